@@ -1,0 +1,1 @@
+"""Runs any method over time, over a batch and under differentiation."""

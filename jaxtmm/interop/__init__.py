@@ -1,0 +1,1 @@
+"""pandas, plots and files."""

@@ -1,0 +1,1 @@
+"""Inference algorithms, each a pure `init`/`step` pair."""

@@ -1,0 +1,154 @@
+"""The protocol between a method and the engine."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxtmm.models.base import replace_leaves, time_varying
+
+
+class Datum(eqx.Module):
+    """What is known at one step.
+
+    Attributes:
+        y: the observation, with 0 in its missing channels.
+        observed: which channels are present.
+        index: the number of steps before this one.
+        input: u_n, or None.
+        state: x_n with NaN where unknown, or None.
+        regime: r_n with -1 if unknown, or None.
+        auxiliary: the auxiliary regime, likewise.
+        key: a key for this step alone, or None.
+        complete: True if no channel is missing at any step, known at trace time.
+    """
+
+    y: Float[Array, " dy"]
+    observed: Bool[Array, " dy"]
+    index: Int[Array, ""]
+    input: Float[Array, " du"] | None = None
+    state: Any = None
+    regime: Int[Array, ""] | None = None
+    auxiliary: Int[Array, ""] | None = None
+    key: Any = None
+    complete: bool = eqx.field(static=True, default=False)
+
+
+class Step(NamedTuple):
+    """The outcome of one step. The compiler drops whatever a verb does not use.
+
+    Attributes:
+        carry: what the next step needs; a pytree of arrays of fixed shapes.
+        log_likelihood: log p(y_n | y_{0:n-1}). NaN or -inf marks the step as failed.
+        estimate: the arrays to report for step n, by name.
+        ok: False if the step failed in some other way.
+    """
+
+    carry: Any
+    log_likelihood: Float[Array, ""]
+    estimate: dict[str, Any]
+    ok: Any = True
+
+
+class AbstractMethod(eqx.Module):
+    """An inference algorithm. Subclasses define `accepts`, `init` and `step`.
+
+    Each function sees one series, and a model whose `PerStep` parameters hold the current step's
+    entry. The engine adds time, batches, ragged lengths and gradients.
+    """
+
+    @property
+    def needs_key(self) -> bool:
+        """Whether steps use `Datum.key`."""
+        return False
+
+    @property
+    def associative(self) -> bool:
+        """Whether the engine should call `carries` in place of a sequential scan."""
+        return False
+
+    @abstractmethod
+    def accepts(self, model: Any) -> bool:
+        """Whether the method suits the model."""
+
+    def configure(self, model: Any, y: Any) -> "AbstractMethod":
+        """Check a request before it is traced, and return the method that will serve it."""
+        return self
+
+    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+        """Whether `Datum.complete` saves enough to compile a second program for it.
+
+        Args:
+            model: one series' model.
+            shared: whether a whole batch uses that model.
+        """
+        return False
+
+    def without_derivatives(self, model: Any) -> "AbstractMethod | None":
+        """A faster variant for one series, whose carry is (this method's, anything else)."""
+        return None
+
+    @abstractmethod
+    def init(self, model: Any, datum: Datum) -> Any:
+        """The carry before step 0. `datum` gives shapes and a key, not values."""
+
+    @abstractmethod
+    def step(self, model: Any, carry: Any, datum: Datum) -> Step:
+        """Absorb one observation."""
+
+    def predict(self, model: Any, carry: Any, datum: Datum) -> Step:
+        """A step with nothing observed, reporting the fields of a forecast."""
+        raise TypeError(f"method: {type(self).__name__} cannot forecast")
+
+    def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
+        """The backward carry, from the forward carry after the last step."""
+        raise TypeError(f"method: {type(self).__name__} cannot smooth")
+
+    def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
+        """The backward carry for step n - 1 and the estimate at n, from the carry entering n."""
+        raise NotImplementedError
+
+    def sampler(self, model: Any, num_samples: int) -> "AbstractMethod":
+        """A method whose backward pass reports posterior draws, samples first."""
+        raise TypeError(f"method: {type(self).__name__} cannot sample from the posterior")
+
+    def carries(self, model: Any, carry: Any, over_time: Any) -> Any:
+        """The carries entering every step, by an associative scan.
+
+        `over_time(f, *rows)` maps f(model, datum, *row) over all steps at once.
+        """
+        raise NotImplementedError
+
+    def backward_carries(self, model: Any, back: Any, carries: Any, over_time: Any) -> Any:
+        """The backward carries entering every step, by an associative scan."""
+        raise NotImplementedError
+
+
+class Past(NamedTuple):
+    """The previous step's `PerStep` entries and input, for methods that look one step back."""
+
+    entries: dict[int, Array]
+    input: Array | None
+    exists: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, model: Any, datum: Datum) -> "Past":
+        """The current step, to be recalled at the next."""
+        return cls(time_varying(model), datum.input, jnp.asarray(True))
+
+    @classmethod
+    def before_start(cls, model: Any, datum: Datum) -> "Past":
+        """A stand-in with the right shapes."""
+        return cls.of(model, datum)._replace(exists=jnp.asarray(False))
+
+    def model(self, current: Any) -> Any:
+        """The model as it was."""
+        return replace_leaves(current, self.entries)
+
+
+def subkey(key: PRNGKeyArray, purpose: int) -> PRNGKeyArray:
+    """An independent key for one purpose within a step."""
+    return jax.random.fold_in(key, purpose)

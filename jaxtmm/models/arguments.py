@@ -1,0 +1,201 @@
+"""Turning constructor arguments into checked arrays."""
+
+import warnings
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Kind = Literal["real", "positive", "covariance", "probabilities"]
+
+
+class PerStep:
+    """Marks a parameter whose leading axis is time.
+
+    Entry n is used in the equation whose right-hand side holds x_n. The model's attribute reads
+    back as the plain array, and `model.per_step` lists the marked names.
+
+    Args:
+        values: shape (T, ...), where ... is the parameter's usual shape.
+    """
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+
+
+jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambda _, v: PerStep(*v))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in a pytree is unknown because a JAX transformation is running."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(name: str, value: Any) -> Any:
+    """A real-valued array: JAX if it came as such or is traced, NumPy otherwise."""
+    if value is None:
+        raise TypeError(f"{name}: expected numbers, got None")
+    if isinstance(value, jax.Array) or is_traced(value):
+        array: Any = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name}: expected a rectangular array, got ragged rows") from error
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name}: expected real numbers, got {type(value).__name__} of dtype {array.dtype}"
+        )
+    return array
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest float type among the arrays in `values`; JAX's default if there is none."""
+    widths = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(values)
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    narrow = bool(widths) and max(width.itemsize for width in widths) <= 4
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A Python integer that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name}: expected a Python integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name}: expected at least {least}, got {value}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, *options: str) -> str:
+    """One of the named options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name}: expected {' or '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def warn_of_lost_precision(name: str, values: Any, dtype: np.dtype, axis: int) -> None:
+    """Warn if rounding to `dtype` blurs how NumPy data varies along `axis`."""
+    if not isinstance(values, np.ndarray) or dtype != np.float32 or values.size == 0:
+        return
+    if values.dtype.kind == "f" and values.dtype.itemsize <= 4:
+        return
+    wide = values.astype(np.float64, copy=False)
+    with np.errstate(all="ignore"):
+        error = np.fmax.reduce(np.abs(wide - wide.astype(dtype)), axis=axis)
+        spread = np.fmax.reduce(wide, axis=axis) - np.fmin.reduce(wide, axis=axis)
+    if np.any((error > 1e-3 * spread) & (spread > 0)):
+        warnings.warn(
+            f"{name} loses precision in float32: values move by up to {np.nanmax(error):.3g}. "
+            'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centre the data.',
+            UserWarning,
+            stacklevel=5,
+        )
+
+
+def check_contents(name: str, array: Any, kind: Kind) -> None:
+    """Raise if concrete values are not of their kind. Leading axes are allowed."""
+    if is_traced(array) or array.size == 0:
+        return
+    tolerance = 1e-5 if array.dtype.itemsize <= 4 else 1e-8
+    values = np.asarray(array, np.float64)
+    if not np.isfinite(values).all():
+        where = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+        raise ValueError(f"{name}: expected finite values, got {values[where]} at index {where}")
+    if kind in ("positive", "probabilities") and (values < 0).any():
+        raise ValueError(f"{name}: expected non-negative values, got {values.min():.6g}")
+    if kind == "probabilities":
+        sums = values.sum(-1).ravel()
+        worst = sums[np.abs(sums - 1).argmax()]
+        if abs(worst - 1) > max(tolerance, 1e-6):
+            raise ValueError(f"{name}: expected rows that sum to 1, got a sum of {worst:.8g}")
+    if kind == "covariance":
+        _check_covariance(name, values, tolerance)
+
+
+def _check_covariance(name: str, cov: np.ndarray, tolerance: float) -> None:
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    expected = f"{name}: expected a positive semidefinite covariance, got"
+    if (variances < 0).any():
+        raise ValueError(f"{expected} a negative variance, {variances.min():.6g}")
+    scale = np.sqrt(variances)[..., :, None] * np.sqrt(variances)[..., None, :]
+    if (np.abs(cov - cov.mT) > tolerance * np.maximum(scale, np.abs(cov))).any():
+        gap = np.abs(cov - cov.mT).max()
+        raise ValueError(f"{name}: expected a symmetric covariance, got an asymmetry of {gap:.3g}")
+    if ((scale == 0) & (cov != 0)).any():
+        raise ValueError(f"{expected} a non-zero covariance beside a zero variance")
+    lowest = np.linalg.eigvalsh(cov / np.where(scale == 0, 1, scale)).min()
+    if lowest < -tolerance:
+        raise ValueError(f"{expected} an indefinite one (scaled eigenvalue {lowest:.3g})")
+
+
+class Reader:
+    """Reads one constructor's array arguments into a common float type.
+
+    Args:
+        **arguments: the raw arguments by name; None for those left out.
+    """
+
+    def __init__(self, **arguments: Any) -> None:
+        given = {name: value for name, value in arguments.items() if value is not None}
+        self.per_step = tuple(sorted(n for n, v in given.items() if isinstance(v, PerStep)))
+        self.dtype = float_dtype(given)
+        self._arrays = {
+            name: numbers(name, value.values if name in self.per_step else value)
+            for name, value in given.items()
+        }
+        for name in self.per_step:
+            if name.startswith("initial") or name.endswith("initial"):
+                raise TypeError(f"{name}: the initial law cannot be PerStep")
+            if self._arrays[name].ndim == 0:
+                raise ValueError(f"{name}: PerStep expected a leading time axis, got a scalar")
+        lengths = {name: len(self._arrays[name]) for name in self.per_step}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"expected PerStep parameters of one length, got {lengths}")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The argument's shape at one step."""
+        if name not in self:
+            raise TypeError(f"{name}: expected numbers, got None")
+        return self._arrays[name].shape[name in self.per_step :]
+
+    def size(self, name: str, axis: int, layout: tuple[str, ...]) -> int:
+        """The length of one axis of an argument whose axes are named by `layout`."""
+        shape = self.shape(name)
+        if shape and (len(shape) != len(layout) or 0 in shape):
+            hint = " (a time axis needs PerStep)" if len(shape) > len(layout) else ""
+            raise ValueError(f"{name}: expected shape ({', '.join(layout)}), got {shape}{hint}")
+        return shape[axis] if shape else 1
+
+    def read(
+        self, name: str, shape: tuple[int, ...], kind: Kind = "real", lead: tuple[int, ...] = ()
+    ) -> Array:
+        """The argument, of shape `lead + shape`. Scalars stand for blocks of a single entry."""
+        given = self.shape(name)
+        if given != lead + shape and not (given == lead and all(n == 1 for n in shape)):
+            when = " at each step" if name in self.per_step else ""
+            raise ValueError(f"{name}: expected shape {lead + shape}{when}, got {given}")
+        array = self._arrays[name]
+        array = array.reshape(array.shape[: name in self.per_step] + lead + shape)
+        if isinstance(array, np.ndarray) and array.dtype.itemsize > self.dtype.itemsize:
+            with np.errstate(over="ignore"):
+                array = array.astype(self.dtype)
+        check_contents(name, array, kind)
+        return jnp.asarray(array, self.dtype)
+
+    def offset(self, name: str, *shape: int) -> Array:
+        """An optional argument that defaults to zeros."""
+        return self.read(name, shape) if name in self else jnp.zeros(shape, self.dtype)
+
+    def optional(self, name: str, *shape: int) -> Array | None:
+        """An optional argument that defaults to None."""
+        return self.read(name, shape) if name in self else None

@@ -1,0 +1,188 @@
+"""What all models share: parameter kinds, the time axis and the series axis."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, check_contents, is_traced
+
+Tree = TypeVar("Tree")
+
+
+class Component(eqx.Module):
+    """A pytree of parameters: a model, a chain or an emission law.
+
+    Attributes:
+        kinds: the constraint on each array field that has one. `fit` keeps to it.
+    """
+
+    kinds: ClassVar[dict[str, Kind]] = {}
+
+    def __repr__(self) -> str:
+        shown = [
+            f"    {field.name}={_describe(value)},".replace("\n", "\n    ")
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) is not None
+            and not (isinstance(value, tuple) and not value)
+        ]
+        return "\n".join([f"{type(self).__name__}(", *shown, ")"])
+
+
+def _describe(value: Any) -> str:
+    if not eqx.is_array(value):
+        return getattr(getattr(value, "func", None), "__name__", None) or repr(value)
+    if is_traced(value) or value.size > 9:
+        return f"{value.dtype}{list(value.shape)}"
+    text = np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
+    return " ".join(text.split())
+
+
+class Model(Component):
+    """The base of every model."""
+
+    @property
+    @abstractmethod
+    def observation_dim(self) -> int:
+        """The number of channels of y."""
+
+    @property
+    def input_dim(self) -> int | None:
+        """The width of `inputs`: 0 if the model takes none, None if it takes any."""
+        return 0
+
+    def check(self, u: Float[Array, " du"] | None) -> None:
+        """Raise if the user's functions in the model do not suit its sizes. Only traces them."""
+
+    def check_observations(self, y: np.ndarray) -> None:
+        """Raise if concrete data is not of the type that the model describes."""
+
+    @abstractmethod
+    def draw_start(self, key: PRNGKeyArray) -> Any:
+        """Draw what the simulation carries into step 0."""
+
+    @abstractmethod
+    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+        """Draw step n, returning the next carry and the fields of the simulation at n."""
+
+
+class Field(NamedTuple):
+    """One array of a model: its dotted name, its place in the pytree and its constraint."""
+
+    name: str
+    position: int
+    value: Array
+    kind: Kind
+    per_step: bool
+
+
+def fields(model: Any) -> Iterator[Field]:
+    """Every array of a model, in the order of its leaves."""
+    for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
+        if not eqx.is_array(leaf):
+            continue
+        names = [jax.tree_util.keystr((key,), simple=True) for key in path]
+        owner = model
+        for name in names[:-1]:
+            owner = getattr(owner, name, None)
+        last = names[-1] if names else ""
+        kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
+        public = ".".join(name.removeprefix("given_") for name in names)
+        yield Field(public, position, leaf, kind, last in getattr(owner, "per_step", ()))
+
+
+def replace_leaves(tree: Tree, values: dict[int, Any]) -> Tree:
+    """The pytree with other leaves at the given positions."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def time_varying(model: Any) -> dict[int, Array]:
+    """The `PerStep` leaves, by position."""
+    return {field.position: field.value for field in fields(model) if field.per_step}
+
+
+def at_step(model: Tree, n: int) -> Tree:
+    """The model with each `PerStep` leaf replaced by its entry n."""
+    return replace_leaves(model, {i: leaf[n] for i, leaf in time_varying(model).items()})
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """The pytree with all its float arrays in one width."""
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+class PerSeries(eqx.Module):
+    """Gives each series of a batch its own parameters.
+
+    Indexing returns one series' model, and fields read through with their batch axis.
+
+    Args:
+        model: a model whose arrays all have a leading batch axis, as `jax.vmap` of a
+            constructor gives.
+    """
+
+    model: Any
+
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, Component):
+            raise TypeError(
+                f"PerSeries: expected a model, got {type(model).__name__}; "
+                "build one from a list with PerSeries.stack"
+            )
+        sizes = {field.name: field.value.shape[:1] for field in fields(model)}
+        if len(set(sizes.values())) != 1 or () in sizes.values():
+            raise ValueError(f"PerSeries: expected one leading batch axis throughout, got {sizes}")
+        for field in fields(model):
+            if field.kind == "covariance" and field.value.ndim < 3 + field.per_step:
+                raise ValueError(
+                    f"PerSeries: expected a leading batch axis on {field.name}, "
+                    f"got shape {field.value.shape}"
+                )
+        self.model = model
+
+    @classmethod
+    def stack(cls, models: Sequence[Any]) -> "PerSeries":
+        """Join models of one class and the same sizes, checking their values."""
+        if len(models) == 0:
+            raise ValueError("PerSeries.stack: expected at least one model, got none")
+        parts = [eqx.partition(model, eqx.is_array) for model in models]
+        shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
+        for i, (_, static) in enumerate(parts):
+            if shapes[i] != shapes[0] or not eqx.tree_equal(static, parts[0][1]):
+                raise ValueError(
+                    f"PerSeries.stack: expected model {i} to have the class, options, functions "
+                    f"and shapes of model 0, {shapes[0]}; got {shapes[i]}"
+                )
+        stack = jnp.stack if is_traced(parts) else lambda a: jnp.asarray(np.stack(a))
+        arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
+        for field in fields(arrays):
+            check_contents(field.name, field.value, field.kind)
+        return cls(eqx.combine(arrays, parts[0][1]))
+
+    def __len__(self) -> int:
+        return len(next(fields(self.model)).value)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
+            raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
+        model = jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, self.model)
+        return PerSeries(model) if isinstance(index, slice) or jnp.ndim(index) else model
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "model" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+    def __repr__(self) -> str:
+        return f"PerSeries({self.model!r})"

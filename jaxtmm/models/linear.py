@@ -1,0 +1,365 @@
+"""Linear Gaussian models: classical, pairwise and triplet."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
+from jaxtmm.models.base import Model
+from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.small import block_diagonal, matvec, symmetric
+
+
+class System(NamedTuple):
+    """One step of any linear model, in classical form.
+
+        s' = F s + f + w,   y = H s + h + v,   Cov w = Q,  Cov v = R,  Cov(w, v) = S
+
+    s is x_n in a classical model, (x_n, y_{n-1}) with lagged timing and (x_n, y_n) with
+    synchronous timing. Keeping y inside s is what makes a gap exact. S is None when it is zero.
+    """
+
+    F: Float[Array, "s s"]
+    f: Float[Array, " s"]
+    Q: Float[Array, "s s"]
+    H: Float[Array, "y s"]
+    h: Float[Array, " y"]
+    R: Float[Array, "y y"]
+    S: Float[Array, "s y"] | None = None
+
+    def noise_cov(self) -> Float[Array, "s+y s+y"]:
+        """The covariance of (w, v)."""
+        if self.S is None:
+            return block_diagonal(self.Q, self.R)
+        return jnp.block([[self.Q, self.S], [self.S.mT, self.R]])
+
+
+def pairwise_system(F: Array, f: Array, Q: Array, hidden: int, timing: str) -> System:
+    """The classical form of z' = F z + f + w, where y follows `hidden` entries in z."""
+    if timing == "lagged":
+        return System(F, f, Q, F[hidden:], f[hidden:], Q[hidden:, hidden:], Q[:, hidden:])
+    select = jnp.eye(len(F), dtype=F.dtype)[hidden:]
+    return System(F, f, Q, select, jnp.zeros_like(f[hidden:]), jnp.zeros_like(Q[hidden:, hidden:]))
+
+
+def driven(offset: Array, matrix: Array | None, u: Array | None) -> Array:
+    """The offset plus the effect of the input, if there is one."""
+    return offset if matrix is None or u is None else offset + matvec(matrix, u)
+
+
+class GaussianModel(Model):
+    """A model with a Gaussian start and Gaussian noise on a vector s that begins with (x, r)."""
+
+    state_dim: eqx.AbstractVar[int]
+    auxiliary_dim: eqx.AbstractVar[int]
+    initial_mean: eqx.AbstractVar[Array]
+    initial_cov: eqx.AbstractVar[Array]
+
+    @property
+    def hidden_dim(self) -> int:
+        """The size of (x, r)."""
+        return self.state_dim + self.auxiliary_dim
+
+    def start(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
+        """The mean and covariance of s at step 0."""
+        extra = self.observation_dim if getattr(self, "timing", None) == "lagged" else 0
+        return jnp.pad(self.initial_mean, (0, extra)), jnp.pad(
+            symmetric(self.initial_cov), (0, extra)
+        )
+
+    def split(self, s: Float[Array, "... s"]) -> dict[str, Array]:
+        """The x and r parts of s, under the names that simulations use."""
+        parts = {"states": s[..., : self.state_dim]}
+        if self.auxiliary_dim:
+            parts["auxiliary"] = s[..., self.state_dim : self.hidden_dim]
+        return parts
+
+    def draw_start(self, key: PRNGKeyArray) -> Array:
+        return draw(key, *self.start())
+
+
+class LinearModel(GaussianModel):
+    """The base of `StateSpace`, `Pairwise` and `Triplet`."""
+
+    diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
+
+    @abstractmethod
+    def system(self, u: Float[Array, " du"] | None) -> System:
+        """The current step in classical form."""
+
+    def draw_start(self, key: PRNGKeyArray) -> Array:
+        if self.diffuse is not None:
+            raise ValueError("diffuse: a diffuse start cannot be simulated; give an initial law")
+        return super().draw_start(key)
+
+    def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
+        step, d = self.system(u), len(carry)
+        mean = jnp.concatenate([matvec(step.F, carry) + step.f, matvec(step.H, carry) + step.h])
+        drawn = draw(key, mean, step.noise_cov())
+        return drawn[:d], {**self.split(carry), "observations": drawn[d:]}
+
+
+def _read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
+    mask = np.asarray(False if diffuse is None else diffuse)
+    if mask.dtype != bool or mask.shape not in ((), (size,)):
+        raise ValueError(f"diffuse: expected True or {size} booleans, got {diffuse!r}")
+    return tuple(np.broadcast_to(mask, (size,)).tolist()) if mask.any() else None
+
+
+def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> tuple[Array, Array]:
+    if diffuse is None or not all(diffuse):
+        return reader.read("initial_mean", (size,)), reader.read(
+            "initial_cov", (size, size), "covariance"
+        )
+    cov = jnp.zeros((size, size), reader.dtype)
+    if "initial_cov" in reader:
+        cov = reader.read("initial_cov", (size, size), "covariance")
+    return reader.offset("initial_mean", size), cov
+
+
+class StateSpace(LinearModel):
+    """The classical linear Gaussian model.
+
+        x_{n+1} = F x_n + f + B u_n + w_n,      y_n = H x_n + h + D u_n + v_n
+
+    Any argument but the initial law may be `PerStep`, and any covariance may be singular.
+    `a + b` is the model whose observation is the sum of those of two independent models.
+
+    Args:
+        transition: F, shape (dx, dx).
+        transition_cov: Cov w, shape (dx, dx).
+        observation: H, shape (dy, dx).
+        observation_cov: Cov v, shape (dy, dy).
+        initial_mean: the mean of x_0, shape (dx,). Optional if every state is diffuse.
+        initial_cov: the covariance of x_0, shape (dx, dx). Optional likewise.
+        transition_offset: f, shape (dx,); zero by default.
+        observation_offset: h, shape (dy,); zero by default.
+        transition_input: B, shape (dx, du).
+        observation_input: D, shape (dy, du).
+        cross_cov: Cov(w_n, v_n), shape (dx, dy).
+        diffuse: True, or dx booleans: the states whose initial variance is infinite.
+    """
+
+    transition: Float[Array, "... dx dx"]
+    transition_cov: Float[Array, "... dx dx"]
+    observation: Float[Array, "... dy dx"]
+    observation_cov: Float[Array, "... dy dy"]
+    initial_mean: Float[Array, " dx"]
+    initial_cov: Float[Array, "dx dx"]
+    transition_offset: Float[Array, "... dx"]
+    observation_offset: Float[Array, "... dy"]
+    transition_input: Float[Array, "... dx du"] | None
+    observation_input: Float[Array, "... dy du"] | None
+    cross_cov: Float[Array, "... dx dy"] | None
+    diffuse: tuple[bool, ...] | None = eqx.field(static=True)
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
+        ("transition_cov", "observation_cov", "initial_cov"), "covariance"
+    )
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        transition_cov: Any,
+        observation: Any,
+        observation_cov: Any,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        transition_offset: Any = None,
+        observation_offset: Any = None,
+        transition_input: Any = None,
+        observation_input: Any = None,
+        cross_cov: Any = None,
+        diffuse: Any = None,
+    ) -> None:
+        reader = Reader(
+            transition=transition, transition_cov=transition_cov, observation=observation,
+            observation_cov=observation_cov, initial_mean=initial_mean, initial_cov=initial_cov,
+            transition_offset=transition_offset, observation_offset=observation_offset,
+            transition_input=transition_input, observation_input=observation_input,
+            cross_cov=cross_cov,
+        )
+        dx = reader.size("transition", 0, ("dx", "dx"))
+        dy = reader.size("observation", 0, ("dy", str(dx)))
+        driven_by = [n for n in ("transition_input", "observation_input") if n in reader]
+        du = reader.size(driven_by[0], 1, ("rows", "du")) if driven_by else 0
+        self.transition = reader.read("transition", (dx, dx))
+        self.transition_cov = reader.read("transition_cov", (dx, dx), "covariance")
+        self.observation = reader.read("observation", (dy, dx))
+        self.observation_cov = reader.read("observation_cov", (dy, dy), "covariance")
+        self.transition_offset = reader.offset("transition_offset", dx)
+        self.observation_offset = reader.offset("observation_offset", dy)
+        self.transition_input = reader.optional("transition_input", dx, du)
+        self.observation_input = reader.optional("observation_input", dy, du)
+        self.cross_cov = reader.optional("cross_cov", dx, dy)
+        self.diffuse = _read_diffuse(diffuse, dx)
+        self.initial_mean, self.initial_cov = _read_start(reader, dx, self.diffuse)
+        self.per_step = reader.per_step
+        if self.cross_cov is not None:
+            name = "cross_cov, with transition_cov and observation_cov"
+            check_contents(name, self.joint_noise_cov(), "covariance")
+
+    @property
+    def state_dim(self) -> int:
+        return self.transition.shape[-1]
+
+    @property
+    def auxiliary_dim(self) -> int:
+        return 0
+
+    @property
+    def observation_dim(self) -> int:
+        return self.observation.shape[-2]
+
+    @property
+    def input_dim(self) -> int:
+        matrices = (self.transition_input, self.observation_input)
+        return max((m.shape[-1] for m in matrices if m is not None), default=0)
+
+    def joint_noise_cov(self) -> Float[Array, "... dx+dy dx+dy"]:
+        """The covariance of (w, v), with a time axis if any of its blocks has one."""
+        apart = block_diagonal(self.transition_cov, self.observation_cov)
+        if self.cross_cov is None:
+            return apart
+        lead = [(0, 0)] * (self.cross_cov.ndim - 2)
+        corner = jnp.pad(self.cross_cov, [*lead, (0, self.observation_dim), (self.state_dim, 0)])
+        return jnp.add(*jnp.broadcast_arrays(apart, corner + corner.mT))
+
+    def system(self, u: Float[Array, " du"] | None) -> System:
+        return System(
+            self.transition,
+            driven(self.transition_offset, self.transition_input, u),
+            symmetric(self.transition_cov),
+            self.observation,
+            driven(self.observation_offset, self.observation_input, u),
+            symmetric(self.observation_cov),
+            self.cross_cov,
+        )
+
+    def __add__(self, other: "StateSpace") -> "StateSpace":
+        from jaxtmm.models.convert import superpose  # which is written in terms of this class
+
+        return superpose(self, other) if isinstance(other, StateSpace) else NotImplemented
+
+
+class JointLinearModel(LinearModel):
+    """The base of `Pairwise` and `Triplet`: one linear recursion on (x, r, y)."""
+
+    state_dim: int = eqx.field(static=True)
+    auxiliary_dim: int = eqx.field(static=True)
+    timing: str = eqx.field(static=True)
+    transition: Float[Array, "... z z"]
+    noise_cov: Float[Array, "... z z"]
+    initial_mean: Float[Array, " d"]
+    initial_cov: Float[Array, "d d"]
+    offset: Float[Array, "... z"]
+    input: Float[Array, "... z du"] | None
+    diffuse: tuple[bool, ...] | None = eqx.field(static=True)
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
+
+    def __init__(
+        self,
+        *,
+        state_dim: int,
+        auxiliary_dim: int,
+        transition: Any,
+        noise_cov: Any,
+        timing: str,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        offset: Any = None,
+        input: Any = None,
+        diffuse: Any = None,
+    ) -> None:
+        self.state_dim = whole_number("state_dim", state_dim, 0)
+        self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
+        self.timing = one_of("timing", timing, "lagged", "synchronous")
+        reader = Reader(
+            transition=transition, noise_cov=noise_cov, initial_mean=initial_mean,
+            initial_cov=initial_cov, offset=offset, input=input,
+        )
+        hidden, size = state_dim + auxiliary_dim, reader.size("transition", 0, ("dz", "dz"))
+        if size <= hidden:
+            raise ValueError(
+                f"transition: expected more rows than the {hidden} hidden ones (state_dim and "
+                f"auxiliary_dim), so that some are observed; got shape {reader.shape('transition')}"
+            )
+        du = reader.size("input", 1, (str(size), "du")) if "input" in reader else 0
+        self.transition = reader.read("transition", (size, size))
+        self.noise_cov = reader.read("noise_cov", (size, size), "covariance")
+        self.offset = reader.offset("offset", size)
+        self.input = reader.optional("input", size, du)
+        start = hidden if timing == "lagged" else size
+        self.diffuse = _read_diffuse(diffuse, start)
+        self.initial_mean, self.initial_cov = _read_start(reader, start, self.diffuse)
+        self.per_step = reader.per_step
+
+    @property
+    def observation_dim(self) -> int:
+        return self.transition.shape[-1] - self.hidden_dim
+
+    @property
+    def input_dim(self) -> int:
+        return 0 if self.input is None else self.input.shape[-1]
+
+    def system(self, u: Float[Array, " du"] | None) -> System:
+        offset, cov = driven(self.offset, self.input, u), symmetric(self.noise_cov)
+        return pairwise_system(self.transition, offset, cov, self.hidden_dim, self.timing)
+
+
+class Pairwise(JointLinearModel):
+    """A linear Gaussian model in which the pair (x, y) is Markov, though x alone need not be.
+
+        lagged:       (x_{n+1}, y_n)     = F (x_n, y_{n-1}) + c + B u_n + w_n,   y_{-1} = 0
+        synchronous:  (x_{n+1}, y_{n+1}) = F (x_n, y_n)     + c + B u_n + w_n
+
+    Any argument but the initial law may be `PerStep`, and any covariance may be singular.
+
+    Args:
+        state_dim: dx. The other dy rows of F are observed, and dz = dx + dy.
+        transition: F, shape (dz, dz).
+        noise_cov: Cov w, shape (dz, dz).
+        timing: "lagged" or "synchronous".
+        initial_mean: the mean of x_0 if lagged, of (x_0, y_0) if synchronous.
+        initial_cov: the covariance of the same vector.
+        offset: c, shape (dz,); zero by default.
+        input: B, shape (dz, du).
+        diffuse: True, or a boolean for each entry of the initial vector: those whose variance
+            is infinite. If all are, the initial law may be left out.
+    """
+
+    def __init__(
+        self,
+        *,
+        state_dim: int,
+        transition: Any,
+        noise_cov: Any,
+        timing: str,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        offset: Any = None,
+        input: Any = None,
+        diffuse: Any = None,
+    ) -> None:
+        super().__init__(
+            state_dim=state_dim, auxiliary_dim=0, transition=transition, noise_cov=noise_cov,
+            timing=timing, initial_mean=initial_mean, initial_cov=initial_cov, offset=offset,
+            input=input, diffuse=diffuse,
+        )
+
+
+class Triplet(JointLinearModel):
+    """A pairwise model whose hidden part is (x, r), with r an auxiliary process.
+
+    It takes the arguments of `Pairwise`, and `auxiliary_dim`, the size of r. Blocks are ordered
+    (x, r, y). Results report x as `mean` and `cov`, and r as `auxiliary_mean` and
+    `auxiliary_cov`.
+    """

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, Gaussian conditioning and log-space sums."""

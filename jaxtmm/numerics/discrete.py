@@ -1,0 +1,61 @@
+"""Sums over discrete values, in log space, and moments of mixtures."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtmm.numerics.small import outer, reciprocal, solve
+
+
+def log(p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm, with a finite derivative at 0."""
+    return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
+
+
+def normalise(
+    log_weights: Float[Array, "k ..."], factors: Float[Array, "k ..."] | None = None
+) -> tuple[Float[Array, "k ..."], Float[Array, "..."]]:
+    """Normalise `factors * exp(log_weights)` along the first axis.
+
+    Keeping probabilities as plain `factors` lets a zero among them keep its derivative.
+
+    Returns:
+        The weights and the log of their total; zeros and -inf if all are zero.
+    """
+    possible = log_weights if factors is None else jnp.where(factors > 0, log_weights, -jnp.inf)
+    peak = lax.stop_gradient(possible.max(0))
+    peak = jnp.where(peak == -jnp.inf, 0, peak)
+    shifted = log_weights - peak[None]
+    # Only an entry with a zero factor can pass the peak; the cap keeps 0 * inf away.
+    weights = jnp.exp(shifted) if factors is None else factors * jnp.exp(jnp.minimum(shifted, 40))
+    total = weights.sum(0)
+    return weights * reciprocal(total, total != 0)[None], log(total) + peak
+
+
+def mixture_moments(
+    weights: Float[Array, "k *b"], means: Float[Array, "k *b d"], covs: Float[Array, "k *b d d"]
+) -> tuple[Float[Array, "*b d"], Float[Array, "*b d d"]]:
+    """The mean and covariance of a mixture, summing central moments so that nothing cancels."""
+    mean = (weights[..., None] * means).sum(0)
+    spread = means - mean[None]
+    weighted = outer(weights[..., None] * spread, spread)
+    return mean, (weights[..., None, None] * covs + weighted).sum(0)
+
+
+def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
+    """The stationary law of a chain that has only one."""
+    k = transition.shape[0]
+    eye = jnp.eye(k, dtype=transition.dtype)
+    jumps = transition * (1 - eye)
+    # Rates of leaving are summed, not taken from 1 - P[i, i], which cancels in a sticky chain.
+    generator = jumps - eye * jumps.sum(1)[:, None]
+    law = solve(jnp.concatenate([generator.T[:-1], jnp.ones_like(eye[:1])]), eye[:, -1:])[:, 0]
+    return jnp.where(law < 0, 0, law)
+
+
+def draw_index(key: PRNGKeyArray, probs: Float[Array, " k"]) -> Int[Array, ""]:
+    """One index, drawn in proportion to `probs`; never one of probability zero."""
+    totals = jnp.cumsum(lax.stop_gradient(probs))
+    point = jax.random.uniform(key, (), probs.dtype) * totals[-1]
+    return jnp.argmax((totals > point) & (probs > 0)).astype(jnp.int32)

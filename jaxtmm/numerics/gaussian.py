@@ -1,0 +1,182 @@
+"""Gaussian conditioning, one channel at a time.
+
+Taking channels in turn needs no inverse, so gaps and singular covariances are exact. Every
+threshold is relative to the channel's own scale.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxtmm.numerics.small import (
+    diagonal,
+    flush,
+    fold,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    root,
+    roundoff,
+)
+
+
+class Whitener(NamedTuple):
+    """A vector's channels, each given the informative channels before it.
+
+    Attributes:
+        mixing: W, unit lower triangular. W e holds the successive prediction errors of e.
+        precision: their inverse variances, and 0 for a channel that tells nothing.
+        log_normaliser: the log-density at the mean.
+        slack: for an observed channel of zero variance, the prediction error that rounding can
+            explain; infinite for the others.
+    """
+
+    mixing: Float[Array, "d d"]
+    precision: Float[Array, " d"]
+    log_normaliser: Float[Array, ""]
+    slack: Float[Array, " d"]
+
+    def gain(self, cross: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """The coefficients of the regression on the channels, from the covariance with them."""
+        return matmul(matmul(cross, self.mixing.T) * self.precision[None], self.mixing)
+
+    def inverse(self) -> Float[Array, "d d"]:
+        """A generalised inverse of the observed channels' covariance, padded with zeros."""
+        return matmul(self.mixing.T * self.precision[None], self.mixing)
+
+    def log_density(
+        self, error: Float[Array, " d"], magnitude: Float[Array, " d"]
+    ) -> Float[Array, ""]:
+        """The log-density of `error`, a difference of numbers of about size `magnitude`."""
+        white = matvec(self.mixing, error)
+        allowed = self.slack + 256 * roundoff(error) * matvec(jnp.abs(self.mixing), magnitude)
+        terms = jnp.where(jnp.abs(white) > allowed, jnp.inf, white * self.precision * white)
+        return self.log_normaliser - terms.sum() / 2
+
+    def standardise(self, error: Float[Array, " d"]) -> Float[Array, " d"]:
+        """Independent standard normal errors; NaN for the channels that tell nothing."""
+        white = matvec(self.mixing, error) * root(self.precision)
+        return jnp.where(self.precision > 0, white, jnp.nan)
+
+
+def assemble(
+    mixing: Array, variances: Array, used: Array, observed: Array, tolerance: Array
+) -> Whitener:
+    """A whitener from successive variances, of which those under `tolerance` were not `used`."""
+    logs = jnp.log(jnp.where(used, 2 * math.pi * variances, 1))
+    slack = jnp.where(observed & ~used, 8 * jnp.sqrt(jax.lax.stop_gradient(tolerance)), jnp.inf)
+    return Whitener(mixing, reciprocal(variances, used), -logs.sum() / 2, slack)
+
+
+def whiten(
+    cov: Float[Array, "d d"],
+    observed: Bool[Array, " d"] | None = None,
+    *,
+    scale: Float[Array, " d"] | None = None,
+    floor: Float[Array, " d"] | None = None,
+) -> Whitener:
+    """Factor a covariance over its observed channels.
+
+    Args:
+        cov: positive semidefinite. A clearly negative variance gives a NaN density.
+        observed: the channels to condition on; all by default.
+        scale: the size of the terms summed into each variance; the diagonal by default.
+        floor: known lower bounds on the successive variances. A channel with a positive bound
+            counts however much rounding has eaten.
+    """
+    d = cov.shape[0]
+    index = jnp.arange(d)
+    observed = jnp.ones(d, bool) if observed is None else observed
+    tolerance = roundoff(cov) * jnp.abs(diagonal(cov) if scale is None else scale)
+    least = jnp.zeros(d, cov.dtype) if floor is None else jax.lax.stop_gradient(floor)
+    threshold = jnp.where(least > 0, 0, tolerance)
+
+    def settle(variance: Array, i: Any) -> tuple[Array, Array]:
+        variance = jnp.where((least[i] > 0) & (variance < least[i] / 2), least[i], variance)
+        return variance, observed[i] & ~(variance <= threshold[i])
+
+    def eliminate(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, mixing = carry
+        variance, used = settle(rest[i, i], i)
+        factor = jnp.where(index > i, rest[:, i], 0) * reciprocal(variance, used)
+        return rest - outer(factor, rest[i]), mixing - outer(factor, mixing[i])
+
+    rest, mixing = fold(d - 1, eliminate, (cov, jnp.eye(d, dtype=cov.dtype)))
+    pivots = diagonal(rest)
+    variances, used = settle(pivots, slice(None))
+    negative = observed & (pivots < -tolerance / math.sqrt(roundoff(cov)))
+    return assemble(mixing, jnp.where(negative, jnp.nan, variances), used | negative, observed,
+                    tolerance)
+
+
+def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Lower triangular L with L L' = cov; a direction of zero variance gives a zero column."""
+    index = jnp.arange(cov.shape[0])
+    tolerance = roundoff(cov) * diagonal(cov)
+
+    def peel(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        weight = reciprocal(root(rest[i, i]), ~(rest[i, i] <= tolerance[i]))
+        column = jnp.where(index >= i, rest[:, i], 0) * weight
+        return rest - outer(column, column), jnp.where((index == i)[None], column[:, None], factor)
+
+    return fold(cov.shape[0], peel, (cov, jnp.zeros_like(cov)))[1]
+
+
+def drop_residue(cov: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """Zero the rows and columns whose variance is rounding error on terms of size `scale`."""
+    known = diagonal(cov) <= roundoff(cov) * scale
+    return flush(cov, known[:, None] | known[None, :])
+
+
+def update_cov(
+    cov: Float[Array, "n n"], gain: Float[Array, "n d"], loading: Float[Array, "d n"]
+) -> Float[Array, "n n"]:
+    """(I - K H) P (I - K H)', which is first-order insensitive to rounding in the gain K."""
+    half = cov - matmul(gain, matmul(loading, cov))
+    return half - matmul(matmul(half, loading.T), gain.T)
+
+
+class Regression(NamedTuple):
+    """What observing some of its trailing channels does to a Gaussian vector."""
+
+    whitener: Whitener
+    gain: Float[Array, "n d"]
+    cov: Float[Array, "n n"]
+
+    def update(self, mean: Array, y: Array, observed: Array) -> tuple[Array, Array]:
+        """The posterior mean, and the log-density of the observed channels of y."""
+        n = mean.shape[0] - y.shape[0]
+        error = jnp.where(observed, y - mean[n:], 0)
+        updated = mean + matvec(self.gain, error)
+        updated = jnp.concatenate([updated[:n], jnp.where(observed, y, updated[n:])])
+        return updated, self.whitener.log_density(error, jnp.abs(y) + jnp.abs(mean[n:]))
+
+
+def regress(cov: Float[Array, "n n"], observed: Bool[Array, " d"]) -> Regression:
+    """Condition a covariance on the `observed` ones among its last d channels."""
+    n = cov.shape[0] - observed.shape[0]
+    whitener = whiten(cov[n:, n:], observed)
+    gain = whitener.gain(cov[:, n:])
+    half = cov - matmul(gain, cov[n:])
+    updated = half - matmul(half[:, n:], gain.T)
+    return Regression(whitener, gain, drop_residue(updated, diagonal(cov)))
+
+
+def log_density(
+    x: Float[Array, " d"],
+    mean: Float[Array, " d"],
+    cov: Float[Array, "d d"],
+    observed: Bool[Array, " d"] | None = None,
+) -> Float[Array, ""]:
+    """The Gaussian log-density of the observed channels of x."""
+    return whiten(cov, observed).log_density(x - mean, jnp.abs(x) + jnp.abs(mean))
+
+
+def draw(key: PRNGKeyArray, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> Array:
+    """One draw from a Gaussian law, singular or not."""
+    return mean + matvec(cholesky(cov), jax.random.normal(key, mean.shape, mean.dtype))

@@ -1,0 +1,114 @@
+"""Algebra on small matrices, without library calls.
+
+A LAPACK or BLAS call costs more than a whole filter step at these sizes, and stops XLA from
+compiling the time loop as one kernel. Products broadcast over leading axes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Shaped
+
+Carry = TypeVar("Carry")
+
+_LARGEST_ELEMENTWISE_PRODUCT = 12**3
+_LARGEST_UNROLLED_LOOP = 4
+
+
+def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
+    """The matrix product, at full precision on every device."""
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    # A reduction, unlike a chain of additions, is never recomputed inside its consumers.
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
+    """The product of a matrix and a vector."""
+    if a.shape[-2] * a.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT // 4:
+        return jnp.einsum("...ik,...k->...i", a, x, precision=lax.Precision.HIGHEST)
+    return (a * x[..., None, :]).sum(-1)
+
+
+def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
+    """a b'."""
+    return a[..., :, None] * b[..., None, :]
+
+
+def sandwich(a: Float[Array, "... i k"], p: Float[Array, "... k k"]) -> Float[Array, "... i i"]:
+    """A P A'."""
+    return matmul(matmul(a, p), a.mT)
+
+
+def symmetric(a: Float[Array, "... i i"]) -> Float[Array, "... i i"]:
+    """The symmetric part."""
+    return (a + a.mT) / 2
+
+
+def diagonal(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:
+    """The diagonal, as a strided slice: `jnp.diagonal` is a gather."""
+    n = a.shape[-1]
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=a.ndim - 2)
+
+
+def block_diagonal(a: Float[Array, "... i j"], b: Float[Array, "... k l"]) -> Array:
+    """[[a, 0], [0, b]]."""
+    (i, j), (k, m) = a.shape[-2:], b.shape[-2:]
+    left = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, k), (0, m)])
+    right = jnp.pad(b, [(0, 0)] * (b.ndim - 2) + [(i, 0), (j, 0)])
+    return jnp.add(*jnp.broadcast_arrays(left, right))
+
+
+def roundoff(x: Shaped[Array, "..."]) -> float:
+    """The relative size under which a variance cannot be told from rounding error."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    return eps * (1024 if eps < 1e-10 else 8)
+
+
+def flush(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "..."]:
+    """Set rounding residue to exactly zero, leaving its derivative alone."""
+    return x - lax.stop_gradient(jnp.where(where, x, 0))
+
+
+def reciprocal(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "..."]:
+    """1 / x where asked and 0 elsewhere, with a finite derivative."""
+    return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
+
+
+def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, taken as 0 with a zero derivative at and below 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`lax.fori_loop`, unrolled with Python indices when it is short."""
+    if count > _LARGEST_UNROLLED_LOOP:
+        return lax.fori_loop(0, count, body, carry)
+    for i in range(count):
+        carry = body(i, carry)
+    return carry
+
+
+def choose(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
+    """`jnp.where` over whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def solve(a: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """A^-1 B, by Gauss-Jordan elimination with partial pivoting."""
+    n = a.shape[0]
+    rows = jnp.asarray(np.arange(n))
+
+    def eliminate(i: Any, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= i, jnp.abs(table[:, i]), -1))
+        chosen = (rows == best)[:, None]
+        pivot = jnp.where(chosen, table, 0).sum(0)
+        table = jnp.where(chosen, table[i][None], table)
+        pivot = pivot / pivot[i]
+        return jnp.where((rows == i)[:, None], pivot[None], table - outer(table[:, i], pivot))
+
+    return fold(n, eliminate, jnp.concatenate([a, b], axis=1))[:, n:]
