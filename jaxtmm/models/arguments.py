@@ -73,6 +73,21 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}: expected True or False, got {value!r}")
+    return bool(value)
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """What a user's function returned, checked. One number stands for a block of one entry."""
+    array = jnp.asarray(numbers(name, value), dtype)
+    if array.shape != shape and not (array.size == 1 and all(n == 1 for n in shape)):
+        raise ValueError(f"{name}: expected it to return shape {shape}, got {array.shape}")
+    return array.reshape(shape)
+
+
 def one_of(name: str, value: Any, *options: str) -> str:
     """One of the named options."""
     if not isinstance(value, str) or value not in options:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, check_contents, is_traced
+from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -47,18 +47,16 @@ def _describe(value: Any) -> str:
 class Model(Component):
     """The base of every model."""
 
-    @property
-    @abstractmethod
-    def observation_dim(self) -> int:
-        """The number of channels of y."""
+    observation_dim: eqx.AbstractVar[int]
 
     @property
     def input_dim(self) -> int | None:
         """The width of `inputs`: 0 if the model takes none, None if it takes any."""
         return 0
 
-    def check(self, u: Float[Array, " du"] | None) -> None:
-        """Raise if the user's functions in the model do not suit its sizes. Only traces them."""
+    def channels(self, u: Any) -> int:
+        """The number of channels of y. `u` has the shape of one row of the inputs."""
+        return self.observation_dim
 
     def check_observations(self, y: np.ndarray) -> None:
         """Raise if concrete data is not of the type that the model describes."""
@@ -82,6 +80,14 @@ class Field(NamedTuple):
     per_step: bool
 
 
+def _child(node: Any, key: Any) -> Any:
+    if isinstance(key, jax.tree_util.GetAttrKey):
+        return getattr(node, key.name, None)
+    if isinstance(node, dict | list | tuple):
+        return node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
+    return None
+
+
 def fields(model: Any) -> Iterator[Field]:
     """Every array of a model, in the order of its leaves."""
     for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
@@ -89,8 +95,8 @@ def fields(model: Any) -> Iterator[Field]:
             continue
         names = [jax.tree_util.keystr((key,), simple=True) for key in path]
         owner = model
-        for name in names[:-1]:
-            owner = getattr(owner, name, None)
+        for key in path[:-1]:
+            owner = _child(owner, key)
         last = names[-1] if names else ""
         kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
         public = ".".join(name.removeprefix("given_") for name in names)
@@ -108,16 +114,31 @@ def time_varying(model: Any) -> dict[int, Array]:
     return {field.position: field.value for field in fields(model) if field.per_step}
 
 
-def at_step(model: Tree, n: int) -> Tree:
+def at_step(model: Tree, n: Any) -> Tree:
     """The model with each `PerStep` leaf replaced by its entry n."""
     return replace_leaves(model, {i: leaf[n] for i, leaf in time_varying(model).items()})
+
+
+def map_steps(function: Callable[[Any], Any], model: Any) -> Any:
+    """Apply a function to the model of each step; to one only if nothing is `PerStep`."""
+    rows = time_varying(model)
+    size = len(next(iter(rows.values()))) if rows else 1
+    return jax.vmap(lambda row: function(replace_leaves(model, row)), axis_size=size)(rows)
+
+
+def dtype_of(model: Any) -> np.dtype:
+    """The float type of a model's arrays."""
+    return float_dtype(eqx.filter(model, eqx.is_inexact_array))
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """The pytree with all its float arrays in one width."""
 
     def convert(leaf: Any) -> Any:
-        return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf
+        other = eqx.is_inexact_array(leaf) and (
+            leaf.dtype != dtype or getattr(leaf, "weak_type", False)
+        )
+        return jnp.asarray(leaf, dtype) if other else leaf
 
     return jax.tree.map(convert, tree)
 
@@ -149,6 +170,8 @@ class PerSeries(eqx.Module):
                     f"PerSeries: expected a leading batch axis on {field.name}, "
                     f"got shape {field.value.shape}"
                 )
+            if not field.name.endswith("raw"):
+                check_contents(field.name, field.value, field.kind)
         self.model = model
 
     @classmethod
@@ -166,8 +189,6 @@ class PerSeries(eqx.Module):
                 )
         stack = jnp.stack if is_traced(parts) else lambda a: jnp.asarray(np.stack(a))
         arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
-        for field in fields(arrays):
-            check_contents(field.name, field.value, field.kind)
         return cls(eqx.combine(arrays, parts[0][1]))
 
     def __len__(self) -> int:

@@ -64,6 +64,22 @@ class GaussianModel(Model):
         """The size of (x, r)."""
         return self.state_dim + self.auxiliary_dim
 
+    @property
+    def correlated(self) -> bool:
+        """Whether y_n says something about s_{n+1} when s_n is known."""
+        return (
+            getattr(self, "timing", None) == "lagged"
+            or getattr(self, "cross_cov", None) is not None
+        )
+
+    @abstractmethod
+    def transition_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
+        """The mean and covariance of s_{n+1} given s_n."""
+
+    @abstractmethod
+    def observation_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
+        """The mean and covariance of y_n given s_n."""
+
     def start(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
         """The mean and covariance of s at step 0."""
         extra = self.observation_dim if getattr(self, "timing", None) == "lagged" else 0
@@ -90,6 +106,14 @@ class LinearModel(GaussianModel):
     @abstractmethod
     def system(self, u: Float[Array, " du"] | None) -> System:
         """The current step in classical form."""
+
+    def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
+        step = self.system(u)
+        return matvec(step.F, s) + step.f, step.Q
+
+    def observation_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
+        step = self.system(u)
+        return matvec(step.H, s) + step.h, step.R
 
     def draw_start(self, key: PRNGKeyArray) -> Array:
         if self.diffuse is not None:
@@ -179,10 +203,16 @@ class StateSpace(LinearModel):
         diffuse: Any = None,
     ) -> None:
         reader = Reader(
-            transition=transition, transition_cov=transition_cov, observation=observation,
-            observation_cov=observation_cov, initial_mean=initial_mean, initial_cov=initial_cov,
-            transition_offset=transition_offset, observation_offset=observation_offset,
-            transition_input=transition_input, observation_input=observation_input,
+            transition=transition,
+            transition_cov=transition_cov,
+            observation=observation,
+            observation_cov=observation_cov,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            transition_offset=transition_offset,
+            observation_offset=observation_offset,
+            transition_input=transition_input,
+            observation_input=observation_input,
             cross_cov=cross_cov,
         )
         dx = reader.size("transition", 0, ("dx", "dx"))
@@ -283,8 +313,12 @@ class JointLinearModel(LinearModel):
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
         self.timing = one_of("timing", timing, "lagged", "synchronous")
         reader = Reader(
-            transition=transition, noise_cov=noise_cov, initial_mean=initial_mean,
-            initial_cov=initial_cov, offset=offset, input=input,
+            transition=transition,
+            noise_cov=noise_cov,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            offset=offset,
+            input=input,
         )
         hidden, size = state_dim + auxiliary_dim, reader.size("transition", 0, ("dz", "dz"))
         if size <= hidden:
@@ -350,9 +384,16 @@ class Pairwise(JointLinearModel):
         diffuse: Any = None,
     ) -> None:
         super().__init__(
-            state_dim=state_dim, auxiliary_dim=0, transition=transition, noise_cov=noise_cov,
-            timing=timing, initial_mean=initial_mean, initial_cov=initial_cov, offset=offset,
-            input=input, diffuse=diffuse,
+            state_dim=state_dim,
+            auxiliary_dim=0,
+            transition=transition,
+            noise_cov=noise_cov,
+            timing=timing,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            offset=offset,
+            input=input,
+            diffuse=diffuse,
         )
 
 

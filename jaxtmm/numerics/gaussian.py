@@ -109,8 +109,9 @@ def whiten(
     pivots = diagonal(rest)
     variances, used = settle(pivots, slice(None))
     negative = observed & (pivots < -tolerance / math.sqrt(roundoff(cov)))
-    return assemble(mixing, jnp.where(negative, jnp.nan, variances), used | negative, observed,
-                    tolerance)
+    return assemble(
+        mixing, jnp.where(negative, jnp.nan, variances), used | negative, observed, tolerance
+    )
 
 
 def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -134,11 +135,11 @@ def drop_residue(cov: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[A
 
 
 def update_cov(
-    cov: Float[Array, "n n"], gain: Float[Array, "n d"], loading: Float[Array, "d n"]
+    cov: Float[Array, "n n"], gain: Float[Array, "n d"], loading: Array, noise_cov: Array
 ) -> Float[Array, "n n"]:
-    """(I - K H) P (I - K H)', which is first-order insensitive to rounding in the gain K."""
+    """(I - K H) P (I - K H)' + K R K', which is first-order insensitive to rounding in K."""
     half = cov - matmul(gain, matmul(loading, cov))
-    return half - matmul(matmul(half, loading.T), gain.T)
+    return half - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T)
 
 
 class Regression(NamedTuple):

@@ -19,19 +19,24 @@ _LARGEST_ELEMENTWISE_PRODUCT = 12**3
 _LARGEST_UNROLLED_LOOP = 4
 
 
+def _product(a: Array, b: Array) -> Array:
+    rank = max(a.ndim, b.ndim)
+    return lax.broadcast_to_rank(a, rank) * lax.broadcast_to_rank(b, rank)
+
+
 def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """The matrix product, at full precision on every device."""
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     # A reduction, unlike a chain of additions, is never recomputed inside its consumers.
-    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+    return _product(a[..., :, :, None], b[..., None, :, :]).sum(-2)
 
 
 def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
     """The product of a matrix and a vector."""
     if a.shape[-2] * a.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT // 4:
         return jnp.einsum("...ik,...k->...i", a, x, precision=lax.Precision.HIGHEST)
-    return (a * x[..., None, :]).sum(-1)
+    return _product(a, x[..., None, :]).sum(-1)
 
 
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:

@@ -1,0 +1,250 @@
+"""Markov chains on regimes, with or without an auxiliary process."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtmm.models.arguments import Kind, Reader, is_traced, numbers, whole_number
+from jaxtmm.models.base import Component
+from jaxtmm.numerics.discrete import stationary_probs
+from jaxtmm.numerics.small import reciprocal
+
+
+class Regimes(eqx.Module):
+    """The numbering v = u K + r of K regimes r and L auxiliary values u."""
+
+    num_regimes: int = eqx.field(static=True)
+    num_auxiliary: int | None = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        """V, the number of values of v."""
+        return self.num_regimes * (self.num_auxiliary or 1)
+
+    def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
+        """The paths of r and u."""
+        if self.num_auxiliary is None:
+            return {"regimes": v}
+        return {"regimes": v % self.num_regimes, "auxiliary": v // self.num_regimes}
+
+    def margins(self, probs: Float[Array, " V"]) -> dict[str, Array]:
+        """The laws of r and u, from that of v."""
+        if self.num_auxiliary is None:
+            return {"regime_probs": probs}
+        table = probs.reshape(self.num_auxiliary, self.num_regimes)
+        return {"regime_probs": table.sum(0), "auxiliary_probs": table.sum(1), "joint_probs": probs}
+
+    def allowed(self, regime: Array | None, auxiliary: Array | None) -> Bool[Array, " V"] | None:
+        """The values of v that fit known values of r and u, where -1 is unknown."""
+        u, r = np.divmod(np.arange(self.size, dtype=np.int32), self.num_regimes)
+        masks = [(k < 0) | (k == v) for k, v in ((regime, r), (auxiliary, u)) if k is not None]
+        return masks[0] & masks[-1] if masks else None
+
+
+def _require_one_stationary_law(name: str, transition: Array) -> None:
+    if is_traced(transition):
+        return
+    reach = (np.asarray(transition) > 0) | np.eye(len(transition), dtype=bool)
+    for _ in range(len(reach).bit_length()):
+        reach = reach @ reach
+    if not reach.all(0).any():
+        raise ValueError(f"{name}: expected a value, as the chain has no unique stationary law")
+
+
+class MarkovChain(Component):
+    """A Markov chain on K regimes.
+
+    Args:
+        transition: entry (j, k) is p(r_{n+1} = k | r_n = j); shape (K, K). May be `PerStep`.
+        initial: the law of r_0, shape (K,). By default the stationary law (of the first entry,
+            if `PerStep`), which then follows `transition` during a fit.
+    """
+
+    transition: Float[Array, "... K K"]
+    given_initial: Float[Array, " K"] | None
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
+        ("transition", "given_initial"), "probabilities"
+    )
+
+    def __init__(self, *, transition: Any, initial: Any = None) -> None:
+        reader = Reader(transition=transition, initial=initial)
+        k = reader.size("transition", 0, ("K", "K"))
+        self.transition = reader.read("transition", (k, k), "probabilities")
+        self.given_initial = (
+            None if initial is None else reader.read("initial", (k,), "probabilities")
+        )
+        self.per_step = reader.per_step
+        if initial is None:
+            _require_one_stationary_law("initial", self._first_transition())
+
+    def _first_transition(self) -> Array:
+        stepwise = self.per_step and self.transition.ndim > 2
+        return self.transition[..., 0, :, :] if stepwise else self.transition
+
+    @property
+    def initial(self) -> Float[Array, " K"]:
+        """The law of r_0."""
+        if self.given_initial is not None:
+            return self.given_initial
+        return jnp.vectorize(stationary_probs, signature="(k,k)->(k)")(self._first_transition())
+
+    @property
+    def num_regimes(self) -> int:
+        """K."""
+        return self.transition.shape[-1]
+
+    @property
+    def regimes(self) -> Regimes:
+        return Regimes(self.num_regimes, None)
+
+
+class AuxiliaryChain(Component):
+    """A Markov chain on V = (U, R), in which the regimes R alone need not be Markov.
+
+    Values are numbered v = u K + r, and p(v' | v) = p(u' | u) p(r' | r, u'). `transition` and
+    `initial` read back the table and the initial law of V.
+
+    Args:
+        auxiliary: the `MarkovChain` of U, on L values.
+        regime_transitions: entry (u', r, r') is p(r' | r, u'); shape (L, K, K).
+        regime_initial: the law of r_0, shape (K,), or its law given u_0, shape (L, K). By
+            default, that of r given u under the stationary law.
+    """
+
+    auxiliary: MarkovChain | None
+    regime_transitions: Float[Array, "... L K K"] | None
+    given_regime_initial: Float[Array, "*L K"] | None
+    joint: MarkovChain | None
+    num_regimes: int = eqx.field(static=True)
+    num_auxiliary: int = eqx.field(static=True)
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
+        ("regime_transitions", "given_regime_initial"), "probabilities"
+    )
+
+    def __init__(
+        self, *, auxiliary: MarkovChain, regime_transitions: Any, regime_initial: Any = None
+    ) -> None:
+        if not isinstance(auxiliary, MarkovChain):
+            raise TypeError(f"auxiliary: expected a MarkovChain, got {type(auxiliary).__name__}")
+        reader = Reader(regime_transitions=regime_transitions, regime_initial=regime_initial)
+        self.num_auxiliary = size = auxiliary.num_regimes
+        self.num_regimes = k = reader.size("regime_transitions", 1, (str(size), "K", "K"))
+        self.auxiliary, self.joint, self.per_step = auxiliary, None, reader.per_step
+        self.regime_transitions = reader.read("regime_transitions", (size, k, k), "probabilities")
+        if regime_initial is not None:
+            shape = (size, k) if len(reader.shape("regime_initial")) == 2 else (k,)
+            self.given_regime_initial = reader.read("regime_initial", shape, "probabilities")
+        elif self.per_step or auxiliary.per_step:
+            raise ValueError("regime_initial: expected a value, as the chain is PerStep")
+        else:
+            self.given_regime_initial = None
+            _require_one_stationary_law("regime_initial", self.transition)
+
+    @classmethod
+    def from_joint(
+        cls, *, transition: Any, num_regimes: int, initial: Any = None
+    ) -> "AuxiliaryChain":
+        """Any chain on (U, R). Its parameters are "joint.transition" and "joint.initial".
+
+        Args:
+            transition: the table over v = u K + r, shape (L K, L K).
+            num_regimes: K.
+            initial: the law of v_0, shape (L K,); the stationary law by default.
+        """
+        joint = MarkovChain(transition=transition, initial=initial)
+        size, extra = divmod(joint.num_regimes, whole_number("num_regimes", num_regimes, 1))
+        if extra:
+            raise ValueError(
+                f"transition: expected a size that is a multiple of num_regimes={num_regimes}, "
+                f"got {joint.num_regimes}"
+            )
+        chain = object.__new__(cls)
+        values = dict.fromkeys(("auxiliary", "regime_transitions", "given_regime_initial"))
+        values |= dict(joint=joint, num_regimes=int(num_regimes), num_auxiliary=size, per_step=())
+        for name, value in values.items():
+            object.__setattr__(chain, name, value)
+        return chain
+
+    @classmethod
+    def from_sojourns(cls, *, jumps: Any, sojourns: Any, initial: Any = None) -> "AuxiliaryChain":
+        """A semi-Markov chain, in which u counts the further steps that the regime will last.
+
+        Args:
+            jumps: entry (j, k) is the probability that a stay in j is followed by one in k;
+                shape (K, K).
+            sojourns: entry (k, d) is the probability that a stay in k lasts d + 1 steps;
+                shape (K, L).
+            initial: the law of r_0, shape (K,), for a stay that begins at step 0. By default
+                the chain is stationary.
+        """
+        reader = Reader(jumps=jumps, sojourns=sojourns, initial=initial)
+        k = reader.size("jumps", 0, ("K", "K"))
+        size = reader.size("sojourns", 1, (str(k), "L"))
+        lasting = reader.read("sojourns", (k, size), "probabilities").T
+        renewal = (reader.read("jumps", (k, k), "probabilities")[:, None] * lasting[None]).reshape(
+            k, -1
+        )
+        table = jnp.concatenate([renewal, jnp.eye((size - 1) * k, size * k, dtype=reader.dtype)])
+        if initial is not None:
+            initial = (reader.read("initial", (k,), "probabilities")[None] * lasting).ravel()
+        return cls.from_joint(transition=table, num_regimes=k, initial=initial)
+
+    @property
+    def transition(self) -> Float[Array, "... V V"]:
+        """The transition table of V."""
+        if self.joint is not None:
+            return self.joint.transition
+        assert self.auxiliary is not None and self.regime_transitions is not None
+        of_r = jnp.swapaxes(self.regime_transitions, -3, -2)[..., None, :, :, :]
+        table = jnp.multiply(
+            *jnp.broadcast_arrays(self.auxiliary.transition[..., :, None, :, None], of_r)
+        )
+        return table.reshape(*table.shape[:-4], self.regimes.size, self.regimes.size)
+
+    @property
+    def regime_initial(self) -> Float[Array, "*L K"]:
+        """The law of r_0, or its law given u_0."""
+        if self.given_regime_initial is not None:
+            return self.given_regime_initial
+        chain = MarkovChain(transition=self.transition) if self.joint is None else self.joint
+        table = chain.initial.reshape(self.num_auxiliary, self.num_regimes)
+        totals = table.sum(1, keepdims=True)
+        return jnp.where(totals > 0, table * reciprocal(totals, totals > 0), table.sum(0)[None])
+
+    @property
+    def initial(self) -> Float[Array, " V"]:
+        """The law of v_0."""
+        if self.joint is not None:
+            return self.joint.initial
+        assert self.auxiliary is not None
+        return (self.auxiliary.initial[:, None] * jnp.atleast_2d(self.regime_initial)).ravel()
+
+    @property
+    def regimes(self) -> Regimes:
+        return Regimes(self.num_regimes, self.num_auxiliary)
+
+    def by_regime(self, values: Any) -> Float[Array, "V ..."]:
+        """Repeat coefficients of shape (K, ...) for every value of u, giving shape (V, ...)."""
+        array = jnp.asarray(numbers("values", values))
+        if array.shape[:1] != (self.num_regimes,):
+            raise ValueError(f"values: expected shape ({self.num_regimes}, ...), got {array.shape}")
+        return jnp.concatenate([array] * self.num_auxiliary)
+
+
+Chain = MarkovChain | AuxiliaryChain
+
+
+def read_chain(chain: Any) -> Chain:
+    """The `chain` argument of a model, checked."""
+    if not isinstance(chain, Chain):
+        raise TypeError(
+            f"chain: expected a MarkovChain or an AuxiliaryChain, got {type(chain).__name__}"
+        )
+    return chain

@@ -1,0 +1,226 @@
+"""Emission laws: the interface, and those built in."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, Reader, shaped
+from jaxtmm.models.base import Component
+from jaxtmm.numerics.discrete import draw_index, log
+from jaxtmm.numerics.gaussian import draw, log_density
+from jaxtmm.numerics.small import symmetric
+
+
+class AbstractEmission(Component):
+    """An emission law. Subclass it and define `log_prob`; array fields are parameters.
+
+    In each function `regime` is an integer, and u is None without `inputs`.
+
+    Attributes:
+        observation_dim: dy, as a class attribute, a static field or a property.
+        autoregressive: set it to True in the class to be given `previous` = y_{n-1}, which is
+            zero at n = 0. Otherwise `previous` is None.
+    """
+
+    observation_dim: eqx.AbstractVar[int]
+    autoregressive: ClassVar[bool] = False
+    # Whether `log_probs` can leave out some channels and keep others.
+    by_channel: ClassVar[bool] = False
+
+    @abstractmethod
+    def log_prob(self, regime: Array, y: Array, previous: Array | None, u: Any) -> Float[Array, ""]:
+        """log p(y_n | v_n = regime, y_{n-1})."""
+
+    def sample(self, key: PRNGKeyArray, regime: Array, previous: Array | None, u: Any) -> Array:
+        """Draw y_n, of shape (dy,). Only simulation needs it."""
+        raise TypeError(f"{type(self).__name__} must define sample for simulation")
+
+    def moments(self, regime: Array, u: Any) -> tuple[Array, Array] | None:
+        """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold regimes only."""
+        return None
+
+    def log_probs(
+        self, size: int, y: Array, observed: Bool[Array, " dy"], previous: Array | None, u: Any
+    ) -> Float[Array, " V"]:
+        """The log-density of the observed channels in every regime."""
+        # The density may have no derivative at the zeros that stand in for a gap.
+        live = jax.tree.map(
+            lambda a: (
+                jnp.where(observed.all(), a, jax.lax.stop_gradient(a))
+                if eqx.is_inexact_array(a)
+                else a
+            ),
+            self,
+        )
+        values = jax.vmap(
+            lambda v: shaped("log_prob", live.log_prob(v, y, previous, u), (), y.dtype)
+        )(jnp.arange(size))
+        return jnp.where(observed.all(), values, jnp.where(observed.any(), jnp.nan, 0))
+
+    def check_observations(self, y: np.ndarray) -> None:
+        """Raise if concrete data is not of the type that the law describes."""
+
+
+class BuiltInEmission(AbstractEmission):
+    """A law that handles gaps channel by channel."""
+
+    by_channel: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def num_regimes(self) -> int:
+        """The number of regimes that it has parameters for."""
+
+    def log_prob(
+        self, regime: Array, y: Array, previous: Array | None = None, u: Any = None
+    ) -> Array:
+        return self.log_probs(self.num_regimes, y, jnp.ones(y.shape, bool), None, None)[regime]
+
+
+def _require_counts(y: np.ndarray, limit: float, what: str) -> None:
+    wrong = ~np.isnan(y) & ((y < 0) | (y >= limit) | (y != np.floor(y)))
+    if wrong.any():
+        raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
+
+
+def _table(reader: Reader, name: str, kind: Kind) -> Array:
+    """An array of shape (V, d), or (V,) for d = 1."""
+    shape = reader.shape(name)
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise ValueError(f"{name}: expected shape (V,) or (V, d), got {shape}")
+    return reader.read(name, shape[1:] or (1,), kind, shape[:1])
+
+
+class Gaussian(BuiltInEmission):
+    """y_n is Gaussian. For an autoregression, use `ExactSwitching` with `state_dim=0`.
+
+    Args:
+        mean: shape (V, dy), or (V,) for one channel.
+        cov: shape (V, dy, dy), or (V,) for the variances of one channel.
+    """
+
+    mean: Float[Array, "... V dy"]
+    cov: Float[Array, "... V dy dy"]
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"cov": "covariance"}
+
+    def __init__(self, *, mean: Any, cov: Any) -> None:
+        reader = Reader(mean=mean, cov=cov)
+        self.mean = _table(reader, "mean", "real")
+        size, d = self.mean.shape[-2:]
+        self.cov = reader.read("cov", (d, d), "covariance", (size,))
+        self.per_step = reader.per_step
+
+    @property
+    def num_regimes(self) -> int:
+        return self.mean.shape[-2]
+
+    @property
+    def observation_dim(self) -> int:
+        return self.mean.shape[-1]
+
+    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+        return jax.vmap(lambda m, c: log_density(y, m, c, observed))(self.mean, symmetric(self.cov))
+
+    def sample(
+        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+    ) -> Array:
+        return draw(key, self.mean[regime], self.cov[regime])
+
+    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+        return self.mean[regime], self.cov[regime]
+
+
+class Categorical(BuiltInEmission):
+    """y_n is one of the symbols 0 to M - 1. Forecasts also report `observation_probs`.
+
+    Args:
+        probs: entry (v, m) is the probability of symbol m in regime v; shape (V, M).
+    """
+
+    probs: Float[Array, "... V M"]
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"probs": "probabilities"}
+
+    def __init__(self, *, probs: Any) -> None:
+        reader = Reader(probs=probs)
+        shape = tuple(reader.size("probs", axis, ("V", "M")) for axis in (0, 1))
+        self.probs = reader.read("probs", shape, "probabilities")
+        self.per_step = reader.per_step
+
+    @property
+    def num_regimes(self) -> int:
+        return self.probs.shape[-2]
+
+    @property
+    def observation_dim(self) -> int:
+        return 1
+
+    def check_observations(self, y: np.ndarray) -> None:
+        _require_counts(y, self.probs.shape[-1], f"symbols from 0 to {self.probs.shape[-1] - 1}")
+
+    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+        shown = jnp.arange(self.probs.shape[-1], dtype=y.dtype) == y
+        return jnp.where(observed, jnp.where(shown[None], log(self.probs), -jnp.inf).max(1), 0)
+
+    def sample(
+        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+    ) -> Array:
+        return draw_index(key, self.probs[regime])[None]
+
+    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+        probs = self.probs[regime]
+        symbols = jnp.arange(len(probs), dtype=probs.dtype)
+        mean = (probs * symbols).sum(keepdims=True)
+        return mean, (probs * (symbols - mean) ** 2).sum().reshape(1, 1)
+
+
+class Poisson(BuiltInEmission):
+    """The channels of y_n are independent counts.
+
+    Args:
+        rate: their means, shape (V, dy), or (V,) for one channel.
+    """
+
+    rate: Float[Array, "... V dy"]
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"rate": "positive"}
+
+    def __init__(self, *, rate: Any) -> None:
+        reader = Reader(rate=rate)
+        self.rate = _table(reader, "rate", "positive")
+        self.per_step = reader.per_step
+
+    @property
+    def num_regimes(self) -> int:
+        return self.rate.shape[-2]
+
+    @property
+    def observation_dim(self) -> int:
+        return self.rate.shape[-1]
+
+    def check_observations(self, y: np.ndarray) -> None:
+        _require_counts(y, np.inf, "counts, which are non-negative integers")
+
+    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+        y, positive = y[None], self.rate > 0
+        terms = y * jnp.log(jnp.where(positive, self.rate, 1)) - self.rate - gammaln(y + 1)
+        possible = (positive | (y == 0)) & (y >= 0) & (y == jnp.floor(y))
+        return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0).sum(1)
+
+    def sample(
+        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+    ) -> Array:
+        return jax.random.poisson(key, self.rate[regime])
+
+    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+        return self.rate[regime], jnp.diag(self.rate[regime])

@@ -1,0 +1,225 @@
+"""Base classes for models that a user defines by densities and samplers."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtmm.models.arguments import PerStep, shaped
+from jaxtmm.models.base import Model, dtype_of
+from jaxtmm.models.chains import Regimes
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.small import matmul, matvec
+
+
+def _undefined(model: Any, name: str, purpose: str) -> TypeError:
+    return TypeError(f"{type(model).__name__} must define {name} for {purpose}")
+
+
+class AbstractMarkovModel(Model):
+    """Any lagged pairwise or triplet chain. Subclass it, and filter it with `Particle`.
+
+    The hidden state may be any pytree of arrays. With y_{-1} = 0, a step is
+
+        p(y_n | hidden_n, y_{n-1}) p(hidden_{n+1} | hidden_n, y_{n-1}, y_n)
+
+    and a classical model ignores `previous` and `y` in the second factor. u is None without
+    `inputs`. Array fields are parameters. For gradients, samplers must be differentiable
+    transforms of noise; integer parts of the hidden state need `transition_log_prob`.
+
+    Attributes:
+        observation_dim: dy, as a class attribute, a static field or a property.
+    """
+
+    @property
+    def input_dim(self) -> None:
+        return None
+
+    @abstractmethod
+    def sample_initial(self, key: PRNGKeyArray) -> Any:
+        """Draw hidden_0."""
+
+    @abstractmethod
+    def sample_transition(
+        self, key: PRNGKeyArray, hidden: Any, previous: Array, y: Array, u: Any
+    ) -> Any:
+        """Draw hidden_{n+1}, given hidden_n, `previous` = y_{n-1} and y_n."""
+
+    @abstractmethod
+    def observation_log_prob(
+        self, y: Array, hidden: Any, previous: Array, u: Any
+    ) -> Float[Array, ""]:
+        """log p(y_n | hidden_n, y_{n-1})."""
+
+    @abstractmethod
+    def sample_observation(self, key: PRNGKeyArray, hidden: Any, previous: Array, u: Any) -> Array:
+        """Draw y_n, of shape (dy,). It serves simulation, gaps and forecasts."""
+
+    def transition_log_prob(
+        self, following: Any, hidden: Any, previous: Array, y: Array, u: Any
+    ) -> Float[Array, ""]:
+        """The log-density of `sample_transition`. Only smoothing and proposals need it."""
+        raise _undefined(self, "transition_log_prob", "smoothing, or for a proposal of your own")
+
+    def initial_log_prob(self, hidden: Any) -> Float[Array, ""]:
+        """The log-density of `sample_initial`. Only gradients with integer states need it."""
+        raise _undefined(self, "initial_log_prob", "gradients through an integer hidden state")
+
+    def drawn_observation(self, key: PRNGKeyArray, hidden: Any, previous: Array, u: Any) -> Array:
+        y = self.sample_observation(key, hidden, previous, u)
+        return shaped("sample_observation", y, previous.shape, previous.dtype)
+
+    def drawn_transition(
+        self, key: PRNGKeyArray, hidden: Any, previous: Array, y: Array, u: Any
+    ) -> Any:
+        return like(
+            "sample_transition", self.sample_transition(key, hidden, previous, y, u), hidden
+        )
+
+    def draw_start(self, key: PRNGKeyArray) -> Any:
+        dtype = dtype_of(self)
+        hidden = jax.tree.map(jnp.asarray, self.sample_initial(key))
+        return hidden, jnp.zeros(self.observation_dim, dtype)
+
+    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+        first, second = jax.random.split(key)
+        y = self.drawn_observation(first, *carry, u)
+        return (self.drawn_transition(second, *carry, y, u), y), {
+            "states": carry[0],
+            "observations": y,
+        }
+
+
+def like(name: str, value: Any, template: Any) -> Any:
+    """A pytree that a user's function returned, checked against the hidden state."""
+    if jax.tree.structure(value) != jax.tree.structure(template):
+        raise ValueError(
+            f"{name}: expected it to return a pytree like {jax.tree.structure(template)}, "
+            f"got {jax.tree.structure(value)}"
+        )
+
+    def convert(leaf: Any, wanted: Array) -> Array:
+        if eqx.is_inexact_array(jnp.asarray(leaf)) and not eqx.is_inexact_array(wanted):
+            raise TypeError(f"{name}: expected integers, as sample_initial gives; got floats")
+        return shaped(name, leaf, wanted.shape, wanted.dtype)
+
+    return jax.tree.map(convert, value, template)
+
+
+class AbstractExactSwitching(Model):
+    """The general family with an exact switching filter. Subclass it.
+
+    (v, y) is any Markov chain, and x_{n+1} = F x_n + H + G w_n with standard normal w_n, where
+    F, H and G are any functions of (v_n, v_{n+1}, y_n, y_{n+1}). In each function, `j` is the
+    leaving value of v and `k` the arriving one. u is None without `inputs`.
+
+    Attributes:
+        num_regimes: K. Like the others, a class attribute, a static field or a property.
+        num_auxiliary: L, for v = u K + r; None by default.
+        state_dim: dx.
+        observation_dim: dy.
+    """
+
+    num_regimes: eqx.AbstractVar[int]
+    state_dim: eqx.AbstractVar[int]
+
+    @property
+    def regimes(self) -> Regimes:
+        return Regimes(self.num_regimes, getattr(self, "num_auxiliary", None))
+
+    @property
+    def input_dim(self) -> None:
+        return None
+
+    @abstractmethod
+    def initial_log_prob(self, k: Array, y: Array) -> Float[Array, ""]:
+        """log p(v_0 = k, y_0)."""
+
+    @abstractmethod
+    def initial_state(self, k: Array, y: Array) -> tuple[Array, Array]:
+        """The mean (dx,) and covariance (dx, dx) of x_0 given v_0 = k and y_0."""
+
+    @abstractmethod
+    def transition_log_prob(
+        self, j: Array, k: Array, y: Array, following: Array, u: Any
+    ) -> Float[Array, ""]:
+        """log p(v_{n+1} = k, y_{n+1} = following | v_n = j, y_n = y)."""
+
+    @abstractmethod
+    def state_transition(
+        self, j: Array, k: Array, y: Array, following: Array, u: Any
+    ) -> tuple[Array, Array, Array]:
+        """F (dx, dx), H (dx,) and G (dx, dx)."""
+
+    def sample_initial(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """Draw (v_0, y_0). Only simulation, and gaps under `Particle`, need it."""
+        raise _undefined(self, "sample_initial", "simulation or gaps")
+
+    def sample_transition(
+        self, key: PRNGKeyArray, j: Array, y: Array, u: Any
+    ) -> tuple[Array, Array]:
+        """Draw (v_{n+1}, y_{n+1}). Only simulation, and gaps and forecasts under `Particle`, need it."""
+        raise _undefined(self, "sample_transition", "simulation, gaps or forecasts")
+
+    def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
+        """`initial_log_prob` and `initial_state`, checked."""
+        (mean, cov), d = self.initial_state(k, y), self.state_dim
+        return (
+            shaped("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
+            shaped("initial_state's mean", mean, (d,), y.dtype),
+            shaped("initial_state's covariance", cov, (d, d), y.dtype),
+        )
+
+    def step_law(self, j: Array, k: Array, y: Array, following: Array, u: Any) -> tuple[Array, ...]:
+        """`transition_log_prob`, F, H and G G', checked."""
+        (F, H, G), d = self.state_transition(j, k, y, following, u), self.state_dim
+        G = shaped("state_transition's G", G, (d, d), y.dtype)
+        return (
+            shaped(
+                "transition_log_prob", self.transition_log_prob(j, k, y, following, u), (), y.dtype
+            ),
+            shaped("state_transition's F", F, (d, d), y.dtype),
+            shaped("state_transition's H", H, (d,), y.dtype),
+            matmul(G, G.T),
+        )
+
+    def drawn(self, name: str, pair: tuple[Any, Any], dtype: Any) -> tuple[Array, Array]:
+        """A draw of (v, y), checked."""
+        return shaped(name, pair[0], (), jnp.int32), shaped(
+            name, pair[1], (self.observation_dim,), dtype
+        )
+
+    def given_path(
+        self, path: Int[Array, " T"], y: Array, inputs: Array | None
+    ) -> tuple[Any, Array]:
+        """The linear model of x when v and y are known, and what is left for it to observe."""
+        later = [jnp.concatenate([a[1:], a[-1:]]) for a in (path, y)]
+        _, F, H, Q = jax.vmap(self.step_law)(path, later[0], y, later[1], inputs)
+        _, mean, cov = self.start_law(path[0], y[0])
+        return StateSpace(
+            transition=PerStep(F),
+            transition_offset=PerStep(H),
+            transition_cov=PerStep(Q),
+            observation=jnp.zeros_like(mean[None]),
+            observation_cov=1.0,
+            initial_mean=mean,
+            initial_cov=cov,
+        ), jnp.full_like(y[:, :1], jnp.nan)
+
+    def draw_start(self, key: PRNGKeyArray) -> Any:
+        first, second = jax.random.split(key)
+        v, y = self.drawn("sample_initial", self.sample_initial(first), dtype_of(self))
+        return v, y, draw(second, *self.start_law(v, y)[1:])
+
+    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+        (v, y, x), (first, second) = carry, jax.random.split(key)
+        k, following = self.drawn(
+            "sample_transition", self.sample_transition(first, v, y, u), y.dtype
+        )
+        _, F, H, Q = self.step_law(v, k, y, following, u)
+        fields = {"states": x, "observations": y, **self.regimes.split(v)}
+        return (k, following, draw(second, matvec(F, x) + H, Q)), fields

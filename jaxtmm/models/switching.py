@@ -1,0 +1,360 @@
+"""Pairwise linear models whose coefficients follow a hidden Markov chain."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, is_traced, whole_number
+from jaxtmm.models.base import Model, at_step, time_varying
+from jaxtmm.models.chains import Chain, Regimes, read_chain
+from jaxtmm.models.convert import to_pairwise
+from jaxtmm.models.linear import Pairwise, StateSpace, driven
+from jaxtmm.numerics.discrete import draw_index, stationary_probs
+from jaxtmm.numerics.gaussian import draw, whiten
+from jaxtmm.numerics.small import (
+    diagonal,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    root,
+    sandwich,
+    solve,
+    symmetric,
+)
+
+_RANKS = {"transition": 2, "noise_cov": 2, "offset": 1, "input": 2}
+
+
+def _by_regime(
+    reader: Reader, name: str, size: int, shape: tuple[int, ...], kind: Kind = "real"
+) -> Array:
+    """Coefficients for each arriving regime, or for each pair."""
+    given = reader.shape(name)
+    if given == (size, size, *shape):
+        return reader.read(name, shape, kind, (size, size))
+    if given != (size, *shape) and not (given == (size,) and set(shape) == {1}):
+        expected = f"{(size, *shape)} by arriving regime or {(size, size, *shape)} by pair"
+        raise ValueError(f"{name}: expected shape {expected}, got {given}")
+    return reader.read(name, shape, kind, (size,))
+
+
+def _coefficients_on(cross: Array, cov: Array) -> Array:
+    """cross cov^-, over any leading axes."""
+    return jnp.vectorize(lambda a, b: whiten(b).gain(a), signature="(n,d),(d,d)->(n,d)")(
+        *_aligned(cross, cov)
+    )
+
+
+def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
+    lead = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return jnp.broadcast_to(a, lead + a.shape[-2:]), jnp.broadcast_to(b, lead + b.shape[-2:])
+
+
+class Switching(Model):
+    """A conditionally Gaussian pairwise model. With z = (x, y), leaving regime j and arriving k:
+
+        z_{n+1} = F z_n + c + B u_n + w_n
+
+    F, c, B and Cov w each depend on k, with leading shape (V,), or on (j, k), with leading shape
+    (V, V). They may be `PerStep`. The filter is exact only if the jumps are known; see
+    `ExactSwitching` for the family in which it always is.
+
+    Args:
+        chain: a `MarkovChain` or an `AuxiliaryChain`, on V values.
+        state_dim: dx. The other dy entries of z are observed.
+        transition: F, of shape (dz, dz) for each regime or pair.
+        noise_cov: Cov w, likewise.
+        initial_mean: the mean of z_0 in each regime, shape (V, dz).
+        initial_cov: its covariance, shape (V, dz, dz).
+        offset: c, of shape (dz,) for each regime or pair; zero by default.
+        input: B, of shape (dz, du) for each regime or pair.
+    """
+
+    chain: Chain
+    state_dim: int = eqx.field(static=True)
+    transition: Float[Array, "... V z z"]
+    noise_cov: Float[Array, "... V z z"]
+    initial_mean: Float[Array, "V z"]
+    initial_cov: Float[Array, "V z z"]
+    offset: Float[Array, "... V z"]
+    input: Float[Array, "... V z du"] | None
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
+
+    def __init__(
+        self,
+        *,
+        chain: Chain,
+        state_dim: int,
+        transition: Any,
+        noise_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        offset: Any = None,
+        input: Any = None,
+    ) -> None:
+        self.chain = read_chain(chain)
+        self.state_dim = whole_number("state_dim", state_dim, 0)
+        reader = Reader(
+            transition=transition,
+            noise_cov=noise_cov,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            offset=offset,
+            input=input,
+        )
+        size, given = chain.regimes.size, reader.shape("transition")
+        d = given[-1] if len(given) > 1 else 1
+        self.transition = _by_regime(reader, "transition", size, (d, d))
+        if d <= state_dim:
+            raise ValueError(
+                f"transition: expected more rows than state_dim={state_dim}, so that some are "
+                f"observed; got shape {given}"
+            )
+        self.noise_cov = _by_regime(reader, "noise_cov", size, (d, d), "covariance")
+        self.initial_mean = reader.read("initial_mean", (d,), lead=(size,))
+        self.initial_cov = reader.read("initial_cov", (d, d), "covariance", (size,))
+        zeros = jnp.zeros((size, d), reader.dtype)
+        self.offset = zeros if offset is None else _by_regime(reader, "offset", size, (d,))
+        du = (
+            reader.shape("input")[-1] if input is not None and len(reader.shape("input")) > 1 else 1
+        )
+        self.input = None if input is None else _by_regime(reader, "input", size, (d, du))
+        self.per_step = reader.per_step
+
+    @classmethod
+    def from_state_space(cls, chain: Chain, models: Sequence[StateSpace]) -> Self:
+        """The classical jump linear system: regime r_n picks the model that gives x_n and y_n.
+
+        Args:
+            chain: the regimes.
+            models: a time-invariant `StateSpace` for each of the V values.
+        """
+        if len(models) != read_chain(chain).regimes.size:
+            raise ValueError(
+                f"models: expected {chain.regimes.size}, one a regime, got {len(models)}"
+            )
+        parts = [to_pairwise(model, timing="synchronous") for model in models]
+        sizes = [(part.state_dim, part.observation_dim, part.input_dim) for part in parts]
+        if len(set(sizes)) > 1:
+            raise ValueError(f"models: expected the same (dx, dy, du) in all, got {sizes}")
+        names = ["transition", "noise_cov", "initial_mean", "initial_cov", "offset"]
+        names += ["input"] * (parts[0].input is not None)
+        arrays = {name: jnp.stack([getattr(part, name) for part in parts]) for name in names}
+        return cls(chain=chain, state_dim=parts[0].state_dim, **arrays)
+
+    @classmethod
+    def from_moments(
+        cls, *, chain: Chain, state_dim: int, means: Any, covs: Any, cross_covs: Any
+    ) -> Self:
+        """The model with F = Sigma Gamma^-1, Cov w = Gamma - F Sigma' and c = mean(k) - F mean(j).
+
+        Args:
+            chain: the regimes.
+            state_dim: dx.
+            means: the mean of z_n in each regime, shape (V, dz).
+            covs: Gamma, its covariance, shape (V, dz, dz).
+            cross_covs: Sigma = Cov(z_{n+1}, z_n). With shape (V, dz, dz), both Sigma and Gamma
+                are those of the arriving regime. With shape (V, V, dz, dz), the Gamma that is
+                inverted is that of the leaving one, and z_n has exactly the given moments.
+        """
+        reader, size = (
+            Reader(means=means, covs=covs, cross_covs=cross_covs),
+            read_chain(chain).regimes.size,
+        )
+        d, x = reader.shape("means")[-1] if len(reader.shape("means")) > 1 else 1, state_dim
+        mean = reader.read("means", (d,), lead=(size,))
+        cov = reader.read("covs", (d, d), "covariance", (size,))
+        cross = _by_regime(reader, "cross_covs", size, (d, d))
+        before, after = (cov[:, None], cov[None]) if cross.ndim == 4 else (cov, cov)
+        F = _coefficients_on(cross, before)
+        if issubclass(cls, ExactSwitching):
+            # Only rounding is removed: the constructor refuses a block that is really there.
+            scale = outer(
+                root(diagonal(after)), reciprocal(root(diagonal(before)), diagonal(before) > 0)
+            )
+            block = np.zeros((1,) * (F.ndim - 2) + (d, d), bool)
+            block[..., x:, :x] = True
+            F = jnp.where(block & (jnp.abs(F) <= jnp.finfo(F.dtype).eps ** 0.5 * scale), 0, F)
+        noise = symmetric(after - matmul(F, cross.mT))
+        check_contents("cross_covs, with covs", noise, "covariance")
+        offset = mean[None] - matvec(F if F.ndim == 4 else F[None], mean[:, None])
+        return cls(
+            chain=chain,
+            state_dim=x,
+            transition=F,
+            noise_cov=noise,
+            offset=offset,
+            initial_mean=mean,
+            initial_cov=cov,
+        )
+
+    @property
+    def regimes(self) -> Regimes:
+        return self.chain.regimes
+
+    @property
+    def observation_dim(self) -> int:
+        return self.transition.shape[-1] - self.state_dim
+
+    @property
+    def input_dim(self) -> int:
+        return 0 if self.input is None else self.input.shape[-1]
+
+    def _paired(self, name: str) -> Any:
+        value = getattr(self, name)
+        return value if value is None or value.ndim == _RANKS[name] + 2 else value[None]
+
+    def coefficients(self, u: Array | None) -> tuple[Array, Array, Array]:
+        """F, c + B u and Cov w at this step, each with leading shape (V, V) or (1, V)."""
+        offset = driven(
+            self._paired("offset"), self._paired("input"), None if u is None else u[None, None]
+        )
+        return self._paired("transition"), offset, symmetric(self._paired("noise_cov"))
+
+    def of_pair(self, j: Array, k: Array, u: Array | None) -> tuple[Array, ...]:
+        """The coefficients for one leaving and one arriving regime."""
+        return tuple(a[j if len(a) > 1 else 0, k] for a in self.coefficients(u))
+
+    def given_path(
+        self, path: Int[Array, " T"], y: Array, inputs: Array | None
+    ) -> tuple[Any, Array]:
+        """The linear model of the data when the path of v is known, and what it observes."""
+        following = jnp.concatenate([path[1:], path[-1:]])
+        F, c, Q = jax.vmap(lambda n, j, k, u: at_step(self, n).of_pair(j, k, u))(
+            jnp.arange(len(path)), path, following, inputs
+        )
+        return Pairwise(
+            state_dim=self.state_dim,
+            transition=PerStep(F),
+            noise_cov=PerStep(Q),
+            offset=PerStep(c),
+            initial_mean=self.initial_mean[path[0]],
+            initial_cov=self.initial_cov[path[0]],
+            timing="synchronous",
+        ), y
+
+    def restricted(self, start: int, state_dim: int, cls: type | None = None) -> "Switching":
+        """The model of z[start:], without checks. It must not depend on the entries dropped."""
+        model, z = object.__new__(cls or type(self)), slice(start, None)
+        values = {
+            **{
+                name: getattr(self, name)[..., z, z]
+                for name in ("transition", "noise_cov", "initial_cov")
+            },
+            **{name: getattr(self, name)[..., z] for name in ("offset", "initial_mean")},
+            "input": None if self.input is None else self.input[..., z, :],
+            "chain": self.chain,
+            "state_dim": state_dim,
+            "per_step": self.per_step,
+        }
+        for name, value in values.items():
+            object.__setattr__(model, name, value)
+        return model  # type: ignore[return-value]
+
+    def regime_moments(self) -> tuple[Float[Array, "V z"], Float[Array, "V z z"]]:
+        """The stationary mean and covariance of z_n given v_n, with no input."""
+        if time_varying(self):
+            raise ValueError("a model with PerStep parameters has no stationary moments")
+        size, d = self.initial_mean.shape
+        F, c, Q = (jnp.broadcast_to(a, (size, *a.shape[1:])) for a in self.coefficients(None))
+        flow = stationary_probs(self.chain.transition)[:, None] * self.chain.transition
+        leaving = flow * reciprocal(flow.sum(0), flow.sum(0) > 0)[None]
+
+        def fixed_point(maps: Array, shifts: Array) -> tuple[Array, Array]:
+            n = size * shifts.shape[-1]
+            matrix = (leaving[:, :, None, None] * maps).transpose(1, 2, 0, 3).reshape(n, n)
+            shift = (leaving[:, :, None] * shifts).sum(0).reshape(n, 1)
+            return solve(jnp.eye(n, dtype=F.dtype) - matrix, shift).reshape(size, -1), matrix
+
+        means = fixed_point(F, c)[0]
+        gap = matvec(F, means[:, None]) + c - means[None]
+        squares = jax.vmap(jax.vmap(jnp.kron))(F, F)
+        covs, matrix = fixed_point(squares, (Q + outer(gap, gap)).reshape(size, size, -1))
+        if not is_traced(matrix) and np.abs(np.linalg.eigvals(matrix)).max() >= 1 - 1e-9:
+            raise ValueError("transition: expected a stationary model, but its variance grows")
+        return means, symmetric(covs.reshape(size, d, d))
+
+    def nearest_exact(self) -> "ExactSwitching":
+        """The `ExactSwitching` model with the same stationary moments, but for Cov(y_{n+1}, x_n).
+
+        The mean and covariance of z_n given v_n are kept, and so are Cov(x_{n+1}, z_n) and
+        Cov(y_{n+1}, y_n) given the pair of regimes, where a valid model allows. Where it does not,
+        the effect of x_n on x_{n+1} is scaled down until it does. The initial law is unchanged.
+        """
+        x, (means, covs) = self.state_dim, self.regime_moments()
+        if self.input is not None:
+            raise ValueError("input: nearest_exact needs a model without inputs")
+        F, c, Q = self.coefficients(None)
+        # x = E[x | y] + rest, and the rest stops driving y; the noise takes over its share.
+        on_y = _coefficients_on(covs[:, :x, x:], covs[:, x:, x:])[:, None]
+        rest = covs[:, None, :x, :x] - matmul(on_y, covs[:, None, x:, :x])
+        through = jnp.broadcast_to(F[..., :x], (len(covs), *F.shape[1:-1], x))
+        pooled = Q + sandwich(through, rest)
+        kept = through.at[..., x:, :].set(0)
+
+        def valid(share: Array) -> Array:
+            cov = pooled - share * sandwich(kept, rest)
+            scale = reciprocal(root(diagonal(pooled)), diagonal(pooled) > 0)
+            return (
+                jnp.linalg.eigvalsh(cov * outer(scale, scale))[..., :1, None]
+                >= -10 * jnp.finfo(F.dtype).eps
+            )
+
+        low = jnp.where(valid(jnp.ones((), F.dtype)), 1, 0).astype(F.dtype)
+        for halving in range(1, 21):
+            low = jnp.where((low < 1) & valid(low + 0.5**halving), low + 0.5**halving, low)
+        kept = root(jax.lax.stop_gradient(low)) * kept
+        moved = through - kept
+        return ExactSwitching(
+            chain=self.chain,
+            state_dim=x,
+            transition=jnp.concatenate([kept, F[..., x:] + matmul(moved, on_y)], axis=-1),
+            noise_cov=symmetric(pooled - sandwich(kept, rest)),
+            offset=c + matvec(moved, means[:, None, :x] - matvec(on_y, means[:, None, x:])),
+            initial_mean=self.initial_mean,
+            initial_cov=self.initial_cov,
+        )
+
+    def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        first, second = jax.random.split(key)
+        v = draw_index(first, self.chain.initial)
+        return v, draw(second, self.initial_mean[v], self.initial_cov[v])
+
+    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+        (v, z), (first, second) = carry, jax.random.split(key)
+        k = draw_index(first, self.chain.transition[v])
+        F, c, Q = self.of_pair(v, k, u)
+        fields = {"states": z[: self.state_dim], "observations": z[self.state_dim :]}
+        return (k, draw(second, matvec(F, z) + c, Q)), {**fields, **self.regimes.split(v)}
+
+
+class ExactSwitching(Switching):
+    """A `Switching` model in which x_n does not drive y_{n+1}, so that its filter is exact.
+
+    It takes the arguments of `Switching`, with zeros in the block of `transition` from x to y.
+    (v, y) is then a Markov chain. With `state_dim=0` it is a Markov-switching autoregression.
+    """
+
+    def __check_init__(self) -> None:
+        block = self.transition[..., self.state_dim :, : self.state_dim]
+        if (
+            not is_traced(self.transition)
+            and not is_traced(block)
+            and np.any(np.asarray(block) != 0)
+        ):
+            raise ValueError(
+                f"transition: expected zeros in the block from x to y, got {np.abs(block).max():.6g}. "
+                "Use Switching for such a model; its nearest_exact() is an ExactSwitching one."
+            )
+
+    def nearest_exact(self) -> "ExactSwitching":
+        """The model itself."""
+        return self

@@ -1,0 +1,58 @@
+"""Affine maps of Gaussian moments, composed over time at logarithmic depth."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtmm.numerics.small import choose, matmul, matvec, sandwich
+
+
+class Affine(NamedTuple):
+    """The map from (m, P) to (A m + b, A P A' + C). C is None if only means are wanted."""
+
+    A: Float[Array, "n n"]
+    b: Float[Array, " n"]
+    C: Float[Array, "n n"] | None = None
+
+    @classmethod
+    def identity(cls, mean: Array, with_cov: bool = True) -> "Affine":
+        """The map that changes nothing."""
+        eye = jnp.eye(len(mean), dtype=mean.dtype)
+        return cls(eye, jnp.zeros_like(mean), 0 * eye if with_cov else None)
+
+    @classmethod
+    def constant(cls, mean: Array, cov: Array | None = None) -> "Affine":
+        """The map that always gives these moments."""
+        return cls(jnp.zeros((len(mean),) * 2, mean.dtype), mean, cov)
+
+    def then(self, later: "Affine") -> "Affine":
+        """This map followed by another."""
+        cov = None if self.C is None or later.C is None else sandwich(later.A, self.C) + later.C
+        return Affine(matmul(later.A, self.A), matvec(later.A, self.b) + later.b, cov)
+
+
+def entering(
+    compose: Callable[[Any, Any], Any], first: Any, elements: Any, reverse: bool = False
+) -> Any:
+    """For each step, `first` composed with all the elements before it (after it, if `reverse`).
+
+    Each round of one loop doubles the span that every step has absorbed. That is T log T work,
+    but the program holds `compose` once; `lax.associative_scan` holds it twice per round, and
+    its compile time grows with T.
+    """
+    if reverse:
+        flipped = entering(compose, first, jax.tree.map(lambda a: a[::-1], elements))
+        return jax.tree.map(lambda a: a[::-1], flipped)
+    items = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, elements)
+    length = len(jax.tree.leaves(items)[0])
+    index = jnp.arange(length)
+
+    def double(items: Any, span: Array) -> tuple[Any, None]:
+        earlier = jax.tree.map(lambda a: a[jnp.maximum(index - span, 0)], items)
+        return jax.vmap(choose)(index >= span, jax.vmap(compose)(earlier, items), items), None
+
+    return lax.scan(double, items, 2 ** jnp.arange((length - 1).bit_length()))[0]
