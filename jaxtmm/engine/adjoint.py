@@ -7,6 +7,7 @@ only the carry, and the reverse loop takes the step again. The gradient is offer
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,14 +16,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxtmm.engine.loop import scan
+from jaxtmm.engine.loop import like_rows, scan
 from jaxtmm.engine.program import Body, stage
+from jaxtmm.engine.tiling import tiled
 
 # A longer history of carries, for one series, is replaced by square-root checkpoints.
 HISTORY_BYTES = 64 * 2**20
 
 
-def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
+def add_compensated(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
     """Compensated addition in float32, where a long plain sum loses most of its digits."""
     value, lost = total
     if term.dtype.itemsize > 4:
@@ -35,7 +37,7 @@ def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
 def _forward(body: Body, constants: list, carry: list, rows: list, store: bool) -> tuple:
     def step(state: tuple, row: list) -> tuple[tuple, Any]:
         following, (term,) = body(constants, state[0], row)
-        return (following, _add(state[1], term)), state[0] if store else None
+        return (following, add_compensated(state[1], term)), state[0] if store else None
 
     zero = jnp.zeros((), body.jaxpr.outvars[-1].aval.dtype)
     (last, (total, _)), history = scan(step, (carry, (zero, zero)), rows)
@@ -102,7 +104,7 @@ def summed_scan(
     step: Callable[[Any, Any], tuple[Any, Float[Array, ""]]], carry: Any, rows: Any
 ) -> Float[Array, ""]:
     """The sum over time of the scalars that `step(carry, row)` returns, storing no history."""
-    carry = jax.tree.map(jnp.asarray, carry)
+    carry = like_rows(carry, rows)
     body, constants = stage(step, carry, rows)
 
     @jax.custom_jvp
@@ -114,7 +116,7 @@ def summed_scan(
             {i: values[i] for i, t in enumerate(group) if not isinstance(t, SymbolicZero)}
             for values, group in zip(operands, tangents, strict=True)
         )
-        value, gradients = _gradient(body, operands[0], operands[1], operands[2], moving)
+        value, gradients = tiled(partial(_gradient, body), *operands, moving)
         slopes = (
             (gradient[i] * group[i]).sum().astype(value.dtype)
             for gradient, group, chosen in zip(gradients, tangents, moving, strict=True)

@@ -83,10 +83,12 @@ def in_tiles(
 
     @jax.jit
     def tile(start: Any, *values: Any) -> Sequence[Any]:
-        return function(*[
-            v if a is None else lax.dynamic_slice_in_dim(v, start, width, a)
-            for v, a in zip(values, axes, strict=True)
-        ])
+        return function(
+            *[
+                v if a is None else lax.dynamic_slice_in_dim(v, start, width, a)
+                for v, a in zip(values, axes, strict=True)
+            ]
+        )
 
     def fill(results: list[Any], start: Any) -> tuple[list[Any], None]:
         return [

@@ -21,7 +21,9 @@ ELEMENTWISE = frozenset(
     not or pow rem rsqrt select_n shift_left shift_right_logical sign sin sqrt square stop_gradient
     sub tan tanh xor""".split()
 )
-REDUCTIONS = frozenset("argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_sum".split())
+REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_sum".split()
+)
 # Their axis parameters count from the front, so a trailing axis changes nothing.
 _FROM_FRONT = ELEMENTWISE | REDUCTIONS | {"concatenate", "rev", "split", "squeeze", "stack"}
 
@@ -81,7 +83,9 @@ def _in_lanes(eqn: JaxprEqn, values: list[Any], batched: list[bool], width: int)
             values = [v if v.shape == shape else _stretch(v, shape) for v in values]
         return apply(eqn, *values)
     if name == "broadcast_in_dim":
-        return [lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))]
+        return [
+            lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+        ]
     if name == "reshape" and params["dimensions"] is None:
         return [lax.reshape(first, shape)]
     if name == "transpose":

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import batching, partial_eval
 
 from jaxtmm.engine import cpu, lanes
+from jaxtmm.engine.primitive import available, register, varying_axes
 from jaxtmm.engine.program import flat_jaxpr, stage
 
 
@@ -101,7 +102,9 @@ def _tile_in_lanes(plan: _Plan, flags: list[bool], width: int, *tile: Any) -> li
         for v, axis, flag in zip(tile, plan.axes or (), flags, strict=True)
     ]
     first_row = plan.constants + plan.carry
-    shapes = [jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)]
+    shapes = [
+        jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)
+    ]
     body, extra = flat_jaxpr(
         lambda *a: lanes.evaluate(plan.body, a, flags, plan.batched, width), *shapes
     )
@@ -131,17 +134,9 @@ def _batch(values: Sequence[Any], axes: Sequence[int | None], *, plan: _Plan) ->
     return _loop.bind(*values, plan=plan), [0 if b else None for b in batched]
 
 
-def _differentiate(values: Sequence[Any], tangents: Sequence[Any], *, plan: _Plan) -> Any:
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-
-    def run(chosen: dict[int, Any]) -> list[Any]:
-        return _portable(*[chosen.get(i, v) for i, v in enumerate(values)], plan=plan)
-
-    return jax.jvp(run, ({i: values[i] for i in moving},), (moving,))
-
-
-def _drop_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Stop computing and storing the outputs that nothing reads."""
+    eqn = rest[-1]  # JAX 0.12 passes one more argument before it
     plan = eqn.params["plan"]
     if not any(used) and not plan.body.effects:
         return [False] * len(eqn.invars), None
@@ -155,28 +150,34 @@ def _drop_unused(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
 
 
 _loop = Primitive("jaxtmm_loop")
-_loop.multiple_results = True
-_loop.def_impl(_portable)
-_loop.def_abstract_eval(_result_types)
-mlir.register_lowering(_loop, mlir.lower_fun(_portable, multiple_results=True))
-mlir.register_lowering(_loop, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+register(_loop, _portable, _on_cpu, _result_types)
 batching.primitive_batchers[_loop] = _batch
-ad.primitive_jvps[_loop] = _differentiate
 partial_eval.dce_rules[_loop] = _drop_unused
+
+
+def like_rows(carry: Any, rows: Any) -> Any:
+    """The carry as arrays that, inside a `shard_map`, vary over the mesh axes that rows do."""
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(rows)))
+
+    def convert(leaf: Any) -> Any:
+        leaf = jnp.asarray(leaf)
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(convert, carry)
 
 
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any, *, reverse: bool = False
 ) -> tuple[Any, Any]:
     """`lax.scan(step, carry, rows)`, tuned for the platform."""
-    carry = jax.tree.map(jnp.asarray, carry)
+    carry = like_rows(carry, rows)
     body, constants = stage(step, carry, rows)
     values = [*constants, *jax.tree.leaves(carry), *jax.tree.leaves(rows)]
     count, length = body.carry_tree.num_leaves, len(values[-1])
     plan = _Plan(body.jaxpr, len(constants), count, length, reverse)
-    # The primitive declares neither side effects nor the mesh axes that a value varies over.
-    plain = not cpu.tuned() or body.jaxpr.effects or not jax.sharding.get_abstract_mesh().empty
-    results = plan.one_series(*values) if plain else _loop.bind(*values, plan=plan)
+    run = _loop.bind if available(body.jaxpr, values) else _portable
+    results = run(*values, plan=plan)
     return (
         jax.tree.unflatten(body.carry_tree, results[:count]),
         jax.tree.unflatten(body.output_tree, results[count:]),

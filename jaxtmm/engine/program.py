@@ -41,8 +41,8 @@ class Body(NamedTuple):
 
 
 def row_shapes(rows: Any) -> Any:
-    """The shapes of one step of arrays whose first axis is time."""
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
+    """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
+    return jax.eval_shape(lambda rows: jax.tree.map(lambda a: a[0], rows), rows)
 
 
 def stage(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Body, list]:
@@ -58,7 +58,9 @@ def stage(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) ->
     repeated: dict[Any, JaxprEqn] = {}
     remaining = []
     for eqn in _live_equations(jaxpr):
-        invariant = not eqn.effects and all(isinstance(v, Literal) or v in known for v in eqn.invars)
+        invariant = not eqn.effects and all(
+            isinstance(v, Literal) or v in known for v in eqn.invars
+        )
         if not invariant:
             remaining.append(eqn)
             continue

@@ -70,12 +70,29 @@ class AbstractMethod(eqx.Module):
         """Whether the engine should call `carries` in place of a sequential scan."""
         return False
 
+    @property
+    def covariances_ignore_data(self) -> bool:
+        """Whether fields named `*cov` depend on the data through its gaps alone."""
+        return False
+
+    @property
+    def max_steps(self) -> int | None:
+        """The number of steps that the method has settings for, if that is limited."""
+        return None
+
     @abstractmethod
     def accepts(self, model: Any) -> bool:
         """Whether the method suits the model."""
 
-    def configure(self, model: Any, y: Any) -> "AbstractMethod":
-        """Check a request before it is traced, and return the method that will serve it."""
+    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> "AbstractMethod":
+        """Check a request before it is traced, and return the method that will serve it.
+
+        Args:
+            model: one series' model.
+            patterns: returns a NumPy mask whose rows are the distinct sets of channels
+                observed, the full set included. Gaps in traced data do not show in it.
+            given: the names of the optional fields of `Datum` that will be filled.
+        """
         return self
 
     def gains_without_gaps(self, model: Any, shared: bool) -> bool:
@@ -99,6 +116,10 @@ class AbstractMethod(eqx.Module):
     def step(self, model: Any, carry: Any, datum: Datum) -> Step:
         """Absorb one observation."""
 
+    def ahead(self, model: Any, carry: Any) -> tuple["AbstractMethod", Any]:
+        """The method and the carry that a forecast goes on with."""
+        return self, carry
+
     def predict(self, model: Any, carry: Any, datum: Datum) -> Step:
         """A step with nothing observed, reporting the fields of a forecast."""
         raise TypeError(f"method: {type(self).__name__} cannot forecast")
@@ -116,9 +137,10 @@ class AbstractMethod(eqx.Module):
         raise TypeError(f"method: {type(self).__name__} cannot sample from the posterior")
 
     def carries(self, model: Any, carry: Any, over_time: Any) -> Any:
-        """The carries entering every step, by an associative scan.
+        """The carries entering every step, by an associative scan, and whether each is sound.
 
-        `over_time(f, *rows)` maps f(model, datum, *row) over all steps at once.
+        `over_time(f, *rows, idle=None)` maps f(model, datum, *row) over all steps at once, and
+        gives `idle` for the padding of a ragged batch.
         """
         raise NotImplementedError
 

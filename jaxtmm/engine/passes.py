@@ -1,0 +1,220 @@
+"""The passes over one series: forward, backward, ahead, and simulation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtmm.engine.adjoint import add_compensated, summed_scan
+from jaxtmm.engine.loop import scan
+from jaxtmm.engine.series import Series, State, Timeline, initial_state
+from jaxtmm.methods.base import AbstractMethod, Step
+from jaxtmm.models.base import time_varying, replace_leaves
+
+Names = tuple[str, ...] | None
+
+
+def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
+    """The fields asked for. Those whose names start with _ are never kept by default."""
+    public = [name for name in estimate if not name.startswith("_")]
+    unknown = [name for name in keep or () if name not in estimate]
+    if unknown:
+        raise ValueError(f"keep: expected names among {sorted(public)}, got {unknown}")
+    return {name: estimate[name] for name in (public if keep is None else keep)}
+
+
+def _report(time: Timeline, n: Array, step: Step, keep: Names) -> tuple[Array, Array, dict]:
+    """A step's log-likelihood, whether it failed, and its fields."""
+    term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
+    failed = time.if_live(n, ~(jnp.isfinite(term) & step.ok), False)
+    fields = {**time.blanked(n, step.estimate), "step_log_likelihood": term}
+    return term, failed, _select(fields, keep)
+
+
+def _in_sequence(method: AbstractMethod, time: Timeline, carry: Any, keep: Names) -> tuple:
+    def advance(progress: tuple, row: Any) -> tuple[tuple, Any]:
+        n, carry, total, failure = progress
+        model, datum = time.at(n, row)
+        step = method.step(model, carry, datum)
+        term, failed, fields = _report(time, n, step, keep)
+        failure = jnp.where(failed & (failure < 0), n, failure)
+        following = time.if_live(n, step.carry, carry)
+        return (n + 1, following, add_compensated(total, term), failure), (fields, carry)
+
+    zero = jnp.zeros((), time.series.rows["y"].dtype)
+    start = jnp.int32(0), carry, (zero, zero), jnp.int32(-1)
+    (_, carry, (total, _), failure), (fields, carries) = scan(advance, start, time.rows)
+    return fields, carries, carry, total, failure
+
+
+def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names) -> tuple:
+    carries, sound = method.carries(time.model, carry, time.over_time)
+
+    def one(model: Any, datum: Any, before: Any, sound: Array) -> tuple:
+        step = method.step(model, before, datum)
+        step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
+        return step.carry, *_report(time, datum.index - time.start, step, keep)
+
+    after, terms, failed, fields = time.over_time(one, carries, sound)
+    last = (time.size if time.series.length is None else time.series.length) - 1
+    carry = time.if_live(0, jax.tree.map(lambda a: a[last], after), carry)
+    failure = jnp.where(failed.any(), failed.argmax(), -1).astype(jnp.int32)
+    return fields, carries, carry, terms.sum(), failure
+
+
+def _check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
+    keyed = dataclasses.replace(series, key=jax.random.key(0))
+    fresh = jax.eval_shape(lambda: initial_state(method, model, keyed).carry)
+    expected, given = ([leaf.shape for leaf in jax.tree.leaves(c)] for c in (fresh, state.carry))
+    if expected != given or type(fresh) is not type(state.carry):
+        raise ValueError(
+            f"state: expected one made by {type(method).__name__} for a model of these sizes and "
+            f"inputs, with arrays of shapes {expected}; got {given}"
+        )
+
+
+def _forward(
+    method: AbstractMethod, model: Any, series: Series, state: State | None, keep: Names
+) -> tuple[dict, Any, Timeline]:
+    """The fields of a filter, the carry entering each step, and the timeline."""
+    start = 0 if state is None else state.num_steps
+    if state is None:
+        state = initial_state(method, model, series)
+    else:
+        _check_state(method, model, series, state)
+    time = Timeline(model, dataclasses.replace(series, key=state.key), start)
+    run = _in_parallel if method.associative else _in_sequence
+    fields, carries, carry, total, failure = run(method, time, state.carry, keep)
+    first = jnp.where(state.ok & (failure >= 0), start + failure, state.first_failure)
+    count = state.num_steps + (time.size if series.length is None else series.length)
+    state = State(carry, count, state.log_likelihood + total, first, state.key)
+    summary = {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
+    return {**fields, **summary}, carries, time
+
+
+def _unless_differentiated(fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
+    """`fast(*args)`, with the value and derivatives of `plain` whenever a derivative is taken."""
+    function = eqx.filter_custom_jvp(fast)
+    function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    return function(*args)
+
+
+def filter_series(
+    method: AbstractMethod,
+    model: Any,
+    series: Series,
+    state: State | None = None,
+    *,
+    keep: Names = None,
+    alone: bool = False,
+) -> dict[str, Any]:
+    """Filter one series. `alone` says that it is not part of a batch."""
+
+    def plain(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
+        return _forward(method, model, series, state, keep)[0]
+
+    def fast(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
+        fields = plain(method.without_derivatives(model) or method, model, series)
+        end = fields["state"]
+        return {**fields, "state": dataclasses.replace(end, carry=end.carry[0])}
+
+    if alone and state is None and method.without_derivatives(model) is not None:
+        return _unless_differentiated(fast, plain, method, model, series)
+    return plain(method, model, series)
+
+
+def series_log_likelihood(
+    method: AbstractMethod, model: Any, series: Series, *, alone: bool = False
+) -> Float[Array, ""]:
+    """log p(y), storing no history."""
+    if method.associative:
+        return _forward(method, model, series, None, ())[0]["log_likelihood"]
+
+    def plain(method: AbstractMethod, model: Any, series: Series) -> Array:
+        time = Timeline(model, series)
+
+        def advance(progress: tuple, row: Any) -> tuple[tuple, Array]:
+            n, carry = progress
+            now, datum = time.at(n, row)
+            step = method.step(now, carry, datum)
+            idle = carry, jnp.zeros_like(step.log_likelihood)
+            carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
+            return (n + 1, carry), term
+
+        start = jnp.int32(0), initial_state(method, model, series).carry
+        return summed_scan(advance, start, time.rows)
+
+    def fast(method: AbstractMethod, model: Any, series: Series) -> Array:
+        return plain(method.without_derivatives(model) or method, model, series)
+
+    if alone and "state" not in series.rows and method.without_derivatives(model) is not None:
+        return _unless_differentiated(fast, plain, method, model, series)
+    return plain(method, model, series)
+
+
+def smooth_series(
+    method: AbstractMethod, model: Any, series: Series, *, keep: Names = None
+) -> dict[str, Any]:
+    """Filter, then run the method's backward pass over the stored carries."""
+    summary, carries, time = _forward(method, model, series, None, ("step_log_likelihood",))
+    terms = summary.pop("step_log_likelihood")
+    last = (time.size if series.length is None else jnp.maximum(series.length, 1)) - 1
+    final, datum = time.at(last, time.row(last))
+    back = method.backward_init(final, summary["state"].carry, datum)
+
+    def retreat(progress: tuple, stored: tuple) -> tuple[tuple, dict]:
+        (n, back), (row, carry, term) = progress, stored
+        now, datum = time.at(n, row)
+        earlier, estimate = method.backward_step(now, back, carry, datum)
+        fields = _select({**time.blanked(n, estimate), "step_log_likelihood": term}, keep)
+        return (n - 1, time.if_live(n, earlier, back)), fields
+
+    stored = time.rows, carries, terms
+    if method.associative:
+        backs = method.backward_carries(model, back, carries, time.over_time)
+        fields = jax.vmap(retreat)((jnp.arange(time.size, dtype=jnp.int32), backs), stored)[1]
+    else:
+        fields = scan(retreat, (jnp.int32(time.size - 1), back), stored, reverse=True)[1]
+    return {**fields, **summary}
+
+
+def forecast_series(
+    method: AbstractMethod, model: Any, series: Series, *, horizon: int, alone: bool = False
+) -> dict[str, Any]:
+    """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
+    summary = filter_series(method, model, series, keep=(), alone=alone)
+    y, state = series.rows["y"], summary["state"]
+    start = len(y) if series.length is None else series.length
+    ahead = jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, start, horizon), dict(series.rows, y=None)
+    )
+    ahead["y"] = jnp.full((horizon, y.shape[1]), jnp.nan, y.dtype)
+    time = Timeline(model, Series(ahead, key=state.key), start)
+    method, carry = method.ahead(time.at(0, time.row(0))[0], state.carry)
+
+    def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
+        n, carry = progress
+        now, datum = time.at(n, row)
+        step = method.predict(now, carry, datum)
+        return (n + 1, step.carry), step.estimate
+
+    fields = scan(advance, (jnp.int32(0), carry), time.rows)[1]
+    return {**fields, "ok": summary["ok"], "first_failure": summary["first_failure"]}
+
+
+def simulate_series(_: Any, model: Any, series: Series, *, num_steps: int) -> dict[str, Any]:
+    """Draw one series. Only the inputs and the key of `series` are read."""
+    first, rest = jax.random.split(series.key)
+
+    def advance(carry: Any, row: tuple) -> tuple[Any, dict]:
+        n, u, entries = row
+        return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
+
+    rows = jnp.arange(num_steps, dtype=jnp.int32), series.rows.get("input"), time_varying(model)
+    opening = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
+    return scan(advance, opening.draw_start(first), rows)[1]

@@ -1,0 +1,150 @@
+"""One series as the engine sees it, and the state that a filter resumes from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.numerics.small import choose
+
+
+class Series(eqx.Module):
+    """Observations, and whatever else is known step by step.
+
+    Attributes:
+        rows: arrays with a time axis. "y" is always there, with NaN for gaps; "input", "state",
+            "regime" and "auxiliary" fill the fields of `Datum` with those names.
+        length: the number of rows that are not padding, or None if all count.
+        key: the series' own random key, or None.
+        complete: True if it is known at trace time that no observation is missing.
+    """
+
+    rows: dict[str, Any]
+    length: Int[Array, ""] | None = None
+    key: Any = None
+    complete: bool = eqx.field(static=True, default=False)
+
+    def with_rows(self, **rows: Any) -> "Series":
+        """The series with some rows replaced or added."""
+        return dataclasses.replace(self, rows={**self.rows, **rows})
+
+
+class State(eqx.Module):
+    """Where a filter stands. Pass it to `filter(state=...)` or `step` to go on.
+
+    Attributes:
+        carry: the method's own summary of the past. Its layout is not part of the API.
+        num_steps: the number of steps taken.
+        log_likelihood: the log-likelihood of all those steps.
+        first_failure: the first step that failed, or -1.
+        key: the random key of a Monte Carlo method, or None.
+        method: the method that made it, unless that holds arrays.
+    """
+
+    carry: Any
+    num_steps: Int[Array, "*batch"]
+    log_likelihood: Float[Array, "*batch"]
+    first_failure: Int[Array, "*batch"]
+    key: Any
+    method: Any = eqx.field(static=True, default=None)
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether no step has failed."""
+        return self.first_failure < 0
+
+    def __repr__(self) -> str:
+        if jnp.ndim(self.num_steps):
+            return f"State({len(self.num_steps)} series)"
+        return f"State(num_steps={self.num_steps}, log_likelihood={self.log_likelihood})"
+
+
+class Timeline:
+    """Pairs each row of a series with the model's entry for that step.
+
+    Args:
+        model: one series' model.
+        series: the data.
+        start: the number of steps taken before the first row. `PerStep` arrays that are longer
+            than the series are read from this entry on.
+    """
+
+    def __init__(self, model: Any, series: Series, start: Any = 0) -> None:
+        self.model, self.series, self.start = model, series, start
+        self.size = len(series.rows["y"])
+        self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
+
+    def _window(self, array: Array) -> Array:
+        if len(array) == self.size:
+            return array
+        if isinstance(self.start, int):
+            return array[self.start : self.start + self.size]
+        # Entries past the end read as NaN, so that overrunning a parameter is a failure.
+        return jnp.take(array, self.start + jnp.arange(self.size), axis=0, mode="fill")
+
+    def row(self, n: Any) -> Any:
+        """One row, with the `PerStep` entries."""
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, n, keepdims=False), self.rows)
+
+    def live(self, n: Any) -> Any:
+        """Whether row n holds data, or None if every row does."""
+        return None if self.series.length is None else n < self.series.length
+
+    def at(self, n: Any, row: Any) -> tuple[Any, Datum]:
+        """The model and the datum of row n."""
+        live, series = self.live(n), self.series
+        if live is not None:
+            # Padding may hold anything, and a NaN would reach gradients even if it is discarded.
+            row = choose(live, row, self.row(0))
+        known, entries = dict(row[0]), row[1]
+        y = known.pop("y")
+        observed = jnp.ones(y.shape, bool) if series.complete else ~jnp.isnan(y)
+        if live is not None and not series.complete:
+            observed &= live
+        index = jnp.asarray(self.start + n, jnp.int32)
+        datum = Datum(
+            y=y if series.complete else jnp.where(observed, y, 0),
+            observed=observed,
+            index=index,
+            key=None if series.key is None else jax.random.fold_in(series.key, index),
+            complete=series.complete,
+            **known,
+        )
+        return replace_leaves(self.model, entries), datum
+
+    def if_live(self, n: Any, value: Any, otherwise: Any) -> Any:
+        """`value`, or `otherwise` in the padding."""
+        live = self.live(n)
+        return value if live is None else choose(live, value, otherwise)
+
+    def blanked(self, n: Any, estimate: Any) -> Any:
+        """The estimate, or NaN (-1 for integers) in the padding."""
+
+        def blank(a: Array) -> Array:
+            return jnp.full_like(a, jnp.nan if jnp.issubdtype(a.dtype, jnp.floating) else -1)
+
+        return self.if_live(n, estimate, jax.tree.map(blank, estimate))
+
+    def over_time(self, function: Callable[..., Any], *rows: Any, idle: Any = None) -> Any:
+        """Map `function(model, datum, *row)` over all steps at once; `idle` fills the padding."""
+
+        def one(n: Array, row: Any, *rest: Any) -> Any:
+            value = function(*self.at(n, row), *rest)
+            return value if idle is None else self.if_live(n, value, idle)
+
+        return jax.vmap(one)(jnp.arange(self.size, dtype=jnp.int32), self.rows, *rows)
+
+
+def initial_state(method: AbstractMethod, model: Any, series: Series) -> State:
+    """The state before step 0."""
+    time = Timeline(model, series)
+    carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.row(0))))
+    zero = jnp.zeros((), series.rows["y"].dtype)
+    return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key)

@@ -1,0 +1,164 @@
+"""The Kalman recursion, for a model in classical form.
+
+It has two halves. `gains` advances the covariance, and sees the data only through its gaps.
+`advance` then moves the mean. In the notation of `System`, with P the covariance of s_n given
+y_{0:n-1} and V = H P H' + R, the gain is K = P H' V^- and that of the next state is F K + S V^-.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxtmm.models.linear import System
+from jaxtmm.numerics.diffuse import carry_through, resolve
+from jaxtmm.numerics.gaussian import Whitener, update_cov, whiten
+from jaxtmm.numerics.small import diagonal, flush, matmul, matvec, reciprocal, roundoff, sandwich
+
+
+class Spread(NamedTuple):
+    """A covariance, with the factor of its infinite part and its square root where kept."""
+
+    cov: Float[Array, "s s"]
+    diffuse: Float[Array, "s q"] | None = None
+    root: Float[Array, "s s"] | None = None
+
+
+class Belief(NamedTuple):
+    """A Gaussian law of s."""
+
+    mean: Float[Array, " s"]
+    spread: Spread
+
+
+class Correction(NamedTuple):
+    """What an observation does to the covariance of s_n.
+
+    Attributes:
+        whitener: factors V over the observed channels.
+        gain: K.
+        innovation_cov: V, over all channels.
+        filtered: the spread of s_n given y_{0:n}.
+        noise_free: whether some combination of channels has no noise of its own.
+    """
+
+    whitener: Whitener
+    gain: Float[Array, "s y"]
+    innovation_cov: Float[Array, "y y"]
+    filtered: Spread
+    noise_free: Bool[Array, ""]
+
+
+class Gains(NamedTuple):
+    """The covariance half of a step: its correction, S V^-, and the spread of s_{n+1}."""
+
+    correction: Correction
+    noise_gain: Float[Array, "s y"] | None
+    following: Spread
+
+    def ahead(self, system: System) -> tuple[Float[Array, "s y"], Float[Array, "s s"]]:
+        """The gain G of s_{n+1} on the innovation, and F - G H."""
+        gain = matmul(system.F, self.correction.gain)
+        gain = gain if self.noise_gain is None else gain + self.noise_gain
+        return gain, system.F - matmul(gain, system.H)
+
+
+def _size(matrix: Array, cov: Array) -> Array:
+    """The size of the terms in the diagonal of A P A'."""
+    return matvec(matrix * matrix, diagonal(cov))
+
+
+def _without_residue(cov: Array, scale: Array, noise_free: Array) -> Array:
+    """Make known variables exactly known, lest a noise-free channel mistake rounding for news."""
+    known = noise_free & (diagonal(cov) <= roundoff(cov) * scale)
+    return flush(cov, known[:, None] | known[None, :])
+
+
+def noise_floor(R: Float[Array, "y y"]) -> Float[Array, " y"]:
+    """Each channel's noise variance given the noises before it; it bounds its pivot in V."""
+    precision = whiten(R).precision
+    return reciprocal(precision, precision > 0)
+
+
+def gain_on(
+    cross: Float[Array, "n d"],
+    cov: Float[Array, "d d"],
+    observed: Bool[Array, " d"],
+    scale: Float[Array, " d"],
+    floor: Float[Array, " d"] | None = None,
+    diffuse: tuple[Array, Array] | None = None,
+) -> tuple[Whitener, Float[Array, "n d"], Array | None]:
+    """Regress a vector on channels. `diffuse` holds the factors of both; what is left returns."""
+    if diffuse is None:
+        whitener = whiten(cov, observed, scale=scale, floor=floor)
+        return whitener, whitener.gain(cross), None
+    pinned, T, finite, left = resolve(*diffuse, observed)
+    whitener = whiten(sandwich(T, cov), finite, scale=matvec(T * T, scale), floor=floor)
+    whitener = whitener._replace(mixing=matmul(whitener.mixing, T))
+    return whitener, pinned + whitener.gain(cross - matmul(pinned, cov)), left
+
+
+def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
+    """Condition the covariance on the observed channels, in Joseph's form."""
+    P, floor = spread.cov, noise_floor(R)
+    cross = matmul(H, P).T
+    V = matmul(H, cross) + R
+    diffuse = None if spread.diffuse is None else (spread.diffuse, carry_through(H, spread.diffuse))
+    whitener, K, left = gain_on(cross, V, observed, _size(H, P) + diagonal(R), floor, diffuse)
+    noise_free = (floor == 0).any()
+    # In this form a variance that should be zero is of the order of the rounding error squared.
+    scale = roundoff(P) ** 0.5 * diagonal(P) + _size(K, R)
+    filtered = _without_residue(update_cov(P, K, H, R), scale, noise_free)
+    return Correction(whitener, K, V, Spread(filtered, left), noise_free)
+
+
+def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
+    """The covariance half of a step."""
+    F, _, Q, H, _, R, S = system
+    correction = correct(spread, H, R, observed)
+    filtered = correction.filtered
+    diffuse = None if filtered.diffuse is None else carry_through(F, filtered.diffuse)
+    if S is None:
+        noise_gain, cov = None, sandwich(F, filtered.cov) + Q
+        scale = _size(F, filtered.cov)
+    else:
+        noise_gain = correction.whitener.gain(S)
+        G, L = Gains(correction, noise_gain, spread).ahead(system)
+        cov = sandwich(L, spread.cov) + Q - matmul(G, S.T) - matmul(S - matmul(G, R), G.T)
+        scale = _size(L, spread.cov) + diagonal(Q) + roundoff(Q) ** 0.5 * _size(F, spread.cov)
+    following = _without_residue(cov, scale, correction.noise_free)
+    return Gains(correction, noise_gain, Spread(following, diffuse))
+
+
+class Means(NamedTuple):
+    """The mean half of a step. `error` is the innovation, with 0 in the missing channels."""
+
+    expected: Float[Array, " y"]
+    error: Float[Array, " y"]
+    filtered: Float[Array, " s"]
+    following: Float[Array, " s"]
+    log_likelihood: Float[Array, ""]
+
+
+def advance(mean: Array, system: System, gains: Gains, y: Array, observed: Array) -> Means:
+    """The mean half of a step."""
+    expected = matvec(system.H, mean) + system.h
+    error = jnp.where(observed, y - expected, 0)
+    filtered = mean + matvec(gains.correction.gain, error)
+    following = matvec(system.F, filtered) + system.f
+    if gains.noise_gain is not None:
+        following += matvec(gains.noise_gain, error)
+    magnitude = jnp.abs(y) + matvec(jnp.abs(system.H), jnp.abs(mean))
+    density = gains.correction.whitener.log_density(error, magnitude)
+    return Means(expected, error, filtered, following, density)
+
+
+def observe(
+    belief: Belief, H: Array, h: Array, R: Array, y: Array, observed: Array
+) -> tuple[Belief, Float[Array, ""]]:
+    """The law of s given y = H s + h + v, and the log-density of y."""
+    eye = jnp.eye(len(belief.mean), dtype=H.dtype)
+    system = System(eye, jnp.zeros_like(belief.mean), 0 * eye, H, h, R)
+    step = gains(belief.spread, system, observed)
+    means = advance(belief.mean, system, step, y, observed)
+    return Belief(means.filtered, step.correction.filtered), means.log_likelihood

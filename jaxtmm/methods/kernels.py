@@ -1,0 +1,211 @@
+"""How one particle moves and is weighed: the interface, and the Gaussian families."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtmm.methods.base import Datum
+from jaxtmm.methods.conditioning import Spread, correct
+from jaxtmm.methods.linearising import tangent
+from jaxtmm.models.linear import LinearModel
+from jaxtmm.numerics.discrete import draw_index, log, normalise
+from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten
+from jaxtmm.numerics.small import diagonal, matmul, matvec, symmetric
+
+
+class Moment(NamedTuple):
+    """The model and the datum of one step."""
+
+    model: Any
+    datum: Datum
+
+
+class Draws(NamedTuple):
+    """One particle's randomness for one step. The compiler drops what is not used."""
+
+    key: PRNGKeyArray
+    normals: Float[Array, " k"]
+
+
+def score(log_prob: Array) -> Array:
+    """Zero, with the derivative of `log_prob`: it carries gradients through a discrete draw."""
+    finite = jnp.where(jnp.isfinite(log_prob), log_prob, 0)
+    return finite - lax.stop_gradient(finite)
+
+
+def choose_regime(key: PRNGKeyArray, log_weights: Array, factors: Array) -> tuple[Array, Array]:
+    """A regime drawn in proportion to `factors * exp(log_weights)`, and the log of their sum."""
+    probs, total = normalise(log_weights, factors)
+    k = draw_index(key, probs)
+    return k, total + score(log(probs[k]))
+
+
+def regime_factors(model: Any, probs: Array, datum: Datum) -> Array:
+    """`probs`, with zeros for the regimes that contradict a known r_n or u_n."""
+    allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
+    return probs if allowed is None else jnp.where(allowed, probs, 0)
+
+
+class Kernel(ABC):
+    """A family's particle z_n, which holds all that the next step needs beyond the data.
+
+    Args:
+        optimal: whether to draw z_n given y_n as well.
+    """
+
+    def __init__(self, optimal: bool) -> None:
+        self.optimal = optimal
+
+    def num_normals(self, now: Moment) -> int:
+        """The length of `Draws.normals`."""
+        return 0
+
+    @abstractmethod
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        """Draw z_n from z_{n-1}, and give its log-weight. At step 0, `z` and `before` are None."""
+
+    @abstractmethod
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Float[Array, ""]:
+        """log p(z_{n+1}, y_{n+1} | z_n, y_n), up to terms that are free of z_n."""
+
+    @abstractmethod
+    def hidden(self, z: Any, now: Moment) -> tuple[Any, Array | None]:
+        """The particle's hidden state and its regime, each None if the family has none."""
+
+    @abstractmethod
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        """The mean and covariance of y_n given the particle, at a step with nothing observed."""
+
+    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+        """The particle with a proposed hidden state, and its full log-density with y_n."""
+        raise TypeError("proposal: a model with regimes takes only 'prior' or 'optimal'")
+
+
+def _draw_observing_tail(
+    normals: Array, mean: Array, cov: Array, datum: Datum, optimal: bool
+) -> tuple[Array, Array]:
+    """Draw (x, y) with the observed channels of y in place, and give its log-weight."""
+    x, factor = len(mean) - len(datum.y), cholesky(cov)
+    drawn = mean + matvec(factor, normals[: len(mean)])
+    if not optimal:
+        # The draw of x stands, and y is conditioned in its law given x.
+        mean, factor = mean + matvec(factor[:, :x], normals[:x]), factor[:, x:]
+        cov = matmul(factor, factor.T)
+    regression = regress(cov, datum.observed)
+    return regression.update(drawn, datum.y, datum.observed)[0], regression.update(
+        mean, datum.y, datum.observed
+    )[1]
+
+
+class GaussianKernel(Kernel):
+    """Linear and nonlinear Gaussian models. The particle is the vector s of `System`."""
+
+    def num_normals(self, now: Moment) -> int:
+        return len(now.model.start()[0]) + (len(now.datum.y) if self.optimal else 0)
+
+    def _law(self, s: Array, before: Moment) -> tuple[Array, Array]:
+        """The law of s_n given s_{n-1} and the observed channels of y_{n-1}."""
+        model, datum = before
+        mean, cov = model.transition_law(s, datum.input)
+        if not model.correlated:
+            return mean, cov
+        if getattr(model, "timing", None) == "lagged":
+            regression = regress(cov, datum.observed)
+            return regression.update(mean, datum.y, datum.observed)[0], regression.cov
+        expected, R = model.observation_law(s, datum.input)
+        gain = whiten(R, datum.observed).gain(model.cross_cov)
+        rest = drop_residue(cov - matmul(gain, model.cross_cov.T), diagonal(cov))
+        return mean + matvec(gain, datum.y - expected), rest
+
+    def _emission(self, s: Array, now: Moment) -> Array:
+        model, datum = now
+        return log_density(datum.y, *model.observation_law(s, datum.input), datum.observed)
+
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        model, datum = now
+        mean, cov = model.start() if before is None else self._law(z, before)
+        if getattr(model, "timing", None) == "synchronous":
+            return _draw_observing_tail(draws.normals, mean, cov, datum, self.optimal)
+        s = mean + matvec(cholesky(cov), draws.normals[: len(mean)])
+        if not self.optimal:
+            return s, self._emission(s, now)
+        H, h, R = tangent(lambda s: model.observation_law(s, datum.input), mean)
+        correction, expected = correct(Spread(cov), H, R, datum.observed), matvec(H, mean) + h
+        drawn = matvec(H, s) + h + matvec(cholesky(R), draws.normals[len(mean) :])
+        s += matvec(correction.gain, datum.y - drawn)
+        weight = correction.whitener.log_density(
+            datum.y - expected, jnp.abs(datum.y) + jnp.abs(expected)
+        )
+        if isinstance(model, LinearModel):
+            return s, weight
+        # Prior over proposal is the linearised evidence over the linearised emission.
+        return s, weight + self._emission(s, now) - log_density(
+            datum.y, matvec(H, s) + h, R, datum.observed
+        )
+
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+        return log_density(following, *self._law(z, now))
+
+    def hidden(self, z: Any, now: Moment) -> tuple[Any, None]:
+        return z[: now.model.hidden_dim], None
+
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        return now.model.observation_law(z, now.datum.input)
+
+    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+        timing = getattr(now.model, "timing", None)
+        s = (
+            hidden
+            if timing is None
+            else jnp.concatenate([hidden, (before if timing == "lagged" else now).datum.y])
+        )
+        return s, self.log_link(s, now, z, before) + (
+            0 if timing == "synchronous" else self._emission(s, now)
+        )
+
+
+class SwitchingKernel(Kernel):
+    """`Switching` models. The particle is (v, (x, y))."""
+
+    def num_normals(self, now: Moment) -> int:
+        return now.model.initial_mean.shape[-1]
+
+    def laws(self, z: Any, before: Moment | None, now: Moment) -> tuple[Array, Array, Array]:
+        """The probability of each arriving regime, and the mean and covariance that it gives."""
+        if before is None:
+            model = now.model
+            return model.chain.initial, model.initial_mean, symmetric(model.initial_cov)
+        (v, s), (model, datum) = z, before
+        F, c, Q = (a[v if len(a) > 1 else 0] for a in model.coefficients(datum.input))
+        return model.chain.transition[v], matvec(F, s[None]) + c, Q
+
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        (model, datum), x = now, now.model.state_dim
+        probs, means, covs = self.laws(z, before, now)
+        evidence = jnp.zeros_like(probs)
+        if self.optimal:
+            evidence = jax.vmap(
+                lambda m, c: log_density(datum.y, m[x:], c[x:, x:], datum.observed)
+            )(means, covs)
+        k, total = choose_regime(draws.key, evidence, regime_factors(model, probs, datum))
+        s, weight = _draw_observing_tail(draws.normals, means[k], covs[k], datum, self.optimal)
+        return (k, s), total if self.optimal else total + weight
+
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+        (k, s), (probs, means, covs) = following, self.laws(z, now, after)
+        return log(probs[k]) + log_density(s, means[k], covs[k])
+
+    def hidden(self, z: Any, now: Moment) -> tuple[Any, Array]:
+        return z[1][: now.model.state_dim], z[0]
+
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        return certain(z[1][now.model.state_dim :])
+
+
+def certain(y: Array) -> tuple[Array, Array]:
+    """The moments of a point mass."""
+    return y, jnp.zeros((len(y), len(y)), y.dtype)

@@ -1,0 +1,153 @@
+"""Gaussian approximations for nonlinear models. They differ only in how they take moments."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.conditioning import Belief, observe
+from jaxtmm.methods.gaussian import GaussianMethod
+from jaxtmm.models.arguments import check_contents, numbers
+from jaxtmm.models.linear import GaussianModel, System, pairwise_system
+from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root, solve
+
+# From s to the mean and covariance of a Gaussian that depends on it.
+Law = Callable[[Array], tuple[Array, Array]]
+# A, b and C, such that the Gaussian is about N(A s + b, C).
+Fit = tuple[Float[Array, "m s"], Float[Array, " m"], Float[Array, "m m"]]
+
+
+def tangent(law: Law, point: Float[Array, " s"]) -> Fit:
+    """The first-order expansion of the mean, and the covariance, at one point."""
+    slope = jax.jacfwd(lambda s: law(s)[0])(point)
+    mean, cov = law(point)
+    return slope, mean - matvec(slope, point), cov
+
+
+class _Linearising(GaussianMethod):
+    @abstractmethod
+    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+        """An affine Gaussian that stands for `law` where s follows `belief`."""
+
+    @property
+    def smoother(self) -> str:
+        return "fraser_potter"
+
+    def accepts(self, model: Any) -> bool:
+        return isinstance(model, GaussianModel)
+
+    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+        u, timing = datum.input, getattr(model, "timing", None)
+        if model.correlated and timing is None:
+            return model.system(u)
+        if timing == "lagged":
+            joint = self.fit(lambda s: model.transition_law(s, u), belief, model, datum)
+            return pairwise_system(*joint, model.hidden_dim, timing)
+        if timing == "synchronous":
+            H, h, R = tangent(lambda s: model.observation_law(s, u), belief.mean)
+        else:
+            H, h, R = self.fit(lambda s: model.observation_law(s, u), belief, model, datum)
+        filtered = observe(belief, H, h, R, datum.y, datum.observed)[0]
+        return System(
+            *self.fit(lambda s: model.transition_law(s, u), filtered, model, datum), H, h, R
+        )
+
+
+class Extended(_Linearising):
+    """The extended Kalman filter: each function is linearised at the latest mean.
+
+    With lagged timing one function gives both y_n and x_{n+1}, and is linearised at the
+    predicted mean.
+    """
+
+    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+        return tangent(law, belief.mean)
+
+
+class Linearized(_Linearising):
+    """The Kalman filter of the model linearised around a fixed path.
+
+    Args:
+        nominal: the hidden state (x, r) to linearise at: one point, of shape (d,), or a path
+            from step 0 on, of shape (T, d). A forecast needs the path over its horizon too.
+    """
+
+    nominal: Float[Array, "*T d"]
+
+    def __init__(self, nominal: Any) -> None:
+        array = numbers("nominal", nominal)
+        check_contents("nominal", array, "real")
+        self.nominal = jnp.atleast_1d(jnp.asarray(array) * 1.0)
+
+    @property
+    def max_steps(self) -> int | None:
+        return len(self.nominal) if self.nominal.ndim == 2 else None
+
+    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+        d = model.hidden_dim
+        if self.nominal.ndim > 2 or self.nominal.shape[-1] != d:
+            raise ValueError(
+                f"nominal: expected shape ({d},) or (T, {d}), got {self.nominal.shape}"
+            )
+        return self
+
+    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+        point = self.nominal.astype(belief.mean.dtype)
+        if point.ndim == 2:
+            point = jnp.take(point, datum.index, axis=0, mode="fill")
+        return tangent(law, jnp.concatenate([point, belief.mean[len(point) :]]))
+
+
+class Unscented(_Linearising):
+    """The unscented Kalman filter: moments are taken on 2 n + 1 points around the mean.
+
+    n is the number of directions in which the state is uncertain.
+
+    Args:
+        kappa: the centre has weight kappa / (n + kappa), and the other points lie
+            sqrt(n + kappa) standard deviations from it. By default max(3 - n, 0). A negative
+            value can give an indefinite covariance, which is reported as a failure.
+    """
+
+    kappa: Float[Array, ""] | None
+
+    def __init__(self, kappa: Any = None) -> None:
+        if kappa is not None:
+            kappa = numbers("kappa", kappa)
+            check_contents("kappa", kappa, "real")
+            if kappa.ndim:
+                raise ValueError(f"kappa: expected a scalar, got shape {kappa.shape}")
+        self.kappa = None if kappa is None else jnp.asarray(kappa * 1.0)
+
+    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+        if self.kappa is not None and not isinstance(self.kappa, jax.core.Tracer):
+            if float(self.kappa) <= -model.hidden_dim:
+                raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
+        return self
+
+    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+        centre, factor = belief.mean, cholesky(belief.spread.cov)
+        spread = diagonal(factor) > 0
+        n = spread.sum().astype(centre.dtype)
+        kappa = jnp.maximum(3 - n, 0) if self.kappa is None else self.kappa.astype(n.dtype)
+        radius = root(n + kappa)
+        side = jnp.where(spread, reciprocal(2 * (n + kappa), n + kappa != 0), 0)
+        weights = jnp.concatenate([1 - 2 * side.sum(keepdims=True), side, side])
+        offsets = radius * jnp.concatenate([jnp.zeros_like(factor[:1]), factor.T, -factor.T])
+        means, covs = jax.vmap(law)(centre[None] + offsets)
+        mean = means[0] + matvec((means - means[:1]).T, weights)
+        # Where the state is certain the points say nothing, and the derivative stands in.
+        ahead, behind = jnp.split(means[1:], 2)
+        rises = (ahead - behind) * reciprocal(2 * radius, radius > 0)
+        rises = jnp.where(spread[:, None], rises, tangent(law, centre)[0].T)
+        eye = jnp.eye(len(centre), dtype=centre.dtype)
+        slope = solve(jnp.where(spread[:, None], factor.T, eye), rises).T
+        residuals = means - mean[None] - matmul(offsets, slope.T)
+        cov = (weights[:, None, None] * (covs + outer(residuals, residuals))).sum(0)
+        return slope, mean - matvec(slope, centre), cov

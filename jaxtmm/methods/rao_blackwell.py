@@ -1,0 +1,80 @@
+"""The Rao-Blackwellised particle filter: regimes are drawn, and x is integrated exactly."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxtmm.methods.base import Datum, Step, subkey
+from jaxtmm.methods.branches import conditioned
+from jaxtmm.methods.kernels import choose_regime, regime_factors
+from jaxtmm.methods.mixture import summarise
+from jaxtmm.methods.population import Population, PopulationMethod
+from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.discrete import mixture_moments, normalise
+from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
+
+
+class RaoBlackwell(PopulationMethod):
+    """A particle filter for `Switching` in which each particle is a Kalman filter. It needs `key=`.
+
+    Each particle tries every arriving regime and draws one given y_n. Estimates average over all
+    those tried. It does not smooth; `GPB2` and `Particle` do.
+
+    Args:
+        num_particles: N.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        ess_threshold: resample when the effective size falls below this fraction of N.
+    """
+
+    def accepts(self, model: Any) -> bool:
+        return isinstance(model, Switching)
+
+    def init(self, model: Any, datum: Datum) -> Population:
+        n, d, dtype = self.num_particles, model.initial_mean.shape[-1], datum.y.dtype
+        blank = jnp.zeros(n, jnp.int32), jnp.zeros((n, d), dtype), jnp.zeros((n, d, d), dtype)
+        return self.unborn(blank, model, datum)
+
+    def _advance(
+        self, model: Any, carry: Population, datum: Datum
+    ) -> tuple[Step, tuple[Array, ...]]:
+        before = carry.past.model(model)
+
+        def move(key: PRNGKeyArray, particle: tuple) -> tuple:
+            v, mean, cov = particle
+            F, c, Q = (a[v if len(a) > 1 else 0] for a in before.coefficients(carry.past.input))
+            later = (
+                before.chain.transition[v],
+                matvec(F, mean[None]) + c,
+                sandwich(F, cov[None]) + Q,
+            )
+            first = model.chain.initial, model.initial_mean, symmetric(model.initial_cov)
+            probs, means, covs = choose(carry.past.exists, later, first)
+            evidence, means, covs = (
+                a[0] for a in conditioned(means[None], covs[None], datum.y, datum.observed)
+            )
+            probs = regime_factors(model, probs, datum)
+            k, total = choose_regime(key, evidence, probs)
+            return (k, means[k], covs[k]), total, (normalise(evidence, probs)[0], means, covs)
+
+        parents, log_weights = self.parents(carry, datum)
+        keys = jax.random.split(subkey(datum.key, 1), self.num_particles)
+        particles, increments, (probs, means, covs) = jax.vmap(move)(keys, parents)
+        after, weights, total = self.reweighed(particles, log_weights, increments, model, datum)
+        joint = weights[:, None] * probs
+        laws = (
+            joint.sum(0),
+            *mixture_moments(normalise(jnp.zeros_like(joint), joint)[0], means, covs),
+        )
+        return Step(after, total, {**summarise(model, *laws), "ess": after.ess}), laws
+
+    def step(self, model: Any, carry: Population, datum: Datum) -> Step:
+        return self._advance(model, carry, datum)[0]
+
+    def predict(self, model: Any, carry: Population, datum: Datum) -> Step:
+        (step, (probs, means, covs)), x = self._advance(model, carry, datum), model.state_dim
+        mean, cov = mixture_moments(probs, means[:, x:], covs[:, x:, x:])
+        return step._replace(
+            estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
+        )

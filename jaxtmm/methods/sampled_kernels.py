@@ -1,0 +1,197 @@
+"""Particle kernels for the families given by samplers. Each particle fills a gap for itself."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxtmm.methods.base import Datum
+from jaxtmm.methods.kernels import (
+    Draws,
+    Kernel,
+    Moment,
+    certain,
+    choose_regime,
+    regime_factors,
+    score,
+)
+from jaxtmm.models.arguments import shaped
+from jaxtmm.models.base import cast
+from jaxtmm.numerics.discrete import log
+from jaxtmm.numerics.gaussian import cholesky, log_density
+from jaxtmm.numerics.small import matvec
+
+
+def _by_gap(datum: Datum, present: Any, absent: Any) -> Any:
+    return present() if datum.complete else lax.cond(datum.observed.any(), present, absent)
+
+
+def _whole(datum: Datum, weight: Array) -> Array:
+    """NaN at a step with only some of its channels, which a black-box density cannot weigh."""
+    return jnp.where(datum.observed.all(), weight, jnp.nan)
+
+
+def _only_for_gradients(function: Any, *arguments: Any) -> Array:
+    """`score(function(*arguments))`, which is not called unless a derivative is taken."""
+    zero = eqx.filter_custom_jvp(lambda *a: jnp.zeros((), jnp.result_type(float)))
+
+    @zero.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return eqx.filter_jvp(
+            lambda *a: score(function(*a)).astype(jnp.result_type(float)), primals, tangents
+        )
+
+    return zero(*arguments)
+
+
+class MarkovKernel(Kernel):
+    """`AbstractMarkovModel`. The particle is (hidden_n, y_{n-1})."""
+
+    def _emission(self, y: Array, z: Any, now: Moment) -> Array:
+        value = now.model.observation_log_prob(y, *z, now.datum.input)
+        return shaped("observation_log_prob", value, (), y.dtype)
+
+    def _transition(self, following: Any, y: Array, z: Any, now: Moment) -> Array:
+        value = now.model.transition_log_prob(following, *z, y, now.datum.input)
+        return shaped("transition_log_prob", value, (), y.dtype)
+
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        first, second = jax.random.split(draws.key)
+        dtype = now.datum.y.dtype
+        if before is None:
+            hidden = cast(jax.tree.map(jnp.asarray, now.model.sample_initial(draws.key)), dtype)
+            y = jnp.zeros_like(now.datum.y)
+        else:
+            model, datum = before
+            y = _by_gap(
+                datum, lambda: datum.y, lambda: model.drawn_observation(first, *z, datum.input)
+            )
+            hidden = model.drawn_transition(second, *z, y, datum.input)
+        weight = jnp.zeros((), dtype)
+        if not all(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(hidden)):
+            # An integer draw has no derivative, so the whole draw is scored by its density.
+            hidden = lax.stop_gradient(hidden)
+            if before is None:
+                extra = _only_for_gradients(lambda m, h: m.initial_log_prob(h), now.model, hidden)
+            else:
+                extra = _only_for_gradients(self._transition, hidden, y, z, before)
+            weight += extra.astype(dtype)
+        seen = _by_gap(
+            now.datum,
+            lambda: _whole(now.datum, self._emission(now.datum.y, (hidden, y), now)),
+            lambda: jnp.zeros((), dtype),
+        )
+        return (hidden, y), weight + seen
+
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+        hidden, y = following
+        filled = _by_gap(
+            now.datum, lambda: jnp.zeros((), y.dtype), lambda: self._emission(y, z, now)
+        )
+        return filled + self._transition(hidden, y, z, now)
+
+    def hidden(self, z: Any, now: Moment) -> tuple[Any, None]:
+        return z[0], None
+
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        return certain(now.model.drawn_observation(key, *z, now.datum.input))
+
+    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+        following = hidden, before.datum.y
+        return following, self._transition(*following, z, before) + self._emission(
+            now.datum.y, following, now
+        )
+
+
+class HiddenMarkovKernel(Kernel):
+    """`HiddenMarkov`. The particle is (v_n, y_n)."""
+
+    def _evidence(self, y: Array, observed: Array, previous: Array, now: Moment) -> Array:
+        model = now.model
+        return model.emission.log_probs(
+            model.regimes.size, y, observed, model.memory(previous), now.datum.input
+        )
+
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        (model, datum), (first, second) = now, jax.random.split(draws.key)
+        probs = model.chain.initial if before is None else before.model.chain.transition[z[0]]
+        previous = jnp.zeros_like(datum.y) if before is None else z[1]
+        evidence = self._evidence(datum.y, datum.observed, previous, now)
+        guide = evidence if self.optimal else jnp.zeros_like(evidence)
+        k, total = choose_regime(first, guide, regime_factors(model, probs, datum))
+        y = datum.y
+        if model.emission.autoregressive:
+            y = _by_gap(
+                datum,
+                lambda: datum.y,
+                lambda: model.drawn_observation(second, k, previous, datum.input),
+            )
+        return (k, y), total if self.optimal else total + evidence[k]
+
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+        (k, y), link = following, log(now.model.chain.transition[z[0], following[0]])
+        if not now.model.emission.autoregressive:
+            return link
+        return link + self._evidence(y, jnp.ones(y.shape, bool), z[1], after)[k]
+
+    def hidden(self, z: Any, now: Moment) -> tuple[None, Array]:
+        return None, z[0]
+
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        (v, y), (model, datum) = z, now
+        if model.emission.autoregressive:
+            return certain(y)
+        return model.emission.moments(v, datum.input) or certain(
+            model.drawn_observation(key, v, y, datum.input)
+        )
+
+
+class ExactFamilyKernel(Kernel):
+    """`AbstractExactSwitching`. The particle is (v_n, y_n, x_n), and v_n is drawn given y_n."""
+
+    def num_normals(self, now: Moment) -> int:
+        return now.model.state_dim
+
+    def _law(
+        self, k: Array, y: Array, z: Any, before: Moment | None, model: Any
+    ) -> tuple[Array, ...]:
+        if before is None:
+            return model.start_law(k, y)
+        density, F, H, Q = model.step_law(z[0], k, z[1], y, before.datum.input)
+        return density, matvec(F, z[2]) + H, Q
+
+    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+        model, datum = now
+        factors = regime_factors(model, jnp.ones(model.regimes.size, datum.y.dtype), datum)
+
+        def present() -> tuple[Array, ...]:
+            evidence = jax.vmap(lambda k: self._law(k, datum.y, z, before, model)[0])(
+                jnp.arange(len(factors))
+            )
+            k, total = choose_regime(draws.key, evidence, factors)
+            return k, datum.y, _whole(datum, total)
+
+        def absent() -> tuple[Array, ...]:
+            if before is None:
+                pair = model.sample_initial(draws.key)
+            else:
+                pair = model.sample_transition(draws.key, z[0], z[1], before.datum.input)
+            k, y = lax.stop_gradient(model.drawn("sample_transition", pair, datum.y.dtype))
+            return k, y, log(factors[k]) + score(self._law(k, y, z, before, model)[0])
+
+        k, y, weight = _by_gap(datum, present, absent)
+        _, mean, cov = self._law(k, y, z, before, model)
+        return (k, y, mean + matvec(cholesky(cov), draws.normals)), weight
+
+    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+        density, mean, cov = self._law(following[0], following[1], z, now, now.model)
+        return density + log_density(following[2], mean, cov)
+
+    def hidden(self, z: Any, now: Moment) -> tuple[Array, Array]:
+        return z[2], z[0]
+
+    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+        return certain(z[1])

@@ -1,0 +1,133 @@
+"""The backward step of the Gaussian smoothers.
+
+With q = (s_n, y_n), X = Cov(q, s_{n+1} | y_{0:n}) and P' the predicted covariance of s_{n+1}:
+
+    Fraser-Potter          mean + X r,                  cov - X N X'
+    Rauch-Tung-Striebel    mean + G (smoothed - predicted),   G = X P'^-
+
+The first subtracts nearly equal terms after a vague start. The second amplifies rounding when P'
+is nearly singular. So both are computed, and the one not asked for steps in where that happens.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on
+from jaxtmm.models.linear import System
+from jaxtmm.numerics.affine import Affine
+from jaxtmm.numerics.diffuse import carry_through
+from jaxtmm.numerics.small import choose, diagonal, matmul, matvec, root, roundoff, sandwich
+
+
+class Backward(NamedTuple):
+    """What later data say about s: the score r and information N, and the smoothed law."""
+
+    score: Float[Array, " s"]
+    information: Float[Array, "s s"]
+    smoothed: Belief
+
+    @classmethod
+    def at_end(cls, predicted: Belief) -> "Backward":
+        """After the last step, where nothing is left to learn."""
+        mean, spread = predicted
+        return cls(
+            jnp.zeros_like(mean),
+            jnp.zeros_like(spread.cov),
+            Belief(mean, spread._replace(root=None)),
+        )
+
+
+class Smoothed(NamedTuple):
+    """The law of q given all of y, and Cov(s_{n+1}, q)."""
+
+    mean: Float[Array, " q"]
+    cov: Float[Array, "q q"]
+    lag: Float[Array, "s q"]
+
+
+class Link:
+    """The joint law of q and s_{n+1} given y_{0:n}.
+
+    With e the error of the predicted s_n, q is off by a e + b v, and s_{n+1} by L e + w - K v.
+    """
+
+    def __init__(
+        self, spread: Spread, system: System, gains: Gains, means: Means, observed: Array
+    ) -> None:
+        self.P, self.system, self.gains, self.means = spread.cov, system, gains, means
+        H, R, K = system.H, system.R, gains.correction.gain
+        eye_s, eye_y = (jnp.eye(n, dtype=H.dtype) for n in K.shape)
+        of_y = jnp.where(observed[:, None], eye_y, matmul(H, K) + gains.correction.whitener.gain(R))
+        self.a = jnp.concatenate([eye_s - matmul(K, H), matmul(eye_y - of_y, H)])
+        self.b = jnp.concatenate([-K, eye_y - of_y])
+        self.K, self.L = gains.ahead(system)
+        self.mean = jnp.concatenate([means.filtered, means.expected + matvec(of_y, means.error)])
+        aP, bR = matmul(self.a, self.P), matmul(self.b, R)
+        self.cov = matmul(aP, self.a.T) + matmul(bR, self.b.T)
+        self.cross = matmul(aP, self.L.T) - matmul(bR, self.K.T)
+        if system.S is not None:
+            self.cross += matmul(self.b, system.S.T)
+
+    def information_map(self) -> Affine:
+        """From (r, N) of s_{n+1} to those of s_n."""
+        H = self.system.H
+        weighted = matmul(H.T, self.gains.correction.whitener.inverse())
+        return Affine(self.L.T, matvec(weighted, self.means.error), matmul(weighted, H))
+
+    def fraser_potter(self, score: Array, information: Array) -> tuple[Smoothed, Array]:
+        """The smoothed law, and the size of the terms subtracted from each variance."""
+        pulled = matmul(information, self.cross.T)
+        law = Smoothed(
+            self.mean + matvec(self.cross, score),
+            self.cov - matmul(self.cross, pulled),
+            self.cross.T - matmul(self.gains.following.cov, pulled),
+        )
+        return law, matvec(jnp.abs(self.cross), root(diagonal(information))) ** 2
+
+    def regression(self) -> tuple[Affine, Array | None]:
+        """The law of q given s_{n+1} less its prediction, and the factor left of q's diffuse part."""
+        F, _, Q, H, _, R, S = self.system
+        following, left = self.gains.following, self.gains.correction.filtered.diffuse
+        diffuse = None
+        if left is not None and following.diffuse is not None:
+            diffuse = jnp.concatenate([left, carry_through(H, left)]), following.diffuse
+        scale = matvec(self.L**2, diagonal(self.P)) + matvec(self.K**2, diagonal(R)) + diagonal(Q)
+        scale += roundoff(Q) ** 0.5 * matvec(F**2, diagonal(self.P))
+        every = jnp.ones(len(F), bool)
+        _, G, left = gain_on(self.cross, following.cov, every, scale, None, diffuse)
+        b = self.b + matmul(G, self.K)
+        cov = sandwich(self.a - matmul(G, self.L), self.P) + sandwich(G, Q) + sandwich(b, R)
+        if S is not None:
+            mixed = matmul(matmul(G, S), b.T)
+            cov -= mixed + mixed.T
+        return Affine(G, self.mean, cov), left
+
+
+def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
+    """Whether the Fraser-Potter variances have lost a fifth of their digits or more."""
+    return (diagonal(law.cov) < jnp.finfo(law.cov.dtype).eps ** 0.2 * subtracted).any()
+
+
+def smooth_step(
+    link: Link, back: Backward, prefer_rts: bool
+) -> tuple[Backward, Smoothed, Array | None]:
+    """The backward carry for step n - 1, the law of q, and the factor of its infinite part."""
+    first, subtracted = link.fraser_potter(back.score, back.information)
+    (G, mean, cov), left = link.regression()
+    later = back.smoothed
+    lag = matmul(later.spread.cov, G.T)
+    second = Smoothed(
+        mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag
+    )
+    allowed = 16 * roundoff(cov) * (subtracted + diagonal(link.cov))
+    agrees = (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
+    use_second = agrees & (prefer_rts | cancels(first, subtracted))
+    if left is not None and later.spread.diffuse is not None:
+        use_second |= jnp.any(link.gains.following.diffuse != 0)
+        left += carry_through(G, later.spread.diffuse)
+    law, s = choose(use_second, second, first), len(later.mean)
+    earlier = Affine.constant(back.score, back.information).then(link.information_map())
+    smoothed = Belief(law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left[:s]))
+    return Backward(earlier.b, earlier.C, smoothed), law, left  # type: ignore[arg-type]
