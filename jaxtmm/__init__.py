@@ -1,0 +1,40 @@
+"""Differentiable filtering in pairwise and triplet Markov models."""
+
+from jaxtmm import catalog, datasets, emissions
+from jaxtmm.engine.series import State
+from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.collapsing import GPB2, IMM
+from jaxtmm.methods.forward import Forward
+from jaxtmm.methods.kalman import Kalman
+from jaxtmm.methods.linearising import Extended, Linearized, Unscented
+from jaxtmm.methods.particle import AbstractProposal, Particle
+from jaxtmm.methods.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.reduced import ReducedKalman
+from jaxtmm.models.arguments import PerStep
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.convert import to_pairwise, to_state_space
+from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
+from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
+from jaxtmm.models.parametric import Parametric, bounded, covariance, fixed, positive, probabilities
+from jaxtmm.models.structure import is_markov, stationary_law, with_stationary_start
+from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.verbs.batches import Batches
+from jaxtmm.verbs.data import pad
+from jaxtmm.verbs.inference import filter, forecast, log_likelihood, smooth
+from jaxtmm.verbs.labels import Panel
+from jaxtmm.verbs.paths import sample_posterior, simulate, viterbi
+from jaxtmm.verbs.results import (
+    BestPath,
+    Estimate,
+    FilterResult,
+    Forecast,
+    Samples,
+    Simulation,
+    SmoothResult,
+)
+from jaxtmm.verbs.streaming import init, step
+
+__version__ = "0.1.0"

@@ -1,0 +1,46 @@
+"""Choosing the method for a model."""
+
+from typing import Any
+
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.collapsing import GPB2, IMM, KnownJumps
+from jaxtmm.methods.forward import Forward
+from jaxtmm.methods.kalman import Kalman
+from jaxtmm.methods.linearising import Extended, Unscented
+from jaxtmm.methods.particle import Particle
+from jaxtmm.methods.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.reduced import ReducedKalman
+from jaxtmm.models.switching import Switching
+
+_EXACT = (Kalman(), Forward())
+_NAMED = {
+    "Kalman()": Kalman(),
+    "ReducedKalman()": ReducedKalman(),
+    "Forward()": Forward(),
+    "IMM()": IMM(),
+    "GPB2()": GPB2(),
+    "RaoBlackwell(num_particles)": RaoBlackwell(1),
+    "Extended()": Extended(),
+    "Linearized(nominal)": Extended(),
+    "Unscented()": Unscented(),
+    "Particle(num_particles)": Particle(1),
+}
+
+
+def choose_method(model: Any, method: Any, jumps_known: bool) -> AbstractMethod:
+    """The method asked for, or the exact one. `jumps_known` says that all of v is given."""
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise TypeError(f"method: expected an instance such as jaxtmm.Kalman(), got {method!r}")
+    for candidate in _EXACT if method is None else (method,):
+        if candidate.accepts(model):
+            return candidate
+    plain = (
+        method is None or isinstance(method, Kalman) and not (method.square_root or method.parallel)
+    )
+    if isinstance(model, Switching) and jumps_known and plain:
+        return KnownJumps()
+    name = type(model).__name__
+    fault = f"{name} has no exact filter" if method is None else f"{method!r} does not suit {name}"
+    options = ", ".join(text for text, option in _NAMED.items() if option.accepts(model))
+    hint = ". With the jumps known, pass regimes= (and auxiliary=)" * isinstance(model, Switching)
+    raise ValueError(f"method: {' '.join(fault.split())}. Choose among {options}{hint}.")

@@ -1,0 +1,117 @@
+"""Compiling and running a request, and telling the user of failures."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxtmm.engine import passes
+from jaxtmm.engine.batch import Layout, is_shared, over_batch
+from jaxtmm.engine.series import Series
+from jaxtmm.models.arguments import is_traced
+from jaxtmm.verbs import memory
+from jaxtmm.verbs.request import Request
+from jaxtmm.verbs.results import Result
+
+Kind = TypeVar("Kind", bound=Result)
+
+_REMEDY = (
+    "Keep fewer fields, as in keep=['mean']; pass the series a part at a time, as jaxtmm.Batches "
+    "or by resuming from .state; or call log_likelihood, which stores no history."
+)
+
+
+@eqx.filter_jit
+def _compiled(
+    function: Callable[..., Any],
+    options: tuple,
+    layout: Layout,
+    bare: bool,
+    method: Any,
+    model: Any,
+    series: Series,
+    *rest: Any,
+) -> Any:
+    share = bare and function is not passes.series_log_likelihood
+    result = over_batch(
+        partial(function, **dict(options)), layout, method, model, series, *rest, share=share
+    )
+    # Under the caller's own jit, whatever they do not read is never stored.
+    if share:
+        parts = {name: memory.size_of(value) for name, value in result.items()}
+        if function is passes.smooth_series:
+            alike = is_shared("cov", method, layout, series)
+            carry = result["state"].carry
+            parts["the filter's history"] = (
+                memory.size_of(carry[0] if alike else carry) * series.rows["y"].shape[-2]
+            )
+        memory.require(
+            parts, _REMEDY, 1 if layout.sharding is None else layout.sharding.num_devices
+        )
+    return result
+
+
+def run(function: Callable[..., Any], request: Request, *rest: Any, **options: Any) -> Any:
+    """Apply one of the engine's passes to every series of a request."""
+    method, model, series, layout = request[:4]
+    bare = not is_traced((method, model, series, rest)) and not _inside_jit()
+    return _compiled(function, tuple(options.items()), layout, bare, method, model, series, *rest)
+
+
+def _inside_jit() -> bool:
+    """Whether operations on constants are being staged out."""
+    return is_traced(jax.device_put(False))
+
+
+def warn_of_failures(failed: Any, first_failure: Any = None) -> None:
+    """Warn if any concrete flag is set."""
+    if is_traced(failed) or not getattr(failed, "is_fully_addressable", True):
+        return
+    failed = np.asarray(failed)
+    if not failed.any():
+        return
+    where = (
+        ""
+        if failed.ndim == 0
+        else f" in {failed.sum()} of {failed.size} series, first in series {failed.argmax()}"
+    )
+    when = (
+        ""
+        if first_failure is None
+        else f" at step {np.asarray(first_failure).ravel()[failed.argmax()]}"
+    )
+    warnings.warn(
+        f"the filter failed{where}{when}: the model rules the data out, every particle has zero "
+        "weight, or the numbers overflowed or lost their precision. See .ok and .first_failure of "
+        "the filter's result. For lost precision, try float64 or Kalman(square_root=True).",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
+def as_result(
+    kind: type[Kind], values: dict[str, Any], request: Request, warn: bool = True
+) -> Kind:
+    """Wrap a pass's fields, warning of any failure."""
+    method, _, series, layout, labels = request[:5]
+    if warn and "ok" in values:
+        ok = values["ok"]
+        if not is_traced(ok) and ok.is_fully_addressable:
+            warn_of_failures(~np.asarray(ok), values["first_failure"])
+    if "state" in values and not jax.tree.leaves(method):
+        values["state"] = dataclasses.replace(values["state"], method=method)
+    shared = {}
+    if layout.size is not None and not is_traced(values):
+        shared = {
+            n: layout.size
+            for n, v in values.items()
+            if is_shared(n, method, layout, series) and v.ndim == 3
+        }
+    lengths = series.length if isinstance(series.length, np.ndarray) else None
+    steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
+    return kind(values, shared, labels._replace(lengths=lengths, steps=steps))

@@ -1,0 +1,217 @@
+"""The verbs that read a whole series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtmm.engine import passes
+from jaxtmm.engine.series import State
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.verbs.execute import as_result, run, warn_of_failures
+from jaxtmm.verbs.request import Request, prepare, without_method
+from jaxtmm.verbs.results import FilterResult, Forecast, SmoothResult
+
+# A larger NumPy batch goes to the device in parts, so that it is never copied whole.
+_LARGEST_COPY = 2**28
+
+
+def _names(keep: Sequence[str] | None) -> tuple[str, ...] | None:
+    names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
+    always = ("log_likelihood", "state", "ok", "first_failure")
+    return None if names is None else tuple(name for name in names if name not in always)
+
+
+def resumed(model: Any, y: Any, state: State | None, method: Any, **keywords: Any) -> Request:
+    """A request that goes on from `state`, with the method that made it unless another is named."""
+    if state is not None and not isinstance(state, State):
+        raise TypeError(
+            f"state: expected the .state of a result, or init(model); got {type(state).__name__}"
+        )
+    request = prepare(
+        model,
+        y,
+        method=method if state is None or method is not None else state.method,
+        state=state,
+        **keywords,
+    )
+    size = request.layout.size
+    if state is not None and state.num_steps.shape != (() if size is None else (size,)):
+        raise ValueError(
+            f"state: expected one with batch shape {() if size is None else (size,)}, like y; got {state.num_steps.shape}"
+        )
+    return request
+
+
+def filter(
+    model: Any,
+    y: Any,
+    *,
+    state: State | None = None,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    keep: Sequence[str] | None = None,
+    mesh: Any = None,
+) -> FilterResult:
+    """The law of x_n, and of any regimes, given y_{0:n}, for every n.
+
+    Args:
+        model: a model, shared by a batch unless it is `PerSeries`.
+        y: shape (T,), (T, dy) or (B, T, dy), with NaN for missing values; a pandas object; or a
+            `Panel`. Given `Batches` or an iterator, the verb returns an iterator of results.
+        state: the `.state` of an earlier result, to go on from. `PerStep` parameters then hold
+            either this part's steps alone, or every step from 0 on.
+        method: the algorithm. The default is the exact one, where there is one.
+        inputs: u, of shape (T,), (T, du) or (B, T, du).
+        lengths: the number of steps of each series of a ragged batch, shape (B,).
+        key: a random key, for Monte Carlo methods. A resumed run keeps the key that it began with.
+        regimes: the path of r where known, and -1 elsewhere; shape (T,) or (B, T). Likelihoods
+            are then joint: log p(y, r).
+        auxiliary: the path of u, likewise.
+        keep: the fields to store for each step, such as ["mean"]; all by default.
+        mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
+    """
+    shared = dict(
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+    )
+    if (batches := as_batches(y)) is not None:
+        if state is not None:
+            raise ValueError("state: expected None with Batches, whose batches are separate series")
+        return (filter(m, part, keep=keep, **k) for m, part, k in batches.calls(model, shared))  # type: ignore[return-value]
+    request = resumed(model, y, state, **shared)
+    values = run(
+        passes.filter_series,
+        request,
+        without_method(state),
+        keep=_names(keep),
+        alone=request.layout.size is None,
+    )
+    return as_result(FilterResult, values, request)
+
+
+def smooth(
+    model: Any,
+    y: Any,
+    *,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    keep: Sequence[str] | None = None,
+    mesh: Any = None,
+) -> SmoothResult:
+    """The law of x_n, and of any regimes, given all of y. The arguments are those of `filter`."""
+    shared = dict(
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+    )
+    if (batches := as_batches(y)) is not None:
+        return (smooth(m, part, keep=keep, **k) for m, part, k in batches.calls(model, shared))  # type: ignore[return-value]
+    request = prepare(model, y, **shared)
+    return as_result(SmoothResult, run(passes.smooth_series, request, keep=_names(keep)), request)
+
+
+def log_likelihood(
+    model: Any,
+    y: Any,
+    *,
+    states: Any = None,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Any = None,
+) -> Float[Array, "*B"]:
+    """log p(y), one number for each series, storing no history. This is the one to differentiate.
+
+    The arguments are those of `filter`, and `states`: x, of shape (T, dx) or (B, T, dx) with NaN
+    where unknown, which makes the result log p(x, y).
+    """
+    shared = dict(
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+        states=states,
+    )
+    large = isinstance(y, np.ndarray) and y.ndim == 3 and y.nbytes > _LARGEST_COPY and len(y) > 1
+    if (
+        large
+        and key is None
+        and mesh is None
+        and not is_traced(model)
+        and y[0].nbytes < _LARGEST_COPY // 8
+    ):
+        y = Batches(y)
+    if (batches := as_batches(y)) is not None:
+        return jnp.concatenate(
+            [log_likelihood(m, part, **k) for m, part, k in batches.calls(model, shared)]
+        )
+    request = prepare(model, y, **shared)
+    values = run(passes.series_log_likelihood, request, alone=request.layout.size is None)
+    if not is_traced(values) and values.is_fully_addressable:
+        warn_of_failures(np.isnan(np.asarray(values)))
+    return values
+
+
+def forecast(
+    model: Any,
+    y: Any,
+    horizon: int,
+    *,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Any = None,
+) -> Forecast:
+    """The laws of x, y and any regimes at the `horizon` steps after y, given y.
+
+    The other arguments are those of `filter`. `inputs` and `PerStep` parameters need T + horizon
+    rows. In a ragged batch, each forecast starts where its series ends.
+    """
+    horizon = whole_number("horizon", horizon, 1)
+    request = prepare(
+        model,
+        y,
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+        horizon=horizon,
+    )
+    values = run(
+        passes.forecast_series, request, horizon=horizon, alone=request.layout.size is None
+    )
+    return as_result(Forecast, values, request)

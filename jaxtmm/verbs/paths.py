@@ -1,0 +1,159 @@
+"""The verbs that give whole paths: simulated, drawn from the posterior, or most probable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtmm.engine import passes
+from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.series import Series
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.kalman import Kalman
+from jaxtmm.methods.mixture import MixtureMethod, Viterbi
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.base import cast, dtype_of
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.verbs.execute import as_result, run
+from jaxtmm.verbs.labels import Labels
+from jaxtmm.verbs.request import Request, check_per_step, prepare, read_inputs, read_key, read_model
+from jaxtmm.verbs.results import BestPath, Samples, Simulation
+
+_SUMMARY = ("state", "log_likelihood", "step_log_likelihood")
+
+
+def simulate(
+    model: Any, num_steps: int, *, key: Any, num_series: int | None = None, inputs: Any = None
+) -> Simulation:
+    """Draw hidden states and observations from a model.
+
+    Args:
+        model: a model. A `PerSeries` one gives a series for each of its members.
+        num_steps: T.
+        key: a random key.
+        num_series: B, for a batch.
+        inputs: u, of shape (T,), (T, du) or (B, T, du).
+    """
+    subject, steps = read_model(model), whole_number("num_steps", num_steps, 1)
+    size = subject.size if num_series is None else whole_number("num_series", num_series, 1)
+    if subject.size not in (None, size):
+        raise ValueError(
+            f"num_series: expected {subject.size}, as in the PerSeries model; got {size}"
+        )
+    check_per_step(subject.one, steps)
+    dtype = dtype_of(subject.one)
+    rows = {
+        k: v.astype(dtype)
+        for k, v in read_inputs(subject.one, inputs, size, steps, None, Labels()).items()
+    }
+    layout = Layout(
+        size, subject.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
+    )
+    series = Series(rows, key=read_key(key, size, "simulate"))
+    request = Request(Kalman(), cast(subject.model, dtype), series, layout, Labels())
+    return as_result(Simulation, run(passes.simulate_series, request, num_steps=steps), request)
+
+
+def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_samples: int) -> dict:
+    fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
+    flags = {name: fields.pop(name) for name in ("ok", "first_failure")}
+    paths = jax.tree.map(
+        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in _SUMMARY}
+    )
+    if not hasattr(model, "regimes") or "states" in paths:
+        return paths | flags
+    v = jnp.maximum(paths["regimes"] + model.regimes.num_regimes * paths.get("auxiliary", 0), -1)
+    if isinstance(model, HiddenMarkov):
+        return paths | flags | {"states": v}
+
+    def states(path: Any, key: Any) -> Any:
+        """Given its regimes the model is linear."""
+        live = (path >= 0)[:, None]
+        y, u = (
+            None if a is None else jnp.where(live, a, a[:1])
+            for a in (series.rows["y"], series.rows.get("input"))
+        )
+        linear, seen = model.given_path(jnp.maximum(path, 0), y, u)
+        return _draw_paths(
+            Kalman(), linear, Series({"y": seen}, series.length, key), num_samples=1
+        )["states"][0]
+
+    keys = jax.random.split(jax.random.fold_in(series.key, 2**31 - 1), num_samples)
+    return paths | flags | {"states": jax.vmap(states)(v, keys)}
+
+
+def sample_posterior(
+    model: Any,
+    y: Any,
+    num_samples: int,
+    *,
+    key: Any,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Any = None,
+) -> Samples:
+    """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
+    count = whole_number("num_samples", num_samples, 1)
+    request = prepare(
+        model,
+        y,
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+        draws_for="sample_posterior",
+    )
+    return as_result(Samples, run(_draw_paths, request, num_samples=count), request)
+
+
+def _best_path(method: MixtureMethod, model: Any, series: Series) -> dict:
+    fields = passes.smooth_series(Viterbi(method), model, series)
+    return {
+        "log_prob": fields["log_likelihood"],
+        **{k: v for k, v in fields.items() if k not in _SUMMARY},
+    }
+
+
+def viterbi(
+    model: Any,
+    y: Any,
+    *,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Any = None,
+) -> BestPath:
+    """The most probable path of v given y. The arguments are those of `filter`.
+
+    It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
+    best path so far, which is an approximation.
+    """
+    if not hasattr(read_model(model).one, "regimes"):
+        raise TypeError(f"model: viterbi expected one with regimes, got {type(model).__name__}")
+    if isinstance(method, AbstractMethod) and (
+        not isinstance(method, MixtureMethod) or type(method).__name__ == "IMM"
+    ):
+        raise ValueError(
+            f"method: viterbi expected Forward() or GPB2(), got {type(method).__name__}"
+        )
+    request = prepare(
+        model,
+        y,
+        method=method,
+        inputs=inputs,
+        lengths=lengths,
+        key=key,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+    )
+    return as_result(BestPath, run(_best_path, request), request)

@@ -1,0 +1,204 @@
+"""What the verbs return: pytrees that hold only the fields that their method can fill."""
+
+from statistics import NormalDist
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.models.arguments import is_traced, one_of
+from jaxtmm.verbs import frames, memory
+from jaxtmm.verbs.labels import Labels
+
+
+class Result:
+    """Named arrays, with time on the first axis, or on the second in a batch.
+
+    A result is an immutable pytree. In the padding of a ragged batch, estimates are NaN and
+    integers are -1.
+    """
+
+    _values: dict[str, Any]
+    _shared: dict[str, int]
+    _labels: Labels
+
+    def __init__(
+        self,
+        values: dict[str, Any],
+        shared: dict[str, int] | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        self.__dict__.update(_values=values, _shared=shared or {}, _labels=labels or Labels())
+
+    def __init_subclass__(cls) -> None:
+        def flatten(result: Result) -> tuple[list, tuple]:
+            names = result.fields
+            return [(jax.tree_util.GetAttrKey(n), getattr(result, n)) for n in names], names
+
+        jax.tree_util.register_pytree_with_keys(
+            cls, flatten, lambda n, v: cls(dict(zip(n, v, strict=True)))
+        )
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the fields that this result holds."""
+        return tuple(sorted(self._values))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and name not in self.__dict__.get("_values", ()):
+            raise AttributeError(name)
+        if name not in self._values:
+            raise AttributeError(
+                f"this {type(self).__name__} has no {name!r}; it has {', '.join(self.fields)}"
+            )
+        value = self._values[name]
+        if name not in self._shared:
+            return value
+        size = self._shared[name]
+        memory.require(
+            {name: size * memory.size_of(value)},
+            f"Every series shares it: read .compact({name!r}).",
+        )
+        return jnp.broadcast_to(value, (size, *value.shape))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a {type(self).__name__} is immutable")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._values]
+
+    def compact(self, name: str) -> Any:
+        """A field as it is stored: with a series axis of length 1 if the whole batch shares it.
+
+        Covariances are shared when one linear model filters a batch without gaps.
+        """
+        return self._values[name][None] if name in self._shared else getattr(self, name)
+
+    def block_until_ready(self) -> Self:
+        """Wait for the computation."""
+        jax.block_until_ready(self._values)
+        return self
+
+    def interval(self, level: float = 0.95, of: str = "state") -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval of a Gaussian with these moments.
+
+        Args:
+            level: its probability, between 0 and 1.
+            of: "state", "auxiliary" or "observation".
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level: expected a probability between 0 and 1, got {level}")
+        prefix = f"{one_of('of', of, 'state', 'auxiliary', 'observation')}_".removeprefix("state_")
+        mean, cov = getattr(self, prefix + "mean"), self.compact(prefix + "cov")
+        z = NormalDist().inv_cdf((1 + level) / 2)
+
+        def half(mean: Array, cov: Array) -> Array:
+            sd = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=-2, axis2=-1), 0))
+            return z * sd.reshape(sd.shape[:-1] + mean.shape[sd.ndim - 1 :])
+
+        width = jax.tree.map(half, mean, cov)
+        return jax.tree.map(jnp.subtract, mean, width), jax.tree.map(jnp.add, mean, width)
+
+    def to_frame(self, level: float | None = None, state_names: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, keeping the index and column names of y.
+
+        A batch is indexed by (series, time) and leaves its padding out. Covariances appear as
+        standard deviations.
+
+        Args:
+            level: if given, add the ends of the intervals of that probability.
+            state_names: names for the entries of x.
+        """
+        return frames.to_frame(self, level, state_names)
+
+    def __repr__(self) -> str:
+        def describe(name: str, value: Any) -> str:
+            if not hasattr(value, "shape"):
+                return type(value).__name__
+            shape = (self._shared[name], *value.shape) if name in self._shared else value.shape
+            if shape == () and not is_traced(value) and isinstance(value, jax.Array | np.ndarray):
+                return f"{value.item():.10g}" if value.dtype.kind == "f" else str(value.item())
+            return f"{value.dtype}{list(shape)}"
+
+        lines = [f"    {name}={describe(name, self._values[name])}," for name in self.fields]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+
+
+class FilterResult(Result):
+    """The laws of the hidden variables at n given y_{0:n}.
+
+    Attributes:
+        log_likelihood: log p(y), or that of this part of y given the rest, if resumed.
+        step_log_likelihood: log p(y_n | y_{0:n-1}), shape (T,).
+        state: the `State` to resume from.
+        ok: whether every step was numerically sound and possible.
+        first_failure: the first step that was not, or -1.
+        mean: of x_n, shape (T, dx). All but hidden Markov models.
+        cov: of x_n, shape (T, dx, dx).
+        auxiliary_mean: of r_n in a triplet, with `auxiliary_cov`.
+        predicted_mean: of x_n given y_{0:n-1}, with `predicted_cov`. Kalman-type methods.
+        predicted_observation: the mean of y_n given y_{0:n-1}.
+        innovation: y_n less that mean, with `innovation_cov` and `standardised_innovation`.
+        regime_probs: shape (T, K). Models with regimes.
+        auxiliary_probs: shape (T, L), with `joint_probs`, shape (T, L K). `AuxiliaryChain`.
+        ess: the effective sample size, shape (T,). Monte Carlo methods.
+    """
+
+
+class SmoothResult(Result):
+    """The laws of the hidden variables at n given all of y.
+
+    It has the moments, probabilities and likelihoods of a `FilterResult`, and these.
+
+    Attributes:
+        lag_one_cov: Cov(x_{n+1}, x_n), shape (T, dx, dx). Kalman-type methods.
+        observation_mean: of y_n, which fills gaps in, with `observation_cov`.
+        transition_probs: p(v_n = j, v_{n+1} = k), shape (T, V, V). In both this and
+            `lag_one_cov`, the last row concerns the first step after the data.
+    """
+
+
+class Forecast(Result):
+    """The laws of the steps after y, given y.
+
+    Attributes:
+        mean: of x, shape (horizon, dx), with `cov`.
+        observation_mean: of y, shape (horizon, dy), with `observation_cov`.
+        regime_probs: shape (horizon, K), for models with regimes.
+    """
+
+
+class Estimate(Result):
+    """One row of a `FilterResult`. Its `log_likelihood` is that of the one step."""
+
+
+class Simulation(Result):
+    """Drawn series.
+
+    Attributes:
+        states: x, shape (T, dx); the path of v for a hidden Markov model.
+        observations: y, shape (T, dy).
+        regimes: r, shape (T,), where there are regimes.
+        auxiliary: the auxiliary process: u, shape (T,), or a triplet's r, shape (T, dr).
+    """
+
+
+class Samples(Result):
+    """Hidden paths given y. Fields are those of a `Simulation`, with a leading axis of samples.
+
+    In a batch that axis follows the series axis. `numpy.asarray` gives `states`.
+    """
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.states, dtype)
+
+
+class BestPath(Result):
+    """The most probable discrete path.
+
+    Attributes:
+        regimes: shape (T,), with `auxiliary` for an `AuxiliaryChain`.
+        log_prob: log p(path, y).
+    """
