@@ -54,9 +54,19 @@ def as_one_kernel(loop: Callable[..., Any], body: Sequence[JaxprEqn]) -> Callabl
         return loop
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    return lambda *values: set_xla_metadata(
-        jax.jit(loop)(*values), xla_cpu_small_call="true", inlineable="false"
-    )
+    def kernel(*values: Any) -> Any:
+        # XLA aborts on a parameter that its own passes have left unread, so each is read once.
+        filled = [v for v in values if v.size]
+
+        @jax.jit
+        def whole(*filled: Any) -> tuple[Any, list[Any]]:
+            rest = iter(filled)
+            arguments = [next(rest) if v.size else jnp.zeros(v.shape, v.dtype) for v in values]
+            return loop(*arguments), [v[(0,) * v.ndim] for v in filled]
+
+        return set_xla_metadata(whole(*filled), xla_cpu_small_call="true", inlineable="false")[0]
+
+    return kernel
 
 
 def in_tiles(
