@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxtmm.engine.loop import like_rows, scan
-from jaxtmm.engine.program import Body, stage
+from jaxtmm.engine.program import Body, stage, without_dead_carry
 from jaxtmm.engine.tiling import tiled
 
 # A longer history of carries, for one series, is replaced by square-root checkpoints.
@@ -105,7 +105,7 @@ def summed_scan(
 ) -> Float[Array, ""]:
     """The sum over time of the scalars that `step(carry, row)` returns, storing no history."""
     carry = like_rows(carry, rows)
-    body, constants = stage(step, carry, rows)
+    body, constants, start = without_dead_carry(*stage(step, carry, rows), jax.tree.leaves(carry))
 
     @jax.custom_jvp
     def total(constants: list, carry: list, rows: list) -> Array:
@@ -126,4 +126,4 @@ def summed_scan(
         return value, sum(slopes, jnp.zeros_like(value))
 
     total.defjvp(derivative, symbolic_zeros=True)
-    return total(constants, jax.tree.leaves(carry), jax.tree.leaves(rows))
+    return total(constants, start, jax.tree.leaves(rows))

@@ -94,8 +94,28 @@ def _in_lanes(eqn: JaxprEqn, values: list[Any], batched: list[bool], width: int)
         strides = None if params["strides"] is None else (*params["strides"], 1)
         limits = (*params["limit_indices"], width)
         return [lax.slice(first, (*params["start_indices"], 0), limits, strides)]
+    if name == "cond" and len(params["branches"]) == 2 and not params.get("branches_platforms"):
+        return _branches_in_lanes(params["branches"], values, batched, width)
     axes = [-1 if b else None for b in batched]
     return jax.vmap(partial(apply, eqn), in_axes=axes, out_axes=-1)(*values)
+
+
+def _branches_in_lanes(branches: Any, values: list[Any], batched: list[bool], width: int) -> Any:
+    """A two-way branch. The first, which is the rare one, is skipped if no lane takes it."""
+    wanted = [True] * len(branches[0].jaxpr.outvars)
+    rare, common = (
+        partial(evaluate, branch.jaxpr, values[1:], batched[1:], wanted, width)
+        for branch in branches
+    )
+    if not batched[0]:
+        return lax.switch(values[0], [rare, common])
+    taken, results = values[0] > 0, common()
+
+    def mixed() -> list[Any]:
+        pairs = zip(results, rare(), strict=True)
+        return [lax.select(_stretch(taken, a.shape), a, b) for a, b in pairs]
+
+    return lax.cond(taken.all(), lambda: results, mixed)
 
 
 def _stretch(value: Any, shape: tuple[int, ...]) -> Any:

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 
 from jaxtmm.engine import cpu, lanes
+from jaxtmm.engine.fusion import without_repeats
 from jaxtmm.engine.primitive import available, register, varying_axes
 from jaxtmm.engine.program import flat_jaxpr, stage
 
@@ -72,7 +73,9 @@ def _portable(*values: Any, plan: _Plan) -> list[Any]:
 
 
 def _on_cpu(*values: Any, plan: _Plan) -> list[Any]:
-    single = cpu.as_one_kernel(plan.one_series, plan.body.eqns)
+    def single(*values: Any) -> list[Any]:
+        flags = [False] * (len(values) + len(plan.body.outvars))
+        return _in_kernel(plan, flags[: len(values)], flags[len(values) :], 1, values)
     if plan.axes is None:
         return single(*values)
     flags = plan.batched_inputs(plan.axes)
@@ -101,16 +104,20 @@ def _tile_in_lanes(plan: _Plan, flags: list[bool], width: int, *tile: Any) -> li
         jnp.moveaxis(v, axis, -1) if axis is not None else lanes.widen(v, width) if flag else v
         for v, axis, flag in zip(tile, plan.axes or (), flags, strict=True)
     ]
+    results = _in_kernel(plan, flags, plan.batched, width, values)
+    return [jnp.moveaxis(r, -1, 0) if b else r for r, b in zip(results, plan.batched, strict=True)]
+
+
+def _in_kernel(
+    plan: _Plan, flags: list[bool], wanted: Sequence[bool], width: int, values: Sequence[Any]
+) -> list[Any]:
     first_row = plan.constants + plan.carry
     shapes = [
         jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)
     ]
-    body, extra = flat_jaxpr(
-        lambda *a: lanes.evaluate(plan.body, a, flags, plan.batched, width), *shapes
-    )
-    loop = partial(plan.scan, partial(jax.core.eval_jaxpr, body, [], *extra))
-    results = cpu.as_one_kernel(loop, body.eqns)(*values)
-    return [jnp.moveaxis(r, -1, 0) if b else r for r, b in zip(results, plan.batched, strict=True)]
+    body, extra = flat_jaxpr(lambda *a: lanes.evaluate(plan.body, a, flags, wanted, width), *shapes)
+    loop = partial(plan.scan, partial(without_repeats(body), *extra))
+    return cpu.as_one_kernel(loop, body.eqns)(*values)
 
 
 def _result_types(*_: Any, plan: _Plan) -> list[Any]:

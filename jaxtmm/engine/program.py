@@ -1,6 +1,7 @@
 """Loop bodies as jaxprs, with their loop-invariant work taken out."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +41,19 @@ class Body(NamedTuple):
         return results[: len(carry)], results[len(carry) :]
 
 
+def without_dead_carry(body: Body, constants: list, carry: list) -> tuple[Body, list, list]:
+    """The step without the constants and parts of the carry that its outputs never depend on."""
+    first, count = len(constants), len(carry)
+    outputs, live = [True] * (len(body.jaxpr.outvars) - count), [False] * count
+    rows = [True] * (len(body.jaxpr.invars) - first - count)
+    while True:
+        jaxpr, used = dce_jaxpr(body.jaxpr, live + outputs, [False] * first + live + rows)
+        if used[first : first + count] == live:
+            kept = list(compress(constants, used)), list(compress(carry, live))
+            return body._replace(jaxpr=jaxpr, carry_tree=None), *kept
+        live = used[first : first + count]
+
+
 def row_shapes(rows: Any) -> Any:
     """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
     return jax.eval_shape(lambda rows: jax.tree.map(lambda a: a[0], rows), rows)
@@ -57,13 +71,16 @@ def stage(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) ->
     known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     repeated: dict[Any, JaxprEqn] = {}
     remaining = []
+    pure: set[Any] = set()
     for eqn in _live_equations(jaxpr):
-        invariant = not eqn.effects and all(
-            isinstance(v, Literal) or v in known for v in eqn.invars
-        )
-        if not invariant:
+        sources = [v for v in eqn.invars if not isinstance(v, Literal)]
+        if eqn.effects or not all(v in known for v in sources):
             remaining.append(eqn)
             continue
+        if all(v in pure for v in sources) and eqn.primitive.name != "random_seed":
+            # Masks and identities stay in the body too, where the compiler can fold them.
+            pure.update(eqn.outvars)
+            remaining.append(eqn)
         values = apply(eqn, *[v.val if isinstance(v, Literal) else known[v] for v in eqn.invars])
         known.update(zip(eqn.outvars, values, strict=True))
         if eqn.primitive.name in _REPEATED:
@@ -75,7 +92,7 @@ def stage(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) ->
         def read(v: Any) -> Any:
             if isinstance(v, Literal):
                 return v.val
-            if v in repeated:
+            if v in repeated and v not in values:
                 return apply(repeated[v], *map(read, repeated[v].invars))[0]
             return values[v] if v in values else known[v]
 
@@ -84,6 +101,7 @@ def stage(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) ->
         return [read(v) for v in jaxpr.outvars]
 
     body, constants = flat_jaxpr(residual, *jax.tree.leaves((carry, row_shapes(rows))))
+    body = dce_jaxpr(body, [True] * len(body.outvars), instantiate=True)[0]
     return Body(body, jax.tree.structure(carry), jax.tree.structure(shapes[1])), constants
 
 

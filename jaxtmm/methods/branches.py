@@ -14,7 +14,7 @@ from jaxtmm.methods.base import Datum, Past
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import Switching
-from jaxtmm.numerics.discrete import log
+from jaxtmm.numerics.discrete import Law, log
 from jaxtmm.numerics.gaussian import regress
 from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
 
@@ -25,12 +25,16 @@ class Mixture(NamedTuple):
     z is (x, y) in a `Switching` model, x in the general exact family, and empty otherwise.
     """
 
-    log_probs: Float[Array, " V"]
+    law: Law
     means: Float[Array, "V z"]
     covs: Float[Array, "V z z"]
     y: Float[Array, " dy"]
     observed: Bool[Array, " dy"]
     past: Past
+
+    @property
+    def log_probs(self) -> Float[Array, " V"]:
+        return self.law.logs
 
 
 class Branches(NamedTuple):
@@ -67,7 +71,7 @@ def start(model: Any, datum: Datum) -> Mixture:
     d = model.state_dim + (len(datum.y) if isinstance(model, Switching) else 0)
     general = isinstance(model, AbstractExactSwitching)
     return Mixture(
-        jnp.zeros(size, dtype) if general else log(model.chain.initial),
+        Law.from_logs(jnp.zeros(size, dtype) if general else log(model.chain.initial)),
         jnp.zeros((size, d), dtype),
         jnp.zeros((size, d, d), dtype),
         jnp.zeros_like(datum.y),

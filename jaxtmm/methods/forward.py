@@ -18,7 +18,7 @@ from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.affine import Affine, entering
-from jaxtmm.numerics.discrete import log, normalise
+from jaxtmm.numerics.discrete import Law, log, normalise
 
 
 class Forward(MixtureMethod):
@@ -103,7 +103,7 @@ class Forward(MixtureMethod):
         totals = entering(_log_product, jnp.broadcast_to(carry.log_probs, eye.shape), tables)[:, 0]
         scale = jax.vmap(normalise)(totals)[1]
         log_probs = totals - jnp.where(scale == -jnp.inf, 0, scale)[:, None]
-        carries = carries._replace(log_probs=log_probs.at[0].set(carry.log_probs))
+        carries = carries._replace(law=Law.from_logs(log_probs.at[0].set(carry.log_probs)))
         if x:
             carries = _scan_moments(self, x, carries, over_time)
         return carries, jnp.ones(len(totals), bool)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.methods import branches as pairs
@@ -18,17 +19,17 @@ from jaxtmm.methods.branches import Branches, Mixture
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.discrete import draw_index, log, mixture_moments, normalise
+from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise, smallest_plain
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import matmul, matvec, sandwich, symmetric
 
 
 class Weights(NamedTuple):
-    """rho(j | k), the filtered law of v_n with its logarithm, and log p(y_n | y_{0:n-1})."""
+    """rho(j | k), the filtered law of v_n in two forms, and log p(y_n | y_{0:n-1})."""
 
     origins: Float[Array, "V V"]
     probs: Float[Array, " V"]
-    log_probs: Float[Array, " V"]
+    law: Law
     log_likelihood: Float[Array, ""]
 
 
@@ -40,15 +41,31 @@ def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
     )
 
 
-def weigh(log_probs: Array, factors: Array, log_likelihoods: Array) -> Weights:
-    """The forward step. Each column has its own scale, so no possible regime underflows."""
-    if len(log_likelihoods) == 1:
-        origins, totals = normalise(log_probs[:, None], factors)
-        totals += log_likelihoods[0]
-    else:
-        origins, totals = normalise(log_probs[:, None] + log_likelihoods, factors)
-    probs, total = normalise(totals)
-    return Weights(origins, probs, totals - jnp.where(total == -jnp.inf, 0, total), total)
+def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
+    """The forward step, in plain probabilities unless some regime is near underflow."""
+    peak = lax.stop_gradient(log_likelihoods.max())
+    terms = law.plain[:, None] * factors * jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
+    columns = terms.sum(0)
+    plain = ((law.scales == 0) & (columns > smallest_plain(columns))).all()
+
+    def directly() -> Weights:
+        safe = jnp.where(plain, columns, 1)
+        probs = safe * (1 / safe.sum())
+        following = Law(probs, jnp.zeros_like(probs))
+        return Weights(terms * (1 / safe)[None], probs, following, jnp.log(safe.sum()) + peak)
+
+    def by_logarithms() -> Weights:
+        """Each column has its own scale, so no possible regime is lost."""
+        if len(log_likelihoods) == 1:
+            origins, totals = normalise(law.logs[:, None], factors)
+            totals += log_likelihoods[0]
+        else:
+            origins, totals = normalise(law.logs[:, None] + log_likelihoods, factors)
+        probs, total = normalise(totals)
+        following = Law.from_logs(totals - jnp.where(total == -jnp.inf, 0, total))
+        return Weights(origins, probs, following, total)
+
+    return lax.cond(plain, directly, by_logarithms)
 
 
 def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, Array]:
@@ -82,8 +99,7 @@ class MixtureMethod(AbstractMethod):
 
     def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
         """The discrete half of a step."""
-        return weigh(
-            carry.log_probs,
+        return weigh(carry.law,
             branches.factors,
             with_known_jumps(model, branches.log_likelihoods, datum),
         )
@@ -106,7 +122,7 @@ class MixtureMethod(AbstractMethod):
                 jnp.pad(covs, ((0, 0), (0, extra), (0, extra))),
             )
         return weights, Mixture(
-            weights.log_probs, means, covs, datum.y, datum.observed, Past.of(model, datum)
+            weights.law, means, covs, datum.y, datum.observed, Past.of(model, datum)
         )
 
     def step(self, model: Any, carry: Mixture, datum: Datum) -> Step:
@@ -231,7 +247,7 @@ class Viterbi(_Derived):
         best = scores.max(0)
         top = best.max()
         relative = best - jnp.where(top == -jnp.inf, 0, top)
-        return Weights(origins, normalise(relative)[0], relative, top)
+        return Weights(origins, normalise(relative)[0], Law(jnp.ones_like(relative), relative), top)
 
     def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
         return carry.log_probs.argmax().astype(jnp.int32)

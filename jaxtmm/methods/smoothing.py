@@ -6,12 +6,13 @@ With q = (s_n, y_n), X = Cov(q, s_{n+1} | y_{0:n}) and P' the predicted covarian
     Rauch-Tung-Striebel    mean + G (smoothed - predicted),   G = X P'^-
 
 The first subtracts nearly equal terms after a vague start. The second amplifies rounding when P'
-is nearly singular. So both are computed, and the one not asked for steps in where that happens.
+is nearly singular. So the one not asked for steps in where that happens.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on
@@ -115,19 +116,26 @@ def smooth_step(
 ) -> tuple[Backward, Smoothed, Array | None]:
     """The backward carry for step n - 1, the law of q, and the factor of its infinite part."""
     first, subtracted = link.fraser_potter(back.score, back.information)
-    (G, mean, cov), left = link.regression()
-    later = back.smoothed
-    lag = matmul(later.spread.cov, G.T)
-    second = Smoothed(
-        mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag
-    )
-    allowed = 16 * roundoff(cov) * (subtracted + diagonal(link.cov))
-    agrees = (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
-    use_second = agrees & (prefer_rts | cancels(first, subtracted))
-    if left is not None and later.spread.diffuse is not None:
-        use_second |= jnp.any(link.gains.following.diffuse != 0)
-        left += carry_through(G, later.spread.diffuse)
-    law, s = choose(use_second, second, first), len(later.mean)
+    later, s = back.smoothed, len(back.score)
+    wanted = prefer_rts | cancels(first, subtracted)
+
+    def with_rts() -> tuple[Smoothed, Array | None]:
+        (G, mean, cov), left = link.regression()
+        lag = matmul(later.spread.cov, G.T)
+        second = Smoothed(
+            mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag
+        )
+        allowed = 16 * roundoff(lag) * (subtracted + diagonal(link.cov))
+        use_second = wanted & (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
+        if left is not None and later.spread.diffuse is not None:
+            use_second |= jnp.any(link.gains.following.diffuse != 0)
+            left += carry_through(G, later.spread.diffuse)
+        return choose(use_second, second, first), left
+
+    if prefer_rts or later.spread.diffuse is not None:
+        law, left = with_rts()
+    else:
+        law, left = lax.cond(~wanted, lambda: (first, None), with_rts)
     earlier = Affine.constant(back.score, back.information).then(link.information_map())
     smoothed = Belief(law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left[:s]))
     return Backward(earlier.b, earlier.C, smoothed), law, left  # type: ignore[arg-type]

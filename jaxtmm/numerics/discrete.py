@@ -1,5 +1,8 @@
 """Sums over discrete values, in log space, and moments of mixtures."""
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -31,6 +34,29 @@ def normalise(
     weights = jnp.exp(shifted) if factors is None else factors * jnp.exp(jnp.minimum(shifted, 40))
     total = weights.sum(0)
     return weights * reciprocal(total, total != 0)[None], log(total) + peak
+
+
+def smallest_plain(x: Array) -> float:
+    """A probability above which underflow in its terms cannot show."""
+    return 1e-200 if x.dtype.itemsize > 4 else 1e-15
+
+
+class Law(NamedTuple):
+    """Probabilities `plain * exp(scales)`. A scale is zero unless its probability is tiny."""
+
+    plain: Float[Array, "*T V"]
+    scales: Float[Array, "*T V"]
+
+    @classmethod
+    def from_logs(cls, logs: Array) -> "Law":
+        """The law with these log-probabilities."""
+        tiny = logs < math.log(smallest_plain(logs))
+        return cls(jnp.exp(jnp.where(tiny, 0, logs)), jnp.where(tiny, logs, 0))
+
+    @property
+    def logs(self) -> Float[Array, "*T V"]:
+        """The log-probabilities."""
+        return log(self.plain) + self.scales
 
 
 def mixture_moments(

@@ -98,7 +98,7 @@ def filter(
         request,
         without_method(state),
         keep=_names(keep),
-        alone=request.layout.size is None,
+        alone=request.one_covariance,
     )
     return as_result(FilterResult, values, request)
 
@@ -174,7 +174,7 @@ def log_likelihood(
             [log_likelihood(m, part, **k) for m, part, k in batches.calls(model, shared)]
         )
     request = prepare(model, y, **shared)
-    values = run(passes.series_log_likelihood, request, alone=request.layout.size is None)
+    values = run(passes.series_log_likelihood, request, alone=request.one_covariance)
     if not is_traced(values) and values.is_fully_addressable:
         warn_of_failures(np.isnan(np.asarray(values)))
     return values
@@ -212,6 +212,6 @@ def forecast(
         horizon=horizon,
     )
     values = run(
-        passes.forecast_series, request, horizon=horizon, alone=request.layout.size is None
+        passes.forecast_series, request, horizon=horizon, alone=request.one_covariance
     )
     return as_result(Forecast, values, request)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import float_dtype, is_traced, warn_of_lost_precision
@@ -41,6 +41,11 @@ class Request(NamedTuple):
     layout: Layout
     labels: Labels
     joined: bool = False
+
+    @property
+    def one_covariance(self) -> bool:
+        """Whether there is one series, or a batch whose covariances are all the same."""
+        return self.layout.size is None or is_shared("cov", self.method, self.layout, self.series)
 
 
 def built(model: Any) -> Any:

@@ -1,0 +1,80 @@
+"""Keeping XLA from repeating work inside a CPU kernel.
+
+XLA copies a cheap operation into each of its users, and evaluates it again for every element that
+a broadcast makes of it. In a filter step that multiplies the work several times over. It does not
+do so with a reduction, so a value that is worth keeping is passed through a trivial one.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxtmm.engine import cpu, lanes
+from jaxtmm.engine.program import apply, flat_jaxpr
+from jaxtmm.numerics.elementary import vector_log
+
+_VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
+_FUSED = lanes.ELEMENTWISE | {"concatenate", "pad", "stack"}
+# The number of operations from which an expression is stored, not repeated.
+_WORTH_KEEPING = 6
+
+
+def _kept(value: Any) -> Any:
+    """The value, as a reduction that LLVM folds away."""
+    value = jnp.asarray(value)
+    first = lax.broadcasted_iota(jnp.int32, (2, *value.shape), 0) == 0
+    pair = lax.select(first, lax.broadcast(value, (2,)), jnp.zeros((2, *value.shape), value.dtype))
+    return (lax.reduce_or if value.dtype == bool else lax.reduce_sum)(pair, (0,))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(variable.aval.shape)
+
+
+def _branch(closed: Any, *operands: Any) -> Sequence[Any]:
+    flags = [False] * (len(operands) + len(closed.jaxpr.outvars))
+    inline = partial(lanes.evaluate, closed.jaxpr, batched=flags[: len(operands)], width=1)
+    body, constants = flat_jaxpr(lambda *a: inline(a, wanted=flags[len(operands) :]), *operands)
+    return without_repeats(body)(*constants, *operands)
+
+
+def without_repeats(jaxpr: Any) -> Callable[..., Sequence[Any]]:
+    """The function that a flat program computes, with its shared values marked for keeping."""
+    reads: Counter = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
+    jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    for eqn in reversed(jaxpr.eqns):
+        for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
+            view, result = eqn.primitive.name in _VIEWS, eqn.outvars[0]
+            spread = max(1, _size(result) / max(1, _size(v)))
+            reads[v] += spread * (reads[result] if view else 1)
+
+    def function(*arguments: Any) -> list[Any]:
+        values, costs = dict(zip(jaxpr.invars, arguments, strict=True)), Counter[Any]()
+        for eqn in jaxpr.eqns:
+            operands = [v.val if isinstance(v, Literal) else values[v] for v in eqn.invars]
+            name, result = eqn.primitive.name, eqn.outvars[0]
+            wide_log = name == "log" and _size(result) >= 4
+            if name == "cond" and not eqn.params.get("branches_platforms"):
+                branches = [partial(_branch, closed) for closed in eqn.params["branches"]]
+                results = lax.switch(operands[0], branches, *operands[1:])
+            else:
+                results = [vector_log(*operands)] if wide_log else apply(eqn, *operands)
+            if name in _VIEWS | _FUSED:
+                sources = [costs[v] for v in eqn.invars if not isinstance(v, Literal)]
+                costs[result] = sum(sources) + (name in _FUSED) + 20 * wide_log
+                small = 0 < 2 * _size(result) < cpu.LIBRARY_SIZE
+                numeric = not jnp.issubdtype(result.aval.dtype, jax.dtypes.extended)
+                if small and numeric and reads[result] > 1 and costs[result] >= _WORTH_KEEPING:
+                    results, costs[result] = [_kept(results[0])], 0
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [v.val if isinstance(v, Literal) else values[v] for v in jaxpr.outvars]
+
+    return function
