@@ -19,19 +19,10 @@ from jaxtyping import Array, Float
 from jaxtmm.engine.loop import like_rows, scan
 from jaxtmm.engine.program import Body, stage, without_dead_carry
 from jaxtmm.engine.tiling import tiled
+from jaxtmm.numerics.elementary import add_compensated
 
 # A longer history of carries, for one series, is replaced by square-root checkpoints.
 HISTORY_BYTES = 64 * 2**20
-
-
-def add_compensated(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Compensated addition in float32, where a long plain sum loses most of its digits."""
-    value, lost = total
-    if term.dtype.itemsize > 4:
-        return value + term, lost
-    term = term - lost
-    updated = value + term
-    return updated, lax.stop_gradient(jnp.where(jnp.isfinite(updated), updated - value - term, 0))
 
 
 def _forward(body: Body, constants: list, carry: list, rows: list, store: bool) -> tuple:

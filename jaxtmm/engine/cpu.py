@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +16,11 @@ TILE = 32
 # From this many elements XLA hands a reduction to a library, which a single kernel cannot call.
 LIBRARY_SIZE = 4096
 _NEWEST_CHECKED_JAX = (0, 12)
-_INLINE = (
-    lanes.ELEMENTWISE
-    | lanes.REDUCTIONS
-    | frozenset(
-        """bitcast_convert_type broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice
-        dynamic_update_slice iota jit pad reshape rev scan slice split squeeze stack transpose
-        unstack while""".split()
-    )
+# Beyond this, sharing each operation among the cores gains more than one kernel does.
+_LARGEST_KERNEL_ARRAY = 2**18
+_INLINE = lanes.PLAIN | frozenset(
+    """gather random_bits random_fold_in random_split random_unwrap random_wrap
+    threefry2x32""".split()
 )
 
 
@@ -38,20 +35,28 @@ def largest_array(eqns: Sequence[JaxprEqn]) -> int:
     return max(map(math.prod, shapes), default=1)
 
 
-def self_contained(eqns: Sequence[JaxprEqn]) -> bool:
-    """Whether only operations that XLA writes out itself appear."""
-    return all(eqn.primitive.name in _INLINE for eqn in lanes.equations(eqns))
+def self_contained(eqns: Sequence[JaxprEqn], also: Container[str] = ()) -> bool:
+    """Whether only operations that XLA writes out itself appear, or those named."""
+    names = {eqn.primitive.name for eqn in lanes.equations(eqns)} - _INLINE
+    return all(name in also for name in names)
 
 
-def as_one_kernel(loop: Callable[..., Any], body: Sequence[JaxprEqn]) -> Callable[..., Any]:
+def fits_one_kernel(body: Sequence[JaxprEqn]) -> bool:
+    """Whether `as_one_kernel` is safe: the body calls no library, and this JAX was checked."""
+    reduced = (e.invars[0].aval for e in lanes.equations(body) if e.primitive.name in lanes.REDUCTIONS)
+    return (
+        jax.__version_info__[:2] <= _NEWEST_CHECKED_JAX
+        and self_contained(body)
+        and largest_array(body) <= _LARGEST_KERNEL_ARRAY
+        and all(math.prod(getattr(array, "shape", ())) < LIBRARY_SIZE for array in reduced)
+    )
+
+
+def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA to compile a loop whole, instead of dispatching each operation of each step.
 
-    The hint is undocumented, and compilation fails if the loop needs a library call. It is given
-    only after reading the body's final equations, and only on JAX versions that were checked.
+    The hint is undocumented, and compilation fails if the loop needs a library call.
     """
-    safe = self_contained(body) and largest_array(body) < LIBRARY_SIZE
-    if not safe or jax.__version_info__[:2] > _NEWEST_CHECKED_JAX:
-        return loop
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def kernel(*values: Any) -> Any:

@@ -18,6 +18,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.engine import cpu, lanes
+from jaxtmm.engine.inline import RULES
 from jaxtmm.engine.program import apply, flat_jaxpr
 from jaxtmm.numerics.elementary import vector_log
 
@@ -39,15 +40,18 @@ def _size(variable: Any) -> int:
     return math.prod(variable.aval.shape)
 
 
-def _branch(closed: Any, *operands: Any) -> Sequence[Any]:
+def _branch(closed: Any, loops: bool, *operands: Any) -> Sequence[Any]:
     flags = [False] * (len(operands) + len(closed.jaxpr.outvars))
     inline = partial(lanes.evaluate, closed.jaxpr, batched=flags[: len(operands)], width=1)
     body, constants = flat_jaxpr(lambda *a: inline(a, wanted=flags[len(operands) :]), *operands)
-    return without_repeats(body)(*constants, *operands)
+    return without_repeats(body, loops)(*constants, *operands)
 
 
-def without_repeats(jaxpr: Any) -> Callable[..., Sequence[Any]]:
-    """The function that a flat program computes, with its shared values marked for keeping."""
+def without_repeats(jaxpr: Any, loops: bool = False) -> Callable[..., Sequence[Any]]:
+    """The function that a flat program computes, with its shared values marked for keeping.
+
+    With `loops`, library operations are written out too, which pays only inside one kernel.
+    """
     reads: Counter = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
     jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     for eqn in reversed(jaxpr.eqns):
@@ -63,8 +67,10 @@ def without_repeats(jaxpr: Any) -> Callable[..., Sequence[Any]]:
             name, result = eqn.primitive.name, eqn.outvars[0]
             wide_log = name == "log" and _size(result) >= 4
             if name == "cond" and not eqn.params.get("branches_platforms"):
-                branches = [partial(_branch, closed) for closed in eqn.params["branches"]]
+                branches = [partial(_branch, closed, loops) for closed in eqn.params["branches"]]
                 results = lax.switch(operands[0], branches, *operands[1:])
+            elif loops and name in RULES and (found := RULES[name](eqn, *operands)) is not None:
+                results = [found]
             else:
                 results = [vector_log(*operands)] if wide_log else apply(eqn, *operands)
             if name in _VIEWS | _FUSED:

@@ -24,6 +24,15 @@ ELEMENTWISE = frozenset(
 REDUCTIONS = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_sum".split()
 )
+PLAIN = (
+    ELEMENTWISE
+    | REDUCTIONS
+    | frozenset(
+        """bitcast_convert_type broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice
+        dynamic_update_slice iota jit pad reshape rev scan slice split squeeze stack transpose
+        unstack while""".split()
+    )
+)
 # Their axis parameters count from the front, so a trailing axis changes nothing.
 _FROM_FRONT = ELEMENTWISE | REDUCTIONS | {"concatenate", "rev", "split", "squeeze", "stack"}
 
@@ -66,6 +75,11 @@ def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jax.extend.core.jaxprs_in_params(eqn.params):
             yield from equations(inner.eqns)
+
+
+def suited(eqns: Sequence[JaxprEqn]) -> bool:
+    """Whether every operation gains from lanes."""
+    return all(eqn.primitive.name in PLAIN for eqn in equations(eqns))
 
 
 def widen(value: Any, width: int) -> Any:

@@ -18,6 +18,7 @@ from jax.interpreters import batching, partial_eval
 
 from jaxtmm.engine import cpu, lanes
 from jaxtmm.engine.fusion import without_repeats
+from jaxtmm.engine.inline import RULES
 from jaxtmm.engine.primitive import available, register, varying_axes
 from jaxtmm.engine.program import flat_jaxpr, stage
 
@@ -83,7 +84,7 @@ def _on_cpu(*values: Any, plan: _Plan) -> list[Any]:
     width = cpu.TILE
     while width * cpu.largest_array(varying) >= cpu.LIBRARY_SIZE:
         width //= 2
-    if width >= 4 and plan.size > 1 and cpu.self_contained(varying):
+    if width >= 4 and plan.size > 1 and lanes.suited(varying):
         tile = partial(_tile_in_lanes, plan, flags, min(width, plan.size))
         return cpu.in_tiles(tile, values, plan.axes, width, plan.batched)
     branches = any(eqn.primitive.name == "cond" for eqn in varying)
@@ -116,8 +117,13 @@ def _in_kernel(
         jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)
     ]
     body, extra = flat_jaxpr(lambda *a: lanes.evaluate(plan.body, a, flags, wanted, width), *shapes)
-    loop = partial(plan.scan, partial(without_repeats(body), *extra))
-    return cpu.as_one_kernel(loop, body.eqns)(*values)
+    step, whole = partial(without_repeats(body), *extra), cpu.fits_one_kernel(body.eqns)
+    if not whole and cpu.self_contained(body.eqns, also=RULES):
+        body, extra = flat_jaxpr(partial(without_repeats(body, loops=True), *extra), *shapes)
+        if whole := cpu.fits_one_kernel(body.eqns):
+            step = partial(jax.core.eval_jaxpr, body, [], *extra)
+    loop = partial(plan.scan, step)
+    return (cpu.as_one_kernel(loop) if whole else loop)(*values)
 
 
 def _result_types(*_: Any, plan: _Plan) -> list[Any]:

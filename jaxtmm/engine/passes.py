@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.engine.adjoint import add_compensated, summed_scan
+from jaxtmm.engine.adjoint import summed_scan
 from jaxtmm.engine.loop import scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod, Step
 from jaxtmm.models.base import time_varying, replace_leaves
+
+from jaxtmm.numerics.elementary import add_compensated
 
 Names = tuple[str, ...] | None
 

@@ -24,7 +24,7 @@ from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import draw_index, mixture_moments, normalise
 from jaxtmm.numerics.noise import standard_normals
 from jaxtmm.numerics.resampling import resample
-from jaxtmm.numerics.small import matmul
+from jaxtmm.numerics.small import matmul, outer
 
 _KERNELS: dict[type, type[Kernel]] = {
     GaussianModel: GaussianKernel,
@@ -63,7 +63,10 @@ def _average(weights: Float[Array, " N"], values: Array) -> Array:
 def _leaf_cov(weights: Array, values: Array) -> Array:
     flat = values.reshape(len(values), -1).astype(weights.dtype)
     spread = flat - _average(weights, flat)[None]
-    return matmul((weights[:, None] * spread).T, spread)
+    if flat.shape[1] > 4:
+        return matmul((weights[:, None] * spread).T, spread)
+    # A matrix product would be a library call, and the filter no longer one CPU kernel.
+    return _average(weights, outer(spread, spread))
 
 
 class Particle(PopulationMethod):

@@ -2,7 +2,7 @@
 
 On a CPU, `jax.random.normal` runs its cipher as a loop of passes over memory and then inverts the
 error function element by element; that was most of the time of a particle filter. Here one fused,
-vectorised pass gives two draws for each block of the same cipher.
+vectorised pass makes a draw from each block of the same cipher.
 """
 
 import math
@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxtmm.numerics.elementary import polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+# The Pade approximant of sin(x) / x in x^2, exact in float32 up to a quarter turn.
+_SINE = (11511339840.0, -1640635920.0, 52785432.0, -479249.0), (11511339840.0, 277920720.0, 3177720.0, 18361.0)
 
 
 def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tuple[Array, Array]:
@@ -37,13 +37,10 @@ def standard_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> F
 
     They have float32's resolution in either width, and lie within 6.7 standard deviations.
     """
-    size = math.prod(shape)
-    words = jax.random.key_data(key)
-    counter = lax.iota(jnp.uint32, (size + 1) // 2)
-    a, b = threefry(words[:2] ^ words[-2:] * (len(words) > 2), counter, jnp.zeros_like(counter))
-    # The top bit of `a` is a sign, which extends the half circle of angles to a whole one.
-    uniform = (((a << 1) >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    radius = jnp.sqrt(-2 * jnp.log(uniform)) * jnp.where(a >> 31 == 0, 1, -1)
-    angle = (lax.bitcast_convert_type(b, jnp.int32).astype(jnp.float32) + 0.5) * (math.pi * 2.0**-32)
-    pair = angle * polynomial(angle * angle, _SINE), polynomial(angle * angle, _COSINE)
-    return jnp.concatenate([radius * part for part in pair])[:size].astype(dtype).reshape(shape)
+    words, counter = jax.random.key_data(key), lax.iota(jnp.uint32, math.prod(shape))
+    blocks = threefry(words[:2] ^ words[-2:] * (len(words) > 2), counter, jnp.zeros_like(counter))
+    a, b = (lax.bitcast_convert_type(w, jnp.int32).astype(jnp.float32) + 0.5 for w in blocks)
+    radius, angle = jnp.sqrt(-2 * jnp.log(jnp.abs(a) * 2.0**-31)), b * (math.pi * 2.0**-32)
+    # XLA never repeats a division, so ending on one keeps the cipher from running for each user.
+    above, below = (polynomial(angle * angle, coefficients) for coefficients in _SINE)
+    return (radius * angle * above / below).astype(dtype).reshape(shape)
