@@ -2,6 +2,12 @@
 
 from jaxtmm import catalog, datasets, emissions
 from jaxtmm.engine.series import State
+from jaxtmm.learning.diagnostics import Diagnostics, diagnose
+from jaxtmm.learning.em import EM
+from jaxtmm.learning.exact_filter import learn_exact_filter
+from jaxtmm.learning.fit import fit
+from jaxtmm.learning.result import FitResult
+from jaxtmm.learning.starts import guess
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.collapsing import GPB2, IMM
 from jaxtmm.methods.forward import Forward

@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced
+from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced, whole_number
 
 Tree = TypeVar("Tree")
 
@@ -83,9 +84,19 @@ class Field(NamedTuple):
 def _child(node: Any, key: Any) -> Any:
     if isinstance(key, jax.tree_util.GetAttrKey):
         return getattr(node, key.name, None)
-    if isinstance(node, dict | list | tuple):
+    if isinstance(node, Partial):
+        return (node.args, node.keywords)[key.key]
+    if isinstance(node, dict | list | tuple) and not isinstance(key, jax.tree_util.FlattenedIndexKey):
         return node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
     return None
+
+
+def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
+    """The nodes from the root down to a leaf's owner; None past one that cannot be looked into."""
+    nodes = [tree]
+    for key in path[:-1]:
+        nodes.append(_child(nodes[-1], key))
+    return nodes
 
 
 def fields(model: Any) -> Iterator[Field]:
@@ -93,11 +104,13 @@ def fields(model: Any) -> Iterator[Field]:
     for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
         if not eqx.is_array(leaf):
             continue
-        names = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        owner = model
-        for key in path[:-1]:
-            owner = _child(owner, key)
-        last = names[-1] if names else ""
+        nodes = nodes_along(model, path)
+        names = [
+            jax.tree_util.keystr((key,), simple=True)
+            for node, key in zip(nodes, path, strict=False)
+            if not isinstance(node, Partial)
+        ]
+        owner, last = nodes[-1], names[-1] if names else ""
         kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
         public = ".".join(name.removeprefix("given_") for name in names)
         yield Field(public, position, leaf, kind, last in getattr(owner, "per_step", ()))
@@ -175,6 +188,20 @@ class PerSeries(eqx.Module):
         self.model = model
 
     @classmethod
+    def unchecked(cls, model: Any) -> "PerSeries":
+        """Mark a batch that the library itself has made."""
+        marked = object.__new__(cls)
+        object.__setattr__(marked, "model", model)
+        return marked
+
+    @classmethod
+    def repeat(cls, model: Any, num_series: int) -> "PerSeries":
+        """The same model for every series, as the start of a series-by-series fit."""
+        size = whole_number("num_series", num_series, 1)
+        arrays, rest = eqx.partition(model, eqx.is_array)
+        return cls(eqx.combine(jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), arrays), rest))
+
+    @classmethod
     def stack(cls, models: Sequence[Any]) -> "PerSeries":
         """Join models of one class and the same sizes, checking their values."""
         if len(models) == 0:
@@ -198,7 +225,7 @@ class PerSeries(eqx.Module):
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
         model = jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, self.model)
-        return PerSeries(model) if isinstance(index, slice) or jnp.ndim(index) else model
+        return PerSeries.unchecked(model) if isinstance(index, slice) or jnp.ndim(index) else model
 
     def __getattr__(self, name: str) -> Any:
         if name == "model" or name.startswith("_"):

@@ -208,16 +208,17 @@ class Switching(Model):
     def input_dim(self) -> int:
         return 0 if self.input is None else self.input.shape[-1]
 
-    def _paired(self, name: str) -> Any:
+    def paired(self, name: str) -> Any:
+        """A coefficient at this step, with leading shape (V, V) or (1, V)."""
         value = getattr(self, name)
         return value if value is None or value.ndim == _RANKS[name] + 2 else value[None]
 
     def coefficients(self, u: Array | None) -> tuple[Array, Array, Array]:
         """F, c + B u and Cov w at this step, each with leading shape (V, V) or (1, V)."""
         offset = driven(
-            self._paired("offset"), self._paired("input"), None if u is None else u[None, None]
+            self.paired("offset"), self.paired("input"), None if u is None else u[None, None]
         )
-        return self._paired("transition"), offset, symmetric(self._paired("noise_cov"))
+        return self.paired("transition"), offset, symmetric(self.paired("noise_cov"))
 
     def of_pair(self, j: Array, k: Array, u: Array | None) -> tuple[Array, ...]:
         """The coefficients for one leaving and one arriving regime."""

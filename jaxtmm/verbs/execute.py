@@ -59,11 +59,11 @@ def _compiled(
 def run(function: Callable[..., Any], request: Request, *rest: Any, **options: Any) -> Any:
     """Apply one of the engine's passes to every series of a request."""
     method, model, series, layout = request[:4]
-    bare = not is_traced((method, model, series, rest)) and not _inside_jit()
+    bare = not is_traced((method, model, series, rest)) and not inside_jit()
     return _compiled(function, tuple(options.items()), layout, bare, method, model, series, *rest)
 
 
-def _inside_jit() -> bool:
+def inside_jit() -> bool:
     """Whether operations on constants are being staged out."""
     return is_traced(jax.device_put(False))
 

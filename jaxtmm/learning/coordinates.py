@@ -1,0 +1,173 @@
+"""Free coordinates for constrained arrays.
+
+Coordinates are displacements from a base value, so that zero is the base itself. Variances and
+probabilities move on a log scale. An entry that is not free keeps its exact bits.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
+from jaxtyping import Array, Bool, Float
+
+from jaxtmm.models.arguments import Kind
+from jaxtmm.models.parametric import Marker
+from jaxtmm.numerics.discrete import log
+from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, symmetric
+
+
+class Mask(NamedTuple):
+    """A boolean array that can be hashed, and so be a static argument."""
+
+    shape: tuple[int, ...]
+    bits: bytes
+
+    @classmethod
+    def of(cls, mask: np.ndarray) -> "Mask":
+        return cls(mask.shape, mask.tobytes())
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.bits, bool).reshape(self.shape)
+
+
+def connected(mask: np.ndarray) -> np.ndarray:
+    """The pairs of indices that a symmetric mask links, directly or not."""
+    reach = mask | np.eye(mask.shape[-1], dtype=bool)
+    for _ in range(mask.shape[-1].bit_length()):
+        reach = reach @ reach
+    return reach
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """One constrained array of a model.
+
+    Attributes:
+        names: its name. The joint covariance of (w, v) has three, with "" for a part not free.
+        positions: where it is among the model's leaves.
+        kind: its constraint.
+        free: the entries that may move.
+        split: dx, in the joint covariance.
+        bounds: those of a `bounded` marker.
+        marked: whether the leaf is the raw value of a marker.
+        weights: whether it belongs to a network, whose entries are taken to be of order 1.
+        structural: whether entries that are exactly 0, 1 or -1 stay.
+        tied: the number of leading axes along which it is one value.
+    """
+
+    names: tuple[str, ...]
+    positions: tuple[int, ...]
+    kind: Kind
+    free: Mask
+    split: int = 0
+    bounds: tuple[float, float] | None = None
+    marked: bool = False
+    weights: bool = False
+    structural: bool = False
+    tied: int = 0
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The free entries of the value, which has no tied axes."""
+        return self.free.array[(0,) * self.tied + (...,)]
+
+    @property
+    def entries(self) -> np.ndarray:
+        """The flat index in the value of each coordinate."""
+        return np.flatnonzero(np.tril(self.mask) if self.kind == "covariance" else self.mask)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the coordinates have no units, and reach a boundary only at infinity."""
+        return self.kind != "real" or self.bounds is not None
+
+    def read(self, leaves: list[Any]) -> Array:
+        """The value in natural units. Tied entries start from their average."""
+        value, *rest = (leaves[i] for i in self.positions)
+        if rest:
+            return jnp.block([[value, rest[1]], [rest[1].T, rest[0]]])
+        if self.marked:
+            return Marker(value, self.kind, self.bounds).unwrap()
+        return value.mean(tuple(range(self.tied))) if self.tied else value
+
+    def parts(self, value: Any) -> tuple[Any, ...]:
+        """The arrays that a value stands for, in natural units, in the order of `names`."""
+        if x := self.split:
+            return value[..., :x, :x], value[..., x:, x:], value[..., :x, x:]
+        return (jnp.broadcast_to(value, self.free.shape) if self.tied else value,)
+
+    def write(self, leaves: list[Any], value: Array) -> dict[int, Array]:
+        """The leaves that hold a value, by position."""
+        if not self.marked:
+            pairs = zip(self.positions, self.parts(value), self.parts(self.free.array), strict=True)
+            return {i: jnp.where(mask, part, leaves[i]) for i, part, mask in pairs}
+        raw, entrywise = Marker.of(value, self.kind, self.bounds).raw, self.kind in ("real", "positive")
+        (i,) = self.positions
+        return {i: jnp.where(self.mask, raw, leaves[i]) if entrywise else raw}
+
+    def movable(self, base: Array) -> Bool[Array, "..."]:
+        """The entries that can change. A zero probability or variance cannot."""
+        mask = jnp.asarray(self.mask)
+        if self.kind == "covariance":
+            return mask & outer(diagonal(base) > 0, diagonal(base) > 0)
+        if self.kind != "real":
+            return mask & (base > 0)
+        return mask & (base != 0) & (jnp.abs(base) != 1) if self.structural else mask
+
+    def _independent(self, base: Array) -> Bool[Array, "..."]:
+        movable = self.movable(base)
+        if self.kind != "probabilities":
+            return movable
+        largest = jnp.where(movable, base, -1).argmax(-1, keepdims=True)
+        return movable & (jax.lax.broadcasted_iota(largest.dtype, base.shape, base.ndim - 1) != largest)
+
+    def active(self, base: Array) -> Bool[Array, " n"]:
+        """The coordinates that have an effect. In a row of probabilities one is redundant."""
+        return self._independent(base).ravel()[self.entries]
+
+    def at(self, base: Array, theta: Float[Array, " n"]) -> Array:
+        """The value that the coordinates stand for."""
+        slots = np.zeros(base.size, np.int32)
+        slots[self.entries] = np.arange(len(self.entries))
+        whole = len(self.entries) == base.size
+        shift = (theta if whole else theta[slots]).reshape(base.shape)
+        movable = self.movable(base)
+        if self.kind == "covariance":
+            shift = jnp.tril(jnp.where(movable, shift, 0))
+            return jnp.where(movable, _covariance(base, shift, connected(self.mask)), base)
+        shift = jnp.where(self._independent(base), shift, 0)
+        if self.kind == "probabilities":
+            weights = jax.nn.softmax(jnp.where(movable, log(base) + shift, -1e30))
+            moved = jnp.where(movable, base, 0).sum(-1, keepdims=True) * weights
+        elif self.bounds is not None:
+            low, width = self.bounds[0], self.bounds[1] - self.bounds[0]
+            moved = low + width * jax.nn.sigmoid(logit((base - low) / width) + shift)
+        else:
+            moved = base + shift if self.kind == "real" else base * jnp.exp(shift)
+        return jnp.where(movable, moved, base)
+
+    def variances(self, value: Array) -> Float[Array, " n"]:
+        """For each coordinate, the variance that it scales, or infinity if it scales none."""
+        if self.kind not in ("covariance", "positive"):
+            return jnp.full(len(self.entries), jnp.inf, value.dtype)
+        if self.kind == "covariance":
+            eye = np.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
+            value = jnp.where(eye, value, jnp.inf)
+        return value.ravel()[self.entries]
+
+
+def _covariance(base: Array, shift: Array, linked: np.ndarray) -> Array:
+    """The diagonal of `shift` moves log-variances, and the rest a factor of the correlations."""
+    if base.shape[-1] == 1:
+        return base * jnp.exp(shift)
+    sd = root(diagonal(base))
+    unit, eye = reciprocal(sd, sd > 0), np.broadcast_to(np.eye(sd.shape[-1], dtype=bool), base.shape)
+    correlation = jnp.where(eye, 1, jnp.where(linked, base * outer(unit, unit), 0))
+    factor = jnp.vectorize(cholesky, signature="(d,d)->(d,d)")(correlation) + jnp.where(eye, 0, shift)
+    factor *= (sd * jnp.exp(diagonal(shift) / 2) / jnp.sqrt((factor * factor).sum(-1)))[..., None]
+    return symmetric(matmul(factor, factor.mT))

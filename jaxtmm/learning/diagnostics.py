@@ -1,0 +1,94 @@
+"""Checks of a Gaussian filter against its own innovations."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc
+
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.verbs.labels import unlabelled
+from jaxtmm.verbs.results import FilterResult, Result
+
+
+class Diagnostics(Result):
+    """Tests of the innovations. In a batch every field has a leading series axis.
+
+    Attributes:
+        standardised_innovation: shape (T, dy); independent standard normals if the model is
+            right. NaN where a channel is missing, certain or still diffuse.
+        autocorrelation: of each channel at lags 1 and up, shape (lags, dy).
+        ljung_box: the statistic for autocorrelation, shape (dy,), with `ljung_box_p`. Its degrees
+            of freedom are the lags, with no deduction for fitted parameters.
+        jarque_bera: the statistic for non-normality, shape (dy,), with `jarque_bera_p`.
+        nis: the normalised innovation squared, shape (T,); on average, the channels observed.
+        nis_p: the two-sided p-value of its total.
+        nees: the normalised estimation error squared, shape (T,); on average dx. Needs `states`.
+    """
+
+    def to_frame(self, level: float | None = None, state_names: Any = None) -> Any:
+        """The fields that have a row for each step, as a pandas DataFrame."""
+        names = [n for n in ("standardised_innovation", "nis", "nees") if n in self.fields]
+        values = {n: self._values[n] for n in names} | {"ok": self.nis_p}
+        return FilterResult(values, None, self._labels).to_frame()
+
+
+def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
+    return np.asarray(gammaincc(*jnp.broadcast_arrays(jnp.asarray(freedom / 2), jnp.asarray(value / 2))))
+
+
+def _nees(result: FilterResult, states: Any) -> np.ndarray:
+    states, mean, cov = np.asarray(unlabelled("states", states)[0]), np.asarray(result.mean), np.asarray(result.cov)
+    states = states[:, None] if states.ndim == 1 else states
+    if states.shape != mean.shape:
+        raise ValueError(f"states: expected shape {mean.shape}, got {states.shape}")
+    finite = np.isfinite(cov).all((-1, -2))
+    cov = np.where(finite[..., None, None], cov, 0)
+    sd = np.sqrt(np.diagonal(cov, 0, -2, -1))
+    sd = np.where(sd > 0, sd, np.inf)
+    error = (states - mean) / sd
+    precision = np.linalg.pinv(cov / (sd[..., None] * sd[..., None, :]), hermitian=True)
+    return np.where(finite, np.einsum("...i,...ij,...j", error, precision, error), np.nan)
+
+
+def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = None) -> Diagnostics:
+    """Test whether a filter's innovations are white, normal and of the size that it claims.
+
+    Args:
+        result: from `filter`, with a Kalman-type method.
+        states: the true x, as in a simulation, for NEES.
+        lags: the number of autocorrelations; 10 by default, or a fifth of T if that is less.
+    """
+    if not isinstance(result, FilterResult) or "standardised_innovation" not in result.fields:
+        raise TypeError(
+            "result: expected that of filter with a Kalman-type method, keeping standardised_innovation"
+        )
+    white = np.asarray(result.standardised_innovation, np.float64)
+    seen, steps = ~np.isnan(white), white.shape[-2]
+    lags = max(1, min(10, steps // 5)) if lags is None else whole_number("lags", lags, 1)
+    if lags >= steps:
+        raise ValueError(f"lags: expected fewer than the {steps} steps, got {lags}")
+
+    def lagged(a: np.ndarray) -> np.ndarray:
+        return np.stack([(a[..., k:, :] * a[..., :-k, :]).sum(-2) for k in range(1, lags + 1)], -2)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count = seen.sum(-2, keepdims=True)
+        centred = np.where(seen, white - np.nansum(white, -2, keepdims=True) / count, 0)
+        second, third, fourth = ((centred**k).sum(-2, keepdims=True) / count for k in (2, 3, 4))
+        correlation, pairs = lagged(centred) / (count * second), lagged(seen)
+        ljung_box = np.where(pairs > 0, count * (count + 2) * correlation**2 / pairs, 0).sum(-2)
+        jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[..., 0, :]
+    squares = np.nansum(white**2, -1)
+    tail = _chi_squared_tail(squares.sum(-1), seen.sum((-1, -2)))
+    values = {
+        "standardised_innovation": white,
+        "autocorrelation": correlation,
+        "ljung_box": ljung_box,
+        "ljung_box_p": _chi_squared_tail(ljung_box, (pairs > 0).sum(-2)),
+        "jarque_bera": jarque_bera,
+        "jarque_bera_p": _chi_squared_tail(jarque_bera, 2),
+        "nis": np.where(seen.any(-1), squares, np.nan),
+        "nis_p": 2 * np.minimum(tail, 1 - tail),
+    }
+    return Diagnostics(values | ({} if states is None else {"nees": _nees(result, states)}), None, result._labels)

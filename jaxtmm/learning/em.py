@@ -1,0 +1,122 @@
+"""Expectation-maximisation."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxtmm.engine.batch import over_batch
+from jaxtmm.learning.coordinates import Block, connected
+from jaxtmm.learning.driver import Driver, Progress, Status
+from jaxtmm.learning.expectation import expectations
+from jaxtmm.learning.maximisation import maximise
+from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.methods.gaussian import GaussianMethod
+from jaxtmm.methods.mixture import MixtureMethod
+from jaxtmm.models.arguments import is_traced
+from jaxtmm.models.base import fields
+from jaxtmm.models.emissions import BuiltInEmission
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.linear import LinearModel
+from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.small import choose
+
+_MOST_HALVINGS = 12
+
+
+class EM(eqx.Module):
+    """Closed-form steps for linear, switching and hidden Markov models; an `optimizer` for `fit`.
+
+    For `HiddenMarkov` this is Baum-Welch. No step lowers the likelihood: where the smoother is an
+    approximation, a step that would do so is halved until it does not.
+
+    Args:
+        min_count: a regime, or pair of regimes, that is expected at no more than this many steps
+            does not inform Gaussian coefficients or covariances.
+    """
+
+    min_count: float = eqx.field(static=True, default=0.0)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.min_count, int | float) or not self.min_count >= 0:
+            raise ValueError(f"min_count: expected a number from 0 up, got {self.min_count!r}")
+
+
+def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> None:
+    """Raise unless EM has closed-form steps for these blocks of one series' model."""
+
+    def refuse(what: str) -> None:
+        raise ValueError(f"optimizer: EM has no closed-form step {what}; use the default optimiser")
+
+    if not isinstance(model, LinearModel | Switching | HiddenMarkov):
+        refuse(f"for a {type(model).__name__}")
+    if not isinstance(method, GaussianMethod | MixtureMethod):
+        refuse(f"with {type(method).__name__}")
+    names = {name for block in blocks for name in block.names}
+    if isinstance(model, HiddenMarkov) and not isinstance(model.emission, BuiltInEmission):
+        if any(name.startswith("emission") for name in names):
+            refuse("for the parameters of your own emission")
+    for field in fields(model):
+        noise = field.name.endswith("cov")
+        if field.per_step and (noise or field.name in names or field.name.startswith("chain")):
+            refuse(f"while {field.name} is PerStep")
+    for block in blocks:
+        if block.kind == "covariance":
+            mask, value = block.mask, block.read(jax.tree.leaves(model))
+            rows = mask.any(-1)
+            inside = connected(mask) & rows[..., None]
+            beside = (rows[..., :, None] | rows[..., None, :]) & ~inside
+            unseen = isinstance(model, Switching) and not mask[..., : model.state_dim].any()
+            if (mask != inside).any() or not (unseen or is_traced(value)) and np.any(np.asarray(value)[beside]):
+                refuse(f"for part of {' and '.join(filter(None, block.names))}, unless it is an uncorrelated block")
+
+
+class _State(NamedTuple):
+    progress: Progress
+    trial: Values
+    values: Values
+    log_likelihood: Float[Array, ""]
+    halvings: Int[Array, ""]
+
+
+class Maximiser(Driver):
+    """Runs EM until a step gains less than `tolerance` for each observed step."""
+
+    tolerance: Array
+    options: EM
+
+    def begin(self, problem: Problem, max_steps: int) -> _State:
+        lowest = jnp.asarray(-jnp.inf, problem.dtype)
+        return _State(Progress.begin(problem, max_steps), problem.bases, problem.bases, lowest, jnp.int32(0))
+
+    def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
+        model = problem.filtered(state.trial)
+        found = over_batch(expectations, data.layout, problem.method, model, data.series)
+        return found if data.layout.size is None else jax.tree.map(lambda a: a.sum(0), found)
+
+    def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
+        progress, trial, values, height, halvings = state
+        first, reached = progress.steps < 0, measured["log_likelihood"]
+        gain = (reached - height) / problem.count
+        accepted = first | jnp.isfinite(reached) & (gain >= 0)
+        values, height = choose(accepted, (trial, reached), (values, height))
+        halfway = jax.tree.map(lambda a, b: (a + b) / 2, values, trial)
+        trial = choose(accepted, maximise(problem, trial, measured, self.options.min_count), halfway)
+        halvings = jnp.where(accepted, 0, halvings + 1)
+        start, next_ = (problem.gathered(Block.variances, v) for v in (problem.bases, trial))
+        vanishing = (start > 0) & (next_ < start * jnp.exp(-problem.headroom()))
+        gaussian = problem.flags(lambda b: b.kind == "covariance")
+        noise = 32 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(height) / problem.count)
+        progress = progress.recorded(accepted, height).ended(
+            (~jnp.isfinite(height), Status.BAD_START),
+            ((vanishing & gaussian).any(), Status.COLLAPSED),
+            ((jnp.abs(gain) <= self.tolerance + noise) & (state.halvings == 0), Status.CONVERGED),
+            (halvings >= _MOST_HALVINGS, Status.STALLED),
+        )
+        return _State(progress, trial, values, height, halvings)
+
+    def best(self, problem: Problem, state: _State) -> tuple[Values, Array]:
+        return state.values, state.log_likelihood

@@ -1,0 +1,185 @@
+"""The E step: expected counts, and the moments of each family's regressions.
+
+A regression is target = W regressor + noise, with a coefficient matrix and a noise covariance for
+each group: a regime, a pair of regimes, or just one. Moments are those of the residual under the
+current W, which do not cancel when the data has a large mean.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtmm.engine.passes import smooth_series
+from jaxtmm.engine.series import Series, Timeline
+from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.conditioning import Belief
+from jaxtmm.methods.kalman import Kalman
+from jaxtmm.models import emissions
+from jaxtmm.models.base import at_step
+from jaxtmm.models.convert import input_matrices
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.linear import LinearModel, StateSpace, System
+from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.gaussian import regress
+from jaxtmm.numerics.small import matvec, sandwich
+
+
+class Moments(NamedTuple):
+    """For each group: its weight, and weighted sums of products of residual e and regressor z."""
+
+    count: Float[Array, " G"]
+    ee: Float[Array, "G d d"]
+    ez: Float[Array, "G d k"]
+    zz: Float[Array, "G k k"]
+
+
+def _columns(*parts: Array | None) -> Array:
+    given = [p for p in parts if p is not None]
+    lead = jnp.broadcast_shapes(*(p.shape[:-1] for p in given))
+    return jnp.concatenate([jnp.broadcast_to(p, (*lead, p.shape[-1])) for p in given], axis=-1)
+
+
+def regressions(model: Any) -> dict[str, tuple[Float[Array, "G d k"], Float[Array, "G d d"]]]:
+    """W and the noise covariance of a step, and of the start. Regressors are (state, 1, input)."""
+    if isinstance(model, HiddenMarkov):
+        law = model.emission
+        return {"step": (law.mean[..., None], law.cov)} if isinstance(law, emissions.Gaussian) else {}
+    if isinstance(model, Switching):
+        size, (F, c, Q) = model.regimes.size, model.coefficients(None)
+        W = _columns(F, c[..., None], model.paired("input"))
+        step = [jnp.broadcast_to(a, (size, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in (W, Q)]
+        return {"step": (step[0], step[1]), "start": (model.initial_mean[..., None], model.initial_cov)}
+    system, (B, D) = model.system(None), input_matrices(model, model.input_dim)
+    W, noise = _columns(system.F, system.f[:, None], B), system.Q
+    if isinstance(model, StateSpace):
+        W, noise = jnp.concatenate([W, _columns(system.H, system.h[:, None], D)]), system.noise_cov()
+    return {"step": (W[None], noise[None]), "start": (model.initial_mean[None, :, None], model.initial_cov[None])}
+
+
+def _terms(W: Array, weights: Array, mean: Array, cov: Array | None, u: Array | None) -> tuple:
+    """One step's share, from each group's law of (target, state)."""
+    d, k = W.shape[1:]
+    fixed = jnp.ones(1, W.dtype) if u is None else jnp.concatenate([jnp.ones(1, W.dtype), u])
+    z = _columns(mean[:, d:], fixed[None])
+    spread = None
+    if cov is not None:
+        s = mean.shape[1] - d
+        to_e = _columns(jnp.eye(d, dtype=W.dtype)[None], -W[..., :s])
+        to_z = (jnp.eye(k, d + s, d, dtype=W.dtype))[None]
+        spread = sandwich(jnp.concatenate([to_e, jnp.broadcast_to(to_z, (len(W), k, d + s))], 1), cov)
+    return weights, _columns(mean[:, :d] - matvec(W, z), z), spread
+
+
+def _summed(d: int, weights: Array, means: Array, covs: Array | None) -> Moments:
+    """Add up the terms of all steps. Those of zero weight may hold NaN."""
+    means = jnp.where(weights[..., None] > 0, means, 0)
+    total = jnp.einsum("tga,tgb->gab", weights[..., None] * means, means, precision="highest")
+    if covs is not None:
+        total += jnp.where(weights[..., None, None] > 0, weights[..., None, None] * covs, 0).sum(0)
+    return Moments(weights.sum(0), total[:, :d, :d], total[:, :d, d:], total[:, d:, d:])
+
+
+def _of_start(time: Timeline, weights: Array, mean: Array, cov: Array | None) -> Moments:
+    W = regressions(at_step(time.model, 0))["start"][0]
+    terms = _terms(W, time.if_live(0, weights, jnp.zeros_like(weights)), mean, cov, None)
+    return _summed(W.shape[1], *jax.tree.map(lambda a: a[None], terms))
+
+
+def _live(time: Timeline, weights: Array) -> Array:
+    live = time.live(jnp.arange(time.size))
+    return weights if live is None else jnp.where(jnp.expand_dims(live, range(1, weights.ndim)), weights, 0)
+
+
+class _SeeingStates(Kalman):
+    """The Kalman filter whose observation ends with x, free of noise."""
+
+    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+        (F, f, Q, H, h, R, S), x = model.system(datum.input), model.state_dim
+        H = jnp.concatenate([H, jnp.eye(x, len(F), dtype=F.dtype)])
+        S = None if S is None else jnp.pad(S, ((0, 0), (0, x)))
+        return System(F, f, Q, H, jnp.pad(h, (0, x)), jnp.pad(R, (0, x)), S)
+
+
+def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> dict[str, Any]:
+    if "state" in series.rows:
+        rows = dict(series.rows)
+        rows["y"] = jnp.concatenate([rows["y"], rows.pop("state")], axis=1)
+        method, series = _SeeingStates(), dataclasses.replace(series, rows=rows, complete=False)
+    found = smooth_series(method, model, series, keep=("_joint_mean", "_joint_cov"))
+    mean, cov, time = found["_joint_mean"], found["_joint_cov"], Timeline(model, series)
+    s, width = len(model.start()[0]), mean.shape[1]
+    seen = range(s, s + model.observation_dim) if isinstance(model, StateSpace) else ()
+    order = jnp.array([*range(width - s, width), *seen, *range(s)])
+
+    def step(now: Any, datum: Datum, mean: Array, cov: Array, weight: Array) -> tuple:
+        law = mean[order][None], cov[order][:, order][None]
+        return _terms(regressions(now)["step"][0], weight, *law, datum.input)
+
+    weights, d = _live(time, jnp.ones_like(mean[:, :1])), len(model.initial_mean)
+    return {
+        "log_likelihood": found["log_likelihood"],
+        "step": _summed(s + len(seen), *time.over_time(step, mean, cov, weights)),
+        "start": _of_start(time, weights[0], mean[:1, :d], cov[:1, :d, :d]),
+    }
+
+
+def _switching(time: Timeline, found: dict[str, Any], pairs: Array, probs: Array) -> dict[str, Any]:
+    """Row n holds the step from n - 1 to n, which uses the coefficients of row n - 1."""
+    size, d = time.model.initial_mean.shape
+    y = time.series.rows["y"]
+    if "_later" not in found:
+        means, covs = jnp.concatenate([jnp.roll(y, -1, 0), y], axis=1)[:, None], None
+        start = y[:1], None
+    else:
+        (before, spread, lag), (after, around) = found["_earlier"], found["_later"]
+        start = after[0], around[0]
+        around = jnp.broadcast_to(around[:, None], spread.shape)
+        means = jnp.roll(_columns(after[:, None], before), -1, 0).reshape(time.size, size**2, -1)
+        covs = jnp.block([[around, lag], [lag.mT, spread]])
+        covs = jnp.roll(covs, -1, 0).reshape(time.size, size**2, 2 * d, 2 * d)
+
+    def step(now: Any, datum: Datum, *law: Any) -> tuple:
+        return _terms(regressions(now)["step"][0], *law, datum.input)
+
+    terms = time.over_time(step, jnp.roll(pairs, -1, 0).reshape(time.size, -1), means, covs)
+    return {"step": _summed(d, *terms), "start": _of_start(time, probs[0], *start)}
+
+
+def _emitted(time: Timeline, probs: Array) -> dict[str, Any]:
+    def gaussian(now: Any, datum: Datum, probs: Array) -> tuple:
+        mean, cov = datum.y[None], None
+        if not datum.complete:
+            given = jax.vmap(regress, (0, None))(now.emission.cov, datum.observed)
+            update = jax.vmap(lambda law, mean: law.update(mean, datum.y, datum.observed)[0])
+            mean, cov = update(given, now.emission.mean), given.cov
+        return _terms(regressions(now)["step"][0], probs * datum.observed.any(), mean, cov, None)
+
+    def counted(now: Any, datum: Datum, probs: Array) -> tuple[Array, Array]:
+        law, weights = now.emission, probs[:, None] * datum.observed[None]
+        if isinstance(law, emissions.Poisson):
+            return weights * datum.y[None], weights
+        return weights * (jnp.arange(law.probs.shape[1]) == datum.y)[None], weights
+
+    law = time.model.emission
+    if isinstance(law, emissions.Gaussian):
+        return {"step": _summed(law.observation_dim, *time.over_time(gaussian, probs))}
+    if isinstance(law, emissions.BuiltInEmission):
+        return {"emitted": jax.tree.map(lambda a: a.sum(0), time.over_time(counted, probs))}
+    return {}
+
+
+def expectations(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
+    """One series' log-likelihood, its `Moments`, and its expected jumps and first regime."""
+    if isinstance(model, LinearModel):
+        return _linear(method, model, series)
+    keep: tuple[str, ...] = ("_arrival_probs",)
+    if isinstance(model, Switching) and (model.state_dim or not series.complete):
+        keep += ("_earlier", "_later")
+    found, time = smooth_series(method, model, series, keep=keep), Timeline(model, series)
+    pairs = _live(time, found["_arrival_probs"])
+    probs, pairs = pairs.sum(1), pairs.at[0].set(0)
+    rest = _emitted(time, probs) if isinstance(model, HiddenMarkov) else _switching(time, found, pairs, probs)
+    return {"log_likelihood": found["log_likelihood"], "jumps": pairs.sum(0), "first": probs[0], **rest}

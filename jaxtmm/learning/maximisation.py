@@ -1,0 +1,115 @@
+"""The M step. Masks, ties and coefficients shared among pairs all follow from one linear map."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning.expectation import Moments, regressions
+from jaxtmm.learning.problem import Problem, Values
+from jaxtmm.models.base import at_step
+from jaxtmm.numerics.discrete import log
+from jaxtmm.numerics.gaussian import whiten
+from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, sandwich, symmetric
+
+
+def _model(problem: Problem, values: Values) -> Any:
+    return at_step(problem.filtered(values), 0)
+
+
+def _shifted(moments: Moments, change: Array) -> Array:
+    """The sum of squared residuals after W changes."""
+    mixed = matmul(change, moments.ez.mT)
+    return moments.ee - mixed - mixed.mT + sandwich(change, moments.zz)
+
+
+def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments]) -> Values:
+    """Generalised least squares. The objective is quadratic, so one Newton step solves it."""
+    real = np.flatnonzero(problem.flags(lambda b: b.kind == "real"))
+    if not len(real):
+        return values
+    now = regressions(_model(problem, values))
+    precisions = {k: jax.vmap(lambda c: whiten(c).inverse())(cov) for k, (_, cov) in now.items()}
+
+    def moved(step: Array) -> Values:
+        shifted = problem.values(problem.origin.at[real].set(step), values)
+        return tuple(new if b.kind == "real" else old for b, new, old in zip(problem.blocks, shifted, values, strict=True))
+
+    def misfit(step: Array) -> Array:
+        new = regressions(_model(problem, moved(step)))
+        squares = {k: _shifted(moments[k], new[k][0] - now[k][0]) for k in now}
+        return sum((precisions[k] * squares[k]).sum() for k in now)
+
+    zero = problem.origin[real]
+    curvature, slope = jax.jacfwd(lambda step: (jax.grad(misfit)(step),) * 2, has_aux=True)(zero)
+    unit = reciprocal(root(diagonal(curvature)), diagonal(curvature) > 0)
+    inverse = jnp.linalg.pinv(curvature * outer(unit, unit), hermitian=True)
+    return moved(-unit * (inverse * (unit * slope)[None]).sum(1))
+
+
+def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, Moments]) -> Values:
+    """Pool the squared residuals of the groups that share each entry."""
+    before, after = (regressions(_model(problem, values)) for values in (old, new))
+    squares = {k: symmetric(_shifted(moments[k], after[k][0] - before[k][0])) for k in after}
+    counts = {k: jnp.broadcast_to(moments[k].count[:, None, None], squares[k].shape) for k in after}
+    _, pool = jax.vjp(lambda v: {k: r[1] for k, r in regressions(_model(problem, v)).items()}, new)
+
+    def update(block: Block, value: Array, total: Array, count: Array) -> Array:
+        if block.kind != "covariance":
+            return value
+        total, count = symmetric(total), symmetric(count)
+        return jnp.where(block.movable(value) & (count > 0), total * reciprocal(count, count > 0), value)
+
+    return tuple(map(update, problem.blocks, new, pool(squares)[0], pool(counts)[0]))
+
+
+def _renormalised(block: Block, value: Array, counts: Array) -> Array:
+    movable = block.movable(value)
+    counts = jnp.where(movable, counts, 0)
+    total, mass = counts.sum(-1, keepdims=True), jnp.where(movable, value, 0).sum(-1, keepdims=True)
+    return jnp.where(movable & (total > 0), mass * counts * reciprocal(total, total > 0), value)
+
+
+def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values:
+    """Baum-Welch. An entry's expected count is its value times its slope in the objective."""
+
+    def counts(weights: Array, table: Any) -> Values:
+        def objective(values: Values) -> Array:
+            return jnp.where(weights > 0, weights * log(table(_model(problem, values))), 0).sum()
+
+        return jax.tree.map(jnp.multiply, values, jax.grad(objective)(values))
+
+    def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
+        name = block.names[0]
+        if name.startswith("chain") and name.endswith("initial"):
+            return _renormalised(block, value, first)
+        if name.startswith("chain"):
+            # A stationary start depends on the table too. With this term the fixed point is exact.
+            pull = first - value * first.sum(-1, keepdims=True)
+            return _renormalised(block, value, jnp.maximum(jumps + pull, jumps / 2))
+        if block.kind not in ("probabilities", "positive"):
+            return value
+        total, weight = (a.sum(tuple(range(block.tied))) for a in found["emitted"])
+        if block.kind == "probabilities":
+            return _renormalised(block, value, total)
+        return jnp.where(block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value)
+
+    jumps = counts(found["jumps"], lambda model: model.chain.transition)
+    first = counts(found["first"], lambda model: model.chain.initial)
+    return tuple(map(update, problem.blocks, values, jumps, first))
+
+
+def maximise(problem: Problem, values: Values, found: dict[str, Any], min_count: float) -> Values:
+    """The values that raise the expected log-likelihood: coefficients, then covariances given them."""
+
+    def supported(moments: Moments) -> Moments:
+        enough = moments.count > max(min_count, float(jnp.finfo(moments.count.dtype).eps))
+        return Moments(*(a * jnp.expand_dims(enough, range(1, a.ndim)) for a in moments))
+
+    moments = {k: supported(m) for k, m in found.items() if isinstance(m, Moments)}
+    if moments:
+        values = _covariances(problem, values, _coefficients(problem, values, moments), moments)
+    return _discrete(problem, values, found) if "jumps" in found else values

@@ -1,0 +1,213 @@
+"""What a fit minimises: a model, its free blocks and its data."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtmm.engine import passes
+from jaxtmm.engine.batch import Layout, over_batch
+from jaxtmm.engine.series import Series
+from jaxtmm.learning.coordinates import Block
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.models.arguments import shaped
+from jaxtmm.models.base import cast, fields, replace_leaves
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.parametric import Parametric
+from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.numerics.gaussian import cholesky, whiten
+from jaxtmm.numerics.small import matmul
+from jaxtmm.verbs.request import built, join_states
+
+Values = tuple[Array, ...]
+
+
+class Data(eqx.Module):
+    """The series that one set of parameters is fitted to."""
+
+    series: Series
+    layout: Layout = eqx.field(static=True)
+
+    def seen(self) -> Bool[Array, "... T dy"]:
+        """Which values are observed."""
+        y, length = self.series.rows["y"], self.series.length
+        if length is None:
+            return ~jnp.isnan(y)
+        steps = jax.lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 2)
+        return ~jnp.isnan(y) & (steps < length[..., None, None])
+
+    def extent(self) -> "Extent":
+        """How much data there is, and how much it varies."""
+        seen, y = self.seen(), self.series.rows["y"]
+        axes = tuple(range(y.ndim - 1))
+        counts = jnp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
+        mean = jnp.where(seen, y, 0).sum(axes, keepdims=True) / counts
+        variances = (jnp.where(seen, y - mean, 0) ** 2).sum(axes, keepdims=True) / counts
+        least = jnp.where(variances > 0, variances, jnp.inf).min()
+        return Extent(seen.any(-1).sum().astype(y.dtype), least)
+
+    def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
+        """A minibatch with fresh Monte Carlo keys, and the factor that makes its total unbiased."""
+        series, size, (first, second) = self.series, self.layout.size, jax.random.split(key)
+        if series.key is not None:
+            series = dataclasses.replace(series, key=jax.random.split(first, series.key.shape))
+        if batch_size is None or size is None or batch_size >= size:
+            return Data(series, self.layout), 1.0
+        chosen = jax.random.choice(second, size, (batch_size,), replace=False)
+        axes = self.layout.axes(None, series)[1]
+        series = jax.tree.map(lambda a, axis: a if axis is None else a[chosen], series, axes)
+        return Data(series, dataclasses.replace(self.layout, size=batch_size)), size / batch_size
+
+
+class Extent(NamedTuple):
+    """The number of steps with an observation, and the least variance of a channel that varies."""
+
+    count: Float[Array, ""]
+    variance: Float[Array, ""]
+
+
+class Problem(eqx.Module):
+    """The log-likelihood as a function of a model's free blocks.
+
+    Attributes:
+        template: the starting model.
+        method: the filter.
+        penalty: a function of the model, or of the values of a `Parametric`; or None.
+        extent: that of all the data.
+        blocks: what is fitted.
+        joined: whether known states were made channels of y.
+        score: what to maximise in place of a series' log-likelihood, with the same arguments.
+    """
+
+    template: Any
+    method: AbstractMethod
+    penalty: Any
+    extent: Extent
+    blocks: tuple[Block, ...] = eqx.field(static=True)
+    joined: bool = eqx.field(static=True, default=False)
+    score: Callable[..., Array] = eqx.field(static=True, default=passes.series_log_likelihood)
+
+    @property
+    def dtype(self) -> Any:
+        return self.extent.count.dtype
+
+    @property
+    def count(self) -> Array:
+        """What the loss is divided by, so that tolerances do not depend on the amount of data."""
+        return jnp.maximum(self.extent.count, 1)
+
+    @property
+    def bases(self) -> Values:
+        """The starting values."""
+        return tuple(block.read(jax.tree.leaves(self.template)) for block in self.blocks)
+
+    @property
+    def origin(self) -> Float[Array, " P"]:
+        """The coordinates of the start."""
+        return jnp.zeros(sum(len(block.entries) for block in self.blocks), self.dtype)
+
+    def flags(self, test: Callable[[Block], bool]) -> np.ndarray:
+        """A property of each coordinate's block."""
+        return np.concatenate([np.full(len(b.entries), test(b)) for b in self.blocks])
+
+    def gathered(self, function: Callable[[Block, Array], Array], values: Values) -> Array:
+        """One entry for each coordinate, from a function of each block and its value."""
+        return jnp.concatenate([function(b, v) for b, v in zip(self.blocks, values, strict=True)])
+
+    def active(self) -> Bool[Array, " P"]:
+        """The coordinates that have an effect on the model."""
+        return self.gathered(Block.active, self.bases)
+
+    def entries(self) -> Float[Array, " P"]:
+        """The starting value of the entry that each coordinate moves."""
+        return self.gathered(lambda block, value: value.ravel()[block.entries], self.bases)
+
+    def headroom(self) -> Float[Array, " P"]:
+        """How far each log-variance can fall before it is negligible beside its start and the data."""
+        start = self.gathered(Block.variances, self.bases)
+        ratio = jnp.maximum(start / self.extent.variance, 1)
+        return jnp.where(start < jnp.inf, jnp.log(ratio) + (37 if start.itemsize > 4 else 23), jnp.inf)
+
+    def values(self, theta: Float[Array, " P"], bases: Values | None = None) -> Values:
+        """Each block's value at the given coordinates."""
+        parts = jnp.split(theta, np.cumsum([len(b.entries) for b in self.blocks])[:-1])
+        return tuple(map(Block.at, self.blocks, bases or self.bases, parts))
+
+    def model(self, values: Values) -> Any:
+        """The template with these values."""
+        leaves, changed = jax.tree.leaves(self.template), {}
+        for block, value in zip(self.blocks, values, strict=True):
+            changed |= block.write(leaves, value)
+        return replace_leaves(self.template, changed)
+
+    def filtered(self, values: Values) -> Any:
+        """The model as the filter sees it."""
+        model = cast(built(self.model(values)), self.dtype)
+        if self.joined:
+            return join_states(model)
+        if isinstance(self.template, ExactSwitching) and self.score is passes.series_log_likelihood:
+            return model.restricted(model.state_dim, 0)
+        return model
+
+    def _is_valid(self, values: Values, model: Any) -> Any:
+        """Whether covariances in which only some entries move are still positive semidefinite."""
+        covs = []
+        for block, value in zip(self.blocks, values, strict=True):
+            if block.kind == "covariance" and not block.mask.all() and value.shape[-1] > 1:
+                if isinstance(self.template, StateSpace | Parametric):
+                    covs.append(value)
+                else:
+                    covs += [f.value for f in fields(model) if f.name in block.names]
+        normaliser = jnp.vectorize(lambda cov: whiten(cov).log_normaliser, signature="(d,d)->()")
+        return ~jnp.isnan(sum(normaliser(jax.lax.stop_gradient(cov)).sum() for cov in covs))
+
+    def log_likelihood(self, values: Values, data: Data) -> Float[Array, ""]:
+        """The total over the series, or NaN if the values are not valid."""
+        model = self.filtered(values)
+        total = over_batch(self.score, data.layout, self.method, model, data.series).sum()
+        return total + jnp.where(self._is_valid(values, model), 0, jnp.nan).astype(total.dtype)
+
+    def cost(self, values: Values) -> Float[Array, ""]:
+        """The penalty."""
+        if self.penalty is None:
+            return jnp.zeros((), self.dtype)
+        model = self.model(values)
+        value = self.penalty(model.values if isinstance(model, Parametric) else model)
+        return shaped("penalty", value, (), self.dtype)
+
+    def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
+        """`share` of the penalty, less `weight` times the log-likelihood."""
+        values = self.values(theta)
+        return share * self.cost(values) - weight * self.log_likelihood(values, data)
+
+    def loss(self, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Callable[[Array], Array]:
+        """The objective for each observed step, as a function of the coordinates."""
+        objective = partial(self.objective, data=data, weight=weight, share=share)
+        return lambda theta: objective(theta) / self.count
+
+    def finished(self, values: Values) -> tuple[Any, Bool[Array, ""]]:
+        """The fitted model, and whether Cov(x, y) had to shrink to fit new variances of y."""
+        model, repaired = self.model(values), jnp.asarray(False)
+        if not isinstance(model, ExactSwitching) or self.joined or not model.state_dim:
+            return model, repaired
+        changed, repair = {}, jnp.vectorize(partial(_repaired, model.state_dim), signature="(d,d),(d,d)->(d,d),()")
+        for block in self.blocks:
+            if block.kind == "covariance":
+                (i,) = block.positions
+                changed[i], broken = repair(jax.tree.leaves(self.template)[i], jax.tree.leaves(model)[i])
+                repaired |= broken.any()
+        return replace_leaves(model, changed), repaired
+
+
+def _repaired(x: int, old: Array, new: Array) -> tuple[Array, Array]:
+    """`new`, or if that is indefinite, `new` with the correlations of x and whitened y of `old`."""
+    before, after = cholesky(old[x:, x:]), cholesky(new[x:, x:])
+    cross = matmul(whiten(old[x:, x:]).gain(old[:x, x:]), matmul(before, after.T))
+    broken = jnp.isnan(whiten(new).log_normaliser)
+    return jnp.where(broken, new.at[:x, x:].set(cross).at[x:, :x].set(cross.T), new), broken

@@ -1,0 +1,171 @@
+"""Which arrays of a model are fitted: `free`, `tied`, and each family's defaults."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import paramax
+
+from jaxtmm.learning.coordinates import Block, Mask
+from jaxtmm.models.arguments import Kind
+from jaxtmm.models.base import Component, fields, nodes_along
+from jaxtmm.models.linear import GaussianModel, LinearModel, StateSpace
+from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.switching import ExactSwitching, Switching
+
+_NOISE = ("transition_cov", "observation_cov", "cross_cov")
+
+
+class Parameter(NamedTuple):
+    """An array that could be fitted. `marked` says that the leaf is the raw value of a marker."""
+
+    name: str
+    position: int
+    shape: tuple[int, ...]
+    kind: Kind
+    bounds: tuple[float, float] | None
+    marked: bool
+    weights: bool
+    per_step: bool
+
+
+def parameters(model: Any) -> Iterator[Parameter]:
+    """The float arrays of one series' model, but for those marked `fixed`."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
+    for name, position, value, kind, per_step in fields(model):
+        owners = nodes_along(model, paths[position])
+        if not eqx.is_inexact_array(value) or any(isinstance(o, paramax.NonTrainable) for o in owners):
+            continue
+        marker = owners[-1] if isinstance(owners[-1], Marker) else None
+        if marker is not None:
+            name, kind = name.removesuffix(".raw"), marker.kind
+        weights = any(isinstance(o, eqx.Module) and not isinstance(o, Component | Marker) for o in owners)
+        name = name.removeprefix("params.") if isinstance(model, Parametric) else name
+        bounds = None if marker is None else marker.bounds
+        yield Parameter(name, position, value.shape, kind, bounds, marker is not None, weights, per_step)
+
+
+def _free_by_default(model: Any, parameter: Parameter) -> bool:
+    if parameter.per_step:
+        return False
+    if isinstance(model, GaussianModel | Switching):
+        scale = isinstance(model, StateSpace) and parameter.name == "observation"
+        return not scale and parameter.name not in ("initial_mean", "initial_cov")
+    return True
+
+
+def _structural(model: Any, name: str) -> bool:
+    """Whether, by default, entries that are exactly 0, 1 or -1 are structure, not estimates."""
+    classical = isinstance(model, StateSpace) and name == "transition"
+    return classical or isinstance(model, LinearModel) and name.endswith("offset")
+
+
+def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]:
+    found = [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
+    if not found:
+        hint = " A chain without `initial` starts from its stationary law." * str(name).endswith("initial")
+        raise ValueError(f"{argument}: expected names among {list(known)}, got {name!r}.{hint}")
+    return found
+
+
+def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
+    mask, label = np.asarray(given), f"free[{parameter.name!r}]"
+    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise TypeError(f"{label}: expected booleans, got {given!r}")
+    scalars = mask.size == np.prod(parameter.shape) and mask.shape == parameter.shape[: mask.ndim]
+    if mask.shape not in ((), parameter.shape) and not scalars:
+        raise ValueError(f"{label}: expected a mask of shape {parameter.shape}, got {mask.shape}")
+    mask = mask.astype(bool)
+    mask = mask.reshape(parameter.shape) if mask.ndim else np.full(parameter.shape, mask)
+    if parameter.kind == "covariance" and (mask != mask.mT).any():
+        raise ValueError(f"{label}: expected a symmetric mask for a covariance")
+    return mask
+
+
+def _masks(model: Any, known: dict[str, Parameter], free: Any) -> dict[str, np.ndarray]:
+    if free is None:
+        free = [name for name, p in known.items() if _free_by_default(model, p)]
+    if isinstance(free, str):
+        free = [free]
+    if not isinstance(free, Mapping | Sequence | set):
+        raise TypeError(f"free: expected a list of names or a dict of masks, got {free!r}")
+    given = free if isinstance(free, Mapping) else dict.fromkeys(free, True)
+    return {
+        name: _read_mask(known[name], mask)
+        for key, mask in given.items()
+        for name in _matches("free", key, known)
+    }
+
+
+def _identified(model: ExactSwitching, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
+    """The mask without the block from x to y, nor, given y alone, anything that concerns x."""
+    x, mask = model.state_dim, mask.copy()
+    if name == "transition":
+        mask[..., x:, :x] = False
+    if not with_states and name in ("offset", "initial_mean"):
+        mask[..., :x] = False
+    elif not with_states and not name.startswith("chain"):
+        mask[..., :x, :] = False
+        if name.endswith("cov"):
+            mask[..., :x] = False
+    return mask
+
+
+def _tied_axes(parameter: Parameter, mask: np.ndarray) -> int:
+    matrix = parameter.kind == "covariance" or parameter.name.endswith(("transition", "input"))
+    count = mask.ndim - (2 if matrix else 1)
+    if count <= 0 or parameter.marked or (mask != mask[(0,) * count]).any():
+        raise ValueError(
+            f"tied: expected {parameter.name} to have a regime axis and one mask for all regimes"
+        )
+    return count
+
+
+def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) -> Block:
+    """One covariance for (w, v), which keeps `cross_cov` consistent with the other two."""
+    if any(known[name].per_step for name in _NOISE):
+        raise ValueError(
+            "free: with cross_cov, noise covariances cannot be fitted while one is PerStep; "
+            "build them in a Parametric"
+        )
+    Q, R, S = (masks.get(name, np.zeros(known[name].shape, bool)) for name in _NOISE)
+    names = tuple(name if name in masks else "" for name in _NOISE)
+    positions = tuple(known[name].position for name in _NOISE)
+    return Block(names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), model.state_dim)
+
+
+def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
+    """The blocks to fit in one series' model."""
+    known = {p.name: p for p in parameters(model)}
+    masks = _masks(model, known, free)
+    if isinstance(model, ExactSwitching):
+        masks = {name: _identified(model, name, m, with_states) for name, m in masks.items()}
+    if getattr(model, "diffuse", None) is not None and "initial_cov" in masks:
+        raise ValueError("free: initial_cov cannot be fitted with a diffuse start")
+    masks = {name: mask for name, mask in masks.items() if mask.any()}
+    if not masks:
+        hint = " The likelihood of y does not involve the x rows; pass states=."
+        raise ValueError("free: nothing is left to fit." + hint * isinstance(model, ExactSwitching))
+    chosen = {name: known[name] for name in masks}
+    tied = [tied] if isinstance(tied, str) else tied
+    shared = {name for key in tied for name in _matches("tied", key, chosen)}
+    blocks = []
+    if isinstance(model, StateSpace) and model.cross_cov is not None and set(_NOISE) & set(masks):
+        blocks.append(_joined_noise(model, known, masks))
+        chosen = {name: p for name, p in chosen.items() if name not in _NOISE}
+    for name, p in chosen.items():
+        block = Block((name,), (p.position,), p.kind, Mask.of(masks[name]))
+        blocks.append(
+            dataclasses.replace(
+                block,
+                bounds=p.bounds,
+                marked=p.marked,
+                weights=p.weights,
+                structural=free is None and _structural(model, name),
+                tied=_tied_axes(p, masks[name]) if name in shared else 0,
+            )
+        )
+    return tuple(blocks)

@@ -1,0 +1,157 @@
+"""Starting values from the data, for models with regimes."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtmm.models import emissions
+from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
+from jaxtmm.models.base import cast
+from jaxtmm.models.chains import MarkovChain
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.verbs import data
+from jaxtmm.verbs.labels import Panel
+
+
+def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
+    """z = (x, y) with shape (B, T, dz) and NaN in any padding, and dx."""
+    if isinstance(y, Panel):
+        y, lengths = y.y, y.lengths if lengths is None else lengths
+    y, labels = data.read_observations(y)
+    lengths, parts = data.read_lengths(lengths, y), [np.asarray(y, np.float64)]
+    if states is not None:
+        x = data.read_rows("states", states, len(y) if y.ndim == 3 else None, y.shape[-2], None, labels)
+        parts.insert(0, np.broadcast_to(np.asarray(x, np.float64), (*y.shape[:-1], x.shape[-1])))
+    z = np.concatenate(parts, axis=-1)
+    z = z.reshape(-1, *z.shape[-2:])
+    if lengths is not None:
+        z[np.arange(z.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
+    data.has_gaps("y and states" if states is not None else "y", z, None)
+    return z, z.shape[-1] - y.shape[-1]
+
+
+def _groups(values: np.ndarray, count: int, rounds: int) -> np.ndarray:
+    """Quantiles of the first principal component, then rounds of k-means; -1 for an empty row."""
+    seen = ~np.isnan(values).all(-1)
+    if seen.sum() < 2 * count or np.isnan(values[seen]).all(0).any():
+        raise ValueError(f"y: expected at least {2 * count} observed steps, and some in every channel")
+    points = values[seen] - np.nanmean(values[seen], 0)
+    points = np.nan_to_num(points / np.where((sd := np.nanstd(points, 0)) > 0, sd, 1))
+    axis = np.linalg.eigh(points.T @ points)[1][:, -1]
+    scores = points @ (axis * np.sign(axis[np.abs(axis).argmax()]))
+    found = np.argsort(np.argsort(scores, kind="stable")) * count // len(points)
+    for _ in range(rounds):
+        centres = np.array([points[found == k].mean(0) for k in range(count)])
+        nearest = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+        if np.bincount(nearest, minlength=count).min() < max(2, len(points) // (20 * count)):
+            break
+        found = nearest
+    labels = np.full(seen.shape, -1)
+    labels[seen] = found
+    return labels
+
+
+def _chain(labels: np.ndarray, count: int) -> MarkovChain:
+    """The jumps between labels, blended with a sticky chain so that none is ruled out."""
+    before, after = labels[:, :-1], labels[:, 1:]
+    both = (before >= 0) & (after >= 0)
+    jumps = 1 + np.bincount((before * count + after)[both], minlength=count**2).reshape(count, count)
+    table = 0.7 * jumps / jumps.sum(1, keepdims=True) + 0.2 * np.eye(count) + 0.1 / count
+    return MarkovChain(transition=table)
+
+
+def _moments(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's mean, and its covariance shrunk toward that of the whole."""
+    rows = np.where(np.isnan(rows), np.nanmean(rows, 0)[None], rows)
+    whole = np.diag(np.where(rows.var(0) > 0, rows.var(0), 1))
+    groups = [rows[labels == k] if (labels == k).sum() > 1 else rows for k in range(count)]
+    covs = [0.9 * np.atleast_2d(np.cov(group.T, bias=True)) + 0.1 * whole for group in groups]
+    return np.array([group.mean(0) for group in groups]), np.array(covs)
+
+
+def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> Any:
+    means, covs = _moments(rows, labels, count)
+    if kind == "gaussian":
+        return emissions.Gaussian(mean=means, cov=covs)
+    if (rows < 0).any() or (rows % 1 > 0).any() or kind == "categorical" and rows.shape[1] > 1:
+        raise ValueError(f"y: expected non-negative integers, in one channel if categorical, for a {kind} emission")
+    if kind == "poisson":
+        return emissions.Poisson(rate=0.9 * means + 0.1 * means.mean(0))
+    symbols = rows[:, 0].astype(int)
+    tallies = np.array([np.bincount(symbols[labels == k], minlength=symbols.max() + 1) for k in range(count)])
+    shares = tallies / tallies.sum(1, keepdims=True)
+    return emissions.Categorical(probs=0.5 * shares + 0.45 * shares.mean(0) + 0.05 / shares.shape[1])
+
+
+def switching_start(z: np.ndarray, x: int, count: int, by_pair: bool, given_first: bool = False) -> ExactSwitching:
+    """Regimes follow the level of x if there is one, and else the residuals of one autoregression."""
+    d, pairs = z.shape[-1], np.concatenate([z[:, 1:], z[:, :-1]], axis=-1)
+    whole = ~np.isnan(pairs).any(-1)
+    if whole.sum() < 2 * count + d:
+        raise ValueError(f"y: expected at least {2 * count + d} pairs of consecutive complete steps")
+    F = np.zeros((d, d))
+    if not x:
+        centred = pairs[whole] - pairs[whole].mean(0)
+        sd = np.where(centred[:, d:].std(0) > 0, centred[:, d:].std(0), 1)
+        F = np.linalg.lstsq(centred[:, d:] / sd, centred[:, :d])[0].T / sd
+    residuals = np.where(whole[..., None], z[:, 1:] - np.nan_to_num(z[:, :-1]) @ F.T, np.nan)
+    labels = _groups(residuals[..., : x or d], count, 0)
+    offset, noise = _moments(residuals[whole], labels[whole], count)
+    start = (offset, noise) if x else [a.repeat(count, 0) for a in _moments(pairs[whole][:, d:], 0 * labels[whole], 1)]
+    if given_first:
+        if len(z) > 1 or np.isnan(z[0, 0]).any():
+            raise ValueError("given_first: expected one series whose first step is observed")
+        start = z[0, :1].repeat(count, 0), np.zeros((count, d, d))
+    lead = (count, count) if by_pair else (count,)
+    return ExactSwitching(
+        chain=_chain(labels, count),
+        state_dim=x,
+        transition=np.broadcast_to(F, (*lead, d, d)),
+        offset=np.broadcast_to(offset, (*lead, d)),
+        noise_cov=np.broadcast_to(noise, (*lead, d, d)),
+        initial_mean=start[0],
+        initial_cov=start[1],
+    )
+
+
+def guess(
+    family: type,
+    y: Any,
+    *,
+    num_regimes: int,
+    emission: str = "gaussian",
+    states: Any = None,
+    lengths: Any = None,
+    by_pair: bool = False,
+    given_first: bool = False,
+) -> Any:
+    """A model for `fit` to start from, made from the data alone. Its chain is stationary.
+
+    Args:
+        family: `HiddenMarkov` or `ExactSwitching`. Without `states`, the latter is a
+            Markov-switching autoregression of order 1.
+        y: the data, as for `filter`.
+        num_regimes: K.
+        emission: "gaussian", "poisson" or "categorical", for `HiddenMarkov`.
+        states: known x, for `ExactSwitching`.
+        lengths: those of a ragged batch.
+        by_pair: whether a switching model's coefficients depend on both regimes of a pair.
+        given_first: make a switching model start exactly at y_0, so that its likelihood is
+            conditional on y_0. Such a model suits only a series that starts there.
+    """
+    count, (z, x) = whole_number("num_regimes", num_regimes, 1), as_batch(y, states, lengths)
+    kind = one_of("emission", emission, "gaussian", "poisson", "categorical")
+    by_pair, given_first = flag("by_pair", by_pair), flag("given_first", given_first)
+    if family is ExactSwitching and kind == "gaussian":
+        model: Any = switching_start(z, x, count, by_pair, given_first)
+    elif family is HiddenMarkov and not (x or by_pair or given_first):
+        labels = _groups(z, count, 0 if kind == "categorical" else 20)
+        law = _emission(kind, z[labels >= 0], labels[labels >= 0], count)
+        model = HiddenMarkov(chain=_chain(labels, count), emission=law)
+    else:
+        raise ValueError(
+            "family: expected HiddenMarkov, which takes emission, or ExactSwitching, which takes "
+            f"states, by_pair and given_first; got {family!r}"
+        )
+    return cast(model, float_dtype(y.y if isinstance(y, Panel) else data.read_observations(y)[0]))
