@@ -1,7 +1,9 @@
 """Differentiable filtering in pairwise and triplet Markov models."""
 
-from jaxtmm import catalog, datasets, emissions
+from jaxtmm import catalog, datasets, emissions, plot
 from jaxtmm.engine.series import State
+from jaxtmm.interop.storage import load, save
+from jaxtmm.interop.tables import from_long
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.em import EM
 from jaxtmm.learning.exact_filter import learn_exact_filter
@@ -44,3 +46,5 @@ from jaxtmm.verbs.results import (
 from jaxtmm.verbs.streaming import init, step
 
 __version__ = "0.1.0"
+
+__all__ = ['AbstractExactSwitching', 'AbstractMarkovModel', 'AbstractMethod', 'AbstractProposal', 'AuxiliaryChain', 'Batches', 'BestPath', 'Datum', 'Diagnostics', 'EM', 'Estimate', 'ExactSwitching', 'Extended', 'FilterResult', 'FitResult', 'Forecast', 'Forward', 'GPB2', 'HiddenMarkov', 'IMM', 'Kalman', 'Linearized', 'MarkovChain', 'NonlinearStateSpace', 'NonlinearTriplet', 'Pairwise', 'Panel', 'Parametric', 'Particle', 'PerSeries', 'PerStep', 'RaoBlackwell', 'ReducedKalman', 'Samples', 'Simulation', 'SmoothResult', 'State', 'StateSpace', 'Step', 'Switching', 'Triplet', 'Unscented', 'bounded', 'catalog', 'covariance', 'datasets', 'diagnose', 'emissions', 'filter', 'fit', 'fixed', 'forecast', 'from_long', 'guess', 'init', 'is_markov', 'learn_exact_filter', 'load', 'log_likelihood', 'pad', 'plot', 'positive', 'probabilities', 'sample_posterior', 'save', 'simulate', 'smooth', 'stationary_law', 'step', 'to_pairwise', 'to_state_space', 'viterbi', 'with_stationary_start']

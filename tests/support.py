@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+from jax.tree_util import Partial
 
 import jaxtmm as tmm
 from tests.oracles.dense import Dense
@@ -156,3 +158,57 @@ def check_gradient(function, tree, tolerance=1e-6, step=1e-5):
     gradient = both(point)[1]
     assert np.isfinite(gradient).all()
     close(gradient @ direction, slope(lambda p: both(p)[0], point, direction, step), tolerance)
+
+
+def _affine(x, u, *, matrix, offset):
+    return matrix @ x + offset
+
+
+def _joint_affine(hidden, y, u, *, matrix, offset):
+    return matrix @ jnp.concatenate([hidden, y]) + offset
+
+
+def as_nonlinear(model):
+    """A linear model without inputs, written with callables."""
+    start = dict(initial_mean=model.initial_mean, initial_cov=model.initial_cov)
+    if isinstance(model, tmm.StateSpace):
+        return tmm.NonlinearStateSpace(
+            transition=Partial(_affine, matrix=model.transition, offset=model.transition_offset),
+            observation=Partial(_affine, matrix=model.observation, offset=model.observation_offset),
+            transition_cov=model.transition_cov,
+            observation_cov=model.observation_cov,
+            **start,
+        )
+    return tmm.NonlinearTriplet(
+        state_dim=model.state_dim,
+        auxiliary_dim=model.auxiliary_dim,
+        timing=model.timing,
+        transition=Partial(_joint_affine, matrix=model.transition, offset=model.offset),
+        noise_cov=model.noise_cov,
+        **start,
+    )
+
+
+class Autoregression(tmm.AbstractMarkovModel):
+    """x' = rho x + N(0, 1/2) and y = x + N(0, 1), with a dict for its hidden state."""
+
+    rho: jax.Array
+    observation_dim = 1
+
+    def noise(self, key):
+        return jax.random.normal(key, (1,), self.rho.dtype)
+
+    def sample_initial(self, key):
+        return {"x": self.noise(key)}
+
+    def sample_transition(self, key, hidden, previous, y, u):
+        return {"x": self.rho * hidden["x"] + 0.5**0.5 * self.noise(key)}
+
+    def transition_log_prob(self, following, hidden, previous, y, u):
+        return norm.logpdf(following["x"], self.rho * hidden["x"], 0.5**0.5).sum()
+
+    def observation_log_prob(self, y, hidden, previous, u):
+        return norm.logpdf(y, hidden["x"]).sum()
+
+    def sample_observation(self, key, hidden, previous, u):
+        return hidden["x"] + self.noise(key)

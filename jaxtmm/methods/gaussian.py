@@ -165,7 +165,7 @@ class PerturbedSmoother(AbstractMethod):
     def init(self, model: Any, datum: Datum) -> Any:
         carry = self.base.init(model, datum)
         mean, spread = self.base.predicted(model, carry)
-        return carry, mean + self._noise(subkey(datum.key, 0), spread.cov)
+        return carry, mean[None] + self._noise(subkey(datum.key, 0), spread.cov)
 
     def step(self, model: Any, carry: Any, datum: Datum) -> Step:
         _, system, step, _ = self.base.halves(model, carry[0], datum)

@@ -83,6 +83,18 @@ def _chart(model: Any, system: System, y: Array, observed: Array, m: int) -> tup
     return keep, basis, matvec(pivots.T, table[:, s]), sound
 
 
+@eqx.filter_jit
+def _fewest_noise_free(model: Any, observed: Array) -> Array:
+    return map_steps(lambda now: _noise_free(now, now.system(None), observed)[1].sum(), model).min()
+
+
+@eqx.filter_jit
+def _holds(model: Any, observed: Array, m: int) -> Array:
+    """Whether the observed channels give m constraints at every step."""
+    y = jnp.zeros(len(observed), model.transition.dtype)
+    return map_steps(lambda now: _chart(now, now.system(None), y, observed, m)[3], model).all()
+
+
 class ReducedKalman(GaussianMethod):
     """The exact filter for linear models with noise-free channels, in a smaller state.
 
@@ -112,25 +124,20 @@ class ReducedKalman(GaussianMethod):
             raise ValueError(f"method: ReducedKalman needs a finite initial_cov{advice}")
         if "state" in given:
             return Kalman()
-        m, every = self.num_noise_free, jnp.ones(model.observation_dim, bool)
-        counts = map_steps(lambda now: _noise_free(now, now.system(None), every)[1].sum(), model)
-        if is_traced(counts):
+        m, every = self.num_noise_free, np.ones(model.observation_dim, bool)
+        least = _fewest_noise_free(model, every)
+        if is_traced(least):
             return ReducedKalman(m or 0)
-        m = int(counts.min()) if m is None else m
-        if m > counts.min():
-            raise ValueError(f"num_noise_free: expected at most {counts.min()}, got {m}")
+        m = int(least) if m is None else m
+        if m > least:
+            raise ValueError(f"num_noise_free: expected at most {least}, got {m}")
 
-        def holds(mask: Any) -> bool:
-            y = jnp.zeros(len(mask), model.transition.dtype)
-            charts = map_steps(lambda now: _chart(now, now.system(None), y, mask, m)[3], model)
-            return bool(np.all(charts))
-
-        if m > len(model.start()[0]) or not holds(every):
+        if m > len(model.start()[0]) or not _holds(model, every, m):
             raise ValueError(
                 f"method: ReducedKalman needs the {m} noise-free channels to see independent "
                 f"parts of the state{advice}"
             )
-        if not all(holds(jnp.asarray(mask)) for mask in patterns()):
+        if not all(_holds(model, mask, m) for mask in patterns()):
             raise ValueError(
                 f"y: ReducedKalman needs its noise-free channels at every step{advice}"
             )

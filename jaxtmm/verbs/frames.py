@@ -36,7 +36,10 @@ def following(index: Any, horizon: int) -> Any:
 
 def series_rank(result: Any) -> int:
     """1 for a batch and 0 for one series."""
-    return int(np.ndim(result.ok) if "ok" in result.fields else result.observations.ndim - 2)
+    for name in ("ok", "nis_p"):
+        if name in result.fields:
+            return int(np.ndim(getattr(result, name)))
+    return result.observations.ndim - 2
 
 
 def time_index(result: Any, steps: int, series: int | None = None) -> Any:

@@ -1,0 +1,175 @@
+"""Pictures of results, with matplotlib. Each function draws on `ax`, or a new one, and returns it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtmm.learning.diagnostics import Diagnostics, diagnose
+from jaxtmm.learning.result import FitResult
+from jaxtmm.models.arguments import one_of
+from jaxtmm.verbs.frames import series_rank, time_index
+from jaxtmm.verbs.labels import Panel, unlabelled
+from jaxtmm.verbs.results import Forecast, Result
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jaxtmm.plot needs matplotlib, which the `plot` extra installs") from error
+    return pyplot.subplots(figsize=(8, 3.2), layout="constrained")[1]
+
+
+def _positions(index: Any) -> np.ndarray:
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+
+
+class _View:
+    """One series of a result, with its times."""
+
+    def __init__(self, result: Result, series: int | None, needs: str) -> None:
+        if not isinstance(result, Result) or needs not in result.fields:
+            raise TypeError(f"result: expected one with the field {needs}, got {type(result).__name__}")
+        self.batched, labels = bool(series_rank(result)), result._labels
+        if self.batched == (series is None):
+            raise ValueError("series: expected the number of one series of a batch, and else None")
+        self.series, field = series, getattr(result, needs)
+        if self.batched and not -len(field) <= series < len(field):  # type: ignore[operator]
+            raise ValueError(f"series: expected a number under {len(field)}, got {series}")
+        self.length = labels.steps if labels.lengths is None else int(labels.lengths[series])
+        ahead, rows = isinstance(result, Forecast), field.shape[self.batched]
+        self.steps = rows if ahead or labels.lengths is None else self.length
+        index = time_index(result, self.steps, series)
+        self.labelled = index is not None and index.name != "steps_ahead"
+        self.times = _positions(index) if self.labelled else np.arange(self.steps) + ahead * self.length
+        self.time_name = (index.name or "") if self.labelled else "step"
+        self.labels = labels
+
+    def rows(self, array: Any) -> np.ndarray:
+        return np.asarray(array[self.series] if self.batched else array)[: self.steps]
+
+    def channel_name(self, channel: int) -> str:
+        return "y" if self.labels.columns is None else str(self.labels.columns[channel])
+
+    def draw_data(self, ax: Any, y: Any, channel: int, **style: Any) -> None:
+        values = np.asarray(unlabelled("y", y.y if isinstance(y, Panel) else y)[0])
+        values = values[self.series] if values.ndim == 3 else values
+        values = values.reshape(len(values), -1)[: self.length or None, channel]
+        index = self.labels.index[self.series] if self.labelled and self.batched else self.labels.index
+        times = _positions(index) if self.labelled else np.arange(len(values))
+        ax.plot(times, values, color="0.35", label=self.channel_name(channel), **style)
+
+
+def _band(ax: Any, view: _View, result: Result, level: float, of: str, column: int, **style: Any) -> None:
+    low, high = (view.rows(end)[:, column] for end in result.interval(level, of))
+    ax.fill_between(view.times, low, high, where=np.isfinite(high - low), linewidth=0, **style)
+
+
+def _finished(ax: Any, x_label: str, y_label: str, legend: bool = True) -> Any:
+    ax.set(xlabel=x_label, ylabel=y_label)
+    if legend:
+        ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return ax
+
+
+def state(
+    result: Result, y: Any = None, *, component: int = 0, channel: int = 0, level: float = 0.95, series: int | None = None, ax: Any = None
+) -> Any:
+    """One entry of x with its band, over one channel of the data.
+
+    Args:
+        result: from `filter` or `smooth`.
+        y: the data to draw beneath, if any.
+        component: the entry of x.
+        channel: the channel of y.
+        level: the probability of the band.
+        series: which series of a batch.
+        ax: matplotlib axes.
+    """
+    view, ax = _View(result, series, "mean"), _axes(ax)
+    if y is not None:
+        view.draw_data(ax, y, channel, marker=".", markersize=4, linestyle="")
+    name = "filtered" if type(result).__name__ == "FilterResult" else "smoothed"
+    (line,) = ax.plot(view.times, view.rows(result.mean)[:, component], label=name)
+    _band(ax, view, result, level, "state", component, color=line.get_color(), alpha=0.25, label=f"{100 * level:g}% band")
+    return _finished(ax, view.time_name, f"x[{component}]" if y is None else view.channel_name(channel))
+
+
+def regimes(result: Result, *, of: str = "regime", series: int | None = None, ax: Any = None) -> Any:
+    """The probabilities of the regimes, or with `of="auxiliary"` of u, stacked."""
+    field = f"{one_of('of', of, 'regime', 'auxiliary')}_probs"
+    view, ax = _View(result, series, field), _axes(ax)
+    probs = view.rows(getattr(result, field))
+    ax.stackplot(view.times, probs.T, labels=[f"{of} {k}" for k in range(probs.shape[1])], step="mid", linewidth=0, alpha=0.8)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
+    return _finished(ax, view.time_name, "probability")
+
+
+def forecast(
+    result: Forecast, y: Any = None, *, channel: int = 0, levels: Sequence[float] = (0.5, 0.8, 0.95), series: int | None = None, ax: Any = None
+) -> Any:
+    """A fan of Gaussian intervals for one channel, after the data `y` that it follows."""
+    view, ax = _View(result, series, "observation_mean"), _axes(ax)
+    if y is not None:
+        view.draw_data(ax, y, channel, linewidth=1)
+    (line,) = ax.plot(view.times, view.rows(result.observation_mean)[:, channel], label="forecast")
+    for i, level in enumerate(levels):
+        label = None if i else ", ".join(f"{100 * p:g}%" for p in levels)
+        _band(ax, view, result, level, "observation", channel, color=line.get_color(), alpha=0.18, label=label)
+    return _finished(ax, view.time_name, view.channel_name(channel))
+
+
+def innovations(
+    result: Result, *, kind: str = "series", channel: int = 0, series: int | None = None, ax: Any = None
+) -> Any:
+    """Standardised innovations beside what a right model would give.
+
+    Args:
+        result: from `filter` or `diagnose`.
+        kind: "series", "autocorrelation" or "histogram".
+        channel: the channel of y.
+        series: which series of a batch.
+        ax: matplotlib axes.
+    """
+    one_of("kind", kind, "series", "autocorrelation", "histogram")
+    view, ax = _View(result, series, "standardised_innovation"), _axes(ax)
+    white, reference = view.rows(result.standardised_innovation)[:, channel], {"color": "0.35", "linewidth": 1}
+    seen, name = white[~np.isnan(white)], "standardised innovation"
+    if kind == "histogram":
+        grid = np.linspace(min(-4, seen.min()), max(4, seen.max()), 200)
+        ax.hist(seen, bins="auto", density=True, alpha=0.6)
+        ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), label="N(0, 1)", **reference)
+        return _finished(ax, name, "density")
+    if kind == "series":
+        ax.plot(view.times, white, linewidth=1)
+        limit, labels = 1.96, (view.time_name, name)
+    else:
+        tests = result if isinstance(result, Diagnostics) else diagnose(result)  # type: ignore[arg-type]
+        values = view.rows(tests.autocorrelation)[:, channel]
+        ax.bar(np.arange(1, len(values) + 1), values, width=0.4)
+        limit, labels = 1.96 / np.sqrt(len(seen)), ("lag", "autocorrelation")
+    ax.axhline(limit, linestyle="--", label="95% limits", **reference)
+    ax.axhline(-limit, linestyle="--", **reference)
+    return _finished(ax, *labels)
+
+
+def history(result: FitResult, *, ax: Any = None) -> Any:
+    """The objective of a fit at each step; a line for each series of a `PerSeries` fit."""
+    if not isinstance(result, FitResult):
+        raise TypeError(f"result: expected that of fit, got {type(result).__name__}")
+    ax = _axes(ax)
+    ax.plot(np.asarray(result.history).T, marker=".", markersize=3, linewidth=1)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _finished(ax, "step of the fit", "log-likelihood", legend=False)
+
+
+def ess(result: Result, *, series: int | None = None, ax: Any = None) -> Any:
+    """The effective sample size of a Monte Carlo filter at each step."""
+    view, ax = _View(result, series, "ess"), _axes(ax)
+    ax.plot(view.times, view.rows(result.ess), linewidth=1)
+    ax.set_ylim(0, 1.05 * ax.dataLim.y1)
+    return _finished(ax, view.time_name, "effective sample size", legend=False)

@@ -1,0 +1,46 @@
+"""Sharded batches against the answer on one device. Device counts need fresh processes."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPT = str(Path(__file__).with_name("devices.py"))
+
+
+def run(*argument_lists):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, SCRIPT, *arguments],
+            env=environment | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[2])},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=600)[0]
+            assert process.returncode == 0 and "agreed" in output, output[-3000:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+
+
+@pytest.mark.slow
+def test_several_devices():
+    run([])
+
+
+@pytest.mark.slow
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run([port, "0"], [port, "1"])

@@ -1,0 +1,64 @@
+"""The models in `version_1/`. Those files are never rewritten: they are what users have saved."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+import jaxtmm as tmm
+from tests.matrix import Swinging
+from tests.support import Autoregression, local_level
+
+CHAIN = dict(transition=[[0.75, 0.25], [0.5, 0.5]])
+JOINT = dict(transition=[[0.5, 0.25], [0.0, 0.5]], noise_cov=[[1.0, 0.25], [0.25, 2.0]])
+
+
+def _switching(cls, chain):
+    size = chain.regimes.size
+    start = dict(initial_mean=[[0.0, 1.0]] * size, initial_cov=[JOINT["noise_cov"]] * size)
+    return cls(chain=chain, state_dim=1, **{k: [v] * size for k, v in JOINT.items()}, **start)
+
+
+def _hidden(emission):
+    return tmm.HiddenMarkov(chain=tmm.MarkovChain(**CHAIN, initial=[1, 0]), emission=emission)
+
+
+def _level(p):
+    return local_level(p["q"], p["r"], transition=p["rho"])
+
+
+class Layer(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, x, u):
+        return jnp.tanh(self.weight * x)
+
+
+def array_only():
+    chain = tmm.MarkovChain(**CHAIN)
+    factored = tmm.AuxiliaryChain(auxiliary=chain, regime_transitions=[CHAIN["transition"]] * 2)
+    return {
+        "state_space": local_level(tmm.PerStep([1.0, 2.0]), cross_cov=0.5, transition_input=2.0, diffuse=True),
+        "pairwise": tmm.Pairwise(state_dim=1, timing="lagged", initial_mean=0, initial_cov=1, **JOINT),
+        "triplet": tmm.catalog.coloured_noise(local_level(1.0, 2.0), 0.5),
+        "switching": _switching(tmm.Switching, factored),
+        "exact_switching": _switching(tmm.ExactSwitching, tmm.AuxiliaryChain.from_joint(**CHAIN, num_regimes=1)),
+        "gaussian": _hidden(tmm.emissions.Gaussian(mean=[0, 1], cov=[1, 2])),
+        "poisson": _hidden(tmm.emissions.Poisson(rate=[1, 2])),
+        "categorical": _hidden(tmm.emissions.Categorical(probs=CHAIN["transition"])),
+        "per_series": tmm.PerSeries.stack([local_level(1.0), local_level(2.0)]),
+    }
+
+
+def with_code(value):
+    """Models that need `like=`; the files hold those with `value` 0.5."""
+    array, noise = jnp.asarray(value, float), dict(initial_mean=0.0, initial_cov=value)
+    params = dict(q=tmm.positive(2 * value), r=tmm.fixed(value), rho=tmm.bounded(value, 0, 1))
+    return {
+        "nonlinear_state_space": tmm.NonlinearStateSpace(
+            transition=Layer(array), observation=Layer(-array), transition_cov=1.0, observation_cov=1.0, **noise
+        ),
+        "nonlinear_triplet": tmm.catalog.stochastic_volatility(mean=value, persistence=value, variance=0.75, leverage=value),
+        "parametric": tmm.Parametric(_level, params),
+        "markov_model": Autoregression(array),
+        "general_switching": Swinging(jnp.array([value, 2.0])),
+    }

@@ -1,0 +1,71 @@
+"""Saving and loading, and the files of format version 1."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxtmm as tmm
+from tests.interop.stored import Layer, array_only, with_code
+from tests.support import local_level
+
+FOLDER = Path(__file__).with_name("version_1")
+
+
+def test_array_only_models_load_with_nothing_else(tmp_path):
+    for name, model in array_only().items():
+        tmm.save(tmp_path / name, model)
+        assert eqx.tree_equal(tmm.load(tmp_path / name), model), name
+        assert eqx.tree_equal(tmm.load(FOLDER / f"{name}.tmm"), model), name
+
+
+def test_models_with_code_take_their_arrays_from_the_file(tmp_path):
+    others = with_code(0.25)
+    for name, model in with_code(0.5).items():
+        tmm.save(tmp_path / name, model)
+        for path in (tmp_path / name, FOLDER / f"{name}.tmm"):
+            assert eqx.tree_equal(tmm.load(path, like=others[name]), model), name
+        with pytest.raises(ValueError, match="pass like="):
+            tmm.load(tmp_path / name)
+
+
+def test_like_must_have_the_same_form():
+    like = with_code(0.5)["nonlinear_state_space"]
+    with pytest.raises(ValueError, match="like.*NonlinearStateSpace, got StateSpace"):
+        tmm.load(FOLDER / "nonlinear_state_space.tmm", like=local_level())
+    with pytest.raises(ValueError, match=r"like.*transition.weight.*shape \(\), got \(2,\)"):
+        tmm.load(FOLDER / "nonlinear_state_space.tmm", like=eqx.tree_at(lambda m: m.transition, like, Layer(np.ones(2))))
+
+
+def test_truncated_foreign_and_newer_files(tmp_path):
+    whole, path = (FOLDER / "pairwise.tmm").read_bytes(), tmp_path / "model"
+    flipped = whole.replace(np.float64(0.25).tobytes(), np.float64(0.26).tobytes())
+    for content in (b"", whole[:-30], whole[: len(whole) // 2], b"year,flow\n", flipped):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jaxtmm model file, or is truncated"):
+            tmm.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 2}))
+    with pytest.raises(ValueError, match="version 2.*upgrade"):
+        tmm.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(*arguments, **options):
+        raise OSError("no space left")
+
+    tmm.save(tmp_path / "model", local_level(1.0))
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        tmm.save(tmp_path / "model", local_level(2.0))
+    assert [p.name for p in tmp_path.iterdir()] == ["model"]
+    assert tmm.load(tmp_path / "model").transition_cov == 1
+
+
+def test_rounding_on_loading_is_announced():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        tmm.load(FOLDER / "pairwise.tmm")
