@@ -60,8 +60,9 @@ def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def kernel(*values: Any) -> Any:
-        # XLA aborts on a parameter that its own passes have left unread, so each is read once.
-        filled = [v for v in values if v.size]
+        # XLA aborts on a parameter that its own passes have left unread, so each is read once,
+        # and a barrier keeps it from substituting those that are constants.
+        filled = lax.optimization_barrier([v for v in values if v.size])
 
         @jax.jit
         def whole(*filled: Any) -> tuple[Any, list[Any]]:

@@ -24,7 +24,7 @@ from jaxtmm.models.base import PerSeries, cast
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.verbs.execute import as_result, run
-from jaxtmm.verbs.request import Request, read_model
+from jaxtmm.verbs.request import Request, built, read_model
 from jaxtmm.verbs.results import FilterResult
 
 _MESSAGES = {
@@ -106,7 +106,7 @@ class FitResult:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted
         if not self._about.per_series:
-            return read_model(fitted).model
+            return built(fitted)
         return PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model)
 
     @property

@@ -71,7 +71,7 @@ def test_linear_steps_never_lower_the_likelihood(family):
 
 FIXED_POINTS = {
     "classical": (
-        lambda: Case("classical", inputs=False).model,
+        lambda: tmm.StateSpace(**Case("classical", inputs=False).arguments | dict(transition=np.eye(3) / 2 + 0.1, observation_cov=3 * np.eye(2))),
         {"transition": np.eye(3, dtype=bool), "observation_cov": True, "initial_mean": True},
         0.15,
     ),
