@@ -52,7 +52,12 @@ def _hidden_markov():
 
 def _nonlinear():
     return tmm.NonlinearStateSpace(
-        transition=_sine, transition_cov=0.5, observation=_sine, observation_cov=1.0, initial_mean=0.3, initial_cov=1.0
+        transition=_sine,
+        transition_cov=0.5,
+        observation=_sine,
+        observation_cov=1.0,
+        initial_mean=0.3,
+        initial_cov=1.0,
     )
 
 
@@ -94,7 +99,11 @@ METHODS = {
     "RaoBlackwell": tmm.RaoBlackwell(100),
     "Particle": tmm.Particle(200),
 }
-_LINEAR, _EXACT, _SWITCHING = list(METHODS)[:6], ["Forward", "Forward(parallel)"], ["IMM", "GPB2", "RaoBlackwell"]
+_LINEAR, _EXACT, _SWITCHING = (
+    list(METHODS)[:6],
+    ["Forward", "Forward(parallel)"],
+    ["IMM", "GPB2", "RaoBlackwell"],
+)
 _SUITED = {
     **dict.fromkeys(["StateSpace", "Pairwise", "Triplet"], _LINEAR),
     **dict.fromkeys(["NonlinearStateSpace", "NonlinearTriplet"], ["Extended", "Unscented"]),

@@ -23,7 +23,9 @@ def test_imports_follow_the_layers():
             for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
                 assert "._" not in name, f"{path} imports {name}"
                 if name.split(".")[0] == "jaxtmm":
-                    assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(FACADES.get(part, part)), f"{path} imports {name}"
+                    assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(
+                        FACADES.get(part, part)
+                    ), f"{path} imports {name}"
 
 
 def test_every_export_is_documented():
@@ -42,5 +44,7 @@ assert not {"pandas", "matplotlib"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 print(len(jax.devices("cpu")))
 """
-    done = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, cwd=ROOT.parent)
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, cwd=ROOT.parent
+    )
     assert done.stdout.strip() == "3", done.stderr

@@ -43,7 +43,9 @@ def self_contained(eqns: Sequence[JaxprEqn], also: Container[str] = ()) -> bool:
 
 def fits_one_kernel(body: Sequence[JaxprEqn]) -> bool:
     """Whether `as_one_kernel` is safe: the body calls no library, and this JAX was checked."""
-    reduced = (e.invars[0].aval for e in lanes.equations(body) if e.primitive.name in lanes.REDUCTIONS)
+    reduced = (
+        e.invars[0].aval for e in lanes.equations(body) if e.primitive.name in lanes.REDUCTIONS
+    )
     return (
         jax.__version_info__[:2] <= _NEWEST_CHECKED_JAX
         and self_contained(body)

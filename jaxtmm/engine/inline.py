@@ -58,7 +58,9 @@ def _running(eqn: JaxprEqn, values: Any) -> Any:
     floating = jnp.issubdtype(values.dtype, jnp.floating)
     if eqn.primitive.name == "cummax":
         start = np.asarray(-np.inf if floating else np.iinfo(values.dtype).min, values.dtype)
-        return lax.scan(lambda a, b: (lax.max(a, b),) * 2, start, values, reverse=eqn.params["reverse"])[1]
+        return lax.scan(
+            lambda a, b: (lax.max(a, b),) * 2, start, values, reverse=eqn.params["reverse"]
+        )[1]
 
     def add(total: tuple, term: Any) -> tuple:
         total = add_compensated(total, term) if floating else (total[0] + term, total[1])
@@ -79,7 +81,9 @@ def _tally(eqn: JaxprEqn, table: Any, indices: Any, updates: Any) -> Any:
         index, update = entry
         index = jnp.where((index < 0) | (index >= len(table)), len(table) - 1, index)
         old = lax.dynamic_slice(table, (index,), (1,), allow_negative_indices=False)
-        return lax.dynamic_update_slice(table, old + update, (index,), allow_negative_indices=False), None
+        return lax.dynamic_update_slice(
+            table, old + update, (index,), allow_negative_indices=False
+        ), None
 
     return lax.scan(add, jnp.pad(table, (0, 1)), (indices[:, 0], updates))[0][:-1]
 

@@ -77,6 +77,7 @@ def _on_cpu(*values: Any, plan: _Plan) -> list[Any]:
     def single(*values: Any) -> list[Any]:
         flags = [False] * (len(values) + len(plan.body.outvars))
         return _in_kernel(plan, flags[: len(values)], flags[len(values) :], 1, values)
+
     if plan.axes is None:
         return single(*values)
     flags = plan.batched_inputs(plan.axes)

@@ -14,8 +14,7 @@ from jaxtmm.engine.adjoint import summed_scan
 from jaxtmm.engine.loop import scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod, Step
-from jaxtmm.models.base import time_varying, replace_leaves
-
+from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.numerics.elementary import add_compensated
 
 Names = tuple[str, ...] | None

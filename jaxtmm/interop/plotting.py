@@ -19,7 +19,9 @@ def _axes(ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("jaxtmm.plot needs matplotlib, which the `plot` extra installs") from error
+        raise ImportError(
+            "jaxtmm.plot needs matplotlib, which the `plot` extra installs"
+        ) from error
     return pyplot.subplots(figsize=(8, 3.2), layout="constrained")[1]
 
 
@@ -32,7 +34,9 @@ class _View:
 
     def __init__(self, result: Result, series: int | None, needs: str) -> None:
         if not isinstance(result, Result) or needs not in result.fields:
-            raise TypeError(f"result: expected one with the field {needs}, got {type(result).__name__}")
+            raise TypeError(
+                f"result: expected one with the field {needs}, got {type(result).__name__}"
+            )
         self.batched, labels = bool(series_rank(result)), result._labels
         if self.batched == (series is None):
             raise ValueError("series: expected the number of one series of a batch, and else None")
@@ -44,7 +48,9 @@ class _View:
         self.steps = rows if ahead or labels.lengths is None else self.length
         index = time_index(result, self.steps, series)
         self.labelled = index is not None and index.name != "steps_ahead"
-        self.times = _positions(index) if self.labelled else np.arange(self.steps) + ahead * self.length
+        self.times = (
+            _positions(index) if self.labelled else np.arange(self.steps) + ahead * self.length
+        )
         self.time_name = (index.name or "") if self.labelled else "step"
         self.labels = labels
 
@@ -58,12 +64,16 @@ class _View:
         values = np.asarray(unlabelled("y", y.y if isinstance(y, Panel) else y)[0])
         values = values[self.series] if values.ndim == 3 else values
         values = values.reshape(len(values), -1)[: self.length or None, channel]
-        index = self.labels.index[self.series] if self.labelled and self.batched else self.labels.index
+        index = (
+            self.labels.index[self.series] if self.labelled and self.batched else self.labels.index
+        )
         times = _positions(index) if self.labelled else np.arange(len(values))
         ax.plot(times, values, color="0.35", label=self.channel_name(channel), **style)
 
 
-def _band(ax: Any, view: _View, result: Result, level: float, of: str, column: int, **style: Any) -> None:
+def _band(
+    ax: Any, view: _View, result: Result, level: float, of: str, column: int, **style: Any
+) -> None:
     low, high = (view.rows(end)[:, column] for end in result.interval(level, of))
     ax.fill_between(view.times, low, high, where=np.isfinite(high - low), linewidth=0, **style)
 
@@ -76,7 +86,14 @@ def _finished(ax: Any, x_label: str, y_label: str, legend: bool = True) -> Any:
 
 
 def state(
-    result: Result, y: Any = None, *, component: int = 0, channel: int = 0, level: float = 0.95, series: int | None = None, ax: Any = None
+    result: Result,
+    y: Any = None,
+    *,
+    component: int = 0,
+    channel: int = 0,
+    level: float = 0.95,
+    series: int | None = None,
+    ax: Any = None,
 ) -> Any:
     """One entry of x with its band, over one channel of the data.
 
@@ -94,23 +111,50 @@ def state(
         view.draw_data(ax, y, channel, marker=".", markersize=4, linestyle="")
     name = "filtered" if type(result).__name__ == "FilterResult" else "smoothed"
     (line,) = ax.plot(view.times, view.rows(result.mean)[:, component], label=name)
-    _band(ax, view, result, level, "state", component, color=line.get_color(), alpha=0.25, label=f"{100 * level:g}% band")
-    return _finished(ax, view.time_name, f"x[{component}]" if y is None else view.channel_name(channel))
+    _band(
+        ax,
+        view,
+        result,
+        level,
+        "state",
+        component,
+        color=line.get_color(),
+        alpha=0.25,
+        label=f"{100 * level:g}% band",
+    )
+    return _finished(
+        ax, view.time_name, f"x[{component}]" if y is None else view.channel_name(channel)
+    )
 
 
-def regimes(result: Result, *, of: str = "regime", series: int | None = None, ax: Any = None) -> Any:
+def regimes(
+    result: Result, *, of: str = "regime", series: int | None = None, ax: Any = None
+) -> Any:
     """The probabilities of the regimes, or with `of="auxiliary"` of u, stacked."""
     field = f"{one_of('of', of, 'regime', 'auxiliary')}_probs"
     view, ax = _View(result, series, field), _axes(ax)
     probs = view.rows(getattr(result, field))
-    ax.stackplot(view.times, probs.T, labels=[f"{of} {k}" for k in range(probs.shape[1])], step="mid", linewidth=0, alpha=0.8)
+    ax.stackplot(
+        view.times,
+        probs.T,
+        labels=[f"{of} {k}" for k in range(probs.shape[1])],
+        step="mid",
+        linewidth=0,
+        alpha=0.8,
+    )
     ax.set_ylim(0, 1)
     ax.margins(x=0)
     return _finished(ax, view.time_name, "probability")
 
 
 def forecast(
-    result: Forecast, y: Any = None, *, channel: int = 0, levels: Sequence[float] = (0.5, 0.8, 0.95), series: int | None = None, ax: Any = None
+    result: Forecast,
+    y: Any = None,
+    *,
+    channel: int = 0,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    series: int | None = None,
+    ax: Any = None,
 ) -> Any:
     """A fan of Gaussian intervals for one channel, after the data `y` that it follows."""
     view, ax = _View(result, series, "observation_mean"), _axes(ax)
@@ -119,12 +163,27 @@ def forecast(
     (line,) = ax.plot(view.times, view.rows(result.observation_mean)[:, channel], label="forecast")
     for i, level in enumerate(levels):
         label = None if i else ", ".join(f"{100 * p:g}%" for p in levels)
-        _band(ax, view, result, level, "observation", channel, color=line.get_color(), alpha=0.18, label=label)
+        _band(
+            ax,
+            view,
+            result,
+            level,
+            "observation",
+            channel,
+            color=line.get_color(),
+            alpha=0.18,
+            label=label,
+        )
     return _finished(ax, view.time_name, view.channel_name(channel))
 
 
 def innovations(
-    result: Result, *, kind: str = "series", channel: int = 0, series: int | None = None, ax: Any = None
+    result: Result,
+    *,
+    kind: str = "series",
+    channel: int = 0,
+    series: int | None = None,
+    ax: Any = None,
 ) -> Any:
     """Standardised innovations beside what a right model would give.
 
@@ -137,7 +196,10 @@ def innovations(
     """
     one_of("kind", kind, "series", "autocorrelation", "histogram")
     view, ax = _View(result, series, "standardised_innovation"), _axes(ax)
-    white, reference = view.rows(result.standardised_innovation)[:, channel], {"color": "0.35", "linewidth": 1}
+    white, reference = (
+        view.rows(result.standardised_innovation)[:, channel],
+        {"color": "0.35", "linewidth": 1},
+    )
     seen, name = white[~np.isnan(white)], "standardised innovation"
     if kind == "histogram":
         grid = np.linspace(min(-4, seen.min()), max(4, seen.max()), 200)

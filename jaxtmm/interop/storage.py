@@ -70,7 +70,11 @@ class _Mismatch(ValueError):
 def _stored_leaves(tree: Any) -> dict[str, int]:
     """The positions, by path, of the arrays and numbers in a user's pytree."""
     leaves = enumerate(jax.tree.leaves_with_path(tree))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): i for i, (path, leaf) in leaves if eqx.is_array_like(leaf)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): i
+        for i, (path, leaf) in leaves
+        if eqx.is_array_like(leaf)
+    }
 
 
 def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -134,7 +138,9 @@ def _member(like: Any, key: Any) -> Any:
 
 def _opaque(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) -> Any:
     if like is _ABSENT:
-        raise _Mismatch(f"like: {where} is a {node['opaque']} of your own; pass like=, a model that has it")
+        raise _Mismatch(
+            f"like: {where} is a {node['opaque']} of your own; pass like=, a model that has it"
+        )
     positions, leaves = _stored_leaves(like), jax.tree.leaves(like)
     if type(like).__name__ != node["opaque"] or set(positions) != set(node["leaves"]):
         raise _Mismatch(
@@ -168,7 +174,9 @@ def _decode(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
         return kind(child(i, item) for i, item in enumerate(node[kind.__name__]))
     cls = _CLASSES[node["class"]]
     if like is not _ABSENT and issubclass(cls, Component | PerSeries) and type(like) is not cls:
-        raise _Mismatch(f"like: expected {where} to be a {node['class']}, got {type(like).__name__}")
+        raise _Mismatch(
+            f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
+        )
     made: Any = object.__new__(cls)
     for field in dataclasses.fields(cls):
         object.__setattr__(made, field.name, child(field.name, node["fields"][field.name]))
@@ -195,16 +203,31 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
                         f"reads up to {FORMAT_VERSION}; upgrade jaxtmm"
                     )
                 members = (name for name in archive.namelist() if name.endswith(".npy"))
-                arrays = {n: np.load(io.BytesIO(archive.read(n)), allow_pickle=False) for n in members}
+                arrays = {
+                    n: np.load(io.BytesIO(archive.read(n)), allow_pickle=False) for n in members
+                }
             model = _decode(header["model"], _ABSENT if like is None else like, arrays, "model")
             for field in fields(model):
                 if field.kind != "real":
                     check_contents(field.name, field.value, field.kind)
         except _Mismatch as error:
             raise ValueError(str(error)) from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, OSError, RuntimeError) as error:
-            raise ValueError(f"path: {path} is not a jaxtmm model file, or is truncated or damaged ({error})") from error
-    if any(a.dtype == np.float64 != jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays.values()):
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            LookupError,
+            TypeError,
+            ValueError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"path: {path} is not a jaxtmm model file, or is truncated or damaged ({error})"
+            ) from error
+    if any(
+        a.dtype == np.float64 != jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays.values()
+    ):
         warnings.warn(
             f"{path} holds float64 values, which were rounded to float32. To keep them, call "
             'jax.config.update("jax_enable_x64", True) first.',

@@ -13,7 +13,9 @@ def _names(value: Any) -> list:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
-def from_long(table: Any, *, id: Hashable, time: Hashable, values: Any = None, inputs: Any = None) -> Panel:
+def from_long(
+    table: Any, *, id: Hashable, time: Hashable, values: Any = None, inputs: Any = None
+) -> Panel:
     """A table with a row for each series and time, as a batch that every verb accepts as `y`.
 
     Each row is one step, so a time at which nothing was seen needs a row of missing values.
@@ -30,12 +32,18 @@ def from_long(table: Any, *, id: Hashable, time: Hashable, values: Any = None, i
         raise TypeError(f"table: expected a pandas DataFrame with rows, got {type(table).__name__}")
     import pandas as pd
 
-    levels = [name for name in (id, time) if name not in table.columns and name in table.index.names]
+    levels = [
+        name for name in (id, time) if name not in table.columns and name in table.index.names
+    ]
     table, driving = table.reset_index(levels) if levels else table, _names(inputs)
-    channels = _names(values) or [name for name in table.columns if name not in (id, time, *driving)]
+    channels = _names(values) or [
+        name for name in table.columns if name not in (id, time, *driving)
+    ]
     for name in (id, time, *channels, *driving):
         if list(table.columns).count(name) != 1:
-            raise ValueError(f"table: expected one column named {name!r}; it has {list(table.columns)}")
+            raise ValueError(
+                f"table: expected one column named {name!r}; it has {list(table.columns)}"
+            )
     codes, ids = pd.factorize(table[id])
     if (codes < 0).any():
         raise ValueError(f"table: expected an id in every row, but column {id!r} has a missing one")

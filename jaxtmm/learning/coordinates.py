@@ -106,7 +106,10 @@ class Block:
         if not self.marked:
             pairs = zip(self.positions, self.parts(value), self.parts(self.free.array), strict=True)
             return {i: jnp.where(mask, part, leaves[i]) for i, part, mask in pairs}
-        raw, entrywise = Marker.of(value, self.kind, self.bounds).raw, self.kind in ("real", "positive")
+        raw, entrywise = (
+            Marker.of(value, self.kind, self.bounds).raw,
+            self.kind in ("real", "positive"),
+        )
         (i,) = self.positions
         return {i: jnp.where(self.mask, raw, leaves[i]) if entrywise else raw}
 
@@ -124,7 +127,9 @@ class Block:
         if self.kind != "probabilities":
             return movable
         largest = jnp.where(movable, base, -1).argmax(-1, keepdims=True)
-        return movable & (jax.lax.broadcasted_iota(largest.dtype, base.shape, base.ndim - 1) != largest)
+        return movable & (
+            jax.lax.broadcasted_iota(largest.dtype, base.shape, base.ndim - 1) != largest
+        )
 
     def active(self, base: Array) -> Bool[Array, " n"]:
         """The coordinates that have an effect. In a row of probabilities one is redundant."""
@@ -166,8 +171,13 @@ def _covariance(base: Array, shift: Array, linked: np.ndarray) -> Array:
     if base.shape[-1] == 1:
         return base * jnp.exp(shift)
     sd = root(diagonal(base))
-    unit, eye = reciprocal(sd, sd > 0), np.broadcast_to(np.eye(sd.shape[-1], dtype=bool), base.shape)
+    unit, eye = (
+        reciprocal(sd, sd > 0),
+        np.broadcast_to(np.eye(sd.shape[-1], dtype=bool), base.shape),
+    )
     correlation = jnp.where(eye, 1, jnp.where(linked, base * outer(unit, unit), 0))
-    factor = jnp.vectorize(cholesky, signature="(d,d)->(d,d)")(correlation) + jnp.where(eye, 0, shift)
+    factor = jnp.vectorize(cholesky, signature="(d,d)->(d,d)")(correlation) + jnp.where(
+        eye, 0, shift
+    )
     factor *= (sd * jnp.exp(diagonal(shift) / 2) / jnp.sqrt((factor * factor).sum(-1)))[..., None]
     return symmetric(matmul(factor, factor.mT))

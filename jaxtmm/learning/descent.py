@@ -64,12 +64,16 @@ class Descent(Driver):
             survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
         point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
         memory = self.optimizer.init(self._weights(problem))
-        return _State(Progress.begin(problem, max_steps), theta, point, point, memory, survey, jnp.int32(0))
+        return _State(
+            Progress.begin(problem, max_steps), theta, point, point, memory, survey, jnp.int32(0)
+        )
 
     def _loss(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
         if self.key is None:
             return problem.loss(data, share=share)
-        key = jax.random.fold_in(self.key, jnp.maximum(state.progress.steps - state.survey.running, -1) + 1)
+        key = jax.random.fold_in(
+            self.key, jnp.maximum(state.progress.steps - state.survey.running, -1) + 1
+        )
         return problem.loss(*data.redrawn(key, self.batch_size), share)
 
     def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
@@ -104,10 +108,14 @@ class Descent(Driver):
         progress = progress.ended(
             (~point.finite, Status.BAD_START),
             (collapsed(problem, point), Status.COLLAPSED),
-            (flat, Status.CONVERGED) if self.key is None else (last & _levelled(progress.history), Status.LEVELLED),
+            (flat, Status.CONVERGED)
+            if self.key is None
+            else (last & _levelled(progress.history), Status.LEVELLED),
             (failures >= _MOST_FAILURES, Status.STALLED),
         )
-        return _State(progress, theta, point, best, choose(stepping, updated, memory), survey, failures)
+        return _State(
+            progress, theta, point, best, choose(stepping, updated, memory), survey, failures
+        )
 
     def best(self, problem: Problem, state: _State) -> tuple[Values, Array | None]:
         known = -state.best.loss * problem.count if self.batch_size is None else None

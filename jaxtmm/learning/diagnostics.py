@@ -34,11 +34,17 @@ class Diagnostics(Result):
 
 
 def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
-    return np.asarray(gammaincc(*jnp.broadcast_arrays(jnp.asarray(freedom / 2), jnp.asarray(value / 2))))
+    return np.asarray(
+        gammaincc(*jnp.broadcast_arrays(jnp.asarray(freedom / 2), jnp.asarray(value / 2)))
+    )
 
 
 def _nees(result: FilterResult, states: Any) -> np.ndarray:
-    states, mean, cov = np.asarray(unlabelled("states", states)[0]), np.asarray(result.mean), np.asarray(result.cov)
+    states, mean, cov = (
+        np.asarray(unlabelled("states", states)[0]),
+        np.asarray(result.mean),
+        np.asarray(result.cov),
+    )
     states = states[:, None] if states.ndim == 1 else states
     if states.shape != mean.shape:
         raise ValueError(f"states: expected shape {mean.shape}, got {states.shape}")
@@ -78,7 +84,9 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
         second, third, fourth = ((centred**k).sum(-2, keepdims=True) / count for k in (2, 3, 4))
         correlation, pairs = lagged(centred) / (count * second), lagged(seen)
         ljung_box = np.where(pairs > 0, count * (count + 2) * correlation**2 / pairs, 0).sum(-2)
-        jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[..., 0, :]
+        jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[
+            ..., 0, :
+        ]
     squares = np.nansum(white**2, -1)
     tail = _chi_squared_tail(squares.sum(-1), seen.sum((-1, -2)))
     values = {
@@ -91,4 +99,6 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
         "nis": np.where(seen.any(-1), squares, np.nan),
         "nis_p": 2 * np.minimum(tail, 1 - tail),
     }
-    return Diagnostics(values | ({} if states is None else {"nees": _nees(result, states)}), None, result._labels)
+    return Diagnostics(
+        values | ({} if states is None else {"nees": _nees(result, states)}), None, result._labels
+    )

@@ -70,8 +70,14 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
             inside = connected(mask) & rows[..., None]
             beside = (rows[..., :, None] | rows[..., None, :]) & ~inside
             unseen = isinstance(model, Switching) and not mask[..., : model.state_dim].any()
-            if (mask != inside).any() or not (unseen or is_traced(value)) and np.any(np.asarray(value)[beside]):
-                refuse(f"for part of {' and '.join(filter(None, block.names))}, unless it is an uncorrelated block")
+            if (
+                (mask != inside).any()
+                or not (unseen or is_traced(value))
+                and np.any(np.asarray(value)[beside])
+            ):
+                refuse(
+                    f"for part of {' and '.join(filter(None, block.names))}, unless it is an uncorrelated block"
+                )
 
 
 class _State(NamedTuple):
@@ -90,7 +96,9 @@ class Maximiser(Driver):
 
     def begin(self, problem: Problem, max_steps: int) -> _State:
         lowest = jnp.asarray(-jnp.inf, problem.dtype)
-        return _State(Progress.begin(problem, max_steps), problem.bases, problem.bases, lowest, jnp.int32(0))
+        return _State(
+            Progress.begin(problem, max_steps), problem.bases, problem.bases, lowest, jnp.int32(0)
+        )
 
     def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
         model = problem.filtered(state.trial)
@@ -104,7 +112,9 @@ class Maximiser(Driver):
         accepted = first | jnp.isfinite(reached) & (gain >= 0)
         values, height = choose(accepted, (trial, reached), (values, height))
         halfway = jax.tree.map(lambda a, b: (a + b) / 2, values, trial)
-        trial = choose(accepted, maximise(problem, trial, measured, self.options.min_count), halfway)
+        trial = choose(
+            accepted, maximise(problem, trial, measured, self.options.min_count), halfway
+        )
         halvings = jnp.where(accepted, 0, halvings + 1)
         start, next_ = (problem.gathered(Block.variances, v) for v in (problem.bases, trial))
         vanishing = (start > 0) & (next_ < start * jnp.exp(-problem.headroom()))

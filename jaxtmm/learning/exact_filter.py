@@ -32,11 +32,15 @@ def _accuracy(method: AbstractMethod, model: Any, series: Series) -> Float[Array
     """Minus half the squared filtering error."""
     rows = dict(series.rows)
     truth = rows.pop("state")
-    mean = filter_series(method, model, dataclasses.replace(series, rows=rows), keep=("mean",))["mean"]
+    mean = filter_series(method, model, dataclasses.replace(series, rows=rows), keep=("mean",))[
+        "mean"
+    ]
     return -((mean - truth) ** 2).sum() / 2
 
 
-def _refined(model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None) -> Any:
+def _refined(
+    model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
+) -> Any:
     """Descend the filtering error on complete windows of the data, chosen at random."""
     x, width = model.state_dim, min(_WINDOW, z.shape[1])
     windows = z[:, : z.shape[1] // width * width].reshape(-1, width, z.shape[2])
@@ -97,11 +101,19 @@ def learn_exact_filter(
     """
     if states is None:
         raise TypeError("states: expected numbers, got None")
-    key, count = read_key(key, None, "learn_exact_filter"), whole_number("num_regimes", num_regimes, 1)
-    refine_steps, (z, x) = whole_number("refine_steps", refine_steps, 0), as_batch(observations, states, lengths)
+    key, count = (
+        read_key(key, None, "learn_exact_filter"),
+        whole_number("num_regimes", num_regimes, 1),
+    )
+    refine_steps, (z, x) = (
+        whole_number("refine_steps", refine_steps, 0),
+        as_batch(observations, states, lengths),
+    )
     dtype, mean, sd = float_dtype(states, observations), np.nanmean(z, (0, 1)), np.nanstd(z, (0, 1))
     if not (sd > 0).all():
-        raise ValueError("states and observations: expected every entry to vary, got a constant one")
+        raise ValueError(
+            "states and observations: expected every entry to vary, got a constant one"
+        )
     z = ((z - mean) / sd).astype(dtype)
     free = ["chain.transition", "transition", "offset", "noise_cov"]
     free += ["initial_mean", "initial_cov"] * (len(z) > 20 * count)

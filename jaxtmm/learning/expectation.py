@@ -46,17 +46,28 @@ def regressions(model: Any) -> dict[str, tuple[Float[Array, "G d k"], Float[Arra
     """W and the noise covariance of a step, and of the start. Regressors are (state, 1, input)."""
     if isinstance(model, HiddenMarkov):
         law = model.emission
-        return {"step": (law.mean[..., None], law.cov)} if isinstance(law, emissions.Gaussian) else {}
+        return (
+            {"step": (law.mean[..., None], law.cov)} if isinstance(law, emissions.Gaussian) else {}
+        )
     if isinstance(model, Switching):
         size, (F, c, Q) = model.regimes.size, model.coefficients(None)
         W = _columns(F, c[..., None], model.paired("input"))
         step = [jnp.broadcast_to(a, (size, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in (W, Q)]
-        return {"step": (step[0], step[1]), "start": (model.initial_mean[..., None], model.initial_cov)}
+        return {
+            "step": (step[0], step[1]),
+            "start": (model.initial_mean[..., None], model.initial_cov),
+        }
     system, (B, D) = model.system(None), input_matrices(model, model.input_dim)
     W, noise = _columns(system.F, system.f[:, None], B), system.Q
     if isinstance(model, StateSpace):
-        W, noise = jnp.concatenate([W, _columns(system.H, system.h[:, None], D)]), system.noise_cov()
-    return {"step": (W[None], noise[None]), "start": (model.initial_mean[None, :, None], model.initial_cov[None])}
+        W, noise = (
+            jnp.concatenate([W, _columns(system.H, system.h[:, None], D)]),
+            system.noise_cov(),
+        )
+    return {
+        "step": (W[None], noise[None]),
+        "start": (model.initial_mean[None, :, None], model.initial_cov[None]),
+    }
 
 
 def _terms(W: Array, weights: Array, mean: Array, cov: Array | None, u: Array | None) -> tuple:
@@ -69,7 +80,9 @@ def _terms(W: Array, weights: Array, mean: Array, cov: Array | None, u: Array | 
         s = mean.shape[1] - d
         to_e = _columns(jnp.eye(d, dtype=W.dtype)[None], -W[..., :s])
         to_z = (jnp.eye(k, d + s, d, dtype=W.dtype))[None]
-        spread = sandwich(jnp.concatenate([to_e, jnp.broadcast_to(to_z, (len(W), k, d + s))], 1), cov)
+        spread = sandwich(
+            jnp.concatenate([to_e, jnp.broadcast_to(to_z, (len(W), k, d + s))], 1), cov
+        )
     return weights, _columns(mean[:, :d] - matvec(W, z), z), spread
 
 
@@ -90,7 +103,11 @@ def _of_start(time: Timeline, weights: Array, mean: Array, cov: Array | None) ->
 
 def _live(time: Timeline, weights: Array) -> Array:
     live = time.live(jnp.arange(time.size))
-    return weights if live is None else jnp.where(jnp.expand_dims(live, range(1, weights.ndim)), weights, 0)
+    return (
+        weights
+        if live is None
+        else jnp.where(jnp.expand_dims(live, range(1, weights.ndim)), weights, 0)
+    )
 
 
 class _SeeingStates(Kalman):
@@ -181,5 +198,14 @@ def expectations(method: AbstractMethod, model: Any, series: Series) -> dict[str
     found, time = smooth_series(method, model, series, keep=keep), Timeline(model, series)
     pairs = _live(time, found["_arrival_probs"])
     probs, pairs = pairs.sum(1), pairs.at[0].set(0)
-    rest = _emitted(time, probs) if isinstance(model, HiddenMarkov) else _switching(time, found, pairs, probs)
-    return {"log_likelihood": found["log_likelihood"], "jumps": pairs.sum(0), "first": probs[0], **rest}
+    rest = (
+        _emitted(time, probs)
+        if isinstance(model, HiddenMarkov)
+        else _switching(time, found, pairs, probs)
+    )
+    return {
+        "log_likelihood": found["log_likelihood"],
+        "jumps": pairs.sum(0),
+        "first": probs[0],
+        **rest,
+    }

@@ -24,7 +24,9 @@ from jaxtmm.verbs.batches import as_batches
 from jaxtmm.verbs.request import Request, prepare, read_key
 
 
-def _driver(optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | None, key: Any) -> Driver:
+def _driver(
+    optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | None, key: Any
+) -> Driver:
     wide, noisy = problem.dtype.itemsize > 4, problem.method.needs_key or batch_size is not None
     if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise ValueError(f"tolerance: expected a number from 0 up, got {tolerance!r}")
@@ -44,8 +46,12 @@ def _driver(optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | 
         if problem.penalty is not None:
             raise ValueError("penalty: EM takes none; use the default optimiser")
         return Maximiser(chosen(1e-10, 1e-7), optimizer)
-    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
-        raise TypeError(f"optimizer: expected None, jaxtmm.EM() or an optax optimiser, got {optimizer!r}")
+    if not (
+        callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))
+    ):
+        raise TypeError(
+            f"optimizer: expected None, jaxtmm.EM() or an optax optimiser, got {optimizer!r}"
+        )
     key = jax.random.fold_in(read_key(key, None, "a noisy fit"), 1) if noisy else None
     return Descent(chosen(1e-6, 1e-4), key, optimizer, batch_size)
 
@@ -55,9 +61,13 @@ def _scattered(job: Job, key: Any, count: int) -> Any:
     """The template, followed by random starts around it."""
 
     def around(problem: Problem, _: Data) -> Any:
-        spread = jnp.where(problem.flags(lambda b: b.logarithmic), 1, jnp.abs(problem.entries()) / 2)
+        spread = jnp.where(
+            problem.flags(lambda b: b.logarithmic), 1, jnp.abs(problem.entries()) / 2
+        )
         noise = jax.random.normal(key, (count, len(spread)), problem.dtype).at[0].set(0)
-        return jax.vmap(lambda z: eqx.filter(problem.model(problem.values(z * spread)), eqx.is_array))(noise)
+        return jax.vmap(
+            lambda z: eqx.filter(problem.model(problem.values(z * spread)), eqx.is_array)
+        )(noise)
 
     return job.map(around)
 
@@ -74,7 +84,9 @@ def _with_starts(job: Job, model: Any, starts: Any, key: Any) -> Job:
     return Job(dataclasses.replace(job.problem, template=template), job.series, job.layout, True)
 
 
-def _problem(model: Any, request: Request, free: Any, tied: Any, penalty: Any, optimizer: Any) -> Problem:
+def _problem(
+    model: Any, request: Request, free: Any, tied: Any, penalty: Any, optimizer: Any
+) -> Problem:
     dtype = request.series.rows["y"].dtype
     template, one = (model.model, model[0]) if isinstance(model, PerSeries) else (model, model)
     blocks = select(one, free, tied, request.joined or "state" in request.series.rows)
@@ -143,13 +155,17 @@ def fit(
         job = whole = Job(problem, request.series, request.layout, False)
         if starts is not None:
             job = _with_starts(job, model, starts, key)
-        outcome = run_job(job, _driver(optimizer, tolerance, problem, batch_size, key), max_steps, progress)
+        outcome = run_job(
+            job, _driver(optimizer, tolerance, problem, batch_size, key), max_steps, progress
+        )
         return FitResult.of(outcome, Origin(whole, None, request))
 
     if isinstance(model, PerSeries) or starts is not None:
         raise ValueError("y: with Batches, fit takes one shared model; fit each batch in turn")
     if not batches.repeatable:
-        raise ValueError("y: fit reads the data many times; pass Batches(a function that returns the iterator)")
+        raise ValueError(
+            "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
+        )
 
     def requests() -> Iterator[Request]:
         return (prepare(m, part, **k) for m, part, k in batches.calls(model, shared, quiet=True))
@@ -163,4 +179,6 @@ def fit(
     problem = dataclasses.replace(problem, extent=Extent(sum(counts), min(variances)))
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
     outcome = run_batches(problem, read, driver, max_steps, progress)
-    return FitResult.of(outcome, Origin(Job(problem, request.series, request.layout, False), read, None))
+    return FitResult.of(
+        outcome, Origin(Job(problem, request.series, request.layout, False), read, None)
+    )

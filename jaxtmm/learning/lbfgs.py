@@ -102,9 +102,13 @@ class LBFGS(Driver):
         lower = trial.finite & ((rise < 1e-4 * line.length * before) | level)
         short = (after < 0.9 * before) & (line.length < line.limit)
         parabola = -before * line.length / (2 * (rise - before * line.length))
-        shrunk = line.length * jnp.where(trial.finite & (parabola > 0.1), jnp.minimum(parabola, 0.5), 0.1)
+        shrunk = line.length * jnp.where(
+            trial.finite & (parabola > 0.1), jnp.minimum(parabola, 0.5), 0.1
+        )
         length = jnp.where(lower, jnp.minimum(4 * line.length, line.limit), shrunk)
-        following = _Line(line.direction, length, jnp.where(lower, line.limit, length), line.tries + 1)
+        following = _Line(
+            line.direction, length, jnp.where(lower, line.limit, length), line.tries + 1
+        )
         return following, lower & ~short
 
     def _aim(self, problem: Problem, point: Point, scales: Array, memory: Any) -> tuple[_Line, Any]:
@@ -128,7 +132,9 @@ class LBFGS(Driver):
 
         line, found = self._search(line, point, trial, noise)
         gain = point.loss - trial.loss
-        leapt = probing & survey.leaping(problem) & trial.finite & (gain > 10 * self.tolerance + noise)
+        leapt = (
+            probing & survey.leaping(problem) & trial.finite & (gain > 10 * self.tolerance + noise)
+        )
         change = jnp.where(trial.finite, trial.slope - point.slope, jnp.nan)
         survey = choose(probing, survey.absorb(problem, move, change), survey)
         accepted = first | leapt | searching & found
@@ -139,7 +145,9 @@ class LBFGS(Driver):
         steepness = jnp.abs(point.slope * survey.scales).max()
         flat = steepness <= self.tolerance
         lost = searching & ~found & (line.tries >= _MOST_TRIES)
-        stuck = jnp.where(lost & (age == 0), stuck + 1, jnp.where(searching & found & (gain > noise), 0, stuck))
+        stuck = jnp.where(
+            lost & (age == 0), stuck + 1, jnp.where(searching & found & (gain > noise), 0, stuck)
+        )
         stale = age >= max(100, 4 * len(order(problem)[0]))
         over = ~survey.running & (flat | lost | stale)
         # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
@@ -147,7 +155,9 @@ class LBFGS(Driver):
         survey = choose(over, survey.again(problem), survey)
 
         fresh = ~searching | over
-        aimed = self._aim(problem, point, survey.scales, choose(fresh, _directions(problem).init(move), memory))
+        aimed = self._aim(
+            problem, point, survey.scales, choose(fresh, _directions(problem).init(move), memory)
+        )
         line, memory = choose(accepted | fresh, aimed, (line, memory))
         unprobed = over & flat & ~survey.running
         progress = progress.ended(

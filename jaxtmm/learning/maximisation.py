@@ -36,7 +36,10 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
 
     def moved(step: Array) -> Values:
         shifted = problem.values(problem.origin.at[real].set(step), values)
-        return tuple(new if b.kind == "real" else old for b, new, old in zip(problem.blocks, shifted, values, strict=True))
+        return tuple(
+            new if b.kind == "real" else old
+            for b, new, old in zip(problem.blocks, shifted, values, strict=True)
+        )
 
     def misfit(step: Array) -> Array:
         new = regressions(_model(problem, moved(step)))
@@ -61,7 +64,9 @@ def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, 
         if block.kind != "covariance":
             return value
         total, count = symmetric(total), symmetric(count)
-        return jnp.where(block.movable(value) & (count > 0), total * reciprocal(count, count > 0), value)
+        return jnp.where(
+            block.movable(value) & (count > 0), total * reciprocal(count, count > 0), value
+        )
 
     return tuple(map(update, problem.blocks, new, pool(squares)[0], pool(counts)[0]))
 
@@ -95,7 +100,9 @@ def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values
         total, weight = (a.sum(tuple(range(block.tied))) for a in found["emitted"])
         if block.kind == "probabilities":
             return _renormalised(block, value, total)
-        return jnp.where(block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value)
+        return jnp.where(
+            block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value
+        )
 
     jumps = counts(found["jumps"], lambda model: model.chain.transition)
     first = counts(found["first"], lambda model: model.chain.initial)

@@ -132,7 +132,9 @@ class Problem(eqx.Module):
         """How far each log-variance can fall before it is negligible beside its start and the data."""
         start = self.gathered(Block.variances, self.bases)
         ratio = jnp.maximum(start / self.extent.variance, 1)
-        return jnp.where(start < jnp.inf, jnp.log(ratio) + (37 if start.itemsize > 4 else 23), jnp.inf)
+        return jnp.where(
+            start < jnp.inf, jnp.log(ratio) + (37 if start.itemsize > 4 else 23), jnp.inf
+        )
 
     def values(self, theta: Float[Array, " P"], bases: Values | None = None) -> Values:
         """Each block's value at the given coordinates."""
@@ -196,11 +198,16 @@ class Problem(eqx.Module):
         model, repaired = self.model(values), jnp.asarray(False)
         if not isinstance(model, ExactSwitching) or self.joined or not model.state_dim:
             return model, repaired
-        changed, repair = {}, jnp.vectorize(partial(_repaired, model.state_dim), signature="(d,d),(d,d)->(d,d),()")
+        changed, repair = (
+            {},
+            jnp.vectorize(partial(_repaired, model.state_dim), signature="(d,d),(d,d)->(d,d),()"),
+        )
         for block in self.blocks:
             if block.kind == "covariance":
                 (i,) = block.positions
-                changed[i], broken = repair(jax.tree.leaves(self.template)[i], jax.tree.leaves(model)[i])
+                changed[i], broken = repair(
+                    jax.tree.leaves(self.template)[i], jax.tree.leaves(model)[i]
+                )
                 repaired |= broken.any()
         return replace_leaves(model, changed), repaired
 

@@ -83,9 +83,14 @@ class FitResult:
     def of(cls, outcome: Outcome, origin: Origin) -> "FitResult":
         problem = origin.job.problem
         hidden = isinstance(problem.template, ExactSwitching) and problem.template.state_dim > 0
-        leaves, structure = jax.tree.flatten(eqx.filter(problem.template, eqx.is_array, inverse=True))
+        leaves, structure = jax.tree.flatten(
+            eqx.filter(problem.template, eqx.is_array, inverse=True)
+        )
         about = _Description(
-            problem.blocks, origin.job.layout.per_series, hidden and not problem.joined, (tuple(leaves), structure)
+            problem.blocks,
+            origin.job.layout.per_series,
+            hidden and not problem.joined,
+            (tuple(leaves), structure),
         )
         return cls(outcome, about, origin)
 
@@ -167,15 +172,21 @@ class FitResult:
     @property
     def bic(self) -> Float[Array, "*B"]:
         """The Bayesian information criterion. Its sample size is the steps with an observation."""
-        return self.num_parameters * jnp.log(self._outcome.num_observations) - 2 * self.log_likelihood
+        return (
+            self.num_parameters * jnp.log(self._outcome.num_observations) - 2 * self.log_likelihood
+        )
 
     @property
     def message(self) -> Any:
         """Why the fit stopped, in words; a list after a `PerSeries` fit."""
         outcome = self._outcome
-        columns = (np.atleast_1d(a) for a in (outcome.progress.status, self.num_steps, outcome.repaired))
+        columns = (
+            np.atleast_1d(a) for a in (outcome.progress.status, self.num_steps, outcome.repaired)
+        )
         messages = [
-            _MESSAGES[Status(status)].format(steps) + _X_ROWS * self._about.x_rows_left + _REPAIRED * bool(repaired)
+            _MESSAGES[Status(status)].format(steps)
+            + _X_ROWS * self._about.x_rows_left
+            + _REPAIRED * bool(repaired)
             for status, steps, repaired in zip(*columns, strict=True)
         ]
         return messages if outcome.repaired.ndim else messages[0]
@@ -198,7 +209,9 @@ class FitResult:
         each = [uncertainty.errors(*(a[i] for a in arrays), logarithmic) for i in np.ndindex(lead)]  # type: ignore[call-arg]
         ends = np.cumsum([block.mask.size for block in problem.blocks])[:-1]
         parts = np.split(np.array([e.values for e in each]), ends, axis=1)
-        values = [part.reshape(lead + b.mask.shape) for b, part in zip(problem.blocks, parts, strict=True)]
+        values = [
+            part.reshape(lead + b.mask.shape) for b, part in zip(problem.blocks, parts, strict=True)
+        ]
         return jax.tree.map(np.asarray, self._by_name(values)), np.array([e.saddle for e in each])
 
     def _caveats(self) -> list[str]:
@@ -208,7 +221,9 @@ class FitResult:
             (np.isnan, "On a boundary, where a standard error has no meaning (NaN)"),
             (np.isinf, "Not identified by the data (infinite standard error)"),
         ):
-            labels = [_label(n, i, e.shape) for n, e in errors.items() for i in np.argwhere(test(e))]
+            labels = [
+                _label(n, i, e.shape) for n, e in errors.items() for i in np.argwhere(test(e))
+            ]
             if labels:
                 more = f" and {len(labels) - 12} more" * (len(labels) > 12)
                 notes.append(f"{text}: {', '.join(labels[:12])}{more}.")
@@ -230,9 +245,15 @@ class FitResult:
         """`diagnose`, on the fitted model's filter of the fitted data."""
         request = self._source("diagnostics").request
         if request is None or request.joined or "state" in request.series.rows:
-            raise ValueError("diagnostics: after a fit to Batches or states, use diagnose(filter(...))")
-        request = request._replace(model=cast(read_model(self.model).model, request.series.rows["y"].dtype))
-        return diagnose(as_result(FilterResult, run(passes.filter_series, request), request), lags=lags)
+            raise ValueError(
+                "diagnostics: after a fit to Batches or states, use diagnose(filter(...))"
+            )
+        request = request._replace(
+            model=cast(read_model(self.model).model, request.series.rows["y"].dtype)
+        )
+        return diagnose(
+            as_result(FilterResult, run(passes.filter_series, request), request), lags=lags
+        )
 
     def summary(self, series: int | None = None) -> str:
         """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table."""
@@ -245,11 +266,25 @@ class FitResult:
             for name in filter(None, block.names):
                 value, error = np.asarray(estimates[name])[at], errors[name][at]
                 shown = error != 0
-                shown = np.tril(shown) if block.kind == "covariance" and name != "cross_cov" else shown
+                shown = (
+                    np.tril(shown) if block.kind == "covariance" and name != "cross_cov" else shown
+                )
                 for i in map(tuple, np.argwhere(shown)):
-                    text = "boundary" if np.isnan(error[i]) else "unidentified" if np.isinf(error[i]) else f"{error[i]:.4g}"
+                    text = (
+                        "boundary"
+                        if np.isnan(error[i])
+                        else "unidentified"
+                        if np.isinf(error[i])
+                        else f"{error[i]:.4g}"
+                    )
                     if not any(i[: block.tied]):
-                        rows.append((_label(name, i[block.tied :], value.shape[block.tied :]), f"{value[i]:.6g}", text))
+                        rows.append(
+                            (
+                                _label(name, i[block.tied :], value.shape[block.tied :]),
+                                f"{value[i]:.6g}",
+                                text,
+                            )
+                        )
         message = self.message[series] if self._about.per_series else self.message
         return _Text(
             "\n".join(
@@ -276,7 +311,9 @@ class FitResult:
         if is_traced(self._outcome):
             return "FitResult(traced)"
         if self.converged.ndim:
-            return f"FitResult({int(self.converged.sum())} of {self.converged.size} series converged)"
+            return (
+                f"FitResult({int(self.converged.sum())} of {self.converged.size} series converged)"
+            )
         return f"FitResult(log_likelihood={self.log_likelihood:.6f}, message={self.message!r})"
 
 
@@ -293,5 +330,6 @@ def _label(name: str, index: Any, shape: tuple[int, ...]) -> str:
 def _table(rows: list) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
-        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows
+        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in rows
     )

@@ -64,11 +64,17 @@ class Job(eqx.Module):
             extent = data.extent()
 
             def one(template: Any, *rest: Any) -> Any:
-                return function(dataclasses.replace(shared, template=template, extent=extent), data, *rest)
+                return function(
+                    dataclasses.replace(shared, template=template, extent=extent), data, *rest
+                )
 
             return (eqx.filter_vmap(one) if self.starts else one)(template, *rest)
 
-        arguments = dataclasses.replace(self.problem, template=None), self.problem.template, self.series
+        arguments = (
+            dataclasses.replace(self.problem, template=None),
+            self.problem.template,
+            self.series,
+        )
         if not self.layout.per_series:
             return of_series(*arguments, *rest)
         return over_batch(of_series, self.layout, *arguments, *rest)
@@ -162,7 +168,9 @@ def run_job(job: Job, driver: Driver, max_steps: int, progress: bool | None) -> 
     if is_traced((job, driver)) or inside_jit():
         states = _advance(job, driver, states, jnp.int32(2**30))[0]
     else:
-        states = _until_done(lambda s, n: _advance(job, driver, s, np.int32(n)), states, max_steps, progress)
+        states = _until_done(
+            lambda s, n: _advance(job, driver, s, np.int32(n)), states, max_steps, progress
+        )
     return _finish(job, driver, states)
 
 
@@ -175,7 +183,9 @@ def summed(function: Callable[..., Any], batches: Iterator[Data], *arguments: An
     """The sum of `function(*arguments, data, share)`, where only the first batch has a share."""
     total = None
     for data in batches:
-        part = _call(function, *arguments, data, np.asarray(total is None, data.series.rows["y"].dtype))
+        part = _call(
+            function, *arguments, data, np.asarray(total is None, data.series.rows["y"].dtype)
+        )
         total = jax.block_until_ready(part if total is None else jax.tree.map(jnp.add, total, part))
     return total
 
@@ -185,7 +195,11 @@ def _likelihood(problem: Problem, values: Any, data: Data, _: Any) -> Array:
 
 
 def run_batches(
-    problem: Problem, read: Callable[[], Iterator[Data]], driver: Driver, max_steps: int, progress: bool | None
+    problem: Problem,
+    read: Callable[[], Iterator[Data]],
+    driver: Driver,
+    max_steps: int,
+    progress: bool | None,
 ) -> Outcome:
     """Fit one model to data that `read` gives a batch at a time. Each measurement reads it all."""
 
@@ -195,4 +209,6 @@ def run_batches(
         return state, state.progress.steps, _running(state)
 
     state = _until_done(advance, driver.begin(problem, max_steps), max_steps, progress)
-    return _outcome(driver, problem, state, lambda values: summed(_likelihood, read(), problem, values))
+    return _outcome(
+        driver, problem, state, lambda values: summed(_likelihood, read(), problem, values)
+    )

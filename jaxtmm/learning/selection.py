@@ -37,15 +37,21 @@ def parameters(model: Any) -> Iterator[Parameter]:
     paths = [path for path, _ in jax.tree.leaves_with_path(model)]
     for name, position, value, kind, per_step in fields(model):
         owners = nodes_along(model, paths[position])
-        if not eqx.is_inexact_array(value) or any(isinstance(o, paramax.NonTrainable) for o in owners):
+        if not eqx.is_inexact_array(value) or any(
+            isinstance(o, paramax.NonTrainable) for o in owners
+        ):
             continue
         marker = owners[-1] if isinstance(owners[-1], Marker) else None
         if marker is not None:
             name, kind = name.removesuffix(".raw"), marker.kind
-        weights = any(isinstance(o, eqx.Module) and not isinstance(o, Component | Marker) for o in owners)
+        weights = any(
+            isinstance(o, eqx.Module) and not isinstance(o, Component | Marker) for o in owners
+        )
         name = name.removeprefix("params.") if isinstance(model, Parametric) else name
         bounds = None if marker is None else marker.bounds
-        yield Parameter(name, position, value.shape, kind, bounds, marker is not None, weights, per_step)
+        yield Parameter(
+            name, position, value.shape, kind, bounds, marker is not None, weights, per_step
+        )
 
 
 def _free_by_default(model: Any, parameter: Parameter) -> bool:
@@ -66,7 +72,9 @@ def _structural(model: Any, name: str) -> bool:
 def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]:
     found = [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
     if not found:
-        hint = " A chain without `initial` starts from its stationary law." * str(name).endswith("initial")
+        hint = " A chain without `initial` starts from its stationary law." * str(name).endswith(
+            "initial"
+        )
         raise ValueError(f"{argument}: expected names among {list(known)}, got {name!r}.{hint}")
     return found
 
@@ -100,7 +108,9 @@ def _masks(model: Any, known: dict[str, Parameter], free: Any) -> dict[str, np.n
     }
 
 
-def _identified(model: ExactSwitching, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
+def _identified(
+    model: ExactSwitching, name: str, mask: np.ndarray, with_states: bool
+) -> np.ndarray:
     """The mask without the block from x to y, nor, given y alone, anything that concerns x."""
     x, mask = model.state_dim, mask.copy()
     if name == "transition":
@@ -134,7 +144,9 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
     Q, R, S = (masks.get(name, np.zeros(known[name].shape, bool)) for name in _NOISE)
     names = tuple(name if name in masks else "" for name in _NOISE)
     positions = tuple(known[name].position for name in _NOISE)
-    return Block(names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), model.state_dim)
+    return Block(
+        names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), model.state_dim
+    )
 
 
 def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:

@@ -21,7 +21,9 @@ def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
     y, labels = data.read_observations(y)
     lengths, parts = data.read_lengths(lengths, y), [np.asarray(y, np.float64)]
     if states is not None:
-        x = data.read_rows("states", states, len(y) if y.ndim == 3 else None, y.shape[-2], None, labels)
+        x = data.read_rows(
+            "states", states, len(y) if y.ndim == 3 else None, y.shape[-2], None, labels
+        )
         parts.insert(0, np.broadcast_to(np.asarray(x, np.float64), (*y.shape[:-1], x.shape[-1])))
     z = np.concatenate(parts, axis=-1)
     z = z.reshape(-1, *z.shape[-2:])
@@ -35,7 +37,9 @@ def _groups(values: np.ndarray, count: int, rounds: int) -> np.ndarray:
     """Quantiles of the first principal component, then rounds of k-means; -1 for an empty row."""
     seen = ~np.isnan(values).all(-1)
     if seen.sum() < 2 * count or np.isnan(values[seen]).all(0).any():
-        raise ValueError(f"y: expected at least {2 * count} observed steps, and some in every channel")
+        raise ValueError(
+            f"y: expected at least {2 * count} observed steps, and some in every channel"
+        )
     points = values[seen] - np.nanmean(values[seen], 0)
     points = np.nan_to_num(points / np.where((sd := np.nanstd(points, 0)) > 0, sd, 1))
     axis = np.linalg.eigh(points.T @ points)[1][:, -1]
@@ -56,7 +60,9 @@ def _chain(labels: np.ndarray, count: int) -> MarkovChain:
     """The jumps between labels, blended with a sticky chain so that none is ruled out."""
     before, after = labels[:, :-1], labels[:, 1:]
     both = (before >= 0) & (after >= 0)
-    jumps = 1 + np.bincount((before * count + after)[both], minlength=count**2).reshape(count, count)
+    jumps = 1 + np.bincount((before * count + after)[both], minlength=count**2).reshape(
+        count, count
+    )
     table = 0.7 * jumps / jumps.sum(1, keepdims=True) + 0.2 * np.eye(count) + 0.1 / count
     return MarkovChain(transition=table)
 
@@ -75,21 +81,31 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> An
     if kind == "gaussian":
         return emissions.Gaussian(mean=means, cov=covs)
     if (rows < 0).any() or (rows % 1 > 0).any() or kind == "categorical" and rows.shape[1] > 1:
-        raise ValueError(f"y: expected non-negative integers, in one channel if categorical, for a {kind} emission")
+        raise ValueError(
+            f"y: expected non-negative integers, in one channel if categorical, for a {kind} emission"
+        )
     if kind == "poisson":
         return emissions.Poisson(rate=0.9 * means + 0.1 * means.mean(0))
     symbols = rows[:, 0].astype(int)
-    tallies = np.array([np.bincount(symbols[labels == k], minlength=symbols.max() + 1) for k in range(count)])
+    tallies = np.array(
+        [np.bincount(symbols[labels == k], minlength=symbols.max() + 1) for k in range(count)]
+    )
     shares = tallies / tallies.sum(1, keepdims=True)
-    return emissions.Categorical(probs=0.5 * shares + 0.45 * shares.mean(0) + 0.05 / shares.shape[1])
+    return emissions.Categorical(
+        probs=0.5 * shares + 0.45 * shares.mean(0) + 0.05 / shares.shape[1]
+    )
 
 
-def switching_start(z: np.ndarray, x: int, count: int, by_pair: bool, given_first: bool = False) -> ExactSwitching:
+def switching_start(
+    z: np.ndarray, x: int, count: int, by_pair: bool, given_first: bool = False
+) -> ExactSwitching:
     """Regimes follow the level of x if there is one, and else the residuals of one autoregression."""
     d, pairs = z.shape[-1], np.concatenate([z[:, 1:], z[:, :-1]], axis=-1)
     whole = ~np.isnan(pairs).any(-1)
     if whole.sum() < 2 * count + d:
-        raise ValueError(f"y: expected at least {2 * count + d} pairs of consecutive complete steps")
+        raise ValueError(
+            f"y: expected at least {2 * count + d} pairs of consecutive complete steps"
+        )
     F = np.zeros((d, d))
     if not x:
         centred = pairs[whole] - pairs[whole].mean(0)
@@ -98,7 +114,11 @@ def switching_start(z: np.ndarray, x: int, count: int, by_pair: bool, given_firs
     residuals = np.where(whole[..., None], z[:, 1:] - np.nan_to_num(z[:, :-1]) @ F.T, np.nan)
     labels = _groups(residuals[..., : x or d], count, 0)
     offset, noise = _moments(residuals[whole], labels[whole], count)
-    start = (offset, noise) if x else [a.repeat(count, 0) for a in _moments(pairs[whole][:, d:], 0 * labels[whole], 1)]
+    start = (
+        (offset, noise)
+        if x
+        else [a.repeat(count, 0) for a in _moments(pairs[whole][:, d:], 0 * labels[whole], 1)]
+    )
     if given_first:
         if len(z) > 1 or np.isnan(z[0, 0]).any():
             raise ValueError("given_first: expected one series whose first step is observed")

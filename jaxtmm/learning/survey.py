@@ -49,7 +49,9 @@ class Survey(NamedTuple):
         entries = jnp.abs(problem.entries())
         sized = np.isin(np.arange(len(entries)), places[:real]) & (entries > 0)
         zero = jnp.int32(0)
-        return cls(zero, jnp.int32(real), zero, jnp.ones((), entries.dtype), jnp.where(sized, entries, 1))
+        return cls(
+            zero, jnp.int32(real), zero, jnp.ones((), entries.dtype), jnp.where(sized, entries, 1)
+        )
 
     def again(self, problem: Problem) -> "Survey":
         """A survey of every coordinate."""

@@ -18,7 +18,9 @@ def hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[A
     slope = jax.grad(lambda theta: problem.objective(theta, data, share=share))
     origin = problem.origin
     rows = jnp.eye(len(origin), dtype=origin.dtype)
-    return jax.lax.map(lambda row: jax.jvp(slope, (origin,), (row,))[1], rows, batch_size=_divisor(len(rows)))
+    return jax.lax.map(
+        lambda row: jax.jvp(slope, (origin,), (row,))[1], rows, batch_size=_divisor(len(rows))
+    )
 
 
 def _divisor(size: int) -> int:
@@ -46,7 +48,11 @@ class Errors(NamedTuple):
 
 
 def errors(
-    curvature: np.ndarray, entries: np.ndarray, slopes: np.ndarray, active: np.ndarray, logarithmic: np.ndarray
+    curvature: np.ndarray,
+    entries: np.ndarray,
+    slopes: np.ndarray,
+    active: np.ndarray,
+    logarithmic: np.ndarray,
 ) -> Errors:
     """The delta method, leaving out directions along which the likelihood is flat."""
     least = 1e-6 if curvature.itemsize > 4 else 1e-3
@@ -62,7 +68,9 @@ def errors(
     spectrum, axes = np.linalg.eigh(curvature[np.ix_(inner, inner)] * np.outer(unit, unit))
     loadings, curved = (slopes[:, inner] * unit) @ axes, spectrum > least
     values = np.sqrt((loadings[:, curved] ** 2 / spectrum[curved]).sum(1))
-    along_flat = np.linalg.norm(loadings[:, ~curved], axis=1) > 10 * least**0.5 * np.linalg.norm(loadings, axis=1)
+    along_flat = np.linalg.norm(loadings[:, ~curved], axis=1) > 10 * least**0.5 * np.linalg.norm(
+        loadings, axis=1
+    )
     at_edge = np.abs(slopes[:, edge]).sum(1)
     values[(at_edge > 1e-3 * np.abs(entries)) | (at_edge > 0) & (values == 0)] = np.nan
     values[along_flat | (slopes[:, absent] != 0).any(1)] = np.inf

@@ -19,7 +19,14 @@ from jaxtmm.methods.branches import Branches, Mixture
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise, smallest_plain
+from jaxtmm.numerics.discrete import (
+    Law,
+    draw_index,
+    log,
+    mixture_moments,
+    normalise,
+    smallest_plain,
+)
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import matmul, matvec, sandwich, symmetric
 
@@ -44,7 +51,11 @@ def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
 def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     """The forward step, in plain probabilities unless some regime is near underflow."""
     peak = lax.stop_gradient(log_likelihoods.max())
-    terms = law.plain[:, None] * factors * jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
+    terms = (
+        law.plain[:, None]
+        * factors
+        * jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
+    )
     columns = terms.sum(0)
     plain = ((law.scales == 0) & (columns > smallest_plain(columns))).all()
 
@@ -99,7 +110,8 @@ class MixtureMethod(AbstractMethod):
 
     def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
         """The discrete half of a step."""
-        return weigh(carry.law,
+        return weigh(
+            carry.law,
             branches.factors,
             with_known_jumps(model, branches.log_likelihoods, datum),
         )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced, whole_number
 
@@ -86,7 +86,9 @@ def _child(node: Any, key: Any) -> Any:
         return getattr(node, key.name, None)
     if isinstance(node, Partial):
         return (node.args, node.keywords)[key.key]
-    if isinstance(node, dict | list | tuple) and not isinstance(key, jax.tree_util.FlattenedIndexKey):
+    if isinstance(node, dict | list | tuple) and not isinstance(
+        key, jax.tree_util.FlattenedIndexKey
+    ):
         return node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
     return None
 
@@ -199,7 +201,9 @@ class PerSeries(eqx.Module):
         """The same model for every series, as the start of a series-by-series fit."""
         size = whole_number("num_series", num_series, 1)
         arrays, rest = eqx.partition(model, eqx.is_array)
-        return cls(eqx.combine(jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), arrays), rest))
+        return cls(
+            eqx.combine(jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), arrays), rest)
+        )
 
     @classmethod
     def stack(cls, models: Sequence[Any]) -> "PerSeries":

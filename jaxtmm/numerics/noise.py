@@ -17,7 +17,10 @@ from jaxtmm.numerics.elementary import polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # The Pade approximant of sin(x) / x in x^2, exact in float32 up to a quarter turn.
-_SINE = (11511339840.0, -1640635920.0, 52785432.0, -479249.0), (11511339840.0, 277920720.0, 3177720.0, 18361.0)
+_SINE = (
+    (11511339840.0, -1640635920.0, 52785432.0, -479249.0),
+    (11511339840.0, 277920720.0, 3177720.0, 18361.0),
+)
 
 
 def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tuple[Array, Array]:

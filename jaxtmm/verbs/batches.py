@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 from jaxtmm.verbs.labels import Panel

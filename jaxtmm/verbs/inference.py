@@ -211,7 +211,5 @@ def forecast(
         mesh=mesh,
         horizon=horizon,
     )
-    values = run(
-        passes.forecast_series, request, horizon=horizon, alone=request.one_covariance
-    )
+    values = run(passes.forecast_series, request, horizon=horizon, alone=request.one_covariance)
     return as_result(Forecast, values, request)

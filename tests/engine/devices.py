@@ -12,18 +12,28 @@ joined = len(sys.argv) > 1
 jax.config.update("jax_num_cpu_devices", 2 if joined else 4)
 if joined:
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        address,
+        2,
+        int(sys.argv[2]),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
 
 import jaxtmm as tmm  # noqa: E402
 
-COLLECTIVES = r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+COLLECTIVES = (
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
 FREE = ["transition_cov", "observation_cov"]
 mesh = Mesh(np.array(jax.devices()), ("series",))
 model = tmm.catalog.local_level(2.0, 3.0, initial_cov=10.0)
 y = np.random.default_rng(0).normal(size=(8, 30, 1))
 y = y.cumsum(1) + y[::-1]
 y[2, 5] = np.nan
-spread = jax.make_array_from_callback(y.shape, NamedSharding(mesh, PartitionSpec("series")), y.__getitem__)
+spread = jax.make_array_from_callback(
+    y.shape, NamedSharding(mesh, PartitionSpec("series")), y.__getitem__
+)
 
 
 def agree(found, expected):
@@ -48,7 +58,13 @@ if not joined:
     assert sums and all(kind == "all-reduce" and "30" not in shapes for shapes, kind in sums)
     agree(jax.jit(tmm.log_likelihood)(model, spread), tmm.log_likelihood(model, y))
     lengths = np.array([30, 4, 30, 20, 11, 30, 9])
-    agree(tmm.smooth(model, y[:7], lengths=lengths, mesh=mesh).mean, tmm.smooth(model, y[:7], lengths=lengths).mean)
+    agree(
+        tmm.smooth(model, y[:7], lengths=lengths, mesh=mesh).mean,
+        tmm.smooth(model, y[:7], lengths=lengths).mean,
+    )
     models = tmm.PerSeries.repeat(model, 7)
-    agree(tmm.fit(models, y[:7], free=FREE, mesh=mesh).log_likelihood, tmm.fit(models, y[:7], free=FREE).log_likelihood)
+    agree(
+        tmm.fit(models, y[:7], free=FREE, mesh=mesh).log_likelihood,
+        tmm.fit(models, y[:7], free=FREE).log_likelihood,
+    )
 print("agreed")

@@ -16,7 +16,8 @@ def run(*argument_lists):
     processes = [
         subprocess.Popen(
             [sys.executable, SCRIPT, *arguments],
-            env=environment | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[2])},
+            env=environment
+            | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[2])},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,

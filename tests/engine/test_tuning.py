@@ -43,14 +43,24 @@ def value_and_gradient(model, y, **options):
     [(2, 1, 37, np.float32)]
     + [
         pytest.param(*row, marks=pytest.mark.slow)
-        for row in [(4, 2, 70, np.float64), (7, 5, 9, np.float32), (12, 3, 5, np.float64), (13, 6, 2, np.float64), (32, 8, 1, np.float32)]
+        for row in [
+            (4, 2, 70, np.float64),
+            (7, 5, 9, np.float32),
+            (12, 3, 5, np.float64),
+            (13, 6, 2, np.float64),
+            (32, 8, 1, np.float32),
+        ]
     ],
 )
 def test_lanes_tiles_and_kernels(monkeypatch, dx, dy, size, dtype):
     rng = np.random.default_rng(0)
-    y = np.where(rng.random((size, 9, dy)) < 0.2, np.nan, rng.normal(size=(size, 9, dy))).astype(dtype)
+    y = np.where(rng.random((size, 9, dy)) < 0.2, np.nan, rng.normal(size=(size, 9, dy))).astype(
+        dtype
+    )
     scales = np.linspace(0.8, 1.2, size, dtype=dtype)
-    models = tmm.PerSeries(jax.vmap(lambda s: jax.tree.map(lambda a: a * s, linear(dx, dy, dtype)))(scales))
+    models = tmm.PerSeries(
+        jax.vmap(lambda s: jax.tree.map(lambda a: a * s, linear(dx, dy, dtype)))(scales)
+    )
     tolerance = 1e-10 if dtype == np.float64 else 2e-3
     tuned_equals_plain(monkeypatch, value_and_gradient, models, y, tolerance=tolerance)
 
@@ -65,7 +75,9 @@ def test_lanes_that_take_different_branches(monkeypatch):
 @pytest.mark.parametrize("scheme", ["systematic", pytest.param("residual", marks=pytest.mark.slow)])
 def test_a_large_population_in_one_kernel(monkeypatch, scheme):
     def run(model, y):
-        return value_and_gradient(model, y, method=tmm.Particle(5003, resampling=scheme, ess_threshold=1), key=KEY)
+        return value_and_gradient(
+            model, y, method=tmm.Particle(5003, resampling=scheme, ess_threshold=1), key=KEY
+        )
 
     tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5), tolerance=1e-5)
 
@@ -77,7 +89,10 @@ def test_nested_vmaps():
 
 
 def test_a_shared_model_stores_its_covariances_once():
-    model, y = Case("correlated", inputs=False).model, np.random.default_rng(0).normal(size=(40, 200, 2))
+    model, y = (
+        Case("correlated", inputs=False).model,
+        np.random.default_rng(0).normal(size=(40, 200, 2)),
+    )
     shared, own = tmm.filter(model, y), tmm.filter(tmm.PerSeries.repeat(model, 40), y)
     assert shared.compact("cov").shape == (1, 200, 3, 3)
     for name in ("mean", "cov", "log_likelihood"):
@@ -87,7 +102,9 @@ def test_a_shared_model_stores_its_covariances_once():
 def test_checkpointed_gradient_equals_plain_differentiation(monkeypatch):
     monkeypatch.setattr(adjoint, "HISTORY_BYTES", 64)
     model, y = local_level(1.0, 2.0), np.random.default_rng(0).normal(size=53)
-    stored = jax.jit(jax.grad(lambda *a: tmm.filter(*a).step_log_likelihood.sum(), (0, 1)))(model, y)
+    stored = jax.jit(jax.grad(lambda *a: tmm.filter(*a).step_log_likelihood.sum(), (0, 1)))(
+        model, y
+    )
     jax.tree.map(close, jax.jit(jax.grad(tmm.log_likelihood, (0, 1)))(model, y), stored)
 
 
@@ -98,8 +115,14 @@ def scratch_bytes(function, model, shape, dtype):
 
 def test_memory_of_likelihoods_and_gradients():
     assert scratch_bytes(tmm.log_likelihood, linear(4, 2), (10**6, 2), np.float64) < 10**6
-    assert scratch_bytes(tmm.log_likelihood, linear(4, 2, np.float32), (100_000, 1000, 2), np.float32) < 10**9 / 2
-    assert scratch_bytes(jax.grad(tmm.log_likelihood), linear(4, 2), (10**7, 2), np.float64) < 10**9 / 2
+    assert (
+        scratch_bytes(tmm.log_likelihood, linear(4, 2, np.float32), (100_000, 1000, 2), np.float32)
+        < 10**9 / 2
+    )
+    assert (
+        scratch_bytes(jax.grad(tmm.log_likelihood), linear(4, 2), (10**7, 2), np.float64)
+        < 10**9 / 2
+    )
 
 
 def test_a_request_that_cannot_fit_is_refused():

@@ -37,11 +37,17 @@ def array_only():
     chain = tmm.MarkovChain(**CHAIN)
     factored = tmm.AuxiliaryChain(auxiliary=chain, regime_transitions=[CHAIN["transition"]] * 2)
     return {
-        "state_space": local_level(tmm.PerStep([1.0, 2.0]), cross_cov=0.5, transition_input=2.0, diffuse=True),
-        "pairwise": tmm.Pairwise(state_dim=1, timing="lagged", initial_mean=0, initial_cov=1, **JOINT),
+        "state_space": local_level(
+            tmm.PerStep([1.0, 2.0]), cross_cov=0.5, transition_input=2.0, diffuse=True
+        ),
+        "pairwise": tmm.Pairwise(
+            state_dim=1, timing="lagged", initial_mean=0, initial_cov=1, **JOINT
+        ),
         "triplet": tmm.catalog.coloured_noise(local_level(1.0, 2.0), 0.5),
         "switching": _switching(tmm.Switching, factored),
-        "exact_switching": _switching(tmm.ExactSwitching, tmm.AuxiliaryChain.from_joint(**CHAIN, num_regimes=1)),
+        "exact_switching": _switching(
+            tmm.ExactSwitching, tmm.AuxiliaryChain.from_joint(**CHAIN, num_regimes=1)
+        ),
         "gaussian": _hidden(tmm.emissions.Gaussian(mean=[0, 1], cov=[1, 2])),
         "poisson": _hidden(tmm.emissions.Poisson(rate=[1, 2])),
         "categorical": _hidden(tmm.emissions.Categorical(probs=CHAIN["transition"])),
@@ -55,9 +61,15 @@ def with_code(value):
     params = dict(q=tmm.positive(2 * value), r=tmm.fixed(value), rho=tmm.bounded(value, 0, 1))
     return {
         "nonlinear_state_space": tmm.NonlinearStateSpace(
-            transition=Layer(array), observation=Layer(-array), transition_cov=1.0, observation_cov=1.0, **noise
+            transition=Layer(array),
+            observation=Layer(-array),
+            transition_cov=1.0,
+            observation_cov=1.0,
+            **noise,
         ),
-        "nonlinear_triplet": tmm.catalog.stochastic_volatility(mean=value, persistence=value, variance=0.75, leverage=value),
+        "nonlinear_triplet": tmm.catalog.stochastic_volatility(
+            mean=value, persistence=value, variance=0.75, leverage=value
+        ),
         "parametric": tmm.Parametric(_level, params),
         "markov_model": Autoregression(array),
         "general_switching": Swinging(jnp.array([value, 2.0])),

@@ -9,7 +9,9 @@ from tests.support import KEY, close, local_level
 
 DATES = pd.date_range("2020-01-01", periods=4, freq="MS", name="month")
 PLAIN = np.array([1.0, np.nan, 3.0, 4.0])
-LONG = pd.DataFrame({"site": list("babab"), "day": [1, 5, 2, 6, 3], "flow": [1.0, 10, np.nan, 20, 3], "rain": 1.0})
+LONG = pd.DataFrame(
+    {"site": list("babab"), "day": [1, 5, 2, 6, 3], "flow": [1.0, 10, np.nan, 20, 3], "rain": 1.0}
+)
 
 
 @pytest.mark.parametrize(
@@ -33,14 +35,21 @@ def test_frames_keep_labels_and_forecasts_extend_them():
     close(frame["upper"], result.mean[:, 0] + 1.2815515655446 * np.sqrt(result.cov[:, 0, 0]))
     ahead = tmm.forecast(local_level(), y, 2).to_frame()
     assert ahead.index.tolist() == [pd.Timestamp("2020-05-01"), pd.Timestamp("2020-06-01")]
-    for data, last in [(y.to_period(), pd.Period("2020-06")), (y.set_axis([10, 20, 30, 40]), 60), (PLAIN, 5)]:
+    for data, last in [
+        (y.to_period(), pd.Period("2020-06")),
+        (y.set_axis([10, 20, 30, 40]), 60),
+        (PLAIN, 5),
+    ]:
         assert tmm.forecast(local_level(), data, 2).to_frame().index[-1] == last
     assert tmm.diagnose(result).to_frame().index.equals(DATES)
     assert tmm.sample_posterior(local_level(), y, 3, key=KEY).to_frame().shape == (12, 1)
 
 
 def test_a_long_table_becomes_a_ragged_batch():
-    panel, model = tmm.from_long(LONG, id="site", time="day", inputs="rain"), local_level(transition_input=2.0)
+    panel, model = (
+        tmm.from_long(LONG, id="site", time="day", inputs="rain"),
+        local_level(transition_input=2.0),
+    )
     frame = tmm.smooth(model, panel).to_frame()
     assert frame.index.tolist() == [("b", 1), ("b", 2), ("b", 3), ("a", 5), ("a", 6)]
     close(frame.loc["a", "mean"], tmm.smooth(model, [10, 20], inputs=[1, 1]).mean[:, 0])
@@ -56,7 +65,14 @@ def test_a_long_table_becomes_a_ragged_batch():
         (lambda: tmm.filter(local_level(), pd.Series(PLAIN, [1, 2, 2, 3])), "2 twice"),
         (lambda: tmm.from_long(LONG[::-1], id="site", time="day"), "series 'b'.*'day'.*unsorted"),
         (lambda: tmm.from_long(LONG, id="place", time="day"), "'place'"),
-        (lambda: tmm.filter(local_level(transition_input=1.0), pd.Series(PLAIN, DATES), inputs=pd.Series([1] * 4)), "index of y"),
+        (
+            lambda: tmm.filter(
+                local_level(transition_input=1.0),
+                pd.Series(PLAIN, DATES),
+                inputs=pd.Series([1] * 4),
+            ),
+            "index of y",
+        ),
     ],
 )
 def test_bad_tables_are_named(call, words):

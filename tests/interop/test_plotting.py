@@ -41,6 +41,9 @@ def test_diagnostic_plots(ax):
     tmm.plot.innovations(result, kind="autocorrelation", ax=ax)
     close([bar.get_height() for bar in ax.patches], tmm.diagnose(result).autocorrelation[:, 0])
     close(tmm.plot.history(fitted, ax=ax).lines[-1].get_ydata(), fitted.history)
-    close(tmm.plot.innovations(result, ax=ax).lines[-3].get_ydata(), result.standardised_innovation[:, 0])
+    close(
+        tmm.plot.innovations(result, ax=ax).lines[-3].get_ydata(),
+        result.standardised_innovation[:, 0],
+    )
     sampled = tmm.filter(local_level(), FLOW, method=tmm.Particle(50), key=KEY)
     close(tmm.plot.ess(sampled, ax=ax).lines[-1].get_ydata(), sampled.ess)

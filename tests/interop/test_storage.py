@@ -38,7 +38,10 @@ def test_like_must_have_the_same_form():
     with pytest.raises(ValueError, match="like.*NonlinearStateSpace, got StateSpace"):
         tmm.load(FOLDER / "nonlinear_state_space.tmm", like=local_level())
     with pytest.raises(ValueError, match=r"like.*transition.weight.*shape \(\), got \(2,\)"):
-        tmm.load(FOLDER / "nonlinear_state_space.tmm", like=eqx.tree_at(lambda m: m.transition, like, Layer(np.ones(2))))
+        tmm.load(
+            FOLDER / "nonlinear_state_space.tmm",
+            like=eqx.tree_at(lambda m: m.transition, like, Layer(np.ones(2))),
+        )
 
 
 def test_truncated_foreign_and_newer_files(tmp_path):

@@ -58,34 +58,52 @@ def ragged(model, gaps, inputs=None):
 
 
 @pytest.mark.parametrize(
-    "family", ["correlated", "pairwise-lagged", pytest.param("triplet-synchronous", marks=pytest.mark.slow)]
+    "family",
+    ["correlated", "pairwise-lagged", pytest.param("triplet-synchronous", marks=pytest.mark.slow)],
 )
 def test_linear_steps_never_lower_the_likelihood(family):
     case = Case(family, steps=40)
     y, lengths = ragged(case.model, 0.15, case.inputs)
     start = Case(family, 1).model
-    fitted = tmm.fit(start, y, inputs=case.inputs, lengths=lengths, optimizer=tmm.EM(), max_steps=15)
+    fitted = tmm.fit(
+        start, y, inputs=case.inputs, lengths=lengths, optimizer=tmm.EM(), max_steps=15
+    )
     assert len(fitted.history) == 16 and (np.diff(fitted.history) > 0).all()
-    close(fitted.history[-1], tmm.log_likelihood(fitted.model, y, inputs=case.inputs, lengths=lengths).sum())
+    close(
+        fitted.history[-1],
+        tmm.log_likelihood(fitted.model, y, inputs=case.inputs, lengths=lengths).sum(),
+    )
 
 
 FIXED_POINTS = {
     "classical": (
-        lambda: tmm.StateSpace(**Case("classical", inputs=False).arguments | dict(transition=np.eye(3) / 2 + 0.1, observation_cov=3 * np.eye(2))),
+        lambda: tmm.StateSpace(
+            **Case("classical", inputs=False).arguments
+            | dict(transition=np.eye(3) / 2 + 0.1, observation_cov=3 * np.eye(2))
+        ),
         {"transition": np.eye(3, dtype=bool), "observation_cov": True, "initial_mean": True},
         0.15,
     ),
     "hidden Markov": (lambda: hidden_markov("Gaussian"), ["chain.transition", "emission"], 0.15),
-    "auxiliary chain": (tmm.catalog.nonstationary_switching, ["chain.regime_transitions", "transition"], 0),
+    "auxiliary chain": (
+        tmm.catalog.nonstationary_switching,
+        ["chain.regime_transitions", "transition"],
+        0,
+    ),
     "stationary chain": (
-        lambda: eqx.tree_at(lambda m: m.chain, hidden_markov("Poisson"), tmm.MarkovChain(transition=TABLE)),
+        lambda: eqx.tree_at(
+            lambda m: m.chain, hidden_markov("Poisson"), tmm.MarkovChain(transition=TABLE)
+        ),
         None,
         0.1,
     ),
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 0)) for i, n in enumerate(FIXED_POINTS)])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (i > 0)) for i, n in enumerate(FIXED_POINTS)],
+)
 def test_em_and_lbfgs_reach_the_same_optimum(name):
     build, free, gaps = FIXED_POINTS[name]
     y, lengths = ragged(build(), gaps)

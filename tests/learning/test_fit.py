@@ -61,10 +61,17 @@ def autoregression(scale=1.0):
 
 def test_fit_is_free_of_units_and_agrees_with_scipy():
     free = ["transition", "observation_offset", *VARIANCES]
-    y = tmm.simulate(local_level(1.0, 0.5, transition=0.8, initial_cov=1.0), 300, key=KEY).observations + 3
+    y = (
+        tmm.simulate(
+            local_level(1.0, 0.5, transition=0.8, initial_cov=1.0), 300, key=KEY
+        ).observations
+        + 3
+    )
 
     def loss(p):
-        model = local_level(*np.exp(p[:2]), transition=p[2], observation_offset=p[3], initial_cov=1.0)
+        model = local_level(
+            *np.exp(p[:2]), transition=p[2], observation_offset=p[3], initial_cov=1.0
+        )
         return -float(tmm.log_likelihood(model, y))
 
     best = minimize(loss, [0, 0, 0.5, 3], method="BFGS", jac="3-point")
@@ -75,7 +82,9 @@ def test_fit_is_free_of_units_and_agrees_with_scipy():
         close(fitted.model.observation_offset.item() / scale, best.x[3], 1e-5)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adamw(0.05), tmm.EM()], ids=["lbfgs", "adamw", "em"])
+@pytest.mark.parametrize(
+    "optimizer", [None, optax.adamw(0.05), tmm.EM()], ids=["lbfgs", "adamw", "em"]
+)
 def test_frozen_entries_are_bit_identical(optimizer):
     def model(h):
         return tmm.StateSpace(
@@ -97,7 +106,9 @@ def test_frozen_entries_are_bit_identical(optimizer):
 def test_covariances_with_cross_terms_stay_valid():
     case = Case("correlated", steps=1, inputs=False)
     y = tmm.simulate(case.model, 300, key=KEY).observations
-    zeroed = dict(observation_cov=np.eye(2), transition_cov=np.diag([1.0, 0, 1]), cross_cov=np.zeros((3, 2)))
+    zeroed = dict(
+        observation_cov=np.eye(2), transition_cov=np.diag([1.0, 0, 1]), cross_cov=np.zeros((3, 2))
+    )
     start = tmm.StateSpace(**case.arguments | zeroed)
     fitted = tmm.fit(start, y, free=[*VARIANCES, "cross_cov"], max_steps=40).model
     assert np.linalg.eigvalsh(fitted.joint_noise_cov()).min() > -1e-12
@@ -131,10 +142,16 @@ def test_parametric_fit_names_what_is_unidentified():
 
 
 def test_per_series_fit_equals_separate_fits_and_isolates_a_bad_series():
-    y, lengths = tmm.pad([NILE, NILE[:60] / 10, np.full(30, np.nan), np.full(40, 3.0), NILE * 1e200])
-    fitted = tmm.fit(tmm.PerSeries.repeat(local_level(1e3, 1e4), 5), y, lengths=lengths, free=VARIANCES)
+    y, lengths = tmm.pad(
+        [NILE, NILE[:60] / 10, np.full(30, np.nan), np.full(40, 3.0), NILE * 1e200]
+    )
+    fitted = tmm.fit(
+        tmm.PerSeries.repeat(local_level(1e3, 1e4), 5), y, lengths=lengths, free=VARIANCES
+    )
     assert fitted.converged.tolist() == [True, True, False, False, False]
-    for words, message in zip(["no observation", "collapsed", "not finite"], fitted.message[2:], strict=True):
+    for words, message in zip(
+        ["no observation", "collapsed", "not finite"], fitted.message[2:], strict=True
+    ):
         assert words in message
     close(variances(fitted.model[0]), [1468.50, 15099.69], 1e-5)
     alone = tmm.fit(local_level(1e3, 1e4), NILE[:60] / 10, free=VARIANCES)
@@ -145,7 +162,9 @@ def test_per_series_fit_equals_separate_fits_and_isolates_a_bad_series():
 
 def test_penalty_gives_the_posterior_mode():
     y, start = NILE / 100, local_level(0.0, 4.0, initial_cov=0.0)
-    fitted = tmm.fit(start, y, free=["initial_mean"], penalty=lambda m: (m.initial_mean**2).sum() / 2)
+    fitted = tmm.fit(
+        start, y, free=["initial_mean"], penalty=lambda m: (m.initial_mean**2).sum() / 2
+    )
     close(fitted.model.initial_mean.item(), y.sum() / 4 / (25 + 1), 1e-7)
     close(fitted.log_likelihood, tmm.log_likelihood(fitted.model, y))
 
@@ -155,9 +174,19 @@ def test_batches_and_minibatches_reach_the_optimum_of_the_whole():
     whole = tmm.fit(local_level(5.0, 5.0), y, free=VARIANCES)
     parts = tmm.fit(local_level(5.0, 5.0), tmm.Batches(y, 20), free=VARIANCES)
     close(variances(parts.model), variances(whole.model), 1e-6)
-    close(parts.standard_errors()["transition_cov"], whole.standard_errors()["transition_cov"], 1e-5)
+    close(
+        parts.standard_errors()["transition_cov"], whole.standard_errors()["transition_cov"], 1e-5
+    )
     rule = optax.adam(optax.cosine_decay_schedule(0.1, 400))
-    noisy = tmm.fit(local_level(5.0, 5.0), y, free=VARIANCES, optimizer=rule, batch_size=20, key=KEY, max_steps=400)
+    noisy = tmm.fit(
+        local_level(5.0, 5.0),
+        y,
+        free=VARIANCES,
+        optimizer=rule,
+        batch_size=20,
+        key=KEY,
+        max_steps=400,
+    )
     close(variances(noisy.model), variances(whole.model), 0.03)
     close(noisy.log_likelihood, tmm.log_likelihood(noisy.model, y).sum())
 
@@ -165,7 +194,9 @@ def test_batches_and_minibatches_reach_the_optimum_of_the_whole():
 def test_several_starts_escape_a_symmetric_saddle():
     def model(means):
         chain = tmm.MarkovChain(transition=[[0.9, 0.1], [0.1, 0.9]])
-        return tmm.HiddenMarkov(chain=chain, emission=tmm.emissions.Gaussian(mean=means, cov=[1.0, 1.0]))
+        return tmm.HiddenMarkov(
+            chain=chain, emission=tmm.emissions.Gaussian(mean=means, cov=[1.0, 1.0])
+        )
 
     y = tmm.simulate(model([1.0, 5.0]), 300, key=KEY).observations
     for starts in (4, [model([2.0, 4.0])] * 3):
@@ -236,7 +267,9 @@ def test_collapse_and_an_unvisited_regime_end_cleanly(optimizer):
     assert "collapsed" in fitted.message and not fitted.converged
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted.model))
 
-    start = tmm.HiddenMarkov(chain=start.chain, emission=tmm.emissions.Gaussian(mean=[-1, 1, 1e6], cov=[1, 1, 1]))
+    start = tmm.HiddenMarkov(
+        chain=start.chain, emission=tmm.emissions.Gaussian(mean=[-1, 1, 1e6], cov=[1, 1, 1])
+    )
     fitted = tmm.fit(start, noise, optimizer=optimizer)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted.model))
     close(fitted.model.chain.transition.sum(1), np.ones(3))
@@ -265,4 +298,6 @@ def test_bad_options_are_named(options, words):
 
 def test_only_x_rows_free_points_to_states():
     with pytest.raises(ValueError, match="pass states="):
-        tmm.fit(switching_model(), np.ones((5, 2)), free={"offset": np.tile([1, 1, 0, 0], (2, 2, 1))})
+        tmm.fit(
+            switching_model(), np.ones((5, 2)), free={"offset": np.tile([1, 1, 0, 0], (2, 2, 1))}
+        )

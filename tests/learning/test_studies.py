@@ -45,16 +45,28 @@ def test_diagnostics_equal_statsmodels_and_expose_a_wrong_model():
 def test_simulating_then_fitting_recovers_the_parameters(family, free, method, known):
     truth = MODELS[family]()
     drawn = tmm.simulate(truth, 50, key=KEY, num_series=400)
-    start = jax.tree.map_with_path(lambda p, a: a if "chain" in jax.tree_util.keystr(p) else 0.8 * a, truth)
-    fitted = tmm.fit(truth, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None)
+    start = jax.tree.map_with_path(
+        lambda p, a: a if "chain" in jax.tree_util.keystr(p) else 0.8 * a, truth
+    )
+    fitted = tmm.fit(
+        truth, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None
+    )
     expected = fitted.params
-    moved = tmm.fit(start, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None).params
+    moved = tmm.fit(
+        start, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None
+    ).params
     start = truth
     for name, value in moved.items():
         if not name.startswith("chain"):
             mask = np.asarray(free[name], bool) if isinstance(free, dict) else True
-            start = eqx.tree_at(lambda m, name=name: attrgetter(name)(m), start, jnp.where(mask, value, expected[name]))
-    fitted = tmm.fit(start, drawn.observations, free=free, method=method, states=drawn.states if known else None)
+            start = eqx.tree_at(
+                lambda m, name=name: attrgetter(name)(m),
+                start,
+                jnp.where(mask, value, expected[name]),
+            )
+    fitted = tmm.fit(
+        start, drawn.observations, free=free, method=method, states=drawn.states if known else None
+    )
     assert fitted.converged
     for name, error in fitted.standard_errors().items():
         assert (np.abs(fitted.params[name] - expected[name]) <= 4 * error).all(), name
@@ -89,7 +101,11 @@ def test_particle_gradients_recover_stochastic_volatility():
 
     point, steps = np.array(list(truth.values())), 1e-3 * np.eye(3)
     curvature = [
-        [sum(s * t * height(point + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6 for a in steps] for b in steps
+        [
+            sum(s * t * height(point + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6
+            for a in steps
+        ]
+        for b in steps
     ]
     errors = np.sqrt(np.diag(np.linalg.inv(-np.array(curvature))))
     print(fitted.params, errors)
@@ -107,10 +123,17 @@ class Network(eqx.Module):
 def test_a_neural_transition_learns_through_the_filter():
     def model(transition):
         return tmm.NonlinearStateSpace(
-            transition=transition, transition_cov=0.3, observation=lambda x, u: x, observation_cov=0.05, initial_mean=0.0, initial_cov=1.0
+            transition=transition,
+            transition_cov=0.3,
+            observation=lambda x, u: x,
+            observation_cov=0.05,
+            initial_mean=0.0,
+            initial_cov=1.0,
         )
 
-    y = tmm.simulate(model(lambda x, u: 2 * jnp.sin(1.5 * x)), 50, key=KEY, num_series=40).observations
+    y = tmm.simulate(
+        model(lambda x, u: 2 * jnp.sin(1.5 * x)), 50, key=KEY, num_series=40
+    ).observations
     start = model(Network(eqx.nn.MLP(1, 1, 12, 1, jnp.tanh, key=KEY)))
     fitted = tmm.fit(start, y, free="transition", method=tmm.Unscented(), max_steps=150)
     grid = np.linspace(-2, 2, 9)[:, None]
@@ -120,11 +143,16 @@ def test_a_neural_transition_learns_through_the_filter():
 @pytest.mark.slow
 def test_learned_filter_is_within_two_percent_of_the_optimum():
     system, keys = tmm.catalog.stochastic_volatility(), jax.random.split(KEY)
-    train, test = tmm.simulate(system, 40_000, key=keys[0]), tmm.simulate(system, 1000, key=keys[1], num_series=100)
+    train, test = (
+        tmm.simulate(system, 40_000, key=keys[0]),
+        tmm.simulate(system, 1000, key=keys[1], num_series=100),
+    )
     truth = np.asarray(test.states[..., 0])
     best = ((volatility_filter(np.asarray(test.observations[..., 0]))[0] - truth) ** 2).mean()
     for count, refine in [(7, 0), (4, 30)]:
-        model = tmm.learn_exact_filter(train.states, train.observations, num_regimes=count, key=KEY, refine_steps=refine)
+        model = tmm.learn_exact_filter(
+            train.states, train.observations, num_regimes=count, key=KEY, refine_steps=refine
+        )
         error = ((tmm.filter(model, test.observations).mean[..., 0] - truth) ** 2).mean()
         print(count, refine, error, best)
         assert best < error < 1.02 * best

@@ -17,8 +17,19 @@ NILE = tmm.datasets.nile().values
 
 def test_nile_reference_values():
     result, smoothed = tmm.filter(local_level(), NILE), tmm.smooth(local_level(), NILE)
-    found = [result.log_likelihood, result.mean[-1, 0], result.cov[-1, 0, 0], smoothed.mean[0, 0], smoothed.cov[0, 0, 0]]
-    assert np.abs(np.array(found) - [-641.585578, 798.370293, 4032.157942, 1111.220258, 4030.532767]).max() < 1e-6
+    found = [
+        result.log_likelihood,
+        result.mean[-1, 0],
+        result.cov[-1, 0, 0],
+        smoothed.mean[0, 0],
+        smoothed.cov[0, 0, 0],
+    ]
+    assert (
+        np.abs(
+            np.array(found) - [-641.585578, 798.370293, 4032.157942, 1111.220258, 4030.532767]
+        ).max()
+        < 1e-6
+    )
     diffuse = tmm.smooth(local_level(diffuse=True), NILE)
     assert abs(diffuse.log_likelihood + 632.545625) < 1e-6
     assert abs(diffuse.mean[0, 0] - 1111.668319) < 1e-6
@@ -28,12 +39,23 @@ def test_a_classical_model_with_gaps_equals_statsmodels():
     case = Case("classical", steps=40, gaps=True, inputs=False)
     given, peer = case.arguments, KalmanSmoother(2, 3, tolerance=0)
     peer.bind(case.y.copy())
-    names = dict(design="observation", obs_cov="observation_cov", transition="transition", state_cov="transition_cov")
-    for theirs, ours in (names | dict(obs_intercept="observation_offset", state_intercept="transition_offset")).items():
+    names = dict(
+        design="observation",
+        obs_cov="observation_cov",
+        transition="transition",
+        state_cov="transition_cov",
+    )
+    for theirs, ours in (
+        names | dict(obs_intercept="observation_offset", state_intercept="transition_offset")
+    ).items():
         peer[theirs] = given[ours]
     peer["selection"] = np.eye(3)
     peer.initialize_known(given["initial_mean"], given["initial_cov"])
-    expected, result, smoothed = peer.smooth(), tmm.filter(case.model, case.y), tmm.smooth(case.model, case.y)
+    expected, result, smoothed = (
+        peer.smooth(),
+        tmm.filter(case.model, case.y),
+        tmm.smooth(case.model, case.y),
+    )
     close(result.log_likelihood, expected.llf)
     close(result.mean, expected.filtered_state.T)
     close(result.cov, expected.filtered_state_cov.T)
@@ -46,7 +68,9 @@ def test_trend_plus_season_on_co2_equals_statsmodels():
     start = dict(initial_cov=100.0)
     trend = tmm.catalog.local_linear_trend(0.02, 1e-6, 0.08, initial_mean=[315, 0], **start)
     model = trend + tmm.catalog.seasonal(period, 1e-4, harmonics=2, **start)
-    peer = UnobservedComponents(y, "lltrend", freq_seasonal=[{"period": period, "harmonics": 2}], loglikelihood_burn=0)
+    peer = UnobservedComponents(
+        y, "lltrend", freq_seasonal=[{"period": period, "harmonics": 2}], loglikelihood_burn=0
+    )
     peer.ssm.initialize_known(np.asarray(model.initial_mean), 100 * np.eye(6))
     expected, result = peer.smooth([0.08, 0.02, 1e-6, 1e-4]), tmm.smooth(model, y)
     assert np.isnan(y).sum() == 59
@@ -71,10 +95,15 @@ def test_arma_equals_statsmodels():
     close(tmm.log_likelihood(tmm.catalog.arma([0.5, 0.2], [-0.3], 2.0), y), expected)
 
 
-@pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "triplet-lagged")) for f in FAMILIES])
+@pytest.mark.parametrize(
+    "family",
+    [pytest.param(f, marks=[pytest.mark.slow] * (f != "triplet-lagged")) for f in FAMILIES],
+)
 def test_gradient_matches_finite_differences(family):
     case = Case(family, gaps=True, per_step=True)
-    check_gradient(lambda a: tmm.log_likelihood(a[0], case.y, inputs=a[1]), (case.model, case.inputs))
+    check_gradient(
+        lambda a: tmm.log_likelihood(a[0], case.y, inputs=a[1]), (case.model, case.inputs)
+    )
 
 
 def test_forward_mode_and_hessian_match_finite_differences():
@@ -90,14 +119,23 @@ def test_forward_mode_and_hessian_match_finite_differences():
         return tmm.log_likelihood(model, [0.3, np.nan, -1.0, 0.5])
 
     point, gradient = jnp.array([0.5, 0.1, 1.0, 0.2, 0.3]), jax.jit(jax.grad(height))
-    close(jax.jit(jax.jacfwd(height))(point), [slope(jax.jit(height), point, e) for e in np.eye(5)], 1e-7)
+    close(
+        jax.jit(jax.jacfwd(height))(point),
+        [slope(jax.jit(height), point, e) for e in np.eye(5)],
+        1e-7,
+    )
     close(jax.jit(jax.hessian(height))(point), [slope(gradient, point, e) for e in np.eye(5)], 1e-7)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [tmm.Kalman(), tmm.Kalman(smoother="rts"), tmm.Kalman(square_root=True), tmm.Kalman(parallel=True)],
+    [
+        tmm.Kalman(),
+        tmm.Kalman(smoother="rts"),
+        tmm.Kalman(square_root=True),
+        tmm.Kalman(parallel=True),
+    ],
     ids=["plain", "rts", "square_root", "parallel"],
 )
 def test_gradient_of_the_smoother_matches_finite_differences(method):
@@ -108,7 +146,12 @@ def test_gradient_of_the_smoother_matches_finite_differences(method):
 def test_square_root_form_survives_float32_where_the_textbook_update_fails():
     H, R = np.array([[1, 1, 1], [1, 1, 1 + 2.0**-12]]), 2.0**-24 * np.eye(2)
     model = tmm.StateSpace(
-        transition=np.eye(3), transition_cov=np.zeros((3, 3)), observation=H, observation_cov=R, initial_mean=np.zeros(3), initial_cov=np.eye(3)
+        transition=np.eye(3),
+        transition_cov=np.zeros((3, 3)),
+        observation=H,
+        observation_cov=R,
+        initial_mean=np.zeros(3),
+        initial_cov=np.eye(3),
     )
     y = np.ones((3, 2))
     reference = np.linalg.inv(np.eye(3) + 3 * H.T @ H * 2.0**24)
@@ -116,8 +159,12 @@ def test_square_root_form_survives_float32_where_the_textbook_update_fails():
     for _ in y:
         P = P - P @ narrow.T @ np.linalg.pinv(narrow @ P @ narrow.T + np.float32(R)) @ narrow @ P
     assert np.abs(P - reference).max() > 0.05
-    result = tmm.filter(jax.tree.map(jnp.float32, model), np.float32(y), method=tmm.Kalman(square_root=True))
-    assert result.cov.dtype == np.float32 and np.linalg.eigvalsh(np.float64(result.cov)).min() > -1e-7
+    result = tmm.filter(
+        jax.tree.map(jnp.float32, model), np.float32(y), method=tmm.Kalman(square_root=True)
+    )
+    assert (
+        result.cov.dtype == np.float32 and np.linalg.eigvalsh(np.float64(result.cov)).min() > -1e-7
+    )
     close(result.cov[-1], reference, 1e-3)
 
 
@@ -133,7 +180,12 @@ def test_conversions_keep_the_law(timing):
 
 def paper_example(transition=((0.5, 0.1), (1, 0))):
     return tmm.Pairwise(
-        state_dim=1, timing="lagged", transition=transition, noise_cov=[[1, 0.3], [0.3, 1]], initial_mean=0.0, initial_cov=1.0
+        state_dim=1,
+        timing="lagged",
+        transition=transition,
+        noise_cov=[[1, 0.3], [0.3, 1]],
+        initial_mean=0.0,
+        initial_cov=1.0,
     )
 
 
@@ -149,7 +201,10 @@ def test_structure_of_the_papers_example():
 def test_coloured_noise_has_the_stated_autocovariance():
     model = tmm.catalog.coloured_noise(local_level(0.0, 2.0, initial_cov=0.0), 0.6)
     y, lags = np.array([0.3, -1.0, 0.4, 2.0]), np.abs(np.subtract.outer(range(4), range(4)))
-    close(tmm.log_likelihood(model, y), jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, 2 * 0.6**lags))
+    close(
+        tmm.log_likelihood(model, y),
+        jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, 2 * 0.6**lags),
+    )
 
 
 def test_coefficients_may_depend_on_past_observations():
@@ -163,9 +218,15 @@ def test_coefficients_may_depend_on_past_observations():
 def test_pairwise_filter_beats_the_fitted_classical_one():
     truth = paper_example([[0.3, 0.5], [1, -0.6]])
     train, test = (tmm.simulate(truth, 20_000, key=key) for key in jax.random.split(KEY))
-    start, free = local_level(1.0, 1.0, transition=0.5, initial_cov=1.0), ["transition", "observation"]
+    start, free = (
+        local_level(1.0, 1.0, transition=0.5, initial_cov=1.0),
+        ["transition", "observation"],
+    )
     free += ["transition_cov", "observation_cov"]
     classical = tmm.fit(start, train.observations, states=train.states, free=free).model
-    errors = [((tmm.filter(m, test.observations).mean - test.states) ** 2).mean() for m in (truth, classical)]
+    errors = [
+        ((tmm.filter(m, test.observations).mean - test.states) ** 2).mean()
+        for m in (truth, classical)
+    ]
     assert errors[0] < 0.8 * errors[1]
     assert np.isfinite(ravel_pytree(classical)[0]).all()

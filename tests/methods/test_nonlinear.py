@@ -7,8 +7,16 @@ import pytest
 import jaxtmm as tmm
 from tests.support import Case, as_nonlinear, close, same
 
-METHODS = {"extended": tmm.Extended(), "unscented": tmm.Unscented(), "linearized": tmm.Linearized([0.3, -1.0, 2.0])}
-QUICK = [("extended", "triplet-lagged"), ("unscented", "pairwise-synchronous"), ("linearized", "classical")]
+METHODS = {
+    "extended": tmm.Extended(),
+    "unscented": tmm.Unscented(),
+    "linearized": tmm.Linearized([0.3, -1.0, 2.0]),
+}
+QUICK = [
+    ("extended", "triplet-lagged"),
+    ("unscented", "pairwise-synchronous"),
+    ("linearized", "classical"),
+]
 
 
 @pytest.mark.parametrize(
@@ -26,8 +34,12 @@ def test_a_linear_model_gives_the_kalman_filter(name, family):
 
 
 def squared(**changes):
-    arguments = dict(transition=lambda x, u: jnp.sin(x), transition_cov=0.1, observation=lambda x, u: x**2)
-    return tmm.NonlinearStateSpace(**arguments | dict(observation_cov=0.5, initial_mean=1.0, initial_cov=0.3) | changes)
+    arguments = dict(
+        transition=lambda x, u: jnp.sin(x), transition_cov=0.1, observation=lambda x, u: x**2
+    )
+    return tmm.NonlinearStateSpace(
+        **arguments | dict(observation_cov=0.5, initial_mean=1.0, initial_cov=0.3) | changes
+    )
 
 
 def test_extended_filter_equals_the_textbook_recursion():

@@ -30,7 +30,11 @@ def within_error(draws, expected, sigmas=4.5):
     [("triplet-lagged", "prior"), ("pairwise-synchronous", "optimal")]
     + [
         pytest.param(*pair, marks=pytest.mark.slow)
-        for pair in [("correlated", "prior"), ("triplet-lagged", "optimal"), ("pairwise-synchronous", "prior")]
+        for pair in [
+            ("correlated", "prior"),
+            ("triplet-lagged", "optimal"),
+            ("pairwise-synchronous", "prior"),
+        ]
     ],
 )
 def test_linear_models_converge_to_kalman_with_an_unbiased_likelihood(family, proposal):
@@ -38,7 +42,9 @@ def test_linear_models_converge_to_kalman_with_an_unbiased_likelihood(family, pr
     exact, errors = tmm.filter(case.model, case.y, inputs=case.inputs), []
     for size in (200, 3200):
         method = tmm.Particle(size, proposal)
-        result = tmm.filter(case.model, repeated(case.y, 200), inputs=case.inputs, method=method, key=KEY)
+        result = tmm.filter(
+            case.model, repeated(case.y, 200), inputs=case.inputs, method=method, key=KEY
+        )
         within_error(np.exp(result.log_likelihood - exact.log_likelihood), 1)
         errors.append(np.sqrt(((result.mean - exact.mean[None]) ** 2).mean()))
     assert 3 < errors[0] / errors[1] < 5.3
@@ -48,7 +54,9 @@ def test_linear_models_converge_to_kalman_with_an_unbiased_likelihood(family, pr
 @pytest.mark.parametrize("size", [100, pytest.param(5000, marks=pytest.mark.slow)])
 def test_mean_gradient_agrees_with_the_kalman_score(size):
     def gradient(key):
-        return ravel_pytree(jax.grad(tmm.log_likelihood)(AR, Y, method=tmm.Particle(size), key=key))[0]
+        return ravel_pytree(
+            jax.grad(tmm.log_likelihood)(AR, Y, method=tmm.Particle(size), key=key)
+        )[0]
 
     draws = jax.jit(jax.vmap(gradient))(jax.random.split(KEY, 50))
     within_error(draws, ravel_pytree(jax.grad(tmm.log_likelihood)(AR, Y))[0])
@@ -63,7 +71,11 @@ def test_own_model_smooths_forecasts_and_takes_expectations():
     close(result.step_log_likelihood[:3], np.zeros(3), 0)
     close(result.log_weights[:3], np.full((3, 5000), -np.log(5000)))
     close(result.expectation, exact.mean**2 + exact.cov[:, 0], 0.08)
-    close(tmm.smooth(model, y, method=tmm.Particle(1000), key=KEY).mean["x"], tmm.smooth(AR, y).mean, 0.2)
+    close(
+        tmm.smooth(model, y, method=tmm.Particle(1000), key=KEY).mean["x"],
+        tmm.smooth(AR, y).mean,
+        0.2,
+    )
     ahead = tmm.forecast(model, y, 2, method=tmm.Particle(5000), key=KEY)
     close(ahead.observation_cov, tmm.forecast(AR, y, 2).observation_cov, 0.08)
 
@@ -77,11 +89,15 @@ class Wide(tmm.AbstractProposal):
 
 
 def test_own_proposal_keeps_the_likelihood_unbiased():
-    values = tmm.log_likelihood(AR, repeated(Y, 200), method=tmm.Particle(200, Wide(), "residual"), key=KEY)
+    values = tmm.log_likelihood(
+        AR, repeated(Y, 200), method=tmm.Particle(200, Wide(), "residual"), key=KEY
+    )
     within_error(np.exp(values - tmm.log_likelihood(AR, Y)), 1)
 
 
-@pytest.mark.parametrize("method", [tmm.RaoBlackwell(2000), tmm.Particle(2000, "optimal")], ids=["rao", "plain"])
+@pytest.mark.parametrize(
+    "method", [tmm.RaoBlackwell(2000), tmm.Particle(2000, "optimal")], ids=["rao", "plain"]
+)
 def test_switching_filters_converge_to_the_exact_one(method):
     model = switching_model(dx=1, dy=1)
     exact, result = tmm.filter(model, Y), tmm.filter(model, repeated(Y, 30), method=method, key=KEY)
@@ -90,7 +106,9 @@ def test_switching_filters_converge_to_the_exact_one(method):
         close(getattr(result, name).mean(0), getattr(exact, name), 0.02)
 
 
-@pytest.mark.parametrize(("proposal", "error", "share"), [("prior", 0.0456, 0.42), ("optimal", 0.0447, 0.71)])
+@pytest.mark.parametrize(
+    ("proposal", "error", "share"), [("prior", 0.0456, 0.42), ("optimal", 0.0447, 0.71)]
+)
 def test_the_papers_nonlinear_triplet(proposal, error, share):
     model = tmm.catalog.nonlinear_triplet()
     drawn = tmm.simulate(model, 100, key=KEY, num_series=400)

@@ -10,7 +10,15 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jaxtmm as tmm
 from tests.oracles.enumeration import Enumeration
-from tests.support import KEY, check_gradient, close, local_level, same, switching_arguments, switching_model
+from tests.support import (
+    KEY,
+    check_gradient,
+    close,
+    local_level,
+    same,
+    switching_arguments,
+    switching_model,
+)
 
 STEPS = 5
 
@@ -30,7 +38,9 @@ def check_laws(result, paths, n, row=None):
     close(result.cov[row], paths.moments(n)[1])
 
 
-@pytest.mark.parametrize("method", [None, tmm.GPB2(), tmm.Forward(parallel=True)], ids=["forward", "gpb2", "parallel"])
+@pytest.mark.parametrize(
+    "method", [None, tmm.GPB2(), tmm.Forward(parallel=True)], ids=["forward", "gpb2", "parallel"]
+)
 def test_filter_and_smoother_equal_enumeration(method):
     for seed in range(3):
         model, y, u, paths = problem(seed)
@@ -64,7 +74,9 @@ def test_likelihoods_forecast_and_viterbi_equal_enumeration():
 def test_posterior_paths_have_the_enumerated_law():
     model, y, u, paths = problem()
     drawn, count = tmm.sample_posterior(model, y, 20_000, key=KEY, inputs=u), 20_000
-    shares = np.bincount(np.asarray(drawn.regimes) @ 2 ** np.arange(STEPS)[::-1], minlength=32) / count
+    shares = (
+        np.bincount(np.asarray(drawn.regimes) @ 2 ** np.arange(STEPS)[::-1], minlength=32) / count
+    )
     assert np.abs(shares - paths.given(y).weights).max() < 2.5 / count**0.5
     mean, cov = paths.moments(2)
     assert (np.abs(drawn.states[:, 2].mean(0) - mean) < 4.5 * np.sqrt(np.diag(cov) / count)).all()
@@ -85,7 +97,9 @@ def test_a_gap_is_exact_when_y_drives_nothing():
     arguments["transition"][..., 2:] = 0
     y = np.random.default_rng(0).normal(size=(STEPS, 2))
     y[1], y[3, 0] = np.nan, np.nan
-    model = tmm.ExactSwitching(chain=tmm.MarkovChain(transition=table, initial=initial), **arguments)
+    model = tmm.ExactSwitching(
+        chain=tmm.MarkovChain(transition=table, initial=initial), **arguments
+    )
     paths = Enumeration(table, initial, arguments, STEPS).given(y)
     check_laws(tmm.filter(model, y), paths, STEPS - 1)
     check_laws(tmm.smooth(model, y), paths, 1)
@@ -94,7 +108,9 @@ def test_a_gap_is_exact_when_y_drives_nothing():
 @pytest.mark.parametrize("method", [tmm.IMM(), tmm.GPB2()], ids=["imm", "gpb2"])
 def test_approximations_are_exact_when_the_regimes_are_alike(method):
     one, y = local_level(), tmm.datasets.nile().values
-    model = tmm.Switching.from_state_space(tmm.MarkovChain(transition=[[0.9, 0.1], [0.4, 0.6]]), [one, one])
+    model = tmm.Switching.from_state_space(
+        tmm.MarkovChain(transition=[[0.9, 0.1], [0.4, 0.6]]), [one, one]
+    )
     for verb in (tmm.filter, tmm.smooth):
         same(verb(model, y, method=method), verb(one, y), names=["mean", "cov", "log_likelihood"])
 
@@ -102,8 +118,15 @@ def test_approximations_are_exact_when_the_regimes_are_alike(method):
 def test_imm_equals_the_textbook_recursion():
     table, q, r = np.array([[0.9, 0.1], [0.4, 0.6]]), np.array([0.1, 4.0]), np.array([1.0, 2.0])
     parts = [local_level(a, b, initial_cov=3.0) for a, b in zip(q, r, strict=True)]
-    model = tmm.Switching.from_state_space(tmm.MarkovChain(transition=table, initial=[0.5, 0.5]), parts)
-    y, prior, m, P = np.array([0.3, -0.2, 4.0, 4.5, 1.0]), np.full(2, 0.5), np.zeros(2), np.full(2, 3.0)
+    model = tmm.Switching.from_state_space(
+        tmm.MarkovChain(transition=table, initial=[0.5, 0.5]), parts
+    )
+    y, prior, m, P = (
+        np.array([0.3, -0.2, 4.0, 4.5, 1.0]),
+        np.full(2, 0.5),
+        np.zeros(2),
+        np.full(2, 3.0),
+    )
     for value in y:
         probs = prior * np.exp(-((value - m) ** 2) / (2 * (P + r))) / np.sqrt(P + r)
         probs, m, P = probs / probs.sum(), m + P / (P + r) * (value - m), P * r / (P + r)
@@ -136,7 +159,9 @@ class Mirror(tmm.AbstractExactSwitching):
 
     def law(self, j, k, y, following):
         m = self.model
-        return self.given(m.transition[j, k, :, 2:] @ y + m.offset[j, k], m.noise_cov[j, k], following)
+        return self.given(
+            m.transition[j, k, :, 2:] @ y + m.offset[j, k], m.noise_cov[j, k], following
+        )
 
     def transition_log_prob(self, j, k, y, following, u):
         return jnp.log(self.model.chain.transition[j, k]) + self.law(j, k, y, following)[0]
@@ -182,10 +207,15 @@ def test_hard_inputs_give_right_values_and_finite_gradients(trouble):
         table[0], initial = [1, 0], np.array([0.0, 1.0])
     if trouble == "outlier":
         y[2] = 1000 * arguments["noise_cov"][..., 1, 1].max() ** 0.5
-    paths, shift = Enumeration(table, initial, arguments, STEPS).given(y), 1e6 * (trouble == "large mean")
+    paths, shift = (
+        Enumeration(table, initial, arguments, STEPS).given(y),
+        1e6 * (trouble == "large mean"),
+    )
     arguments["offset"] = arguments["offset"] + shift * (1 - arguments["transition"].sum(-1))
     arguments["initial_mean"] = arguments["initial_mean"] + shift
-    model = tmm.ExactSwitching(chain=tmm.MarkovChain(transition=table, initial=initial), **arguments)
+    model = tmm.ExactSwitching(
+        chain=tmm.MarkovChain(transition=table, initial=initial), **arguments
+    )
     result = tmm.filter(model, y + shift)
     close(result.log_likelihood, paths.log_likelihood)
     close(result.regime_probs[-1], paths.probs(STEPS - 1))
@@ -231,7 +261,9 @@ def test_auxiliary_chain_equals_its_joint_table_and_reports_both_parts():
 def test_semi_markov_stays_have_the_given_lengths():
     sojourns = np.array([[0.0, 0.3, 0.7], [0.5, 0.0, 0.5]])
     chain = tmm.AuxiliaryChain.from_sojourns(jumps=[[0, 1], [1, 0]], sojourns=sojourns)
-    model = tmm.HiddenMarkov(chain=chain, emission=tmm.emissions.Poisson(rate=chain.by_regime([1.0, 2.0])))
+    model = tmm.HiddenMarkov(
+        chain=chain, emission=tmm.emissions.Poisson(rate=chain.by_regime([1.0, 2.0]))
+    )
     path = np.asarray(tmm.simulate(model, 20_000, key=KEY).regimes)
     starts = np.flatnonzero(np.diff(path)) + 1
     for k in (0, 1):

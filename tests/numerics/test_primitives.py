@@ -39,4 +39,6 @@ def test_noise_is_standard_normal_and_uncorrelated():
 def test_vector_log_is_accurate_to_two_ulps():
     x = np.concatenate([np.logspace(-307, 308, 20_001), np.linspace(0.5, 2, 20_000)])
     assert (np.abs(jax.jit(vector_log)(x) - np.log(x)) <= 2 * np.spacing(np.abs(np.log(x)))).all()
-    close(vector_log(jnp.array([0, 1, np.inf, -1, np.nan])), [-np.inf, 0, np.inf, np.nan, np.nan], 0)
+    close(
+        vector_log(jnp.array([0, 1, np.inf, -1, np.nan])), [-np.inf, 0, np.inf, np.nan, np.nan], 0
+    )

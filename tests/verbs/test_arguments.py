@@ -11,8 +11,14 @@ Y = np.ones((4, 1))
 BAD = [
     (lambda: local_level(-1.0), "transition_cov.*negative"),
     (lambda: local_level(np.nan), "transition_cov.*finite"),
-    (lambda: local_level(r=[[1, 0.5], [0.2, 1]], observation=[[1], [1]]), "observation_cov.*symmetric"),
-    (lambda: local_level(r=[[1, 2], [2, 1]], observation=[[1], [1]]), "observation_cov.*indefinite"),
+    (
+        lambda: local_level(r=[[1, 0.5], [0.2, 1]], observation=[[1], [1]]),
+        "observation_cov.*symmetric",
+    ),
+    (
+        lambda: local_level(r=[[1, 2], [2, 1]], observation=[[1], [1]]),
+        "observation_cov.*indefinite",
+    ),
     (lambda: local_level(1.0, 1.0, cross_cov=2.0), "cross_cov"),
     (lambda: local_level(transition=np.ones((4, 1, 1))), "transition.*PerStep"),
     (lambda: local_level("wide"), "transition_cov.*numbers"),
@@ -31,7 +37,10 @@ BAD = [
     (lambda: tmm.filter(local_level(), Y, method=tmm.Particle(5)), "key"),
     (lambda: tmm.filter(local_level(), Y, method=tmm.Kalman), "instance"),
     (lambda: tmm.filter(local_level(), Y, keep=["means"]), "keep.*mean"),
-    (lambda: tmm.filter(tmm.catalog.nonstationary_switching(), Y, regimes=[0, 1, 2, 0]), "regimes.*0 to 1"),
+    (
+        lambda: tmm.filter(tmm.catalog.nonstationary_switching(), Y, regimes=[0, 1, 2, 0]),
+        "regimes.*0 to 1",
+    ),
     (lambda: tmm.Particle(10, resampling="best"), "resampling"),
     (lambda: tmm.bounded(2.0, 0, 1), "strictly between"),
 ]

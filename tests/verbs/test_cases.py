@@ -8,14 +8,30 @@ import pytest
 
 import jaxtmm as tmm
 from tests.oracles.dense import Dense, filtered
-from tests.support import KEY, Case, as_nonlinear, check_gradient, close, local_level, same, slope, switching_model
+from tests.support import (
+    KEY,
+    Case,
+    as_nonlinear,
+    check_gradient,
+    close,
+    local_level,
+    same,
+    slope,
+    switching_model,
+)
 
-FORMS = {"plain": tmm.Kalman(), "square_root": tmm.Kalman(square_root=True), "parallel": tmm.Kalman(parallel=True)}
+FORMS = {
+    "plain": tmm.Kalman(),
+    "square_root": tmm.Kalman(square_root=True),
+    "parallel": tmm.Kalman(parallel=True),
+}
 
 
 def two_means(table, initial, means):
     chain = tmm.MarkovChain(transition=table, initial=initial)
-    return tmm.HiddenMarkov(chain=chain, emission=tmm.emissions.Gaussian(mean=means, cov=[1.0, 1.0]))
+    return tmm.HiddenMarkov(
+        chain=chain, emission=tmm.emissions.Gaussian(mean=means, cov=[1.0, 1.0])
+    )
 
 
 @pytest.mark.parametrize("form", ["plain", pytest.param("square_root", marks=pytest.mark.slow)])
@@ -93,9 +109,13 @@ def test_rank_deficient_gradient(form):
 
 def test_vague_prior():
     vague = dict(initial_cov=1e6)
-    model = tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2, **vague) + tmm.catalog.seasonal(7, 1e-4, **vague)
+    model = tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2, **vague) + tmm.catalog.seasonal(
+        7, 1e-4, **vague
+    )
     y = np.sin(np.arange(60.0)) + np.arange(60) / 10
-    exact = tmm.smooth(tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2) + tmm.catalog.seasonal(7, 1e-4), y)
+    exact = tmm.smooth(
+        tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2) + tmm.catalog.seasonal(7, 1e-4), y
+    )
     variances = np.diagonal(tmm.smooth(model, y).cov, 0, 1, 2)
     assert variances.min() > 0
     np.testing.assert_allclose(variances, np.diagonal(exact.cov, 0, 1, 2), rtol=1e-3)
@@ -123,14 +143,20 @@ def test_one_channel_missing():
         return local_level(1.0, R, observation=jnp.stack([2 * p, 1.0])[:, None], initial_cov=1.0)
 
     y = [[2, np.nan]]
-    result, gradient = tmm.filter(model(0.5), y), jax.jit(jax.grad(lambda p: tmm.log_likelihood(model(p), y)))
+    result, gradient = (
+        tmm.filter(model(0.5), y),
+        jax.jit(jax.grad(lambda p: tmm.log_likelihood(model(p), y))),
+    )
     close([result.mean.item(), result.cov.item()], [1, 0.5])
     assert abs(result.log_likelihood + 2.26551) < 1e-5
     close(jax.jit(jax.grad(gradient))(0.5), slope(gradient, 0.5, 1), 1e-7)
 
 
 def test_gap_after_convergence():
-    model, y = Case("correlated", inputs=False).model, np.random.default_rng(0).normal(size=(500, 2))
+    model, y = (
+        Case("correlated", inputs=False).model,
+        np.random.default_rng(0).normal(size=(500, 2)),
+    )
     y[300:311], y[400, 0] = np.nan, np.nan
     same(tmm.filter(model, y), tmm.filter(model, y, state=tmm.init(model)), 1e-12)
 
@@ -144,14 +170,19 @@ def test_silent_broadcast():
 def test_coinciding_sizes(size, steps):
     case = Case("classical", steps=steps, per_step=True)
     result = tmm.filter(case.model, np.stack([case.y] * size), inputs=case.inputs)
-    for found, expected in zip((result.mean, result.cov), filtered(case.dense, case.y), strict=True):
+    for found, expected in zip(
+        (result.mean, result.cov), filtered(case.dense, case.y), strict=True
+    ):
         close(found, np.stack([expected] * size))
 
 
 def test_loose_types():
     expected = tmm.log_likelihood(local_level(), np.array([1.0, 2.0, 3.0]))
     for y in ([1, 2, 3], np.array([1, 2, 3], np.int8), np.float32([1, 2, 3]), jnp.array([1, 2, 3])):
-        close(tmm.log_likelihood(local_level(r=np.float32(15099), transition=np.ones((1, 1))), y), expected)
+        close(
+            tmm.log_likelihood(local_level(r=np.float32(15099), transition=np.ones((1, 1))), y),
+            expected,
+        )
 
 
 def test_lost_precision():
@@ -159,10 +190,17 @@ def test_lost_precision():
         tmm.filter(local_level(), 1e8 + np.arange(3.0))
 
 
-@pytest.mark.parametrize("build", [lambda: Case("classical", inputs=False).model, lambda: switching_model(dx=1)], ids=["linear", "switching"])
+@pytest.mark.parametrize(
+    "build",
+    [lambda: Case("classical", inputs=False).model, lambda: switching_model(dx=1)],
+    ids=["linear", "switching"],
+)
 def test_ragged_batch(build):
     model, y = build(), np.random.default_rng(0).normal(size=(3, 30, 2))
-    lengths, both = np.array([30, 2, 2]), jax.jit(jax.value_and_grad(lambda *a, **k: tmm.log_likelihood(*a, **k).sum()))
+    lengths, both = (
+        np.array([30, 2, 2]),
+        jax.jit(jax.value_and_grad(lambda *a, **k: tmm.log_likelihood(*a, **k).sum())),
+    )
     y[1, 2:], y[2, 2:] = np.inf, np.nan
     alone = [both(model, series[:n]) for series, n in zip(y, lengths, strict=True)]
     jax.tree.map(lambda a, *b: close(a, sum(b)), both(model, y, lengths=lengths), *alone)
@@ -172,9 +210,19 @@ def test_ragged_batch(build):
 
 
 def test_off_by_one():
-    F, u, y = np.array([0.5, 2, -1, 1]), np.array([[1.0], [-2], [3], [0.5]]), np.array([[0.3], [1], [-2], [0.7]])
+    F, u, y = (
+        np.array([0.5, 2, -1, 1]),
+        np.array([[1.0], [-2], [3], [0.5]]),
+        np.array([[0.3], [1], [-2], [0.7]]),
+    )
     one = np.ones((1, 1))
-    arguments = dict(transition_cov=one, observation=one, observation_cov=one, initial_mean=one[0], initial_cov=one)
+    arguments = dict(
+        transition_cov=one,
+        observation=one,
+        observation_cov=one,
+        initial_mean=one[0],
+        initial_cov=one,
+    )
     arguments |= dict(transition_input=one, observation_input=2 * one)
     dense = Dense(arguments | dict(transition=F[:, None, None]), 4, u, ["transition"])
     model = tmm.StateSpace(transition=tmm.PerStep(F), **arguments)
@@ -189,13 +237,25 @@ def test_regime_forecast():
 
 @pytest.mark.parametrize(
     ("build", "method"),
-    [(local_level, None), (local_level, tmm.Particle(50)), (tmm.catalog.nonstationary_switching, None)],
+    [
+        (local_level, None),
+        (local_level, tmm.Particle(50)),
+        (tmm.catalog.nonstationary_switching, None),
+    ],
     ids=["kalman", "particle", "forward"],
 )
 def test_look_ahead_and_resuming(build, method):
-    model, y, options = build(), np.random.default_rng(0).normal(size=100), dict(method=method, key=KEY)
+    model, y, options = (
+        build(),
+        np.random.default_rng(0).normal(size=100),
+        dict(method=method, key=KEY),
+    )
     whole = tmm.filter(model, y, **options)
-    close(tmm.filter(model, np.where(np.arange(100) > 50, 7, y), **options).mean[:51], whole.mean[:51], 0)
+    close(
+        tmm.filter(model, np.where(np.arange(100) > 50, 7, y), **options).mean[:51],
+        whole.mean[:51],
+        0,
+    )
     state, means = tmm.init(model, **options), []
     for chunk in np.split(y, [1, 37]):
         part = tmm.filter(model, chunk, state=state)

@@ -18,7 +18,9 @@ def prepared(family, name):
 
 
 def headline(result):
-    return result.regime_probs if "regime_probs" in result.fields else jax.tree.leaves(result.mean)[0]
+    return (
+        result.regime_probs if "regime_probs" in result.fields else jax.tree.leaves(result.mean)[0]
+    )
 
 
 @pytest.mark.parametrize(("family", "name"), pair_parameters())
@@ -33,14 +35,18 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
     ragged = tmm.filter(model, y, lengths=lengths, key=keys, **options)
 
     def stream(y, key):
-        return jax.lax.scan(lambda s, row: tmm.step(model, s, row), tmm.init(model, key=key, **options), y)[1]
+        return jax.lax.scan(
+            lambda s, row: tmm.step(model, s, row), tmm.init(model, key=key, **options), y
+        )[1]
 
     streamed = jax.jit(jax.vmap(stream))(y, keys)
     for i, n in enumerate(lengths):
         close(headline(ragged)[i, :n], headline(streamed)[i, :n])
         close(ragged.log_likelihood[i], streamed.log_likelihood[i, :n].sum())
 
-    narrow = tmm.log_likelihood(jax.tree.map(jnp.float32, model), np.float32(y[0]), key=keys[0], **options)
+    narrow = tmm.log_likelihood(
+        jax.tree.map(jnp.float32, model), np.float32(y[0]), key=keys[0], **options
+    )
     assert narrow.dtype == np.float32
     close(narrow, ragged.log_likelihood[0], 0.2 if options["method"].needs_key else 1e-4)
 
@@ -55,8 +61,11 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
         check_gradient(height, model)
 
 
-NO_GAPS = [("ExactSwitching", "Forward(parallel)"), ("AbstractExactSwitching", "Forward"), ("AbstractExactSwitching", "Forward(parallel)")]
-
+NO_GAPS = [
+    ("ExactSwitching", "Forward(parallel)"),
+    ("AbstractExactSwitching", "Forward"),
+    ("AbstractExactSwitching", "Forward(parallel)"),
+]
 
 
 @pytest.mark.parametrize("family", MODELS)
@@ -78,7 +87,12 @@ def test_exports_for_cuda(family, name):
         return gradient, headline(verb(model, y, key=keys, **options))
 
     narrow = jax.tree.map(jnp.float32, (model, y))
-    text = jax.export.export(jax.jit(lambda *a: jax.tree.leaves(run(*jax.tree.unflatten(jax.tree.structure(narrow), a)))), platforms=["cuda"])(*jax.tree.leaves(narrow)).mlir_module()
+    text = jax.export.export(
+        jax.jit(
+            lambda *a: jax.tree.leaves(run(*jax.tree.unflatten(jax.tree.structure(narrow), a)))
+        ),
+        platforms=["cuda"],
+    )(*jax.tree.leaves(narrow)).mlir_module()
     assert "callback" not in text and "xla_cpu" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
@@ -87,14 +101,30 @@ def test_exports_for_cuda(family, name):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda y: tmm.smooth(MODELS["Switching"](), y, method=tmm.RaoBlackwell(5), key=KEY), "cannot smooth"),
+        (
+            lambda y: tmm.smooth(MODELS["Switching"](), y, method=tmm.RaoBlackwell(5), key=KEY),
+            "cannot smooth",
+        ),
         (lambda y: tmm.forecast(MODELS["AbstractExactSwitching"](), y, 2), "Particle"),
         (lambda y: tmm.viterbi(MODELS["StateSpace"](), y), "with regimes"),
         (lambda y: tmm.viterbi(MODELS["Switching"](), y, method=tmm.IMM()), "GPB2"),
         (lambda y: tmm.Kalman(square_root=True, parallel=True), "cannot be combined"),
-        (lambda y: tmm.filter(tmm.catalog.local_level(1, 1), y, method=tmm.Kalman(parallel=True)), "diffuse"),
-        (lambda y: tmm.filter(tmm.catalog.local_level(1, 1), y, method=tmm.Particle(5), key=KEY), "diffuse"),
-        (lambda y: tmm.log_likelihood(MODELS["StateSpace"](), y, states=np.ones((3, 2)), method=tmm.Particle(5)), "known states"),
+        (
+            lambda y: tmm.filter(
+                tmm.catalog.local_level(1, 1), y, method=tmm.Kalman(parallel=True)
+            ),
+            "diffuse",
+        ),
+        (
+            lambda y: tmm.filter(tmm.catalog.local_level(1, 1), y, method=tmm.Particle(5), key=KEY),
+            "diffuse",
+        ),
+        (
+            lambda y: tmm.log_likelihood(
+                MODELS["StateSpace"](), y, states=np.ones((3, 2)), method=tmm.Particle(5)
+            ),
+            "known states",
+        ),
     ],
 )
 def test_what_is_unsupported_says_so(call, words):
