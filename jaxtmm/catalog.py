@@ -143,7 +143,7 @@ def seasonal(
 
 
 def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, observation_var: Any = 0.0) -> StateSpace:
-    """The stationary process a_n = sum_i ar_i a_{n-i} + e_n + sum_j ma_j e_{n-j}, with Var e = `variance`."""
+    """The stationary a_n = sum_i ar_i a_{n-i} + e_n + sum_j ma_j e_{n-j}; Var e = `variance`."""
     variance = _scalar("variance", variance)
     ar, ma = (
         jnp.atleast_1d(jnp.asarray(numbers(n, v), variance.dtype))
@@ -173,7 +173,7 @@ def constant_velocity(
     initial_mean: Any = None,
     initial_cov: Any = None,
 ) -> StateSpace:
-    """Positions, seen through noise, whose velocities are Brownian. The state is (positions, velocities).
+    """Noisy positions whose velocities are Brownian. The state is (positions, velocities).
 
     Args:
         acceleration_var: the variance that a velocity gains in unit time.

@@ -59,7 +59,7 @@ class Case:
         h, d = 3, 5
         noise = covariance(rng, d, lead)
         if singular:
-            # Rank-deficient state noise, and a channel that is noise-free or repeats the other's noise.
+            # Rank-deficient state noise, and a channel with no noise or the other's noise.
             factor = rng.normal(size=(*lead, d, 3))
             factor[..., -1, :] = factor[..., -2, :] * rng.choice([0, 0.7])
             noise = factor @ factor.swapaxes(-1, -2) / d

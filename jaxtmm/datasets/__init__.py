@@ -53,7 +53,7 @@ def nile() -> Dataset:
 
 
 def co2() -> Dataset:
-    """Weekly CO2 at Mauna Loa, 1958 to 2001, less 59 weeks. Keeling and Whorf (2004); public domain."""
+    """Weekly CO2 at Mauna Loa, 1958 to 2001, less 59 weeks. Keeling and Whorf (2004)."""
     credit = "Keeling and Whorf (2004); public domain"
     return _load("co2.csv", np.datetime64, "Weekly CO2 at Mauna Loa", credit)
 

@@ -80,9 +80,11 @@ def _gradient(body: Body, constants: list, carry: list, rows: list, moving: tupl
 
     last, saved = lax.scan(checkpoint, carry, starts)
     adjoints, (tail, of_tail) = span(adjoints, last, [leaf[count * width :] for leaf in rows])
-    adjoints, (totals, of_blocks) = lax.scan(
-        lambda a, s: span(a, s[0], block(s[1])), adjoints, (saved, starts), reverse=True
-    )
+
+    def revisit(adjoints: tuple, stored: tuple) -> tuple[tuple, Any]:
+        return span(adjoints, stored[0], block(stored[1]))
+
+    adjoints, (totals, of_blocks) = lax.scan(revisit, adjoints, (saved, starts), reverse=True)
     of_rows = jax.tree.map(
         lambda blocks, rest: jnp.concatenate([blocks.reshape(-1, *rest.shape[1:]), rest]),
         of_blocks,

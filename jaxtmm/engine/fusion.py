@@ -57,7 +57,7 @@ def without_repeats(jaxpr: Any, loops: bool = False) -> Callable[..., Sequence[A
     for eqn in reversed(jaxpr.eqns):
         for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
             view, result = eqn.primitive.name in _VIEWS, eqn.outvars[0]
-            spread = max(1, _size(result) / max(1, _size(v)))
+            spread = max(1, -(-_size(result) // max(1, _size(v))))
             reads[v] += spread * (reads[result] if view else 1)
 
     def function(*arguments: Any) -> list[Any]:

@@ -57,7 +57,7 @@ def _running(eqn: JaxprEqn, values: Any) -> Any:
         return None
     floating = jnp.issubdtype(values.dtype, jnp.floating)
     if eqn.primitive.name == "cummax":
-        start = np.asarray(-np.inf if floating else np.iinfo(values.dtype).min, values.dtype)
+        start: Any = np.asarray(-np.inf if floating else np.iinfo(values.dtype).min, values.dtype)
         return lax.scan(
             lambda a, b: (lax.max(a, b),) * 2, start, values, reverse=eqn.params["reverse"]
         )[1]

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxtmm.engine.program import apply
 
@@ -73,7 +73,7 @@ def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
     """The equations, with those nested in calls, branches and loops."""
     for eqn in eqns:
         yield eqn
-        for inner in jax.extend.core.jaxprs_in_params(eqn.params):
+        for inner in jaxprs_in_params(eqn.params):
             yield from equations(inner.eqns)
 
 

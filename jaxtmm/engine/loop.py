@@ -118,7 +118,8 @@ def _in_kernel(
         jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)
     ]
     body, extra = flat_jaxpr(lambda *a: lanes.evaluate(plan.body, a, flags, wanted, width), *shapes)
-    step, whole = partial(without_repeats(body), *extra), cpu.fits_one_kernel(body.eqns)
+    step: Callable[..., Sequence[Any]] = partial(without_repeats(body), *extra)
+    whole = cpu.fits_one_kernel(body.eqns)
     if not whole and cpu.self_contained(body.eqns, also=RULES):
         body, extra = flat_jaxpr(partial(without_repeats(body, loops=True), *extra), *shapes)
         if whole := cpu.fits_one_kernel(body.eqns):

@@ -1,4 +1,4 @@
-"""Pictures of results, with matplotlib. Each function draws on `ax`, or a new one, and returns it."""
+"""Pictures of results. Each function draws on `ax`, or a new one, and returns it."""
 
 from collections.abc import Sequence
 from typing import Any

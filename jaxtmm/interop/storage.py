@@ -98,7 +98,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def save(path: str | os.PathLike, model: Any) -> None:
-    """Write a model to one file, with no pickle. A file already there is replaced whole or not at all.
+    """Write a model to one file, with no pickle. An existing file is replaced whole or not at all.
 
     Functions are not stored, though their arrays are; `load` then needs `like=`.
     """
@@ -152,7 +152,8 @@ def _opaque(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
         values[i] = _decode(node["leaves"][path], _ABSENT, arrays, where)
         if np.shape(values[i]) != np.shape(leaves[i]):
             raise _Mismatch(
-                f"like: expected {where}.{path} to have shape {np.shape(values[i])}, got {np.shape(leaves[i])}"
+                f"like: expected {where}.{path} to have shape {np.shape(values[i])}, "
+                f"got {np.shape(leaves[i])}"
             )
     return replace_leaves(like, values)
 

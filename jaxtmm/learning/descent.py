@@ -91,7 +91,7 @@ class Descent(Driver):
         progress = progress.recorded(accepted, -point.loss * problem.count)
 
         scales, shift = survey.scales, self._weights(problem)
-        extras = {"value": point.loss, "grad": point.slope * scales}
+        extras: dict[str, Any] = {"value": point.loss, "grad": point.slope * scales}
         if data is not None:
             loss = self._loss(problem, state, data)
             extras["value_fn"] = lambda z: loss((z - shift) * scales)

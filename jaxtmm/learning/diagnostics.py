@@ -67,7 +67,8 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
     """
     if not isinstance(result, FilterResult) or "standardised_innovation" not in result.fields:
         raise TypeError(
-            "result: expected that of filter with a Kalman-type method, keeping standardised_innovation"
+            "result: expected that of filter with a Kalman-type method, "
+            "keeping standardised_innovation"
         )
     white = np.asarray(result.standardised_innovation, np.float64)
     seen, steps = ~np.isnan(white), white.shape[-2]

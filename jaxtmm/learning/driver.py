@@ -33,7 +33,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def begin(cls, problem: Problem, max_steps: int) -> "Progress":
-        status = jnp.where(problem.extent.count > 0, Status.RUNNING, Status.NO_DATA)
+        status = jnp.where(problem.extent.steps > 0, Status.RUNNING, Status.NO_DATA)
         history = jnp.full(max_steps + 1, jnp.nan, problem.dtype)
         return cls(status.astype(jnp.int32), jnp.int32(-1), history)
 

@@ -19,8 +19,8 @@ from jaxtmm.methods.mixture import MixtureMethod
 from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.base import fields
 from jaxtmm.models.emissions import BuiltInEmission
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.linear import LinearModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.small import choose
 
@@ -66,7 +66,7 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
     for block in blocks:
         if block.kind == "covariance":
             mask, value = block.mask, block.read(jax.tree.leaves(model))
-            rows = mask.any(-1)
+            rows = np.asarray(mask.any(-1))
             inside = connected(mask) & rows[..., None]
             beside = (rows[..., :, None] | rows[..., None, :]) & ~inside
             unseen = isinstance(model, Switching) and not mask[..., : model.state_dim].any()
@@ -76,7 +76,8 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
                 and np.any(np.asarray(value)[beside])
             ):
                 refuse(
-                    f"for part of {' and '.join(filter(None, block.names))}, unless it is an uncorrelated block"
+                    f"for part of {' and '.join(filter(None, block.names))}, "
+                    "unless it is an uncorrelated block"
                 )
 
 

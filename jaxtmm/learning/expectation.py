@@ -6,7 +6,7 @@ current W, which do not cancel when the data has a large mean.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from jaxtmm.methods.kalman import Kalman
 from jaxtmm.models import emissions
 from jaxtmm.models.base import at_step
 from jaxtmm.models.convert import input_matrices
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.linear import LinearModel, StateSpace, System
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.gaussian import regress
 from jaxtmm.numerics.small import matvec, sandwich
@@ -30,7 +31,7 @@ from jaxtmm.numerics.small import matvec, sandwich
 class Moments(NamedTuple):
     """For each group: its weight, and weighted sums of products of residual e and regressor z."""
 
-    count: Float[Array, " G"]
+    visits: Float[Array, " G"]
     ee: Float[Array, "G d d"]
     ez: Float[Array, "G d k"]
     zz: Float[Array, "G k k"]
@@ -113,6 +114,9 @@ def _live(time: Timeline, weights: Array) -> Array:
 class _SeeingStates(Kalman):
     """The Kalman filter whose observation ends with x, free of noise."""
 
+    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
+        __init__ = Kalman.__init__
+
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
         (F, f, Q, H, h, R, S), x = model.system(datum.input), model.state_dim
         H = jnp.concatenate([H, jnp.eye(x, len(F), dtype=F.dtype)])
@@ -158,8 +162,8 @@ def _switching(time: Timeline, found: dict[str, Any], pairs: Array, probs: Array
         covs = jnp.block([[around, lag], [lag.mT, spread]])
         covs = jnp.roll(covs, -1, 0).reshape(time.size, size**2, 2 * d, 2 * d)
 
-    def step(now: Any, datum: Datum, *law: Any) -> tuple:
-        return _terms(regressions(now)["step"][0], *law, datum.input)
+    def step(now: Any, datum: Datum, weights: Array, means: Array, covs: Any) -> tuple:
+        return _terms(regressions(now)["step"][0], weights, means, covs, datum.input)
 
     terms = time.over_time(step, jnp.roll(pairs, -1, 0).reshape(time.size, -1), means, covs)
     return {"step": _summed(d, *terms), "start": _of_start(time, probs[0], *start)}

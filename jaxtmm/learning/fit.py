@@ -176,7 +176,7 @@ def fit(
     request = next(requests())
     counts, variances = zip(*(jax.jit(Data.extent)(data) for data in read()), strict=True)
     problem = _problem(model, request, free, tied, penalty, optimizer)
-    problem = dataclasses.replace(problem, extent=Extent(sum(counts), min(variances)))
+    problem = dataclasses.replace(problem, extent=Extent(jnp.stack(counts).sum(), min(variances)))
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
     outcome = run_batches(problem, read, driver, max_steps, progress)
     return FitResult.of(

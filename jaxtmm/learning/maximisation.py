@@ -44,7 +44,7 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
     def misfit(step: Array) -> Array:
         new = regressions(_model(problem, moved(step)))
         squares = {k: _shifted(moments[k], new[k][0] - now[k][0]) for k in now}
-        return sum((precisions[k] * squares[k]).sum() for k in now)
+        return jnp.stack([(precisions[k] * squares[k]).sum() for k in now]).sum()
 
     zero = problem.origin[real]
     curvature, slope = jax.jacfwd(lambda step: (jax.grad(misfit)(step),) * 2, has_aux=True)(zero)
@@ -57,7 +57,9 @@ def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, 
     """Pool the squared residuals of the groups that share each entry."""
     before, after = (regressions(_model(problem, values)) for values in (old, new))
     squares = {k: symmetric(_shifted(moments[k], after[k][0] - before[k][0])) for k in after}
-    counts = {k: jnp.broadcast_to(moments[k].count[:, None, None], squares[k].shape) for k in after}
+    counts = {
+        k: jnp.broadcast_to(moments[k].visits[:, None, None], squares[k].shape) for k in after
+    }
     _, pool = jax.vjp(lambda v: {k: r[1] for k, r in regressions(_model(problem, v)).items()}, new)
 
     def update(block: Block, value: Array, total: Array, count: Array) -> Array:
@@ -110,10 +112,10 @@ def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values
 
 
 def maximise(problem: Problem, values: Values, found: dict[str, Any], min_count: float) -> Values:
-    """The values that raise the expected log-likelihood: coefficients, then covariances given them."""
+    """Raise the expected log-likelihood: coefficients first, then covariances given them."""
 
     def supported(moments: Moments) -> Moments:
-        enough = moments.count > max(min_count, float(jnp.finfo(moments.count.dtype).eps))
+        enough = moments.visits > max(min_count, float(jnp.finfo(moments.visits.dtype).eps))
         return Moments(*(a * jnp.expand_dims(enough, range(1, a.ndim)) for a in moments))
 
     moments = {k: supported(m) for k, m in found.items() if isinstance(m, Moments)}

@@ -68,7 +68,7 @@ class Data(eqx.Module):
 class Extent(NamedTuple):
     """The number of steps with an observation, and the least variance of a channel that varies."""
 
-    count: Float[Array, ""]
+    steps: Float[Array, ""]
     variance: Float[Array, ""]
 
 
@@ -95,12 +95,12 @@ class Problem(eqx.Module):
 
     @property
     def dtype(self) -> Any:
-        return self.extent.count.dtype
+        return self.extent.steps.dtype
 
     @property
     def count(self) -> Array:
         """What the loss is divided by, so that tolerances do not depend on the amount of data."""
-        return jnp.maximum(self.extent.count, 1)
+        return jnp.maximum(self.extent.steps, 1)
 
     @property
     def bases(self) -> Values:
@@ -129,7 +129,7 @@ class Problem(eqx.Module):
         return self.gathered(lambda block, value: value.ravel()[block.entries], self.bases)
 
     def headroom(self) -> Float[Array, " P"]:
-        """How far each log-variance can fall before it is negligible beside its start and the data."""
+        """How far each log-variance can fall until negligible beside its start and the data."""
         start = self.gathered(Block.variances, self.bases)
         ratio = jnp.maximum(start / self.extent.variance, 1)
         return jnp.where(
@@ -143,7 +143,8 @@ class Problem(eqx.Module):
 
     def model(self, values: Values) -> Any:
         """The template with these values."""
-        leaves, changed = jax.tree.leaves(self.template), {}
+        leaves = jax.tree.leaves(self.template)
+        changed: dict[int, Any] = {}
         for block, value in zip(self.blocks, values, strict=True):
             changed |= block.write(leaves, value)
         return replace_leaves(self.template, changed)

@@ -122,7 +122,7 @@ class FitResult:
         return PerSeries.unchecked(self._fitted) if self._about.per_series else self._fitted
 
     def _by_name(self, values: Any) -> dict[str, Any]:
-        named = {}
+        named: dict[str, Any] = {}
         for block, value in zip(self._about.blocks, values, strict=True):
             parts = (jax.vmap(block.parts) if self._about.per_series else block.parts)(value)
             named |= {name: part for name, part in zip(block.names, parts, strict=True) if name}
@@ -270,21 +270,9 @@ class FitResult:
                     np.tril(shown) if block.kind == "covariance" and name != "cross_cov" else shown
                 )
                 for i in map(tuple, np.argwhere(shown)):
-                    text = (
-                        "boundary"
-                        if np.isnan(error[i])
-                        else "unidentified"
-                        if np.isinf(error[i])
-                        else f"{error[i]:.4g}"
-                    )
                     if not any(i[: block.tied]):
-                        rows.append(
-                            (
-                                _label(name, i[block.tied :], value.shape[block.tied :]),
-                                f"{value[i]:.6g}",
-                                text,
-                            )
-                        )
+                        label = _label(name, i[block.tied :], value.shape[block.tied :])
+                        rows.append((label, f"{value[i]:.6g}", _error_text(error[i])))
         message = self.message[series] if self._about.per_series else self.message
         return _Text(
             "\n".join(
@@ -292,7 +280,8 @@ class FitResult:
                     f"{type(self._fitted).__name__}: {self.num_parameters[at]} parameters, "
                     f"{int(self._outcome.num_observations[at])} observed steps",
                     message,
-                    f"log-likelihood {self.log_likelihood[at]:.4f}   AIC {self.aic[at]:.2f}   BIC {self.bic[at]:.2f}",
+                    f"log-likelihood {self.log_likelihood[at]:.4f}   AIC {self.aic[at]:.2f}   BIC "
+                    f"{self.bic[at]:.2f}",
                     _table(rows),
                     *self._caveats(),
                 ]
@@ -325,6 +314,10 @@ class _Text(str):
 
 def _label(name: str, index: Any, shape: tuple[int, ...]) -> str:
     return name if np.prod(shape) == 1 else f"{name}[{', '.join(map(str, index))}]"
+
+
+def _error_text(error: float) -> str:
+    return "boundary" if np.isnan(error) else "unidentified" if np.isinf(error) else f"{error:.4g}"
 
 
 def _table(rows: list) -> str:

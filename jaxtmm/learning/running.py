@@ -90,7 +90,7 @@ def _outcome(driver: Driver, problem: Problem, state: Any, likelihood: Callable)
         model = choose(state.progress.steps <= 0, start, model)
     empty = state.progress.status == Status.NO_DATA
     height = jnp.where(empty, 0, height)
-    sizes = problem.active().sum(), problem.extent.count
+    sizes = problem.active().sum(), problem.extent.steps
     return Outcome(model, values, height, height - cost, state.progress, *sizes, repaired)
 
 
@@ -169,7 +169,7 @@ def run_job(job: Job, driver: Driver, max_steps: int, progress: bool | None) -> 
         states = _advance(job, driver, states, jnp.int32(2**30))[0]
     else:
         states = _until_done(
-            lambda s, n: _advance(job, driver, s, np.int32(n)), states, max_steps, progress
+            lambda s, n: _advance(job, driver, s, jnp.int32(n)), states, max_steps, progress
         )
     return _finish(job, driver, states)
 

@@ -12,7 +12,8 @@ import paramax
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind
 from jaxtmm.models.base import Component, fields, nodes_along
-from jaxtmm.models.linear import GaussianModel, LinearModel, StateSpace
+from jaxtmm.models.gaussian import GaussianModel, LinearModel
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.switching import ExactSwitching, Switching
 

@@ -82,7 +82,8 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> An
         return emissions.Gaussian(mean=means, cov=covs)
     if (rows < 0).any() or (rows % 1 > 0).any() or kind == "categorical" and rows.shape[1] > 1:
         raise ValueError(
-            f"y: expected non-negative integers, in one channel if categorical, for a {kind} emission"
+            "y: expected non-negative integers, in one channel if categorical, "
+            f"for a {kind} emission"
         )
     if kind == "poisson":
         return emissions.Poisson(rate=0.9 * means + 0.1 * means.mean(0))
@@ -99,7 +100,7 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> An
 def switching_start(
     z: np.ndarray, x: int, count: int, by_pair: bool, given_first: bool = False
 ) -> ExactSwitching:
-    """Regimes follow the level of x if there is one, and else the residuals of one autoregression."""
+    """Regimes follow the level of x if there is one, or else the residuals of an autoregression."""
     d, pairs = z.shape[-1], np.concatenate([z[:, 1:], z[:, :-1]], axis=-1)
     whole = ~np.isnan(pairs).any(-1)
     if whole.sum() < 2 * count + d:

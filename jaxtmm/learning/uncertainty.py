@@ -56,7 +56,7 @@ def errors(
 ) -> Errors:
     """The delta method, leaving out directions along which the likelihood is flat."""
     least = 1e-6 if curvature.itemsize > 4 else 1e-3
-    curvature, slopes = np.float64(curvature + curvature.T) / 2, np.float64(slopes)
+    curvature, slopes = (curvature + curvature.T).astype(float) / 2, slopes.astype(float)
     moving = (slopes != 0).any(1)
     if not np.isfinite(curvature[np.ix_(active, active)]).all():
         return Errors(np.where(moving, np.nan, 0), True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.models.linear import System
+from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.diffuse import carry_through, resolve
 from jaxtmm.numerics.gaussian import Whitener, update_cov, whiten
 from jaxtmm.numerics.small import diagonal, flush, matmul, matvec, reciprocal, roundoff, sandwich

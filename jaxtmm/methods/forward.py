@@ -55,7 +55,8 @@ class Forward(MixtureMethod):
                 )
         elif isinstance(model, AbstractExactSwitching) and not patterns().all():
             raise ValueError(
-                "y: the general exact family has no exact filter across a gap; use method=Particle(n)"
+                "y: the general exact family has no exact filter across a gap; "
+                "use method=Particle(n)"
             )
         elif self.parallel and not patterns().all():
             raise ValueError("y: Forward(parallel=True) cannot cross a gap; use Forward()")

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, advance, gains, observe
 from jaxtmm.methods.smoothing import Backward, Link, smooth_step
-from jaxtmm.models.linear import GaussianModel, System
+from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.diffuse import carry_through, with_infinities
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matvec, symmetric
@@ -67,7 +67,8 @@ class GaussianMethod(AbstractMethod):
 
     def halves(self, model: Any, carry: Any, datum: Datum) -> tuple[Belief, System, Gains, Means]:
         """Take a step, after conditioning on x_n if the datum holds it."""
-        belief, density = self.predicted(model, carry), 0.0
+        belief = self.predicted(model, carry)
+        density: Any = 0.0
         if datum.state is not None:
             known = ~jnp.isnan(datum.state)
             select = jnp.eye(len(known), len(belief.mean), dtype=belief.mean.dtype)

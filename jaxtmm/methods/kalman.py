@@ -12,7 +12,7 @@ from jaxtmm.methods.gaussian import GaussianMethod
 from jaxtmm.methods.square_root import square_root_gains
 from jaxtmm.methods.steady import SteadyState
 from jaxtmm.models.arguments import flag, one_of
-from jaxtmm.models.linear import LinearModel, System
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import cholesky
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtmm.methods.base import Datum
 from jaxtmm.methods.conditioning import Spread, correct
 from jaxtmm.methods.linearising import tangent
-from jaxtmm.models.linear import LinearModel
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics.discrete import draw_index, log, normalise
 from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten
 from jaxtmm.numerics.small import diagonal, matmul, matvec, symmetric
@@ -123,7 +123,8 @@ class GaussianKernel(Kernel):
 
     def _emission(self, s: Array, now: Moment) -> Array:
         model, datum = now
-        return log_density(datum.y, *model.observation_law(s, datum.input), datum.observed)
+        mean, cov = model.observation_law(s, datum.input)
+        return log_density(datum.y, mean, cov, datum.observed)
 
     def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
         model, datum = now

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.conditioning import Belief, observe
 from jaxtmm.methods.gaussian import GaussianMethod
 from jaxtmm.models.arguments import check_contents, numbers
-from jaxtmm.models.linear import GaussianModel, System, pairwise_system
+from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root, solve
 
@@ -64,6 +64,9 @@ class Extended(_Linearising):
     With lagged timing one function gives both y_n and x_{n+1}, and is linearised at the
     predicted mean.
     """
+
+    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
+        __init__ = _Linearising.__init__
 
     def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
         return tangent(law, belief.mean)

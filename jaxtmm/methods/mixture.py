@@ -79,7 +79,7 @@ def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     return lax.cond(plain, directly, by_logarithms)
 
 
-def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, Array]:
+def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, Any]:
     """The reported laws of the regimes and of x; NaN once the data have ruled everything out."""
     probs, x = jnp.where(probs.sum() > 0, probs, jnp.nan), model.state_dim
     fields = model.regimes.margins(probs)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -17,9 +17,9 @@ from jaxtmm.methods.kernels import Draws, GaussianKernel, Kernel, Moment, Switch
 from jaxtmm.methods.population import Population, PopulationMethod
 from jaxtmm.methods.sampled_kernels import ExactFamilyKernel, HiddenMarkovKernel, MarkovKernel
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
+from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.linear import GaussianModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import draw_index, mixture_moments, normalise
 from jaxtmm.numerics.noise import standard_normals
@@ -268,6 +268,9 @@ class Particle(PopulationMethod):
 
 class _PathSampler(Particle):
     """Reports the backward paths themselves."""
+
+    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
+        __init__ = Particle.__init__
 
     def _paths(self, paths: Any, now: Moment) -> dict[str, Any]:
         model, (hidden, v) = now.model, self._parts(paths, now)

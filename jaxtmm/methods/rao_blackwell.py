@@ -1,6 +1,6 @@
 """The Rao-Blackwellised particle filter: regimes are drawn, and x is integrated exactly."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ class RaoBlackwell(PopulationMethod):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         ess_threshold: resample when the effective size falls below this fraction of N.
     """
+
+    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
+        __init__ = PopulationMethod.__init__
 
     def accepts(self, model: Any) -> bool:
         return isinstance(model, Switching)

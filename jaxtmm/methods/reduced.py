@@ -17,7 +17,7 @@ from jaxtmm.methods.gaussian import GaussianMethod
 from jaxtmm.methods.kalman import Kalman
 from jaxtmm.models.arguments import is_traced, whole_number
 from jaxtmm.models.base import map_steps
-from jaxtmm.models.linear import LinearModel, System
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import drop_residue, whiten
 from jaxtmm.numerics.small import (
     choose,
@@ -84,12 +84,12 @@ def _chart(model: Any, system: System, y: Array, observed: Array, m: int) -> tup
 
 
 @eqx.filter_jit
-def _fewest_noise_free(model: Any, observed: Array) -> Array:
+def _fewest_noise_free(model: Any, observed: Any) -> Array:
     return map_steps(lambda now: _noise_free(now, now.system(None), observed)[1].sum(), model).min()
 
 
 @eqx.filter_jit
-def _holds(model: Any, observed: Array, m: int) -> Array:
+def _holds(model: Any, observed: Any, m: int) -> Array:
     """Whether the observed channels give m constraints at every step."""
     y = jnp.zeros(len(observed), model.transition.dtype)
     return map_steps(lambda now: _chart(now, now.system(None), y, observed, m)[3], model).all()

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on
-from jaxtmm.models.linear import System
+from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.diffuse import carry_through
 from jaxtmm.numerics.small import choose, diagonal, matmul, matvec, root, roundoff, sandwich
@@ -88,7 +88,7 @@ class Link:
         return law, matvec(jnp.abs(self.cross), root(diagonal(information))) ** 2
 
     def regression(self) -> tuple[Affine, Array | None]:
-        """The law of q given s_{n+1} less its prediction, and the factor left of q's diffuse part."""
+        """The law of q given s_{n+1} less its prediction, and the rest of its diffuse factor."""
         F, _, Q, H, _, R, S = self.system
         following, left = self.gains.following, self.gains.correction.filtered.diffuse
         diffuse = None
@@ -121,6 +121,7 @@ def smooth_step(
 
     def with_rts() -> tuple[Smoothed, Array | None]:
         (G, mean, cov), left = link.regression()
+        assert cov is not None
         lag = matmul(later.spread.cov, G.T)
         second = Smoothed(
             mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag

@@ -7,15 +7,16 @@ from jaxtyping import Array
 
 from jaxtmm.models.arguments import PerStep, one_of
 from jaxtmm.models.base import map_steps, time_varying
-from jaxtmm.models.linear import JointLinearModel, LinearModel, Pairwise, StateSpace, System
+from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.models.linear import JointLinearModel, Pairwise, StateSpace
 from jaxtmm.numerics.small import block_diagonal, matmul, matvec, sandwich
 
 
 def require_linear(model: Any, kind: type = LinearModel) -> None:
     """Raise unless `model` is a linear model of the given kind."""
     if not isinstance(model, kind):
-        names = {StateSpace: "a StateSpace", LinearModel: "a StateSpace, Pairwise or Triplet"}
-        raise TypeError(f"model: expected {names[kind]}, got {type(model).__name__}")
+        expected = "a StateSpace" if kind is StateSpace else "a StateSpace, Pairwise or Triplet"
+        raise TypeError(f"model: expected {expected}, got {type(model).__name__}")
 
 
 def _stepwise(build: Any, *models: Any) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class AbstractEmission(Component):
         raise TypeError(f"{type(self).__name__} must define sample for simulation")
 
     def moments(self, regime: Array, u: Any) -> tuple[Array, Array] | None:
-        """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold regimes only."""
+        """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold only v."""
         return None
 
     def log_probs(

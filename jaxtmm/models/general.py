@@ -87,18 +87,18 @@ class AbstractMarkovModel(Model):
 
     def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
         first, second = jax.random.split(key)
-        y = self.drawn_observation(first, *carry, u)
-        return (self.drawn_transition(second, *carry, y, u), y), {
-            "states": carry[0],
-            "observations": y,
-        }
+        hidden, previous = carry
+        y = self.drawn_observation(first, hidden, previous, u)
+        following = self.drawn_transition(second, hidden, previous, y, u)
+        return (following, y), {"states": hidden, "observations": y}
 
 
 def like(name: str, value: Any, template: Any) -> Any:
     """A pytree that a user's function returned, checked against the hidden state."""
-    if jax.tree.structure(value) != jax.tree.structure(template):
+    expected: Any = jax.tree.structure(template)
+    if expected != jax.tree.structure(value):
         raise ValueError(
-            f"{name}: expected it to return a pytree like {jax.tree.structure(template)}, "
+            f"{name}: expected it to return a pytree like {expected}, "
             f"got {jax.tree.structure(value)}"
         )
 
@@ -162,7 +162,7 @@ class AbstractExactSwitching(Model):
     def sample_transition(
         self, key: PRNGKeyArray, j: Array, y: Array, u: Any
     ) -> tuple[Array, Array]:
-        """Draw (v_{n+1}, y_{n+1}). Only simulation, and gaps and forecasts under `Particle`, need it."""
+        """Draw (v_{n+1}, y_{n+1}), for simulation, and for gaps and forecasts under `Particle`."""
         raise _undefined(self, "sample_transition", "simulation, gaps or forecasts")
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:

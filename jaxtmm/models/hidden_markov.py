@@ -29,7 +29,8 @@ class HiddenMarkov(Model):
         self.chain, self.emission = read_chain(chain), emission
         if not isinstance(emission, AbstractEmission):
             raise TypeError(
-                f"emission: expected a subclass of jaxtmm.emissions.AbstractEmission, got {type(emission).__name__}"
+                "emission: expected a subclass of jaxtmm.emissions.AbstractEmission, "
+                f"got {type(emission).__name__}"
             )
         if isinstance(emission, BuiltInEmission) and emission.num_regimes != chain.regimes.size:
             raise ValueError(

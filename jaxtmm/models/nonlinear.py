@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, one_of, shaped, whole_number
-from jaxtmm.models.linear import GaussianModel
+from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.small import symmetric
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import is_traced, one_of
 from jaxtmm.models.convert import require_linear
-from jaxtmm.models.linear import JointLinearModel, LinearModel
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.linear import JointLinearModel
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.small import symmetric
 

@@ -1,7 +1,7 @@
 """Pairwise linear models whose coefficients follow a hidden Markov chain."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, is_tr
 from jaxtmm.models.base import Model, at_step, time_varying
 from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
-from jaxtmm.models.linear import Pairwise, StateSpace, driven
+from jaxtmm.models.gaussian import driven
+from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.numerics.discrete import draw_index, stationary_probs
 from jaxtmm.numerics.gaussian import draw, whiten
 from jaxtmm.numerics.small import (
@@ -244,7 +245,8 @@ class Switching(Model):
 
     def restricted(self, start: int, state_dim: int, cls: type | None = None) -> "Switching":
         """The model of z[start:], without checks. It must not depend on the entries dropped."""
-        model, z = object.__new__(cls or type(self)), slice(start, None)
+        model: Any = object.__new__(cls or type(self))
+        z = slice(start, None)
         values = {
             **{
                 name: getattr(self, name)[..., z, z]
@@ -344,6 +346,9 @@ class ExactSwitching(Switching):
     (v, y) is then a Markov chain. With `state_dim=0` it is a Markov-switching autoregression.
     """
 
+    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
+        __init__ = Switching.__init__
+
     def __check_init__(self) -> None:
         block = self.transition[..., self.state_dim :, : self.state_dim]
         if (
@@ -352,7 +357,8 @@ class ExactSwitching(Switching):
             and np.any(np.asarray(block) != 0)
         ):
             raise ValueError(
-                f"transition: expected zeros in the block from x to y, got {np.abs(block).max():.6g}. "
+                "transition: expected zeros in the block from x to y, "
+                f"got {np.abs(block).max():.6g}. "
                 "Use Switching for such a model; its nearest_exact() is an ExactSwitching one."
             )
 

@@ -1,7 +1,7 @@
 """Data that is read a batch at a time."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ class Batches:
 
     def __init__(
         self,
-        source: Any | Iterable | Callable[[], Iterable],
+        source: Any,
         batch_size: int | None = None,
         *,
         progress: bool | None = None,
@@ -66,11 +66,11 @@ class Batches:
         ):
             own = dict(item) if isinstance(item, dict) else {"y": item}
             y = own.pop("y", None)
-            shape = getattr(y.y if isinstance(y, Panel) else y, "shape", ())
+            shape: Any = getattr(y.y if isinstance(y, Panel) else y, "shape", ())
             if len(shape) != 3 or not set(own) <= set(_KEYWORDS):
                 raise ValueError(
-                    f"y: expected batch {i} to be an array of shape (B, T, dy), or a dict of it and "
-                    f"{', '.join(_KEYWORDS)}; got shape {shape} and keys {list(own)}"
+                    f"y: expected batch {i} to be an array of shape (B, T, dy), or a dict of "
+                    f"it and {', '.join(_KEYWORDS)}; got shape {shape} and keys {list(own)}"
                 )
             part, start = slice(start, start + shape[0]), start + shape[0]
             ranks = dict(zip(_KEYWORDS, (3, 1, 2, 2, 3), strict=True))

@@ -44,7 +44,8 @@ def on_host(array: Any) -> bool:
     """Whether NumPy can read an array without a transfer."""
     if not isinstance(array, jax.Array):
         return True
-    return not is_traced(array) and [d.platform for d in array.sharding.device_set] == ["cpu"]
+    devices: Any = () if is_traced(array) else array.sharding.device_set
+    return [device.platform for device in devices] == ["cpu"]
 
 
 def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
@@ -104,7 +105,8 @@ def read_lengths(lengths: Any, y: Any) -> Any:
     lengths = numbers("lengths", lengths)
     if y.ndim != 3 or lengths.shape != y.shape[:1]:
         raise ValueError(
-            f"lengths: expected shape (B,) with y of shape (B, T, dy); got {lengths.shape} with y of shape {y.shape}"
+            "lengths: expected shape (B,) with y of shape (B, T, dy); "
+            f"got {lengths.shape} with y of shape {y.shape}"
         )
     if lengths.dtype.kind not in "iu":
         raise TypeError(f"lengths: expected integers, got dtype {lengths.dtype}")
@@ -160,7 +162,8 @@ def read_path(
         path = xp.where(xp.arange(path.shape[1])[None] < end, path, -1)
     if xp is np and (wrong := (path < -1) | (path >= count) | (path != np.floor(path))).any():
         raise ValueError(
-            f"{name}: expected integers from 0 to {count - 1}, or -1 if unknown; got {path[wrong][0]}"
+            f"{name}: expected integers from 0 to {count - 1}, or -1 if unknown; "
+            f"got {path[wrong][0]}"
         )
     after = [(0, 0)] * (path.ndim - 1) + [(0, steps + horizon - path.shape[-1])]
     return xp.pad(path.astype(np.int32), after, constant_values=-1)

@@ -42,7 +42,8 @@ def resumed(model: Any, y: Any, state: State | None, method: Any, **keywords: An
     size = request.layout.size
     if state is not None and state.num_steps.shape != (() if size is None else (size,)):
         raise ValueError(
-            f"state: expected one with batch shape {() if size is None else (size,)}, like y; got {state.num_steps.shape}"
+            f"state: expected one with batch shape {() if size is None else (size,)}, like y; "
+            f"got {state.num_steps.shape}"
         )
     return request
 

@@ -113,7 +113,8 @@ def read_inputs(
     if inputs is None:
         if width:
             raise ValueError(
-                f"inputs: expected shape ({steps}, {width}), as the model has input matrices; got None"
+                f"inputs: expected shape ({steps}, {width}), as the model has input matrices; "
+                "got None"
             )
         return {}
     if width == 0:
@@ -141,17 +142,16 @@ def read_key(key: Any, size: int | None, user: str) -> Any:
 
 def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     """y, and how series are spread over devices: as asked, or else as y is."""
-    own = None if is_traced(y) else getattr(y, "sharding", None)
+    own: Any = None if is_traced(y) else getattr(y, "sharding", None)
     spread = isinstance(own, NamedSharding) and y.ndim == 3 and own.spec[:1] not in ((), (None,))
     if mesh is None and not spread:
         return y, None
     if mesh is not None and (not isinstance(mesh, Mesh) or y.ndim != 3):
         raise ValueError(
-            f"mesh: expected a jax.sharding.Mesh, with y of shape (B, T, dy); got y of shape {y.shape}"
+            "mesh: expected a jax.sharding.Mesh, with y of shape (B, T, dy); "
+            f"got y of shape {y.shape}"
         )
-    mesh, axes = (
-        (own.mesh, own.spec[0]) if mesh is None and own is not None else (mesh, mesh.axis_names)
-    )
+    mesh, axes = (own.mesh, own.spec[0]) if mesh is None else (mesh, mesh.axis_names)
     sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec(axes))
     return (jax.device_put(y, sharding) if spread else y), sharding
 
@@ -207,7 +207,7 @@ def prepare(
     horizon: int = 0,
     draws_for: str | None = None,
 ) -> Request:
-    """Check the arguments that the inference verbs share. `draws_for` names a verb that needs a key."""
+    """Check the arguments that verbs share. `draws_for` names a verb that needs a key."""
     subject, panel = read_model(model), y if isinstance(y, Panel) else None
     y, labels = data.read_observations(y if panel is None else panel.y)
     if panel is not None:
@@ -232,7 +232,8 @@ def prepare(
     row = jax.ShapeDtypeStruct(rows["input"].shape[-1:], float_dtype(y)) if rows else None
     if y.shape[-1] != (dy := one.channels(row)):
         raise ValueError(
-            f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; a batch has shape (B, T, {dy})"
+            f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; "
+            f"a batch has shape (B, T, {dy})"
         )
     gaps = data.has_gaps("y", y, lengths)
     if (

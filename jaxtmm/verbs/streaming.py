@@ -8,6 +8,7 @@ import numpy as np
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import Series, State, initial_state
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.kalman import Kalman
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
@@ -53,11 +54,13 @@ def init(
     dy = one.channels(None if u is None else u[0])
     y = np.zeros((steps, dy) if size is None else (size, steps, dy), dtype)
     known = {"regimes": regimes, "auxiliary": auxiliary}
-    paths = {name: np.zeros(steps, int) for name, value in known.items() if value is not None}
+    paths: dict[str, Any] = {
+        name: np.zeros(steps, int) for name, value in known.items() if value is not None
+    }
     if (
         isinstance(one, Switching)
         and not isinstance(one, ExactSwitching)
-        and type(method).__name__ == "Kalman"
+        and isinstance(method, Kalman)
     ):
         paths = {"regimes": np.zeros(steps, int)} | (
             {"auxiliary": np.zeros(steps, int)} if one.regimes.num_auxiliary else {}

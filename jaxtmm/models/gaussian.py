@@ -1,0 +1,125 @@
+"""What Gaussian models share, and the classical form of every linear one."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtmm.models.base import Model
+from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.small import block_diagonal, matvec, symmetric
+
+
+class System(NamedTuple):
+    """One step of any linear model, in classical form.
+
+        s' = F s + f + w,   y = H s + h + v,   Cov w = Q,  Cov v = R,  Cov(w, v) = S
+
+    s is x_n in a classical model, (x_n, y_{n-1}) with lagged timing and (x_n, y_n) with
+    synchronous timing. Keeping y inside s is what makes a gap exact. S is None when it is zero.
+    """
+
+    F: Float[Array, "s s"]
+    f: Float[Array, " s"]
+    Q: Float[Array, "s s"]
+    H: Float[Array, "y s"]
+    h: Float[Array, " y"]
+    R: Float[Array, "y y"]
+    S: Float[Array, "s y"] | None = None
+
+    def noise_cov(self) -> Float[Array, "s+y s+y"]:
+        """The covariance of (w, v)."""
+        if self.S is None:
+            return block_diagonal(self.Q, self.R)
+        return jnp.block([[self.Q, self.S], [self.S.mT, self.R]])
+
+
+def pairwise_system(F: Array, f: Array, Q: Array, hidden: int, timing: str) -> System:
+    """The classical form of z' = F z + f + w, where y follows `hidden` entries in z."""
+    if timing == "lagged":
+        return System(F, f, Q, F[hidden:], f[hidden:], Q[hidden:, hidden:], Q[:, hidden:])
+    select = jnp.eye(len(F), dtype=F.dtype)[hidden:]
+    return System(F, f, Q, select, jnp.zeros_like(f[hidden:]), jnp.zeros_like(Q[hidden:, hidden:]))
+
+
+def driven(offset: Array, matrix: Array | None, u: Array | None) -> Array:
+    """The offset plus the effect of the input, if there is one."""
+    return offset if matrix is None or u is None else offset + matvec(matrix, u)
+
+
+class GaussianModel(Model):
+    """A model with a Gaussian start and Gaussian noise on a vector s that begins with (x, r)."""
+
+    state_dim: eqx.AbstractVar[int]
+    auxiliary_dim: eqx.AbstractVar[int]
+    initial_mean: eqx.AbstractVar[Array]
+    initial_cov: eqx.AbstractVar[Array]
+
+    @property
+    def hidden_dim(self) -> int:
+        """The size of (x, r)."""
+        return self.state_dim + self.auxiliary_dim
+
+    @property
+    def correlated(self) -> bool:
+        """Whether y_n says something about s_{n+1} when s_n is known."""
+        return (
+            getattr(self, "timing", None) == "lagged"
+            or getattr(self, "cross_cov", None) is not None
+        )
+
+    @abstractmethod
+    def transition_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
+        """The mean and covariance of s_{n+1} given s_n."""
+
+    @abstractmethod
+    def observation_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
+        """The mean and covariance of y_n given s_n."""
+
+    def start(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
+        """The mean and covariance of s at step 0."""
+        extra = self.observation_dim if getattr(self, "timing", None) == "lagged" else 0
+        return jnp.pad(self.initial_mean, (0, extra)), jnp.pad(
+            symmetric(self.initial_cov), (0, extra)
+        )
+
+    def split(self, s: Float[Array, "... s"]) -> dict[str, Array]:
+        """The x and r parts of s, under the names that simulations use."""
+        parts = {"states": s[..., : self.state_dim]}
+        if self.auxiliary_dim:
+            parts["auxiliary"] = s[..., self.state_dim : self.hidden_dim]
+        return parts
+
+    def draw_start(self, key: PRNGKeyArray) -> Array:
+        return draw(key, *self.start())
+
+
+class LinearModel(GaussianModel):
+    """The base of `StateSpace`, `Pairwise` and `Triplet`."""
+
+    diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
+
+    @abstractmethod
+    def system(self, u: Float[Array, " du"] | None) -> System:
+        """The current step in classical form."""
+
+    def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
+        step = self.system(u)
+        return matvec(step.F, s) + step.f, step.Q
+
+    def observation_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
+        step = self.system(u)
+        return matvec(step.H, s) + step.h, step.R
+
+    def draw_start(self, key: PRNGKeyArray) -> Array:
+        if self.diffuse is not None:
+            raise ValueError("diffuse: a diffuse start cannot be simulated; give an initial law")
+        return super().draw_start(key)
+
+    def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
+        step, d = self.system(u), len(carry)
+        mean = jnp.concatenate([matvec(step.F, carry) + step.f, matvec(step.H, carry) + step.h])
+        drawn = draw(key, mean, step.noise_cov())
+        return drawn[:d], {**self.split(carry), "observations": drawn[d:]}
