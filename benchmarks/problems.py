@@ -1,0 +1,62 @@
+"""Seeded models and data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtmm as tmm
+
+KEY = jax.random.key(0)
+
+
+def linear_arrays(dx=4, dy=2, seed=0):
+    """A stable model with full covariances, in the order that dynamax takes it."""
+    rng = np.random.default_rng(seed)
+
+    def covariance(size):
+        factor = rng.normal(size=(size, 2 * size))
+        return factor @ factor.T / (2 * size)
+
+    F = 0.95 * np.linalg.qr(rng.normal(size=(dx, dx)))[0]
+    H = rng.normal(size=(dy, dx))
+    return rng.normal(size=dx), np.eye(dx), F, 0.1 * covariance(dx), H, covariance(dy)
+
+
+def state_space(m, P, F, Q, H, R):
+    return tmm.StateSpace(
+        initial_mean=m,
+        initial_cov=P,
+        transition=F,
+        transition_cov=Q,
+        observation=H,
+        observation_cov=R,
+    )
+
+
+def drawn(model, steps, count=None):
+    return tmm.simulate(model, steps, key=KEY, num_series=count).observations
+
+
+def with_gaps(y):
+    return jnp.where(np.random.default_rng(0).random(y.shape) < 0.1, jnp.nan, y)
+
+
+def sticky_chain(size):
+    table = 0.8 * np.eye(size) + 0.2 * np.random.default_rng(0).dirichlet([5] * size, size)
+    return tmm.MarkovChain(transition=table)
+
+
+def exact_switching(size):
+    """Scalar x and y, with coefficients for each arriving regime."""
+    rng = np.random.default_rng(0)
+    levels = np.stack([rng.normal(size=size), np.arange(size)], axis=1)
+    covs = rng.uniform(0.5, 1.5, (size, 1, 1)) * np.array([[1, 0.4], [0.4, 1]])
+    return tmm.ExactSwitching(
+        chain=sticky_chain(size),
+        state_dim=1,
+        transition=np.triu(rng.uniform(0.1, 0.6, (size, 2, 2))),
+        offset=levels,
+        noise_cov=covs,
+        initial_mean=np.zeros((size, 2)),
+        initial_cov=np.tile(np.eye(2), (size, 1, 1)),
+    )
