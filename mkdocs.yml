@@ -1,0 +1,36 @@
+site_name: jaxtmm
+theme:
+  name: readthedocs
+  highlightjs: true
+nav:
+  - Overview: index.md
+  - Choosing a model and a method: choosing.md
+  - Conventions: conventions.md
+  - Linear models: linear.md
+  - Switching and hidden Markov models: switching.md
+  - Nonlinear models and particles: nonlinear.md
+  - Fitting: fitting.md
+  - Batches and devices: batches.md
+  - pandas and plots: pandas.md
+  - Saving: saving.md
+  - Precision: precision.md
+  - Your own model or method: extending.md
+  - Moving from other libraries: migrating.md
+  - Performance: performance.md
+  - Architecture: architecture.md
+  - API reference: reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false

@@ -1,0 +1,56 @@
+"""The manual's code, and the package as a user installs it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.slow
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run(*command, cwd):
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom_without_a_warning(page, tmp_path):
+    run(sys.executable, "-W", "error", "-c", "\n".join(blocks(page)), cwd=tmp_path)
+
+
+def test_the_demo_writes_its_picture(tmp_path):
+    assert "AIC prefers" in run(sys.executable, ROOT / "examples" / "demo.py", cwd=tmp_path)
+    assert (tmp_path / "out" / "demo.png").stat().st_size > 10_000
+
+
+def test_a_wheel_and_a_git_url_install_and_run_the_first_example(tmp_path):
+    source, python = tmp_path / "source", tmp_path / "clean" / "bin" / "python"
+    shutil.copytree(
+        ROOT / "jaxtmm", source / "jaxtmm", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Add the package"]):
+        run("git", *command, cwd=source)
+    run(sys.executable, "-m", "venv", "clean", cwd=tmp_path)
+    run(python, "-m", "pip", "wheel", "--no-deps", source, cwd=tmp_path)
+    for target in (*tmp_path.glob("*.whl"), f"git+{source.as_uri()}"):
+        run(python, "-m", "pip", "install", target, cwd=tmp_path)
+        printed = run(python, "-W", "error", "-c", blocks(ROOT / "README.md")[0], cwd=tmp_path)
+        assert "798.4" in printed
+        run(python, "-m", "pip", "uninstall", "--yes", "jaxtmm", cwd=tmp_path)
