@@ -37,10 +37,6 @@ class Swinging(tmm.AbstractExactSwitching):
         return k, y / 2 + noise
 
 
-def _triplet():
-    return tmm.catalog.coloured_noise(_classical(), 0.5)
-
-
 def _classical():
     return tmm.catalog.constant_velocity(0.5, 1.0, initial_cov=1.0)
 

@@ -176,9 +176,8 @@ class PerturbedSmoother(AbstractMethod):
 
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
         back = self.base.backward_init(model, carry[0], datum)
-        return Backward(
-            jnp.zeros_like(carry[1]), back.information, Belief(carry[1], back.smoothed.spread)
-        )
+        smoothed = Belief(carry[1], back.smoothed.spread)
+        return back._replace(score=jnp.zeros_like(carry[1]), smoothed=smoothed)
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
         belief, system, step, _ = self.base.halves(model, carry[0], datum)
@@ -187,7 +186,7 @@ class PerturbedSmoother(AbstractMethod):
             link = Link(belief.spread, system, step, means, datum.observed)
             return smooth_step(link, back, self.base.smoother == "rts")[0]
 
-        axes: Any = Backward(0, None, Belief(0, None))  # type: ignore[arg-type]
+        axes: Any = Backward(0, None, None, Belief(0, None))  # type: ignore[arg-type]
         earlier = jax.vmap(one, (axes, 0), axes)(
             back, self._perturbed(carry[1], system, step, datum)
         )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import Datum
@@ -95,16 +96,20 @@ def backward_carries(
         Affine.then, Affine.constant(last.score, last.information), maps, reverse=True
     )
 
-    def smoothing(model: Any, datum: Datum, carry: Belief, score: Array, info: Array) -> Affine:
+    peaks = lax.associative_scan(
+        jnp.maximum, lax.stop_gradient(diagonal(informations)), reverse=True
+    )
+
+    def smoothing(model: Any, datum: Datum, carry: Belief, *later: Array) -> Affine:
         link = method.link(model, carry, datum)
-        law, subtracted = link.fraser_potter(score, info)
+        law, subtracted = link.fraser_potter(*later)
         G, mean, cov = link.regression()[0]
         assert cov is not None
         chained = Affine(G[:s], (mean - matvec(G, link.means.following))[:s], cov[:s, :s])
         wanted = (method.smoother == "rts") | cancels(law, subtracted)
         return choose(wanted, chained, Affine.constant(law.mean[:s], law.cov[:s, :s]))
 
-    maps = over_time(smoothing, carries, scores, informations, idle=idle)
+    maps = over_time(smoothing, carries, scores, informations, peaks, idle=idle)
     end = Affine.constant(last.smoothed.mean, last.smoothed.spread.cov)
     _, means, covs = entering(Affine.then, end, maps, reverse=True)
-    return Backward(scores, informations, Belief(means, Spread(covs)))
+    return Backward(scores, informations, peaks, Belief(means, Spread(covs)))

@@ -19,14 +19,27 @@ from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.diffuse import carry_through
-from jaxtmm.numerics.small import choose, diagonal, matmul, matvec, root, roundoff, sandwich
+from jaxtmm.numerics.small import (
+    choose,
+    diagonal,
+    matmul,
+    matvec,
+    reciprocal,
+    root,
+    roundoff,
+    sandwich,
+)
 
 
 class Backward(NamedTuple):
-    """What later data say about s: the score r and information N, and the smoothed law."""
+    """What later data say about s: the score r and information N, and the smoothed law.
+
+    `peak` is the largest that each diagonal entry of N has been, which sets its rounding error.
+    """
 
     score: Float[Array, " s"]
     information: Float[Array, "s s"]
+    peak: Float[Array, " s"]
     smoothed: Belief
 
     @classmethod
@@ -36,6 +49,7 @@ class Backward(NamedTuple):
         return cls(
             jnp.zeros_like(mean),
             jnp.zeros_like(spread.cov),
+            jnp.zeros_like(mean),
             Belief(mean, spread._replace(root=None)),
         )
 
@@ -77,7 +91,9 @@ class Link:
         weighted = matmul(H.T, self.gains.correction.whitener.inverse())
         return Affine(self.L.T, matvec(weighted, self.means.error), matmul(weighted, H))
 
-    def fraser_potter(self, score: Array, information: Array) -> tuple[Smoothed, Array]:
+    def fraser_potter(
+        self, score: Array, information: Array, peak: Array
+    ) -> tuple[Smoothed, Array]:
         """The smoothed law, and the size of the terms subtracted from each variance."""
         pulled = matmul(information, self.cross.T)
         law = Smoothed(
@@ -85,7 +101,7 @@ class Link:
             self.cov - matmul(self.cross, pulled),
             self.cross.T - matmul(self.gains.following.cov, pulled),
         )
-        return law, matvec(jnp.abs(self.cross), root(diagonal(information))) ** 2
+        return law, matvec(jnp.abs(self.cross), root(peak)) ** 2
 
     def regression(self) -> tuple[Affine, Array | None]:
         """The law of q given s_{n+1} less its prediction, and the rest of its diffuse factor."""
@@ -115,7 +131,7 @@ def smooth_step(
     link: Link, back: Backward, prefer_rts: bool
 ) -> tuple[Backward, Smoothed, Array | None]:
     """The backward carry for step n - 1, the law of q, and the factor of its infinite part."""
-    first, subtracted = link.fraser_potter(back.score, back.information)
+    first, subtracted = link.fraser_potter(back.score, back.information, back.peak)
     later, s = back.smoothed, len(back.score)
     wanted = prefer_rts | cancels(first, subtracted)
 
@@ -126,7 +142,10 @@ def smooth_step(
         second = Smoothed(
             mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag
         )
-        allowed = 16 * roundoff(lag) * (subtracted + diagonal(link.cov))
+        # It is taken if it is within the first form's worst relative rounding error.
+        prior = diagonal(link.cov)
+        worst = (subtracted * reciprocal(prior, prior > 0)).max()
+        allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
         use_second = wanted & (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
         if left is not None and later.spread.diffuse is not None:
             use_second |= jnp.any(link.gains.following.diffuse != 0)
@@ -139,4 +158,6 @@ def smooth_step(
         law, left = lax.cond(~wanted, lambda: (first, None), with_rts)
     earlier = Affine.constant(back.score, back.information).then(link.information_map())
     smoothed = Belief(law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left[:s]))
-    return Backward(earlier.b, earlier.C, smoothed), law, left  # type: ignore[arg-type]
+    assert earlier.C is not None
+    peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(earlier.C)))
+    return Backward(earlier.b, earlier.C, peak, smoothed), law, left

@@ -362,6 +362,15 @@ class ExactSwitching(Switching):
                 "Use Switching for such a model; its nearest_exact() is an ExactSwitching one."
             )
 
+    def paired(self, name: str) -> Any:
+        value = super().paired(name)
+        if name != "transition":
+            return value
+        # The zero block is structure, so it has no gradient, even across a gap.
+        hidden = np.arange(value.shape[-1]) < self.state_dim
+        block = np.broadcast_to(np.outer(~hidden, hidden), value.shape)
+        return jnp.where(block, jax.lax.stop_gradient(value), value)
+
     def nearest_exact(self) -> "ExactSwitching":
         """The model itself."""
         return self

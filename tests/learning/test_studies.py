@@ -31,42 +31,28 @@ def test_diagnostics_equal_statsmodels_and_expose_a_wrong_model():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "free", "method", "known"),
+    ("family", "free", "known"),
     [
-        ("StateSpace", {"observation_cov": True, "transition": [[0, 0], [0, 1]]}, None, False),
-        ("Pairwise", ["noise_cov", "transition"], None, True),
-        ("Triplet", {"transition": [[1, 0, 0], [0, 0, 0], [0, 0, 1]]}, None, False),
-        ("ExactSwitching", None, None, True),
-        ("Switching", ["chain.transition", "transition"], None, True),
-        ("AbstractExactSwitching", None, None, False),
-        ("HiddenMarkov", None, None, False),
+        ("StateSpace", {"observation_cov": True, "transition": [[0, 0], [0, 1]]}, False),
+        ("Pairwise", ["noise_cov", "transition"], True),
+        ("Triplet", {"transition": [[1, 0, 0], [0, 0, 0], [0, 0, 1]]}, False),
+        ("ExactSwitching", None, True),
+        ("Switching", ["chain.transition", "transition"], True),
+        ("AbstractExactSwitching", None, False),
+        ("HiddenMarkov", None, False),
     ],
 )
-def test_simulating_then_fitting_recovers_the_parameters(family, free, method, known):
+def test_simulating_then_fitting_recovers_the_parameters(family, free, known):
     truth = MODELS[family]()
     drawn = tmm.simulate(truth, 50, key=KEY, num_series=400)
-    start = jax.tree.map_with_path(
-        lambda p, a: a if "chain" in jax.tree_util.keystr(p) else 0.8 * a, truth
-    )
-    fitted = tmm.fit(
-        truth, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None
-    )
-    expected = fitted.params
-    moved = tmm.fit(
-        start, drawn.observations, free=free, max_steps=0, states=drawn.states if known else None
-    ).params
-    start = truth
-    for name, value in moved.items():
+    options = dict(free=free, states=drawn.states if known else None)
+    expected, start = tmm.fit(truth, drawn.observations, max_steps=0, **options).params, truth
+    for name, value in expected.items():
         if not name.startswith("chain"):
             mask = np.asarray(free[name], bool) if isinstance(free, dict) else True
-            start = eqx.tree_at(
-                lambda m, name=name: attrgetter(name)(m),
-                start,
-                jnp.where(mask, value, expected[name]),
-            )
-    fitted = tmm.fit(
-        start, drawn.observations, free=free, method=method, states=drawn.states if known else None
-    )
+            moved = jnp.where(mask, 0.8 * value, value)
+            start = eqx.tree_at(lambda m, name=name: attrgetter(name)(m), start, moved)
+    fitted = tmm.fit(start, drawn.observations, **options)
     assert fitted.converged
     for name, error in fitted.standard_errors().items():
         assert (np.abs(fitted.params[name] - expected[name]) <= 4 * error).all(), name

@@ -107,8 +107,16 @@ def test_rank_deficient_gradient(form):
     check_gradient(lambda m: tmm.log_likelihood(m, y, method=FORMS[form]), model)
 
 
-def test_vague_prior():
-    vague = dict(initial_cov=1e6)
+@pytest.mark.parametrize(
+    ("form", "variance"),
+    [
+        ("plain", 1e6),
+        ("plain", 1e8),
+        *[pytest.param(form, 1e6, marks=pytest.mark.slow) for form in ("square_root", "parallel")],
+    ],
+)
+def test_vague_prior(form, variance):
+    vague = dict(initial_cov=variance)
     model = tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2, **vague) + tmm.catalog.seasonal(
         7, 1e-4, **vague
     )
@@ -116,7 +124,7 @@ def test_vague_prior():
     exact = tmm.smooth(
         tmm.catalog.local_linear_trend(1e-3, 1e-6, 1e-2) + tmm.catalog.seasonal(7, 1e-4), y
     )
-    variances = np.diagonal(tmm.smooth(model, y).cov, 0, 1, 2)
+    variances = np.diagonal(tmm.smooth(model, y, method=FORMS[form]).cov, 0, 1, 2)
     assert variances.min() > 0
     np.testing.assert_allclose(variances, np.diagonal(exact.cov, 0, 1, 2), rtol=1e-3)
 
