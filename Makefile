@@ -12,7 +12,8 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 -m "slow and not optimised"
+	$(BIN)/python -m pytest -n 2 -m optimised --optimise
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Settings for every test: float64, strict rank promotion, and cheap compilation."""
 
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -17,6 +19,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile as for a user, not cheaply")
+
+
+def pytest_configure(config):
+    """Tiny problems spend nearly all their time in LLVM, so by default it does the least."""
+    if config.getoption("optimise"):
+        return
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True, scope="module")

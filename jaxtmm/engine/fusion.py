@@ -22,7 +22,7 @@ from jaxtmm.engine.inline import RULES
 from jaxtmm.engine.program import apply, flat_jaxpr
 from jaxtmm.numerics.elementary import vector_log
 
-_VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
+VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
 _FUSED = lanes.ELEMENTWISE | {"concatenate", "pad", "stack"}
 # The number of operations from which an expression is stored, not repeated.
 _WORTH_KEEPING = 6
@@ -31,13 +31,23 @@ _WORTH_KEEPING = 6
 def _kept(value: Any) -> Any:
     """The value, as a reduction that LLVM folds away."""
     value = jnp.asarray(value)
+    if value.dtype == bool:  # packing a vector of comparisons into bytes costs more than they do
+        return _kept(jnp.where(value, 1.0, 0.0)) != 0
     first = lax.broadcasted_iota(jnp.int32, (2, *value.shape), 0) == 0
     pair = lax.select(first, lax.broadcast(value, (2,)), jnp.zeros((2, *value.shape), value.dtype))
-    return (lax.reduce_or if value.dtype == bool else lax.reduce_sum)(pair, (0,))
+    return lax.reduce_sum(pair, (0,))
 
 
 def _size(variable: Any) -> int:
     return math.prod(variable.aval.shape)
+
+
+def _is_view(eqn: Any) -> bool:
+    """Whether an operation only rearranges its operand, as does a sum of one term."""
+    name = eqn.primitive.name
+    return (
+        name in VIEWS or name in lanes.REDUCTIONS and _size(eqn.invars[0]) == _size(eqn.outvars[0])
+    )
 
 
 def _branch(closed: Any, loops: bool, *operands: Any) -> Sequence[Any]:
@@ -56,7 +66,7 @@ def without_repeats(jaxpr: Any, loops: bool = False) -> Callable[..., Sequence[A
     jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     for eqn in reversed(jaxpr.eqns):
         for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
-            view, result = eqn.primitive.name in _VIEWS, eqn.outvars[0]
+            view, result = _is_view(eqn), eqn.outvars[0]
             spread = max(1, -(-_size(result) // max(1, _size(v))))
             reads[v] += spread * (reads[result] if view else 1)
 
@@ -73,7 +83,7 @@ def without_repeats(jaxpr: Any, loops: bool = False) -> Callable[..., Sequence[A
                 results = [found]
             else:
                 results = [vector_log(*operands)] if wide_log else apply(eqn, *operands)
-            if name in _VIEWS | _FUSED:
+            if _is_view(eqn) or name in _FUSED:
                 sources = [costs[v] for v in eqn.invars if not isinstance(v, Literal)]
                 costs[result] = sum(sources) + (name in _FUSED) + 20 * wide_log
                 small = 0 < 2 * _size(result) < cpu.LIBRARY_SIZE

@@ -16,11 +16,13 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 
-from jaxtmm.engine import cpu, lanes
+from jaxtmm.engine import blocks, cpu, lanes
 from jaxtmm.engine.fusion import without_repeats
 from jaxtmm.engine.inline import RULES
 from jaxtmm.engine.primitive import available, register, varying_axes
 from jaxtmm.engine.program import flat_jaxpr, stage
+
+_SHORTEST_IN_BLOCKS = 16 * blocks.WIDTH
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,38 @@ class _Plan:
         start, rows = list(values[self.constants : first_row]), values[first_row:]
         carry, outputs = lax.scan(step, start, rows, length=self.length, reverse=self.reverse)
         return [*carry, *outputs]
+
+    def scan_by_series(self, body: Callable[..., Sequence[Any]], *values: Any) -> list[Any]:
+        """`scan` in lanes, storing batched outputs series first while they are still in cache."""
+        fixed, first_row = values[: self.constants], self.constants + self.carry
+        batched = self.batched[self.carry :]
+
+        def step(state: tuple, row: Sequence[Any]) -> tuple[tuple, None]:
+            n, carry, stores = state
+            results = list(body(*fixed, *carry, *row))
+            stores = [
+                lax.dynamic_update_index_in_dim(
+                    store,
+                    jnp.moveaxis(a, -1, 0) if b else a,
+                    n,
+                    int(b),
+                    allow_negative_indices=False,
+                )
+                for store, a, b in zip(stores, results[self.carry :], batched, strict=True)
+            ]
+            return (n + (-1 if self.reverse else 1), results[: self.carry], stores), None
+
+        width = next(
+            v.shape[-1] for v, a in zip(values, self.axes or (), strict=True) if a is not None
+        )
+        stores = [
+            jnp.zeros((width,) * b + (self.length, *v.aval.shape), v.aval.dtype)
+            for v, b in zip(self.body.outvars[self.carry :], batched, strict=True)
+        ]
+        first = jnp.int32(self.length - 1 if self.reverse else 0)
+        start = first, list(values[self.constants : first_row]), stores
+        _, carry, stores = lax.scan(step, start, values[first_row:], self.length, self.reverse)[0]
+        return [*carry, *stores]
 
     def one_series(self, *values: Any) -> list[Any]:
         return self.scan(partial(jax.core.eval_jaxpr, self.body, []), *values)
@@ -106,12 +140,20 @@ def _tile_in_lanes(plan: _Plan, flags: list[bool], width: int, *tile: Any) -> li
         jnp.moveaxis(v, axis, -1) if axis is not None else lanes.widen(v, width) if flag else v
         for v, axis, flag in zip(tile, plan.axes or (), flags, strict=True)
     ]
-    results = _in_kernel(plan, flags, plan.batched, width, values)
-    return [jnp.moveaxis(r, -1, 0) if b else r for r, b in zip(results, plan.batched, strict=True)]
+    # A lone tile's outputs may be read in lanes by another loop, and then both transposes cancel.
+    by_series = plan.size > width
+    results = _in_kernel(plan, flags, plan.batched, width, values, by_series)
+    last = [b and (i < plan.carry or not by_series) for i, b in enumerate(plan.batched)]
+    return [jnp.moveaxis(r, -1, 0) if b else r for r, b in zip(results, last, strict=True)]
 
 
 def _in_kernel(
-    plan: _Plan, flags: list[bool], wanted: Sequence[bool], width: int, values: Sequence[Any]
+    plan: _Plan,
+    flags: list[bool],
+    wanted: Sequence[bool],
+    width: int,
+    values: Sequence[Any],
+    by_series: bool = False,
 ) -> list[Any]:
     first_row = plan.constants + plan.carry
     shapes = [
@@ -120,11 +162,19 @@ def _in_kernel(
     body, extra = flat_jaxpr(lambda *a: lanes.evaluate(plan.body, a, flags, wanted, width), *shapes)
     step: Callable[..., Sequence[Any]] = partial(without_repeats(body), *extra)
     whole = cpu.fits_one_kernel(body.eqns)
+    long = plan.length >= _SHORTEST_IN_BLOCKS and not plan.reverse and not any(flags)
+    if whole and long and len(body.outvars) == plan.carry:
+        if parts := blocks.split(body, len(extra) + plan.constants, plan.carry):
+            return cpu.as_one_kernel(
+                lambda *v: parts.run(
+                    [*extra, *v[: plan.constants]], v[plan.constants : first_row], v[first_row:]
+                )
+            )(*values)
     if not whole and cpu.self_contained(body.eqns, also=RULES):
         body, extra = flat_jaxpr(partial(without_repeats(body, loops=True), *extra), *shapes)
         if whole := cpu.fits_one_kernel(body.eqns):
             step = partial(jax.core.eval_jaxpr, body, [], *extra)
-    loop = partial(plan.scan, step)
+    loop = partial(plan.scan_by_series if by_series else plan.scan, step)
     return (cpu.as_one_kernel(loop) if whole else loop)(*values)
 
 

@@ -168,20 +168,24 @@ def smooth_series(
     final, datum = time.at(last, time.row(last))
     back = method.backward_init(final, summary["state"].carry, datum)
 
-    def retreat(progress: tuple, stored: tuple) -> tuple[tuple, dict]:
+    def retreat(progress: tuple, stored: tuple) -> tuple[tuple, tuple[dict, Array]]:
         (n, back), (row, carry, term) = progress, stored
         now, datum = time.at(n, row)
         earlier, estimate = method.backward_step(now, back, carry, datum)
+        ok = time.if_live(n, jnp.asarray(estimate.pop("_ok", True)), True)
         fields = _select({**time.blanked(n, estimate), "step_log_likelihood": term}, keep)
-        return (n - 1, time.if_live(n, earlier, back)), fields
+        return (n - 1, time.if_live(n, earlier, back)), (fields, ok)
 
     stored = time.rows, carries, terms
     if method.associative:
         backs = method.backward_carries(model, back, carries, time.over_time)
-        fields = jax.vmap(retreat)((jnp.arange(time.size, dtype=jnp.int32), backs), stored)[1]
+        fields, ok = jax.vmap(retreat)((jnp.arange(time.size, dtype=jnp.int32), backs), stored)[1]
     else:
-        fields = scan(retreat, (jnp.int32(time.size - 1), back), stored, reverse=True)[1]
-    return {**fields, **summary}
+        fields, ok = scan(retreat, (jnp.int32(time.size - 1), back), stored, reverse=True)[1]
+    first = jnp.where(
+        summary["ok"] & ~ok.all(), ok.argmin().astype(jnp.int32), summary["first_failure"]
+    )
+    return {**fields, **summary, "ok": first < 0, "first_failure": first}
 
 
 def forecast_series(

@@ -129,7 +129,10 @@ class AbstractMethod(eqx.Module):
         raise TypeError(f"method: {type(self).__name__} cannot smooth")
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
-        """The backward carry for step n - 1 and the estimate at n, from the carry entering n."""
+        """The backward carry for step n - 1 and the estimate at n, from the carry entering n.
+
+        An entry "_ok" of the estimate that is False marks the step as failed.
+        """
         raise NotImplementedError
 
     def sampler(self, model: Any, num_samples: int) -> "AbstractMethod":

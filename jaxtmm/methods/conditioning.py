@@ -5,15 +5,15 @@ It has two halves. `gains` advances the covariance, and sees the data only throu
 y_{0:n-1} and V = H P H' + R, the gain is K = P H' V^- and that of the next state is F K + S V^-.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.diffuse import carry_through, resolve
-from jaxtmm.numerics.gaussian import Whitener, update_cov, whiten
-from jaxtmm.numerics.small import diagonal, flush, matmul, matvec, reciprocal, roundoff, sandwich
+from jaxtmm.numerics.gaussian import Whitener, drop_residue, update_cov, whiten
+from jaxtmm.numerics.small import diagonal, matmul, matvec, reciprocal, roundoff, sandwich
 
 
 class Spread(NamedTuple):
@@ -40,6 +40,7 @@ class Correction(NamedTuple):
         innovation_cov: V, over all channels.
         filtered: the spread of s_n given y_{0:n}.
         noise_free: whether some combination of channels has no noise of its own.
+        sound: False if rounding has eaten the variance of some channel.
     """
 
     whitener: Whitener
@@ -47,6 +48,7 @@ class Correction(NamedTuple):
     innovation_cov: Float[Array, "y y"]
     filtered: Spread
     noise_free: Bool[Array, ""]
+    sound: Any = True
 
 
 class Gains(NamedTuple):
@@ -70,8 +72,7 @@ def _size(matrix: Array, cov: Array) -> Array:
 
 def _without_residue(cov: Array, scale: Array, noise_free: Array) -> Array:
     """Make known variables exactly known, lest a noise-free channel mistake rounding for news."""
-    known = noise_free & (diagonal(cov) <= roundoff(cov) * scale)
-    return flush(cov, known[:, None] | known[None, :])
+    return drop_residue(cov, scale + jnp.where(noise_free, 0, -jnp.inf))
 
 
 def noise_floor(R: Float[Array, "y y"]) -> Float[Array, " y"]:
@@ -104,12 +105,14 @@ def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
     cross = matmul(H, P).T
     V = matmul(H, cross) + R
     diffuse = None if spread.diffuse is None else (spread.diffuse, carry_through(H, spread.diffuse))
-    whitener, K, left = gain_on(cross, V, observed, _size(H, P) + diagonal(R), floor, diffuse)
+    size = _size(H, P) + diagonal(R)
+    whitener, K, left = gain_on(cross, V, observed, size, floor, diffuse)
+    sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
     # In this form a variance that should be zero is of the order of the rounding error squared.
     scale = roundoff(P) ** 0.5 * diagonal(P) + _size(K, R)
     filtered = _without_residue(update_cov(P, K, H, R), scale, noise_free)
-    return Correction(whitener, K, V, Spread(filtered, left), noise_free)
+    return Correction(whitener, K, V, Spread(filtered, left), noise_free, sound)
 
 
 def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, advance, gains, observe
-from jaxtmm.methods.smoothing import Backward, Link, smooth_step
+from jaxtmm.methods.smoothing import Backward, Link, keeps_digits, smooth_step
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.diffuse import carry_through, with_infinities
 from jaxtmm.numerics.gaussian import cholesky
@@ -95,7 +95,7 @@ class GaussianMethod(AbstractMethod):
             "innovation_cov": _innovation_cov(belief.spread, system, step),
             "standardised_innovation": step.correction.whitener.standardise(means.error),
         }
-        ok = jnp.isfinite(means.filtered + diagonal(filtered.cov)).all()
+        ok = jnp.isfinite(means.filtered + diagonal(filtered.cov)).all() & step.correction.sound
         return Step(Belief(means.following, step.following), means.log_likelihood, estimate, ok)
 
     def step(self, model: Any, carry: Any, datum: Datum) -> Step:
@@ -129,6 +129,7 @@ class GaussianMethod(AbstractMethod):
             "lag_one_cov": law.lag[:x, :x],
             "observation_mean": jnp.where(datum.observed, datum.y, law.mean[s:]),
             "observation_cov": symmetric(cov[s:, s:]),
+            "_ok": keeps_digits(link, back),
             "_joint_mean": jnp.concatenate([law.mean, later.mean]),
             "_joint_cov": jnp.block([[law.cov, law.lag.T], [law.lag, later.spread.cov]]),
         }
@@ -193,4 +194,5 @@ class PerturbedSmoother(AbstractMethod):
         paths, diffuse = earlier.smoothed.mean, earlier.smoothed.spread.diffuse
         if diffuse is not None:
             paths = jnp.where(jnp.any(diffuse != 0, axis=1), jnp.nan, paths)
-        return earlier, model.split(paths)
+        link = self.base.link(model, carry[0], datum)
+        return earlier, {**model.split(paths), "_ok": keeps_digits(link, back)}

@@ -51,12 +51,10 @@ def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
 def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     """The forward step, in plain probabilities unless some regime is near underflow."""
     peak = lax.stop_gradient(log_likelihoods.max())
-    terms = (
-        law.plain[:, None]
-        * factors
-        * jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
-    )
-    columns = terms.sum(0)
+    prior = law.plain[:, None] * factors
+    likelihoods = jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
+    terms = prior * likelihoods
+    columns = prior.sum(0) * likelihoods[0] if len(likelihoods) == 1 else terms.sum(0)
     plain = ((law.scales == 0) & (columns > smallest_plain(columns))).all()
 
     def directly() -> Weights:

@@ -74,14 +74,19 @@ def forward_carries(
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
-    def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array]:
+    def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
         link = method.link(model, Belief(still, Spread(cov)), datum)
-        return Affine(link.L, link.means.following), link.gains.following.cov
+        F, _, Q = link.system[:3]
+        size = matvec(F**2, jnp.abs(diagonal(cov))) + diagonal(Q)
+        return Affine(link.L, link.means.following), link.gains.following.cov, size
 
-    maps, stepped = over_time(affine, covs, idle=(Affine.identity(still, False), zero))
+    maps, stepped, sizes = over_time(
+        affine, covs, idle=(Affine.identity(still, False), zero, still)
+    )
     means = entering(Affine.then, Affine.constant(start.mean), maps).b
     scale = root(diagonal(stepped[:-1]) + diagonal(reference)[None])
-    scale += roundoff(still) ** 0.5 * root(diagonal(covs[:-1]))
+    # A variance that should be zero is rounding error on the terms that cancel in it.
+    scale += roundoff(still) ** 0.25 * root(sizes[:-1] + diagonal(covs[:-1]))
     close = jnp.abs(stepped[:-1] - covs[1:]) <= 4 * roundoff(still) ** 0.5 * outer(scale, scale)
     return Belief(means, Spread(covs)), jnp.concatenate([jnp.ones(1, bool), close.all((1, 2))])
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on
+from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.diffuse import carry_through
@@ -113,7 +113,8 @@ class Link:
         scale = matvec(self.L**2, diagonal(self.P)) + matvec(self.K**2, diagonal(R)) + diagonal(Q)
         scale += roundoff(Q) ** 0.5 * matvec(F**2, diagonal(self.P))
         every = jnp.ones(len(F), bool)
-        _, G, left = gain_on(self.cross, following.cov, every, scale, None, diffuse)
+        floor = noise_floor(Q) if S is None else None
+        _, G, left = gain_on(self.cross, following.cov, every, scale, floor, diffuse)
         b = self.b + matmul(G, self.K)
         cov = sandwich(self.a - matmul(G, self.L), self.P) + sandwich(G, Q) + sandwich(b, R)
         if S is not None:
@@ -125,6 +126,12 @@ class Link:
 def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
     """Whether the Fraser-Potter variances have lost a fifth of their digits or more."""
     return (diagonal(law.cov) < jnp.finfo(law.cov.dtype).eps ** 0.2 * subtracted).any()
+
+
+def keeps_digits(link: Link, back: Backward) -> Bool[Array, ""]:
+    """Whether rounding in the predicted covariance is small beside what later data resolve."""
+    predicted = diagonal(link.gains.following.cov)
+    return ~(jnp.finfo(predicted.dtype).eps * predicted * back.peak > 0.01).any()
 
 
 def smooth_step(

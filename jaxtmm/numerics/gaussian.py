@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.numerics.small import (
     diagonal,
-    flush,
     fold,
     matmul,
     matvec,
@@ -130,8 +129,8 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 def drop_residue(cov: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[Array, "d d"]:
     """Zero the rows and columns whose variance is rounding error on terms of size `scale`."""
-    known = diagonal(cov) <= roundoff(cov) * scale
-    return flush(cov, known[:, None] | known[None, :])
+    kept = jnp.where(diagonal(cov) <= roundoff(cov) * scale, 0, jnp.ones_like(scale))
+    return cov - jax.lax.stop_gradient(cov * (1 - outer(kept, kept)))
 
 
 def update_cov(

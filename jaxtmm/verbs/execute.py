@@ -88,7 +88,8 @@ def warn_of_failures(failed: Any, first_failure: Any = None) -> None:
     warnings.warn(
         f"the filter failed{where}{when}: the model rules the data out, every particle has zero "
         "weight, or the numbers overflowed or lost their precision. See .ok and .first_failure of "
-        "the filter's result. For lost precision, try float64 or Kalman(square_root=True).",
+        "the result. For lost precision, try float64, Kalman(square_root=True), or a finite and "
+        "smaller initial_cov.",
         RuntimeWarning,
         stacklevel=4,
     )

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.engine import adjoint
+from jaxtmm.engine import adjoint, blocks
+from tests.matrix import MODELS
 from tests.support import KEY, Case, close, covariance, local_level, switching_model
+
+pytestmark = pytest.mark.optimised
 
 
 def linear(dx, dy, dtype=np.float64):
@@ -80,6 +83,17 @@ def test_a_large_population_in_one_kernel(monkeypatch, scheme):
         )
 
     tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5), tolerance=1e-5)
+
+
+@pytest.mark.parametrize("steps", [1091, pytest.param(1024, marks=pytest.mark.slow)])
+def test_emissions_taken_in_blocks(monkeypatch, steps):
+    model = MODELS["HiddenMarkov"]()
+    y = np.array(tmm.simulate(model, steps, key=KEY).observations, float)
+    y[[0, 63, 64, 700, -2]] = np.nan
+    taken, run = [], blocks.Split.run
+    monkeypatch.setattr(blocks.Split, "run", lambda *a: taken.append(True) or run(*a))
+    tuned_equals_plain(monkeypatch, tmm.log_likelihood, model, y)
+    assert taken
 
 
 def test_nested_vmaps():

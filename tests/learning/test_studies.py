@@ -59,6 +59,7 @@ def test_simulating_then_fitting_recovers_the_parameters(family, free, known):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_cover_at_their_nominal_rate():
     y = tmm.simulate(local_level(1.0, 2.0), 500, key=KEY, num_series=400).observations
     fitted = tmm.fit(tmm.PerSeries.repeat(local_level(5.0, 5.0), 400), y)
@@ -74,6 +75,7 @@ def volatility(p):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_particle_gradients_recover_stochastic_volatility():
     truth = dict(mean=0.5, persistence=0.9, variance=0.19)
     y = tmm.simulate(volatility(truth), 100, key=KEY, num_series=40).observations
@@ -106,6 +108,7 @@ class Network(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_neural_transition_learns_through_the_filter():
     def model(transition):
         return tmm.NonlinearStateSpace(
@@ -127,6 +130,7 @@ def test_a_neural_transition_learns_through_the_filter():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_learned_filter_is_within_two_percent_of_the_optimum():
     system, keys = tmm.catalog.stochastic_volatility(), jax.random.split(KEY)
     train, test = (
