@@ -230,3 +230,12 @@ def test_pairwise_filter_beats_the_fitted_classical_one():
     ]
     assert errors[0] < 0.8 * errors[1]
     assert np.isfinite(ravel_pytree(classical)[0]).all()
+
+
+def test_a_smoother_that_loses_its_digits_fails_the_series():
+    parts = tmm.catalog.local_linear_trend(0.05, 1e-6, 0.1), tmm.catalog.seasonal(
+        52.18, 1e-5, harmonics=2
+    )
+    model, y = parts[0] + parts[1], tmm.datasets.co2().values[:100]
+    narrow = jax.tree.map(lambda a: a.astype("float32"), model)
+    assert not jax.jit(tmm.smooth)(narrow, np.float32(y)).ok
