@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.conditioning import Belief, observe
+from jaxtmm.methods.conditioning import Belief, Gains, Means, observe
 from jaxtmm.methods.gaussian import GaussianMethod
 from jaxtmm.models.arguments import check_contents, numbers
 from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
@@ -132,6 +132,15 @@ class Unscented(_Linearising):
             if float(self.kappa) <= -model.hidden_dim:
                 raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
         return self
+
+    def halves(self, model: Any, carry: Any, datum: Datum) -> tuple[Belief, System, Gains, Means]:
+        belief, system, step, means = super().halves(model, carry, datum)
+        if getattr(model, "timing", None) == "lagged":
+            # An observed y is certain. Rounding left in its variance would count as a direction.
+            unknown = jnp.concatenate([jnp.ones(model.hidden_dim, bool), ~datum.observed])
+            cov = jnp.where(outer(unknown, unknown), step.following.cov, 0)
+            step = step._replace(following=step.following._replace(cov=cov))
+        return belief, system, step, means
 
     def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
         centre, factor = belief.mean, cholesky(belief.spread.cov)
