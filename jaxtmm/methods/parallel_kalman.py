@@ -74,6 +74,14 @@ def forward_carries(
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
+    def defect(model: Any, datum: Datum, cov: Array, following: Array) -> Affine:
+        link = method.link(*lax.stop_gradient((model, Belief(still, Spread(cov)), datum)))
+        return Affine(link.L, still, link.gains.following.cov - lax.stop_gradient(following))
+
+    # Composing maps loses digits after a vague start. One step of Newton's method restores them.
+    maps = over_time(defect, covs, jnp.roll(covs, -1, 0), idle=Affine.identity(still))
+    covs += entering(Affine.then, Affine.constant(still, zero), maps).C
+
     def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
         link = method.link(model, Belief(still, Spread(cov)), datum)
         F, _, Q = link.system[:3]

@@ -233,8 +233,9 @@ def test_pairwise_filter_beats_the_fitted_classical_one():
 
 
 def test_a_smoother_that_loses_its_digits_fails_the_series():
-    parts = tmm.catalog.local_linear_trend(0.05, 1e-6, 0.1), tmm.catalog.seasonal(
-        52.18, 1e-5, harmonics=2
+    parts = (
+        tmm.catalog.local_linear_trend(0.05, 1e-6, 0.1),
+        tmm.catalog.seasonal(52.18, 1e-5, harmonics=2),
     )
     model, y = parts[0] + parts[1], tmm.datasets.co2().values[:100]
     narrow = jax.tree.map(lambda a: a.astype("float32"), model)
