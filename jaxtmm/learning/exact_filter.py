@@ -1,6 +1,7 @@
 """Learning an exact switching filter that stands in for the optimal filter of any system."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxtmm.engine.passes import filter_series
 from jaxtmm.engine.series import Series
+from jaxtmm.learning.driver import Status
 from jaxtmm.learning.em import EM
 from jaxtmm.learning.fit import fit
 from jaxtmm.learning.lbfgs import LBFGS
@@ -55,7 +57,14 @@ def _refined(
     zero = jnp.zeros((), z.dtype)
     problem = Problem(model, request.method, None, Extent(zero, zero), blocks, score=_accuracy)
     job = Job(problem, request.series.with_rows(state=windows[..., :x]), request.layout, False)
-    return eqx.combine(run_job(job, LBFGS(zero + 1e-6), steps, progress).model, model)
+    outcome = run_job(job, LBFGS(zero + 1e-6), steps, progress)
+    if outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED:
+        warnings.warn(
+            "refine_steps: no step lowered the filtering error, so the model is that of EM",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return eqx.combine(outcome.model, model)
 
 
 def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactSwitching:

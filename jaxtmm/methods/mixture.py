@@ -28,7 +28,7 @@ from jaxtmm.numerics.discrete import (
     smallest_plain,
 )
 from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.small import matmul, matvec, sandwich, symmetric
+from jaxtmm.numerics.small import matmul, matvec, one_over, sandwich, symmetric
 
 
 class Weights(NamedTuple):
@@ -59,9 +59,9 @@ def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
 
     def directly() -> Weights:
         safe = jnp.where(plain, columns, 1)
-        probs = safe * (1 / safe.sum())
+        probs = safe * one_over(safe.sum())
         following = Law(probs, jnp.zeros_like(probs))
-        return Weights(terms * (1 / safe)[None], probs, following, jnp.log(safe.sum()) + peak)
+        return Weights(terms * one_over(safe)[None], probs, following, jnp.log(safe.sum()) + peak)
 
     def by_logarithms() -> Weights:
         """Each column has its own scale, so no possible regime is lost."""

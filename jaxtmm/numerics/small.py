@@ -79,9 +79,21 @@ def flush(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "
     return x - lax.stop_gradient(jnp.where(where, x, 0))
 
 
+@jax.custom_jvp
+def one_over(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """1 / x. JAX's own derivative forms 1 / x^2, which overflows long before the result does."""
+    return 1 / x
+
+
+@one_over.defjvp
+def _one_over_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = one_over(*primals)
+    return value, -(tangents[0] * value) * value
+
+
 def reciprocal(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "..."]:
     """1 / x where asked and 0 elsewhere, with a finite derivative."""
-    return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
+    return jnp.where(where, one_over(jnp.where(where, x, 1)), 0)
 
 
 def root(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -230,6 +230,16 @@ def test_gradient_of_the_filtered_mean_matches_finite_differences():
     check_gradient(lambda m: tmm.filter(m, y).mean.sum() + tmm.log_likelihood(m, y), model)
 
 
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_derivatives_stay_finite_while_a_regime_fades_to_underflow(dtype):
+    model = jax.tree.map(lambda a: a.astype(dtype), switching_model(dx=1, dy=1))
+    y = np.zeros((300, 4, 1), dtype)
+    y[:, 2, 0] = np.geomspace(1, 300, 300)
+    gradient = jax.grad(lambda y: tmm.filter(model, y).mean.sum())
+    first, second = jax.jit(jax.vmap(lambda y: jax.jvp(gradient, (y,), (0 * y + 1,))))(y)
+    assert np.isfinite(first).all() and np.isfinite(second).all()
+
+
 def test_x_driving_y_is_an_error_that_points_to_nearest_exact():
     table, _, arguments = switching_arguments(exact=False)
     with pytest.raises(ValueError, match=r"Use Switching.*nearest_exact\(\)"):
