@@ -70,8 +70,14 @@ def _columns(
         elif name not in _NOT_BY_STEP + _TOO_WIDE:
             values[name] = getattr(result, name)
     leading = ["mean", "std", "lower", "upper"]
+
+    def place(name: str) -> tuple[str, int]:
+        """The state first, and each quantity's statistics together."""
+        quantity, _, statistic = name.rpartition("_")
+        return (quantity, leading.index(statistic)) if statistic in leading else (name, -1)
+
     columns = {}
-    for name in sorted(values, key=lambda n: (leading.index(n) if n in leading else 4, n)):
+    for name in sorted(values, key=place):
         names = None
         if any(word in name for word in _OF_CHANNELS) and not name.endswith("probs"):
             names = result._labels.columns

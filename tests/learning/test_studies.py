@@ -66,7 +66,6 @@ def test_intervals_cover_at_their_nominal_rate():
     assert fitted.converged.all()
     for name, truth in [("transition_cov", 1), ("observation_cov", 2)]:
         covered = np.abs(fitted.params[name] - truth) < 1.96 * fitted.standard_errors()[name]
-        print(name, covered.mean())
         assert 0.915 < covered.mean() < 0.98
 
 
@@ -96,7 +95,6 @@ def test_particle_gradients_recover_stochastic_volatility():
         for b in steps
     ]
     errors = np.sqrt(np.diag(np.linalg.inv(-np.array(curvature))))
-    print(fitted.params, errors)
     assert (np.abs([fitted.params[name] for name in truth] - point) < 3 * errors).all()
 
 
@@ -144,5 +142,4 @@ def test_learned_filter_is_within_two_percent_of_the_optimum():
             train.states, train.observations, num_regimes=count, key=KEY, refine_steps=refine
         )
         error = ((tmm.filter(model, test.observations).mean[..., 0] - truth) ** 2).mean()
-        print(count, refine, error, best)
         assert best < error < 1.02 * best

@@ -281,6 +281,7 @@ def test_semi_markov_stays_have_the_given_lengths():
         close(np.bincount(stays, minlength=4)[1:] / len(stays), sojourns[k], 0.03)
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_at_full_size():
     full, plain = (tmm.catalog.nonstationary_switching(auxiliary) for auxiliary in (True, False))
     drawn = tmm.simulate(full, 2000, key=KEY, num_series=300)
