@@ -24,7 +24,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py
+	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 python notebooks/execute.py
 
 bench: $(VENV)/.bench .venv-particles/.ready
 	$(BIN)/python -m benchmarks $(ARGS)

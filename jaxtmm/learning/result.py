@@ -290,9 +290,12 @@ class FitResult:
 
     def _overview(self) -> str:
         rows = [("", "5%", "median", "95%")]
-        for name, value in self._by_name(self._outcome.values).items():
+        values = self._outcome.values
+        moved = [jax.vmap(b.movable)(v) for b, v in zip(self._about.blocks, values, strict=True)]
+        fitted = self._by_name(moved)
+        for name, value in self._by_name(values).items():
             levels = np.quantile(np.asarray(value), [0.05, 0.5, 0.95], axis=0)
-            for i in np.ndindex(value.shape[1:]):
+            for i in map(tuple, np.argwhere(fitted[name].any(0))):
                 rows.append((_label(name, i, value.shape[1:]), *(f"{a[i]:.6g}" for a in levels)))  # type: ignore[arg-type]
         return _Text(f"{self!r}\n{_table(rows)}")
 
