@@ -105,6 +105,12 @@ def _unless_differentiated(fast: Callable[..., Any], plain: Callable[..., Any], 
     return function(*args)
 
 
+def _with_plain_state(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a faster variant, with the state that its own method resumes from."""
+    end = fields["state"]
+    return {**fields, "state": dataclasses.replace(end, carry=end.carry[0])}
+
+
 def filter_series(
     method: AbstractMethod,
     model: Any,
@@ -121,8 +127,7 @@ def filter_series(
 
     def fast(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
         fields = plain(method.without_derivatives(model) or method, model, series)
-        end = fields["state"]
-        return {**fields, "state": dataclasses.replace(end, carry=end.carry[0])}
+        return _with_plain_state(fields)
 
     if alone and state is None and method.without_derivatives(model) is not None:
         return _unless_differentiated(fast, plain, method, model, series)
@@ -159,10 +164,28 @@ def series_log_likelihood(
 
 
 def smooth_series(
-    method: AbstractMethod, model: Any, series: Series, *, keep: Names = None
+    method: AbstractMethod, model: Any, series: Series, *, keep: Names = None, alone: bool = False
 ) -> dict[str, Any]:
     """Filter, then run the method's backward pass over the stored carries."""
-    summary, carries, time = _forward(method, model, series, None, ("step_log_likelihood",))
+
+    def plain(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
+        forward = _forward(method, model, series, None, ("step_log_likelihood",))
+        return _backward(method, *forward, keep)
+
+    def fast(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
+        method = method.without_derivatives(model) or method
+        summary, carries, time = _forward(method, model, series, None, ("step_log_likelihood",))
+        return _backward(method, _with_plain_state(summary), carries[0], time, keep)
+
+    if alone and method.without_derivatives(model) is not None:
+        return _unless_differentiated(fast, plain, method, model, series)
+    return plain(method, model, series)
+
+
+def _backward(
+    method: AbstractMethod, summary: dict, carries: Any, time: Timeline, keep: Names
+) -> dict[str, Any]:
+    model, series = time.model, time.series
     terms = summary.pop("step_log_likelihood")
     last = (time.size if series.length is None else jnp.maximum(series.length, 1)) - 1
     final, datum = time.at(last, time.row(last))

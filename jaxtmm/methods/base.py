@@ -105,7 +105,10 @@ class AbstractMethod(eqx.Module):
         return False
 
     def without_derivatives(self, model: Any) -> "AbstractMethod | None":
-        """A faster variant for one series, whose carry is (this method's, anything else)."""
+        """A faster variant for one series, whose carry is (this method's, anything else).
+
+        Its backward pass is given only the first part.
+        """
         return None
 
     @abstractmethod

@@ -120,7 +120,10 @@ class GaussianMethod(AbstractMethod):
         return Backward.at_end(self.predicted(model, carry))
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
-        link = self.link(model, carry, datum)
+        return self.retreat(model, back, self.link(model, carry, datum), datum)
+
+    def retreat(self, model: Any, back: Any, link: Link, datum: Datum) -> tuple[Any, dict]:
+        """The outcome of a backward step, from its link."""
         earlier, law, diffuse = smooth_step(link, back, self.smoother == "rts")
         cov, s, x = with_infinities(law.cov, diffuse), len(back.score), model.state_dim
         later = back.smoothed

@@ -130,7 +130,8 @@ def smooth(
     if (batches := as_batches(y)) is not None:
         return (smooth(m, part, keep=keep, **k) for m, part, k in batches.calls(model, shared))  # type: ignore[return-value]
     request = prepare(model, y, **shared)
-    return as_result(SmoothResult, run(passes.smooth_series, request, keep=_names(keep)), request)
+    fields = run(passes.smooth_series, request, keep=_names(keep), alone=request.one_covariance)
+    return as_result(SmoothResult, fields, request)
 
 
 def log_likelihood(
