@@ -59,8 +59,13 @@ def _compiled(
 def run(function: Callable[..., Any], request: Request, *rest: Any, **options: Any) -> Any:
     """Apply one of the engine's passes to every series of a request."""
     method, model, series, layout = request[:4]
-    bare = not is_traced((method, model, series, rest)) and not inside_jit()
+    bare = is_bare((method, model, series, rest))
     return _compiled(function, tuple(options.items()), layout, bare, method, model, series, *rest)
+
+
+def is_bare(arguments: Any) -> bool:
+    """Whether a call is made outside any JAX transformation."""
+    return not is_traced(arguments) and not inside_jit()
 
 
 def inside_jit() -> bool:

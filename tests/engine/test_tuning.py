@@ -7,6 +7,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.engine import adjoint, blocks
+from jaxtmm.verbs import cores
 from tests.matrix import MODELS
 from tests.support import KEY, Case, close, covariance, local_level, switching_model
 
@@ -111,6 +112,62 @@ def test_a_shared_model_stores_its_covariances_once():
     assert shared.compact("cov").shape == (1, 200, 3, 3)
     for name in ("mean", "cov", "log_likelihood"):
         close(getattr(shared, name), getattr(own, name), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        tmm.Kalman(),
+        pytest.param(tmm.Kalman(smoother="rts"), marks=pytest.mark.slow),
+        pytest.param(tmm.Kalman(square_root=True), marks=pytest.mark.slow),
+    ],
+)
+def test_settled_gains_are_renewed_at_gaps(method):
+    model = Case("correlated", inputs=False).model
+    y = np.random.default_rng(0).normal(size=(900, 2))
+    y[200], y[400:600, 0], y[600:700, 1], y[-1, 1] = np.nan, np.nan, np.nan, np.nan
+    settled = tmm.smooth(model, y, method=method)
+    plain = tmm.smooth(tmm.PerSeries.repeat(model, 1), y[None], method=method)
+    for name in ("mean", "cov", "lag_one_cov", "observation_mean", "log_likelihood"):
+        close(getattr(settled, name), getattr(plain, name)[0], 1e-11)
+
+
+def in_shares(monkeypatch, model, y, **options):
+    """Compare a call in five shares, the last overlapping, with a call in one."""
+    whole, counts, in_threads = tmm.log_likelihood(model, y, **options), [], cores._in_threads
+    monkeypatch.setattr(cores, "_SMALLEST_SHARE", 1)
+    monkeypatch.setattr(cores, "_cores", lambda: 5)
+    monkeypatch.setattr(cores, "_in_threads", lambda *a: counts.append(a[-1]) or in_threads(*a))
+    shared = tmm.log_likelihood(model, y, **options)
+    assert counts == [5] and shared.dtype == whole.dtype
+    close(shared, whole, 1e-12)
+
+
+def test_a_batch_shared_among_cores(monkeypatch):
+    rng = np.random.default_rng(0)
+    model = tmm.PerSeries(jax.vmap(local_level)(np.linspace(1, 2, 163), np.linspace(2, 1, 163)))
+    in_shares(monkeypatch, model, rng.normal(size=(163, 6, 1)), lengths=rng.integers(0, 7, 163))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_every_family_is_shared_among_cores(monkeypatch, name):
+    model = MODELS[name]()
+    y = tmm.simulate(model, 5, key=KEY, num_series=163).observations
+    in_shares(monkeypatch, model, y, method=tmm.Particle(8), key=KEY)
+
+
+@pytest.mark.slow
+def test_threads_keep_the_callers_precision(monkeypatch):
+    case = Case("correlated")
+    rng = np.random.default_rng(0)
+    y, inputs = rng.normal(size=(163, *case.y.shape)), case.inputs
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64():
+            in_shares(monkeypatch, case.model, y, inputs=inputs)
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_checkpointed_gradient_equals_plain_differentiation(monkeypatch):
