@@ -5,7 +5,7 @@ length 2 or 4. Here each series takes one SIMD lane, and what the batch shares s
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -35,6 +35,8 @@ PLAIN = (
 )
 # Their axis parameters count from the front, so a trailing axis changes nothing.
 _FROM_FRONT = ELEMENTWISE | REDUCTIONS | {"concatenate", "rev", "split", "squeeze", "stack"}
+# A short sum into a vector is faster written out. One into a matrix is not.
+_LONGEST_WRITTEN_SUM = 8
 
 
 def _called(eqn: JaxprEqn) -> Any:
@@ -91,6 +93,12 @@ def widen(value: Any, width: int) -> Any:
 def _in_lanes(eqn: JaxprEqn, values: list[Any], batched: list[bool], width: int) -> list[Any]:
     name, params, first = eqn.primitive.name, eqn.params, values[0]
     shape = (*eqn.outvars[0].aval.shape, width)  # type: ignore[attr-defined]
+    if name == "reduce_sum" and len(shape) <= 2 and len(params["axes"]) == 1:
+        (axis,) = params["axes"]
+        if 1 < (terms := first.shape[axis]) <= _LONGEST_WRITTEN_SUM:
+            return [
+                reduce(lax.add, (lax.index_in_dim(first, i, axis, False) for i in range(terms)))
+            ]
     if name in _FROM_FRONT:
         values = [v if b else widen(v, width) for v, b in zip(values, batched, strict=True)]
         if name in ELEMENTWISE:
