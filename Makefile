@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs notebooks bench
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.plot $(VENV)/.pandas
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test

@@ -32,18 +32,25 @@ def test_a_page_runs_from_top_to_bottom_without_a_warning(page, tmp_path):
     run(sys.executable, "-W", "error", "-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 
-def test_the_demo_writes_its_picture(tmp_path):
-    assert "AIC prefers" in run(sys.executable, ROOT / "examples" / "demo.py", cwd=tmp_path)
-    assert (tmp_path / "out" / "demo.png").stat().st_size > 10_000
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the project with no environment."""
+    copy = tmp_path / "source"
+    for name in ("jaxtmm", "examples"):
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", "Makefile"):
+        shutil.copy(ROOT / name, copy)
+    return copy
 
 
-def test_a_wheel_and_a_git_url_install_and_run_the_first_example(tmp_path):
-    source, python = tmp_path / "source", tmp_path / "clean" / "bin" / "python"
-    shutil.copytree(
-        ROOT / "jaxtmm", source / "jaxtmm", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
+def test_the_demo_installs_what_it_needs_and_writes_its_picture(source):
+    printed = run("make", "demo", f"PYTHON={sys.executable}", "VENV=.venv", cwd=source)
+    assert "AIC prefers" in printed
+    assert (source / "out" / "demo.png").stat().st_size > 10_000
+
+
+def test_a_wheel_and_a_git_url_install_and_run_the_first_example(source, tmp_path):
+    python = tmp_path / "clean" / "bin" / "python"
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Add the package"]):
         run("git", *command, cwd=source)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxtmm as tmm
 
 ROOT = Path(tmm.__file__).parent
@@ -48,3 +50,15 @@ print(len(jax.devices("cpu")))
         [sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, cwd=ROOT.parent
     )
     assert done.stdout.strip() == "3", done.stderr
+
+
+def test_a_missing_optional_package_names_its_extra(monkeypatch):
+    nile = tmm.datasets.nile()
+    result = tmm.filter(tmm.catalog.local_level(1e3, 1e4), nile.values)
+    for name in ("pandas", "matplotlib"):
+        monkeypatch.setitem(sys.modules, name, None)
+    for table in (nile, result):
+        with pytest.raises(ImportError, match="`pandas` extra"):
+            table.to_frame()
+    with pytest.raises(ImportError, match="`plot` extra"):
+        tmm.plot.state(result)

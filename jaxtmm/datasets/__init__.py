@@ -30,7 +30,10 @@ class Dataset:
 
     def to_frame(self) -> Any:
         """The series as a pandas DataFrame, indexed by time."""
-        import pandas as pd
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas, which the `pandas` extra installs") from error
 
         index = pd.Index(self.times, name="year" if self.times.dtype.kind == "i" else "date")
         return pd.DataFrame(self.values, index=index, columns=[self.name])
