@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.numerics.elementary import add_compensated
 
 Names = tuple[str, ...] | None
+# Takes, from the carry of a method or of its faster variant, the part that is the method's own.
+Own = Callable[[Any], Any]
 
 
 def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
@@ -79,8 +82,17 @@ def _check_state(method: AbstractMethod, model: Any, series: Series, state: Stat
         )
 
 
+def _whole(carry: Any) -> Any:
+    return carry
+
+
 def _forward(
-    method: AbstractMethod, model: Any, series: Series, state: State | None, keep: Names
+    method: AbstractMethod,
+    model: Any,
+    series: Series,
+    state: State | None,
+    keep: Names,
+    own: Own = _whole,
 ) -> tuple[dict, Any, Timeline]:
     """The fields of a filter, the carry entering each step, and the timeline."""
     start = 0 if state is None else state.num_steps
@@ -93,22 +105,30 @@ def _forward(
     fields, carries, carry, total, failure = run(method, time, state.carry, keep)
     first = jnp.where(state.ok & (failure >= 0), start + failure, state.first_failure)
     count = state.num_steps + (time.size if series.length is None else series.length)
-    state = State(carry, count, state.log_likelihood + total, first, state.key)
+    state = State(own(carry), count, state.log_likelihood + total, first, state.key)
     summary = {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
-    return {**fields, **summary}, carries, time
+    return {**fields, **summary}, own(carries), time
 
 
-def _unless_differentiated(fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
-    """`fast(*args)`, with the value and derivatives of `plain` whenever a derivative is taken."""
+def _fastest(
+    run: Callable[..., Any], method: AbstractMethod, model: Any, series: Series, allowed: bool
+) -> Any:
+    """`run(method, model, series, own)`, by the method's faster variant if that is allowed.
+
+    Whenever a derivative is taken, it and the value are those of the method itself.
+    """
+
+    def plain(method: AbstractMethod, model: Any, series: Series) -> Any:
+        return run(method, model, series, _whole)
+
+    def fast(method: AbstractMethod, model: Any, series: Series) -> Any:
+        return run(method.without_derivatives(model), model, series, itemgetter(0))
+
+    if not allowed or method.without_derivatives(model) is None:
+        return plain(method, model, series)
     function = eqx.filter_custom_jvp(fast)
     function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
-    return function(*args)
-
-
-def _with_plain_state(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a faster variant, with the state that its own method resumes from."""
-    end = fields["state"]
-    return {**fields, "state": dataclasses.replace(end, carry=end.carry[0])}
+    return function(method, model, series)
 
 
 def filter_series(
@@ -120,18 +140,12 @@ def filter_series(
     keep: Names = None,
     alone: bool = False,
 ) -> dict[str, Any]:
-    """Filter one series. `alone` says that it is not part of a batch."""
+    """Filter one series. `alone` says that no other in its batch has different covariances."""
 
-    def plain(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
-        return _forward(method, model, series, state, keep)[0]
+    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
+        return _forward(method, model, series, state, keep, own)[0]
 
-    def fast(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
-        fields = plain(method.without_derivatives(model) or method, model, series)
-        return _with_plain_state(fields)
-
-    if alone and state is None and method.without_derivatives(model) is not None:
-        return _unless_differentiated(fast, plain, method, model, series)
-    return plain(method, model, series)
+    return _fastest(run, method, model, series, alone and state is None)
 
 
 def series_log_likelihood(
@@ -141,7 +155,7 @@ def series_log_likelihood(
     if method.associative:
         return _forward(method, model, series, None, ())[0]["log_likelihood"]
 
-    def plain(method: AbstractMethod, model: Any, series: Series) -> Array:
+    def run(method: AbstractMethod, model: Any, series: Series, _: Own) -> Array:
         time = Timeline(model, series)
 
         def advance(progress: tuple, row: Any) -> tuple[tuple, Array]:
@@ -155,12 +169,7 @@ def series_log_likelihood(
         start = jnp.int32(0), initial_state(method, model, series).carry
         return summed_scan(advance, start, time.rows)
 
-    def fast(method: AbstractMethod, model: Any, series: Series) -> Array:
-        return plain(method.without_derivatives(model) or method, model, series)
-
-    if alone and "state" not in series.rows and method.without_derivatives(model) is not None:
-        return _unless_differentiated(fast, plain, method, model, series)
-    return plain(method, model, series)
+    return _fastest(run, method, model, series, alone and "state" not in series.rows)
 
 
 def smooth_series(
@@ -168,18 +177,11 @@ def smooth_series(
 ) -> dict[str, Any]:
     """Filter, then run the method's backward pass over the stored carries."""
 
-    def plain(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
-        forward = _forward(method, model, series, None, ("step_log_likelihood",))
+    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
+        forward = _forward(method, model, series, None, ("step_log_likelihood",), own)
         return _backward(method, *forward, keep)
 
-    def fast(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
-        method = method.without_derivatives(model) or method
-        summary, carries, time = _forward(method, model, series, None, ("step_log_likelihood",))
-        return _backward(method, _with_plain_state(summary), carries[0], time, keep)
-
-    if alone and method.without_derivatives(model) is not None:
-        return _unless_differentiated(fast, plain, method, model, series)
-    return plain(method, model, series)
+    return _fastest(run, method, model, series, alone)
 
 
 def _backward(
