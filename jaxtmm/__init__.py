@@ -11,13 +11,13 @@ from jaxtmm.learning.fit import fit
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.starts import guess
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.collapsing import GPB2, IMM
-from jaxtmm.methods.forward import Forward
-from jaxtmm.methods.kalman import Kalman
-from jaxtmm.methods.linearising import Extended, Linearized, Unscented
-from jaxtmm.methods.particle import AbstractProposal, Particle
-from jaxtmm.methods.rao_blackwell import RaoBlackwell
-from jaxtmm.methods.reduced import ReducedKalman
+from jaxtmm.methods.regimes.collapsing import GPB2, IMM
+from jaxtmm.methods.regimes.forward import Forward
+from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
+from jaxtmm.methods.particles.particle import AbstractProposal, Particle
+from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain

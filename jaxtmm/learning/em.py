@@ -14,8 +14,8 @@ from jaxtmm.learning.driver import Driver, Progress, Status
 from jaxtmm.learning.expectation import expectations
 from jaxtmm.learning.maximisation import maximise
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.methods.gaussian import GaussianMethod
-from jaxtmm.methods.mixture import MixtureMethod
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.regimes.mixture import MixtureMethod
 from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.base import fields
 from jaxtmm.models.emissions import BuiltInEmission

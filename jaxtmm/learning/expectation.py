@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxtmm.engine.passes import smooth_series
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.conditioning import Belief
-from jaxtmm.methods.kalman import Kalman
+from jaxtmm.methods.gaussian.conditioning import Belief
+from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models import emissions
 from jaxtmm.models.base import at_step
 from jaxtmm.models.convert import input_matrices

@@ -9,8 +9,8 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.series import Series
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.kalman import Kalman
-from jaxtmm.methods.mixture import MixtureMethod, Viterbi
+from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import Series, State, initial_state
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.kalman import Kalman
+from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching

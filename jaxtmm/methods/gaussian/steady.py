@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.conditioning import Belief, advance
-from jaxtmm.methods.gaussian import GaussianMethod
-from jaxtmm.methods.smoothing import Link
+from jaxtmm.methods.gaussian.conditioning import Belief, advance
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.smoothing import Link
 from jaxtmm.numerics.small import diagonal, outer, root
 
 

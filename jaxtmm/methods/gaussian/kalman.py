@@ -5,12 +5,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from jaxtmm.methods import parallel_kalman
+from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.conditioning import Belief, Gains, Spread, gains
-from jaxtmm.methods.gaussian import GaussianMethod
-from jaxtmm.methods.square_root import square_root_gains
-from jaxtmm.methods.steady import SteadyState
+from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Spread, gains
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.square_root import square_root_gains
+from jaxtmm.methods.gaussian.steady import SteadyState
 from jaxtmm.models.arguments import flag, one_of
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import cholesky

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, subkey
-from jaxtmm.methods.kernels import Moment, score
+from jaxtmm.methods.particles.kernels import Moment, score
 from jaxtmm.models.arguments import one_of, whole_number
 from jaxtmm.numerics.discrete import normalise
 from jaxtmm.numerics.resampling import SCHEMES, resample

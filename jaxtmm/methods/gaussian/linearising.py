@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.conditioning import Belief, Gains, Means, observe
-from jaxtmm.methods.gaussian import GaussianMethod
+from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, observe
+from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.models.arguments import check_contents, numbers
 from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
 from jaxtmm.numerics.gaussian import cholesky

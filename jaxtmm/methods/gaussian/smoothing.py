@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.conditioning import Belief, Gains, Means, Spread, gain_on, noise_floor
+from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, Spread, gain_on, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.diffuse import carry_through

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxtmm.methods import branches as pairs
+from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.branches import Branches, Mixture
-from jaxtmm.methods.mixture import MixtureMethod, Weights
+from jaxtmm.methods.regimes.branches import Branches, Mixture
+from jaxtmm.methods.regimes.mixture import MixtureMethod, Weights
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import mixture_moments, normalise
 

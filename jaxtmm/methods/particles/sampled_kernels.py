@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.kernels import (
+from jaxtmm.methods.particles.kernels import (
     Draws,
     Kernel,
     Moment,

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.conditioning import Belief, Spread, noise_floor
-from jaxtmm.methods.gaussian import GaussianMethod
-from jaxtmm.methods.smoothing import Backward, cancels
+from jaxtmm.methods.gaussian.conditioning import Belief, Spread, noise_floor
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.smoothing import Backward, cancels
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.small import (
     choose,

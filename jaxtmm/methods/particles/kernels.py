@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.conditioning import Spread, correct
-from jaxtmm.methods.linearising import tangent
+from jaxtmm.methods.gaussian.conditioning import Spread, correct
+from jaxtmm.methods.gaussian.linearising import tangent
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics.discrete import draw_index, log, normalise
 from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten

@@ -1,0 +1,1 @@
+"""Methods that carry one Gaussian law: the Kalman recursion and its variants."""

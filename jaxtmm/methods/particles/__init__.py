@@ -1,0 +1,1 @@
+"""Methods that weigh and resample a population of particles."""
