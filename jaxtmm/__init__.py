@@ -4,20 +4,21 @@ from jaxtmm import catalog, datasets, emissions, plot
 from jaxtmm.engine.series import State
 from jaxtmm.interop.storage import load, save
 from jaxtmm.interop.tables import from_long
+from jaxtmm.labels.reading import Panel
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
-from jaxtmm.learning.em import EM
+from jaxtmm.learning.em.maximiser import EM
 from jaxtmm.learning.exact_filter import learn_exact_filter
 from jaxtmm.learning.fit import fit
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.starts import guess
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.regimes.collapsing import GPB2, IMM
-from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
+from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.methods.particles.particle import AbstractProposal, Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
-from jaxtmm.methods.gaussian.reduced import ReducedKalman
+from jaxtmm.methods.regimes.collapsing import GPB2, IMM
+from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
@@ -32,7 +33,6 @@ from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs.batches import Batches
 from jaxtmm.verbs.data import pad
 from jaxtmm.verbs.inference import filter, forecast, log_likelihood, smooth
-from jaxtmm.verbs.labels import Panel
 from jaxtmm.verbs.paths import sample_posterior, simulate, viterbi
 from jaxtmm.verbs.results import (
     BestPath,

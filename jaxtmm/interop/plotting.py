@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.labels.frames import series_rank, time_index
+from jaxtmm.labels.reading import Panel, unlabelled
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.arguments import one_of
-from jaxtmm.verbs.frames import series_rank, time_index
-from jaxtmm.verbs.labels import Panel, unlabelled
 from jaxtmm.verbs.results import Forecast, Result
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.labels.reading import Panel, check_index, frame_values, is_pandas
 from jaxtmm.verbs.data import pad
-from jaxtmm.verbs.labels import Panel, check_index, frame_values, is_pandas
 
 
 def _names(value: Any) -> list:

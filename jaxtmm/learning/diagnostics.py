@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
 
+from jaxtmm.labels.reading import unlabelled
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.verbs.labels import unlabelled
 from jaxtmm.verbs.results import FilterResult, Result
 
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxtmm.engine.passes import filter_series
 from jaxtmm.engine.series import Series
-from jaxtmm.learning.driver import Status
-from jaxtmm.learning.em import EM
+from jaxtmm.learning.em.maximiser import EM
 from jaxtmm.learning.fit import fit
-from jaxtmm.learning.lbfgs import LBFGS
+from jaxtmm.learning.optimisers.driver import Status
+from jaxtmm.learning.optimisers.lbfgs import LBFGS
 from jaxtmm.learning.problem import Extent, Problem
 from jaxtmm.learning.running import Job, run_job
 from jaxtmm.learning.selection import select

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.learning.descent import Descent
-from jaxtmm.learning.driver import Driver
-from jaxtmm.learning.em import EM, Maximiser, require_closed_form
-from jaxtmm.learning.lbfgs import LBFGS
+from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
+from jaxtmm.learning.optimisers.descent import Descent
+from jaxtmm.learning.optimisers.driver import Driver
+from jaxtmm.learning.optimisers.lbfgs import LBFGS
 from jaxtmm.learning.problem import Data, Extent, Problem
 from jaxtmm.learning.result import FitResult, Origin
 from jaxtmm.learning.running import Job, run_batches, run_job

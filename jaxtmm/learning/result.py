@@ -16,7 +16,7 @@ from jaxtmm.engine import passes
 from jaxtmm.learning import uncertainty
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
-from jaxtmm.learning.driver import Status
+from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.running import Job, Outcome, summed
 from jaxtmm.models.arguments import is_traced

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.engine.tiling import tiled
-from jaxtmm.learning.driver import Driver, Progress, Status
+from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.models.arguments import is_traced
 from jaxtmm.numerics.small import choose

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.labels.reading import Panel
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
 from jaxtmm.models.base import cast
@@ -11,7 +12,6 @@ from jaxtmm.models.chains import MarkovChain
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.verbs import data
-from jaxtmm.verbs.labels import Panel
 
 
 def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:

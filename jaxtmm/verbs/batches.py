@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
+from jaxtmm.labels.reading import Panel
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
-from jaxtmm.verbs.labels import Panel
 
 _KEYWORDS = ("inputs", "lengths", "regimes", "auxiliary", "states")
 

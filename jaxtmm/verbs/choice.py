@@ -3,13 +3,13 @@
 from typing import Any
 
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
-from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.linearising import Extended, Unscented
+from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
-from jaxtmm.methods.gaussian.reduced import ReducedKalman
+from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
+from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.switching import Switching
 
 _EXACT = (Kalman(), Forward())

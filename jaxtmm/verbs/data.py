@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.models.arguments import is_traced, numbers
-from jaxtmm.verbs.labels import Labels, unlabelled
 
 _BLOCK_SIZE = 2**22
 

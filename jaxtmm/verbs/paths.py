@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.series import Series
+from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
@@ -15,7 +16,6 @@ from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.verbs.execute import as_result, run
-from jaxtmm.verbs.labels import Labels
 from jaxtmm.verbs.request import Request, check_per_step, prepare, read_inputs, read_key, read_model
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
+from jaxtmm.labels.reading import Labels, Panel
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import float_dtype, is_traced, warn_of_lost_precision
 from jaxtmm.models.base import Model, PerSeries, cast, fields
@@ -21,7 +22,6 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs import data, memory
 from jaxtmm.verbs.choice import choose_method
-from jaxtmm.verbs.labels import Labels, Panel
 
 
 class Subject(NamedTuple):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtmm.labels import frames
+from jaxtmm.labels.reading import Labels
 from jaxtmm.models.arguments import is_traced, one_of
-from jaxtmm.verbs import frames, memory
-from jaxtmm.verbs.labels import Labels
+from jaxtmm.verbs import memory
 
 
 class Result:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import Series, State, initial_state
+from jaxtmm.labels.reading import is_pandas, unlabelled
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.arguments import numbers, whole_number
@@ -14,7 +15,6 @@ from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs.execute import as_result, run
 from jaxtmm.verbs.inference import resumed
-from jaxtmm.verbs.labels import is_pandas, unlabelled
 from jaxtmm.verbs.request import prepare, read_model, without_method
 from jaxtmm.verbs.results import Estimate
 

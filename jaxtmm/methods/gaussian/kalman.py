@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Spread, gains
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.square_root import square_root_gains

@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
-from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, Spread, advance, gains, observe
+from jaxtmm.methods.gaussian.conditioning import (
+    Belief,
+    Gains,
+    Means,
+    Spread,
+    advance,
+    gains,
+    observe,
+)
 from jaxtmm.methods.gaussian.smoothing import Backward, Link, keeps_digits, smooth_step
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.diffuse import carry_through, with_infinities

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, Step
 from jaxtmm.methods.gaussian.conditioning import Belief, Spread
-from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.models.arguments import is_traced, whole_number
 from jaxtmm.models.base import map_steps
 from jaxtmm.models.gaussian import LinearModel, System

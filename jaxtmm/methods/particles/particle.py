@@ -11,11 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
-from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.methods.gaussian.method import hidden_moments
 from jaxtmm.methods.particles.kernels import Draws, GaussianKernel, Kernel, Moment, SwitchingKernel
 from jaxtmm.methods.particles.population import Population, PopulationMethod
-from jaxtmm.methods.particles.sampled_kernels import ExactFamilyKernel, HiddenMarkovKernel, MarkovKernel
+from jaxtmm.methods.particles.sampled_kernels import (
+    ExactFamilyKernel,
+    HiddenMarkovKernel,
+    MarkovKernel,
+)
+from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum, Step, subkey
-from jaxtmm.methods.regimes.branches import conditioned
 from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
-from jaxtmm.methods.regimes.mixture import summarise
 from jaxtmm.methods.particles.population import Population, PopulationMethod
+from jaxtmm.methods.regimes.branches import conditioned
+from jaxtmm.methods.regimes.mixture import summarise
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import mixture_moments, normalise
 from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric

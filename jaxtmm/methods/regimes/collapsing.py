@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.base import Datum
+from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Weights
 from jaxtmm.models.switching import Switching

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.base import AbstractMethod, Datum, Past
+from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2
 from jaxtmm.methods.regimes.mixture import MixtureMethod, with_known_jumps

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, Step, subkey
+from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov

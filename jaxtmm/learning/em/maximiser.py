@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxtmm.engine.batch import over_batch
 from jaxtmm.learning.coordinates import Block, connected
-from jaxtmm.learning.driver import Driver, Progress, Status
-from jaxtmm.learning.expectation import expectations
-from jaxtmm.learning.maximisation import maximise
+from jaxtmm.learning.em.expectation import expectations
+from jaxtmm.learning.em.maximisation import maximise
+from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.driver import Driver, Progress, Status
+from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
+from jaxtmm.learning.optimisers.survey import Survey, order
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.learning.survey import Survey, order
 from jaxtmm.numerics.small import choose
 
 _MOST_TRIES = 20

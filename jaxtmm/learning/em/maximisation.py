@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.learning.coordinates import Block
-from jaxtmm.learning.expectation import Moments, regressions
+from jaxtmm.learning.em.expectation import Moments, regressions
 from jaxtmm.learning.problem import Problem, Values
 from jaxtmm.models.base import at_step
 from jaxtmm.numerics.discrete import log

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.driver import Driver, Progress, Status
-from jaxtmm.learning.lbfgs import Point, collapsed
+from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
+from jaxtmm.learning.optimisers.lbfgs import Point, collapsed
+from jaxtmm.learning.optimisers.survey import Survey
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.learning.survey import Survey
 from jaxtmm.numerics.small import choose
 
 _MOST_FAILURES = 40

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtmm.verbs.labels import Labels
+from jaxtmm.labels.reading import Labels
 
 _OF_CHANNELS = ("observation", "innovation")
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")

@@ -1,0 +1,1 @@
+"""Ids, calendars and column names: all that knows of data frames."""
