@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
+from jaxtmm.models.assembly import summed_arguments
 from jaxtmm.models.gaussian import LinearModel, System, driven, pairwise_system
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
@@ -158,9 +159,9 @@ class StateSpace(LinearModel):
         )
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
-        from jaxtmm.models.convert import superpose  # which is written in terms of this class
-
-        return superpose(self, other) if isinstance(other, StateSpace) else NotImplemented
+        if not isinstance(other, StateSpace):
+            return NotImplemented
+        return StateSpace(**summed_arguments(self, other))
 
 
 class JointLinearModel(LinearModel):

@@ -18,8 +18,8 @@ from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.gaussian.conditioning import Belief
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models import emissions
+from jaxtmm.models.assembly import input_matrices
 from jaxtmm.models.base import at_step
-from jaxtmm.models.convert import input_matrices
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import StateSpace

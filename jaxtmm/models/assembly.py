@@ -1,0 +1,77 @@
+"""The constructor arguments of a linear model that is put together from others."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtmm.models.arguments import PerStep
+from jaxtmm.models.base import map_steps, time_varying
+from jaxtmm.models.gaussian import System
+from jaxtmm.numerics.small import block_diagonal
+
+
+def stepwise(build: Any, *models: Any) -> dict[str, Any]:
+    """The arguments `build(*models)`, marked `PerStep` if any model varies in time."""
+    lengths = {len(leaf) for leaf in time_varying(models).values()}
+    if not lengths:
+        return build(*models)
+    if len(lengths) > 1:
+        raise ValueError(f"expected PerStep parameters of one length, got {sorted(lengths)}")
+    arrays = map_steps(lambda now: build(*now), models)
+    return {name: None if a is None else PerStep(a) for name, a in arrays.items()}
+
+
+def input_matrices(model: Any, width: int) -> tuple[Array, Array]:
+    """The effect of `width` inputs on s' and on y, in classical form."""
+    system = model.system(None)
+    B, D = (jnp.zeros((len(a), width), a.dtype) for a in (system.f, system.h))
+    if not hasattr(model, "timing"):
+        given = model.transition_input, model.observation_input
+        return B if given[0] is None else given[0], D if given[1] is None else given[1]
+    B = B if model.input is None else model.input
+    return B, B[model.hidden_dim :] if model.timing == "lagged" else D
+
+
+def classical_arguments(system: System, B: Array, D: Array) -> dict[str, Any]:
+    """Those of a `StateSpace` with this step, and these input matrices."""
+    names = "transition transition_offset transition_cov observation observation_offset"
+    arguments = dict(zip([*names.split(), "observation_cov", "cross_cov"], system, strict=True))
+    return arguments | ({"transition_input": B, "observation_input": D} if B.shape[1] else {})
+
+
+def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
+    """Those of the sum of two independent `StateSpace` models, with their states stacked."""
+    parts = first, second
+    widths = {part.input_dim for part in parts} - {0}
+    if first.observation_dim != second.observation_dim or len(widths) > 1:
+        sizes = [(part.observation_dim, part.input_dim) for part in parts]
+        raise ValueError(
+            f"expected models with the same channels and inputs, got (dy, du) = {sizes}"
+        )
+
+    def build(*parts: Any) -> dict[str, Any]:
+        a, b = (part.system(None) for part in parts)
+        (B1, D1), (B2, D2) = (input_matrices(part, max(widths, default=0)) for part in parts)
+        crosses = [jnp.zeros_like(s.H.T) if s.S is None else s.S for s in (a, b)]
+        system = System(
+            block_diagonal(a.F, b.F),
+            jnp.concatenate([a.f, b.f]),
+            block_diagonal(a.Q, b.Q),
+            jnp.concatenate([a.H, b.H], axis=1),
+            a.h + b.h,
+            a.R + b.R,
+            None if a.S is None and b.S is None else jnp.concatenate(crosses),
+        )
+        return classical_arguments(system, jnp.concatenate([B1, B2]), D1 + D2)
+
+    arguments = stepwise(build, *parts)
+    for name, value in arguments.items():
+        if isinstance(value, PerStep) and name not in first.per_step + second.per_step:
+            arguments[name] = value.values[0]
+    return dict(
+        **arguments,
+        initial_mean=jnp.concatenate([first.initial_mean, second.initial_mean]),
+        initial_cov=block_diagonal(first.initial_cov, second.initial_cov),
+        diffuse=[flag for part in parts for flag in part.diffuse or [False] * part.state_dim],
+    )
