@@ -11,8 +11,9 @@ import jaxtmm as tmm
 
 ROOT = Path(tmm.__file__).parent
 # Each may import only from those before it.
-LAYERS = ["datasets", "numerics", "models", "methods", "engine", "verbs", "learning", "interop"]
-FACADES = {"catalog": "models", "emissions": "models", "plot": "interop"}
+LAYERS = """datasets numerics models catalog methods compiler engine labels verbs learning
+interop""".split()
+FACADES = {"emissions": "models", "plot": "interop"}
 
 
 def test_imports_follow_the_layers():
@@ -28,6 +29,17 @@ def test_imports_follow_the_layers():
                     assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(
                         FACADES.get(part, part)
                     ), f"{path} imports {name}"
+
+
+def test_no_two_files_import_each_other():
+    imports = {
+        (".".join(path.relative_to(ROOT.parent).with_suffix("").parts), name)
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for name in (node.module, *(f"{node.module}.{a.name}" for a in node.names))
+    }
+    assert not imports & {(b, a) for a, b in imports}
 
 
 def test_every_export_is_documented():

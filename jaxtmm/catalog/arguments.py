@@ -1,4 +1,4 @@
-"""Reading the arguments that ready-made models share."""
+"""What ready-made models share: reading their arguments, and noting their structure."""
 
 from typing import Any
 
@@ -13,6 +13,9 @@ from jaxtmm.models.arguments import (
     is_traced,
     numbers,
 )
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.numerics.patterns import zeros_and_ones
 
 
 def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = False) -> Array:
@@ -35,3 +38,21 @@ def initial_law(size: int, mean: Any, cov: Any) -> dict[str, Any]:
         "initial_cov": cov,
         "diffuse": cov is None,
     }
+
+
+def with_structure(model: StateSpace, transition: Any, observation: Any, noisy: Any) -> StateSpace:
+    """A model that has no offset, with a hint of its zeros and ones.
+
+    Args:
+        model: as built, perhaps from traced parameters.
+        transition: its matrix, with NaN for each entry that depends on a parameter.
+        observation: likewise.
+        noisy: which entries of its `transition_cov` may differ from zero.
+    """
+    return with_sparsity(
+        model,
+        transition=zeros_and_ones(transition),
+        transition_cov=np.where(noisy, np.nan, 0),
+        transition_offset=np.zeros(model.state_dim),
+        observation=zeros_and_ones(observation),
+    )

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.catalog.arguments import scalar
+from jaxtmm.catalog.arguments import scalar, with_structure
 from jaxtmm.models.arguments import (
     numbers,
 )
 from jaxtmm.models.linear import StateSpace, Triplet
+from jaxtmm.models.sparsity import expected, with_sparsity
 from jaxtmm.models.structure import with_stationary_start
 from jaxtmm.numerics.small import block_diagonal
 
@@ -25,14 +26,17 @@ def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, observation_var: Any =
         raise ValueError(f"ar and ma: expected vectors, got shapes {ar.shape} and {ma.shape}")
     size = max(len(ar), len(ma) + 1)
     loading = jnp.pad(ma, (1, size - 1 - len(ma))).at[0].set(1)
+    model = StateSpace(
+        transition=jnp.eye(size, k=1, dtype=ar.dtype).at[: len(ar), 0].set(ar),
+        transition_cov=variance * jnp.outer(loading, loading),
+        observation=np.eye(1, size).tolist(),
+        observation_cov=scalar("observation_var", observation_var),
+        diffuse=True,
+    )
+    companion, moved = np.eye(size, k=1), np.arange(size) <= len(ma)
+    companion[: len(ar), 0] = np.nan
     return with_stationary_start(
-        StateSpace(
-            transition=jnp.eye(size, k=1, dtype=ar.dtype).at[: len(ar), 0].set(ar),
-            transition_cov=variance * jnp.outer(loading, loading),
-            observation=np.eye(1, size).tolist(),
-            observation_cov=scalar("observation_var", observation_var),
-            diffuse=True,
-        )
+        with_structure(model, companion, np.eye(1, size), np.outer(moved, moved))
     )
 
 
@@ -53,7 +57,7 @@ def coloured_noise(model: StateSpace, correlation: Any) -> Triplet:
     eye, R = jnp.eye(dy, dtype=model.transition.dtype), model.observation_cov
     rho = rho.astype(eye.dtype)
     hidden = block_diagonal(model.transition, rho * eye)
-    return Triplet(
+    triplet = Triplet(
         state_dim=dx,
         auxiliary_dim=dy,
         timing="lagged",
@@ -66,3 +70,12 @@ def coloured_noise(model: StateSpace, correlation: Any) -> Triplet:
         initial_cov=block_diagonal(model.initial_cov, R),
         diffuse=None if model.diffuse is None else [*model.diffuse, *[False] * dy],
     )
+    transition, noise = np.zeros((2, dx + 2 * dy, dx + 2 * dy))
+    x, r, y = slice(dx), slice(dx, dx + dy), slice(dx + dy, None)
+    transition[x, x], transition[y, x] = (
+        expected(model, "transition"),
+        expected(model, "observation"),
+    )
+    transition[r, r], transition[y, r] = np.diag(np.full(dy, np.nan)), np.eye(dy)
+    noise[x, x], noise[r, r] = expected(model, "transition_cov"), np.nan
+    return with_sparsity(triplet, transition=transition, noise_cov=noise)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.catalog.arguments import initial_law, scalar
+from jaxtmm.catalog.arguments import initial_law, scalar, with_structure
 from jaxtmm.models.arguments import (
     whole_number,
 )
@@ -17,13 +17,15 @@ def _structural(
 ) -> StateSpace:
     """A model that observes its first state, with a diffuse start unless one is given."""
     size = len(transition)
-    return StateSpace(
+    model = StateSpace(
         transition=np.asarray(transition).tolist(),
         transition_cov=jnp.diag(jnp.pad(jnp.stack(variances), (0, size - len(variances)))),
         observation=np.eye(1, size).tolist(),
         observation_cov=scalar("observation_var", observation_var),
         **initial_law(size, initial_mean, initial_cov),
     )
+    noisy = np.diag(np.arange(size) < len(variances))
+    return with_structure(model, transition, np.eye(1, size), noisy)
 
 
 def local_level(
@@ -87,10 +89,12 @@ def seasonal(
         transition[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[cos, sin], [-sin, cos]]
     # At the highest frequency the second state of the pair is never seen.
     size = 2 * harmonics - (2 * harmonics == period)
-    return StateSpace(
-        transition=transition[:size, :size].tolist(),
+    transition, observation = transition[:size, :size], [([1.0, 0.0] * harmonics)[:size]]
+    model = StateSpace(
+        transition=transition.tolist(),
         transition_cov=variance * jnp.eye(size, dtype=variance.dtype),
-        observation=[([1.0, 0.0] * harmonics)[:size]],
+        observation=observation,
         observation_cov=scalar("observation_var", observation_var),
         **initial_law(size, initial_mean, initial_cov),
     )
+    return with_structure(model, transition, observation, np.eye(size))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.catalog.arguments import initial_law, scalar
+from jaxtmm.catalog.arguments import initial_law, scalar, with_structure
 from jaxtmm.models.arguments import (
     whole_number,
 )
@@ -33,10 +33,12 @@ def constant_velocity(
     """
     q = scalar("acceleration_var", acceleration_var)
     dt, eye = scalar("dt", dt).astype(q.dtype), jnp.eye(whole_number("dim", dim, 1), dtype=q.dtype)
-    return StateSpace(
+    model = StateSpace(
         transition=jnp.kron(jnp.array([[1, dt], [0, 1]]), eye),
         transition_cov=q * jnp.kron(jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), eye),
         observation=np.eye(dim, 2 * dim).tolist(),
         observation_cov=scalar("observation_var", observation_var) * eye,
         **initial_law(2 * dim, initial_mean, initial_cov),
     )
+    transition = np.where(np.eye(2 * dim, k=dim), np.nan, np.eye(2 * dim))
+    return with_structure(model, transition, np.eye(dim, 2 * dim), np.tile(np.eye(dim), (2, 2)))

@@ -1,226 +1,83 @@
-"""The time loop: `lax.scan`, as a primitive that picks its layout when it is compiled.
+"""The loops over time: a scan, a scan there and back, and a sum with a gradient of its own.
 
-Only then are the platform and the final shapes known, the user's own `vmap` included. On a CPU the
-series of a batch go into SIMD lanes, tile by tile, and a small body becomes one kernel. Any other
-platform, and any derivative taken through the loop, gets a plain `vmap` of `lax.scan`.
+Each is one JAX primitive, which picks its route when it is compiled. Only then are the platform and
+the final shapes known, with every `vmap` around the loop. See `routes.py` for the choice.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
+from jaxtyping import Array, Float
 
-from jaxtmm.engine import blocks, cpu, lanes
-from jaxtmm.engine.fusion import without_repeats
-from jaxtmm.engine.inline import RULES
-from jaxtmm.engine.primitive import available, register, varying_axes
-from jaxtmm.engine.program import flat_jaxpr, stage
+from jaxtmm.compiler.cpu.kernel import Batch
+from jaxtmm.compiler.loop import Loop
+from jaxtmm.engine import dependence, routes
+from jaxtmm.engine.primitive import obstacle, register, varying_axes
+from jaxtmm.engine.staging import Staged, check_carry, row_shapes, stage, without_dead_carry
+from jaxtmm.numerics.elementary import add_compensated
+from jaxtmm.numerics.patterns import Pattern
 
-_SHORTEST_IN_BLOCKS = 16 * blocks.WIDTH
+Step = Callable[[Any, Any], tuple[Any, Any]]
+# Arrays that a step may close over, each with what is known of its entries.
+Known = Sequence[tuple[Any, Pattern]]
 
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    """A flat scan. Operands are (constants, carry, rows) and results are (carry, outputs).
-
-    Under `vmap`, `axes` holds each operand's series axis, and the `batched` results have theirs
-    first.
-    """
-
-    body: Any
-    constants: int
-    carry: int
-    length: int
-    reverse: bool
-    axes: tuple[int | None, ...] | None = None
-    batched: tuple[bool, ...] = ()
-    size: int = 0
-
-    def scan(self, body: Callable[..., Sequence[Any]], *values: Any) -> list[Any]:
-        fixed, first_row = values[: self.constants], self.constants + self.carry
-
-        def step(carry: list[Any], row: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-            results = list(body(*fixed, *carry, *row))
-            return results[: self.carry], results[self.carry :]
-
-        start, rows = list(values[self.constants : first_row]), values[first_row:]
-        carry, outputs = lax.scan(step, start, rows, length=self.length, reverse=self.reverse)
-        return [*carry, *outputs]
-
-    def scan_by_series(self, body: Callable[..., Sequence[Any]], *values: Any) -> list[Any]:
-        """`scan` in lanes, storing batched outputs series first while they are still in cache."""
-        fixed, first_row = values[: self.constants], self.constants + self.carry
-        batched = self.batched[self.carry :]
-
-        def step(state: tuple, row: Sequence[Any]) -> tuple[tuple, None]:
-            n, carry, stores = state
-            results = list(body(*fixed, *carry, *row))
-            stores = [
-                lax.dynamic_update_index_in_dim(
-                    store,
-                    jnp.moveaxis(a, -1, 0) if b else a,
-                    n,
-                    int(b),
-                    allow_negative_indices=False,
-                )
-                for store, a, b in zip(stores, results[self.carry :], batched, strict=True)
-            ]
-            return (n + (-1 if self.reverse else 1), results[: self.carry], stores), None
-
-        width = next(
-            v.shape[-1] for v, a in zip(values, self.axes or (), strict=True) if a is not None
-        )
-        stores = [
-            jnp.zeros((width,) * b + (self.length, *v.aval.shape), v.aval.dtype)
-            for v, b in zip(self.body.outvars[self.carry :], batched, strict=True)
-        ]
-        first = jnp.int32(self.length - 1 if self.reverse else 0)
-        start = first, list(values[self.constants : first_row]), stores
-        _, carry, stores = lax.scan(step, start, values[first_row:], self.length, self.reverse)[0]
-        return [*carry, *stores]
-
-    def one_series(self, *values: Any) -> list[Any]:
-        return self.scan(partial(jax.core.eval_jaxpr, self.body, []), *values)
-
-    def batched_inputs(self, axes: Sequence[int | None]) -> list[bool]:
-        """The body's inputs that vary across series, once that has spread through the carry."""
-        flags = [axis is not None for axis in axes]
-        where = slice(self.constants, self.constants + self.carry)
-        while True:
-            results = lanes.dependence(self.body, flags)[0]
-            spread = [a or b for a, b in zip(flags[where], results, strict=False)]
-            if spread == flags[where]:
-                return flags
-            flags[where] = spread
+_LARGEST_LITERAL = 4096
 
 
-def _portable(*values: Any, plan: _Plan) -> list[Any]:
-    if plan.axes is None:
-        return plan.one_series(*values)
-    out_axes = [0 if b else None for b in plan.batched]
-    return jax.vmap(plan.one_series, list(plan.axes), out_axes)(*values)
+def _result_types(*_: Any, loop: Loop, batch: Batch) -> list[Any]:
+    return [jax.core.ShapedArray(*kind) for kind in batch.result_shapes(loop)]
 
 
-def _on_cpu(*values: Any, plan: _Plan) -> list[Any]:
-    def single(*values: Any) -> list[Any]:
-        flags = [False] * (len(values) + len(plan.body.outvars))
-        return _in_kernel(plan, flags[: len(values)], flags[len(values) :], 1, values)
-
-    if plan.axes is None:
-        return single(*values)
-    flags = plan.batched_inputs(plan.axes)
-    varying = lanes.dependence(plan.body, flags)[1]
-    width = cpu.TILE
-    while width * cpu.largest_array(varying) >= cpu.LIBRARY_SIZE:
-        width //= 2
-    if width >= 4 and plan.size > 1 and lanes.suited(varying):
-        tile = partial(_tile_in_lanes, plan, flags, min(width, plan.size))
-        return cpu.in_tiles(tile, values, plan.axes, width, plan.batched)
-    branches = any(eqn.primitive.name == "cond" for eqn in varying)
-    if not branches and plan.size > 1:
-        return _portable(*values, plan=plan)
-
-    def alone(*tile: Any) -> list[Any]:
-        """One series at a time, so that a branch not taken costs nothing."""
-        pairs = zip(tile, plan.axes or (), strict=True)
-        results = single(*[v if a is None else lax.squeeze(v, (a,)) for v, a in pairs])
-        return [r[None] if b else r for r, b in zip(results, plan.batched, strict=True)]
-
-    return cpu.in_tiles(alone, values, plan.axes, 1, plan.batched)
-
-
-def _tile_in_lanes(plan: _Plan, flags: list[bool], width: int, *tile: Any) -> list[Any]:
-    values = [
-        jnp.moveaxis(v, axis, -1) if axis is not None else lanes.widen(v, width) if flag else v
-        for v, axis, flag in zip(tile, plan.axes or (), flags, strict=True)
-    ]
-    # A lone tile's outputs may be read in lanes by another loop, and then both transposes cancel.
-    by_series = plan.size > width
-    results = _in_kernel(plan, flags, plan.batched, width, values, by_series)
-    last = [b and (i < plan.carry or not by_series) for i, b in enumerate(plan.batched)]
-    return [jnp.moveaxis(r, -1, 0) if b else r for r, b in zip(results, last, strict=True)]
-
-
-def _in_kernel(
-    plan: _Plan,
-    flags: list[bool],
-    wanted: Sequence[bool],
-    width: int,
-    values: Sequence[Any],
-    by_series: bool = False,
-) -> list[Any]:
-    first_row = plan.constants + plan.carry
-    shapes = [
-        jax.ShapeDtypeStruct(v.shape[i >= first_row :], v.dtype) for i, v in enumerate(values)
-    ]
-    body, extra = flat_jaxpr(lambda *a: lanes.evaluate(plan.body, a, flags, wanted, width), *shapes)
-    step: Callable[..., Sequence[Any]] = partial(without_repeats(body), *extra)
-    whole = cpu.fits_one_kernel(body.eqns)
-    long = plan.length >= _SHORTEST_IN_BLOCKS and not plan.reverse and not any(flags)
-    if whole and long and len(body.outvars) == plan.carry:
-        if parts := blocks.split(body, len(extra) + plan.constants, plan.carry):
-            return cpu.as_one_kernel(
-                lambda *v: parts.run(
-                    [*extra, *v[: plan.constants]], v[plan.constants : first_row], v[first_row:]
-                )
-            )(*values)
-    if not whole and cpu.self_contained(body.eqns, also=RULES):
-        body, extra = flat_jaxpr(partial(without_repeats(body, loops=True), *extra), *shapes)
-        if whole := cpu.fits_one_kernel(body.eqns):
-            step = partial(jax.core.eval_jaxpr, body, [], *extra)
-    loop = partial(plan.scan_by_series if by_series else plan.scan, step)
-    return (cpu.as_one_kernel(loop) if whole else loop)(*values)
-
-
-def _result_types(*_: Any, plan: _Plan) -> list[Any]:
-    def result(i: int, aval: Any) -> Any:
-        series = (plan.size,) if plan.batched and plan.batched[i] else ()
-        time = (plan.length,) if i >= plan.carry else ()
-        return jax.core.ShapedArray((*series, *time, *aval.shape), aval.dtype)
-
-    return [result(i, v.aval) for i, v in enumerate(plan.body.outvars)]
-
-
-def _batch(values: Sequence[Any], axes: Sequence[int | None], *, plan: _Plan) -> tuple[list, list]:
-    if plan.axes is not None:
-        results = jax.vmap(partial(_portable, plan=plan), list(axes))(*values)
-        return results, [0] * len(results)
-    flags = plan.batched_inputs(axes)
-    batched = flags[plan.constants : plan.constants + plan.carry]
-    batched += lanes.dependence(plan.body, flags)[0][plan.carry :]
-    size = next(v.shape[a] for v, a in zip(values, axes, strict=True) if a is not None)
-    plan = dataclasses.replace(plan, axes=tuple(axes), batched=tuple(batched), size=size)
-    return _loop.bind(*values, plan=plan), [0 if b else None for b in batched]
+def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Batch) -> tuple:
+    """Each `vmap` adds an axis to the batch, however many it has already."""
+    flags = [axis is not None for axis in axes]
+    values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
+    varying = dependence.of_loop(loop, flags)
+    wider = Batch(
+        (len(values[flags.index(True)]), *batch.sizes),
+        tuple((flag, *has) for flag, has in zip(flags, batch.operands, strict=True)),
+        tuple((flag, *has) for flag, has in zip(varying, batch.results, strict=True)),
+    )
+    return _loop.bind(*values, loop=loop, batch=wider), [0 if flag else None for flag in varying]
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """Stop computing and storing the outputs that nothing reads."""
+    """Stop computing and storing the results that nothing reads."""
     eqn = rest[-1]  # JAX 0.12 passes one more argument before it
-    plan = eqn.params["plan"]
-    if not any(used) and not plan.body.effects:
-        return [False] * len(eqn.invars), None
-    kept = [i < plan.carry or flag for i, flag in enumerate(used)]
-    body = partial_eval.dce_jaxpr(plan.body, kept, instantiate=True)[0]
-    batched = tuple(b for b, keep in zip(plan.batched, kept, strict=False) if keep)
+    if all(used) or not any(used):
+        return [any(used)] * len(eqn.invars), eqn if any(used) else None
+    loop, batch = eqn.params["loop"], eqn.params["batch"]
+    places = zip(loop.kept(range(len(loop.result_types()))), used, strict=True)
+    loop = dataclasses.replace(loop, dropped=loop.dropped | {i for i, read in places if not read})
+    batch = batch._replace(results=tuple(h for h, u in zip(batch.results, used, strict=True) if u))
+    outvars = [v for v, read in zip(eqn.outvars, used, strict=True) if read]
     return [True] * len(eqn.invars), eqn.replace(
-        params={"plan": dataclasses.replace(plan, body=body, batched=batched)},
-        outvars=[v for v, keep in zip(eqn.outvars, kept, strict=True) if keep],
+        params=dict(loop=loop, batch=batch), outvars=outvars
     )
 
 
 _loop = Primitive("jaxtmm_loop")
-register(_loop, _portable, _on_cpu, _result_types)
+register(_loop, routes.by_plain_scan, routes.on_cpu, _result_types)
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused
 
 
-def like_rows(carry: Any, rows: Any) -> Any:
+def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
+    alone = Batch((), ((),) * len(operands), ((),) * len(loop.kept(loop.result_types())))
+    if reason := obstacle([body.jaxpr for body in loop.bodies], operands):
+        return routes.by_plain_scan(*operands, loop=loop, batch=alone, reason=reason)
+    return _loop.bind(*operands, loop=loop, batch=alone)
+
+
+def _like_rows(carry: Any, rows: Any) -> Any:
     """The carry as arrays that, inside a `shard_map`, vary over the mesh axes that rows do."""
     axes = frozenset().union(*map(varying_axes, jax.tree.leaves(rows)))
 
@@ -232,18 +89,111 @@ def like_rows(carry: Any, rows: Any) -> Any:
     return jax.tree.map(convert, carry)
 
 
-def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any, *, reverse: bool = False
-) -> tuple[Any, Any]:
-    """`lax.scan(step, carry, rows)`, tuned for the platform."""
-    carry = like_rows(carry, rows)
-    body, constants = stage(step, carry, rows)
-    values = [*constants, *jax.tree.leaves(carry), *jax.tree.leaves(rows)]
-    count, length = body.carry_tree.num_leaves, len(values[-1])
-    plan = _Plan(body.jaxpr, len(constants), count, length, reverse)
-    run = _loop.bind if available(body.jaxpr, values) else _portable
-    results = run(*values, plan=plan)
-    return (
-        jax.tree.unflatten(body.carry_tree, results[:count]),
-        jax.tree.unflatten(body.output_tree, results[count:]),
+def _pattern(constant: Any, known: Known) -> Pattern | None:
+    """What is known of a constant. A NumPy array is part of the step's code, so all of it is."""
+    if not isinstance(constant, jax.Array) and np.size(constant) <= _LARGEST_LITERAL:
+        exact = constant.dtype.kind in "bf" or np.abs(constant).max(initial=0) < 2**53
+        return Pattern(constant, certain=True) if exact and constant.dtype.kind != "c" else None
+    fitting = (p for array, p in known if array is constant and p.values.shape == array.shape)
+    return next(fitting, None)
+
+
+def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> tuple[Loop, list]:
+    """The loop of a forward step, or of that, a turn and a backward step; and its operands."""
+    constants = [constant for step in steps for constant in step.constants]
+    rest = [*carry, *jax.tree.leaves(rows)]
+    patterns = (*(_pattern(constant, known) for constant in constants), *[None] * len(rest))
+    forward, *others = (step.body for step in steps)
+    return Loop(forward, len(carry), len(rest[-1]), patterns, *others), constants + rest
+
+
+def _stage_forward(step: Step, carry: Any, rows: Any) -> Staged:
+    staged = stage(step, carry, row_shapes(rows))
+    check_carry(carry, staged.results[0])
+    return staged
+
+
+def scan(step: Step, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
+    """`lax.scan(step, carry, rows)`."""
+    carry = _like_rows(carry, rows)
+    forward = _stage_forward(step, carry, rows)
+    results = _bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
+    return jax.tree.unflatten(jax.tree.structure((carry, forward.results[1])), results)
+
+
+def scan_and_return(
+    step: Step,
+    turn: Callable[[Any], Any],
+    step_back: Callable[[Any, Any, Any], tuple[Any, Any]],
+    carry: Any,
+    rows: Any,
+    known: Known = (),
+) -> tuple[Any, Any, Any, Any]:
+    """A scan, followed by one from the last row to the first.
+
+    Args:
+        step: as for `lax.scan`.
+        turn: makes the first backward carry from the last forward one.
+        step_back: takes the backward carry, the forward carry that entered a row, and that row.
+            It returns the next backward carry and the row's outputs.
+        carry: the first forward carry.
+        rows: arrays with time on their first axis.
+        known: what is known of the arrays that the functions close over.
+
+    Returns:
+        The last carry and the outputs of the first scan, then those of the second.
+    """
+    carry = _like_rows(carry, rows)
+    forward = _stage_forward(step, carry, rows)
+    middle = stage(lambda last: _like_rows(turn(last), rows), carry)
+    backward = stage(step_back, middle.results, carry, row_shapes(rows))
+    check_carry(middle.results, backward.results[0])
+    results = _bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
+    shapes = carry, forward.results[1], middle.results, backward.results[1]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def summed_scan(
+    step: Step, carry: Any, rows: Any, dtype: Any, known: Known = ()
+) -> Float[Array, ""]:
+    """The sum over time of the scalars that `step(carry, row)` returns, storing no history.
+
+    Its gradient is offered as a `custom_jvp`, so that forward mode and Hessians work as well.
+    """
+
+    def accumulate(state: tuple, row: Any) -> tuple[tuple, None]:
+        carry, term = step(state[0], row)
+        return (carry, *add_compensated(state[:0:-1], term)[::-1]), None
+
+    zero = jnp.zeros((), dtype)
+    state = _like_rows((carry, zero, zero), rows)
+    forward, start = without_dead_carry(
+        _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
     )
+    loop, operands = _assemble([forward], start, rows, known)
+
+    @jax.custom_jvp
+    def total(*operands: Any) -> Array:
+        return _bind(dataclasses.replace(loop, dropped=frozenset(range(len(start) - 1))), operands)[
+            0
+        ]
+
+    def derivative(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
+        moving = tuple(
+            i
+            for i, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+        )
+        # The derivative with respect to an entry that was folded into the code would be zero.
+        patterns = tuple(
+            None if i in moving and pattern is not None and not pattern.certain else pattern
+            for i, pattern in enumerate(loop.patterns)
+        )
+        value, *gradients = _bind(
+            dataclasses.replace(loop, moving=moving, patterns=patterns), operands
+        )
+        slopes = ((g * tangents[i]).sum().real for i, g in zip(moving, gradients, strict=True))
+        return value, sum((slope.astype(value.dtype) for slope in slopes), jnp.zeros_like(value))
+
+    total.defjvp(derivative, symbolic_zeros=True)
+    return total(*operands)

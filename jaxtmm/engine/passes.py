@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxtmm.engine.adjoint import summed_scan
-from jaxtmm.engine.loop import scan
+from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod, Step
 from jaxtmm.models.base import replace_leaves, time_varying
@@ -40,23 +40,34 @@ def _report(time: Timeline, n: Array, step: Step, keep: Names) -> tuple[Array, A
     return term, failed, _select(fields, keep)
 
 
-def _in_sequence(method: AbstractMethod, time: Timeline, carry: Any, keep: Names) -> tuple:
-    def advance(progress: tuple, row: Any) -> tuple[tuple, Any]:
-        n, carry, total, failure = progress
-        model, datum = time.at(n, row)
-        step = method.step(model, carry, datum)
-        term, failed, fields = _report(time, n, step, keep)
-        failure = jnp.where(failed & (failure < 0), n, failure)
-        following = time.if_live(n, step.carry, carry)
-        return (n + 1, following, add_compensated(total, term), failure), (fields, carry)
+class _Progress(NamedTuple):
+    """Where a forward pass stands: its next row, carry, compensated total and first failed row."""
 
-    zero = jnp.zeros((), time.series.rows["y"].dtype)
-    start = jnp.int32(0), carry, (zero, zero), jnp.int32(-1)
-    (_, carry, (total, _), failure), (fields, carries) = scan(advance, start, time.rows)
-    return fields, carries, carry, total, failure
+    n: Int[Array, ""]
+    carry: Any
+    total: tuple[Array, Array]
+    failure: Int[Array, ""]
+
+    @classmethod
+    def at_start(cls, state: State) -> "_Progress":
+        zero = jnp.zeros_like(state.log_likelihood)
+        return cls(jnp.int32(0), state.carry, (zero, zero), jnp.int32(-1))
+
+
+def _advance(
+    method: AbstractMethod, time: Timeline, keep: Names, progress: _Progress, row: Any
+) -> tuple[_Progress, dict]:
+    n, carry, total, failure = progress
+    model, datum = time.at(n, row)
+    step = method.step(model, carry, datum)
+    term, failed, fields = _report(time, n, step, keep)
+    failure = jnp.where(failed & (failure < 0), n, failure)
+    following = time.if_live(n, step.carry, carry)
+    return _Progress(n + 1, following, add_compensated(total, term), failure), fields
 
 
 def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names) -> tuple:
+    """The progress after the last row, the fields, and the carry entering each step."""
     carries, sound = method.carries(time.model, carry, time.over_time)
 
     def one(model: Any, datum: Any, before: Any, sound: Array) -> tuple:
@@ -68,7 +79,12 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names
     last = (time.size if time.series.length is None else time.series.length) - 1
     carry = time.if_live(0, jax.tree.map(lambda a: a[last], after), carry)
     failure = jnp.where(failed.any(), failed.argmax(), -1).astype(jnp.int32)
-    return fields, carries, carry, terms.sum(), failure
+    total = terms.sum()
+    return (
+        _Progress(jnp.int32(time.size), carry, (total, jnp.zeros_like(total)), failure),
+        fields,
+        carries,
+    )
 
 
 def _check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
@@ -86,6 +102,15 @@ def _whole(carry: Any) -> Any:
     return carry
 
 
+def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> dict[str, Any]:
+    """The fields that concern the whole series, from the state before it and its last progress."""
+    length, total = time.series.length, end.total[0]
+    first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
+    count = state.num_steps + (time.size if length is None else length)
+    state = State(own(end.carry), count, state.log_likelihood + total, first, state.key)
+    return {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
+
+
 def _forward(
     method: AbstractMethod,
     model: Any,
@@ -93,21 +118,20 @@ def _forward(
     state: State | None,
     keep: Names,
     own: Own = _whole,
-) -> tuple[dict, Any, Timeline]:
-    """The fields of a filter, the carry entering each step, and the timeline."""
+) -> dict[str, Any]:
+    """The fields of a filter."""
     start = 0 if state is None else state.num_steps
     if state is None:
         state = initial_state(method, model, series)
     else:
         _check_state(method, model, series, state)
     time = Timeline(model, dataclasses.replace(series, key=state.key), start)
-    run = _in_parallel if method.associative else _in_sequence
-    fields, carries, carry, total, failure = run(method, time, state.carry, keep)
-    first = jnp.where(state.ok & (failure >= 0), start + failure, state.first_failure)
-    count = state.num_steps + (time.size if series.length is None else series.length)
-    state = State(own(carry), count, state.log_likelihood + total, first, state.key)
-    summary = {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
-    return {**fields, **summary}, own(carries), time
+    if method.associative:
+        end, fields, _ = _in_parallel(method, time, state.carry, keep)
+    else:
+        advance = partial(_advance, method, time, keep)
+        end, fields = scan(advance, _Progress.at_start(state), time.rows, time.known)
+    return fields | _summary(time, state, end, own)
 
 
 def _fastest(
@@ -143,7 +167,7 @@ def filter_series(
     """Filter one series. `alone` says that no other in its batch has different covariances."""
 
     def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
-        return _forward(method, model, series, state, keep, own)[0]
+        return _forward(method, model, series, state, keep, own)
 
     return _fastest(run, method, model, series, alone and state is None)
 
@@ -153,7 +177,7 @@ def series_log_likelihood(
 ) -> Float[Array, ""]:
     """log p(y), storing no history."""
     if method.associative:
-        return _forward(method, model, series, None, ())[0]["log_likelihood"]
+        return _forward(method, model, series, None, ())["log_likelihood"]
 
     def run(method: AbstractMethod, model: Any, series: Series, _: Own) -> Array:
         time = Timeline(model, series)
@@ -167,7 +191,7 @@ def series_log_likelihood(
             return (n + 1, carry), term
 
         start = jnp.int32(0), initial_state(method, model, series).carry
-        return summed_scan(advance, start, time.rows)
+        return summed_scan(advance, start, time.rows, series.rows["y"].dtype, time.known)
 
     return _fastest(run, method, model, series, alone and "state" not in series.rows)
 
@@ -178,38 +202,50 @@ def smooth_series(
     """Filter, then run the method's backward pass over the stored carries."""
 
     def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
-        forward = _forward(method, model, series, None, ("step_log_likelihood",), own)
-        return _backward(method, *forward, keep)
+        return _smooth(method, model, series, keep, own)
 
     return _fastest(run, method, model, series, alone)
 
 
-def _backward(
-    method: AbstractMethod, summary: dict, carries: Any, time: Timeline, keep: Names
-) -> dict[str, Any]:
-    model, series = time.model, time.series
-    terms = summary.pop("step_log_likelihood")
+def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own: Own) -> dict:
+    state, time = initial_state(method, model, series), Timeline(model, series)
     last = (time.size if series.length is None else jnp.maximum(series.length, 1)) - 1
-    final, datum = time.at(last, time.row(last))
-    back = method.backward_init(final, summary["state"].carry, datum)
+    final, last_datum = time.at(last, time.row(last))
+    terms = ("step_log_likelihood",)
 
-    def retreat(progress: tuple, stored: tuple) -> tuple[tuple, tuple[dict, Array]]:
-        (n, back), (row, carry, term) = progress, stored
-        now, datum = time.at(n, row)
-        earlier, estimate = method.backward_step(now, back, carry, datum)
+    def turn(end: _Progress) -> tuple[Any, Array]:
+        return method.backward_init(final, own(end.carry), last_datum), jnp.int32(time.size)
+
+    def retreat(later: tuple, n: Array, carry: Any, row: Any) -> tuple[tuple, dict]:
+        """A step back. With the backward carry goes the first row that failed, or T."""
+        (back, failure), (now, datum) = later, time.at(n, row)
+        earlier, estimate = method.backward_step(now, back, own(carry), datum)
         ok = time.if_live(n, jnp.asarray(estimate.pop("_ok", True)), True)
-        fields = _select({**time.blanked(n, estimate), "step_log_likelihood": term}, keep)
-        return (n - 1, time.if_live(n, earlier, back)), (fields, ok)
+        fields = _select(time.blanked(n, estimate) | dict.fromkeys(terms), keep)
+        return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
 
-    stored = time.rows, carries, terms
     if method.associative:
+        end, forward, carries = _in_parallel(method, time, state.carry, terms)
+        back, none = turn(end)
         backs = method.backward_carries(model, back, carries, time.over_time)
-        fields, ok = jax.vmap(retreat)((jnp.arange(time.size, dtype=jnp.int32), backs), stored)[1]
+        steps, each = (
+            jnp.arange(time.size, dtype=jnp.int32),
+            jax.vmap(retreat, ((0, None), 0, 0, 0)),
+        )
+        (_, failures), fields = each((backs, none), steps, carries, time.rows)
+        failure = failures.min()
     else:
-        fields, ok = scan(retreat, (jnp.int32(time.size - 1), back), stored, reverse=True)[1]
-    first = jnp.where(
-        summary["ok"] & ~ok.all(), ok.argmin().astype(jnp.int32), summary["first_failure"]
-    )
+        end, forward, (_, failure), fields = scan_and_return(
+            partial(_advance, method, time, terms),
+            turn,
+            lambda later, progress, row: retreat(later, progress.n, progress.carry, row),
+            _Progress.at_start(state),
+            time.rows,
+            time.known,
+        )
+    summary = _summary(time, state, end, own)
+    first = jnp.where(summary["ok"] & (failure < time.size), failure, summary["first_failure"])
+    fields |= {name: value for name, value in forward.items() if name in fields}
     return {**fields, **summary, "ok": first < 0, "first_failure": first}
 
 
@@ -224,7 +260,7 @@ def forecast_series(
         lambda a: lax.dynamic_slice_in_dim(a, start, horizon), dict(series.rows, y=None)
     )
     ahead["y"] = jnp.full((horizon, y.shape[1]), jnp.nan, y.dtype)
-    time = Timeline(model, Series(ahead, key=state.key), start)
+    time = Timeline(model, Series(ahead, key=state.key, patterns=series.patterns), start)
     method, carry = method.ahead(time.at(0, time.row(0))[0], state.carry)
 
     def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
@@ -233,7 +269,7 @@ def forecast_series(
         step = method.predict(now, carry, datum)
         return (n + 1, step.carry), step.estimate
 
-    fields = scan(advance, (jnp.int32(0), carry), time.rows)[1]
+    fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
     return {**fields, "ok": summary["ok"], "first_failure": summary["first_failure"]}
 
 

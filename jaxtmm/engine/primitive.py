@@ -1,13 +1,14 @@
-"""What the engine's primitives share: a portable definition, and a tuned one for a lone CPU."""
+"""What the engine's primitives share: a portable definition, and a faster one for a lone CPU."""
 
+import inspect
+import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
-
-from jaxtmm.engine import cpu
 
 
 def varying_axes(value: Any) -> frozenset[str]:
@@ -17,36 +18,73 @@ def varying_axes(value: Any) -> frozenset[str]:
     return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
 
 
-def available(body: Any, values: Sequence[Any]) -> bool:
-    """Whether a primitive can stand for a program. They declare no effects and no sharding."""
-    mesh = jax.sharding.get_abstract_mesh()
-    placed = mesh.explicit_axes or any(varying_axes(value) for value in values)
-    return cpu.tuned() and not body.effects and not placed
+def _under_checkify() -> bool:
+    """`checkify` cannot see into a primitive, and has no public hook or flag. Its frames show."""
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").endswith(".checkify"):
+        frame = frame.f_back
+    return frame is not None
+
+
+def plain_mode() -> str | None:
+    """Why every loop that is traced now must be a plain scan, or None."""
+    if os.environ.get("JAXTMM_CPU_TUNING") == "0":
+        return "JAXTMM_CPU_TUNING is 0"
+    for setting in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
+        if getattr(jax.config, setting):
+            return f"{setting} is on"
+    return "the call is under checkify" if _under_checkify() else None
+
+
+def obstacle(jaxprs: Sequence[Any], values: Sequence[Any]) -> str | None:
+    """Why a primitive cannot stand for some jaxprs, or None. It declares no effect or sharding."""
+    if any(jaxpr.effects for jaxpr in jaxprs):
+        return "the step has a side effect, such as printing"
+    if jax.sharding.get_abstract_mesh().explicit_axes or any(map(varying_axes, values)):
+        return "the arrays carry mesh axes in their types"
+    return plain_mode()
+
+
+def _hindrance(context: Any) -> str | None:
+    """Why a program that is being compiled for a CPU must be portable, or None."""
+    module = context.module_context
+    if module.lowering_parameters.for_export:
+        return "the program is being exported"
+    axes = module.axis_context
+    mesh, manual = getattr(axes, "mesh", None), getattr(axes, "manual_axes", ())
+    automatic = mesh is not None and any(n > 1 for a, n in mesh.shape.items() if a not in manual)
+    # XLA cannot divide a custom call among devices, and would gather its operands on each.
+    if automatic or getattr(axes, "num_devices", 1) > 1:
+        return "XLA divides the program among devices; pass mesh= to give each its own series"
+    return None
 
 
 def register(
     primitive: Primitive, portable: Callable, on_cpu: Callable, result_types: Callable
 ) -> None:
-    """Define everything but batching. Derivatives are those of the portable definition."""
-    lower_portable = mlir.lower_fun(portable, multiple_results=True)
-    lower_tuned = mlir.lower_fun(on_cpu, multiple_results=True)
+    """Define everything but batching. Derivatives are those of the portable definition.
 
-    def lower_on_cpu(context: Any, *values: Any, **params: Any) -> Any:
-        # Slicing tiles out of an axis that XLA is partitioning would gather it on every device.
-        partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-        return (lower_portable if partitioned else lower_tuned)(context, *values, **params)
+    `portable` takes one more keyword than the primitive has: `reason`, why it is being used.
+    """
+
+    def lower(context: Any, *values: Any, **params: Any) -> Any:
+        on_host = tuple(context.platforms or context.module_context.platforms) == ("cpu",)
+        reason = _hindrance(context) if on_host else "the program is not compiled for a CPU alone"
+        function = on_cpu if reason is None else partial(portable, reason=reason)
+        return mlir.lower_fun(function, multiple_results=True)(context, *values, **params)
 
     def differentiate(values: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+        reason = "only the first derivative of a log-likelihood has a kernel"
 
         def run(chosen: dict[int, Any]) -> list[Any]:
-            return portable(*[chosen.get(i, v) for i, v in enumerate(values)], **params)
+            given = [chosen.get(i, v) for i, v in enumerate(values)]
+            return portable(*given, **params, reason=reason)
 
         return jax.jvp(run, ({i: values[i] for i in moving},), (moving,))
 
     primitive.multiple_results = True
-    primitive.def_impl(portable)
+    primitive.def_impl(partial(portable, reason="the loop runs outside jit"))
     primitive.def_abstract_eval(result_types)
-    mlir.register_lowering(primitive, lower_portable)
-    mlir.register_lowering(primitive, lower_on_cpu, platform="cpu")
+    mlir.register_lowering(primitive, lower)
     ad.primitive_jvps[primitive] = differentiate

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.models.sparsity import hinted_patterns
+from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.small import choose
 
 
@@ -24,12 +26,14 @@ class Series(eqx.Module):
         length: the number of rows that are not padding, or None if all count.
         key: the series' own random key, or None.
         complete: True if it is known at trace time that no observation is missing.
+        patterns: the entries of the model that are known at trace time; by default, its own hint.
     """
 
     rows: dict[str, Any]
     length: Int[Array, ""] | None = None
     key: Any = None
     complete: bool = eqx.field(static=True, default=False)
+    patterns: Patterns | None = eqx.field(static=True, default=None)
 
     def with_rows(self, **rows: Any) -> "Series":
         """The series with some rows replaced or added."""
@@ -80,6 +84,16 @@ class Timeline:
         self.model, self.series, self.start = model, series, start
         self.size = len(series.rows["y"])
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
+        self._first = None if series.length is None else self.row(0)
+
+    @property
+    def known(self) -> list[tuple[Array, Pattern]]:
+        """The model's leaves that have a pattern, each with it."""
+        leaves, patterns = jax.tree.leaves(self.model), self.series.patterns
+        return [
+            (leaves[i], p)
+            for i, p in (hinted_patterns(self.model) if patterns is None else patterns)
+        ]
 
     def _window(self, array: Array) -> Array:
         if len(array) == self.size:
@@ -102,7 +116,7 @@ class Timeline:
         live, series = self.live(n), self.series
         if live is not None:
             # Padding may hold anything, and a NaN would reach gradients even if it is discarded.
-            row = choose(live, row, self.row(0))
+            row = choose(live, row, self._first)
         known, entries = dict(row[0]), row[1]
         y = known.pop("y")
         observed = jnp.ones(y.shape, bool) if series.complete else ~jnp.isnan(y)

@@ -11,7 +11,6 @@ the model as a tree of nodes, each an object with one of these keys:
     opaque    the type of a user's function or module, with `leaves`, its arrays by path
 """
 
-import dataclasses
 import io
 import json
 import os
@@ -30,12 +29,14 @@ import paramax
 
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import check_contents, is_traced
-from jaxtmm.models.base import Component, PerSeries, fields, replace_leaves
+from jaxtmm.models.base import Component, PerSeries, declared_fields, fields, replace_leaves
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.models.switching import ExactSwitching, Switching
 
 FORMAT_VERSION = 1
@@ -90,7 +91,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
         return {"dict": [[key, _encode(item, arrays)] for key, item in node.items()]}
     if type(node) in _NAMES:
-        parts = {f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)}
+        parts = {f.name: _encode(getattr(node, f.name), arrays) for f in declared_fields(node)}
         return {"class": _NAMES[type(node)], "fields": parts}
     leaves = jax.tree.leaves(node)
     stored = {path: _encode(leaves[i], arrays) for path, i in _stored_leaves(node).items()}
@@ -179,9 +180,9 @@ def _decode(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
             f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
         )
     made: Any = object.__new__(cls)
-    for field in dataclasses.fields(cls):
+    for field in declared_fields(cls):
         object.__setattr__(made, field.name, child(field.name, node["fields"][field.name]))
-    return made
+    return with_sparsity_of_values(made) if isinstance(made, LinearModel) else made
 
 
 def load(path: str | os.PathLike, *, like: Any = None) -> Any:

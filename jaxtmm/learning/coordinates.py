@@ -113,14 +113,16 @@ class Block:
         (i,) = self.positions
         return {i: jnp.where(self.mask, raw, leaves[i]) if entrywise else raw}
 
-    def movable(self, base: Array) -> Bool[Array, "..."]:
-        """The entries that can change. A zero probability or variance cannot."""
-        mask = jnp.asarray(self.mask)
+    def movable(self, base: Any) -> Any:
+        """The entries that can change, in NumPy or JAX. A zero probability or variance cannot."""
+        mask = self.mask
         if self.kind == "covariance":
-            return mask & outer(diagonal(base) > 0, diagonal(base) > 0)
+            eye = np.broadcast_to(np.eye(mask.shape[-1], dtype=bool), mask.shape)
+            positive = ((base > 0) & eye).any(-1)
+            return mask & positive[..., :, None] & positive[..., None, :]
         if self.kind != "real":
             return mask & (base > 0)
-        return mask & (base != 0) & (jnp.abs(base) != 1) if self.structural else mask
+        return mask & (base != 0) & (abs(base) != 1) if self.structural else mask
 
     def _independent(self, base: Array) -> Bool[Array, "..."]:
         movable = self.movable(base)

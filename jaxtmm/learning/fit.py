@@ -155,6 +155,7 @@ def fit(
         job = whole = Job(problem, request.series, request.layout, False)
         if starts is not None:
             job = _with_starts(job, model, starts, key)
+        job = dataclasses.replace(job, problem=job.problem.with_held_entries())
         outcome = run_job(
             job, _driver(optimizer, tolerance, problem, batch_size, key), max_steps, progress
         )
@@ -178,7 +179,7 @@ def fit(
     problem = _problem(model, request, free, tied, penalty, optimizer)
     problem = dataclasses.replace(problem, extent=Extent(jnp.stack(counts).sum(), min(variances)))
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
-    outcome = run_batches(problem, read, driver, max_steps, progress)
+    outcome = run_batches(problem.with_held_entries(), read, driver, max_steps, progress)
     return FitResult.of(
         outcome, Origin(Job(problem, request.series, request.layout, False), read, None)
     )

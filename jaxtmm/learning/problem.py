@@ -16,12 +16,15 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import shaped
+from jaxtmm.models.arguments import on_host, shaped
 from jaxtmm.models.base import cast, fields, replace_leaves
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
+from jaxtmm.models.sparsity import matrices, structure_in
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import cholesky, whiten
+from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.small import matmul
 from jaxtmm.verbs.request import built, join_states
 
@@ -83,6 +86,7 @@ class Problem(eqx.Module):
         blocks: what is fitted.
         joined: whether known states were made channels of y.
         score: what to maximise in place of a series' log-likelihood, with the same arguments.
+        held: the zeros and ones of the model that no coordinate moves, if they are known.
     """
 
     template: Any
@@ -92,6 +96,7 @@ class Problem(eqx.Module):
     blocks: tuple[Block, ...] = eqx.field(static=True)
     joined: bool = eqx.field(static=True, default=False)
     score: Callable[..., Array] = eqx.field(static=True, default=passes.series_log_likelihood)
+    held: Patterns | None = eqx.field(static=True, default=None)
 
     @property
     def dtype(self) -> Any:
@@ -158,6 +163,22 @@ class Problem(eqx.Module):
             return model.restricted(model.state_dim, 0)
         return model
 
+    def with_held_entries(self) -> "Problem":
+        """The problem with `held` read from a concrete linear template, which may be a batch."""
+        leaves = jax.tree.leaves(self.template)
+        if not isinstance(self.template, LinearModel) or not all(map(on_host, leaves)):
+            return self
+        blocks, held = {i: b for b in self.blocks for i in b.positions}, []
+        for field in matrices(self.template):
+            values, block = structure_in(field, 2), blocks.get(field.position)
+            if block is not None and (block.split or block.tied):
+                values[:] = np.nan
+            elif block is not None:
+                starts = np.asarray(field.value).reshape(-1, *values.shape)
+                values[np.broadcast_to(block.movable(starts), starts.shape).any(0)] = np.nan
+            held.append((field.position, Pattern(values, certain=True)))
+        return dataclasses.replace(self, held=tuple(held))
+
     def _is_valid(self, values: Values, model: Any) -> Any:
         """Whether covariances in which only some entries move are still positive semidefinite."""
         covs = []
@@ -173,7 +194,8 @@ class Problem(eqx.Module):
     def log_likelihood(self, values: Values, data: Data) -> Float[Array, ""]:
         """The total over the series, or NaN if the values are not valid."""
         model = self.filtered(values)
-        total = over_batch(self.score, data.layout, self.method, model, data.series).sum()
+        series = dataclasses.replace(data.series, patterns=self.held)
+        total = over_batch(self.score, data.layout, self.method, model, series).sum()
         return total + jnp.where(self._is_valid(values, model), 0, jnp.nan).astype(total.dtype)
 
     def cost(self, values: Values) -> Float[Array, ""]:

@@ -51,6 +51,14 @@ def numbers(name: str, value: Any) -> Any:
     return array
 
 
+def on_host(array: Any) -> bool:
+    """Whether NumPy can read an array without a transfer."""
+    if not isinstance(array, jax.Array):
+        return True
+    devices: Any = () if is_traced(array) else array.sharding.device_set
+    return [device.platform for device in devices] == ["cpu"]
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The widest float type among the arrays in `values`; JAX's default if there is none."""
     widths = [

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import map_steps, time_varying
 from jaxtmm.models.gaussian import System
+from jaxtmm.models.sparsity import expected
 from jaxtmm.numerics.small import block_diagonal
 
 
@@ -75,3 +77,17 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
         initial_cov=block_diagonal(first.initial_cov, second.initial_cov),
         diffuse=[flag for part in parts for flag in part.diffuse or [False] * part.state_dim],
     )
+
+
+def summed_sparsity(first: Any, second: Any) -> dict[str, np.ndarray]:
+    """The entries to expect in the sum of two `StateSpace` models."""
+
+    def both(name: str, rank: int = 2) -> list[np.ndarray]:
+        return [expected(part, name, rank) for part in (first, second)]
+
+    corner = np.zeros((first.state_dim, second.state_dim))
+    squares = {name: both(name) for name in ("transition", "transition_cov")}
+    return {name: np.block([[a, corner], [corner.T, b]]) for name, (a, b) in squares.items()} | {
+        "observation": np.hstack(both("observation")),
+        "transition_offset": np.hstack(both("transition_offset", 1)),
+    }

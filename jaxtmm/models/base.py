@@ -17,6 +17,11 @@ from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced
 Tree = TypeVar("Tree")
 
 
+def declared_fields(module: Any) -> list[dataclasses.Field]:
+    """The fields that define a module or its class, without the hint of `sparsity.py`."""
+    return [field for field in dataclasses.fields(module) if field.name != "_sparsity"]
+
+
 class Component(eqx.Module):
     """A pytree of parameters: a model, a chain or an emission law.
 
@@ -29,7 +34,7 @@ class Component(eqx.Module):
     def __repr__(self) -> str:
         shown = [
             f"    {field.name}={_describe(value)},".replace("\n", "\n    ")
-            for field in dataclasses.fields(self)
+            for field in declared_fields(self)
             if (value := getattr(self, field.name)) is not None
             and not (isinstance(value, tuple) and not value)
         ]

@@ -3,12 +3,16 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtmm.models.arguments import one_of
 from jaxtmm.models.assembly import classical_arguments, input_matrices, stepwise
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
+from jaxtmm.models.sparsity import expected, with_sparsity
 from jaxtmm.numerics.small import matmul, matvec, sandwich
+
+_MATRICES = "transition", "observation", "transition_cov", "observation_cov"
 
 
 def require_linear(model: Any, kind: type = LinearModel) -> None:
@@ -55,7 +59,7 @@ def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
                 "input": jnp.concatenate(input_matrices(now, du)) if du else None,
             }
 
-        return Pairwise(
+        pairwise = Pairwise(
             state_dim=dx,
             timing=timing,
             initial_mean=model.initial_mean,
@@ -63,15 +67,26 @@ def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
             diffuse=model.diffuse,
             **stepwise(build, model),
         )
+        F, H, Q, R = (expected(model, name) for name in _MATRICES)
+        S = np.full((dx, dy), 0 if model.cross_cov is None else np.nan)
+        transition = np.pad(np.vstack([F, H]), ((0, 0), (0, dy)))
+        return with_sparsity(
+            pairwise, transition=transition, noise_cov=np.block([[Q, S], [S.T, R]])
+        )
     for name in ("per_step", "diffuse", "cross_cov", "observation_input"):
         if (value := getattr(model, name)) is not None and len(value):
             raise ValueError(f"{name}: a model that has it cannot be given synchronous timing")
+    return _synchronous(model)
+
+
+def _synchronous(model: StateSpace) -> Pairwise:
+    dx, dy, du = model.state_dim, model.observation_dim, model.input_dim
     F, f, Q, H, h, R, _ = model.system(None)
     lift = jnp.concatenate([jnp.eye(dx, dtype=F.dtype), H])
     shift, noise = jnp.pad(h, (dx, 0)), jnp.pad(R, (dx, 0))
     return Pairwise(
         state_dim=dx,
-        timing=timing,
+        timing="synchronous",
         transition=jnp.pad(matmul(lift, F), ((0, 0), (0, dy))),
         noise_cov=sandwich(lift, Q) + noise,
         offset=matvec(lift, f) + shift,

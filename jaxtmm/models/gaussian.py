@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.models.base import Model
+from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.small import block_diagonal, matvec, symmetric
 
@@ -100,6 +101,7 @@ class LinearModel(GaussianModel):
     """The base of `StateSpace`, `Pairwise` and `Triplet`."""
 
     diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
+    _sparsity: Sparsity = eqx.field(static=True, default=Sparsity(), kw_only=True, repr=False)
 
     @abstractmethod
     def system(self, u: Float[Array, " du"] | None) -> System:

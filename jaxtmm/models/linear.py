@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
-from jaxtmm.models.assembly import summed_arguments
+from jaxtmm.models.assembly import summed_arguments, summed_sparsity
 from jaxtmm.models.gaussian import LinearModel, System, driven, pairwise_system
+from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
 
@@ -161,7 +162,8 @@ class StateSpace(LinearModel):
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
-        return StateSpace(**summed_arguments(self, other))
+        summed = StateSpace(**summed_arguments(self, other))
+        return with_sparsity(summed, **summed_sparsity(self, other))
 
 
 class JointLinearModel(LinearModel):

@@ -1,6 +1,5 @@
 """Properties of a time-invariant linear model: its stationary law, and what in it is Markov."""
 
-import dataclasses
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -9,9 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import is_traced, one_of
+from jaxtmm.models.base import declared_fields
 from jaxtmm.models.convert import require_linear
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import JointLinearModel
+from jaxtmm.models.sparsity import with_sparsity_of
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.small import symmetric
 
@@ -53,12 +54,12 @@ def with_stationary_start(model: Linear) -> Linear:
     """
     mean, cov = stationary_law(model)
     d = len(model.initial_mean)
-    arguments = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    arguments = {field.name: getattr(model, field.name) for field in declared_fields(model)}
     arguments |= {"initial_mean": mean[:d], "initial_cov": cov[:d, :d], "diffuse": None}
     del arguments["per_step"]
     if not model.auxiliary_dim and type(model).__name__ == "Pairwise":
         del arguments["auxiliary_dim"]
-    return type(model)(**arguments)
+    return with_sparsity_of(model, type(model)(**arguments))
 
 
 def is_markov(model: LinearModel, part: str = "x") -> bool:

@@ -1,7 +1,7 @@
 """Algebra on small matrices, without library calls.
 
-A LAPACK or BLAS call costs more than a whole filter step at these sizes, and stops XLA from
-compiling the time loop as one kernel. Products broadcast over leading axes.
+A LAPACK or BLAS call costs more than a whole filter step at these sizes, and no kernel can
+hold one. Products broadcast over leading axes.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Shaped
 
 Carry = TypeVar("Carry")
 
+MATRIX_PRODUCT = "jaxtmm_matrix_product"
 _LARGEST_ELEMENTWISE_PRODUCT = 12**3
 _LARGEST_UNROLLED_LOOP = 4
 
@@ -24,6 +25,22 @@ def _product(a: Array, b: Array) -> Array:
     return lax.broadcast_to_rank(a, rank) * lax.broadcast_to_rank(b, rank)
 
 
+def _matrix_product(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """Mark a product as one in which the kernel compiler may leave out the terms of known zeros.
+
+    Elsewhere 0 * x must be computed, since it is NaN for an infinite x. The mark is the name of a
+    `jit` call, which survives `vmap` and differentiation.
+    """
+
+    def named(a: Array, b: Array) -> Array:
+        return function(a, b)
+
+    named.__name__ = named.__qualname__ = MATRIX_PRODUCT
+    named.__doc__ = function.__doc__
+    return jax.jit(named)
+
+
+@_matrix_product
 def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """The matrix product, at full precision on every device."""
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT:
@@ -32,6 +49,7 @@ def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Arra
     return _product(a[..., :, :, None], b[..., None, :, :]).sum(-2)
 
 
+@_matrix_product
 def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
     """The product of a matrix and a vector."""
     if a.shape[-2] * a.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT // 4:
@@ -39,6 +57,7 @@ def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array,
     return _product(a, x[..., None, :]).sum(-1)
 
 
+@_matrix_product
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
     """a b'."""
     return a[..., :, None] * b[..., None, :]
@@ -52,6 +71,12 @@ def sandwich(a: Float[Array, "... i k"], p: Float[Array, "... k k"]) -> Float[Ar
 def symmetric(a: Float[Array, "... i i"]) -> Float[Array, "... i i"]:
     """The symmetric part."""
     return (a + a.mT) / 2
+
+
+def mirrored(a: Float[Array, "... i i"]) -> Float[Array, "... i i"]:
+    """The symmetric matrix with this lower triangle. A kernel never computes the upper one."""
+    rows, columns = (lax.broadcasted_iota(jnp.int32, a.shape, a.ndim - k) for k in (2, 1))
+    return lax.select(rows >= columns, a, a.mT)
 
 
 def diagonal(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:

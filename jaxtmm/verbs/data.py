@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.labels.reading import Labels, unlabelled
-from jaxtmm.models.arguments import is_traced, numbers
+from jaxtmm.models.arguments import is_traced, numbers, on_host
 
 _BLOCK_SIZE = 2**22
 
@@ -38,14 +38,6 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     for row, array in zip(batch, arrays, strict=True):
         row[: len(array)] = array
     return batch, lengths
-
-
-def on_host(array: Any) -> bool:
-    """Whether NumPy can read an array without a transfer."""
-    if not isinstance(array, jax.Array):
-        return True
-    devices: Any = () if is_traced(array) else array.sharding.device_set
-    return [device.platform for device in devices] == ["cpu"]
 
 
 def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:

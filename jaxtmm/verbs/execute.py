@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
+from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series
 from jaxtmm.models.arguments import is_traced
+from jaxtmm.models.sparsity import checked_patterns
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.request import Request
 from jaxtmm.verbs.results import Result
@@ -32,11 +34,13 @@ def _compiled(
     options: tuple,
     layout: Layout,
     bare: bool,
+    _mode: str | None,
     method: Any,
     model: Any,
     series: Series,
     *rest: Any,
 ) -> Any:
+    """`_mode` is only part of the key of JAX's cache: the loops ask `plain_mode` themselves."""
     share = bare and function is not passes.series_log_likelihood
     result = over_batch(
         partial(function, **dict(options)), layout, method, model, series, *rest, share=share
@@ -60,7 +64,10 @@ def run(function: Callable[..., Any], request: Request, *rest: Any, **options: A
     """Apply one of the engine's passes to every series of a request."""
     method, model, series, layout = request[:4]
     bare = is_bare((method, model, series, rest))
-    return _compiled(function, tuple(options.items()), layout, bare, method, model, series, *rest)
+    series = dataclasses.replace(series, patterns=checked_patterns(model))
+    return _compiled(
+        function, tuple(options.items()), layout, bare, plain_mode(), method, model, series, *rest
+    )
 
 
 def is_bare(arguments: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.reading import Labels, Panel
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import float_dtype, is_traced, warn_of_lost_precision
+from jaxtmm.models.arguments import float_dtype, is_traced, on_host, warn_of_lost_precision
 from jaxtmm.models.base import Model, PerSeries, cast, fields
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -67,7 +67,7 @@ def read_model(model: Any) -> Subject:
             else model.model
         )
         first = jax.tree.map(
-            lambda a: (np.asarray(a) if data.on_host(a) else a)[0] if eqx.is_array(a) else a,
+            lambda a: (np.asarray(a) if on_host(a) else a)[0] if eqx.is_array(a) else a,
             stacked,
         )
         return Subject(stacked, read_model(first).one, len(model))

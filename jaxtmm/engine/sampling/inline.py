@@ -1,6 +1,6 @@
 """Plain loops for the operations on a particle population that XLA would hand to a library.
 
-With them a particle filter is one CPU kernel too. Each rule returns None where it does not apply.
+With them a particle filter compiles as one function. Each rule returns None where it does not apply.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxtmm.engine.cpu import LIBRARY_SIZE
 from jaxtmm.numerics.elementary import add_compensated
 
+# From this many elements XLA hands a reduction to a library, which one function cannot call.
+LIBRARY_SIZE = 4096
 _COMBINE: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,

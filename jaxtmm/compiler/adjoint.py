@@ -1,0 +1,148 @@
+"""Reverse mode on a scalar graph.
+
+The adjoint of a node is the sum, over the nodes that read it, of their adjoint times a partial
+derivative. Ties and selections follow JAX, so that both give the same number at a kink.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jaxtmm.compiler.graph import Graph, Scalar, Unsupported
+
+
+def _share(x: Scalar, other: Scalar, result: Scalar) -> Scalar:
+    """The derivative of `max` or `min`: 1 for the winner, and a half each in a tie."""
+    return x.like(0).unless(x.equals(result), x.like(1).unless(other.equals(result), 0.5))
+
+
+def _of_power(z: Scalar, x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
+    by_base = (y * x.apply("pow", y - 1)).unless(y.equals(0), 0)
+    return by_base, z * x.unless(x.equals(0), 1).apply("log")
+
+
+def _of_fmod(z: Scalar, x: Scalar, y: Scalar) -> tuple[Any, Scalar]:
+    return 1, -(x / y).apply("floor").unless(x / y < 0, (x / y).apply("ceil"))
+
+
+def _bell(x: Scalar) -> Scalar:
+    return (-x * x).apply("exp") * (2 / math.sqrt(math.pi))
+
+
+# The partial derivatives of z = op(x, ...), as a function of z and the operands.
+PARTIALS: dict[str, Callable[..., tuple]] = {
+    "abs": lambda z, x: (x.like(-1).unless(x >= 0, 1),),
+    "acos": lambda z, x: (-1 / (1 - x * x).apply("sqrt"),),
+    "acosh": lambda z, x: (1 / (x * x - 1).apply("sqrt"),),
+    "add": lambda z, x, y: (1, 1),
+    "asin": lambda z, x: (1 / (1 - x * x).apply("sqrt"),),
+    "asinh": lambda z, x: (1 / (x * x + 1).apply("sqrt"),),
+    "atan": lambda z, x: (1 / (1 + x * x),),
+    "atan2": lambda z, x, y: (y / (x * x + y * y), -x / (x * x + y * y)),
+    "atanh": lambda z, x: (1 / ((1 + x) * (1 - x)),),
+    "cbrt": lambda z, x: (1 / (3 * z * z),),
+    "cos": lambda z, x: (-x.apply("sin"),),
+    "cosh": lambda z, x: (x.apply("sinh"),),
+    "div": lambda z, x, y: (1 / y, -z * (1 / y)),
+    "erf": lambda z, x: (_bell(x),),
+    "erfc": lambda z, x: (-_bell(x),),
+    "exp": lambda z, x: (z,),
+    "exp2": lambda z, x: (z * math.log(2),),
+    "expm1": lambda z, x: (z + 1,),
+    "fmod": _of_fmod,
+    "log": lambda z, x: (1 / x,),
+    "log1p": lambda z, x: (1 / (x + 1),),
+    "logistic": lambda z, x: (z * (1 - z),),
+    "max": lambda z, x, y: (_share(x, y, z), _share(y, x, z)),
+    "min": lambda z, x, y: (_share(x, y, z), _share(y, x, z)),
+    "mul": lambda z, x, y: (y, x),
+    "neg": lambda z, x: (-1,),
+    "pow": _of_power,
+    "sin": lambda z, x: (x.apply("cos"),),
+    "sinh": lambda z, x: (x.apply("cosh"),),
+    "sqrt": lambda z, x: (0.5 / z,),
+    "sub": lambda z, x, y: (1, -1),
+    "tan": lambda z, x: (1 + z * z,),
+    "tanh": lambda z, x: ((1 + z) * (1 - z),),
+}
+_FLAT = frozenset("bitcast ceil floor roundeven stop".split())
+
+
+def sources(graph: Graph, node: int) -> tuple[int, ...]:
+    """The operands through which a node has a derivative."""
+    op, args = graph.ops[node], graph.args[node]
+    if op in _FLAT or graph.types[node].kind != "f":
+        return ()
+    return args[1:] if op in ("branch", "linked", "select") else args[:1] if op == "gate" else args
+
+
+class Adjoints:
+    """The adjoints of some nodes, gathered term by term.
+
+    Args:
+        graph: a differentiable graph.
+        active: the nodes that need an adjoint.
+    """
+
+    def __init__(self, graph: Graph, active: set[int]) -> None:
+        self.graph, self.active = graph, active
+        self._terms: defaultdict[int, list[int]] = defaultdict(list)
+
+    def add(self, node: int, adjoint: int, factor: int | None = None) -> None:
+        """Add a term to a node's adjoint."""
+        if node in self.active:
+            one = self.graph.constant(1, self.graph.types[node])
+            self._terms[node] += adjoint, one if factor is None else factor
+
+    def pending(self) -> list[int]:
+        """The nodes whose adjoint has not been taken."""
+        return sorted(self._terms)
+
+    def take(self, node: int) -> int:
+        """The sum of a node's terms, which are then forgotten."""
+        return self.graph.node("dot", self.graph.types[node], *self._terms.pop(node, ()))
+
+    def sweep(self, nodes: Iterable[int]) -> None:
+        """Pass the adjoints of these nodes on to their operands, from the last node down."""
+        for node in sorted(nodes, reverse=True):
+            if node in self._terms and self.graph.args[node]:
+                self._pass_on(node, self.take(node))
+
+    def _add_side(self, node: int, side: int) -> None:
+        """Add what one side of a branch gives, in one term with what the other side gave."""
+        graph, dtype, terms = self.graph, self.graph.types[node], self._terms.get(node)
+        if terms and graph.values.get(terms[-1]) == 1:
+            (test, *these), other = graph.args[side] or [None], terms[-2]
+            if graph.ops[side] == graph.ops[other] == "branch" and graph.args[other][0] == test:
+                pairs = zip(these, graph.args[other][1:], strict=True)
+                sums = (graph.node("add", dtype, *pair) for pair in pairs)
+                terms[-2] = graph.node("branch", dtype, graph.args[other][0], *sums)
+                return
+        self.add(node, side)
+
+    def _pass_on(self, node: int, adjoint: int) -> None:
+        graph = self.graph
+        op, dtype, args = graph.ops[node], graph.types[node], graph.args[node]
+        zero = graph.constant(0, dtype)
+        if op == "dot":
+            for i, factor in enumerate(args):
+                self.add(factor, adjoint, args[i ^ 1])
+        elif op == "select":
+            self.add(args[1], graph.node("select", dtype, args[0], adjoint, zero))
+            self.add(args[2], graph.node("select", dtype, args[0], zero, adjoint))
+        elif op == "gate":
+            # The side of a branch that is not taken may hold NaN, which must not leak out.
+            self._add_side(args[0], graph.node("branch", dtype, args[1], adjoint, zero))
+        elif op in ("branch", "linked"):
+            # Both sides of a branch get the whole adjoint, since each ends at its own gates.
+            for source in args[1:]:
+                self.add(source, adjoint)
+        elif op == "convert":
+            self.add(args[0], graph.node("convert", graph.types[args[0]], adjoint))
+        elif op in PARTIALS:
+            result, *operands = (Scalar(graph, n) for n in (node, *args))
+            for operand, partial in zip(args, PARTIALS[op](result, *operands), strict=True):
+                self.add(operand, adjoint, result.like(partial).node)
+        else:
+            raise Unsupported(f"the compiler has no derivative for `{op}`")

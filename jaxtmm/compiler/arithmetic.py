@@ -1,0 +1,228 @@
+"""The primitives that compute, in terms of the graph's scalar operations.
+
+Each follows XLA at the edges: NaN, ties, integer division by zero and shifts past the width.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
+from jaxtmm.compiler.graph import Graph, Nodes, Scalar, Unsupported, nodes_of
+
+
+class Products(NamedTuple):
+    """The terms of a matrix product, entry by entry, kept apart until they are summed."""
+
+    left: Nodes
+    right: Nodes
+
+
+def _rows(x: Nodes, axes: tuple[int, ...]) -> tuple[Nodes, tuple[int, ...]]:
+    """A table with a row for each result of a reduction over `axes`, and the result's shape."""
+    shape = tuple(size for i, size in enumerate(x.shape) if i not in axes)
+    moved = np.moveaxis(x, axes, range(len(shape), x.ndim))
+    return moved.reshape(math.prod(shape), math.prod(x.shape[i] for i in axes)), shape
+
+
+def sum_products(graph: Graph, dtype: np.dtype, terms: Products, axes: tuple[int, ...]) -> Nodes:
+    """The sums along `axes`, without the terms in which a factor is known to be zero."""
+    (left, shape), (right, _) = (_rows(x, axes) for x in np.broadcast_arrays(*terms))
+    factors = np.stack([left, right], -1).reshape(len(left), 2 * left.shape[1])
+    with np.errstate(all="ignore"):
+        return nodes_of([graph.node("dot", dtype, *row) for row in factors.tolist()], shape)
+
+
+def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: Any) -> tuple[Products, tuple[int]]:
+    """The terms of `lax.dot_general`, and the axis along which to sum them."""
+    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+    a, b = (
+        _rows(np.moveaxis(x, (*batch, *summed), range(len(batch) + len(summed))), inner)
+        for x, batch, summed in ((a, batch_a, summed_a), (b, batch_b, summed_b))
+        for inner in [tuple(range(len(batch), len(batch) + len(summed)))]
+    )
+    (left, shape_a), (right, shape_b), shared = a, b, len(batch_a)
+    left = left.reshape(*shape_a, *[1] * (len(shape_b) - shared), left.shape[1])
+    right = right.reshape(
+        *shape_b[:shared], *[1] * (len(shape_a) - shared), *shape_b[shared:], right.shape[1]
+    )
+    return Products(left, right), (left.ndim - 1,)
+
+
+def _dot_general(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **params: Any) -> Nodes:
+    a, b = (graph.map("convert", dtype, x) for x in (a, b))
+    terms, axes = matrix_terms(a, b, params["dimension_numbers"])
+    return _reduce_sum(graph, dtype, graph.map("mul", dtype, *terms), axes=axes)
+
+
+def _reduce_sum(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
+    return _reduction(lambda row: reduce(Scalar.__add__, row), 0)(graph, dtype, x, axes=axes)
+
+
+def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> Callable:
+    def rule(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
+        rows, shape = _rows(x, tuple(axes))
+        if not rows.shape[1]:
+            if empty is None and len(rows):
+                raise Unsupported("the step takes the extreme of an empty array")
+            return graph.constants(np.full(shape, empty or 0), dtype)
+        results = (combine([Scalar(graph, n) for n in row]) for row in rows.tolist())
+        return nodes_of([result.apply("convert", dtype=dtype).node for result in results], shape)
+
+    return rule
+
+
+def _folded(op: str) -> Callable[[list[Scalar]], Scalar]:
+    return partial(reduce, lambda a, b: a.apply(op, b))
+
+
+def _extreme(op: str, row: list[Scalar]) -> Scalar:
+    """The largest or smallest entry. Entries that tie share its derivative equally."""
+    value = _folded(op)(row)
+    if not value.graph.differentiable or value.dtype.kind != "f":
+        return value
+    ties = [entry.equals(value).apply("convert", dtype=value.dtype) for entry in row]
+    total = _folded("add")([tie * entry for tie, entry in zip(ties, row, strict=True)])
+    return value.apply("linked", total / _folded("add")(ties))
+
+
+def _position(beats: Callable[[Scalar, Scalar], Scalar], row: list[Scalar]) -> Scalar:
+    """The place of the first extreme entry, or of the first NaN."""
+    best = row[0]
+    place = Scalar(best.graph, best.graph.constant(0, np.dtype(np.int32)))
+    for i, entry in enumerate(row[1:], 1):
+        better = beats(entry, best) | ~entry.equals(entry) & best.equals(best)
+        best, place = best.unless(better, entry), place.unless(better, i)
+    return place
+
+
+def _running(op: str) -> Callable[..., Nodes]:
+    def rule(graph: Graph, dtype: np.dtype, x: Nodes, *, axis: int, reverse: bool) -> Nodes:
+        totals = x.copy()
+        rows = np.moveaxis(totals, axis, 0)[:: -1 if reverse else 1]
+        for i in range(1, len(rows)):
+            rows[i] = graph.map(op, dtype, rows[i - 1], rows[i])
+        return totals
+
+    return rule
+
+
+def _iota(graph: Graph, result: np.dtype, /, *, shape: tuple, dimension: int, **_: Any) -> Nodes:
+    return graph.constants(np.arange(shape[dimension]), result)[np.indices(shape)[dimension]]
+
+
+def _direct(op: str, swap: bool = False) -> Callable[..., Nodes]:
+    return lambda graph, dtype, *xs, **_: graph.map(op, dtype, *xs[:: -1 if swap else 1])
+
+
+def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+    if x.size and graph.types[x.flat[0]].itemsize != dtype.itemsize:
+        raise Unsupported("the step casts bits between types of different widths")
+    return graph.map("bitcast", dtype, x)
+
+
+def _formula(function: Callable[..., Scalar]) -> Callable[..., Nodes]:
+    """The rule that applies a function of scalars entry by entry."""
+
+    def rule(graph: Graph, dtype: np.dtype, *operands: Nodes, **params: Any) -> Nodes:
+        arrays = np.broadcast_arrays(*operands)
+        entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
+        results = [function(*(Scalar(graph, n) for n in args), **params).node for args in entries]
+        return nodes_of(results, arrays[0].shape)
+
+    return rule
+
+
+def _select_n(graph: Graph, dtype: np.dtype, index: Nodes, *cases: Nodes) -> Nodes:
+    if index.size and graph.types[index.flat[0]].kind == "b":
+        return graph.map("select", dtype, index, cases[-1], cases[0])
+    result = cases[0]
+    for i, case in enumerate(cases[1:], 1):
+        test = _formula(partial(Scalar.__ge__, other=i))(graph, dtype, index)
+        result = graph.map("select", dtype, test, case, result)
+    return result
+
+
+def _power(x: Scalar, *, y: int) -> Scalar:
+    if y < 0:
+        return 1 / _power(x, y=-y)
+    if y < 2:
+        return x if y else x.like(1)
+    return x * _power(x, y=y - 1) if y % 2 else _power(x * x, y=y // 2)
+
+
+def _sign(x: Scalar) -> Scalar:
+    sign = x.unless(x > 0, 1)
+    return (sign if x.dtype.kind == "u" else sign.unless(x < 0, -1)).apply("stop")
+
+
+def _clamp(low: Scalar, x: Scalar, high: Scalar) -> Scalar:
+    """At a bound, the derivative is that of neither operand."""
+    moving = x.like(0).unless((low < x) & (x < high), x)
+    moving = moving.unless((x < low) & (low < high), low).unless(high < x, high)
+    return x.apply("max", low).apply("min", high).apply("linked", moving)
+
+
+def _division(op: str, a: Scalar, b: Scalar) -> Scalar:
+    """`div` or `rem`. The CPU would trap on the integer divisors that are replaced here."""
+    if a.dtype.kind == "f":
+        return a.apply("fmod" if op == "rem" else op, b)
+    by_zero, signed = b.equals(0), a.dtype.kind == "i"
+    overflows = a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if signed else by_zero
+    result = a.apply(op, b.unless(by_zero | overflows, 1))
+    return result.unless(by_zero, a if op == "rem" else ~a.like(0))
+
+
+def _shift(op: str, x: Scalar, count: Scalar) -> Scalar:
+    last = 8 * x.dtype.itemsize - 1
+    beyond = (count < 0) | (count > last)
+    result = x.apply(op, count.unless(beyond, last))
+    return result if op == "shift_right_arithmetic" else result.unless(beyond, 0)
+
+
+def _round(x: Scalar, *, rounding_method: Any) -> Scalar:
+    even = x.apply("roundeven")
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return even
+    return even.unless((x - even).apply("abs").equals(0.5), x + _sign(x) / 2).apply("stop")
+
+
+_UNCHANGED = "abs add and ceil eq floor le lt max min mul ne neg not or sqrt sub xor".split()
+_SHIFTS = "shift_left", "shift_right_arithmetic", "shift_right_logical"
+# Each takes the graph, the result's type, and a primitive's operands and parameters.
+ARITHMETIC: dict[str, Callable[..., Nodes]] = {
+    **{op: _direct(op) for op in (*_UNCHANGED, *EXPANSIONS, *sorted(LIBRARY))},
+    **{op: _formula(partial(_shift, op)) for op in _SHIFTS},
+    **{op: _formula(partial(_division, op)) for op in ("div", "rem")},
+    "add_any": _direct("add"),
+    "argmax": _reduction(partial(_position, Scalar.__gt__)),
+    "argmin": _reduction(partial(_position, Scalar.__lt__)),
+    "bitcast_convert_type": _bitcast,
+    "clamp": _formula(_clamp),
+    "convert_element_type": _direct("convert"),
+    "cumprod": _running("mul"),
+    "cumsum": _running("add"),
+    "dot_general": _dot_general,
+    "ge": _direct("le", swap=True),
+    "gt": _direct("lt", swap=True),
+    "integer_pow": _formula(_power),
+    "iota": _iota,
+    "is_finite": _formula(lambda x: x.apply("abs") < np.inf),
+    "pow": _formula(lambda x, y: x.apply("pow", y.apply("convert", dtype=x.dtype))),
+    "reduce_and": _reduction(_folded("and"), -1),
+    "reduce_max": _reduction(partial(_extreme, "max")),
+    "reduce_min": _reduction(partial(_extreme, "min")),
+    "reduce_or": _reduction(_folded("or"), 0),
+    "reduce_prod": _reduction(_folded("mul"), 1),
+    "reduce_sum": _reduce_sum,
+    "round": _formula(_round),
+    "rsqrt": _formula(lambda x, **_: 1 / x.apply("sqrt")),
+    "select_n": _select_n,
+    "sign": _formula(_sign),
+    "square": _formula(lambda x: x * x),
+    "stop_gradient": _direct("stop"),
+}

@@ -1,0 +1,171 @@
+"""The function that XLA calls through its foreign function interface, which shares out the tiles.
+
+The first operand is a table of `SIZES`, followed by the size of each batch axis and then each
+buffer's strides. The first result is working memory, with a part for each thread.
+
+XLA lends its thread pool, but the handler may itself be running on one of its workers, so it must
+never wait for a task to start. The caller takes tiles too, and waits only for the tiles that
+another thread has claimed. A task that starts late finds none, and touches only the shared job.
+"""
+
+from jaxtmm.compiler.cpu.text import Function, Module
+
+# `share` is the working memory of one thread, in units of `UNIT` bytes.
+SIZES = ("series", "steps", "span", "tiles", "threads", "share")
+UNIT = 4096
+# Every XLA since JAX 0.10 accepts this version, and lays the fields below out alike.
+API_VERSION = 0, 1
+# The offsets in bytes of the fields used, by their names in `xla/ffi/api/c_api.h`.
+OFFSETS = {
+    "XLA_FFI_Api.XLA_FFI_Error_Destroy": 64,
+    "XLA_FFI_Api.XLA_FFI_ThreadPool_Schedule": 136,
+    "XLA_FFI_Buffer.data": 24,
+    "XLA_FFI_CallFrame.api": 16,
+    "XLA_FFI_CallFrame.args.args": 72,
+    "XLA_FFI_CallFrame.ctx": 24,
+    "XLA_FFI_CallFrame.extension_start": 8,
+    "XLA_FFI_CallFrame.rets.rets": 112,
+    "XLA_FFI_Error_Destroy_Args.error": 16,
+    "XLA_FFI_Extension_Base.type": 8,
+    "XLA_FFI_Metadata.api_version.major_version": 24,
+    "XLA_FFI_Metadata.api_version.minor_version": 28,
+    "XLA_FFI_Metadata.traits": 32,
+    "XLA_FFI_Metadata_Extension.metadata": 24,
+    "XLA_FFI_ThreadPool_Schedule_Args.ctx": 16,
+    "XLA_FFI_ThreadPool_Schedule_Args.data": 32,
+    "XLA_FFI_ThreadPool_Schedule_Args.task": 24,
+}
+_METADATA_EXTENSION = 1
+# The fields of a job, which lives until the last thread that knows of it lets go.
+_FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
+
+
+def _field(f: Function, pointer: str, name: str, kind: str = "ptr") -> str:
+    return f.load(kind, pointer, OFFSETS[f"XLA_FFI_{name}"])
+
+
+def buffer(f: Function, group: str, i: int, frame: str = "%frame") -> str:
+    """The data of one of the "operands" or "results"."""
+    listed = _field(
+        f, frame, "CallFrame.args.args" if group == "operands" else "CallFrame.rets.rets"
+    )
+    return _field(f, f.load("ptr", listed, 8 * i), "Buffer.data")
+
+
+def _has(f: Function, struct: str, name: str, size: int = 8) -> str:
+    """Whether a struct, whose first field is its own size, is long enough to have a field."""
+    return f.let(f"icmp uge i64 {f.load('i64', struct)}, {OFFSETS[f'XLA_FFI_{name}'] + size}")
+
+
+def _add(f: Function, job: str, field: int, amount: int) -> str:
+    return f.let(f"atomicrmw add ptr {f.offset(job, field)}, i64 {amount} acq_rel")
+
+
+def _work(f: Function) -> None:
+    """Take tiles until none is left. The call's buffers are valid only while a tile is held."""
+    tiles, first = f.load("i64", "%job", _TILES), _add(f, "%job", _CLAIMED, 1)
+    with f.when(f.let(f"icmp sge i64 {first}, {tiles}")):
+        f.do("ret void")
+    frame = f.load("ptr", "%job", _FRAME)
+    sizes, whole = buffer(f, "operands", 0, frame), buffer(f, "results", 0, frame)
+    share = f.let(f"mul i64 {f.entry(sizes, SIZES.index('share'))}, {UNIT}")
+    part = f.offset(whole, f.let(f"mul i64 {_add(f, '%job', _THREADS, 1)}, {share}"))
+    address = f.let(f"ptrtoint ptr {part} to i64")
+    memory = f.offset(part, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 127"))
+    f.store("i64", first, "%held")
+    with f.forever():
+        f.do(
+            f"call void @tile(ptr {frame}, ptr {sizes}, ptr {memory}, i64 {f.load('i64', '%held')})"
+        )
+        _add(f, "%job", _DONE, 1)
+        following = _add(f, "%job", _CLAIMED, 1)
+        with f.when(f.let(f"icmp sge i64 {following}, {tiles}")):
+            f.do("ret void")
+        f.store("i64", following, "%held")
+
+
+def _release(f: Function) -> None:
+    with f.when(f.let(f"icmp eq i64 {_add(f, '%job', _HOLDERS, -1)}, 1")):
+        f.call("void", "free", "ptr %job")
+
+
+def _task(f: Function) -> None:
+    f.do(f"call void @work(ptr %job, ptr {f.let('alloca i64')})")
+    f.do("call void @release(ptr %job)")
+
+
+def _describe(f: Function, extension: str) -> None:
+    """Answer XLA's question, at registration, about the version that the handler speaks."""
+    kind = _field(f, extension, "Extension_Base.type", "i32")
+    with f.when(f.let(f"icmp eq i32 {kind}, {_METADATA_EXTENSION}")):
+        metadata = _field(f, extension, "Metadata_Extension.metadata")
+        with f.when(_has(f, metadata, "Metadata.traits", 4)):
+            names = "api_version.major_version", "api_version.minor_version", "traits"
+            for name, value in zip(names, (*API_VERSION, 0), strict=True):
+                f.store("i32", value, metadata, OFFSETS[f"XLA_FFI_Metadata.{name}"])
+        f.do("ret ptr null")
+
+
+def _request(f: Function, api: str, function: str, struct: str, **fields: str) -> str:
+    """Call a function of XLA's with a struct that has these pointers. It returns an error or null."""
+    offsets = {OFFSETS[f"XLA_FFI_{function}_Args.{name}"]: value for name, value in fields.items()}
+    f.store("i64", max(offsets) + 8, struct)
+    for offset, value in ({8: "null"} | offsets).items():
+        f.store("ptr", value, struct, offset)
+    return f.let(f"call ptr {_field(f, api, f'Api.XLA_FFI_{function}')}(ptr {struct})")
+
+
+def _ask_for_help(f: Function, job: str, threads: str, struct: str) -> None:
+    api, context = (_field(f, "%frame", f"CallFrame.{name}") for name in ("api", "ctx"))
+    with f.when(_has(f, api, "Api.XLA_FFI_ThreadPool_Schedule")), f.count(1, threads):
+        _add(f, job, _HOLDERS, 1)
+        error = _request(f, api, "ThreadPool_Schedule", struct, ctx=context, task="@task", data=job)
+        with f.when(f.let(f"icmp ne ptr {error}, null")):  # there is no pool
+            _add(f, job, _HOLDERS, -1)
+            _request(f, api, "Error_Destroy", struct, error=error)
+
+
+def _handler(f: Function) -> None:
+    own, struct, held = (f.let(f"alloca [{count} x i64]") for count in (6, 5, 1))
+    with f.when(f.let(f"xor i1 {_has(f, '%frame', 'CallFrame.rets.rets')}, true")):
+        f.do("ret ptr null")  # the trial kernel then fails, and no other is used
+    extension = _field(f, "%frame", "CallFrame.extension_start")
+    with f.when(f.let(f"icmp ne ptr {extension}, null")):
+        _describe(f, extension)
+    sizes = buffer(f, "operands", 0)
+    tiles, threads = (f.entry(sizes, SIZES.index(name)) for name in ("tiles", "threads"))
+
+    def begin(job: str) -> None:
+        f.store("ptr", "%frame", job, _FRAME)
+        for field, value in {
+            _TILES: tiles,
+            _CLAIMED: 0,
+            _DONE: 0,
+            _THREADS: 0,
+            _HOLDERS: 1,
+        }.items():
+            f.store("i64", value, job, field)
+
+    with f.when(f.let(f"icmp sgt i64 {threads}, 1")):
+        job = f.call("ptr", "malloc", "i64 48")
+        with f.when(f.let(f"icmp ne ptr {job}, null")):
+            begin(job)
+            _ask_for_help(f, job, threads, struct)
+            f.do(f"call void @work(ptr {job}, ptr {held})")
+            with f.forever():
+                done = f.let(f"load atomic i64, ptr {f.offset(job, _DONE)} acquire, align 8")
+                with f.when(f.let(f"icmp eq i64 {done}, {tiles}")):
+                    f.do(f"call void @release(ptr {job})")
+                    f.do("ret ptr null")
+                f.call("i32", "sched_yield")
+    begin(own)
+    f.do(f"call void @work(ptr {own}, ptr {held})")
+    f.do("ret ptr null")
+
+
+def define(module: Module) -> None:
+    """Add `@handler` to a module that has `@tile`."""
+    module.define("work", "ptr %job, ptr %held", _work)
+    module.define("release", "ptr %job", _release)
+    module.define("task", "ptr %job", _task)
+    module.define("handler", "ptr %frame", _handler, "ptr")

@@ -1,0 +1,187 @@
+"""The LLVM IR of one instruction, on a vector of lanes.
+
+Only the operations listed here are ever emitted, because an error inside LLVM ends the process.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.cpu.text import Function, scalar_type
+from jaxtmm.compiler.elementary import LIBRARY
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.rules import BOOL
+
+# Each operation's name for floats, signed integers, and unsigned integers or booleans.
+_BINARY = {
+    "add": ("fadd", "add", "add"),
+    "and": (None, "and", "and"),
+    "div": ("fdiv", "sdiv", "udiv"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
+    "mul": ("fmul", "mul", "mul"),
+    "ne": ("fcmp une", "icmp ne", "icmp ne"),
+    "or": (None, "or", "or"),
+    "rem": (None, "srem", "urem"),
+    "shift_left": (None, "shl", "shl"),
+    "shift_right_arithmetic": (None, "ashr", "ashr"),
+    "shift_right_logical": (None, "lshr", "lshr"),
+    "sub": ("fsub", "sub", "sub"),
+    "xor": (None, "xor", "xor"),
+}
+_INTRINSIC = {
+    "abs": ("fabs", None, None),
+    "ceil": ("ceil", None, None),
+    "floor": ("floor", None, None),
+    "fma": ("fmuladd", None, None),
+    "max": ("maximum", "smax", "umax"),
+    "min": ("minimum", "smin", "umin"),
+    "roundeven": ("rint", None, None),
+    "sqrt": ("sqrt", None, None),
+}
+_COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
+
+
+class Lanes(NamedTuple):
+    """Vectors of `count` values. In memory a boolean is all ones or zero, in the type `mask`."""
+
+    count: int
+    mask: np.dtype
+
+    def of(self, scalar: str) -> str:
+        """The type that has a value of an LLVM type in each lane."""
+        return scalar if self.count == 1 else f"<{self.count} x {scalar}>"
+
+    def type(self, dtype: np.dtype) -> str:
+        """The type of a value."""
+        return self.of(scalar_type(dtype))
+
+    def literal(self, value: Any, dtype: np.dtype) -> str:
+        """One number in every lane."""
+        if dtype.kind == "f":
+            text = "0x" + struct.pack(">d", float(value)).hex()
+        else:
+            text = str(bool(value)).lower() if dtype.kind == "b" else str(int(value))
+        return text if self.count == 1 else f"splat ({scalar_type(dtype)} {text})"
+
+    def load(self, f: Function, dtype: np.dtype, slot: int | str) -> str:
+        """The value in a slot."""
+        if dtype != BOOL:
+            return f.load(self.type(dtype), "%memory", slot)
+        stored = self.load(f, self.mask, slot)
+        return f.let(f"icmp slt {self.type(self.mask)} {stored}, zeroinitializer")
+
+    def store(self, f: Function, dtype: np.dtype, value: str, slot: int | str) -> None:
+        """Put a value in a slot."""
+        if dtype == BOOL:
+            value = f.let(f"sext {self.type(BOOL)} {value} to {self.type(self.mask)}")
+        f.store(self.type(self.mask if dtype == BOOL else dtype), value, "%memory", slot)
+
+    def lane(self, f: Function, scalar: str, value: str, i: int) -> str:
+        """The value of one lane."""
+        return (
+            value
+            if self.count == 1
+            else f.let(f"extractelement {self.of(scalar)} {value}, i32 {i}")
+        )
+
+    def joined(self, f: Function, scalar: str, values: Sequence[str]) -> str:
+        """The vector with these values."""
+        if self.count == 1:
+            return values[0]
+        vector = "poison"
+        for i, value in enumerate(values):
+            vector = f.let(f"insertelement {self.of(scalar)} {vector}, {scalar} {value}, i32 {i}")
+        return vector
+
+    def anywhere(self, f: Function, test: str, side: bool) -> str:
+        """Whether a test equals `side` in some lane."""
+        bits = f.let(f"bitcast {self.type(BOOL)} {test} to i{self.count}")
+        return f.let(f"icmp ne i{self.count} {bits}, {0 if side else -1}")
+
+    def _suffix(self, dtype: np.dtype) -> str:
+        scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else scalar_type(dtype)
+        return scalar if self.count == 1 else f"v{self.count}{scalar}"
+
+    def apply(self, f: Function, op: str, dtype: np.dtype, source: np.dtype, *args: str) -> str:
+        """The value of an operation. `source` is the type of its last operand."""
+        kind, column = self.type(source), _COLUMN[source.kind]
+        if op in _BINARY and (name := _BINARY[op][column]):
+            return f.let(f"{name} {kind} {args[0]}, {args[1]}")
+        if op in _INTRINSIC and (name := _INTRINSIC[op][column]):
+            return f.call(
+                kind, f"llvm.{name}.{self._suffix(source)}", *(f"{kind} {a}" for a in args)
+            )
+        if op in LIBRARY and source.kind == "f":
+            return self._from_library(f, op, source, args)
+
+        def inner(op: str, *args: str) -> str:
+            return self.apply(f, op, dtype, source, *args)
+
+        match op, args:
+            case "move", (a,):
+                return a
+            case ("select" | "merge", (test, a, b)) | ("merge_not", (test, b, a)):
+                return f.let(f"select {self.type(BOOL)} {test}, {kind} {a}, {kind} {b}")
+            case "neg", (a,):
+                return (
+                    f.let(f"fneg {kind} {a}") if column == 0 else inner("sub", "zeroinitializer", a)
+                )
+            case "not", (a,):
+                return inner("xor", a, self.literal(-1, source))
+            case "abs", (a,):
+                return inner("max", a, inner("neg", a)) if source.kind == "i" else a
+            case "fms", (a, b, c):
+                return inner("fma", a, b, inner("neg", c))
+            case "fnma", (a, b, c):
+                return inner("fma", inner("neg", a), b, c)
+            case "dot", _:
+                return self._dot(f, source, args)
+            case "bitcast", (a,):
+                return f.let(f"bitcast {kind} {a} to {self.type(dtype)}")
+            case "convert", (a,):
+                return self._converted(f, dtype, source, a)
+        raise Unsupported(f"the compiler has no rule for `{op}` on {source}")
+
+    def _dot(self, f: Function, dtype: np.dtype, factors: Sequence[str]) -> str:
+        """A long sum is taken in several parts, so that each addition need not wait for the last."""
+        pairs = list(zip(factors[::2], factors[1::2], strict=True))
+        parts = 1 if len(pairs) < 8 else 4
+        totals = []
+        for (a, b), *rest in (pairs[i::parts] for i in range(parts)):
+            totals.append(self.apply(f, "mul", dtype, dtype, a, b))
+            for a, b in rest:
+                totals[-1] = self.apply(f, "fma", dtype, dtype, a, b, totals[-1])
+        while len(totals) > 1:
+            totals = [*totals[2:], self.apply(f, "add", dtype, dtype, *totals[:2])]
+        return totals[0]
+
+    def _from_library(self, f: Function, op: str, dtype: np.dtype, args: Sequence[str]) -> str:
+        scalar, name = scalar_type(dtype), op + "f" * (dtype.itemsize == 4)
+        results = [
+            f.call(scalar, name, *(f"{scalar} {self.lane(f, scalar, a, i)}" for a in args))
+            for i in range(self.count)
+        ]
+        return self.joined(f, scalar, results)
+
+    def _converted(self, f: Function, dtype: np.dtype, source: np.dtype, value: str) -> str:
+        before, after = self.type(source), self.type(dtype)
+        if dtype == BOOL:
+            return self.apply(f, "ne", dtype, source, value, "zeroinitializer")
+        if source.kind == "f" and dtype.kind != "f":
+            name = "fptosi" if dtype.kind == "i" else "fptoui"
+            suffix = f"{self._suffix(dtype)}.{self._suffix(source)}"
+            return f.call(after, f"llvm.{name}.sat.{suffix}", f"{before} {value}")
+        wider = source == BOOL or dtype.itemsize > source.itemsize
+        if source.kind == "f":
+            name = "fpext" if wider else "fptrunc"
+        elif dtype.kind == "f":
+            name = "sitofp" if source.kind == "i" else "uitofp"
+        elif wider:
+            name = "sext" if source.kind == "i" else "zext"
+        else:
+            name = "bitcast" if before == after else "trunc"
+        return f.let(f"{name} {before} {value} to {after}")

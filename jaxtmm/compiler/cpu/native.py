@@ -1,0 +1,121 @@
+"""Turning LLVM IR into machine code, and registering it with XLA."""
+
+import ctypes
+import functools
+import hashlib
+import sys
+import threading
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxtmm.compiler.elementary import LIBRARY
+from jaxtmm.compiler.graph import Unsupported
+
+# All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
+_MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
+SYMBOLS = (
+    *(name + suffix for name in _MATHEMATICS for suffix in ("", "f")),
+    *("free", "malloc", "memcpy", "memset", "sched_yield"),
+)
+# Windows has its own way to yield, and probes the stack in any function with a large frame.
+WINDOWS_SYMBOLS = {"sched_yield": "SwitchToThread", "__chkstk": "__chkstk"}
+OLDEST_LLVMLITE = 0, 46
+
+_lock = threading.Lock()
+# Code stays for the life of the process, since XLA can neither forget a name nor take it twice.
+_registered: dict[str, Any] = {}
+
+
+class Target(NamedTuple):
+    """A kind of CPU, in LLVM's words."""
+
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def vector_bytes(self) -> int:
+        """The width of its vectors. Wider ones would be split, and take far longer to compile."""
+        features = self.features.split(",")
+        return 64 if "+avx512dq" in features else 32 if "+avx2" in features else 16
+
+    def machine(self) -> Any:
+        """LLVM's code generator for it."""
+        target = _binding().Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+
+    def parse(self, text: str) -> Any:
+        """A checked module."""
+        module = _binding().parse_assembly(text)
+        module.triple = self.triple
+        module.verify()
+        return module
+
+
+def _binding() -> Any:
+    import llvmlite.binding
+
+    return llvmlite.binding
+
+
+def _provide_symbols(llvm: Any) -> None:
+    """Tell LLVM where the C library is. A symbol that it could not find would end the process."""
+    windows = sys.platform == "win32"
+    files = ("ucrtbase", "kernel32", "ntdll") if windows else (None,)
+    libraries = [ctypes.CDLL(file) for file in files]
+    for name, own in (
+        {name: name for name in SYMBOLS} | (WINDOWS_SYMBOLS if windows else {})
+    ).items():
+        found = [getattr(library, own) for library in libraries if hasattr(library, own)]
+        if not found:
+            raise OSError(f"the C library has no `{own}`")
+        address = ctypes.cast(found[0], ctypes.c_void_p).value
+        for spelling in (name, f"_{name}") if sys.platform == "darwin" else (name,):
+            llvm.add_symbol(spelling, address)
+
+
+@functools.cache
+def host() -> Target:
+    """This machine's CPU. It raises `Unsupported` if code cannot be compiled and run here."""
+    try:
+        import llvmlite
+
+        version = tuple(int(part) for part in llvmlite.__version__.split(".")[:2])
+        if version < OLDEST_LLVMLITE or sys.maxsize < 2**32:
+            raise ImportError(
+                f"version {llvmlite.__version__} is too old, or is not a 64-bit build"
+            )
+        llvm = _binding()
+        llvm.check_jit_execution()
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        _provide_symbols(llvm)
+        features = llvm.get_host_cpu_features().flatten()
+        return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    except (ImportError, OSError, RuntimeError, ValueError) as error:
+        raise Unsupported(f"llvmlite does not work here: {error}") from error
+
+
+def name_of(text: str, target: Target) -> str:
+    """A kernel's name. JAX's persistent cache knows a kernel by this alone, so it covers all."""
+    return "jaxtmm_" + hashlib.sha256("\n".join([*target, text]).encode()).hexdigest()[:32]
+
+
+def register(text: str) -> str:
+    """Compile a module for this machine, once, and return the name by which XLA calls it."""
+    target = host()
+    name = name_of(text, target)
+    # A registration made before the backend starts is checked only then, and a fault breaks JAX.
+    jax.devices("cpu")
+    with _lock:
+        if name not in _registered:
+            try:
+                engine = _binding().create_mcjit_compiler(target.parse(text), target.machine())
+                engine.finalize_object()
+                handler = ctypes.c_void_p(engine.get_function_address("handler"))
+                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            except RuntimeError as error:
+                raise Unsupported(f"the kernel could not be loaded: {error}") from error
+            _registered[name] = engine
+    return name

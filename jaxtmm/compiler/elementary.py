@@ -1,0 +1,76 @@
+"""The elementary functions that filters call at every step, written in plain arithmetic.
+
+LLVM would call the C library once for each lane. These formulas run on all lanes at once, and are
+within 2 units in the last place. Like XLA on a CPU, they take subnormal numbers as zero. Their
+arguments are of the class `graph.Scalar`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
+    """The sum of coefficients[k] x^k. Terms are joined in pairs, which shortens the wait for it."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def _bits(x: Any) -> Any:
+    return x.apply("bitcast", dtype=f"i{x.dtype.itemsize}")
+
+
+def _log_two(dtype: np.dtype) -> tuple[float, float]:
+    """log 2 in two parts. The first is short, so that its product with an exponent is exact."""
+    if dtype.itemsize == 8:
+        return 0.6931471803691238, 1.9082149292705877e-10
+    return 0.693359375, math.log(2) - 0.693359375
+
+
+def exp(x: Any) -> Any:
+    """With x = k log 2 + r and k whole, exp x = 2^k exp r, and |r| is at most (log 2) / 2."""
+    info, (high, low) = np.finfo(x.dtype), _log_two(x.dtype)
+    # Adding this rounds to a whole number, and leaves that number in the lowest bits.
+    rounder = 1.5 * 2.0**info.nmant
+    shifted = x * math.log2(math.e) + rounder
+    k = shifted - rounder
+    r = x - k * high - k * low
+    orders = range(2, 14 if info.bits == 64 else 8)
+    small = 1 + (r + r * r * _polynomial(r, [1 / math.factorial(n) for n in orders]))
+    value = (_bits(small) + (_bits(shifted) << info.nmant)).apply("bitcast", dtype=x.dtype)
+    largest = np.nextafter(np.log(info.max), x.dtype.type(0))
+    return value.unless(x < math.log(info.tiny), 0).unless(~(x <= largest), x + np.inf)
+
+
+def log(x: Any) -> Any:
+    """With x = 2^k m and m within a factor sqrt 2 of 1, log m = 2 atanh((m - 1) / (m + 1))."""
+    info, bits = np.finfo(x.dtype), _bits(x)
+    bias, least = info.maxexp - 1, _bits(x.like(math.sqrt(0.5)))
+    biased = (bits + ((bits.like(bias) << info.nmant) - least)) >> info.nmant
+    m = (bits - ((biased - bias) << info.nmant)).apply("bitcast", dtype=x.dtype)
+    # AVX2 cannot convert a 64-bit integer, but it can place one in the lowest bits of a float.
+    whole = 2.0**info.nmant
+    k = (biased | _bits(x.like(whole))).apply("bitcast", dtype=x.dtype) - (whole + bias)
+    s = (m - 1) / (m + 1)
+    series = _polynomial(s * s, [2 / n for n in range(3, 21 if info.bits == 64 else 11, 2)])
+    value = k * math.log(2) + s * (2 + s * s * series)
+    special = x.unless(x < 0, np.nan).unless(x.equals(0), -np.inf)
+    return special.unless((x > 0) & (x < np.inf), value)
+
+
+def logistic(x: Any) -> Any:
+    """1 / (1 + exp(-x))."""
+    return 1 / (1 + (-x).apply("exp"))
+
+
+EXPANSIONS: dict[str, Callable[[Any], Any]] = {"exp": exp, "log": log, "logistic": logistic}
+# The functions that are left to the C library, lane by lane.
+LIBRARY = frozenset(
+    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 fmod lgamma log1p
+    pow sin sinh tan tanh""".split()
+)

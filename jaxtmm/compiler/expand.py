@@ -1,0 +1,183 @@
+"""Evaluating a jaxpr on arrays of nodes, which writes its scalar operations into a graph."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxtmm.compiler.arithmetic import ARITHMETIC, Products, matrix_terms, sum_products
+from jaxtmm.compiler.graph import MOST_NODES, Graph, Nodes, Scalar, Unsupported, checked_type
+from jaxtmm.compiler.indexing import LOOKUPS, REARRANGEMENTS
+from jaxtmm.compiler.loop import apply, called, equations
+from jaxtmm.numerics.small import MATRIX_PRODUCT
+
+_LARGEST_ARRAY = 2**15
+_LARGEST_PRODUCT = 2**19
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def check(eqns: Sequence[JaxprEqn]) -> None:
+    """Raise `Unsupported` for all that can be seen without expanding the equations."""
+    found = list(equations(eqns))
+    variables = [v for eqn, _ in found for v in (*eqn.invars, *eqn.outvars)]
+    for variable in variables:
+        checked_type(getattr(variable.aval, "dtype", np.dtype(object)))
+    work = 0
+    for eqn, repeats in found:
+        name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+        if name in ARITHMETIC:
+            work += repeats * size
+        elif not (name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called(eqn)):
+            raise Unsupported(f"the compiler has no rule for the operation `{name}`")
+        if name == "dot_general":
+            summed = eqn.params["dimension_numbers"][0][0]
+            shape = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+            if size * math.prod(shape[i] for i in summed) > _LARGEST_PRODUCT:
+                raise Unsupported("the step multiplies matrices that are too large for a kernel")
+    if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > _LARGEST_ARRAY:
+        raise Unsupported("the step's arrays are too large for a kernel")
+
+
+def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], sparse: bool = False) -> list[Nodes]:
+    """The nodes of a jaxpr's results.
+
+    Args:
+        graph: where to make them.
+        jaxpr: closed, or without constants.
+        inputs: the nodes of its arguments.
+        sparse: whether it is a matrix product, in which a known zero removes its term.
+    """
+    constants = getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    values: dict[Any, Any] = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+        values[variable] = graph.constants(constant, variable.aval.dtype)
+
+    def read(v: Any, summing: bool = False) -> Any:
+        if isinstance(v, Literal):
+            return graph.constants(v.val, v.aval.dtype)  # type: ignore[attr-defined]
+        if isinstance(values[v], Products) and not summing:
+            values[v] = sum_products(graph, v.aval.dtype, values[v], ())
+        return values[v]
+
+    for eqn in jaxpr.eqns:
+        operands = [read(v, eqn.primitive.name == "reduce_sum") for v in eqn.invars]
+        results = _equation(graph, eqn, operands, sparse)
+        results = results if eqn.primitive.multiple_results else [results]
+        for variable, result in zip(eqn.outvars, results, strict=True):
+            values[variable] = result if isinstance(result, Products) else np.asarray(result)
+    return [read(v) for v in jaxpr.outvars]
+
+
+def _equation(graph: Graph, eqn: Any, operands: list[Any], sparse: bool) -> Any:
+    name, params = eqn.primitive.name, eqn.params
+    if graph.follows_custom_rules and name.startswith("custom_"):
+        return _with_own_derivative(graph, eqn, operands)
+    if (inner := called(eqn)) is not None:
+        return expand(graph, inner, operands, sparse or params.get("name") == MATRIX_PRODUCT)
+    if name in _CONTROL:
+        return _CONTROL[name](graph, eqn, operands)
+    if name in REARRANGEMENTS:
+        return REARRANGEMENTS[name](*operands, **params)
+    if name in LOOKUPS:
+        return LOOKUPS[name](graph, *operands, **params)
+    if name not in ARITHMETIC:
+        raise Unsupported(f"the compiler has no rule for the operation `{name}`")
+    dtype = checked_type(eqn.outvars[0].aval.dtype)
+    if sparse and dtype.kind == "f" and all(v.aval.dtype == dtype for v in eqn.invars):
+        if name == "mul":
+            return Products(*operands)
+        if name == "reduce_sum" and isinstance(operands[0], Products):
+            return sum_products(graph, dtype, operands[0], tuple(params["axes"]))
+        if name == "dot_general":
+            return sum_products(graph, dtype, *matrix_terms(*operands, params["dimension_numbers"]))
+    return ARITHMETIC[name](graph, dtype, *operands, **params)
+
+
+def _marked(graph: Graph, op: str, variable: Any, *operands: Any) -> Nodes:
+    return graph.map(op, variable.aval.dtype, *operands)
+
+
+def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+    """A `custom_jvp` call. Its rule is linear in the tangents, so the operands can stand in for
+    them: the derivative of the rule's result is then the derivative that the rule defines."""
+    if eqn.primitive.name != "custom_jvp_call":
+        raise Unsupported("the step has a `custom_vjp` rule")
+    held = eqn.params["num_consts"]
+    moving = [i for i, v in enumerate(eqn.invars) if i >= held and v.aval.dtype.kind == "f"]
+    floats = [i for i, v in enumerate(eqn.outvars) if v.aval.dtype.kind == "f"]
+
+    def rule(values: list, tangents: list) -> tuple[list, list]:
+        def call(*chosen: Any) -> tuple[list, list]:
+            given = dict(zip(moving, chosen, strict=True))
+            results = apply(eqn, *(given.get(i, value) for i, value in enumerate(values)))
+            return [results[i] for i in floats], results
+
+        return jax.jvp(call, [values[i] for i in moving], tangents, has_aux=True)[:0:-1]
+
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+    jaxpr = jax.make_jaxpr(rule)(shapes, [shapes[i] for i in moving])
+    check(jaxpr.eqns)
+    stopped = [_marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
+    graph.follows_custom_rules = False  # a rule may call its own function
+    results = expand(graph, jaxpr, stopped + [operands[i] for i in moving])
+    graph.follows_custom_rules = True
+    for i, slope in zip(floats, results[len(eqn.outvars) :], strict=True):
+        results[i] = _marked(graph, "linked", eqn.outvars[i], results[i], slope)
+    return results[: len(eqn.outvars)]
+
+
+def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+    index, branches = Scalar(graph, int(operands[0])), eqn.params["branches"]
+    if eqn.params.get("branches_platforms"):
+        raise Unsupported("the step has code for each platform")
+    if index.node in graph.values:
+        return expand(graph, branches[graph.values[index.node]], operands[1:])
+    two = len(branches) == 2
+    results: list[Nodes] = []
+    for i, branch in enumerate(branches):
+        taken = index.equals(i)
+        if two:
+            taken = index.apply("convert", dtype=bool)
+            taken = taken if i else ~taken
+        pairs = zip(eqn.invars[1:], operands[1:], strict=True)
+        side = expand(graph, branch, [_marked(graph, "gate", v, x, taken.node) for v, x in pairs])
+        if results:
+            triples = zip(eqn.outvars, side, results, strict=True)
+            side = [_marked(graph, "branch", v, taken.node, a, b) for v, a, b in triples]
+        results = side
+    return results
+
+
+def scan_counts(eqn: Any) -> tuple[int, int]:
+    """The numbers of constants and of carries in a `scan`. JAX's own parameters for them vary."""
+    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+    # The rows and the outputs are the operands and results that have one more axis outside.
+    fixed, carries = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+        for outside, inside in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    return fixed - carries, carries
+
+
+def _scan(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+    """A loop inside the step is unrolled."""
+    body, length, (first, count) = eqn.params["jaxpr"], eqn.params["length"], scan_counts(eqn)
+    first_row = first + count
+    fixed, carry = operands[:first], operands[first:first_row]
+    outputs = [np.empty(v.aval.shape, np.int64) for v in eqn.outvars[count:]]
+    for i in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+        results = expand(graph, body, [*fixed, *carry, *(x[i, ...] for x in operands[first_row:])])
+        carry = results[:count]
+        for output, result in zip(outputs, results[count:], strict=True):
+            output[i] = result
+    return [*carry, *outputs]
+
+
+_CONTROL: dict[str, Callable[..., list[Nodes]]] = {"cond": _cond, "scan": _scan}

@@ -1,0 +1,186 @@
+"""A graph of scalar operations, in which a node is a number and an array is an array of nodes.
+
+Reshaping, slicing and transposing such an array therefore adds nothing to the graph. Equal nodes
+are one node, and a node's operands always have smaller numbers than it has.
+
+Most operations bear the name of their `lax` or C counterpart. These are the others:
+
+    input                  a value that comes from outside the step
+    select(test, a, b)     a if the test holds, else b
+    branch(test, a, b)     the same, but what only one side needs should be skipped if possible
+    dot(a, b, c, d, ...)   a b + c d + ...
+    stop(x)                x, with no derivative
+    gate(x, test)          x as one side of a branch sees it; its derivative flows if the test holds
+    linked(x, y)           the value of x with the derivative of y
+"""
+
+from collections.abc import Callable, Container, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxtmm.compiler.elementary import EXPANSIONS
+from jaxtmm.compiler.rules import COMMUTATIVE, FOLDS, RULES
+
+# An integer array whose entries are nodes.
+Nodes = np.ndarray
+
+# Building the graph of a larger step takes longer than the kernel would save.
+MOST_NODES = 500_000
+
+
+class Unsupported(Exception):
+    """The compiler cannot take a loop. The message says why, in words meant for a user."""
+
+
+def checked_type(dtype: Any) -> np.dtype:
+    """The type, if the compiler has it."""
+    if not isinstance(dtype, np.dtype):
+        raise Unsupported("the step draws random numbers")
+    if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
+        raise Unsupported(f"the step computes in {dtype}")
+    return dtype
+
+
+class Graph:
+    """The nodes made so far.
+
+    Attributes:
+        ops: each node's operation, with `types` and `args`.
+        values: the value of each constant.
+        differentiable: whether to keep the nodes that only reverse mode needs, and to keep
+            elementary functions whole so that it can recognise them.
+        follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
+    """
+
+    def __init__(self, differentiable: bool = False) -> None:
+        self.differentiable = self.follows_custom_rules = differentiable
+        self.ops: list[str] = []
+        self.types: list[np.dtype] = []
+        self.args: list[tuple[int, ...]] = []
+        self.values: dict[int, Any] = {}
+        self._made: dict[tuple, int] = {}
+
+    def _append(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
+        if len(self.ops) >= MOST_NODES:
+            raise Unsupported(f"the step has more than {MOST_NODES:,} scalar operations")
+        self.ops.append(op)
+        self.types.append(dtype)
+        self.args.append(args)
+        return len(self.ops) - 1
+
+    def input(self, dtype: np.dtype) -> int:
+        """A new node that equals no other."""
+        return self._append("input", dtype, ())
+
+    def constant(self, value: Any, dtype: np.dtype) -> int:
+        """The node of a number."""
+        value = dtype.type(value)
+        key = dtype, value.tobytes()
+        if key not in self._made:
+            self._made[key] = self._append("constant", dtype, ())
+            self.values[self._made[key]] = value
+        return self._made[key]
+
+    def node(self, op: str, dtype: np.dtype, *args: int) -> int:
+        """The node of an operation, simplified."""
+        if op in COMMUTATIVE and args[0] > args[1]:
+            args = args[::-1]
+        key = op, dtype, args
+        found = self._made.get(key)
+        if found is None:
+            if op in FOLDS and args[0] in self.values and args[-1] in self.values:
+                with np.errstate(all="ignore"):
+                    found = self.constant(FOLDS[op](*(self.values[a] for a in args)), dtype)
+            elif op in RULES:
+                found = RULES[op](self, dtype, *args)
+            elif op in EXPANSIONS and not self.differentiable:
+                found = EXPANSIONS[op](Scalar(self, args[0])).node
+            found = self._made[key] = self._append(op, dtype, args) if found is None else found
+        return found
+
+    def inputs(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
+        """An array of new inputs."""
+        dtype = checked_type(dtype)
+        return nodes_of([self.input(dtype) for _ in range(np.prod(shape, dtype=int))], shape)
+
+    def constants(self, values: Any, dtype: Any) -> Nodes:
+        """The nodes of an array of numbers."""
+        array = np.asarray(values, checked_type(dtype))
+        return nodes_of([self.constant(value, dtype) for value in array.flat], array.shape)
+
+    def map(self, op: str, dtype: np.dtype, *operands: Any) -> Nodes:
+        """An operation applied entry by entry, with broadcasting."""
+        arrays = np.broadcast_arrays(*operands)
+        entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
+        return nodes_of([self.node(op, dtype, *args) for args in entries], arrays[0].shape)
+
+    def reachable(
+        self,
+        roots: Iterable[int],
+        edges: Callable[[int], Iterable[int]] | None = None,
+        stop: Container[int] = (),
+    ) -> set[int]:
+        """The roots and all that they depend on, not looking past the nodes in `stop`."""
+        edges = edges or self.args.__getitem__
+        seen = set(roots)
+        frontier = seen.copy()
+        while frontier:
+            frontier = set().union(*(edges(n) for n in frontier if n not in stop)) - seen
+            seen |= frontier
+        return seen
+
+
+def nodes_of(entries: Any, shape: tuple[int, ...]) -> Nodes:
+    """A flat sequence of nodes, as an array."""
+    return np.array(entries, np.int64).reshape(shape)
+
+
+def _binary(op: str, swap: bool = False, test: bool = False) -> Callable[..., "Scalar"]:
+    def method(self: "Scalar", other: Any) -> "Scalar":
+        a, b = (self.like(other), self) if swap else (self, self.like(other))
+        return a.apply(op, b, dtype=bool if test else None)
+
+    return method
+
+
+class Scalar:
+    """A node with Python's operators, so that a formula can be written as one."""
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph, self.node, self.dtype = graph, node, graph.types[node]
+
+    def like(self, value: Any) -> "Scalar":
+        """A number as a constant of this node's type. A `Scalar` is returned as it is."""
+        if isinstance(value, Scalar):
+            return value
+        return Scalar(self.graph, self.graph.constant(value, self.dtype))
+
+    def apply(self, op: str, *others: Any, dtype: Any = None) -> "Scalar":
+        """An operation whose first operand is this node."""
+        dtype = self.dtype if dtype is None else np.dtype(dtype)
+        rest = (self.like(other).node for other in others)
+        return Scalar(self.graph, self.graph.node(op, dtype, self.node, *rest))
+
+    def unless(self, test: "Scalar", other: Any) -> "Scalar":
+        """`other` where the test holds, and this node elsewhere."""
+        return test.apply("select", self.like(other), self, dtype=self.dtype)
+
+    def equals(self, other: Any) -> "Scalar":
+        """The test that two values are equal."""
+        return self.apply("eq", other, dtype=bool)
+
+    def __neg__(self) -> "Scalar":
+        return self.apply("neg")
+
+    def __invert__(self) -> "Scalar":
+        return self.apply("not")
+
+    __add__ = __radd__ = _binary("add")
+    __mul__ = __rmul__ = _binary("mul")
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
+    __and__, __or__ = _binary("and"), _binary("or")
+    __lshift__, __rshift__ = _binary("shift_left"), _binary("shift_right_logical")
+    __lt__, __gt__ = _binary("lt", test=True), _binary("lt", swap=True, test=True)
+    __le__, __ge__ = _binary("le", test=True), _binary("le", swap=True, test=True)

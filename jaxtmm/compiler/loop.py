@@ -1,0 +1,131 @@
+"""What the compiler takes: the steps of a loop as jaxprs, and what is known of its operands."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxtmm.numerics.patterns import Pattern
+
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def called(eqn: JaxprEqn) -> Any:
+    """The jaxpr that an equation merely calls, or None."""
+    return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
+
+
+def equations(eqns: Sequence[JaxprEqn], repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
+    """The equations with those nested in them, and the number of times that each runs."""
+    for eqn in eqns:
+        yield eqn, repeats
+        if not eqn.primitive.name.startswith("scatter"):
+            for inner in jaxprs_in_params(eqn.params):
+                yield from equations(inner.eqns, repeats * eqn.params.get("length", 1))
+
+
+def apply(eqn: JaxprEqn, *values: Any) -> list[Any]:
+    """Evaluate one equation with JAX."""
+    with eqn.ctx.manager:
+        result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+class Body(NamedTuple):
+    """A function of flat arrays, whose first `num_constants` arguments stay the same throughout."""
+
+    jaxpr: Any
+    num_constants: int
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
+
+
+class Operands(NamedTuple):
+    """A loop's operands by role: the constants of each body, the first carry and the rows."""
+
+    forward: list
+    turn: list
+    backward: list
+    carry: list
+    rows: list
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Loop:
+    """A scan over rows, which may be followed by a second scan from the last row to the first.
+
+    Its results are the last carry and the stacked outputs of the first scan, then those of the
+    second. If `moving` is given, they are instead the last entry of the last carry, which is a
+    scalar, and its gradient with respect to each of those operands.
+
+    Attributes:
+        forward: (constants, carry, row) -> (carry, outputs).
+        num_carries: the number of arrays in its carry.
+        length: the number of rows.
+        patterns: for each operand, the entries that are known when compiling, or None.
+        turn: (constants, the last carry) -> the first backward carry.
+        backward: (constants, backward carry, the carry that entered the row, row) ->
+            (backward carry, outputs).
+        moving: the positions of the operands to differentiate with respect to.
+        dropped: the positions of the results that nothing reads, which are left out.
+    """
+
+    forward: Body
+    num_carries: int
+    length: int
+    patterns: tuple[Pattern | None, ...]
+    turn: Body | None = None
+    backward: Body | None = None
+    moving: tuple[int, ...] | None = None
+    dropped: frozenset[int] = frozenset()
+
+    @property
+    def bodies(self) -> list[Body]:
+        """Those of the three bodies that it has."""
+        return [body for body in (self.forward, self.turn, self.backward) if body is not None]
+
+    @property
+    def num_back_carries(self) -> int:
+        """The number of arrays in the backward carry."""
+        return 0 if self.turn is None else len(self.turn.jaxpr.outvars)
+
+    def split(self, operands: Sequence[Any]) -> Operands:
+        """Sort a list with an entry for each operand by role."""
+        counts = [b.num_constants if b else 0 for b in (self.forward, self.turn, self.backward)]
+        rest = iter(operands)
+        groups = [[next(rest) for _ in range(count)] for count in (*counts, self.num_carries)]
+        return Operands._make([*groups, list(rest)])
+
+    def operand_types(self) -> list[tuple[Any, bool]]:
+        """For each operand, its type at one step, and whether it has an entry for every step."""
+        constants = [v for body in self.bodies for v in body.jaxpr.invars[: body.num_constants]]
+        rest = self.forward.jaxpr.invars[self.forward.num_constants :]
+        first_row = len(constants) + self.num_carries
+        return [(v.aval, i >= first_row) for i, v in enumerate([*constants, *rest])]
+
+    def kept(self, results: Iterable[Any]) -> list[Any]:
+        """From an entry for each result, those of the results that are not dropped."""
+        return [result for i, result in enumerate(results) if i not in self.dropped]
+
+    def result_types(self) -> list[tuple[Any, bool]]:
+        """The same as `operand_types` for each result, dropped or not."""
+        if self.moving is not None:
+            total, operands = self.forward.jaxpr.outvars[self.num_carries - 1], self.operand_types()
+            return [(total.aval, False), *(operands[i] for i in self.moving)]
+        scans = (self.forward, self.num_carries), (self.backward, self.num_back_carries)
+        return [
+            (v.aval, i >= count)
+            for body, count in scans
+            if body is not None
+            for i, v in enumerate(body.jaxpr.outvars)
+        ]

@@ -1,0 +1,222 @@
+"""Giving a slot to each value that outlives its block of code.
+
+A kernel's working memory is one array of slots, each holding a value for every lane. Operands,
+carries and the results of the start keep their slots. A stage's other values share the rest.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.program import Program, Stage
+from jaxtmm.compiler.schedule import Block, Branch, Code, Instruction, schedule
+
+_LONGEST_UNROLLED_COPY = 256
+
+
+class Routine(NamedTuple):
+    """A stage, ready to be printed.
+
+    Attributes:
+        code: computes the stage's values.
+        results: the slots of the entries of each result, to be written after `code`.
+        updates: then gives the carries their new values.
+        slots: the offset in bytes of each node that has a slot.
+    """
+
+    code: Code
+    results: dict[int, list[int]]
+    updates: Code
+    slots: dict[int, int]
+
+
+class Layout:
+    """The routines of a program, and where its values lie.
+
+    Args:
+        program: what to lay out.
+        lanes: the number of series that a slot holds.
+        mask: the integer type in which booleans are stored.
+        compact: as for `schedule`.
+
+    Attributes:
+        slots: the offsets of the values that keep their slots.
+        history: the bytes, from offset 0, of the forward carries that the backward stage reads.
+        carried: the bytes, from offset 0, of all the forward carries.
+        size: the bytes in all.
+    """
+
+    def __init__(self, program: Program, lanes: int, mask: np.dtype, compact: bool) -> None:
+        self.program = program
+        self.graph, self.lanes, self.mask = program.graph, lanes, mask
+        self.slots: dict[int, int] = {}
+        self.size = 0
+        stages = program.stages
+        codes, hoisted = schedule(program, compact)
+        recalled = self.graph.reachable(stages["backward"].roots() if "backward" in stages else ())
+        self._keep(recalled.intersection(stages["forward"].updates))
+        self.history = self.size
+        self._keep(stages["forward"].updates)
+        self.carried = self.size
+        used = self.graph.reachable(n for stage in stages.values() for n in stage.roots())
+        self._keep(n for n in used if not self.graph.args[n] or n in hoisted)
+        self._keep(n for stage in stages.values() for n in stage.updates)
+        self.spare = self._fresh(8 * lanes)
+        shared, largest = self.size, self.size
+        self.routines = {}
+        for name, stage in stages.items():
+            self.size = shared
+            self.routines[name] = self._routine(stage, codes[name])
+            largest = max(largest, self.size)
+        self.size = largest
+
+    def width(self, node: int) -> int:
+        """The bytes in a node's slot."""
+        dtype = self.graph.types[node]
+        return self.lanes * (self.mask if dtype.kind == "b" else dtype).itemsize
+
+    def _fresh(self, width: int) -> int:
+        start = -(-self.size // width) * width
+        self.size = start + width
+        return start
+
+    def _keep(self, nodes: Iterable[int]) -> None:
+        for node in sorted(set(nodes) - self.slots.keys()):
+            self.slots[node] = self._fresh(self.width(node))
+
+    def _routine(self, stage: Stage, code: Code) -> Routine:
+        lives = _Lifetimes(code, stage)
+        owners = lives.owners(self.slots)
+        slots = dict(self.slots)
+        # A merge whose result keeps its slot has its move write there too.
+        slots |= {held: slots[node] for node, held in lives.merged.items() if node in slots}
+        ends: defaultdict[int, float] = defaultdict(float)
+        for node, end in lives.last.items():
+            ends[owners.get(node, node)] = max(ends[owners.get(node, node)], end)
+        # A carry's next value is computed straight into its slot if the old one is done with.
+        for carry, value in stage.updates.items():
+            owner = owners.get(value, value)
+            if owner not in slots and ends[carry] <= lives.written[owner]:
+                slots[owner] = slots[carry]
+        needed = {owners.get(node, node) for node in lives.stored} - slots.keys()
+        self._share(sorted(needed), lives.first, ends, slots)
+        slots |= {node: slots[owner] for node, owner in owners.items()}
+        results = {i: [slots[n] for n in nodes] for i, nodes in stage.results.items()}
+        return Routine(_without_idle(code, slots), results, self._copies(stage, slots), slots)
+
+    def _share(self, nodes: list[int], first: dict, ends: dict, slots: dict[int, int]) -> None:
+        """Give each node a slot that no other needs during its life."""
+        free: defaultdict[int, list[int]] = defaultdict(list)
+        events = [(first[n], False, n) for n in nodes] + [(ends[n], True, n) for n in nodes]
+        for _, over, node in sorted(events):
+            pool = free[self.width(node)]
+            if over:
+                pool.append(slots[node])
+            else:
+                slots[node] = pool.pop() if pool else self._fresh(self.width(node))
+
+    def _copies(self, stage: Stage, slots: dict[int, int]) -> Code:
+        """The updates that are not yet in place. A value about to be overwritten is set aside."""
+        pending = {c: value for c, value in stage.updates.items() if slots[c] != slots[value]}
+        targets = {slots[carry] for carry in pending}
+        aside, copies = [], []
+        for carry, value in pending.items():
+            if slots[value] in targets:
+                aside.append(
+                    Instruction(self.graph.input(self.graph.types[value]), "move", (value,))
+                )
+                value = aside[-1].node
+                slots[value] = self._fresh(self.width(value))
+            # The target is a new name for the carry's slot, since the carry itself is an operand.
+            copies.append(Instruction(self.graph.input(self.graph.types[carry]), "move", (value,)))
+            slots[copies[-1].node] = slots[carry]
+        return [self._moves(moves) for moves in (aside, copies) if moves]
+
+    def _moves(self, moves: list[Instruction]) -> Block:
+        if len(moves) <= _LONGEST_UNROLLED_COPY:
+            return Block([[move] for move in moves], False)
+        runs = defaultdict(list)
+        for move in moves:
+            runs[self.graph.types[move.node]].append(move)
+        return Block(list(runs.values()), True)
+
+
+def _steps(code: Code) -> Iterator[tuple[Block | None, list[Instruction]]]:
+    """Each group with its block, in order. The test of a branch counts as an instruction."""
+    for item in code:
+        if isinstance(item, Branch):
+            yield None, [Instruction(-1, "test", (item.test,))]
+            yield from _steps(item.code)
+        else:
+            yield from ((item, group) for group in item.groups)
+
+
+class _Lifetimes:
+    """When each value of a stage is written and last read, counted in groups.
+
+    Attributes:
+        first: the group that computes each node.
+        written: the last group whose reads are sure to come before that node is written.
+        last: the last group that reads each node; infinity for a root.
+        stored: the nodes that need a slot.
+        merged: for each merge, the move whose value it writes over.
+    """
+
+    def __init__(self, code: Code, stage: Stage) -> None:
+        self.stage = stage
+        self.first: dict[int, int] = {}
+        self.written: dict[int, int] = {}
+        self.last: dict[int, float] = {}
+        self.stored = set(stage.roots())
+        self._moved: dict[int, int] = {}
+        self.merged: dict[int, int] = {}
+        homes: dict[int, Block | None] = {}
+        for time, (block, group) in enumerate(_steps(code), 1):
+            tabled = block is None or block.tabled
+            for node, op, args in group:
+                self.first[node], self.written[node], homes[node] = time, time - tabled, block
+                self.last.update(dict.fromkeys(args, time))
+                self.stored.update(
+                    args if tabled else (a for a in args if homes.get(a) is not block)
+                )
+                if op == "move":
+                    self._moved[node] = args[0]
+                elif op.startswith("merge"):
+                    self.merged[node] = args[2]
+        self.last.update(dict.fromkeys(stage.roots(), math.inf))
+
+    def owners(self, kept: dict[int, int]) -> dict[int, int]:
+        """For each node that takes over another's slot, the first node to have had that slot.
+
+        A merge writes where its move did. The move itself costs nothing if its operand is not read
+        again once the merge is made, so a value that a branch rarely changes is never copied.
+        """
+        previous = {node: held for node, held in self.merged.items() if node not in kept}
+        claimed = set()
+        for node, held in previous.copy().items():
+            source = self._moved[held]
+            own = source not in kept or source in self.stage.updates
+            if own and source not in claimed and self.last[source] < self.first[node]:
+                claimed.add(source)
+                previous[held] = source
+        owners: dict[int, int] = {}
+        for node in sorted(previous, key=self.first.__getitem__):
+            owners[node] = owners.get(previous[node], previous[node])
+        return owners
+
+
+def _without_idle(code: Code, slots: dict[int, int]) -> Code:
+    """The code without the moves from a slot to itself."""
+
+    def busy(each: Instruction) -> bool:
+        return each.op != "move" or slots[each.node] != slots.get(each.args[0])
+
+    return [
+        item._replace(code=_without_idle(item.code, slots))
+        if isinstance(item, Branch)
+        else item._replace(groups=[g for group in item.groups if (g := list(filter(busy, group)))])
+        for item in code
+    ]

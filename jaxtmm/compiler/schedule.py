@@ -1,0 +1,264 @@
+"""Putting a program's nodes in order, as blocks of instructions and branches around blocks.
+
+Whatever is the same at every step moves to the start. A `branch` node becomes a real branch, and
+so does a `select` whose test is the same at every step: the costlier side runs only if some lane
+takes it. That is how a guard whose outcome is fixed for a series costs nothing in the loop.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from jaxtmm.compiler.program import Program
+
+# Skipping fewer operations than this saves less than the branch costs.
+_WORTH_SKIPPING = 12
+# The most operations that are written out as machine code in a stage; a branch gets a quarter.
+# Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at about half the speed.
+MOST_UNROLLED = 8000
+_MOST_UNROLLED_IF_COLD = 200
+# LLVM's time grows faster than the length of a block.
+_LONGEST_BLOCK = 600
+
+# The sides of branches, outermost first, that must all be taken for a node to be needed.
+Path = tuple[tuple[int, bool], ...]
+
+
+class Instruction(NamedTuple):
+    """One operation. Besides those of the graph, `op` may be one of these:
+
+    move(a)                a copy
+    merge(test, a, b)      a `select` that writes over b, where b lies; merge_not negates the test
+    fma, fms, fnma         of (a, b, c): a b + c, a b - c and c - a b
+    """
+
+    node: int
+    op: str
+    args: tuple[int, ...]
+
+    @property
+    def cost(self) -> int:
+        """About the number of machine instructions that it takes."""
+        return len(self.args) // 2 if self.op == "dot" else 1
+
+
+class Block(NamedTuple):
+    """Instructions that run together, in groups.
+
+    In a tabled block, each group is a run of independent instructions of one kind. Otherwise each
+    group is one instruction.
+    """
+
+    groups: list[list[Instruction]]
+    tabled: bool
+
+
+class Branch(NamedTuple):
+    """Code that is skipped unless the test equals `side` in some lane."""
+
+    test: int
+    side: bool
+    code: "Code"
+
+
+Code = list[Block | Branch]
+
+
+def blocks(code: Code) -> Iterator[Block]:
+    """Every block, with those inside branches."""
+    for item in code:
+        yield from blocks(item.code) if isinstance(item, Branch) else [item]
+
+
+def cost(code: Code) -> int:
+    """The cost of the code when every branch is taken."""
+    return sum(each.cost for block in blocks(code) for group in block.groups for each in group)
+
+
+def schedule(program: Program, compact: bool) -> tuple[dict[str, Code], set[int]]:
+    """The code of each stage, and the nodes that the start computes for the later stages.
+
+    With `compact`, all but the shortest stretches run from tables.
+    """
+    graph = program.graph
+    roots = {name: stage.roots() for name, stage in program.stages.items()}
+    needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
+    varying = program.varying(set().union(*needed.values()))
+    codes, hoisted = {}, set()
+    for name in list(roots)[1:]:
+        own = needed[name] & varying
+        hoisted.update(roots[name], *(graph.args[node] for node in own))
+        limit = _MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED
+        codes[name] = _Scheduler(program, own, roots[name], varying, limit).code()
+    hoisted -= varying
+    first = [*roots["start"], *hoisted]
+    start = _Scheduler(
+        program, graph.reachable(first), first, varying, _MOST_UNROLLED_IF_COLD
+    ).code()
+    return {"start": start} | codes, hoisted
+
+
+class _Scheduler:
+    """Orders the nodes of one stage, of which no more than `limit` are unrolled."""
+
+    def __init__(
+        self, program: Program, nodes: set[int], roots: list[int], varying: set[int], limit: int
+    ) -> None:
+        self.graph = graph = program.graph
+        self.roots, self.varying, self.limit = roots, varying, limit
+        self.plan = {n: Instruction(n, graph.ops[n], graph.args[n]) for n in sorted(nodes)}
+        self.plan = {n: each for n, each in self.plan.items() if each.args}
+        self.reads = Counter(roots)
+        for each in self.plan.values():
+            self.reads.update(each.args)
+        self._fuse()
+        self.paths = self._paths()
+
+    def _fuse(self) -> None:
+        """Join a product to the sum that is its only reader."""
+        for node, op, args in list(self.plan.values()):
+            if op not in ("add", "sub") or self.graph.types[node].kind != "f":
+                continue
+            for place in (1, 0):
+                product = self.plan.get(args[place])
+                if product is not None and product.op == "mul" and self.reads[product.node] == 1:
+                    fused = "fma" if op == "add" else "fnma" if place else "fms"
+                    self.plan[node] = Instruction(node, fused, (*product.args, args[1 - place]))
+                    del self.plan[product.node]
+                    break
+
+    def _is_lazy(self, each: Instruction) -> bool:
+        return each.op == "branch" or each.op == "select" and each.args[0] not in self.varying
+
+    def _paths(self) -> dict[int, Path]:
+        paths: dict[int, Path] = dict.fromkeys(self.roots, ())
+
+        def need(nodes: Iterable[int], path: Path) -> None:
+            for node in nodes:
+                known = paths.setdefault(node, path)
+                if known is not path and known != path[: len(known)]:
+                    same = [a == b for a, b in zip(known, path, strict=False)]
+                    paths[node] = known[: [*same, False].index(False)]
+
+        for each in reversed(self.plan.values()):
+            path = paths[each.node]
+            if self._is_lazy(each):
+                test, a, b = each.args
+                need([test], path)
+                need([a], (*path, (test, True)))
+                need([b], (*path, (test, False)))
+            else:
+                need(each.args, path)
+        return paths
+
+    def code(self) -> Code:
+        """The stage's code."""
+        return self._in_blocks(self._arranged(list(self.plan.values()), 0), self.limit)
+
+    def _arranged(self, instructions: list[Instruction], depth: int) -> list:
+        """Instructions and branches, from the instructions that lie `depth` or more branches deep.
+
+        The nodes behind a test wait until one of its selections is read, so that they form one
+        branch and not many.
+        """
+        items: list = []
+        sides: defaultdict[tuple[int, bool], list[Instruction]] = defaultdict(list)
+        selections: defaultdict[int, list[Instruction]] = defaultdict(list)
+        waiting: dict[int, int] = {}
+
+        def release(test: int) -> None:
+            chosen = selections.pop(test)
+            for each in chosen:
+                del waiting[each.node]
+            true, false = (
+                self._arranged(sides.pop((test, s), []), depth + 1) for s in (True, False)
+            )
+            items.extend(self._branch(test, true, false, chosen))
+
+        for each in instructions:
+            if not waiting.keys().isdisjoint(each.args):
+                for arg in each.args:
+                    if arg in waiting:
+                        release(waiting[arg])
+            if len(path := self.paths[each.node]) > depth:
+                sides[path[depth]].append(each)
+            elif self._is_lazy(each):
+                selections[each.args[0]].append(each)
+                waiting[each.node] = each.args[0]
+            else:
+                items.append(each)
+        while selections:
+            release(next(iter(selections)))
+        return items
+
+    def _branch(self, test: int, true: list, false: list, selections: list[Instruction]) -> list:
+        """The cheaper side runs always, and the other writes over its values where it is taken."""
+        side = _cost_of(true) > _cost_of(false)
+        rare, common = (true, false) if side else (false, true)
+        if _cost_of(rare) + len(selections) // 4 < _WORTH_SKIPPING or not rare:
+            return [*common, *rare, *(each._replace(op="select") for each in selections)]
+        moves, merges = [], []
+        for node, _, (_, a, b) in selections:
+            held = self.graph.input(self.graph.types[node])
+            moves.append(Instruction(held, "move", (b if side else a,)))
+            merges.append(
+                Instruction(node, "merge" if side else "merge_not", (test, a if side else b, held))
+            )
+        # The merges have their own block, so that they follow every read of what they replace.
+        code = self._in_blocks(rare, self.limit // 4)
+        code += self._in_blocks(merges, self.limit // 32)
+        return [*common, *moves, Branch(test, side, code)]
+
+    def _in_blocks(self, items: list, limit: int) -> Code:
+        """Gather the stretches between branches into blocks. The longest become tables first."""
+        parts: list = []
+        for item in items:
+            if isinstance(item, Branch):
+                parts.append(item)
+            elif parts and isinstance(parts[-1], list):
+                parts[-1].append(item)
+            else:
+                parts.append([item])
+        costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
+        while sum(costs.values()) > limit:
+            del costs[max(costs, key=costs.__getitem__)]
+        code: Code = []
+        for i, part in enumerate(parts):
+            if isinstance(part, Branch):
+                code.append(part)
+            else:
+                code += self._unrolled(part) if i in costs else [self._tabled(part)]
+        return code
+
+    def _unrolled(self, instructions: list[Instruction]) -> list[Block]:
+        """A value with one reader is computed just before it, and so needs no register for long."""
+        inside = {each.node: each for each in instructions}
+        late = {a for each in instructions for a in each.args if a in inside and self.reads[a] == 1}
+        order, stack = [], [(each, False) for each in instructions[::-1] if each.node not in late]
+        while stack:
+            each, ready = stack.pop()
+            if ready:
+                order.append(each)
+            else:
+                stack += [(each, True), *((inside[a], False) for a in each.args[::-1] if a in late)]
+        chunks, filled = [], _LONGEST_BLOCK
+        for each in order:
+            if filled >= _LONGEST_BLOCK:
+                chunks.append(Block([], False))
+                filled = 0
+            chunks[-1].groups.append([each])
+            filled += each.cost
+        return chunks
+
+    def _tabled(self, instructions: list[Instruction]) -> Block:
+        """Instructions of one kind whose operands are ready at the same time form a run."""
+        types, levels, runs = self.graph.types, defaultdict[int, int](int), defaultdict(list)
+        for each in instructions:
+            levels[each.node] = level = 1 + max(map(levels.__getitem__, each.args))
+            kind = types[each.node].char, types[each.args[-1]].char
+            runs[level, each.op, len(each.args), kind].append(each)
+        return Block([runs[key] for key in sorted(runs)], True)
+
+
+def _cost_of(items: list) -> int:
+    return sum(cost(item.code) if isinstance(item, Branch) else item.cost for item in items)

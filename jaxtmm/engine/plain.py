@@ -1,0 +1,173 @@
+"""A loop in terms of `lax.scan`: what it means, and how it runs wherever a kernel does not.
+
+Differentiating `lax.scan` stores every intermediate of every step. For a gradient, the forward scan
+here stores only the carry, and the reverse scan takes the step again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxtmm.compiler.cpu.kernel import Batch
+from jaxtmm.compiler.loop import Body, Loop
+from jaxtmm.engine import dependence
+from jaxtmm.engine.staging import hoist
+
+# `lax.scan`, or a stand-in for it.
+Scan = Callable[..., tuple[Any, Any]]
+# A longer history of carries, for one series, is replaced by square-root checkpoints.
+HISTORY_BYTES = 64 * 2**20
+
+
+def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[..., Any]:
+    """A function of one series' operands, mapped over the axes of a batch."""
+    for level in reversed(range(len(batch.sizes))):
+        given, made = ([0 if has[level] else None for has in group] for group in batch[1:])
+        function = jax.vmap(function, given, made)
+    return function
+
+
+def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
+    """The results of a loop for one series."""
+    if loop.moving is not None:
+        return loop.kept(_with_gradient(loop, operands, scan))
+    given, count = loop.split(operands), loop.num_carries
+    recalled = [False] * count
+    if loop.backward is not None:
+        jaxpr, first = loop.backward
+        used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        recalled = used[first + loop.num_back_carries :][:count]
+
+    def wanted(results: list, place: int) -> list:
+        return [None if i in loop.dropped else a for i, a in enumerate(results, place)]
+
+    forward = _hoisted(loop.forward, given.forward)
+
+    def advance(carry: list, row: list) -> tuple[list, tuple]:
+        results = forward(*carry, *row)
+        history = [a if keep else None for a, keep in zip(carry, recalled, strict=True)]
+        return results[:count], (wanted(results[count:], count), history)
+
+    last, (outputs, history) = scan(advance, given.carry, given.rows)
+    results = [*last, *outputs]
+    if loop.turn is None or loop.backward is None:
+        return loop.kept(results)
+    backward, place = _hoisted(loop.backward, given.backward), len(results) + loop.num_back_carries
+
+    def retreat(back: list, stored: tuple) -> tuple[list, list]:
+        carry = [b if a is None else a for a, b in zip(stored[0], last, strict=True)]
+        results = backward(*back, *carry, *stored[1])
+        return results[: len(back)], wanted(results[len(back) :], place)
+
+    first, outputs = scan(
+        retreat, loop.turn(*given.turn, *last), (history, given.rows), reverse=True
+    )
+    return loop.kept([*results, *first, *outputs])
+
+
+def _hoisted(body: Body, constants: list) -> Callable[..., list]:
+    before, inner = hoist(body)
+    return partial(inner, *before(*constants))
+
+
+def _substitute(values: Sequence[Any], chosen: dict[int, Any]) -> list:
+    return [chosen.get(i, value) for i, value in enumerate(values)]
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]:
+    given, (before, body) = loop.split(operands), hoist(loop.forward)
+    moves = loop.split([i in (loop.moving or ()) for i in range(len(operands))])
+    spread = dependence.of_jaxpr(before.jaxpr, moves.forward)
+
+    def flagged(values: Sequence[Any], flags: Sequence[bool]) -> dict[int, Any]:
+        return {i: a for i, a in enumerate(values) if flags[i] and _is_float(a)}
+
+    def prepare(chosen: dict[int, Any]) -> tuple[dict[int, Any], list]:
+        constants = before(*_substitute(given.forward, chosen))
+        return flagged(constants, spread), constants
+
+    moving, pull, constants = jax.vjp(prepare, flagged(given.forward, moves.forward), has_aux=True)
+    reverse = _Reverse(body, constants, moving, list(flagged(given.rows, moves.rows)), scan)
+    total, (of_carry, of_constants), of_rows = reverse.gradient(given.carry, given.rows)
+    of_carry = {i: of_carry[i] for i in flagged(given.carry, moves.carry)}
+    groups = pull(of_constants)[0], of_carry, of_rows
+    return [total, *(group[i] for group in groups for i in sorted(group))]
+
+
+class _Reverse:
+    """The gradient of the last entry of a scan's last carry.
+
+    Args:
+        body: a step with no outputs.
+        constants: its constants.
+        moving: those of them that need a gradient, by position.
+        moving_rows: the positions of the rows that need one.
+        scan: how to scan.
+    """
+
+    def __init__(self, body: Body, constants: list, moving: dict, moving_rows: list, scan: Scan):
+        self.body, self.constants, self.scan = body, constants, scan
+        self.moving, self.moving_rows = moving, moving_rows
+
+    def _forward(self, carry: list, rows: list, store: bool) -> tuple[list, Any]:
+        def advance(carry: list, row: list) -> tuple[list, Any]:
+            return self.body(*self.constants, *carry, *row), carry if store else None
+
+        return self.scan(advance, carry, rows)
+
+    def _retrace(self, adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
+        (of_carry, of_constants), (carry, row) = adjoints, stored
+
+        def step(*chosen: dict) -> dict:
+            parts = map(_substitute, (self.constants, carry, row), chosen)
+            following = self.body(*(a for part in parts for a in part))
+            return {i: following[i] for i in of_carry}
+
+        here = self.moving, {i: carry[i] for i in of_carry}, {i: row[i] for i in self.moving_rows}
+        added, earlier, of_row = jax.vjp(step, *here)[1](of_carry)
+        return (earlier, jax.tree.map(jnp.add, of_constants, added)), of_row
+
+    def _span(self, adjoints: tuple, carry: list, rows: list) -> tuple[Any, tuple, dict]:
+        last, history = self._forward(carry, rows, store=True)
+        return last[-1], *self.scan(self._retrace, adjoints, (history, rows), reverse=True)
+
+    def gradient(self, carry: list, rows: list) -> tuple[Any, tuple, dict]:
+        """The value; the gradients of the first carry and of the constants; those of the rows."""
+        seeds = {i: jnp.zeros_like(a) for i, a in enumerate(carry) if _is_float(a)}
+        seeds[len(carry) - 1] = jnp.ones_like(carry[-1])
+        adjoints, length = (seeds, jax.tree.map(jnp.zeros_like, self.moving)), len(rows[0])
+        if length * sum(a.size * a.dtype.itemsize for a in carry) <= HISTORY_BYTES:
+            return self._span(adjoints, carry, rows)
+
+        width = math.isqrt(length)
+        count = (length - 1) // width
+        starts = jnp.arange(count) * width
+
+        def block(start: Any) -> list:
+            return [lax.dynamic_slice_in_dim(a, start, width) for a in rows]
+
+        def checkpoint(carry: list, start: Any) -> tuple[list, list]:
+            return self._forward(carry, block(start), store=False)[0], carry
+
+        def revisit(adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
+            return self._span(adjoints, stored[0], block(stored[1]))[1:]
+
+        last, saved = lax.scan(checkpoint, carry, starts)
+        total, adjoints, of_tail = self._span(adjoints, last, [a[count * width :] for a in rows])
+        adjoints, of_blocks = lax.scan(revisit, adjoints, (saved, starts), reverse=True)
+        of_rows = jax.tree.map(
+            lambda blocks, rest: jnp.concatenate([blocks.reshape(-1, *rest.shape[1:]), rest]),
+            of_blocks,
+            of_tail,
+        )
+        return total, adjoints, of_rows

@@ -1,0 +1,111 @@
+"""Choosing how a loop runs, and recording the choice in the compiled program.
+
+On a CPU a loop is one kernel if the compiler takes it. Anything else is a plain `vmap` of `lax.scan`.
+"""
+
+import dataclasses
+import math
+import re
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtmm.compiler.cpu.kernel import Batch, Kernel, working_target
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.loop import Loop
+from jaxtmm.engine import plain, sampling
+from jaxtmm.engine.tiling import TILE, in_tiles
+
+# Fewer expected entries than this do not repay a second kernel for when they differ.
+_WORTH_CHECKING = 12
+
+
+class Route(NamedTuple):
+    """How one loop over time runs.
+
+    Attributes:
+        kernel: True for a compiled kernel, False for a plain `lax.scan`.
+        reason: a sentence on why, or on the form of the kernel. Its wording may change.
+    """
+
+    kernel: bool
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{'kernel' if self.kernel else 'plain scan'}: {self.reason}"
+
+
+def _recorded(route: Route) -> Any:
+    """A scope that names the route in the operations made inside it, where profilers show it too."""
+    return jax.named_scope("jaxtmm{" + re.sub(r"[^ -~]|[\"\\/{}]", " ", str(route)) + "}")
+
+
+def recorded_in(text: str) -> tuple[Route, ...]:
+    """The distinct routes named in the text of a lowered program."""
+    found = dict.fromkeys(re.findall(r"jaxtmm\{(kernel|plain scan): (.*?)\}", text))
+    return tuple(Route(kind == "kernel", reason) for kind, reason in found)
+
+
+def by_plain_scan(*operands: Any, loop: Loop, batch: Batch, reason: str) -> list[Any]:
+    """The results of a loop, on any platform."""
+    with _recorded(Route(False, reason)):
+        return plain.over_axes(partial(plain.run, loop), batch)(*operands)
+
+
+def _by_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
+    try:
+        kernel = Kernel(loop, batch, working_target(), compact=standby)
+        purpose = "in case the model's zeros and ones were changed, " * standby
+        with _recorded(Route(True, purpose + kernel.description)):
+            return kernel.call(batch, operands)
+    except Unsupported as error:
+        return _without_kernel(loop, batch, operands, str(error))
+
+
+def _without_kernel(loop: Loop, batch: Batch, operands: tuple, reason: str) -> list[Any]:
+    """The plain scan, taking a batch a part at a time where that is faster on a CPU."""
+    size = math.prod(batch.sizes) if len(batch.sizes) == 1 else None
+    axes = [0 if any(has) else None for has in batch.operands]
+    in_parts = partial(
+        in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
+    )
+    steered = partial(plain.run, loop, scan=sampling.scan)
+
+    def alone(*tile: Any) -> list[Any]:
+        results = steered(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
+        return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
+
+    with _recorded(Route(False, reason)):
+        if sampling.draws(loop) and not batch.sizes:
+            return steered(*operands)
+        # One series at a time, a branch that is not taken costs nothing.
+        if (
+            sampling.draws(loop)
+            and isinstance(size, int)
+            and (size == 1 or sampling.branches(loop))
+        ):
+            return in_parts(alone, width=1)
+        whole = plain.over_axes(partial(plain.run, loop), batch)
+        # Tile by tile, the history of a gradient does not grow with the batch.
+        if loop.moving is not None and isinstance(size, int):
+            return in_parts(whole, width=TILE)
+        return whole(*operands)
+
+
+def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+    """The results of a loop, by a kernel if there can be one.
+
+    Entries that are only expected to be known are checked as the program runs. If any differs, a
+    second kernel that assumes nothing of them stands in.
+    """
+    expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
+    certain = tuple(None if i in expected else p for i, p in enumerate(loop.patterns))
+    general = dataclasses.replace(loop, patterns=certain)
+    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or sampling.draws(loop):
+        return _by_kernel(general, batch, *operands)
+    holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))
+    standby = partial(_by_kernel, general, batch, standby=True)
+    return lax.cond(holds, partial(_by_kernel, loop, batch), standby, *operands)

@@ -1,0 +1,95 @@
+"""The zeros and ones that a model is built with, which spare a kernel most of its arithmetic.
+
+They are a hint and never a promise: `equinox.tree_at` or an optimiser may change any entry. So they
+are compared with the model's arrays before each use, on the host or else inside the program.
+"""
+
+import copy
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtmm.models.arguments import on_host
+from jaxtmm.models.base import Field, fields
+from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
+
+Hinted = TypeVar("Hinted")
+
+
+class Sparsity:
+    """The expected entries of a model's fields, by name.
+
+    All hints are equal to one another. A hint is a static field, and models of one class and the
+    same sizes must have one tree structure, whichever way they were made.
+    """
+
+    def __init__(self, **values: Any) -> None:
+        self.patterns = {name: Pattern(array) for name, array in values.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparsity)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "Sparsity()"
+
+
+def with_sparsity(model: Hinted, **values: Any) -> Hinted:
+    """The model with a hint: for some fields, an array that is NaN where nothing is expected."""
+    hinted = copy.copy(model)
+    object.__setattr__(hinted, "_sparsity", Sparsity(**values))
+    return hinted
+
+
+def with_sparsity_of(source: Any, model: Hinted) -> Hinted:
+    """The model with the hint of another."""
+    return with_sparsity(model, **{k: p.values for k, p in source._sparsity.patterns.items()})
+
+
+def structure_in(field: Field, rank: int) -> np.ndarray:
+    """The zeros and ones that a concrete field has in every series. A variance of 1 is a number."""
+    array = np.asarray(field.value)
+    series = array.reshape(-1, *array.shape[array.ndim - rank :])
+    alike = (series == series[0]).all(0) & ((series[0] == 0) | (field.kind == "real"))
+    return zeros_and_ones(np.where(alike, series[0], np.nan))
+
+
+def matrices(model: Any) -> list[Field]:
+    """The constant matrices in a linear model's step."""
+    others = ("initial_mean", "initial_cov", "offset")
+    return [f for f in fields(model) if not (f.per_step or f.name.endswith(others))]
+
+
+def with_sparsity_of_values(model: Hinted) -> Hinted:
+    """A concrete linear model, or a batch of them, with the hint that its values suggest."""
+    return with_sparsity(model, **{f.name: structure_in(f, 2) for f in matrices(model)})
+
+
+def expected(model: Any, name: str, rank: int = 2) -> np.ndarray:
+    """The expected entries of a field at one step of one series, with NaN for all others."""
+    shape, pattern = getattr(model, name).shape[-rank:], model._sparsity.patterns.get(name)
+    fits = pattern is not None and pattern.values.shape == shape
+    return pattern.values if fits else np.full(shape, np.nan)
+
+
+def hinted_patterns(model: Any) -> Patterns:
+    """The patterns that a model, or a batch of models, expects of its leaves."""
+    hints = getattr(model, "_sparsity", Sparsity()).patterns
+    return tuple(
+        (field.position, pattern)
+        for field in (fields(model) if hints else ())
+        if (pattern := hints.get(field.name)) is not None and pattern.known.any()
+        if not field.per_step and field.value.shape[-pattern.values.ndim :] == pattern.values.shape
+    )
+
+
+def checked_patterns(model: Any) -> Patterns:
+    """The same, but certain wherever the leaf can be read now, without the entries that differ."""
+    leaves = jax.tree.leaves(model)
+    return tuple(
+        (i, pattern.confirmed(np.asarray(leaves[i])) if on_host(leaves[i]) else pattern)
+        for i, pattern in hinted_patterns(model)
+    )
