@@ -11,7 +11,7 @@ import jax
 
 from benchmarks import timing
 
-TABLES = ["linear", "discrete", "particle", "learning"]
+TABLES = ["linear", "seasonal", "discrete", "particle", "learning"]
 GROUPS = [*TABLES, "scale", "sweeps"]
 
 

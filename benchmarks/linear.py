@@ -11,6 +11,7 @@ from dynamax.linear_gaussian_ssm.inference import lgssm_filter, lgssm_smoother, 
 from statsmodels.tsa.statespace import kalman_smoother
 
 import jaxtmm as tmm
+from benchmarks import plain_c
 from benchmarks.problems import drawn, linear_arrays, state_space, with_gaps
 from benchmarks.timing import Contest, Peer, equal
 
@@ -146,7 +147,7 @@ def large_state(steps=10_000):
     name = "log-likelihood, 32 states, 8 channels, T = 10,000"
     yield Contest(name, steps, lambda: tmm.log_likelihood(model, y), peers)
     gappy = with_gaps(y)
-    peers = {"statsmodels": Peer(statsmodels(arrays, gappy)[2])}
+    peers = {"statsmodels": Peer(statsmodels(arrays, gappy)[2], 1)}
     yield Contest(f"{name}, 10% missing", steps, lambda: tmm.log_likelihood(model, gappy), peers)
 
 
@@ -175,15 +176,22 @@ def own_parameters(count=1024, steps=500):
     peers = {"dynamax": Peer(bound(jax.vmap(dynamax_likelihood), arrays, y), 15)}
     yield Contest(f"log-likelihood, {name}", units, likelihood(model, y), peers)
 
-    def summed(arrays, y):
-        return tmm.log_likelihood(tmm.PerSeries(jax.vmap(state_space)(*arrays)), y).sum()
+    def each(arrays, y):
+        return tmm.log_likelihood(tmm.PerSeries(jax.vmap(state_space)(*arrays)), y)
 
+    def summed(arrays, y):
+        return each(arrays, y).sum()
+
+    peers = {"dynamax": peers["dynamax"]._replace(aim=40)}
+    if in_c := plain_c.likelihoods(arrays, y):
+        peers["plain C, one core"] = Peer(in_c, 0.4)
+    yield Contest(f"log-likelihood under jit, {name}", units, bound(each, arrays, y), peers)
     theirs = jax.value_and_grad(lambda *a: jax.vmap(dynamax_likelihood)(*a).sum())
-    peers = {"dynamax": Peer(bound(theirs, arrays, y), 12, equal_gradients)}
+    peers = {"dynamax": Peer(bound(theirs, arrays, y), 40, equal_gradients)}
     yield Contest(
         f"value and gradient, {name}", units, bound(jax.value_and_grad(summed), arrays, y), peers
     )
-    peers = {"dynamax": Peer(bound(jax.vmap(dynamax_filter), arrays, y), 5)}
+    peers = {"dynamax": Peer(bound(jax.vmap(dynamax_filter), arrays, y), 15)}
     yield Contest(f"filter, {name}", units, lambda: our_filter(model, y), peers)
     for label, call, aim in [
         ("10% missing", likelihood(model, with_gaps(y)), 1 / 2),
@@ -201,7 +209,7 @@ def shared_model(count=1024, steps=500):
     options = dict(smoothed=False, filtered=True, covariances=False, observations=False)
     means = jax.vmap(lambda *a: dynamax_filter(*a)[0], (None, 0))
     peers = {
-        "dynamax": Peer(bound(means, arrays, y), 2),
+        "dynamax": Peer(bound(means, arrays, y), 3),
         "simdkalman": Peer(
             lambda: peer.compute(on_host, 0, m, P, **options).filtered.states.mean, 30
         ),

@@ -1,6 +1,7 @@
 """Differentiable filtering in pairwise and triplet Markov models."""
 
 from jaxtmm import catalog, datasets, emissions, plot
+from jaxtmm.engine.routes import Route
 from jaxtmm.engine.series import State
 from jaxtmm.interop.storage import load, save
 from jaxtmm.interop.tables import from_long
@@ -32,6 +33,7 @@ from jaxtmm.models.structure import is_markov, stationary_law, with_stationary_s
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs.batches import Batches
 from jaxtmm.verbs.data import pad
+from jaxtmm.verbs.explain import explain
 from jaxtmm.verbs.inference import filter, forecast, log_likelihood, smooth
 from jaxtmm.verbs.paths import sample_posterior, simulate, viterbi
 from jaxtmm.verbs.results import (
@@ -81,6 +83,7 @@ __all__ = [
     "PerStep",
     "RaoBlackwell",
     "ReducedKalman",
+    "Route",
     "Samples",
     "Simulation",
     "SmoothResult",
@@ -96,6 +99,7 @@ __all__ = [
     "datasets",
     "diagnose",
     "emissions",
+    "explain",
     "filter",
     "fit",
     "fixed",
