@@ -12,7 +12,7 @@ from jaxtmm.compiler.arithmetic import ARITHMETIC, Products, matrix_terms, sum_p
 from jaxtmm.compiler.graph import MOST_NODES, Graph, Nodes, Scalar, Unsupported, checked_type
 from jaxtmm.compiler.indexing import LOOKUPS, REARRANGEMENTS
 from jaxtmm.compiler.loop import apply, called, equations
-from jaxtmm.numerics.small import MATRIX_PRODUCT
+from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT
 
 _LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
@@ -44,14 +44,14 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
         raise Unsupported("the step's arrays are too large for a kernel")
 
 
-def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], sparse: bool = False) -> list[Nodes]:
+def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], mark: str = "") -> list[Nodes]:
     """The nodes of a jaxpr's results.
 
     Args:
         graph: where to make them.
         jaxpr: closed, or without constants.
         inputs: the nodes of its arguments.
-        sparse: whether it is a matrix product, in which a known zero removes its term.
+        mark: the mark from `numerics/small.py` of the function that it belongs to, if any.
     """
     constants = getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -68,19 +68,20 @@ def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], sparse: bool = Fal
 
     for eqn in jaxpr.eqns:
         operands = [read(v, eqn.primitive.name == "reduce_sum") for v in eqn.invars]
-        results = _equation(graph, eqn, operands, sparse)
+        results = _equation(graph, eqn, operands, mark)
         results = results if eqn.primitive.multiple_results else [results]
         for variable, result in zip(eqn.outvars, results, strict=True):
             values[variable] = result if isinstance(result, Products) else np.asarray(result)
     return [read(v) for v in jaxpr.outvars]
 
 
-def _equation(graph: Graph, eqn: Any, operands: list[Any], sparse: bool) -> Any:
+def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if graph.follows_custom_rules and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
     if (inner := called(eqn)) is not None:
-        return expand(graph, inner, operands, sparse or params.get("name") == MATRIX_PRODUCT)
+        marked = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
+        return expand(graph, inner, operands, params["name"] if marked else mark)
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, operands)
     if name in REARRANGEMENTS:
@@ -90,7 +91,15 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], sparse: bool) -> Any:
     if name not in ARITHMETIC:
         raise Unsupported(f"the compiler has no rule for the operation `{name}`")
     dtype = checked_type(eqn.outvars[0].aval.dtype)
-    if sparse and dtype.kind == "f" and all(v.aval.dtype == dtype for v in eqn.invars):
+    if mark == LAZY_CHOICE and name == "select_n":
+        test, other, taken = operands
+        sides = (taken, test), (other, graph.map("not", np.dtype(bool), test))
+        return graph.map("branch", dtype, test, *(graph.map("gate", dtype, *s) for s in sides))
+    if (
+        mark == MATRIX_PRODUCT
+        and dtype.kind == "f"
+        and all(v.aval.dtype == dtype for v in eqn.invars)
+    ):
         if name == "mul":
             return Products(*operands)
         if name == "reduce_sum" and isinstance(operands[0], Products):

@@ -48,6 +48,11 @@ def _add(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
 
 
 def _sub(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+    """A correction that is mostly zero joins its test, so that a skipped one costs nothing."""
+    if graph.ops[b] in ("branch", "select") and not graph.differentiable:
+        test, correction, otherwise = graph.args[b]
+        if graph.values.get(otherwise) == 0:
+            return graph.node(graph.ops[b], dtype, test, graph.node("sub", dtype, a, correction), a)
     return a if graph.values.get(b) == 0 else None
 
 

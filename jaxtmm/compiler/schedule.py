@@ -1,8 +1,8 @@
 """Putting a program's nodes in order, as blocks of instructions and branches around blocks.
 
 Whatever is the same at every step moves to the start. A `branch` node becomes a real branch, and
-so does a `select` whose test is the same at every step: the costlier side runs only if some lane
-takes it. That is how a guard whose outcome is fixed for a series costs nothing in the loop.
+so does a `select` whose test is the same at every step: a side runs only if some lane takes it.
+That is how a guard whose outcome is fixed for a series costs nothing in the loop.
 """
 
 from collections import Counter, defaultdict
@@ -192,11 +192,13 @@ class _Scheduler:
         return items
 
     def _branch(self, test: int, true: list, false: list, selections: list[Instruction]) -> list:
-        """The cheaper side runs always, and the other writes over its values where it is taken."""
+        """The costlier side writes over the values of the other, in the lanes that take it."""
         side = _cost_of(true) > _cost_of(false)
         rare, common = (true, false) if side else (false, true)
         if _cost_of(rare) + len(selections) // 4 < _WORTH_SKIPPING or not rare:
             return [*common, *rare, *(each._replace(op="select") for each in selections)]
+        if _cost_of(common) >= _WORTH_SKIPPING:
+            common = [Branch(test, not side, self._in_blocks(common, self.limit // 4))]
         moves, merges = [], []
         for node, _, (_, a, b) in selections:
             held = self.graph.input(self.graph.types[node])

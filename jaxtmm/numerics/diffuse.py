@@ -9,16 +9,56 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.numerics.small import flush, fold, matmul, matvec, outer, reciprocal, root, roundoff
+from jaxtmm.numerics.small import (
+    choose_lazily,
+    flush,
+    fold,
+    matmul,
+    matvec,
+    mirrored,
+    outer,
+    reciprocal,
+    root,
+    roundoff,
+)
 
 
 def _settled(value: Array, magnitude: Array) -> Array:
     return flush(value, jnp.abs(value) <= roundoff(value) ** 0.75 * magnitude)
 
 
-def carry_through(matrix: Float[Array, "m n"], factor: Float[Array, "n q"]) -> Float[Array, "m q"]:
+def _product(matrix: Float[Array, "m n"], factor: Float[Array, "n q"]) -> Float[Array, "m q"]:
     """The product, with exact zeros where its terms cancel."""
     return _settled(matmul(matrix, factor), matmul(jnp.abs(matrix), jnp.abs(factor)))
+
+
+class Diffuse(NamedTuple):
+    """A, and a flag that is False only if A is zero.
+
+    A is zero after the first few steps of most series. From then on, a kernel skips all work on it.
+    """
+
+    factor: Float[Array, "n q"]
+    present: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, factor: Float[Array, "n q"]) -> "Diffuse":
+        """The infinite part with this factor."""
+        return cls(factor, (factor != 0).any())
+
+    def resized(self, size: int) -> "Diffuse":
+        """That of the vector's first `size` entries, or of the vector followed by finite ones."""
+        extra = max(size - len(self.factor), 0)
+        return self._replace(factor=jnp.pad(self.factor[:size], ((0, extra), (0, 0))))
+
+    def leading_to(self, factor: Float[Array, "m q"]) -> "Diffuse":
+        """The infinite part with a factor that is sure to be zero if this one is."""
+        # Where this factor is zero it stands for the other, so that a kernel has nothing to copy.
+        return choose_lazily(self.present, Diffuse.of(factor), self.resized(len(factor)))
+
+    def through(self, matrix: Float[Array, "m n"]) -> "Diffuse":
+        """That of the product of a matrix and the vector."""
+        return self.leading_to(_product(matrix, self.factor))
 
 
 class Resolution(NamedTuple):
@@ -29,20 +69,18 @@ class Resolution(NamedTuple):
         transform: takes prediction errors to combinations, of which those in `finite` are free
             of the infinite part.
         finite: the observed channels that pinned nothing down.
-        factor: what is left of A.
+        left: what is left of the infinite part.
     """
 
     gain: Float[Array, "n d"]
     transform: Float[Array, "d d"]
     finite: Bool[Array, " d"]
-    factor: Float[Array, "n q"]
+    left: Diffuse
 
 
-def resolve(
-    factor: Float[Array, "n q"], seen: Float[Array, "d q"], observed: Bool[Array, " d"]
-) -> Resolution:
-    """Condition a vector with factor A on channels whose own factor is `seen`."""
-    (n, q), d = factor.shape, len(seen)
+def resolve(own: Diffuse, seen: Diffuse, observed: Bool[Array, " d"]) -> Resolution:
+    """Condition a vector on channels, given the infinite parts of both."""
+    (n, q), d = own.factor.shape, len(observed)
 
     def take(i: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stack, mixing, finite = carry
@@ -59,14 +97,21 @@ def resolve(
         stack = jnp.where((pivot & pins)[None], 0, turned)
         return stack, mixing - outer(step, mixing[n + i]), finite & ~(pins & (jnp.arange(d) == i))
 
-    start = jnp.concatenate([factor, seen]), jnp.eye(n + d, d, -n, dtype=factor.dtype), observed
+    unmixed = jnp.eye(n + d, d, -n, dtype=own.factor.dtype)
+    start = jnp.concatenate([own.factor, seen.factor]), unmixed, observed
     stack, mixing, finite = fold(d, take, start)
-    return Resolution(-mixing[:n], mixing[n:], finite, stack[:n])
+    mixing, finite, left = choose_lazily(
+        own.present | seen.present,
+        (mixing, finite, Diffuse.of(stack[:n])),
+        (unmixed, observed, own),
+    )
+    return Resolution(-mixing[:n], mixing[n:], finite, left)
 
 
-def with_infinities(cov: Float[Array, "n n"], factor: Float[Array, "n q"] | None) -> Array:
+def with_infinities(cov: Float[Array, "n n"], diffuse: Diffuse | None) -> Array:
     """The covariance as it is reported: infinite where A A' is not zero."""
-    if factor is None:
+    if diffuse is None:
         return cov
-    spread = carry_through(factor, factor.T)
-    return jnp.where(spread == 0, cov, jnp.where(spread > 0, jnp.inf, -jnp.inf))
+    spread = mirrored(_product(diffuse.factor, diffuse.factor.T))
+    marked = jnp.where(spread == 0, cov, jnp.where(spread > 0, jnp.inf, -jnp.inf))
+    return choose_lazily(diffuse.present, marked, cov)

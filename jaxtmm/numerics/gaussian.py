@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.numerics.small import (
+    choose_lazily,
     diagonal,
     fold,
     matmul,
     matvec,
+    mirrored,
     outer,
     reciprocal,
     root,
@@ -30,8 +32,8 @@ class Whitener(NamedTuple):
         mixing: W, unit lower triangular. W e holds the successive prediction errors of e.
         precision: their inverse variances, and 0 for a channel that tells nothing.
         log_normaliser: the log-density at the mean.
-        slack: for an observed channel of zero variance, the prediction error that rounding can
-            explain; infinite for the others.
+        slack: for an observed channel of zero variance, the variance that rounding can explain;
+            infinite for the others.
     """
 
     mixing: Float[Array, "d d"]
@@ -52,9 +54,12 @@ class Whitener(NamedTuple):
     ) -> Float[Array, ""]:
         """The log-density of `error`, a difference of numbers of about size `magnitude`."""
         white = matvec(self.mixing, error)
-        allowed = self.slack + 256 * roundoff(error) * matvec(jnp.abs(self.mixing), magnitude)
-        terms = jnp.where(jnp.abs(white) > allowed, jnp.inf, white * self.precision * white)
-        return self.log_normaliser - terms.sum() / 2
+        density = self.log_normaliser - (white * self.precision * white).sum() / 2
+        # A channel of zero variance rules out any error that rounding cannot explain.
+        rounding = 256 * roundoff(error) * matvec(jnp.abs(self.mixing), magnitude)
+        impossible = (jnp.abs(white) > 8 * jnp.sqrt(self.slack) + rounding).any()
+        penalty = jnp.where(impossible, jnp.inf, jnp.zeros_like(density))
+        return density - choose_lazily((self.slack < jnp.inf).any(), penalty, 0)
 
     def standardise(self, error: Float[Array, " d"]) -> Float[Array, " d"]:
         """Independent standard normal errors; NaN for the channels that tell nothing."""
@@ -67,7 +72,7 @@ def assemble(
 ) -> Whitener:
     """A whitener from successive variances, of which those under `tolerance` were not `used`."""
     logs = jnp.log(jnp.where(used, 2 * math.pi * variances, 1))
-    slack = jnp.where(observed & ~used, 8 * jnp.sqrt(jax.lax.stop_gradient(tolerance)), jnp.inf)
+    slack = jnp.where(observed & ~used, jax.lax.stop_gradient(tolerance), jnp.inf)
     return Whitener(mixing, reciprocal(variances, used), -logs.sum() / 2, slack)
 
 
@@ -127,10 +132,16 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return fold(cov.shape[0], peel, (cov, jnp.zeros_like(cov)))[1]
 
 
-def drop_residue(cov: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[Array, "d d"]:
-    """Zero the rows and columns whose variance is rounding error on terms of size `scale`."""
+def drop_residue(
+    cov: Float[Array, "d d"], scale: Float[Array, " d"], wanted: Any = True
+) -> Float[Array, "d d"]:
+    """Zero the rows and columns whose variance is rounding error on terms of size `scale`.
+
+    Nothing is done unless it is `wanted`, and the derivative is always that of `cov`.
+    """
     kept = jnp.where(diagonal(cov) <= roundoff(cov) * scale, 0, jnp.ones_like(scale))
-    return cov - jax.lax.stop_gradient(cov * (1 - outer(kept, kept)))
+    residue = jax.lax.stop_gradient(cov * (1 - outer(kept, kept)))
+    return cov - choose_lazily(wanted, residue, 0)
 
 
 def update_cov(
@@ -138,7 +149,7 @@ def update_cov(
 ) -> Float[Array, "n n"]:
     """(I - K H) P (I - K H)' + K R K', which is first-order insensitive to rounding in K."""
     half = cov - matmul(gain, matmul(loading, cov))
-    return half - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T)
+    return mirrored(half - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T))
 
 
 class Regression(NamedTuple):
@@ -163,7 +174,7 @@ def regress(cov: Float[Array, "n n"], observed: Bool[Array, " d"]) -> Regression
     whitener = whiten(cov[n:, n:], observed)
     gain = whitener.gain(cov[:, n:])
     half = cov - matmul(gain, cov[n:])
-    updated = half - matmul(half[:, n:], gain.T)
+    updated = mirrored(half - matmul(half[:, n:], gain.T))
     return Regression(whitener, gain, drop_residue(updated, diagonal(cov)))
 
 

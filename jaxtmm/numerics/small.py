@@ -15,7 +15,11 @@ from jaxtyping import Array, Float, Shaped
 
 Carry = TypeVar("Carry")
 
+# In a matrix product, a kernel leaves out the terms of known zeros. Elsewhere 0 * x must be
+# computed, since it is NaN for an infinite x.
 MATRIX_PRODUCT = "jaxtmm_matrix_product"
+# In a lazy choice, a kernel skips the work behind a side that no series in its tile takes.
+LAZY_CHOICE = "jaxtmm_lazy_choice"
 _LARGEST_ELEMENTWISE_PRODUCT = 12**3
 _LARGEST_UNROLLED_LOOP = 4
 
@@ -25,22 +29,24 @@ def _product(a: Array, b: Array) -> Array:
     return lax.broadcast_to_rank(a, rank) * lax.broadcast_to_rank(b, rank)
 
 
-def _matrix_product(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """Mark a product as one in which the kernel compiler may leave out the terms of known zeros.
+def _marked(mark: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Mark a function for the kernel compiler, by the name of a `jit` call around it.
 
-    Elsewhere 0 * x must be computed, since it is NaN for an infinite x. The mark is the name of a
-    `jit` call, which survives `vmap` and differentiation.
+    That name survives `vmap` and differentiation, and means nothing to XLA.
     """
 
-    def named(a: Array, b: Array) -> Array:
-        return function(a, b)
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        def named(*arguments: Any) -> Any:
+            return function(*arguments)
 
-    named.__name__ = named.__qualname__ = MATRIX_PRODUCT
-    named.__doc__ = function.__doc__
-    return jax.jit(named)
+        named.__name__ = named.__qualname__ = mark
+        named.__doc__ = function.__doc__
+        return jax.jit(named)
+
+    return decorate
 
 
-@_matrix_product
+@_marked(MATRIX_PRODUCT)
 def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """The matrix product, at full precision on every device."""
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT:
@@ -49,7 +55,7 @@ def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Arra
     return _product(a[..., :, :, None], b[..., None, :, :]).sum(-2)
 
 
-@_matrix_product
+@_marked(MATRIX_PRODUCT)
 def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
     """The product of a matrix and a vector."""
     if a.shape[-2] * a.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT // 4:
@@ -57,7 +63,7 @@ def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array,
     return _product(a, x[..., None, :]).sum(-1)
 
 
-@_matrix_product
+@_marked(MATRIX_PRODUCT)
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
     """a b'."""
     return a[..., :, None] * b[..., None, :]
@@ -138,6 +144,15 @@ def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry
 def choose(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
     """`jnp.where` over whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@_marked(LAZY_CHOICE)
+def choose_lazily(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
+    """`choose`, for a side that is costly and rarely taken.
+
+    Unlike `lax.cond`, it costs a plain scan nothing, where a GPU would wait on each test.
+    """
+    return choose(condition, if_true, if_false)
 
 
 def solve(a: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, "n m"]:

@@ -11,16 +11,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.diffuse import carry_through, resolve
+from jaxtmm.numerics.diffuse import Diffuse, resolve
 from jaxtmm.numerics.gaussian import Whitener, drop_residue, update_cov, whiten
-from jaxtmm.numerics.small import diagonal, matmul, matvec, reciprocal, roundoff, sandwich
+from jaxtmm.numerics.small import (
+    diagonal,
+    matmul,
+    matvec,
+    mirrored,
+    reciprocal,
+    roundoff,
+    sandwich,
+)
 
 
 class Spread(NamedTuple):
-    """A covariance, with the factor of its infinite part and its square root where kept."""
+    """A covariance, with its infinite part and its square root where kept."""
 
     cov: Float[Array, "s s"]
-    diffuse: Float[Array, "s q"] | None = None
+    diffuse: Diffuse | None = None
     root: Float[Array, "s s"] | None = None
 
 
@@ -70,11 +78,6 @@ def _size(matrix: Array, cov: Array) -> Array:
     return matvec(matrix * matrix, diagonal(cov))
 
 
-def _without_residue(cov: Array, scale: Array, noise_free: Array) -> Array:
-    """Make known variables exactly known, lest a noise-free channel mistake rounding for news."""
-    return drop_residue(cov, scale + jnp.where(noise_free, 0, -jnp.inf))
-
-
 def noise_floor(R: Float[Array, "y y"]) -> Float[Array, " y"]:
     """Each channel's noise variance given the noises before it; it bounds its pivot in V."""
     precision = whiten(R).precision
@@ -87,9 +90,9 @@ def gain_on(
     observed: Bool[Array, " d"],
     scale: Float[Array, " d"],
     floor: Float[Array, " d"] | None = None,
-    diffuse: tuple[Array, Array] | None = None,
-) -> tuple[Whitener, Float[Array, "n d"], Array | None]:
-    """Regress a vector on channels. `diffuse` holds the factors of both; what is left returns."""
+    diffuse: tuple[Diffuse, Diffuse] | None = None,
+) -> tuple[Whitener, Float[Array, "n d"], Diffuse | None]:
+    """Regress a vector on channels. Given the infinite parts of both, it returns what is left."""
     if diffuse is None:
         whitener = whiten(cov, observed, scale=scale, floor=floor)
         return whitener, whitener.gain(cross), None
@@ -101,17 +104,18 @@ def gain_on(
 
 def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
     """Condition the covariance on the observed channels, in Joseph's form."""
-    P, floor = spread.cov, noise_floor(R)
+    P, floor = mirrored(spread.cov), noise_floor(R)
     cross = matmul(H, P).T
-    V = matmul(H, cross) + R
-    diffuse = None if spread.diffuse is None else (spread.diffuse, carry_through(H, spread.diffuse))
+    V = mirrored(matmul(H, cross) + R)
+    diffuse = None if spread.diffuse is None else (spread.diffuse, spread.diffuse.through(H))
     size = _size(H, P) + diagonal(R)
     whitener, K, left = gain_on(cross, V, observed, size, floor, diffuse)
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
+    # Known variables are made exactly known, lest a noise-free channel mistake rounding for news.
     # In this form a variance that should be zero is of the order of the rounding error squared.
     scale = roundoff(P) ** 0.5 * diagonal(P) + _size(K, R)
-    filtered = _without_residue(update_cov(P, K, H, R), scale, noise_free)
+    filtered = drop_residue(update_cov(P, K, H, R), scale, noise_free)
     return Correction(whitener, K, V, Spread(filtered, left), noise_free, sound)
 
 
@@ -120,16 +124,16 @@ def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
     F, _, Q, H, _, R, S = system
     correction = correct(spread, H, R, observed)
     filtered = correction.filtered
-    diffuse = None if filtered.diffuse is None else carry_through(F, filtered.diffuse)
+    diffuse = None if filtered.diffuse is None else filtered.diffuse.through(F)
     if S is None:
         noise_gain, cov = None, sandwich(F, filtered.cov) + Q
         scale = _size(F, filtered.cov)
     else:
         noise_gain = correction.whitener.gain(S)
         G, L = Gains(correction, noise_gain, spread).ahead(system)
-        cov = sandwich(L, spread.cov) + Q - matmul(G, S.T) - matmul(S - matmul(G, R), G.T)
+        cov = sandwich(L, mirrored(spread.cov)) + Q - matmul(G, S.T) - matmul(S - matmul(G, R), G.T)
         scale = _size(L, spread.cov) + diagonal(Q) + roundoff(Q) ** 0.5 * _size(F, spread.cov)
-    following = _without_residue(cov, scale, correction.noise_free)
+    following = drop_residue(mirrored(cov), scale, correction.noise_free)
     return Gains(correction, noise_gain, Spread(following, diffuse))
 
 

@@ -21,17 +21,17 @@ from jaxtmm.methods.gaussian.conditioning import (
 )
 from jaxtmm.methods.gaussian.smoothing import Backward, Link, keeps_digits, smooth_step
 from jaxtmm.models.gaussian import GaussianModel, System
-from jaxtmm.numerics.diffuse import carry_through, with_infinities
+from jaxtmm.numerics.diffuse import Diffuse, with_infinities
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.small import diagonal, matvec, symmetric
+from jaxtmm.numerics.small import diagonal, matvec, mirrored
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
     """The moments of x and r, from those of a vector that starts with them."""
     x, r = slice(model.state_dim), slice(model.state_dim, model.hidden_dim)
-    fields = {"mean": mean[x], "cov": symmetric(cov[x, x])}
+    fields = {"mean": mean[x], "cov": mirrored(cov[x, x])}
     if model.auxiliary_dim:
-        fields |= {"auxiliary_mean": mean[r], "auxiliary_cov": symmetric(cov[r, r])}
+        fields |= {"auxiliary_mean": mean[r], "auxiliary_cov": mirrored(cov[r, r])}
     return fields
 
 
@@ -40,8 +40,8 @@ def _reported(spread: Spread) -> Array:
 
 
 def _innovation_cov(spread: Spread, system: System, step: Gains) -> Array:
-    seen = None if spread.diffuse is None else carry_through(system.H, spread.diffuse)
-    return with_infinities(symmetric(step.correction.innovation_cov), seen)
+    seen = None if spread.diffuse is None else spread.diffuse.through(system.H)
+    return with_infinities(mirrored(step.correction.innovation_cov), seen)
 
 
 class GaussianMethod(AbstractMethod):
@@ -71,7 +71,8 @@ class GaussianMethod(AbstractMethod):
             return Belief(mean, Spread(cov))
         flat = np.pad(flags, (0, len(mean) - len(flags)))
         factor = jnp.asarray(np.eye(len(mean))[:, flat], mean.dtype)
-        return Belief(mean, Spread(jnp.where(flat[:, None] | flat[None], 0, cov), factor))
+        finite = jnp.where(flat[:, None] | flat[None], 0, cov)
+        return Belief(mean, Spread(finite, Diffuse.of(factor)))
 
     def halves(self, model: Any, carry: Any, datum: Datum) -> tuple[Belief, System, Gains, Means]:
         """Take a step, after conditioning on x_n if the datum holds it."""
@@ -139,7 +140,7 @@ class GaussianMethod(AbstractMethod):
             **hidden_moments(model, law.mean, cov),
             "lag_one_cov": law.lag[:x, :x],
             "observation_mean": jnp.where(datum.observed, datum.y, law.mean[s:]),
-            "observation_cov": symmetric(cov[s:, s:]),
+            "observation_cov": mirrored(cov[s:, s:]),
             "_ok": keeps_digits(link, back),
             "_joint_mean": jnp.concatenate([law.mean, later.mean]),
             "_joint_cov": jnp.block([[law.cov, law.lag.T], [law.lag, later.spread.cov]]),
@@ -204,6 +205,6 @@ class PerturbedSmoother(AbstractMethod):
         )
         paths, diffuse = earlier.smoothed.mean, earlier.smoothed.spread.diffuse
         if diffuse is not None:
-            paths = jnp.where(jnp.any(diffuse != 0, axis=1), jnp.nan, paths)
+            paths = jnp.where(jnp.any(diffuse.factor != 0, axis=1), jnp.nan, paths)
         link = self.base.link(model, carry[0], datum)
         return earlier, {**model.split(paths), "_ok": keeps_digits(link, back)}

@@ -18,12 +18,13 @@ from jaxtyping import Array, Bool, Float
 from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, Spread, gain_on, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.affine import Affine
-from jaxtmm.numerics.diffuse import carry_through
+from jaxtmm.numerics.diffuse import Diffuse
 from jaxtmm.numerics.small import (
     choose,
     diagonal,
     matmul,
     matvec,
+    mirrored,
     reciprocal,
     root,
     roundoff,
@@ -71,7 +72,7 @@ class Link:
     def __init__(
         self, spread: Spread, system: System, gains: Gains, means: Means, observed: Array
     ) -> None:
-        self.P, self.system, self.gains, self.means = spread.cov, system, gains, means
+        self.P, self.system, self.gains, self.means = mirrored(spread.cov), system, gains, means
         H, R, K = system.H, system.R, gains.correction.gain
         eye_s, eye_y = (jnp.eye(n, dtype=H.dtype) for n in K.shape)
         of_y = jnp.where(observed[:, None], eye_y, matmul(H, K) + gains.correction.whitener.gain(R))
@@ -80,7 +81,7 @@ class Link:
         self.K, self.L = gains.ahead(system)
         self.mean = jnp.concatenate([means.filtered, means.expected + matvec(of_y, means.error)])
         aP, bR = matmul(self.a, self.P), matmul(self.b, R)
-        self.cov = matmul(aP, self.a.T) + matmul(bR, self.b.T)
+        self.cov = mirrored(matmul(aP, self.a.T) + matmul(bR, self.b.T))
         self.cross = matmul(aP, self.L.T) - matmul(bR, self.K.T)
         if system.S is not None:
             self.cross += matmul(self.b, system.S.T)
@@ -95,32 +96,33 @@ class Link:
         self, score: Array, information: Array, peak: Array
     ) -> tuple[Smoothed, Array]:
         """The smoothed law, and the size of the terms subtracted from each variance."""
-        pulled = matmul(information, self.cross.T)
+        pulled = matmul(mirrored(information), self.cross.T)
         law = Smoothed(
             self.mean + matvec(self.cross, score),
-            self.cov - matmul(self.cross, pulled),
-            self.cross.T - matmul(self.gains.following.cov, pulled),
+            mirrored(self.cov - matmul(self.cross, pulled)),
+            self.cross.T - matmul(mirrored(self.gains.following.cov), pulled),
         )
         return law, matvec(jnp.abs(self.cross), root(peak)) ** 2
 
-    def regression(self) -> tuple[Affine, Array | None]:
-        """The law of q given s_{n+1} less its prediction, and the rest of its diffuse factor."""
+    def regression(self) -> tuple[Affine, Diffuse | None]:
+        """The law of q given s_{n+1} less its prediction, and the rest of its infinite part."""
         F, _, Q, H, _, R, S = self.system
         following, left = self.gains.following, self.gains.correction.filtered.diffuse
         diffuse = None
         if left is not None and following.diffuse is not None:
-            diffuse = jnp.concatenate([left, carry_through(H, left)]), following.diffuse
+            stacked = jnp.concatenate([left.factor, left.through(H).factor])
+            diffuse = Diffuse(stacked, left.present), following.diffuse
         scale = matvec(self.L**2, diagonal(self.P)) + matvec(self.K**2, diagonal(R)) + diagonal(Q)
         scale += roundoff(Q) ** 0.5 * matvec(F**2, diagonal(self.P))
         every = jnp.ones(len(F), bool)
         floor = noise_floor(Q) if S is None else None
-        _, G, left = gain_on(self.cross, following.cov, every, scale, floor, diffuse)
+        _, G, left = gain_on(self.cross, mirrored(following.cov), every, scale, floor, diffuse)
         b = self.b + matmul(G, self.K)
         cov = sandwich(self.a - matmul(G, self.L), self.P) + sandwich(G, Q) + sandwich(b, R)
         if S is not None:
             mixed = matmul(matmul(G, S), b.T)
             cov -= mixed + mixed.T
-        return Affine(G, self.mean, cov), left
+        return Affine(G, self.mean, mirrored(cov)), left
 
 
 def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
@@ -136,35 +138,42 @@ def keeps_digits(link: Link, back: Backward) -> Bool[Array, ""]:
 
 def smooth_step(
     link: Link, back: Backward, prefer_rts: bool
-) -> tuple[Backward, Smoothed, Array | None]:
-    """The backward carry for step n - 1, the law of q, and the factor of its infinite part."""
+) -> tuple[Backward, Smoothed, Diffuse | None]:
+    """The backward carry for step n - 1, the law of q, and its infinite part."""
     first, subtracted = link.fraser_potter(back.score, back.information, back.peak)
     later, s = back.smoothed, len(back.score)
     wanted = prefer_rts | cancels(first, subtracted)
 
-    def with_rts() -> tuple[Smoothed, Array | None]:
+    unknown, ahead = later.spread.diffuse, link.gains.following.diffuse
+
+    def with_rts() -> tuple[Smoothed, Diffuse | None]:
         (G, mean, cov), left = link.regression()
         assert cov is not None
-        lag = matmul(later.spread.cov, G.T)
-        second = Smoothed(
-            mean + matvec(G, later.mean - link.means.following), cov + matmul(G, lag), lag
-        )
+        lag = matmul(mirrored(later.spread.cov), G.T)
+        mean += matvec(G, later.mean - link.means.following)
+        second = Smoothed(mean, mirrored(cov + matmul(G, lag)), lag)
         # It is taken if it is within the first form's worst relative rounding error.
         prior = diagonal(link.cov)
         worst = (subtracted * reciprocal(prior, prior > 0)).max()
         allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
         use_second = wanted & (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
-        if left is not None and later.spread.diffuse is not None:
-            use_second |= jnp.any(link.gains.following.diffuse != 0)
-            left += carry_through(G, later.spread.diffuse)
+        if left is not None and unknown is not None and ahead is not None:
+            use_second |= ahead.present
+            left = Diffuse.of(left.factor + unknown.through(G).factor)
         return choose(use_second, second, first), left
 
-    if prefer_rts or later.spread.diffuse is not None:
+    if prefer_rts:
         law, left = with_rts()
     else:
-        law, left = lax.cond(~wanted, lambda: (first, None), with_rts)
-    earlier = Affine.constant(back.score, back.information).then(link.information_map())
-    smoothed = Belief(law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left[:s]))
+        # Only the second form can take an infinite part. If s_n has none, nor has any later state.
+        now = link.gains.correction.filtered.diffuse
+        needed = wanted if now is None else wanted | now.present
+        nothing = None if unknown is None else unknown.resized(len(link.mean))
+        law, left = lax.cond(needed, with_rts, lambda: (first, nothing))
+    earlier = Affine.constant(back.score, mirrored(back.information)).then(link.information_map())
+    smoothed = Belief(
+        law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left.resized(s))
+    )
     assert earlier.C is not None
     peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(earlier.C)))
-    return Backward(earlier.b, earlier.C, peak, smoothed), law, left
+    return Backward(earlier.b, mirrored(earlier.C), peak, smoothed), law, left

@@ -5,12 +5,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.gaussian.conditioning import Belief, advance
+from jaxtmm.methods.gaussian.conditioning import Belief, Spread, advance
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.smoothing import Link
-from jaxtmm.numerics.small import diagonal, outer, root
+from jaxtmm.numerics.small import choose_lazily, diagonal, mirrored, outer, root
+
+
+def _is_still(before: Spread, after: Spread) -> Bool[Array, ""]:
+    """Whether a covariance is finite and has moved by no more than rounding."""
+    eps = jnp.finfo(before.cov.dtype).eps
+    tolerance, variances = (32 if eps < 1e-10 else 2) * eps, diagonal(before.cov)
+    change, scale = jnp.abs(mirrored(after.cov - before.cov)), root(variances)
+    # The variances are few, and nearly always settle the question.
+    likely = (diagonal(change) <= tolerance * variances).all()
+    if before.diffuse is not None:
+        likely &= ~before.diffuse.present
+    return choose_lazily(likely, (change <= tolerance * outer(scale, scale)).all(), False)
 
 
 class SteadyState(AbstractMethod):
@@ -39,16 +52,11 @@ class SteadyState(AbstractMethod):
 
         def refresh() -> tuple[Any, Any]:
             fresh = self.base.gains(belief.spread, system, datum.observed)
-            P, eps = belief.spread.cov, jnp.finfo(system.F.dtype).eps
-            scale = root(diagonal(P))
-            allowed = (32 if eps < 1e-10 else 2) * eps * outer(scale, scale)
-            still = (jnp.abs(fresh.following.cov - P) <= allowed).all()
-            if belief.spread.diffuse is not None:
-                still &= (belief.spread.diffuse == 0).all()
-            return fresh, still
+            return fresh, _is_still(belief.spread, fresh.following)
 
         reusable = settled & (observed == datum.observed).all()
-        gains, settled = lax.cond(reusable, lambda: (gains, settled), refresh)
+        kept = gains._replace(following=belief.spread), settled
+        gains, settled = lax.cond(reusable, lambda: kept, refresh)
         means = advance(belief.mean, system, gains, datum.y, datum.observed)
         step = self.base.report(model, datum, belief, system, gains, means)
         return step._replace(carry=(step.carry, gains, datum.observed, settled))
