@@ -13,12 +13,20 @@ ROOT = Path(__file__).parents[1]
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
+ROUTES_OF_THE_EXAMPLE = """
+import shutil
+assert not any(map(shutil.which, ["cc", "gcc", "clang", "ld"]))
+print(*tmm.explain(tmm.fit, start, flow), *tmm.explain(tmm.smooth, fitted.model, flow))
+"""
+
+
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def run(*command, cwd):
+def run(*command, cwd, **variables):
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"MPLBACKEND": "agg"}
+    environment |= variables
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout
@@ -51,6 +59,7 @@ def test_the_demo_installs_what_it_needs_and_writes_its_picture(source):
 
 def test_a_wheel_and_a_git_url_install_and_run_the_first_example(source, tmp_path):
     python = tmp_path / "clean" / "bin" / "python"
+    example = blocks(ROOT / "README.md")[0] + ROUTES_OF_THE_EXAMPLE
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Add the package"]):
         run("git", *command, cwd=source)
@@ -58,6 +67,8 @@ def test_a_wheel_and_a_git_url_install_and_run_the_first_example(source, tmp_pat
     run(python, "-m", "pip", "wheel", "--no-deps", source, cwd=tmp_path)
     for target in (*tmp_path.glob("*.whl"), f"git+{source.as_uri()}"):
         run(python, "-m", "pip", "install", target, cwd=tmp_path)
-        printed = run(python, "-W", "error", "-c", blocks(ROOT / "README.md")[0], cwd=tmp_path)
-        assert "798.4" in printed
+        # With only its own programs on the path, the environment has no C compiler.
+        printed = run(python, "-W", "error", "-c", example, cwd=tmp_path, PATH=str(python.parent))
+        assert "798.4" in printed and "plain scan" not in printed
+        assert "kernel: value and gradient" in printed and "kernel: forward and back" in printed
         run(python, "-m", "pip", "uninstall", "--yes", "jaxtmm", cwd=tmp_path)

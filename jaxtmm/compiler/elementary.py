@@ -58,7 +58,8 @@ def log(x: Any) -> Any:
     k = (biased | _bits(x.like(whole))).apply("bitcast", dtype=x.dtype) - (whole + bias)
     s = (m - 1) / (m + 1)
     series = _polynomial(s * s, [2 / n for n in range(3, 21 if info.bits == 64 else 11, 2)])
-    value = k * math.log(2) + s * (2 + s * s * series)
+    # 2 s = (m - 1) - s (m - 1), in which the larger term is exact.
+    value = k * math.log(2) + ((m - 1) - s * ((m - 1) - s * s * series))
     special = x.unless(x < 0, np.nan).unless(x.equals(0), -np.inf)
     return special.unless((x > 0) & (x < np.inf), value)
 

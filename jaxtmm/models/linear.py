@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
 from jaxtmm.models.assembly import summed_arguments, summed_sparsity
 from jaxtmm.models.gaussian import LinearModel, System, driven, pairwise_system
-from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
 
@@ -118,6 +118,7 @@ class StateSpace(LinearModel):
         self.diffuse = _read_diffuse(diffuse, dx)
         self.initial_mean, self.initial_cov = _read_start(reader, dx, self.diffuse)
         self.per_step = reader.per_step
+        self._sparsity = Sparsity()
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
             check_contents(name, self.joint_noise_cov(), "covariance")
@@ -223,6 +224,7 @@ class JointLinearModel(LinearModel):
         self.diffuse = _read_diffuse(diffuse, start)
         self.initial_mean, self.initial_cov = _read_start(reader, start, self.diffuse)
         self.per_step = reader.per_step
+        self._sparsity = Sparsity()
 
     @property
     def observation_dim(self) -> int:

@@ -54,6 +54,12 @@ assert fitted.converged
 
 if not joined:
     assert not exchanged(lambda m, y: tmm.filter(m, y, mesh=mesh).mean)
+    assert not exchanged(lambda m, y: tmm.smooth(m, y, mesh=mesh).mean)
+    routes = tmm.explain(jax.grad(lambda m: tmm.log_likelihood(m, y, mesh=mesh).sum()), model)
+    routes += tmm.explain(tmm.smooth, model, spread)
+    assert routes and all(route.kernel for route in routes)
+    # Without a mesh, XLA itself divides the batch, which it could not do with a kernel.
+    assert all("30" not in shapes for shapes, _ in exchanged(tmm.log_likelihood))
     sums = exchanged(jax.value_and_grad(lambda m, y: tmm.log_likelihood(m, y, mesh=mesh).sum()))
     assert sums and all(kind == "all-reduce" and "30" not in shapes for shapes, kind in sums)
     agree(jax.jit(tmm.log_likelihood)(model, spread), tmm.log_likelihood(model, y))

@@ -35,7 +35,7 @@ OFFSETS = {
     "XLA_FFI_ThreadPool_Schedule_Args.data": 32,
     "XLA_FFI_ThreadPool_Schedule_Args.task": 24,
 }
-_METADATA_EXTENSION = 1
+METADATA_EXTENSION = 1
 # The fields of a job, which lives until the last thread that knows of it lets go.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
 
@@ -97,7 +97,7 @@ def _task(f: Function) -> None:
 def _describe(f: Function, extension: str) -> None:
     """Answer XLA's question, at registration, about the version that the handler speaks."""
     kind = _field(f, extension, "Extension_Base.type", "i32")
-    with f.when(f.let(f"icmp eq i32 {kind}, {_METADATA_EXTENSION}")):
+    with f.when(f.let(f"icmp eq i32 {kind}, {METADATA_EXTENSION}")):
         metadata = _field(f, extension, "Metadata_Extension.metadata")
         with f.when(_has(f, metadata, "Metadata.traits", 4)):
             names = "api_version.major_version", "api_version.minor_version", "traits"

@@ -134,7 +134,7 @@ class Kernel:
 
 
 @functools.cache
-def _fault() -> str | None:
+def fault() -> str | None:
     """What goes wrong with a trial kernel, which counts three steps."""
 
     def count(rows: Any) -> Any:
@@ -160,6 +160,6 @@ def _fault() -> str | None:
 
 def working_target() -> native.Target:
     """This machine's CPU, once a trial has shown that kernels compile and run here."""
-    if fault := _fault():
-        raise Unsupported(fault)
+    if reason := fault():
+        raise Unsupported(reason)
     return native.host()

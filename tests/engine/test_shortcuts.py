@@ -1,14 +1,15 @@
 """Every fast path equals the plain one, in value and gradient."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.engine import adjoint, blocks
-from jaxtmm.verbs import cores
-from tests.matrix import MODELS
+from jaxtmm.compiler.cpu import kernel
+from jaxtmm.engine import plain
 from tests.support import KEY, Case, close, covariance, local_level, switching_model
 
 pytestmark = pytest.mark.optimised
@@ -31,9 +32,9 @@ def tuned_equals_plain(monkeypatch, function, *arguments, tolerance=1e-10):
     tuned = jax.jit(lambda *a: function(*a))(*arguments)
     monkeypatch.setenv("JAXTMM_CPU_TUNING", "0")
     jax.clear_caches()
-    plain = jax.jit(lambda *a: function(*a))
-    assert "xla_cpu_small_call" not in plain.lower(*arguments).as_text()
-    jax.tree.map(lambda a, b: close(a, b, tolerance), tuned, plain(*arguments))
+    lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
+    assert not re.search("xla_cpu_small_call|custom_call @jaxtmm", lowered.as_text())
+    jax.tree.map(lambda a, b: close(a, b, tolerance), tuned, lowered.compile()(*arguments))
     jax.clear_caches()
 
 
@@ -86,17 +87,6 @@ def test_a_large_population_in_one_kernel(monkeypatch, scheme):
     tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5), tolerance=1e-5)
 
 
-@pytest.mark.parametrize("steps", [1091, pytest.param(1024, marks=pytest.mark.slow)])
-def test_emissions_taken_in_blocks(monkeypatch, steps):
-    model = MODELS["HiddenMarkov"]()
-    y = np.array(tmm.simulate(model, steps, key=KEY).observations, float)
-    y[[0, 63, 64, 700, -2]] = np.nan
-    taken, run = [], blocks.Split.run
-    monkeypatch.setattr(blocks.Split, "run", lambda *a: taken.append(True) or run(*a))
-    tuned_equals_plain(monkeypatch, tmm.log_likelihood, model, y)
-    assert taken
-
-
 def test_nested_vmaps():
     y = np.random.default_rng(0).normal(size=(2, 3, 8))
     inner = jax.vmap(lambda y: tmm.log_likelihood(local_level(), y))
@@ -127,51 +117,16 @@ def test_settled_gains_are_renewed_at_gaps(method):
     y = np.random.default_rng(0).normal(size=(900, 2))
     y[200], y[400:600, 0], y[600:700, 1], y[-1, 1] = np.nan, np.nan, np.nan, np.nan
     settled = tmm.smooth(model, y, method=method)
-    plain = tmm.smooth(tmm.PerSeries.repeat(model, 1), y[None], method=method)
+    renewed = tmm.smooth(tmm.PerSeries.repeat(model, 1), y[None], method=method)
     for name in ("mean", "cov", "lag_one_cov", "observation_mean", "log_likelihood"):
-        close(getattr(settled, name), getattr(plain, name)[0], 1e-11)
+        close(getattr(settled, name), getattr(renewed, name)[0], 1e-11)
 
 
-def in_shares(monkeypatch, model, y, **options):
-    """Compare a call in five shares, the last overlapping, with a call in one."""
-    whole, counts, in_threads = tmm.log_likelihood(model, y, **options), [], cores._in_threads
-    monkeypatch.setattr(cores, "_SMALLEST_SHARE", 1)
-    monkeypatch.setattr(cores, "_cores", lambda: 5)
-    monkeypatch.setattr(cores, "_in_threads", lambda *a: counts.append(a[-1]) or in_threads(*a))
-    shared = tmm.log_likelihood(model, y, **options)
-    assert counts == [5] and shared.dtype == whole.dtype
-    close(shared, whole, 1e-12)
-
-
-def test_a_batch_shared_among_cores(monkeypatch):
-    rng = np.random.default_rng(0)
-    model = tmm.PerSeries(jax.vmap(local_level)(np.linspace(1, 2, 163), np.linspace(2, 1, 163)))
-    in_shares(monkeypatch, model, rng.normal(size=(163, 6, 1)), lengths=rng.integers(0, 7, 163))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_every_family_is_shared_among_cores(monkeypatch, name):
-    model = MODELS[name]()
-    y = tmm.simulate(model, 5, key=KEY, num_series=163).observations
-    in_shares(monkeypatch, model, y, method=tmm.Particle(8), key=KEY)
-
-
-@pytest.mark.slow
-def test_threads_keep_the_callers_precision(monkeypatch):
-    case = Case("correlated")
-    rng = np.random.default_rng(0)
-    y, inputs = rng.normal(size=(163, *case.y.shape)), case.inputs
-    jax.config.update("jax_enable_x64", False)
-    try:
-        with jax.enable_x64():
-            in_shares(monkeypatch, case.model, y, inputs=inputs)
-    finally:
-        jax.config.update("jax_enable_x64", True)
-
-
-def test_checkpointed_gradient_equals_plain_differentiation(monkeypatch):
-    monkeypatch.setattr(adjoint, "HISTORY_BYTES", 64)
+@pytest.mark.parametrize(("route", "tuning"), [(kernel, "1"), (plain, "0")])
+def test_checkpointed_gradient_equals_plain_differentiation(monkeypatch, route, tuning):
+    monkeypatch.setattr(route, "HISTORY_BYTES", 64)
+    monkeypatch.setenv("JAXTMM_CPU_TUNING", tuning)
+    jax.clear_caches()
     model, y = local_level(1.0, 2.0), np.random.default_rng(0).normal(size=53)
     stored = jax.jit(jax.grad(lambda *a: tmm.filter(*a).step_log_likelihood.sum(), (0, 1)))(
         model, y

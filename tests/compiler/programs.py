@@ -1,0 +1,96 @@
+"""Seeded random steps, and helpers that run a loop as a kernel and as `lax.scan`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtmm.engine.routes import recorded_in
+from jaxtmm.numerics.small import choose_lazily, flush, matvec, one_over, outer
+
+SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0]
+
+
+def _costly(a, b):
+    return jnp.exp(-a * a) + jnp.log(1 + b * b)
+
+
+# Each takes three vectors of the step, then its row and its constants. No test compares two
+# computed values, since a tie between them could fall either way with rounding.
+OPERATIONS = [
+    lambda a, b, c, row, w: a + b,
+    lambda a, b, c, row, w: a - b * c,
+    lambda a, b, c, row, w: a * row,
+    lambda a, b, c, row, w: 0 * a + b,
+    lambda a, b, c, row, w: a / (1 + b * b),
+    lambda a, b, c, row, w: jnp.tanh(a / row),
+    lambda a, b, c, row, w: jnp.sqrt(1 + a * a),
+    lambda a, b, c, row, w: _costly(a, b),
+    lambda a, b, c, row, w: jnp.sin(a) * jax.nn.sigmoid(b),
+    lambda a, b, c, row, w: jnp.maximum(a, row) - jnp.minimum(b, 0.37),
+    lambda a, b, c, row, w: jnp.abs(a + row).max() * b,
+    lambda a, b, c, row, w: jnp.roll(a, 1),
+    lambda a, b, c, row, w: jnp.cumsum(a[::-1]),
+    lambda a, b, c, row, w: w @ a,
+    lambda a, b, c, row, w: matvec(outer(a, b) + w, c),
+    lambda a, b, c, row, w: a.at[jnp.argmax(row)].set(b[jnp.argmin(row)]),
+    lambda a, b, c, row, w: jnp.where(jnp.isnan(row), a, b),
+    lambda a, b, c, row, w: jnp.where(a > 0.37, b, c),
+    lambda a, b, c, row, w: jnp.where(w[0, 0] > 0, _costly(a, b), c),
+    lambda a, b, c, row, w: jnp.where(w[0, 1] > 0, _costly(a, c), _costly(b, a)),
+    lambda a, b, c, row, w: choose_lazily(row[1] > 1, _costly(a, b), c),
+    lambda a, b, c, row, w: a - choose_lazily(b[0] > 0.37, _costly(c, c), 0),
+    lambda a, b, c, row, w: lax.cond(row[0] > 0.5, _costly, lambda a, b: b, a, b),
+    lambda a, b, c, row, w: lax.cond(c[2] > 0.37, _costly, lambda a, b: _costly(b, a), a, b),
+    lambda a, b, c, row, w: lax.fori_loop(0, 3, lambda i, x: x / 2 + b[i], a),
+    lambda a, b, c, row, w: flush(a, row > 0) + one_over(2 + b * b),
+    lambda a, b, c, row, w: lax.stop_gradient(a) * b,
+]
+
+
+def random_step(seed, length=14):
+    """A function of (constants, three carried vectors, row) that returns such a carry and a vector."""
+    rng = np.random.default_rng(seed)
+    plan = [(rng.choice(OPERATIONS), rng.integers(4 + i, size=3)) for i in range(length)]
+    kept = rng.integers(4 + length, size=2)
+
+    def step(w, carry, row):
+        values = [*carry, w[1]]
+        for operation, places in plan:
+            values.append(operation(*(values[i] for i in places), row, w))
+        mixed = jnp.tanh(sum(values[4:]) / length)
+        # The first carry moves to the last place, which a careless update would overwrite.
+        return (jnp.tanh(values[kept[0]]), mixed, carry[0]), values[kept[1]] + mixed
+
+    return step
+
+
+def random_arguments(seed, size, steps, dtype, special=0.0):
+    """Constants, a carry and rows for `size` series, with a share of the rows not finite or zero."""
+    rng = np.random.default_rng(seed)
+    w, carry, rows = (rng.normal(size=(size, n, 3)) for n in (3, 3, steps))
+    rows = np.where(rng.random(rows.shape) < special, rng.choice(SPECIAL, rows.shape), rows)
+    return w.astype(dtype), tuple(carry.astype(dtype).swapaxes(0, 1)), rows.astype(dtype)
+
+
+def run(function, *arguments):
+    """The results of a function under `jit`, and the routes of its loops."""
+    lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
+    return lowered.compile()(*arguments), recorded_in(lowered.as_text(debug_info=True))
+
+
+def on_kernel(function, *arguments):
+    """The results of a function whose loops must all be kernels."""
+    results, routes = run(function, *arguments)
+    assert routes and all(route.kernel for route in routes), routes
+    return results
+
+
+def agree(found, expected, tolerance):
+    """Compare two pytrees, in which NaN and infinity must fall in the same places."""
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype.kind == "f":
+            np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
+        else:
+            np.testing.assert_array_equal(a, b)

@@ -1,0 +1,106 @@
+"""Random steps give the same values and gradients in a kernel as in `lax.scan`."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxtmm.compiler import schedule
+from jaxtmm.compiler.cpu import kernel
+from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
+from jaxtmm.numerics.small import matmul
+from tests.compiler.programs import agree, on_kernel, random_arguments, random_step
+
+QUICK, ALL = 4, 24
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK)) for seed in range(ALL)]
+
+
+@pytest.fixture
+def form(seed, monkeypatch):
+    """The batch size, type and tolerance of a seed. Some seeds run from tables, or in spans."""
+    if seed % 3 == 1:
+        monkeypatch.setattr(schedule, "MOST_UNROLLED", 40)
+    if seed % 5 in (2, 3):
+        monkeypatch.setattr(kernel, "HISTORY_BYTES", 64)
+    narrow = seed % 7 in (3, 6)
+    return (19, 1, 3, 37)[seed % 4], *((np.float32, 2e-3) if narrow else (np.float64, 1e-10))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_values_there_and_back(seed, form):
+    size, dtype, tolerance = form
+    step, other = random_step(seed), random_step(seed + ALL, 6)
+
+    def step_back(w, back, carry, row):
+        return other(w, (back[0], back[1] * carry[1], back[2] + carry[0]), row)
+
+    def ours(w, carry, rows):
+        both = partial(step, w), lambda last: last[::-1], partial(step_back, w)
+        return scan_and_return(*both, carry, rows)
+
+    def plain(w, carry, rows):
+        def remembering(carry, row):
+            following, output = step(w, carry, row)
+            return following, (output, carry)
+
+        last, (outputs, history) = lax.scan(remembering, carry, rows)
+        back = lax.scan(lambda b, x: step_back(w, b, *x), last[::-1], (history, rows), reverse=True)
+        return last, outputs, *back
+
+    arguments = random_arguments(seed, size, 11, dtype, special=0.02)
+    agree(on_kernel(jax.vmap(ours), *arguments), jax.jit(jax.vmap(plain))(*arguments), tolerance)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_gradients(seed, form):
+    size, dtype, tolerance = form
+    step = random_step(seed)
+
+    def term(w, carry, row):
+        following, output = step(w, carry, row)
+        return following, jnp.tanh(output).sum()
+
+    def ours(w, carry, rows):
+        return summed_scan(partial(term, w), carry, rows, dtype)
+
+    def plain(w, carry, rows):
+        return lax.scan(partial(term, w), carry, rows)[1].sum()
+
+    ours, plain = (jax.vmap(jax.value_and_grad(f, (0, 1, 2))) for f in (ours, plain))
+    arguments = random_arguments(seed, size, 11, dtype, special=0.01 * (size > 3))
+    (value, slopes), expected = on_kernel(ours, *arguments), jax.jit(plain)(*arguments)
+    agree(value, expected[0], tolerance)
+    # JAX multiplies NaN by adjoints of zero that a kernel never forms, so it may have more NaN.
+    for a, b in zip(jax.tree.leaves(slopes), jax.tree.leaves(expected[1]), strict=True):
+        known = np.isfinite(b) & np.isfinite(value).reshape(-1, *[1] * (b.ndim - 1))
+        assert known.any()
+        agree(a[known], b[known], tolerance)
+
+
+def test_axes_that_only_some_operands_have():
+    step = random_step(0, 6)
+    w, carry, rows = random_arguments(0, 6, 5, np.float64)
+
+    def over_both(scan):
+        def one(w, rows):
+            return scan(partial(step, w), tuple(c[0] for c in carry), rows)
+
+        return jax.vmap(jax.vmap(jax.vmap(one, (None, 1)), (0, None)), (None, 0), 2)
+
+    rows = rows.reshape(2, 3, 5, 3).swapaxes(1, 2)
+    agree(on_kernel(over_both(scan), w, rows), over_both(lax.scan)(w, rows), 1e-12)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(1, np.float64), (1, np.float32), (5, np.float64)])
+def test_large_matrix_products_from_tables(size, dtype):
+    rng = np.random.default_rng(0)
+    w, carry = (rng.normal(size=(size, 27, n)).astype(dtype) / 6 for n in (27, 21))
+
+    def ours(w, carry):
+        return scan(lambda x, row: (matmul(w, x) + row, None), carry, jnp.ones(3, dtype))[0]
+
+    expected = w @ (w @ (w @ carry + 1) + 1) + 1
+    agree(on_kernel(jax.vmap(ours), w, carry), expected, 100 * np.finfo(dtype).eps)
