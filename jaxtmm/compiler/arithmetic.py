@@ -195,7 +195,7 @@ _UNCHANGED = "abs add and ceil eq floor le lt max min mul ne neg not or sqrt sub
 _SHIFTS = "shift_left", "shift_right_arithmetic", "shift_right_logical"
 # Each takes the graph, the result's type, and a primitive's operands and parameters.
 ARITHMETIC: dict[str, Callable[..., Nodes]] = {
-    **{op: _direct(op) for op in (*_UNCHANGED, *EXPANSIONS, *sorted(LIBRARY))},
+    **{op: _direct(op) for op in (*_UNCHANGED, *EXPANSIONS, *sorted(LIBRARY - {"fmod"}))},
     **{op: _formula(partial(_shift, op)) for op in _SHIFTS},
     **{op: _formula(partial(_division, op)) for op in ("div", "rem")},
     "add_any": _direct("add"),

@@ -112,6 +112,8 @@ def _selection(op: str) -> Callable[..., int | None]:
             return graph.node(op, dtype, graph.args[test][0], b, a)
         if dtype == BOOL and a in graph.values and b in graph.values:
             return test if graph.values[a] else graph.node("not", BOOL, test)
+        if op == "branch" and not graph.differentiable:
+            return None  # a chain of branches can update one value in place
         if graph.ops[a] == op and graph.args[a][0] == test:
             return graph.node(op, dtype, test, graph.args[a][1], b)
         if graph.ops[b] == op and graph.args[b][0] == test:
@@ -151,7 +153,7 @@ def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
         if a in values and b in values:
             total += values[a] * values[b] if values[a] and values[b] else 0
         elif values.get(a) != 0 and values.get(b) != 0:
-            kept += a, b
+            kept += (b, a) if b in values else (a, b)  # so that A x and x' A' are one node
     if total != 0:
         kept += graph.constant(total, dtype), graph.constant(1, dtype)
     if len(kept) <= 2:

@@ -164,12 +164,8 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
             r"\b(?:bl|callq?|movabsq|adrp\s+\w+,|movz\s+\w+,)\s+\$?(?:#?:\w+:)?([A-Za-z_][\w.@]*)"
         )
         called = set(re.findall(pattern, assembly)) - labels
-        provided = {
-            *native.SYMBOLS,
-            *(native.WINDOWS_SYMBOLS if "windows" in target.triple else ()),
-        }
         names = {name.removeprefix("_") if "apple" in target.triple else name for name in called}
-        assert "malloc" in names and names <= provided
+        assert "malloc" in names and names <= target.symbols.keys()
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """The function that XLA calls through its foreign function interface, which shares out the tiles.
 
-The first operand is a table of `SIZES`, followed by the size of each batch axis and then each
-buffer's strides. The first result is working memory, with a part for each thread.
+The first operand is a table of `SIZES`, followed by the size of each batch axis, each buffer's
+strides, and last the length of each result in units of `UNIT` bytes. The first result is working memory, with a part for each thread.
 
 XLA lends its thread pool, but the handler may itself be running on one of its workers, so it must
 never wait for a task to start. The caller takes tiles too, and waits only for the tiles that
@@ -36,6 +36,7 @@ OFFSETS = {
     "XLA_FFI_ThreadPool_Schedule_Args.task": 24,
 }
 METADATA_EXTENSION = 1
+_MADV_HUGEPAGE, _WORTH_HUGE_PAGES = 14, 2**22
 # The fields of a job, which lives until the last thread that knows of it lets go.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
 
@@ -125,7 +126,20 @@ def _ask_for_help(f: Function, job: str, threads: str, struct: str) -> None:
             _request(f, api, "Error_Destroy", struct, error=error)
 
 
-def _handler(f: Function) -> None:
+def _ask_for_huge_pages(f: Function, sizes: str, lengths: range) -> None:
+    """Linux maps fresh memory 4 KB at a time unless asked, which takes longer than filling it."""
+    for i, place in enumerate(lengths):
+        units = f.entry(sizes, place)
+        with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_HUGE_PAGES // UNIT}")):
+            data = buffer(f, "results", i)
+            address = f.let(f"ptrtoint ptr {data} to i64")
+            # The advice must start on a page, which has 64 KB at most.
+            start = f.offset(data, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 65535"))
+            size = f.let(f"sub i64 {f.let(f'mul i64 {units}, {UNIT}')}, {2 * 65536}")
+            f.call("i32", "madvise", f"ptr {start}", f"i64 {size}", f"i32 {_MADV_HUGEPAGE}")
+
+
+def _handler(f: Function, lengths: range) -> None:
     own, struct, held = (f.let(f"alloca [{count} x i64]") for count in (6, 5, 1))
     with f.when(f.let(f"xor i1 {_has(f, '%frame', 'CallFrame.rets.rets')}, true")):
         f.do("ret ptr null")  # the trial kernel then fails, and no other is used
@@ -133,6 +147,7 @@ def _handler(f: Function) -> None:
     with f.when(f.let(f"icmp ne ptr {extension}, null")):
         _describe(f, extension)
     sizes = buffer(f, "operands", 0)
+    _ask_for_huge_pages(f, sizes, lengths)
     tiles, threads = (f.entry(sizes, SIZES.index(name)) for name in ("tiles", "threads"))
 
     def begin(job: str) -> None:
@@ -163,9 +178,12 @@ def _handler(f: Function) -> None:
     f.do("ret ptr null")
 
 
-def define(module: Module) -> None:
-    """Add `@handler` to a module that has `@tile`."""
+def define(module: Module, lengths: range) -> None:
+    """Add `@handler` to a module that has `@tile`.
+
+    `lengths` are the places of the results' lengths in the table. It is empty except on Linux.
+    """
     module.define("work", "ptr %job, ptr %held", _work)
     module.define("release", "ptr %job", _release)
     module.define("task", "ptr %job", _task)
-    module.define("handler", "ptr %frame", _handler, "ptr")
+    module.define("handler", "ptr %frame", lambda f: _handler(f, lengths), "ptr")

@@ -87,12 +87,16 @@ class Kernel:
         self.lanes = 1 if math.prod(batch.sizes) == 1 else target.vector_bytes // width
         layout = Layout(program, self.lanes, np.dtype(f"i{width}"), compact)
         printer = TilePrinter(layout, buffers, len(batch.sizes), target.vector_bytes)
-        handler.define(printer.module)
+        first = len(handler.SIZES) + len(batch.sizes) * (1 + len(buffers))
+        advised = 1 + len(batch.results) if "madvise" in target.symbols else 0
+        handler.define(printer.module, range(first, first + advised))
         self.text = printer.module.text()
         self._bytes = printer.fixed_bytes, layout.history, layout.carried
         steps = [r.code for name, r in layout.routines.items() if name in ("forward", "backward")]
         always: list[Any] = [item for code in steps for item in code if isinstance(item, Block)]
         self.operations, self.tabled = cost(always), any(block.tabled for block in blocks(always))
+        # A guess at the time of a step, of which some branches will be taken.
+        self._work = 20 + self.operations + sum(map(cost, steps)) // 8
 
     @property
     def description(self) -> str:
@@ -117,20 +121,18 @@ class Kernel:
         if not 0 < min(series, steps) <= max(series, steps) < 2**31:
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
         tiles, (span, memory) = -(-series // self.lanes), self._memory()
-        work = tiles * steps * (self.operations + 20)
-        threads, share = (
-            max(1, min(cores(), tiles, work // _WORTH_A_THREAD)),
-            -(-memory // handler.UNIT),
-        )
+        threads = max(1, min(cores(), tiles, tiles * steps * self._work // _WORTH_A_THREAD))
+        share = -(-memory // handler.UNIT)
         given = dict(
             series=series, steps=steps, span=span, tiles=tiles, threads=threads, share=share
         )
         strides = [n for has in (*batch.operands, *batch.results) for n in batch.strides(has)]
-        sizes = np.array([*map(given.get, handler.SIZES), *batch.sizes[::-1], *strides], np.int32)
         results = [jax.ShapeDtypeStruct(*kind) for kind in batch.result_shapes(self.loop)]
         scratch = jax.ShapeDtypeStruct((threads, share, handler.UNIT), np.uint8)
+        lengths = [a.size * a.dtype.itemsize // handler.UNIT for a in (scratch, *results)]
+        table = [*map(given.get, handler.SIZES), *batch.sizes[::-1], *strides, *lengths]
         call = jax.ffi.ffi_call(native.register(self.text), [scratch, *results])
-        return list(call(sizes, *operands))[1:]
+        return list(call(np.array(table, np.int32), *operands))[1:]
 
 
 @functools.cache

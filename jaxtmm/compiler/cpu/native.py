@@ -14,12 +14,15 @@ from jaxtmm.compiler.graph import Unsupported
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
-SYMBOLS = (
+_SYMBOLS = (
     *(name + suffix for name in _MATHEMATICS for suffix in ("", "f")),
     *("free", "malloc", "memcpy", "memset", "sched_yield"),
 )
 # Windows has its own way to yield, and probes the stack in any function with a large frame.
-WINDOWS_SYMBOLS = {"sched_yield": "SwitchToThread", "__chkstk": "__chkstk"}
+_BY_SYSTEM = {
+    "linux": {"madvise": "madvise"},
+    "windows": {"sched_yield": "SwitchToThread", "__chkstk": "__chkstk"},
+}
 OLDEST_LLVMLITE = 0, 46
 
 _lock = threading.Lock()
@@ -40,6 +43,12 @@ class Target(NamedTuple):
         features = self.features.split(",")
         return 64 if "+avx512dq" in features else 32 if "+avx2" in features else 16
 
+    @property
+    def symbols(self) -> dict[str, str]:
+        """The functions that a kernel may call, each with its name in this system's C library."""
+        own = [names for system, names in _BY_SYSTEM.items() if system in self.triple]
+        return {name: name for name in _SYMBOLS} | (own[0] if own else {})
+
     def machine(self) -> Any:
         """LLVM's code generator for it."""
         target = _binding().Target.from_triple(self.triple)
@@ -59,14 +68,12 @@ def _binding() -> Any:
     return llvmlite.binding
 
 
-def _provide_symbols(llvm: Any) -> None:
+def _provide_symbols(llvm: Any, target: Target) -> None:
     """Tell LLVM where the C library is. A symbol that it could not find would end the process."""
     windows = sys.platform == "win32"
     files = ("ucrtbase", "kernel32", "ntdll") if windows else (None,)
     libraries = [ctypes.CDLL(file) for file in files]
-    for name, own in (
-        {name: name for name in SYMBOLS} | (WINDOWS_SYMBOLS if windows else {})
-    ).items():
+    for name, own in target.symbols.items():
         found = [getattr(library, own) for library in libraries if hasattr(library, own)]
         if not found:
             raise OSError(f"the C library has no `{own}`")
@@ -90,9 +97,10 @@ def host() -> Target:
         llvm.check_jit_execution()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        _provide_symbols(llvm)
         features = llvm.get_host_cpu_features().flatten()
-        return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+        target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+        _provide_symbols(llvm, target)
+        return target
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         raise Unsupported(f"llvmlite does not work here: {error}") from error
 

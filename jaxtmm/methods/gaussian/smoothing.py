@@ -81,10 +81,16 @@ class Link:
         self.K, self.L = gains.ahead(system)
         self.mean = jnp.concatenate([means.filtered, means.expected + matvec(of_y, means.error)])
         aP, bR = matmul(self.a, self.P), matmul(self.b, R)
-        self.cov = mirrored(matmul(aP, self.a.T) + matmul(bR, self.b.T))
-        self.cross = matmul(aP, self.L.T) - matmul(bR, self.K.T)
-        if system.S is not None:
-            self.cross += matmul(self.b, system.S.T)
+        # The filter has the rows for s_n already, and without S it has most of their cross term.
+        s, filtered = len(K), mirrored(gains.correction.filtered.cov)
+        below = matmul(aP[s:], self.a.T) + matmul(bR[s:], self.b.T)
+        self.cov = mirrored(jnp.concatenate([jnp.pad(filtered, ((0, 0), (0, len(R)))), below]))
+        first = s if system.S is None else 0
+        rest = matmul(aP[first:], self.L.T) - matmul(bR[first:], self.K.T)
+        if system.S is None:
+            self.cross = jnp.concatenate([matmul(filtered, system.F.T), rest])
+        else:
+            self.cross = rest + matmul(self.b, system.S.T)
 
     def information_map(self) -> Affine:
         """From (r, N) of s_{n+1} to those of s_n."""
