@@ -6,7 +6,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmo
 
 import jaxtmm as tmm
 from benchmarks.problems import drawn, with_gaps
-from benchmarks.timing import Contest, Peer
+from benchmarks.timing import Contest, Peer, equal
 
 
 def trend_and_season(period, initial_cov):
@@ -37,6 +37,11 @@ def statsmodels(model, y):
     return peer
 
 
+def equal_but_for_a_constant(ours, theirs):
+    """The libraries differ in what they count for the values that pin a diffuse start down."""
+    equal(ours - ours[0], theirs - theirs[0])
+
+
 def batch(initial_cov, aims, count=1024, steps=200):
     variances = np.exp(np.random.default_rng(0).normal(size=(count, 4))) * [0.5, 0.01, 0.1, 1]
     proper, model = (jax.vmap(trend_and_season(12, c))(*variances.T) for c in (100.0, initial_cov))
@@ -51,16 +56,22 @@ def batch(initial_cov, aims, count=1024, steps=200):
     def means():
         return np.array([p.smooth(smoother_output=SMOOTHER_STATE).smoothed_state.T for p in peers])
 
-    for what, ours, theirs, aim in [
-        ("log-likelihood", lambda: tmm.log_likelihood(model, y), likelihoods, aims[0]),
-        ("smoothed means", lambda: tmm.smooth(model, y, keep=["mean"]).mean, means, aims[1]),
-    ]:
-        rivals = {"statsmodels loop": Peer(theirs, aim)}
-        yield Contest(f"{what}, {name}", count * steps, ours, rivals, most_repeats=5)
+    rivals = [
+        Peer(likelihoods, aims[0], equal if initial_cov else equal_but_for_a_constant),
+        Peer(means, aims[1]),
+    ]
+    calls = {
+        "log-likelihood": lambda: tmm.log_likelihood(model, y),
+        "smoothed means": lambda: tmm.smooth(model, y, keep=["mean"]).mean,
+    }
+    for (what, ours), rival in zip(calls.items(), rivals, strict=True):
+        yield Contest(
+            f"{what}, {name}", count * steps, ours, {"statsmodels loop": rival}, most_repeats=5
+        )
 
 
 def weekly(steps=2000):
-    model = trend_and_season(52, 100.0)(0.5, 0.01, 0.1, 1.0)
+    model = trend_and_season(52, 1e3)(0.5, 0.01, 0.1, 1.0)
     y = with_gaps(drawn(model, steps))
     peers = {"statsmodels": Peer(statsmodels(jax.device_get(model), y).loglike, 3)}
     name = "log-likelihood, trend + 52 weeks, T = 2,000"
@@ -68,6 +79,6 @@ def weekly(steps=2000):
 
 
 def contests():
-    yield from batch(100.0, (40, 15))
-    yield from batch(None, (40, 15))
+    yield from batch(1e3, (40, 15))
+    yield from batch(None, (None, None))
     yield weekly()

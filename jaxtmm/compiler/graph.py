@@ -14,6 +14,7 @@ Most operations bear the name of their `lax` or C counterpart. These are the oth
     linked(x, y)           the value of x with the derivative of y
 """
 
+import copy
 from collections.abc import Callable, Container, Iterable
 from typing import Any
 
@@ -60,6 +61,12 @@ class Graph:
         self.args: list[tuple[int, ...]] = []
         self.values: dict[int, Any] = {}
         self._made: dict[tuple, int] = {}
+
+    def copy(self) -> "Graph":
+        """A graph with the same nodes, which can grow apart from this one."""
+        other = Graph()
+        vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return other
 
     def _append(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
         if len(self.ops) >= MOST_NODES:

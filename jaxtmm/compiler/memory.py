@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.program import Program, Stage
-from jaxtmm.compiler.schedule import Block, Branch, Code, Instruction, schedule
+from jaxtmm.compiler.schedule import Block, Branch, Code, Instruction, Schedule
 
 _LONGEST_UNROLLED_COPY = 256
 
@@ -38,9 +38,9 @@ class Layout:
 
     Args:
         program: what to lay out.
+        schedule: the order of its operations.
         lanes: the number of series that a slot holds.
         mask: the integer type in which booleans are stored.
-        compact: as for `schedule`.
 
     Attributes:
         slots: the offsets of the values that keep their slots.
@@ -49,13 +49,13 @@ class Layout:
         size: the bytes in all.
     """
 
-    def __init__(self, program: Program, lanes: int, mask: np.dtype, compact: bool) -> None:
+    def __init__(self, program: Program, schedule: Schedule, lanes: int, mask: np.dtype) -> None:
         self.program = program
         self.graph, self.lanes, self.mask = program.graph, lanes, mask
         self.slots: dict[int, int] = {}
         self.size = 0
         stages = program.stages
-        codes, hoisted = schedule(program, compact)
+        codes, hoisted = schedule
         recalled = self.graph.reachable(stages["backward"].roots() if "backward" in stages else ())
         self._keep(recalled.intersection(stages["forward"].updates))
         self.history = self.size

@@ -18,13 +18,19 @@ from jaxtmm.compiler.expand import check, expand
 from jaxtmm.compiler.graph import Graph, Nodes, nodes_of
 from jaxtmm.compiler.loop import Loop, Operands
 
+STEPWISE = "forward", "backward"
+
 
 class Port(NamedTuple):
-    """An operand or a result: the nodes of its entries, and whether it has them for every step."""
+    """An operand: the nodes of its entries, and whether it has them for every step.
+
+    If it is `shared`, it is sure to be the same for all series.
+    """
 
     nodes: list[int]
     dtype: np.dtype
     by_step: bool
+    shared: bool = False
 
 
 class Stage(NamedTuple):
@@ -36,6 +42,13 @@ class Stage(NamedTuple):
     def roots(self) -> list[int]:
         """The nodes that it must compute."""
         return [*(n for nodes in self.results.values() for n in nodes), *self.updates.values()]
+
+    def renamed(self, new: dict[int, int]) -> "Stage":
+        """The stage with some nodes replaced by others."""
+        return Stage(
+            {i: [new.get(n, n) for n in nodes] for i, nodes in self.results.items()},
+            {new.get(n, n): new.get(value, value) for n, value in self.updates.items()},
+        )
 
 
 class Program(NamedTuple):
@@ -53,6 +66,17 @@ class Program(NamedTuple):
             if not found.isdisjoint(self.graph.args[node]):
                 found.add(node)
         return found
+
+    def downstream(self, seeds: Iterable[int], nodes: Iterable[int]) -> set[int]:
+        """The seeds, and those of the nodes that depend on them, within a step or through a carry."""
+        readers = defaultdict(list)
+        for node in nodes:
+            for source in self.graph.args[node]:
+                readers[source].append(node)
+        for stage in self.stages.values():
+            for carry, value in stage.updates.items():
+                readers[value].append(carry)
+        return self.graph.reachable(seeds, readers.__getitem__)
 
 
 def _flat(arrays: Sequence[Nodes]) -> list[int]:
@@ -109,13 +133,13 @@ def build(loop: Loop) -> Program:
     program = Program(graph, ports, stages)
     if loop.moving is not None:
         program = _with_gradient(program, int(carry[-1]), loop.moving)
-        return _simplified(_pruned(_without_dropped(program, loop)))
+        return _simplified(pruned(_without_dropped(program, loop)))
     last = _last_carry(graph, carry, stages["forward"].updates)
     if loop.backward is None:
         stages["finish"] = Stage(_numbered(last, 0), {})
     else:
         stages |= _way_back(graph, loop, operands, carry, last)
-    return _pruned(_without_dropped(program, loop))
+    return pruned(_without_dropped(program, loop))
 
 
 def _without_dropped(program: Program, loop: Loop) -> Program:
@@ -213,7 +237,8 @@ def _live(program: Program) -> set[int]:
     return graph.reachable(results, needs)
 
 
-def _pruned(program: Program) -> Program:
+def pruned(program: Program) -> Program:
+    """The program without the carries that no result depends on."""
     live = _live(program)
     stages = {
         name: stage._replace(updates={n: v for n, v in stage.updates.items() if n in live})
@@ -234,11 +259,5 @@ def _simplified(program: Program) -> Program:
         else:
             new[node] = graph.node(op, dtype, *map(new.__getitem__, old.args[node]))
     ports = [port._replace(nodes=[new[n] for n in port.nodes]) for port in program.operands]
-    stages = {
-        name: Stage(
-            {i: [new[n] for n in nodes] for i, nodes in stage.results.items()},
-            {new[n]: new[value] for n, value in stage.updates.items()},
-        )
-        for name, stage in program.stages.items()
-    }
-    return _pruned(Program(graph, ports, stages))
+    stages = {name: stage.renamed(new) for name, stage in program.stages.items()}
+    return pruned(Program(graph, ports, stages))

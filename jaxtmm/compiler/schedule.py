@@ -7,9 +7,10 @@ That is how a guard whose outcome is fixed for a series costs nothing in the loo
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
-from jaxtmm.compiler.program import Program
+from jaxtmm.compiler.program import STEPWISE, Program
 
 # Skipping fewer operations than this saves less than the branch costs.
 _WORTH_SKIPPING = 12
@@ -17,6 +18,8 @@ _WORTH_SKIPPING = 12
 # Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at about half the speed.
 MOST_UNROLLED = 8000
 _MOST_UNROLLED_IF_COLD = 200
+# Dense matrix products of this cost run faster from tables, where a loaded factor serves several sums.
+_WORTH_A_PRODUCT, _FEWEST_TERMS = 800, 8
 # LLVM's time grows faster than the length of a block.
 _LONGEST_BLOCK = 600
 
@@ -38,8 +41,8 @@ class Instruction(NamedTuple):
 
     @property
     def cost(self) -> int:
-        """About the number of machine instructions that it takes."""
-        return len(self.args) // 2 if self.op == "dot" else 1
+        """About the number of machine instructions that it takes. Most moves need none."""
+        return len(self.args) // 2 if self.op == "dot" else int(self.op != "move")
 
 
 class Block(NamedTuple):
@@ -75,11 +78,20 @@ def cost(code: Code) -> int:
     return sum(each.cost for block in blocks(code) for group in block.groups for each in group)
 
 
-def schedule(program: Program, compact: bool) -> tuple[dict[str, Code], set[int]]:
-    """The code of each stage, and the nodes that the start computes for the later stages.
+class Schedule(NamedTuple):
+    """The code of each stage, and the nodes that the start computes for the later stages."""
 
-    With `compact`, all but the shortest stretches run from tables.
-    """
+    codes: dict[str, Code]
+    hoisted: set[int]
+
+    @property
+    def step(self) -> Code:
+        """The code of one step, forward and back."""
+        return [item for name in STEPWISE for item in self.codes.get(name, ())]
+
+
+def schedule(program: Program, compact: bool) -> Schedule:
+    """Order a program. With `compact`, all but the shortest stretches run from tables."""
     graph = program.graph
     roots = {name: stage.roots() for name, stage in program.stages.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
@@ -95,7 +107,7 @@ def schedule(program: Program, compact: bool) -> tuple[dict[str, Code], set[int]
     start = _Scheduler(
         program, graph.reachable(first), first, varying, _MOST_UNROLLED_IF_COLD
     ).code()
-    return {"start": start} | codes, hoisted
+    return Schedule({"start": start} | codes, hoisted)
 
 
 class _Scheduler:
@@ -214,23 +226,46 @@ class _Scheduler:
     def _in_blocks(self, items: list, limit: int) -> Code:
         """Gather the stretches between branches into blocks. The longest become tables first."""
         parts: list = []
-        for item in items:
-            if isinstance(item, Branch):
-                parts.append(item)
-            elif parts and isinstance(parts[-1], list):
-                parts[-1].append(item)
-            else:
-                parts.append([item])
+        for branching, run in groupby(items, lambda item: isinstance(item, Branch)):
+            parts += run if branching else self._around_products(list(run))
         costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
         while sum(costs.values()) > limit:
             del costs[max(costs, key=costs.__getitem__)]
         code: Code = []
         for i, part in enumerate(parts):
-            if isinstance(part, Branch):
-                code.append(part)
-            else:
+            if isinstance(part, list):
                 code += self._unrolled(part) if i in costs else [self._tabled(part)]
+            else:
+                code.append(part)
         return code
+
+    def _around_products(self, stretch: list[Instruction]) -> list:
+        """A stretch as tabled blocks for its large matrix products, and lists for what lies between.
+
+        The depth of a node is the most long sums on any path to it. So the long sums of one depth
+        are independent, and the entries of one product come together.
+        """
+        depths, constants = defaultdict[int, int](int), self.graph.values.keys()
+        sums, rest = defaultdict(list), defaultdict(list)
+        factors = {
+            each.node: (each.args[::2], each.args[1::2])
+            for each in stretch
+            if each.cost >= _FEWEST_TERMS and constants.isdisjoint(each.args)
+        }
+        uses = Counter(side for sides in factors.values() for side in sides)
+        for each in stretch:
+            long = each.node in factors and min(map(uses.__getitem__, factors[each.node])) > 1
+            depths[each.node] = depth = long + max(map(depths.__getitem__, each.args))
+            (sums if long else rest)[depth].append(each)
+        if all(_cost_of(group) < _WORTH_A_PRODUCT for group in sums.values()):
+            return [stretch]
+        parts: list = [[]]
+        for depth in range(max(depths.values()) + 1):
+            if _cost_of(sums[depth]) < _WORTH_A_PRODUCT:
+                parts[-1] += sums[depth] + rest[depth]
+            else:
+                parts += self._tabled(sums[depth]), rest[depth]
+        return [part for part in parts if part]
 
     def _unrolled(self, instructions: list[Instruction]) -> list[Block]:
         """A value with one reader is computed just before it, and so needs no register for long."""

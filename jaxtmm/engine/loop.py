@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 from jaxtyping import Array, Float
 
-from jaxtmm.compiler.cpu.kernel import Batch
+from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.loop import Loop
 from jaxtmm.engine import dependence, routes
 from jaxtmm.engine.primitive import obstacle, register, varying_axes

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxtmm.compiler.cpu.kernel import Batch
+from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.loop import Body, Loop
 from jaxtmm.engine import dependence
 from jaxtmm.engine.staging import hoist

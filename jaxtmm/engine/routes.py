@@ -4,7 +4,6 @@ On a CPU a loop is one kernel if the compiler takes it. Anything else is a plain
 """
 
 import dataclasses
-import math
 import re
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -13,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtmm.compiler.cpu.kernel import Batch, Kernel, working_target
+from jaxtmm.compiler.batch import Batch
+from jaxtmm.compiler.cpu.plan import Plan, working_target
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.loop import Loop
 from jaxtmm.engine import plain, sampling
@@ -57,17 +57,17 @@ def by_plain_scan(*operands: Any, loop: Loop, batch: Batch, reason: str) -> list
 
 def _by_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
-        kernel = Kernel(loop, batch, working_target(), compact=standby)
+        plan = Plan(loop, batch, working_target(), compact=standby)
         purpose = "in case the model's zeros and ones were changed, " * standby
-        with _recorded(Route(True, purpose + kernel.description)):
-            return kernel.call(batch, operands)
+        with _recorded(Route(True, purpose + plan.description)):
+            return plan.run(operands)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, str(error))
 
 
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, reason: str) -> list[Any]:
     """The plain scan, taking a batch a part at a time where that is faster on a CPU."""
-    size = math.prod(batch.sizes) if len(batch.sizes) == 1 else None
+    size = batch.size if len(batch.sizes) == 1 else None
     axes = [0 if any(has) else None for has in batch.operands]
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]

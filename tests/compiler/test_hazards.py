@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import handler, instructions, kernel, native
+from jaxtmm.compiler.cpu import handler, instructions, kernel, native, plan
 from jaxtmm.engine import routes
 from tests.support import close, local_level
 
@@ -142,7 +142,7 @@ print(jax.numpy.arange(3).sum(), tmm.explain(tmm.log_likelihood, model, y)[0].ke
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.cpu)
 def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
     llvm, texts = pytest.importorskip("llvmlite.binding"), []
-    kernel.working_target()
+    plan.working_target()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     monkeypatch.setattr(routes, "working_target", lambda: target)
@@ -172,7 +172,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
 def fresh_start():
     def forget():
         native.host.cache_clear()
-        kernel.fault.cache_clear()
+        plan.fault.cache_clear()
         jax.clear_caches()
 
     forget()

@@ -7,4 +7,5 @@ tile.py          the function that takes one tile of series through the whole lo
 handler.py       the function that XLA calls, which shares the tiles among threads
 native.py        machine code, registered with XLA
 kernel.py        all of it together, and the call from JAX
+plan.py          the one or two kernels of a loop, and the trial that shows that kernels work here
 """

@@ -4,7 +4,8 @@ A run of instructions of one kind is one call of a small routine, which reads th
 from a table. The machine code then stays short however large the state is.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from jaxtmm.compiler.schedule import Instruction
 
 # Sums that are taken side by side, so that each addition need not wait for the last.
 _SUMS = 4
-# The rows of a matrix product that share each load of its right factor.
-_ROWS = 4
+# The rows in a patch of a matrix product for one series, and the patch for several. Their sums and
+# factors fit in 16 vector registers.
+_ROWS, _PATCH = 4, (3, 3)
 _PARAMETERS = "ptr noalias %memory, ptr noalias %table, i64 %size"
 
 
@@ -42,7 +44,7 @@ class Tables:
         op, dtype = run[0].op, self.types[run[0].node]
         if op != "dot":
             self._entrywise(f, op, [dtype, *(self.types[a] for a in run[0].args)], rows)
-        elif self.lanes.count > 1 or not self._as_matrix_product(f, dtype, rows):
+        elif not self._as_matrix_product(f, dtype, rows):
             self._sums(f, dtype, rows)
 
     def _entrywise(
@@ -59,7 +61,7 @@ class Tables:
 
         routine = f.module.define(f"{op}.{types[0]}.{types[-1]}", _PARAMETERS, body)
         table = f.module.table([slot for row in rows for slot in row])
-        f.do(f"call void {routine}(ptr %memory, {table}, i64 {len(rows) * len(types)})")
+        f.call_own(routine, "ptr %memory", table, len(rows) * len(types))
 
     def _sums(self, f: Function, dtype: np.dtype, rows: list[list[int]]) -> None:
         """The table has, for each set of sums, their slots and then their factors term by term."""
@@ -82,67 +84,89 @@ class Tables:
         width = len(rows[0])
         sets = np.array(rows + rows[-1:] * (-len(rows) % _SUMS)).reshape(-1, _SUMS, width)
         table = f.module.table(sets.swapaxes(1, 2).ravel().tolist())
-        f.do(f"call void {routine}(ptr %memory, {table}, i64 {len(sets)}, i64 {width})")
+        f.call_own(routine, "ptr %memory", table, len(sets), width)
 
     def _as_matrix_product(self, f: Function, dtype: np.dtype, rows: list[list[int]]) -> bool:
         """Print sums that share their lists of factors as a matrix product, if there are enough.
 
-        One series leaves the lanes idle, so they take the columns instead. The right factors of
-        some columns are copied into a panel, which then serves every row.
+        The product is cut into patches, within which each loaded factor serves several sums.
         """
-        columns, terms = 2 * self.vector_bytes // dtype.itemsize, len(rows[0]) // 2
+        alone, terms = self.lanes.count == 1, len(rows[0]) // 2
+        height, width = (_ROWS, 2 * self.vector_bytes // dtype.itemsize) if alone else _PATCH
         lefts: dict[tuple, int] = {}
         rights: dict[tuple, int] = {}
-        panels: dict[int, dict[int, np.ndarray]] = {}
+        strips: dict[int, dict[int, np.ndarray]] = {}
         for target, *factors in rows:
             i = lefts.setdefault(tuple(factors[::2]), len(lefts))
             j = rights.setdefault(tuple(factors[1::2]), len(rights))
-            panel = panels.setdefault(j // columns, {})
-            if i // _ROWS not in panel:
-                panel[i // _ROWS] = np.full((_ROWS, columns), self.spare)
-            if panel[i // _ROWS][i % _ROWS, j % columns] != self.spare:
+            strip = strips.setdefault(j // width, {})
+            if i // height not in strip:
+                strip[i // height] = np.full((height, width), self.spare)
+            if strip[i // height][i % height, j % width] != self.spare:
                 return False
-            panel[i // _ROWS][i % _ROWS, j % columns] = target
-        if terms < 4 or len(rows) < 0.4 * _ROWS * columns * sum(map(len, panels.values())):
+            strip[i // height][i % height, j % width] = target
+        if terms < 4 or len(rows) < 0.4 * height * width * sum(map(len, strips.values())):
             return False
         left, right = (
             np.pad(list(lists), ((0, -len(lists) % size), (0, 0)), "edge").reshape(-1, size, terms)
-            for lists, size in ((lefts, _ROWS), (rights, columns))
+            for lists, size in ((lefts, height), (rights, width))
         )
-        routine = f.module.define(
-            f"product.{dtype}",
-            f"{_PARAMETERS}, i64 %terms, ptr noalias %panel",
-            lambda g: self._product(g, dtype, columns),
-        )
-        for j, tiles in panels.items():
-            parts = [right[j].T, *(a for i, tile in tiles.items() for a in (tile, left[i].T))]
+        body = self._across_columns if alone else self._across_series
+        parameters = f"{_PARAMETERS}, i64 %terms, ptr noalias %panel"
+        routine = f.module.define(f"product.{dtype}", parameters, lambda g: body(g, dtype, width))
+        for j, patches in strips.items():
+            parts = [right[j].T, *(a for i, patch in patches.items() for a in (patch, left[i].T))]
             table = f.module.table(np.concatenate([part.ravel() for part in parts]).tolist())
-            f.do(
-                f"call void {routine}(ptr %memory, {table}, i64 {len(tiles)}, i64 {terms}, ptr %panel)"
-            )
-        self.panel_bytes = max(self.panel_bytes, terms * columns * dtype.itemsize)
+            f.call_own(routine, "ptr %memory", table, len(patches), terms, "ptr %panel")
+        self.panel_bytes = max(self.panel_bytes, terms * width * self.lanes.count * dtype.itemsize)
         return True
 
-    def _product(self, g: Function, dtype: np.dtype, columns: int) -> None:
-        """The table has the panel's slots, then each tile's results followed by its left factors."""
-        wide, scalar = Lanes(columns, self.lanes.mask), scalar_type(dtype)
-        kind, filled = wide.type(dtype), g.let(f"mul i64 %terms, {columns}")
-        with g.count(0, filled, columns) as i:
-            row = g.offset("%table", i, "i32")
-            values = [g.load(scalar, "%memory", g.entry(row, j)) for j in range(columns)]
-            g.store(kind, wide.joined(g, scalar, values), g.offset("%panel", i, scalar))
-        stride = g.let(f"mul i64 {g.let(f'add i64 %terms, {columns}')}, {_ROWS}")
+    @contextlib.contextmanager
+    def _patches(self, g: Function, height: int, width: int) -> Iterator[str]:
+        """A loop over a strip's patches. The table has the strip's right factors, term by term,
+        and then for each patch its results and its left factors."""
+        first = g.let(f"mul i64 %terms, {width}")
+        stride = g.let(f"mul i64 {g.let(f'add i64 %terms, {width}')}, {height}")
         with g.count(0, "%size") as i:
-            start = g.let(f"add i64 {filled}, {g.let(f'mul i64 {i}, {stride}')}")
-            tile = g.offset("%table", start, "i32")
+            start = g.let(f"add i64 {first}, {g.let(f'mul i64 {i}, {stride}')}")
+            yield g.offset("%table", start, "i32")
+
+    def _across_series(self, g: Function, dtype: np.dtype, width: int) -> None:
+        """A strip of a product for each lane. Its right factors are first copied side by side."""
+        lanes, kind, height = self.lanes, self.lanes.type(dtype), _PATCH[0]
+        with g.count(0, g.let(f"mul i64 %terms, {width}")) as i:
+            value = lanes.load(g, dtype, g.entry(g.offset("%table", i, "i32"), 0))
+            g.store(kind, value, g.offset("%panel", i, kind))
+        with self._patches(g, height, width) as patch:
+            totals = [[kind, lanes.literal(-0.0, dtype)] for _ in range(height * width)]
+            with g.count(0, "%terms", 1, totals) as k:
+                row = g.offset("%panel", k, f"[{width} x {kind}]")
+                rights = [g.load(kind, g.offset(row, j, kind)) for j in range(width)]
+                term = g.offset(patch, k, f"[{height} x i32]")
+                for i in range(height):
+                    left = lanes.load(g, dtype, g.entry(term, height * width + i))
+                    for right, total in zip(rights, totals[i * width :], strict=False):
+                        total[1] = lanes.apply(g, "fma", dtype, dtype, left, right, total[1])
+            for place, (_, value) in enumerate(totals):
+                lanes.store(g, dtype, value, g.entry(patch, place))
+
+    def _across_columns(self, g: Function, dtype: np.dtype, width: int) -> None:
+        """A strip of a product for one series, whose idle lanes take the columns instead."""
+        wide, scalar = Lanes(width, self.lanes.mask), scalar_type(dtype)
+        kind = wide.type(dtype)
+        with g.count(0, g.let(f"mul i64 %terms, {width}"), width) as i:
+            row = g.offset("%table", i, "i32")
+            values = [g.load(scalar, "%memory", g.entry(row, j)) for j in range(width)]
+            g.store(kind, wide.joined(g, scalar, values), g.offset("%panel", i, scalar))
+        with self._patches(g, _ROWS, width) as patch:
             totals = [[kind, wide.literal(-0.0, dtype)] for _ in range(_ROWS)]
             with g.count(0, "%terms", 1, totals) as k:
                 right = g.load(kind, g.offset("%panel", k, kind))
-                term = g.offset(tile, k, f"[{_ROWS} x i32]")
+                term = g.offset(patch, k, f"[{_ROWS} x i32]")
                 for j, total in enumerate(totals):
-                    left = g.load(scalar, "%memory", g.entry(term, _ROWS * columns + j))
-                    spread = wide.joined(g, scalar, [left] * columns)
+                    left = g.load(scalar, "%memory", g.entry(term, _ROWS * width + j))
+                    spread = wide.joined(g, scalar, [left] * width)
                     total[1] = wide.apply(g, "fma", dtype, dtype, spread, right, total[1])
-            for place in range(_ROWS * columns):
-                value = wide.lane(g, scalar, totals[place // columns][1], place % columns)
-                g.store(scalar, value, "%memory", g.entry(tile, place))
+            for place in range(_ROWS * width):
+                value = wide.lane(g, scalar, totals[place // width][1], place % width)
+                g.store(scalar, value, "%memory", g.entry(patch, place))

@@ -65,6 +65,11 @@ class Function:
         self.do(text)
         return ""
 
+    def call_own(self, name: str, *arguments: int | str) -> None:
+        """Call a function of this module. An argument that has no type is a 64-bit integer."""
+        typed = (a if " " in a else f"i64 {a}" for a in map(str, arguments))
+        self.do(f"call void {name}({', '.join(typed)})")
+
     def _enter(self, label: str) -> None:
         self.lines.append(f"{label}:")
         self._block = label

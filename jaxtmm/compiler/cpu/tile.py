@@ -5,7 +5,6 @@ carries that a backward stage reads. A long series is taken in spans: the first 
 at the start of each, and the way back runs each span forward again to refill the history.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtmm.compiler.cpu.instructions import Lanes
 from jaxtmm.compiler.cpu.tables import Tables
 from jaxtmm.compiler.cpu.text import Function, Module, scalar_type
 from jaxtmm.compiler.memory import Layout
+from jaxtmm.compiler.program import STEPWISE
 from jaxtmm.compiler.rules import BOOL
 from jaxtmm.compiler.schedule import Block, Branch, Code
 
@@ -23,11 +23,15 @@ _LONGEST_UNROLLED_TRANSFER = 16
 
 
 class Buffer(NamedTuple):
-    """An operand or a result: its type, its entries at one step, and whether it has a time axis."""
+    """An operand or a result: its type, its entries at one step, and whether it has a time axis.
+
+    If it is `shared`, it is sure to be the same for all series.
+    """
 
     dtype: np.dtype
     size: int
     by_step: bool
+    shared: bool = False
 
 
 def aligned(size: int) -> int:
@@ -40,7 +44,7 @@ class TilePrinter:
 
     Args:
         layout: the loop.
-        buffers: its operands, then its results.
+        results: the buffer of each result that the loop has, by position.
         levels: the number of batch axes.
         vector_bytes: the width of the CPU's vectors.
 
@@ -49,15 +53,17 @@ class TilePrinter:
     """
 
     def __init__(
-        self, layout: Layout, buffers: Sequence[Buffer], levels: int, vector_bytes: int
+        self, layout: Layout, results: dict[int, Buffer], levels: int, vector_bytes: int
     ) -> None:
         self.layout, self.program, self.graph = layout, layout.program, layout.graph
-        self.buffers, self.levels = buffers, levels
+        operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
+        self.buffers, self.levels = [*operands, *results.values()], levels
+        self._places = {i: place for place, i in enumerate(results, len(operands))}
         self.lanes = lanes = Lanes(layout.lanes, layout.mask)
         self.module = Module()
         self._tables = Tables(lanes, self.graph.types, layout.spare, vector_bytes)
         self._pointers = aligned(layout.size)
-        self._panel = aligned(self._pointers + 8 * lanes.count * len(buffers))
+        self._panel = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
         for name in layout.routines:
             self._define_stage(name)
         self.fixed_bytes = aligned(self._panel + self._tables.panel_bytes)
@@ -72,8 +78,8 @@ class TilePrinter:
         history = f.offset("%memory", self.fixed_bytes)
 
         def run(name: str, start: int | str = 0, stop: int | str = 0) -> None:
-            f.do(
-                f"call void @{name}(ptr %memory, ptr {history}, i64 {start}, i64 {stop}, i64 %tile, ptr %sizes)"
+            f.call_own(
+                f"@{name}", "ptr %memory", f"ptr {history}", start, stop, "%tile", "ptr %sizes"
             )
 
         run("start")
@@ -130,8 +136,8 @@ class TilePrinter:
         length = f.let(f"mul i64 {steps if buffer.by_step else 1}, {size}")
         strides = f.offset("%sizes", self._strides(i), "i32")
         pointers = f.offset("%memory", self._pointers + 8 * self.lanes.count * i)
-        f.do(
-            f"call void {routine}(ptr {pointers}, ptr {data}, i64 {length}, i64 {first}, ptr %sizes, ptr {strides})"
+        f.call_own(
+            routine, f"ptr {pointers}", f"ptr {data}", length, first, "ptr %sizes", f"ptr {strides}"
         )
 
     def _strides(self, i: int) -> int:
@@ -139,7 +145,7 @@ class TilePrinter:
 
     def _define_stage(self, name: str) -> None:
         layout, routine = self.layout, self.layout.routines[name]
-        stepwise, count = name in ("forward", "backward"), len(self.program.operands)
+        stepwise = name in STEPWISE
         reads = (
             self.graph.reachable(self.program.stages[name].roots()) if stepwise else layout.slots
         )
@@ -155,10 +161,9 @@ class TilePrinter:
                     self._transfer(f, "read", i, entries, step)
             self._code(f, routine.code, routine.slots)
             for i, slots in routine.results.items():
-                with f.when(self._writes(f, count + i)):
-                    self._transfer(
-                        f, "write", count + i, [(s, k) for k, s in enumerate(slots)], step
-                    )
+                entries = [(slot, k) for k, slot in enumerate(slots)]
+                with f.when(self._writes(f, self._places[i])):
+                    self._transfer(f, "write", self._places[i], entries, step)
             self._code(f, routine.updates, routine.slots)
 
         def body(f: Function) -> None:
@@ -197,19 +202,22 @@ class TilePrinter:
         self, f: Function, way: str, i: int, entries: list[tuple[int, int]], step: str
     ) -> None:
         """Read or write entries of a buffer at one step. Each is a slot and a place in the row."""
-        dtype, size, by_step = self.buffers[i]
+        dtype, size, by_step, shared = self.buffers[i]
         if not entries:
             return
         lanes, stored = self.lanes, np.dtype(np.uint8) if dtype == BOOL else dtype
         scalar, whole = scalar_type(stored), f"[{size} x {scalar_type(stored)}]"
 
         def rows(g: Function, pointers: str) -> list[str]:
-            return [g.load("ptr", pointers, 8 * lane) for lane in range(lanes.count)]
+            return [
+                g.load("ptr", pointers, 8 * lane) for lane in range(1 if shared else lanes.count)
+            ]
 
         def one(g: Function, rows: list[str], slot: int | str, place: int | str) -> None:
             places = [g.offset(row, place, scalar) for row in rows]
             if way == "read":
-                value = lanes.joined(g, scalar, [g.load(scalar, at) for at in places])
+                values = [g.load(scalar, at) for at in places]
+                value = lanes.joined(g, scalar, values * (lanes.count // len(values)))
                 if dtype == BOOL:
                     value = lanes.apply(g, "convert", dtype, stored, value)
                 return lanes.store(g, dtype, value, slot)
@@ -232,14 +240,12 @@ class TilePrinter:
                 one(f, starts, *entry)
             return
         parameters = "ptr %memory, ptr %pointers, i64 %first, ptr %table, i64 %size"
-        routine = f.module.define(f"{way}.{dtype}", parameters, looped)
+        routine = f.module.define(f"{way}.{dtype}.{shared}", parameters, looped)
         first, table = (
             f.let(f"mul i64 {step}, {size}"),
             f.module.table([n for e in entries for n in e]),
         )
-        f.do(
-            f"call void {routine}(ptr %memory, ptr {pointers}, i64 {first}, {table}, i64 {2 * len(entries)})"
-        )
+        f.call_own(routine, "ptr %memory", f"ptr {pointers}", first, table, 2 * len(entries))
 
     def _literal(self, node: int) -> str:
         return self.lanes.literal(self.graph.values[node], self.graph.types[node])

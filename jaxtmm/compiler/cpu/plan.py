@@ -1,0 +1,115 @@
+"""The kernels that run a loop on this machine: the way into the compiler."""
+
+import functools
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtmm.compiler.batch import Batch
+from jaxtmm.compiler.cpu import native
+from jaxtmm.compiler.cpu.kernel import Kernel
+from jaxtmm.compiler.cpu.tile import Buffer
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.loop import Body, Loop
+from jaxtmm.compiler.program import Program, build
+from jaxtmm.compiler.sharing import Halves, split
+
+# Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
+# with the number of steps, so that is done only within a limit of memory.
+FEWEST_TO_SHARE, MOST_HANDED_BYTES = 32, 2**23
+
+
+class Plan:
+    """One kernel for a loop; or two, of which the first does once what all the series share.
+
+    Args:
+        loop: what to compile.
+        batch: its batch axes.
+        target: the CPU to compile for.
+        compact: whether to run all from tables, which is slower but compiles at once.
+    """
+
+    def __init__(self, loop: Loop, batch: Batch, target: native.Target, compact: bool = False):
+        if not 0 < min(batch.size, loop.length) <= max(batch.size, loop.length) < 2**31:
+            raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
+        self.loop, program = loop, build(loop)
+        results = [
+            Buffer(k.dtype, k.size, by_step) for k, by_step in loop.kept(loop.result_types())
+        ]
+        self._shapes = [shape for shape, _ in batch.result_shapes(loop)]
+        self._count, parts = len(results), [(program, batch)]
+        if (halves := None if compact else self._halves(program, batch)) is not None:
+            nowhere = (False,) * len(batch.sizes)
+            handed = (nowhere,) * len(halves.handed)
+            alone = Batch((), ((),) * len(batch.operands), ((),) * (len(results) + len(handed)))
+            parts = [
+                (halves.common, alone),
+                (halves.own, batch._replace(operands=batch.operands + handed)),
+            ]
+            for port in halves.handed:
+                results.append(Buffer(port.dtype, len(port.nodes), port.by_step))
+                self._shapes.append((*[loop.length] * port.by_step, len(port.nodes)))
+        self._calls = []
+        for part, axes in parts:
+            made = {i: results[i] for stage in part.stages.values() for i in stage.results}
+            axes = axes._replace(results=tuple(axes.results[i] for i in made))
+            self._calls.append((Kernel(part, made, axes, target, compact), axes))
+
+    def _halves(self, program: Program, batch: Batch) -> Halves | None:
+        if batch.size < FEWEST_TO_SHARE:
+            return None
+        halves = split(program, [*map(any, batch.operands)], [not any(h) for h in batch.results])
+        row = sum(len(p.nodes) * p.dtype.itemsize for p in halves.handed) if halves else 0
+        return halves if row * self.loop.length <= MOST_HANDED_BYTES else None
+
+    @property
+    def description(self) -> str:
+        """What it computes and in what form, for a user."""
+        loop, kernel = self.loop, self._calls[-1][0]
+        work = "forward" if loop.backward is None else "forward and back"
+        work = work if loop.moving is None else "value and gradient"
+        size = f"{kernel.operations:,} operations a step outside branches"
+        shared = ", after one pass for what all series share" * (len(self._calls) > 1)
+        return f"{work}, {size}, {kernel.lanes} series a tile{shared}"
+
+    def run(self, operands: Sequence[Any]) -> list[Any]:
+        """The loop's results."""
+        found: dict[int, Any] = {}
+        for kernel, batch in self._calls:
+            handed = [found[i] for i in sorted(found) if i >= self._count]
+            shapes = [self._shapes[i] for i in kernel.results]
+            values = kernel.call(batch, self.loop.length, [*operands, *handed], shapes)
+            found.update(zip(kernel.results, values, strict=True))
+        return [found[i] for i in range(self._count)]
+
+
+@functools.cache
+def fault() -> str | None:
+    """What goes wrong with a trial kernel, which counts three steps."""
+
+    def count(rows: Any) -> Any:
+        step = jax.make_jaxpr(lambda total, row: [total + row])(np.int32(0), np.int32(0))
+        loop, batch = Loop(Body(step.jaxpr, 0), 1, 3, (None, None)), Batch((), ((), ()), ((),))
+        return Plan(loop, batch, native.host()).run([np.int32(0), rows])[0]
+
+    def trial() -> int:
+        rows = jax.device_put(np.int32([7, 50, 300]), jax.local_devices(backend="cpu")[0])
+        return int(jax.jit(count)(rows))
+
+    try:
+        # In a thread of its own, the trial is no part of whatever JAX is tracing in this one.
+        with ThreadPoolExecutor(1) as pool:
+            total = pool.submit(trial).result()
+    except (Unsupported, RuntimeError) as error:
+        return str(error)
+    return None if total == 357 else "a trial kernel gave a wrong answer under this version of XLA"
+
+
+def working_target() -> native.Target:
+    """This machine's CPU, once a trial has shown that kernels compile and run here."""
+    if reason := fault():
+        raise Unsupported(reason)
+    return native.host()

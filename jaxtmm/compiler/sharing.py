@@ -1,0 +1,80 @@
+"""Taking out of a batch's loop the work that is the same for every series.
+
+When many series share a model, much of a step may never see their data. That part becomes a program
+of its own, which runs once. It hands over, step by step, the values that the rest reads.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.program import STEPWISE, Port, Program, Stage, pruned
+
+# Reading a value that is handed over costs about as much as this many operations.
+_COST_OF_HANDING = 4
+_WORTH_SHARING = 60
+
+
+class Halves(NamedTuple):
+    """A program in two parts.
+
+    Attributes:
+        common: runs first, for one series. It has the results of the whole that no series' own
+            operand affects, and after all the positions of the whole, one for each of `handed`.
+        own: runs for every series. Its operands are those of the whole, then `handed`.
+        handed: what the first gives to the second.
+    """
+
+    common: Program
+    own: Program
+    handed: list[Port]
+
+
+def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> Halves | None:
+    """The two parts of a program, or None if that would save little.
+
+    Args:
+        program: the whole.
+        batched: for each operand, whether it differs between series.
+        shared: for each result, whether it is the same for all series.
+    """
+    graph, ports, stages = program
+    live = graph.reachable(n for stage in stages.values() for n in stage.roots())
+    seeds = [n for port, flag in zip(ports, batched, strict=True) if flag for n in port.nodes]
+    personal = program.downstream([n for n in seeds if n not in graph.values], live)
+    common = program.varying(live) - personal
+
+    def part(is_common: bool) -> dict[str, Stage]:
+        return {
+            name: Stage(
+                {i: nodes for i, nodes in stage.results.items() if shared[i] == is_common},
+                {n: value for n, value in stage.updates.items() if (n in common) == is_common},
+            )
+            for name, stage in stages.items()
+        }
+
+    first, second, copy = part(True), part(False), graph.copy()
+    backward = program.downstream(stages["turn"].updates if "turn" in stages else (), live)
+    handed: list[Port] = []
+    # A carry means one thing inside the loops and another after each, so each is cut off apart.
+    for names in (STEPWISE, ["turn"], ["finish"]):
+        names = [name for name in names if name in stages]
+        needed = graph.reachable((n for s in names for n in second[s].roots()), stop=common)
+        groups: dict[tuple[str, np.dtype], list[int]] = {}
+        for node in sorted(needed & common):
+            groups.setdefault((names[-(node in backward)], graph.types[node]), []).append(node)
+        new = {node: copy.input(graph.types[node]) for node in sorted(needed & common)}
+        for (name, dtype), nodes in groups.items():
+            first[name].results[len(shared) + len(handed)] = nodes
+            handed.append(Port([new[n] for n in nodes], dtype, name in STEPWISE, shared=True))
+        for node in sorted(needed - common):
+            args = tuple(new.get(a, a) for a in graph.args[node])
+            if args != graph.args[node]:
+                new[node] = copy.node(graph.ops[node], graph.types[node], *args)
+        second |= {name: second[name].renamed(new) for name in names}
+    saved = sum(len(graph.args[n]) // 2 for n in common)
+    if saved < _WORTH_SHARING + _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step):
+        return None
+    halves = Program(graph, ports, first), Program(copy, ports + handed, second)
+    return Halves(*map(pruned, halves), handed)
