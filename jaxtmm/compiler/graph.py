@@ -106,6 +106,10 @@ class Graph:
             found = self._made[key] = self._append(op, dtype, args) if found is None else found
         return found
 
+    def count(self, op: str) -> int:
+        """How many distinct nodes were asked for with this operation, whatever they became."""
+        return sum(key[0] == op for key in self._made if isinstance(key[0], str))
+
     def inputs(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
         """An array of new inputs."""
         dtype = checked_type(dtype)

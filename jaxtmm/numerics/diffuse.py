@@ -51,14 +51,11 @@ class Diffuse(NamedTuple):
         extra = max(size - len(self.factor), 0)
         return self._replace(factor=jnp.pad(self.factor[:size], ((0, extra), (0, 0))))
 
-    def leading_to(self, factor: Float[Array, "m q"]) -> "Diffuse":
-        """The infinite part with a factor that is sure to be zero if this one is."""
-        # Where this factor is zero it stands for the other, so that a kernel has nothing to copy.
-        return choose_lazily(self.present, Diffuse.of(factor), self.resized(len(factor)))
-
     def through(self, matrix: Float[Array, "m n"]) -> "Diffuse":
         """That of the product of a matrix and the vector."""
-        return self.leading_to(_product(matrix, self.factor))
+        # A factor of zeros stands for the product too, so that a kernel has nothing to copy.
+        sides = _product(matrix, self.factor), self.resized(len(matrix)).factor
+        return self._replace(factor=choose_lazily(self.present, *sides))
 
 
 class Resolution(NamedTuple):

@@ -66,7 +66,7 @@ def mixture_moments(
     mean = (weights[..., None] * means).sum(0)
     spread = means - mean[None]
     weighted = outer(weights[..., None] * spread, spread)
-    return mean, (weights[..., None, None] * covs + weighted).sum(0)
+    return mean, (weights[..., None, None] * covs).sum(0) + weighted.sum(0)
 
 
 def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:

@@ -16,13 +16,14 @@ from jaxtmm.compiler.graph import Unsupported
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
 _SYMBOLS = (
     *(name + suffix for name in _MATHEMATICS for suffix in ("", "f")),
-    *("free", "malloc", "memcpy", "memset", "sched_yield"),
+    *("free", "malloc", "memcpy", "memmove", "memset", "sched_yield"),
 )
 # Windows has its own way to yield, and probes the stack in any function with a large frame.
 _BY_SYSTEM = {
     "linux": {"madvise": "madvise"},
     "windows": {"sched_yield": "SwitchToThread", "__chkstk": "__chkstk"},
 }
+VECTORISE = "; Pack like operations into vectors.\n"
 OLDEST_LLVMLITE = 0, 46
 
 _lock = threading.Lock()
@@ -55,10 +56,17 @@ class Target(NamedTuple):
         return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
 
     def parse(self, text: str) -> Any:
-        """A checked module."""
-        module = _binding().parse_assembly(text)
-        module.triple = self.triple
+        """A checked module. LLVM's optimiser is slow, and runs only if the text asks for it."""
+        llvm, machine = _binding(), self.machine()
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
+        if text.startswith(VECTORISE):
+            options = llvm.create_pipeline_tuning_options(speed_level=2)
+            options.slp_vectorization = True
+            options.loop_vectorization = options.loop_unrolling = False
+            builder = llvm.create_pass_builder(machine, options)
+            builder.getModulePassManager().run(module, builder)
         return module
 
 

@@ -159,7 +159,7 @@ class Module:
         data = np.array([*self._entries, 0], np.int32).tobytes()
         escaped = data.hex("\\")
         tables = f'@tables = internal constant [{len(data)} x i8] c"\\{escaped}", align 4'
-        attributes = 'attributes #0 = { nounwind "min-legal-vector-width"="512" }'
+        attributes = 'attributes #0 = { nounwind "no-builtins" "min-legal-vector-width"="512" }'
         return "\n".join(
             [*self.declarations.values(), tables, *self._functions.values(), attributes]
         )

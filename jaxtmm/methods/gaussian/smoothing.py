@@ -164,7 +164,7 @@ def smooth_step(
         allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
         use_second = wanted & (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
         if left is not None and unknown is not None and ahead is not None:
-            use_second |= ahead.present
+            use_second |= (ahead.factor != 0).any()
             left = Diffuse.of(left.factor + unknown.through(G).factor)
         return choose(use_second, second, first), left
 

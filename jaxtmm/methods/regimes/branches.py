@@ -16,7 +16,7 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import Law, log
 from jaxtmm.numerics.gaussian import regress
-from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
+from jaxtmm.numerics.small import choose, choose_lazily, matvec, sandwich, symmetric
 
 
 class Mixture(NamedTuple):
@@ -129,14 +129,14 @@ def exact_terms(model: Any, carry: Mixture, datum: Datum) -> Terms:
             jax.vmap(lambda j, k: model.step_law(j, k, before, y, past.input), (None, 0)), (0, None)
         )(regimes, regimes)
         density, mean, cov = (a[None] for a in jax.vmap(lambda k: model.start_law(k, y))(regimes))
-        density, *rest = choose(past.exists, later, (density, 0 * cov, mean, cov))
+        density, *rest = choose_lazily(past.exists, later, (density, 0 * cov, mean, cov))
         factors = jnp.where(past.exists, 1, jnp.eye(size, dtype=y.dtype))
         return Terms(factors, jnp.where(datum.observed.all(), density, jnp.nan), *rest)
     x, every = model.state_dim, jnp.ones(len(y), bool)
     F, c, Q = past.model(model).coefficients(past.input)
     later = conditioned(matvec(F[..., x:], carry.y[None, None]) + c, Q, y, every)
     first = conditioned(model.initial_mean[None], symmetric(model.initial_cov)[None], y, every)
-    density, shift, noise = choose(past.exists, later, first)
+    density, shift, noise = choose_lazily(past.exists, later, first)
     if not datum.complete:
         density = jnp.where(datum.observed.all() & carry.observed.all(), density, jnp.nan)
     # The carry's moments are zero before step 0, so A has no effect there.

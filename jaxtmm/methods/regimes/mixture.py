@@ -53,15 +53,17 @@ def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     peak = lax.stop_gradient(log_likelihoods.max())
     prior = law.plain[:, None] * factors
     likelihoods = jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
-    terms = prior * likelihoods
-    columns = prior.sum(0) * likelihoods[0] if len(likelihoods) == 1 else terms.sum(0)
+    # A likelihood that is the same for every leaving regime cancels in rho.
+    terms, common = (prior, likelihoods[0]) if len(likelihoods) == 1 else (prior * likelihoods, 1)
+    columns = terms.sum(0) * common
     plain = ((law.scales == 0) & (columns > smallest_plain(columns))).all()
 
     def directly() -> Weights:
         safe = jnp.where(plain, columns, 1)
         probs = safe * one_over(safe.sum())
         following = Law(probs, jnp.zeros_like(probs))
-        return Weights(terms * one_over(safe)[None], probs, following, jnp.log(safe.sum()) + peak)
+        origins = terms * one_over(jnp.where(plain, terms.sum(0), 1))[None]
+        return Weights(origins, probs, following, jnp.log(safe.sum()) + peak)
 
     def by_logarithms() -> Weights:
         """Each column has its own scale, so no possible regime is lost."""
