@@ -14,6 +14,8 @@ from jax import lax
 from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import Graph, Nodes, Scalar, Unsupported, nodes_of
 
+_LONGEST_CHAIN = 8
+
 
 class Products(NamedTuple):
     """The terms of a matrix product, entry by entry, kept apart until they are summed."""
@@ -60,7 +62,7 @@ def _dot_general(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **params: An
 
 
 def _reduce_sum(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
-    return _reduction(lambda row: reduce(Scalar.__add__, row), 0)(graph, dtype, x, axes=axes)
+    return _reduction(_folded("add"), 0)(graph, dtype, x, axes=axes)
 
 
 def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> Callable:
@@ -77,7 +79,15 @@ def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> 
 
 
 def _folded(op: str) -> Callable[[list[Scalar]], Scalar]:
-    return partial(reduce, lambda a, b: a.apply(op, b))
+    """A long row is taken in groups, so that its operations do not form one long chain."""
+
+    def combine(row: list[Scalar]) -> Scalar:
+        if len(row) > _LONGEST_CHAIN:
+            parts = range(0, len(row), _LONGEST_CHAIN)
+            return combine([combine(row[i : i + _LONGEST_CHAIN]) for i in parts])
+        return reduce(lambda a, b: a.apply(op, b), row)
+
+    return combine
 
 
 def _extreme(op: str, row: list[Scalar]) -> Scalar:

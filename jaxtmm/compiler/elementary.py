@@ -66,10 +66,12 @@ def log(x: Any) -> Any:
 
 def logistic(x: Any) -> Any:
     """1 / (1 + exp(-x))."""
-    return 1 / (1 + (-x).apply("exp"))
+    return 1 / (1 + exp(-x))
 
 
 EXPANSIONS: dict[str, Callable[[Any], Any]] = {"exp": exp, "log": log, "logistic": logistic}
+# About the number of operations in each.
+COST = 30
 # The functions that are left to the C library, lane by lane.
 LIBRARY = frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 fmod lgamma log1p

@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtmm.compiler.elementary import EXPANSIONS
 from jaxtmm.compiler.rules import COMMUTATIVE, FOLDS, RULES
 
 # An integer array whose entries are nodes.
@@ -49,8 +48,7 @@ class Graph:
     Attributes:
         ops: each node's operation, with `types` and `args`.
         values: the value of each constant.
-        differentiable: whether to keep the nodes that only reverse mode needs, and to keep
-            elementary functions whole so that it can recognise them.
+        differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
     """
 
@@ -101,14 +99,8 @@ class Graph:
                     found = self.constant(FOLDS[op](*(self.values[a] for a in args)), dtype)
             elif op in RULES:
                 found = RULES[op](self, dtype, *args)
-            elif op in EXPANSIONS and not self.differentiable:
-                found = EXPANSIONS[op](Scalar(self, args[0])).node
             found = self._made[key] = self._append(op, dtype, args) if found is None else found
         return found
-
-    def count(self, op: str) -> int:
-        """How many distinct nodes were asked for with this operation, whatever they became."""
-        return sum(key[0] == op for key in self._made if isinstance(key[0], str))
 
     def inputs(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
         """An array of new inputs."""
@@ -125,6 +117,19 @@ class Graph:
         arrays = np.broadcast_arrays(*operands)
         entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
         return nodes_of([self.node(op, dtype, *args) for args in entries], arrays[0].shape)
+
+    def fused(self, node: int, may_absorb: Callable[[int], bool]) -> tuple[str, tuple] | None:
+        """A sum or difference with a product as one operation of (a, b, c), or None.
+
+        `fma` is a b + c, `fms` is a b - c and `fnma` is c - a b.
+        """
+        op, args = self.ops[node], self.args[node]
+        if op in ("add", "sub") and self.types[node].kind == "f":
+            for place in (1, 0):
+                if self.ops[args[place]] == "mul" and may_absorb(args[place]):
+                    name = "fma" if op == "add" else "fnma" if place else "fms"
+                    return name, (*self.args[args[place]], args[1 - place])
+        return None
 
     def reachable(
         self,

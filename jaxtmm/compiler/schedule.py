@@ -10,8 +10,10 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
+from jaxtmm.compiler.elementary import COST, EXPANSIONS, LIBRARY
 from jaxtmm.compiler.program import STEPWISE, Program
 
+_COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY], COST)
 # Skipping fewer operations than this saves less than the branch costs.
 _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a stage; a branch gets a quarter.
@@ -32,7 +34,7 @@ class Instruction(NamedTuple):
 
     move(a)                a copy
     merge(test, a, b)      a `select` that writes over b, where b lies; merge_not negates the test
-    fma, fms, fnma         of (a, b, c): a b + c, a b - c and c - a b
+    fma, fms, fnma         see `Graph.fused`
     """
 
     node: int
@@ -42,7 +44,7 @@ class Instruction(NamedTuple):
     @property
     def cost(self) -> int:
         """About the number of machine instructions that it takes. Most moves need none."""
-        return len(self.args) // 2 if self.op == "dot" else int(self.op != "move")
+        return len(self.args) // 2 if self.op == "dot" else _COSTS.get(self.op, 1)
 
 
 class Block(NamedTuple):
@@ -128,16 +130,13 @@ class _Scheduler:
 
     def _fuse(self) -> None:
         """Join a product to the sum that is its only reader."""
-        for node, op, args in list(self.plan.values()):
-            if op not in ("add", "sub") or self.graph.types[node].kind != "f":
-                continue
-            for place in (1, 0):
-                product = self.plan.get(args[place])
-                if product is not None and product.op == "mul" and self.reads[product.node] == 1:
-                    fused = "fma" if op == "add" else "fnma" if place else "fms"
-                    self.plan[node] = Instruction(node, fused, (*product.args, args[1 - place]))
-                    del self.plan[product.node]
-                    break
+
+        def absorb(product: int) -> bool:
+            return self.reads[product] == 1 and self.plan.pop(product, None) is not None
+
+        for node in list(self.plan):
+            if fused := self.graph.fused(node, absorb):
+                self.plan[node] = Instruction(node, *fused)
 
     def _is_lazy(self, each: Instruction) -> bool:
         return each.op == "branch" or each.op == "select" and each.args[0] not in self.varying
@@ -250,7 +249,7 @@ class _Scheduler:
         factors = {
             each.node: (each.args[::2], each.args[1::2])
             for each in stretch
-            if each.cost >= _FEWEST_TERMS and constants.isdisjoint(each.args)
+            if len(each.args) >= 2 * _FEWEST_TERMS and constants.isdisjoint(each.args)
         }
         uses = Counter(side for sides in factors.values() for side in sides)
         for each in stretch:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtmm.numerics.small import outer, reciprocal, solve
+from jaxtmm.numerics.small import mirrored, outer, reciprocal, solve
 
 
 def log(p: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -66,7 +66,7 @@ def mixture_moments(
     mean = (weights[..., None] * means).sum(0)
     spread = means - mean[None]
     weighted = outer(weights[..., None] * spread, spread)
-    return mean, (weights[..., None, None] * covs).sum(0) + weighted.sum(0)
+    return mean, mirrored((weights[..., None, None] * covs).sum(0) + weighted.sum(0))
 
 
 def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.cpu.text import Function, scalar_type
-from jaxtmm.compiler.elementary import LIBRARY
-from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
+from jaxtmm.compiler.graph import Graph, Scalar, Unsupported
 from jaxtmm.compiler.rules import BOOL
 
 # Each operation's name for floats, signed integers, and unsigned integers or booleans.
@@ -115,6 +115,8 @@ class Lanes(NamedTuple):
             return f.call(
                 kind, f"llvm.{name}.{self._suffix(source)}", *(f"{kind} {a}" for a in args)
             )
+        if op in EXPANSIONS and source.kind == "f":
+            return self._written_out(f, op, source, *args)
         if op in LIBRARY and source.kind == "f":
             return self._from_library(f, op, source, args)
 
@@ -158,6 +160,20 @@ class Lanes(NamedTuple):
         while len(totals) > 1:
             totals = [*totals[2:], self.apply(f, "add", dtype, dtype, *totals[:2])]
         return totals[0]
+
+    def _written_out(self, f: Function, op: str, dtype: np.dtype, argument: str) -> str:
+        """An elementary function by its formula. LLVM drops the products that were fused."""
+        graph = Graph()
+        values = {graph.input(dtype): argument}
+        result = EXPANSIONS[op](Scalar(graph, 0)).node
+        for node in sorted(graph.reachable([result]) - values.keys()):
+            name, kind, args = graph.ops[node], graph.types[node], graph.args[node]
+            if node in graph.values:
+                values[node] = self.literal(graph.values[node], kind)
+                continue
+            name, args = graph.fused(node, lambda _: True) or (name, args)
+            values[node] = self.apply(f, name, kind, graph.types[args[-1]], *map(values.get, args))
+        return values[result]
 
     def _from_library(self, f: Function, op: str, dtype: np.dtype, args: Sequence[str]) -> str:
         scalar, name = scalar_type(dtype), op + "f" * (dtype.itemsize == 4)

@@ -20,7 +20,7 @@ HISTORY_BYTES = 2**24
 # Waking a thread takes about as long as this many operations.
 _WORTH_A_THREAD = 200_000
 # LLVM's own vectoriser repays its time only on a short step with many like operations.
-_MOST_TO_VECTORISE, _FEWEST_EXPONENTIALS = 1500, 24
+_MOST_TO_VECTORISE, _FEWEST_EXPONENTIALS = 2500, 24
 
 
 def cores() -> int:
@@ -66,7 +66,7 @@ class Kernel:
         handler.define(printer.module, range(first, first + advised))
         # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
         packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
-        packed = packed and program.graph.count("exp") >= _FEWEST_EXPONENTIALS
+        packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
         self.text = native.VECTORISE * packed + printer.module.text()
         self._bytes = printer.fixed_bytes, layout.history, layout.carried
 

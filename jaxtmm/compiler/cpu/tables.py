@@ -59,7 +59,7 @@ class Tables:
                 value = lanes.apply(g, op, types[0], types[-1], *args)
                 lanes.store(g, types[0], value, g.entry(row, 0))
 
-        routine = f.module.define(f"{op}.{types[0]}.{types[-1]}", _PARAMETERS, body)
+        routine = f.module.define(f"{op}.{types[0].str[1:]}.{types[-1].str[1:]}", _PARAMETERS, body)
         table = f.module.table([slot for row in rows for slot in row])
         f.call_own(routine, "ptr %memory", table, len(rows) * len(types))
 

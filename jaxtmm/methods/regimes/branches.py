@@ -16,7 +16,7 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import Law, log
 from jaxtmm.numerics.gaussian import regress
-from jaxtmm.numerics.small import choose, choose_lazily, matvec, sandwich, symmetric
+from jaxtmm.numerics.small import choose, choose_lazily, matvec, mirrored, sandwich, symmetric
 
 
 class Mixture(NamedTuple):
@@ -61,7 +61,7 @@ class Terms(NamedTuple):
     def branches(self, carry: Mixture) -> Branches:
         x = self.shift.shape[-1]
         means = matvec(self.A, carry.means[:, None, :x]) + self.shift
-        covs = sandwich(self.A, carry.covs[:, None, :x, :x]) + self.noise
+        covs = sandwich(self.A, mirrored(carry.covs[:, None, :x, :x])) + self.noise
         return Branches(self.factors, self.log_likelihoods, means, covs)
 
 
@@ -103,10 +103,12 @@ def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> tuple[A
     return densities, means, regressions.cov
 
 
-def predicted(model: Switching, carry: Mixture) -> tuple[Array, Array]:
-    """The moments of z_n given the pair and y_{0:n-1}."""
+def predicted(model: Switching, carry: Mixture, complete: bool = False) -> tuple[Array, Array]:
+    """The moments of z_n given the pair and y_{0:n-1}. In `complete` data, only x is uncertain."""
     F, c, Q = carry.past.model(model).coefficients(carry.past.input)
-    later = matvec(F, carry.means[:, None]) + c, sandwich(F, carry.covs[:, None]) + Q
+    d = model.state_dim if complete else F.shape[-1]
+    cov = sandwich(F[..., :d], mirrored(carry.covs[:, None, :d, :d])) + Q
+    later = matvec(F, carry.means[:, None]) + c, mirrored(cov)
     return choose(
         carry.past.exists, later, (model.initial_mean[None], symmetric(model.initial_cov)[None])
     )

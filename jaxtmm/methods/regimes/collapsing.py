@@ -23,7 +23,7 @@ class GPB2(MixtureMethod):
         return isinstance(model, Switching)
 
     def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        laws = pairs.conditioned(*pairs.predicted(model, carry), datum.y, datum.observed)
+        laws = pairs.conditioned(*pairs.predicted(model, carry, datum.complete), datum.y, datum.observed)
         return Branches(pairs.jump_probs(model, carry.past), *laws)
 
 
@@ -40,7 +40,7 @@ class IMM(MixtureMethod):
     def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
         factors = pairs.jump_probs(model, carry.past)
         origins = normalise(carry.log_probs[:, None], factors)[0]
-        mean, cov = mixture_moments(origins, *pairs.predicted(model, carry))
+        mean, cov = mixture_moments(origins, *pairs.predicted(model, carry, datum.complete))
         return Branches(factors, *pairs.conditioned(mean[None], cov[None], datum.y, datum.observed))
 
 

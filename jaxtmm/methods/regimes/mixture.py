@@ -28,7 +28,7 @@ from jaxtmm.numerics.discrete import (
     smallest_plain,
 )
 from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.small import matmul, matvec, one_over, sandwich, symmetric
+from jaxtmm.numerics.small import matmul, matvec, one_over, sandwich
 
 
 class Weights(NamedTuple):
@@ -85,7 +85,7 @@ def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, 
     fields = model.regimes.margins(probs)
     if not isinstance(model, HiddenMarkov):
         mean, cov = mixture_moments(probs, means[:, :x], covs[:, :x, :x])
-        fields |= {"mean": mean, "cov": symmetric(cov)}
+        fields |= {"mean": mean, "cov": cov}
     return fields
 
 
