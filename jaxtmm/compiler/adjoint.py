@@ -113,11 +113,10 @@ class Adjoints:
         """Add what one side of a branch gives, in one term with what the other side gave."""
         graph, dtype, terms = self.graph, self.graph.types[node], self._terms.get(node)
         if terms and graph.values.get(terms[-1]) == 1:
-            (test, *these), other = graph.args[side] or [None], terms[-2]
-            if graph.ops[side] == graph.ops[other] == "branch" and graph.args[other][0] == test:
-                pairs = zip(these, graph.args[other][1:], strict=True)
-                sums = (graph.node("add", dtype, *pair) for pair in pairs)
-                terms[-2] = graph.node("branch", dtype, graph.args[other][0], *sums)
+            these, those = graph.args[side], graph.args[terms[-2]]
+            if graph.ops[side] == graph.ops[terms[-2]] == "branch" and these[0] == those[0]:
+                sums = (graph.node("add", dtype, these[i], those[i]) for i in (1, 2))
+                terms[-2] = graph.node("branch", dtype, these[0], *sums)
                 return
         self.add(node, side)
 

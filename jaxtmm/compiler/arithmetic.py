@@ -42,12 +42,13 @@ def sum_products(graph: Graph, dtype: np.dtype, terms: Products, axes: tuple[int
 def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: Any) -> tuple[Products, tuple[int]]:
     """The terms of `lax.dot_general`, and the axis along which to sum them."""
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
-    a, b = (
-        _rows(np.moveaxis(x, (*batch, *summed), range(len(batch) + len(summed))), inner)
-        for x, batch, summed in ((a, batch_a, summed_a), (b, batch_b, summed_b))
-        for inner in [tuple(range(len(batch), len(batch) + len(summed)))]
-    )
-    (left, shape_a), (right, shape_b), shared = a, b, len(batch_a)
+    shared = len(batch_a)
+
+    def table(x: Nodes, batch: tuple, summed: tuple) -> tuple[Nodes, tuple[int, ...]]:
+        moved = np.moveaxis(x, (*batch, *summed), range(shared + len(summed)))
+        return _rows(moved, tuple(range(shared, shared + len(summed))))
+
+    (left, shape_a), (right, shape_b) = table(a, batch_a, summed_a), table(b, batch_b, summed_b)
     left = left.reshape(*shape_a, *[1] * (len(shape_b) - shared), left.shape[1])
     right = right.reshape(
         *shape_b[:shared], *[1] * (len(shape_a) - shared), *shape_b[shared:], right.shape[1]

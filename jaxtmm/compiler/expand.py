@@ -6,12 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxtmm.compiler.arithmetic import ARITHMETIC, Products, matrix_terms, sum_products
-from jaxtmm.compiler.graph import MOST_NODES, Graph, Nodes, Scalar, Unsupported, checked_type
+from jaxtmm.compiler.graph import (
+    MOST_NODES,
+    Graph,
+    Nodes,
+    Scalar,
+    TooLarge,
+    Unsupported,
+    checked_type,
+)
 from jaxtmm.compiler.indexing import LOOKUPS, REARRANGEMENTS
-from jaxtmm.compiler.loop import apply, called, equations
+from jaxtmm.compiler.loop import apply, called, equations, trace
 from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT
 
 _LARGEST_ARRAY = 2**15
@@ -20,6 +28,22 @@ _LARGEST_PRODUCT = 2**19
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _operations(eqn: Any) -> int:
+    name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+    if name == "dot_general":
+        summed = eqn.params["dimension_numbers"][0][0]
+        return size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
+    if name in ARITHMETIC:
+        return size
+    inner = [least_work(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]
+    return min(inner, default=0) * eqn.params.get("length", 1)
+
+
+def least_work(jaxpr: Any) -> int:
+    """The scalar operations of a jaxpr along its cheapest branches, if no entry were known."""
+    return sum(map(_operations, jaxpr.eqns))
 
 
 def check(eqns: Sequence[JaxprEqn]) -> None:
@@ -35,13 +59,10 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
             work += repeats * size
         elif not (name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called(eqn)):
             raise Unsupported(f"the compiler has no rule for the operation `{name}`")
-        if name == "dot_general":
-            summed = eqn.params["dimension_numbers"][0][0]
-            shape = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
-            if size * math.prod(shape[i] for i in summed) > _LARGEST_PRODUCT:
-                raise Unsupported("the step multiplies matrices that are too large for a kernel")
+        if name == "dot_general" and _operations(eqn) > _LARGEST_PRODUCT:
+            raise TooLarge("the step multiplies matrices that are too large for a kernel")
     if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > _LARGEST_ARRAY:
-        raise Unsupported("the step's arrays are too large for a kernel")
+        raise TooLarge("the step's arrays are too large for a kernel")
 
 
 def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], mark: str = "") -> list[Nodes]:
@@ -105,7 +126,8 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
         if name == "reduce_sum" and isinstance(operands[0], Products):
             return sum_products(graph, dtype, operands[0], tuple(params["axes"]))
         if name == "dot_general":
-            return sum_products(graph, dtype, *matrix_terms(*operands, params["dimension_numbers"]))
+            terms = matrix_terms(operands[0], operands[1], params["dimension_numbers"])
+            return sum_products(graph, dtype, *terms)
     return ARITHMETIC[name](graph, dtype, *operands, **params)
 
 
@@ -131,11 +153,12 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
         return jax.jvp(call, [values[i] for i in moving], tangents, has_aux=True)[:0:-1]
 
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
-    jaxpr = jax.make_jaxpr(rule)(shapes, [shapes[i] for i in moving])
-    check(jaxpr.eqns)
+    body, constants, _ = trace(rule, shapes, [shapes[i] for i in moving])
+    check(body.jaxpr.eqns)
+    literals = [graph.constants(constant, constant.dtype) for constant in constants]
     stopped = [_marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
     graph.follows_custom_rules = False  # a rule may call its own function
-    results = expand(graph, jaxpr, stopped + [operands[i] for i in moving])
+    results = expand(graph, body.jaxpr, literals + stopped + [operands[i] for i in moving])
     graph.follows_custom_rules = True
     for i, slope in zip(floats, results[len(eqn.outvars) :], strict=True):
         results[i] = _marked(graph, "linked", eqn.outvars[i], results[i], slope)

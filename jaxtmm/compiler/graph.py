@@ -33,6 +33,10 @@ class Unsupported(Exception):
     """The compiler cannot take a loop. The message says why, in words meant for a user."""
 
 
+class TooLarge(Unsupported):
+    """The step is one that XLA's operations on whole arrays suit better."""
+
+
 def checked_type(dtype: Any) -> np.dtype:
     """The type, if the compiler has it."""
     if not isinstance(dtype, np.dtype):
@@ -68,7 +72,7 @@ class Graph:
 
     def _append(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
         if len(self.ops) >= MOST_NODES:
-            raise Unsupported(f"the step has more than {MOST_NODES:,} scalar operations")
+            raise TooLarge(f"the step has more than {MOST_NODES:,} scalar operations")
         self.ops.append(op)
         self.types.append(dtype)
         self.args.append(args)

@@ -1,11 +1,13 @@
 """What the compiler takes: the steps of a loop as jaxprs, and what is known of its operands."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.numerics.patterns import Pattern
 
@@ -48,6 +50,31 @@ class Body(NamedTuple):
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
+
+
+class Staged(NamedTuple):
+    """A traced function: its body, the arrays that it closed over, and its results' shapes."""
+
+    body: Body
+    constants: list
+    results: Any
+
+
+def part_of(jaxpr: Any, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Sequence) -> Any:
+    """Some equations of a jaxpr as one of their own, without those that no result needs."""
+    part = jaxpr.replace(constvars=[], invars=list(invars), eqns=list(eqns), outvars=list(outvars))
+    return dce_jaxpr(part, [True] * len(outvars), instantiate=True)[0]
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Staged:
+    """Trace a function of pytrees. All that it closes over becomes a constant of its body."""
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, constants = closed.jaxpr, list(closed.consts)
+    whole = part_of(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+    wanted = [False] * len(constants) + [True] * len(jaxpr.invars)
+    whole, used = dce_jaxpr(whole, [True] * len(whole.outvars), wanted)
+    constants = list(compress(constants, used))
+    return Staged(Body(whole, len(constants)), constants, results)
 
 
 class Operands(NamedTuple):

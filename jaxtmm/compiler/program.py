@@ -68,7 +68,7 @@ class Program(NamedTuple):
         return found
 
     def downstream(self, seeds: Iterable[int], nodes: Iterable[int]) -> set[int]:
-        """The seeds, and those of the nodes that depend on them, within a step or through a carry."""
+        """The seeds, and those of the nodes that depend on them, even through a carry."""
         readers = defaultdict(list)
         for node in nodes:
             for source in self.graph.args[node]:

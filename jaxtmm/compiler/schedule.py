@@ -17,10 +17,10 @@ _COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY], COST)
 # Skipping fewer operations than this saves less than the branch costs.
 _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a stage; a branch gets a quarter.
-# Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at about half the speed.
+# Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at half the speed.
 MOST_UNROLLED = 8000
 _MOST_UNROLLED_IF_COLD = 200
-# Dense matrix products of this cost run faster from tables, where a loaded factor serves several sums.
+# Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
 _WORTH_A_PRODUCT, _FEWEST_TERMS = 800, 8
 # LLVM's time grows faster than the length of a block.
 _LONGEST_BLOCK = 600
@@ -98,7 +98,7 @@ def schedule(program: Program, compact: bool) -> Schedule:
     roots = {name: stage.roots() for name, stage in program.stages.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
     varying = program.varying(set().union(*needed.values()))
-    codes, hoisted = {}, set()
+    codes, hoisted = {}, set[int]()
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
@@ -226,7 +226,8 @@ class _Scheduler:
         """Gather the stretches between branches into blocks. The longest become tables first."""
         parts: list = []
         for branching, run in groupby(items, lambda item: isinstance(item, Branch)):
-            parts += run if branching else self._around_products(list(run))
+            stretch = list(run)
+            parts += stretch if branching else self._around_products(stretch)
         costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
         while sum(costs.values()) > limit:
             del costs[max(costs, key=costs.__getitem__)]
@@ -239,13 +240,13 @@ class _Scheduler:
         return code
 
     def _around_products(self, stretch: list[Instruction]) -> list:
-        """A stretch as tabled blocks for its large matrix products, and lists for what lies between.
+        """A stretch as tabled blocks for its large matrix products, and lists for the rest.
 
         The depth of a node is the most long sums on any path to it. So the long sums of one depth
         are independent, and the entries of one product come together.
         """
         depths, constants = defaultdict[int, int](int), self.graph.values.keys()
-        sums, rest = defaultdict(list), defaultdict(list)
+        sums, rest = defaultdict[int, list](list), defaultdict[int, list](list)
         factors = {
             each.node: (each.args[::2], each.args[1::2])
             for each in stretch

@@ -13,7 +13,7 @@ from jaxtmm.compiler.program import STEPWISE, Port, Program, Stage, pruned
 
 # Reading a value that is handed over costs about as much as this many operations.
 _COST_OF_HANDING = 4
-_WORTH_SHARING = 60
+WORTH_SHARING = 60
 
 
 class Halves(NamedTuple):
@@ -74,7 +74,7 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
                 new[node] = copy.node(graph.ops[node], graph.types[node], *args)
         second |= {name: second[name].renamed(new) for name in names}
     saved = sum(len(graph.args[n]) // 2 for n in common)
-    if saved < _WORTH_SHARING + _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step):
+    if saved < WORTH_SHARING + _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step):
         return None
-    halves = Program(graph, ports, first), Program(copy, ports + handed, second)
-    return Halves(*map(pruned, halves), handed)
+    own = Program(copy, ports + handed, second)
+    return Halves(pruned(Program(graph, ports, first)), pruned(own), handed)

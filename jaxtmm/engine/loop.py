@@ -18,10 +18,10 @@ from jax.interpreters import batching, partial_eval
 from jaxtyping import Array, Float
 
 from jaxtmm.compiler.batch import Batch
-from jaxtmm.compiler.loop import Loop
+from jaxtmm.compiler.loop import Loop, Staged
 from jaxtmm.engine import dependence, routes
 from jaxtmm.engine.primitive import obstacle, register, varying_axes
-from jaxtmm.engine.staging import Staged, check_carry, row_shapes, stage, without_dead_carry
+from jaxtmm.engine.staging import check_carry, row_shapes, stage, without_dead_carry
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.patterns import Pattern
 
@@ -103,8 +103,9 @@ def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> 
     constants = [constant for step in steps for constant in step.constants]
     rest = [*carry, *jax.tree.leaves(rows)]
     patterns = (*(_pattern(constant, known) for constant in constants), *[None] * len(rest))
-    forward, *others = (step.body for step in steps)
-    return Loop(forward, len(carry), len(rest[-1]), patterns, *others), constants + rest
+    turn, backward = (step.body for step in steps[1:]) if steps[1:] else (None, None)
+    loop = Loop(steps[0].body, len(carry), len(rest[-1]), patterns, turn, backward)
+    return loop, constants + rest
 
 
 def _stage_forward(step: Step, carry: Any, rows: Any) -> Staged:
@@ -174,9 +175,8 @@ def summed_scan(
 
     @jax.custom_jvp
     def total(*operands: Any) -> Array:
-        return _bind(dataclasses.replace(loop, dropped=frozenset(range(len(start) - 1))), operands)[
-            0
-        ]
+        others = frozenset(range(len(start) - 1))
+        return _bind(dataclasses.replace(loop, dropped=others), operands)[0]
 
     def derivative(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
         moving = tuple(

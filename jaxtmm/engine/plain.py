@@ -73,7 +73,7 @@ def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
 
 def _hoisted(body: Body, constants: list) -> Callable[..., list]:
     before, inner = hoist(body)
-    return partial(inner, *before(*constants))
+    return partial(inner.__call__, *before(*constants))
 
 
 def _substitute(values: Sequence[Any], chosen: dict[int, Any]) -> list:
@@ -115,7 +115,9 @@ class _Reverse:
         scan: how to scan.
     """
 
-    def __init__(self, body: Body, constants: list, moving: dict, moving_rows: list, scan: Scan):
+    def __init__(
+        self, body: Body, constants: list, moving: dict, moving_rows: list, scan: Scan
+    ) -> None:
         self.body, self.constants, self.scan = body, constants, scan
         self.moving, self.moving_rows = moving, moving_rows
 

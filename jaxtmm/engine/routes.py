@@ -1,6 +1,6 @@
 """Choosing how a loop runs, and recording the choice in the compiled program.
 
-On a CPU a loop is one kernel if the compiler takes it. Anything else is a plain `vmap` of `lax.scan`.
+On a CPU a loop is a kernel if the compiler takes it. Anything else is a `vmap` of `lax.scan`.
 """
 
 import dataclasses
@@ -14,9 +14,9 @@ from jax import lax
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu.plan import Plan, working_target
-from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Loop
-from jaxtmm.engine import plain, sampling
+from jaxtmm.engine import plain, steering
 from jaxtmm.engine.tiling import TILE, in_tiles
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
@@ -39,7 +39,7 @@ class Route(NamedTuple):
 
 
 def _recorded(route: Route) -> Any:
-    """A scope that names the route in the operations made inside it, where profilers show it too."""
+    """A scope that names the route in the operations made inside it, where profilers show it."""
     return jax.named_scope("jaxtmm{" + re.sub(r"[^ -~]|[\"\\/{}]", " ", str(route)) + "}")
 
 
@@ -62,31 +62,28 @@ def _by_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) 
         with _recorded(Route(True, purpose + plan.description)):
             return plan.run(operands)
     except Unsupported as error:
-        return _without_kernel(loop, batch, operands, str(error))
+        return _without_kernel(loop, batch, operands, error)
 
 
-def _without_kernel(loop: Loop, batch: Batch, operands: tuple, reason: str) -> list[Any]:
+def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
     """The plain scan, taking a batch a part at a time where that is faster on a CPU."""
     size = batch.size if len(batch.sizes) == 1 else None
     axes = [0 if any(has) else None for has in batch.operands]
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
     )
-    steered = partial(plain.run, loop, scan=sampling.scan)
+    steered = partial(plain.run, loop, scan=steering.scan)
 
     def alone(*tile: Any) -> list[Any]:
         results = steered(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
         return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
 
-    with _recorded(Route(False, reason)):
-        if sampling.draws(loop) and not batch.sizes:
+    draws = steering.draws(loop)
+    with _recorded(Route(False, str(why))):
+        if not batch.sizes and (draws or isinstance(why, TooLarge)):
             return steered(*operands)
         # One series at a time, a branch that is not taken costs nothing.
-        if (
-            sampling.draws(loop)
-            and isinstance(size, int)
-            and (size == 1 or sampling.branches(loop))
-        ):
+        if draws and isinstance(size, int) and (size == 1 or steering.branches(loop)):
             return in_parts(alone, width=1)
         whole = plain.over_axes(partial(plain.run, loop), batch)
         # Tile by tile, the history of a gradient does not grow with the batch.
@@ -104,7 +101,7 @@ def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
     certain = tuple(None if i in expected else p for i, p in enumerate(loop.patterns))
     general = dataclasses.replace(loop, patterns=certain)
-    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or sampling.draws(loop):
+    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or steering.draws(loop):
         return _by_kernel(general, batch, *operands)
     holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))
     standby = partial(_by_kernel, general, batch, standby=True)

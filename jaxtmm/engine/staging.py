@@ -2,47 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.compiler.expand import check
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.loop import Body
+from jaxtmm.compiler.loop import Body, Staged, part_of, trace
 
 # These cost nothing once fused, whereas hoisting them would store an enlarged array.
 _REPEATED = {"broadcast_in_dim", "iota"}
 
 
-class Staged(NamedTuple):
-    """A traced function: its body, the arrays that it closed over, and the shapes of its results."""
-
-    body: Body
-    constants: list
-    results: Any
-
-
-def _part(jaxpr: Any, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Sequence) -> Any:
-    """Some equations of a jaxpr as one of their own, without those that no result needs."""
-    part = jaxpr.replace(constvars=[], invars=list(invars), eqns=list(eqns), outvars=list(outvars))
-    return dce_jaxpr(part, [True] * len(outvars), instantiate=True)[0]
-
-
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [v for v in atoms if not isinstance(v, Literal)]
-
-
-def trace(function: Callable[..., Any], *arguments: Any) -> Staged:
-    """Trace a function of pytrees. All that it closes over becomes a constant of its body."""
-    closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, constants = closed.jaxpr, list(closed.consts)
-    whole = _part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
-    wanted = [False] * len(constants) + [True] * len(jaxpr.invars)
-    whole, used = dce_jaxpr(whole, [True] * len(whole.outvars), wanted)
-    constants = list(compress(constants, used))
-    return Staged(Body(whole, len(constants)), constants, results)
 
 
 def hoist(body: Body) -> tuple[Body, Body]:
@@ -51,7 +26,7 @@ def hoist(body: Body) -> tuple[Body, Body]:
     Factoring a constant covariance thus happens once, and so does its derivative.
     """
     jaxpr, count = body
-    known, free = set(jaxpr.invars[:count]), set()
+    known, free = set(jaxpr.invars[:count]), set[Any]()
     before, inside = [], []
     for eqn in jaxpr.eqns:
         sources = _variables(eqn.invars)
@@ -69,11 +44,13 @@ def hoist(body: Body) -> tuple[Body, Body]:
     handed = [
         v for v in (*jaxpr.invars[:count], *(v for e in before for v in e.outvars)) if v not in made
     ]
-    inner = _part(jaxpr, [*handed, *jaxpr.invars[count:]], inside, jaxpr.outvars)
+    inner = part_of(jaxpr, [*handed, *jaxpr.invars[count:]], inside, jaxpr.outvars)
     wanted = [False] * len(handed) + [True] * (len(jaxpr.invars) - count)
     inner, used = dce_jaxpr(inner, [True] * len(inner.outvars), wanted)
     handed = list(compress(handed, used))
-    return Body(_part(jaxpr, jaxpr.invars[:count], before, handed), count), Body(inner, len(handed))
+    return Body(part_of(jaxpr, jaxpr.invars[:count], before, handed), count), Body(
+        inner, len(handed)
+    )
 
 
 def stage(function: Callable[..., Any], *arguments: Any) -> Staged:

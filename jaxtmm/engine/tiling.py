@@ -9,8 +9,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from jaxtmm.compiler.loop import trace
 from jaxtmm.engine.primitive import obstacle, register
-from jaxtmm.engine.staging import trace
 
 TILE = 32
 Axes = tuple[int | None, ...] | None

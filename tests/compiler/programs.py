@@ -28,7 +28,7 @@ OPERATIONS = [
     lambda a, b, c, row, w: _costly(a, b),
     lambda a, b, c, row, w: jnp.sin(a) * jax.nn.sigmoid(b),
     lambda a, b, c, row, w: jnp.maximum(a, row) - jnp.minimum(b, 0.37),
-    lambda a, b, c, row, w: jnp.abs(a + row).max() * b,
+    lambda a, b, c, row, w: (jnp.abs(row) + w[2]).max() * jnp.abs(b + 2),
     lambda a, b, c, row, w: jnp.roll(a, 1),
     lambda a, b, c, row, w: jnp.cumsum(a[::-1]),
     lambda a, b, c, row, w: w @ a,
@@ -49,7 +49,7 @@ OPERATIONS = [
 
 
 def random_step(seed, length=14):
-    """A function of (constants, three carried vectors, row) that returns such a carry and a vector."""
+    """A function from (constants, three carried vectors, row) to such a carry and a vector."""
     rng = np.random.default_rng(seed)
     plan = [(rng.choice(OPERATIONS), rng.integers(4 + i, size=3)) for i in range(length)]
     kept = rng.integers(4 + length, size=2)
@@ -66,7 +66,7 @@ def random_step(seed, length=14):
 
 
 def random_arguments(seed, size, steps, dtype, special=0.0):
-    """Constants, a carry and rows for `size` series, with a share of the rows not finite or zero."""
+    """Constants, a carry and rows for `size` series, with a share of special values in the rows."""
     rng = np.random.default_rng(seed)
     w, carry, rows = (rng.normal(size=(size, n, 3)) for n in (3, 3, steps))
     rows = np.where(rng.random(rows.shape) < special, rng.choice(SPECIAL, rows.shape), rows)

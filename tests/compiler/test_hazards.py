@@ -163,7 +163,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
         pattern = (
             r"\b(?:bl|callq?|movabsq|adrp\s+\w+,|movz\s+\w+,)\s+\$?(?:#?:\w+:)?([A-Za-z_][\w.@]*)"
         )
-        called = set(re.findall(pattern, assembly)) - labels
+        called = {name.removesuffix("@GOTPAGE") for name in re.findall(pattern, assembly)} - labels
         names = {name.removeprefix("_") if "apple" in target.triple else name for name in called}
         assert "malloc" in names and names <= target.symbols.keys()
 

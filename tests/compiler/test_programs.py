@@ -8,14 +8,26 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxtmm.compiler import schedule
-from jaxtmm.compiler.cpu import kernel
+from jaxtmm.compiler import schedule, sharing
+from jaxtmm.compiler.cpu import kernel, plan
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.numerics.small import matmul
-from tests.compiler.programs import agree, on_kernel, random_arguments, random_step
+from tests.compiler.programs import agree, on_kernel, random_arguments, random_step, run
 
 QUICK, ALL = 4, 24
 SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK)) for seed in range(ALL)]
+
+
+def there_and_back(step, turn, step_back, carry, rows):
+    """What `scan_and_return` means."""
+
+    def remembering(carry, row):
+        following, output = step(carry, row)
+        return following, (output, carry)
+
+    last, (outputs, history) = lax.scan(remembering, carry, rows)
+    back = lax.scan(lambda b, x: step_back(b, *x), turn(last), (history, rows), reverse=True)
+    return last, outputs, *back
 
 
 @pytest.fixture
@@ -37,19 +49,10 @@ def test_values_there_and_back(seed, form):
     def step_back(w, back, carry, row):
         return other(w, (back[0], back[1] * carry[1], back[2] + carry[0]), row)
 
-    def ours(w, carry, rows):
-        both = partial(step, w), lambda last: last[::-1], partial(step_back, w)
-        return scan_and_return(*both, carry, rows)
+    def one(both_ways, w, carry, rows):
+        return both_ways(partial(step, w), lambda c: c[::-1], partial(step_back, w), carry, rows)
 
-    def plain(w, carry, rows):
-        def remembering(carry, row):
-            following, output = step(w, carry, row)
-            return following, (output, carry)
-
-        last, (outputs, history) = lax.scan(remembering, carry, rows)
-        back = lax.scan(lambda b, x: step_back(w, b, *x), last[::-1], (history, rows), reverse=True)
-        return last, outputs, *back
-
+    ours, plain = partial(one, scan_and_return), partial(one, there_and_back)
     arguments = random_arguments(seed, size, 11, dtype, special=0.02)
     agree(on_kernel(jax.vmap(ours), *arguments), jax.jit(jax.vmap(plain))(*arguments), tolerance)
 
@@ -80,6 +83,45 @@ def test_gradients(seed, form):
         agree(a[known], b[known], tolerance)
 
 
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_work_that_all_series_share(seed, monkeypatch):
+    """One chain of carries sees only what the series share, and drives a chain for each."""
+    monkeypatch.setattr(sharing, "WORTH_SHARING", -np.inf)
+    common, own = random_step(seed, 8), random_step(seed + ALL, 8)
+    (w, *_), start, rows = jax.device_put(random_arguments(seed, 34, 7, np.float64))
+
+    def step(w, carry, row):
+        first, output = common(w, carry[0], row[0])
+        second, mine = own(w, (*carry[1][:2], carry[1][2] + output), row[1])
+        return (first, second), (output, mine)
+
+    def term(w, carry, row):
+        following, outputs = step(w, carry, row)
+        return following, outputs[1].sum()
+
+    def step_back(back, carry, row):
+        return step(w, (back[0], (back[1][0], carry[0][0], carry[1][1])), row)
+
+    def work(summed, both_ways, mine):
+        carry, data = (tuple(c[0] for c in start),) * 2, (rows[0], mine)
+
+        def total(w):
+            return summed(partial(term, w), carry, data)
+
+        def turn(last):
+            return last[0][::-1], jax.tree.map(jnp.multiply, *last)
+
+        return jax.value_and_grad(total)(w), both_ways(
+            partial(step, w), turn, step_back, carry, data
+        )
+
+    ours = partial(work, partial(summed_scan, dtype=np.float64), scan_and_return)
+    plain = partial(work, lambda *a: lax.scan(*a)[1].sum(), there_and_back)
+    found, routes = run(jax.vmap(ours), rows)
+    assert all("what all series share" in route.reason for route in routes)
+    agree(found, jax.jit(jax.vmap(plain))(rows), 1e-10)
+
+
 def test_axes_that_only_some_operands_have():
     step = random_step(0, 6)
     w, carry, rows = random_arguments(0, 6, 5, np.float64)
@@ -95,7 +137,8 @@ def test_axes_that_only_some_operands_have():
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(1, np.float64), (1, np.float32), (5, np.float64)])
-def test_large_matrix_products_from_tables(size, dtype):
+def test_large_matrix_products_from_tables(size, dtype, monkeypatch):
+    monkeypatch.setattr(plan, "MOST_WORK_ALONE", np.inf)
     rng = np.random.default_rng(0)
     w, carry = (rng.normal(size=(size, 27, n)).astype(dtype) / 6 for n in (27, 21))
 

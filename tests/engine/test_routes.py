@@ -21,14 +21,15 @@ Y = np.random.default_rng(0).normal(size=(5, 9, 1))
     [pytest.param(*pair, marks=[pytest.mark.slow] * (pair not in QUICK)) for pair in COMPILED],
 )
 def test_every_method_equals_the_plain_scan(monkeypatch, family, name):
-    """Series 0 is empty, series 1 meets an infinity, series 2 an outlier, and the padding is NaN."""
+    """Series 0 is empty, 1 meets an infinity and 2 an outlier, and the padding is NaN."""
     seed = COMPILED.index((family, name))
     rng, model, size = np.random.default_rng(seed), MODELS[family](), (7, 11, 19)[seed % 3]
     y = rng.normal(size=(size, 12, model.observation_dim))
     if family != "AbstractExactSwitching" and (family, name) != ("Pairwise", "ReducedKalman"):
         y[rng.random(y.shape) < 0.2] = np.nan
+    outlier = 3 if "Nonlinear" in family else 300  # a nonlinear filter would turn chaotic
     lengths = np.array([0, 12, 12, *rng.integers(1, 13, size - 3)])
-    y[1, 5], y[2, 5], y[np.arange(12) >= lengths[:, None]] = np.inf, 300, np.nan
+    y[1, 5], y[2, 5], y[np.arange(12) >= lengths[:, None]] = np.inf, outlier, np.nan
     options = dict(method=METHODS[name], lengths=lengths)
 
     def everything(models, y):
@@ -70,7 +71,7 @@ PAIR = np.array([0.5, 1.5])
 @pytest.mark.parametrize(
     ("function", "argument", "compiled"),
     [
-        (jax.jit(height), 0.5, True),
+        (lambda v: jax.jit(lambda v: height(v))(v), 0.5, True),
         (jax.value_and_grad(height), 0.5, True),
         (jax.jacfwd(height), 0.5, True),
         (jax.grad(lambda y: height(0.5, y)), Y[0], True),
@@ -88,7 +89,7 @@ def test_which_transformations_reach_a_kernel(monkeypatch, function, argument, c
     assert {route.kernel for route in routes} == {compiled}
     assert compiled or "only the first derivative" in routes[0].reason
     monkeypatch.setenv("JAXTMM_CPU_TUNING", "0")
-    agree(found, run(getattr(function, "_fun", function), argument)[0], 1e-11)
+    agree(found, run(function, argument)[0], 1e-11)
 
 
 def test_outer_vmaps_join_the_batch():
@@ -123,6 +124,36 @@ def test_a_step_that_the_compiler_cannot_take(transition, words):
     assert not route.kernel and words in route.reason and str(route).startswith("plain scan: ")
     expected = tmm.log_likelihood(local_level(0.5, 1.0, initial_cov=1.0), Y)
     close(tmm.log_likelihood(nonlinear(transition), Y, **options), expected)
+
+
+def test_a_large_dense_step_is_compiled_for_a_batch_but_not_for_one_series():
+    chain = tmm.MarkovChain(transition=np.random.default_rng(0).dirichlet([1] * 40, 40))
+    emission = tmm.emissions.Gaussian(mean=np.linspace(-2, 2, 40), cov=np.ones(40))
+    model = tmm.HiddenMarkov(chain=chain, emission=emission)
+    (route,) = tmm.explain(tmm.log_likelihood, model, Y[0])
+    assert not route.kernel and "large and dense" in route.reason
+    close(tmm.log_likelihood(model, Y[0]), on_kernel(lambda: tmm.log_likelihood(model, Y))[0])
+
+
+@pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_what_a_batch_shares_is_done_once(diffuse):
+    model = tmm.catalog.local_linear_trend(0.5, 0.1, 1.0, initial_cov=None if diffuse else 1e4)
+    model += tmm.catalog.seasonal(3, 0.2, initial_cov=1.0)
+    y = np.random.default_rng(0).normal(size=(35, 40, 1))
+
+    def everything(model):
+        results = tmm.filter(model, y), tmm.smooth(model, y)
+        fields = [[getattr(r, n) for n in r.fields if n != "state"] for r in results]
+        return fields, tmm.log_likelihood(model, y)
+
+    def slope(model):
+        return jax.grad(lambda m: tmm.log_likelihood(m, y).sum())(model)
+
+    found, routes = run(lambda: everything(model))
+    assert all("what all series share" in route.reason for route in routes)
+    own = tmm.PerSeries.repeat(model, 35)
+    agree(found, on_kernel(lambda: everything(own)), 1e-9)
+    agree(slope(model), jax.tree.map(lambda a: a.sum(0), slope(own).model), 1e-9)
 
 
 def test_particles_take_the_plain_scan():

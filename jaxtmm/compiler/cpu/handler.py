@@ -1,7 +1,8 @@
 """The function that XLA calls through its foreign function interface, which shares out the tiles.
 
 The first operand is a table of `SIZES`, followed by the size of each batch axis, each buffer's
-strides, and last the length of each result in units of `UNIT` bytes. The first result is working memory, with a part for each thread.
+strides, and last the length of each result in units of `UNIT` bytes.
+The first result is working memory, with a part for each thread.
 
 XLA lends its thread pool, but the handler may itself be running on one of its workers, so it must
 never wait for a task to start. The caller takes tiles too, and waits only for the tiles that
@@ -108,7 +109,7 @@ def _describe(f: Function, extension: str) -> None:
 
 
 def _request(f: Function, api: str, function: str, struct: str, **fields: str) -> str:
-    """Call a function of XLA's with a struct that has these pointers. It returns an error or null."""
+    """Call a function of XLA's with a struct of these pointers. It returns an error or null."""
     offsets = {OFFSETS[f"XLA_FFI_{function}_Args.{name}"]: value for name, value in fields.items()}
     f.store("i64", max(offsets) + 8, struct)
     for offset, value in ({8: "null"} | offsets).items():
@@ -152,14 +153,9 @@ def _handler(f: Function, lengths: range) -> None:
 
     def begin(job: str) -> None:
         f.store("ptr", "%frame", job, _FRAME)
-        for field, value in {
-            _TILES: tiles,
-            _CLAIMED: 0,
-            _DONE: 0,
-            _THREADS: 0,
-            _HOLDERS: 1,
-        }.items():
-            f.store("i64", value, job, field)
+        f.store("i64", tiles, job, _TILES)
+        for field in (_CLAIMED, _DONE, _THREADS, _HOLDERS):
+            f.store("i64", int(field == _HOLDERS), job, field)
 
     with f.when(f.let(f"icmp sgt i64 {threads}, 1")):
         job = f.call("ptr", "malloc", "i64 48")

@@ -3,9 +3,10 @@
 Only the operations listed here are ever emitted, because an error inside LLVM ends the process.
 """
 
+import dataclasses
 import struct
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,8 @@ _INTRINSIC = {
 _COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 
 
-class Lanes(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Lanes:
     """Vectors of `count` values. In memory a boolean is all ones or zero, in the type `mask`."""
 
     count: int
@@ -149,7 +151,7 @@ class Lanes(NamedTuple):
         raise Unsupported(f"the compiler has no rule for `{op}` on {source}")
 
     def _dot(self, f: Function, dtype: np.dtype, factors: Sequence[str]) -> str:
-        """A long sum is taken in several parts, so that each addition need not wait for the last."""
+        """A long sum is taken in several parts, so that no addition waits for the last."""
         pairs = list(zip(factors[::2], factors[1::2], strict=True))
         parts = 1 if len(pairs) < 8 else 4
         totals = []
@@ -172,7 +174,9 @@ class Lanes(NamedTuple):
                 values[node] = self.literal(graph.values[node], kind)
                 continue
             name, args = graph.fused(node, lambda _: True) or (name, args)
-            values[node] = self.apply(f, name, kind, graph.types[args[-1]], *map(values.get, args))
+            values[node] = self.apply(
+                f, name, kind, graph.types[args[-1]], *(values[a] for a in args)
+            )
         return values[result]
 
     def _from_library(self, f: Function, op: str, dtype: np.dtype, args: Sequence[str]) -> str:

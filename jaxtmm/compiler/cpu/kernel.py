@@ -56,7 +56,7 @@ class Kernel:
         self.operations = cost([item for item in order.step if isinstance(item, Block)])
         # A guess at the time of a step, of which some branches will be taken.
         self._work = 20 + self.operations + cost(order.step) // 8
-        types = [part.dtype for part in (*program.operands, *results.values())]
+        types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
         self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
         layout = Layout(program, order, self.lanes, np.dtype(f"i{width}"))

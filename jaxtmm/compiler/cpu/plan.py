@@ -12,7 +12,8 @@ from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import native
 from jaxtmm.compiler.cpu.kernel import Kernel
 from jaxtmm.compiler.cpu.tile import Buffer
-from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.expand import least_work
+from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Body, Loop
 from jaxtmm.compiler.program import Program, build
 from jaxtmm.compiler.sharing import Halves, split
@@ -20,6 +21,20 @@ from jaxtmm.compiler.sharing import Halves, split
 # Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
 # with the number of steps, so that is done only within a limit of memory.
 FEWEST_TO_SHARE, MOST_HANDED_BYTES = 32, 2**23
+# One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
+MOST_WORK_ALONE = 10_000
+
+
+def _density(loop: Loop) -> float:
+    """The share of the entries that are not known, in the loop's largest constants."""
+    kinds, patterns = loop.split(loop.operand_types()).forward, loop.split(loop.patterns).forward
+    largest = max((kind.size for kind, _ in kinds), default=0)
+    shares = [
+        1.0 if pattern is None else 1 - pattern.known.mean()
+        for (kind, _), pattern in zip(kinds, patterns, strict=True)
+        if kind.size == largest > 0
+    ]
+    return max(shares, default=1.0)
 
 
 class Plan:
@@ -32,9 +47,14 @@ class Plan:
         compact: whether to run all from tables, which is slower but compiles at once.
     """
 
-    def __init__(self, loop: Loop, batch: Batch, target: native.Target, compact: bool = False):
+    def __init__(
+        self, loop: Loop, batch: Batch, target: native.Target, compact: bool = False
+    ) -> None:
         if not 0 < min(batch.size, loop.length) <= max(batch.size, loop.length) < 2**31:
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
+        work = least_work(loop.forward.jaxpr) * _density(loop)
+        if batch.size == 1 and not compact and work > MOST_WORK_ALONE:
+            raise TooLarge("XLA is faster on one series whose step is this large and dense")
         self.loop, program = loop, build(loop)
         results = [
             Buffer(k.dtype, k.size, by_step) for k, by_step in loop.kept(loop.result_types())
@@ -96,7 +116,7 @@ def fault() -> str | None:
         return Plan(loop, batch, native.host()).run([np.int32(0), rows])[0]
 
     def trial() -> int:
-        rows = jax.device_put(np.int32([7, 50, 300]), jax.local_devices(backend="cpu")[0])
+        rows = jax.device_put(np.array([7, 50, 300], np.int32), jax.local_devices(backend="cpu")[0])
         return int(jax.jit(count)(rows))
 
     try:

@@ -34,7 +34,9 @@ class Tables:
         panel_bytes: the size of the array `%panel` that the printed code needs.
     """
 
-    def __init__(self, lanes: Lanes, types: Sequence[np.dtype], spare: int, vector_bytes: int):
+    def __init__(
+        self, lanes: Lanes, types: Sequence[np.dtype], spare: int, vector_bytes: int
+    ) -> None:
         self.lanes, self.types, self.spare, self.vector_bytes = lanes, types, spare, vector_bytes
         self.panel_bytes = 0
 
@@ -143,9 +145,9 @@ class Tables:
                 row = g.offset("%panel", k, f"[{width} x {kind}]")
                 rights = [g.load(kind, g.offset(row, j, kind)) for j in range(width)]
                 term = g.offset(patch, k, f"[{height} x i32]")
-                for i in range(height):
-                    left = lanes.load(g, dtype, g.entry(term, height * width + i))
-                    for right, total in zip(rights, totals[i * width :], strict=False):
+                for j in range(height):
+                    left = lanes.load(g, dtype, g.entry(term, height * width + j))
+                    for right, total in zip(rights, totals[j * width :], strict=False):
                         total[1] = lanes.apply(g, "fma", dtype, dtype, left, right, total[1])
             for place, (_, value) in enumerate(totals):
                 lanes.store(g, dtype, value, g.entry(patch, place))

@@ -73,8 +73,8 @@ class TilePrinter:
     def _tile(self, f: Function) -> None:
         steps, span = (f.entry("%sizes", handler.SIZES.index(name)) for name in ("steps", "span"))
         first = f.let(f"mul i64 %tile, {self.lanes.count}")
-        for i, buffer in enumerate(self.buffers):
-            self._locate(f, i, buffer, first, steps)
+        for place, buffer in enumerate(self.buffers):
+            self._locate(f, place, buffer, first, steps)
         history = f.offset("%memory", self.fixed_bytes)
 
         def run(name: str, start: int | str = 0, stop: int | str = 0) -> None:
@@ -176,16 +176,15 @@ class TilePrinter:
             if not stepwise:
                 return once(f, "0")
             forward = name == "forward"
-            ends = (
-                ("%start", "%stop")
-                if forward
-                else [f.let(f"sub i64 {n}, 1") for n in ("%stop", "%start")]
-            )
-            with f.count(*ends, 1 if forward else -1) as step:
+            first, end = "%start", "%stop"
+            if not forward:
+                first, end = f.let("sub i64 %stop, 1"), f.let("sub i64 %start, 1")
+            with f.count(first, end, 1 if forward else -1) as step:
                 if layout.history:
                     place = f.let(f"mul i64 {f.let(f'sub i64 {step}, %start')}, {layout.history}")
-                    pair = f.offset("%history", place), "%memory"
-                    _copy(f, *pair[:: 1 if forward else -1], layout.history)
+                    kept = f.offset("%history", place)
+                    target, source = (kept, "%memory") if forward else ("%memory", kept)
+                    _copy(f, target, source, layout.history)
                 once(f, step)
 
         parameters = "ptr %memory, ptr %history, i64 %start, i64 %stop, i64 %tile, ptr %sizes"

@@ -23,7 +23,9 @@ class GPB2(MixtureMethod):
         return isinstance(model, Switching)
 
     def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        laws = pairs.conditioned(*pairs.predicted(model, carry, datum.complete), datum.y, datum.observed)
+        laws = pairs.conditioned(
+            *pairs.predicted(model, carry, datum.complete), datum.y, datum.observed
+        )
         return Branches(pairs.jump_probs(model, carry.past), *laws)
 
 

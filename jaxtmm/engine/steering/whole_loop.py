@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxtmm.compiler.loop import Loop, equations
-from jaxtmm.engine.sampling.fusion import FUSED, REDUCTIONS, VIEWS, without_repeats
-from jaxtmm.engine.sampling.inline import LIBRARY_SIZE, RULES
-from jaxtmm.engine.staging import row_shapes, trace
+from jaxtmm.compiler.loop import Loop, equations, trace
+from jaxtmm.engine.staging import row_shapes
+from jaxtmm.engine.steering.fusion import FUSED, REDUCTIONS, VIEWS, without_repeats
+from jaxtmm.engine.steering.inline import LIBRARY_SIZE, RULES
 
 _NEWEST_CHECKED_JAX = (0, 12)
 # Beyond this, sharing each operation among the cores gains more than one function does.
@@ -90,7 +90,7 @@ def scan(step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False)
         written_out = without_repeats(body.jaxpr, loops=True)
         trial = trace(lambda *a: written_out(*constants, *jax.tree.leaves(a)), *shapes)
         if whole := _fits_one_call(trial.body.jaxpr.eqns):
-            function, constants = trial.body, trial.constants
+            function, constants = trial.body.__call__, trial.constants
     leaves, structure = jax.tree.flatten((constants, carry, rows))
 
     def loop(*leaves: Any) -> tuple[Any, Any]:

@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxtmm.compiler.loop import apply, called
-from jaxtmm.engine.sampling.inline import LIBRARY_SIZE, RULES
 from jaxtmm.engine.staging import trace
+from jaxtmm.engine.steering.inline import LIBRARY_SIZE, RULES
 from jaxtmm.numerics.elementary import vector_log
 
 VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())

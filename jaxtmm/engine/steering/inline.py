@@ -1,6 +1,6 @@
 """Plain loops for the operations on a particle population that XLA would hand to a library.
 
-With them a particle filter compiles as one function. Each rule returns None where it does not apply.
+With them a particle filter compiles as one function. A rule that does not apply returns None.
 """
 
 from collections.abc import Callable
