@@ -42,7 +42,7 @@ def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Bat
     values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
     varying = dependence.of_loop(loop, flags)
     wider = Batch(
-        (len(values[flags.index(True)]), *batch.sizes),
+        (values[flags.index(True)].shape[0], *batch.sizes),
         tuple((flag, *has) for flag, has in zip(flags, batch.operands, strict=True)),
         tuple((flag, *has) for flag, has in zip(varying, batch.results, strict=True)),
     )
