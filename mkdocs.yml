@@ -16,6 +16,7 @@ nav:
   - Precision: precision.md
   - Your own model or method: extending.md
   - Moving from other libraries: migrating.md
+  - Kernels: kernels.md
   - Performance: performance.md
   - Architecture: architecture.md
   - API reference: reference.md
