@@ -27,7 +27,7 @@ OFFSETS = {
     "XLA_FFI_CallFrame.extension_start": 8,
     "XLA_FFI_CallFrame.rets.rets": 112,
     "XLA_FFI_Error_Destroy_Args.error": 16,
-    "XLA_FFI_Extension_Base.type": 8,
+    "XLA_FFI_Metadata_Extension.extension_base.type": 8,
     "XLA_FFI_Metadata.api_version.major_version": 24,
     "XLA_FFI_Metadata.api_version.minor_version": 28,
     "XLA_FFI_Metadata.traits": 32,
@@ -98,7 +98,7 @@ def _task(f: Function) -> None:
 
 def _describe(f: Function, extension: str) -> None:
     """Answer XLA's question, at registration, about the version that the handler speaks."""
-    kind = _field(f, extension, "Extension_Base.type", "i32")
+    kind = _field(f, extension, "Metadata_Extension.extension_base.type", "i32")
     with f.when(f.let(f"icmp eq i32 {kind}, {METADATA_EXTENSION}")):
         metadata = _field(f, extension, "Metadata_Extension.metadata")
         with f.when(_has(f, metadata, "Metadata.traits", 4)):
