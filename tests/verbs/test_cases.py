@@ -85,6 +85,22 @@ def test_underflow_loses_no_regime():
     close(result.log_likelihood, -(1000.5**2 + 999.5**2) / 2 - np.log(2 * np.pi))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_regime_near_underflow_keeps_its_weight_whether_or_not_another_leads_to_it(dtype):
+    y, means, start = np.array([0.0, 41, 19, 0, 40, 21]), np.array([0.0, 40]), np.array([0.5, 0.5])
+    paths = np.array(list(np.ndindex(*[2] * len(y))))
+    for table in np.array([[[0.9, 0.1], [0.2, 0.8]], [[0.9, 0.1], [0, 1]]]):
+        with np.errstate(divide="ignore"):
+            logs = np.log(start[paths[:, 0]] * table[paths[:, :-1], paths[:, 1:]].prod(1))
+        logs -= (((y - means[paths]) ** 2 + np.log(2 * np.pi)) / 2).sum(1)
+        total = np.logaddexp.reduce(logs)
+        model = jax.tree.map(lambda a: a.astype(dtype), two_means(table, start, means))
+        result = tmm.smooth(model, y.astype(dtype))
+        tolerance = 1e-9 if dtype == "float64" else 1e-4
+        np.testing.assert_allclose(result.log_likelihood, total, rtol=tolerance)
+        close(result.regime_probs[:, 1], np.exp(logs - total) @ paths, tolerance)
+
+
 def test_data_that_is_ruled_out_has_likelihood_minus_infinity():
     model = local_level(0.0, 0.0, initial_cov=1.0)
     close(tmm.log_likelihood(model, [1.0, 1.0]), -0.5 - np.log(2 * np.pi) / 2)

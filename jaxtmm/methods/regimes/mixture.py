@@ -48,6 +48,22 @@ def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
     )
 
 
+def _arrivals(law: Law, factors: Array) -> tuple[Float[Array, "V V"], Float[Array, " V"]]:
+    """p(j | k) and log p(k), before y_n is seen.
+
+    In float32 some regime is often near underflow. That rarely matters here, as a likely regime
+    usually leads to every k, and V exponentials then do the work of V^2.
+    """
+    terms = (law.plain * jnp.exp(law.scales))[:, None] * factors
+    reached = (terms.sum(0) > smallest_plain(terms)).all()
+
+    def directly() -> tuple[Array, Array]:
+        columns = jnp.where(reached, terms.sum(0), 1)
+        return terms * one_over(columns)[None], jnp.log(columns)
+
+    return lax.cond(reached, directly, lambda: normalise(law.logs[:, None], factors))
+
+
 def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     """The forward step, in plain probabilities unless some regime is near underflow."""
     peak = lax.stop_gradient(log_likelihoods.max())
@@ -68,7 +84,7 @@ def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
     def by_logarithms() -> Weights:
         """Each column has its own scale, so no possible regime is lost."""
         if len(log_likelihoods) == 1:
-            origins, totals = normalise(law.logs[:, None], factors)
+            origins, totals = _arrivals(law, factors)
             totals += log_likelihoods[0]
         else:
             origins, totals = normalise(law.logs[:, None] + log_likelihoods, factors)
