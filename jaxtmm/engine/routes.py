@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtmm.compiler.batch import Batch
-from jaxtmm.compiler.cpu.plan import Plan, working_target
+from jaxtmm.compiler.cpu.plan import Plan
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Loop
 from jaxtmm.engine import plain, steering
@@ -57,7 +57,7 @@ def by_plain_scan(*operands: Any, loop: Loop, batch: Batch, reason: str) -> list
 
 def _by_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
-        plan = Plan(loop, batch, working_target(), compact=standby)
+        plan = Plan(loop, batch, compact=standby)
         purpose = "in case the model's zeros and ones were changed, " * standby
         with _recorded(Route(True, purpose + plan.description)):
             return plan.run(operands)

@@ -15,7 +15,6 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler.cpu import handler, instructions, kernel, native, plan
-from jaxtmm.engine import routes
 from tests.support import close, local_level
 
 ROOT = Path(__file__).parents[2]
@@ -145,7 +144,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
     plan.working_target()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    monkeypatch.setattr(routes, "working_target", lambda: target)
+    monkeypatch.setattr(plan, "working_target", lambda: target)
     monkeypatch.setattr(native, "register", lambda text: texts.append(text) or "never_called")
     model = tmm.catalog.nonlinear_triplet()
 

@@ -43,12 +43,12 @@ class Plan:
     Args:
         loop: what to compile.
         batch: its batch axes.
-        target: the CPU to compile for.
+        target: the CPU to compile for; this machine's by default.
         compact: whether to run all from tables, which is slower but compiles at once.
     """
 
     def __init__(
-        self, loop: Loop, batch: Batch, target: native.Target, compact: bool = False
+        self, loop: Loop, batch: Batch, target: native.Target | None = None, compact: bool = False
     ) -> None:
         if not 0 < min(batch.size, loop.length) <= max(batch.size, loop.length) < 2**31:
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
@@ -56,6 +56,8 @@ class Plan:
         if batch.size == 1 and not compact and work > MOST_WORK_ALONE:
             raise TooLarge("XLA is faster on one series whose step is this large and dense")
         self.loop, program = loop, build(loop)
+        # LLVM takes time and memory to load, so it waits until the loop has been accepted.
+        target = target or working_target()
         results = [
             Buffer(k.dtype, k.size, by_step) for k, by_step in loop.kept(loop.result_types())
         ]
