@@ -43,7 +43,17 @@ class Contest(NamedTuple):
     most_repeats: int = 1000
 
 
+def _wait_until_idle(pause=0.01, most=50):
+    """XLA may free a call's memory on another thread, which would take a core from the next."""
+    for _ in range(most):
+        used = time.process_time()
+        time.sleep(pause)
+        if time.process_time() - used < pause / 4:
+            return
+
+
 def timed(call):
+    _wait_until_idle()
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
