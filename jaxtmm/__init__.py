@@ -6,6 +6,7 @@ from jaxtmm.engine.series import State
 from jaxtmm.interop.storage import load, save
 from jaxtmm.interop.tables import from_long
 from jaxtmm.labels.reading import Panel
+from jaxtmm.learning.comparison import compare
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.em.maximiser import EM
 from jaxtmm.learning.exact_filter import learn_exact_filter
@@ -95,6 +96,7 @@ __all__ = [
     "Unscented",
     "bounded",
     "catalog",
+    "compare",
     "covariance",
     "datasets",
     "diagnose",

@@ -1,22 +1,35 @@
-"""Ready-made models. The linear ones with one channel can be summed: `trend + season`.
+"""Ready-made models. Linear ones with the same channels can be summed: `trend + season`.
 
-Every function accepts traced numbers, so each can be the `build` of a `Parametric`.
+A value that is None, or left out where that is the default, is for `fit` to start from the data.
+Every function accepts traced numbers, so each works under `vmap` and inside a `Parametric`.
 """
 
-from jaxtmm.catalog.autoregressive import arma, coloured_noise
+from jaxtmm.catalog.autoregressive import arma, sarima
+from jaxtmm.catalog.coloured import coloured_noise
+from jaxtmm.catalog.effects import constant, regression
+from jaxtmm.catalog.multivariate import dynamic_factor, varmax
 from jaxtmm.catalog.papers import nonlinear_triplet, nonstationary_switching
-from jaxtmm.catalog.structural import local_level, local_linear_trend, seasonal
-from jaxtmm.catalog.tracking import constant_velocity
+from jaxtmm.catalog.structural import cycle, local_level, local_linear_trend, seasonal
+from jaxtmm.catalog.switching import markov_autoregression
+from jaxtmm.catalog.tracking import constant_velocity, continuous
 from jaxtmm.catalog.volatility import stochastic_volatility
 
 __all__ = [
     "arma",
     "coloured_noise",
+    "constant",
     "constant_velocity",
+    "continuous",
+    "cycle",
+    "dynamic_factor",
     "local_level",
     "local_linear_trend",
+    "markov_autoregression",
     "nonlinear_triplet",
     "nonstationary_switching",
+    "regression",
+    "sarima",
     "seasonal",
     "stochastic_volatility",
+    "varmax",
 ]

@@ -1,19 +1,26 @@
-"""What ready-made models share: reading their arguments, and noting their structure."""
+"""What ready-made models share: reading their arguments, and making a model of one part."""
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.arguments import (
     Kind,
+    PerStep,
+    Reader,
     check_contents,
     float_dtype,
     is_traced,
     numbers,
 )
+from jaxtmm.models.base import cast
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.parts import Layout, Noise, Part
+from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.patterns import zeros_and_ones
 
@@ -29,30 +36,102 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     return jnp.asarray(array, float_dtype(value)).reshape(())
 
 
+def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "positive") -> Any:
+    """A checked array, which may be given without its axes of length 1. None becomes NaN."""
+    if value is None:
+        return np.full(shape, np.nan)
+    if not shape:
+        return scalar(name, value, kind)
+    array = numbers(name, value)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
+    check_contents(name, array.reshape(shape), kind)
+    return jnp.asarray(array.reshape(shape), float_dtype(value))
+
+
+def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:
+    """A `parameter` of shape (count,), for which one number stands too."""
+    if value is not None and numbers(name, value).ndim == 0:
+        return jnp.broadcast_to(scalar(name, value, kind), (count,))
+    return parameter(name, value, (count,), kind)
+
+
+def time_steps(dt: Any) -> Array:
+    """One time step, or one for each step of a series."""
+    marked = isinstance(dt, PerStep)
+    array = numbers("dt", dt.values if marked else dt)
+    if array.size == 1 and not marked:
+        return scalar("dt", dt)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"dt: expected a scalar or shape (T,), got shape {array.shape}")
+    return parameter("dt", array, array.shape)
+
+
 def initial_law(size: int, mean: Any, cov: Any) -> dict[str, Any]:
     """The arguments of a start that is diffuse unless `cov` is given."""
     if cov is not None and numbers("initial_cov", cov).ndim == 0:
         cov = (variance := scalar("initial_cov", cov)) * jnp.eye(size, dtype=variance.dtype)
-    return {
-        "initial_mean": [0.0] * size if mean is None else mean,
-        "initial_cov": cov,
-        "diffuse": cov is None,
-    }
+    reader = Reader(initial_mean=mean, initial_cov=cov)
+    law: dict[str, Any] = {"diffuse": cov is None}
+    if mean is not None:
+        found = reader.read("initial_mean", (size,))
+        # A list of numbers has no float width of its own, and must not set the model's.
+        typed = any(map(eqx.is_array, jax.tree.leaves(mean)))
+        law["initial_mean"] = found if typed else np.asarray(mean, float).reshape(size)
+    if cov is not None:
+        law["initial_cov"] = reader.read("initial_cov", (size, size), "covariance")
+    return law
 
 
-def with_structure(model: StateSpace, transition: Any, observation: Any, noisy: Any) -> StateSpace:
-    """A model that has no offset, with a hint of its zeros and ones.
+def part_name(name: Any) -> str:
+    """The `name` of a part, checked."""
+    if not isinstance(name, str) or not name or "." in name:
+        raise ValueError(f"name: expected some text without a dot, got {name!r}")
+    return name
+
+
+@eqx.filter_jit
+def _assembled(
+    parts: tuple[Part, ...], values: list[dict], layout: Layout, others: dict, dtype: Any
+) -> StateSpace:
+    """Under `jit` the constructor checks shapes alone, so a value may be NaN for now."""
+    arrays = {field: jnp.asarray(block, dtype) for field, block in layout.items()}
+    for part, own in zip(parts, values, strict=True):
+        entries = part.entries({name: value.astype(dtype) for name, value in own.items()})
+        for field, new in entries.items():
+            fixed = jnp.broadcast_to(arrays[field], new.shape)
+            arrays[field] = jnp.where(jnp.isnan(fixed), new, fixed)
+    start = {"initial_mean": jnp.zeros(parts[0].size, dtype)}
+    marked = {field: PerStep(arrays[field]) for field in parts[0].timed()}
+    return StateSpace(**start | arrays | marked | cast(others, dtype))
+
+
+def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> StateSpace:
+    """The model of one part and its observation noise.
 
     Args:
-        model: as built, perhaps from traced parameters.
-        transition: its matrix, with NaN for each entry that depends on a parameter.
-        observation: likewise.
-        noisy: which entries of its `transition_cov` may differ from zero.
+        part: the part.
+        values: its values, checked.
+        noise: one variance, one for each channel, or a covariance; checked.
+        **others: further arguments of `StateSpace`, checked.
     """
-    return with_sparsity(
-        model,
-        transition=zeros_and_ones(transition),
-        transition_cov=np.where(noisy, np.nan, 0),
-        transition_offset=np.zeros(model.state_dim),
-        observation=zeros_and_ones(observation),
+    part_name(part.name)
+    layout = part.layout()
+    channels = len(next(block for field, block in layout.items() if field.startswith("observ")))
+    noisy = Noise(channels=channels, form=Noise.forms[noise.ndim])
+    empty = np.zeros((0, 0))
+    if not part.size:
+        layout |= dict(transition=empty, transition_cov=empty, initial_cov=empty)
+        layout["observation"] = np.zeros((channels, 0))
+    arrays = [*values.values(), noise, *filter(eqx.is_array, others.values())]
+    # What is still NumPy was given no float width, as the NaN for a value left out.
+    dtype, parts = float_dtype([a for a in arrays if isinstance(a, jax.Array)]), (part, noisy)
+    model = _assembled(
+        parts, [values, {noisy.parameter: noise}], layout | noisy.layout(), others, dtype
     )
+    hints = {"transition_offset": np.zeros(part.size)} | {
+        field: zeros_and_ones(block) for field, block in layout.items() if "initial" not in field
+    }
+    hints["transition_cov"] = np.where(layout["transition_cov"] == 0, 0, np.nan)
+    stored = [{name: jnp.asarray(value, dtype) for name, value in values.items()}] * part.stored
+    return with_parts(with_sparsity(model, **hints), parts, stored)

@@ -1,100 +1,225 @@
-"""Levels, trends and seasons."""
+"""Levels, trends, seasons and cycles."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.catalog.arguments import initial_law, scalar, with_structure
-from jaxtmm.models.arguments import (
-    whole_number,
-)
+from jaxtmm.catalog.arguments import initial_law, model_of, parameter
+from jaxtmm.models.arguments import is_traced, whole_number
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
+from jaxtmm.models.sample import Sample
+
+# The default `observation_var` of a level or trend: left out if one of its own variances is.
+_AS_THE_OTHERS: Any = ...
+_LONGEST_PERIOD = 1e6
 
 
-def _structural(
-    transition: Any, variances: list, observation_var: Any, initial_mean: Any, initial_cov: Any
-) -> StateSpace:
-    """A model that observes its first state, with a diffuse start unless one is given."""
-    size = len(transition)
-    model = StateSpace(
-        transition=np.asarray(transition).tolist(),
-        transition_cov=jnp.diag(jnp.pad(jnp.stack(variances), (0, size - len(variances)))),
-        observation=np.eye(1, size).tolist(),
-        observation_cov=scalar("observation_var", observation_var),
-        **initial_law(size, initial_mean, initial_cov),
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trend(Part):
+    """A level, and with two states its slope."""
+
+    states: int
+    direct = True
+    usual_name = ("level", "trend")
+
+    def layout(self) -> Layout:
+        return {
+            "transition": np.triu(np.ones((self.states, self.states))),
+            "transition_cov": np.diag(unknown(self.states)),
+            "observation": np.eye(1, self.states),
+        }
+
+    def constraints(self) -> dict[str, Constraint]:
+        return dict.fromkeys(("level_var", "slope_var")[: self.states], VARIANCE)
+
+    def entries(self, values: Arrays) -> Arrays:
+        return {"transition_cov": jnp.diag(jnp.stack([values[n] for n in self.constraints()]))}
+
+    def read(self, blocks: Arrays) -> Arrays:
+        return {name: blocks["transition_cov"][i, i] for i, name in enumerate(self.constraints())}
+
+    def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        shares = {"level_var": 0.1, "slope_var": 1e-3}
+        return {name: shares[name] * sample.variance for name in values}
+
+
+def _trend(name: str, variances: dict[str, Any], observation_var: Any, *start: Any) -> StateSpace:
+    if observation_var is _AS_THE_OTHERS:
+        observation_var = None if any(value is None for value in variances.values()) else 0.0
+    return model_of(
+        Trend(name=name, states=len(variances)),
+        {key: parameter(key, value) for key, value in variances.items()},
+        parameter("observation_var", observation_var),
+        **initial_law(len(variances), *start),
     )
-    noisy = np.diag(np.arange(size) < len(variances))
-    return with_structure(model, transition, np.eye(1, size), noisy)
 
 
 def local_level(
-    level_var: Any, observation_var: Any = 0.0, *, initial_mean: Any = None, initial_cov: Any = None
+    level_var: Any = None,
+    observation_var: Any = _AS_THE_OTHERS,
+    *,
+    initial_mean: Any = None,
+    initial_cov: Any = None,
+    name: str = "level",
 ) -> StateSpace:
     """A random walk seen through noise.
 
     Args:
         level_var: the variance of its steps.
-        observation_var: the variance of the noise.
+        observation_var: the variance of the noise. By default it is left for `fit` to estimate if
+            `level_var` is, and is zero otherwise.
         initial_mean: zero by default.
         initial_cov: a matrix, or one variance for every state. By default the start is diffuse.
+        name: that of its component.
     """
-    return _structural(
-        [[1.0]], [scalar("level_var", level_var)], observation_var, initial_mean, initial_cov
-    )
+    return _trend(name, {"level_var": level_var}, observation_var, initial_mean, initial_cov)
 
 
 def local_linear_trend(
-    level_var: Any,
-    slope_var: Any,
-    observation_var: Any = 0.0,
+    level_var: Any = None,
+    slope_var: Any = None,
+    observation_var: Any = _AS_THE_OTHERS,
     *,
     initial_mean: Any = None,
     initial_cov: Any = None,
+    name: str = "trend",
 ) -> StateSpace:
     """A level whose slope is a random walk. The state is (level, slope); see `local_level`."""
-    variances = [scalar("level_var", level_var), scalar("slope_var", slope_var)]
-    return _structural(
-        [[1.0, 1.0], [0.0, 1.0]], variances, observation_var, initial_mean, initial_cov
-    )
+    variances = {"level_var": level_var, "slope_var": slope_var}
+    return _trend(name, variances, observation_var, initial_mean, initial_cov)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Season(Part):
+    """Dummies, or else rotating pairs of states. The period shapes no parameter's entries."""
+
+    states: int
+    harmonic: bool
+    period: float = dataclasses.field(compare=False)
+    direct = True
+
+    def layout(self) -> Layout:
+        n = self.states
+        F: np.ndarray
+        H: np.ndarray
+        if not self.harmonic:
+            F, noisy, H = np.eye(n, k=-1), np.arange(n) < 1, np.eye(1, n)
+            F[0] = -1
+        else:
+            F, noisy, H = np.zeros((n + 1, n + 1)), np.ones(n, bool), 1.0 - np.arange(n)[None] % 2
+            for k in range(0, n, 2):
+                angle = 2 * np.pi * (k // 2 + 1) / self.period
+                F[k : k + 2, k : k + 2] = _rotation(np.cos(angle), np.sin(angle))
+        Q = np.diag(np.where(noisy, np.nan, 0))
+        return {"transition": F[:n, :n], "transition_cov": Q, "observation": H}
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {"variance": VARIANCE}
+
+    def entries(self, values: Arrays) -> Arrays:
+        return {"transition_cov": jnp.full((self.states, self.states), values["variance"])}
+
+    def read(self, blocks: Arrays) -> Arrays:
+        return {"variance": blocks["transition_cov"][0, 0]}
+
+    def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        return {"variance": 0.01 * sample.variance / (self.states if self.harmonic else 1)}
+
+
+def _rotation(cos: Any, sin: Any) -> list:
+    return [[cos, sin], [-sin, cos]]
 
 
 def seasonal(
     period: float,
-    variance: Any,
+    variance: Any = None,
     observation_var: Any = 0.0,
     *,
     harmonics: int | None = None,
     initial_mean: Any = None,
     initial_cov: Any = None,
+    name: str = "seasonal",
 ) -> StateSpace:
     """A season that drifts. The other arguments are those of `local_level`.
 
     Args:
         period: its length in steps.
-        variance: the variance of its disturbances.
+        variance: the variance of its disturbances. Zero gives a fixed season.
         harmonics: None for `period - 1` states, whose effects sum to noise over a period.
             Otherwise the number of rotating pairs of states, and the period may be fractional.
     """
-    variance = scalar("variance", variance)
     if harmonics is None:
-        transition = np.eye(whole_number("period", period, 2) - 1, k=-1)
-        transition[0] = -1
-        return _structural(transition, [variance], observation_var, initial_mean, initial_cov)
-    if not whole_number("harmonics", harmonics, 1) <= period / 2:
+        size = whole_number("period", period, 2) - 1
+    elif whole_number("harmonics", harmonics, 1) <= period / 2:
+        # At the highest frequency the second state of the pair is never seen.
+        size = int(2 * harmonics - (2 * harmonics == period))
+    else:
         raise ValueError(f"harmonics: expected at most period / 2 = {period / 2}, got {harmonics}")
-    transition = np.zeros((2 * harmonics, 2 * harmonics))
-    for k in range(harmonics):
-        cos, sin = np.cos(2 * np.pi * (k + 1) / period), np.sin(2 * np.pi * (k + 1) / period)
-        transition[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[cos, sin], [-sin, cos]]
-    # At the highest frequency the second state of the pair is never seen.
-    size = 2 * harmonics - (2 * harmonics == period)
-    transition, observation = transition[:size, :size], [([1.0, 0.0] * harmonics)[:size]]
-    model = StateSpace(
-        transition=transition.tolist(),
-        transition_cov=variance * jnp.eye(size, dtype=variance.dtype),
-        observation=observation,
-        observation_cov=scalar("observation_var", observation_var),
+    return model_of(
+        Season(name=name, states=size, harmonic=harmonics is not None, period=float(period)),
+        {"variance": parameter("variance", variance)},
+        parameter("observation_var", observation_var),
         **initial_law(size, initial_mean, initial_cov),
     )
-    return with_structure(model, transition, observation, np.eye(size))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cycle(Part):
+    """A damped rotation, started from its stationary law."""
+
+    stored = True
+
+    def layout(self) -> Layout:
+        covs = dict.fromkeys(("transition_cov", "initial_cov"), np.diag(unknown(2)))
+        return {"transition": unknown(2, 2), "observation": np.eye(1, 2), **covs}
+
+    def constraints(self) -> dict[str, Constraint]:
+        period, damping = Constraint(bounds=(2, _LONGEST_PERIOD)), Constraint(bounds=(0, 1))
+        return {"period": period, "damping": damping, "variance": VARIANCE}
+
+    def entries(self, values: Arrays) -> Arrays:
+        angle, damping = 2 * np.pi / values["period"], values["damping"]
+        Q = jnp.full((2, 2), values["variance"])
+        F = damping * jnp.array(_rotation(jnp.cos(angle), jnp.sin(angle)))
+        return {"transition": F, "transition_cov": Q, "initial_cov": Q / (1 - damping**2)}
+
+    def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        """The period is at the peak of a smoothed periodogram, with room for three turns."""
+        x = jnp.nan_to_num(sample.steady[..., 0])
+        size = max(x.shape[1], 16)
+        power = (jnp.abs(jnp.fft.rfft(x, size)) ** 2).sum(0)
+        smoothed = power[2:-2] + 2 * power[3:-1] + power[4:]
+        period = size / (3 + smoothed.argmax().astype(x.dtype))
+        return {"period": period, "damping": 0.9, "variance": 0.1 * sample.variance}
+
+
+def cycle(
+    period: Any = None,
+    damping: Any = None,
+    variance: Any = None,
+    observation_var: Any = 0.0,
+    *,
+    name: str = "cycle",
+) -> StateSpace:
+    """A stationary cycle: a pair of states that turns, shrinks and takes noise at each step.
+
+    Args:
+        period: the steps in one turn; more than 2. Unlike that of a season, `fit` estimates it.
+        damping: the factor by which it shrinks, strictly between 0 and 1.
+        variance: that of the noise on each state.
+        observation_var: that of the noise on y.
+        name: that of its component.
+    """
+    made, given = Cycle(name=name), {"period": period, "damping": damping, "variance": variance}
+    values = {key: parameter(key, value) for key, value in given.items()}
+    for key, constraint in made.constraints().items():
+        if constraint.bounds and given[key] is not None and not is_traced(values[key]):
+            if not constraint.bounds[0] < values[key] < constraint.bounds[1]:
+                raise ValueError(
+                    f"{key}: expected a value strictly between {constraint.bounds[0]} and "
+                    f"{constraint.bounds[1]:g}, got {given[key]}"
+                )
+    return model_of(made, values, parameter("observation_var", observation_var))

@@ -152,9 +152,13 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
 
         return jax.jvp(call, [values[i] for i in moving], tangents, has_aux=True)[:0:-1]
 
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
-    body, constants, _ = trace(rule, shapes, [shapes[i] for i in moving])
-    check(body.jaxpr.eqns)
+    # An unrolled loop meets the same equation on every pass.
+    if id(eqn) not in graph.traced_rules:
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+        staged = trace(rule, shapes, [shapes[i] for i in moving])
+        check(staged.body.jaxpr.eqns)
+        graph.traced_rules[id(eqn)] = eqn, staged
+    body, constants, _ = graph.traced_rules[id(eqn)][1]
     literals = [graph.constants(constant, constant.dtype) for constant in constants]
     stopped = [_marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
     graph.follows_custom_rules = False  # a rule may call its own function

@@ -54,10 +54,12 @@ class Graph:
         values: the value of each constant.
         differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
+        traced_rules: each such call's equation and traced derivative, by the equation's id.
     """
 
     def __init__(self, differentiable: bool = False) -> None:
         self.differentiable = self.follows_custom_rules = differentiable
+        self.traced_rules: dict[int, tuple] = {}
         self.ops: list[str] = []
         self.types: list[np.dtype] = []
         self.args: list[tuple[int, ...]] = []

@@ -23,6 +23,7 @@ class Layout:
         shared_rows: the names of the rows that have none.
         sharding: how the series are spread over devices, or None.
         maybe_complete: whether to look for gaps at run time, and take a shortcut if there is none.
+        own_covariances: whether inputs give each series its own covariances under a shared model.
     """
 
     size: int | None = None
@@ -30,6 +31,7 @@ class Layout:
     shared_rows: tuple[str, ...] = ()
     sharding: NamedSharding | None = None
     maybe_complete: bool = False
+    own_covariances: bool = False
 
     def axes(self, model: Any, series: Series, *rest: Any) -> tuple:
         """The series axis, 0 or None, of each leaf of a pass's arguments."""
@@ -45,6 +47,7 @@ class Layout:
 def is_shared(name: str, method: Any, layout: Layout, series: Series) -> bool:
     """Whether a field comes back once for the whole batch, without a series axis."""
     alike = series.complete and series.length is None and "state" not in series.rows
+    alike &= not layout.own_covariances
     local = layout.size is not None and layout.sharding is None and not layout.per_series
     return alike and local and method.covariances_ignore_data and name.endswith("cov")
 

@@ -13,7 +13,7 @@ from jaxtmm.models.arguments import one_of
 from jaxtmm.verbs.results import Forecast, Result
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Any, rows: int = 1) -> Any:
     if ax is not None:
         return ax
     try:
@@ -22,7 +22,9 @@ def _axes(ax: Any) -> Any:
         raise ImportError(
             "jaxtmm.plot needs matplotlib, which the `plot` extra installs"
         ) from error
-    return pyplot.subplots(figsize=(8, 3.2), layout="constrained")[1]
+    return pyplot.subplots(rows, figsize=(8, 1.6 + 1.6 * rows), sharex=True, layout="constrained")[
+        1
+    ]
 
 
 def _positions(index: Any) -> np.ndarray:
@@ -125,6 +127,41 @@ def state(
     return _finished(
         ax, view.time_name, f"x[{component}]" if y is None else view.channel_name(channel)
     )
+
+
+def components(
+    result: Result,
+    y: Any = None,
+    *,
+    channel: int = 0,
+    level: float = 0.95,
+    series: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each part's share of one channel, with its band, in panels that share the time axis.
+
+    Args:
+        result: from `filter`, `smooth` or `forecast`, on a linear model from the catalog.
+        y: the data, to draw in the first panel.
+        channel: the channel of y.
+        level: the probability of the bands.
+        series: which series of a batch.
+        ax: matplotlib axes, one for each part.
+
+    Returns:
+        The axes, as an array.
+    """
+    view, parts = _View(result, series, "mean"), result.components()
+    axes = np.ravel(_axes(ax, len(parts)))
+    if len(axes) != len(parts):
+        raise ValueError(f"ax: expected {len(parts)} axes, for {list(parts)}; got {len(axes)}")
+    if y is not None:
+        view.draw_data(axes[0], y, channel, marker=".", markersize=3, linestyle="")
+    for panel, (name, part) in zip(axes, parts.items(), strict=True):
+        (line,) = panel.plot(view.times, view.rows(part.mean)[:, channel])
+        _band(panel, view, part, level, "state", channel, color=line.get_color(), alpha=0.25)
+        _finished(panel, view.time_name * (panel is axes[-1]), name, legend=False)
+    return axes
 
 
 def regimes(

@@ -7,7 +7,8 @@ the model as a tree of nodes, each an object with one of these keys:
     value     a JSON scalar
     tuple     a list of nodes; likewise list
     dict      a list of [key, node] pairs
-    class     a name in `_CLASSES`, with `fields`, a node for each
+    class     a name in `_CLASSES`, with `fields`, a node for each. A ready-made linear model
+              also has `parts`, a list of such nodes, and `stored`, a node
     opaque    the type of a user's function or module, with `leaves`, its arrays by path
 """
 
@@ -15,7 +16,6 @@ import io
 import json
 import os
 import uuid
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -27,19 +27,30 @@ import jax.numpy as jnp
 import numpy as np
 import paramax
 
+from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, structural, tracking
 from jaxtmm.models import emissions
-from jaxtmm.models.arguments import check_contents, is_traced
-from jaxtmm.models.base import Component, PerSeries, declared_fields, fields, replace_leaves
+from jaxtmm.models.arguments import is_traced, warn_of_rounding
+from jaxtmm.models.base import (
+    Component,
+    PerSeries,
+    check_fields,
+    declared_fields,
+    fields,
+    replace_leaves,
+)
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.parts import Noise, Plain
+from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.models.switching import ExactSwitching, Switching
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # These names, and the names of the classes' fields, are part of the format.
 _CLASSES: dict[str, type] = {
     "StateSpace": StateSpace,
@@ -55,11 +66,29 @@ _CLASSES: dict[str, type] = {
     "Poisson": emissions.Poisson,
     "NonlinearStateSpace": NonlinearStateSpace,
     "NonlinearTriplet": NonlinearTriplet,
+    "MarkovAutoregression": MarkovAutoregression,
     "Parametric": Parametric,
     "PerSeries": PerSeries,
     "Marker": Marker,
     "Fixed": paramax.NonTrainable,
+    "Noise": Noise,
+    "Plain": Plain,
+    "Trend": structural.Trend,
+    "Season": structural.Season,
+    "Cycle": structural.Cycle,
+    "Constant": effects.Constant,
+    "Regression": effects.Regression,
+    "DriftingRegression": effects.DriftingRegression,
+    "Arma": autoregressive.Arma,
+    "Sarima": autoregressive.Sarima,
+    "Varmax": multivariate.Varmax,
+    "Factors": multivariate.Factors,
+    "Velocity": tracking.Velocity,
+    "Diffusion": tracking.Diffusion,
+    "Coloured": coloured.Coloured,
 }
+# The fields that version 1 lacks, with the value that its models have for them.
+_ADDED: dict[str, dict] = {"regressors": {"tuple": []}}
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 _ABSENT = object()
 
@@ -91,8 +120,12 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
         return {"dict": [[key, _encode(item, arrays)] for key, item in node.items()]}
     if type(node) in _NAMES:
-        parts = {f.name: _encode(getattr(node, f.name), arrays) for f in declared_fields(node)}
-        return {"class": _NAMES[type(node)], "fields": parts}
+        own = {f.name: _encode(getattr(node, f.name), arrays) for f in declared_fields(node)}
+        encoded: dict[str, Any] = {"class": _NAMES[type(node)], "fields": own}
+        if parts := parts_of(node):
+            encoded["parts"] = [_encode(part, arrays) for part in parts]
+            encoded["stored"] = _encode(node._stored, arrays)
+        return encoded
     leaves = jax.tree.leaves(node)
     stored = {path: _encode(leaves[i], arrays) for path, i in _stored_leaves(node).items()}
     return {"opaque": type(node).__name__, "leaves": stored}
@@ -180,9 +213,16 @@ def _decode(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
             f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
         )
     made: Any = object.__new__(cls)
+    given = _ADDED | node["fields"]
     for field in declared_fields(cls):
-        object.__setattr__(made, field.name, child(field.name, node["fields"][field.name]))
-    return with_sparsity_of_values(made) if isinstance(made, LinearModel) else made
+        object.__setattr__(made, field.name, child(field.name, given[field.name]))
+    if not isinstance(made, LinearModel):
+        return made
+    parts = tuple(_decode(part, _ABSENT, arrays, where) for part in node.get("parts", ()))
+    if parts and sum(part.size for part in parts) != made.hidden_dim:
+        raise ValueError("its parts do not match its matrices")
+    stored = child("_stored", node["stored"]) if parts else None
+    return with_parts(with_sparsity_of_values(made), parts, stored)
 
 
 def load(path: str | os.PathLike, *, like: Any = None) -> Any:
@@ -209,9 +249,7 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
                     n: np.load(io.BytesIO(archive.read(n)), allow_pickle=False) for n in members
                 }
             model = _decode(header["model"], _ABSENT if like is None else like, arrays, "model")
-            for field in fields(model):
-                if field.kind != "real":
-                    check_contents(field.name, field.value, field.kind)
+            check_fields(model, [field for field in fields(model) if field.kind != "real"])
         except _Mismatch as error:
             raise ValueError(str(error)) from None
         except (
@@ -230,10 +268,5 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
     if any(
         a.dtype == np.float64 != jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays.values()
     ):
-        warnings.warn(
-            f"{path} holds float64 values, which were rounded to float32. To keep them, call "
-            'jax.config.update("jax_enable_x64", True) first.',
-            UserWarning,
-            stacklevel=2,
-        )
+        warn_of_rounding(str(path))
     return model

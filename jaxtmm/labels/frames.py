@@ -12,6 +12,15 @@ _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
 
 
+def require_pandas(user: str) -> Any:
+    """The module, or an error that says how to get it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(f"{user} needs pandas, which the `pandas` extra installs") from error
+    return pandas
+
+
 def following(index: Any, horizon: int) -> Any:
     """The next labels of a regular index, or steps ahead counted from 1 if it is not regular."""
     import pandas as pd
@@ -100,11 +109,7 @@ def _columns(
 
 def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
     """See `Result.to_frame`."""
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("to_frame needs pandas, which the `pandas` extra installs") from error
-    kind, labels = type(result).__name__, result._labels
+    pd, kind, labels = require_pandas("to_frame"), type(result).__name__, result._labels
     if kind == "Estimate":
         raise TypeError("to_frame: an Estimate has no time axis")
     rank = series_rank(result)

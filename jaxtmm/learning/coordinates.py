@@ -1,7 +1,8 @@
 """Free coordinates for constrained arrays.
 
 Coordinates are displacements from a base value, so that zero is the base itself. Variances and
-probabilities move on a log scale. An entry that is not free keeps its exact bits.
+probabilities move on a log scale, and polynomials through their partial correlations. An entry
+that is not free keeps its exact bits.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from jaxtmm.models.arguments import Kind
 from jaxtmm.models.parametric import Marker
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.polynomials import from_partial_correlations, partial_correlations
 from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, symmetric
 
 
@@ -56,8 +58,11 @@ class Block:
         bounds: those of a `bounded` marker.
         marked: whether the leaf is the raw value of a marker.
         weights: whether it belongs to a network, whose entries are taken to be of order 1.
-        structural: whether entries that are exactly 0, 1 or -1 stay.
-        tied: the number of leading axes along which it is one value.
+        structural: which entries that are exactly 0, 1 or -1 stay; see `Constraint`.
+        roots: the sign that makes its last axis a stationary autoregression, or 0.
+        tied: the number of leading axes, which are over regimes, along which it repeats.
+        period: 0 if it is one value along those axes. Otherwise K, where v = u K + r, if it has a
+            value for each r that every u shares.
     """
 
     names: tuple[str, ...]
@@ -68,13 +73,29 @@ class Block:
     bounds: tuple[float, float] | None = None
     marked: bool = False
     weights: bool = False
-    structural: bool = False
+    structural: str = ""
+    roots: int = 0
     tied: int = 0
+    period: int = 0
+
+    @property
+    def first_copy(self) -> tuple:
+        """The index of the value in the array that repeats it."""
+        return (slice(self.period) if self.period else 0,) * self.tied + (...,)
+
+    def pooled(self, array: Array) -> Array:
+        """The sum over the copies of the value."""
+        if not self.period:
+            return array.sum(tuple(range(self.tied)))
+        split = array.reshape(
+            (len(array) // self.period, self.period) * self.tied + array.shape[self.tied :]
+        )
+        return split.sum(tuple(range(0, 2 * self.tied, 2)))
 
     @property
     def mask(self) -> np.ndarray:
         """The free entries of the value, which has no tied axes."""
-        return self.free.array[(0,) * self.tied + (...,)]
+        return self.free.array[self.first_copy]
 
     @property
     def entries(self) -> np.ndarray:
@@ -84,7 +105,7 @@ class Block:
     @property
     def logarithmic(self) -> bool:
         """Whether the coordinates have no units, and reach a boundary only at infinity."""
-        return self.kind != "real" or self.bounds is not None
+        return self.kind != "real" or self.bounds is not None or self.roots != 0
 
     def read(self, leaves: list[Any]) -> Array:
         """The value in natural units. Tied entries start from their average."""
@@ -93,18 +114,20 @@ class Block:
             return jnp.block([[value, rest[1]], [rest[1].T, rest[0]]])
         if self.marked:
             return Marker(value, self.kind, self.bounds).unwrap()
-        return value.mean(tuple(range(self.tied))) if self.tied else value
+        return self.pooled(value) * (self.mask.size / value.size) if self.tied else value
 
     def parts(self, value: Any) -> tuple[Any, ...]:
         """The arrays that a value stands for, in natural units, in the order of `names`."""
         if x := self.split:
             return value[..., :x, :x], value[..., x:, x:], value[..., :x, x:]
+        if self.period:
+            return (jnp.tile(value, np.floor_divide(self.free.shape, value.shape)),)
         return (jnp.broadcast_to(value, self.free.shape) if self.tied else value,)
 
     def write(self, leaves: list[Any], value: Array) -> dict[int, Array]:
         """The leaves that hold a value, by position."""
         if not self.marked:
-            pairs = zip(self.positions, self.parts(value), self.parts(self.free.array), strict=True)
+            pairs = zip(self.positions, self.parts(value), self.parts(self.mask), strict=True)
             return {i: jnp.where(mask, part, leaves[i]) for i, part, mask in pairs}
         raw, entrywise = (
             Marker.of(value, self.kind, self.bounds).raw,
@@ -122,7 +145,11 @@ class Block:
             return mask & positive[..., :, None] & positive[..., None, :]
         if self.kind != "real":
             return mask & (base > 0)
-        return mask & (base != 0) & (abs(base) != 1) if self.structural else mask
+        if not self.structural:
+            return mask
+        if self.structural == "integrators":
+            return mask & (base != 0) & ((base != 1) | np.eye(len(mask), dtype=bool))
+        return mask & (base != 0) & (abs(base) != 1)
 
     def _independent(self, base: Array) -> Bool[Array, "..."]:
         movable = self.movable(base)
@@ -151,6 +178,12 @@ class Block:
         if self.kind == "probabilities":
             weights = jax.nn.softmax(jnp.where(movable, log(base) + shift, -1e30))
             moved = jnp.where(movable, base, 0).sum(-1, keepdims=True) * weights
+        elif self.roots:
+            # The limit keeps a partial correlation from rounding to 1, whence it could not return.
+            limit = 1 - 16 * float(jnp.finfo(base.dtype).eps)
+            partials = jnp.clip(partial_correlations(self.roots * base) / limit, -limit, limit)
+            partials = limit * jnp.tanh(jnp.arctanh(partials) + shift)
+            moved = self.roots * from_partial_correlations(partials)
         elif self.bounds is not None:
             low, width = self.bounds[0], self.bounds[1] - self.bounds[0]
             moved = low + width * jax.nn.sigmoid(logit((base - low) / width) + shift)

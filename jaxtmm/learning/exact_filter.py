@@ -55,7 +55,9 @@ def _refined(
     free = select(model, ["chain.transition", "transition", "offset", "noise_cov"], (), True)
     blocks = tuple(dataclasses.replace(block, weights=True) for block in free)
     zero = jnp.zeros((), z.dtype)
-    problem = Problem(model, request.method, None, Extent(zero, zero), blocks, score=_accuracy)
+    problem = Problem(
+        model, request.method, None, Extent(zero, zero, zero), blocks, score=_accuracy
+    )
     job = Job(problem, request.series.with_rows(state=windows[..., :x]), request.layout, False)
     outcome = run_job(job, LBFGS(zero + 1e-6), steps, progress)
     if outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED:
@@ -134,6 +136,7 @@ def learn_exact_filter(
         free=free,
         optimizer=EM(min_count=4 * z.shape[-1] + 2),
         max_steps=max_steps,
+        starts=1,
         progress=progress,
     )
     if not np.isfinite(fitted.log_likelihood) or "collapsed" in fitted.message:

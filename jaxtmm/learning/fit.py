@@ -1,7 +1,8 @@
 """The verb `fit`."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,19 +10,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
+from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
-from jaxtmm.learning.optimisers.driver import Driver
-from jaxtmm.learning.optimisers.lbfgs import LBFGS
+from jaxtmm.learning.optimisers.driver import Driver, Status
 from jaxtmm.learning.problem import Data, Extent, Problem
 from jaxtmm.learning.result import FitResult, Origin
-from jaxtmm.learning.running import Job, run_batches, run_job
-from jaxtmm.learning.selection import select
+from jaxtmm.learning.running import Job, Outcome, run_batches, run_job
+from jaxtmm.learning.scattering import scattered
+from jaxtmm.learning.selection import select, usual_fields
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import PerSeries, cast
-from jaxtmm.verbs.batches import as_batches
+from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.models.base import PerSeries, cast, first_member
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.recipe import Named
+from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.numerics.small import choose
+from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.request import Request, prepare, read_key
+
+# The number of starts for a model with regimes, unless the user says.
+_USUAL_STARTS = 8
 
 
 def _driver(
@@ -42,7 +52,7 @@ def _driver(
                 "pass an optax optimiser such as optax.adam(0.05)"
             )
         if optimizer is None:
-            return LBFGS(chosen(1e-8, 1e-4))
+            return lbfgs(problem, chosen(1e-8, 1e-4))
         if problem.penalty is not None:
             raise ValueError("penalty: EM takes none; use the default optimiser")
         return Maximiser(chosen(1e-10, 1e-7), optimizer)
@@ -56,46 +66,106 @@ def _driver(
     return Descent(chosen(1e-6, 1e-4), key, optimizer, batch_size)
 
 
-@eqx.filter_jit
-def _scattered(job: Job, key: Any, count: int) -> Any:
-    """The template, followed by random starts around it."""
-
-    def around(problem: Problem, _: Data) -> Any:
-        spread = jnp.where(
-            problem.flags(lambda b: b.logarithmic), 1, jnp.abs(problem.entries()) / 2
-        )
-        noise = jax.random.normal(key, (count, len(spread)), problem.dtype).at[0].set(0)
-        return jax.vmap(
-            lambda z: eqx.filter(problem.model(problem.values(z * spread)), eqx.is_array)
-        )(noise)
-
-    return job.map(around)
+def _template(model: Any, free: Any) -> tuple[Any, str]:
+    """What the optimiser moves, from a model or a batch of models; and a note for the message."""
+    if not (chosen := preparing.free_parameters(model, free)):
+        return model, ""
+    template = preparing.named(model, chosen)
+    if free is None and not preparing.is_intact(template):
+        return model, verdicts.BARE
+    return template, ""
 
 
-def _with_starts(job: Job, model: Any, starts: Any, key: Any) -> Job:
-    template = job.problem.template
-    if isinstance(starts, Sequence):
-        if job.layout.per_series:
-            raise ValueError("starts: expected a number for a PerSeries model, got a list")
-        template = cast(PerSeries.stack([model, *starts]).model, job.problem.dtype)
-    else:
-        key = jax.random.fold_in(read_key(key, None, "starts"), 2)
-        template = eqx.combine(_scattered(job, key, whole_number("starts", starts, 1)), template)
-    return Job(dataclasses.replace(job.problem, template=template), job.series, job.layout, True)
-
-
-def _problem(
-    model: Any, request: Request, free: Any, tied: Any, penalty: Any, optimizer: Any
-) -> Problem:
-    dtype = request.series.rows["y"].dtype
-    template, one = (model.model, model[0]) if isinstance(model, PerSeries) else (model, model)
+def _problem(template: Any, request: Request, free: Any, tied: Any, penalty: Any) -> Problem:
+    one = first_member(template) if request.layout.per_series else template
     blocks = select(one, free, tied, request.joined or "state" in request.series.rows)
     if penalty is not None and not callable(penalty):
         raise TypeError(f"penalty: expected a function, got {type(penalty).__name__}")
-    if isinstance(optimizer, EM):
-        require_closed_form(one, request.method, blocks)
-    extent = Extent(np.zeros((), dtype), np.zeros((), dtype))  # type: ignore[arg-type]
-    return Problem(cast(template, dtype), request.method, penalty, extent, blocks, request.joined)
+    model = request.model
+    lags = model.order if isinstance(model, MarkovAutoregression) else 0
+    spent = sum(getattr(model, "diffuse", None) or ()) + lags
+    extent = Extent(*[np.zeros((), request.series.rows["y"].dtype)] * 3)  # type: ignore[arg-type]
+    return Problem(template, request.method, penalty, extent, blocks, request.joined, spent=spent)
+
+
+def _with_starts(job: Job, starts: Any, key: Any, ready: Callable[[Any], Any]) -> Job:
+    """The job with an axis of starts. `ready` makes a template of one of the user's models."""
+    if not isinstance(starts, Sequence):
+        if whole_number("starts", starts, 1) == 1:
+            return job
+        return scattered(job, jax.random.fold_in(read_key(key, None, "starts"), 2), starts)
+    if job.layout.per_series:
+        raise ValueError("starts: expected a number for a PerSeries model, got a list")
+    problem = dataclasses.replace(job.problem, template=ready(starts))
+    return dataclasses.replace(job, problem=problem, starts=True)
+
+
+def _finished(
+    outcome: Outcome, problem: Problem, first: Driver, tolerance: Any, run: Callable
+) -> Outcome:
+    """Let L-BFGS go on from where EM or an optax rule has stopped, and give the verdict.
+
+    Neither can tell a saddle from a maximum, and the gains of EM vanish in rounding long before it
+    arrives. A noisy fit has no such check, nor has EM with a `min_count`, which no gradient keeps.
+    """
+    by_em = isinstance(first, Maximiser) and not first.options.min_count
+    if not (by_em or isinstance(first, Descent) and first.key is None):
+        return outcome
+    status = outcome.progress.status
+    going = (status == Status.CONVERGED) | (status == Status.STALLED) & by_em
+    if not is_traced(going) and not going.any():
+        return outcome
+    slope = tolerance**0.5 if by_em and tolerance else tolerance
+    reached = dataclasses.replace(
+        problem,
+        template=eqx.combine(
+            eqx.filter(problem.template, eqx.is_array, inverse=True), outcome.model
+        ),
+    )
+    earlier = outcome.progress._replace(status=jnp.where(going, int(Status.RUNNING), status))
+    later = run(reached, _driver(None, slope, problem, None, None), earlier=earlier)
+    later = later._replace(
+        repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
+    )
+    return (jax.vmap(choose) if going.ndim else choose)(going, later, outcome)
+
+
+def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
+    """Look at the data of each fit that did not converge, if it can be read."""
+    y, lengths = request.series.rows["y"], request.series.length
+    if is_traced((outcome, y, lengths)) or not getattr(y, "is_fully_addressable", True):
+        return outcome
+    failed = np.asarray(outcome.progress.status) != Status.CONVERGED
+    if not failed.any() or request.joined:
+        return outcome
+    found, eps = np.array(outcome.redundant), float(np.finfo(y.dtype).eps)
+    y = Data(request.series, request.layout).on_host()
+    for at in map(tuple, np.argwhere(failed)):
+        found[at] = verdicts.redundant_channel(y[at].reshape(-1, y.shape[-1]), eps)
+    return outcome._replace(redundant=jnp.asarray(found))
+
+
+def _requests(batches: Batches, model: Any, starts: Any, shared: dict) -> Iterator[Request]:
+    if isinstance(model, PerSeries) or starts is not None:
+        raise ValueError("y: with Batches, fit takes one shared model; fit each batch in turn")
+    if not batches.repeatable:
+        raise ValueError(
+            "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
+        )
+    calls = batches.calls(model, shared, quiet=True)
+    return (prepare(m, part, may_lack=True, **keywords) for m, part, keywords in calls)
+
+
+def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting:
+    model, columns = problem.template, request.labels.columns
+    unseen = isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined
+    return verdicts.Setting(
+        problem.dtype.itemsize <= 4,
+        hasattr(request.model, "regimes"),
+        problem.spent,
+        None if columns is None else tuple(map(str, columns)),
+        notes + verdicts.X_ROWS * unseen,
+    )
 
 
 def fit(
@@ -103,7 +173,7 @@ def fit(
     y: Any,
     *,
     free: Any = None,
-    tied: Sequence[str] = (),
+    tied: Sequence[str] | Mapping[str, str] = (),
     states: Any = None,
     optimizer: Any = None,
     max_steps: int = 1000,
@@ -127,11 +197,13 @@ def fit(
 
     Args:
         model: the start. A shared model is fitted to the whole batch, and a `PerSeries` model
-            series by series.
+            series by series. A value that a ready-made model lacks starts from the data.
         y: the data, as for `filter`. `Batches` are read once for each evaluation.
         free: the names of the fields to fit, dotted when nested; or a dict from name to a boolean
             mask. A name also stands for all that is under it. The defaults are in the manual.
-        tied: free fields that take one value in all regimes, starting from their average.
+            A ready-made model takes the names of its own parameters too, which are its default.
+        tied: free fields that take one value in all regimes, starting from their average. With an
+            `AuxiliaryChain`, {"offset": "auxiliary"} gives a value for each r that every u shares.
         states: x where it is known, as for `log_likelihood`.
         optimizer: None for L-BFGS, `EM()`, or any optax optimiser.
         max_steps: the most steps to take.
@@ -139,7 +211,8 @@ def fit(
         penalty: a function of the model, or of the values of a `Parametric`, that is subtracted
             from the log-likelihood. Minus a log-prior gives the posterior mode.
         starts: further starting models, or a number of starts in all, drawn around `model` with
-            `key`. They run together, and the best is returned.
+            `key`. They run together, and the best is returned. A model with hidden regimes
+            gets 8 by default, and keeps its own unless another converges to a higher point.
         batch_size: the number of series drawn for each step of an optax optimiser; needs `key`.
         progress: whether to show a bar. By default, in a terminal or notebook after two seconds.
     """
@@ -147,39 +220,66 @@ def fit(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
-    if (batches := as_batches(y)) is None:
-        request = prepare(model, y, **shared)
+    batches, read = as_batches(y), None
+    if batches is None:
+        request = prepare(model, y, may_lack=True, **shared)
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
             raise ValueError("batch_size: expected a batch of series that share one model")
-        problem = _problem(model, request, free, tied, penalty, optimizer)
-        job = whole = Job(problem, request.series, request.layout, False)
-        if starts is not None:
-            job = _with_starts(job, model, starts, key)
-        job = dataclasses.replace(job, problem=job.problem.with_held_entries())
-        outcome = run_job(
-            job, _driver(optimizer, tolerance, problem, batch_size, key), max_steps, progress
-        )
-        return FitResult.of(outcome, Origin(whole, None, request))
+    else:
+        requests = partial(_requests, batches, model, starts, shared)
+        request, read = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
+    series, layout = request.series, request.layout
 
-    if isinstance(model, PerSeries) or starts is not None:
-        raise ValueError("y: with Batches, fit takes one shared model; fit each batch in turn")
-    if not batches.repeatable:
-        raise ValueError(
-            "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
-        )
+    def complete(model: Any) -> Any:
+        return preparing.completed(cast(model, series.rows["y"].dtype), series, layout)
 
-    def requests() -> Iterator[Request]:
-        return (prepare(m, part, **k) for m, part, k in batches.calls(model, shared, quiet=True))
+    def stacked(others: Sequence[Any]) -> Any:
+        batch = PerSeries.stack([start, *map(complete, others)]).model
+        chosen = preparing.free_parameters(start, free)
+        return preparing.named(batch, chosen) if isinstance(template, Named) else batch
 
-    def read() -> Iterator[Data]:
-        return (Data(request.series, request.layout) for request in requests())
-
-    request = next(requests())
-    counts, variances = zip(*(jax.jit(Data.extent)(data) for data in read()), strict=True)
-    problem = _problem(model, request, free, tied, penalty, optimizer)
-    problem = dataclasses.replace(problem, extent=Extent(jnp.stack(counts).sum(), min(variances)))
+    start = complete(model.model if isinstance(model, PerSeries) else model)
+    template, notes = _template(start, free)
+    problem = _problem(template, request, free, tied, penalty)
+    one = first_member(template) if layout.per_series else template
+    if isinstance(optimizer, EM):
+        problem = dataclasses.replace(problem, pseudocount=float(optimizer.pseudocount))
+        if isinstance(one, Named) and not all(part.direct for part in one.parts):
+            optimizer, notes = None, notes + verdicts.NO_EM
+        else:
+            require_closed_form(one, request.method, problem.blocks)
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
-    outcome = run_batches(problem.with_held_entries(), read, driver, max_steps, progress)
+    if max_steps and states is None and penalty is None:
+        forewarning.forewarn(problem, one, request)
+
+    if read is not None:
+        extents = [jax.jit(Data.extent, static_argnums=1)(data, problem.spent) for data in read()]
+        steps, variances, scored = map(jnp.stack, zip(*extents, strict=True))
+        problem = dataclasses.replace(
+            problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
+        )
+    job = whole = Job(problem.with_held_entries(), series, layout, False)
+    hidden = hasattr(request.model, "regimes") and regimes is None and states is None
+    if starts is not None:
+        job = _with_starts(dataclasses.replace(job, problem=problem), starts, key, stacked)
+        job = dataclasses.replace(job, problem=job.problem.with_held_entries())
+    elif hidden and max_steps and read is None and not isinstance(driver, Descent):
+        job = dataclasses.replace(scattered(job, jax.random.key(0), _USUAL_STARTS), loyal=True)
+
+    def run(problem: Problem, driver: Driver, job: Job = whole, earlier: Any = None) -> Outcome:
+        if read is not None:
+            return run_batches(problem, read, driver, max_steps, progress, earlier)
+        return run_job(
+            dataclasses.replace(job, problem=problem), driver, max_steps, progress, earlier
+        )
+
+    problem = dataclasses.replace(job.problem, template=template)
+    outcome = _finished(run(job.problem, driver, job), problem, driver, tolerance, run)
+    origin = Origin(dataclasses.replace(whole, problem=problem), read, None if read else request)
+    derived = usual_fields(one.base) if isinstance(one, Named) and free is None else ()
     return FitResult.of(
-        outcome, Origin(Job(problem, request.series, request.layout, False), read, None)
+        _with_redundant_channels(outcome, request),
+        origin,
+        _setting(problem, request, notes),
+        tuple(name for name in derived if name not in one.values),
     )

@@ -21,9 +21,10 @@ from jaxtmm.models.base import cast, fields, replace_leaves
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
+from jaxtmm.models.recipe import Named, moving_entries
 from jaxtmm.models.sparsity import matrices, structure_in
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.numerics.gaussian import cholesky, whiten
+from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.small import matmul
 from jaxtmm.verbs.request import built, join_states
@@ -45,15 +46,29 @@ class Data(eqx.Module):
         steps = jax.lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 2)
         return ~jnp.isnan(y) & (steps < length[..., None, None])
 
-    def extent(self) -> "Extent":
-        """How much data there is, and how much it varies."""
+    def values(self) -> Float[Array, "B T dy"]:
+        """y as a batch, with NaN in the padding."""
+        y = jnp.where(self.seen(), self.series.rows["y"], jnp.nan)
+        return y.reshape(-1, *y.shape[-2:])
+
+    def on_host(self) -> np.ndarray:
+        """The same in NumPy and float64, for concrete data."""
+        y, length = np.array(self.series.rows["y"], np.float64, ndmin=3), self.series.length
+        if length is not None:
+            y[np.arange(y.shape[1]) >= np.asarray(length)[:, None]] = np.nan
+        return y
+
+    def extent(self, spent: int = 0) -> "Extent":
+        """How much data there is, and how much it varies. Each start uses up `spent` values."""
         seen, y = self.seen(), self.series.rows["y"]
         axes = tuple(range(y.ndim - 1))
         counts = jnp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
         mean = jnp.where(seen, y, 0).sum(axes, keepdims=True) / counts
         variances = (jnp.where(seen, y - mean, 0) ** 2).sum(axes, keepdims=True) / counts
         least = jnp.where(variances > 0, variances, jnp.inf).min()
-        return Extent(seen.any(-1).sum().astype(y.dtype), least)
+        known = ~jnp.isnan(self.series.rows.get("state", y[..., :0]))
+        scored = jnp.maximum(seen.sum((-2, -1)) + known.sum((-2, -1)) - spent, 0).sum()
+        return Extent(seen.any(-1).sum().astype(y.dtype), least, scored.astype(y.dtype))
 
     def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
         """A minibatch with fresh Monte Carlo keys, and the factor that makes its total unbiased."""
@@ -69,10 +84,17 @@ class Data(eqx.Module):
 
 
 class Extent(NamedTuple):
-    """The number of steps with an observation, and the least variance of a channel that varies."""
+    """The size of the data.
+
+    Attributes:
+        steps: the number of steps with an observation.
+        variance: the least variance of a channel that varies.
+        scored: the number of values that the starts leave to the likelihood.
+    """
 
     steps: Float[Array, ""]
     variance: Float[Array, ""]
+    scored: Float[Array, ""]
 
 
 class Problem(eqx.Module):
@@ -87,6 +109,8 @@ class Problem(eqx.Module):
         joined: whether known states were made channels of y.
         score: what to maximise in place of a series' log-likelihood, with the same arguments.
         held: the zeros and ones of the model that no coordinate moves, if they are known.
+        spent: the number of observed values that the start of each series uses up.
+        pseudocount: the weight of a further penalty, on the log of each free probability.
     """
 
     template: Any
@@ -97,6 +121,8 @@ class Problem(eqx.Module):
     joined: bool = eqx.field(static=True, default=False)
     score: Callable[..., Array] = eqx.field(static=True, default=passes.series_log_likelihood)
     held: Patterns | None = eqx.field(static=True, default=None)
+    spent: int = eqx.field(static=True, default=0)
+    pseudocount: float = eqx.field(static=True, default=0.0)
 
     @property
     def dtype(self) -> Any:
@@ -165,31 +191,38 @@ class Problem(eqx.Module):
 
     def with_held_entries(self) -> "Problem":
         """The problem with `held` read from a concrete linear template, which may be a batch."""
-        leaves = jax.tree.leaves(self.template)
-        if not isinstance(self.template, LinearModel) or not all(map(on_host, leaves)):
+        model, written = self.template, {}
+        if isinstance(model, Named):
+            model, written = model.base, moving_entries(model.base, model.parts, set(model.intact))
+        if not isinstance(model, LinearModel):
             return self
-        blocks, held = {i: b for b in self.blocks for i in b.positions}, []
-        for field in matrices(self.template):
-            values, block = structure_in(field, 2), blocks.get(field.position)
-            if block is not None and (block.split or block.tied):
+        blocks, held = {name: block for block in self.blocks for name in block.names}, {}
+        for field in matrices(model):
+            if not on_host(field.value):
+                return self
+            values, block = structure_in(field, 2), blocks.get(field.name)
+            if field.name in written:
+                values[written[field.name]] = np.nan
+            elif block is not None and (block.split or block.tied):
                 values[:] = np.nan
             elif block is not None:
                 starts = np.asarray(field.value).reshape(-1, *values.shape)
                 values[np.broadcast_to(block.movable(starts), starts.shape).any(0)] = np.nan
-            held.append((field.position, Pattern(values, certain=True)))
-        return dataclasses.replace(self, held=tuple(held))
+            held[field.name] = field.position, Pattern(values, certain=True)
+        method = self.method.specialised(model, lambda n: held[n][1].values if n in held else None)
+        return dataclasses.replace(self, held=tuple(held.values()), method=method)
 
     def _is_valid(self, values: Values, model: Any) -> Any:
         """Whether covariances in which only some entries move are still positive semidefinite."""
         covs = []
         for block, value in zip(self.blocks, values, strict=True):
             if block.kind == "covariance" and not block.mask.all() and value.shape[-1] > 1:
-                if isinstance(self.template, StateSpace | Parametric):
+                if isinstance(self.template, StateSpace | Parametric | Named):
                     covs.append(value)
                 else:
                     covs += [f.value for f in fields(model) if f.name in block.names]
-        normaliser = jnp.vectorize(lambda cov: whiten(cov).log_normaliser, signature="(d,d)->()")
-        return ~jnp.isnan(sum(normaliser(jax.lax.stop_gradient(cov)).sum() for cov in covs))
+        valid = jnp.vectorize(is_semidefinite, signature="(d,d)->()")
+        return jnp.array([valid(jax.lax.stop_gradient(cov)).all() for cov in covs], bool).all()
 
     def log_likelihood(self, values: Values, data: Data) -> Float[Array, ""]:
         """The total over the series, or NaN if the values are not valid."""
@@ -200,11 +233,15 @@ class Problem(eqx.Module):
 
     def cost(self, values: Values) -> Float[Array, ""]:
         """The penalty."""
+        total = jnp.zeros((), self.dtype)
+        for block, value, base in zip(self.blocks, values, self.bases, strict=True):
+            if self.pseudocount and block.kind == "probabilities":
+                total -= self.pseudocount * jnp.log(jnp.where(block.movable(base), value, 1)).sum()
         if self.penalty is None:
-            return jnp.zeros((), self.dtype)
+            return total
         model = self.model(values)
-        value = self.penalty(model.values if isinstance(model, Parametric) else model)
-        return shaped("penalty", value, (), self.dtype)
+        value = self.penalty(model.values if isinstance(model, Parametric) else built(model))
+        return total + shaped("penalty", value, (), self.dtype)
 
     def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
         """`share` of the penalty, less `weight` times the log-likelihood."""
@@ -219,6 +256,8 @@ class Problem(eqx.Module):
     def finished(self, values: Values) -> tuple[Any, Bool[Array, ""]]:
         """The fitted model, and whether Cov(x, y) had to shrink to fit new variances of y."""
         model, repaired = self.model(values), jnp.asarray(False)
+        if isinstance(model, Named):
+            return dataclasses.replace(model, base=model.model), repaired
         if not isinstance(model, ExactSwitching) or self.joined or not model.state_dim:
             return model, repaired
         changed, repair = (
@@ -239,5 +278,5 @@ def _repaired(x: int, old: Array, new: Array) -> tuple[Array, Array]:
     """`new`, or if that is indefinite, `new` with the correlations of x and whitened y of `old`."""
     before, after = cholesky(old[x:, x:]), cholesky(new[x:, x:])
     cross = matmul(whiten(old[x:, x:]).gain(old[:x, x:]), matmul(before, after.T))
-    broken = jnp.isnan(whiten(new).log_normaliser)
+    broken = ~is_semidefinite(new)
     return jnp.where(broken, new.at[:x, x:].set(cross).at[x:, :x].set(cross.T), new), broken

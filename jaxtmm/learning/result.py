@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -13,41 +14,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.engine import passes
-from jaxtmm.learning import uncertainty
+from jaxtmm.labels.frames import require_pandas
+from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.running import Job, Outcome, summed
+from jaxtmm.learning.verdicts import Setting
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.base import PerSeries, cast
 from jaxtmm.models.parametric import Parametric
-from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.models.parts import Noise
+from jaxtmm.models.recipe import Named
 from jaxtmm.verbs.execute import as_result, run
 from jaxtmm.verbs.request import Request, built, read_model
 from jaxtmm.verbs.results import FilterResult
-
-_MESSAGES = {
-    Status.RUNNING: "Interrupted after {} steps; this is the best model so far.",
-    Status.CONVERGED: "Converged in {} steps.",
-    Status.LEVELLED: "The noisy objective had levelled off by the last of {} steps.",
-    Status.OUT_OF_STEPS: "Not converged in {} steps. Raise max_steps, or fit again from here.",
-    Status.STALLED: (
-        "Stalled after {} steps: no nearby valid point is better, though the slope is not small. "
-        "A covariance may be turning singular. Try float64, other starts or fewer free entries."
-    ),
-    Status.COLLAPSED: (
-        "A variance collapsed toward zero after {} steps: part of the data is fitted exactly, so "
-        "the likelihood has no maximum. Try fewer regimes, tied=, a penalty or other starts."
-    ),
-    Status.BAD_START: (
-        "The likelihood or its gradient is not finite at the start, so nothing was fitted. "
-        "Check that the model allows the data."
-    ),
-    Status.NO_DATA: "There is no observation, so nothing was fitted.",
-}
-_X_ROWS = " The x rows were left alone, as the likelihood of y does not involve them; pass states=."
-_REPAIRED = " Covariances of x with y were rescaled to stay valid beside the new variances of y."
 
 
 class Origin(NamedTuple):
@@ -59,17 +43,33 @@ class Origin(NamedTuple):
 
 
 class _Description(NamedTuple):
-    """What is static in a result."""
+    """What is static in a result.
+
+    Attributes:
+        blocks: what was fitted.
+        per_series: whether each series had its own fit.
+        setting: what its messages depend on.
+        derived: the fields of a ready-made model that are reported beside its parameters.
+        rest: the leaves of the model that are not arrays, and its tree structure.
+    """
 
     blocks: tuple[Block, ...]
     per_series: bool
-    x_rows_left: bool
+    setting: Setting
+    derived: tuple[str, ...]
     rest: Any
 
 
+def _flat(tree: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
+    return tuple(leaves), structure
+
+
 @eqx.filter_jit
-def _local_shape(job: Job) -> tuple:
-    return job.map(lambda p, data: (uncertainty.hessian(p, data), *uncertainty.sensitivity(p)))
+def _local_shape(job: Job, derived: tuple[str, ...]) -> tuple:
+    return job.map(
+        lambda p, data: (uncertainty.hessian(p, data), *uncertainty.sensitivity(p, derived))
+    )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -80,19 +80,23 @@ class FitResult:
         self._outcome, self._about, self._origin = outcome, about, origin
 
     @classmethod
-    def of(cls, outcome: Outcome, origin: Origin) -> "FitResult":
-        problem = origin.job.problem
-        hidden = isinstance(problem.template, ExactSwitching) and problem.template.state_dim > 0
-        leaves, structure = jax.tree.flatten(
-            eqx.filter(problem.template, eqx.is_array, inverse=True)
-        )
-        about = _Description(
-            problem.blocks,
-            origin.job.layout.per_series,
-            hidden and not problem.joined,
-            (tuple(leaves), structure),
-        )
+    def of(
+        cls, outcome: Outcome, origin: Origin, setting: Setting, derived: tuple[str, ...]
+    ) -> "FitResult":
+        problem, per_series = origin.job.problem, origin.job.layout.per_series
+        about = _Description(problem.blocks, per_series, setting, derived, _flat(problem.template))
         return cls(outcome, about, origin)
+
+    def __getstate__(self) -> tuple:
+        """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
+        origin = self._origin
+        kept = origin and origin.read is None and origin.job.layout.sharding is None
+        about = self._about._replace(rest=None)
+        return self._outcome, about, self._fitted, origin if kept else None
+
+    def __setstate__(self, state: tuple) -> None:
+        self._outcome, about, fitted, self._origin = state
+        self._about = about._replace(rest=_flat(fitted))
 
     def tree_flatten(self) -> tuple[tuple[Outcome], _Description]:
         return (self._outcome,), self._about
@@ -104,12 +108,12 @@ class FitResult:
     @property
     def _fitted(self) -> Any:
         leaves, structure = self._about.rest
-        return eqx.combine(self._outcome.model, jax.tree.unflatten(structure, leaves))
+        return eqx.combine(jax.tree.unflatten(structure, leaves), self._outcome.model)
 
     @cached_property
     def model(self) -> Any:
         """The fitted model. For a `Parametric`, the model that it builds."""
-        fitted = self._fitted
+        fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
         if not self._about.per_series:
             return built(fitted)
         return PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model)
@@ -130,12 +134,16 @@ class FitResult:
 
     @property
     def params(self) -> Any:
-        """The free fields by name; for a `Parametric`, its pytree in natural units."""
+        """The free fields by name; for a `Parametric`, its pytree in natural units.
+
+        For a ready-made model, its parameters, followed by the matrices that they give.
+        """
         if isinstance(self._fitted, Parametric):
             return self._fitted.values
         leaves = jax.tree.leaves(self._fitted)
         pairs = (zip(b.names, b.positions, strict=True) for b in self._about.blocks)
-        return {name: leaves[i] for pair in pairs for name, i in pair if name}
+        own = {name: leaves[i] for pair in pairs for name, i in pair if name}
+        return own | {name: getattr(self.model, name) for name in self._about.derived}
 
     @property
     def log_likelihood(self) -> Float[Array, "*B"]:
@@ -144,7 +152,7 @@ class FitResult:
 
     @property
     def converged(self) -> Bool[Array, "*B"]:
-        """Whether the fit met its tolerance, or, if it was noisy, levelled off."""
+        """Whether the fit ended at a maximum, or, if it was noisy, levelled off."""
         status = self._outcome.progress.status
         return (status == Status.CONVERGED) | (status == Status.LEVELLED)
 
@@ -166,68 +174,68 @@ class FitResult:
 
     @property
     def aic(self) -> Float[Array, "*B"]:
-        """Akaike's information criterion."""
+        """Akaike's information criterion. Between models whose starts differ, use `compare`."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Float[Array, "*B"]:
         """The Bayesian information criterion. Its sample size is the steps with an observation."""
-        return (
-            self.num_parameters * jnp.log(self._outcome.num_observations) - 2 * self.log_likelihood
-        )
+        steps = self._outcome.num_observations
+        weight = jnp.where(steps > 0, jnp.log(steps), jnp.nan)
+        return self.num_parameters * weight - 2 * self.log_likelihood
 
     @property
     def message(self) -> Any:
         """Why the fit stopped, in words; a list after a `PerSeries` fit."""
         outcome = self._outcome
-        columns = (
-            np.atleast_1d(a) for a in (outcome.progress.status, self.num_steps, outcome.repaired)
-        )
-        messages = [
-            _MESSAGES[Status(status)].format(steps)
-            + _X_ROWS * self._about.x_rows_left
-            + _REPAIRED * bool(repaired)
-            for status, steps, repaired in zip(*columns, strict=True)
-        ]
+        columns = outcome.progress.status, self.num_steps, self.num_parameters, outcome.repaired
+        rows = zip(*map(np.atleast_1d, columns), np.atleast_2d(outcome.redundant), strict=True)
+        messages = [verdicts.message(self._about.setting, *row) for row in rows]
         return messages if outcome.repaired.ndim else messages[0]
 
     def _source(self, what: str) -> Origin:
         if self._origin is None or is_traced(self._outcome):
-            raise ValueError(f"{what}: expected the result of a fit made outside jit and vmap")
+            raise ValueError(
+                f"{what}: expected the result of a fit made outside jit and vmap, "
+                "which still has its data"
+            )
         return self._origin
 
     @cached_property
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         job, read, _ = self._source("standard_errors")
-        problem = dataclasses.replace(job.problem, template=self._fitted)
+        problem, derived = (
+            dataclasses.replace(job.problem, template=self._fitted),
+            self._about.derived,
+        )
         if read is None:
-            found = _local_shape(dataclasses.replace(job, problem=problem))
+            found = _local_shape(dataclasses.replace(job, problem=problem), derived)
         else:
-            found = summed(uncertainty.hessian, read(), problem), *uncertainty.sensitivity(problem)
+            found = (
+                summed(uncertainty.hessian, read(), problem),
+                *uncertainty.sensitivity(problem, derived),
+            )
         lead, logarithmic = self._outcome.repaired.shape, problem.flags(lambda b: b.logarithmic)
         arrays = [np.asarray(a) for a in found]
         each = [uncertainty.errors(*(a[i] for a in arrays), logarithmic) for i in np.ndindex(lead)]  # type: ignore[call-arg]
-        ends = np.cumsum([block.mask.size for block in problem.blocks])[:-1]
+        shapes = [b.mask.shape for b in problem.blocks]
+        shapes += [getattr(self.model, name).shape[len(lead) :] for name in derived]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
         parts = np.split(np.array([e.values for e in each]), ends, axis=1)
-        values = [
-            part.reshape(lead + b.mask.shape) for b, part in zip(problem.blocks, parts, strict=True)
-        ]
-        return jax.tree.map(np.asarray, self._by_name(values)), np.array([e.saddle for e in each])
+        values = [part.reshape(lead + shape) for shape, part in zip(shapes, parts, strict=True)]
+        count = len(problem.blocks)
+        named = self._by_name(values[:count]) | dict(zip(derived, values[count:], strict=True))
+        return {name: np.asarray(a) for name, a in named.items()}, np.array(
+            [e.saddle for e in each]
+        )
 
-    def _caveats(self) -> list[str]:
+    def _caveats(self, at: Any = ...) -> list[str]:
+        """Those of every series, or of one."""
         errors, saddles = self._errors
-        notes = []
-        for test, text in (
-            (np.isnan, "On a boundary, where a standard error has no meaning (NaN)"),
-            (np.isinf, "Not identified by the data (infinite standard error)"),
-        ):
-            labels = [
-                _label(n, i, e.shape) for n, e in errors.items() for i in np.argwhere(test(e))
-            ]
-            if labels:
-                more = f" and {len(labels) - 12} more" * (len(labels) > 12)
-                notes.append(f"{text}: {', '.join(labels[:12])}{more}.")
-        if saddles.any() or not self.converged.all():
+        notes = report.caveats(
+            {k: e[at] for k, e in errors.items() if k not in self._about.derived}
+        )
+        if saddles.reshape(self.converged.shape)[at].any() or not self.converged[at].all():
             notes.append("The fit has not reached a maximum, which standard errors assume.")
         return notes
 
@@ -241,63 +249,99 @@ class FitResult:
             warnings.warn(" ".join(notes), UserWarning, stacklevel=2)
         return dict(self._errors[0])
 
+    def _filtered(self, user: str, keep: Any = None) -> tuple[dict[str, Any], Request]:
+        """The fields of the fitted model's filter of the fitted data, and its request."""
+        request = self._source(user).request
+        if request is None or request.joined or "state" in request.series.rows:
+            advice = "; use diagnose(filter(...))" * (user == "diagnostics")
+            raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
+        model = cast(read_model(self.model).model, request.series.rows["y"].dtype)
+        request = request._replace(model=model)
+        if keep is not None and not isinstance(request.method, GaussianMethod | Hamilton):
+            keep = tuple(name for name in keep if not name.startswith("_"))
+        return run(passes.filter_series, request, keep=keep), request
+
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """`diagnose`, on the fitted model's filter of the fitted data."""
-        request = self._source("diagnostics").request
-        if request is None or request.joined or "state" in request.series.rows:
-            raise ValueError(
-                "diagnostics: after a fit to Batches or states, use diagnose(filter(...))"
-            )
-        request = request._replace(
-            model=cast(read_model(self.model).model, request.series.rows["y"].dtype)
-        )
-        return diagnose(
-            as_result(FilterResult, run(passes.filter_series, request), request), lags=lags
-        )
+        return diagnose(as_result(FilterResult, *self._filtered("diagnostics")), lags=lags)
+
+    @property
+    def _title(self) -> str:
+        if not isinstance(self._fitted, Named):
+            return type(self._fitted).__name__
+        return " + ".join(part.name for part in self._fitted.parts if type(part) is not Noise)
+
+    @property
+    def _index(self) -> Any:
+        """The labels of the series that have a fit of their own."""
+        request = self._origin.request if self._origin and self._about.per_series else None
+        ids = None if request is None else request.labels.ids
+        pd = require_pandas("to_frame")
+        return pd.RangeIndex(self.converged.size, name="series") if ids is None else ids
+
+    def _estimates(self) -> list[tuple[str, str, tuple, np.ndarray]]:
+        """For each entry that was fitted: its label, field and index, and its value or values."""
+        blocks, values = self._about.blocks, self._outcome.values
+        moved = [
+            np.broadcast_to(b.movable(v), v.shape)
+            for b, v in zip(blocks, map(np.asarray, values), strict=True)
+        ]
+        flags, named = self._by_name(moved), jax.tree.map(np.asarray, self._by_name(values))
+        flags = {
+            k: np.any(m, 0) if self._about.per_series else np.asarray(m) for k, m in flags.items()
+        }
+        return [
+            (text, name, i, named[name][(..., *i)])
+            for text, name, i in report.listed(blocks, flags)
+        ]
+
+    def to_frame(self, standard_errors: bool = False) -> Any:
+        """A pandas DataFrame with a row for each series that had its own fit, or else one row.
+
+        The columns are the estimates, then "log_likelihood", "aic", "bic" and "converged".
+
+        Args:
+            standard_errors: whether to follow each estimate with its own, under its name + "_se".
+        """
+        pd, columns = require_pandas("to_frame"), {}
+        for text, name, index, value in self._estimates():
+            columns[text] = value
+            if standard_errors:
+                columns[f"{text}_se"] = self._errors[0][name][(..., *index)]
+        columns |= {
+            name: getattr(self, name) for name in ("log_likelihood", "aic", "bic", "converged")
+        }
+        return pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
 
     def summary(self, series: int | None = None) -> str:
         """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table."""
         if self._about.per_series and series is None:
-            return self._overview()
+            rows = [
+                (text, *(f"{level:.6g}" for level in np.quantile(values, [0.05, 0.5, 0.95])))
+                for text, _, _, values in self._estimates()
+            ]
+            return report.Text(f"{self!r}\n{report.table([('', '5%', 'median', '95%'), *rows])}")
         at: Any = series if self._about.per_series else ()
-        estimates, errors = self._by_name(self._outcome.values), self._errors[0]
         rows = [("", "estimate", "std. error")]
-        for block in self._about.blocks:
-            for name in filter(None, block.names):
-                value, error = np.asarray(estimates[name])[at], errors[name][at]
-                shown = error != 0
-                shown = (
-                    np.tril(shown) if block.kind == "covariance" and name != "cross_cov" else shown
-                )
-                for i in map(tuple, np.argwhere(shown)):
-                    if not any(i[: block.tied]):
-                        label = _label(name, i[block.tied :], value.shape[block.tied :])
-                        rows.append((label, f"{value[i]:.6g}", _error_text(error[i])))
-        message = self.message[series] if self._about.per_series else self.message
-        return _Text(
-            "\n".join(
-                [
-                    f"{type(self._fitted).__name__}: {self.num_parameters[at]} parameters, "
-                    f"{int(self._outcome.num_observations[at])} observed steps",
-                    message,
-                    f"log-likelihood {self.log_likelihood[at]:.4f}   AIC {self.aic[at]:.2f}   BIC "
-                    f"{self.bic[at]:.2f}",
-                    _table(rows),
-                    *self._caveats(),
-                ]
-            )
+        for text, name, index, value in self._estimates():
+            if (error := self._errors[0][name][at][index]) != 0:
+                rows.append((text, f"{value[at]:.6g}", report.error_text(error)))
+        spent = self._about.setting.spent
+        start = (
+            f"The start uses up {spent} observed value{'s' * (spent > 1)}, which the likelihood "
+            "leaves out. To rank models, use jaxtmm.compare."
         )
-
-    def _overview(self) -> str:
-        rows = [("", "5%", "median", "95%")]
-        values = self._outcome.values
-        moved = [jax.vmap(b.movable)(v) for b, v in zip(self._about.blocks, values, strict=True)]
-        fitted = self._by_name(moved)
-        for name, value in self._by_name(values).items():
-            levels = np.quantile(np.asarray(value), [0.05, 0.5, 0.95], axis=0)
-            for i in map(tuple, np.argwhere(fitted[name].any(0))):
-                rows.append((_label(name, i, value.shape[1:]), *(f"{a[i]:.6g}" for a in levels)))  # type: ignore[arg-type]
-        return _Text(f"{self!r}\n{_table(rows)}")
+        lines = [
+            f"{self._title}: {self.num_parameters[at]} parameters, "
+            f"{int(self._outcome.num_observations[at])} observed steps",
+            self.message[series] if self._about.per_series else self.message,
+            f"log-likelihood {self.log_likelihood[at]:.4f}   AIC {self.aic[at]:.2f}   BIC "
+            f"{self.bic[at]:.2f}",
+            *[start] * bool(spent),
+            report.table(rows),
+            *self._caveats(at),
+        ]
+        return report.Text("\n".join(lines))
 
     def __repr__(self) -> str:
         if is_traced(self._outcome):
@@ -307,25 +351,3 @@ class FitResult:
                 f"FitResult({int(self.converged.sum())} of {self.converged.size} series converged)"
             )
         return f"FitResult(log_likelihood={self.log_likelihood:.6f}, message={self.message!r})"
-
-
-class _Text(str):
-    """A string that a notebook shows as it prints."""
-
-    __repr__ = str.__str__
-
-
-def _label(name: str, index: Any, shape: tuple[int, ...]) -> str:
-    return name if np.prod(shape) == 1 else f"{name}[{', '.join(map(str, index))}]"
-
-
-def _error_text(error: float) -> str:
-    return "boundary" if np.isnan(error) else "unidentified" if np.isinf(error) else f"{error:.4g}"
-
-
-def _table(rows: list) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    )

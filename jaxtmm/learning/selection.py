@@ -1,7 +1,7 @@
 """Which arrays of a model are fitted: `free`, `tied`, and each family's defaults."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +10,13 @@ import numpy as np
 import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
-from jaxtmm.models.arguments import Kind
+from jaxtmm.models.arguments import Kind, one_of
 from jaxtmm.models.base import Component, fields, nodes_along
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.recipe import Named, entries_of, moving_entries
 from jaxtmm.models.switching import ExactSwitching, Switching
 
 _NOISE = ("transition_cov", "observation_cov", "cross_cov")
@@ -31,15 +33,22 @@ class Parameter(NamedTuple):
     marked: bool
     weights: bool
     per_step: bool
+    roots: int = 0
+    structural: str = ""
 
 
 def parameters(model: Any) -> Iterator[Parameter]:
     """The float arrays of one series' model, but for those marked `fixed`."""
+    if isinstance(model, Named):
+        yield from _of_parts(model)
+        return
     paths = [path for path, _ in jax.tree.leaves_with_path(model)]
     for name, position, value, kind, per_step in fields(model):
         owners = nodes_along(model, paths[position])
-        if not eqx.is_inexact_array(value) or any(
-            isinstance(o, paramax.NonTrainable) for o in owners
+        if (
+            name.startswith("_stored")
+            or not eqx.is_inexact_array(value)
+            or any(isinstance(o, paramax.NonTrainable) for o in owners)
         ):
             continue
         marker = owners[-1] if isinstance(owners[-1], Marker) else None
@@ -50,12 +59,33 @@ def parameters(model: Any) -> Iterator[Parameter]:
         )
         name = name.removeprefix("params.") if isinstance(model, Parametric) else name
         bounds = None if marker is None else marker.bounds
+        roots = isinstance(model, MarkovAutoregression) and name == "ar" and value.ndim == 1
         yield Parameter(
-            name, position, value.shape, kind, bounds, marker is not None, weights, per_step
+            name, position, value.shape, kind, bounds, marker is not None, weights, per_step, roots
         )
 
 
+def _of_parts(model: Named) -> Iterator[Parameter]:
+    """A ready-made model's own parameters, and then its fields."""
+    found = {field.name: field for field in fields(model)}
+    for key, _, _, (kind, bounds, roots, structural) in entries_of(model.parts):
+        position, value = found[f"values.{key}"][1:3]
+        yield Parameter(
+            key, position, value.shape, kind, bounds, False, False, False, roots, structural
+        )
+    for p in parameters(model.base):
+        if p.name not in model.values:
+            yield p._replace(position=found[f"base.{p.name}"].position)
+
+
+def usual_fields(model: Any) -> tuple[str, ...]:
+    """The names of what is free by default."""
+    return tuple(p.name for p in parameters(model) if _free_by_default(model, p))
+
+
 def _free_by_default(model: Any, parameter: Parameter) -> bool:
+    if isinstance(model, Named):
+        return parameter.name in model.values
     if parameter.per_step:
         return False
     if isinstance(model, GaussianModel | Switching):
@@ -70,8 +100,13 @@ def _structural(model: Any, name: str) -> bool:
     return classical or isinstance(model, LinearModel) and name.endswith("offset")
 
 
+def matching(name: Any, known: Iterable[str]) -> list[str]:
+    """The known names that are `name`, or are under it."""
+    return [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
+
+
 def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]:
-    found = [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
+    found = matching(name, known)
     if not found:
         hint = " A chain without `initial` starts from its stationary law." * str(name).endswith(
             "initial"
@@ -96,7 +131,7 @@ def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
 
 def _masks(model: Any, known: dict[str, Parameter], free: Any) -> dict[str, np.ndarray]:
     if free is None:
-        free = [name for name, p in known.items() if _free_by_default(model, p)]
+        free = usual_fields(model)
     if isinstance(free, str):
         free = [free]
     if not isinstance(free, Mapping | Sequence | set):
@@ -123,6 +158,15 @@ def _identified(
         if name.endswith("cov"):
             mask[..., :x] = False
     return mask
+
+
+def _period(model: Any, across: Any) -> int:
+    """The `period` of a block that is tied across the regimes, or across the auxiliary chain."""
+    if one_of("tied", across, "regimes", "auxiliary") == "regimes":
+        return 0
+    if getattr(getattr(model, "regimes", None), "num_auxiliary", None) is None:
+        raise ValueError('tied: "auxiliary" expected a model with an AuxiliaryChain')
+    return model.regimes.num_regimes
 
 
 def _tied_axes(parameter: Parameter, mask: np.ndarray) -> int:
@@ -156,7 +200,14 @@ def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, 
     masks = _masks(model, known, free)
     if isinstance(model, ExactSwitching):
         masks = {name: _identified(model, name, m, with_states) for name, m in masks.items()}
-    if getattr(model, "diffuse", None) is not None and "initial_cov" in masks:
+    base = model.base if isinstance(model, Named) else model
+    if isinstance(model, Named):
+        written = moving_entries(base, model.parts, set(model.intact))
+        if both := [name for name in masks if name in written and name not in model.values]:
+            raise ValueError(
+                f"free: {both[0]} is set by the parameters that are free too; name one or the other"
+            )
+    if getattr(base, "diffuse", None) is not None and "initial_cov" in masks:
         raise ValueError("free: initial_cov cannot be fitted with a diffuse start")
     masks = {name: mask for name, mask in masks.items() if mask.any()}
     if not masks:
@@ -164,21 +215,30 @@ def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, 
         raise ValueError("free: nothing is left to fit." + hint * isinstance(model, ExactSwitching))
     chosen = {name: known[name] for name in masks}
     tied = [tied] if isinstance(tied, str) else tied
-    shared = {name for key in tied for name in _matches("tied", key, chosen)}
+    tied = tied if isinstance(tied, Mapping) else dict.fromkeys(tied, "regimes")
+    shared = {
+        name: _period(model, across)
+        for key, across in tied.items()
+        for name in _matches("tied", key, chosen)
+    }
     blocks = []
     if isinstance(model, StateSpace) and model.cross_cov is not None and set(_NOISE) & set(masks):
         blocks.append(_joined_noise(model, known, masks))
         chosen = {name: p for name, p in chosen.items() if name not in _NOISE}
     for name, p in chosen.items():
         block = Block((name,), (p.position,), p.kind, Mask.of(masks[name]))
+        structural = p.structural or "everywhere" * _structural(model, name)
         blocks.append(
             dataclasses.replace(
                 block,
                 bounds=p.bounds,
                 marked=p.marked,
                 weights=p.weights,
-                structural=free is None and _structural(model, name),
+                structural=structural if free is None else "",
+                # A polynomial with some coefficients held has no partial correlations to move.
+                roots=int(p.roots) if masks[name].all() else 0,
                 tied=_tied_axes(p, masks[name]) if name in shared else 0,
+                period=shared.get(name, 0),
             )
         )
     return tuple(blocks)

@@ -76,7 +76,7 @@ def _moments(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarr
     return np.array([group.mean(0) for group in groups]), np.array(covs)
 
 
-def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> Any:
+def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int, size: Any) -> Any:
     means, covs = _moments(rows, labels, count)
     if kind == "gaussian":
         return emissions.Gaussian(mean=means, cov=covs)
@@ -88,9 +88,9 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int) -> An
     if kind == "poisson":
         return emissions.Poisson(rate=0.9 * means + 0.1 * means.mean(0))
     symbols = rows[:, 0].astype(int)
-    tallies = np.array(
-        [np.bincount(symbols[labels == k], minlength=symbols.max() + 1) for k in range(count)]
-    )
+    least = int(symbols.max()) + 1
+    size = least if size is None else whole_number("num_symbols", size, least)
+    tallies = np.array([np.bincount(symbols[labels == k], minlength=size) for k in range(count)])
     shares = tallies / tallies.sum(1, keepdims=True)
     return emissions.Categorical(
         probs=0.5 * shares + 0.45 * shares.mean(0) + 0.05 / shares.shape[1]
@@ -146,6 +146,7 @@ def guess(
     lengths: Any = None,
     by_pair: bool = False,
     given_first: bool = False,
+    num_symbols: int | None = None,
 ) -> Any:
     """A model for `fit` to start from, made from the data alone. Its chain is stationary.
 
@@ -160,15 +161,18 @@ def guess(
         by_pair: whether a switching model's coefficients depend on both regimes of a pair.
         given_first: make a switching model start exactly at y_0, so that its likelihood is
             conditional on y_0. Such a model suits only a series that starts there.
+        num_symbols: M, for a categorical emission. By default, one more than the largest in y.
     """
     count, (z, x) = whole_number("num_regimes", num_regimes, 1), as_batch(y, states, lengths)
     kind = one_of("emission", emission, "gaussian", "poisson", "categorical")
     by_pair, given_first = flag("by_pair", by_pair), flag("given_first", given_first)
+    if num_symbols is not None and kind != "categorical":
+        raise ValueError('num_symbols: expected None unless emission="categorical"')
     if family is ExactSwitching and kind == "gaussian":
         model: Any = switching_start(z, x, count, by_pair, given_first)
     elif family is HiddenMarkov and not (x or by_pair or given_first):
         labels = _groups(z, count, 0 if kind == "categorical" else 20)
-        law = _emission(kind, z[labels >= 0], labels[labels >= 0], count)
+        law = _emission(kind, z[labels >= 0], labels[labels >= 0], count, num_symbols)
         model = HiddenMarkov(chain=_chain(labels, count), emission=law)
     else:
         raise ValueError(

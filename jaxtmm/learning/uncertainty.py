@@ -28,11 +28,20 @@ def _divisor(size: int) -> int:
     return max(n for n in range(1, 17) if size % n == 0)
 
 
-def sensitivity(problem: Problem) -> tuple[Float[Array, " N"], Float[Array, "N P"], Array]:
-    """All entries of the blocks, their derivatives in the coordinates, and the active ones."""
+def sensitivity(
+    problem: Problem, derived: tuple[str, ...]
+) -> tuple[Float[Array, " N"], Float[Array, "N P"], Array]:
+    """Some entries, their derivatives in the coordinates, and the active coordinates.
+
+    The entries are those of the blocks, and then those of the model's `derived` fields.
+    """
 
     def entries(theta: Array) -> Array:
-        return jnp.concatenate([value.ravel() for value in problem.values(theta)])
+        values = problem.values(theta)
+        model = problem.filtered(values) if derived else None
+        return jnp.concatenate(
+            [a.ravel() for a in (*values, *(getattr(model, n) for n in derived))]
+        )
 
     return entries(problem.origin), jax.jacfwd(entries)(problem.origin), problem.active()
 
@@ -68,9 +77,11 @@ def errors(
     spectrum, axes = np.linalg.eigh(curvature[np.ix_(inner, inner)] * np.outer(unit, unit))
     loadings, curved = (slopes[:, inner] * unit) @ axes, spectrum > least
     values = np.sqrt((loadings[:, curved] ** 2 / spectrum[curved]).sum(1))
-    along_flat = np.linalg.norm(loadings[:, ~curved], axis=1) > 10 * least**0.5 * np.linalg.norm(
-        loadings, axis=1
-    )
+    # An entry is unidentified if the flat directions, at the little curvature that they show, would
+    # give it more variance than all the others do.
+    slight = np.maximum(np.abs(spectrum[~curved]), least / 100)
+    along_flat = (loadings[:, ~curved] ** 2 / slight).sum(1) > values**2
+    along_flat |= (loadings[:, ~curved] ** 2).sum(1) > 100 * least * (loadings**2).sum(1)
     at_edge = np.abs(slopes[:, edge]).sum(1)
     values[(at_edge > 1e-3 * np.abs(entries)) | (at_edge > 0) & (values == 0)] = np.nan
     values[along_flat | (slopes[:, absent] != 0).any(1)] = np.inf

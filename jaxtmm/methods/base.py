@@ -1,6 +1,7 @@
 """The protocol between a method and the engine."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -76,6 +77,11 @@ class AbstractMethod(eqx.Module):
         return False
 
     @property
+    def handles_diffuse(self) -> bool:
+        """Whether `init` reads `model.diffuse`. If not, a model with a diffuse start is refused."""
+        return False
+
+    @property
     def max_steps(self) -> int | None:
         """The number of steps that the method has settings for, if that is limited."""
         return None
@@ -92,6 +98,15 @@ class AbstractMethod(eqx.Module):
             patterns: returns a NumPy mask whose rows are the distinct sets of channels
                 observed, the full set included. Gaps in traced data do not show in it.
             given: the names of the optional fields of `Datum` that will be filled.
+        """
+        return self
+
+    def specialised(self, model: Any, entries: Callable[[str], Any]) -> "AbstractMethod":
+        """A variant with the same carry and results, which is faster given some of the values.
+
+        Args:
+            model: the model, which may have a series axis.
+            entries: returns a field's values in NumPy, with NaN or None for what is not certain.
         """
         return self
 

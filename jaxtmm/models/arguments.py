@@ -1,6 +1,7 @@
 """Turning constructor arguments into checked arrays."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import jax
@@ -31,6 +32,27 @@ jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambd
 def is_traced(tree: Any) -> bool:
     """Whether any value in a pytree is unknown because a JAX transformation is running."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def inside_jit() -> bool:
+    """Whether operations on constants are being staged out."""
+    return is_traced(jax.device_put(False))
+
+
+def eagerly() -> AbstractContextManager:
+    """A context in which constants give concrete results, even inside the user's `jit`.
+
+    It is entered only there, as it runs even a jitted function one operation at a time.
+    """
+    return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
+
+
+def holds_nan(tree: Any) -> bool:
+    """Whether a pytree of arrays can be read now, and has a NaN."""
+    leaves = jax.tree.leaves(tree)
+    if is_traced(leaves) or not all(getattr(a, "is_fully_addressable", True) for a in leaves):
+        return False
+    return any(np.isnan(leaf).any() for leaf in leaves)
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -120,6 +142,16 @@ def warn_of_lost_precision(name: str, values: Any, dtype: np.dtype, axis: int) -
             UserWarning,
             stacklevel=5,
         )
+
+
+def warn_of_rounding(source: str) -> None:
+    """Warn that stored float64 values have been read where JAX has only float32."""
+    warnings.warn(
+        f"{source} holds float64 values, which were rounded to float32. To keep them, call "
+        'jax.config.update("jax_enable_x64", True) first, in this process.',
+        UserWarning,
+        stacklevel=3,
+    )
 
 
 def check_contents(name: str, array: Any, kind: Kind) -> None:

@@ -50,6 +50,7 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
         sizes = [(part.observation_dim, part.input_dim) for part in parts]
         raise ValueError(
             f"expected models with the same channels and inputs, got (dy, du) = {sizes}"
+            + "; a constant takes num_channels=" * (0 in (first.state_dim, second.state_dim))
         )
 
     def build(*parts: Any) -> dict[str, Any]:
@@ -73,21 +74,26 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
             arguments[name] = value.values[0]
     return dict(
         **arguments,
+        regressors=first.regressors
+        + tuple((i, first.state_dim + j, k) for i, j, k in second.regressors),
         initial_mean=jnp.concatenate([first.initial_mean, second.initial_mean]),
         initial_cov=block_diagonal(first.initial_cov, second.initial_cov),
-        diffuse=[flag for part in parts for flag in part.diffuse or [False] * part.state_dim],
+        diffuse=np.array(
+            [f for part in parts for f in part.diffuse or [False] * part.state_dim], bool
+        ),
     )
 
 
-def summed_sparsity(first: Any, second: Any) -> dict[str, np.ndarray]:
-    """The entries to expect in the sum of two `StateSpace` models."""
+def hints_of(model: Any) -> dict[str, np.ndarray]:
+    """The entries to expect in a `StateSpace`."""
+    names = "transition", "transition_cov", "observation", "observation_cov", "transition_offset"
+    return {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
 
-    def both(name: str, rank: int = 2) -> list[np.ndarray]:
-        return [expected(part, name, rank) for part in (first, second)]
 
-    corner = np.zeros((first.state_dim, second.state_dim))
-    squares = {name: both(name) for name in ("transition", "transition_cov")}
-    return {name: np.block([[a, corner], [corner.T, b]]) for name, (a, b) in squares.items()} | {
-        "observation": np.hstack(both("observation")),
-        "transition_offset": np.hstack(both("transition_offset", 1)),
+def summed_sparsity(first: dict, second: dict) -> dict[str, np.ndarray]:
+    """The entries to expect in the sum of two models, from those of each."""
+    m, n = len(first["transition"]), len(second["transition"])
+    squares = ("transition", "transition_cov")
+    return {k: np.pad(first[k], (0, n)) + np.pad(second[k], (m, 0)) for k in squares} | {
+        k: np.hstack([first[k], second[k]]) for k in ("observation", "transition_offset")
     }

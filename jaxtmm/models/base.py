@@ -1,9 +1,10 @@
 """What all models share: parameter kinds, the time axis and the series axis."""
 
 import dataclasses
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,14 +13,25 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced, whole_number
+from jaxtmm.models.arguments import (
+    Kind,
+    PerStep,
+    check_contents,
+    float_dtype,
+    is_traced,
+    numbers,
+    on_host,
+    warn_of_rounding,
+    whole_number,
+)
 
 Tree = TypeVar("Tree")
 
 
 def declared_fields(module: Any) -> list[dataclasses.Field]:
-    """The fields that define a module or its class, without the hint of `sparsity.py`."""
-    return [field for field in dataclasses.fields(module) if field.name != "_sparsity"]
+    """The fields that define a module or its class, without a linear model's hint or recipe."""
+    private = "_sparsity", "_recipe", "_stored"
+    return [field for field in dataclasses.fields(module) if field.name not in private]
 
 
 class Component(eqx.Module):
@@ -31,6 +43,24 @@ class Component(eqx.Module):
 
     kinds: ClassVar[dict[str, Kind]] = {}
 
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some arguments of the constructor changed, and checked as it checks them."""
+        arguments = arguments_of(self)
+        if unknown := [name for name in fields if name not in arguments]:
+            raise TypeError(f"replace: expected names among {list(arguments)}, got {unknown}")
+        return type(self)(**arguments | fields)
+
+    def __getstate__(self) -> tuple[dict[str, Any], bool]:
+        wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(self))
+        return vars(self), wide
+
+    def __setstate__(self, state: Any) -> None:
+        """JAX rounds an array as it unpickles it, so the pickle says what its width was."""
+        values, wide = (state, False) if isinstance(state, dict) else state
+        vars(self).update(values)
+        if wide and float_dtype() != np.float64:
+            warn_of_rounding(f"The pickled {type(self).__name__}")
+
     def __repr__(self) -> str:
         shown = [
             f"    {field.name}={_describe(value)},".replace("\n", "\n    ")
@@ -39,6 +69,26 @@ class Component(eqx.Module):
             and not (isinstance(value, tuple) and not value)
         ]
         return "\n".join([f"{type(self).__name__}(", *shown, ")"])
+
+
+def changed(module: Tree, **fields: Any) -> Tree:
+    """A copy with other fields, unchecked."""
+    made = object.__new__(type(module))
+    vars(made).update(vars(module), **fields)
+    return made
+
+
+def arguments_of(module: Component) -> dict[str, Any]:
+    """The arguments with which a class's constructor would make the same object again."""
+    values = {
+        f.name.removeprefix("given_"): getattr(module, f.name) for f in declared_fields(module)
+    }
+    marked = getattr(module, "per_step", ())
+    return {
+        name: PerStep(values[name]) if name in marked else values[name]
+        for name in inspect.signature(type(module).__init__).parameters
+        if name in values
+    }
 
 
 def _describe(value: Any) -> str:
@@ -63,6 +113,10 @@ class Model(Component):
     def channels(self, u: Any) -> int:
         """The number of channels of y. `u` has the shape of one row of the inputs."""
         return self.observation_dim
+
+    def _lacking(self) -> list[str]:
+        """The parameters that are NaN, as they were left for `fit` to start from the data."""
+        return []
 
     def check_observations(self, y: np.ndarray) -> None:
         """Raise if concrete data is not of the type that the model describes."""
@@ -123,6 +177,29 @@ def fields(model: Any) -> Iterator[Field]:
         yield Field(public, position, leaf, kind, last in getattr(owner, "per_step", ()))
 
 
+def lacking(model: Any) -> list[str]:
+    """The parameters that a model, or a batch of them, lacks. Traced ones do not show."""
+    inner = model.model if isinstance(model, PerSeries) else model
+    return inner._lacking() if isinstance(inner, Model) else []
+
+
+def check_fields(model: Any, chosen: Sequence[Field]) -> None:
+    """Raise if some concrete fields are not of their kind. A value left for `fit` passes."""
+    waiting = bool(lacking(model))
+    for field in chosen:
+        if not (waiting and np.isnan(field.value).any()):
+            check_contents(field.name, field.value, field.kind)
+
+
+def require_values(model: Any) -> None:
+    """Raise if a model has parameters that were left for `fit`."""
+    if names := lacking(model):
+        raise ValueError(
+            f"model: no value for {', '.join(names)}. Give the values, or use the .model of a fit, "
+            "which starts from the data."
+        )
+
+
 def replace_leaves(tree: Tree, values: dict[int, Any]) -> Tree:
     """The pytree with other leaves at the given positions."""
     leaves, structure = jax.tree.flatten(tree)
@@ -163,6 +240,13 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def first_member(batch: Tree) -> Tree:
+    """The first of a batch of models. What is on the host is read there, so it stays concrete."""
+    return jax.tree.map(
+        lambda a: (np.asarray(a) if on_host(a) else a)[0] if eqx.is_array(a) else a, batch
+    )
+
+
 class PerSeries(eqx.Module):
     """Gives each series of a batch its own parameters.
 
@@ -190,8 +274,7 @@ class PerSeries(eqx.Module):
                     f"PerSeries: expected a leading batch axis on {field.name}, "
                     f"got shape {field.value.shape}"
                 )
-            if not field.name.endswith("raw"):
-                check_contents(field.name, field.value, field.kind)
+        check_fields(model, [field for field in fields(model) if not field.name.endswith("raw")])
         self.model = model
 
     @classmethod
@@ -215,6 +298,12 @@ class PerSeries(eqx.Module):
         """Join models of one class and the same sizes, checking their values."""
         if len(models) == 0:
             raise ValueError("PerSeries.stack: expected at least one model, got none")
+        recipes = [model._recipe for model in models if hasattr(model, "_recipe")]
+        if len(recipes) == len(models) and len({recipe.parts for recipe in recipes}) > 1:
+            # Models that are made of different parts stack as bare matrices.
+            for model in models:
+                require_values(model)
+            models = [changed(m, _recipe=type(m._recipe)(), _stored=None) for m in models]
         parts = [eqx.partition(model, eqx.is_array) for model in models]
         shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
         for i, (_, static) in enumerate(parts):
@@ -226,6 +315,14 @@ class PerSeries(eqx.Module):
         stack = jnp.stack if is_traced(parts) else lambda a: jnp.asarray(np.stack(a))
         arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
         return cls(eqx.combine(arrays, parts[0][1]))
+
+    def replace(self, **fields: Any) -> "PerSeries":
+        """As for one model. Each value has a leading series axis."""
+        arrays = {name: jnp.asarray(numbers(name, value)) for name, value in fields.items()}
+        for name, array in arrays.items():
+            if array.shape[:1] != (len(self),):
+                raise ValueError(f"{name}: expected shape ({len(self)}, ...), got {array.shape}")
+        return PerSeries(eqx.filter_vmap(lambda m, a: m.replace(**a))(self.model, arrays))
 
     def __len__(self) -> int:
         return len(next(fields(self.model)).value)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader, is_traced, numbers, whole_number
-from jaxtmm.models.base import Component
+from jaxtmm.models.base import Component, arguments_of
 from jaxtmm.numerics.discrete import stationary_probs
 from jaxtmm.numerics.small import reciprocal
 
@@ -171,6 +171,12 @@ class AuxiliaryChain(Component):
         for name, value in values.items():
             object.__setattr__(chain, name, value)
         return chain
+
+    def replace(self, **fields: Any) -> "AuxiliaryChain":
+        if self.joint is None:
+            return super().replace(**fields)
+        joint = self.joint.replace(**fields)
+        return self.from_joint(**arguments_of(joint), num_regimes=self.num_regimes)
 
     @classmethod
     def from_sojourns(cls, *, jumps: Any, sojourns: Any, initial: Any = None) -> "AuxiliaryChain":

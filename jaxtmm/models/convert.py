@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.models.arguments import one_of
-from jaxtmm.models.assembly import classical_arguments, input_matrices, stepwise
+from jaxtmm.models.assembly import classical_arguments, hints_of, input_matrices, stepwise
+from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
-from jaxtmm.models.sparsity import expected, with_sparsity
+from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.small import matmul, matvec, sandwich
 
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
@@ -20,6 +21,7 @@ def require_linear(model: Any, kind: type = LinearModel) -> None:
     if not isinstance(model, kind):
         expected = "a StateSpace" if kind is StateSpace else "a StateSpace, Pairwise or Triplet"
         raise TypeError(f"model: expected {expected}, got {type(model).__name__}")
+    require_values(model)
 
 
 def to_state_space(model: LinearModel) -> StateSpace:
@@ -30,6 +32,9 @@ def to_state_space(model: LinearModel) -> StateSpace:
     require_linear(model)
     if isinstance(model, StateSpace):
         return model
+    if model.regressors:
+        # They would have to enter F as well as H, since y is part of the new state.
+        raise ValueError("regressors: a pairwise model that has them has no classical form")
     (mean, cov), flags = model.start(), model.diffuse
     arguments = stepwise(
         lambda m: classical_arguments(m.system(None), *input_matrices(m, m.input_dim)), model
@@ -38,8 +43,33 @@ def to_state_space(model: LinearModel) -> StateSpace:
     return StateSpace(**arguments, initial_mean=mean, initial_cov=cov, diffuse=diffuse)
 
 
+def lagged_arguments(model: StateSpace) -> dict[str, Any]:
+    """Those of the lagged pairwise form of a classical model, but for its sizes."""
+    dy, du = model.observation_dim, model.input_dim
+
+    def build(now: StateSpace) -> dict[str, Any]:
+        system = now.system(None)
+        return {
+            "transition": jnp.pad(jnp.concatenate([system.F, system.H]), ((0, 0), (0, dy))),
+            "noise_cov": system.noise_cov(),
+            "offset": jnp.concatenate([system.f, system.h]),
+            "input": jnp.concatenate(input_matrices(now, du)) if du else None,
+        }
+
+    kept = "initial_mean", "initial_cov", "diffuse", "regressors"
+    return {"timing": "lagged", **{k: getattr(model, k) for k in kept}, **stepwise(build, model)}
+
+
+def lagged_sparsity(hints: dict[str, np.ndarray], correlated: bool) -> dict[str, np.ndarray]:
+    """The entries to expect in that form, from those of the classical model."""
+    F, H, Q, R = (hints[name] for name in _MATRICES)
+    S = np.full(H.T.shape, np.nan if correlated else 0)
+    transition = np.pad(np.vstack([F, H]), ((0, 0), (0, len(R))))
+    return {"transition": transition, "noise_cov": np.block([[Q, S], [S.T, R]])}
+
+
 def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
-    """The pairwise model with the same law of (x, y).
+    """The pairwise model with the same law of (x, y). It has matrices, and no named parameters.
 
     Args:
         model: a classical model.
@@ -47,32 +77,9 @@ def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
             finite start and without `cross_cov` or `observation_input`.
     """
     require_linear(model, StateSpace)
-    dx, dy, du = model.state_dim, model.observation_dim, model.input_dim
     if one_of("timing", timing, "lagged", "synchronous") == "lagged":
-
-        def build(now: StateSpace) -> dict[str, Any]:
-            system = now.system(None)
-            return {
-                "transition": jnp.pad(jnp.concatenate([system.F, system.H]), ((0, 0), (0, dy))),
-                "noise_cov": system.noise_cov(),
-                "offset": jnp.concatenate([system.f, system.h]),
-                "input": jnp.concatenate(input_matrices(now, du)) if du else None,
-            }
-
-        pairwise = Pairwise(
-            state_dim=dx,
-            timing=timing,
-            initial_mean=model.initial_mean,
-            initial_cov=model.initial_cov,
-            diffuse=model.diffuse,
-            **stepwise(build, model),
-        )
-        F, H, Q, R = (expected(model, name) for name in _MATRICES)
-        S = np.full((dx, dy), 0 if model.cross_cov is None else np.nan)
-        transition = np.pad(np.vstack([F, H]), ((0, 0), (0, dy)))
-        return with_sparsity(
-            pairwise, transition=transition, noise_cov=np.block([[Q, S], [S.T, R]])
-        )
+        pairwise = Pairwise(state_dim=model.state_dim, **lagged_arguments(model))
+        return with_sparsity(pairwise, **lagged_sparsity(hints_of(model), model.correlated))
     for name in ("per_step", "diffuse", "cross_cov", "observation_input"):
         if (value := getattr(model, name)) is not None and len(value):
             raise ValueError(f"{name}: a model that has it cannot be given synchronous timing")

@@ -1,16 +1,22 @@
 """What Gaussian models share, and the classical form of every linear one."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.models.base import Model
+from jaxtmm.models.base import Model, arguments_of, changed, require_values
+from jaxtmm.models.parts import Recipe
+from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_values
 from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.small import block_diagonal, matvec, symmetric
+
+# Each (channel, state, input) adds u[input] x[state] to y[channel].
+Regressors = tuple[tuple[int, int, int], ...]
 
 
 class System(NamedTuple):
@@ -101,7 +107,40 @@ class LinearModel(GaussianModel):
     """The base of `StateSpace`, `Pairwise` and `Triplet`."""
 
     diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
+    per_step: eqx.AbstractVar[tuple[str, ...]]
+    regressors: Regressors = eqx.field(static=True, default=(), kw_only=True)
     _sparsity: Sparsity = eqx.field(static=True, default=Sparsity(), kw_only=True, repr=False)
+    _recipe: Recipe = eqx.field(static=True, default=Recipe(), kw_only=True, repr=False)
+    _stored: tuple[dict, ...] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def _lacking(self) -> list[str]:
+        return lacking_values(self)
+
+    def replace(self, **fields: Any) -> Self:
+        """A checked copy with other fields. A ready-made model takes its parameters' names too."""
+        names = {entry.key for entry in entries_of(self._recipe.parts)} - set(arguments_of(self))
+        values = {name: fields.pop(name) for name in names & set(fields)}
+        model = with_values(self, values) if values else self
+        if not fields:
+            return model
+        require_values(model)
+        made = changed(Model.replace(model, **fields), _sparsity=self._sparsity)
+        sizes = {
+            (m.state_dim, len(m.initial_mean), m.observation_dim, m.input_dim)
+            for m in (model, made)
+        }
+        timed = {field for part in model._recipe.parts for field in part.timed()}
+        alike = len(sizes) == 1 and (not timed or set(model.per_step) <= set(made.per_step))
+        return with_parts(made, model._recipe.parts, model._stored) if alike else made
+
+    def loaded(self, matrix: Float[Array, "m n"], first_row: int, u: Array | None) -> Array:
+        """A matrix with the `regressors` added, if its rows for y begin at `first_row`."""
+        if u is None or not self.regressors:
+            return matrix
+        chosen = np.zeros((*matrix.shape, len(u)), matrix.dtype)
+        for channel, state, column in self.regressors:
+            chosen[first_row + channel, state, column] += 1
+        return matrix + matvec(chosen, u)
 
     @abstractmethod
     def system(self, u: Float[Array, " du"] | None) -> System:

@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
-from jaxtmm.models.assembly import summed_arguments, summed_sparsity
-from jaxtmm.models.gaussian import LinearModel, System, driven, pairwise_system
+from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity
+from jaxtmm.models.base import require_values
+from jaxtmm.models.gaussian import LinearModel, Regressors, System, driven, pairwise_system
+from jaxtmm.models.parts import Recipe, summed_parts
+from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
@@ -19,6 +22,26 @@ def _read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
     if mask.dtype != bool or mask.shape not in ((), (size,)):
         raise ValueError(f"diffuse: expected True or {size} booleans, got {diffuse!r}")
     return tuple(np.broadcast_to(mask, (size,)).tolist()) if mask.any() else None
+
+
+def _read_regressors(regressors: Any, model: Any) -> Regressors:
+    table, sizes = (
+        np.asarray(regressors),
+        (model.observation_dim, model.hidden_dim, model.input_dim),
+    )
+    if not table.size:
+        return ()
+    if (
+        table.dtype.kind not in "iu"
+        or table.shape[1:] != (3,)
+        or ((table < 0) | (table >= sizes)).any()
+    ):
+        raise ValueError(
+            f"regressors: expected (channel, state, input) numbers under {sizes}, got {regressors}"
+        )
+    if getattr(model, "timing", None) == "synchronous":
+        raise ValueError("regressors: expected none with synchronous timing")
+    return tuple(map(tuple, table.tolist()))
 
 
 def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> tuple[Array, Array]:
@@ -53,6 +76,8 @@ class StateSpace(LinearModel):
         observation_input: D, shape (dy, du).
         cross_cov: Cov(w_n, v_n), shape (dx, dy).
         diffuse: True, or dx booleans: the states whose initial variance is infinite.
+        regressors: states that are coefficients on inputs. Each (channel, state, input) adds
+            u_n[input] to H[channel, state]. An input matrix must be given, which may be zero.
     """
 
     transition: Float[Array, "... dx dx"]
@@ -88,6 +113,7 @@ class StateSpace(LinearModel):
         observation_input: Any = None,
         cross_cov: Any = None,
         diffuse: Any = None,
+        regressors: Any = (),
     ) -> None:
         reader = Reader(
             transition=transition,
@@ -102,9 +128,10 @@ class StateSpace(LinearModel):
             observation_input=observation_input,
             cross_cov=cross_cov,
         )
-        dx = reader.size("transition", 0, ("dx", "dx"))
-        dy = reader.size("observation", 0, ("dy", str(dx)))
-        driven_by = [n for n in ("transition_input", "observation_input") if n in reader]
+        stateless = reader.shape("transition") == (0, 0)
+        dx = 0 if stateless else reader.size("transition", 0, ("dx", "dx"))
+        dy = reader.size("observation_cov" if stateless else "observation", 0, ("dy", str(dx)))
+        driven_by = [n for n in ("observation_input", "transition_input") if n in reader]
         du = reader.size(driven_by[0], 1, ("rows", "du")) if driven_by else 0
         self.transition = reader.read("transition", (dx, dx))
         self.transition_cov = reader.read("transition_cov", (dx, dx), "covariance")
@@ -118,7 +145,8 @@ class StateSpace(LinearModel):
         self.diffuse = _read_diffuse(diffuse, dx)
         self.initial_mean, self.initial_cov = _read_start(reader, dx, self.diffuse)
         self.per_step = reader.per_step
-        self._sparsity = Sparsity()
+        self.regressors = _read_regressors(regressors, self)
+        self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
             check_contents(name, self.joint_noise_cov(), "covariance")
@@ -154,7 +182,7 @@ class StateSpace(LinearModel):
             self.transition,
             driven(self.transition_offset, self.transition_input, u),
             symmetric(self.transition_cov),
-            self.observation,
+            self.loaded(self.observation, 0, u),
             driven(self.observation_offset, self.observation_input, u),
             symmetric(self.observation_cov),
             self.cross_cov,
@@ -163,8 +191,19 @@ class StateSpace(LinearModel):
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
-        summed = StateSpace(**summed_arguments(self, other))
-        return with_sparsity(summed, **summed_sparsity(self, other))
+        summed = _summed(with_parts(self, ()), with_parts(other, ()))
+        stored = (*(self._stored or ()), *(other._stored or ()))
+        if not (parts := summed_parts(self, other, summed)):
+            for term in (self, other):
+                require_values(term)
+        hints = summed_sparsity(hints_of(self), hints_of(other))
+        return with_parts(with_sparsity(summed, **hints), parts, stored)
+
+
+@eqx.filter_jit
+def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
+    """Under `jit` the constructor checks shapes alone, so a value left for `fit` passes."""
+    return StateSpace(**summed_arguments(first, second))
 
 
 class JointLinearModel(LinearModel):
@@ -197,6 +236,7 @@ class JointLinearModel(LinearModel):
         offset: Any = None,
         input: Any = None,
         diffuse: Any = None,
+        regressors: Any = (),
     ) -> None:
         self.state_dim = whole_number("state_dim", state_dim, 0)
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
@@ -224,7 +264,8 @@ class JointLinearModel(LinearModel):
         self.diffuse = _read_diffuse(diffuse, start)
         self.initial_mean, self.initial_cov = _read_start(reader, start, self.diffuse)
         self.per_step = reader.per_step
-        self._sparsity = Sparsity()
+        self.regressors = _read_regressors(regressors, self)
+        self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
 
     @property
     def observation_dim(self) -> int:
@@ -236,7 +277,8 @@ class JointLinearModel(LinearModel):
 
     def system(self, u: Float[Array, " du"] | None) -> System:
         offset, cov = driven(self.offset, self.input, u), symmetric(self.noise_cov)
-        return pairwise_system(self.transition, offset, cov, self.hidden_dim, self.timing)
+        F = self.loaded(self.transition, self.hidden_dim, u)
+        return pairwise_system(F, offset, cov, self.hidden_dim, self.timing)
 
 
 class Pairwise(JointLinearModel):
@@ -258,6 +300,7 @@ class Pairwise(JointLinearModel):
         input: B, shape (dz, du).
         diffuse: True, or a boolean for each entry of the initial vector: those whose variance
             is infinite. If all are, the initial law may be left out.
+        regressors: as for `StateSpace`, with lagged timing: they add to the rows of F for y.
     """
 
     def __init__(
@@ -272,6 +315,7 @@ class Pairwise(JointLinearModel):
         offset: Any = None,
         input: Any = None,
         diffuse: Any = None,
+        regressors: Any = (),
     ) -> None:
         super().__init__(
             state_dim=state_dim,
@@ -284,6 +328,7 @@ class Pairwise(JointLinearModel):
             offset=offset,
             input=input,
             diffuse=diffuse,
+            regressors=regressors,
         )
 
 

@@ -4,14 +4,13 @@ They are a hint and never a promise: `equinox.tree_at` or an optimiser may chang
 are compared with the model's arrays before each use, on the host or else inside the program.
 """
 
-import copy
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxtmm.models.arguments import on_host
-from jaxtmm.models.base import Field, fields
+from jaxtmm.models.arguments import is_traced, on_host
+from jaxtmm.models.base import Field, changed, fields
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
 
 Hinted = TypeVar("Hinted")
@@ -39,14 +38,7 @@ class Sparsity:
 
 def with_sparsity(model: Hinted, **values: Any) -> Hinted:
     """The model with a hint: for some fields, an array that is NaN where nothing is expected."""
-    hinted = copy.copy(model)
-    object.__setattr__(hinted, "_sparsity", Sparsity(**values))
-    return hinted
-
-
-def with_sparsity_of(source: Any, model: Hinted) -> Hinted:
-    """The model with the hint of another."""
-    return with_sparsity(model, **{k: p.values for k, p in source._sparsity.patterns.items()})
+    return changed(model, _sparsity=Sparsity(**values))
 
 
 def structure_in(field: Field, rank: int) -> np.ndarray:
@@ -60,7 +52,8 @@ def structure_in(field: Field, rank: int) -> np.ndarray:
 def matrices(model: Any) -> list[Field]:
     """The constant matrices in a linear model's step."""
     others = ("initial_mean", "initial_cov", "offset")
-    return [f for f in fields(model) if not (f.per_step or f.name.endswith(others))]
+    public = (f for f in fields(model) if not f.name.startswith("_") and f.value.size)
+    return [f for f in public if not (f.per_step or f.name.endswith(others))]
 
 
 def with_sparsity_of_values(model: Hinted) -> Hinted:
@@ -93,3 +86,10 @@ def checked_patterns(model: Any) -> Patterns:
         (i, pattern.confirmed(np.asarray(leaves[i])) if on_host(leaves[i]) else pattern)
         for i, pattern in hinted_patterns(model)
     )
+
+
+def readable(model: Any, name: str) -> np.ndarray | None:
+    """A field in NumPy, or None if it is traced or spread over several processes."""
+    value = getattr(model, name)
+    hidden = is_traced(value) or not getattr(value, "is_fully_addressable", True)
+    return None if hidden else np.asarray(value)

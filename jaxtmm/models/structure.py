@@ -4,17 +4,13 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import is_traced, one_of
-from jaxtmm.models.base import declared_fields
 from jaxtmm.models.convert import require_linear
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import JointLinearModel
-from jaxtmm.models.sparsity import with_sparsity_of
-from jaxtmm.numerics.affine import Affine
-from jaxtmm.numerics.small import symmetric
+from jaxtmm.numerics.affine import Affine, fixed_point
 
 Linear = TypeVar("Linear", bound=LinearModel)
 
@@ -38,12 +34,7 @@ def stationary_law(model: LinearModel) -> tuple[Float[Array, " s"], Float[Array,
             f"transition: expected a stable model, got an eigenvalue of modulus {radius:.6g}; "
             "start such states with diffuse="
         )
-    # Each round doubles the number of steps taken from a start at zero.
-    rounds = 48 if F.dtype.itemsize > 4 else 26
-    left, mean, cov = lax.scan(lambda a, _: (a.then(a), None), Affine(F, f, Q), length=rounds)[0]
-    assert cov is not None
-    forgotten = (jnp.abs(left) < jnp.finfo(F.dtype).eps).all()
-    return jnp.where(forgotten, mean, jnp.nan), jnp.where(forgotten, symmetric(cov), jnp.nan)
+    return fixed_point(Affine(F, f, Q))
 
 
 def with_stationary_start(model: Linear) -> Linear:
@@ -54,12 +45,7 @@ def with_stationary_start(model: Linear) -> Linear:
     """
     mean, cov = stationary_law(model)
     d = len(model.initial_mean)
-    arguments = {field.name: getattr(model, field.name) for field in declared_fields(model)}
-    arguments |= {"initial_mean": mean[:d], "initial_cov": cov[:d, :d], "diffuse": None}
-    del arguments["per_step"]
-    if not model.auxiliary_dim and type(model).__name__ == "Pairwise":
-        del arguments["auxiliary_dim"]
-    return with_sparsity_of(model, type(model)(**arguments))
+    return model.replace(initial_mean=mean[:d], initial_cov=cov[:d, :d], diffuse=None)
 
 
 def is_markov(model: LinearModel, part: str = "x") -> bool:

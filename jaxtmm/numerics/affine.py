@@ -8,26 +8,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.numerics.small import choose, matmul, matvec, sandwich
+from jaxtmm.numerics.small import choose, matmul, matvec, sandwich, symmetric
 
 
 class Affine(NamedTuple):
     """The map from (m, P) to (A m + b, A P A' + C). C is None if only means are wanted."""
 
     A: Float[Array, "n n"]
-    b: Float[Array, " n"]
+    b: Float[Array, "... n"]
     C: Float[Array, "n n"] | None = None
 
     @classmethod
     def identity(cls, mean: Array, with_cov: bool = True) -> "Affine":
         """The map that changes nothing."""
-        eye = jnp.eye(len(mean), dtype=mean.dtype)
+        eye = jnp.eye(mean.shape[-1], dtype=mean.dtype)
         return cls(eye, jnp.zeros_like(mean), 0 * eye if with_cov else None)
 
     @classmethod
     def constant(cls, mean: Array, cov: Array | None = None) -> "Affine":
         """The map that always gives these moments."""
-        return cls(jnp.zeros((len(mean),) * 2, mean.dtype), mean, cov)
+        return cls(jnp.zeros((mean.shape[-1],) * 2, mean.dtype), mean, cov)
 
     def then(self, later: "Affine") -> "Affine":
         """This map followed by another."""
@@ -56,3 +56,30 @@ def entering(
         return jax.vmap(choose)(index >= span, jax.vmap(compose)(earlier, items), items), None
 
     return lax.scan(double, items, 2 ** jnp.arange((length - 1).bit_length()))[0]
+
+
+def fixed_point(step: Affine) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The mean and covariance that a map leaves unchanged; NaN if it is not stable."""
+    assert step.C is not None
+    eps, A = float(jnp.finfo(step.A.dtype).eps), step.A
+    # The mean and covariance go side by side in one table, which one linear solve fills in.
+    table = jnp.column_stack([step.b, step.C])
+
+    def summed(A: Array, table: Array) -> Array:
+        """Each round doubles the number of steps taken from a start at zero."""
+
+        def remembers(carry: tuple[int, Affine]) -> Array:
+            return (carry[0] < (48 if eps < 1e-10 else 26)) & (jnp.abs(carry[1].A) > eps**2).any()
+
+        start = 0, Affine(A, table[:, 0], table[:, 1:])
+        left, b, C = lax.while_loop(remembers, lambda c: (c[0] + 1, c[1].then(c[1])), start)[1]
+        assert C is not None
+        return jnp.where((jnp.abs(left) < eps).all(), jnp.column_stack([b, C]), jnp.nan)
+
+    def change(table: Array) -> Array:
+        return table - jnp.column_stack([matvec(A, table[:, 0]), sandwich(A, table[:, 1:])])
+
+    table = lax.custom_linear_solve(
+        change, table, lambda _, b: summed(A, b), lambda _, b: summed(A.T, b)
+    )
+    return table[:, 0], symmetric(table[:, 1:])

@@ -25,21 +25,57 @@ from jaxtmm.numerics.small import (
 )
 
 
-class Whitener(NamedTuple):
-    """A vector's channels, each given the informative channels before it.
+class Channels(NamedTuple):
+    """The law of independent errors, of which some may be missing or certain.
 
     Attributes:
-        mixing: W, unit lower triangular. W e holds the successive prediction errors of e.
         precision: their inverse variances, and 0 for a channel that tells nothing.
         log_normaliser: the log-density at the mean.
         slack: for an observed channel of zero variance, the variance that rounding can explain;
             infinite for the others.
     """
 
-    mixing: Float[Array, "d d"]
     precision: Float[Array, " d"]
     log_normaliser: Float[Array, ""]
     slack: Float[Array, " d"]
+
+    @classmethod
+    def of(cls, variances: Array, used: Array, observed: Array, tolerance: Array) -> "Channels":
+        """From the variances, of which those under `tolerance` were not `used`."""
+        logs = jnp.log(jnp.where(used, 2 * math.pi * variances, 1))
+        slack = jnp.where(observed & ~used, jax.lax.stop_gradient(tolerance), jnp.inf)
+        return cls(reciprocal(variances, used), -logs.sum() / 2, slack)
+
+    def log_density(
+        self, error: Float[Array, " d"], magnitude: Float[Array, " d"]
+    ) -> Float[Array, ""]:
+        """The log-density of `error`, a sum of terms of about size `magnitude`."""
+        density = self.log_normaliser - (error * self.precision * error).sum() / 2
+        # A channel of zero variance rules out any error that rounding cannot explain.
+        rounding = 256 * roundoff(error) * magnitude
+        impossible = (jnp.abs(error) > 8 * jnp.sqrt(self.slack) + rounding).any()
+        penalty = jnp.where(impossible, jnp.inf, jnp.zeros_like(density))
+        return density - choose_lazily((self.slack < jnp.inf).any(), penalty, 0)
+
+    def standardise(self, error: Float[Array, " d"]) -> Float[Array, " d"]:
+        """Standard normal errors; NaN for the channels that tell nothing."""
+        return jnp.where(self.precision > 0, error * root(self.precision), jnp.nan)
+
+
+class Whitener(NamedTuple):
+    """A vector's channels, each given the informative channels before it.
+
+    Attributes:
+        mixing: W, unit lower triangular. W e holds the successive prediction errors of e.
+        channels: the law of those errors.
+    """
+
+    mixing: Float[Array, "d d"]
+    channels: Channels
+
+    @property
+    def precision(self) -> Float[Array, " d"]:
+        return self.channels.precision
 
     def gain(self, cross: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """The coefficients of the regression on the channels, from the covariance with them."""
@@ -49,31 +85,19 @@ class Whitener(NamedTuple):
         """A generalised inverse of the observed channels' covariance, padded with zeros."""
         return matmul(self.mixing.T * self.precision[None], self.mixing)
 
+    def successive(self, error: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """W e."""
+        return matvec(self.mixing, error)
+
+    def bound(self, size: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The size of the terms in W e, given that of the terms in e."""
+        return matvec(jnp.abs(self.mixing), size)
+
     def log_density(
         self, error: Float[Array, " d"], magnitude: Float[Array, " d"]
     ) -> Float[Array, ""]:
         """The log-density of `error`, a difference of numbers of about size `magnitude`."""
-        white = matvec(self.mixing, error)
-        density = self.log_normaliser - (white * self.precision * white).sum() / 2
-        # A channel of zero variance rules out any error that rounding cannot explain.
-        rounding = 256 * roundoff(error) * matvec(jnp.abs(self.mixing), magnitude)
-        impossible = (jnp.abs(white) > 8 * jnp.sqrt(self.slack) + rounding).any()
-        penalty = jnp.where(impossible, jnp.inf, jnp.zeros_like(density))
-        return density - choose_lazily((self.slack < jnp.inf).any(), penalty, 0)
-
-    def standardise(self, error: Float[Array, " d"]) -> Float[Array, " d"]:
-        """Independent standard normal errors; NaN for the channels that tell nothing."""
-        white = matvec(self.mixing, error) * root(self.precision)
-        return jnp.where(self.precision > 0, white, jnp.nan)
-
-
-def assemble(
-    mixing: Array, variances: Array, used: Array, observed: Array, tolerance: Array
-) -> Whitener:
-    """A whitener from successive variances, of which those under `tolerance` were not `used`."""
-    logs = jnp.log(jnp.where(used, 2 * math.pi * variances, 1))
-    slack = jnp.where(observed & ~used, jax.lax.stop_gradient(tolerance), jnp.inf)
-    return Whitener(mixing, reciprocal(variances, used), -logs.sum() / 2, slack)
+        return self.channels.log_density(self.successive(error), self.bound(magnitude))
 
 
 def whiten(
@@ -113,9 +137,13 @@ def whiten(
     pivots = diagonal(rest)
     variances, used = settle(pivots, slice(None))
     negative = observed & (pivots < -tolerance / math.sqrt(roundoff(cov)))
-    return assemble(
-        mixing, jnp.where(negative, jnp.nan, variances), used | negative, observed, tolerance
-    )
+    variances = jnp.where(negative, jnp.nan, variances)
+    return Whitener(mixing, Channels.of(variances, used | negative, observed, tolerance))
+
+
+def is_semidefinite(cov: Float[Array, "d d"]) -> Bool[Array, ""]:
+    """Whether a matrix is a covariance, up to rounding."""
+    return ~jnp.isnan(whiten(cov).channels.log_normaliser)
 
 
 def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:

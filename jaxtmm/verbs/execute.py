@@ -1,7 +1,6 @@
-"""Compiling and running a request, and telling the user of failures."""
+"""Compiling and running a request, and wrapping what it gives."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -14,9 +13,11 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series
-from jaxtmm.models.arguments import is_traced
-from jaxtmm.models.sparsity import checked_patterns
+from jaxtmm.models.arguments import inside_jit, is_traced
+from jaxtmm.models.sparsity import checked_patterns, readable
 from jaxtmm.verbs import memory
+from jaxtmm.verbs.components import Source
+from jaxtmm.verbs.failures import warn_of_failures
 from jaxtmm.verbs.request import Request
 from jaxtmm.verbs.results import Result
 
@@ -65,6 +66,7 @@ def run(function: Callable[..., Any], request: Request, *rest: Any, **options: A
     method, model, series, layout = request[:4]
     bare = is_bare((method, model, series, rest))
     series = dataclasses.replace(series, patterns=checked_patterns(model))
+    method = method.specialised(model, partial(readable, model))
     return _compiled(
         function, tuple(options.items()), layout, bare, plain_mode(), method, model, series, *rest
     )
@@ -75,38 +77,6 @@ def is_bare(arguments: Any) -> bool:
     return not is_traced(arguments) and not inside_jit()
 
 
-def inside_jit() -> bool:
-    """Whether operations on constants are being staged out."""
-    return is_traced(jax.device_put(False))
-
-
-def warn_of_failures(failed: Any, first_failure: Any = None) -> None:
-    """Warn if any concrete flag is set."""
-    if is_traced(failed) or not getattr(failed, "is_fully_addressable", True):
-        return
-    failed = np.asarray(failed)
-    if not failed.any():
-        return
-    where = (
-        ""
-        if failed.ndim == 0
-        else f" in {failed.sum()} of {failed.size} series, first in series {failed.argmax()}"
-    )
-    when = (
-        ""
-        if first_failure is None
-        else f" at step {np.asarray(first_failure).ravel()[failed.argmax()]}"
-    )
-    warnings.warn(
-        f"the filter failed{where}{when}: the model rules the data out, every particle has zero "
-        "weight, or the numbers overflowed or lost their precision. See .ok and .first_failure of "
-        "the result. For lost precision, try float64, Kalman(square_root=True), or a finite and "
-        "smaller initial_cov.",
-        RuntimeWarning,
-        stacklevel=4,
-    )
-
-
 def as_result(
     kind: type[Kind], values: dict[str, Any], request: Request, warn: bool = True
 ) -> Kind:
@@ -115,7 +85,7 @@ def as_result(
     if warn and "ok" in values:
         ok = values["ok"]
         if not is_traced(ok) and ok.is_fully_addressable:
-            warn_of_failures(~np.asarray(ok), values["first_failure"])
+            warn_of_failures(request, ~np.asarray(ok), values["first_failure"])
     if "state" in values and not jax.tree.leaves(method):
         values["state"] = dataclasses.replace(values["state"], method=method)
     shared = {}
@@ -127,4 +97,5 @@ def as_result(
         }
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
-    return kind(values, shared, labels._replace(lengths=lengths, steps=steps))
+    source = Source.of(request.model, series, layout) if kind.splits else None
+    return kind(values, shared, labels._replace(lengths=lengths, steps=steps), source)

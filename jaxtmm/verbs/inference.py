@@ -12,7 +12,8 @@ from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import is_traced, whole_number
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.execute import as_result, run, warn_of_failures
+from jaxtmm.verbs.execute import as_result, run
+from jaxtmm.verbs.failures import warn_of_likelihoods
 from jaxtmm.verbs.request import Request, prepare, without_method
 from jaxtmm.verbs.results import FilterResult, Forecast, SmoothResult
 
@@ -177,8 +178,7 @@ def log_likelihood(
         )
     request = prepare(model, y, **shared)
     values = run(passes.series_log_likelihood, request, alone=request.one_covariance)
-    if not is_traced(values) and values.is_fully_addressable:
-        warn_of_failures(np.isnan(np.asarray(values)))
+    warn_of_likelihoods(request, values)
     return values
 
 

@@ -15,6 +15,7 @@ from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.verbs.execute import as_result, run
 from jaxtmm.verbs.request import Request, check_per_step, prepare, read_inputs, read_key, read_model
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
@@ -63,7 +64,7 @@ def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_sampl
     if not hasattr(model, "regimes") or "states" in paths:
         return paths | flags
     v = jnp.maximum(paths["regimes"] + model.regimes.num_regimes * paths.get("auxiliary", 0), -1)
-    if isinstance(model, HiddenMarkov):
+    if isinstance(model, HiddenMarkov | MarkovAutoregression):
         return paths | flags | {"states": v}
 
     def states(path: Any, key: Any) -> Any:

@@ -14,11 +14,13 @@ from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.reading import Labels, Panel
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import float_dtype, is_traced, on_host, warn_of_lost_precision
-from jaxtmm.models.base import Model, PerSeries, cast, fields
+from jaxtmm.models.arguments import float_dtype, is_traced, warn_of_lost_precision
+from jaxtmm.models.base import Model, PerSeries, cast, fields, first_member, require_values
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.parametric import Parametric
+from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs import data, memory
 from jaxtmm.verbs.choice import choose_method
@@ -49,8 +51,8 @@ class Request(NamedTuple):
 
 
 def built(model: Any) -> Any:
-    """The model behind a `Parametric`, or the model itself."""
-    return model.model if isinstance(model, Parametric) else model
+    """The model that some parameters build, or the model itself."""
+    return model.model if isinstance(model, Parametric | Named) else model
 
 
 def join_states(model: Switching) -> Switching:
@@ -58,19 +60,22 @@ def join_states(model: Switching) -> Switching:
     return model.restricted(0, 0, ExactSwitching)
 
 
-def read_model(model: Any) -> Subject:
-    """Unwrap `PerSeries` and `Parametric`."""
+def read_model(model: Any, may_lack: bool = False) -> Subject:
+    """Unwrap `PerSeries` and `Parametric`. Only `fit` takes a model that lacks values."""
+    subject = _unwrapped(model)
+    if not may_lack:
+        require_values(subject.model)
+    return subject
+
+
+def _unwrapped(model: Any) -> Subject:
     if isinstance(model, PerSeries):
         stacked = (
             eqx.filter_vmap(built)(model.model)
             if isinstance(model.model, Parametric)
             else model.model
         )
-        first = jax.tree.map(
-            lambda a: (np.asarray(a) if on_host(a) else a)[0] if eqx.is_array(a) else a,
-            stacked,
-        )
-        return Subject(stacked, read_model(first).one, len(model))
+        return Subject(stacked, _unwrapped(first_member(stacked)).one, len(model))
     model = built(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
@@ -206,9 +211,10 @@ def prepare(
     state: State | None = None,
     horizon: int = 0,
     draws_for: str | None = None,
+    may_lack: bool = False,
 ) -> Request:
     """Check the arguments that verbs share. `draws_for` names a verb that needs a key."""
-    subject, panel = read_model(model), y if isinstance(y, Panel) else None
+    subject, panel = read_model(model, may_lack), y if isinstance(y, Panel) else None
     y, labels = data.read_observations(y if panel is None else panel.y)
     if panel is not None:
         labels = Labels(panel.times, panel.columns, panel.ids)
@@ -249,7 +255,7 @@ def prepare(
 
     model, joined = subject.model, states is not None and isinstance(one, Switching)
     if states is not None:
-        if isinstance(one, HiddenMarkov | AbstractMarkovModel):
+        if isinstance(one, HiddenMarkov | MarkovAutoregression | AbstractMarkovModel):
             raise ValueError(
                 f"states: expected None for a {type(one).__name__}; known regimes go in regimes="
             )
@@ -269,6 +275,12 @@ def prepare(
     method = choose_method(one, method, jumps_known)
     with jax.ensure_compile_time_eval():
         method = method.configure(one, _patterns(y, lengths, gaps), frozenset(rows | paths))
+    if getattr(one, "diffuse", None) is not None and not method.handles_diffuse:
+        raise ValueError(
+            f"method: {type(method).__name__} does not handle a diffuse start, and would read its "
+            "infinite variance as 0. Give the model a finite initial_cov, or use Kalman(). A "
+            "method that does read model.diffuse says so with handles_diffuse = True."
+        )
     if state is None and (method.max_steps or np.inf) < steps + horizon:
         raise ValueError(
             f"method: expected a nominal path of {steps + horizon} steps, got {method.max_steps}"
@@ -301,6 +313,7 @@ def prepare(
         shared_rows=() if size is None else tuple(sorted(shared)),
         sharding=sharding,
         maybe_complete=gaps is None and state is None and method.gains_without_gaps(one, alike),
+        own_covariances=bool(getattr(one, "regressors", ())) and "input" not in shared,
     )
     series = Series(rows | paths, lengths, key, complete=gaps is False and filled and state is None)
     return Request(method, cast(model, dtype), series, layout, labels, joined)

@@ -1,7 +1,7 @@
 """What the verbs return: pytrees that hold only the fields that their method can fill."""
 
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtmm.labels import frames
 from jaxtmm.labels.reading import Labels
 from jaxtmm.models.arguments import is_traced, one_of
 from jaxtmm.verbs import memory
+from jaxtmm.verbs.components import Components, Source, split
 
 
 class Result:
@@ -24,14 +25,20 @@ class Result:
     _values: dict[str, Any]
     _shared: dict[str, int]
     _labels: Labels
+    _source: Source | None
+    # Whether its rows are laws of the state, which a ready-made model can split into parts.
+    splits: ClassVar[bool] = False
 
     def __init__(
         self,
         values: dict[str, Any],
         shared: dict[str, int] | None = None,
         labels: Labels | None = None,
+        source: Source | None = None,
     ) -> None:
-        self.__dict__.update(_values=values, _shared=shared or {}, _labels=labels or Labels())
+        self.__dict__.update(
+            _values=values, _shared=shared or {}, _labels=labels or Labels(), _source=source
+        )
 
     def __init_subclass__(cls) -> None:
         def flatten(result: Result) -> tuple[list, tuple]:
@@ -102,6 +109,14 @@ class Result:
         width = jax.tree.map(half, mean, cov)
         return jax.tree.map(jnp.subtract, mean, width), jax.tree.map(jnp.add, mean, width)
 
+    def components(self) -> Components:
+        """Each part's share of y, by name, for a linear model from the catalog.
+
+        Each share is a result like this one, whose `mean` has shape (T, dy), with `cov` and
+        `interval`. The means add up to that of y less its white noise.
+        """
+        return split(self, self._source, isinstance(self, Forecast))
+
     def to_frame(self, level: float | None = None, state_names: Any = None) -> Any:
         """A pandas DataFrame with a row for each step, keeping the index and column names of y.
 
@@ -147,6 +162,8 @@ class FilterResult(Result):
         ess: the effective sample size, shape (T,). Monte Carlo methods.
     """
 
+    splits = True
+
 
 class SmoothResult(Result):
     """The laws of the hidden variables at n given all of y.
@@ -160,6 +177,8 @@ class SmoothResult(Result):
             `lag_one_cov`, the last row concerns the first step after the data.
     """
 
+    splits = True
+
 
 class Forecast(Result):
     """The laws of the steps after y, given y.
@@ -169,6 +188,8 @@ class Forecast(Result):
         observation_mean: of y, shape (horizon, dy), with `observation_cov`.
         regime_probs: shape (horizon, K), for models with regimes.
     """
+
+    splits = True
 
 
 class Estimate(Result):

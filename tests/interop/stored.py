@@ -1,4 +1,4 @@
-"""The models in `version_1/`. Those files are never rewritten: they are what users have saved."""
+"""The models in the `version_*` folders, which are what users have saved: never rewrite them."""
 
 import equinox as eqx
 import jax
@@ -73,4 +73,23 @@ def with_code(value):
         "parametric": tmm.Parametric(_level, params),
         "markov_model": Autoregression(array),
         "general_switching": Swinging(jnp.array([value, 2.0])),
+    }
+
+
+def ready_made():
+    """The models of `version_2/`, which between them have every kind of part."""
+    C = tmm.catalog
+    structural = C.local_linear_trend(1.0, 0.5, 2.0) + C.seasonal(3, 0.25, name="week")
+    structural += C.seasonal(8, 0.5, harmonics=1) + C.cycle(8.0, 0.5, 1.0) + C.constant(2.0)
+    structural += C.regression(1, coefficients=2.0) + C.regression(1, drift_var=0.5)
+    airline = C.sarima((0, 1, 1), (0, 1, 1, 2), ma=0.5, seasonal_ma=0.25, variance=2.0, drift=1.0)
+    timed = C.constant_velocity(1.0, 2.0, dt=[1.0, 2.0]) + C.continuous(-1.0, 1.0, 1.0, 0.0, 1.0)
+    several = C.varmax(2, ar=[[0.5, 0.25], [0, 0.5]], cov=[[1, 0], [0, 2]])
+    return {
+        "structural": structural,
+        "autoregressive": airline + C.arma([0.5], [0.25]) + local_level(1.0, 2.0),
+        "coloured": C.coloured_noise(timed, 0.5),
+        "multivariate": several + C.dynamic_factor(2, 1, loadings=[1, 2], ar=0.5, error_var=1.0),
+        "markov_autoregression": C.markov_autoregression(2, 1, mean=[0, 1], ar=0.5, variance=2.0),
+        "without_values": tmm.PerSeries.repeat(C.local_level() + C.sarima((1, 0, 0)), 2),
     }

@@ -47,3 +47,15 @@ def test_diagnostic_plots(ax):
     )
     sampled = tmm.filter(local_level(), FLOW, method=tmm.Particle(50), key=KEY)
     close(tmm.plot.ess(sampled, ax=ax).lines[-1].get_ydata(), sampled.ess)
+
+
+def test_components_have_a_panel_each():
+    model = tmm.catalog.local_level(1e3, 1e4) + tmm.catalog.cycle(12.0, 0.8, 1e3)
+    result, axes = tmm.smooth(model, FLOW), Figure().subplots(2)
+    assert [ax.get_ylabel() for ax in tmm.plot.components(result, FLOW, ax=axes)] == [
+        "level",
+        "cycle",
+    ]
+    close(axes[1].lines[0].get_xydata(), np.c_[FLOW.index, result.mean[:, 1]])
+    with pytest.raises(ValueError, match="expected 2 axes"):
+        tmm.plot.components(result, ax=axes[0])

@@ -1,4 +1,4 @@
-"""Saving and loading, and the files of format version 1."""
+"""Saving and loading, and the files of each format version."""
 
 import json
 import zipfile
@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from tests.interop.stored import Layer, array_only, with_code
-from tests.support import local_level
+from jaxtmm.models.recipe import parts_of
+from tests.interop.stored import Layer, array_only, ready_made, with_code
+from tests.support import close, local_level
 
 FOLDER = Path(__file__).with_name("version_1")
 
@@ -33,6 +34,19 @@ def test_models_with_code_take_their_arrays_from_the_file(tmp_path):
             tmm.load(tmp_path / name)
 
 
+def test_ready_made_models_keep_their_parts(tmp_path):
+    for name, model in ready_made().items():
+        tmm.save(tmp_path / name, model)
+        for path in (tmp_path / name, FOLDER.with_name("version_2") / f"{name}.tmm"):
+            loaded = tmm.load(path)
+            pair = [m.model if isinstance(m, tmm.PerSeries) else m for m in (loaded, model)]
+            assert parts_of(pair[0]) == parts_of(pair[1]), name
+            jax.tree.map(lambda a, b: close(a, b, 1e-14), loaded, model)
+    start = tmm.load(tmp_path / "without_values")
+    fitted = tmm.fit(start, np.arange(40.0).reshape(2, 20, 1) % 7, max_steps=0)
+    assert fitted.num_parameters.tolist() == [4, 4] and "sarima.ar" in fitted.params
+
+
 def test_like_must_have_the_same_form():
     like = with_code(0.5)["nonlinear_state_space"]
     with pytest.raises(ValueError, match="like.*NonlinearStateSpace, got StateSpace"):
@@ -52,8 +66,8 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxtmm model file, or is truncated"):
             tmm.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 2}))
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 3}))
+    with pytest.raises(ValueError, match="version 3.*upgrade"):
         tmm.load(path)
 
 

@@ -65,9 +65,10 @@ def test_linear_steps_never_lower_the_likelihood(family):
     case = Case(family, steps=40)
     y, lengths = ragged(case.model, 0.15, case.inputs)
     start = Case(family, 1).model
-    fitted = tmm.fit(
-        start, y, inputs=case.inputs, lengths=lengths, optimizer=tmm.EM(), max_steps=15
-    )
+    with pytest.warns(UserWarning, match="change of basis"):
+        fitted = tmm.fit(
+            start, y, inputs=case.inputs, lengths=lengths, optimizer=tmm.EM(), max_steps=15
+        )
     assert len(fitted.history) == 16 and (np.diff(fitted.history) > 0).all()
     close(
         fitted.history[-1],

@@ -213,19 +213,24 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
     close(fitted.model.transition_cov.ravel(), [1468.5, 1468.5], 0.02)
 
 
-def test_ctrl_c_returns_the_best_model_so_far(monkeypatch, capsys):
-    advance, calls = running._advance, []
+@pytest.mark.parametrize(("name", "allowed", "size"), [("_slopes", 2, None), ("_advance", 1, 5)])
+def test_ctrl_c_returns_the_best_model_so_far(name, allowed, size, monkeypatch, capsys):
+    work, calls = getattr(running, name), []
 
     def interrupted(*arguments):
         calls.append(1)
-        if len(calls) > 1:
+        if len(calls) > allowed:
             raise KeyboardInterrupt
-        return advance(*arguments)
+        return work(*arguments)
 
-    monkeypatch.setattr(running, "_advance", interrupted)
-    fitted = tmm.fit(local_level(1e2, 1e3), NILE, free=VARIANCES, progress=True)
-    assert not fitted.converged and "Interrupted" in fitted.message
-    assert fitted.log_likelihood > tmm.log_likelihood(local_level(1e2, 1e3), NILE)
+    monkeypatch.setattr(running, name, interrupted)
+    start = local_level(1e2, 1e3)
+    model, y = (
+        (tmm.PerSeries.repeat(start, size), np.stack([NILE] * size)) if size else (start, NILE)
+    )
+    fitted = tmm.fit(model, y, free=VARIANCES, progress=True)
+    assert not fitted.converged.any() and "Interrupted" in str(fitted.message)
+    assert (fitted.log_likelihood > tmm.log_likelihood(start, NILE)).all()
     assert "fit" in capsys.readouterr().err
 
 

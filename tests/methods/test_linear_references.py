@@ -233,10 +233,13 @@ def test_pairwise_filter_beats_the_fitted_classical_one():
 
 
 def test_a_smoother_that_loses_its_digits_fails_the_series():
-    parts = (
-        tmm.catalog.local_linear_trend(0.05, 1e-6, 0.1),
-        tmm.catalog.seasonal(52.18, 1e-5, harmonics=2),
-    )
-    model, y = parts[0] + parts[1], tmm.datasets.co2().values[:100]
-    narrow = jax.tree.map(lambda a: a.astype("float32"), model)
-    assert not jax.jit(tmm.smooth)(narrow, np.float32(y)).ok
+    def smoothed(initial_cov, dtype):
+        model = tmm.catalog.local_linear_trend(0.05, 1e-6, 0.1, initial_cov=initial_cov)
+        model += tmm.catalog.seasonal(52.18, 1e-5, harmonics=2, initial_cov=initial_cov)
+        y = tmm.datasets.co2().values[:100]
+        return jax.jit(tmm.smooth)(jax.tree.map(dtype, model), dtype(y))
+
+    assert not smoothed(1e6, np.float32).ok
+    narrow, wide = smoothed(None, np.float32), smoothed(None, np.float64)
+    sd = np.sqrt(np.diagonal(wide.cov, 0, 1, 2))
+    assert narrow.ok and (np.abs(narrow.mean - wide.mean) < 0.02 * sd).all()

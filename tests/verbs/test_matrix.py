@@ -110,10 +110,8 @@ def test_exports_for_cuda(family, name):
         (lambda y: tmm.viterbi(MODELS["Switching"](), y, method=tmm.IMM()), "GPB2"),
         (lambda y: tmm.Kalman(square_root=True, parallel=True), "cannot be combined"),
         (
-            lambda y: tmm.filter(
-                tmm.catalog.local_level(1, 1), y, method=tmm.Kalman(parallel=True)
-            ),
-            "diffuse",
+            lambda y: tmm.filter(tmm.catalog.local_level(1, 1), y, method=tmm.ReducedKalman()),
+            "finite initial_cov",
         ),
         (
             lambda y: tmm.filter(tmm.catalog.local_level(1, 1), y, method=tmm.Particle(5), key=KEY),

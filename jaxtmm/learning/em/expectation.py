@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxtmm.engine.passes import smooth_series
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.gaussian.conditioning import Belief
+from jaxtmm.methods.gaussian.augmented import Belief
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models import emissions
 from jaxtmm.models.assembly import input_matrices

@@ -11,6 +11,7 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.em.expectation import Moments, regressions
 from jaxtmm.learning.problem import Problem, Values
 from jaxtmm.models.base import at_step
+from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, sandwich, symmetric
@@ -18,6 +19,15 @@ from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, san
 
 def _model(problem: Problem, values: Values) -> Any:
     return at_step(problem.filtered(values), 0)
+
+
+def is_noise(problem: Problem, block: Block) -> bool:
+    """Whether a block is a Gaussian covariance, or a variance among a model's parameters."""
+    return (
+        block.kind == "covariance"
+        or block.kind == "positive"
+        and isinstance(problem.template, Named)
+    )
 
 
 def _shifted(moments: Moments, change: Array) -> Array:
@@ -63,9 +73,10 @@ def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, 
     _, pool = jax.vjp(lambda v: {k: r[1] for k, r in regressions(_model(problem, v)).items()}, new)
 
     def update(block: Block, value: Array, total: Array, count: Array) -> Array:
-        if block.kind != "covariance":
+        if not is_noise(problem, block):
             return value
-        total, count = symmetric(total), symmetric(count)
+        if block.kind == "covariance":
+            total, count = symmetric(total), symmetric(count)
         return jnp.where(
             block.movable(value) & (count > 0), total * reciprocal(count, count > 0), value
         )
@@ -73,9 +84,9 @@ def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, 
     return tuple(map(update, problem.blocks, new, pool(squares)[0], pool(counts)[0]))
 
 
-def _renormalised(block: Block, value: Array, counts: Array) -> Array:
+def _renormalised(problem: Problem, block: Block, value: Array, counts: Array) -> Array:
     movable = block.movable(value)
-    counts = jnp.where(movable, counts, 0)
+    counts = jnp.where(movable, counts + problem.pseudocount, 0)
     total, mass = counts.sum(-1, keepdims=True), jnp.where(movable, value, 0).sum(-1, keepdims=True)
     return jnp.where(movable & (total > 0), mass * counts * reciprocal(total, total > 0), value)
 
@@ -92,16 +103,16 @@ def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values
     def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
         name = block.names[0]
         if name.startswith("chain") and name.endswith("initial"):
-            return _renormalised(block, value, first)
+            return _renormalised(problem, block, value, first)
         if name.startswith("chain"):
             # A stationary start depends on the table too. With this term the fixed point is exact.
             pull = first - value * first.sum(-1, keepdims=True)
-            return _renormalised(block, value, jnp.maximum(jumps + pull, jumps / 2))
+            return _renormalised(problem, block, value, jnp.maximum(jumps + pull, jumps / 2))
         if block.kind not in ("probabilities", "positive"):
             return value
-        total, weight = (a.sum(tuple(range(block.tied))) for a in found["emitted"])
+        total, weight = map(block.pooled, found["emitted"])
         if block.kind == "probabilities":
-            return _renormalised(block, value, total)
+            return _renormalised(problem, block, value, total)
         return jnp.where(
             block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value
         )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxtmm.engine.batch import over_batch
 from jaxtmm.learning.coordinates import Block, connected
 from jaxtmm.learning.em.expectation import expectations
-from jaxtmm.learning.em.maximisation import maximise
+from jaxtmm.learning.em.maximisation import is_noise, maximise
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.gaussian.method import GaussianMethod
@@ -21,6 +21,7 @@ from jaxtmm.models.base import fields
 from jaxtmm.models.emissions import BuiltInEmission
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.small import choose
 
@@ -31,18 +32,24 @@ class EM(eqx.Module):
     """Closed-form steps for linear, switching and hidden Markov models; an `optimizer` for `fit`.
 
     For `HiddenMarkov` this is Baum-Welch. No step lowers the likelihood: where the smoother is an
-    approximation, a step that would do so is halved until it does not.
+    approximation, a step that would do so is halved until it does not. Once its steps
+    gain nothing, L-BFGS checks that it is at a maximum, and finishes the climb if it is not.
 
     Args:
         min_count: a regime, or pair of regimes, that is expected at no more than this many steps
             does not inform Gaussian coefficients or covariances.
+        pseudocount: added to the expected count of every free probability, so that a symbol or a
+            jump that the data lacks is not ruled out. The fit is then the mode under a Dirichlet
+            prior.
     """
 
     min_count: float = eqx.field(static=True, default=0.0)
+    pseudocount: float = eqx.field(static=True, default=0.0)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.min_count, int | float) or not self.min_count >= 0:
-            raise ValueError(f"min_count: expected a number from 0 up, got {self.min_count!r}")
+        for name in ("min_count", "pseudocount"):
+            if not isinstance(value := getattr(self, name), int | float) or not value >= 0:
+                raise ValueError(f"{name}: expected a number from 0 up, got {value!r}")
 
 
 def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> None:
@@ -51,6 +58,9 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
     def refuse(what: str) -> None:
         raise ValueError(f"optimizer: EM has no closed-form step {what}; use the default optimiser")
 
+    template, model = model, model.base if isinstance(model, Named) else model
+    if getattr(model, "regressors", ()):
+        refuse("with regressors")
     if not isinstance(model, LinearModel | Switching | HiddenMarkov):
         refuse(f"for a {type(model).__name__}")
     if not isinstance(method, GaussianMethod | MixtureMethod):
@@ -65,7 +75,7 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
             refuse(f"while {field.name} is PerStep")
     for block in blocks:
         if block.kind == "covariance":
-            mask, value = block.mask, block.read(jax.tree.leaves(model))
+            mask, value = block.mask, block.read(jax.tree.leaves(template))
             rows = np.asarray(mask.any(-1))
             inside = connected(mask) & rows[..., None]
             beside = (rows[..., :, None] | rows[..., None, :]) & ~inside
@@ -89,7 +99,7 @@ class _State(NamedTuple):
     halvings: Int[Array, ""]
 
 
-class Maximiser(Driver):
+class Maximiser(eqx.Module, Driver):
     """Runs EM until a step gains less than `tolerance` for each observed step."""
 
     tolerance: Array
@@ -98,7 +108,11 @@ class Maximiser(Driver):
     def begin(self, problem: Problem, max_steps: int) -> _State:
         lowest = jnp.asarray(-jnp.inf, problem.dtype)
         return _State(
-            Progress.begin(problem, max_steps), problem.bases, problem.bases, lowest, jnp.int32(0)
+            Progress.begin(problem.extent.steps, max_steps),
+            problem.bases,
+            problem.bases,
+            lowest,
+            jnp.int32(0),
         )
 
     def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
@@ -108,7 +122,7 @@ class Maximiser(Driver):
 
     def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
         progress, trial, values, height, halvings = state
-        first, reached = progress.steps < 0, measured["log_likelihood"]
+        first, reached = progress.steps < 0, measured["log_likelihood"] - problem.cost(trial)
         gain = (reached - height) / problem.count
         accepted = first | jnp.isfinite(reached) & (gain >= 0)
         values, height = choose(accepted, (trial, reached), (values, height))
@@ -119,7 +133,7 @@ class Maximiser(Driver):
         halvings = jnp.where(accepted, 0, halvings + 1)
         start, next_ = (problem.gathered(Block.variances, v) for v in (problem.bases, trial))
         vanishing = (start > 0) & (next_ < start * jnp.exp(-problem.headroom()))
-        gaussian = problem.flags(lambda b: b.kind == "covariance")
+        gaussian = problem.flags(lambda b: is_noise(problem, b))
         noise = 32 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(height) / problem.count)
         progress = progress.recorded(accepted, height).ended(
             (~jnp.isfinite(height), Status.BAD_START),

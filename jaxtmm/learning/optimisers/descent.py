@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Point, collapsed
 from jaxtmm.learning.optimisers.survey import Survey
+from jaxtmm.learning.optimisers.terrain import Terrain
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.numerics.small import choose
 
@@ -38,7 +39,7 @@ def _levelled(history: Array) -> Bool[Array, ""]:
     return jnp.abs(last.mean() - before.mean()) <= 3 * jnp.diff(last).std() / size**0.5
 
 
-class Descent(Driver):
+class Descent(eqx.Module, Driver):
     """Steps by an optax rule, on the loss for each observed step.
 
     Attributes:
@@ -58,14 +59,20 @@ class Descent(Driver):
         return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
 
     def begin(self, problem: Problem, max_steps: int) -> _State:
-        theta, survey = problem.origin, Survey.first(problem)
+        theta, survey = problem.origin, Survey.first(Terrain.of(problem))
         if problem.method.needs_key:
             # Resampling makes the slope jump, so that its changes show no curvature.
             survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
         point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
         memory = self.optimizer.init(self._weights(problem))
         return _State(
-            Progress.begin(problem, max_steps), theta, point, point, memory, survey, jnp.int32(0)
+            Progress.begin(problem.extent.steps, max_steps),
+            theta,
+            point,
+            point,
+            memory,
+            survey,
+            jnp.int32(0),
         )
 
     def _loss(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
@@ -81,10 +88,10 @@ class Descent(Driver):
 
     def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
         progress, theta, point, best, memory, survey, failures = state
-        trial, first = Point(theta, *measured), progress.steps < 0
+        terrain, trial, first = Terrain.of(problem), Point(theta, *measured), progress.steps < 0
         probing = survey.running & ~first
         change = jnp.where(trial.finite, trial.slope - point.slope, jnp.nan)
-        survey = choose(probing, survey.absorb(problem, theta - point.theta, change), survey)
+        survey = choose(probing, survey.absorb(terrain, theta - point.theta, change), survey)
         accepted = first | trial.finite & ~probing
         point = choose(accepted, trial, point)
         best = choose(accepted & ~(point.loss > best.loss) | (self.key is not None), point, best)
@@ -100,14 +107,14 @@ class Descent(Driver):
         )
         stepping = (accepted | probing) & ~survey.running
         theta = jnp.where(stepping, point.theta + scales * update, (point.theta + theta) / 2)
-        theta = jnp.where(survey.running, point.theta + survey.move(problem, point.slope), theta)
+        theta = jnp.where(survey.running, point.theta + survey.move(terrain, point.slope), theta)
         failures = jnp.where(accepted | probing, 0, failures + 1)
 
         flat = stepping & (jnp.abs(extras["grad"]).max() <= self.tolerance)
         last = progress.steps >= len(progress.history) - 1
         progress = progress.ended(
             (~point.finite, Status.BAD_START),
-            (collapsed(problem, point), Status.COLLAPSED),
+            (collapsed(terrain, point), Status.COLLAPSED),
             (flat, Status.CONVERGED)
             if self.key is None
             else (last & _levelled(progress.history), Status.LEVELLED),

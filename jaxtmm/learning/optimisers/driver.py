@@ -1,13 +1,12 @@
 """The protocol of an optimiser, and how a fit ends."""
 
 import enum
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtmm.learning.optimisers.terrain import namespace
 from jaxtmm.learning.problem import Data, Problem, Values
 
 
@@ -22,6 +21,9 @@ class Status(enum.IntEnum):
     BAD_START = 5
     LEVELLED = 6
     NO_DATA = 7
+    SADDLE = 8
+    TOO_SHORT = 9
+    UNIT_ROOT = 10
 
 
 class Progress(NamedTuple):
@@ -32,30 +34,38 @@ class Progress(NamedTuple):
     history: Float[Array, " max_steps+1"]
 
     @classmethod
-    def begin(cls, problem: Problem, max_steps: int) -> "Progress":
-        status = jnp.where(problem.extent.steps > 0, Status.RUNNING, Status.NO_DATA)
-        history = jnp.full(max_steps + 1, jnp.nan, problem.dtype)
-        return cls(status.astype(jnp.int32), jnp.int32(-1), history)
+    def begin(cls, observed: Float[Array, ""], max_steps: int) -> "Progress":
+        """Before a fit to this many observed steps."""
+        xp = namespace(observed)
+        status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA))
+        history = xp.full(max_steps + 1, xp.nan, observed.dtype)
+        return cls(status.astype(xp.int32), xp.int32(-1), history)
 
     def recorded(self, when: Any, objective: Array) -> "Progress":
         """With one more entry, if `when`. The first is that of the start."""
-        steps = self.steps + when
-        here = when & (jnp.arange(len(self.history)) == steps)
-        return self._replace(steps=steps, history=jnp.where(here, objective, self.history))
+        xp, steps = namespace(self.history), self.steps + when
+        here = when & (xp.arange(len(self.history)) == steps)
+        return self._replace(steps=steps, history=xp.where(here, objective, self.history))
 
-    def ended(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """With the status of the first reason that holds, else that the steps have run out."""
-        status = self.status
-        for holds, reason in (*reasons, (self.steps >= len(self.history) - 1, Status.OUT_OF_STEPS)):
-            status = jnp.where(holds & (status == Status.RUNNING), int(reason), status)
+    def with_status(self, *reasons: tuple[Any, Status]) -> "Progress":
+        """With the status of the first reason that holds, if it is still running."""
+        xp, status = namespace(self.history), self.status
+        for holds, reason in reasons:
+            status = xp.where(holds & (status == int(Status.RUNNING)), int(reason), status)
         return self._replace(status=status)
 
+    def ended(self, *reasons: tuple[Any, Status]) -> "Progress":
+        """The same, or else with the status that the steps have run out."""
+        return self.with_status(
+            *reasons, (self.steps >= len(self.history) - 1, Status.OUT_OF_STEPS)
+        )
 
-class Driver(eqx.Module):
+
+class Driver(ABC):
     """An optimiser as a state machine, which asks for one measurement of the data at a time.
 
     The data is thus read at one place in the program, which keeps compilation short, and it can
-    come a batch at a time. A state has a field `progress`.
+    come a batch at a time. A driver is a pytree, and a state has a field `progress`.
     """
 
     @abstractmethod
@@ -73,3 +83,7 @@ class Driver(eqx.Module):
     @abstractmethod
     def best(self, problem: Problem, state: Any) -> tuple[Values, Array | None]:
         """The values to return, and their penalised log-likelihood if it is known."""
+
+    def resumed(self, state: Any, progress: Progress) -> Any:
+        """The first state, if it goes on from another optimiser's progress."""
+        return state._replace(progress=progress)

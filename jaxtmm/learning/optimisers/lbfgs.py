@@ -1,22 +1,23 @@
-"""optax's L-BFGS directions, with a line search that backs off from non-finite points.
+"""L-BFGS, with a line search that backs off from non-finite points.
 
 A descent ends when the slope is small or no step helps. A survey then measures the scales afresh,
 and the fit has converged only if the slope is small in those as well.
 """
 
+import dataclasses
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
-from jaxtmm.learning.optimisers.survey import Survey, order
+from jaxtmm.learning.optimisers.survey import Survey
+from jaxtmm.learning.optimisers.terrain import Terrain, branch, namespace, pick
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.numerics.small import choose
 
-_MOST_TRIES = 20
+MOST_TRIES = 20
 # No variance or odds change by more than e to this power in a step.
 _LONGEST_LOG_STEP = 3.0
 
@@ -30,10 +31,16 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.loss) & jnp.isfinite(self.slope).all()
+        xp = namespace(self.slope)
+        return xp.isfinite(self.loss) & xp.isfinite(self.slope).all()
+
+    @property
+    def rounding(self) -> Float[Array, ""]:
+        """The change in the loss that rounding can explain."""
+        return 32 * float(np.finfo(self.loss.dtype).eps) * (1 + abs(self.loss))
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     """A search along `direction`. `limit` falls to any length that proves too long."""
 
     direction: Float[Array, " P"]
@@ -41,29 +48,117 @@ class _Line(NamedTuple):
     limit: Float[Array, ""]
     tries: Int[Array, ""]
 
+    @classmethod
+    def along(cls, terrain: Terrain, direction: Float[Array, " P"]) -> "Line":
+        """A search that starts with the whole step, if that is not too long."""
+        xp = terrain.xp
+        logs = xp.where(terrain.logarithmic, abs(direction), 0)
+        limit = xp.minimum(_LONGEST_LOG_STEP / logs.max(), 4.0**8)
+        return cls(direction, xp.minimum(1, limit), limit, xp.int32(0))
+
+    def searched(self, point: Point, trial: Point) -> tuple["Line", Bool[Array, ""]]:
+        """The next length to try, and whether this one will do."""
+        xp, rise = namespace(self.direction), trial.loss - point.loss
+        before, after = ((p.slope * self.direction).sum() for p in (point, trial))
+        # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
+        level = (rise <= point.rounding) & (abs(after) <= -0.9 * before)
+        lower = trial.finite & ((rise < 1e-4 * self.length * before) | level)
+        short = (after < 0.9 * before) & (self.length < self.limit)
+        parabola = -before * self.length / (2 * (rise - before * self.length))
+        share = xp.where(trial.finite & (parabola > 0.1), xp.minimum(parabola, 0.5), 0.1)
+        length = xp.where(lower, xp.minimum(4 * self.length, self.limit), self.length * share)
+        limit = xp.where(lower, self.limit, length)
+        return Line(self.direction, length, limit, self.tries + 1), lower & ~short
+
+
+class _Memory(NamedTuple):
+    """The latest steps and the changes in slope over them, oldest first. Unused rows are zero."""
+
+    steps: Float[Array, "m P"]
+    changes: Float[Array, "m P"]
+
+    @classmethod
+    def empty(cls, like: Float[Array, " P"]) -> "_Memory":
+        zeros = namespace(like).zeros((min(4 * len(like), 40), len(like)), like.dtype)
+        return cls(zeros, zeros)
+
+    def extended(self, step: Array, change: Array) -> "_Memory":
+        """With one more pair, unless it shows no upward curvature."""
+        xp, pairs = namespace(step), zip(self, (step, change), strict=True)
+        longer = _Memory(*(xp.concatenate([rows[1:], row[None]]) for rows, row in pairs))
+        return pick((step * change).sum() > 0, longer, self)
+
+    def solve(self, slope: Float[Array, " P"]) -> Float[Array, " P"]:
+        """The inverse Hessian times the slope. Each of the usual two loops is one solve."""
+        xp, (S, Y) = namespace(slope), self
+        products = xp.triu(S @ Y.T)
+        curvatures = xp.diagonal(products)
+        inverse = xp.linalg.inv(products + xp.diag(curvatures == 0).astype(slope.dtype))
+        first = 1 / xp.maximum(1, xp.sqrt((slope * slope).sum()))
+        size = xp.where(curvatures[-1] > 0, curvatures[-1] / (Y[-1] * Y[-1]).sum(), first)
+        weights = inverse @ (S @ slope)
+        rest = size * (slope - weights @ Y)
+        return rest + ((curvatures * weights - Y @ rest) @ inverse) @ S
+
 
 class _State(NamedTuple):
-    """`age` counts the steps since the last survey, and `stuck` the descents that took none."""
+    """`age` counts the steps since the last survey, and `stuck` the descents that took none.
+
+    `first` says that the next measurement is of the point itself, where a descent begins.
+    """
 
     progress: Progress
     point: Point
-    line: _Line
-    memory: Any
+    line: Line
+    memory: _Memory
     survey: Survey
     age: Int[Array, ""]
     stuck: Int[Array, ""]
+    first: Bool[Array, ""]
 
 
-def collapsed(problem: Problem, point: Point) -> Bool[Array, ""]:
+def collapsed(terrain: Terrain, point: Point) -> Bool[Array, ""]:
     """Whether a variance has become negligible while the likelihood still rises as it falls."""
-    return ((point.theta < -problem.headroom()) & (point.slope > 1e-4)).any()
+    return ((point.theta < -terrain.headroom) & (point.slope > 1e-4)).any()
 
 
-def _directions(problem: Problem) -> optax.GradientTransformation:
-    return optax.scale_by_lbfgs(memory_size=min(4 * len(problem.origin), 40))
+class Climber(Driver):
+    """A driver that measures only the loss and its slope, and so can run on the host too.
+
+    Its state has a `point`, which is the best so far. It is no equinox module, as each call of
+    such a method would cost the host more than the step itself.
+    """
+
+    @abstractmethod
+    def start(self, terrain: Terrain, max_steps: int) -> Any:
+        """The first state."""
+
+    @abstractmethod
+    def trial(self, terrain: Terrain, state: Any) -> Float[Array, " P"]:
+        """The coordinates to measure next."""
+
+    @abstractmethod
+    def advance(self, terrain: Terrain, state: Any, trial: Point) -> Any:
+        """The next state, given that measurement."""
+
+    def begin(self, problem: Problem, max_steps: int) -> Any:
+        return self.start(Terrain.of(problem), max_steps)
+
+    def measure(self, problem: Problem, state: Any, data: Data, share: Any = 1.0) -> Any:
+        theta = self.trial(Terrain.of(problem), state)
+        return jax.value_and_grad(problem.loss(data, share=share))(theta)
+
+    def absorb(self, problem: Problem, state: Any, measured: Any, data: Data | None) -> Any:
+        terrain = Terrain.of(problem)
+        return self.advance(terrain, state, Point(self.trial(terrain, state), *measured))
+
+    def best(self, problem: Problem, state: Any) -> tuple[Values, Array]:
+        return problem.values(state.point.theta), -state.point.loss * problem.count
 
 
-class LBFGS(Driver):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Climber):
     """The default optimiser.
 
     Attributes:
@@ -72,103 +167,94 @@ class LBFGS(Driver):
 
     tolerance: Array
 
-    def begin(self, problem: Problem, max_steps: int) -> _State:
-        theta, zero = problem.origin, jnp.zeros((), problem.dtype)
+    def start(self, terrain: Terrain, max_steps: int) -> _State:
+        xp = terrain.xp
+        theta, zero, none = (
+            xp.zeros_like(terrain.entries),
+            xp.zeros_like(terrain.steps),
+            xp.int32(0),
+        )
         return _State(
-            Progress.begin(problem, max_steps),
-            Point(theta, zero + jnp.inf, theta),
-            _Line(theta, zero, zero, jnp.int32(0)),
-            _directions(problem).init(theta),
-            Survey.first(problem),
-            jnp.int32(0),
-            jnp.int32(0),
+            Progress.begin(terrain.steps, max_steps),
+            Point(theta, zero + xp.inf, theta),
+            Line(theta, zero, zero, none),
+            _Memory.empty(theta),
+            Survey.first(terrain),
+            none,
+            none,
+            xp.asarray(True),
         )
 
-    def _move(self, problem: Problem, state: _State) -> Array:
-        probe = state.survey.move(problem, state.point.slope)
-        move = jnp.where(state.survey.running, probe, state.line.length * state.line.direction)
-        return jnp.where(state.progress.steps < 0, 0, move)
+    def moved_to(self, state: _State, point: Point) -> _State:
+        """The state that begins a new descent from a better point."""
+        xp = namespace(point.theta)
+        return state._replace(point=point, stuck=xp.int32(0), first=xp.asarray(True))
 
-    def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
-        theta = state.point.theta + self._move(problem, state)
-        return jax.value_and_grad(problem.loss(data, share=share))(theta)
+    def resumed(self, state: _State, progress: Progress) -> _State:
+        # Its first measurement records the other optimiser's last entry again.
+        return state._replace(progress=progress._replace(steps=progress.steps - 1))
 
-    def _search(self, line: _Line, point: Point, trial: Point, noise: Array) -> tuple[_Line, Array]:
-        """The next length to try, and whether this one will do."""
-        before, after = ((p.slope * line.direction).sum() for p in (point, trial))
-        rise = trial.loss - point.loss
-        # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
-        level = (rise <= noise) & (jnp.abs(after) <= -0.9 * before)
-        lower = trial.finite & ((rise < 1e-4 * line.length * before) | level)
-        short = (after < 0.9 * before) & (line.length < line.limit)
-        parabola = -before * line.length / (2 * (rise - before * line.length))
-        shrunk = line.length * jnp.where(
-            trial.finite & (parabola > 0.1), jnp.minimum(parabola, 0.5), 0.1
-        )
-        length = jnp.where(lower, jnp.minimum(4 * line.length, line.limit), shrunk)
-        following = _Line(
-            line.direction, length, jnp.where(lower, line.limit, length), line.tries + 1
-        )
-        return following, lower & ~short
+    def _move(self, terrain: Terrain, state: _State) -> Float[Array, " P"]:
+        probe = state.survey.move(terrain, state.point.slope)
+        move = pick(state.survey.running, probe, state.line.length * state.line.direction)
+        return terrain.xp.where(state.first, 0, move)
 
-    def _aim(self, problem: Problem, point: Point, scales: Array, memory: Any) -> tuple[_Line, Any]:
+    def trial(self, terrain: Terrain, state: _State) -> Float[Array, " P"]:
+        return state.point.theta + self._move(terrain, state)
+
+    def _aim(
+        self, terrain: Terrain, slope: Array, scales: Array, memory: _Memory
+    ) -> tuple[Line, _Memory]:
         """A new line. Memory that points uphill is dropped."""
-        rule, slope = _directions(problem), point.slope * scales
-        step, memory = rule.update(slope, memory, point.theta / scales)
-        downhill = (step * slope).sum() > 0
-        steepest = slope / jnp.maximum(1, jnp.abs(slope).max())
-        direction = -scales * jnp.where(downhill, step, steepest)
-        logs = jnp.where(problem.flags(lambda b: b.logarithmic), jnp.abs(direction), 0)
-        limit = jnp.minimum(_LONGEST_LOG_STEP / logs.max(), 4.0**8)
-        line = _Line(direction, jnp.minimum(1, limit), limit, jnp.int32(0))
-        return line, choose(downhill, memory, rule.init(slope))
+        xp, slope = terrain.xp, slope * scales
+        step = memory.solve(slope)
+        downhill, steepest = (step * slope).sum() > 0, slope / xp.maximum(1, abs(slope).max())
+        line = Line.along(terrain, -scales * pick(downhill, step, steepest))
+        return line, pick(downhill, memory, _Memory.empty(slope))
 
-    def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
-        progress, point, line, memory, survey, age, stuck = state
-        move, first = self._move(problem, state), progress.steps < 0
-        trial = Point(point.theta + move, *measured)
+    def advance(self, terrain: Terrain, state: _State, trial: Point) -> _State:
+        xp, (progress, point, line, memory, survey, age, stuck, first) = terrain.xp, state
         probing, searching = survey.running & ~first, ~survey.running & ~first
-        noise = 32 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(point.loss))
+        move, noise, gain = self._move(terrain, state), point.rounding, point.loss - trial.loss
 
-        line, found = self._search(line, point, trial, noise)
-        gain = point.loss - trial.loss
+        line, found = line.searched(point, trial)
         leapt = (
-            probing & survey.leaping(problem) & trial.finite & (gain > 10 * self.tolerance + noise)
+            probing & survey.leaping(terrain) & trial.finite & (gain > 10 * self.tolerance + noise)
         )
-        change = jnp.where(trial.finite, trial.slope - point.slope, jnp.nan)
-        survey = choose(probing, survey.absorb(problem, move, change), survey)
+        change = xp.where(trial.finite, trial.slope - point.slope, xp.nan)
+        survey = pick(probing, survey.absorb(terrain, move, change), survey)
         accepted = first | leapt | searching & found
-        point = choose(accepted, trial, point)
-        progress = progress.recorded(accepted, -point.loss * problem.count)
-        age += searching & found
+        point = pick(accepted, trial, point)
+        progress = progress.recorded(accepted, -point.loss * terrain.divisor)
+        age = age + (searching & found)
 
-        steepness = jnp.abs(point.slope * survey.scales).max()
+        steepness = abs(point.slope * survey.scales).max()
         flat = steepness <= self.tolerance
-        lost = searching & ~found & (line.tries >= _MOST_TRIES)
-        stuck = jnp.where(
-            lost & (age == 0), stuck + 1, jnp.where(searching & found & (gain > noise), 0, stuck)
+        lost = searching & ~found & (line.tries >= MOST_TRIES)
+        stuck = xp.where(
+            lost & (age == 0), stuck + 1, xp.where(searching & found & (gain > noise), 0, stuck)
         )
-        stale = age >= max(100, 4 * len(order(problem)[0]))
+        stale = age >= xp.maximum(100, 4 * terrain.num_surveyed)
         over = ~survey.running & (flat | lost | stale)
         # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
-        confirmed = over & ~searching & (survey.end == len(order(problem)[0]))
-        survey = choose(over, survey.again(problem), survey)
+        confirmed = over & ~searching & (survey.end == terrain.num_surveyed)
+        survey = pick(over, survey.again(terrain), survey)
 
-        fresh = ~searching | over
-        aimed = self._aim(
-            problem, point, survey.scales, choose(fresh, _directions(problem).init(move), memory)
-        )
-        line, memory = choose(accepted | fresh, aimed, (line, memory))
+        fresh, scales = ~searching | over, survey.scales
+
+        def aimed() -> tuple[Line, _Memory]:
+            longer = memory.extended(move / scales, change * scales)
+            return self._aim(terrain, point.slope, scales, pick(fresh, _Memory.empty(move), longer))
+
+        following = branch((accepted | fresh) & ~survey.running, aimed, lambda: (line, memory))
         unprobed = over & flat & ~survey.running
         progress = progress.ended(
             (~point.finite, Status.BAD_START),
-            (collapsed(problem, point), Status.COLLAPSED),
+            (collapsed(terrain, point), Status.COLLAPSED),
             (confirmed | unprobed, Status.CONVERGED),
             # No step can show a gain that is smaller than the rounding error of the loss.
             ((stuck > 0) & (steepness**2 <= 100 * noise), Status.CONVERGED),
             (stuck > 1, Status.STALLED),
         )
-        return _State(progress, point, line, memory, survey, jnp.where(over, 0, age), stuck)
-
-    def best(self, problem: Problem, state: _State) -> tuple[Values, Array]:
-        return problem.values(state.point.theta), -state.point.loss * problem.count
+        age = xp.where(over, 0, age)
+        return _State(progress, point, *following, survey, age, stuck, xp.asarray(False))

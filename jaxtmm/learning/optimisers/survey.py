@@ -7,29 +7,18 @@ become negligible is too small to show that it should grow.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.problem import Problem
+from jaxtmm.learning.optimisers.terrain import Terrain
 
-_MOST_COORDINATES = 1000
 _MOST_TRIES = 8
-
-
-def order(problem: Problem) -> tuple[np.ndarray, int]:
-    """The coordinates to probe, and how many of them, which come first, are real."""
-    real = np.flatnonzero(problem.flags(lambda b: not b.logarithmic and not b.weights))
-    logarithmic = np.flatnonzero(problem.flags(lambda b: b.logarithmic))
-    real, logarithmic = (a if len(a) <= _MOST_COORDINATES else a[:0] for a in (real, logarithmic))
-    return np.concatenate([real, logarithmic]), len(real)
 
 
 class Survey(NamedTuple):
     """Where a survey stands, and the scales that it has found.
 
     Attributes:
-        place: the probe's place in `order`.
+        place: the probe's place in `Terrain.places`.
         end: the place at which the survey is over.
         tries: the number of probes made at this place.
         stretch: the next move of a real coordinate, in hundredths of its scale.
@@ -43,54 +32,45 @@ class Survey(NamedTuple):
     scales: Float[Array, " P"]
 
     @classmethod
-    def first(cls, problem: Problem) -> "Survey":
+    def first(cls, terrain: Terrain) -> "Survey":
         """A survey of the real coordinates."""
-        places, real = order(problem)
-        entries = jnp.abs(problem.entries())
-        sized = np.isin(np.arange(len(entries)), places[:real]) & (entries > 0)
-        zero = jnp.int32(0)
-        return cls(
-            zero, jnp.int32(real), zero, jnp.ones((), entries.dtype), jnp.where(sized, entries, 1)
-        )
+        xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.xp.int32(0)
+        sized = (terrain.places >= 0) & (terrain.places < terrain.num_real) & (entries > 0)
+        one = xp.ones((), entries.dtype)
+        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, one))
 
-    def again(self, problem: Problem) -> "Survey":
+    def again(self, terrain: Terrain) -> "Survey":
         """A survey of every coordinate."""
-        return self._replace(place=jnp.int32(0), end=jnp.int32(len(order(problem)[0])))
+        return self._replace(place=terrain.xp.int32(0), end=terrain.num_surveyed)
 
     @property
     def running(self) -> Bool[Array, ""]:
         return self.place < self.end
 
-    def _target(self, problem: Problem) -> tuple[Bool[Array, " P"], Bool[Array, ""]]:
-        places, real = order(problem)
-        rank = np.full(len(self.scales), -1, np.int32)
-        rank[places] = np.arange(len(places))
-        return rank == self.place, self.place < real
+    def leaping(self, terrain: Terrain) -> Bool[Array, ""]:
+        """Whether the probe is of a logarithmic coordinate."""
+        return self.place >= terrain.num_real
 
-    def move(self, problem: Problem, slope: Float[Array, " P"]) -> Float[Array, " P"]:
+    def move(self, terrain: Terrain, slope: Float[Array, " P"]) -> Float[Array, " P"]:
         """The displacement to try."""
-        here, real = self._target(problem)
-        gain = jnp.where(self.tries == 0, 1e-3, 1e-6).astype(slope.dtype)
-        leap = jnp.minimum(jnp.log1p(gain / jnp.abs(slope)), 60)
-        size = jnp.where(real, 0.01 * self.stretch * self.scales, jnp.where(slope == 0, 0, leap))
-        return jnp.where(here, jnp.where(slope > 0, -size, size), 0)
+        xp = terrain.xp
+        gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(slope.dtype)
+        leap = xp.where(slope == 0, 0, xp.minimum(xp.log1p(gain / abs(slope)), 60))
+        size = xp.where(self.leaping(terrain), leap, 0.01 * self.stretch * self.scales)
+        return xp.where(terrain.places == self.place, xp.where(slope > 0, -size, size), 0)
 
-    def absorb(self, problem: Problem, move: Array, change: Array) -> "Survey":
+    def absorb(self, terrain: Terrain, move: Array, change: Array) -> "Survey":
         """Take in the change of slope that a move made, which is NaN if the loss was not finite."""
-        here, real = self._target(problem)
-        bend = jnp.abs(jnp.where(here, move * change, 0).sum())
-        sound = (bend > (1e-8 if bend.itemsize > 4 else 1e-5)) & (bend < 1e-2)
-        factor = jnp.where(jnp.isfinite(bend), jnp.clip(0.01 / jnp.sqrt(bend), 1e-4, 1e4), 1e-3)
-        idle = ~(here & problem.active()).any()
-        done = idle | jnp.where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
+        xp, here, real = terrain.xp, terrain.places == self.place, ~self.leaping(terrain)
+        bend = abs(xp.where(here, move * change, 0).sum())
+        sound = (bend > (1e-8 if terrain.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
+        factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
+        idle = ~(here & terrain.active).any()
+        done = idle | xp.where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
         stretch = self.stretch * factor
         return self._replace(
             place=self.place + done,
-            tries=jnp.where(done, 0, self.tries + 1),
-            stretch=jnp.where(done, 1, stretch),
-            scales=jnp.where(here & real & sound, self.scales * stretch, self.scales),
+            tries=xp.where(done, 0, self.tries + 1),
+            stretch=xp.where(done, 1, stretch),
+            scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
         )
-
-    def leaping(self, problem: Problem) -> Bool[Array, ""]:
-        """Whether the probe is of a logarithmic coordinate."""
-        return ~self._target(problem)[1]

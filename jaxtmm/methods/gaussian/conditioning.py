@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.diffuse import Diffuse, resolve
-from jaxtmm.numerics.gaussian import Whitener, drop_residue, update_cov, whiten
+from jaxtmm.numerics.gaussian import drop_residue, update_cov, whiten
 from jaxtmm.numerics.small import (
     diagonal,
+    fold,
     matmul,
     matvec,
     mirrored,
@@ -25,25 +25,17 @@ from jaxtmm.numerics.small import (
 
 
 class Spread(NamedTuple):
-    """A covariance, with its infinite part and its square root where kept."""
+    """A covariance, with its square root if that is kept."""
 
     cov: Float[Array, "s s"]
-    diffuse: Diffuse | None = None
     root: Float[Array, "s s"] | None = None
-
-
-class Belief(NamedTuple):
-    """A Gaussian law of s."""
-
-    mean: Float[Array, " s"]
-    spread: Spread
 
 
 class Correction(NamedTuple):
     """What an observation does to the covariance of s_n.
 
     Attributes:
-        whitener: factors V over the observed channels.
+        whitener: factors V over the observed channels; a `Whitener`, or a `Cascade`.
         gain: K.
         innovation_cov: V, over all channels.
         filtered: the spread of s_n given y_{0:n}.
@@ -51,7 +43,7 @@ class Correction(NamedTuple):
         sound: False if rounding has eaten the variance of some channel.
     """
 
-    whitener: Whitener
+    whitener: Any
     gain: Float[Array, "s y"]
     innovation_cov: Float[Array, "y y"]
     filtered: Spread
@@ -84,22 +76,12 @@ def noise_floor(R: Float[Array, "y y"]) -> Float[Array, " y"]:
     return reciprocal(precision, precision > 0)
 
 
-def gain_on(
-    cross: Float[Array, "n d"],
-    cov: Float[Array, "d d"],
-    observed: Bool[Array, " d"],
-    scale: Float[Array, " d"],
-    floor: Float[Array, " d"] | None = None,
-    diffuse: tuple[Diffuse, Diffuse] | None = None,
-) -> tuple[Whitener, Float[Array, "n d"], Diffuse | None]:
-    """Regress a vector on channels. Given the infinite parts of both, it returns what is left."""
-    if diffuse is None:
-        whitener = whiten(cov, observed, scale=scale, floor=floor)
-        return whitener, whitener.gain(cross), None
-    pinned, T, finite, left = resolve(*diffuse, observed)
-    whitener = whiten(sandwich(T, cov), finite, scale=matvec(T * T, scale), floor=floor)
-    whitener = whitener._replace(mixing=matmul(whitener.mixing, T))
-    return whitener, pinned + whitener.gain(cross - matmul(pinned, cov)), left
+def noise_reach(F2: Float[Array, "s s"], noise: Float[Array, " s"]) -> Float[Array, " s"]:
+    """A variance natural to each state: that of its own noise, or else of the first to reach it.
+
+    `F2` holds the squares of the entries of F. A state that no noise reaches gets zero.
+    """
+    return fold(len(noise) - 1, lambda _, v: jnp.where(v > 0, v, matvec(F2, v)), noise)
 
 
 def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
@@ -107,24 +89,26 @@ def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
     P, floor = mirrored(spread.cov), noise_floor(R)
     cross = matmul(H, P).T
     V = mirrored(matmul(H, cross) + R)
-    diffuse = None if spread.diffuse is None else (spread.diffuse, spread.diffuse.through(H))
     size = _size(H, P) + diagonal(R)
-    whitener, K, left = gain_on(cross, V, observed, size, floor, diffuse)
+    whitener = whiten(V, observed, scale=size, floor=floor)
+    K = whitener.gain(cross)
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
     # Known variables are made exactly known, lest a noise-free channel mistake rounding for news.
     # In this form a variance that should be zero is of the order of the rounding error squared.
     scale = roundoff(P) ** 0.5 * diagonal(P) + _size(K, R)
     filtered = drop_residue(update_cov(P, K, H, R), scale, noise_free)
-    return Correction(whitener, K, V, Spread(filtered, left), noise_free, sound)
+    return Correction(whitener, K, V, Spread(filtered), noise_free, sound)
 
 
 def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
     """The covariance half of a step."""
-    F, _, Q, H, _, R, S = system
-    correction = correct(spread, H, R, observed)
-    filtered = correction.filtered
-    diffuse = None if filtered.diffuse is None else filtered.diffuse.through(F)
+    return propagate(spread, system, correct(spread, system.H, system.R, observed))
+
+
+def propagate(spread: Spread, system: System, correction: Correction) -> Gains:
+    """The covariance half of a step, given its correction."""
+    (F, _, Q, _, _, R, S), filtered = system, correction.filtered
     if S is None:
         noise_gain, cov = None, sandwich(F, filtered.cov) + Q
         scale = _size(F, filtered.cov)
@@ -134,7 +118,7 @@ def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
         cov = sandwich(L, mirrored(spread.cov)) + Q - matmul(G, S.T) - matmul(S - matmul(G, R), G.T)
         scale = _size(L, spread.cov) + diagonal(Q) + roundoff(Q) ** 0.5 * _size(F, spread.cov)
     following = drop_residue(mirrored(cov), scale, correction.noise_free)
-    return Gains(correction, noise_gain, Spread(following, diffuse))
+    return Gains(correction, noise_gain, Spread(following))
 
 
 class Means(NamedTuple):
@@ -144,7 +128,6 @@ class Means(NamedTuple):
     error: Float[Array, " y"]
     filtered: Float[Array, " s"]
     following: Float[Array, " s"]
-    log_likelihood: Float[Array, ""]
 
 
 def advance(mean: Array, system: System, gains: Gains, y: Array, observed: Array) -> Means:
@@ -155,17 +138,4 @@ def advance(mean: Array, system: System, gains: Gains, y: Array, observed: Array
     following = matvec(system.F, filtered) + system.f
     if gains.noise_gain is not None:
         following += matvec(gains.noise_gain, error)
-    magnitude = jnp.abs(y) + matvec(jnp.abs(system.H), jnp.abs(mean))
-    density = gains.correction.whitener.log_density(error, magnitude)
-    return Means(expected, error, filtered, following, density)
-
-
-def observe(
-    belief: Belief, H: Array, h: Array, R: Array, y: Array, observed: Array
-) -> tuple[Belief, Float[Array, ""]]:
-    """The law of s given y = H s + h + v, and the log-density of y."""
-    eye = jnp.eye(len(belief.mean), dtype=H.dtype)
-    system = System(eye, jnp.zeros_like(belief.mean), 0 * eye, H, h, R)
-    step = gains(belief.spread, system, observed)
-    means = advance(belief.mean, system, step, y, observed)
-    return Belief(means.filtered, step.correction.filtered), means.log_likelihood
+    return Means(expected, error, filtered, following)

@@ -1,5 +1,6 @@
 """The Kalman filter for classical, pairwise and triplet linear models."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,12 +8,15 @@ from jaxtyping import Array
 
 from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.gaussian import parallel_kalman
-from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Spread, gains
+from jaxtmm.methods.gaussian.augmented import Belief
+from jaxtmm.methods.gaussian.conditioning import Gains, Spread, gains
+from jaxtmm.methods.gaussian.independent import independent_gains, is_worthwhile
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.square_root import square_root_gains
 from jaxtmm.methods.gaussian.steady import SteadyState
 from jaxtmm.models.arguments import flag, one_of
 from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
 
 
@@ -28,20 +32,31 @@ class Kalman(GaussianMethod):
             a GPU.
         smoother: "fraser_potter", whose recursion inverts no state covariance, or "rts". At a
             step where the chosen form would lose its digits, the other stands in.
+        diagonal_noise: promise that a `StateSpace` has a diagonal `observation_cov`, so that a
+            step takes time linear in the channels. A call finds that out by itself unless the
+            model is traced, by your own `jit` or `grad` for instance. The gradient with respect to
+            the other entries is then zero, and if one of them is not zero the series fails.
     """
 
     square_root: bool = eqx.field(static=True)
     parallel: bool = eqx.field(static=True)
     smoother: str = eqx.field(static=True)
+    diagonal_noise: bool = eqx.field(static=True)
 
     def __init__(
-        self, square_root: bool = False, parallel: bool = False, smoother: str = "fraser_potter"
+        self,
+        square_root: bool = False,
+        parallel: bool = False,
+        smoother: str = "fraser_potter",
+        diagonal_noise: bool = False,
     ) -> None:
         self.square_root = flag("square_root", square_root)
         self.parallel = flag("parallel", parallel)
         self.smoother = one_of("smoother", smoother, "fraser_potter", "rts")
-        if square_root and parallel:
-            raise ValueError("Kalman: square_root and parallel cannot be combined; choose one")
+        self.diagonal_noise = flag("diagonal_noise", diagonal_noise)
+        if square_root and (parallel or diagonal_noise):
+            other = "parallel" if parallel else "diagonal_noise"
+            raise ValueError(f"Kalman: square_root and {other} cannot be combined; choose one")
 
     @property
     def associative(self) -> bool:
@@ -55,32 +70,35 @@ class Kalman(GaussianMethod):
         return isinstance(model, LinearModel)
 
     def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
-        option = "parallel" if self.parallel else "square_root" if self.square_root else None
-        if option and model.diffuse is not None:
-            raise ValueError(
-                f"method: Kalman({option}=True) needs a finite initial_cov; "
-                "for a diffuse start use Kalman()"
-            )
+        if self.diagonal_noise and (not isinstance(model, StateSpace) or model.correlated):
+            raise ValueError("method: diagonal_noise expected a StateSpace without cross_cov")
         return Kalman(smoother=self.smoother) if "state" in given else self
+
+    def specialised(self, model: Any, entries: Callable[[str], Any]) -> AbstractMethod:
+        plain = type(self) is Kalman and not self.square_root
+        if plain and isinstance(model, StateSpace) and is_worthwhile(model, entries):
+            return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
+        return self
 
     def gains_without_gaps(self, model: Any, shared: bool) -> bool:
         return shared
 
     def without_derivatives(self, model: Any) -> AbstractMethod | None:
         moving = [name for name in model.per_step if not name.endswith(("offset", "input"))]
-        return None if moving or self.parallel else SteadyState(self)
+        return None if moving or model.regressors or self.parallel else SteadyState(self)
 
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
     def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
-        return (square_root_gains if self.square_root else gains)(spread, system, observed)
+        form = independent_gains if self.diagonal_noise else gains
+        return (square_root_gains if self.square_root else form)(spread, system, observed)
 
     def init(self, model: Any, datum: Datum) -> Belief:
-        mean, spread = super().init(model, datum)
-        return Belief(
-            mean, spread._replace(root=cholesky(spread.cov)) if self.square_root else spread
-        )
+        belief = super().init(model, datum)
+        if not self.square_root:
+            return belief
+        return belief._replace(spread=Spread(belief.spread.cov, cholesky(belief.spread.cov)))
 
     def carries(self, model: Any, carry: Any, over_time: Any) -> Any:
         return parallel_kalman.forward_carries(self, carry, over_time)

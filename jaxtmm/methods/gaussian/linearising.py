@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum
-from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, observe
+from jaxtmm.methods.gaussian.augmented import Belief, Update, observe
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.models.arguments import check_contents, numbers
 from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
@@ -133,14 +133,15 @@ class Unscented(_Linearising):
                 raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
         return self
 
-    def halves(self, model: Any, carry: Any, datum: Datum) -> tuple[Belief, System, Gains, Means]:
-        belief, system, step, means = super().halves(model, carry, datum)
-        if getattr(model, "timing", None) == "lagged":
-            # An observed y is certain. Rounding left in its variance would count as a direction.
-            unknown = jnp.concatenate([jnp.ones(model.hidden_dim, bool), ~datum.observed])
-            cov = jnp.where(outer(unknown, unknown), step.following.cov, 0)
-            step = step._replace(following=step.following._replace(cov=cov))
-        return belief, system, step, means
+    def halves(self, model: Any, carry: Any, datum: Datum) -> Update:
+        done = super().halves(model, carry, datum)
+        if getattr(model, "timing", None) != "lagged" or done.diffuse is not None:
+            return done
+        # An observed y is certain. Rounding left in its variance would count as a direction.
+        unknown = jnp.concatenate([jnp.ones(model.hidden_dim, bool), ~datum.observed])
+        following = done.gains.following
+        following = following._replace(cov=jnp.where(outer(unknown, unknown), following.cov, 0))
+        return done._replace(gains=done.gains._replace(following=following))
 
     def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
         centre, factor = belief.mean, cholesky(belief.spread.cov)

@@ -6,24 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
-from jaxtmm.methods.gaussian.conditioning import (
-    Belief,
-    Gains,
-    Means,
-    Spread,
-    advance,
-    gains,
-    observe,
-)
+from jaxtmm.methods.gaussian import augmented
+from jaxtmm.methods.gaussian.augmented import Belief, Update, update
+from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, advance, gains
 from jaxtmm.methods.gaussian.smoothing import Backward, Link, keeps_digits, smooth_step
 from jaxtmm.models.gaussian import GaussianModel, System
-from jaxtmm.numerics.diffuse import Diffuse, with_infinities
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.small import diagonal, matvec, mirrored
+from jaxtmm.numerics.small import diagonal, matmul, matvec, mirrored, root
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
@@ -35,15 +27,6 @@ def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, A
     return fields
 
 
-def _reported(spread: Spread) -> Array:
-    return with_infinities(spread.cov, spread.diffuse)
-
-
-def _innovation_cov(spread: Spread, system: System, step: Gains) -> Array:
-    seen = None if spread.diffuse is None else spread.diffuse.through(system.H)
-    return with_infinities(mirrored(step.correction.innovation_cov), seen)
-
-
 class GaussianMethod(AbstractMethod):
     """A method that turns each step into a linear `System`, and carries the law of s_n.
 
@@ -51,6 +34,10 @@ class GaussianMethod(AbstractMethod):
     """
 
     smoother: eqx.AbstractVar[str]
+
+    @property
+    def handles_diffuse(self) -> bool:
+        return True
 
     @abstractmethod
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
@@ -65,16 +52,9 @@ class GaussianMethod(AbstractMethod):
         return carry
 
     def init(self, model: Any, datum: Datum) -> Any:
-        mean, cov = model.start()
-        flags = getattr(model, "diffuse", None)
-        if flags is None:
-            return Belief(mean, Spread(cov))
-        flat = np.pad(flags, (0, len(mean) - len(flags)))
-        factor = jnp.asarray(np.eye(len(mean))[:, flat], mean.dtype)
-        finite = jnp.where(flat[:, None] | flat[None], 0, cov)
-        return Belief(mean, Spread(finite, Diffuse.of(factor)))
+        return augmented.start(model)
 
-    def halves(self, model: Any, carry: Any, datum: Datum) -> tuple[Belief, System, Gains, Means]:
+    def halves(self, model: Any, carry: Any, datum: Datum) -> Update:
         """Take a step, after conditioning on x_n if the datum holds it."""
         belief = self.predicted(model, carry)
         density: Any = 0.0
@@ -83,32 +63,31 @@ class GaussianMethod(AbstractMethod):
             select = jnp.eye(len(known), len(belief.mean), dtype=belief.mean.dtype)
             exact = jnp.zeros_like(select[:, : len(known)])
             x = jnp.where(known, datum.state, 0)
-            belief, density = observe(belief, select, jnp.zeros_like(x), exact, x, known)
-        system = self.system(model, belief, datum)
+            belief, density = augmented.observe(belief, select, jnp.zeros_like(x), exact, x, known)
+        system = self.system(model, belief._replace(diffuse=None), datum)
         step = self.gains(belief.spread, system, datum.observed)
-        means = advance(belief.mean, system, step, datum.y, datum.observed)
-        return belief, system, step, means._replace(log_likelihood=means.log_likelihood + density)
+        done = update(belief, system, step, datum.y, datum.observed)
+        return done._replace(log_likelihood=done.log_likelihood + density)
 
-    def report(
-        self, model: Any, datum: Datum, belief: Belief, system: System, step: Gains, means: Means
-    ) -> Step:
+    def report(self, model: Any, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
-        predicted = hidden_moments(model, belief.mean, _reported(belief.spread))
-        filtered = step.correction.filtered
+        state, (expected, innovation_cov), filtered = augmented.reported(done)
+        predicted, correction = hidden_moments(model, *state), done.gains.correction
         estimate = {
-            **hidden_moments(model, means.filtered, _reported(filtered)),
+            **hidden_moments(model, *filtered),
             "predicted_mean": predicted["mean"],
             "predicted_cov": predicted["cov"],
-            "predicted_observation": means.expected,
-            "innovation": jnp.where(datum.observed, means.error, jnp.nan),
-            "innovation_cov": _innovation_cov(belief.spread, system, step),
-            "standardised_innovation": step.correction.whitener.standardise(means.error),
+            "predicted_observation": expected,
+            "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
+            "innovation_cov": innovation_cov,
+            "standardised_innovation": done.standardised,
+            "_scored": done.scored,
         }
-        ok = jnp.isfinite(means.filtered + diagonal(filtered.cov)).all() & step.correction.sound
-        return Step(Belief(means.following, step.following), means.log_likelihood, estimate, ok)
+        ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()
+        return Step(done.following, done.log_likelihood, estimate, ok & correction.sound)
 
     def step(self, model: Any, carry: Any, datum: Datum) -> Step:
-        return self.report(model, datum, *self.halves(model, carry, datum))
+        return self.report(model, datum, self.halves(model, carry, datum))
 
     def predict(self, model: Any, carry: Any, datum: Datum) -> Step:
         step = self.step(model, carry, datum)
@@ -120,41 +99,56 @@ class GaussianMethod(AbstractMethod):
         estimate["observation_cov"] = fields["innovation_cov"]
         return step._replace(estimate=estimate)
 
-    def link(self, model: Any, carry: Any, datum: Datum) -> Link:
-        """The joint law of (s_n, y_n, s_{n+1}) given y_{0:n}."""
-        belief, system, step, means = self.halves(model, carry, datum)
-        return Link(belief.spread, system, step, means, datum.observed)
-
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
-        return Backward.at_end(self.predicted(model, carry))
+        belief = self.predicted(model, carry)
+        start = None if belief.diffuse is None else belief.diffuse.factor.solved()
+        return Backward.at_end(belief.tracks(start), belief.spread.cov, start)
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
-        return self.retreat(model, back, self.link(model, carry, datum), datum)
+        return self.retreat(model, back, self.halves(model, carry, datum), datum)
 
-    def retreat(self, model: Any, back: Any, link: Link, datum: Datum) -> tuple[Any, dict]:
-        """The outcome of a backward step, from its link."""
-        earlier, law, diffuse = smooth_step(link, back, self.smoother == "rts")
-        cov, s, x = with_infinities(law.cov, diffuse), len(back.score), model.state_dim
-        later = back.smoothed
+    def retreat(self, model: Any, back: Backward, done: Update, datum: Datum) -> tuple[Any, dict]:
+        """The outcome of a backward step, from the halves of the forward one."""
+        link, means = linked(done, back, datum)
+        earlier, law = smooth_step(link, means, back, self.smoother == "rts")
+        mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
+        s, x, shown = len(later), model.state_dim, cov
+        if (start := back.start) is not None:
+            now, ahead = law.means[1], back.tracks[1].mean
+            shown = start.widened(cov, now, *augmented.scales(done))
+            cov, lag = cov + start.between(now, now), lag + start.between(ahead, now)
+            later += start.between(ahead, ahead)
         return earlier, {
-            **hidden_moments(model, law.mean, cov),
-            "lag_one_cov": law.lag[:x, :x],
-            "observation_mean": jnp.where(datum.observed, datum.y, law.mean[s:]),
-            "observation_cov": mirrored(cov[s:, s:]),
+            **hidden_moments(model, mean, shown),
+            "lag_one_cov": lag[:x, :x],
+            "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
+            "observation_cov": mirrored(shown[s:, s:]),
             "_ok": keeps_digits(link, back),
-            "_joint_mean": jnp.concatenate([law.mean, later.mean]),
-            "_joint_cov": jnp.block([[law.cov, law.lag.T], [law.lag, later.spread.cov]]),
+            "_joint_mean": jnp.concatenate([mean, back.tracks[0].mean]),
+            "_joint_cov": jnp.block([[cov, lag.T], [lag, later]]),
         }
 
     def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
         return PerturbedSmoother(self, num_samples)
 
 
+def linked(done: Update, back: Backward, datum: Datum) -> tuple[Link, tuple[Means, ...]]:
+    """What a backward step needs of the forward one: its link, and the `Means` of each track."""
+    link = Link(done.belief.spread, done.system, done.gains, datum.observed)
+    if back.start is None:
+        return link, (done.means,)
+    mean, loadings = done.belief.tracks(back.start)
+    return link, (
+        advance(mean, done.system, done.gains, datum.y, datum.observed),
+        augmented.advance_loadings(loadings, done.system, done.gains, datum.observed),
+    )
+
+
 class PerturbedSmoother(AbstractMethod):
     """Posterior paths, as smoothed means of models whose noises are centred on random draws.
 
     All draws share the covariance half. No posterior covariance is factored, so singular ones and
-    float32 do no harm.
+    float32 do no harm. A diffuse start is drawn from its own posterior, and its effect is added.
     """
 
     base: GaussianMethod
@@ -163,48 +157,48 @@ class PerturbedSmoother(AbstractMethod):
     def accepts(self, model: Any) -> bool:
         return self.base.accepts(model)
 
-    def _noise(self, key: PRNGKeyArray, cov: Array) -> Array:
-        return matvec(
-            cholesky(cov), jax.random.normal(key, (self.num_samples, len(cov)), cov.dtype)
-        )
+    def _normals(self, key: PRNGKeyArray, like: Array) -> Array:
+        return jax.random.normal(key, (self.num_samples, len(like)), like.dtype)
 
-    def _perturbed(self, starts: Array, system: System, step: Gains, datum: Datum) -> Means:
+    def _perturbed(self, starts: Array, done: Update, datum: Datum) -> Means:
+        system, cov = done.system, done.system.noise_cov()
+
         def one(mean: Array, noise: Array) -> Means:
             s = len(mean)
             shifted = system._replace(f=system.f + noise[:s], h=system.h + noise[s:])
-            return advance(mean, shifted, step, datum.y, datum.observed)
+            return advance(mean, shifted, done.gains, datum.y, datum.observed)
 
-        return jax.vmap(one)(starts, self._noise(subkey(datum.key, 1), system.noise_cov()))
+        noise = matvec(cholesky(cov), self._normals(subkey(datum.key, 1), cov))
+        return jax.vmap(one)(starts, noise)
 
     def init(self, model: Any, datum: Datum) -> Any:
         carry = self.base.init(model, datum)
-        mean, spread = self.base.predicted(model, carry)
-        return carry, mean[None] + self._noise(subkey(datum.key, 0), spread.cov)
+        mean, (cov, _), _ = self.base.predicted(model, carry)
+        return carry, mean[None] + matvec(cholesky(cov), self._normals(subkey(datum.key, 0), cov))
 
     def step(self, model: Any, carry: Any, datum: Datum) -> Step:
-        _, system, step, _ = self.base.halves(model, carry[0], datum)
+        done = self.base.halves(model, carry[0], datum)
         outcome = self.base.step(model, carry[0], datum)
-        following = self._perturbed(carry[1], system, step, datum).following
+        following = self._perturbed(carry[1], done, datum).following
         return outcome._replace(carry=(outcome.carry, following))
 
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
         back = self.base.backward_init(model, carry[0], datum)
-        smoothed = Belief(carry[1], back.smoothed.spread)
-        return back._replace(score=jnp.zeros_like(carry[1]), smoothed=smoothed)
+        means = carry[1], *(track.mean for track in back.tracks[1:])
+        back, start = Backward.at_end(means, back.cov, back.start), back.start
+        if start is None:
+            return back, None
+        normals = self._normals(subkey(datum.key, 2), start.values)
+        return back, start.values[None] + normals * root(start.variances)[None]
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
-        belief, system, step, _ = self.base.halves(model, carry[0], datum)
-
-        def one(back: Backward, means: Means) -> Backward:
-            link = Link(belief.spread, system, step, means, datum.observed)
-            return smooth_step(link, back, self.base.smoother == "rts")[0]
-
-        axes: Any = Backward(0, None, None, Belief(0, None))  # type: ignore[arg-type]
-        earlier = jax.vmap(one, (axes, 0), axes)(
-            back, self._perturbed(carry[1], system, step, datum)
-        )
-        paths, diffuse = earlier.smoothed.mean, earlier.smoothed.spread.diffuse
-        if diffuse is not None:
-            paths = jnp.where(jnp.any(diffuse.factor != 0, axis=1), jnp.nan, paths)
-        link = self.base.link(model, carry[0], datum)
-        return earlier, {**model.split(paths), "_ok": keeps_digits(link, back)}
+        (back, weights), done = back, self.base.halves(model, carry[0], datum)
+        link, means = linked(done, back, datum)
+        means = self._perturbed(carry[1], done, datum), *means[1:]
+        earlier, law = smooth_step(link, means, back, self.base.smoother == "rts")
+        paths = law.means[0]
+        if back.start is not None:
+            variances = diagonal(back.start.widened(law.cov, law.means[1], *augmented.scales(done)))
+            paths = paths + matmul(weights, law.means[1])
+            paths = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
+        return (earlier, weights), {**model.split(paths), "_ok": keeps_digits(link, back)}

@@ -1,7 +1,8 @@
 """The Kalman filter and smoother as associative scans.
 
 Around a reference covariance, a step maps an excess D to C + A D (I + J D)^-1 A', and such maps
-compose. Once the covariances are known, means and backward quantities follow affine maps.
+compose. Once the covariances are known, means and backward quantities follow affine maps. So do the
+loadings on a diffuse start, and the triangular factors of two spans merge into that of both.
 """
 
 from typing import Any, NamedTuple
@@ -12,14 +13,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.gaussian.conditioning import Belief, Spread, noise_floor
-from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.methods.gaussian.smoothing import Backward, cancels
+from jaxtmm.methods.gaussian.augmented import Belief, Diffuse, absorb_rows
+from jaxtmm.methods.gaussian.conditioning import Spread, noise_floor, noise_reach
+from jaxtmm.methods.gaussian.method import GaussianMethod, linked
+from jaxtmm.methods.gaussian.smoothing import Backward, Link, Track, cancels
 from jaxtmm.numerics.affine import Affine, entering
+from jaxtmm.numerics.diffuse import Triangle
 from jaxtmm.numerics.small import (
     choose,
     diagonal,
-    fold,
     matmul,
     matvec,
     outer,
@@ -29,6 +31,9 @@ from jaxtmm.numerics.small import (
     solve,
     symmetric,
 )
+
+# The first rows of a diffuse start are taken in turn, this many for each diffuse state.
+_ROWS_IN_TURN = 16
 
 
 class _Riccati(NamedTuple):
@@ -52,8 +57,7 @@ def _reference(start: Spread, over_time: Any) -> Float[Array, "s s"]:
         return system.F**2, diagonal(system.Q), (noise_floor(system.R) == 0).any()
 
     reach, noise, noise_free = over_time(sizes)
-    reach = reach.mean(0)
-    variances = fold(len(reach), lambda _, v: jnp.where(v > 0, v, matvec(reach, v)), noise.mean(0))
+    variances = noise_reach(reach.mean(0), noise.mean(0))
     variances = jnp.where(variances > 0, variances, diagonal(start.cov))
     return jax.lax.stop_gradient(jnp.diag(jnp.where(noise_free.any(), variances, 0)))
 
@@ -65,17 +69,21 @@ def forward_carries(
     reference, still = _reference(start.spread, over_time), jnp.zeros_like(start.mean)
     zero, eye = jnp.zeros_like(reference), jnp.eye(len(still), dtype=still.dtype)
 
+    def link_from(model: Any, datum: Datum, cov: Array) -> tuple[Link, Array]:
+        """A step from a mean of zero, and the mean that it leads to."""
+        done = method.halves(model, Belief(still, Spread(cov)), datum)
+        return Link(Spread(cov), done.system, done.gains, datum.observed), done.means.following
+
     def riccati(model: Any, datum: Datum) -> _Riccati:
-        link = method.link(model, Belief(still, Spread(reference)), datum)
-        information: Any = link.information_map().C
-        return _Riccati(link.L, link.gains.following.cov - reference, information)
+        link = link_from(model, datum, reference)[0]
+        return _Riccati(link.L, link.gains.following.cov - reference, link.own_information())
 
     maps = over_time(riccati, idle=_Riccati(eye, zero, zero))
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
     def defect(model: Any, datum: Datum, cov: Array, following: Array) -> Affine:
-        link = method.link(*lax.stop_gradient((model, Belief(still, Spread(cov)), datum)))
+        link = link_from(*lax.stop_gradient((model, datum, cov)))[0]
         return Affine(link.L, still, link.gains.following.cov - lax.stop_gradient(following))
 
     # Composing maps loses digits after a vague start. One step of Newton's method restores them.
@@ -83,46 +91,98 @@ def forward_carries(
     covs += entering(Affine.then, Affine.constant(still, zero), maps).C
 
     def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
-        link = method.link(model, Belief(still, Spread(cov)), datum)
+        link, following = link_from(model, datum, cov)
         F, _, Q = link.system[:3]
         size = matvec(F**2, jnp.abs(diagonal(cov))) + diagonal(Q)
-        return Affine(link.L, link.means.following), link.gains.following.cov, size
+        return Affine(link.L, following), link.gains.following.cov, size
 
     maps, stepped, sizes = over_time(
         affine, covs, idle=(Affine.identity(still, False), zero, still)
     )
-    means = entering(Affine.then, Affine.constant(start.mean), maps).b
+    flows, means, _ = entering(Affine.then, Affine(eye, start.mean), maps)
+    beliefs = Belief(means, Spread(covs))
+    if start.diffuse is not None:
+        beliefs = _with_diffuse(method, start.diffuse, beliefs, flows, over_time)
     scale = root(diagonal(stepped[:-1]) + diagonal(reference)[None])
     # A variance that should be zero is rounding error on the terms that cancel in it.
     scale += roundoff(still) ** 0.25 * root(sizes[:-1] + diagonal(covs[:-1]))
     close = jnp.abs(stepped[:-1] - covs[1:]) <= 4 * roundoff(still) ** 0.5 * outer(scale, scale)
-    return Belief(means, Spread(covs)), jnp.concatenate([jnp.ones(1, bool), close.all((1, 2))])
+    return beliefs, jnp.concatenate([jnp.ones(1, bool), close.all((1, 2))])
+
+
+def _with_diffuse(
+    method: GaussianMethod, start: Diffuse, beliefs: Belief, flows: Array, over_time: Any
+) -> Belief:
+    """Add the diffuse part to the law entering each step. `flows` are the products of the L.
+
+    The first rows go in turn, as they do in the plain filter. Their order decides which of them
+    the likelihood leaves out, and their rounding errors cancel only within one chain of rotations.
+    """
+    loadings = matmul(start.loadings, flows.mT)
+    steps, empty = len(flows), Triangle.empty(len(start.loadings), flows.dtype)
+    head = min(steps, _ROWS_IN_TURN * len(start.loadings))
+
+    def given(model: Any, datum: Datum, belief: Belief, loadings: Array) -> tuple:
+        fresh = start._replace(loadings=loadings, factor=empty)
+        done = method.halves(model, belief._replace(diffuse=fresh), datum)
+        return done.rows, done.system.F, done.system.H, done.diffuse.factor
+
+    def absorb(diffuse: Diffuse, step: tuple) -> tuple[Diffuse, Diffuse]:
+        rows, F, H, live = step
+        return choose(live, absorb_rows(diffuse, rows, F, H)[0], diffuse), diffuse
+
+    *parts, factors = over_time(given, beliefs, loadings)
+    live = over_time(lambda *_: jnp.asarray(True), idle=False)
+    last, early = lax.scan(absorb, start, jax.tree.map(lambda a: a[:head], (*parts, live)))
+    if head < steps:
+        # The design's correction is made once: in the head, or not at all.
+        last = last._replace(design=last.design.spent())
+        own = jax.vmap(choose, (0, 0, None))(live, factors, empty)
+        merged = entering(Triangle.merged, last.factor, jax.tree.map(lambda a: a[head:], own))
+        late = jax.vmap(lambda factor: last._replace(factor=factor))(merged)
+        early = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
+    return beliefs._replace(diffuse=early._replace(loadings=loadings))
 
 
 def backward_carries(
     method: GaussianMethod, last: Backward, carries: Belief, over_time: Any
 ) -> Backward:
     """The backward carry entering every step."""
-    idle, s = Affine.identity(last.score), len(last.score)
-    maps = over_time(lambda m, d, c: method.link(m, c, d).information_map(), carries, idle=idle)
-    _, scores, informations = entering(
-        Affine.then, Affine.constant(last.score, last.information), maps, reverse=True
-    )
+    s = len(last.cov)
 
+    def scanned(part: str, maps: tuple[Affine, ...], cov: Array) -> tuple[list[Array], Array]:
+        """One part of every track, and the matrix that goes with the first."""
+        ends = [getattr(track, part) for track in last.tracks]
+        firsts = Affine.constant(ends[0], cov), *map(Affine.constant, ends[1:])
+        pairs = zip(firsts, maps, strict=True)
+        found = [entering(Affine.then, *pair, reverse=True) for pair in pairs]
+        return [each.b for each in found], found[0].C
+
+    def affines(A: Array, shifts: list[Array], C: Array) -> tuple[Affine, ...]:
+        return tuple(Affine(A, b, None if i else C) for i, b in enumerate(shifts))
+
+    def informing(model: Any, datum: Datum, carry: Belief) -> tuple[Affine, ...]:
+        link, means = linked(method.halves(model, carry, datum), last, datum)
+        return affines(link.L.T, [link.own_score(m) for m in means], link.own_information())
+
+    idle = tuple(Affine.identity(track.score, not i) for i, track in enumerate(last.tracks))
+    maps = over_time(informing, carries, idle=idle)
+    scores, informations = scanned("score", maps, last.information)
     peaks = lax.associative_scan(
         jnp.maximum, lax.stop_gradient(diagonal(informations)), reverse=True
     )
 
-    def smoothing(model: Any, datum: Datum, carry: Belief, *later: Array) -> Affine:
-        link = method.link(model, carry, datum)
-        law, subtracted = link.fraser_potter(*later)
-        G, mean, cov = link.regression()[0]
-        assert cov is not None
-        chained = Affine(G[:s], (mean - matvec(G, link.means.following))[:s], cov[:s, :s])
-        wanted = (method.smoother == "rts") | cancels(law, subtracted)
-        return choose(wanted, chained, Affine.constant(law.mean[:s], law.cov[:s, :s]))
+    def smoothing(model: Any, datum: Datum, carry: Belief, scores: list, *later: Array) -> Any:
+        link, means = linked(method.halves(model, carry, datum), last, datum)
+        tracks = tuple(Track(score, score) for score in scores)
+        law, subtracted = link.fraser_potter(means, Backward(tracks, later[0], later[1], last.cov))
+        G, cov = link.regression()
+        shifts = [(link.mean(m) - matvec(G, m.following))[..., :s] for m in means]
+        chained = affines(G[:s], shifts, cov[:s, :s])
+        direct = affines(jnp.zeros_like(G[:s]), [m[..., :s] for m in law.means], law.cov[:s, :s])
+        return choose((method.smoother == "rts") | cancels(law, subtracted), chained, direct)
 
     maps = over_time(smoothing, carries, scores, informations, peaks, idle=idle)
-    end = Affine.constant(last.smoothed.mean, last.smoothed.spread.cov)
-    _, means, covs = entering(Affine.then, end, maps, reverse=True)
-    return Backward(scores, informations, peaks, Belief(means, Spread(covs)))
+    means, covs = scanned("mean", maps, last.cov)
+    start = jax.vmap(lambda _: last.start)(peaks)
+    return Backward(tuple(map(Track, scores, means)), informations, peaks, covs, start)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, Step
-from jaxtmm.methods.gaussian.conditioning import Belief, Spread
+from jaxtmm.methods.gaussian.augmented import Belief
+from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.models.arguments import is_traced, whole_number
@@ -174,12 +175,12 @@ class ReducedKalman(GaussianMethod):
         return Belief(mean, Spread(cov))
 
     def step(self, model: Any, carry: _Carry, datum: Datum) -> Step:
-        belief, system, gains, means = self.halves(model, carry, datum)
-        keep, _, _, sound = _chart(model, system, datum.y, datum.observed, self.num_noise_free or 0)
-        law = matvec(keep, means.filtered), sandwich(keep, gains.correction.filtered.cov)
-        return self.report(model, datum, belief, system, gains, means)._replace(
+        done, m = self.halves(model, carry, datum), self.num_noise_free or 0
+        keep, _, _, sound = _chart(model, done.system, datum.y, datum.observed, m)
+        law = matvec(keep, done.means.filtered), sandwich(keep, done.gains.correction.filtered.cov)
+        return self.report(model, datum, done)._replace(
             carry=_Carry(*law, datum.y, datum.observed, Past.of(model, datum)),
-            log_likelihood=jnp.where(sound, means.log_likelihood, jnp.nan),
+            log_likelihood=jnp.where(sound, done.log_likelihood, jnp.nan),
         )
 
     def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.gaussian.conditioning import Belief, Gains, Means, Spread, gain_on, noise_floor
+from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, noise_floor
+from jaxtmm.methods.gaussian.independent import Cascade
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.affine import Affine
-from jaxtmm.numerics.diffuse import Diffuse
+from jaxtmm.numerics.diffuse import Solution
+from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import (
     choose,
     diagonal,
@@ -32,33 +33,41 @@ from jaxtmm.numerics.small import (
 )
 
 
-class Backward(NamedTuple):
-    """What later data say about s: the score r and information N, and the smoothed law.
+class Track(NamedTuple):
+    """The score r and the smoothed mean of s. Leading axes hold means that share a covariance."""
 
-    `peak` is the largest that each diagonal entry of N has been, which sets its rounding error.
+    score: Float[Array, "... s"]
+    mean: Float[Array, "... s"]
+
+
+class Backward(NamedTuple):
+    """What later data say about s.
+
+    Attributes:
+        tracks: one for each mean that is being smoothed.
+        information: N.
+        peak: the largest that each diagonal entry of N has been, which sets its rounding error.
+        cov: the smoothed covariance.
+        start: the law of a diffuse start given all of y. The other fields are then given it.
     """
 
-    score: Float[Array, " s"]
+    tracks: tuple[Track, ...]
     information: Float[Array, "s s"]
     peak: Float[Array, " s"]
-    smoothed: Belief
+    cov: Float[Array, "s s"]
+    start: Solution | None = None
 
     @classmethod
-    def at_end(cls, predicted: Belief) -> "Backward":
-        """After the last step, where nothing is left to learn."""
-        mean, spread = predicted
-        return cls(
-            jnp.zeros_like(mean),
-            jnp.zeros_like(spread.cov),
-            jnp.zeros_like(mean),
-            Belief(mean, spread._replace(root=None)),
-        )
+    def at_end(cls, means: tuple[Array, ...], cov: Array, start: Solution | None) -> "Backward":
+        """After the last step, where nothing is left to learn beyond the prediction."""
+        tracks = tuple(Track(jnp.zeros_like(mean), mean) for mean in means)
+        return cls(tracks, jnp.zeros_like(cov), jnp.zeros(len(cov), cov.dtype), cov, start)
 
 
 class Smoothed(NamedTuple):
-    """The law of q given all of y, and Cov(s_{n+1}, q)."""
+    """Given all of y: the mean of q on each track, its covariance, and Cov(s_{n+1}, q)."""
 
-    mean: Float[Array, " q"]
+    means: tuple[Float[Array, "... q"], ...]
     cov: Float[Array, "q q"]
     lag: Float[Array, "s q"]
 
@@ -67,68 +76,97 @@ class Link:
     """The joint law of q and s_{n+1} given y_{0:n}.
 
     With e the error of the predicted s_n, q is off by a e + b v, and s_{n+1} by L e + w - K v.
+    If the channels have independent noises, y_n is left out of q until `with_observation`.
     """
 
-    def __init__(
-        self, spread: Spread, system: System, gains: Gains, means: Means, observed: Array
-    ) -> None:
-        self.P, self.system, self.gains, self.means = mirrored(spread.cov), system, gains, means
+    def __init__(self, spread: Spread, system: System, gains: Gains, observed: Array) -> None:
+        self.P, self.system, self.gains = mirrored(spread.cov), system, gains
         H, R, K = system.H, system.R, gains.correction.gain
-        eye_s, eye_y = (jnp.eye(n, dtype=H.dtype) for n in K.shape)
-        of_y = jnp.where(observed[:, None], eye_y, matmul(H, K) + gains.correction.whitener.gain(R))
-        self.a = jnp.concatenate([eye_s - matmul(K, H), matmul(eye_y - of_y, H)])
-        self.b = jnp.concatenate([-K, eye_y - of_y])
+        self.whitener, self.observed, s = gains.correction.whitener, observed, len(K)
+        self.independent = isinstance(self.whitener, Cascade)
         self.K, self.L = gains.ahead(system)
-        self.mean = jnp.concatenate([means.filtered, means.expected + matvec(of_y, means.error)])
+        self.a, self.b = jnp.eye(s, dtype=H.dtype) - matmul(K, H), -K
+        self.cov = mirrored(gains.correction.filtered.cov)
+        self.cross = matmul(self.cov, system.F.T)
+        if self.independent:
+            return
+        eye = jnp.eye(len(R), dtype=H.dtype)
+        self.of_y = jnp.where(observed[:, None], eye, matmul(H, K) + self.whitener.gain(R))
+        self.a = jnp.concatenate([self.a, matmul(eye - self.of_y, H)])
+        self.b = jnp.concatenate([self.b, eye - self.of_y])
         aP, bR = matmul(self.a, self.P), matmul(self.b, R)
         # The filter has the rows for s_n already, and without S it has most of their cross term.
-        s, filtered = len(K), mirrored(gains.correction.filtered.cov)
         below = matmul(aP[s:], self.a.T) + matmul(bR[s:], self.b.T)
-        self.cov = mirrored(jnp.concatenate([jnp.pad(filtered, ((0, 0), (0, len(R)))), below]))
+        self.cov = mirrored(jnp.concatenate([jnp.pad(self.cov, ((0, 0), (0, len(R)))), below]))
         first = s if system.S is None else 0
         rest = matmul(aP[first:], self.L.T) - matmul(bR[first:], self.K.T)
         if system.S is None:
-            self.cross = jnp.concatenate([matmul(filtered, system.F.T), rest])
+            self.cross = jnp.concatenate([self.cross, rest])
         else:
             self.cross = rest + matmul(self.b, system.S.T)
 
-    def information_map(self) -> Affine:
-        """From (r, N) of s_{n+1} to those of s_n."""
-        H = self.system.H
-        weighted = matmul(H.T, self.gains.correction.whitener.inverse())
-        return Affine(self.L.T, matvec(weighted, self.means.error), matmul(weighted, H))
+    def mean(self, means: Means) -> Float[Array, "... q"]:
+        """That of q given y_{0:n}."""
+        if self.independent:
+            return means.filtered
+        y = means.expected + matvec(self.of_y, means.error)
+        return jnp.concatenate([means.filtered, y], axis=-1)
 
-    def fraser_potter(
-        self, score: Array, information: Array, peak: Array
-    ) -> tuple[Smoothed, Array]:
+    def _weighted(self) -> tuple[Float[Array, "s y"], Float[Array, "s y"]]:
+        """The loadings of the successive errors on s_n, with and without their precisions."""
+        loadings = self.whitener.successive(self.system.H.T)
+        return loadings * self.whitener.channels.precision[None], loadings
+
+    def own_score(self, means: Means) -> Float[Array, "... s"]:
+        """H' V^- e. The score of s_n is this plus L' r."""
+        return matvec(self._weighted()[0], self.whitener.successive(means.error))
+
+    def own_information(self) -> Float[Array, "s s"]:
+        """H' V^- H. The information on s_n is this plus L' N L."""
+        weighted, loadings = self._weighted()
+        return matmul(weighted, loadings.T)
+
+    def fraser_potter(self, means: tuple[Means, ...], back: Backward) -> tuple[Smoothed, Array]:
         """The smoothed law, and the size of the terms subtracted from each variance."""
-        pulled = matmul(mirrored(information), self.cross.T)
+        pulled = matmul(mirrored(back.information), self.cross.T)
+        pairs = zip(means, back.tracks, strict=True)
         law = Smoothed(
-            self.mean + matvec(self.cross, score),
+            tuple(self.mean(m) + matvec(self.cross, track.score) for m, track in pairs),
             mirrored(self.cov - matmul(self.cross, pulled)),
             self.cross.T - matmul(mirrored(self.gains.following.cov), pulled),
         )
-        return law, matvec(jnp.abs(self.cross), root(peak)) ** 2
+        return law, matvec(jnp.abs(self.cross), root(back.peak)) ** 2
 
-    def regression(self) -> tuple[Affine, Diffuse | None]:
-        """The law of q given s_{n+1} less its prediction, and the rest of its infinite part."""
-        F, _, Q, H, _, R, S = self.system
-        following, left = self.gains.following, self.gains.correction.filtered.diffuse
-        diffuse = None
-        if left is not None and following.diffuse is not None:
-            stacked = jnp.concatenate([left.factor, left.through(H).factor])
-            diffuse = Diffuse(stacked, left.present), following.diffuse
+    def regression(self) -> tuple[Float[Array, "q s"], Float[Array, "q q"]]:
+        """The coefficients G of q on s_{n+1}, and the covariance of q given s_{n+1}."""
+        F, _, Q, _, _, R, S = self.system
         scale = matvec(self.L**2, diagonal(self.P)) + matvec(self.K**2, diagonal(R)) + diagonal(Q)
         scale += roundoff(Q) ** 0.5 * matvec(F**2, diagonal(self.P))
-        every = jnp.ones(len(F), bool)
         floor = noise_floor(Q) if S is None else None
-        _, G, left = gain_on(self.cross, mirrored(following.cov), every, scale, floor, diffuse)
+        G = whiten(mirrored(self.gains.following.cov), scale=scale, floor=floor).gain(self.cross)
         b = self.b + matmul(G, self.K)
-        cov = sandwich(self.a - matmul(G, self.L), self.P) + sandwich(G, Q) + sandwich(b, R)
+        bR = b * diagonal(R)[None] if self.independent else matmul(b, R)
+        cov = sandwich(self.a - matmul(G, self.L), self.P) + sandwich(G, Q) + matmul(bR, b.T)
         if S is not None:
             mixed = matmul(matmul(G, S), b.T)
             cov -= mixed + mixed.T
-        return Affine(G, self.mean, mirrored(cov)), left
+        return G, mirrored(cov)
+
+    def with_observation(self, law: Smoothed, means: tuple[Means, ...]) -> Smoothed:
+        """The law of (s_n, y_n), given that of q."""
+        if not self.independent:
+            return law
+        H = jnp.where(self.observed[:, None], 0, self.system.H)
+        lift = jnp.concatenate([jnp.eye(len(self.P), dtype=H.dtype), H])
+        noise = jnp.pad(jnp.where(self.observed, 0, diagonal(self.system.R)), (len(self.P), 0))
+
+        def lifted(mean: Array, m: Means) -> Array:
+            y = m.expected + m.error + matvec(H, mean - m.filtered)
+            y += matvec(matmul(H, self.gains.correction.gain), m.error)
+            return jnp.concatenate([mean, y], axis=-1)
+
+        cov = mirrored(sandwich(lift, law.cov)) + jnp.diag(noise)
+        return Smoothed(tuple(map(lifted, law.means, means)), cov, matmul(law.lag, lift.T))
 
 
 def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
@@ -137,49 +175,43 @@ def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
 
 
 def keeps_digits(link: Link, back: Backward) -> Bool[Array, ""]:
-    """Whether rounding in the predicted covariance is small beside what later data resolve."""
+    """Whether rounding in the predicted covariance is small beside what later data resolve.
+
+    An error E in that covariance moves the smoothed law by about E N, in relative terms.
+    """
     predicted = diagonal(link.gains.following.cov)
-    return ~(jnp.finfo(predicted.dtype).eps * predicted * back.peak > 0.01).any()
+    effect = jnp.finfo(predicted.dtype).eps * predicted * jnp.abs(diagonal(back.information))
+    return ~(effect > 0.01).any()
 
 
 def smooth_step(
-    link: Link, back: Backward, prefer_rts: bool
-) -> tuple[Backward, Smoothed, Diffuse | None]:
-    """The backward carry for step n - 1, the law of q, and its infinite part."""
-    first, subtracted = link.fraser_potter(back.score, back.information, back.peak)
-    later, s = back.smoothed, len(back.score)
+    link: Link, means: tuple[Means, ...], back: Backward, prefer_rts: bool
+) -> tuple[Backward, Smoothed]:
+    """The backward carry for step n - 1, and the law of (s_n, y_n), from each track's `Means`."""
+    (first, subtracted), s = link.fraser_potter(means, back), len(link.P)
     wanted = prefer_rts | cancels(first, subtracted)
 
-    unknown, ahead = later.spread.diffuse, link.gains.following.diffuse
-
-    def with_rts() -> tuple[Smoothed, Diffuse | None]:
-        (G, mean, cov), left = link.regression()
-        assert cov is not None
-        lag = matmul(mirrored(later.spread.cov), G.T)
-        mean += matvec(G, later.mean - link.means.following)
-        second = Smoothed(mean, mirrored(cov + matmul(G, lag)), lag)
+    def with_rts() -> Smoothed:
+        G, cov = link.regression()
+        lag = matmul(mirrored(back.cov), G.T)
+        pairs = zip(means, back.tracks, strict=True)
+        moved = tuple(link.mean(m) + matvec(G, track.mean - m.following) for m, track in pairs)
+        second = Smoothed(moved, mirrored(cov + matmul(G, lag)), lag)
         # It is taken if it is within the first form's worst relative rounding error.
         prior = diagonal(link.cov)
         worst = (subtracted * reciprocal(prior, prior > 0)).max()
         allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
-        use_second = wanted & (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
-        if left is not None and unknown is not None and ahead is not None:
-            use_second |= (ahead.factor != 0).any()
-            left = Diffuse.of(left.factor + unknown.through(G).factor)
-        return choose(use_second, second, first), left
+        agree = (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
+        return choose(agree, second, first)
 
-    if prefer_rts:
-        law, left = with_rts()
-    else:
-        # Only the second form can take an infinite part. If s_n has none, nor has any later state.
-        now = link.gains.correction.filtered.diffuse
-        needed = wanted if now is None else wanted | now.present
-        nothing = None if unknown is None else unknown.resized(len(link.mean))
-        law, left = lax.cond(needed, with_rts, lambda: (first, nothing))
-    earlier = Affine.constant(back.score, mirrored(back.information)).then(link.information_map())
-    smoothed = Belief(
-        law.mean[:s], Spread(law.cov[:s, :s], None if left is None else left.resized(s))
+    law = first
+    if s:  # a regression has no state, and so nothing to regress on
+        law = with_rts() if prefer_rts else lax.cond(wanted, with_rts, lambda: first)
+    tracks = tuple(
+        Track(matvec(link.L.T, track.score) + link.own_score(m), mean[..., :s])
+        for track, m, mean in zip(back.tracks, means, law.means, strict=True)
     )
-    assert earlier.C is not None
-    peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(earlier.C)))
-    return Backward(earlier.b, mirrored(earlier.C), peak, smoothed), law, left
+    information = mirrored(sandwich(link.L.T, mirrored(back.information)) + link.own_information())
+    peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(information)))
+    earlier = Backward(tracks, information, peak, law.cov[:s, :s], back.start)
+    return earlier, link.with_observation(law, means)

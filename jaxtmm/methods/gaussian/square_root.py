@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, gains, noise_floor
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.gaussian import assemble, cholesky
+from jaxtmm.numerics.gaussian import Channels, Whitener, cholesky
 from jaxtmm.numerics.small import flush, fold, matmul, matvec, outer, reciprocal, root, roundoff
 
 
@@ -57,7 +57,7 @@ def _gains(spread: Spread, system: System, observed: Array) -> Gains:
     rest, mixing, _ = _project(rows, observed, tolerance)
     variances = _norms(rest[:d])
     used = observed & ~(variances <= tolerance)
-    whitener = assemble(mixing[:d], variances, used, observed, tolerance)
+    whitener = Whitener(mixing[:d], Channels.of(variances, used, observed, tolerance))
 
     def settled(rows: Array, scale: Array) -> Array:
         return flush(rows, (noise_free.any() & (_norms(rows) <= tiny * scale))[:, None])
@@ -74,9 +74,7 @@ def _gains(spread: Spread, system: System, observed: Array) -> Gains:
         Spread(matmul(filtered, filtered.T)),
         noise_free.any(),
     )
-    return Gains(
-        correction, None if S is None else -mixing[d + s :], Spread(matmul(U, U.T), None, U)
-    )
+    return Gains(correction, None if S is None else -mixing[d + s :], Spread(matmul(U, U.T), U))
 
 
 square_root_gains = jax.custom_jvp(_gains)

@@ -8,21 +8,19 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.gaussian.conditioning import Belief, Spread, advance
+from jaxtmm.methods.gaussian.augmented import Belief, update
+from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.methods.gaussian.smoothing import Link
 from jaxtmm.numerics.small import choose_lazily, diagonal, mirrored, outer, root
 
 
 def _is_still(before: Spread, after: Spread) -> Bool[Array, ""]:
-    """Whether a covariance is finite and has moved by no more than rounding."""
+    """Whether a covariance has moved by no more than rounding."""
     eps = jnp.finfo(before.cov.dtype).eps
     tolerance, variances = (32 if eps < 1e-10 else 2) * eps, diagonal(before.cov)
     change, scale = jnp.abs(mirrored(after.cov - before.cov)), root(variances)
     # The variances are few, and nearly always settle the question.
     likely = (diagonal(change) <= tolerance * variances).all()
-    if before.diffuse is not None:
-        likely &= ~before.diffuse.present
     return choose_lazily(likely, (change <= tolerance * outer(scale, scale)).all(), False)
 
 
@@ -38,7 +36,7 @@ class SteadyState(AbstractMethod):
         return self.base.accepts(model)
 
     def _no_gains(self, model: Any, belief: Belief, datum: Datum) -> tuple:
-        shapes = jax.eval_shape(lambda: self.base.halves(model, belief, datum)[2])
+        shapes = jax.eval_shape(lambda: self.base.halves(model, belief, datum).gains)
         gains = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         return gains, jnp.zeros_like(datum.observed), False
 
@@ -57,8 +55,8 @@ class SteadyState(AbstractMethod):
         reusable = settled & (observed == datum.observed).all()
         kept = gains._replace(following=belief.spread), settled
         gains, settled = lax.cond(reusable, lambda: kept, refresh)
-        means = advance(belief.mean, system, gains, datum.y, datum.observed)
-        step = self.base.report(model, datum, belief, system, gains, means)
+        done = update(belief, system, gains, datum.y, datum.observed)
+        step = self.base.report(model, datum, done)
         return step._replace(carry=(step.carry, gains, datum.observed, settled))
 
     def backward_init(self, model: Any, carry: Belief, datum: Datum) -> Any:
@@ -74,7 +72,6 @@ class SteadyState(AbstractMethod):
             lambda: gains,
             lambda: self.base.gains(carry.spread, system, datum.observed),
         )
-        means = advance(carry.mean, system, gains, datum.y, datum.observed)
-        link = Link(carry.spread, system, gains, means, datum.observed)
-        earlier, estimate = self.base.retreat(model, back, link, datum)
+        done = update(carry, system, gains, datum.y, datum.observed)
+        earlier, estimate = self.base.retreat(model, back, done, datum)
         return (earlier, carry.spread, gains, datum.observed, True), estimate

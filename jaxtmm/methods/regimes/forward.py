@@ -12,6 +12,7 @@ from jaxtmm.methods.base import AbstractMethod, Datum, Past
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2
+from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.methods.regimes.mixture import MixtureMethod, with_known_jumps
 from jaxtmm.models.arguments import flag
 from jaxtmm.models.general import AbstractExactSwitching
@@ -42,9 +43,17 @@ class Forward(MixtureMethod):
         return self.parallel
 
     def accepts(self, model: Any) -> bool:
-        return isinstance(model, HiddenMarkov | ExactSwitching | AbstractExactSwitching)
+        return isinstance(
+            model, HiddenMarkov | ExactSwitching | AbstractExactSwitching
+        ) or Hamilton().accepts(model)
 
     def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+        if Hamilton().accepts(model):
+            if self.parallel:
+                raise ValueError(
+                    "method: a Markov autoregression has no parallel form; use Forward()"
+                )
+            return Hamilton()
         if isinstance(model, HiddenMarkov):
             if not model.emission.by_channel:
                 require_whole_gaps(patterns(), "your own emission")

@@ -18,6 +18,7 @@ from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import (
     Law,
@@ -99,13 +100,13 @@ def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, 
     """The reported laws of the regimes and of x; NaN once the data have ruled everything out."""
     probs, x = jnp.where(probs.sum() > 0, probs, jnp.nan), model.state_dim
     fields = model.regimes.margins(probs)
-    if not isinstance(model, HiddenMarkov):
+    if not isinstance(model, HiddenMarkov | MarkovAutoregression):
         mean, cov = mixture_moments(probs, means[:, :x], covs[:, :x, :x])
         fields |= {"mean": mean, "cov": cov}
     return fields
 
 
-class _Smoothed(NamedTuple):
+class Smoothed(NamedTuple):
     """The law of (v_n, z_n) given all of y, and that of (v_n, v_{n+1})."""
 
     probs: Float[Array, " V"]
@@ -185,7 +186,7 @@ class MixtureMethod(AbstractMethod):
             if not isinstance(model, AbstractExactSwitching)
             else jnp.full((len(probs),) * 2, jnp.nan, probs.dtype)
         )
-        return _Smoothed(probs, carry.means, carry.covs, probs[:, None] * ahead)
+        return Smoothed(probs, carry.means, carry.covs, probs[:, None] * ahead)
 
     def backward_step(
         self, model: Any, back: Any, carry: Mixture, datum: Datum
@@ -194,7 +195,7 @@ class MixtureMethod(AbstractMethod):
         joint = weights.origins * back.probs[None]
         estimate = summarise(model, back.probs, back.means, back.covs)
         estimate |= {"transition_probs": back.pairs, "_arrival_probs": joint}
-        earlier = _Smoothed(joint.sum(1), carry.means, carry.covs, joint)
+        earlier = Smoothed(joint.sum(1), carry.means, carry.covs, joint)
         exact = isinstance(model, ExactSwitching)
         if isinstance(model, Switching) and not (exact and datum.complete):
             means, covs, lags = _retrodicted(model, carry, back, model.state_dim if exact else 0)
@@ -210,9 +211,7 @@ class MixtureMethod(AbstractMethod):
         return RegimeSampler(self, num_samples)
 
 
-def _retrodicted(
-    model: Switching, carry: Mixture, back: _Smoothed, start: int
-) -> tuple[Array, ...]:
+def _retrodicted(model: Switching, carry: Mixture, back: Smoothed, start: int) -> tuple[Array, ...]:
     """Kim's step: for each pair, the moments of z_{n-1} given all of y, and Cov(z_n, z_{n-1}).
 
     Later data reach z_{n-1} through z_n[start:], which in the exact family is y_n alone.
@@ -236,6 +235,9 @@ class _Derived(MixtureMethod):
 
     def accepts(self, model: Any) -> bool:
         return self.base.accepts(model)
+
+    def init(self, model: Any, datum: Datum) -> Mixture:
+        return self.base.init(model, datum)
 
     def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
         return self.base.branches(model, carry, datum)

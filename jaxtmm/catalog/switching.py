@@ -1,0 +1,92 @@
+"""Autoregressions and regressions whose parameters follow a hidden chain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtmm.models.arguments import float_dtype, numbers, one_of, whole_number
+from jaxtmm.models.base import cast, changed
+from jaxtmm.models.chains import MarkovChain
+from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
+
+
+def markov_autoregression(
+    num_regimes: int,
+    order: int,
+    *,
+    num_inputs: int = 0,
+    switching: Sequence[str] = ("mean",),
+    num_transition_inputs: int = 0,
+    mean: Any = None,
+    ar: Any = None,
+    variance: Any = None,
+    coefficients: Any = None,
+    transition: Any = None,
+    odds: Any = None,
+) -> MarkovAutoregression:
+    """Hamilton's model. With r_n the regime, and e_n standard normal:
+
+        y_n = mean[r_n] + coefficients[r_n] . u_n + a_n
+        a_n = sum_i ar[r_n, i] a_{n-i} + sqrt(variance[r_n]) e_n
+
+    With `order=0` it is a switching regression. Its likelihood is conditional on the first `order`
+    consecutive observations. Across a later gap, moments are matched as `GPB2` does. A simulation
+    starts from a = 0. If the mean or the coefficients switch, the filter follows all K^order
+    tuples of recent regimes, though it reports the current regime alone.
+
+    Args:
+        num_regimes: K.
+        order: p.
+        num_inputs: the number of regressors, which are the first columns of `inputs`.
+        switching: which of "mean", "ar", "variance" and "coefficients" depend on the regime. Those
+            have a leading axis of length K.
+        num_transition_inputs: the number of further columns z of `inputs`, which move the chain:
+            p(r_n = k | r_{n-1} = j) is proportional to transition[j, k] exp(odds[j, k] . z_n).
+        mean: one number.
+        ar: shape (p,). `fit` keeps it stationary unless it switches.
+        variance: one number.
+        coefficients: shape (num_inputs,).
+        transition: shape (K, K). By default, a regime lasts about ten steps. The chain starts from
+            the stationary law of its first table.
+        odds: shape (K, K - 1, num_transition_inputs), as those of the last k are zero; zero by
+            default.
+    """
+    count = whole_number("num_regimes", num_regimes, 1)
+    names = (switching,) if isinstance(switching, str) else switching
+    chosen = tuple(sorted({one_of("switching", name, *RANKS) for name in names}))
+    widths = {
+        "ar": whole_number("order", order, 0),
+        "coefficients": whole_number("num_inputs", num_inputs, 0),
+    }
+    if count > 1 and not any(widths.get(name, 1) for name in chosen):
+        raise ValueError(f"switching: expected a parameter that the model has, got {chosen}")
+    given = {
+        "mean": mean,
+        "ar": ar,
+        "variance": variance,
+        "coefficients": coefficients,
+        "odds": odds,
+    }
+    shapes = {n: (count,) * (n in chosen) + (widths.get(n, 1),) * rank for n, rank in RANKS.items()}
+    shapes["odds"] = (
+        count,
+        count - 1,
+        whole_number("num_transition_inputs", num_transition_inputs, 0),
+    )
+    arrays = {}
+    for name, shape in shapes.items():
+        array = np.zeros(shape) if given[name] is None else numbers(name, given[name])
+        if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+            raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
+        arrays[name] = array.reshape(shape)
+    sticky = 0.9 * np.eye(count) + 0.1 * (1 - np.eye(count)) / (count - 1) if count > 1 else [[1]]
+    chain = MarkovChain(transition=sticky if transition is None else transition)
+    if chain.num_regimes != count:
+        raise ValueError(
+            f"transition: expected shape {(count, count)}, got {chain.transition.shape}"
+        )
+    model = MarkovAutoregression(chain=chain, switching=chosen, **arrays)
+    left_out = {name: jnp.full(shapes[name], np.nan) for name in RANKS if given[name] is None}
+    return cast(changed(model, **left_out), float_dtype(given, transition))

@@ -1,0 +1,115 @@
+"""Warnings that can be given before a fit does any work."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.models.arguments import eagerly, is_traced, on_host
+from jaxtmm.models.base import fields
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.recipe import Named, parts_of
+from jaxtmm.verbs.request import Request
+
+# The test of a change of basis solves for this many states squared.
+_MOST_STATES = 12
+
+
+def _warn_of_a_mean(model: Any, data: Data) -> None:
+    """Warn if a ready-made model of mean zero meets data that plainly has another."""
+    parts = parts_of(model)
+    if not parts or model.diffuse is not None or model.input_dim:
+        return
+    offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
+    if not all(map(on_host, offsets)) or any(np.asarray(offset).any() for offset in offsets):
+        return
+    layouts = [part.layout() for part in parts]
+    if any("observation_offset" in layout for layout in layouts) or not all(
+        "initial_cov" in layout for layout in layouts if "transition" in layout
+    ):
+        return
+    y = data.on_host()
+    count = (~np.isnan(y)).sum(1)
+    with np.errstate(all="ignore"):
+        mean = np.nansum(y, 1) / count
+        x = np.nan_to_num(y - mean[:, None])
+        variance = (x * x).sum(1) / count
+        rho = np.nan_to_num((x[:, 1:] * x[:, :-1]).sum(1) / count / variance).clip(0, 1)
+        # A persistent series of mean zero can stay far from it, so count its independent values.
+        independent = count * (1 - rho) / (1 + rho)
+        far = (mean**2 > 4 * variance) & (mean**2 * independent > 100 * variance) & (count > 9)
+    if far.any():
+        series, channel = np.argwhere(far)[0]
+        where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
+        warnings.warn(
+            f"y has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is zero, so "
+            "the fit will mimic it with a root near 1. Add catalog.constant() to the model.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.ndarray:
+    """How a field changes as the hidden state s becomes (I + M) s, for a small M."""
+
+    def padded(size: int) -> np.ndarray:
+        return np.pad(M, (0, size - hidden))
+
+    if name.startswith("observation"):
+        return -value @ M if name == "observation" else 0 * value
+    left = padded(len(value)) @ value
+    if name == "transition":
+        return left - value @ padded(len(value))
+    return left + left.T if name in ("transition_cov", "noise_cov") else left
+
+
+def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
+    """Warn if some change of the hidden state's basis moves free entries alone.
+
+    The likelihood of y is then flat along it, but for the initial law.
+    """
+    if not all(map(on_host, jax.tree.leaves(model))):
+        return
+    hidden, rng = model.hidden_dim, np.random.default_rng(0)
+    if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
+        return
+    leaves = jax.tree.leaves(model)
+    movable: dict[int, np.ndarray] = {}
+    for block in problem.blocks:
+        with eagerly():
+            masks = block.parts(block.movable(np.asarray(block.read(leaves))))
+        movable |= dict(zip(block.positions, map(np.asarray, masks), strict=True))
+    rows = []
+    for name, position, leaf, kind, _ in fields(model):
+        if name.startswith(("initial", "_")):
+            continue
+        value = np.asarray(leaf, float)
+        # Free entries take arbitrary values, and sizes do not matter to which entries move.
+        free, noise = movable.get(position, np.zeros(value.shape, bool)), rng.random(value.shape)
+        value = value / (np.abs(value).max() or 1)
+        value = np.where(free, noise + noise.T if kind == "covariance" else noise, value)
+        changes = np.eye(hidden**2).reshape(-1, hidden, hidden)
+        rows.append(np.array([_tangent(name, value, M, hidden)[~free] for M in changes]))
+    held = np.hstack(rows)
+    if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
+        reading = "observation" if hasattr(model, "observation") else "the rows of transition for y"
+        warnings.warn(
+            f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
+            "entries of such a change are left free. The fit may predict y well, but its states "
+            "will be on an arbitrary scale. Pass states=, or pin that many more entries with a "
+            f"mask in free=, starting with {reading}.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+def forewarn(problem: Problem, one: Any, request: Request) -> None:
+    """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
+    y = request.series.rows["y"]
+    if isinstance(one, LinearModel):
+        _warn_of_a_free_basis(problem, one)
+    elif isinstance(one, Named) and not is_traced(request.series):
+        if getattr(y, "is_fully_addressable", True):
+            _warn_of_a_mean(one.base, Data(request.series, request.layout))

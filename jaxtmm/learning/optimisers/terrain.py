@@ -1,0 +1,105 @@
+"""What a climb needs to know of its problem, and the few helpers that let it run anywhere.
+
+The default optimiser is written once, for arrays of either kind. On JAX arrays it is compiled, as
+it must be under `jit` or for thousands of series. On NumPy arrays it runs on the host, which
+spares a single fit the seconds that XLA takes to compile its many small operations.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning.problem import Problem
+from jaxtmm.numerics.polynomials import partial_correlations
+from jaxtmm.numerics.small import choose
+
+Tree = TypeVar("Tree")
+# With more coordinates of one kind than this, a survey leaves that kind out.
+_MOST_SURVEYED = 1000
+
+
+def namespace(array: Any) -> Any:
+    """`jax.numpy` or `numpy`, whichever the array belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two pytrees."""
+    if isinstance(condition, jax.Array):
+        return choose(condition, if_true, if_false)
+    return if_true if condition else if_false
+
+
+def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`pick`, for sides that are worth not computing."""
+    if isinstance(condition, jax.Array):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+class Terrain(NamedTuple):
+    """The coordinates of a problem, as plain arrays.
+
+    Attributes:
+        entries: the starting value of the entry that each moves.
+        active: those that have an effect.
+        logarithmic: those that have no units.
+        headroom: see `Problem.headroom`.
+        correlations: for an autoregression, the inverse tanh of each partial correlation at the
+            start, which its coordinate adds to. NaN for other coordinates.
+        places: the place of each in a survey, or -1. Those that have units come first.
+        num_real: the number of those.
+        num_surveyed: the number of places.
+        steps: the number of steps with an observation.
+    """
+
+    entries: Float[Array, " P"]
+    active: Bool[Array, " P"]
+    logarithmic: Bool[Array, " P"]
+    headroom: Float[Array, " P"]
+    correlations: Float[Array, " P"]
+    places: Int[Array, " P"]
+    num_real: Int[Array, ""]
+    num_surveyed: Int[Array, ""]
+    steps: Float[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Terrain":
+        def correlations(block: Block, value: Array) -> Array:
+            if block.roots <= 0:
+                return jnp.full(len(block.entries), jnp.nan, value.dtype)
+            return jnp.arctanh(partial_correlations(value)).ravel()
+
+        logarithmic = problem.flags(lambda b: b.logarithmic)
+        kinds = map(
+            np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
+        )
+        real, logs = (a if len(a) <= _MOST_SURVEYED else a[:0] for a in kinds)
+        places = np.full(len(logarithmic), -1, np.int32)
+        places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))
+        return cls(
+            problem.entries(),
+            problem.active(),
+            jnp.asarray(logarithmic),
+            problem.headroom(),
+            problem.gathered(correlations, problem.bases),
+            jnp.asarray(places),
+            jnp.int32(len(real)),
+            jnp.int32(len(real) + len(logs)),
+            problem.extent.steps,
+        )
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.entries)
+
+    @property
+    def divisor(self) -> Float[Array, ""]:
+        """What the loss was divided by."""
+        return self.xp.maximum(self.steps, 1)

@@ -1,0 +1,153 @@
+"""Hamilton's (1989) autoregression about a level that switches, and switching regressions."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, Reader, holds_nan
+from jaxtmm.models.base import Model, changed
+from jaxtmm.models.chains import MarkovChain, Regimes
+from jaxtmm.models.sample import Sample, autocorrelation, average, centred
+from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
+from jaxtmm.numerics.small import matvec
+
+# The number of axes that each parameter has in one regime.
+RANKS = {"mean": 0, "ar": 1, "variance": 0, "coefficients": 1}
+
+
+class Tuples(Regimes):
+    """The numbering v = r_n + K r_{n-1} + ... of the last `depth` regimes. Only r_n is reported."""
+
+    depth: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.num_regimes**self.depth
+
+    def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
+        return {"regimes": v % self.num_regimes}
+
+    def margins(self, probs: Float[Array, " V"]) -> dict[str, Array]:
+        return {"regime_probs": probs.reshape(-1, self.num_regimes).sum(0)}
+
+
+class MarkovAutoregression(Model):
+    """The model of `catalog.markov_autoregression`, which describes it.
+
+    A parameter that is named in `switching` has a leading axis of regimes.
+    """
+
+    chain: MarkovChain
+    mean: Float[Array, "*K"]
+    ar: Float[Array, "*K p"]
+    variance: Float[Array, "*K"]
+    coefficients: Float[Array, "*K du"]
+    odds: Float[Array, "K K-1 dv"]
+    switching: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}
+
+    def __init__(
+        self,
+        *,
+        chain: MarkovChain,
+        mean: Any,
+        ar: Any,
+        variance: Any,
+        coefficients: Any,
+        odds: Any,
+        switching: tuple[str, ...],
+    ) -> None:
+        if not isinstance(chain, MarkovChain) or chain.per_step:
+            raise TypeError("chain: expected a MarkovChain that is not PerStep")
+        self.chain, self.switching, count = chain, switching, chain.num_regimes
+        reader = Reader(mean=mean, ar=ar, variance=variance, coefficients=coefficients, odds=odds)
+        if reader.per_step:
+            raise TypeError(f"{reader.per_step[0]}: expected a value that is not PerStep")
+        for name, rank in RANKS.items():
+            shape = (count,) * (name in switching) + (reader.shape(name)[-1:] or (1,)) * rank
+            setattr(self, name, reader.read(name, shape, self.kinds.get(name, "real")))
+        self.odds = reader.read("odds", (count, count - 1, *reader.shape("odds")[-1:]))
+
+    @property
+    def order(self) -> int:
+        return self.ar.shape[-1]
+
+    @property
+    def regimes(self) -> Tuples:
+        """Past regimes matter if they set the levels that past deviations are taken from."""
+        remembers = "mean" in self.switching or "coefficients" in self.switching
+        return Tuples(self.chain.num_regimes, None, max(self.order * remembers, 1))
+
+    @property
+    def state_dim(self) -> int:
+        return 0
+
+    @property
+    def observation_dim(self) -> int:
+        return 1
+
+    @property
+    def input_dim(self) -> int:
+        return self.coefficients.shape[-1] + self.odds.shape[-1]
+
+    def by_regime(self, name: str) -> Array:
+        """A parameter with a leading axis of regimes, whether or not it switches."""
+        value = getattr(self, name)
+        shape = value.shape[name in self.switching :]
+        return jnp.broadcast_to(value, (self.chain.num_regimes, *shape))
+
+    def levels(self, u: Array | None) -> Float[Array, " K"]:
+        """The mean of y_n in each regime."""
+        mean, width = self.by_regime("mean"), self.coefficients.shape[-1]
+        return (
+            mean
+            if u is None or not width
+            else mean + matvec(self.by_regime("coefficients"), u[:width])
+        )
+
+    def jumps(self, u: Array | None, started: Any) -> Float[Array, "K K"]:
+        """p(r_n | r_{n-1}). Before the chain has `started`, every row is its initial law."""
+        table = self.chain.transition
+        if u is not None and (width := self.odds.shape[-1]):
+            shifts = jnp.pad(matvec(self.odds, u[-width:]), ((0, 0), (0, 1)))
+            table = normalise((log(table) + shifts).T)[0].T
+        first = self.chain.given_initial
+        first = stationary_probs(table) if first is None else first
+        return jnp.where(started, table, first[None])
+
+    def _lacking(self) -> list[str]:
+        return [name for name in RANKS if holds_nan(getattr(self, name))]
+
+    def guessed(self, y: Float[Array, "B T 1"]) -> "MarkovAutoregression":
+        """The model with a start from the data wherever it lacks a value, from low to high."""
+        variance, rho = Sample(y, has_mean=True).variance, autocorrelation(centred(y), 1)[0]
+        ranks = jnp.linspace(-1, 1, self.chain.num_regimes, dtype=y.dtype)
+        noise = variance * (1 - rho**2 * bool(self.order))
+        first = np.arange(self.order) == 0
+        spread = {name: ranks if name in self.switching else ranks[0] * 0 for name in RANKS}
+        starts: dict[str, Any] = {
+            "mean": average(y)[0] + 0.7 * jnp.sqrt(noise) * spread["mean"],
+            "ar": jnp.multiply.outer(0.8 * rho + 0.15 * spread["ar"], first),
+            "variance": 0.7 * noise * jnp.exp(spread["variance"]),
+            "coefficients": 0,
+        }
+        own = {name: getattr(self, name) for name in starts}
+        return changed(self, **{k: jnp.where(jnp.isnan(a), starts[k], a) for k, a in own.items()})
+
+    def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        return jnp.int32(-1), jnp.zeros(self.order, self.mean.dtype)
+
+    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+        (before, deviations), (first, second) = carry, jax.random.split(key)
+        r = draw_index(first, self.jumps(u, before >= 0)[before])
+        noise = jnp.sqrt(self.by_regime("variance")[r]) * jax.random.normal(
+            second, (1,), self.mean.dtype
+        )
+        deviation = (self.by_regime("ar")[r] * deviations).sum() + noise
+        fields = {"states": r, "regimes": r, "observations": self.levels(u)[r] + deviation}
+        return (r, jnp.concatenate([deviation, deviations])[:-1]), fields

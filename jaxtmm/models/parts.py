@@ -1,0 +1,241 @@
+"""The parts of a ready-made linear model, and how the parts of two models join in a sum.
+
+A part owns some states. It knows which entries of the matrices depend on its parameters, and how.
+Fields have their names in a `StateSpace`, and a block is the piece of a field that one part owns.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.models.arguments import Kind
+from jaxtmm.models.sample import Sample
+from jaxtmm.numerics.small import diagonal
+
+Arrays = dict[str, Array]
+Layout = dict[str, np.ndarray]
+
+
+class Constraint(NamedTuple):
+    """What a fit must keep true of a parameter.
+
+    Attributes:
+        kind: as for the field of a model.
+        bounds: an open interval that holds it.
+        roots: 1 if its last axis is a stationary autoregression, -1 if an invertible moving
+            average, and 0 if neither.
+        structural: the entries that are structure and not estimates. "everywhere" is for every
+            exact 0, 1 or -1, and "integrators" for every 0, and every 1 off the diagonal.
+    """
+
+    kind: Kind = "real"
+    bounds: tuple[float, float] | None = None
+    roots: int = 0
+    structural: str = ""
+
+
+VARIANCE, COVARIANCE = Constraint("positive"), Constraint("covariance")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Part:
+    """One term of a sum. Its fields hold no arrays, and are part of the file format.
+
+    Attributes:
+        name: names its component and its parameters.
+        stored: whether the model keeps its values as leaves, since `read` could not find them.
+        direct: whether its parameters are entries of the matrices, so that EM has a step for them.
+        usual_name: under this name, its variances need no prefix.
+    """
+
+    name: str
+    stored: ClassVar[bool] = False
+    direct: ClassVar[bool] = False
+    usual_name: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of its states."""
+        return len(self.layout().get("transition", ()))
+
+    def layout(self) -> Layout:
+        """Its blocks at one step, with NaN wherever they depend on its values."""
+        raise NotImplementedError
+
+    def moving(self) -> Layout:
+        """For each block that depends on its values, the entries that do."""
+        masks = {field: np.isnan(block) for field, block in self.layout().items()}
+        return {field: mask for field, mask in sorted(masks.items()) if mask.any()}
+
+    def constraints(self) -> dict[str, Constraint]:
+        """Its parameters. Any other value is a setting, which `fit` leaves alone."""
+        raise NotImplementedError
+
+    def entries(self, values: Arrays) -> Arrays:
+        """The blocks that depend on its values. Only the entries that do are used."""
+        raise NotImplementedError
+
+    def read(self, blocks: Arrays) -> Arrays:
+        """Its values, from its blocks."""
+        raise NotImplementedError
+
+    def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        """Starting values, each of which is broadcast to the shape of its parameter."""
+        return {}
+
+    def timed(self) -> tuple[str, ...]:
+        """The fields in which its own blocks have a time axis."""
+        return ()
+
+
+def unknown(*shape: int) -> np.ndarray:
+    """The layout of a block in which every entry depends on a value."""
+    return np.full(shape, np.nan)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Noise(Part):
+    """The observation noise. A sum has one, whatever its terms.
+
+    Attributes:
+        form: "scalar" for one variance, "diagonal" for one for each channel, or "full".
+    """
+
+    name: str = "noise"
+    channels: int = 1
+    form: str = "scalar"
+    direct = True
+    usual_name = ("noise",)
+    forms: ClassVar = ("scalar", "diagonal", "full")
+
+    @property
+    def parameter(self) -> str:
+        return "observation_cov" if self.form == "full" else "observation_var"
+
+    def layout(self) -> Layout:
+        moving = np.eye(self.channels, dtype=bool) | (self.form == "full")
+        return {"observation_cov": np.where(moving, np.nan, 0)}
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {self.parameter: COVARIANCE if self.form == "full" else VARIANCE}
+
+    def entries(self, values: Arrays) -> Arrays:
+        value = values[self.parameter]
+        if self.form != "full":
+            value = jnp.diag(jnp.broadcast_to(value, (self.channels,)))
+        return {"observation_cov": value}
+
+    def read(self, blocks: Arrays) -> Arrays:
+        R = blocks["observation_cov"]
+        return {self.parameter: (R[0, 0], diagonal(R), R)[self.forms.index(self.form)]}
+
+    def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        power = 0.3 * sample.power()
+        options = power.mean(), power, jnp.diag(power)
+        return {self.parameter: options[self.forms.index(self.form)]}
+
+
+_PLAIN = {
+    "transition": Constraint(structural="everywhere"),
+    "transition_cov": COVARIANCE,
+    "transition_offset": Constraint(structural="everywhere"),
+    "transition_input": Constraint(),
+    "observation_offset": Constraint(structural="everywhere"),
+    "observation_input": Constraint(),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plain(Part):
+    """A term that was written as matrices. Its parameters are what `fit` frees in such a model.
+
+    Attributes:
+        shapes: the name and shape of each block that is a parameter.
+    """
+
+    name: str = "custom"
+    states: int
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @property
+    def size(self) -> int:
+        return self.states
+
+    def layout(self) -> Layout:
+        return {name: unknown(*shape) for name, shape in self.shapes}
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {name: _PLAIN[name] for name, _ in self.shapes}
+
+    def entries(self, values: Arrays) -> Arrays:
+        return values
+
+    def read(self, blocks: Arrays) -> Arrays:
+        return blocks
+
+
+class Recipe:
+    """The parts of a model, in the order of their states. A model of bare matrices has none.
+
+    A recipe is a static field. The empty one equals every other, so that a ready-made model and one
+    written by hand have the same tree structure. Two recipes that have parts must be alike, or a
+    compiled fit of one model would be reused for another.
+    """
+
+    def __init__(self, *parts: Part) -> None:
+        self.parts = parts
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Recipe):
+            return False
+        return self.parts == other.parts or not (self.parts and other.parts)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return f"Recipe({' + '.join(part.name for part in self.parts)})"
+
+
+def _as_term(model: Any) -> tuple[Part, ...]:
+    """The parts of a `StateSpace`, or those that stand for its bare matrices."""
+    if model._recipe.parts:
+        return model._recipe.parts
+    given = {name: getattr(model, name) for name in _PLAIN if name not in model.per_step}
+    shapes = tuple((name, array.shape) for name, array in given.items() if array is not None)
+    dy = model.observation_dim
+    noise = Noise(channels=dy, form="full" if dy > 1 else "scalar")
+    return Plain(states=model.state_dim, shapes=shapes), noise
+
+
+def _shared(part: Part) -> set[str]:
+    """The fields that a part depends on and to which every term of a sum adds."""
+    return {"observation_offset", "observation_input"} & set(part.layout())
+
+
+def summed_parts(first: Any, second: Any, summed: Any) -> tuple[Part, ...]:
+    """The parts of the sum of two `StateSpace` models."""
+    if not (first._recipe.parts or second._recipe.parts) or summed.cross_cov is not None:
+        return ()
+    every = _as_term(first) + _as_term(second)
+    taken = [field for p in every if not isinstance(p, Plain) for field in _shared(p)]
+    if len(set(taken)) < len(taken):
+        raise ValueError(
+            "expected one constant and one fixed regression at most in a sum: the terms share "
+            "their inputs, so the data could not tell two apart. Give one regression every input."
+        )
+    parts: list[Part] = []
+    for one in (p for p in every if not isinstance(p, Noise)):
+        if isinstance(one, Plain):
+            shapes = tuple(pair for pair in one.shapes if pair[0] not in taken)
+            taken += _shared(one := dataclasses.replace(one, shapes=shapes))
+        names = (one.name if k == 1 else f"{one.name}_{k}" for k in range(1, len(every) + 2))
+        name = next(name for name in names if name not in [p.name for p in parts])
+        parts.append(dataclasses.replace(one, name=name))
+    noises = [p for p in every if isinstance(p, Noise)]
+    if "observation_cov" not in summed.per_step:
+        parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
+    return tuple(parts)

@@ -1,0 +1,235 @@
+"""Between a linear model's matrices and the parameters of its parts.
+
+The matrices are the model: every verb reads them alone, and a change to any leaf is obeyed. A
+parameter is read from them when it is wanted, and written back into the entries that depend on it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxtmm.models.arguments import Kind, check_contents, eagerly, holds_nan, is_traced, numbers
+from jaxtmm.models.base import Component, changed
+from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
+from jaxtmm.models.sample import Sample
+from jaxtmm.numerics.polynomials import made_stationary
+
+Linear = TypeVar("Linear")
+Parts = tuple[Part, ...]
+
+# The axes of each field: x for a part's own states, y for the channels, and : for the inputs.
+# After them comes the field that holds it in a pairwise model.
+_AXES = {
+    "transition": ("xx", "transition"),
+    "transition_cov": ("xx", "noise_cov"),
+    "transition_offset": ("x", "offset"),
+    "transition_input": ("x:", "input"),
+    "observation": ("yx", "transition"),
+    "observation_cov": ("yy", "noise_cov"),
+    "observation_offset": ("y", "offset"),
+    "observation_input": ("y:", "input"),
+    "initial_mean": ("x", "initial_mean"),
+    "initial_cov": ("xx", "initial_cov"),
+}
+
+
+def with_parts(model: Linear, parts: Parts, stored: Any = None) -> Linear:
+    """The model with a recipe, and the values of those parts that store theirs."""
+    return changed(
+        model, _recipe=Recipe(*parts), _stored=tuple(stored) if parts and stored else None
+    )
+
+
+def parts_of(model: Any) -> Parts:
+    """The parts of any model; none unless it is ready-made and linear."""
+    return getattr(model, "_recipe", Recipe()).parts
+
+
+def spans(parts: Parts) -> Iterator[tuple[Part, slice]]:
+    """Each part, with its states."""
+    ends = np.cumsum([part.size for part in parts]).tolist()
+    return ((part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True))
+
+
+def place(model: Any, field: str, states: slice) -> tuple[str, tuple]:
+    """The model's field that holds a block, and the block's index in it."""
+    axes, joint = _AXES[field]
+    pairwise = hasattr(model, "timing")
+    channels = slice(model.hidden_dim if pairwise else None, None)
+    index = ({"x": states, "y": channels, ":": slice(None)}[axis] for axis in axes)
+    return joint if pairwise else field, (..., *index)
+
+
+class Entry(NamedTuple):
+    """One parameter: its public name, the number of its part, and its name there."""
+
+    key: str
+    part: int
+    name: str
+    constraint: Constraint
+
+
+def entries_of(parts: Parts) -> list[Entry]:
+    """The parameters of some parts. A name such as `level_var` needs no prefix, unless taken."""
+    found: list[Entry] = []
+    for i, part in enumerate(parts):
+        for name, constraint in part.constraints().items():
+            bare = part.name in part.usual_name and name.endswith(("_var", "_cov"))
+            bare &= name not in [entry.key for entry in found]
+            found.append(Entry(name if bare else f"{part.name}.{name}", i, name, constraint))
+    return found
+
+
+def moving_entries(model: Any, parts: Parts, chosen: set[int]) -> dict[str, np.ndarray]:
+    """For each field that the chosen parts write to, the entries at one step that they write."""
+    masks: dict[str, np.ndarray] = {}
+    for i, (part, states) in enumerate(spans(parts)):
+        for field, mask in part.moving().items() if i in chosen else ():
+            name, index = place(model, field, states)
+            shape = getattr(model, name).shape[-mask.ndim :]
+            masks.setdefault(name, np.zeros(shape, bool))[index] |= mask
+    return masks
+
+
+def read_values(model: Any, parts: Parts) -> list[Arrays]:
+    """The values of each part of one series' model."""
+    stored, found = iter(model._stored or ()), []
+    for part, states in spans(parts):
+        blocks = {}
+        for field in () if part.stored else part.moving():
+            name, index = place(model, field, states)
+            constant = name in model.per_step and field not in part.timed()
+            blocks[field] = getattr(model, name)[(0, *index) if constant else index]
+        found.append(dict(next(stored)) if part.stored else part.read(blocks))
+    return found
+
+
+def _blocks(model: Any, part: Part, states: slice, values: Arrays) -> Iterator[tuple]:
+    """Each block that depends on a part's values: its place, what is there, and what they give."""
+    entries = part.entries(values)
+    for field, mask in part.moving().items():
+        name, index = place(model, field, states)
+        old = getattr(model, name)[index]
+        new = jnp.broadcast_to(entries[field], old.shape).astype(old.dtype)
+        yield name, index, old, jnp.where(np.broadcast_to(mask, old.shape), new, old)
+
+
+def written(
+    model: Linear, parts: Parts, values: list[Arrays], intact: dict[int, Any] | None = None
+) -> Linear:
+    """The model with other values.
+
+    Args:
+        model: one series' model.
+        parts: its parts.
+        values: those of each part.
+        intact: the parts to write, by number, each with a flag for each of its blocks. A block
+            whose flag is False is left as it is. By default, everything is written.
+    """
+    for i, (part, states) in enumerate(spans(parts)):
+        blocks = _blocks(model, part, states, values[i]) if intact is None or i in intact else ()
+        for k, (name, index, old, new) in enumerate(list(blocks)):
+            new = new if intact is None else jnp.where(intact[i][k], new, old)
+            model = changed(model, **{name: getattr(model, name).at[index].set(new)})
+    return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
+
+
+def guessed(model: Linear, parts: Parts, y: Array) -> Linear:
+    """The model with a start from the data, of shape (B, T, dy), wherever it lacks a value."""
+    offsets = any("observation_offset" in part.layout() for part in parts)
+    sample = Sample(y, getattr(model, "diffuse", None) is not None, offsets)
+    values = read_values(model, parts)
+    for part, own in zip(parts, values, strict=True):
+        for name, start in part.guess(sample, own).items():
+            start = jnp.broadcast_to(jnp.asarray(start, y.dtype), own[name].shape)
+            own[name] = jnp.where(jnp.isnan(own[name]), start, own[name])
+    filled = jax.tree.leaves(written(model, parts, values))
+    leaves, structure = jax.tree.flatten(model)
+    return jax.tree.unflatten(
+        structure, map(lambda a, b: jnp.where(jnp.isnan(a), b, a), leaves, filled)
+    )
+
+
+class Named(Component):
+    """A ready-made model as a function of its parameters, which is what `fit` climbs.
+
+    Attributes:
+        values: the parameters, by their public names.
+        base: the model, which supplies every entry that they do not.
+        intact: for each part with a free parameter, whether each of its blocks was still what its
+            values give. One that the user has changed in some other way is held as it is.
+        parts: the model's parts.
+    """
+
+    values: Arrays
+    base: Any
+    intact: dict[int, Bool[Array, " blocks"]]
+    parts: Parts = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {}
+
+    @classmethod
+    def of(cls, model: Any, parts: Parts, free: tuple[str, ...]) -> "Named":
+        """Free polynomials start on the right side of the unit circle."""
+        own, values, intact = read_values(model, parts), {}, {}
+        for key, i, name, constraint in entries_of(parts):
+            values[key], sign = own[i][name], constraint.roots
+            if key in free and sign:
+                values[key] = sign * made_stationary(sign * values[key])
+            if key in free and i not in intact:
+                blocks = _blocks(model, *list(spans(parts))[i], own[i])
+                intact[i] = jnp.stack([_alike(old, new) for _, _, old, new in blocks])
+        return cls(values, model, intact, parts)
+
+    @property
+    def model(self) -> Any:
+        """The model at the current values."""
+        values = read_values(self.base, self.parts)
+        for entry in entries_of(self.parts):
+            values[entry.part][entry.name] = self.values[entry.key]
+        return written(self.base, self.parts, values, self.intact)
+
+
+def _alike(old: Array, new: Array) -> Bool[Array, ""]:
+    """Whether two blocks are equal but for rounding, which may have been in float32."""
+    return (jnp.abs(old - new) <= 1e-3 * jnp.abs(new) + 1e-6 * jnp.abs(new).max()).all()
+
+
+def lacking_values(model: Any) -> list[str]:
+    """The concrete parameters that are NaN in a ready-made model, or in a batch of them."""
+    if not (parts := parts_of(model)) or not holds_nan(model):
+        return []
+    with eagerly():
+        values = _every_value(model, parts)
+    return [e.key for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
+
+
+@eqx.filter_jit
+def _every_value(model: Any, parts: Parts) -> list[Arrays]:
+    if model.initial_mean.ndim == 1:
+        return read_values(model, parts)
+    return jax.vmap(lambda one: _every_value(one, parts))(model)
+
+
+def with_values(model: Linear, given: dict[str, Any]) -> Linear:
+    """A ready-made model with some parameters changed, and checked."""
+    parts = parts_of(model)
+    values, touched = read_values(model, parts), {}
+    for key, i, name, (kind, bounds, *_) in (e for e in entries_of(parts) if e.key in given):
+        new, old = numbers(key, given[key]), values[i][name]
+        if new.shape != old.shape and not new.size == old.size == 1:
+            raise ValueError(f"{key}: expected shape {old.shape}, got {new.shape}")
+        check_contents(key, new.reshape(old.shape), kind)
+        if bounds and not is_traced(new) and not bounds[0] < new < bounds[1]:
+            raise ValueError(f"{key}: expected a value strictly within {bounds}, got {given[key]}")
+        values[i][name] = jnp.asarray(new, old.dtype).reshape(old.shape)
+        touched[i] = [True] * len(parts[i].moving())
+    made = written(model, parts, values, touched)
+    if holds_nan(made) and not holds_nan(values):
+        raise ValueError(f"{', '.join(given)}: expected values that keep the model stable")
+    return made

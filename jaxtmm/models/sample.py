@@ -1,0 +1,64 @@
+"""The summaries of the data from which a model takes the values that it was not given."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Rows = Float[Array, "B T dy"]
+
+
+def average(x: Rows) -> Float[Array, " dy"]:
+    """Each channel's mean over series and time, leaving NaN out; 0 if nothing is left."""
+    seen = ~jnp.isnan(x)
+    return jnp.where(seen, x, 0).sum((0, 1)) / jnp.maximum(seen.sum((0, 1)), 1).astype(x.dtype)
+
+
+def centred(x: Rows) -> Rows:
+    return x - average(x)[None, None]
+
+
+def differences(x: Rows, lag: int = 1) -> Rows:
+    """x_n - x_{n-lag}, and NaN at the first steps."""
+    earlier = jnp.pad(x, ((0, 0), (lag, 0), (0, 0)), constant_values=jnp.nan)
+    return x - earlier[:, : x.shape[1]]
+
+
+def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
+    """About a mean of zero, and kept clear of 1 and -1."""
+    products, squares = average(x * (x - differences(x, lag))), average(x * x)
+    return jnp.clip(products / jnp.where(squares > 0, squares, 1), -0.9, 0.9)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The data, and what kind of model will explain it.
+
+    Attributes:
+        y: with NaN for gaps and padding.
+        wanders: whether the model has a diffuse state, and so follows the level of y.
+        has_mean: whether it has an offset to estimate.
+    """
+
+    y: Rows
+    wanders: bool = False
+    has_mean: bool = False
+
+    @property
+    def steady(self) -> Rows:
+        """y without whatever level the model will account for."""
+        if self.wanders:
+            return centred(differences(self.y))
+        return centred(self.y) if self.has_mean else self.y
+
+    def power(self, x: Rows | None = None) -> Float[Array, " dy"]:
+        """The mean square of x, or of `steady`. If that is zero, the next best size for it."""
+        found = jnp.ones_like(self.y[0, 0])
+        for rows in (self.y, centred(self.y), self.steady if x is None else x):
+            found = jnp.where((size := average(rows * rows)) > 0, size, found)
+        return found
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        """`power`, averaged over the channels."""
+        return self.power().mean()

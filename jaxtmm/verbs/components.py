@@ -1,0 +1,133 @@
+"""Each part's share of y, from the law of a ready-made model's state."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.engine.batch import Layout, over_batch
+from jaxtmm.engine.series import Series, Timeline
+from jaxtmm.labels.frames import require_pandas
+from jaxtmm.methods.base import Datum
+from jaxtmm.models.arguments import is_traced
+from jaxtmm.models.assembly import input_matrices
+from jaxtmm.models.recipe import Parts, parts_of, spans
+from jaxtmm.numerics.small import matvec, sandwich
+
+# What y gains from outside the state, and its name unless some part claims it.
+_OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}
+
+
+class Source(NamedTuple):
+    """What a result must remember to split itself: the model, and the data without y."""
+
+    model: Any
+    series: Series
+    layout: Layout
+
+    @classmethod
+    def of(cls, model: Any, series: Series, layout: Layout) -> "Source | None":
+        """None unless the model has parts."""
+        if not parts_of(model):
+            return None
+        inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
+        plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
+        return cls(model, Series(inputs, series.length), plain)
+
+
+@jax.tree_util.register_pytree_node_class
+class Components(dict):
+    """A result for each part, by name. Its `mean` and `cov` are those of the part's share of y."""
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple, results: tuple) -> "Components":
+        return cls(zip(names, results, strict=True))
+
+    def to_frame(self, level: float | None = None) -> Any:
+        """The tables of the parts side by side, with columns such as "trend_mean"."""
+        tables = [part.to_frame(level).add_prefix(f"{name}_") for name, part in self.items()]
+        return require_pandas("to_frame").concat(tables, axis=1)
+
+
+def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """The moments of H x. An infinite variance counts only where H reads it."""
+    infinite, reads = jnp.isinf(cov), (H != 0).astype(H.dtype)
+    spread = sandwich(H, jnp.where(infinite, 0, cov))
+    return matvec(H, mean), jnp.where(
+        sandwich(reads, infinite.astype(H.dtype)) > 0, jnp.inf, spread
+    )
+
+
+@eqx.filter_jit
+def _shares(source: Source, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
+    """The shares of the states, and those of the offset and the inputs, each by the part's name."""
+
+    def at_step(model: Any, datum: Datum, moments: dict) -> tuple[dict, dict]:
+        H, states = model.system(datum.input).H, {}
+        for part, span in spans(parts):
+            prefix, first = ("auxiliary_", span.start) if span.start >= model.state_dim else ("", 0)
+            own = slice(span.start - first, span.stop - first)
+            if part.size:
+                law = moments[prefix + "mean"][own], moments[prefix + "cov"][own, own]
+                states[part.name] = _seen(H[:, span], *law)
+        outside = {"observation_offset": model.system(None).h}
+        if datum.input is not None:
+            outside["observation_input"] = matvec(
+                input_matrices(model, model.input_dim)[1], datum.input
+            )
+        # The padding of a ragged batch stays NaN.
+        return states, {name: value + 0 * moments["pad"] for name, value in outside.items()}
+
+    def one(_: Any, model: Any, series: Series, moments: dict, start: Any) -> tuple[dict, dict]:
+        series = series.with_rows(y=moments["pad"][:, None])
+        return Timeline(model, series, start).over_time(at_step, moments)
+
+    return over_batch(one, source.layout, None, source.model, source.series, moments, start)
+
+
+def split(result: Any, source: Source | None, ahead: bool) -> Components:
+    """See `Result.components`. `ahead` says that the result is a forecast."""
+    if source is None:
+        raise ValueError(
+            "components: expected the result of filter, smooth or forecast on a linear model from "
+            "the catalog. A result that has left jit or vmap has lost it: call components inside."
+        )
+    parts, labels = parts_of(source.model), result._labels
+    names = [
+        p + n
+        for p in ("", "auxiliary_")[: 1 + bool(source.model.auxiliary_dim)]
+        for n in ("mean", "cov")
+    ]
+    if missing := [name for name in names if name not in result.fields]:
+        raise ValueError(f"components: expected a result that kept {missing}")
+    moments = {name: getattr(result, name) for name in names}
+    lengths = (
+        jnp.full(result.ok.shape, labels.steps)
+        if source.series.length is None
+        else source.series.length
+    )
+    live = (
+        jax.lax.broadcasted_iota(jnp.int32, result.mean.shape[:-1], lengths.ndim)
+        < lengths[..., None]
+    )
+    moments["pad"] = jnp.where(live | ahead, 0, jnp.nan).astype(result.mean.dtype)
+    source = source._replace(series=Series(source.series.rows))
+    found, outside = _shares(
+        source, parts, moments, lengths if ahead else result.state.num_steps - lengths
+    )
+    for field, value in outside.items():
+        owners = [part.name for part in parts if field in part.layout()]
+        if owners or not is_traced(value) and np.nan_to_num(value).any():
+            name = (*owners, _OUTSIDE[field])[0]
+            mean, cov = found.get(name, (0, 0 * jnp.stack([value] * value.shape[-1], -1)))
+            found[name] = mean + value, cov
+    order = dict.fromkeys([*(part.name for part in parts if part.name in found), *found])
+    fields = (dict(zip(("mean", "cov"), found[name], strict=True), ok=result.ok) for name in order)
+    return Components(zip(order, (type(result)(own, None, labels) for own in fields), strict=True))
