@@ -6,6 +6,7 @@ nav:
   - Overview: index.md
   - Choosing a model and a method: choosing.md
   - Conventions: conventions.md
+  - Ready-made models: catalog.md
   - Linear models: linear.md
   - Switching and hidden Markov models: switching.md
   - Nonlinear models and particles: nonlinear.md
