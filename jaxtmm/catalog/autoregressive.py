@@ -172,15 +172,15 @@ class Sarima(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         """The first coefficient of each pair of polynomials follows an autocorrelation."""
-        w = sample.y if self.lags() else sample.steady
+        xp, w = sample.xp, sample.y if self.lags() else sample.steady
         for lag in self.lags():
             w = differences(w, lag)
         found = {"drift": average(w)[0]} if self.drift else {}
         w = centred(w) if self.drift else w
         for prefix, lag in (("", 1), ("seasonal_", self.seasonal_order[3])):
             ar, ma, rho = values[prefix + "ar"], values[prefix + "ma"], autocorrelation(w, lag)[0]
-            found[prefix + "ar"] = jnp.where(np.arange(len(ar)) == 0, rho, 0)
-            found[prefix + "ma"] = jnp.where((np.arange(len(ma)) == 0) & (len(ar) == 0), rho, 0)
+            found[prefix + "ar"] = xp.where(np.arange(len(ar)) == 0, rho, 0)
+            found[prefix + "ma"] = xp.where((np.arange(len(ma)) == 0) & (len(ar) == 0), rho, 0)
         return found | {"variance": 0.7 * sample.power(w)[0]}
 
 

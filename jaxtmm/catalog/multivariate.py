@@ -34,7 +34,8 @@ def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:
 
 def _first_lag(lags: Array, first: Float[Array, " d"]) -> Array:
     """Lags that are zero but for the diagonal of the first."""
-    return jnp.zeros_like(lags).at[:1].set(jnp.diag(first)[None][: len(lags)])
+    xp = first.__array_namespace__()
+    return xp.where(np.arange(len(lags))[:, None, None] == 0, xp.diag(first)[None], 0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -87,7 +88,7 @@ class Varmax(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         ar = _first_lag(values["ar"], autocorrelation(sample.steady, 1))
-        return {"ar": ar, "ma": 0, "coefficients": 0, "cov": jnp.diag(0.7 * sample.power())}
+        return {"ar": ar, "ma": 0, "coefficients": 0, "cov": sample.xp.diag(0.7 * sample.power())}
 
 
 def varmax(
@@ -178,17 +179,16 @@ class Factors(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         """The factors start as the principal components of the scaled channels."""
-        sd = jnp.sqrt(sample.power())
+        xp = sample.xp
+        sd = xp.sqrt(sample.power())
         scaled = sample.steady / sd[None, None]
-        rows = jnp.nan_to_num(scaled).reshape(-1, self.channels)
-        steps = jnp.maximum((rows != 0).any(1).sum(), 1).astype(sd.dtype)
-        sizes, axes = jnp.linalg.eigh(matmul(rows.T, rows) / steps)
+        rows = xp.nan_to_num(scaled).reshape(-1, self.channels)
+        steps = xp.maximum((rows != 0).any(1).sum(), 1).astype(sd.dtype)
+        sizes, axes = xp.linalg.eigh(rows.T @ rows / steps)
         sizes, axes = sizes[::-1][: self.factors], axes[:, ::-1][:, : self.factors]
-        axes = jnp.where(axes.sum(0, keepdims=True) < 0, -axes, axes)
-        rho = autocorrelation(matmul(rows, axes).reshape(*scaled.shape[:2], -1), 1) * (
-            self.order > 0
-        )
-        loadings = sd[:, None] * axes * jnp.sqrt(0.7 * jnp.abs(sizes) * (1 - rho**2))[None]
+        axes = xp.where(axes.sum(0, keepdims=True) < 0, -axes, axes)
+        rho = autocorrelation((rows @ axes).reshape(*scaled.shape[:2], -1), 1) * (self.order > 0)
+        loadings = sd[:, None] * axes * xp.sqrt(0.7 * abs(sizes) * (1 - rho**2))[None]
         errors = {"error_ar": 0, "error_var": 0.3 * sd**2} if self.error_order else {}
         return {"loadings": loadings, "ar": _first_lag(values["ar"], rho), **errors}
 

@@ -188,9 +188,9 @@ class Cycle(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         """The period is at the peak of a smoothed periodogram, with room for three turns."""
-        x = jnp.nan_to_num(sample.steady[..., 0])
+        x = sample.xp.nan_to_num(sample.steady[..., 0])
         size = max(x.shape[1], 16)
-        power = (jnp.abs(jnp.fft.rfft(x, size)) ** 2).sum(0)
+        power = (abs(sample.xp.fft.rfft(x, size)) ** 2).sum(0)
         smoothed = power[2:-2] + 2 * power[3:-1] + power[4:]
         period = size / (3 + smoothed.argmax().astype(x.dtype))
         return {"period": period, "damping": 0.9, "variance": 0.1 * sample.variance}

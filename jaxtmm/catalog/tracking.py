@@ -168,7 +168,7 @@ class Diffusion(_Timed):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         rate = 0.3 * sample.variance / values["dt"].mean()
-        return {"diffusion_cov": rate * jnp.eye(self.states, dtype=rate.dtype)}
+        return {"diffusion_cov": rate * sample.xp.eye(self.states, dtype=rate.dtype)}
 
 
 def continuous(

@@ -15,14 +15,19 @@ from jaxtmm.learning.selection import matching
 from jaxtmm.models.arguments import eagerly, is_traced
 from jaxtmm.models.base import lacking, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.models.recipe import Named, Parts, entries_of, guessed, parts_of
+from jaxtmm.models.recipe import Named, Parts, entries_of, every_value, filled, guessed, parts_of
+
+# NumPy summarises this many values sooner than XLA can compile the same work.
+_MOST_ON_HOST = 10**6
 
 
 @eqx.filter_jit
 def _guessed(model: Any, parts: Parts, series: Series, layout: Layout) -> list[Array]:
     def one(_: Any, model: Any, series: Series) -> list[Array]:
         y = Data(series, layout).values()
-        return jax.tree.leaves(guessed(model, parts, y) if parts else model.guessed(y))
+        if not parts:
+            return jax.tree.leaves(model.guessed(y))
+        return filled(model, parts, guessed(model, parts, every_value(model, parts), y))
 
     return (
         over_batch(one, layout, None, model, series)
@@ -37,7 +42,16 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
     may_lack = bool(parts) or isinstance(model, MarkovAutoregression)
     if not (may_lack and (is_traced(model) or lacking(model))):
         return model
-    return replace_leaves(model, dict(enumerate(_guessed(model, parts, series, layout))))
+    y = series.rows["y"]
+    readable = not is_traced((model, series)) and getattr(y, "is_fully_addressable", True)
+    if parts and readable and not layout.per_series and y.size <= _MOST_ON_HOST:
+        with eagerly(), np.errstate(all="ignore"):
+            values = jax.device_get(every_value(model, parts))
+            sample: Any = Data(series, layout).on_host().astype(y.dtype)
+            leaves = filled(model, parts, guessed(model, parts, values, sample))
+    else:
+        leaves = _guessed(model, parts, series, layout)
+    return replace_leaves(model, dict(enumerate(leaves)))
 
 
 def free_parameters(model: Any, free: Any) -> tuple[str, ...]:

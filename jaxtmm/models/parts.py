@@ -83,7 +83,7 @@ class Part:
         raise NotImplementedError
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
-        """Starting values, each of which is broadcast to the shape of its parameter."""
+        """Starting values, made with `sample.xp`. Each is broadcast to its parameter's shape."""
         return {}
 
     def timed(self) -> tuple[str, ...]:
@@ -134,7 +134,7 @@ class Noise(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         power = 0.3 * sample.power()
-        options = power.mean(), power, jnp.diag(power)
+        options = power.mean(), power, sample.xp.diag(power)
         return {self.parameter: options[self.forms.index(self.form)]}
 
 

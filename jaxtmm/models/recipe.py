@@ -139,20 +139,26 @@ def written(
     return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
 
 
-def guessed(model: Linear, parts: Parts, y: Array) -> Linear:
-    """The model with a start from the data, of shape (B, T, dy), wherever it lacks a value."""
+def guessed(model: Any, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
+    """The values of a model's parts, with a start from the data for each that is NaN.
+
+    y has shape (B, T, dy). If it and the values are NumPy arrays, so is the result.
+    """
     offsets = any("observation_offset" in part.layout() for part in parts)
     sample = Sample(y, getattr(model, "diffuse", None) is not None, offsets)
-    values = read_values(model, parts)
-    for part, own in zip(parts, values, strict=True):
+    xp, found = sample.xp, [dict(own) for own in values]
+    for part, own in zip(parts, found, strict=True):
         for name, start in part.guess(sample, own).items():
-            start = jnp.broadcast_to(jnp.asarray(start, y.dtype), own[name].shape)
-            own[name] = jnp.where(jnp.isnan(own[name]), start, own[name])
-    filled = jax.tree.leaves(written(model, parts, values))
-    leaves, structure = jax.tree.flatten(model)
-    return jax.tree.unflatten(
-        structure, map(lambda a, b: jnp.where(jnp.isnan(a), b, a), leaves, filled)
-    )
+            start = xp.broadcast_to(xp.asarray(start, y.dtype), own[name].shape)
+            own[name] = xp.where(xp.isnan(own[name]), start, own[name])
+    return found
+
+
+@eqx.filter_jit
+def filled(model: Any, parts: Parts, values: list[Arrays]) -> list[Array]:
+    """The leaves of one series' model, in which these values replace whatever was NaN."""
+    pairs = zip(*map(jax.tree.leaves, (model, written(model, parts, values))), strict=True)
+    return [jnp.where(jnp.isnan(old), new, old) for old, new in pairs]
 
 
 class Named(Component):
@@ -205,15 +211,16 @@ def lacking_values(model: Any) -> list[str]:
     if not (parts := parts_of(model)) or not holds_nan(model):
         return []
     with eagerly():
-        values = _every_value(model, parts)
+        values = every_value(model, parts)
     return [e.key for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
 
 
 @eqx.filter_jit
-def _every_value(model: Any, parts: Parts) -> list[Arrays]:
+def every_value(model: Any, parts: Parts) -> list[Arrays]:
+    """`read_values`, compiled, for one model or a batch of them."""
     if model.initial_mean.ndim == 1:
         return read_values(model, parts)
-    return jax.vmap(lambda one: _every_value(one, parts))(model)
+    return jax.vmap(lambda one: every_value(one, parts))(model)
 
 
 def with_values(model: Linear, given: dict[str, Any]) -> Linear:

@@ -1,8 +1,11 @@
-"""The summaries of the data from which a model takes the values that it was not given."""
+"""The summaries of the data from which a model takes the values that it was not given.
+
+They take NumPy arrays or JAX's and give the same kind, so a small sample needs no compilation.
+"""
 
 import dataclasses
+from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Rows = Float[Array, "B T dy"]
@@ -10,8 +13,9 @@ Rows = Float[Array, "B T dy"]
 
 def average(x: Rows) -> Float[Array, " dy"]:
     """Each channel's mean over series and time, leaving NaN out; 0 if nothing is left."""
-    seen = ~jnp.isnan(x)
-    return jnp.where(seen, x, 0).sum((0, 1)) / jnp.maximum(seen.sum((0, 1)), 1).astype(x.dtype)
+    xp = x.__array_namespace__()
+    seen = ~xp.isnan(x)
+    return xp.where(seen, x, 0).sum((0, 1)) / xp.maximum(seen.sum((0, 1)), 1).astype(x.dtype)
 
 
 def centred(x: Rows) -> Rows:
@@ -20,14 +24,16 @@ def centred(x: Rows) -> Rows:
 
 def differences(x: Rows, lag: int = 1) -> Rows:
     """x_n - x_{n-lag}, and NaN at the first steps."""
-    earlier = jnp.pad(x, ((0, 0), (lag, 0), (0, 0)), constant_values=jnp.nan)
+    xp = x.__array_namespace__()
+    earlier = xp.pad(x, ((0, 0), (lag, 0), (0, 0)), constant_values=xp.nan)
     return x - earlier[:, : x.shape[1]]
 
 
 def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
     """About a mean of zero, and kept clear of 1 and -1."""
+    xp = x.__array_namespace__()
     products, squares = average(x * (x - differences(x, lag))), average(x * x)
-    return jnp.clip(products / jnp.where(squares > 0, squares, 1), -0.9, 0.9)
+    return xp.clip(products / xp.where(squares > 0, squares, 1), -0.9, 0.9)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +51,11 @@ class Sample:
     has_mean: bool = False
 
     @property
+    def xp(self) -> Any:
+        """NumPy or `jax.numpy`, whichever holds y."""
+        return self.y.__array_namespace__()
+
+    @property
     def steady(self) -> Rows:
         """y without whatever level the model will account for."""
         if self.wanders:
@@ -53,9 +64,9 @@ class Sample:
 
     def power(self, x: Rows | None = None) -> Float[Array, " dy"]:
         """The mean square of x, or of `steady`. If that is zero, the next best size for it."""
-        found = jnp.ones_like(self.y[0, 0])
+        found = self.xp.ones_like(self.y[0, 0])
         for rows in (self.y, centred(self.y), self.steady if x is None else x):
-            found = jnp.where((size := average(rows * rows)) > 0, size, found)
+            found = self.xp.where((size := average(rows * rows)) > 0, size, found)
         return found
 
     @property

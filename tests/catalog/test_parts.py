@@ -11,6 +11,8 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactor, UnobservedComponents
 
 import jaxtmm as tmm
+from jaxtmm.learning.preparing import completed
+from jaxtmm.verbs.request import prepare
 from tests.support import KEY, check_gradient, close, local_level, same
 
 C = tmm.catalog
@@ -157,6 +159,25 @@ def test_a_fit_starts_from_the_data_and_keeps_the_released_keys():
     by_name = tmm.fit(C.local_level(1e3, 1e4), NILE, free=["level_var"])
     assert list(by_field.params) == ["transition_cov"] and by_name.model.observation_cov == 1e4
     close(by_name.model.transition_cov, by_field.model.transition_cov, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: C.local_level() + C.cycle() + C.sarima((1, 1, 1)),
+        lambda: C.dynamic_factor(3, 1) + C.constant(num_channels=3),
+        lambda: C.varmax(2, (0, 1)),
+    ],
+)
+def test_a_start_is_the_same_from_numpy_as_under_jit(build):
+    model = build()
+    y = np.where(np.arange(60)[:, None] == 7, np.nan, 5 + Y[:, : model.observation_dim])
+    request = prepare(model, y, may_lack=True)
+    bare = completed(model, request.series, request.layout)
+    traced = jax.jit(lambda series: completed(model, series, request.layout))(request.series)
+    for found, expected in zip(*map(jax.tree.leaves, (bare, traced)), strict=True):
+        assert np.isfinite(found).all()
+        close(found, expected)
 
 
 def test_each_series_starts_from_its_own_data_and_has_a_row():
