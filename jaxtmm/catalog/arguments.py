@@ -36,17 +36,23 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     return jnp.asarray(array, float_dtype(value)).reshape(())
 
 
+def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """An array of this shape, which may be given without its axes of length 1."""
+    array = numbers(name, value)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
+    return array.reshape(shape)
+
+
 def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "positive") -> Any:
-    """A checked array, which may be given without its axes of length 1. None becomes NaN."""
+    """A checked array, read by `in_shape`. None becomes NaN."""
     if value is None:
         return np.full(shape, np.nan)
     if not shape:
         return scalar(name, value, kind)
-    array = numbers(name, value)
-    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
-    check_contents(name, array.reshape(shape), kind)
-    return jnp.asarray(array.reshape(shape), float_dtype(value))
+    array = in_shape(name, value, shape)
+    check_contents(name, array, kind)
+    return jnp.asarray(array, float_dtype(value))
 
 
 def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:

@@ -22,19 +22,19 @@ from jaxtmm.models.parts import (
     unknown,
 )
 from jaxtmm.models.sample import Sample, autocorrelation
-from jaxtmm.numerics.small import matmul, sandwich
+from jaxtmm.numerics.small import matmul, namespace, sandwich
 
 
 def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:
     """The transition whose first block column holds lags of shape (p, d, d), or their layout."""
-    xp, (p, d, _) = lags.__array_namespace__(), lags.shape
+    xp, (p, d, _) = namespace(lags), lags.shape
     column = xp.pad(lags.reshape(p * d, d), ((0, (blocks - p) * d), (0, 0)))
     return xp.concatenate([column, xp.eye(blocks * d, (blocks - 1) * d, dtype=lags.dtype)], axis=1)
 
 
 def _first_lag(lags: Array, first: Float[Array, " d"]) -> Array:
     """Lags that are zero but for the diagonal of the first."""
-    xp = first.__array_namespace__()
+    xp = namespace(first)
     return xp.where(np.arange(len(lags))[:, None, None] == 0, xp.diag(first)[None], 0)
 
 
@@ -145,7 +145,7 @@ class Factors(Part):
 
     def _matrices(self, values: dict[str, Any], unit: Any) -> dict[str, Any]:
         """F, Q and H, from values or from their layouts."""
-        xp = unit.__array_namespace__()
+        xp = namespace(unit)
         m, d, blocks = self.factors, self.channels, max(self.order, 1)
         F, Q = _companion(values["ar"], blocks), xp.pad(unit, (0, m * (blocks - 1)))
         H = xp.pad(values["loadings"], ((0, 0), (0, len(F) - m)))

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.models.arguments import float_dtype, numbers, one_of, whole_number
+from jaxtmm.catalog.arguments import in_shape
+from jaxtmm.models.arguments import float_dtype, one_of, whole_number
 from jaxtmm.models.base import cast, changed
 from jaxtmm.models.chains import MarkovChain
 from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
@@ -75,12 +76,10 @@ def markov_autoregression(
         count - 1,
         whole_number("num_transition_inputs", num_transition_inputs, 0),
     )
-    arrays = {}
-    for name, shape in shapes.items():
-        array = np.zeros(shape) if given[name] is None else numbers(name, given[name])
-        if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-            raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
-        arrays[name] = array.reshape(shape)
+    arrays = {
+        name: np.zeros(shape) if given[name] is None else in_shape(name, given[name], shape)
+        for name, shape in shapes.items()
+    }
     sticky = 0.9 * np.eye(count) + 0.1 * (1 - np.eye(count)) / (count - 1) if count > 1 else [[1]]
     chain = MarkovChain(transition=sticky if transition is None else transition)
     if chain.num_regimes != count:

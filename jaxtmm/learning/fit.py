@@ -21,7 +21,7 @@ from jaxtmm.learning.running import Job, Outcome, run_batches, run_job
 from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select, usual_fields
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.models.arguments import is_readable, is_traced, whole_number
 from jaxtmm.models.base import PerSeries, cast, first_member
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import Named
@@ -133,7 +133,7 @@ def _finished(
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     """Look at the data of each fit that did not converge, if it can be read."""
     y, lengths = request.series.rows["y"], request.series.length
-    if is_traced((outcome, y, lengths)) or not getattr(y, "is_fully_addressable", True):
+    if is_traced(outcome) or not is_readable((y, lengths)):
         return outcome
     failed = np.asarray(outcome.progress.status) != Status.CONVERGED
     if not failed.any() or request.joined:

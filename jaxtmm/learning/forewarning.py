@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.models.arguments import eagerly, is_traced, on_host
+from jaxtmm.models.arguments import eagerly, is_readable, on_host
 from jaxtmm.models.base import fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named, parts_of
@@ -107,9 +107,7 @@ def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
 
 def forewarn(problem: Problem, one: Any, request: Request) -> None:
     """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
-    y = request.series.rows["y"]
     if isinstance(one, LinearModel):
         _warn_of_a_free_basis(problem, one)
-    elif isinstance(one, Named) and not is_traced(request.series):
-        if getattr(y, "is_fully_addressable", True):
-            _warn_of_a_mean(one.base, Data(request.series, request.layout))
+    elif isinstance(one, Named) and is_readable(request.series):
+        _warn_of_a_mean(one.base, Data(request.series, request.layout))

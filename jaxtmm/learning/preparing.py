@@ -12,7 +12,7 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching
-from jaxtmm.models.arguments import eagerly, is_traced
+from jaxtmm.models.arguments import eagerly, is_readable, is_traced
 from jaxtmm.models.base import lacking, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import Named, Parts, entries_of, every_value, filled, guessed, parts_of
@@ -43,8 +43,7 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
     if not (may_lack and (is_traced(model) or lacking(model))):
         return model
     y = series.rows["y"]
-    readable = not is_traced((model, series)) and getattr(y, "is_fully_addressable", True)
-    if parts and readable and not layout.per_series and y.size <= _MOST_ON_HOST:
+    if parts and is_readable((model, series)) and not layout.per_series and y.size <= _MOST_ON_HOST:
         with eagerly(), np.errstate(all="ignore"):
             values = jax.device_get(every_value(model, parts))
             sample: Any = Data(series, layout).on_host().astype(y.dtype)

@@ -34,6 +34,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_readable(tree: Any) -> bool:
+    """Whether NumPy can read a pytree: no array is traced, or spread over several processes."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(leaves) and all(getattr(a, "is_fully_addressable", True) for a in leaves)
+
+
 def inside_jit() -> bool:
     """Whether operations on constants are being staged out."""
     return is_traced(jax.device_put(False))
@@ -49,10 +55,7 @@ def eagerly() -> AbstractContextManager:
 
 def holds_nan(tree: Any) -> bool:
     """Whether a pytree of arrays can be read now, and has a NaN."""
-    leaves = jax.tree.leaves(tree)
-    if is_traced(leaves) or not all(getattr(a, "is_fully_addressable", True) for a in leaves):
-        return False
-    return any(np.isnan(leaf).any() for leaf in leaves)
+    return is_readable(tree) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
 
 
 def numbers(name: str, value: Any) -> Any:

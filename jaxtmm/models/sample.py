@@ -8,12 +8,14 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
+from jaxtmm.numerics.small import namespace
+
 Rows = Float[Array, "B T dy"]
 
 
 def average(x: Rows) -> Float[Array, " dy"]:
     """Each channel's mean over series and time, leaving NaN out; 0 if nothing is left."""
-    xp = x.__array_namespace__()
+    xp = namespace(x)
     seen = ~xp.isnan(x)
     return xp.where(seen, x, 0).sum((0, 1)) / xp.maximum(seen.sum((0, 1)), 1).astype(x.dtype)
 
@@ -24,14 +26,14 @@ def centred(x: Rows) -> Rows:
 
 def differences(x: Rows, lag: int = 1) -> Rows:
     """x_n - x_{n-lag}, and NaN at the first steps."""
-    xp = x.__array_namespace__()
+    xp = namespace(x)
     earlier = xp.pad(x, ((0, 0), (lag, 0), (0, 0)), constant_values=xp.nan)
     return x - earlier[:, : x.shape[1]]
 
 
 def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
     """About a mean of zero, and kept clear of 1 and -1."""
-    xp = x.__array_namespace__()
+    xp = namespace(x)
     products, squares = average(x * (x - differences(x, lag))), average(x * x)
     return xp.clip(products / xp.where(squares > 0, squares, 1), -0.9, 0.9)
 
@@ -53,7 +55,7 @@ class Sample:
     @property
     def xp(self) -> Any:
         """NumPy or `jax.numpy`, whichever holds y."""
-        return self.y.__array_namespace__()
+        return namespace(self.y)
 
     @property
     def steady(self) -> Rows:

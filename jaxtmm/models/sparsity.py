@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.arguments import is_traced, on_host
+from jaxtmm.models.arguments import is_readable, on_host
 from jaxtmm.models.base import Field, changed, fields
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
 
@@ -91,5 +91,4 @@ def checked_patterns(model: Any) -> Patterns:
 def readable(model: Any, name: str) -> np.ndarray | None:
     """A field in NumPy, or None if it is traced or spread over several processes."""
     value = getattr(model, name)
-    hidden = is_traced(value) or not getattr(value, "is_fully_addressable", True)
-    return None if hidden else np.asarray(value)
+    return np.asarray(value) if is_readable(value) else None

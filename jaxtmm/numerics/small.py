@@ -141,6 +141,11 @@ def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry
     return carry
 
 
+def namespace(array: Any) -> Any:
+    """`jax.numpy` or `numpy`, whichever the array belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def choose(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
     """`jnp.where` over whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -13,7 +13,7 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series
-from jaxtmm.models.arguments import inside_jit, is_traced
+from jaxtmm.models.arguments import inside_jit, is_readable, is_traced
 from jaxtmm.models.sparsity import checked_patterns, readable
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.components import Source
@@ -84,7 +84,7 @@ def as_result(
     method, _, series, layout, labels = request[:5]
     if warn and "ok" in values:
         ok = values["ok"]
-        if not is_traced(ok) and ok.is_fully_addressable:
+        if is_readable(ok):
             warn_of_failures(request, ~np.asarray(ok), values["first_failure"])
     if "state" in values and not jax.tree.leaves(method):
         values["state"] = dataclasses.replace(values["state"], method=method)

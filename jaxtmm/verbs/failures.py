@@ -6,13 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.models.arguments import is_traced
+from jaxtmm.models.arguments import is_readable
 from jaxtmm.models.emissions import Categorical
 from jaxtmm.verbs.request import Request
-
-
-def _is_readable(array: Any) -> bool:
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
 def _impossible_symbol(request: Request, series: int) -> int | None:
@@ -22,7 +18,7 @@ def _impossible_symbol(request: Request, series: int) -> int | None:
         request.series.rows["y"],
         request.series.length,
     )
-    if not isinstance(law, Categorical) or not _is_readable(y):
+    if not isinstance(law, Categorical) or not is_readable(y):
         return None
     probs = np.asarray(law.probs[series] if request.layout.per_series else law.probs)
     seen = np.asarray(y if y.ndim == 2 else y[series])[
@@ -47,7 +43,7 @@ def _remedies(request: Request) -> list[str]:
 
 def warn_of_failures(request: Request, failed: Any, first_failure: Any = None) -> None:
     """Warn if any concrete flag is set."""
-    if not _is_readable(failed) or not (failed := np.asarray(failed)).any():
+    if not is_readable(failed) or not (failed := np.asarray(failed)).any():
         return
     first = int(failed.argmax())
     where = f" in {failed.sum()} of {failed.size} series, first in series {first}" * failed.ndim
@@ -69,7 +65,7 @@ def warn_of_failures(request: Request, failed: Any, first_failure: Any = None) -
 
 def warn_of_likelihoods(request: Request, values: Any) -> None:
     """Warn of NaN. Minus infinity is an answer, unless a symbol with no chance gives it."""
-    if _is_readable(values) and not np.isfinite(values := np.asarray(values)).all():
+    if is_readable(values) and not np.isfinite(values := np.asarray(values)).all():
         failed = np.array(np.isnan(values))
         for series in np.flatnonzero(values == -np.inf):
             failed.flat[series] = _impossible_symbol(request, int(series)) is not None

@@ -14,7 +14,7 @@ from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.reading import Labels, Panel
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import float_dtype, is_traced, warn_of_lost_precision
+from jaxtmm.models.arguments import float_dtype, is_readable, is_traced, warn_of_lost_precision
 from jaxtmm.models.base import Model, PerSeries, cast, fields, first_member, require_values
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -187,7 +187,7 @@ def _known_paths(
 
 def _patterns(y: Any, lengths: Any, gaps: bool | None) -> Callable[[], np.ndarray]:
     def find() -> np.ndarray:
-        if not gaps or not getattr(y, "is_fully_addressable", True):
+        if not gaps or not is_readable(y):
             return np.ones((1, y.shape[-1]), bool)
         masks = (~np.isnan(block) for block in data.live_rows(y, lengths))
         partial = (np.unique(m[~m.all(1)], axis=0) for m in masks)
@@ -242,11 +242,7 @@ def prepare(
             f"a batch has shape (B, T, {dy})"
         )
     gaps = data.has_gaps("y", y, lengths)
-    if (
-        gaps is not None
-        and isinstance(one, HiddenMarkov)
-        and getattr(y, "is_fully_addressable", True)
-    ):
+    if gaps is not None and isinstance(one, HiddenMarkov) and is_readable(y):
         for block in data.live_rows(y, lengths):
             one.check_observations(block)
     paths, jumps_known = _known_paths(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from jaxtmm.learning.optimisers.terrain import namespace
 from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.numerics.small import namespace
 
 
 class Status(enum.IntEnum):

@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.survey import Survey
-from jaxtmm.learning.optimisers.terrain import Terrain, branch, namespace, pick
+from jaxtmm.learning.optimisers.terrain import Terrain, branch, pick
 from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.numerics.small import namespace
 
 MOST_TRIES = 20
 # No variance or odds change by more than e to this power in a step.

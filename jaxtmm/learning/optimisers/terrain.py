@@ -17,16 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Problem
 from jaxtmm.numerics.polynomials import partial_correlations
-from jaxtmm.numerics.small import choose
+from jaxtmm.numerics.small import choose, namespace
 
 Tree = TypeVar("Tree")
 # With more coordinates of one kind than this, a survey leaves that kind out.
 _MOST_SURVEYED = 1000
-
-
-def namespace(array: Any) -> Any:
-    """`jax.numpy` or `numpy`, whichever the array belongs to."""
-    return jnp if isinstance(array, jax.Array) else np
 
 
 def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
