@@ -33,9 +33,9 @@ from jaxtmm.models.parametric import Parametric, bounded, covariance, fixed, pos
 from jaxtmm.models.structure import is_markov, stationary_law, with_stationary_start
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs.batches import Batches
-from jaxtmm.verbs.data import pad
 from jaxtmm.verbs.explain import explain
 from jaxtmm.verbs.inference import filter, forecast, log_likelihood, smooth
+from jaxtmm.verbs.padding import pad
 from jaxtmm.verbs.paths import sample_posterior, simulate, viterbi
 from jaxtmm.verbs.results import (
     BestPath,

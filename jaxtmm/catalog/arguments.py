@@ -14,7 +14,7 @@ from jaxtmm.models.arguments import (
     Reader,
     check_contents,
     float_dtype,
-    is_traced,
+    in_type,
     numbers,
 )
 from jaxtmm.models.base import cast
@@ -22,7 +22,9 @@ from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Layout, Noise, Part
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.patterns import zeros_and_ones
+from jaxtmm.numerics.placement import is_traced, to_device, to_host
 
 
 def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = False) -> Array:
@@ -33,7 +35,7 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     check_contents(name, array, kind)
     if within_one and not is_traced(array) and not np.abs(np.asarray(array)).max() < 1:
         raise ValueError(f"{name}: expected a value strictly between -1 and 1, got {value}")
-    return jnp.asarray(array, float_dtype(value)).reshape(())
+    return in_type(to_host(array).reshape(()), float_dtype(value))
 
 
 def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -41,7 +43,7 @@ def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     array = numbers(name, value)
     if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
         raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
-    return array.reshape(shape)
+    return to_host(array).reshape(shape)
 
 
 def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "positive") -> Any:
@@ -52,7 +54,7 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "
         return scalar(name, value, kind)
     array = in_shape(name, value, shape)
     check_contents(name, array, kind)
-    return jnp.asarray(array, float_dtype(value))
+    return in_type(array, float_dtype(value))
 
 
 def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:
@@ -76,7 +78,8 @@ def time_steps(dt: Any) -> Array:
 def initial_law(size: int, mean: Any, cov: Any) -> dict[str, Any]:
     """The arguments of a start that is diffuse unless `cov` is given."""
     if cov is not None and numbers("initial_cov", cov).ndim == 0:
-        cov = (variance := scalar("initial_cov", cov)) * jnp.eye(size, dtype=variance.dtype)
+        variance = to_host(scalar("initial_cov", cov))
+        cov = variance * np.eye(size, dtype=variance.dtype)
     reader = Reader(initial_mean=mean, initial_cov=cov)
     law: dict[str, Any] = {"diffuse": cov is None}
     if mean is not None:
@@ -96,11 +99,11 @@ def part_name(name: Any) -> str:
     return name
 
 
-@eqx.filter_jit
+@hosted
 def _assembled(
     parts: tuple[Part, ...], values: list[dict], layout: Layout, others: dict, dtype: Any
 ) -> StateSpace:
-    """Under `jit` the constructor checks shapes alone, so a value may be NaN for now."""
+    """While it is traced the constructor checks shapes alone, so a value may be NaN for now."""
     arrays = {field: jnp.asarray(block, dtype) for field, block in layout.items()}
     for part, own in zip(parts, values, strict=True):
         entries = part.entries({name: value.astype(dtype) for name, value in own.items()})
@@ -139,5 +142,5 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
         field: zeros_and_ones(block) for field, block in layout.items() if "initial" not in field
     }
     hints["transition_cov"] = np.where(layout["transition_cov"] == 0, 0, np.nan)
-    stored = [{name: jnp.asarray(value, dtype) for name, value in values.items()}] * part.stored
-    return with_parts(with_sparsity(model, **hints), parts, stored)
+    stored = [{name: in_type(value, dtype) for name, value in values.items()}] * part.stored
+    return with_parts(with_sparsity(to_device(model), **hints), parts, stored)

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.catalog.arguments import model_of, parameter
-from jaxtmm.models.arguments import is_traced, numbers, whole_number
+from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred, differences
 from jaxtmm.numerics.affine import Affine, fixed_point
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.polynomials import lag_polynomial, product, quotient
 from jaxtmm.numerics.small import outer, reciprocal
 

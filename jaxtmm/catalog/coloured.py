@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +15,8 @@ from jaxtmm.models.parts import Arrays, Constraint, Layout, Noise, unknown
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sample import Sample
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.placement import to_device
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,7 +46,7 @@ class Coloured(Noise):
         return super().guess(sample, values) | {"correlation": 0.3}
 
 
-@eqx.filter_jit
+@hosted
 def _triplet(model: StateSpace, rho: Any) -> Triplet:
     R, dy = model.observation_cov, model.observation_dim
     values = {"observation_cov": R, "correlation": rho.astype(R.dtype)}
@@ -79,7 +80,9 @@ def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "n
     )
     layout = Coloured(channels=dy, form="full").layout() | {"transition_offset": np.zeros(dy)}
     hints = summed_sparsity(hints_of(model), layout) | {"observation_cov": np.zeros((dy, dy))}
-    triplet = with_sparsity(_triplet(model, rho), **lagged_sparsity(hints, correlated=False))
+    triplet = with_sparsity(
+        to_device(_triplet(model, rho)), **lagged_sparsity(hints, correlated=False)
+    )
     if not parts:
         return triplet
     noise = Coloured(name=part_name(name), channels=dy, form=parts[-1].form)  # type: ignore[attr-defined]

@@ -22,7 +22,8 @@ from jaxtmm.models.parts import (
     unknown,
 )
 from jaxtmm.models.sample import Sample, autocorrelation
-from jaxtmm.numerics.small import matmul, namespace, sandwich
+from jaxtmm.numerics.placement import namespace
+from jaxtmm.numerics.small import matmul, sandwich
 
 
 def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:

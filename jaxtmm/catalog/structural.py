@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.catalog.arguments import initial_law, model_of, parameter
-from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
 from jaxtmm.models.sample import Sample
+from jaxtmm.numerics.placement import is_traced
 
 # The default `observation_var` of a level or trend: left out if one of its own variances is.
 _AS_THE_OTHERS: Any = ...

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.catalog.arguments import initial_law, model_of, parameter, time_steps
-from jaxtmm.models.arguments import Reader, is_traced, whole_number
+from jaxtmm.models.arguments import Reader, whole_number
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import (
     COVARIANCE,
@@ -23,6 +23,7 @@ from jaxtmm.models.parts import (
 )
 from jaxtmm.models.sample import Sample, differences
 from jaxtmm.numerics.affine import Affine, fixed_point
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import choose, matmul, reciprocal
 
 # Enough for a step 2^40 times as long as the model's fastest time scale.

@@ -18,11 +18,12 @@ from jaxtmm.compiler.graph import (
     Unsupported,
     checked_type,
 )
-from jaxtmm.compiler.indexing import LOOKUPS, REARRANGEMENTS
-from jaxtmm.compiler.loop import apply, called, equations, trace
+from jaxtmm.compiler.indexing import LOOKUPS
+from jaxtmm.compiler.loop import apply, equations, trace
+from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, scan_counts
 from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT
 
-_LARGEST_ARRAY = 2**15
+LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
 
 
@@ -61,7 +62,7 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
             raise Unsupported(f"the compiler has no rule for the operation `{name}`")
         if name == "dot_general" and _operations(eqn) > _LARGEST_PRODUCT:
             raise TooLarge("the step multiplies matrices that are too large for a kernel")
-    if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > _LARGEST_ARRAY:
+    if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > LARGEST_ARRAY:
         raise TooLarge("the step's arrays are too large for a kernel")
 
 
@@ -92,17 +93,19 @@ def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], mark: str = "") ->
         results = _equation(graph, eqn, operands, mark)
         results = results if eqn.primitive.multiple_results else [results]
         for variable, result in zip(eqn.outvars, results, strict=True):
-            values[variable] = result if isinstance(result, Products) else np.asarray(result)
+            values[variable] = result if isinstance(result, tuple) else np.asarray(result)
     return [read(v) for v in jaxpr.outvars]
 
 
 def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     name, params = eqn.primitive.name, eqn.params
+    if graph.outer is not None and (results := graph.outer(eqn, operands)) is not None:
+        return results
     if graph.follows_custom_rules and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
     if (inner := called(eqn)) is not None:
-        marked = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
-        return expand(graph, inner, operands, params["name"] if marked else mark)
+        named = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
+        return expand(graph, inner, operands, params["name"] if named else mark)
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, operands)
     if name in REARRANGEMENTS:
@@ -131,7 +134,8 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     return ARITHMETIC[name](graph, dtype, *operands, **params)
 
 
-def _marked(graph: Graph, op: str, variable: Any, *operands: Any) -> Nodes:
+def marked(graph: Graph, op: str, variable: Any, *operands: Any) -> Nodes:
+    """An operation entry by entry, in the type of a jaxpr's variable."""
     return graph.map(op, variable.aval.dtype, *operands)
 
 
@@ -160,12 +164,12 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
         graph.traced_rules[id(eqn)] = eqn, staged
     body, constants, _ = graph.traced_rules[id(eqn)][1]
     literals = [graph.constants(constant, constant.dtype) for constant in constants]
-    stopped = [_marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
+    stopped = [marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
     graph.follows_custom_rules = False  # a rule may call its own function
     results = expand(graph, body.jaxpr, literals + stopped + [operands[i] for i in moving])
     graph.follows_custom_rules = True
     for i, slope in zip(floats, results[len(eqn.outvars) :], strict=True):
-        results[i] = _marked(graph, "linked", eqn.outvars[i], results[i], slope)
+        results[i] = marked(graph, "linked", eqn.outvars[i], results[i], slope)
     return results[: len(eqn.outvars)]
 
 
@@ -183,23 +187,12 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
             taken = index.apply("convert", dtype=bool)
             taken = taken if i else ~taken
         pairs = zip(eqn.invars[1:], operands[1:], strict=True)
-        side = expand(graph, branch, [_marked(graph, "gate", v, x, taken.node) for v, x in pairs])
+        side = expand(graph, branch, [marked(graph, "gate", v, x, taken.node) for v, x in pairs])
         if results:
             triples = zip(eqn.outvars, side, results, strict=True)
-            side = [_marked(graph, "branch", v, taken.node, a, b) for v, a, b in triples]
+            side = [marked(graph, "branch", v, taken.node, a, b) for v, a, b in triples]
         results = side
     return results
-
-
-def scan_counts(eqn: Any) -> tuple[int, int]:
-    """The numbers of constants and of carries in a `scan`. JAX's own parameters for them vary."""
-    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
-    # The rows and the outputs are the operands and results that have one more axis outside.
-    fixed, carries = (
-        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
-        for outside, inside in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
-    )
-    return fixed - carries, carries
 
 
 def _scan(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:

@@ -55,11 +55,14 @@ class Graph:
         differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
+        outer: outside a loop, a function that is offered each equation with its operands first.
+            It returns the results, or None to leave the equation to the usual rules.
     """
 
     def __init__(self, differentiable: bool = False) -> None:
         self.differentiable = self.follows_custom_rules = differentiable
         self.traced_rules: dict[int, tuple] = {}
+        self.outer: Callable[[Any, list], list | None] | None = None
         self.ops: list[str] = []
         self.types: list[np.dtype] = []
         self.args: list[tuple[int, ...]] = []

@@ -1,4 +1,4 @@
-"""The primitives that only move entries about, as NumPy operations on arrays of nodes."""
+"""The primitives that read or write at an index, which may be known only at run time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,47 +10,6 @@ from jaxtmm.compiler.graph import Graph, Nodes, Scalar, Unsupported
 
 # An index that is known only at run time is compared with each value that it could have.
 _MOST_CHOICES = 256
-
-
-def _broadcast(x: Nodes, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Nodes:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
-
-
-def _pad(x: Nodes, filler: Nodes, *, padding_config: tuple) -> Nodes:
-    for axis, (before, after, between) in enumerate(padding_config):
-        places = before + np.arange(x.shape[axis]) * (between + 1)
-        size = (places[-1] + 1 if len(places) else before) + after
-        inside = (places >= 0) & (places < size)
-        padded = np.full((*x.shape[:axis], size, *x.shape[axis + 1 :]), filler)
-        padded[(slice(None),) * axis + (places[inside],)] = x.compress(inside, axis)
-        x = padded
-    return x
-
-
-def _slice(x: Nodes, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> Nodes:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
-
-
-# Each takes a primitive's operands and parameters.
-REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
-    "copy": lambda x: x,
-    "name": lambda x, name: x,
-    "pad": _pad,
-    "reshape": lambda x, new_sizes, dimensions, **_: (
-        x if dimensions is None else x.transpose(dimensions)
-    ).reshape(new_sizes),
-    "rev": lambda x, dimensions: np.flip(x, tuple(dimensions)),
-    "slice": _slice,
-    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
-    "stack": lambda *xs, axis: np.stack(xs, axis),
-    "tile": lambda x, reps: np.tile(x, reps),
-    "transpose": lambda x, permutation: x.transpose(permutation),
-    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
-}
 
 
 def _select(graph: Graph, test: Scalar, a: Nodes, b: Nodes) -> Nodes:

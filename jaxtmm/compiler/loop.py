@@ -11,20 +11,6 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.numerics.patterns import Pattern
 
-_CALLS = {
-    "checkpoint": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-}
-
-
-def called(eqn: JaxprEqn) -> Any:
-    """The jaxpr that an equation merely calls, or None."""
-    return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
-
 
 def equations(eqns: Sequence[JaxprEqn], repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
     """The equations with those nested in them, and the number of times that each runs."""
@@ -125,6 +111,11 @@ class Loop:
     def num_back_carries(self) -> int:
         """The number of arrays in the backward carry."""
         return 0 if self.turn is None else len(self.turn.jaxpr.outvars)
+
+    def with_certain_patterns(self) -> "Loop":
+        """The loop that assumes nothing of the entries that are only expected."""
+        certain = (p if p is not None and p.certain else None for p in self.patterns)
+        return dataclasses.replace(self, patterns=tuple(certain))
 
     def split(self, operands: Sequence[Any]) -> Operands:
         """Sort a list with an entry for each operand by role."""

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtmm.compiler.adjoint import Adjoints, sources
 from jaxtmm.compiler.expand import check, expand
 from jaxtmm.compiler.graph import Graph, Nodes, nodes_of
-from jaxtmm.compiler.loop import Loop, Operands
+from jaxtmm.compiler.loop import Loop
 
 STEPWISE = "forward", "backward"
 
@@ -49,6 +49,13 @@ class Stage(NamedTuple):
             {i: [new.get(n, n) for n in nodes] for i, nodes in self.results.items()},
             {new.get(n, n): new.get(value, value) for n, value in self.updates.items()},
         )
+
+
+class Output(NamedTuple):
+    """The nodes of a result, and the stage that writes them. A stepwise one writes every row."""
+
+    stage: str
+    nodes: Nodes
 
 
 class Program(NamedTuple):
@@ -87,20 +94,6 @@ def _paired(carry: Sequence[Nodes], values: Sequence[Nodes]) -> dict[int, int]:
     return dict(zip(_flat(carry), _flat(values), strict=True))
 
 
-def _numbered(arrays: Sequence[Nodes], first: int) -> dict[int, list[int]]:
-    return {i: array.ravel().tolist() for i, array in enumerate(arrays, first)}
-
-
-def _read_operands(graph: Graph, loop: Loop) -> list[Nodes]:
-    operands = []
-    for (kind, _), pattern in zip(loop.operand_types(), loop.patterns, strict=True):
-        nodes = graph.inputs(kind.shape, kind.dtype)
-        if pattern is not None:
-            nodes[pattern.known] = graph.constants(pattern.values[pattern.known], kind.dtype)
-        operands.append(nodes)
-    return operands
-
-
 def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -> list[Nodes]:
     """The carry after the last step. Of entries that always get one value, only one is kept.
 
@@ -112,63 +105,68 @@ def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -
     return [nodes_of([keeper[updates[n]] for n in x.ravel().tolist()], x.shape) for x in carry]
 
 
-def build(loop: Loop) -> Program:
-    """The program of a loop, without the carries that no result depends on."""
-    check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
-    graph, count = Graph(differentiable=loop.moving is not None), loop.num_carries
-    arrays = _read_operands(graph, loop)
-    ports = [
-        Port(nodes.ravel().tolist(), kind.dtype, by_step)
-        for nodes, (kind, by_step) in zip(arrays, loop.operand_types(), strict=True)
-    ]
-    operands = loop.split(arrays)
-    carry = [
-        graph.inputs(kind.shape, kind.dtype) for kind, _ in loop.split(loop.operand_types()).carry
-    ]
+def stages_of(
+    graph: Graph, loop: Loop, arrays: Sequence[Nodes]
+) -> tuple[dict[str, Stage], list[Output]]:
+    """The stages of a loop over these operands, with no results yet; and what it can give."""
+    arrays = [np.array(nodes) for nodes in arrays]
+    for nodes, (kind, _), pattern in zip(arrays, loop.operand_types(), loop.patterns, strict=True):
+        if pattern is not None:
+            nodes[pattern.known] = graph.constants(pattern.values[pattern.known], kind.dtype)
+    operands, count = loop.split(arrays), loop.num_carries
+    carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
     results = expand(graph, loop.forward.jaxpr, [*operands.forward, *carry, *operands.rows])
     stages = {
         "start": Stage({}, _paired(carry, operands.carry)),
-        "forward": Stage(_numbered(results[count:], count), _paired(carry, results[:count])),
+        "forward": Stage({}, _paired(carry, results[:count])),
     }
-    program = Program(graph, ports, stages)
-    if loop.moving is not None:
-        program = _with_gradient(program, int(carry[-1]), loop.moving)
-        return _simplified(pruned(_without_dropped(program, loop)))
     last = _last_carry(graph, carry, stages["forward"].updates)
-    if loop.backward is None:
-        stages["finish"] = Stage(_numbered(last, 0), {})
-    else:
-        stages |= _way_back(graph, loop, operands, carry, last)
-    return pruned(_without_dropped(program, loop))
-
-
-def _without_dropped(program: Program, loop: Loop) -> Program:
-    places = {old: new for new, old in enumerate(loop.kept(range(len(loop.result_types()))))}
-    stages = {
-        name: stage._replace(
-            results={places[i]: x for i, x in stage.results.items() if i in places}
-        )
-        for name, stage in program.stages.items()
-    }
-    return program._replace(stages=stages)
-
-
-def _way_back(
-    graph: Graph, loop: Loop, operands: Operands, carry: list[Nodes], last: list[Nodes]
-) -> dict[str, Stage]:
-    assert loop.turn is not None and loop.backward is not None
+    outputs = [Output("forward", nodes) for nodes in results[count:]]
+    if loop.turn is None or loop.backward is None:
+        return stages, [Output("finish", nodes) for nodes in last] + outputs
     first = expand(graph, loop.turn.jaxpr, [*operands.turn, *last])
     back = [graph.inputs(v.aval.shape, v.aval.dtype) for v in loop.turn.jaxpr.outvars]
     results = expand(
         graph, loop.backward.jaxpr, [*operands.backward, *back, *carry, *operands.rows]
     )
-    place, count = len(loop.forward.jaxpr.outvars), len(back)
-    updates = _paired(back, results[:count])
-    return {
-        "turn": Stage(_numbered(last, 0), _paired(back, first)),
-        "backward": Stage(_numbered(results[count:], place + count), updates),
-        "finish": Stage(_numbered(back, place), {}),
-    }
+    # The way back restores the earlier values of the forward carries, so the last are set aside.
+    aside = {n: graph.input(graph.types[n]) for n in sorted(set(_flat(last)) - graph.values.keys())}
+    last = [nodes_of([aside.get(n, n) for n in x.ravel().tolist()], x.shape) for x in last]
+    stages["turn"] = Stage({}, _paired(back, first) | {held: n for n, held in aside.items()})
+    stages["backward"] = Stage({}, _paired(back, results[: len(back)]))
+    return stages, [
+        *(Output("finish", nodes) for nodes in last),
+        *outputs,
+        *(Output("finish", nodes) for nodes in back),
+        *(Output("backward", nodes) for nodes in results[len(back) :]),
+    ]
+
+
+def writing(program: Program, outputs: Sequence[Output]) -> Program:
+    """The program that gives these results, without the carries that none of them depends on."""
+    stages = {name: Stage({}, stage.updates) for name, stage in program.stages.items()}
+    stages.setdefault("finish", Stage({}, {}))
+    for i, (name, nodes) in enumerate(outputs):
+        stages[name].results[i] = nodes.ravel().tolist()
+    program = pruned(program._replace(stages=stages))
+    return _simplified(program) if program.graph.differentiable else program
+
+
+def build(loop: Loop) -> Program:
+    """The program of a loop."""
+    check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+    graph, kinds = Graph(differentiable=loop.moving is not None), loop.operand_types()
+    arrays = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
+    ports = [
+        Port(nodes.ravel().tolist(), kind.dtype, by_step)
+        for nodes, (kind, by_step) in zip(arrays, kinds, strict=True)
+    ]
+    stages, outputs = stages_of(graph, loop, arrays)
+    program = Program(graph, ports, stages)
+    if loop.moving is not None:
+        total = int(outputs[loop.num_carries - 1].nodes)
+        program, outputs = with_gradient(program, total, loop.moving)
+    return writing(program, loop.kept(outputs))
 
 
 def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
@@ -189,42 +187,43 @@ def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
     return graph.reachable(useful.intersection(moving), readers.__getitem__)
 
 
-def _with_gradient(program: Program, total: int, moving: Sequence[int]) -> Program:
-    """The program that also differentiates the last value of the carry `total`.
+def with_gradient(
+    program: Program, total: int, moving: Sequence[int]
+) -> tuple[Program, list[Output]]:
+    """A forward program with a way back; and a value, followed by its gradient in some operands.
 
-    The backward stage takes its step again and carries the adjoint of each forward carry. Work
-    that is the same at every step is differentiated once, at the finish, from summed adjoints.
+    `total` is a node that may depend on the last carry. The backward stage takes its step again
+    and carries the adjoint of each forward carry. Work that is the same at every step is
+    differentiated once, at the finish, from summed adjoints.
     """
     graph, ports, stages = program
     first, following = stages["start"].updates, stages["forward"].updates
     active = _active(program, total, (n for i in moving for n in ports[i].nodes))
-    varying = program.varying(graph.reachable(following.values()))
-    step, once = Adjoints(graph, active), Adjoints(graph, active)
+    varying = program.varying(graph.reachable([*following.values(), total]))
+    after, step, once = (Adjoints(graph, active) for _ in range(3))
+    after.add(total, graph.constant(1, graph.types[total]))
+    after.sweep(active & varying)
     back = {node: graph.input(graph.types[node]) for node in following if node in active}
     for node, adjoint in back.items():
         step.add(following[node], adjoint)
         once.add(first[node], adjoint)
     step.sweep(active & varying)
-    seeds = {back[node]: graph.constant(node == total, graph.types[node]) for node in back}
+    seeds = {adjoint: after.take(node) for node, adjoint in back.items()}
     updates = {adjoint: step.take(node) for node, adjoint in back.items()}
-    for node in step.pending():
-        if node not in varying:
-            running = graph.input(graph.types[node])
-            step.add(node, running)
-            once.add(node, running)
-            seeds[running], updates[running] = graph.constant(0, graph.types[node]), step.take(node)
+    for node in sorted({*step.pending(), *after.pending()} - varying):
+        running = graph.input(graph.types[node])
+        step.add(node, running)
+        once.add(node, running)
+        seeds[running], updates[running] = after.take(node), step.take(node)
     once.sweep(active - varying)
 
-    def gradients(adjoints: Adjoints, by_step: bool) -> dict[int, list[int]]:
-        chosen = ((i, ports[k]) for i, k in enumerate(moving, 1) if ports[k].by_step == by_step)
-        return {i: [adjoints.take(node) for node in port.nodes] for i, port in chosen}
+    def gradient(port: Port) -> Output:
+        name, adjoints = ("backward", step) if port.by_step else ("finish", once)
+        return Output(name, np.array(list(map(adjoints.take, port.nodes)), np.int64))
 
-    stages = stages | {
-        "turn": Stage({0: [total]}, seeds),
-        "backward": Stage(gradients(step, True), updates),
-        "finish": Stage(gradients(once, False), {}),
-    }
-    return Program(graph, ports, stages)
+    stages = stages | {"turn": Stage({}, seeds), "backward": Stage({}, updates)}
+    outputs = [Output("turn", nodes_of(total, ())), *(gradient(ports[i]) for i in moving)]
+    return Program(graph, ports, stages), outputs
 
 
 def _live(program: Program) -> set[int]:

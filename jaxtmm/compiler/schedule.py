@@ -102,7 +102,7 @@ def schedule(program: Program, compact: bool) -> Schedule:
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
-        limit = _MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED
+        limit = MOST_UNROLLED if name in STEPWISE and not compact else _MOST_UNROLLED_IF_COLD
         codes[name] = _Scheduler(program, own, roots[name], varying, limit).code()
     hoisted -= varying
     first = [*roots["start"], *hoisted]
@@ -139,7 +139,8 @@ class _Scheduler:
                 self.plan[node] = Instruction(node, *fused)
 
     def _is_lazy(self, each: Instruction) -> bool:
-        return each.op == "branch" or each.op == "select" and each.args[0] not in self.varying
+        fixed = each.op == "select" and each.args[0] not in self.varying
+        return each.op == "branch" or fixed and each.node in self.varying
 
     def _paths(self) -> dict[int, Path]:
         paths: dict[int, Path] = dict.fromkeys(self.roots, ())

@@ -13,7 +13,8 @@ from jaxtmm.compiler.program import STEPWISE, Port, Program, Stage, pruned
 
 # Reading a value that is handed over costs about as much as this many operations.
 _COST_OF_HANDING = 4
-WORTH_SHARING = 60
+# A second kernel must save this many operations a step, and this share of those that are left.
+WORTH_SHARING, _LEAST_SHARE = 60, 0.2
 
 
 class Halves(NamedTuple):
@@ -43,7 +44,8 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
     live = graph.reachable(n for stage in stages.values() for n in stage.roots())
     seeds = [n for port, flag in zip(ports, batched, strict=True) if flag for n in port.nodes]
     personal = program.downstream([n for n in seeds if n not in graph.values], live)
-    common = program.varying(live) - personal
+    varying = program.varying(live)
+    common = varying - personal
 
     def part(is_common: bool) -> dict[str, Stage]:
         return {
@@ -74,7 +76,9 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
                 new[node] = copy.node(graph.ops[node], graph.types[node], *args)
         second |= {name: second[name].renamed(new) for name in names}
     saved = sum(len(graph.args[n]) // 2 for n in common)
-    if saved < WORTH_SHARING + _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step):
+    handing = _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step)
+    left = sum(len(graph.args[n]) // 2 for n in varying - common)
+    if saved < WORTH_SHARING + handing + _LEAST_SHARE * left:
         return None
     own = Program(copy, ports + handed, second)
     return Halves(pruned(Program(graph, ports, first)), pruned(own), handed)

@@ -9,8 +9,8 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from jaxtmm.compiler.expand import scan_counts
-from jaxtmm.compiler.loop import Loop, called
+from jaxtmm.compiler.loop import Loop
+from jaxtmm.numerics.jaxprs import called, scan_counts
 
 
 def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:

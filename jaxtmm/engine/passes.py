@@ -1,4 +1,8 @@
-"""The passes over one series: forward, backward, ahead, and simulation."""
+"""The passes over one series: forward, backward, ahead, and simulation.
+
+A sequential pass never uses the length of its series as a number, and reads no row outside its
+loop but the first. That is what lets `direct.py` use one trace of it for every length.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
@@ -106,7 +110,7 @@ def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> dict[str
     """The fields that concern the whole series, from the state before it and its last progress."""
     length, total = time.series.length, end.total[0]
     first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
-    count = state.num_steps + (time.size if length is None else length)
+    count = state.num_steps + (end.n if length is None else length)
     state = State(own(end.carry), count, state.log_likelihood + total, first, state.key)
     return {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
 
@@ -209,12 +213,20 @@ def smooth_series(
 
 def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own: Own) -> dict:
     state, time = initial_state(method, model, series), Timeline(model, series)
-    last = (time.size if series.length is None else jnp.maximum(series.length, 1)) - 1
-    final, last_datum = time.at(last, time.row(last))
     terms = ("step_log_likelihood",)
 
-    def turn(end: _Progress) -> tuple[Any, Array]:
-        return method.backward_init(final, own(end.carry), last_datum), jnp.int32(time.size)
+    def advance(before: tuple[_Progress, Any], row: Any) -> tuple[tuple, dict]:
+        """A step forward. With the progress goes the last row that held data."""
+        progress, fields = _advance(method, time, terms, before[0], row)
+        return (progress, time.if_live(before[0].n, row, before[1])), fields
+
+    def last(end: _Progress) -> Array:
+        return (end.n if series.length is None else jnp.maximum(series.length, 1)) - 1
+
+    def turn(after: tuple[_Progress, Any]) -> tuple[Any, Array]:
+        end, row = after
+        final, datum = time.at(last(end), row)
+        return method.backward_init(final, own(end.carry), datum), end.n
 
     def retreat(later: tuple, n: Array, carry: Any, row: Any) -> tuple[tuple, dict]:
         """A step back. With the backward carry goes the first row that failed, or T."""
@@ -226,7 +238,7 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own
 
     if method.associative:
         end, forward, carries = _in_parallel(method, time, state.carry, terms)
-        back, none = turn(end)
+        back, none = turn((end, time.row(last(end))))
         backs = method.backward_carries(model, back, carries, time.over_time)
         steps, each = (
             jnp.arange(time.size, dtype=jnp.int32),
@@ -235,16 +247,16 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own
         (_, failures), fields = each((backs, none), steps, carries, time.rows)
         failure = failures.min()
     else:
-        end, forward, (_, failure), fields = scan_and_return(
-            partial(_advance, method, time, terms),
+        (end, _), forward, (_, failure), fields = scan_and_return(
+            advance,
             turn,
-            lambda later, progress, row: retreat(later, progress.n, progress.carry, row),
-            _Progress.at_start(state),
+            lambda later, before, row: retreat(later, before[0].n, before[0].carry, row),
+            (_Progress.at_start(state), time.first_row()),
             time.rows,
             time.known,
         )
     summary = _summary(time, state, end, own)
-    first = jnp.where(summary["ok"] & (failure < time.size), failure, summary["first_failure"])
+    first = jnp.where(summary["ok"] & (failure < end.n), failure, summary["first_failure"])
     fields |= {name: value for name, value in forward.items() if name in fields}
     return {**fields, **summary, "ok": first < 0, "first_failure": first}
 
@@ -253,24 +265,33 @@ def forecast_series(
     method: AbstractMethod, model: Any, series: Series, *, horizon: int, alone: bool = False
 ) -> dict[str, Any]:
     """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
-    summary = filter_series(method, model, series, keep=(), alone=alone)
-    y, state = series.rows["y"], summary["state"]
-    start = len(y) if series.length is None else series.length
-    ahead = jax.tree.map(
-        lambda a: lax.dynamic_slice_in_dim(a, start, horizon), dict(series.rows, y=None)
-    )
-    ahead["y"] = jnp.full((horizon, y.shape[1]), jnp.nan, y.dtype)
-    time = Timeline(model, Series(ahead, key=state.key, patterns=series.patterns), start)
-    method, carry = method.ahead(time.at(0, time.row(0))[0], state.carry)
+    state = filter_series(method, model, series, keep=(), alone=alone)["state"]
+    return ahead_series(method, model, unobserved(series, horizon), state)
+
+
+def unobserved(series: Series, horizon: int) -> Series:
+    """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
+    y = series.rows["y"]
+    gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
+    return Series(series.rows | {"y": gaps}, patterns=series.patterns)
+
+
+def ahead_series(
+    method: AbstractMethod, model: Any, series: Series, state: State
+) -> dict[str, Any]:
+    """The forecast from a state, over the steps of an `unobserved` series."""
+    time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
+    method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
 
     def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
         n, carry = progress
-        now, datum = time.at(n, row)
+        # A gap that is known when compiling spares the step its correction.
+        now, datum = time.at(n, (row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]))
         step = method.predict(now, carry, datum)
         return (n + 1, step.carry), step.estimate
 
     fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
-    return {**fields, "ok": summary["ok"], "first_failure": summary["first_failure"]}
+    return {**fields, "ok": state.ok, "first_failure": state.first_failure}
 
 
 def simulate_series(_: Any, model: Any, series: Series, *, num_steps: int) -> dict[str, Any]:

@@ -26,14 +26,19 @@ def _under_checkify() -> bool:
     return frame is not None
 
 
-def plain_mode() -> str | None:
-    """Why every loop that is traced now must be a plain scan, or None."""
+def plain_setting() -> str | None:
+    """The setting that makes every loop a plain scan, or None."""
     if os.environ.get("JAXTMM_CPU_TUNING") == "0":
         return "JAXTMM_CPU_TUNING is 0"
     for setting in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
         if getattr(jax.config, setting):
             return f"{setting} is on"
-    return "the call is under checkify" if _under_checkify() else None
+    return None
+
+
+def plain_mode() -> str | None:
+    """Why every loop that is traced now must be a plain scan, or None."""
+    return plain_setting() or ("the call is under checkify" if _under_checkify() else None)
 
 
 def obstacle(jaxprs: Sequence[Any], values: Sequence[Any]) -> str | None:

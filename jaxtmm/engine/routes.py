@@ -3,7 +3,6 @@
 On a CPU a loop is a kernel if the compiler takes it. Anything else is a `vmap` of `lax.scan`.
 """
 
-import dataclasses
 import re
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -99,8 +98,7 @@ def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     second kernel that assumes nothing of them stands in.
     """
     expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
-    certain = tuple(None if i in expected else p for i, p in enumerate(loop.patterns))
-    general = dataclasses.replace(loop, patterns=certain)
+    general = loop.with_certain_patterns()
     if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or steering.draws(loop):
         return _by_kernel(general, batch, *operands)
     holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,10 +15,14 @@ from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.patterns import Pattern, Patterns
-from jaxtmm.numerics.small import choose
+from jaxtmm.numerics.small import choose, first_row
+from jaxtmm.numerics.trees import record, static
+
+_ARRAYS = "carry", "num_steps", "log_likelihood", "first_failure", "key"
 
 
-class Series(eqx.Module):
+@record
+class Series:
     """Observations, and whatever else is known step by step.
 
     Attributes:
@@ -32,15 +37,25 @@ class Series(eqx.Module):
     rows: dict[str, Any]
     length: Int[Array, ""] | None = None
     key: Any = None
-    complete: bool = eqx.field(static=True, default=False)
-    patterns: Patterns | None = eqx.field(static=True, default=None)
+    complete: bool = static(default=False)
+    patterns: Patterns | None = static(default=None)
 
     def with_rows(self, **rows: Any) -> "Series":
         """The series with some rows replaced or added."""
         return dataclasses.replace(self, rows={**self.rows, **rows})
 
+    def starts_observed(self, steps: int) -> bool:
+        """Whether each series of concrete data has all of its first steps, and no known state."""
+        y, fewest = (
+            np.asarray(self.rows["y"]),
+            steps if self.length is None else np.min(self.length),
+        )
+        enough = "state" not in self.rows and min(y.shape[-2], int(fewest)) >= steps
+        return enough and (self.complete or not np.isnan(y[..., :steps, :]).any())
 
-class State(eqx.Module):
+
+@record
+class State:
     """Where a filter stands. Pass it to `filter(state=...)` or `step` to go on.
 
     Attributes:
@@ -57,7 +72,27 @@ class State(eqx.Module):
     log_likelihood: Float[Array, "*batch"]
     first_failure: Int[Array, "*batch"]
     key: Any
-    method: Any = eqx.field(static=True, default=None)
+    method: Any = static(default=None)
+
+    @classmethod
+    def deferred(cls, load: Callable[[], "State"], method: Any) -> "State":
+        """A state whose arrays are taken from `load()` when one of them is first read."""
+        state = object.__new__(cls)
+        vars(state).update(_load=load, method=method)
+        return state
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _ARRAYS or "_load" not in vars(self):
+            raise AttributeError(f"a State has no {name!r}")
+        loaded = self._load()
+        vars(self).update({field: getattr(loaded, field) for field in _ARRAYS})
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*_ARRAYS, "method")}
+
+    def __eq__(self, other: object) -> Any:
+        return eqx.tree_equal(self, other)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -84,7 +119,7 @@ class Timeline:
         self.model, self.series, self.start = model, series, start
         self.size = len(series.rows["y"])
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
-        self._first = None if series.length is None else self.row(0)
+        self._first = None if series.length is None else self.first_row()
 
     @property
     def known(self) -> list[tuple[Array, Pattern]]:
@@ -106,6 +141,10 @@ class Timeline:
     def row(self, n: Any) -> Any:
         """One row, with the `PerStep` entries."""
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, n, keepdims=False), self.rows)
+
+    def first_row(self) -> Any:
+        """Row 0, in the one way that a kernel can read a row outside its loop."""
+        return jax.tree.map(first_row, self.rows)
 
     def live(self, n: Any) -> Any:
         """Whether row n holds data, or None if every row does."""
@@ -159,6 +198,6 @@ class Timeline:
 def initial_state(method: AbstractMethod, model: Any, series: Series) -> State:
     """The state before step 0."""
     time = Timeline(model, series)
-    carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.row(0))))
+    carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
     zero = jnp.zeros((), series.rows["y"].dtype)
     return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key)

@@ -82,9 +82,13 @@ def without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
         live = used[first : first + len(carry)]
 
 
+def _first_rows(rows: Any) -> Any:
+    return jax.tree.map(lambda a: a[0], rows)
+
+
 def row_shapes(rows: Any) -> Any:
     """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
-    return jax.eval_shape(lambda rows: jax.tree.map(lambda a: a[0], rows), rows)
+    return jax.eval_shape(_first_rows, rows)
 
 
 def check_carry(before: Any, after: Any) -> None:

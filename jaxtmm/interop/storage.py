@@ -29,7 +29,7 @@ import paramax
 
 from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, structural, tracking
 from jaxtmm.models import emissions
-from jaxtmm.models.arguments import is_traced, warn_of_rounding
+from jaxtmm.models.arguments import warn_of_rounding
 from jaxtmm.models.base import (
     Component,
     PerSeries,
@@ -49,6 +49,7 @@ from jaxtmm.models.parts import Noise, Plain
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.placement import is_traced
 
 FORMAT_VERSION = 2
 # These names, and the names of the classes' fields, are part of the format.

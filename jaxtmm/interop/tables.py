@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.labels.reading import Panel, check_index, frame_values, is_pandas
-from jaxtmm.verbs.data import pad
+from jaxtmm.verbs.padding import pad
 
 
 def _names(value: Any) -> list:

@@ -6,6 +6,7 @@ that is not free keeps its exact bits.
 """
 
 import dataclasses
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -97,7 +98,7 @@ class Block:
         """The free entries of the value, which has no tied axes."""
         return self.free.array[self.first_copy]
 
-    @property
+    @cached_property
     def entries(self) -> np.ndarray:
         """The flat index in the value of each coordinate."""
         return np.flatnonzero(np.tril(self.mask) if self.kind == "covariance" else self.mask)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
 
@@ -34,9 +33,11 @@ class Diagnostics(Result):
 
 
 def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
-    return np.asarray(
-        gammaincc(*jnp.broadcast_arrays(jnp.asarray(freedom / 2), jnp.asarray(value / 2)))
-    )
+    pairs = np.array(np.broadcast_arrays(freedom / 2, value / 2))
+    # The size is rounded up, so that a batch of a new size seldom compiles anything.
+    shape, size = pairs.shape[1:], pairs[0].size
+    padded = np.pad(pairs.reshape(2, size), ((0, 0), (0, max(64, 1 << size.bit_length()) - size)))
+    return np.asarray(gammaincc(*padded))[:size].reshape(shape)
 
 
 def _nees(result: FilterResult, states: Any) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,17 +13,21 @@ from jaxtmm.engine.passes import filter_series
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.em.maximiser import EM
 from jaxtmm.learning.fit import fit
+from jaxtmm.learning.job import Job
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.optimisers.lbfgs import LBFGS
-from jaxtmm.learning.problem import Extent, Problem
-from jaxtmm.learning.running import Job, run_job
+from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.running import run_job
 from jaxtmm.learning.selection import select
 from jaxtmm.learning.starts import as_batch, switching_start
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import float_dtype, whole_number
 from jaxtmm.models.base import cast
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.verbs.request import prepare, read_key
+from jaxtmm.numerics.placement import to_device
+from jaxtmm.verbs.matching import match, read_key
+from jaxtmm.verbs.reading import read
+from jaxtmm.verbs.subject import read_model
 
 _WINDOW = 500
 _MOST_WINDOWS = 128
@@ -50,23 +53,22 @@ def _refined(
     if not len(windows):
         raise ValueError(f"refine_steps: expected some {width} consecutive steps without a gap")
     windows = windows[np.asarray(jax.random.permutation(key, len(windows)))[:_MOST_WINDOWS]]
-    request = prepare(model, windows[..., x:])
+    request = match(read_model(model), read(windows[..., x:]))
     # The data is standardised, so the coefficients need no survey of their scales.
     free = select(model, ["chain.transition", "transition", "offset", "noise_cov"], (), True)
     blocks = tuple(dataclasses.replace(block, weights=True) for block in free)
-    zero = jnp.zeros((), z.dtype)
-    problem = Problem(
-        model, request.method, None, Extent(zero, zero, zero), blocks, score=_accuracy
-    )
-    job = Job(problem, request.series.with_rows(state=windows[..., :x]), request.layout, False)
-    outcome = run_job(job, LBFGS(zero + 1e-6), steps, progress)
+    series = request.series.with_rows(state=windows[..., :x])
+    extent = Data(series, request.layout).extent()
+    problem = Problem(model, request.method, None, extent, blocks, score=_accuracy)
+    driver = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
+    outcome = run_job(Job(problem, series, request.layout), driver, steps, progress)
     if outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED:
         warnings.warn(
             "refine_steps: no step lowered the filtering error, so the model is that of EM",
             RuntimeWarning,
             stacklevel=3,
         )
-    return eqx.combine(outcome.model, model)
+    return eqx.combine(to_device(outcome.model), model)
 
 
 def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactSwitching:

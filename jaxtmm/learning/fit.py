@@ -7,28 +7,34 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
+from jaxtmm.learning.gauge import lead_of
+from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
 from jaxtmm.learning.optimisers.driver import Driver, Status
+from jaxtmm.learning.origin import Origin
 from jaxtmm.learning.problem import Data, Extent, Problem
-from jaxtmm.learning.result import FitResult, Origin
-from jaxtmm.learning.running import Job, Outcome, run_batches, run_job
+from jaxtmm.learning.result import FitResult
+from jaxtmm.learning.running import run_batches, run_job
 from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select, usual_fields
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import is_readable, is_traced, whole_number
-from jaxtmm.models.base import PerSeries, cast, first_member
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.base import PerSeries, cast, first_member, time_varying
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.placement import is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.request import Request, prepare, read_key
+from jaxtmm.verbs.matching import Request, match, read_key
+from jaxtmm.verbs.reading import read
+from jaxtmm.verbs.subject import read_model
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
@@ -84,8 +90,10 @@ def _problem(template: Any, request: Request, free: Any, tied: Any, penalty: Any
     model = request.model
     lags = model.order if isinstance(model, MarkovAutoregression) else 0
     spent = sum(getattr(model, "diffuse", None) or ()) + lags
-    extent = Extent(*[np.zeros((), request.series.rows["y"].dtype)] * 3)  # type: ignore[arg-type]
-    return Problem(template, request.method, penalty, extent, blocks, request.joined, spent=spent)
+    extent, timed = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
+    return Problem(
+        template, request.method, penalty, extent, blocks, request.joined, spent=spent, timed=timed
+    )
 
 
 def _with_starts(job: Job, starts: Any, key: Any, ready: Callable[[Any], Any]) -> Job:
@@ -96,8 +104,7 @@ def _with_starts(job: Job, starts: Any, key: Any, ready: Callable[[Any], Any]) -
         return scattered(job, jax.random.fold_in(read_key(key, None, "starts"), 2), starts)
     if job.layout.per_series:
         raise ValueError("starts: expected a number for a PerSeries model, got a list")
-    problem = dataclasses.replace(job.problem, template=ready(starts))
-    return dataclasses.replace(job, problem=problem, starts=True)
+    return dataclasses.replace(job.with_problem(template=ready(starts)), starts=True)
 
 
 def _finished(
@@ -111,6 +118,7 @@ def _finished(
     by_em = isinstance(first, Maximiser) and not first.options.min_count
     if not (by_em or isinstance(first, Descent) and first.key is None):
         return outcome
+    outcome = to_host(outcome)
     status = outcome.progress.status
     going = (status == Status.CONVERGED) | (status == Status.STALLED) & by_em
     if not is_traced(going) and not going.any():
@@ -122,12 +130,15 @@ def _finished(
             eqx.filter(problem.template, eqx.is_array, inverse=True), outcome.model
         ),
     )
-    earlier = outcome.progress._replace(status=jnp.where(going, int(Status.RUNNING), status))
+    earlier = outcome.progress._replace(
+        status=namespace(status).where(going, np.int32(Status.RUNNING), status)
+    )
     later = run(reached, _driver(None, slope, problem, None, None), earlier=earlier)
     later = later._replace(
         repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
     )
-    return (jax.vmap(choose) if going.ndim else choose)(going, later, outcome)
+    sides = going, later, outcome
+    return for_each(choose, (), sides) if going.ndim else apply_hosted(choose, *sides)
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
@@ -138,11 +149,16 @@ def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     failed = np.asarray(outcome.progress.status) != Status.CONVERGED
     if not failed.any() or request.joined:
         return outcome
-    found, eps = np.array(outcome.redundant), float(np.finfo(y.dtype).eps)
+    found: Any = np.array(outcome.redundant)
+    eps = float(np.finfo(y.dtype).eps)
     y = Data(request.series, request.layout).on_host()
     for at in map(tuple, np.argwhere(failed)):
         found[at] = verdicts.redundant_channel(y[at].reshape(-1, y.shape[-1]), eps)
-    return outcome._replace(redundant=jnp.asarray(found))
+    return outcome._replace(redundant=found)
+
+
+def _request(model: Any, y: Any, method: Any, key: Any, **data: Any) -> Request:
+    return match(read_model(model, may_lack=True), read(y, **data), method, key)
 
 
 def _requests(batches: Batches, model: Any, starts: Any, shared: dict) -> Iterator[Request]:
@@ -153,7 +169,7 @@ def _requests(batches: Batches, model: Any, starts: Any, shared: dict) -> Iterat
             "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
         )
     calls = batches.calls(model, shared, quiet=True)
-    return (prepare(m, part, may_lack=True, **keywords) for m, part, keywords in calls)
+    return (_request(m, part, **keywords) for m, part, keywords in calls)
 
 
 def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting:
@@ -220,14 +236,14 @@ def fit(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
-    batches, read = as_batches(y), None
+    batches, reader = as_batches(y), None
     if batches is None:
-        request = prepare(model, y, may_lack=True, **shared)
+        request = _request(model, y, **shared)
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
             raise ValueError("batch_size: expected a batch of series that share one model")
     else:
         requests = partial(_requests, batches, model, starts, shared)
-        request, read = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
+        request, reader = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
     series, layout = request.series, request.layout
 
     def complete(model: Any) -> Any:
@@ -252,30 +268,33 @@ def fit(
     if max_steps and states is None and penalty is None:
         forewarning.forewarn(problem, one, request)
 
-    if read is not None:
-        extents = [jax.jit(Data.extent, static_argnums=1)(data, problem.spent) for data in read()]
-        steps, variances, scored = map(jnp.stack, zip(*extents, strict=True))
+    if reader is not None:
+        extents = [data.extent(problem.spent) for data in reader()]
+        steps, variances, scored = map(np.stack, zip(*extents, strict=True))
         problem = dataclasses.replace(
             problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
         )
-    job = whole = Job(problem.with_held_entries(), series, layout, False)
+    job = whole = Job(problem.with_held_entries(), series, layout)
     hidden = hasattr(request.model, "regimes") and regimes is None and states is None
     if starts is not None:
         job = _with_starts(dataclasses.replace(job, problem=problem), starts, key, stacked)
         job = dataclasses.replace(job, problem=job.problem.with_held_entries())
-    elif hidden and max_steps and read is None and not isinstance(driver, Descent):
+    elif hidden and max_steps and reader is None and not isinstance(driver, Descent):
         job = dataclasses.replace(scattered(job, jax.random.key(0), _USUAL_STARTS), loyal=True)
 
     def run(problem: Problem, driver: Driver, job: Job = whole, earlier: Any = None) -> Outcome:
-        if read is not None:
-            return run_batches(problem, read, driver, max_steps, progress, earlier)
+        if reader is not None:
+            return run_batches(problem, reader, driver, max_steps, progress, earlier)
         return run_job(
             dataclasses.replace(job, problem=problem), driver, max_steps, progress, earlier
         )
 
     problem = dataclasses.replace(job.problem, template=template)
     outcome = _finished(run(job.problem, driver, job), problem, driver, tolerance, run)
-    origin = Origin(dataclasses.replace(whole, problem=problem), read, None if read else request)
+    starts = lead_of(job)[-1] if job.starts else 1
+    origin = Origin(
+        dataclasses.replace(whole, problem=problem), reader, None if reader else request, job.starts
+    )
     derived = usual_fields(one.base) if isinstance(one, Named) and free is None else ()
     return FitResult.of(
         _with_redundant_channels(outcome, request),

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.models.arguments import eagerly, is_readable, on_host
 from jaxtmm.models.base import fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named, parts_of
-from jaxtmm.verbs.request import Request
+from jaxtmm.numerics.placement import eagerly, is_readable, on_host
+from jaxtmm.verbs.matching import Request
 
 # The test of a change of basis solves for this many states squared.
 _MOST_STATES = 12

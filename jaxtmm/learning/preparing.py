@@ -12,28 +12,41 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching
-from jaxtmm.models.arguments import eagerly, is_readable, is_traced
 from jaxtmm.models.base import lacking, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.models.recipe import Named, Parts, entries_of, every_value, filled, guessed, parts_of
+from jaxtmm.models.recipe import (
+    Named,
+    Parts,
+    entries_of,
+    every_value,
+    filled,
+    guessed,
+    over_members,
+    parts_of,
+    read_values,
+)
+from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.placement import eagerly, is_readable, is_traced
 
 # NumPy summarises this many values sooner than XLA can compile the same work.
 _MOST_ON_HOST = 10**6
 
 
-@eqx.filter_jit
-def _guessed(model: Any, parts: Parts, series: Series, layout: Layout) -> list[Array]:
-    def one(_: Any, model: Any, series: Series) -> list[Array]:
-        y = Data(series, layout).values()
-        if not parts:
-            return jax.tree.leaves(model.guessed(y))
-        return filled(model, parts, guessed(model, parts, every_value(model, parts), y))
+def _guessed(parts: Parts, model: Any, y: Array) -> list[Array]:
+    """The leaves of one fit's completed model. y has shape (B, T, dy), with NaN in its padding."""
+    if not parts:
+        return jax.tree.leaves(model.guessed(y))
+    return filled(model, parts, guessed(model, parts, read_values(model, parts), y))
 
-    return (
-        over_batch(one, layout, None, model, series)
-        if layout.per_series
-        else one(None, model, series)
-    )
+
+@eqx.filter_jit
+def _guessed_by_xla(model: Any, parts: Parts, series: Series, layout: Layout) -> list[Array]:
+    def one(_: Any, model: Any, series: Series) -> list[Array]:
+        return _guessed(parts, model, Data(series, layout).values())
+
+    if layout.per_series:
+        return over_batch(one, layout, None, model, series)
+    return one(None, model, series)
 
 
 def completed(model: Any, series: Series, layout: Layout) -> Any:
@@ -42,14 +55,23 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
     may_lack = bool(parts) or isinstance(model, MarkovAutoregression)
     if not (may_lack and (is_traced(model) or lacking(model))):
         return model
-    y = series.rows["y"]
-    if parts and is_readable((model, series)) and not layout.per_series and y.size <= _MOST_ON_HOST:
-        with eagerly(), np.errstate(all="ignore"):
+    given = series.rows["y"]
+    if not is_readable((model, series)) or given.size > _MOST_ON_HOST or layout.sharding:
+        leaves = _guessed_by_xla(model, parts, series, layout)
+        return replace_leaves(model, dict(enumerate(leaves)))
+    y: Any = Data(series, layout).on_host().astype(given.dtype)
+    with eagerly(), np.errstate(all="ignore"):
+        if parts and not layout.per_series:
             values = jax.device_get(every_value(model, parts))
-            sample: Any = Data(series, layout).on_host().astype(y.dtype)
-            leaves = filled(model, parts, guessed(model, parts, values, sample))
-    else:
-        leaves = _guessed(model, parts, series, layout)
+            leaves = filled(model, parts, guessed(model, parts, values, y))
+        else:
+            # Gaps at the end change no summary, and let one trace serve many lengths.
+            extra = (1 << (y.shape[1] - 1).bit_length()) - y.shape[1]
+            y = np.pad(y, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+            if layout.per_series:
+                leaves = for_each(_guessed, (parts,), (model, y[:, None]))
+            else:
+                leaves = apply_hosted(_guessed, parts, model, y)
     return replace_leaves(model, dict(enumerate(leaves)))
 
 
@@ -68,10 +90,7 @@ def free_parameters(model: Any, free: Any) -> tuple[str, ...]:
     return tuple(key for name in names for key in matching(name, keys)) if others else ()
 
 
-@eqx.filter_jit
-def _named(model: Any, parts: Parts, free: tuple[str, ...]) -> tuple[dict, dict]:
-    if model.initial_mean.ndim > 1:
-        return jax.vmap(lambda one: _named(one, parts, free))(model)
+def _named(parts: Parts, free: tuple[str, ...], model: Any) -> tuple[dict, dict]:
     named = Named.of(model, parts, free)
     return named.values, named.intact
 
@@ -79,7 +98,7 @@ def _named(model: Any, parts: Parts, free: tuple[str, ...]) -> tuple[dict, dict]
 def named(model: Any, free: tuple[str, ...]) -> Named:
     """A ready-made model, or a batch of them, as a function of its parameters."""
     with eagerly():
-        values, intact = _named(model, parts_of(model), free)
+        values, intact = over_members(_named, model, parts_of(model), free)
     return Named(values, model, intact, parts_of(model))
 
 

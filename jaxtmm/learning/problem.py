@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,39 +15,46 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import on_host, shaped
-from jaxtmm.models.base import cast, fields, replace_leaves
+from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.models.arguments import shaped
+from jaxtmm.models.base import Field, cast, fields, replace_leaves, time_varying
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named, moving_entries
-from jaxtmm.models.sparsity import matrices, structure_in
+from jaxtmm.models.sparsity import common_entries, matrices, structure_in
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.patterns import Pattern, Patterns
+from jaxtmm.numerics.placement import is_readable, namespace, on_host
 from jaxtmm.numerics.small import matmul
-from jaxtmm.verbs.request import built, join_states
+from jaxtmm.numerics.trees import record, static
+from jaxtmm.verbs.subject import built, join_states
 
 Values = tuple[Array, ...]
+# NumPy summarises this many values sooner than XLA can compile the same work.
+_MOST_ON_HOST = 2**22
 
 
-class Data(eqx.Module):
+@record
+class Data:
     """The series that one set of parameters is fitted to."""
 
     series: Series
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = static()
 
     def seen(self) -> Bool[Array, "... T dy"]:
         """Which values are observed."""
         y, length = self.series.rows["y"], self.series.length
+        xp = namespace(y, length)
         if length is None:
-            return ~jnp.isnan(y)
-        steps = jax.lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 2)
-        return ~jnp.isnan(y) & (steps < length[..., None, None])
+            return ~xp.isnan(y)
+        return ~xp.isnan(y) & (xp.indices(y.shape, sparse=True)[-2] < length[..., None, None])
 
     def values(self) -> Float[Array, "B T dy"]:
         """y as a batch, with NaN in the padding."""
-        y = jnp.where(self.seen(), self.series.rows["y"], jnp.nan)
+        seen = self.seen()
+        y = namespace(seen).where(seen, self.series.rows["y"], np.nan)
         return y.reshape(-1, *y.shape[-2:])
 
     def on_host(self) -> np.ndarray:
@@ -59,16 +65,14 @@ class Data(eqx.Module):
         return y
 
     def extent(self, spent: int = 0) -> "Extent":
-        """How much data there is, and how much it varies. Each start uses up `spent` values."""
-        seen, y = self.seen(), self.series.rows["y"]
-        axes = tuple(range(y.ndim - 1))
-        counts = jnp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
-        mean = jnp.where(seen, y, 0).sum(axes, keepdims=True) / counts
-        variances = (jnp.where(seen, y - mean, 0) ** 2).sum(axes, keepdims=True) / counts
-        least = jnp.where(variances > 0, variances, jnp.inf).min()
-        known = ~jnp.isnan(self.series.rows.get("state", y[..., :0]))
-        scored = jnp.maximum(seen.sum((-2, -1)) + known.sum((-2, -1)) - spent, 0).sum()
-        return Extent(seen.any(-1).sum().astype(y.dtype), least, scored.astype(y.dtype))
+        """That of all the data, or of each series if each has its own fit.
+
+        The start of each series uses up `spent` values.
+        """
+        if is_readable(self) and self.series.rows["y"].size <= _MOST_ON_HOST:
+            unkeyed = Data(dataclasses.replace(self.series, key=None), self.layout)
+            return _extent(jax.tree.map(np.asarray, unkeyed), spent)
+        return jax.jit(_extent, static_argnums=1)(self, spent)
 
     def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
         """A minibatch with fresh Monte Carlo keys, and the factor that makes its total unbiased."""
@@ -81,6 +85,20 @@ class Data(eqx.Module):
         axes = self.layout.axes(None, series)[1]
         series = jax.tree.map(lambda a, axis: a if axis is None else a[chosen], series, axes)
         return Data(series, dataclasses.replace(self.layout, size=batch_size)), size / batch_size
+
+
+def _extent(data: Data, spent: int) -> "Extent":
+    seen, y = data.seen(), data.series.rows["y"]
+    xp, pooled = namespace(seen), () if data.layout.per_series else tuple(range(y.ndim - 2))
+    axes = *pooled, y.ndim - 2
+    counts = xp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
+    with np.errstate(all="ignore"):
+        mean = xp.where(seen, y, 0).sum(axes, keepdims=True) / counts
+        variances = (xp.where(seen, y - mean, 0) ** 2).sum(axes, keepdims=True) / counts
+    least = xp.where(variances > 0, variances, xp.inf).min((*axes, y.ndim - 1))
+    known = (~xp.isnan(data.series.rows.get("state", y[..., :0]))).sum((-2, -1))
+    scored = xp.maximum(seen.sum((-2, -1)) + known - spent, 0).sum(pooled)
+    return Extent(*(xp.asarray(a, y.dtype) for a in (seen.any(-1).sum(axes), least, scored)))
 
 
 class Extent(NamedTuple):
@@ -97,7 +115,8 @@ class Extent(NamedTuple):
     scored: Float[Array, ""]
 
 
-class Problem(eqx.Module):
+@record
+class Problem:
     """The log-likelihood as a function of a model's free blocks.
 
     Attributes:
@@ -111,18 +130,20 @@ class Problem(eqx.Module):
         held: the zeros and ones of the model that no coordinate moves, if they are known.
         spent: the number of observed values that the start of each series uses up.
         pseudocount: the weight of a further penalty, on the log of each free probability.
+        timed: whether the model that the filter sees has `PerStep` parameters.
     """
 
     template: Any
     method: AbstractMethod
     penalty: Any
     extent: Extent
-    blocks: tuple[Block, ...] = eqx.field(static=True)
-    joined: bool = eqx.field(static=True, default=False)
-    score: Callable[..., Array] = eqx.field(static=True, default=passes.series_log_likelihood)
-    held: Patterns | None = eqx.field(static=True, default=None)
-    spent: int = eqx.field(static=True, default=0)
-    pseudocount: float = eqx.field(static=True, default=0.0)
+    blocks: tuple[Block, ...] = static()
+    joined: bool = static(default=False)
+    score: Callable[..., Array] = static(default=passes.series_log_likelihood)
+    held: Patterns | None = static(default=None)
+    spent: int = static(default=0)
+    pseudocount: float = static(default=0.0)
+    timed: bool = static(default=False)
 
     @property
     def dtype(self) -> Any:
@@ -134,6 +155,18 @@ class Problem(eqx.Module):
         return jnp.maximum(self.extent.steps, 1)
 
     @property
+    def size(self) -> int:
+        """P, the number of coordinates."""
+        return sum(len(block.entries) for block in self.blocks)
+
+    @property
+    def moves_in_time(self) -> bool:
+        """Whether the coordinates may reach a `PerStep` parameter."""
+        free = {i for block in self.blocks for i in block.positions}
+        made = isinstance(self.template, Named | Parametric)
+        return self.timed and (made or not free.isdisjoint(time_varying(self.template)))
+
+    @property
     def bases(self) -> Values:
         """The starting values."""
         return tuple(block.read(jax.tree.leaves(self.template)) for block in self.blocks)
@@ -141,7 +174,7 @@ class Problem(eqx.Module):
     @property
     def origin(self) -> Float[Array, " P"]:
         """The coordinates of the start."""
-        return jnp.zeros(sum(len(block.entries) for block in self.blocks), self.dtype)
+        return jnp.zeros(self.size, self.dtype)
 
     def flags(self, test: Callable[[Block], bool]) -> np.ndarray:
         """A property of each coordinate's block."""
@@ -189,18 +222,19 @@ class Problem(eqx.Module):
             return model.restricted(model.state_dim, 0)
         return model
 
-    def with_held_entries(self) -> "Problem":
-        """The problem with `held` read from a concrete linear template, which may be a batch."""
+    def _fixed_entries(self) -> tuple[Any, dict[str, tuple[Field, np.ndarray]]]:
+        """A linear template's model; and its matrices, with NaN wherever a fit may change them.
+
+        The template may be a batch. There are no matrices if they cannot be read.
+        """
         model, written = self.template, {}
         if isinstance(model, Named):
             model, written = model.base, moving_entries(model.base, model.parts, set(model.intact))
-        if not isinstance(model, LinearModel):
-            return self
-        blocks, held = {name: block for block in self.blocks for name in block.names}, {}
+        if not isinstance(model, LinearModel) or not all(on_host(f.value) for f in matrices(model)):
+            return model, {}
+        blocks, found = {name: block for block in self.blocks for name in block.names}, {}
         for field in matrices(model):
-            if not on_host(field.value):
-                return self
-            values, block = structure_in(field, 2), blocks.get(field.name)
+            values, block = common_entries(field.value), blocks.get(field.name)
             if field.name in written:
                 values[written[field.name]] = np.nan
             elif block is not None and (block.split or block.tied):
@@ -208,9 +242,25 @@ class Problem(eqx.Module):
             elif block is not None:
                 starts = np.asarray(field.value).reshape(-1, *values.shape)
                 values[np.broadcast_to(block.movable(starts), starts.shape).any(0)] = np.nan
-            held[field.name] = field.position, Pattern(values, certain=True)
+            found[field.name] = field, values
+        return model, found
+
+    def with_held_entries(self) -> "Problem":
+        """The problem with `held` read from a concrete linear template."""
+        model, fixed = self._fixed_entries()
+        if not fixed:
+            return self
+        held = {n: (f.position, Pattern(structure_in(f, a), True)) for n, (f, a) in fixed.items()}
         method = self.method.specialised(model, lambda n: held[n][1].values if n in held else None)
         return dataclasses.replace(self, held=tuple(held.values()), method=method)
+
+    def quickly_opened(self, series: Series) -> "Problem":
+        """The problem with a faster method for its likelihood on concrete data, if there is one."""
+        if not self.spent or self.score is not passes.series_log_likelihood:
+            return self
+        model, fixed = self._fixed_entries()
+        method = opened(self.method, model, lambda name: fixed[name][1], series.starts_observed)
+        return dataclasses.replace(self, method=method)
 
     def _is_valid(self, values: Values, model: Any) -> Any:
         """Whether covariances in which only some entries move are still positive semidefinite."""

@@ -1,15 +1,12 @@
 """What `fit` returns."""
 
-import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,28 +15,23 @@ from jaxtmm.labels.frames import require_pandas
 from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
+from jaxtmm.learning.job import Outcome
 from jaxtmm.learning.optimisers.driver import Status
-from jaxtmm.learning.problem import Data
-from jaxtmm.learning.running import Job, Outcome, summed
+from jaxtmm.learning.origin import Origin, hessians_of
 from jaxtmm.learning.verdicts import Setting
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.hamilton import Hamilton
-from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.base import PerSeries, cast
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
-from jaxtmm.verbs.execute import as_result, run
-from jaxtmm.verbs.request import Request, built, read_model
+from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
+from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import FilterResult
-
-
-class Origin(NamedTuple):
-    """What was fitted: the job, with a reader of `Batches` or else the request."""
-
-    job: Job
-    read: Callable[[], Iterator[Data]] | None
-    request: Request | None
+from jaxtmm.verbs.running import run
+from jaxtmm.verbs.subject import built, read_model
+from jaxtmm.verbs.wrapping import as_result
 
 
 class _Description(NamedTuple):
@@ -65,13 +57,6 @@ def _flat(tree: Any) -> tuple:
     return tuple(leaves), structure
 
 
-@eqx.filter_jit
-def _local_shape(job: Job, derived: tuple[str, ...]) -> tuple:
-    return job.map(
-        lambda p, data: (uncertainty.hessian(p, data), *uncertainty.sensitivity(p, derived))
-    )
-
-
 @jax.tree_util.register_pytree_node_class
 class FitResult:
     """A fitted model, and how the fit went. After a `PerSeries` fit, all has a series axis."""
@@ -85,7 +70,7 @@ class FitResult:
     ) -> "FitResult":
         problem, per_series = origin.job.problem, origin.job.layout.per_series
         about = _Description(problem.blocks, per_series, setting, derived, _flat(problem.template))
-        return cls(outcome, about, origin)
+        return cls(to_host(outcome), about, origin)
 
     def __getstate__(self) -> tuple:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
@@ -115,20 +100,26 @@ class FitResult:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
         if not self._about.per_series:
-            return built(fitted)
-        return PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model)
+            return built(to_device(fitted))
+        return PerSeries.unchecked(read_model(PerSeries.unchecked(to_device(fitted))).model)
 
     @property
     def parametric(self) -> Any:
         """The fitted `Parametric`, with its markers, to save or to fit further."""
         if not isinstance(self._fitted, Parametric):
             raise AttributeError("parametric: the model that was fitted is not a Parametric")
-        return PerSeries.unchecked(self._fitted) if self._about.per_series else self._fitted
+        fitted = to_device(self._fitted)
+        return PerSeries.unchecked(fitted) if self._about.per_series else fitted
 
     def _by_name(self, values: Any) -> dict[str, Any]:
         named: dict[str, Any] = {}
         for block, value in zip(self._about.blocks, values, strict=True):
-            parts = (jax.vmap(block.parts) if self._about.per_series else block.parts)(value)
+            each = self._about.per_series
+            parts = (
+                for_each(Block.parts, (block,), (value,))
+                if each
+                else apply_hosted(Block.parts, block, value)
+            )
             named |= {name: part for name, part in zip(block.names, parts, strict=True) if name}
         return named
 
@@ -139,50 +130,54 @@ class FitResult:
         For a ready-made model, its parameters, followed by the matrices that they give.
         """
         if isinstance(self._fitted, Parametric):
-            return self._fitted.values
+            return to_device(self._fitted).values
         leaves = jax.tree.leaves(self._fitted)
         pairs = (zip(b.names, b.positions, strict=True) for b in self._about.blocks)
         own = {name: leaves[i] for pair in pairs for name, i in pair if name}
-        return own | {name: getattr(self.model, name) for name in self._about.derived}
+        return to_device(own) | {name: getattr(self.model, name) for name in self._about.derived}
 
     @property
     def log_likelihood(self) -> Float[Array, "*B"]:
         """The log-likelihood of all the data, without any penalty."""
-        return self._outcome.log_likelihood
+        return to_device(self._outcome.log_likelihood)
 
     @property
     def converged(self) -> Bool[Array, "*B"]:
         """Whether the fit ended at a maximum, or, if it was noisy, levelled off."""
         status = self._outcome.progress.status
-        return (status == Status.CONVERGED) | (status == Status.LEVELLED)
+        return to_device((status == Status.CONVERGED) | (status == Status.LEVELLED))
 
     @property
     def num_steps(self) -> Int[Array, "*B"]:
         """The number of steps taken."""
-        return jnp.maximum(self._outcome.progress.steps, 0)
+        steps = self._outcome.progress.steps
+        return to_device(namespace(steps).maximum(steps, 0))
 
     @property
     def num_parameters(self) -> Int[Array, "*B"]:
         """The number of free parameters."""
-        return self._outcome.num_parameters
+        return to_device(self._outcome.num_parameters)
 
     @property
     def history(self) -> Float[Array, "*B steps"]:
         """The log-likelihood less any penalty, at the start and after each step; then NaN."""
         history = self._outcome.progress.history
-        return history if is_traced(history) else history[..., : int(self.num_steps.max()) + 1]
+        if is_traced(history):
+            return history
+        return to_device(history[..., : max(int(self._outcome.progress.steps.max()), 0) + 1])
 
     @property
     def aic(self) -> Float[Array, "*B"]:
         """Akaike's information criterion. Between models whose starts differ, use `compare`."""
-        return 2 * self.num_parameters - 2 * self.log_likelihood
+        height = self._outcome.log_likelihood
+        return to_device(2 * self._outcome.num_parameters.astype(height.dtype) - 2 * height)
 
     @property
     def bic(self) -> Float[Array, "*B"]:
         """The Bayesian information criterion. Its sample size is the steps with an observation."""
-        steps = self._outcome.num_observations
-        weight = jnp.where(steps > 0, jnp.log(steps), jnp.nan)
-        return self.num_parameters * weight - 2 * self.log_likelihood
+        steps, height = self._outcome.num_observations, self._outcome.log_likelihood
+        weight = namespace(steps).log(namespace(steps).where(steps > 0, steps, np.nan))
+        return to_device(self._outcome.num_parameters.astype(height.dtype) * weight - 2 * height)
 
     @property
     def message(self) -> Any:
@@ -203,21 +198,21 @@ class FitResult:
 
     @cached_property
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        job, read, _ = self._source("standard_errors")
-        problem, derived = (
-            dataclasses.replace(job.problem, template=self._fitted),
-            self._about.derived,
+        origin, derived = self._source("standard_errors"), self._about.derived
+        job = origin.job.with_problem(template=self._fitted)
+        local = jax.tree.map(np.asarray, job.each(uncertainty.Reported(derived)))
+        problem, hessians, lead = (
+            job.problem,
+            hessians_of(origin, job, local),
+            self._outcome.repaired.shape,
         )
-        if read is None:
-            found = _local_shape(dataclasses.replace(job, problem=problem), derived)
-        else:
-            found = (
-                summed(uncertainty.hessian, read(), problem),
-                *uncertainty.sensitivity(problem, derived),
+        logarithmic = problem.flags(lambda b: b.logarithmic)
+        each = [
+            uncertainty.errors(
+                hessian, local.entries[i], local.slopes[i], local.active[i], logarithmic
             )
-        lead, logarithmic = self._outcome.repaired.shape, problem.flags(lambda b: b.logarithmic)
-        arrays = [np.asarray(a) for a in found]
-        each = [uncertainty.errors(*(a[i] for a in arrays), logarithmic) for i in np.ndindex(lead)]  # type: ignore[call-arg]
+            for hessian, i in zip(hessians, np.ndindex(lead), strict=True)
+        ]
         shapes = [b.mask.shape for b in problem.blocks]
         shapes += [getattr(self.model, name).shape[len(lead) :] for name in derived]
         ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
@@ -235,12 +230,13 @@ class FitResult:
         notes = report.caveats(
             {k: e[at] for k, e in errors.items() if k not in self._about.derived}
         )
-        if saddles.reshape(self.converged.shape)[at].any() or not self.converged[at].all():
+        converged = np.asarray(self.converged)
+        if saddles.reshape(converged.shape)[at].any() or not converged[at].all():
             notes.append("The fit has not reached a maximum, which standard errors assume.")
         return notes
 
     def standard_errors(self) -> dict[str, np.ndarray]:
-        """Standard errors in natural units, by field name, from the exact Hessian.
+        """Standard errors in natural units, by field name, from the Hessian of the likelihood.
 
         A fixed entry has 0. An estimate on a boundary has NaN and an unidentified one infinity,
         and a warning names them. Under a penalty, the Hessian is that of the penalised objective.
@@ -259,7 +255,9 @@ class FitResult:
         request = request._replace(model=model)
         if keep is not None and not isinstance(request.method, GaussianMethod | Hamilton):
             keep = tuple(name for name in keep if not name.startswith("_"))
-        return run(passes.filter_series, request, keep=keep), request
+        return run(
+            passes.filter_series, request, None, keep=keep, alone=request.one_covariance
+        ), request
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """`diagnose`, on the fitted model's filter of the fitted data."""
@@ -331,12 +329,13 @@ class FitResult:
             f"The start uses up {spent} observed value{'s' * (spent > 1)}, which the likelihood "
             "leaves out. To rank models, use jaxtmm.compare."
         )
+        numbers = self.num_parameters, self.log_likelihood, self.aic, self.bic
+        count, height, aic, bic = (np.asarray(a)[at] for a in numbers)
         lines = [
-            f"{self._title}: {self.num_parameters[at]} parameters, "
+            f"{self._title}: {count} parameters, "
             f"{int(self._outcome.num_observations[at])} observed steps",
             self.message[series] if self._about.per_series else self.message,
-            f"log-likelihood {self.log_likelihood[at]:.4f}   AIC {self.aic[at]:.2f}   BIC "
-            f"{self.bic[at]:.2f}",
+            f"log-likelihood {height:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
             *[start] * bool(spent),
             report.table(rows),
             *self._caveats(at),
@@ -347,7 +346,6 @@ class FitResult:
         if is_traced(self._outcome):
             return "FitResult(traced)"
         if self.converged.ndim:
-            return (
-                f"FitResult({int(self.converged.sum())} of {self.converged.size} series converged)"
-            )
+            flags = np.asarray(self.converged)
+            return f"FitResult({flags.sum()} of {flags.size} series converged)"
         return f"FitResult(log_likelihood={self.log_likelihood:.6f}, message={self.message!r})"

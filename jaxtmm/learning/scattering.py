@@ -8,17 +8,18 @@ other start puts all regimes at one level, with variances that are orders of mag
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.learning.running import Job
 from jaxtmm.models.base import fields, replace_leaves
 from jaxtmm.models.sample import Sample
+from jaxtmm.numerics.hosted import for_each
+from jaxtmm.numerics.placement import namespace, to_host
 from jaxtmm.numerics.small import diagonal, reciprocal
 
 # The fields that give each regime's level and noise, with the number of axes in one regime.
@@ -37,14 +38,14 @@ def _noise_sd(model: Any) -> Float[Array, " d"] | None:
     return jnp.sqrt(variances.reshape(-1, variances.shape[-1]).mean(0))
 
 
-def _spread(block: Block, value: Array, sd: Array | None, y: Array) -> Float[Array, " n"]:
+def _spread(block: Block, value: Array, sd: Array | None, power: Array) -> Float[Array, " n"]:
     """How far to scatter each coordinate. The levels of regimes go by about their noise."""
     spread, name = jnp.ones_like(value) if block.logarithmic else jnp.abs(value) / 2, block.names[0]
     if sd is not None and name in _LEVELS:
         spread = jnp.broadcast_to(sd if _LEVELS[name] else sd[0], value.shape)
     elif sd is not None and name == "transition":
         # A slope also moves the level, by as much as y is far from zero.
-        share = sd[-y.shape[-1] :] / jnp.sqrt(Sample(y).power())
+        share = sd[-len(power) :] / jnp.sqrt(power)
         spread = jnp.full_like(value, jnp.minimum(share.min(), 0.3))
     return spread.ravel()[block.entries]
 
@@ -65,31 +66,38 @@ def _to_ladder(block: Block, value: Array) -> Float[Array, " n"]:
     return move.ravel()[block.entries]
 
 
-@eqx.filter_jit
-def _drawn(job: Job, key: Any, count: int) -> list[Array]:
+def _drawn(problem: Problem, normals: Float[Array, "count P"], power: Array) -> list[Array]:
     def arrays(model: Any) -> list[Array]:
         return [field.value for field in fields(model)]
 
-    def around(problem: Problem, data: Data) -> list[Array]:
-        y, sd = data.values(), _noise_sd(problem.template)
-        spread = problem.gathered(lambda b, value: _spread(b, value, sd, y), problem.bases)
-        moves = spread[None] * jax.random.normal(key, (count, len(spread)), problem.dtype)
-        if sd is not None and any(
-            b.names[0] in _NOISES and b.mask.ndim > _NOISES[b.names[0]] for b in problem.blocks
-        ):
-            near = np.where(problem.flags(lambda b: b.logarithmic), 1, 0.1).astype(problem.dtype)
-            ladder = problem.gathered(_to_ladder, problem.bases)
-            moves = moves.at[1::2].set(ladder[None] + near[None] * moves[1::2])
-        drawn = jax.vmap(lambda move: arrays(problem.model(problem.values(move))))(moves)
-        return [a.at[0].set(own) for a, own in zip(drawn, arrays(problem.template), strict=True)]
+    sd = _noise_sd(problem.template)
+    spread = problem.gathered(lambda b, value: _spread(b, value, sd, power), problem.bases)
+    moves = spread[None] * normals
+    if sd is not None and any(
+        b.names[0] in _NOISES and b.mask.ndim > _NOISES[b.names[0]] for b in problem.blocks
+    ):
+        near = np.where(problem.flags(lambda b: b.logarithmic), 1, 0.1).astype(problem.dtype)
+        ladder = problem.gathered(_to_ladder, problem.bases)
+        moves = moves.at[1::2].set(ladder[None] + near[None] * moves[1::2])
+    drawn = jax.vmap(lambda move: arrays(problem.model(problem.values(move))))(moves)
+    return [a.at[0].set(own) for a, own in zip(drawn, arrays(problem.template), strict=True)]
 
-    return job.map(around)
+
+def _power(y: Array) -> Float[Array, " dy"]:
+    return Sample(y).power()
 
 
 def scattered(job: Job, key: Any, count: int) -> Job:
     """The job whose starts are its template, and then random ones around it."""
-    template = job.problem.template
-    drawn = zip(fields(template), _drawn(job, key, count), strict=True)
-    template = replace_leaves(template, {field.position: values for field, values in drawn})
-    problem = dataclasses.replace(job.problem, template=template)
-    return dataclasses.replace(job, problem=problem, starts=True)
+    problem, data = job.problem, Data(job.series, job.layout)
+    normals = to_host(jax.random.normal(key, (count, problem.size), problem.dtype))
+    y = to_host(data).values()
+    if job.layout.per_series:
+        power = for_each(_power, (), (y[:, None],))
+        normals = namespace(normals).broadcast_to(normals, (len(y), *normals.shape))
+    else:
+        with np.errstate(all="ignore"):
+            power = _power(y)
+    drawn = zip(fields(problem.template), job.each(_drawn, normals, power), strict=True)
+    template = replace_leaves(problem.template, {field.position: values for field, values in drawn})
+    return dataclasses.replace(job.with_problem(template=template), starts=True)

@@ -4,32 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxtmm.labels.reading import Panel
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
 from jaxtmm.models.base import cast
 from jaxtmm.models.chains import MarkovChain
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.verbs import data
+from jaxtmm.verbs.padding import has_gaps
+from jaxtmm.verbs.reading import read
 
 
 def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
     """z = (x, y) with shape (B, T, dz) and NaN in any padding, and dx."""
-    if isinstance(y, Panel):
-        y, lengths = y.y, y.lengths if lengths is None else lengths
-    y, labels = data.read_observations(y)
-    lengths, parts = data.read_lengths(lengths, y), [np.asarray(y, np.float64)]
-    if states is not None:
-        x = data.read_rows(
-            "states", states, len(y) if y.ndim == 3 else None, y.shape[-2], None, labels
-        )
+    data = read(y, states=states, lengths=lengths)
+    y, lengths, parts = data.y, data.lengths, [np.asarray(data.y, np.float64)]
+    if (x := data.states) is not None:
         parts.insert(0, np.broadcast_to(np.asarray(x, np.float64), (*y.shape[:-1], x.shape[-1])))
     z = np.concatenate(parts, axis=-1)
     z = z.reshape(-1, *z.shape[-2:])
     if lengths is not None:
         z[np.arange(z.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
-    data.has_gaps("y and states" if states is not None else "y", z, None)
+    has_gaps("states", z, None)
     return z, z.shape[-1] - y.shape[-1]
 
 
@@ -179,4 +174,4 @@ def guess(
             "family: expected HiddenMarkov, which takes emission, or ExactSwitching, which takes "
             f"states, by_pair and given_first; got {family!r}"
         )
-    return cast(model, float_dtype(y.y if isinstance(y, Panel) else data.read_observations(y)[0]))
+    return cast(model, float_dtype(read(y, lengths=lengths).y))

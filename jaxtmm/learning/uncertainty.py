@@ -1,5 +1,7 @@
-"""Standard errors: the exact Hessian in free coordinates, carried to natural units."""
+"""Standard errors: the Hessian in free coordinates, carried to natural units."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,10 +13,57 @@ from jaxtmm.learning.problem import Data, Problem
 
 # A logarithmic coordinate with less information than this is not held away from its boundary.
 _LEAST_INFORMATION = 1e-3
+# A probe's length in standard errors, and at most in a logarithm, by the bytes in a float.
+_PROBES = {8: 3e-3, 4: 5e-2}
+_MOST_RESIZINGS = 8
 
 
-def hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[Array, "P P"]:
-    """The Hessian of the objective at the problem's own start."""
+def differenced_hessian(
+    slopes: Callable[[np.ndarray], np.ndarray],
+    entries: np.ndarray,
+    active: np.ndarray,
+    logarithmic: np.ndarray,
+) -> np.ndarray:
+    """The Hessians of N objectives at the origin, of shape (N, P, P), from their exact gradients.
+
+    Each probe is resized until it is a set share of its coordinate's standard error, so that units
+    do not matter. With D(h) for the central difference at a length h, (4 D(h) - D(2 h)) / 3 then
+    has an error of order h^4.
+
+    Args:
+        slopes: the gradients at coordinates of shape (N, P).
+        entries: the value of the entry that each coordinate moves, shape (N, P).
+        active: the coordinates that have an effect, likewise.
+        logarithmic: those that have no units, shape (P,).
+    """
+    probe, hessian = _PROBES[entries.itemsize], np.zeros((*entries.shape, entries.shape[1]))
+
+    def difference(j: int, length: np.ndarray) -> np.ndarray:
+        move = np.zeros_like(entries)
+        move[:, j] = length
+        return (slopes(move).astype(float) - slopes(-move)) / (2 * move[:, j, None])
+
+    for j in np.flatnonzero(active.any(0)).tolist():
+        longest = probe if logarithmic[j] else np.inf
+        length = probe * np.where(logarithmic[j] | (entries[:, j] == 0), 1, abs(entries[:, j]))
+        near = difference(j, length)
+        for _ in range(_MOST_RESIZINGS):
+            factor = np.clip(probe / length / np.sqrt(abs(near[:, j])), 1e-4, 1e4)
+            factor = np.minimum(np.where(np.isfinite(near).all(1), factor, 1e-2), longest / length)
+            if (settled := (factor > 1 / 3) & (factor < 3) | (near == 0).all(1)).all():
+                break
+            length = np.where(settled, length, length * factor)
+            near = difference(j, length)
+        far = difference(j, 2 * length)
+        row = np.where(np.isfinite(far), (4 * near - far) / 3, near)
+        # A curvature that changes with the probe is rounding error on a flat likelihood.
+        noise = (abs(near - far)[:, j] > abs(near[:, j]) / 10) & ~logarithmic[j]
+        hessian[:, j] = np.where(noise[:, None], 0, row)
+    return hessian.astype(entries.dtype)
+
+
+def exact_hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[Array, "P P"]:
+    """The Hessian at the problem's own start, for a Monte Carlo likelihood, whose slope jumps."""
     slope = jax.grad(lambda theta: problem.objective(theta, data, share=share))
     origin = problem.origin
     rows = jnp.eye(len(origin), dtype=origin.dtype)
@@ -28,22 +77,30 @@ def _divisor(size: int) -> int:
     return max(n for n in range(1, 17) if size % n == 0)
 
 
-def sensitivity(
-    problem: Problem, derived: tuple[str, ...]
-) -> tuple[Float[Array, " N"], Float[Array, "N P"], Array]:
-    """Some entries, their derivatives in the coordinates, and the active coordinates.
+class Sensitivity(NamedTuple):
+    """Some entries, and their derivatives in the coordinates; and what `Problem` says of those."""
 
-    The entries are those of the blocks, and then those of the model's `derived` fields.
-    """
+    entries: Float[Array, " E"]
+    slopes: Float[Array, "E P"]
+    active: Array
+    moved: Float[Array, " P"]
 
-    def entries(theta: Array) -> Array:
-        values = problem.values(theta)
-        model = problem.filtered(values) if derived else None
-        return jnp.concatenate(
-            [a.ravel() for a in (*values, *(getattr(model, n) for n in derived))]
-        )
 
-    return entries(problem.origin), jax.jacfwd(entries)(problem.origin), problem.active()
+@dataclasses.dataclass(frozen=True)
+class Reported:
+    """A problem's `Sensitivity`, for the entries of its blocks and then of the `derived` fields."""
+
+    derived: tuple[str, ...]
+
+    def __call__(self, problem: Problem) -> Sensitivity:
+        def entries(theta: Array) -> tuple[Array, Array]:
+            values = problem.values(theta)
+            model = problem.filtered(values) if self.derived else None
+            arrays = *values, *(getattr(model, name) for name in self.derived)
+            return (jnp.concatenate([a.ravel() for a in arrays]),) * 2
+
+        slopes, values = jax.jacfwd(entries, has_aux=True)(problem.origin)
+        return Sensitivity(values, slopes, problem.active(), problem.entries())
 
 
 class Errors(NamedTuple):

@@ -1,13 +1,15 @@
 """Turning constructor arguments into checked arrays."""
 
+import functools
 import warnings
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from jaxtmm.numerics.placement import ARRAYS, at_home, is_readable, is_traced, to_device, to_host
 
 Kind = Literal["real", "positive", "covariance", "probabilities"]
 
@@ -29,41 +31,20 @@ class PerStep:
 jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambda _, v: PerStep(*v))
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any value in a pytree is unknown because a JAX transformation is running."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_readable(tree: Any) -> bool:
-    """Whether NumPy can read a pytree: no array is traced, or spread over several processes."""
-    leaves = jax.tree.leaves(tree)
-    return not is_traced(leaves) and all(getattr(a, "is_fully_addressable", True) for a in leaves)
-
-
-def inside_jit() -> bool:
-    """Whether operations on constants are being staged out."""
-    return is_traced(jax.device_put(False))
-
-
-def eagerly() -> AbstractContextManager:
-    """A context in which constants give concrete results, even inside the user's `jit`.
-
-    It is entered only there, as it runs even a jitted function one operation at a time.
-    """
-    return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
-
-
 def holds_nan(tree: Any) -> bool:
     """Whether a pytree of arrays can be read now, and has a NaN."""
-    return is_readable(tree) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
+    leaves = jax.tree.leaves(tree)
+    return is_readable(leaves) and any(np.isnan(np.asarray(leaf)).any() for leaf in leaves)
 
 
 def numbers(name: str, value: Any) -> Any:
     """A real-valued array: JAX if it came as such or is traced, NumPy otherwise."""
     if value is None:
         raise TypeError(f"{name}: expected numbers, got None")
-    if isinstance(value, jax.Array) or is_traced(value):
-        array: Any = jnp.asarray(value)
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        array: Any = value
+    elif is_traced(value):
+        array = jnp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -76,12 +57,9 @@ def numbers(name: str, value: Any) -> Any:
     return array
 
 
-def on_host(array: Any) -> bool:
-    """Whether NumPy can read an array without a transfer."""
-    if not isinstance(array, jax.Array):
-        return True
-    devices: Any = () if is_traced(array) else array.sharding.device_set
-    return [device.platform for device in devices] == ["cpu"]
+@functools.cache
+def _is_float(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -89,12 +67,22 @@ def float_dtype(*values: Any) -> np.dtype:
     widths = [
         leaf.dtype
         for leaf in jax.tree.leaves(values)
-        if isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if isinstance(leaf, ARRAYS)
+        and _is_float(leaf.dtype)
         and not getattr(leaf, "weak_type", False)
     ]
     narrow = bool(widths) and max(width.itemsize for width in widths) <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+def in_type(array: Any, dtype: Any) -> Array:
+    """`jnp.asarray(array, dtype)`, with nothing to compile if NumPy can read the array."""
+    if not (isinstance(array, ARRAYS) and at_home(array)):
+        return jnp.asarray(array, dtype)
+    if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
+        return array
+    with np.errstate(over="ignore"):
+        return to_device(np.array(array, dtype))  # type: ignore[return-value]
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -242,17 +230,17 @@ class Reader:
         if given != lead + shape and not (given == lead and all(n == 1 for n in shape)):
             when = " at each step" if name in self.per_step else ""
             raise ValueError(f"{name}: expected shape {lead + shape}{when}, got {given}")
-        array = self._arrays[name]
+        array = to_host(self._arrays[name])
         array = array.reshape(array.shape[: name in self.per_step] + lead + shape)
         if isinstance(array, np.ndarray) and array.dtype.itemsize > self.dtype.itemsize:
             with np.errstate(over="ignore"):
                 array = array.astype(self.dtype)
         check_contents(name, array, kind)
-        return jnp.asarray(array, self.dtype)
+        return in_type(array, self.dtype)
 
     def offset(self, name: str, *shape: int) -> Array:
         """An optional argument that defaults to zeros."""
-        return self.read(name, shape) if name in self else jnp.zeros(shape, self.dtype)
+        return self.read(name, shape) if name in self else in_type(np.zeros(shape), self.dtype)
 
     def optional(self, name: str, *shape: int) -> Array | None:
         """An optional argument that defaults to None."""

@@ -18,12 +18,21 @@ from jaxtmm.models.arguments import (
     PerStep,
     check_contents,
     float_dtype,
-    is_traced,
+    in_type,
     numbers,
-    on_host,
     warn_of_rounding,
     whole_number,
 )
+from jaxtmm.numerics.placement import (
+    ARRAYS,
+    cached,
+    is_traced,
+    namespace,
+    on_host,
+    to_device,
+    to_host,
+)
+from jaxtmm.numerics.trees import taken_apart
 
 Tree = TypeVar("Tree")
 
@@ -160,11 +169,11 @@ def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
     return nodes
 
 
-def fields(model: Any) -> Iterator[Field]:
-    """Every array of a model, in the order of its leaves."""
-    for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
-        if not eqx.is_array(leaf):
-            continue
+@cached(256)
+def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
+    """The name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
+    model, found = structure.unflatten([np.empty(0)] * structure.num_leaves), []
+    for path, _ in jax.tree.leaves_with_path(model):
         nodes = nodes_along(model, path)
         names = [
             jax.tree_util.keystr((key,), simple=True)
@@ -174,7 +183,16 @@ def fields(model: Any) -> Iterator[Field]:
         owner, last = nodes[-1], names[-1] if names else ""
         kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
         public = ".".join(name.removeprefix("given_") for name in names)
-        yield Field(public, position, leaf, kind, last in getattr(owner, "per_step", ()))
+        found.append((public, kind, last in getattr(owner, "per_step", ())))
+    return found
+
+
+def fields(model: Any) -> Iterator[Field]:
+    """Every array of a model, in the order of its leaves."""
+    leaves, structure = jax.tree.flatten(model)
+    for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
+        if isinstance(leaves[position], ARRAYS):
+            yield Field(name, position, leaves[position], kind, per_step)
 
 
 def lacking(model: Any) -> list[str]:
@@ -225,19 +243,18 @@ def map_steps(function: Callable[[Any], Any], model: Any) -> Any:
 
 def dtype_of(model: Any) -> np.dtype:
     """The float type of a model's arrays."""
-    return float_dtype(eqx.filter(model, eqx.is_inexact_array))
+    return float_dtype(model)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """The pytree with all its float arrays in one width."""
-
-    def convert(leaf: Any) -> Any:
-        other = eqx.is_inexact_array(leaf) and (
-            leaf.dtype != dtype or getattr(leaf, "weak_type", False)
-        )
-        return jnp.asarray(leaf, dtype) if other else leaf
-
-    return jax.tree.map(convert, tree)
+    others = {
+        i: in_type(leaf, dtype)
+        for i, leaf in enumerate(jax.tree.leaves(tree))
+        if getattr(leaf, "dtype", dtype) != dtype or getattr(leaf, "weak_type", False)
+        if eqx.is_inexact_array(leaf)
+    }
+    return replace_leaves(tree, others) if others else tree
 
 
 def first_member(batch: Tree) -> Tree:
@@ -288,10 +305,9 @@ class PerSeries(eqx.Module):
     def repeat(cls, model: Any, num_series: int) -> "PerSeries":
         """The same model for every series, as the start of a series-by-series fit."""
         size = whole_number("num_series", num_series, 1)
-        arrays, rest = eqx.partition(model, eqx.is_array)
-        return cls(
-            eqx.combine(jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), arrays), rest)
-        )
+        arrays, rest = taken_apart(to_host(model))
+        repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
+        return cls(rest.filled(to_device(repeated)))
 
     @classmethod
     def stack(cls, models: Sequence[Any]) -> "PerSeries":
@@ -312,7 +328,7 @@ class PerSeries(eqx.Module):
                     f"PerSeries.stack: expected model {i} to have the class, options, functions "
                     f"and shapes of model 0, {shapes[0]}; got {shapes[i]}"
                 )
-        stack = jnp.stack if is_traced(parts) else lambda a: jnp.asarray(np.stack(a))
+        stack = jnp.stack if is_traced(parts) else lambda a: to_device(np.stack(a))
         arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
         return cls(eqx.combine(arrays, parts[0][1]))
 
@@ -330,7 +346,9 @@ class PerSeries(eqx.Module):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
-        model = jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, self.model)
+        plain = isinstance(index, int | np.integer | slice)
+        arrays, rest = taken_apart(to_host(self.model) if plain else self.model)
+        model = rest.filled(to_device([array[index] for array in arrays]))
         return PerSeries.unchecked(model) if isinstance(index, slice) or jnp.ndim(index) else model
 
     def __getattr__(self, name: str) -> Any:

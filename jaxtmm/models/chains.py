@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.models.arguments import Kind, Reader, is_traced, numbers, whole_number
+from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
 from jaxtmm.models.base import Component, arguments_of
 from jaxtmm.numerics.discrete import stationary_probs
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import reciprocal
 
 

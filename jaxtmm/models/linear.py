@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
+from jaxtmm.models.arguments import Kind, Reader, check_contents, in_type, one_of, whole_number
 from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import LinearModel, Regressors, System, driven, pairwise_system
 from jaxtmm.models.parts import Recipe, summed_parts
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
+from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.placement import to_device
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
 
@@ -49,7 +51,7 @@ def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> 
         return reader.read("initial_mean", (size,)), reader.read(
             "initial_cov", (size, size), "covariance"
         )
-    cov = jnp.zeros((size, size), reader.dtype)
+    cov = in_type(np.zeros((size, size)), reader.dtype)
     if "initial_cov" in reader:
         cov = reader.read("initial_cov", (size, size), "covariance")
     return reader.offset("initial_mean", size), cov
@@ -191,7 +193,7 @@ class StateSpace(LinearModel):
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
-        summed = _summed(with_parts(self, ()), with_parts(other, ()))
+        summed = to_device(_summed(with_parts(self, ()), with_parts(other, ())))
         stored = (*(self._stored or ()), *(other._stored or ()))
         if not (parts := summed_parts(self, other, summed)):
             for term in (self, other):
@@ -200,9 +202,9 @@ class StateSpace(LinearModel):
         return with_parts(with_sparsity(summed, **hints), parts, stored)
 
 
-@eqx.filter_jit
+@hosted
 def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
-    """Under `jit` the constructor checks shapes alone, so a value left for `fit` passes."""
+    """While it is traced the constructor checks shapes alone, so a value left for `fit` passes."""
     return StateSpace(**summed_arguments(first, second))
 
 

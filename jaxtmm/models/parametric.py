@@ -11,10 +11,11 @@ import paramax
 from jax.scipy.special import logit
 from jaxtyping import Array
 
-from jaxtmm.models.arguments import Kind, check_contents, float_dtype, is_traced, numbers
+from jaxtmm.models.arguments import Kind, check_contents, float_dtype, numbers
 from jaxtmm.models.base import Component, Model
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import matmul
 
 

@@ -4,7 +4,7 @@ The matrices are the model: every verb reads them alone, and a change to any lea
 parameter is read from them when it is wanted, and written back into the entries that depend on it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import Kind, check_contents, eagerly, holds_nan, is_traced, numbers
+from jaxtmm.models.arguments import Kind, check_contents, holds_nan, numbers
 from jaxtmm.models.base import Component, changed
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
+from jaxtmm.numerics.hosted import apply_hosted, for_each, hosted
+from jaxtmm.numerics.placement import eagerly, is_traced
 from jaxtmm.numerics.polynomials import made_stationary
 
 Linear = TypeVar("Linear")
@@ -154,7 +156,7 @@ def guessed(model: Any, parts: Parts, values: list[Arrays], y: Array) -> list[Ar
     return found
 
 
-@eqx.filter_jit
+@hosted
 def filled(model: Any, parts: Parts, values: list[Arrays]) -> list[Array]:
     """The leaves of one series' model, in which these values replace whatever was NaN."""
     pairs = zip(*map(jax.tree.leaves, (model, written(model, parts, values))), strict=True)
@@ -215,12 +217,20 @@ def lacking_values(model: Any) -> list[str]:
     return [e.key for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
 
 
-@eqx.filter_jit
-def every_value(model: Any, parts: Parts) -> list[Arrays]:
-    """`read_values`, compiled, for one model or a batch of them."""
+def over_members(function: Callable[..., Any], model: Any, *shared: Any) -> Any:
+    """`function(*shared, one)`, hosted, for a ready-made model or for each of a batch of them."""
     if model.initial_mean.ndim == 1:
-        return read_values(model, parts)
-    return jax.vmap(lambda one: every_value(one, parts))(model)
+        return apply_hosted(function, *shared, model)
+    return for_each(function, shared, (model,))
+
+
+def _read(parts: Parts, model: Any) -> list[Arrays]:
+    return read_values(model, parts)
+
+
+def every_value(model: Any, parts: Parts) -> list[Arrays]:
+    """`read_values`, for one model or a batch of them."""
+    return over_members(_read, model, parts)
 
 
 def with_values(model: Linear, given: dict[str, Any]) -> Linear:

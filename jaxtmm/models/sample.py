@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxtmm.numerics.small import namespace
+from jaxtmm.numerics.placement import namespace
 
 Rows = Float[Array, "B T dy"]
 

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.arguments import is_readable, on_host
 from jaxtmm.models.base import Field, changed, fields
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
+from jaxtmm.numerics.placement import is_readable, on_host
 
 Hinted = TypeVar("Hinted")
 
@@ -41,12 +41,16 @@ def with_sparsity(model: Hinted, **values: Any) -> Hinted:
     return changed(model, _sparsity=Sparsity(**values))
 
 
-def structure_in(field: Field, rank: int) -> np.ndarray:
-    """The zeros and ones that a concrete field has in every series. A variance of 1 is a number."""
-    array = np.asarray(field.value)
-    series = array.reshape(-1, *array.shape[array.ndim - rank :])
-    alike = (series == series[0]).all(0) & ((series[0] == 0) | (field.kind == "real"))
-    return zeros_and_ones(np.where(alike, series[0], np.nan))
+def common_entries(matrix: Any) -> np.ndarray:
+    """A concrete matrix, with NaN for the entries that differ between the series of a batch."""
+    array = np.asarray(matrix)
+    series = array.reshape(-1, *array.shape[-2:])
+    return np.where((series == series[0]).all(0), series[0], np.nan)
+
+
+def structure_in(field: Field, entries: np.ndarray) -> np.ndarray:
+    """The zeros and ones among some entries of a field. A variance of 1 is only a number."""
+    return zeros_and_ones(np.where((entries == 0) | (field.kind == "real"), entries, np.nan))
 
 
 def matrices(model: Any) -> list[Field]:
@@ -58,7 +62,9 @@ def matrices(model: Any) -> list[Field]:
 
 def with_sparsity_of_values(model: Hinted) -> Hinted:
     """A concrete linear model, or a batch of them, with the hint that its values suggest."""
-    return with_sparsity(model, **{f.name: structure_in(f, 2) for f in matrices(model)})
+    return with_sparsity(
+        model, **{f.name: structure_in(f, common_entries(f.value)) for f in matrices(model)}
+    )
 
 
 def expected(model: Any, name: str, rank: int = 2) -> np.ndarray:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.models.arguments import is_traced, one_of
+from jaxtmm.models.arguments import one_of
 from jaxtmm.models.convert import require_linear
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import JointLinearModel
 from jaxtmm.numerics.affine import Affine, fixed_point
+from jaxtmm.numerics.placement import is_traced
 
 Linear = TypeVar("Linear", bound=LinearModel)
 

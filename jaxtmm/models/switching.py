@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, is_traced, whole_number
+from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, whole_number
 from jaxtmm.models.base import Model, at_step, time_varying
 from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
@@ -17,6 +17,7 @@ from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.numerics.discrete import draw_index, stationary_probs
 from jaxtmm.numerics.gaussian import draw, whiten
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import (
     diagonal,
     matmul,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.numerics.small import choose, matmul, matvec, sandwich, symmetric
+from jaxtmm.numerics.small import FIXED_POINT, choose, marked, matmul, matvec, sandwich, symmetric
 
 
 class Affine(NamedTuple):
@@ -58,6 +58,7 @@ def entering(
     return lax.scan(double, items, 2 ** jnp.arange((length - 1).bit_length()))[0]
 
 
+@marked(FIXED_POINT)
 def fixed_point(step: Affine) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance that a map leaves unchanged; NaN if it is not stable."""
     assert step.C is not None

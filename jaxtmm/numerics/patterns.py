@@ -1,5 +1,6 @@
 """The entries of an array that are known when compiling, such as the zeros of a sparse matrix."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,14 @@ class Pattern:
 
     def confirmed(self, array: np.ndarray) -> "Pattern":
         """The certain pattern of the entries that are as expected throughout a batch."""
-        agreed = self.agrees(array).reshape(-1, *self.values.shape).all(0)
+        if (agreed := self.agrees(array)).all():
+            return self._whole
+        agreed = agreed.reshape(-1, *self.values.shape).all(0)
         return Pattern(np.where(agreed, self.values, np.nan), certain=True)
+
+    @cached_property
+    def _whole(self) -> "Pattern":
+        return Pattern(self.values, certain=True)
 
 
 # The patterns of some of a pytree's leaves, each after the leaf's position.
@@ -43,4 +50,4 @@ Patterns = tuple[tuple[int, Pattern], ...]
 
 def zeros_and_ones(array: Any) -> np.ndarray:
     """The entries that are 0, 1 or -1, with NaN for the rest. Only these save any arithmetic."""
-    return np.where(np.isin(array, (0, 1, -1)), array, np.nan)
+    return np.where((array == 0) | (abs(array) == 1), array, np.nan)

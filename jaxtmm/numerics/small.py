@@ -14,12 +14,17 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 Carry = TypeVar("Carry")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # In a matrix product, a kernel leaves out the terms of known zeros. Elsewhere 0 * x must be
 # computed, since it is NaN for an infinite x.
 MATRIX_PRODUCT = "jaxtmm_matrix_product"
 # In a lazy choice, a kernel skips the work behind a side that no series in its tile takes.
 LAZY_CHOICE = "jaxtmm_lazy_choice"
+# In a fixed point, a kernel unrolls the iteration, and differentiates it as a linear solve.
+FIXED_POINT = "jaxtmm_fixed_point"
+# The first row of an array over time is the one part of it that a kernel can read before its loop.
+FIRST_ROW = "jaxtmm_first_row"
 _LARGEST_ELEMENTWISE_PRODUCT = 12**3
 _LARGEST_UNROLLED_LOOP = 4
 
@@ -29,7 +34,7 @@ def _product(a: Array, b: Array) -> Array:
     return lax.broadcast_to_rank(a, rank) * lax.broadcast_to_rank(b, rank)
 
 
-def _marked(mark: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def marked(mark: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Mark a function for the kernel compiler, by the name of a `jit` call around it.
 
     That name survives `vmap` and differentiation, and means nothing to XLA.
@@ -46,7 +51,7 @@ def _marked(mark: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
-@_marked(MATRIX_PRODUCT)
+@marked(MATRIX_PRODUCT)
 def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """The matrix product, at full precision on every device."""
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT:
@@ -55,7 +60,7 @@ def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Arra
     return _product(a[..., :, :, None], b[..., None, :, :]).sum(-2)
 
 
-@_marked(MATRIX_PRODUCT)
+@marked(MATRIX_PRODUCT)
 def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
     """The product of a matrix and a vector."""
     if a.shape[-2] * a.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT // 4:
@@ -63,7 +68,7 @@ def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array,
     return _product(a, x[..., None, :]).sum(-1)
 
 
-@_marked(MATRIX_PRODUCT)
+@marked(MATRIX_PRODUCT)
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
     """a b'."""
     return a[..., :, None] * b[..., None, :]
@@ -141,9 +146,15 @@ def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry
     return carry
 
 
-def namespace(array: Any) -> Any:
-    """`jax.numpy` or `numpy`, whichever the array belongs to."""
-    return jnp if isinstance(array, jax.Array) else np
+def traced_once(function: Function) -> Function:
+    """Reuse a function's trace for all calls with the same shapes. The jaxpr is as without it."""
+    return jax.jit(function, inline=True)  # type: ignore[return-value]
+
+
+@marked(FIRST_ROW)
+def first_row(rows: Shaped[Array, "T ..."]) -> Shaped[Array, "..."]:
+    """The entry at step 0."""
+    return rows[0]
 
 
 def choose(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
@@ -151,7 +162,7 @@ def choose(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Car
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-@_marked(LAZY_CHOICE)
+@marked(LAZY_CHOICE)
 def choose_lazily(condition: Shaped[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
     """`choose`, for a side that is costly and rarely taken.
 

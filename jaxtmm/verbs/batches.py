@@ -10,6 +10,8 @@ from jaxtmm.labels.reading import Panel
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 
+# A bar that was not asked for appears after this many seconds.
+PATIENCE = 2
 _KEYWORDS = ("inputs", "lengths", "regimes", "auxiliary", "states")
 
 
@@ -105,6 +107,5 @@ def progress_bar(progress: bool | None, iterable: Any = None, **options: Any) ->
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
     hidden = None if progress is None else not progress
-    return tqdm(
-        iterable, disable=hidden, delay=2 if progress is None else 0, leave=False, **options
-    )
+    options = {"delay": PATIENCE if progress is None else 0} | options
+    return tqdm(iterable, disable=hidden, leave=False, **options)

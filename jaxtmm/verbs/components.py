@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,10 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.labels.frames import require_pandas
 from jaxtmm.methods.base import Datum
-from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.assembly import input_matrices
 from jaxtmm.models.recipe import Parts, parts_of, spans
+from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.small import matvec, sandwich
 
 # What y gains from outside the state, and its name unless some part claims it.
@@ -65,7 +65,7 @@ def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
     )
 
 
-@eqx.filter_jit
+@hosted
 def _shares(source: Source, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
     """The shares of the states, and those of the offset and the inputs, each by the part's name."""
 
@@ -108,26 +108,24 @@ def split(result: Any, source: Source | None, ahead: bool) -> Components:
     if missing := [name for name in names if name not in result.fields]:
         raise ValueError(f"components: expected a result that kept {missing}")
     moments = {name: getattr(result, name) for name in names}
-    lengths = (
-        jnp.full(result.ok.shape, labels.steps)
-        if source.series.length is None
-        else source.series.length
+    moments, lengths, taken = to_host(
+        (moments, source.series.length, 0 if ahead else result.state.num_steps)
     )
-    live = (
-        jax.lax.broadcasted_iota(jnp.int32, result.mean.shape[:-1], lengths.ndim)
-        < lengths[..., None]
-    )
-    moments["pad"] = jnp.where(live | ahead, 0, jnp.nan).astype(result.mean.dtype)
+    xp, mean = namespace(*moments.values(), lengths), moments["mean"]
+    lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
+    live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
+    moments["pad"] = xp.where(live | ahead, 0, xp.nan).astype(mean.dtype)
     source = source._replace(series=Series(source.series.rows))
-    found, outside = _shares(
-        source, parts, moments, lengths if ahead else result.state.num_steps - lengths
-    )
+    found, outside = _shares(source, parts, moments, lengths if ahead else taken - lengths)
     for field, value in outside.items():
         owners = [part.name for part in parts if field in part.layout()]
         if owners or not is_traced(value) and np.nan_to_num(value).any():
             name = (*owners, _OUTSIDE[field])[0]
-            mean, cov = found.get(name, (0, 0 * jnp.stack([value] * value.shape[-1], -1)))
+            mean, cov = found.get(
+                name, (0, 0 * namespace(value).stack([value] * value.shape[-1], -1))
+            )
             found[name] = mean + value, cov
+    found = to_device(found)
     order = dict.fromkeys([*(part.name for part in parts if part.name in found), *found])
     fields = (dict(zip(("mean", "cov"), found[name], strict=True), ok=result.ok) for name in order)
     return Components(zip(order, (type(result)(own, None, labels) for own in fields), strict=True))

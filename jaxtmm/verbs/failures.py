@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.models.arguments import is_readable
 from jaxtmm.models.emissions import Categorical
-from jaxtmm.verbs.request import Request
+from jaxtmm.numerics.placement import is_readable
+from jaxtmm.verbs.matching import Request
 
 
 def _impossible_symbol(request: Request, series: int) -> int | None:

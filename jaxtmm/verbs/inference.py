@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.execute import as_result, run
 from jaxtmm.verbs.failures import warn_of_likelihoods
-from jaxtmm.verbs.request import Request, prepare, without_method
+from jaxtmm.verbs.matching import match
+from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import FilterResult, Forecast, SmoothResult
+from jaxtmm.verbs.running import run, run_forecast, run_likelihood
+from jaxtmm.verbs.subject import read_model
+from jaxtmm.verbs.wrapping import as_result
 
 # A larger NumPy batch goes to the device in parts, so that it is never copied whole.
 _LARGEST_COPY = 2**28
@@ -25,28 +28,6 @@ def _names(keep: Sequence[str] | None) -> tuple[str, ...] | None:
     names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
     always = ("log_likelihood", "state", "ok", "first_failure")
     return None if names is None else tuple(name for name in names if name not in always)
-
-
-def resumed(model: Any, y: Any, state: State | None, method: Any, **keywords: Any) -> Request:
-    """A request that goes on from `state`, with the method that made it unless another is named."""
-    if state is not None and not isinstance(state, State):
-        raise TypeError(
-            f"state: expected the .state of a result, or init(model); got {type(state).__name__}"
-        )
-    request = prepare(
-        model,
-        y,
-        method=method if state is None or method is not None else state.method,
-        state=state,
-        **keywords,
-    )
-    size = request.layout.size
-    if state is not None and state.num_steps.shape != (() if size is None else (size,)):
-        raise ValueError(
-            f"state: expected one with batch shape {() if size is None else (size,)}, like y; "
-            f"got {state.num_steps.shape}"
-        )
-    return request
 
 
 def filter(
@@ -81,26 +62,19 @@ def filter(
         keep: the fields to store for each step, such as ["mean"]; all by default.
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
     """
-    shared = dict(
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-    )
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     if (batches := as_batches(y)) is not None:
+        calls = batches.calls(model, data | dict(method=method, key=key))
         if state is not None:
             raise ValueError("state: expected None with Batches, whose batches are separate series")
-        return (filter(m, part, keep=keep, **k) for m, part, k in batches.calls(model, shared))  # type: ignore[return-value]
-    request = resumed(model, y, state, **shared)
+        return (filter(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
+    if state is not None and not isinstance(state, State):
+        raise TypeError(
+            f"state: expected the .state of a result, or init(model); got {type(state).__name__}"
+        )
+    request = match(read_model(model), read(y, **data), method, key, state=state)
     values = run(
-        passes.filter_series,
-        request,
-        without_method(state),
-        keep=_names(keep),
-        alone=request.one_covariance,
+        passes.filter_series, request, state, keep=_names(keep), alone=request.one_covariance
     )
     return as_result(FilterResult, values, request)
 
@@ -119,18 +93,11 @@ def smooth(
     mesh: Any = None,
 ) -> SmoothResult:
     """The law of x_n, and of any regimes, given all of y. The arguments are those of `filter`."""
-    shared = dict(
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-    )
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     if (batches := as_batches(y)) is not None:
-        return (smooth(m, part, keep=keep, **k) for m, part, k in batches.calls(model, shared))  # type: ignore[return-value]
-    request = prepare(model, y, **shared)
+        calls = batches.calls(model, data | dict(method=method, key=key))
+        return (smooth(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
+    request = match(read_model(model), read(y, **data), method, key)
     fields = run(passes.smooth_series, request, keep=_names(keep), alone=request.one_covariance)
     return as_result(SmoothResult, fields, request)
 
@@ -153,16 +120,8 @@ def log_likelihood(
     The arguments are those of `filter`, and `states`: x, of shape (T, dx) or (B, T, dx) with NaN
     where unknown, which makes the result log p(x, y).
     """
-    shared = dict(
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-        states=states,
-    )
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data["states"] = states
     large = isinstance(y, np.ndarray) and y.ndim == 3 and y.nbytes > _LARGEST_COPY and len(y) > 1
     if (
         large
@@ -173,13 +132,13 @@ def log_likelihood(
     ):
         y = Batches(y)
     if (batches := as_batches(y)) is not None:
-        return jnp.concatenate(
-            [log_likelihood(m, part, **k) for m, part, k in batches.calls(model, shared)]
-        )
-    request = prepare(model, y, **shared)
-    values = run(passes.series_log_likelihood, request, alone=request.one_covariance)
+        calls = batches.calls(model, data | dict(method=method, key=key))
+        parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
+        return to_device(namespace(*parts).concatenate(parts))
+    request = match(read_model(model), read(y, **data), method, key)
+    values = run_likelihood(request)
     warn_of_likelihoods(request, values)
-    return values
+    return to_device(values)
 
 
 def forecast(
@@ -201,17 +160,6 @@ def forecast(
     rows. In a ragged batch, each forecast starts where its series ends.
     """
     horizon = whole_number("horizon", horizon, 1)
-    request = prepare(
-        model,
-        y,
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-        horizon=horizon,
-    )
-    values = run(passes.forecast_series, request, horizon=horizon, alone=request.one_covariance)
-    return as_result(Forecast, values, request)
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    request = match(read_model(model), read(y, horizon=horizon, **data), method, key)
+    return as_result(Forecast, run_forecast(request, horizon), request)

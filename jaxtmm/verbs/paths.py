@@ -16,9 +16,12 @@ from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.verbs.execute import as_result, run
-from jaxtmm.verbs.request import Request, check_per_step, prepare, read_inputs, read_key, read_model
+from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key
+from jaxtmm.verbs.reading import read, read_inputs
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
+from jaxtmm.verbs.running import run
+from jaxtmm.verbs.subject import read_model
+from jaxtmm.verbs.wrapping import as_result
 
 _SUMMARY = ("state", "log_likelihood", "step_log_likelihood")
 
@@ -43,10 +46,8 @@ def simulate(
         )
     check_per_step(subject.one, steps)
     dtype = dtype_of(subject.one)
-    rows = {
-        k: v.astype(dtype)
-        for k, v in read_inputs(subject.one, inputs, size, steps, None, Labels()).items()
-    }
+    inputs = read_inputs(inputs, size, steps, None, Labels())
+    rows = {k: v.astype(dtype) for k, v in input_rows(subject.one, inputs, steps).items()}
     layout = Layout(
         size, subject.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
     )
@@ -98,18 +99,8 @@ def sample_posterior(
 ) -> Samples:
     """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
     count = whole_number("num_samples", num_samples, 1)
-    request = prepare(
-        model,
-        y,
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-        draws_for="sample_posterior",
-    )
+    data = read(y, inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    request = match(read_model(model), data, method, key, draws_for="sample_posterior")
     return as_result(Samples, run(_draw_paths, request, num_samples=count), request)
 
 
@@ -138,7 +129,7 @@ def viterbi(
     It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
     best path so far, which is an approximation.
     """
-    if not hasattr(read_model(model).one, "regimes"):
+    if not hasattr((subject := read_model(model)).one, "regimes"):
         raise TypeError(f"model: viterbi expected one with regimes, got {type(model).__name__}")
     if isinstance(method, AbstractMethod) and (
         not isinstance(method, MixtureMethod) or type(method).__name__ == "IMM"
@@ -146,15 +137,6 @@ def viterbi(
         raise ValueError(
             f"method: viterbi expected Forward() or GPB2(), got {type(method).__name__}"
         )
-    request = prepare(
-        model,
-        y,
-        method=method,
-        inputs=inputs,
-        lengths=lengths,
-        key=key,
-        regimes=regimes,
-        auxiliary=auxiliary,
-        mesh=mesh,
-    )
+    data = read(y, inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    request = match(subject, data, method, key)
     return as_result(BestPath, run(_best_path, request), request)

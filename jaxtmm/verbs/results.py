@@ -1,16 +1,18 @@
 """What the verbs return: pytrees that hold only the fields that their method can fill."""
 
+from collections.abc import Mapping
+from operator import add, sub
 from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.labels import frames
 from jaxtmm.labels.reading import Labels
-from jaxtmm.models.arguments import is_traced, one_of
+from jaxtmm.models.arguments import one_of
+from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.components import Components, Source, split
 
@@ -22,7 +24,7 @@ class Result:
     integers are -1.
     """
 
-    _values: dict[str, Any]
+    _values: Mapping[str, Any]
     _shared: dict[str, int]
     _labels: Labels
     _source: Source | None
@@ -31,7 +33,7 @@ class Result:
 
     def __init__(
         self,
-        values: dict[str, Any],
+        values: Mapping[str, Any],
         shared: dict[str, int] | None = None,
         labels: Labels | None = None,
         source: Source | None = None,
@@ -69,7 +71,8 @@ class Result:
             {name: size * memory.size_of(value)},
             f"Every series shares it: read .compact({name!r}).",
         )
-        return jnp.broadcast_to(value, (size, *value.shape))
+        value = to_host(value)
+        return to_device(namespace(value).broadcast_to(value, (size, *value.shape)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -82,7 +85,8 @@ class Result:
 
         Covariances are shared when one linear model filters a batch without gaps.
         """
-        return self._values[name][None] if name in self._shared else getattr(self, name)
+        shared = name in self._shared
+        return to_device(to_host(self._values[name])[None]) if shared else getattr(self, name)
 
     def block_until_ready(self) -> Self:
         """Wait for the computation."""
@@ -99,15 +103,17 @@ class Result:
         if not 0 < level < 1:
             raise ValueError(f"level: expected a probability between 0 and 1, got {level}")
         prefix = f"{one_of('of', of, 'state', 'auxiliary', 'observation')}_".removeprefix("state_")
-        mean, cov = getattr(self, prefix + "mean"), self.compact(prefix + "cov")
+        mean, cov = to_host((getattr(self, prefix + "mean"), self.compact(prefix + "cov")))
         z = NormalDist().inv_cdf((1 + level) / 2)
 
         def half(mean: Array, cov: Array) -> Array:
-            sd = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=-2, axis2=-1), 0))
+            xp = namespace(cov)
+            sd = xp.sqrt(xp.maximum(xp.diagonal(cov, axis1=-2, axis2=-1), 0))
             return z * sd.reshape(sd.shape[:-1] + mean.shape[sd.ndim - 1 :])
 
         width = jax.tree.map(half, mean, cov)
-        return jax.tree.map(jnp.subtract, mean, width), jax.tree.map(jnp.add, mean, width)
+        with np.errstate(invalid="ignore"):
+            return to_device((jax.tree.map(sub, mean, width), jax.tree.map(add, mean, width)))
 
     def components(self) -> Components:
         """Each part's share of y, by name, for a linear model from the catalog.

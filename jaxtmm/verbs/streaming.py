@@ -1,11 +1,13 @@
 """Filtering one observation at a time."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtmm.engine import passes
+from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, State, initial_state
 from jaxtmm.labels.reading import is_pandas, unlabelled
 from jaxtmm.methods.base import AbstractMethod
@@ -13,14 +15,20 @@ from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.verbs.execute import as_result, run
-from jaxtmm.verbs.inference import resumed
-from jaxtmm.verbs.request import prepare, read_model, without_method
+from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.placement import to_device, to_host
+from jaxtmm.verbs.matching import match
+from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import Estimate
+from jaxtmm.verbs.running import arguments_of, run
+from jaxtmm.verbs.stream import Stream
+from jaxtmm.verbs.subject import read_model
+from jaxtmm.verbs.wrapping import as_result, method_to_keep
 
 
-def _start(method: AbstractMethod, model: Any, series: Series) -> dict:
-    return {"state": initial_state(method, model, series)}
+@hosted
+def _start(layout: Layout, method: AbstractMethod, model: Any, series: Series) -> State:
+    return over_batch(initial_state, layout, method, model, series)
 
 
 def init(
@@ -65,14 +73,15 @@ def init(
         paths = {"regimes": np.zeros(steps, int)} | (
             {"auxiliary": np.zeros(steps, int)} if one.regimes.num_auxiliary else {}
         )
-    request = prepare(model, y, method=method, key=key, inputs=u, **paths)
-    return as_result(Estimate, run(_start, request), request).state
+    request = match(subject, read(y, inputs=u, **paths), method, key)
+    state = to_device(_start(request.layout, *arguments_of(request)))
+    return dataclasses.replace(state, method=method_to_keep(request))
 
 
-def _one_step(method: AbstractMethod, model: Any, series: Series, state: State) -> dict:
-    fields = passes.filter_series(method, model, series, state)
+def _only_row(fields: dict[str, Any], batched: bool) -> dict[str, Any]:
+    """The fields of a filter of one step, without their time axis."""
     whole = {name: fields.pop(name) for name in ("state", "ok", "first_failure", "log_likelihood")}
-    return jax.tree.map(lambda a: a[0], fields) | whole
+    return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 
 def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool) -> Any:
@@ -80,6 +89,7 @@ def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool) -> Any:
     if value is None:
         return None
     array = unlabelled(name, value.reset_index(drop=True) if is_pandas(value) else value)[0]
+    array = to_host(array)
     if not vector:
         return array[..., None]
     if array.ndim > len(batch) + 1 or name == "y" and batch and array.ndim != 2:
@@ -119,16 +129,21 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state: expected one from init(model), got {type(state).__name__}")
+    plain = regimes is None and auxiliary is None and (method is None or method is state.method)
+    if plain and "_next" in vars(state) and (done := vars(state)["_next"](model, y, inputs)):
+        return done
     batch = state.num_steps.shape
-    request = resumed(
-        model,
+    data = read(
         _as_row("y", y, batch, True),
-        state,
-        method,
         inputs=_as_row("inputs", inputs, batch, True),
         regimes=_as_row("regimes", regimes, batch, False),
         auxiliary=_as_row("auxiliary", auxiliary, batch, False),
     )
-    values = run(_one_step, request, without_method(state))
-    estimate = as_result(Estimate, values, request)
-    return values.pop("state"), estimate
+    request = match(read_model(model), data, method, state=state)
+    if (stream := Stream.of(model, request, state)) and (done := stream.first()):
+        return done
+    values = _only_row(
+        run(passes.filter_series, request, state, keep=None, alone=False), bool(batch)
+    )
+    following = dataclasses.replace(values.pop("state"), method=method_to_keep(request))
+    return to_device(following), as_result(Estimate, values, request)

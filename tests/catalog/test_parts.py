@@ -12,7 +12,9 @@ from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactor, UnobservedCompon
 
 import jaxtmm as tmm
 from jaxtmm.learning.preparing import completed
-from jaxtmm.verbs.request import prepare
+from jaxtmm.verbs.matching import match
+from jaxtmm.verbs.reading import read
+from jaxtmm.verbs.subject import read_model
 from tests.support import KEY, check_gradient, close, local_level, same
 
 C = tmm.catalog
@@ -172,7 +174,7 @@ def test_a_fit_starts_from_the_data_and_keeps_the_released_keys():
 def test_a_start_is_the_same_from_numpy_as_under_jit(build):
     model = build()
     y = np.where(np.arange(60)[:, None] == 7, np.nan, 5 + Y[:, : model.observation_dim])
-    request = prepare(model, y, may_lack=True)
+    request = match(read_model(model, may_lack=True), read(y))
     bare = completed(model, request.series, request.layout)
     traced = jax.jit(lambda series: completed(model, series, request.layout))(request.series)
     for found, expected in zip(*map(jax.tree.leaves, (bare, traced)), strict=True):

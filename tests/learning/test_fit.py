@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 import jaxtmm as tmm
 from jaxtmm.learning import running
+from jaxtmm.learning.gauge import KernelGauge
 from tests.support import KEY, Case, close, local_level, switching_model
 
 NILE = tmm.datasets.nile().values
@@ -213,9 +214,18 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
     close(fitted.model.transition_cov.ravel(), [1468.5, 1468.5], 0.02)
 
 
-@pytest.mark.parametrize(("name", "allowed", "size"), [("_slopes", 2, None), ("_advance", 1, 5)])
-def test_ctrl_c_returns_the_best_model_so_far(name, allowed, size, monkeypatch, capsys):
-    work, calls = getattr(running, name), []
+@pytest.mark.parametrize(
+    ("owner", "name", "allowed", "size", "optimizer"),
+    [
+        (KernelGauge, "__call__", 2, None, None),
+        (KernelGauge, "__call__", 2, 5, None),
+        (running, "_advance", 1, 5, tmm.EM()),
+    ],
+)
+def test_ctrl_c_returns_the_best_model_so_far(
+    owner, name, allowed, size, optimizer, monkeypatch, capsys
+):
+    work, calls = getattr(owner, name), []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -223,12 +233,12 @@ def test_ctrl_c_returns_the_best_model_so_far(name, allowed, size, monkeypatch, 
             raise KeyboardInterrupt
         return work(*arguments)
 
-    monkeypatch.setattr(running, name, interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
     start = local_level(1e2, 1e3)
     model, y = (
         (tmm.PerSeries.repeat(start, size), np.stack([NILE] * size)) if size else (start, NILE)
     )
-    fitted = tmm.fit(model, y, free=VARIANCES, progress=True)
+    fitted = tmm.fit(model, y, free=VARIANCES, optimizer=optimizer, progress=True)
     assert not fitted.converged.any() and "Interrupted" in str(fitted.message)
     assert (fitted.log_likelihood > tmm.log_likelihood(start, NILE)).all()
     assert "fit" in capsys.readouterr().err

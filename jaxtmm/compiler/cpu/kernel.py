@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import handler, native
+from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
 from jaxtmm.compiler.memory import Layout
 from jaxtmm.compiler.program import Program
@@ -17,8 +18,6 @@ from jaxtmm.compiler.schedule import Block, cost, schedule
 
 # A tile with a longer history than this takes its series in spans, at the cost of one more pass.
 HISTORY_BYTES = 2**24
-# Waking a thread takes about as long as this many operations.
-_WORTH_A_THREAD = 200_000
 # LLVM's own vectoriser repays its time only on a short step with many like operations.
 _MOST_TO_VECTORISE, _FEWEST_EXPONENTIALS = 2500, 24
 
@@ -44,6 +43,9 @@ class Kernel:
         operations: those of one step, forward and back, not counting what a branch may skip.
     """
 
+    # Waking a thread takes about as long as this many operations.
+    _worth_a_thread = 200_000
+
     def __init__(
         self,
         program: Program,
@@ -53,6 +55,7 @@ class Kernel:
         compact: bool,
     ) -> None:
         self.results, order = results, schedule(program, compact)
+        self._num_operands = len(program.operands)
         self.operations = cost([item for item in order.step if isinstance(item, Block)])
         # A guess at the time of a step, of which some branches will be taken.
         self._work = 20 + self.operations + cost(order.step) // 8
@@ -60,15 +63,24 @@ class Kernel:
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
         self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
         layout = Layout(program, order, self.lanes, np.dtype(f"i{width}"))
-        printer = TilePrinter(layout, results, len(batch.sizes), target.vector_bytes)
-        first = len(handler.SIZES) + len(batch.sizes) * (1 + len(types))
-        advised = 1 + len(results) if "madvise" in target.symbols else 0
-        handler.define(printer.module, range(first, first + advised))
+        printer = TilePrinter(layout, results, len(batch.sizes), target.vector_bytes, self._address)
+        self._define_handler(printer, target)
         # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
         packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
         packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
         self.text = native.VECTORISE * packed + printer.module.text()
         self._bytes = printer.fixed_bytes, layout.history, layout.carried
+
+    def _address(self, f: Function, place: int) -> str:
+        """XLA's first operand is the table of sizes, and its first result is working memory."""
+        if place < self._num_operands:
+            return handler.buffer(f, "operands", place + 1)
+        return handler.buffer(f, "results", place - self._num_operands + 1)
+
+    def _define_handler(self, printer: TilePrinter, target: native.Target) -> None:
+        first = len(handler.SIZES) + printer.levels * (1 + len(printer.buffers))
+        advised = 1 + len(self.results) if "madvise" in target.symbols else 0
+        handler.define(printer.module, range(first, first + advised))
 
     def _memory(self, steps: int) -> tuple[int, int]:
         """The number of steps in a span, and the bytes that one thread needs."""
@@ -76,21 +88,23 @@ class Kernel:
         span = math.isqrt(steps) if steps * history > HISTORY_BYTES else steps
         return span, ALIGNMENT + fixed + span * history + -(-steps // span) * carried
 
+    def sizes(self, batch: Batch, steps: int) -> dict[str, int]:
+        """The values of `handler.SIZES` for a call."""
+        tiles, (span, memory) = -(-batch.size // self.lanes), self._memory(steps)
+        threads = max(1, min(cores(), tiles, tiles * steps * self._work // self._worth_a_thread))
+        values = batch.size, steps, span, tiles, threads, -(-memory // handler.UNIT)
+        return dict(zip(handler.SIZES, values, strict=True))
+
     def call(
         self, batch: Batch, steps: int, operands: Sequence[Any], shapes: Sequence[tuple[int, ...]]
     ) -> list[Any]:
         """Compile the kernel unless that has been done, and return results of these shapes."""
-        tiles, (span, memory) = -(-batch.size // self.lanes), self._memory(steps)
-        threads = max(1, min(cores(), tiles, tiles * steps * self._work // _WORTH_A_THREAD))
-        share = -(-memory // handler.UNIT)
-        sizes = dict(
-            series=batch.size, steps=steps, span=span, tiles=tiles, threads=threads, share=share
-        )
+        sizes = self.sizes(batch, steps)
         strides = [n for has in (*batch.operands, *batch.results) for n in batch.strides(has)]
-        scratch = jax.ShapeDtypeStruct((threads, share, handler.UNIT), np.uint8)
+        scratch = jax.ShapeDtypeStruct((sizes["threads"], sizes["share"], handler.UNIT), np.uint8)
         dtypes = [buffer.dtype for buffer in self.results.values()]
         results = [scratch, *map(jax.ShapeDtypeStruct, shapes, dtypes)]
         lengths = [a.size * a.dtype.itemsize // handler.UNIT for a in results]
-        table = [*map(sizes.get, handler.SIZES), *batch.sizes[::-1], *strides, *lengths]
+        table = [*sizes.values(), *batch.sizes[::-1], *strides, *lengths]
         call = jax.ffi.ffi_call(native.register(self.text), results)
         return list(call(np.array(table, np.int32), *operands))[1:]

@@ -1,4 +1,4 @@
-"""Turning LLVM IR into machine code, and registering it with XLA."""
+"""Turning LLVM IR into machine code, for XLA or Python to call."""
 
 import ctypes
 import functools
@@ -118,6 +118,23 @@ def name_of(text: str, target: Target) -> str:
     return "jaxtmm_" + hashlib.sha256("\n".join([*target, text]).encode()).hexdigest()[:32]
 
 
+def _compiled(text: str, target: Target) -> Any:
+    engine = _binding().create_mcjit_compiler(target.parse(text), target.machine())
+    engine.finalize_object()
+    return engine
+
+
+@functools.lru_cache(256)
+def load(text: str) -> tuple[int, Any]:
+    """The address of a module's handler on this machine, and the object that keeps it there."""
+    with _lock:
+        try:
+            engine = _compiled(text, host())
+        except RuntimeError as error:
+            raise Unsupported(f"the kernel could not be loaded: {error}") from error
+        return engine.get_function_address("handler"), engine
+
+
 def register(text: str) -> str:
     """Compile a module for this machine, once, and return the name by which XLA calls it."""
     target = host()
@@ -127,8 +144,7 @@ def register(text: str) -> str:
     with _lock:
         if name not in _registered:
             try:
-                engine = _binding().create_mcjit_compiler(target.parse(text), target.machine())
-                engine.finalize_object()
+                engine = _compiled(text, target)
                 handler = ctypes.c_void_p(engine.get_function_address("handler"))
                 jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             except RuntimeError as error:

@@ -37,6 +37,40 @@ def _density(loop: Loop) -> float:
     return max(shares, default=1.0)
 
 
+def require_light(loop: Loop) -> None:
+    """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
+    if least_work(loop.forward.jaxpr) * _density(loop) > MOST_WORK_ALONE:
+        raise TooLarge("XLA is faster on one series whose step is this large and dense")
+
+
+def halves_of(program: Program, batch: Batch) -> Halves | None:
+    """The work that the series of a batch share, and the rest; or None if it saves little."""
+    return split(program, [*map(any, batch.operands)], [not any(has) for has in batch.results])
+
+
+def hands_over_little(halves: Halves, steps: int) -> bool:
+    """Whether what passes between two kernels is within the limit of memory."""
+    return steps * sum(len(p.nodes) * p.dtype.itemsize for p in halves.handed) <= MOST_HANDED_BYTES
+
+
+def parts_of(
+    program: Program, results: list[Buffer], batch: Batch, halves: Halves | None
+) -> list[tuple[Program, dict[int, Buffer], Batch]]:
+    """The program, results and batch axes of each kernel, in the order in which they run."""
+    parts = [(program, batch)]
+    if halves is not None:
+        handed = ((False,) * len(batch.sizes),) * len(halves.handed)
+        alone = Batch((), ((),) * len(batch.operands), ((),) * (len(results) + len(handed)))
+        own = batch._replace(operands=batch.operands + handed)
+        parts = [(halves.common, alone), (halves.own, own)]
+        results = results + [Buffer(p.dtype, len(p.nodes), p.by_step) for p in halves.handed]
+    found = []
+    for part, axes in parts:
+        made = {i: results[i] for stage in part.stages.values() for i in stage.results}
+        found.append((part, made, axes._replace(results=tuple(axes.results[i] for i in made))))
+    return found
+
+
 class Plan:
     """One kernel for a loop; or two, of which the first does once what all the series share.
 
@@ -52,9 +86,8 @@ class Plan:
     ) -> None:
         if not 0 < min(batch.size, loop.length) <= max(batch.size, loop.length) < 2**31:
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
-        work = least_work(loop.forward.jaxpr) * _density(loop)
-        if batch.size == 1 and not compact and work > MOST_WORK_ALONE:
-            raise TooLarge("XLA is faster on one series whose step is this large and dense")
+        if batch.size == 1 and not compact:
+            require_light(loop)
         self.loop, program = loop, build(loop)
         # LLVM takes time and memory to load, so it waits until the loop has been accepted.
         target = target or working_target()
@@ -62,30 +95,15 @@ class Plan:
             Buffer(k.dtype, k.size, by_step) for k, by_step in loop.kept(loop.result_types())
         ]
         self._shapes = [shape for shape, _ in batch.result_shapes(loop)]
-        self._count, parts = len(results), [(program, batch)]
-        if (halves := None if compact else self._halves(program, batch)) is not None:
-            nowhere = (False,) * len(batch.sizes)
-            handed = (nowhere,) * len(halves.handed)
-            alone = Batch((), ((),) * len(batch.operands), ((),) * (len(results) + len(handed)))
-            parts = [
-                (halves.common, alone),
-                (halves.own, batch._replace(operands=batch.operands + handed)),
-            ]
-            for port in halves.handed:
-                results.append(Buffer(port.dtype, len(port.nodes), port.by_step))
-                self._shapes.append((*[loop.length] * port.by_step, len(port.nodes)))
-        self._calls = []
-        for part, axes in parts:
-            made = {i: results[i] for stage in part.stages.values() for i in stage.results}
-            axes = axes._replace(results=tuple(axes.results[i] for i in made))
-            self._calls.append((Kernel(part, made, axes, target, compact), axes))
-
-    def _halves(self, program: Program, batch: Batch) -> Halves | None:
-        if batch.size < FEWEST_TO_SHARE:
-            return None
-        halves = split(program, [*map(any, batch.operands)], [not any(h) for h in batch.results])
-        row = sum(len(p.nodes) * p.dtype.itemsize for p in halves.handed) if halves else 0
-        return halves if row * self.loop.length <= MOST_HANDED_BYTES else None
+        self._count = len(results)
+        halves = None if compact or batch.size < FEWEST_TO_SHARE else halves_of(program, batch)
+        halves = halves if halves and hands_over_little(halves, loop.length) else None
+        for port in halves.handed if halves else ():
+            self._shapes.append((*[loop.length] * port.by_step, len(port.nodes)))
+        self._calls = [
+            (Kernel(part, made, axes, target, compact), axes)
+            for part, made, axes in parts_of(program, results, batch, halves)
+        ]
 
     @property
     def description(self) -> str:

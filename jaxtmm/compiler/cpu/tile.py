@@ -5,6 +5,7 @@ carries that a backward stage reads. A long series is taken in spans: the first 
 at the start of each, and the way back runs each span forward again to refill the history.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,14 +48,22 @@ class TilePrinter:
         results: the buffer of each result that the loop has, by position.
         levels: the number of batch axes.
         vector_bytes: the width of the CPU's vectors.
+        address: prints how to find the data of a buffer from `%frame`. It is given the buffer's
+            place among the operands followed by the results.
 
     Attributes:
         fixed_bytes: the memory that a tile needs, without its history.
     """
 
     def __init__(
-        self, layout: Layout, results: dict[int, Buffer], levels: int, vector_bytes: int
+        self,
+        layout: Layout,
+        results: dict[int, Buffer],
+        levels: int,
+        vector_bytes: int,
+        address: Callable[[Function, int], str],
     ) -> None:
+        self._address = address
         self.layout, self.program, self.graph = layout, layout.program, layout.graph
         operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
         self.buffers, self.levels = [*operands, *results.values()], levels
@@ -127,12 +136,7 @@ class TilePrinter:
 
         parameters = "ptr %pointers, ptr %data, i64 %bytes, i64 %first, ptr %sizes, ptr %strides"
         routine = f.module.define("locate", parameters, body)
-        count, size = len(self.program.operands), buffer.size * buffer.dtype.itemsize
-        data = (
-            handler.buffer(f, "operands", i + 1)
-            if i < count
-            else handler.buffer(f, "results", i - count + 1)
-        )
+        data, size = self._address(f, i), buffer.size * buffer.dtype.itemsize
         length = f.let(f"mul i64 {steps if buffer.by_step else 1}, {size}")
         strides = f.offset("%sizes", self._strides(i), "i32")
         pointers = f.offset("%memory", self._pointers + 8 * self.lanes.count * i)

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxtmm.compiler.loop import apply, called
+from jaxtmm.compiler.loop import apply
 from jaxtmm.engine.staging import trace
 from jaxtmm.engine.steering.inline import LIBRARY_SIZE, RULES
 from jaxtmm.numerics.elementary import vector_log
+from jaxtmm.numerics.jaxprs import called
 
 VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
 REDUCTIONS = frozenset(

@@ -16,13 +16,13 @@ from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.arguments import is_traced
 from jaxtmm.models.base import fields
 from jaxtmm.models.emissions import BuiltInEmission
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import choose
 
 _MOST_HALVINGS = 12

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
@@ -87,6 +86,8 @@ class Descent(eqx.Module, Driver):
         return jax.value_and_grad(self._loss(problem, state, data, share))(state.trial)
 
     def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
+        import optax  # whoever passes one of its rules has imported it, and no one else need wait
+
         progress, theta, point, best, memory, survey, failures = state
         terrain, trial, first = Terrain.of(problem), Point(theta, *measured), progress.steps < 0
         probing = survey.running & ~first

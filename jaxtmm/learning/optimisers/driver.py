@@ -4,10 +4,13 @@ import enum
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtmm.learning.optimisers.terrain import where
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.numerics.small import namespace
+from jaxtmm.numerics.placement import namespace
 
 
 class Status(enum.IntEnum):
@@ -26,6 +29,32 @@ class Status(enum.IntEnum):
     UNIT_ROOT = 10
 
 
+class Standing(NamedTuple):
+    """The status, the number of steps taken, and the most that may be."""
+
+    status: Int[Array, "*N"]
+    steps: Int[Array, "*N"]
+    most: Int[Array, "*N"]
+
+    @classmethod
+    def begin(cls, observed: Float[Array, "*N"], max_steps: int) -> "Standing":
+        """Before a fit to this many observed steps."""
+        xp = namespace(observed)
+        status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA)).astype(xp.int32)
+        return cls(status, xp.full_like(status, -1), xp.full_like(status, max_steps))
+
+    def with_status(self, *reasons: tuple[Any, Status]) -> "Standing":
+        """With the status of the first reason that holds, if it is still running."""
+        status = self.status
+        for holds, reason in reasons:
+            status = where(holds & (status == int(Status.RUNNING)), np.int32(reason), status)
+        return Standing(status, self.steps, self.most)
+
+    def ended(self, *reasons: tuple[Any, Status]) -> "Standing":
+        """The same, or else with the status that the steps have run out."""
+        return self.with_status(*reasons, (self.steps >= self.most, Status.OUT_OF_STEPS))
+
+
 class Progress(NamedTuple):
     """The status, the number of steps taken, and the objective before each and after the last."""
 
@@ -36,29 +65,19 @@ class Progress(NamedTuple):
     @classmethod
     def begin(cls, observed: Float[Array, ""], max_steps: int) -> "Progress":
         """Before a fit to this many observed steps."""
-        xp = namespace(observed)
-        status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA))
-        history = xp.full(max_steps + 1, xp.nan, observed.dtype)
-        return cls(status.astype(xp.int32), xp.int32(-1), history)
+        status, steps, _ = Standing.begin(observed, max_steps)
+        return cls(status, steps, jnp.full(max_steps + 1, jnp.nan, observed.dtype))
 
     def recorded(self, when: Any, objective: Array) -> "Progress":
         """With one more entry, if `when`. The first is that of the start."""
-        xp, steps = namespace(self.history), self.steps + when
-        here = when & (xp.arange(len(self.history)) == steps)
-        return self._replace(steps=steps, history=xp.where(here, objective, self.history))
-
-    def with_status(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """With the status of the first reason that holds, if it is still running."""
-        xp, status = namespace(self.history), self.status
-        for holds, reason in reasons:
-            status = xp.where(holds & (status == int(Status.RUNNING)), int(reason), status)
-        return self._replace(status=status)
+        steps = self.steps + when
+        here = when & (jnp.arange(len(self.history)) == steps)
+        return self._replace(steps=steps, history=jnp.where(here, objective, self.history))
 
     def ended(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """The same, or else with the status that the steps have run out."""
-        return self.with_status(
-            *reasons, (self.steps >= len(self.history) - 1, Status.OUT_OF_STEPS)
-        )
+        """With the status that `Standing.ended` gives."""
+        standing = Standing(self.status, self.steps, jnp.int32(len(self.history) - 1))
+        return self._replace(status=standing.ended(*reasons).status)
 
 
 class Driver(ABC):

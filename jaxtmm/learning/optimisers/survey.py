@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.optimisers.terrain import Terrain
+from jaxtmm.learning.optimisers.terrain import Terrain, where
 
 _MOST_TRIES = 8
 
@@ -25,52 +25,52 @@ class Survey(NamedTuple):
         scales: for each coordinate, the move that changes the loss by about 1/2.
     """
 
-    place: Int[Array, ""]
-    end: Int[Array, ""]
-    tries: Int[Array, ""]
-    stretch: Float[Array, ""]
-    scales: Float[Array, " P"]
+    place: Int[Array, "*N"]
+    end: Int[Array, "*N"]
+    tries: Int[Array, "*N"]
+    stretch: Float[Array, "*N"]
+    scales: Float[Array, "P *N"]
 
     @classmethod
     def first(cls, terrain: Terrain) -> "Survey":
         """A survey of the real coordinates."""
-        xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.xp.int32(0)
+        xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.each(0)
         sized = (terrain.places >= 0) & (terrain.places < terrain.num_real) & (entries > 0)
-        one = xp.ones((), entries.dtype)
-        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, one))
+        one = xp.ones_like(terrain.steps)
+        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, 1))
 
     def again(self, terrain: Terrain) -> "Survey":
         """A survey of every coordinate."""
-        return self._replace(place=terrain.xp.int32(0), end=terrain.num_surveyed)
+        return self._replace(place=terrain.each(0), end=terrain.num_surveyed)
 
     @property
-    def running(self) -> Bool[Array, ""]:
+    def running(self) -> Bool[Array, "*N"]:
         return self.place < self.end
 
-    def leaping(self, terrain: Terrain) -> Bool[Array, ""]:
+    def leaping(self, terrain: Terrain) -> Bool[Array, "*N"]:
         """Whether the probe is of a logarithmic coordinate."""
         return self.place >= terrain.num_real
 
-    def move(self, terrain: Terrain, slope: Float[Array, " P"]) -> Float[Array, " P"]:
+    def move(self, terrain: Terrain, slope: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
         """The displacement to try."""
         xp = terrain.xp
         gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(slope.dtype)
         leap = xp.where(slope == 0, 0, xp.minimum(xp.log1p(gain / abs(slope)), 60))
-        size = xp.where(self.leaping(terrain), leap, 0.01 * self.stretch * self.scales)
+        size = where(self.leaping(terrain), leap, 0.01 * self.stretch * self.scales)
         return xp.where(terrain.places == self.place, xp.where(slope > 0, -size, size), 0)
 
     def absorb(self, terrain: Terrain, move: Array, change: Array) -> "Survey":
         """Take in the change of slope that a move made, which is NaN if the loss was not finite."""
         xp, here, real = terrain.xp, terrain.places == self.place, ~self.leaping(terrain)
-        bend = abs(xp.where(here, move * change, 0).sum())
+        bend = abs(xp.where(here, move * change, 0).sum(0))
         sound = (bend > (1e-8 if terrain.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
         factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
-        idle = ~(here & terrain.active).any()
-        done = idle | xp.where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
+        idle = ~(here & terrain.active).any(0)
+        done = idle | where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
         stretch = self.stretch * factor
         return self._replace(
             place=self.place + done,
-            tries=xp.where(done, 0, self.tries + 1),
+            tries=(self.tries + 1) * ~done,
             stretch=xp.where(done, 1, stretch),
             scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
         )

@@ -1,8 +1,10 @@
 """What a climb needs to know of its problem, and the few helpers that let it run anywhere.
 
 The default optimiser is written once, for arrays of either kind. On JAX arrays it is compiled, as
-it must be under `jit` or for thousands of series. On NumPy arrays it runs on the host, which
-spares a single fit the seconds that XLA takes to compile its many small operations.
+it must be under `jit`. On NumPy arrays it runs on the host, which spares a fit the seconds that XLA
+takes to compile its many small operations. There every array may have one more axis, of N fits. It
+comes last, so that a number for each fit broadcasts against a vector for each, and sums over the
+coordinates are along axis 0.
 """
 
 from collections.abc import Callable
@@ -16,32 +18,47 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Problem
+from jaxtmm.numerics.placement import namespace
 from jaxtmm.numerics.polynomials import partial_correlations
-from jaxtmm.numerics.small import choose, namespace
+from jaxtmm.numerics.small import choose
 
 Tree = TypeVar("Tree")
 # With more coordinates of one kind than this, a survey leaves that kind out.
 _MOST_SURVEYED = 1000
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`xp.where`, which Python decides sooner for one fit on the host."""
+    if type(condition) is np.bool_:
+        return if_true if condition else if_false
+    return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
+
+
 def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
-    """One of two pytrees."""
+    """One of two pytrees, for each fit."""
     if isinstance(condition, jax.Array):
         return choose(condition, if_true, if_false)
-    return if_true if condition else if_false
+    return branch(condition, lambda: if_true, lambda: if_false)
 
 
 def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """`pick`, for sides that are worth not computing."""
+    if type(condition) is np.bool_:
+        return if_true() if condition else if_false()
     if isinstance(condition, jax.Array):
         return lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
+    if (every := condition.all()) or not condition.any():
+        return if_true() if every else if_false()
+    return jax.tree.map(
+        lambda a, b: a if a is b else np.where(condition, a, b), if_true(), if_false()
+    )
 
 
 class Terrain(NamedTuple):
     """The coordinates of a problem, as plain arrays.
 
     Attributes:
+        numbers: the number of each.
         entries: the starting value of the entry that each moves.
         active: those that have an effect.
         logarithmic: those that have no units.
@@ -54,15 +71,16 @@ class Terrain(NamedTuple):
         steps: the number of steps with an observation.
     """
 
-    entries: Float[Array, " P"]
-    active: Bool[Array, " P"]
-    logarithmic: Bool[Array, " P"]
-    headroom: Float[Array, " P"]
-    correlations: Float[Array, " P"]
-    places: Int[Array, " P"]
-    num_real: Int[Array, ""]
-    num_surveyed: Int[Array, ""]
-    steps: Float[Array, ""]
+    numbers: Int[Array, "P *N"]
+    entries: Float[Array, "P *N"]
+    active: Bool[Array, "P *N"]
+    logarithmic: Bool[Array, "P *N"]
+    headroom: Float[Array, "P *N"]
+    correlations: Float[Array, "P *N"]
+    places: Int[Array, "P *N"]
+    num_real: Int[Array, "*N"]
+    num_surveyed: Int[Array, "*N"]
+    steps: Float[Array, "*N"]
 
     @classmethod
     def of(cls, problem: Problem) -> "Terrain":
@@ -79,6 +97,7 @@ class Terrain(NamedTuple):
         places = np.full(len(logarithmic), -1, np.int32)
         places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))
         return cls(
+            jnp.arange(problem.size, dtype=jnp.int32),
             problem.entries(),
             problem.active(),
             jnp.asarray(logarithmic),
@@ -92,9 +111,13 @@ class Terrain(NamedTuple):
 
     @property
     def xp(self) -> Any:
-        return namespace(self.entries)
+        return np if type(self.entries) is np.ndarray else jnp
+
+    def each(self, value: int | bool) -> Any:
+        """A count or a flag, for each fit."""
+        return self.xp.full(self.steps.shape, value, bool if type(value) is bool else np.int32)[()]
 
     @property
-    def divisor(self) -> Float[Array, ""]:
+    def divisor(self) -> Float[Array, "*N"]:
         """What the loss was divided by."""
         return self.xp.maximum(self.steps, 1)

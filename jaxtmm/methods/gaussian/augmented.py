@@ -25,6 +25,7 @@ from jaxtmm.numerics.small import (
     matvec,
     mirrored,
     reciprocal,
+    traced_once,
 )
 
 Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
@@ -134,6 +135,7 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
     return diffuse._replace(factor=factor, design=later), left, jnp.where(due, design.excess, 0)
 
 
+@traced_once
 def update(belief: Belief, system: System, gains: Gains, y: Array, observed: Array) -> Update:
     """The mean half of a step, and the density of its observation."""
     means, whitener = advance(belief.mean, system, gains, y, observed), gains.correction.whitener
@@ -181,6 +183,7 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
     )
 
 
+@traced_once
 def reported(done: Update) -> tuple[Moments, Moments, Moments]:
     """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
     belief, means, correction = done.belief, done.means, done.gains.correction

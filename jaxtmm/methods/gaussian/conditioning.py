@@ -5,6 +5,7 @@ It has two halves. `gains` advances the covariance, and sees the data only throu
 y_{0:n-1} and V = H P H' + R, the gain is K = P H' V^- and that of the next state is F K + S V^-.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxtmm.numerics.small import (
     reciprocal,
     roundoff,
     sandwich,
+    traced_once,
 )
 
 
@@ -84,14 +86,24 @@ def noise_reach(F2: Float[Array, "s s"], noise: Float[Array, " s"]) -> Float[Arr
     return fold(len(noise) - 1, lambda _, v: jnp.where(v > 0, v, matvec(F2, v)), noise)
 
 
-def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
-    """Condition the covariance on the observed channels, in Joseph's form."""
+def correct(
+    spread: Spread,
+    H: Array,
+    R: Array,
+    observed: Array,
+    impose: Callable[[Array], Array] | None = None,
+) -> Correction:
+    """Condition the covariance on the observed channels, in Joseph's form.
+
+    That form holds for any gain. `impose` is given the optimal one, and returns the one to use.
+    """
     P, floor = mirrored(spread.cov), noise_floor(R)
     cross = matmul(H, P).T
     V = mirrored(matmul(H, cross) + R)
     size = _size(H, P) + diagonal(R)
     whitener = whiten(V, observed, scale=size, floor=floor)
     K = whitener.gain(cross)
+    K = K if impose is None else impose(K)
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
     # Known variables are made exactly known, lest a noise-free channel mistake rounding for news.
@@ -101,6 +113,7 @@ def correct(spread: Spread, H: Array, R: Array, observed: Array) -> Correction:
     return Correction(whitener, K, V, Spread(filtered), noise_free, sound)
 
 
+@traced_once
 def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
     """The covariance half of a step."""
     return propagate(spread, system, correct(spread, system.H, system.R, observed))

@@ -16,7 +16,7 @@ from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, corr
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import Channels
-from jaxtmm.numerics.small import diagonal, matvec, mirrored, outer, sandwich
+from jaxtmm.numerics.small import diagonal, matvec, mirrored, outer, sandwich, traced_once
 
 # With fewer channels, factoring their covariance is as cheap.
 _FEWEST_CHANNELS = 8
@@ -62,6 +62,7 @@ class Cascade(NamedTuple):
         return lax.scan(take, eye, (self.loadings, self.gains), reverse=True)[1].T
 
 
+@traced_once
 def independent_gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
     """The covariance half of a step. It is NaN unless R is diagonal."""
     H, R = system.H, system.R

@@ -16,10 +16,12 @@ from jaxtmm.methods.gaussian.augmented import Belief
 from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.models.arguments import is_traced, whole_number
+from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import map_steps
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import drop_residue, whiten
+from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import (
     choose,
     diagonal,
@@ -84,12 +86,12 @@ def _chart(model: Any, system: System, y: Array, observed: Array, m: int) -> tup
     return keep, basis, matvec(pivots.T, table[:, s]), sound
 
 
-@eqx.filter_jit
+@hosted
 def _fewest_noise_free(model: Any, observed: Any) -> Array:
     return map_steps(lambda now: _noise_free(now, now.system(None), observed)[1].sum(), model).min()
 
 
-@eqx.filter_jit
+@hosted
 def _holds(model: Any, observed: Any, m: int) -> Array:
     """Whether the observed channels give m constraints at every step."""
     y = jnp.zeros(len(observed), model.transition.dtype)

@@ -13,7 +13,16 @@ from jaxtyping import Array, Bool, Float
 from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, gains, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.gaussian import Channels, Whitener, cholesky
-from jaxtmm.numerics.small import flush, fold, matmul, matvec, outer, reciprocal, root, roundoff
+from jaxtmm.numerics.small import (
+    flush,
+    fold,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    root,
+    roundoff,
+)
 
 
 def _norms(rows: Array) -> Array:

@@ -1,0 +1,146 @@
+"""The loss and its slope for each fit of a job, measured from Python."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtmm.engine import direct
+from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.direct import Slot
+from jaxtmm.engine.primitive import plain_mode
+from jaxtmm.engine.series import Series
+from jaxtmm.learning.job import Job
+from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.numerics.placement import is_readable, to_device
+from jaxtmm.numerics.trees import Skeleton, taken_apart
+
+
+class Gauge(ABC):
+    """Measures N fits at once. They are those of a job in order, with the starts innermost."""
+
+    @abstractmethod
+    def __call__(self, thetas: np.ndarray) -> tuple[Any, Any]:
+        """From coordinates of shape (N, P): the losses, of shape (N,), and their slopes."""
+
+    def only(self, kept: np.ndarray) -> "Gauge | None":
+        """The gauge of the fits at these places, or None if it would have to be compiled."""
+        return None
+
+
+def _share_of_loss(theta: Any, share: Any, problem: Problem, series: Series) -> Any:
+    return problem.loss(Data(series, Layout()), share=share)(theta)
+
+
+class KernelGauge(Gauge):
+    """One kernel takes each pair of a fit and one of its series from coordinates to a slope."""
+
+    def __init__(
+        self, bound: direct.Bound, slots: tuple[Slot, ...], sizes: tuple, as_for: int
+    ) -> None:
+        self._bound, self._slots, self._sizes, self._as_for = bound, slots, sizes, as_for
+
+    @classmethod
+    def of(cls, job: Job, starts: int = 1) -> "KernelGauge | None":
+        """None if no kernel can take the job.
+
+        `starts` is the number that the job once had, if the kernel of that job should be reused.
+        """
+        problem, series, layout = job.problem, job.series, job.layout
+        if layout.sharding is not None or series.key is not None or problem.method.associative:
+            return None
+        if problem.moves_in_time or not direct.is_possible(taken_apart((problem, series))[0]):
+            return None
+        lead, each = lead_of(job), layout.per_series
+        count, pooled = math.prod(lead), 1 if each else layout.size or 1
+        problem = problem.quickly_opened(series)
+        own_starts = lead[-1] if job.starts else 1
+        own, starts = np.arange(count) // own_starts, max(starts, own_starts)
+        of_fit, none = (bool(lead) or starts > 1, False), (False, False)
+        slots = (
+            Slot(of_fit),
+            Slot(none),
+            *direct.model_slots(problem.template, of_fit),
+            *[Slot(none)] * len(taken_apart((problem.method, problem.penalty))[0]),
+            *[Slot((each, False))] * len(problem.extent),
+            *direct.series_slots(
+                series, layout.shared_rows, (each, not each and layout.size is not None)
+            ),
+        )
+        thetas = np.zeros((*lead, problem.size), problem.dtype)
+        arrays, skeleton = taken_apart(
+            (thetas, np.array(1 / pooled, problem.dtype), problem, series)
+        )
+        arrays, of_series = list(map(np.asarray, arrays)), 2 + len(taken_apart(problem.template)[0])
+        for i, (array, slot) in enumerate(zip(arrays, slots, strict=True)):
+            if slot.axes[0] and i < of_series:
+                arrays[i] = array.reshape(count, *array.shape[len(lead) :])
+            elif slot.axes[0] and job.starts:
+                arrays[i] = array[own]
+        return cls._bind(
+            skeleton, arrays, slots, (count, pooled), starts * (count // own_starts) * pooled
+        )
+
+    @classmethod
+    def _bind(
+        cls, skeleton: Skeleton, arrays: list, slots: tuple, sizes: tuple, as_for: int
+    ) -> Any:
+        bound = direct.bind(_share_of_loss, skeleton, arrays, slots, sizes, moving=0, as_for=as_for)
+        return None if bound is None else cls(bound, slots, sizes, as_for)
+
+    def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        call = self._bound.call
+        call.arguments[0][...] = thetas
+        results, axes = call(), call.launch.plan.result_axes
+        losses, slopes = map(self._summed, results, axes)
+        return losses, slopes
+
+    def _summed(self, parts: np.ndarray, has: tuple[bool, ...]) -> np.ndarray:
+        """The total over each fit's series. A result lacks the axes that it is fixed on."""
+        (count, pooled), dtype = self._sizes, parts.dtype
+        parts = parts if has[0] else parts[None].repeat(count, 0)
+        return parts.sum(1, np.float64).astype(dtype) if has[1] else parts * dtype.type(pooled)
+
+    def only(self, kept: np.ndarray) -> "Gauge | None":
+        pairs = zip(self._bound.call.arguments, self._slots, strict=True)
+        arrays = [array[kept] if slot.axes[0] else array for array, slot in pairs]
+        sizes = len(kept), self._sizes[1]
+        return self._bind(self._bound.arguments, arrays, self._slots, sizes, self._as_for)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _slopes(skeleton: Skeleton, _mode: str | None, arrays: list, thetas: Any) -> tuple[Any, Any]:
+    """The job comes flat, which makes each of many calls cheaper."""
+    job = skeleton.filled(arrays)
+    return job.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
+
+
+class CompiledGauge(Gauge):
+    """XLA measures all the fits, on any device."""
+
+    def __init__(self, job: Job) -> None:
+        arrays, self._skeleton = taken_apart(rounded_up(job))
+        self._arrays = arrays if job.layout.sharding is not None else to_device(arrays)
+        self._lead, self._mode = lead_of(job), plain_mode()
+
+    def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = _slopes(self._skeleton, self._mode, self._arrays, thetas.reshape(*self._lead, -1))
+        return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)
+
+
+def lead_of(job: Job) -> tuple[int, ...]:
+    """The numbers of series that have their own fit and of starts, where the job has those axes."""
+    return taken_apart(job.problem.template)[0][0].shape[: job.layout.per_series + job.starts]
+
+
+def rounded_up(job: Job) -> Job:
+    """The job for XLA to compile. Its length is rounded up, so that most lengths reuse one."""
+
+    def steps(given: int) -> int:
+        unit = max(16, 1 << max(given.bit_length() - 3, 0))
+        return -(-given // unit) * unit
+
+    return job.padded(steps) if is_readable(job) else job

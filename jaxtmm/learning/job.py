@@ -1,0 +1,149 @@
+"""Fits of one kind to data in memory, and what each of them gives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.engine.batch import Layout, over_batch
+from jaxtmm.engine.series import Series
+from jaxtmm.learning.optimisers.driver import Progress, Status
+from jaxtmm.learning.problem import Data, Extent, Problem, Values
+from jaxtmm.models.recipe import Named
+from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.placement import namespace
+from jaxtmm.numerics.small import choose
+from jaxtmm.numerics.trees import record, static
+
+
+@record
+class Job:
+    """One fit, or one for each series, each start, or both.
+
+    Attributes:
+        problem: its template has an axis of starts if `starts`. If the layout is `per_series`, the
+            template and the extent have an axis of series before all others.
+        series: the data.
+        layout: how that is batched.
+        starts: whether there are several starts.
+        loyal: whether the first start is kept unless another converges to a clearly higher point.
+    """
+
+    problem: Problem
+    series: Series
+    layout: Layout = static()
+    starts: bool = static(default=False)
+    loyal: bool = static(default=False)
+
+    def with_problem(self, **fields: Any) -> "Job":
+        """The job with some fields of its problem replaced."""
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
+
+    def _apart(self) -> tuple[Problem, tuple[Any, Extent]]:
+        """What all series share of the problem, and what each may have of its own."""
+        problem = self.problem
+        shared = dataclasses.replace(problem, template=None, extent=None)  # type: ignore[arg-type]
+        return shared, (problem.template, problem.extent)
+
+    def map(self, function: Callable[..., Any], *rest: Any) -> Any:
+        """Apply `function(problem, data, *rest)` to each fit, in a program that is being traced."""
+
+        def of_series(shared: Problem, own: tuple, series: Series, *rest: Any) -> Any:
+            data = Data(series, Layout() if self.layout.per_series else self.layout)
+            return _of_starts(lambda p, *r: function(p, data, *r), self.starts, shared, own, *rest)
+
+        if not self.layout.per_series:
+            return of_series(*self._apart(), self.series, *rest)
+        return over_batch(of_series, self.layout, *self._apart(), self.series, *rest)
+
+    def each(self, function: Callable[..., Any], *rest: Any) -> Any:
+        """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
+        shared, own = self._apart()
+        if not self.layout.per_series:
+            return apply_hosted(_of_starts, function, self.starts, shared, own, *rest)
+        return for_each(_of_starts, (function, self.starts, shared), (own, *rest))
+
+    def padded(self, steps: Callable[[int], int]) -> "Job":
+        """The same fits, with the series padded to `steps(T)` rows if that changes no result."""
+        series, problem, size = self.series, self.problem, self.layout.size
+        given = series.rows["y"].shape[-2]
+        if size is not None and not self.layout.per_series or self.layout.sharding is not None:
+            return self  # a ragged batch would no longer share its covariances
+        if problem.timed or problem.method.needs_key or problem.method.associative:
+            return self
+
+        def longer(name: str, rows: Any) -> np.ndarray:
+            axis = rows.ndim - (1 if name in ("regime", "auxiliary") else 2)
+            return np.asarray(rows).take(np.minimum(np.arange(steps(given)), given - 1), axis)
+
+        rows = {name: longer(name, rows) for name, rows in series.rows.items()}
+        length: Any = np.full(() if size is None else size, given, np.int32)
+        length = length if series.length is None else series.length
+        return dataclasses.replace(
+            self, series=dataclasses.replace(series, rows=rows, length=length)
+        )
+
+
+def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:
+    def one(template: Any, *rest: Any) -> Any:
+        return function(dataclasses.replace(shared, template=template, extent=own[1]), *rest)
+
+    return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
+
+
+class Outcome(NamedTuple):
+    """What one fit gives. `objective` is the log-likelihood less the penalty.
+
+    `redundant` is as `verdicts.redundant_channel` gives it. It is filled in for a fit that failed.
+    """
+
+    model: Any
+    values: tuple[Array, ...]
+    log_likelihood: Array
+    objective: Array
+    progress: Progress
+    num_parameters: Array
+    num_observations: Array
+    repaired: Array
+    redundant: Array
+
+    @classmethod
+    def of(cls, problem: Problem, values: Values, height: Array, progress: Progress) -> "Outcome":
+        """From the values that a fit reached, and their log-likelihood."""
+        model, repaired = problem.finished(values)
+        model, start = (eqx.filter(m, eqx.is_array) for m in (model, problem.template))
+        if not any(block.tied for block in problem.blocks) and not isinstance(model, Named):
+            model = choose(progress.steps <= 0, start, model)
+        empty = progress.status == Status.NO_DATA
+        height, count = jnp.where(empty, 0, height), problem.active().sum()
+        # A prior makes up for missing data, and a network's weights often outnumber it.
+        lenient = problem.penalty is not None or any(b.weights for b in problem.blocks)
+        short = (problem.extent.scored < (1 if lenient else count)) & ~empty
+        progress = progress._replace(
+            status=jnp.where(short, int(Status.TOO_SHORT), progress.status)
+        )
+        rest = count, problem.extent.steps, repaired, jnp.full(2, -1, jnp.int32)
+        return cls(model, values, height, height - problem.cost(values), progress, *rest)
+
+    def of_best_start(self, loyal: bool) -> "Outcome":
+        """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""
+        xp, status, axis = namespace(self.objective), self.progress.status, self.objective.ndim - 1
+        height = xp.nan_to_num(self.objective, nan=-xp.inf)
+        sound = (status != Status.COLLAPSED) & xp.isfinite(self.objective)
+        wanted = sound | ~sound.any(-1, keepdims=True)
+        if loyal:
+            # The same optimum under other labels of the regimes is no reason to leave.
+            margin = 1e-2 + 100 * xp.finfo(height.dtype).eps * abs(height)
+            wanted = (status == Status.CONVERGED) & (height - margin > height[..., :1])
+        index = xp.where(wanted, height, -xp.inf).argmax(-1)
+
+        def chosen(array: Array) -> Array:
+            places = index[(..., *[None] * (array.ndim - axis))]
+            return xp.take_along_axis(array, places, axis).squeeze(axis)
+
+        return jax.tree.map(chosen, self)

@@ -1,0 +1,55 @@
+"""What a fit was made from, and the curvature of its likelihood on that data."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.learning import uncertainty
+from jaxtmm.learning.gauge import CompiledGauge, KernelGauge
+from jaxtmm.learning.job import Job
+from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.running import summed
+from jaxtmm.verbs.matching import Request
+
+
+class Origin(NamedTuple):
+    """What was fitted: the job, with a reader of `Batches` or else the request.
+
+    `starts` is the number of starts that the fit had, though the job has no axis for them.
+    """
+
+    job: Job
+    read: Callable[[], Iterator[Data]] | None
+    request: Request | None
+    starts: int = 1
+
+
+def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:
+    return jax.grad(problem.objective)(theta, data, share=share)
+
+
+def hessians_of(origin: Origin, job: Job, local: uncertainty.Sensitivity) -> np.ndarray:
+    """The Hessian of each fit's objective, at the job's own template. It has an axis of fits."""
+    problem, read = job.problem, origin.read
+    if problem.method.needs_key:
+        if read is not None:
+            return np.asarray(summed(uncertainty.exact_hessian, read(), problem))[None]
+        found = eqx.filter_jit(Job.map)(job, uncertainty.exact_hessian)
+        return np.asarray(found).reshape(-1, problem.size, problem.size)
+    if read is None:
+        gauge = KernelGauge.of(job, origin.starts) or CompiledGauge(job)
+        counts = np.maximum(np.asarray(problem.extent.steps), 1).reshape(-1, 1)
+
+    def slopes(thetas: np.ndarray) -> np.ndarray:
+        if read is None:
+            return gauge(thetas)[1] * counts
+        return np.asarray(summed(_slope, read(), problem, thetas[0]))[None]
+
+    moved, active = (np.reshape(a, (-1, problem.size)) for a in (local.moved, local.active))
+    with np.errstate(all="ignore"):
+        logarithmic = problem.flags(lambda b: b.logarithmic)
+        return uncertainty.differenced_hessian(slopes, moved, active, logarithmic)

@@ -1,0 +1,263 @@
+"""Evaluating a jaxpr with NumPy, for small programs that XLA would take longer to compile."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, scan_counts
+
+Function = Callable[..., list[np.ndarray]]
+_LONGEST_SCAN = 200
+
+
+class NoRule(Exception):
+    """A jaxpr has an operation or a type that is left to XLA."""
+
+
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
+
+
+def _select(index: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    return np.where(index, cases[1], cases[0]) if len(cases) == 2 else np.choose(index, cases)
+
+
+def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+    shared = dict(zip((*summed_b, *batch_b), (*summed_a, *batch_a), strict=True))
+    of_a, of_b = list(range(a.ndim)), [shared.get(i, a.ndim + i) for i in range(b.ndim)]
+    free = [axis for axis in of_a + of_b if axis not in shared.values()]
+    return np.einsum(a, of_a, b, of_b, [*batch_a, *free])
+
+
+def _windows(
+    shape: tuple, indices: np.ndarray, sizes: Sequence[int], mapped: tuple, batched: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of a window for each row of the indices, and which windows had to be moved.
+
+    Both have the axes of the rows, followed by those of the window.
+    """
+    rows, rank = indices.shape[:-1], len(shape)
+    starts = dict(zip(mapped, np.moveaxis(indices, -1, 0), strict=True))
+    starts |= {axis: np.indices(rows, sparse=True)[own] for axis, own in batched}
+    places, outside = np.zeros(rows + (1,) * rank, np.int64), np.zeros(rows + (1,) * rank, bool)
+    for axis, steps in enumerate(np.indices(sizes, sparse=True)):
+        start = np.asarray(starts.get(axis, 0), np.int64)[(..., *[None] * rank)]
+        kept = np.minimum(np.maximum(start, 0), shape[axis] - sizes[axis])
+        places, outside = places * shape[axis] + kept + steps, outside | (kept != start)
+    return places, outside
+
+
+def _gather(x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
+    axes, lead = params["dimension_numbers"], indices.ndim - 1
+    batched = zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True)
+    places, outside = _windows(
+        x.shape, indices, params["slice_sizes"], axes.start_index_map, batched
+    )
+    found = x.ravel()[places]
+    if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        found = np.where(outside, params["fill_value"], found)
+    dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
+    found = np.squeeze(found, tuple(lead + axis for axis in dropped))
+    return np.moveaxis(found, range(lead, found.ndim), axes.offset_dims)
+
+
+def _scatter(
+    write: Callable, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
+) -> np.ndarray:
+    axes, lead = params["dimension_numbers"], indices.ndim - 1
+    batched = zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
+    updates = np.moveaxis(updates, axes.update_window_dims, range(lead, updates.ndim))
+    dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
+    updates = np.expand_dims(updates, tuple(lead + axis for axis in dropped))
+    places, outside = _windows(
+        x.shape, indices, updates.shape[lead:], axes.scatter_dims_to_operand_dims, batched
+    )
+    wanted = ~outside | (params["mode"] == lax.GatherScatterMode.CLIP)
+    wanted, result = np.broadcast_to(wanted, places.shape), x.flatten()
+    write(result, places[wanted], updates[wanted])
+    return result.reshape(x.shape)
+
+
+def _slices(x: np.ndarray, starts: Sequence[Any], sizes: Sequence[int]) -> tuple:
+    triples = zip(starts, x.shape, sizes, strict=True)
+    firsts = [min(max(int(start), 0), whole - size) for start, whole, size in triples]
+    return (*(slice(a, a + size) for a, size in zip(firsts, sizes, strict=True)), ...)
+
+
+def _update_slice(x: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray:
+    result = x.copy()
+    result[_slices(x, starts, update.shape)] = update
+    return result
+
+
+def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands, **_: function(*operands)
+
+
+def _reduced(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, axes, **_: function(x, tuple(axes))
+
+
+_SAME = "abs add ceil cos exp expm1 floor log log1p sign sin sqrt square tan tanh".split()
+_ENTRYWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME} | {
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "atanh": np.arctanh,
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "convert_element_type": np.asarray,
+    "div": _divide,
+    "eq": np.equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "select_n": _select,
+    "stop_gradient": np.asarray,
+    "sub": np.subtract,
+    "xor": np.bitwise_xor,
+}
+# Each takes a primitive's operands and parameters. Its result is then cast to the right type.
+RULES: dict[str, Callable[..., Any]] = {
+    **REARRANGEMENTS,
+    **{name: _plain(function) for name, function in _ENTRYWISE.items()},
+    "argmax": lambda x, axes, **_: x.argmax(*axes),
+    "argmin": lambda x, axes, **_: x.argmin(*axes),
+    "dot_general": _dot,
+    "dynamic_slice": lambda x, *starts, slice_sizes: x[_slices(x, starts, slice_sizes)],
+    "dynamic_update_slice": _update_slice,
+    "gather": _gather,
+    "integer_pow": lambda x, y: x**y,
+    "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
+    "reduce_and": _reduced(np.bitwise_and.reduce),
+    "reduce_max": _reduced(np.maximum.reduce),
+    "reduce_min": _reduced(np.minimum.reduce),
+    "reduce_or": _reduced(np.bitwise_or.reduce),
+    "reduce_prod": _reduced(np.multiply.reduce),
+    "reduce_sum": _reduced(np.add.reduce),
+    "scatter": partial(_scatter, np.put),
+    "scatter-add": partial(_scatter, np.add.at),
+}
+
+
+def _cond(eqn: Any) -> Function:
+    if eqn.params.get("branches_platforms"):
+        raise NoRule("code for each platform")
+    branches = [interpreted(branch) for branch in eqn.params["branches"]]
+    return lambda index, *operands: branches[int(index)](*operands)
+
+
+def _while(eqn: Any) -> Function:
+    test, body = (interpreted(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+
+    def run(*operands: np.ndarray) -> list[np.ndarray]:
+        carry = list(operands[first + second :])
+        # Under `vmap` the test has batch axes, and the members that have stopped keep their carry.
+        while (going := test(*operands[:first], *carry)[0]).any():
+            pairs = zip(body(*operands[first : first + second], *carry), carry, strict=True)
+            carry = [np.where(going.T, new.T, old.T).T for new, old in pairs]
+        return carry
+
+    return run
+
+
+def _scan(eqn: Any) -> Function:
+    body, (first, count) = interpreted(eqn.params["jaxpr"]), scan_counts(eqn)
+    if (length := eqn.params["length"]) > _LONGEST_SCAN:
+        raise NoRule("a long scan")
+
+    def run(*operands: np.ndarray) -> list[np.ndarray]:
+        carry, rows = operands[first : first + count], operands[first + count :]
+        outputs = [np.empty(v.aval.shape, v.aval.dtype) for v in eqn.outvars[count:]]
+        for i in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            results = body(*operands[:first], *carry, *(row[i, ...] for row in rows))
+            carry = tuple(results[:count])
+            for output, result in zip(outputs, results[count:], strict=True):
+                output[i] = result
+        return [*carry, *outputs]
+
+    return run
+
+
+def _linear_solve(eqn: Any) -> Function:
+    solve, counts = interpreted(eqn.params["jaxprs"].solve), eqn.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    return lambda *xs: solve(*xs[first : first + counts.solve], *xs[sum(counts) :])
+
+
+_CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}
+
+
+def _equation(eqn: Any) -> Function:
+    name, types = eqn.primitive.name, [getattr(v.aval, "dtype", None) for v in eqn.outvars]
+    if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
+        raise NoRule(f"the types {types}")
+    if (inner := called(eqn)) is not None:
+        return interpreted(inner)
+    if name in _CONTROL:
+        return _CONTROL[name](eqn)
+    if name not in RULES:
+        raise NoRule(name)
+    rule = partial(RULES[name], **eqn.params)
+    if eqn.primitive.multiple_results:
+        return lambda *operands: list(map(np.asarray, rule(*operands), types))
+    if not math.prod(shape := eqn.outvars[0].aval.shape):
+        return lambda *_: [np.empty(shape, types[0])]
+    return lambda *operands: [np.asarray(rule(*operands), types[0])]
+
+
+def interpreted(jaxpr: Any) -> Function:
+    """A jaxpr as a function of NumPy arrays. Work on constants alone is done here, once.
+
+    It raises `NoRule` at once if it cannot take the jaxpr. The function gives NumPy's usual
+    warnings of overflow and the like, which the caller may want to turn off.
+    """
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    if jaxpr.effects or not all(isinstance(v.aval.dtype, np.dtype) for v in jaxpr.constvars):
+        raise NoRule("a side effect or a random key")
+    start: list[Any] = [None] * len(jaxpr.invars) + [np.asarray(c) for c in constants]
+    places = {v: i for i, v in enumerate((*jaxpr.invars, *jaxpr.constvars))}
+
+    def place(v: Any) -> int:
+        if not isinstance(v, Literal):
+            return places[v]
+        start.append(np.asarray(v.val, v.aval.dtype))  # type: ignore[attr-defined]
+        return len(start) - 1
+
+    steps = []
+    for eqn in jaxpr.eqns:
+        function, sources = _equation(eqn), [place(v) for v in eqn.invars]
+        targets = slice(len(start), len(start) + len(eqn.outvars))
+        places |= {v: i for i, v in enumerate(eqn.outvars, len(start))}
+        if any(start[i] is None for i in sources):
+            steps.append((function, sources, targets))
+            start += [None] * len(eqn.outvars)
+        else:
+            start += function(*(start[i] for i in sources))
+    results = [place(v) for v in jaxpr.outvars]
+
+    def run(*arguments: np.ndarray) -> list[np.ndarray]:
+        values = [*arguments, *start[len(arguments) :]]
+        for function, sources, targets in steps:
+            values[targets] = function(*[values[i] for i in sources])
+        return [values[i] for i in results]
+
+    return run

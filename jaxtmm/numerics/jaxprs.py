@@ -1,0 +1,75 @@
+"""Reading a jaxpr: its calls and loops, and the primitives that only move entries about."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def called(eqn: JaxprEqn) -> Any:
+    """The jaxpr that an equation merely calls, or None."""
+    return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
+
+
+def scan_counts(eqn: Any) -> tuple[int, int]:
+    """The numbers of constants and of carries in a `scan`. JAX's own parameters for them vary."""
+    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+    # The rows and the outputs are the operands and results that have one more axis outside.
+    fixed, carries = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+        for outside, inside in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    return fixed - carries, carries
+
+
+def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+
+
+def _pad(x: np.ndarray, filler: np.ndarray, *, padding_config: tuple) -> np.ndarray:
+    for axis, (before, after, between) in enumerate(padding_config):
+        places = before + np.arange(x.shape[axis]) * (between + 1)
+        size = (places[-1] + 1 if len(places) else before) + after
+        inside = (places >= 0) & (places < size)
+        padded = np.full((*x.shape[:axis], size, *x.shape[axis + 1 :]), filler, x.dtype)
+        padded[(slice(None),) * axis + (places[inside],)] = x.compress(inside, axis)
+        x = padded
+    return x
+
+
+def _slice(
+    x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any
+) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+# Each takes a primitive's operands and parameters.
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "copy": lambda x: x,
+    "name": lambda x, name: x,
+    "pad": _pad,
+    "reshape": lambda x, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda x, dimensions: np.flip(x, tuple(dimensions)),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "tile": lambda x, reps: np.tile(x, reps),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}

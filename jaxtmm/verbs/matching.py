@@ -1,0 +1,274 @@
+"""The second stage of a verb: matching the data to the model, and choosing the method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtmm.engine.batch import Layout, is_shared
+from jaxtmm.engine.series import Series, State
+from jaxtmm.labels.reading import Labels
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.models.arguments import float_dtype, warn_of_lost_precision
+from jaxtmm.models.base import cast, fields
+from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
+from jaxtmm.verbs.choice import choose_method
+from jaxtmm.verbs.padding import has_gaps, live_rows
+from jaxtmm.verbs.reading import Reading
+from jaxtmm.verbs.subject import Subject, join_states
+
+
+class Request(NamedTuple):
+    """What the engine needs. `joined` says that known states were made channels of y."""
+
+    method: AbstractMethod
+    model: Any
+    series: Series
+    layout: Layout
+    labels: Labels
+    joined: bool = False
+
+    @property
+    def one_covariance(self) -> bool:
+        """Whether there is one series, or a batch whose covariances are all the same."""
+        return self.layout.size is None or is_shared("cov", self.method, self.layout, self.series)
+
+
+def check_per_step(model: Any, steps: int, state: State | None = None, why: str = "") -> None:
+    """Raise unless `PerStep` parameters cover the steps. A resumed run may index longer ones."""
+    for field in fields(model):
+        if field.per_step and (given := len(field.value)) != steps:
+            taken = (
+                0 if state is None or is_traced(state.num_steps) else int(np.max(state.num_steps))
+            )
+            if state is None or given < taken + steps:
+                more = "" if state is None else f", or {taken + steps} and more counted from step 0"
+                raise ValueError(
+                    f"{field.name}: expected {steps} PerStep entries{why}{more}; got {given}"
+                )
+
+
+def read_key(key: Any, size: int | None, user: str) -> Any:
+    """A typed key for each series."""
+    if key is None:
+        raise TypeError(f"key: {user} needs one, such as jax.random.key(0)")
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key: expected one such as jax.random.key(0), got {key!r}")
+    if key.shape not in ((), (size,)):
+        raise ValueError(
+            f"key: expected a single key, or one for each series; got shape {key.shape}"
+        )
+    return key if size is None or key.shape else jax.random.split(key, size)
+
+
+def _patterns(data: Reading) -> Callable[[], np.ndarray]:
+    y, gaps, lengths = data[:3]
+
+    def find() -> np.ndarray:
+        if not gaps or not is_readable(y):
+            return np.ones((1, y.shape[-1]), bool)
+        masks = (~np.isnan(block) for block in live_rows(y, lengths))
+        partial = (np.unique(m[~m.all(1)], axis=0) for m in masks)
+        return np.unique(np.concatenate([np.ones((1, y.shape[-1]), bool), *partial]), axis=0)
+
+    return find
+
+
+def _require_width(name: str, array: Any, width: int | None) -> None:
+    if width not in (None, array.shape[-1]):
+        raise ValueError(f"{name}: expected shape {(*array.shape[:-1], width)}, got {array.shape}")
+
+
+def input_rows(one: Any, inputs: Any, steps: int) -> dict[str, Any]:
+    """The "input" row of a series, if its model takes one."""
+    width = one.input_dim
+    if inputs is None:
+        if width:
+            raise ValueError(
+                f"inputs: expected shape ({steps}, {width}), as the model has input matrices; "
+                "got None"
+            )
+        return {}
+    if width == 0:
+        raise ValueError("inputs: expected None, as the model has no input matrices")
+    _require_width("inputs", inputs, width)
+    return {"input": inputs}
+
+
+def _check_observations(subject: Subject, data: Reading) -> None:
+    one, y = subject.one, data.y
+    if subject.size is not None and subject.size != data.size:
+        raise ValueError(
+            f"y: expected shape ({subject.size}, T, dy) for a PerSeries model, got {y.shape}"
+        )
+    u = (
+        None
+        if data.inputs is None
+        else jax.ShapeDtypeStruct(data.inputs.shape[-1:], float_dtype(y))
+    )
+    if y.shape[-1] != (dy := one.channels(u)):
+        raise ValueError(
+            f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; "
+            f"a batch has shape (B, T, {dy})"
+        )
+    if data.gaps is not None and isinstance(one, HiddenMarkov) and is_readable(y):
+        for block in live_rows(y, data.lengths):
+            one.check_observations(block)
+
+
+def _known_paths(one: Any, data: Reading) -> tuple[dict[str, Any], bool]:
+    """The rows for known r and u, and whether they give the whole of v."""
+    numbering, rows = getattr(one, "regimes", None), {}
+    counts = (None, None) if numbering is None else (numbering.num_regimes, numbering.num_auxiliary)
+    known = numbering is not None
+    for name, row, count in zip(
+        ("regimes", "auxiliary"), ("regime", "auxiliary"), counts, strict=True
+    ):
+        if (path := getattr(data, name)) is None:
+            known &= count is None
+            continue
+        if count is None:
+            raise ValueError(
+                f"{name}: expected None, as this {type(one).__name__} has no such chain"
+            )
+        if isinstance(path, np.ndarray):
+            if (wrong := (path < -1) | (path >= count) | (path != np.floor(path))).any():
+                raise ValueError(
+                    f"{name}: expected integers from 0 to {count - 1}, or -1 if unknown; "
+                    f"got {path[wrong][0]}"
+                )
+            blocks = live_rows(path[..., : data.steps, None], data.lengths)
+            known &= all((block >= 0).all() for block in blocks)
+        rows[row] = path.astype(np.int32)
+    return rows, known
+
+
+def _state_rows(one: Any, data: Reading) -> dict[str, Any]:
+    """The "state" row of a series, if x is known."""
+    if data.states is None:
+        return {}
+    if isinstance(one, HiddenMarkov | MarkovAutoregression | AbstractMarkovModel):
+        raise ValueError(
+            f"states: expected None for a {type(one).__name__}; known regimes go in regimes="
+        )
+    _require_width("states", data.states, one.state_dim)
+    has_gaps("states", data.states, data.lengths)
+    return {"state": data.states}
+
+
+def _joined(subject: Subject, data: Reading) -> tuple[Subject, Reading]:
+    """A switching model and its data, with the known states as further channels of y."""
+    y, x = to_host((data.y, data.states))
+    xp = namespace(y, x)
+    y = xp.concatenate([xp.broadcast_to(x, (*y.shape[:-1], x.shape[-1])), y], axis=-1)
+    return (
+        Subject(join_states(subject.model), join_states(subject.one), subject.size),
+        data._replace(y=y, gaps=has_gaps("y", y, data.lengths), states=None),
+    )
+
+
+def _configured(method: AbstractMethod, one: Any, data: Reading, given: Any) -> AbstractMethod:
+    with eagerly():
+        method = method.configure(one, _patterns(data), frozenset(given))
+    if getattr(one, "diffuse", None) is not None and not method.handles_diffuse:
+        raise ValueError(
+            f"method: {type(method).__name__} does not handle a diffuse start, and would read its "
+            "infinite variance as 0. Give the model a finite initial_cov, or use Kalman(). A "
+            "method that does read model.diffuse says so with handles_diffuse = True."
+        )
+    return method
+
+
+def _check_resumed(state: State, data: Reading) -> None:
+    batch = () if data.size is None else (data.size,)
+    if state.num_steps.shape != batch:
+        raise ValueError(
+            f"state: expected one with batch shape {batch}, like y; got {state.num_steps.shape}"
+        )
+
+
+def _in_one_width(rows: dict[str, Any], dtype: np.dtype, lengths: Any) -> dict[str, Any]:
+    found = dict(rows)
+    for name, values in rows.items():
+        if values.dtype != dtype:
+            if lengths is None or values.ndim == 2:
+                warn_of_lost_precision(name if name == "y" else name + "s", values, dtype, axis=-2)
+            with np.errstate(over="ignore"):
+                found[name] = to_host(values).astype(dtype)
+    return found
+
+
+def _layout(subject: Subject, data: Reading, rows: dict[str, Any], maybe_complete: bool) -> Layout:
+    ranks = {"regime": 1, "auxiliary": 1}
+    shared = tuple(sorted(name for name, a in rows.items() if a.ndim == ranks.get(name, 2)))
+    return Layout(
+        size=data.size,
+        per_series=subject.size is not None,
+        shared_rows=() if data.size is None else shared,
+        sharding=data.sharding,
+        maybe_complete=maybe_complete,
+        own_covariances=bool(getattr(subject.one, "regressors", ())) and "input" not in shared,
+    )
+
+
+def match(
+    subject: Subject,
+    data: Reading,
+    method: Any = None,
+    key: Any = None,
+    *,
+    state: State | None = None,
+    draws_for: str | None = None,
+) -> Request:
+    """Check that the data, the model, the method and any state suit one another.
+
+    Args:
+        subject: the model.
+        data: what `read` gave.
+        method: by default the one that made the state, or else the exact one.
+        key: a random key, if one was given.
+        state: where to go on from.
+        draws_for: the name of the verb, if it needs a key whatever the method.
+    """
+    steps, fresh = data.steps + data.horizon, state is None
+    if state is not None:
+        _check_resumed(state, data)
+        method = state.method if method is None else method
+    check_per_step(subject.one, steps, state, " (T + horizon)" if data.horizon else "")
+    rows = input_rows(subject.one, data.inputs, steps)
+    _check_observations(subject, data)
+    paths, jumps_known = _known_paths(subject.one, data)
+    rows |= _state_rows(subject.one, data)
+    if joined := "state" in rows and isinstance(subject.one, Switching):
+        apart, (subject, data) = subject.one, _joined(subject, data)
+        del rows["state"]
+        if data.gaps:
+            method = choose_method(apart, method, jumps_known)
+
+    method = choose_method(subject.one, method, jumps_known)
+    method = _configured(method, subject.one, data, rows | paths)
+    if fresh and (method.max_steps or np.inf) < steps:
+        raise ValueError(
+            f"method: expected a nominal path of {steps} steps, got {method.max_steps}"
+        )
+    draws = fresh and (method.needs_key or draws_for)
+    key = read_key(key, data.size, draws_for or type(method).__name__) if draws else None
+
+    rows, lengths = rows | {"y": data.y}, data.lengths
+    dtype = float_dtype(subject.model, rows) if state is None else state.log_likelihood.dtype
+    rows = _in_one_width(rows, dtype, lengths) | paths
+    # Padding is read as row 0, which in an empty series may be NaN.
+    filled = lengths is None or isinstance(lengths, np.ndarray) and bool(lengths.all())
+    series = Series(rows, lengths, key, complete=data.gaps is False and filled and fresh)
+    alike = data.size is not None and subject.size is None and lengths is None
+    undecided = data.gaps is None and fresh and method.gains_without_gaps(subject.one, alike)
+    layout = _layout(subject, data, rows, undecided)
+    return Request(method, cast(subject.model, dtype), series, layout, data.labels, joined)

@@ -1,0 +1,144 @@
+"""The third stage of a verb: running one of the engine's passes on every series of a request.
+
+A bare call on a CPU runs directly as a kernel if it can, and gives NumPy arrays. Any other call is
+compiled by XLA for its own shapes.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxtmm.engine import direct, passes
+from jaxtmm.engine.batch import Layout, is_shared, over_batch
+from jaxtmm.engine.primitive import plain_mode
+from jaxtmm.engine.series import Series, State
+from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
+from jaxtmm.numerics.placement import inside_jit, is_traced
+from jaxtmm.numerics.trees import Skeleton
+from jaxtmm.verbs import memory
+from jaxtmm.verbs.matching import Request
+
+_REMEDY = (
+    "Keep fewer fields, as in keep=['mean']; pass the series a part at a time, as jaxtmm.Batches "
+    "or by resuming from .state; or call log_likelihood, which stores no history."
+)
+# One series that is longer than this gains more from a steady state than from a quick opening.
+_LONGEST_OPENED = 2000
+
+
+@eqx.filter_jit
+def _compiled(
+    function: Callable[..., Any],
+    options: tuple,
+    layout: Layout,
+    bare: bool,
+    _mode: str | None,
+    method: Any,
+    model: Any,
+    series: Series,
+    *rest: Any,
+) -> Any:
+    """`_mode` is only part of the key of JAX's cache: the loops ask `plain_mode` themselves."""
+    share = bare and function is not passes.series_log_likelihood
+    result = over_batch(
+        partial(function, **dict(options)), layout, method, model, series, *rest, share=share
+    )
+    # Under the caller's own jit, whatever they do not read is never stored.
+    if share:
+        parts = {name: memory.size_of(value) for name, value in result.items()}
+        if function is passes.smooth_series:
+            alike = is_shared("cov", method, layout, series)
+            carry = result["state"].carry
+            parts["the filter's history"] = (
+                memory.size_of(carry[0] if alike else carry) * series.rows["y"].shape[-2]
+            )
+        memory.require(
+            parts, _REMEDY, 1 if layout.sharding is None else layout.sharding.num_devices
+        )
+    return result
+
+
+def _require_room(shapes: list[tuple], skeleton: Skeleton) -> None:
+    sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in shapes]
+    if sum(sizes) > memory.capacity():
+        count = skeleton.structure.num_leaves - len(skeleton.others)
+        fields = skeleton.filled(sizes[:count])
+        fields = fields if isinstance(fields, dict) else {"log_likelihood": fields}
+        memory.require({name: sum(jax.tree.leaves(a)) for name, a in fields.items()}, _REMEDY)
+
+
+def arguments_of(request: Request, *rest: State | None) -> tuple:
+    """The method, model, series and any state, as the engine takes them."""
+    method, model, series = request[:3]
+    states = (s if s is None else dataclasses.replace(s, method=None) for s in rest)
+    return (
+        method.specialised(model, partial(readable, model)),
+        model,
+        dataclasses.replace(series, patterns=checked_patterns(model)),
+        *states,
+    )
+
+
+def _directly(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
+    bound = direct.bind_pass(function, tuple(options.items()), layout, arguments, _require_room)
+    return None if bound is None else direct.results_of(bound, layout.size)
+
+
+def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
+    bare = not is_traced(arguments) and not inside_jit()
+    return _compiled(function, tuple(options.items()), layout, bare, plain_mode(), *arguments)
+
+
+def _stored_once(fields: dict[str, Any], request: Request) -> dict[str, Any]:
+    """The fields of a direct pass, without the series axis of those that a batch shares."""
+    method, _, series, layout = request[:4]
+    if layout.size is None:
+        return fields
+    return {n: a[0] if is_shared(n, method, layout, series) else a for n, a in fields.items()}
+
+
+def _quickly_opened(request: Request, method: Any, model: Any, series: Series) -> tuple:
+    """The arguments of a direct pass that reports nothing of its first steps."""
+    long = request.layout.size is None and series.rows["y"].shape[-2] > _LONGEST_OPENED
+    if not long and request.layout.sharding is None and getattr(model, "diffuse", None):
+        if direct.is_possible(jax.tree.leaves((model, series))):
+            method = opened(
+                method, model, lambda n: common_entries(getattr(model, n)), series.starts_observed
+            )
+    return method, model, series
+
+
+def run(function: Callable[..., Any], request: Request, *rest: Any, **options: Any) -> Any:
+    """The fields that a pass gives. `rest` is empty, or holds the state that it goes on from."""
+    arguments = arguments_of(request, *rest)
+    fields = _directly(function, request.layout, *arguments, **options)
+    if fields is None:
+        return _by_xla(function, request.layout, *arguments, **options)
+    return _stored_once(fields, request)
+
+
+def run_likelihood(request: Request) -> Any:
+    """The log-likelihood of each series."""
+    arguments, alone = arguments_of(request), request.one_covariance
+    function, layout = passes.series_log_likelihood, request.layout
+    values = _directly(function, layout, *_quickly_opened(request, *arguments), alone=alone)
+    return _by_xla(function, layout, *arguments, alone=alone) if values is None else values
+
+
+def run_forecast(request: Request, horizon: int) -> dict[str, Any]:
+    """The fields of a forecast. A kernel holds one loop, so the direct way takes two."""
+    arguments, alone, layout = arguments_of(request), request.one_covariance, request.layout
+    method, model, series = _quickly_opened(request, *arguments)
+    summary = _directly(passes.filter_series, layout, method, model, series, keep=(), alone=alone)
+    if summary is not None:
+        later = dataclasses.replace(layout, shared_rows=(*layout.shared_rows, "y"))
+        ahead = passes.unobserved(series, horizon), summary["state"]
+        if (fields := _directly(passes.ahead_series, later, method, model, *ahead)) is not None:
+            return _stored_once(fields, request)
+    return _by_xla(passes.forecast_series, layout, *arguments, horizon=horizon, alone=alone)

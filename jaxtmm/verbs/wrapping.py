@@ -1,0 +1,72 @@
+"""The last stage of a verb: warning of failures, and wrapping what a pass gave as a result."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtmm.engine.batch import is_shared
+from jaxtmm.numerics.placement import is_readable, is_traced, to_device
+from jaxtmm.verbs.components import Source
+from jaxtmm.verbs.failures import warn_of_failures
+from jaxtmm.verbs.matching import Request
+from jaxtmm.verbs.results import Result
+
+Kind = TypeVar("Kind", bound=Result)
+
+
+class Deferred(Mapping):
+    """Fields that become JAX arrays when they are first read.
+
+    Making one takes longer than a small filter does, and most are never read.
+    """
+
+    def __init__(self, names: Collection[str], load: Callable[[str], Any]) -> None:
+        self._names, self._load, self._loaded = names, load, dict[str, Any]()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._loaded:
+            self._loaded[name] = self._load(name)
+        return self._loaded[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __reduce__(self) -> tuple:
+        return dict, (dict(self),)
+
+
+def method_to_keep(request: Request) -> Any:
+    """The method as a state remembers it: None if it holds arrays."""
+    return None if jax.tree.leaves(request.method) else request.method
+
+
+def as_result(kind: type[Kind], values: dict[str, Any], request: Request) -> Kind:
+    """Wrap a pass's fields, warning of any failure."""
+    method, _, series, layout, labels = request[:5]
+    if "ok" in values and is_readable(values["ok"]):
+        warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"])
+    if "state" in values:
+        values["state"] = dataclasses.replace(values["state"], method=method_to_keep(request))
+    shared = {}
+    if layout.size is not None and not is_traced(values):
+        shared = {
+            n: layout.size
+            for n, v in values.items()
+            if is_shared(n, method, layout, series) and v.ndim == 3
+        }
+    lengths = series.length if isinstance(series.length, np.ndarray) else None
+    steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
+    source = Source.of(request.model, series, layout) if kind.splits else None
+    fields: Mapping[str, Any] = values
+    if any(isinstance(value, np.ndarray) for value in values.values()):
+        fields = Deferred(values, lambda name: to_device(values[name]))
+    return kind(fields, shared, labels._replace(lengths=lengths, steps=steps), source)
