@@ -1,13 +1,21 @@
 """Settings for every test: float64, strict rank promotion, and cheap compilation."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from jaxtmm.compiler.cpu import native
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# The operations of a compiled program need not say which lines of Python made them.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects that stay, and Python would keep looking through them all.
+gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile(
     "seeded",
@@ -29,6 +37,7 @@ def pytest_configure(config):
     """Tiny problems spend nearly all their time in LLVM, so by default it does the least."""
     if config.getoption("optimise"):
         return
+    native.OPTIMISATION = 0
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
@@ -39,4 +48,7 @@ def pytest_configure(config):
 def _release_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

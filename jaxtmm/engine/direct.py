@@ -70,9 +70,10 @@ def _planned(
 
 
 @cached(64)
-def _launch(plan: host.HostPlan, sizes: tuple[int, ...], steps: int, as_for: int) -> Any:
+def _launch(planned: tuple, sizes: tuple[int, ...], steps: int, as_for: int, admit: Any) -> Any:
+    plan, rest = planned
     try:
-        return host.Launch(plan, sizes, steps, as_for)
+        return host.Launch(plan, sizes, steps, as_for, admit and functools.partial(admit, rest))
     except Unsupported:
         return None
 
@@ -99,7 +100,7 @@ def bind(
         moving: the position of an array, if the function returns one number and its gradient with
             respect to that array is wanted too.
         as_for: use the kernels of a batch of this size if the batch is smaller.
-        admit: is shown the shapes and the skeleton of the results before they are allocated.
+        admit: is shown the skeleton and the shapes of the results first, and may raise.
     """
     arrays = [np.asarray(canonical(array), order="C") for array in arrays]
     types, steps = [], 0
@@ -111,10 +112,8 @@ def bind(
     as_for = max(as_for, math.prod(sizes))
     trace = function, skeleton, tuple(types), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     planned = _planned(trace, slots, moving, as_for == 1)
-    if planned is None or (launch := _launch(planned[0], sizes, steps, as_for)) is None:
+    if planned is None or (launch := _launch(planned, sizes, steps, as_for, admit)) is None:
         return None
-    if admit is not None:
-        admit(launch.shapes, planned[1])
     return Bound(host.Call(launch, arrays), skeleton, planned[1])
 
 

@@ -293,7 +293,7 @@ def fit(
     outcome = _finished(run(job.problem, driver, job), problem, driver, tolerance, run)
     starts = lead_of(job)[-1] if job.starts else 1
     origin = Origin(
-        dataclasses.replace(whole, problem=problem), reader, None if reader else request, job.starts
+        dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
     )
     derived = usual_fields(one.base) if isinstance(one, Named) and free is None else ()
     return FitResult.of(

@@ -64,7 +64,7 @@ def _compiled(
     return result
 
 
-def _require_room(shapes: list[tuple], skeleton: Skeleton) -> None:
+def _require_room(skeleton: Skeleton, shapes: list[tuple]) -> None:
     sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in shapes]
     if sum(sizes) > memory.capacity():
         count = skeleton.structure.num_leaves - len(skeleton.others)

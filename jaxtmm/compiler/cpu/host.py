@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import functools
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -161,12 +162,13 @@ class Launch:
         sizes: that of each batch axis.
         steps: the length of the arrays over time.
         as_for: the size of batch that the kernels are chosen for.
+        admit: is shown the `shapes` before anything is compiled, and may raise.
 
     Attributes:
         shapes: the shape and type of each array that the table lists after the operands.
     """
 
-    def __init__(self, plan: HostPlan, sizes: tuple[int, ...], steps: int, as_for: int) -> None:
+    def __init__(self, plan: HostPlan, sizes: tuple[int, ...], steps: int, as_for: int, admit: Callable[[list], None] | None = None) -> None:
         if (
             not 0 < math.prod(sizes) * steps
             or max(math.prod(sizes), math.prod(sizes[1:]) * steps) >= 2**31
@@ -182,6 +184,8 @@ class Launch:
         ]
         for port in halves.handed if halves else ():
             self.shapes.append(((*[steps] * port.by_step, len(port.nodes)), port.dtype))
+        if admit is not None:
+            admit(self.shapes)
         self._calls = []
         for kernel, axes in plan.kernels(as_for > 1, halves is not None):
             axes = axes._replace(sizes=sizes) if axes.sizes else axes

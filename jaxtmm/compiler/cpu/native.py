@@ -24,6 +24,8 @@ _BY_SYSTEM = {
     "windows": {"sched_yield": "SwitchToThread", "__chkstk": "__chkstk"},
 }
 VECTORISE = "; Pack like operations into vectors.\n"
+# How hard LLVM tries, from 0 to 3. At 0 it compiles three times as fast, and the code is slower.
+OPTIMISATION = 2
 OLDEST_LLVMLITE = 0, 46
 
 _lock = threading.Lock()
@@ -53,7 +55,7 @@ class Target(NamedTuple):
     def machine(self) -> Any:
         """LLVM's code generator for it."""
         target = _binding().Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+        return target.create_target_machine(self.cpu, self.features, opt=OPTIMISATION, jit=True)
 
     def parse(self, text: str) -> Any:
         """A checked module. LLVM's optimiser is slow, and runs only if the text asks for it."""
@@ -115,7 +117,7 @@ def host() -> Target:
 
 def name_of(text: str, target: Target) -> str:
     """A kernel's name. JAX's persistent cache knows a kernel by this alone, so it covers all."""
-    return "jaxtmm_" + hashlib.sha256("\n".join([*target, text]).encode()).hexdigest()[:32]
+    return "jaxtmm_" + hashlib.sha256("\n".join([*target, str(OPTIMISATION), text]).encode()).hexdigest()[:32]
 
 
 def _compiled(text: str, target: Target) -> Any:
