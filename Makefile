@@ -26,7 +26,7 @@ docs: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 python notebooks/execute.py
 
-bench: $(VENV)/.bench .venv-particles/.ready
+bench: $(VENV)/.bench .venv-particles/.ready .venv-statsforecast/.ready
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
@@ -36,8 +36,8 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-# This peer needs NumPy 1, which JAX does not accept.
-.venv-particles/.ready:
-	python3 -m venv .venv-particles
-	.venv-particles/bin/python -m pip install --quiet particles
+# Two peers need environments of their own: particles has NumPy 1, and statsforecast pandas 2.
+.venv-%/.ready:
+	python3 -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet $*
 	touch $@

@@ -12,7 +12,7 @@ import jax
 from benchmarks import timing
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "particle", "learning"]
-GROUPS = [*TABLES, "fits", "scale", "sweeps"]
+GROUPS = [*TABLES, "waiting", "fits", "scale", "sweeps"]
 
 
 def hardware():

@@ -1,6 +1,6 @@
 """Fits from default starts, beside statsmodels': the monthly M3 series, and a wide factor model.
 
-These time one call each, compilation included.
+`waiting.py` times the M3 fits. Here they are judged by their likelihoods and their forecasts.
 """
 
 import warnings
@@ -43,14 +43,11 @@ def m3(name, model, peer):
     series, truth = [np.float64(one.x) for one in table], np.float64([one.xx for one in table])
     (y, lengths), chosen = tmm.pad(series), np.arange(0, len(series), len(series) // SAMPLE)
 
-    def ours():
-        fitted = tmm.fit(tmm.PerSeries.repeat(model, len(y)), y, lengths=lengths, progress=False)
-        return fitted, tmm.forecast(fitted.model, y, HORIZON, lengths=lengths).observation_mean
-
-    seconds, (fitted, forecasts) = timed(ours)
+    fitted = tmm.fit(tmm.PerSeries.repeat(model, len(y)), y, lengths=lengths, progress=False)
+    forecasts = tmm.forecast(fitted.model, y, HORIZON, lengths=lengths).observation_mean
     heights, theirs = map(np.array, zip(*(peer(series[i]) for i in chosen), strict=True))
     gains, forecasts = np.asarray(fitted.log_likelihood)[chosen] - heights, forecasts[..., 0]
-    print(f"{name}, {len(y):,} monthly M3 series: fit and forecast in {seconds:.1f} s")
+    print(f"{name}, {len(y):,} monthly M3 series")
     print(f"  converged on {fitted.converged.mean():.2%}; sMAPE {smape(forecasts, truth):.2f}")
     print(f"  on {len(chosen)} evenly spaced series, against statsmodels' likelihood:")
     print(f"    within 0.01 or better on {np.mean(gains > -0.01):.1%}; worst {gains.min():.2g}")

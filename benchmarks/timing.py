@@ -64,7 +64,8 @@ def medians(calls, repeats):
     return np.median([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
 
 
-def _in_use():
+def bytes_in_use():
+    """The memory of the device, or else the resident memory of the process."""
     if stats := jax.devices()[0].memory_stats():
         return stats["bytes_in_use"]
     with suppress(OSError):
@@ -77,17 +78,17 @@ def peak_bytes(call):
     gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would hide the rise
-    samples, done = [_in_use()], threading.Event()
+    samples, done = [bytes_in_use()], threading.Event()
 
     def watch():
         while not done.wait(0.001):
-            samples.append(_in_use())
+            samples.append(bytes_in_use())
 
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
         _held = jax.block_until_ready(call())
-        samples.append(_in_use())
+        samples.append(bytes_in_use())
     finally:
         done.set()
         watcher.join()

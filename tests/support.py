@@ -1,5 +1,7 @@
 """Seeded random models and data, and comparisons."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
 import jaxtmm as tmm
+from jaxtmm.compiler.cpu import native
 from tests.oracles.dense import Dense
 
 KEY = jax.random.key(0)
@@ -32,6 +35,24 @@ def same(actual, expected, tolerance=1e-9, names=None):
         jax.tree.map(
             lambda a, b: close(a, b, tolerance), getattr(actual, name), getattr(expected, name)
         )
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains "xla" for each program that XLA compiles, and "kernel" for each kernel."""
+    made, load = [], native.load
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            made.append("xla")
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    native.load = lambda text: made.append("kernel") or load(text)
+    try:
+        yield made
+    finally:
+        native.load = load
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def covariance(rng, size, lead=(), rank=None):

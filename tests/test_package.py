@@ -50,11 +50,11 @@ def test_every_export_is_documented():
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     code = """
-import sys, jax, equinox, optax
+import sys, jax, equinox
 before = dict(jax.config.values)
 import jaxtmm
 assert before == {name: jax.config.values[name] for name in before}
-assert not {"pandas", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "matplotlib", "optax", "llvmlite", "tqdm"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 print(len(jax.devices("cpu")))
 """

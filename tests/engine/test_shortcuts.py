@@ -10,7 +10,7 @@ import pytest
 import jaxtmm as tmm
 from jaxtmm.compiler.cpu import kernel
 from jaxtmm.engine import plain
-from tests.support import KEY, Case, close, covariance, local_level, switching_model
+from tests.support import KEY, Case, close, compilations, covariance, local_level, switching_model
 
 pytestmark = pytest.mark.optimised
 
@@ -157,10 +157,12 @@ def test_a_request_that_cannot_fit_is_refused():
         tmm.filter(tmm.PerSeries.repeat(linear(64, 1), 400), y)
 
 
-def test_new_parameter_values_do_not_recompile(caplog):
+def test_new_parameter_values_do_not_recompile():
     y = jnp.arange(7.0)
     tmm.filter(local_level(1.0, 2.0), y)
-    model = local_level(0.0, 5.0)
-    with jax.log_compiles():
-        tmm.filter(model, y)
-    assert not [record for record in caplog.records if "ompil" in record.message]
+    with compilations() as made:
+        tmm.filter(local_level(0.0, 5.0), y)
+    assert not made
+    with compilations() as made:
+        jax.jit(lambda y: y + 1)(y)
+    assert made == ["xla"]

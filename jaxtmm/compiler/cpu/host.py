@@ -168,7 +168,14 @@ class Launch:
         shapes: the shape and type of each array that the table lists after the operands.
     """
 
-    def __init__(self, plan: HostPlan, sizes: tuple[int, ...], steps: int, as_for: int, admit: Callable[[list], None] | None = None) -> None:
+    def __init__(
+        self,
+        plan: HostPlan,
+        sizes: tuple[int, ...],
+        steps: int,
+        as_for: int,
+        admit: Callable[[list], None] | None = None,
+    ) -> None:
         if (
             not 0 < math.prod(sizes) * steps
             or max(math.prod(sizes), math.prod(sizes[1:]) * steps) >= 2**31

@@ -63,7 +63,7 @@ class Target(NamedTuple):
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
-        if text.startswith(VECTORISE):
+        if OPTIMISATION and text.startswith(VECTORISE):
             options = llvm.create_pipeline_tuning_options(speed_level=2)
             options.slp_vectorization = True
             options.loop_vectorization = options.loop_unrolling = False
@@ -117,7 +117,10 @@ def host() -> Target:
 
 def name_of(text: str, target: Target) -> str:
     """A kernel's name. JAX's persistent cache knows a kernel by this alone, so it covers all."""
-    return "jaxtmm_" + hashlib.sha256("\n".join([*target, str(OPTIMISATION), text]).encode()).hexdigest()[:32]
+    return (
+        "jaxtmm_"
+        + hashlib.sha256("\n".join([*target, str(OPTIMISATION), text]).encode()).hexdigest()[:32]
+    )
 
 
 def _compiled(text: str, target: Target) -> Any:

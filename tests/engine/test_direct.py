@@ -1,0 +1,178 @@
+"""Bare calls, which run as kernels that Python calls: their answers, and what they compile."""
+
+import copy
+import gc
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtmm as tmm
+from jaxtmm.engine import direct
+from jaxtmm.methods.gaussian import opening
+from tests.support import Case, close, compilations, local_level, same
+
+C = tmm.catalog
+NILE = tmm.datasets.nile().values
+Y = np.random.default_rng(0).normal(size=(40, 30, 1)).cumsum(1)
+
+
+def test_a_new_length_batch_or_horizon_compiles_nothing():
+    model = C.local_level(1.0, 2.0)
+
+    def everything(size, steps, horizon):
+        for y in (Y[0, :steps], Y[:size, :steps]):
+            tmm.log_likelihood(model, y)
+            smoothed, ahead = tmm.smooth(model, y), tmm.forecast(model, y, horizon)
+            jax.block_until_ready((smoothed, smoothed.interval(), ahead, ahead.components()))
+        return ahead
+
+    everything(3, 10, 2)
+    with compilations() as made:
+        for size, steps, horizon in [(2, 1, 1), (5, 2, 7), (31, 30, 40)]:
+            ahead = everything(size, steps, horizon)
+    assert not made and ahead.cov.shape == (31, 40, 1, 1)
+    close(np.diff(ahead.cov[0].ravel()), np.ones(39))
+
+
+def test_a_backtest_compiles_nothing_and_keeps_nothing():
+    def origin(steps):
+        fitted = tmm.fit(C.local_level(), NILE[:steps])
+        return fitted.summary(), tmm.forecast(fitted.model, NILE[:steps], 1).observation_mean
+
+    def held():
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    origin(89)
+    tracemalloc.start()
+    try:
+        before = held()
+        with compilations() as made:
+            summary = [origin(steps) for steps in range(90, 101)][-1][0]
+        assert not made and held() - before < 1e6
+    finally:
+        tracemalloc.stop()
+    assert "1469.1" in summary and "15098" in summary
+
+
+def test_a_ragged_forecast_reads_each_series_own_inputs_and_entries():
+    case, lengths = Case("classical", per_step=True, horizon=2), np.array([6, 3, 5])
+    y = np.stack([case.y] * 3)
+    with compilations() as made:
+        batch = tmm.forecast(case.model, y, 2, inputs=case.inputs, lengths=lengths)
+    assert "xla" not in made
+    traced = jax.jit(lambda y: tmm.forecast(case.model, y, 2, inputs=case.inputs, lengths=lengths))
+    same(batch, traced(y))
+
+
+def test_results_are_jax_arrays_that_share_nothing_with_the_caller():
+    y = Y[0].copy()
+    result = tmm.filter(local_level(), y)
+    expected, y[:] = np.array(tmm.filter(local_level(), y).innovation), 0
+    inside = jax.jit(lambda: result.innovation + 0)()
+    for found in (inside, result.innovation, pickle.loads(pickle.dumps(result)).innovation):
+        close(found, expected)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+
+
+def test_arrays_need_not_be_contiguous():
+    for y in (Y[::3, ::2], np.asfortranarray(Y[:4]), np.broadcast_to(Y[0], (3, 30, 1))):
+        same(tmm.filter(local_level(), y), tmm.filter(local_level(), y.copy(order="C")))
+
+
+def test_threads_share_a_batch_and_callers_share_a_kernel(monkeypatch):
+    models = tmm.PerSeries.stack([local_level(1.0 + i, 2.0) for i in range(len(Y))])
+    expected = [tmm.log_likelihood(models[i], Y[i]) for i in range(len(Y))]
+    monkeypatch.setattr(direct.host.HostKernel, "_worth_a_thread", 1)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(lambda _: tmm.log_likelihood(models, Y), range(20)):
+            close(found, expected)
+
+
+def test_a_kernel_leaves_subnormal_numbers_working():
+    tmm.log_likelihood(local_level(), Y[0])
+    assert (np.array([1e-308]) / 100 > 0).all()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: C.local_linear_trend(0.5, 0.1, 1.0) + C.seasonal(4, 0.2) + C.arma([0.6], [], 0.3),
+        lambda: C.sarima((1, 1, 1), (0, 1, 0, 3), ar=0.4, ma=-0.3, variance=2.0, drift=0.1),
+    ],
+)
+def test_a_quick_opening_equals_the_general_diffuse_filter(build, monkeypatch):
+    model, y, lengths, used = build(), 1e4 + Y[:3].copy(), np.array([30, 5, 17]), []
+    y[0, 9:12] = np.nan
+    halves = opening.Opened.halves
+    monkeypatch.setattr(opening.Opened, "halves", lambda *a: used.append(1) or halves(*a))
+    # A series of gaps at the end makes the whole batch take the general way.
+    wider, more = np.concatenate([y, np.nan * y[:1]]), np.append(lengths, 30)
+    general = (
+        tmm.forecast(model, wider, 3, lengths=more),
+        tmm.log_likelihood(model, wider, lengths=more),
+    )
+    assert not used
+    quick = (
+        tmm.forecast(model, y, 3, lengths=lengths),
+        tmm.log_likelihood(model, y, lengths=lengths),
+    )
+    assert used
+    for a, b in zip(*map(jax.tree.leaves, (quick, general)), strict=True):
+        close(a, b[:3], 1e-8)
+
+
+class TestStream:
+    model = local_level(1.0, 2.0)
+
+    def after(self, rows, model=None):
+        state = tmm.init(model or self.model)
+        for row in rows:
+            state, estimate = tmm.step(model or self.model, state, row)
+        return state, estimate
+
+    def test_it_equals_the_filter_whatever_form_the_values_take(self, monkeypatch):
+        rows = [1.0, np.float32(2), np.nan, 3, np.array([4.0]), jnp.array(5.0), np.array(6)]
+        whole, state = tmm.filter(self.model, np.hstack(rows)), self.after(rows[:1])[0]
+        monkeypatch.setattr("jaxtmm.verbs.streaming.match", None)  # no later step needs it
+        for n, row in enumerate(rows[1:], 1):
+            state, estimate = tmm.step(self.model, state, row)
+            close(estimate.mean, whole.mean[n])
+        close(state.log_likelihood, whole.log_likelihood)
+
+    def test_an_old_state_can_be_used_again_copied_and_traced(self):
+        state = self.after([1.0, 2.0])[0]
+        first = tmm.step(self.model, state, 3.0)[1]
+        tmm.step(self.model, state, -50.0)
+        for again in (state, copy.deepcopy(state), pickle.loads(pickle.dumps(state))):
+            same(tmm.step(self.model, again, 3.0)[1], first)
+        fresh = self.after([1.0, 2.0])[0]
+        same(jax.jit(lambda y: tmm.step(self.model, fresh, y)[1])(3.0), first)
+        assert fresh.num_steps == 2 and fresh == state
+
+    def test_another_model_is_obeyed(self):
+        state, other = self.after([1.0, 2.0])[0], local_level(1.0, 50.0)
+        expected = tmm.filter(other, np.array([3.0]), state=state).mean[0]
+        close(tmm.step(other, state, 3.0)[1].mean, expected)
+
+    def test_bad_values_are_still_named(self):
+        state = self.after([1.0, 2.0])[0]
+        for y, options, words in [
+            (np.inf, {}, "infinity"),
+            (np.ones(2), {}, "1 channel"),
+            ("3", {}, "real numbers"),
+            (1.0, {"inputs": 1.0}, "no input"),
+        ]:
+            with pytest.raises((TypeError, ValueError), match=words):
+                tmm.step(self.model, state, y, **options)
+
+    def test_a_failure_still_warns(self):
+        certain = local_level(0.0, 0.0)
+        state = self.after([1.0, 1.0], certain)[0]
+        with pytest.warns(RuntimeWarning, match="failed at step 2"):
+            assert not tmm.step(certain, state, 5.0)[0].ok

@@ -1,0 +1,81 @@
+"""The optimiser on the host: its gauges, its batches of fits, and the Hessians that it measures."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtmm as tmm
+from jaxtmm.learning import uncertainty
+from jaxtmm.learning.gauge import CompiledGauge, KernelGauge
+from jaxtmm.learning.job import Job
+from jaxtmm.learning.origin import hessians_of
+from tests.support import close, compilations
+
+C = tmm.catalog
+RNG = np.random.default_rng(0)
+LEVELS = RNG.normal(size=(24, 60, 1)).cumsum(1) * RNG.uniform(0, 2, (24, 1, 1))
+Y = LEVELS + RNG.normal(size=LEVELS.shape)
+
+
+def test_fits_that_end_stop_being_measured_and_equal_those_made_alone(monkeypatch):
+    sizes, measure = [], KernelGauge.__call__
+    monkeypatch.setattr(KernelGauge, "__call__", lambda g, x: sizes.append(len(x)) or measure(g, x))
+    lengths = np.linspace(20, 60, len(Y)).astype(int)
+    together = tmm.fit(tmm.PerSeries.repeat(C.local_level(), len(Y)), Y, lengths=lengths)
+    shared, sizes[:] = sum(sizes), []
+    for i, length in enumerate(lengths):
+        alone = tmm.fit(C.local_level(), Y[i, :length])
+        assert alone.converged and alone.num_steps == together.num_steps[i]
+        close(together.history[i, : len(alone.history)], alone.history, 1e-8)
+    assert len(sizes) <= shared < 1.12 * len(sizes)
+    with compilations() as made:
+        tmm.fit(tmm.PerSeries.repeat(C.local_level(), 7), Y[:7, :25], lengths=np.full(7, 25)).summary()
+    assert not made
+
+
+def test_a_kernel_differentiates_through_a_stationary_start():
+    fitted = tmm.fit(C.sarima((2, 0, 1)) + C.constant(), np.diff(Y[:3], axis=1), max_steps=0)
+    job, theta = fitted._origin.job, np.array([[0.3, -0.2, 0.4, 0.1, 0.5, -0.1]])
+    for found, expected in zip(KernelGauge.of(job)(theta), CompiledGauge(job)(theta), strict=True):
+        close(found, expected, 1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_the_measured_hessian_is_the_exact_one_in_any_units(dtype, tolerance):
+    def build(p):
+        noise = dict(transition_cov=p["variance"], observation_cov=p["variance"] / 2)
+        start = dict(initial_mean=0 * p["mean"], initial_cov=p["variance"])
+        return tmm.StateSpace(
+            transition=p["root"],
+            observation=1 + 0 * p["root"],
+            observation_offset=p["mean"],
+            **noise,
+            **start,
+        )
+
+    def curvature(unit, exact):
+        values = dict(root=dtype(0.5), mean=dtype(0), variance=tmm.positive(dtype(unit**2)))
+        y = (unit * np.diff(Y[0], axis=0)).astype(dtype)
+        origin = (fitted := tmm.fit(tmm.Parametric(build, values), y))._origin
+        job = origin.job.with_problem(template=fitted._fitted)
+        if exact:
+            found = jax.jit(lambda job: Job.map(job, uncertainty.exact_hessian))(job)
+        else:
+            found = hessians_of(origin, job, job.each(uncertainty.Reported(())))[0]
+        return found * np.outer([unit, 1, 1], [unit, 1, 1])
+
+    for unit in (1e-6, 1.0, 1e6):
+        exact = curvature(unit, True)
+        scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
+        close(curvature(unit, False) / scale, exact / scale, tolerance)
+
+
+def test_em_compiles_once_for_nearby_lengths():
+    def fitted(steps, **options):
+        return tmm.fit(C.local_level(), Y[1, :steps], **options)
+
+    fitted(50, optimizer=tmm.EM())
+    with compilations() as made:
+        found = fitted(57, optimizer=tmm.EM())
+    assert not made
+    close(found.log_likelihood, fitted(57).log_likelihood, 1e-7)
