@@ -56,8 +56,10 @@ def first_answer():
 
 
 def backtest():
+    start = C.local_level()
+
     def ours(y):
-        return np.asarray(tmm.forecast(tmm.fit(C.local_level(), y).model, y, 1).observation_mean)
+        return np.asarray(tmm.forecast(tmm.fit(start, y).model, y, 1).observation_mean)
 
     their_level(NILE)
     times, memory = [], []

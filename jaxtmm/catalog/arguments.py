@@ -142,5 +142,5 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
         field: zeros_and_ones(block) for field, block in layout.items() if "initial" not in field
     }
     hints["transition_cov"] = np.where(layout["transition_cov"] == 0, 0, np.nan)
-    stored = [{name: in_type(value, dtype) for name, value in values.items()}] * part.stored
+    stored = [{name: in_type(a, dtype) for name, a in values.items()}] if part.stored else []
     return with_parts(with_sparsity(to_device(model), **hints), parts, stored)

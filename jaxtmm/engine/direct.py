@@ -102,7 +102,7 @@ def bind(
         as_for: use the kernels of a batch of this size if the batch is smaller.
         admit: is shown the skeleton and the shapes of the results first, and may raise.
     """
-    arrays = [np.asarray(canonical(array), order="C") for array in arrays]
+    arrays = [canonical(array) for array in arrays]
     types, steps = [], 0
     for array, (axes, timed) in zip(arrays, slots, strict=True):
         shape = array.shape[sum(axes) :]

@@ -12,7 +12,6 @@ from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber, Point
 from jaxtmm.learning.optimisers.terrain import Terrain
 from jaxtmm.learning.problem import Problem
-from jaxtmm.numerics.placement import to_host
 
 # The fits that have ended are dropped once they are this share of those being measured.
 _WORTH_DROPPING = 0.1
@@ -43,7 +42,12 @@ class Climb:
     def __init__(
         self, job: Job, driver: Climber, gauge: Gauge, max_steps: int, earlier: Progress | None
     ) -> None:
-        self._job, self._driver, self._gauge, self._lead = job, to_host(driver), gauge, lead_of(job)
+        self._job, self._driver, self._gauge, self._lead = (
+            job,
+            jax.tree.map(lambda a: np.asarray(a)[()], driver),
+            gauge,
+            lead_of(job),
+        )
         self._terrain = jax.tree.map(self._fits_last, job.each(Terrain.of))
         self._state = self._driver.start(self._terrain, max_steps)
         self._members = np.arange(self._terrain.steps.size)
@@ -74,9 +78,9 @@ class Climb:
         return _Reached._make(wholes)
 
     @property
-    def steps(self) -> int:
-        """The most steps that a fit still being measured has taken."""
-        return int(np.max(self._state.standing.steps))
+    def steps(self) -> Any:
+        """The steps taken by the fits that are being measured."""
+        return self._state.standing.steps
 
     @property
     def running(self) -> Any:
@@ -92,12 +96,12 @@ class Climb:
             Point(thetas, losses, slopes.T) if self._lead else Point(thetas, losses[0], slopes[0])
         )
         state = driver.advanced(terrain, before, trial)
-        steps, heights = state.standing.steps, -state.point.loss * terrain.divisor
+        steps, moved = state.standing.steps, state.standing.steps != before.standing.steps
         if self._lead:
-            moved = steps != before.standing.steps
+            heights = -state.point.loss * terrain.divisor
             self._history[self._members[moved], steps[moved]] = heights[moved]
-        elif steps != before.standing.steps:
-            self._history[0, steps] = heights
+        elif moved:
+            self._history[0, steps] = -state.point.loss * terrain.divisor
         self._state = state
         if self._lead and 0 < self.running.mean() <= 1 - _WORTH_DROPPING:
             self._drop_ended()

@@ -100,9 +100,9 @@ class KernelGauge(Gauge):
 
     def _summed(self, parts: np.ndarray, has: tuple[bool, ...]) -> np.ndarray:
         """The total over each fit's series. A result lacks the axes that it is fixed on."""
-        (count, pooled), dtype = self._sizes, parts.dtype
-        parts = parts if has[0] else parts[None].repeat(count, 0)
-        return parts.sum(1, np.float64).astype(dtype) if has[1] else parts * dtype.type(pooled)
+        count, pooled = self._sizes
+        parts = parts if has[0] else parts[None] if count == 1 else parts[None].repeat(count, 0)
+        return parts.sum(1, np.float64).astype(parts.dtype) if has[1] else parts * pooled
 
     def only(self, kept: np.ndarray) -> "Gauge | None":
         pairs = zip(self._bound.call.arguments, self._slots, strict=True)

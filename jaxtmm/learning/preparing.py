@@ -12,7 +12,8 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching
-from jaxtmm.models.base import lacking, replace_leaves
+from jaxtmm.models.arguments import holds_nan
+from jaxtmm.models.base import replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import (
     Named,
@@ -53,7 +54,7 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
     """The model, or batch of models, with a start from the data for each value that it lacks."""
     parts = parts_of(model)
     may_lack = bool(parts) or isinstance(model, MarkovAutoregression)
-    if not (may_lack and (is_traced(model) or lacking(model))):
+    if not (may_lack and (is_traced(model) or holds_nan(model))):
         return model
     given = series.rows["y"]
     if not is_readable((model, series)) or given.size > _MOST_ON_HOST or layout.sharding:

@@ -28,7 +28,7 @@ from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.placement import is_readable, namespace, on_host
 from jaxtmm.numerics.small import matmul
-from jaxtmm.numerics.trees import record, static
+from jaxtmm.numerics.trees import method_of, record, static
 from jaxtmm.verbs.subject import built, join_states
 
 Values = tuple[Array, ...]
@@ -251,7 +251,9 @@ class Problem:
         if not fixed:
             return self
         held = {n: (f.position, Pattern(structure_in(f, a), True)) for n, (f, a) in fixed.items()}
-        method = self.method.specialised(model, lambda n: held[n][1].values if n in held else None)
+        method = method_of(self.method, "specialised")(
+            model, lambda n: held[n][1].values if n in held else None
+        )
         return dataclasses.replace(self, held=tuple(held.values()), method=method)
 
     def quickly_opened(self, series: Series) -> "Problem":

@@ -26,7 +26,7 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
-from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
+from jaxtmm.numerics.placement import at_home, is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import FilterResult
 from jaxtmm.verbs.running import run
@@ -55,6 +55,19 @@ class _Description(NamedTuple):
 def _flat(tree: Any) -> tuple:
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
     return tuple(leaves), structure
+
+
+def _with_unmoved(fitted: Any, start: Any) -> Any:
+    """The fitted model with the start's own JAX arrays where they are equal, which saves copies."""
+
+    def either(new: Any, old: Any) -> Any:
+        alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and at_home(old)
+        alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
+        return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
+
+    (leaves, structure), given = jax.tree.flatten(fitted), jax.tree.leaves(start)
+    alike = len(leaves) == len(given)
+    return jax.tree.unflatten(structure, list(map(either, leaves, given))) if alike else fitted
 
 
 @jax.tree_util.register_pytree_node_class
@@ -99,9 +112,11 @@ class FitResult:
     def model(self) -> Any:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
+        request = self._origin.request if self._origin else None
+        fitted = to_device(fitted if request is None else _with_unmoved(fitted, request.model))
         if not self._about.per_series:
-            return built(to_device(fitted))
-        return PerSeries.unchecked(read_model(PerSeries.unchecked(to_device(fitted))).model)
+            return built(fitted)
+        return PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model)
 
     @property
     def parametric(self) -> Any:

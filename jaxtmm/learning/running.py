@@ -76,16 +76,16 @@ def _finish(job: Job, driver: Driver, states: Any) -> Outcome:
 
 
 @contextlib.contextmanager
-def _watched(max_steps: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
+def _watched(max_steps: int, progress: bool | None) -> Iterator[Callable[[Any], None]]:
     """A context that Ctrl-C leaves quietly. It gives a function to report the steps taken to."""
     began, bars = time.perf_counter(), list[Any]()
 
-    def report(steps: int) -> None:
+    def report(steps: Any) -> None:
         due = progress or progress is None and time.perf_counter() - began > PATIENCE
         if due and not bars:
             bars.append(progress_bar(progress, total=max_steps, unit="step", desc="fit", delay=0))
         for bar in bars:
-            bar.update(max(steps - bar.n, 0))
+            bar.update(max(int(steps.max()) - bar.n, 0))
 
     try:
         with contextlib.suppress(KeyboardInterrupt):
@@ -103,7 +103,7 @@ def _until_done(advance: Callable, state: Any, max_steps: int, progress: bool | 
             began = time.perf_counter()
             following, steps, left = advance(state, budget)
             left, state = int(left), following
-            report(int(steps))
+            report(steps)
             pace = _CHUNK_SECONDS / (time.perf_counter() - began)
             budget = int(np.clip(budget * pace, 1, min(16 * budget, 2**20)))
             if jax.process_count() > 1:

@@ -1,7 +1,8 @@
 """Which arrays of a model are fitted: `free`, `tied`, and each family's defaults."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
-from jaxtmm.models.arguments import Kind, one_of
+from jaxtmm.models.arguments import Kind, is_float, one_of
 from jaxtmm.models.base import Component, fields, nodes_along
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
 from jaxtmm.models.linear import StateSpace
@@ -18,6 +19,8 @@ from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import Named, entries_of, moving_entries
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.placement import cached
+from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 _NOISE = ("transition_cov", "observation_cov", "cross_cov")
 
@@ -35,6 +38,22 @@ class Parameter(NamedTuple):
     per_step: bool
     roots: int = 0
     structural: str = ""
+
+
+def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Remember a function of a model that reads none of its values, and of some plain arguments."""
+
+    @cached(64)
+    def of_blank(skeleton: Skeleton, shapes: tuple, *rest: Any) -> Any:
+        blanks = [np.empty(shape, "f" if real else "b") for shape, real in shapes]
+        return function(skeleton.filled(blanks), *rest)
+
+    @functools.wraps(function)
+    def remembered(model: Any, *rest: Any) -> Any:
+        arrays, skeleton = taken_apart(model)
+        return of_blank(skeleton, tuple((a.shape, is_float(a.dtype)) for a in arrays), *rest)
+
+    return remembered
 
 
 def parameters(model: Any) -> Iterator[Parameter]:
@@ -78,6 +97,7 @@ def _of_parts(model: Named) -> Iterator[Parameter]:
             yield p._replace(position=found[f"base.{p.name}"].position)
 
 
+@_by_shapes
 def usual_fields(model: Any) -> tuple[str, ...]:
     """The names of what is free by default."""
     return tuple(p.name for p in parameters(model) if _free_by_default(model, p))
@@ -196,6 +216,17 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
 
 def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
     """The blocks to fit in one series' model."""
+    if free is None and isinstance(tied, tuple) and not tied:
+        return _usual_blocks(model, with_states)
+    return _selected(model, free, tied, with_states)
+
+
+@_by_shapes
+def _usual_blocks(model: Any, with_states: bool) -> tuple[Block, ...]:
+    return _selected(model, None, (), with_states)
+
+
+def _selected(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
     known = {p.name: p for p in parameters(model)}
     masks = _masks(model, known, free)
     if isinstance(model, ExactSwitching):

@@ -58,7 +58,8 @@ def numbers(name: str, value: Any) -> Any:
 
 
 @functools.cache
-def _is_float(dtype: Any) -> bool:
+def is_float(dtype: Any) -> bool:
+    """Whether a type is a floating one, of NumPy's or JAX's."""
     return jnp.issubdtype(dtype, jnp.floating)
 
 
@@ -68,7 +69,7 @@ def float_dtype(*values: Any) -> np.dtype:
         leaf.dtype
         for leaf in jax.tree.leaves(values)
         if isinstance(leaf, ARRAYS)
-        and _is_float(leaf.dtype)
+        and is_float(leaf.dtype)
         and not getattr(leaf, "weak_type", False)
     ]
     narrow = bool(widths) and max(width.itemsize for width in widths) <= 4

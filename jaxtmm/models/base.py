@@ -32,7 +32,7 @@ from jaxtmm.numerics.placement import (
     to_device,
     to_host,
 )
-from jaxtmm.numerics.trees import taken_apart
+from jaxtmm.numerics.trees import method_of, taken_apart
 
 Tree = TypeVar("Tree")
 
@@ -198,7 +198,7 @@ def fields(model: Any) -> Iterator[Field]:
 def lacking(model: Any) -> list[str]:
     """The parameters that a model, or a batch of them, lacks. Traced ones do not show."""
     inner = model.model if isinstance(model, PerSeries) else model
-    return inner._lacking() if isinstance(inner, Model) else []
+    return method_of(inner, "_lacking")() if isinstance(inner, Model) else []
 
 
 def check_fields(model: Any, chosen: Sequence[Field]) -> None:

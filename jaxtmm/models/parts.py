@@ -5,6 +5,7 @@ Fields have their names in a `StateSpace`, and a block is the piece of a field t
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ class Part:
     @property
     def size(self) -> int:
         """The number of its states."""
-        return len(self.layout().get("transition", ()))
+        return _outline(self)[0]
 
     def layout(self) -> Layout:
         """Its blocks at one step, with NaN wherever they depend on its values."""
@@ -67,8 +68,7 @@ class Part:
 
     def moving(self) -> Layout:
         """For each block that depends on its values, the entries that do."""
-        masks = {field: np.isnan(block) for field, block in self.layout().items()}
-        return {field: mask for field, mask in sorted(masks.items()) if mask.any()}
+        return _outline(self)[1]
 
     def constraints(self) -> dict[str, Constraint]:
         """Its parameters. Any other value is a setting, which `fit` leaves alone."""
@@ -89,6 +89,13 @@ class Part:
     def timed(self) -> tuple[str, ...]:
         """The fields in which its own blocks have a time axis."""
         return ()
+
+
+@functools.lru_cache(256)
+def _outline(part: Part) -> tuple[int, Layout]:
+    """Its size and its moving entries, which a fit asks for many times."""
+    masks = {field: np.isnan(block) for field, block in sorted(part.layout().items())}
+    return len(masks.get("transition", ())), {name: m for name, m in masks.items() if m.any()}
 
 
 def unknown(*shape: int) -> np.ndarray:

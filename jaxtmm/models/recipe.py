@@ -5,6 +5,7 @@ parameter is read from them when it is wanted, and written back into the entries
 """
 
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -54,7 +55,7 @@ def parts_of(model: Any) -> Parts:
 
 def spans(parts: Parts) -> Iterator[tuple[Part, slice]]:
     """Each part, with its states."""
-    ends = np.cumsum([part.size for part in parts]).tolist()
+    ends = accumulate(part.size for part in parts)
     return ((part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True))
 
 

@@ -4,6 +4,7 @@ They take NumPy arrays or JAX's and give the same kind, so a small sample needs 
 """
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 from jaxtyping import Array, Float
@@ -27,8 +28,7 @@ def centred(x: Rows) -> Rows:
 def differences(x: Rows, lag: int = 1) -> Rows:
     """x_n - x_{n-lag}, and NaN at the first steps."""
     xp = namespace(x)
-    earlier = xp.pad(x, ((0, 0), (lag, 0), (0, 0)), constant_values=xp.nan)
-    return x - earlier[:, : x.shape[1]]
+    return x - xp.concatenate([xp.full_like(x[:, :lag], xp.nan), x[:, : -lag or None]], axis=1)
 
 
 def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
@@ -57,7 +57,7 @@ class Sample:
         """NumPy or `jax.numpy`, whichever holds y."""
         return namespace(self.y)
 
-    @property
+    @cached_property
     def steady(self) -> Rows:
         """y without whatever level the model will account for."""
         if self.wanders:
@@ -71,7 +71,7 @@ class Sample:
             found = self.xp.where((size := average(rows * rows)) > 0, size, found)
         return found
 
-    @property
+    @cached_property
     def variance(self) -> Float[Array, ""]:
         """`power`, averaged over the channels."""
         return self.power().mean()

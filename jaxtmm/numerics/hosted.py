@@ -19,8 +19,9 @@ from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 
 def canonical(array: Any) -> np.ndarray:
-    """A NumPy array of the type that JAX would give it."""
-    return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+    """A contiguous NumPy array of the type that JAX would give it."""
+    array = np.asarray(array)
+    return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
 
 
 def traced(function: Callable[..., Any], skeleton: Skeleton, types: Any) -> tuple[Any, Skeleton]:

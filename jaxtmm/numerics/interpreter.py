@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, scan_counts
 
 Function = Callable[..., list[np.ndarray]]
 _LONGEST_SCAN = 200
+# An operation that moves up to this many entries in a fixed way becomes one `take`.
+_LARGEST_TAKE = 4096
 
 
 class NoRule(Exception):
@@ -96,16 +99,13 @@ def _update_slice(x: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray
     return result
 
 
-def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *operands, **_: function(*operands)
-
-
 def _reduced(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, axes, **_: function(x, tuple(axes))
 
 
 _SAME = "abs add ceil cos exp expm1 floor log log1p sign sin sqrt square tan tanh".split()
-_ENTRYWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME} | {
+# Each takes a primitive's operands. Its result is then cast to the right type.
+ENTRYWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME} | {
     "add_any": np.add,
     "and": np.bitwise_and,
     "atanh": np.arctanh,
@@ -134,10 +134,9 @@ _ENTRYWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME} | {
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
-# Each takes a primitive's operands and parameters. Its result is then cast to the right type.
+# These take its parameters too.
 RULES: dict[str, Callable[..., Any]] = {
     **REARRANGEMENTS,
-    **{name: _plain(function) for name, function in _ENTRYWISE.items()},
     "argmax": lambda x, axes, **_: x.argmax(*axes),
     "argmin": lambda x, axes, **_: x.argmin(*axes),
     "dot_general": _dot,
@@ -206,22 +205,103 @@ def _linear_solve(eqn: Any) -> Function:
 _CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}
 
 
-def _equation(eqn: Any) -> Function:
-    name, types = eqn.primitive.name, [getattr(v.aval, "dtype", None) for v in eqn.outvars]
-    if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
-        raise NoRule(f"the types {types}")
-    if (inner := called(eqn)) is not None:
-        return interpreted(inner)
+def _rule(eqn: Any) -> Callable[..., Any]:
+    name = eqn.primitive.name
     if name in _CONTROL:
         return _CONTROL[name](eqn)
+    if name in ENTRYWISE:
+        return ENTRYWISE[name]
     if name not in RULES:
         raise NoRule(name)
-    rule = partial(RULES[name], **eqn.params)
-    if eqn.primitive.multiple_results:
-        return lambda *operands: list(map(np.asarray, rule(*operands), types))
-    if not math.prod(shape := eqn.outvars[0].aval.shape):
-        return lambda *_: [np.empty(shape, types[0])]
-    return lambda *operands: [np.asarray(rule(*operands), types[0])]
+    if not eqn.primitive.multiple_results and not math.prod(shape := eqn.outvars[0].aval.shape):
+        return lambda *_: np.empty(shape)
+    return partial(RULES[name], **eqn.params)
+
+
+def _type(variable: Any) -> np.dtype:
+    dtype = getattr(variable.aval, "dtype", None)
+    if not (isinstance(dtype, np.dtype) and dtype.kind in "biuf"):
+        raise NoRule(f"the type {dtype}")
+    return dtype
+
+
+def _as_take(eqn: Any, rule: Callable[..., Any], known: list) -> tuple[Callable, int] | None:
+    """A quicker rule for an operation that only moves entries, and how many operands it takes.
+
+    The usual rule is run once on the numbers of the entries, which shows where each of them goes.
+    """
+    name, shapes = eqn.primitive.name, [v.aval.shape for v in (*eqn.invars, *eqn.outvars)]
+    sizes = list(map(math.prod, shapes))
+    if eqn.primitive.multiple_results or not 0 < min(sizes) <= max(sizes) <= _LARGEST_TAKE:
+        return None
+    first = np.arange(sizes[0]).reshape(shapes[0])
+    if name in REARRANGEMENTS and len(known) == 1:
+        return methodcaller("take", rule(first)), 1
+    if name == "gather" and known[1] is not None:
+        places = np.asarray(_gather(first, known[1], **eqn.params | {"fill_value": -1}))
+        return (methodcaller("take", places), 1) if places.min() >= 0 else None
+    if name == "scatter" and known[1] is not None:
+        places = rule(first, known[1], sizes[0] + np.arange(sizes[2]).reshape(shapes[2]))
+        return lambda x, _, updates: np.concatenate([x, updates], None).take(places), 3
+    return None
+
+
+class _Program:
+    """A jaxpr, and all that it calls, as one list of steps on one list of values."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        count = len(getattr(jaxpr, "jaxpr", jaxpr).invars)
+        self._start: list[Any] = [None] * count  # None for what is not a constant
+        self._steps: list[tuple] = []
+        self._results = self._add(jaxpr, range(count))
+
+    def _new(self, value: Any) -> int:
+        self._start.append(value)
+        return len(self._start) - 1
+
+    def _add(self, jaxpr: Any, arguments: Sequence[int]) -> list[int]:
+        """Add the steps of a jaxpr, from the places of its arguments to those of its results."""
+        constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        if jaxpr.effects:
+            raise NoRule("a side effect")
+        places = dict(zip(jaxpr.invars, arguments, strict=True))
+        for v, constant in zip(jaxpr.constvars, constants, strict=True):
+            places[v] = self._new(np.asarray(constant, _type(v)))
+
+        def place(v: Any) -> int:
+            return self._new(np.asarray(v.val, _type(v))) if isinstance(v, Literal) else places[v]
+
+        for eqn in jaxpr.eqns:
+            sources, inner = [place(v) for v in eqn.invars], called(eqn)
+            targets = self._step(eqn, sources) if inner is None else self._add(inner, sources)
+            places.update(zip(eqn.outvars, targets, strict=True))
+        return [place(v) for v in jaxpr.outvars]
+
+    def _step(self, eqn: Any, sources: list[int]) -> list[int]:
+        types, targets = list(map(_type, eqn.outvars)), [self._new(None) for _ in eqn.outvars]
+        rule, known = _rule(eqn), [self._start[i] for i in sources]
+        if all(value is not None for value in known):
+            _follow([(rule, sources, targets, types, eqn.primitive.multiple_results)], self._start)
+            return targets
+        if (moved := _as_take(eqn, rule, known)) is not None:
+            rule, sources = moved[0], sources[: moved[1]]
+        self._steps.append((rule, sources, targets, types, eqn.primitive.multiple_results))
+        return targets
+
+    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        values = [*arguments, *self._start[len(arguments) :]]
+        _follow(self._steps, values)
+        return [values[i] for i in self._results]
+
+
+def _follow(steps: list[tuple], values: list[Any]) -> None:
+    for rule, sources, targets, types, several in steps:
+        found = rule(*[values[i] for i in sources])
+        if several:
+            for target, result, dtype in zip(targets, found, types, strict=True):
+                values[target] = np.asarray(result, dtype)
+        else:
+            values[targets[0]] = np.asarray(found, types[0])
 
 
 def interpreted(jaxpr: Any) -> Function:
@@ -230,34 +310,4 @@ def interpreted(jaxpr: Any) -> Function:
     It raises `NoRule` at once if it cannot take the jaxpr. The function gives NumPy's usual
     warnings of overflow and the like, which the caller may want to turn off.
     """
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    if jaxpr.effects or not all(isinstance(v.aval.dtype, np.dtype) for v in jaxpr.constvars):
-        raise NoRule("a side effect or a random key")
-    start: list[Any] = [None] * len(jaxpr.invars) + [np.asarray(c) for c in constants]
-    places = {v: i for i, v in enumerate((*jaxpr.invars, *jaxpr.constvars))}
-
-    def place(v: Any) -> int:
-        if not isinstance(v, Literal):
-            return places[v]
-        start.append(np.asarray(v.val, v.aval.dtype))  # type: ignore[attr-defined]
-        return len(start) - 1
-
-    steps = []
-    for eqn in jaxpr.eqns:
-        function, sources = _equation(eqn), [place(v) for v in eqn.invars]
-        targets = slice(len(start), len(start) + len(eqn.outvars))
-        places |= {v: i for i, v in enumerate(eqn.outvars, len(start))}
-        if any(start[i] is None for i in sources):
-            steps.append((function, sources, targets))
-            start += [None] * len(eqn.outvars)
-        else:
-            start += function(*(start[i] for i in sources))
-    results = [place(v) for v in jaxpr.outvars]
-
-    def run(*arguments: np.ndarray) -> list[np.ndarray]:
-        values = [*arguments, *start[len(arguments) :]]
-        for function, sources, targets in steps:
-            values[targets] = function(*[values[i] for i in sources])
-        return [values[i] for i in results]
-
-    return run
+    return _Program(jaxpr)

@@ -33,8 +33,9 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
 
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+    sizes, result = dict(zip(broadcast_dimensions, x.shape, strict=True)), np.empty(shape, x.dtype)
+    result[...] = x.reshape([sizes.get(i, 1) for i in range(len(shape))])
+    return result
 
 
 def _pad(x: np.ndarray, filler: np.ndarray, *, padding_config: tuple) -> np.ndarray:

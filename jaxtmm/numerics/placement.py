@@ -13,7 +13,8 @@ from jax.extend.core import get_opaque_trace_state
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
-ARRAYS = np.ndarray, np.generic, jax.Array
+_NUMPY = np.ndarray, np.generic
+ARRAYS = *_NUMPY, jax.Array
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
@@ -63,7 +64,7 @@ def at_home(array: Any) -> bool:
 
     JAX would put the results of such arrays on its default device, as `to_device` does.
     """
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, _NUMPY):
         return array.dtype.kind in "biuf"
     if not on_host(array) or getattr(array.dtype, "kind", "key") not in "biuf":
         return False
@@ -81,7 +82,7 @@ def runs_on_cpu() -> bool:
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
-        if isinstance(array, jax.Array):
+        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
             return jnp
     return np
 
@@ -99,7 +100,7 @@ def to_host(tree: Tree) -> Tree:
 def to_device(tree: Tree) -> Tree:
     """The pytree with JAX arrays for its NumPy ones. It compiles nothing, and stages nothing."""
     leaves, structure = jax.tree.flatten(tree)
-    if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]:
+    if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMPY)]:
         with jax.core.eval_context():
             for i, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
                 leaves[i] = array

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from types import MethodType
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -21,6 +22,11 @@ def record(cls: Class) -> Class:
     """A frozen dataclass that is a pytree. It is made far sooner than an equinox module is."""
     jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
     return cls
+
+
+def method_of(module: Any, name: str) -> Any:
+    """`module.name`, for a method. Equinox would bind it as a new module, which is slow."""
+    return MethodType(getattr(type(module), name), module)
 
 
 class Skeleton(NamedTuple):

@@ -11,6 +11,7 @@ from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
 from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.trees import method_of
 
 _EXACT = (Kalman(), Forward())
 _NAMED = {
@@ -32,7 +33,7 @@ def choose_method(model: Any, method: Any, jumps_known: bool) -> AbstractMethod:
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method: expected an instance such as jaxtmm.Kalman(), got {method!r}")
     for candidate in _EXACT if method is None else (method,):
-        if candidate.accepts(model):
+        if method_of(candidate, "accepts")(model):
             return candidate
     plain = (
         method is None or isinstance(method, Kalman) and not (method.square_root or method.parallel)

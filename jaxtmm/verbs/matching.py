@@ -18,6 +18,7 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
+from jaxtmm.numerics.trees import method_of
 from jaxtmm.verbs.choice import choose_method
 from jaxtmm.verbs.padding import has_gaps, live_rows
 from jaxtmm.verbs.reading import Reading
@@ -114,14 +115,14 @@ def _check_observations(subject: Subject, data: Reading) -> None:
         if data.inputs is None
         else jax.ShapeDtypeStruct(data.inputs.shape[-1:], float_dtype(y))
     )
-    if y.shape[-1] != (dy := one.channels(u)):
+    if y.shape[-1] != (dy := method_of(one, "channels")(u)):
         raise ValueError(
             f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; "
             f"a batch has shape (B, T, {dy})"
         )
     if data.gaps is not None and isinstance(one, HiddenMarkov) and is_readable(y):
         for block in live_rows(y, data.lengths):
-            one.check_observations(block)
+            method_of(one, "check_observations")(block)
 
 
 def _known_paths(one: Any, data: Reading) -> tuple[dict[str, Any], bool]:
@@ -177,7 +178,7 @@ def _joined(subject: Subject, data: Reading) -> tuple[Subject, Reading]:
 
 def _configured(method: AbstractMethod, one: Any, data: Reading, given: Any) -> AbstractMethod:
     with eagerly():
-        method = method.configure(one, _patterns(data), frozenset(given))
+        method = method_of(method, "configure")(one, _patterns(data), frozenset(given))
     if getattr(one, "diffuse", None) is not None and not method.handles_diffuse:
         raise ValueError(
             f"method: {type(method).__name__} does not handle a diffuse start, and would read its "

@@ -20,7 +20,7 @@ from jaxtmm.engine.series import Series, State
 from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.numerics.placement import inside_jit, is_traced
-from jaxtmm.numerics.trees import Skeleton
+from jaxtmm.numerics.trees import Skeleton, method_of
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.matching import Request
 
@@ -78,7 +78,7 @@ def arguments_of(request: Request, *rest: State | None) -> tuple:
     method, model, series = request[:3]
     states = (s if s is None else dataclasses.replace(s, method=None) for s in rest)
     return (
-        method.specialised(model, partial(readable, model)),
+        method_of(method, "specialised")(model, partial(readable, model)),
         model,
         dataclasses.replace(series, patterns=checked_patterns(model)),
         *states,

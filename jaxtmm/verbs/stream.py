@@ -16,6 +16,7 @@ from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.base import fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics.placement import at_home, to_device, untransformed
+from jaxtmm.numerics.trees import method_of
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Estimate
 from jaxtmm.verbs.running import arguments_of
@@ -33,7 +34,9 @@ class Stream:
 
     def __init__(self, model: Any, request: Request, bound: direct.Bound) -> None:
         launch, arguments = bound.call.launch, list(bound.call.arguments)
-        self._model, self._leaves, self._one = model, jax.tree.leaves(model), request.model
+        self._model, self._leaves = model, jax.tree.leaves(model)
+        self._frozen = isinstance(model, LinearModel)
+        self._check = method_of(request.model, "check_observations")
         self._method, self._lock = method_to_keep(request), threading.Lock()
         self._takes_gaps = type(request.method) is Kalman
         self._forms, size = [], 0
@@ -74,13 +77,14 @@ class Stream:
         return np.ndarray(shape, dtype, memory, offset)
 
     def _unpacked(self, packed: bytes, places: Any) -> Any:
-        arrays = jax.tree.map(partial(self._view, packed), places)
+        view = partial(self._view, packed)
+        arrays = view(places) if type(places) is int else jax.tree.map(view, places)
         return _as_jax(arrays) if untransformed() else to_device(arrays)
 
     def _is_of(self, model: Any) -> bool:
         if model is not self._model:
             return False
-        if isinstance(model, LinearModel):
+        if self._frozen:
             return True
         # Other models may hold a user's dicts and lists, whose entries can be replaced.
         leaves, own = jax.tree.leaves(model), self._leaves
@@ -88,12 +92,9 @@ class Stream:
 
     def _row(self, value: Any, like: np.ndarray, gaps: bool) -> np.ndarray | None:
         """One step's values if they are plainly right, and otherwise None."""
-        if not (
-            type(value) in (float, int, np.ndarray) or isinstance(value, np.generic | jax.Array)
-        ):
-            return None
-        if isinstance(value, jax.Array) and not at_home(value):
-            return None
+        if type(value) not in (float, int, np.ndarray):
+            if not (isinstance(value, np.generic | jax.Array) and at_home(value)):
+                return None
         row = np.asarray(value)
         if row.dtype.kind not in "fiu" or (row.shape or (1,)) != like.shape:
             return None
@@ -117,7 +118,7 @@ class Stream:
         u = None if inputs is None else self._row(inputs, self._input, False)
         if y is None or u is None and inputs is not None:
             return None
-        self._one.check_observations(y.reshape(1, -1))
+        self._check(y.reshape(1, -1))
         with self._lock:
             self._entering[:], self._y[...] = packed, y
             if u is not None:

@@ -29,7 +29,9 @@ def test_fits_that_end_stop_being_measured_and_equal_those_made_alone(monkeypatc
         close(together.history[i, : len(alone.history)], alone.history, 1e-8)
     assert len(sizes) <= shared < 1.12 * len(sizes)
     with compilations() as made:
-        tmm.fit(tmm.PerSeries.repeat(C.local_level(), 7), Y[:7, :25], lengths=np.full(7, 25)).summary()
+        tmm.fit(
+            tmm.PerSeries.repeat(C.local_level(), 7), Y[:7, :25], lengths=np.full(7, 25)
+        ).summary()
     assert not made
 
 

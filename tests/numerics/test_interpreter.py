@@ -8,11 +8,11 @@ from jax import lax
 from jaxtmm.compiler.loop import equations
 from jaxtmm.numerics.affine import Affine, fixed_point
 from jaxtmm.numerics.hosted import for_each, hosted
-from jaxtmm.numerics.interpreter import RULES, interpreted
+from jaxtmm.numerics.interpreter import ENTRYWISE, RULES, interpreted
 from jaxtmm.numerics.jaxprs import REARRANGEMENTS
 from tests.support import close, compilations
 
-ENTRYWISE = """abs atanh ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin
+UNARY = """abs atanh ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin
 sqrt square stop_gradient tan tanh""".split()
 
 
@@ -20,7 +20,7 @@ def everything(x, i):
     """x has shape (3, 3), and i holds three indices, of which some are out of range."""
     stable, flags = jnp.nan_to_num(x, posinf=0) / 5, x > 0
     return [
-        *(getattr(lax, name)(x) for name in ENTRYWISE),
+        *(getattr(lax, name)(x) for name in UNARY),
         *(
             getattr(lax, n)(x, x.T)
             for n in "add div eq ge gt le lt max min mul ne pow rem sub".split()
@@ -56,7 +56,7 @@ def test_every_rule_equals_xla():
         for a, b in zip(found, traced.lower().compile()(*arguments), strict=True):
             assert a.dtype == b.dtype
             close(a, b, 1e-12)
-    assert RULES.keys() - REARRANGEMENTS.keys() <= names
+    assert (RULES | ENTRYWISE).keys() - REARRANGEMENTS.keys() <= names
 
 
 def test_what_has_no_rule_goes_to_xla():

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Standing, Status
 from jaxtmm.learning.optimisers.lbfgs import LBFGS, MOST_TRIES, Climber, Line, Point
-from jaxtmm.learning.optimisers.terrain import Terrain, branch, pick
+from jaxtmm.learning.optimisers.terrain import Terrain, branch, counted, pick
 from jaxtmm.learning.problem import Problem
 from jaxtmm.numerics.placement import namespace
 
@@ -149,17 +149,20 @@ class Checked(Climber):
     def _check(self, terrain: Terrain, state: _State, trial: Point) -> _State:
         """A probe, or a try along the line that the probes have led to."""
         xp, (inner, before), (length, least) = terrain.xp, state, _settings(terrain)
-        point, probe = inner.point, _probe(terrain, before)[:, None]
+        point, probe, finite = inner.point, _probe(terrain, before)[:, None], trial.finite
         due, searching = before.place == 2 * len(probe) - 1, before.place == 2 * len(probe)
-        slope = xp.where(trial.finite, trial.slope * inner.survey.scales / (2 * length), xp.nan)
+        slope = xp.where(finite, trial.slope * inner.survey.scales / (2 * length), xp.nan)
         hessian = before.hessian + xp.where(probe != 0, probe * slope[None], 0)
-        line, found = before.line.searched(point, trial)
-        probed = before._replace(place=before.place + ~searching, hessian=hessian, line=line)
+        search = partial(before.line.searched, point, trial, finite)
+        line, found = branch(searching, search, lambda: (before.line, searching))
+        probed = before._replace(
+            place=counted(before.place, ~searching), hessian=hessian, line=line
+        )
         check = branch(due, lambda: _aimed(terrain, inner, probed, due), lambda: probed)
 
         enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
         over = searching & (found | (line.tries >= MOST_TRIES))
-        gained = over & trial.finite & (point.loss - trial.loss > enough)
+        gained = over & finite & (point.loss - trial.loss > enough)
         settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
         failed, last = over & ~gained, inner.standing.steps >= inner.standing.most
         standing = inner.standing.with_status(

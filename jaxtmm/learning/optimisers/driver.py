@@ -29,6 +29,9 @@ class Status(enum.IntEnum):
     UNIT_ROOT = 10
 
 
+_CODES = {status: np.int32(status) for status in Status}
+
+
 class Standing(NamedTuple):
     """The status, the number of steps taken, and the most that may be."""
 
@@ -41,13 +44,14 @@ class Standing(NamedTuple):
         """Before a fit to this many observed steps."""
         xp = namespace(observed)
         status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA)).astype(xp.int32)
-        return cls(status, xp.full_like(status, -1), xp.full_like(status, max_steps))
+        return cls(status[()], xp.full_like(status, -1)[()], xp.full_like(status, max_steps)[()])
 
     def with_status(self, *reasons: tuple[Any, Status]) -> "Standing":
         """With the status of the first reason that holds, if it is still running."""
         status = self.status
-        for holds, reason in reasons:
-            status = where(holds & (status == int(Status.RUNNING)), np.int32(reason), status)
+        for holds, reason in reversed(reasons):
+            status = where(holds, _CODES[reason], status)
+        status = where(self.status == int(Status.RUNNING), status, self.status)
         return Standing(status, self.steps, self.most)
 
     def ended(self, *reasons: tuple[Any, Status]) -> "Standing":

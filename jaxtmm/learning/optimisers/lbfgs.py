@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Standing, Status
 from jaxtmm.learning.optimisers.survey import Survey
-from jaxtmm.learning.optimisers.terrain import Terrain, branch, pick, where
+from jaxtmm.learning.optimisers.terrain import Terrain, branch, counted, dot, pick, times, where
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.numerics.placement import namespace
 
 MOST_TRIES = 20
 # No variance or odds change by more than e to this power in a step.
 _LONGEST_LOG_STEP = 3.0
+_ROUNDING = {size: 32 * float(np.finfo(f"f{size}").eps) for size in (4, 8)}
 
 
 class Point(NamedTuple):
@@ -33,13 +34,12 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Bool[Array, "*N"]:
-        xp = namespace(self.slope)
-        return xp.isfinite(self.loss) & xp.isfinite(self.slope).all(0)
+        return (abs(self.loss) < np.inf) & namespace(self.slope).isfinite(self.slope).all(0)
 
     @property
     def rounding(self) -> Float[Array, "*N"]:
         """The change in the loss that rounding can explain."""
-        return 32 * float(np.finfo(self.loss.dtype).eps) * (1 + abs(self.loss))
+        return _ROUNDING[self.loss.dtype.itemsize] * (1 + abs(self.loss))
 
 
 class Line(NamedTuple):
@@ -58,26 +58,21 @@ class Line(NamedTuple):
         limit = xp.minimum(_LONGEST_LOG_STEP / logs.max(0), 4.0**8)
         return cls(direction, xp.minimum(1, limit), limit, terrain.each(0))
 
-    def searched(self, point: Point, trial: Point) -> tuple["Line", Bool[Array, "*N"]]:
-        """The next length to try, and whether this one will do."""
+    def searched(self, point: Point, trial: Point, finite: Any) -> tuple["Line", Bool[Array, "*N"]]:
+        """The next length to try, and whether this one will do. `finite` is that of the trial."""
         xp, rise = namespace(self.direction), trial.loss - point.loss
-        before, after = ((p.slope * self.direction).sum(0) for p in (point, trial))
+        before, after = dot(point.slope, self.direction), dot(trial.slope, self.direction)
         # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
         level = (rise <= point.rounding) & (abs(after) <= -0.9 * before)
-        lower = trial.finite & ((rise < 1e-4 * self.length * before) | level)
+        lower = finite & ((rise < 1e-4 * self.length * before) | level)
         short = (after < 0.9 * before) & (self.length < self.limit)
         parabola = -before * self.length / (2 * (rise - before * self.length))
-        share = xp.where(trial.finite & (parabola > 0.1), xp.minimum(parabola, 0.5), 0.1)
-        length = where(lower, xp.minimum(4 * self.length, self.limit), self.length * share)
+        shorter = where(
+            finite & (parabola > 0.1), self.length * xp.minimum(parabola, 0.5), self.length * 0.1
+        )
+        length = where(lower, xp.minimum(4 * self.length, self.limit), shorter)
         limit = where(lower, self.limit, length)
         return Line(self.direction, length, limit, self.tries + 1), lower & ~short
-
-
-def times(matrix: Float[Array, "m n *N"], vector: Float[Array, "n *N"]) -> Float[Array, "m *N"]:
-    """A matrix times a vector, for each fit."""
-    if type(matrix) is np.ndarray:
-        return matrix @ vector if matrix.ndim == 2 else np.einsum("ijn,jn->in", matrix, vector)  # type: ignore[return-value]
-    return (matrix * vector[None]).sum(1)
 
 
 class _Memory(NamedTuple):
@@ -99,10 +94,10 @@ class _Memory(NamedTuple):
 
     def extended(self, step: Array, change: Array) -> "_Memory":
         """With one more pair, unless it shows no upward curvature."""
-        xp, curvature, kept = namespace(step), (step * change).sum(0), self.inverse[1:, 1:]
+        xp, curvature, kept = namespace(step), dot(step, change), self.inverse[1:, 1:]
         column = -times(kept, times(self.steps[1:], change))
-        column = xp.concatenate([column, xp.ones_like(step[:1])]) / curvature
-        older = xp.concatenate([kept, xp.zeros_like(kept[:1])])
+        column = xp.concatenate([column, xp.ones(step[:1].shape, step.dtype)]) / curvature
+        older = xp.concatenate([kept, xp.zeros(kept[:1].shape, step.dtype)])
         longer = _Memory(
             xp.concatenate([self.steps[1:], step[None]]),
             xp.concatenate([self.changes[1:], change[None]]),
@@ -114,8 +109,11 @@ class _Memory(NamedTuple):
         """The inverse Hessian times the slope. Each of the usual two loops is one product."""
         xp, (S, Y, inverse) = namespace(slope), self
         curvatures = (S * Y).sum(1)
-        first = 1 / xp.maximum(1, xp.sqrt((slope * slope).sum(0)))
-        size = where(curvatures[-1] > 0, curvatures[-1] / (Y[-1] * Y[-1]).sum(0), first)
+        size = branch(
+            curvatures[-1] > 0,
+            lambda: curvatures[-1] / dot(Y[-1], Y[-1]),
+            lambda: 1 / xp.maximum(1, xp.sqrt(dot(slope, slope))),
+        )
         weights = times(inverse, times(S, slope))
         rest = size * (slope - times(Y.swapaxes(0, 1), weights))
         weights = times(inverse.swapaxes(0, 1), curvatures * weights - times(Y, rest))
@@ -245,14 +243,11 @@ class LBFGS(Climber):
     def with_standing(self, state: _State, standing: Standing) -> _State:
         return state._replace(standing=standing)
 
-    def _move(self, terrain: Terrain, state: _State) -> Float[Array, "P *N"]:
-        line, survey = state.line, state.survey
-        probe = partial(survey.move, terrain, state.point.slope)
-        move = branch(survey.running, probe, lambda: line.length * line.direction)
-        return terrain.xp.where(state.first, 0, move)
-
     def trial(self, terrain: Terrain, state: _State) -> Float[Array, "P *N"]:
-        return state.point.theta + self._move(terrain, state)
+        (theta, _, slope), line, survey = state.point, state.line, state.survey
+        probe = partial(survey.move, terrain, slope)
+        move = branch(survey.running, probe, lambda: line.length * line.direction)
+        return where(state.first, theta, theta + move)
 
     def _aim(
         self, terrain: Terrain, slope: Array, scales: Array, memory: _Memory
@@ -260,37 +255,41 @@ class LBFGS(Climber):
         """A new line. Memory that points uphill is dropped."""
         xp, slope = terrain.xp, slope * scales
         step = memory.solve(slope)
-        downhill, steepest = (step * slope).sum(0) > 0, slope / xp.maximum(1, abs(slope).max(0))
-        line = Line.along(terrain, -scales * pick(downhill, step, steepest))
-        return line, branch(downhill, lambda: memory, lambda: _Memory.empty(slope))
+
+        def steepest() -> tuple[Array, _Memory]:
+            return slope / xp.maximum(1, abs(slope).max(0)), _Memory.empty(slope)
+
+        direction, kept = branch(dot(step, slope) > 0, lambda: (step, memory), steepest)
+        return Line.along(terrain, -scales * direction), kept
 
     def advance(self, terrain: Terrain, state: _State, trial: Point) -> _State:
         xp, (standing, point, line, memory, survey, age, stuck, first) = terrain.xp, state
+        none, finite = terrain.each(0), trial.finite
         probing, searching = survey.running & ~first, ~survey.running & ~first
-        move, noise, gain = self._move(terrain, state), point.rounding, point.loss - trial.loss
+        move, noise, gain = trial.theta - point.theta, point.rounding, point.loss - trial.loss
 
-        line, found = line.searched(point, trial)
-        leapt = (
-            probing & survey.leaping(terrain) & trial.finite & (gain > 10 * self.tolerance + noise)
+        line, found = branch(
+            searching, partial(line.searched, point, trial, finite), lambda: (state.line, searching)
         )
-        change = xp.where(trial.finite, trial.slope - point.slope, xp.nan)
+        leapt = probing & survey.leaping(terrain) & finite & (gain > 10 * self.tolerance + noise)
+        change = branch(finite, lambda: trial.slope - point.slope, lambda: xp.nan * move)
         survey = branch(
             probing, partial(survey.absorb, terrain, move, change), lambda: state.survey
         )
         accepted = first | leapt | searching & found
         point = pick(accepted, trial, point)
-        standing = Standing(standing.status, standing.steps + accepted, standing.most)
-        age = age + (searching & found)
+        standing = Standing(standing.status, counted(standing.steps, accepted), standing.most)
+        age = counted(age, searching & found)
 
         steepness = abs(point.slope * survey.scales).max(0)
         flat = steepness <= self.tolerance
         lost = searching & ~found & (line.tries >= MOST_TRIES)
-        stuck = where(lost & (age == 0), stuck + 1, stuck * ~(searching & found & (gain > noise)))
-        stale = age >= xp.maximum(100, 4 * terrain.num_surveyed)
+        stuck = where(searching & found & (gain > noise), none, counted(stuck, lost & (age == 0)))
+        stale = (age >= 4 * terrain.num_surveyed) & (age >= 100)
         over = ~survey.running & (flat | lost | stale)
         # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
         confirmed = over & ~searching & (survey.end == terrain.num_surveyed)
-        survey = pick(over, survey.again(terrain), survey)
+        survey = branch(over, partial(survey.again, terrain), lambda: survey)
 
         fresh, scales = ~searching | over, survey.scales
 
@@ -302,11 +301,13 @@ class LBFGS(Climber):
         following = branch((accepted | fresh) & ~survey.running, aimed, lambda: (line, memory))
         unprobed = over & flat & ~survey.running
         standing = standing.ended(
-            (~point.finite, Status.BAD_START),
+            (first & ~finite, Status.BAD_START),
             (collapsed(terrain, point), Status.COLLAPSED),
             (confirmed | unprobed, Status.CONVERGED),
             # No step can show a gain that is smaller than the rounding error of the loss.
             ((stuck > 0) & (steepness**2 <= 100 * noise), Status.CONVERGED),
             (stuck > 1, Status.STALLED),
         )
-        return _State(standing, point, *following, survey, age * ~over, stuck, terrain.each(False))
+        return _State(
+            standing, point, *following, survey, where(over, none, age), stuck, terrain.each(False)
+        )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.optimisers.terrain import Terrain, where
+from jaxtmm.learning.optimisers.terrain import Terrain, counted, where
 
 _MOST_TRIES = 8
 
@@ -69,8 +69,8 @@ class Survey(NamedTuple):
         done = idle | where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
         stretch = self.stretch * factor
         return self._replace(
-            place=self.place + done,
-            tries=(self.tries + 1) * ~done,
+            place=counted(self.place, done),
+            tries=where(done, terrain.each(0), self.tries + 1),
             stretch=xp.where(done, 1, stretch),
             scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
         )

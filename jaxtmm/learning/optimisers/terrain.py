@@ -7,6 +7,7 @@ comes last, so that a number for each fit broadcasts against a vector for each, 
 coordinates are along axis 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,8 +35,15 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
+def counted(count: Any, condition: Any) -> Any:
+    """The count, plus one if the condition holds."""
+    return where(condition, count + 1, count)
+
+
 def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees, for each fit."""
+    if type(condition) is np.bool_:
+        return if_true if condition else if_false
     if isinstance(condition, jax.Array):
         return choose(condition, if_true, if_false)
     return branch(condition, lambda: if_true, lambda: if_false)
@@ -52,6 +60,23 @@ def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], T
     return jax.tree.map(
         lambda a, b: a if a is b else np.where(condition, a, b), if_true(), if_false()
     )
+
+
+def times(matrix: Float[Array, "m n *N"], vector: Float[Array, "n *N"]) -> Float[Array, "m *N"]:
+    """A matrix times a vector, for each fit."""
+    if type(matrix) is np.ndarray:
+        return matrix.dot(vector) if matrix.ndim == 2 else np.einsum("ijn,jn->in", matrix, vector)  # type: ignore[return-value]
+    return (matrix * vector[None]).sum(1)
+
+
+def dot(a: Float[Array, "P *N"], b: Float[Array, "P *N"]) -> Float[Array, "*N"]:
+    """The inner product, for each fit."""
+    return a.dot(b) if type(a) is np.ndarray and a.ndim == 1 else (a * b).sum(0)
+
+
+@functools.lru_cache(8, typed=True)
+def _number(value: int | bool) -> Any:
+    return np.bool_(value) if type(value) is bool else np.int32(value)
 
 
 class Terrain(NamedTuple):
@@ -115,7 +140,10 @@ class Terrain(NamedTuple):
 
     def each(self, value: int | bool) -> Any:
         """A count or a flag, for each fit."""
-        return self.xp.full(self.steps.shape, value, bool if type(value) is bool else np.int32)[()]
+        number = _number(value)
+        return (
+            number if isinstance(self.steps, np.generic) else self.xp.full(self.steps.shape, number)
+        )
 
     @property
     def divisor(self) -> Float[Array, "*N"]:
