@@ -22,6 +22,8 @@ from jaxtmm.methods.base import AbstractMethod, Step
 from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.numerics.elementary import add_compensated
 
+# The fields that concern a whole series. Every other has a row for each step.
+OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
 Names = tuple[str, ...] | None
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
 Own = Callable[[Any], Any]

@@ -21,6 +21,12 @@ from jaxtmm.numerics.trees import record, static
 _ARRAYS = "carry", "num_steps", "log_likelihood", "first_failure", "key"
 
 
+def rounded_length(steps: int) -> int:
+    """The length for XLA to compile for. There are four to each doubling, so most are met again."""
+    unit = max(16, 1 << max(steps.bit_length() - 3, 0))
+    return -(-steps // unit) * unit
+
+
 @record
 class Series:
     """Observations, and whatever else is known step by step.
@@ -43,6 +49,25 @@ class Series:
     def with_rows(self, **rows: Any) -> "Series":
         """The series with some rows replaced or added."""
         return dataclasses.replace(self, rows={**self.rows, **rows})
+
+    def padded(self, steps: int, horizon: int = 0) -> "Series":
+        """Concrete data with `steps` rows, of which those beyond its own are padding.
+
+        Its rows other than y get `horizon` more.
+        """
+        y = self.rows["y"]
+
+        def longer(name: str, rows: Any) -> np.ndarray:
+            axis = rows.ndim - (1 if name in ("regime", "auxiliary") else 2)
+            return np.asarray(rows).take(
+                np.arange(steps + horizon * (name != "y")), axis, mode="clip"
+            )
+
+        length: Any = (
+            np.full(y.shape[:-2], y.shape[-2], np.int32) if self.length is None else self.length
+        )
+        rows = {name: longer(name, rows) for name, rows in self.rows.items()}
+        return dataclasses.replace(self, rows=rows, length=length)
 
     def starts_observed(self, steps: int) -> bool:
         """Whether each series of concrete data has all of its first steps, and no known state."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtmm.learning.gauge import Gauge, lead_of
+from jaxtmm.learning.gauge import Gauge
 from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber, Point
@@ -46,7 +46,7 @@ class Climb:
             job,
             jax.tree.map(lambda a: np.asarray(a)[()], driver),
             gauge,
-            lead_of(job),
+            job.lead,
         )
         self._terrain = jax.tree.map(self._fits_last, job.each(Terrain.of))
         self._state = self._driver.start(self._terrain, max_steps)

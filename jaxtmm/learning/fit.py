@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
-from jaxtmm.learning.gauge import lead_of
 from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
@@ -291,7 +290,7 @@ def fit(
 
     problem = dataclasses.replace(job.problem, template=template)
     outcome = _finished(run(job.problem, driver, job), problem, driver, tolerance, run)
-    starts = lead_of(job)[-1] if job.starts else 1
+    starts = job.lead[-1] if job.starts else 1
     origin = Origin(
         dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
     )

@@ -15,7 +15,7 @@ from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.numerics.placement import is_readable, to_device
+from jaxtmm.numerics.placement import to_device
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 
@@ -54,7 +54,7 @@ class KernelGauge(Gauge):
             return None
         if problem.moves_in_time or not direct.is_possible(taken_apart((problem, series))[0]):
             return None
-        lead, each = lead_of(job), layout.per_series
+        lead, each = job.lead, layout.per_series
         count, pooled = math.prod(lead), 1 if each else layout.size or 1
         problem = problem.quickly_opened(series)
         own_starts = lead[-1] if job.starts else 1
@@ -122,25 +122,10 @@ class CompiledGauge(Gauge):
     """XLA measures all the fits, on any device."""
 
     def __init__(self, job: Job) -> None:
-        arrays, self._skeleton = taken_apart(rounded_up(job))
+        arrays, self._skeleton = taken_apart(job.rounded_up())
         self._arrays = arrays if job.layout.sharding is not None else to_device(arrays)
-        self._lead, self._mode = lead_of(job), plain_mode()
+        self._lead, self._mode = job.lead, plain_mode()
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = _slopes(self._skeleton, self._mode, self._arrays, thetas.reshape(*self._lead, -1))
         return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)
-
-
-def lead_of(job: Job) -> tuple[int, ...]:
-    """The numbers of series that have their own fit and of starts, where the job has those axes."""
-    return taken_apart(job.problem.template)[0][0].shape[: job.layout.per_series + job.starts]
-
-
-def rounded_up(job: Job) -> Job:
-    """The job for XLA to compile. Its length is rounded up, so that most lengths reuse one."""
-
-    def steps(given: int) -> int:
-        unit = max(16, 1 << max(given.bit_length() - 3, 0))
-        return -(-given // unit) * unit
-
-    return job.padded(steps) if is_readable(job) else job

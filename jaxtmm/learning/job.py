@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.engine.batch import Layout, over_batch
-from jaxtmm.engine.series import Series
+from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.problem import Data, Extent, Problem, Values
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
-from jaxtmm.numerics.placement import namespace
+from jaxtmm.numerics.placement import is_readable, namespace
 from jaxtmm.numerics.small import choose
-from jaxtmm.numerics.trees import record, static
+from jaxtmm.numerics.trees import record, static, taken_apart
 
 
 @record
@@ -68,25 +67,27 @@ class Job:
             return apply_hosted(_of_starts, function, self.starts, shared, own, *rest)
         return for_each(_of_starts, (function, self.starts, shared), (own, *rest))
 
-    def padded(self, steps: Callable[[int], int]) -> "Job":
-        """The same fits, with the series padded to `steps(T)` rows if that changes no result."""
-        series, problem, size = self.series, self.problem, self.layout.size
-        given = series.rows["y"].shape[-2]
-        if size is not None and not self.layout.per_series or self.layout.sharding is not None:
-            return self  # a ragged batch would no longer share its covariances
-        if problem.timed or problem.method.needs_key or problem.method.associative:
+    def rounded_up(self) -> "Job":
+        """The same fits for XLA to compile, at a `rounded_length` where that costs little."""
+        problem, layout = self.problem, self.layout
+        # A batch that shares a model would no longer share its covariances.
+        if layout.size is not None and not layout.per_series or layout.sharding is not None:
             return self
+        if (
+            problem.timed
+            or problem.method.needs_key
+            or problem.method.associative
+            or not is_readable(self)
+        ):
+            return self
+        steps = rounded_length(self.series.rows["y"].shape[-2])
+        return dataclasses.replace(self, series=self.series.padded(steps))
 
-        def longer(name: str, rows: Any) -> np.ndarray:
-            axis = rows.ndim - (1 if name in ("regime", "auxiliary") else 2)
-            return np.asarray(rows).take(np.minimum(np.arange(steps(given)), given - 1), axis)
-
-        rows = {name: longer(name, rows) for name, rows in series.rows.items()}
-        length: Any = np.full(() if size is None else size, given, np.int32)
-        length = length if series.length is None else series.length
-        return dataclasses.replace(
-            self, series=dataclasses.replace(series, rows=rows, length=length)
-        )
+    @property
+    def lead(self) -> tuple[int, ...]:
+        """The numbers of series with a fit of their own and of starts, where it has those axes."""
+        rank = self.layout.per_series + self.starts
+        return taken_apart(self.problem.template)[0][0].shape[:rank] if rank else ()
 
 
 def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxtmm.engine.tiling import tiled
 from jaxtmm.learning.climbing import Climb
-from jaxtmm.learning.gauge import CompiledGauge, Gauge, KernelGauge, rounded_up
+from jaxtmm.learning.gauge import CompiledGauge, Gauge, KernelGauge
 from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber
@@ -134,7 +134,7 @@ def run_job(
                     climb.advance()
                     report(climb.steps)
             return climb.outcome()
-    job = rounded_up(job)
+    job = job.rounded_up()
     states = _begin(job, driver, max_steps, earlier)
     states = _until_done(
         lambda s, n: _advance(job, driver, s, np.int32(n)), states, max_steps, progress

@@ -1,7 +1,7 @@
 """The third stage of a verb: running one of the engine's passes on every series of a request.
 
 A bare call on a CPU runs directly as a kernel if it can, and gives NumPy arrays. Any other call is
-compiled by XLA for its own shapes.
+compiled by XLA for its shapes, after rounding its length up where that is cheap.
 """
 
 import dataclasses
@@ -12,15 +12,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxtmm.engine import direct, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.primitive import plain_mode
-from jaxtmm.engine.series import Series, State
+from jaxtmm.engine.series import Series, State, rounded_length
 from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.models.base import time_varying
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.numerics.placement import inside_jit, is_traced
-from jaxtmm.numerics.trees import Skeleton, method_of
+from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.matching import Request
 
@@ -91,8 +93,29 @@ def _directly(function: Callable[..., Any], layout: Layout, *arguments: Any, **o
 
 
 def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
-    bare = not is_traced(arguments) and not inside_jit()
-    return _compiled(function, tuple(options.items()), layout, bare, plain_mode(), *arguments)
+    method, model, series, *rest = arguments
+    bare, steps = not is_traced(arguments) and not inside_jit(), _steps_to_pad(layout, *arguments)
+    kept = options.get("horizon", steps)
+    if steps and "horizon" in options:
+        options["horizon"] = rounded_length(kept)
+    if steps:
+        series = series.padded(rounded_length(steps), options.get("horizon", 0))
+    found = _compiled(
+        function, tuple(options.items()), layout, bare, plain_mode(), method, model, series, *rest
+    )
+    if not steps or not isinstance(found, dict):
+        return found
+    rows = {name: a for name, a in found.items() if name not in passes.OF_THE_WHOLE}
+    return found | jax.tree.map(lambda a: np.asarray(a)[:kept], rows)
+
+
+def _steps_to_pad(layout: Layout, method: Any, model: Any, series: Series, *rest: Any) -> int:
+    """The length of one series if it is worth padding to a `rounded_length`, and otherwise 0."""
+    if layout.size is not None or series.key is not None or method.associative or method.max_steps:
+        return 0
+    if time_varying(model) or not direct.is_possible(taken_apart((method, model, series, rest))[0]):
+        return 0
+    return steps if (steps := len(series.rows["y"])) > 1 else 0
 
 
 def _stored_once(fields: dict[str, Any], request: Request) -> dict[str, Any]:
@@ -107,7 +130,7 @@ def _quickly_opened(request: Request, method: Any, model: Any, series: Series) -
     """The arguments of a direct pass that reports nothing of its first steps."""
     long = request.layout.size is None and series.rows["y"].shape[-2] > _LONGEST_OPENED
     if not long and request.layout.sharding is None and getattr(model, "diffuse", None):
-        if direct.is_possible(jax.tree.leaves((model, series))):
+        if direct.is_possible(taken_apart((model, series))[0]):
             method = opened(
                 method, model, lambda n: common_entries(getattr(model, n)), series.starts_observed
             )

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxtmm.compiler.cpu.host import Call
 from jaxtmm.engine import direct, passes
-from jaxtmm.engine.primitive import plain_setting
 from jaxtmm.engine.series import State
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.base import fields
@@ -110,7 +109,7 @@ class Stream:
 
     def step(self, packed: bytes, model: Any, y: Any, inputs: Any) -> tuple[State, Estimate] | None:
         """Take a step from an earlier one. It gives None if the step needs the usual checks."""
-        if not (self._is_of(model) and untransformed() and plain_setting() is None):
+        if not (self._is_of(model) and untransformed()):
             return None
         if (inputs is None) != (self._input is None):
             return None

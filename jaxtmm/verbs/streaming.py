@@ -80,7 +80,7 @@ def init(
 
 def _only_row(fields: dict[str, Any], batched: bool) -> dict[str, Any]:
     """The fields of a filter of one step, without their time axis."""
-    whole = {name: fields.pop(name) for name in ("state", "ok", "first_failure", "log_likelihood")}
+    whole = {name: fields.pop(name) for name in passes.OF_THE_WHOLE if name in fields}
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 

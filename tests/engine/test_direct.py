@@ -70,6 +70,26 @@ def test_a_ragged_forecast_reads_each_series_own_inputs_and_entries():
     same(batch, traced(y))
 
 
+def test_a_step_that_has_no_kernel_compiles_once_for_nearby_lengths():
+    noises = dict(
+        transition_cov=1.0, observation_cov=2.0, initial_mean=np.zeros(1), initial_cov=1e7
+    )
+    sorting = tmm.NonlinearStateSpace(
+        transition=lambda x, u: jnp.sort(x), observation=lambda x, u: x, **noises
+    )
+
+    def answers(model, steps, horizon, **options):
+        y = Y[0, :steps]
+        return tmm.smooth(model, y, **options), tmm.forecast(model, y, horizon, **options)
+
+    answers(sorting, 17, 1, method=tmm.Extended())
+    with compilations() as made:
+        found = answers(sorting, 29, 9, method=tmm.Extended())
+    assert not made
+    for a, b in zip(found, answers(local_level(1.0, 2.0), 29, 9), strict=True):
+        same(a, b, 1e-7)
+
+
 def test_results_are_jax_arrays_that_share_nothing_with_the_caller():
     y = Y[0].copy()
     result = tmm.filter(local_level(), y)
