@@ -29,6 +29,14 @@ Names = tuple[str, ...] | None
 Own = Callable[[Any], Any]
 
 
+def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
+    return getattr(method, hook)(*arguments)
+
+
+# Calls one of a method's hooks. Every pass and every transformation reuses the first trace of it.
+_once: Callable[..., Any] = eqx.filter_jit(_hook, inline=True)  # type: ignore[call-overload]
+
+
 def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
     """The fields asked for. Those whose names start with _ are never kept by default."""
     public = [name for name in estimate if not name.startswith("_")]
@@ -65,7 +73,7 @@ def _advance(
 ) -> tuple[_Progress, dict]:
     n, carry, total, failure = progress
     model, datum = time.at(n, row)
-    step = method.step(model, carry, datum)
+    step = _once("step", method, model, carry, datum)
     term, failed, fields = _report(time, n, step, keep)
     failure = jnp.where(failed & (failure < 0), n, failure)
     following = time.if_live(n, step.carry, carry)
@@ -77,7 +85,7 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names
     carries, sound = method.carries(time.model, carry, time.over_time)
 
     def one(model: Any, datum: Any, before: Any, sound: Array) -> tuple:
-        step = method.step(model, before, datum)
+        step = _once("step", method, model, before, datum)
         step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
         return step.carry, *_report(time, datum.index - time.start, step, keep)
 
@@ -191,7 +199,7 @@ def series_log_likelihood(
         def advance(progress: tuple, row: Any) -> tuple[tuple, Array]:
             n, carry = progress
             now, datum = time.at(n, row)
-            step = method.step(now, carry, datum)
+            step = _once("step", method, now, carry, datum)
             idle = carry, jnp.zeros_like(step.log_likelihood)
             carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
             return (n + 1, carry), term
@@ -233,7 +241,7 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own
     def retreat(later: tuple, n: Array, carry: Any, row: Any) -> tuple[tuple, dict]:
         """A step back. With the backward carry goes the first row that failed, or T."""
         (back, failure), (now, datum) = later, time.at(n, row)
-        earlier, estimate = method.backward_step(now, back, own(carry), datum)
+        earlier, estimate = _once("backward_step", method, now, back, own(carry), datum)
         ok = time.if_live(n, jnp.asarray(estimate.pop("_ok", True)), True)
         fields = _select(time.blanked(n, estimate) | dict.fromkeys(terms), keep)
         return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
@@ -289,7 +297,7 @@ def ahead_series(
         n, carry = progress
         # A gap that is known when compiling spares the step its correction.
         now, datum = time.at(n, (row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]))
-        step = method.predict(now, carry, datum)
+        step = _once("predict", method, now, carry, datum)
         return (n + 1, step.carry), step.estimate
 
     fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]

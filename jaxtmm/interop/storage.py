@@ -49,7 +49,7 @@ from jaxtmm.models.parts import Noise, Plain
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.placement import is_traced
+from jaxtmm.numerics.placement import is_traced, to_device
 
 FORMAT_VERSION = 2
 # These names, and the names of the classes' fields, are part of the format.
@@ -198,7 +198,7 @@ def _decode(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
         return _decode(item, _member(like, key), arrays, f"{where}.{key}")
 
     if "array" in node:
-        return jnp.asarray(arrays[node["array"]])
+        return to_device(arrays[node["array"]])
     if "value" in node:
         return node["value"]
     if "dict" in node:

@@ -11,6 +11,7 @@ from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.numerics.hosted import computed
 from jaxtmm.numerics.small import matmul, matvec, sandwich
 
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
@@ -24,6 +25,10 @@ def require_linear(model: Any, kind: type = LinearModel) -> None:
     require_values(model)
 
 
+def _classical(model: Any) -> dict[str, Any]:
+    return classical_arguments(model.system(None), *input_matrices(model, model.input_dim))
+
+
 def to_state_space(model: LinearModel) -> StateSpace:
     """The classical model with the same law of y, whose state is augmented with y.
 
@@ -35,10 +40,8 @@ def to_state_space(model: LinearModel) -> StateSpace:
     if model.regressors:
         # They would have to enter F as well as H, since y is part of the new state.
         raise ValueError("regressors: a pairwise model that has them has no classical form")
-    (mean, cov), flags = model.start(), model.diffuse
-    arguments = stepwise(
-        lambda m: classical_arguments(m.system(None), *input_matrices(m, m.input_dim)), model
-    )
+    (mean, cov), flags = computed(type(model).start, model), model.diffuse
+    arguments = computed(stepwise, _classical, model)
     diffuse = None if flags is None else [*flags, *[False] * (len(mean) - len(flags))]
     return StateSpace(**arguments, initial_mean=mean, initial_cov=cov, diffuse=diffuse)
 
@@ -78,22 +81,22 @@ def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
     """
     require_linear(model, StateSpace)
     if one_of("timing", timing, "lagged", "synchronous") == "lagged":
-        pairwise = Pairwise(state_dim=model.state_dim, **lagged_arguments(model))
+        pairwise = Pairwise(state_dim=model.state_dim, **computed(lagged_arguments, model))
         return with_sparsity(pairwise, **lagged_sparsity(hints_of(model), model.correlated))
     for name in ("per_step", "diffuse", "cross_cov", "observation_input"):
         if (value := getattr(model, name)) is not None and len(value):
             raise ValueError(f"{name}: a model that has it cannot be given synchronous timing")
-    return _synchronous(model)
+    return Pairwise(
+        state_dim=model.state_dim, timing="synchronous", **computed(_synchronous, model)
+    )
 
 
-def _synchronous(model: StateSpace) -> Pairwise:
+def _synchronous(model: StateSpace) -> dict[str, Any]:
     dx, dy, du = model.state_dim, model.observation_dim, model.input_dim
     F, f, Q, H, h, R, _ = model.system(None)
     lift = jnp.concatenate([jnp.eye(dx, dtype=F.dtype), H])
     shift, noise = jnp.pad(h, (dx, 0)), jnp.pad(R, (dx, 0))
-    return Pairwise(
-        state_dim=dx,
-        timing="synchronous",
+    return dict(
         transition=jnp.pad(matmul(lift, F), ((0, 0), (0, dy))),
         noise_cov=sandwich(lift, Q) + noise,
         offset=matvec(lift, f) + shift,

@@ -14,7 +14,7 @@ from jaxtmm.models.gaussian import LinearModel, Regressors, System, driven, pair
 from jaxtmm.models.parts import Recipe, summed_parts
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
-from jaxtmm.numerics.hosted import hosted
+from jaxtmm.numerics.hosted import apply_hosted, hosted
 from jaxtmm.numerics.placement import to_device
 from jaxtmm.numerics.small import block_diagonal, symmetric
 
@@ -55,6 +55,15 @@ def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> 
     if "initial_cov" in reader:
         cov = reader.read("initial_cov", (size, size), "covariance")
     return reader.offset("initial_mean", size), cov
+
+
+def _joint(Q: Array, R: Array, S: Array | None) -> Array:
+    apart = block_diagonal(Q, R)
+    if S is None:
+        return apart
+    lead = [(0, 0)] * (S.ndim - 2)
+    corner = jnp.pad(S, [*lead, (0, R.shape[-1]), (Q.shape[-1], 0)])
+    return jnp.add(*jnp.broadcast_arrays(apart, corner + corner.mT))
 
 
 class StateSpace(LinearModel):
@@ -151,7 +160,11 @@ class StateSpace(LinearModel):
         self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
-            check_contents(name, self.joint_noise_cov(), "covariance")
+            check_contents(
+                name,
+                apply_hosted(_joint, self.transition_cov, self.observation_cov, self.cross_cov),
+                "covariance",
+            )
 
     @property
     def state_dim(self) -> int:
@@ -172,12 +185,7 @@ class StateSpace(LinearModel):
 
     def joint_noise_cov(self) -> Float[Array, "... dx+dy dx+dy"]:
         """The covariance of (w, v), with a time axis if any of its blocks has one."""
-        apart = block_diagonal(self.transition_cov, self.observation_cov)
-        if self.cross_cov is None:
-            return apart
-        lead = [(0, 0)] * (self.cross_cov.ndim - 2)
-        corner = jnp.pad(self.cross_cov, [*lead, (0, self.observation_dim), (self.state_dim, 0)])
-        return jnp.add(*jnp.broadcast_arrays(apart, corner + corner.mT))
+        return _joint(self.transition_cov, self.observation_cov, self.cross_cov)
 
     def system(self, u: Float[Array, " du"] | None) -> System:
         return System(

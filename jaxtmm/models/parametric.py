@@ -11,10 +11,11 @@ import paramax
 from jax.scipy.special import logit
 from jaxtyping import Array
 
-from jaxtmm.models.arguments import Kind, check_contents, float_dtype, numbers
+from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
 from jaxtmm.models.base import Component, Model
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.hosted import computed
 from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import matmul
 
@@ -46,14 +47,12 @@ class Marker(paramax.AbstractUnwrappable[Array]):
 def _array(name: str, value: Any, kind: Kind) -> Array:
     array = numbers(name, value)
     check_contents(name, array, kind)
-    return (
-        jnp.asarray(array, float_dtype(value)) if eqx.is_array(value) else jnp.asarray(array * 1.0)
-    )
+    return in_type(array, float_dtype(value)) if eqx.is_array(value) else jnp.asarray(array * 1.0)
 
 
 def positive(value: Any) -> Any:
     """Marks an array of a `Parametric` as positive. An entry that is zero stays zero."""
-    return Marker.of(_array("positive", value, "positive"), "positive")
+    return computed(Marker.of, _array("positive", value, "positive"), "positive")
 
 
 def bounded(value: Any, low: float, high: float) -> Any:
@@ -63,7 +62,7 @@ def bounded(value: Any, low: float, high: float) -> Any:
         raise ValueError(f"bounded: expected finite bounds with low < high, got {bounds}")
     if not is_traced(array) and not np.all((np.asarray(array) > low) & (np.asarray(array) < high)):
         raise ValueError(f"bounded: expected values strictly between {low} and {high}, got {value}")
-    return Marker.of(array, "real", bounds)
+    return computed(Marker.of, array, "real", bounds)
 
 
 def covariance(value: Any) -> Any:
@@ -71,8 +70,8 @@ def covariance(value: Any) -> Any:
     shape = numbers("covariance", value).shape
     if shape and (len(shape) < 2 or shape[-1] != shape[-2]):
         raise ValueError(f"covariance: expected shape (..., d, d), got {shape}")
-    return Marker.of(
-        _array("covariance", value if shape else [[value]], "covariance"), "covariance"
+    return computed(
+        Marker.of, _array("covariance", value if shape else [[value]], "covariance"), "covariance"
     )
 
 
@@ -80,7 +79,7 @@ def probabilities(value: Any) -> Any:
     """Marks an array of a `Parametric` as having rows that sum to 1. A zero stays zero."""
     if not numbers("probabilities", value).shape:
         raise ValueError("probabilities: expected shape (..., K), got a scalar")
-    return Marker.of(_array("probabilities", value, "probabilities"), "probabilities")
+    return computed(Marker.of, _array("probabilities", value, "probabilities"), "probabilities")
 
 
 def fixed(value: Any) -> Any:

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import Kind, check_contents, holds_nan, numbers
+from jaxtmm.models.arguments import Kind, check_contents, holds_nan, in_type, numbers
 from jaxtmm.models.base import Component, changed
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
-from jaxtmm.numerics.hosted import apply_hosted, for_each, hosted
-from jaxtmm.numerics.placement import eagerly, is_traced
+from jaxtmm.numerics.hosted import apply_hosted, computed, for_each, hosted
+from jaxtmm.numerics.placement import eagerly, is_traced, to_host
 from jaxtmm.numerics.polynomials import made_stationary
 
 Linear = TypeVar("Linear")
@@ -237,7 +237,7 @@ def every_value(model: Any, parts: Parts) -> list[Arrays]:
 def with_values(model: Linear, given: dict[str, Any]) -> Linear:
     """A ready-made model with some parameters changed, and checked."""
     parts = parts_of(model)
-    values, touched = read_values(model, parts), {}
+    values, touched = computed(_read, parts, model), {}
     for key, i, name, (kind, bounds, *_) in (e for e in entries_of(parts) if e.key in given):
         new, old = numbers(key, given[key]), values[i][name]
         if new.shape != old.shape and not new.size == old.size == 1:
@@ -245,9 +245,9 @@ def with_values(model: Linear, given: dict[str, Any]) -> Linear:
         check_contents(key, new.reshape(old.shape), kind)
         if bounds and not is_traced(new) and not bounds[0] < new < bounds[1]:
             raise ValueError(f"{key}: expected a value strictly within {bounds}, got {given[key]}")
-        values[i][name] = jnp.asarray(new, old.dtype).reshape(old.shape)
+        values[i][name] = in_type(to_host(new).reshape(old.shape), old.dtype)
         touched[i] = [True] * len(parts[i].moving())
-    made = written(model, parts, values, touched)
+    made = computed(written, model, parts, values, touched)
     if holds_nan(made) and not holds_nan(values):
         raise ValueError(f"{', '.join(given)}: expected values that keep the model stable")
     return made

@@ -15,18 +15,13 @@ from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise, StateSpace
-from jaxtmm.numerics.discrete import draw_index, stationary_probs
-from jaxtmm.numerics.gaussian import draw, whiten
-from jaxtmm.numerics.placement import is_traced
+from jaxtmm.models.moments import coefficients_from, nearest_exact_coefficients, stationary_moments
+from jaxtmm.numerics.discrete import draw_index
+from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.hosted import computed
+from jaxtmm.numerics.placement import is_traced, to_host
 from jaxtmm.numerics.small import (
-    diagonal,
-    matmul,
     matvec,
-    outer,
-    reciprocal,
-    root,
-    sandwich,
-    solve,
     symmetric,
 )
 
@@ -44,18 +39,6 @@ def _by_regime(
         expected = f"{(size, *shape)} by arriving regime or {(size, size, *shape)} by pair"
         raise ValueError(f"{name}: expected shape {expected}, got {given}")
     return reader.read(name, shape, kind, (size,))
-
-
-def _coefficients_on(cross: Array, cov: Array) -> Array:
-    """cross cov^-, over any leading axes."""
-    return jnp.vectorize(lambda a, b: whiten(b).gain(a), signature="(n,d),(d,d)->(n,d)")(
-        *_aligned(cross, cov)
-    )
-
-
-def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
-    lead = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    return jnp.broadcast_to(a, lead + a.shape[-2:]), jnp.broadcast_to(b, lead + b.shape[-2:])
 
 
 class Switching(Model):
@@ -123,8 +106,11 @@ class Switching(Model):
         self.noise_cov = _by_regime(reader, "noise_cov", size, (d, d), "covariance")
         self.initial_mean = reader.read("initial_mean", (d,), lead=(size,))
         self.initial_cov = reader.read("initial_cov", (d, d), "covariance", (size,))
-        zeros = jnp.zeros((size, d), reader.dtype)
-        self.offset = zeros if offset is None else _by_regime(reader, "offset", size, (d,))
+        self.offset = (
+            reader.offset("offset", size, d)
+            if offset is None
+            else _by_regime(reader, "offset", size, (d,))
+        )
         du = (
             reader.shape("input")[-1] if input is not None and len(reader.shape("input")) > 1 else 1
         )
@@ -149,7 +135,9 @@ class Switching(Model):
             raise ValueError(f"models: expected the same (dx, dy, du) in all, got {sizes}")
         names = ["transition", "noise_cov", "initial_mean", "initial_cov", "offset"]
         names += ["input"] * (parts[0].input is not None)
-        arrays = {name: jnp.stack([getattr(part, name) for part in parts]) for name in names}
+        arrays = {
+            name: computed(jnp.stack, [getattr(part, name) for part in parts]) for name in names
+        }
         return cls(chain=chain, state_dim=parts[0].state_dim, **arrays)
 
     @classmethod
@@ -175,19 +163,10 @@ class Switching(Model):
         mean = reader.read("means", (d,), lead=(size,))
         cov = reader.read("covs", (d, d), "covariance", (size,))
         cross = _by_regime(reader, "cross_covs", size, (d, d))
-        before, after = (cov[:, None], cov[None]) if cross.ndim == 4 else (cov, cov)
-        F = _coefficients_on(cross, before)
-        if issubclass(cls, ExactSwitching):
-            # Only rounding is removed: the constructor refuses a block that is really there.
-            scale = outer(
-                root(diagonal(after)), reciprocal(root(diagonal(before)), diagonal(before) > 0)
-            )
-            block = np.zeros((1,) * (F.ndim - 2) + (d, d), bool)
-            block[..., x:, :x] = True
-            F = jnp.where(block & (jnp.abs(F) <= jnp.finfo(F.dtype).eps ** 0.5 * scale), 0, F)
-        noise = symmetric(after - matmul(F, cross.mT))
+        F, noise, offset = computed(
+            coefficients_from, mean, cov, cross, x if issubclass(cls, ExactSwitching) else None
+        )
         check_contents("cross_covs, with covs", noise, "covariance")
-        offset = mean[None] - matvec(F if F.ndim == 4 else F[None], mean[:, None])
         return cls(
             chain=chain,
             state_dim=x,
@@ -267,24 +246,10 @@ class Switching(Model):
         """The stationary mean and covariance of z_n given v_n, with no input."""
         if time_varying(self):
             raise ValueError("a model with PerStep parameters has no stationary moments")
-        size, d = self.initial_mean.shape
-        F, c, Q = (jnp.broadcast_to(a, (size, *a.shape[1:])) for a in self.coefficients(None))
-        flow = stationary_probs(self.chain.transition)[:, None] * self.chain.transition
-        leaving = flow * reciprocal(flow.sum(0), flow.sum(0) > 0)[None]
-
-        def fixed_point(maps: Array, shifts: Array) -> tuple[Array, Array]:
-            n = size * shifts.shape[-1]
-            matrix = (leaving[:, :, None, None] * maps).transpose(1, 2, 0, 3).reshape(n, n)
-            shift = (leaving[:, :, None] * shifts).sum(0).reshape(n, 1)
-            return solve(jnp.eye(n, dtype=F.dtype) - matrix, shift).reshape(size, -1), matrix
-
-        means = fixed_point(F, c)[0]
-        gap = matvec(F, means[:, None]) + c - means[None]
-        squares = jax.vmap(jax.vmap(jnp.kron))(F, F)
-        covs, matrix = fixed_point(squares, (Q + outer(gap, gap)).reshape(size, size, -1))
+        means, covs, matrix = computed(stationary_moments, self)
         if not is_traced(matrix) and np.abs(np.linalg.eigvals(matrix)).max() >= 1 - 1e-9:
             raise ValueError("transition: expected a stationary model, but its variance grows")
-        return means, symmetric(covs.reshape(size, d, d))
+        return means, covs
 
     def nearest_exact(self) -> "ExactSwitching":
         """The `ExactSwitching` model with the same stationary moments, but for Cov(y_{n+1}, x_n).
@@ -296,33 +261,13 @@ class Switching(Model):
         x, (means, covs) = self.state_dim, self.regime_moments()
         if self.input is not None:
             raise ValueError("input: nearest_exact needs a model without inputs")
-        F, c, Q = self.coefficients(None)
-        # x = E[x | y] + rest, and the rest stops driving y; the noise takes over its share.
-        on_y = _coefficients_on(covs[:, :x, x:], covs[:, x:, x:])[:, None]
-        rest = covs[:, None, :x, :x] - matmul(on_y, covs[:, None, x:, :x])
-        through = jnp.broadcast_to(F[..., :x], (len(covs), *F.shape[1:-1], x))
-        pooled = Q + sandwich(through, rest)
-        kept = through.at[..., x:, :].set(0)
-
-        def valid(share: Array) -> Array:
-            cov = pooled - share * sandwich(kept, rest)
-            scale = reciprocal(root(diagonal(pooled)), diagonal(pooled) > 0)
-            return (
-                jnp.linalg.eigvalsh(cov * outer(scale, scale))[..., :1, None]
-                >= -10 * jnp.finfo(F.dtype).eps
-            )
-
-        low = jnp.where(valid(jnp.ones((), F.dtype)), 1, 0).astype(F.dtype)
-        for halving in range(1, 21):
-            low = jnp.where((low < 1) & valid(low + 0.5**halving), low + 0.5**halving, low)
-        kept = root(jax.lax.stop_gradient(low)) * kept
-        moved = through - kept
+        F, noise, offset = computed(nearest_exact_coefficients, self, means, covs)
         return ExactSwitching(
             chain=self.chain,
             state_dim=x,
-            transition=jnp.concatenate([kept, F[..., x:] + matmul(moved, on_y)], axis=-1),
-            noise_cov=symmetric(pooled - sandwich(kept, rest)),
-            offset=c + matvec(moved, means[:, None, :x] - matvec(on_y, means[:, None, x:])),
+            transition=F,
+            noise_cov=noise,
+            offset=offset,
             initial_mean=self.initial_mean,
             initial_cov=self.initial_cov,
         )
@@ -351,7 +296,7 @@ class ExactSwitching(Switching):
         __init__ = Switching.__init__
 
     def __check_init__(self) -> None:
-        block = self.transition[..., self.state_dim :, : self.state_dim]
+        block = to_host(self.transition)[..., self.state_dim :, : self.state_dim]
         if (
             not is_traced(self.transition)
             and not is_traced(block)

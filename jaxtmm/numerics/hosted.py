@@ -14,7 +14,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.numerics.interpreter import NoRule, interpreted
-from jaxtmm.numerics.placement import at_home, cached, is_readable, untransformed
+from jaxtmm.numerics.placement import at_home, cached, is_readable, to_device, untransformed
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 
@@ -75,6 +75,11 @@ def hosted(function: Callable[..., Any]) -> Callable[..., Any]:
 def apply_hosted(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, hosted."""
     return function(*arguments)
+
+
+def computed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The same, with JAX arrays."""
+    return to_device(apply_hosted(function, *arguments))
 
 
 @hosted

@@ -31,11 +31,9 @@ def linear(dx, dy, dtype=np.float64):
 def tuned_equals_plain(monkeypatch, function, *arguments, tolerance=1e-10):
     tuned = jax.jit(lambda *a: function(*a))(*arguments)
     monkeypatch.setenv("JAXTMM_CPU_TUNING", "0")
-    jax.clear_caches()
     lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
     assert not re.search("xla_cpu_small_call|custom_call @jaxtmm", lowered.as_text())
     jax.tree.map(lambda a, b: close(a, b, tolerance), tuned, lowered.compile()(*arguments))
-    jax.clear_caches()
 
 
 def value_and_gradient(model, y, **options):

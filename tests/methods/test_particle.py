@@ -1,5 +1,6 @@
 """The Monte Carlo filters against exact ones."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,19 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
+from jaxtmm.verbs import running
 from tests.support import KEY, Autoregression, Case, close, local_level, switching_model
 
 AR = local_level(0.5, 1.0, transition=0.8, initial_cov=1.0)
 Y = np.random.default_rng(0).normal(size=(20, 1))
+
+
+@pytest.fixture
+def many_particles(monkeypatch):
+    """For a test that would spend longer running unoptimised code than optimising it."""
+    options = {"xla_backend_optimization_level": 1}
+    compiled = eqx.filter_jit(running._compiled.__wrapped__, compiler_options=options)
+    monkeypatch.setattr(running, "_compiled", compiled)
 
 
 def repeated(y, count):
@@ -98,7 +108,7 @@ def test_own_proposal_keeps_the_likelihood_unbiased():
 @pytest.mark.parametrize(
     "method", [tmm.RaoBlackwell(2000), tmm.Particle(2000, "optimal")], ids=["rao", "plain"]
 )
-def test_switching_filters_converge_to_the_exact_one(method):
+def test_switching_filters_converge_to_the_exact_one(method, many_particles):
     model = switching_model(dx=1, dy=1)
     exact, result = tmm.filter(model, Y), tmm.filter(model, repeated(Y, 30), method=method, key=KEY)
     within_error(np.exp(result.log_likelihood - exact.log_likelihood), 1)
@@ -109,7 +119,7 @@ def test_switching_filters_converge_to_the_exact_one(method):
 @pytest.mark.parametrize(
     ("proposal", "error", "share"), [("prior", 0.0456, 0.42), ("optimal", 0.0447, 0.71)]
 )
-def test_the_papers_nonlinear_triplet(proposal, error, share):
+def test_the_papers_nonlinear_triplet(proposal, error, share, many_particles):
     model = tmm.catalog.nonlinear_triplet()
     drawn = tmm.simulate(model, 100, key=KEY, num_series=400)
     method = tmm.Particle(100, proposal, ess_threshold=1 / 3)
