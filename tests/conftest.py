@@ -2,6 +2,7 @@
 
 import gc
 import os
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -42,6 +43,18 @@ def pytest_configure(config):
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def _in_a_large_frame(function):
+    return function()
+
+
+_in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_runtest_setup(item):
+    """Python maps and unmaps its stack in 16 KB pieces as JAX recurses, unless a frame is large."""
+    item.runtest = partial(_in_a_large_frame, item.runtest)
 
 
 @pytest.fixture(autouse=True, scope="module")
