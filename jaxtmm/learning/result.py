@@ -97,7 +97,8 @@ class FitResult:
         self._about = about._replace(rest=_flat(fitted))
 
     def tree_flatten(self) -> tuple[tuple[Outcome], _Description]:
-        return (self._outcome,), self._about
+        # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
+        return (self._outcome if self._origin is None else to_device(self._outcome),), self._about
 
     @classmethod
     def tree_unflatten(cls, about: _Description, children: tuple[Outcome]) -> "FitResult":

@@ -19,6 +19,7 @@ from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.numerics.hosted import apply_hosted
 from jaxtmm.numerics.placement import inside_jit, is_traced
 from jaxtmm.verbs.batches import PATIENCE, progress_bar
 
@@ -26,13 +27,16 @@ from jaxtmm.verbs.batches import PATIENCE, progress_bar
 _CHUNK_SECONDS = 0.3
 
 
-def _outcome(driver: Driver, problem: Problem, state: Any, likelihood: Callable) -> Outcome:
-    values, objective = driver.best(problem, state)
-    height = likelihood(values) if objective is None else objective + problem.cost(values)
-    return Outcome.of(problem, values, height, state.progress)
+def _outcome(
+    problem: Problem, values: Any, objective: Any, height: Any, progress: Progress
+) -> Outcome:
+    """From the penalised log-likelihood if the driver knows it, or else the plain one."""
+    height = height if objective is None else objective + problem.cost(values)
+    return Outcome.of(problem, values, height, progress)
 
 
-def _resumed(driver: Driver, state: Any, earlier: Progress | None) -> Any:
+def _first_state(driver: Driver, max_steps: int, problem: Problem, earlier: Progress | None) -> Any:
+    state = driver.begin(problem, max_steps)
     return state if earlier is None else driver.resumed(state, earlier)
 
 
@@ -42,9 +46,7 @@ def _running(state: Any) -> Any:
 
 @eqx.filter_jit
 def _begin(job: Job, driver: Driver, max_steps: int, earlier: Progress | None) -> Any:
-    return job.map(
-        lambda problem, _, p: _resumed(driver, driver.begin(problem, max_steps), p), earlier
-    )
+    return job.map(lambda problem, _, p: _first_state(driver, max_steps, problem, p), earlier)
 
 
 @eqx.filter_jit
@@ -69,7 +71,9 @@ def _advance(job: Job, driver: Driver, states: Any, budget: Any) -> tuple[Any, A
 @eqx.filter_jit
 def _finish(job: Job, driver: Driver, states: Any) -> Outcome:
     def finish(problem: Problem, data: Data, state: Any) -> Outcome:
-        return _outcome(driver, problem, state, lambda values: problem.log_likelihood(values, data))
+        values, objective = driver.best(problem, state)
+        height = problem.log_likelihood(values, data) if objective is None else None
+        return _outcome(problem, values, objective, height, state.progress)
 
     outcome = job.map(finish, states)
     return outcome.of_best_start(job.loyal) if job.starts else outcome
@@ -177,8 +181,8 @@ def run_batches(
         state = _call(type(driver).absorb, driver, problem, state, measured, None)
         return state, state.progress.steps, _running(state)
 
-    state = _resumed(driver, driver.begin(problem, max_steps), earlier)
+    state = apply_hosted(_first_state, driver, max_steps, problem, earlier)
     state = _until_done(advance, state, max_steps, progress)
-    return _outcome(
-        driver, problem, state, lambda values: summed(_likelihood, read(), problem, values)
-    )
+    values, objective = apply_hosted(type(driver).best, driver, problem, state)
+    height = summed(_likelihood, read(), problem, values) if objective is None else None
+    return apply_hosted(_outcome, problem, values, objective, height, state.progress)

@@ -61,6 +61,8 @@ class Stream:
         """A stream that is ready to take the request's step, or None if there can be none."""
         if request.layout.size is not None or not request.series.rows.keys() <= {"y", "input"}:
             return None
+        if method_to_keep(request) is None:
+            return None
         # A NumPy array in a model could be changed in place, behind the stream's back.
         if any(f.per_step or not isinstance(f.value, jax.Array) for f in fields(model)):
             return None

@@ -78,8 +78,8 @@ class Line(NamedTuple):
 class _Memory(NamedTuple):
     """The latest steps and the changes in slope over them, oldest first. Unused rows are zero.
 
-    With S and Y for those two, `inverse` is that of the upper triangle of S Y' (Byrd, Nocedal and
-    Schnabel, 1994). Dropping a triangle's first row and column drops those of its inverse.
+    With S and Y for those two, `inverse` is that of the upper triangle of S Y'. Dropping a
+    triangle's first row and column drops those of its inverse, so nothing is ever factored.
     """
 
     steps: Float[Array, "m P *N"]

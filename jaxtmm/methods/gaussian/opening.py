@@ -1,9 +1,9 @@
 """A diffuse start whose first steps can be worked out before the data is seen.
 
 Suppose that one channel pins down m diffuse states in its first m steps. The gain at each of those
-steps is then P H' / (H P H'), where P is the infinite part of the covariance (Koopman, 1997). It
+steps is then P H' / (H P H'), where P is the infinite part of the covariance. It
 depends on F and H alone. Joseph's form is right for any gain, so with these it gives the finite
-part, and from step m on the filter is an ordinary one. That takes a quarter of the operations of
+part, and from step m on the filter is an ordinary one. That is several times quicker than
 `augmented.py`, but does not give the laws of the first m steps.
 """
 
@@ -106,11 +106,15 @@ def opened(
             series and at every evaluation.
         observed: says whether every series has its first so many values, and no known state.
     """
-    if not isinstance(model, StateSpace) or model.diffuse is None or model.observation_dim != 1:
+    if type(model) is not StateSpace or model.diffuse is None or model.observation_dim != 1:
         return method
     if type(method) is not Kalman or method.square_root or method.parallel:
         return method
     if model.correlated or model.regressors or {"transition", "observation"} & set(model.per_step):
+        return method
+    # Near a unit root a stationary state's huge variance passes to the diffuse ones, and float32
+    # then loses too many digits for a fit to see that it has reached no maximum.
+    if model.transition.dtype.itemsize <= 4 and not all(model.diffuse):
         return method
     if not observed(sum(model.diffuse)):
         return method
