@@ -11,36 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.numerics.interpreter import ENTRYWISE
+
 BOOL = np.dtype(bool)
 
 # Operations whose operands may be swapped. Putting them in one order lets equal nodes merge.
 COMMUTATIVE = frozenset("add and eq max min mul ne or xor".split())
 # How to evaluate an operation whose operands are all constants.
-FOLDS: dict[str, Callable[..., Any]] = {
-    "abs": np.abs,
-    "add": np.add,
-    "and": np.bitwise_and,
-    "ceil": np.ceil,
-    "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
-    "eq": np.equal,
-    "exp": np.exp,
-    "floor": np.floor,
-    "le": np.less_equal,
-    "log": np.log,
-    "lt": np.less,
-    "max": np.maximum,
-    "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
-    "not": np.invert,
-    "or": np.bitwise_or,
-    "rem": np.fmod,
-    "shift_left": np.left_shift,
-    "sqrt": np.sqrt,
-    "sub": np.subtract,
-    "xor": np.bitwise_xor,
-}
+_FOLDED = "abs add and ceil div eq exp floor le log lt max min mul ne neg not or rem sqrt sub xor"
+FOLDS = {op: ENTRYWISE[op] for op in _FOLDED.split()} | {"shift_left": np.left_shift}
 
 
 def _add(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:

@@ -21,6 +21,7 @@ from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod, Step
 from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.numerics.elementary import add_compensated
+from jaxtmm.numerics.small import INLINE
 
 # The fields that concern a whole series. Every other has a row for each step.
 OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
@@ -34,7 +35,7 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 
 
 # Calls one of a method's hooks. Every pass and every transformation reuses the first trace of it.
-_once: Callable[..., Any] = eqx.filter_jit(_hook, inline=True)  # type: ignore[call-overload]
+_once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
 def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:

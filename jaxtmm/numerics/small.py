@@ -25,6 +25,8 @@ LAZY_CHOICE = "jaxtmm_lazy_choice"
 FIXED_POINT = "jaxtmm_fixed_point"
 # The first row of an array over time is the one part of it that a kernel can read before its loop.
 FIRST_ROW = "jaxtmm_first_row"
+# Asks `jit` to copy a function's equations into its caller. On JAX 0.12, True no longer does that.
+INLINE: Any = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
 _LARGEST_ELEMENTWISE_PRODUCT = 12**3
 _LARGEST_UNROLLED_LOOP = 4
 
@@ -148,7 +150,7 @@ def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry
 
 def traced_once(function: Function) -> Function:
     """Reuse a function's trace for all calls with the same shapes. The jaxpr is as without it."""
-    return jax.jit(function, inline=True)  # type: ignore[return-value]
+    return jax.jit(function, inline=INLINE)  # type: ignore[return-value]
 
 
 @marked(FIRST_ROW)
