@@ -159,7 +159,9 @@ class Module:
         data = np.array([*self._entries, 0], np.int32).tobytes()
         escaped = data.hex("\\")
         tables = f'@tables = internal constant [{len(data)} x i8] c"\\{escaped}", align 4'
-        attributes = 'attributes #0 = { nounwind "no-builtins" "min-legal-vector-width"="512" }'
+        # Inlining would copy a table's loop to each of its uses, and take seconds to optimise.
+        flags = 'noinline nounwind "no-builtins" "min-legal-vector-width"="512"'
+        attributes = f"attributes #0 = {{ {flags} }}"
         return "\n".join(
             [*self.declarations.values(), tables, *self._functions.values(), attributes]
         )
