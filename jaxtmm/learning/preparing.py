@@ -66,7 +66,8 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
             values = jax.device_get(every_value(model, parts))
             leaves = filled(model, parts, guessed(model, parts, values, y))
         else:
-            # Gaps at the end change no summary, and let one trace serve many lengths.
+            # Gaps at the end let one trace serve many lengths. They change no average, though
+            # they make the grid of a cycle's periodogram finer.
             extra = (1 << (y.shape[1] - 1).bit_length()) - y.shape[1]
             y = np.pad(y, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
             if layout.per_series:
