@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxtmm.engine.series import Series
+from jaxtmm.numerics.links import linear_in_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +74,10 @@ def over_batch(
 
         def branch(complete: bool) -> Callable[[], Any]:
             data = dataclasses.replace(series, complete=complete)
-            return lambda: over_batch(function, decided, method, model, data, *rest)
+            # The branches must agree in form, and only one of them may take its steps in stages.
+            return lambda: linear_in_leaves(
+                over_batch(function, decided, method, model, data, *rest)
+            )
 
         return lax.cond(jnp.isnan(series.rows["y"]).any(), branch(False), branch(True))
     if layout.size is None:

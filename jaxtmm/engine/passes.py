@@ -140,7 +140,7 @@ def _forward(
         state = initial_state(method, model, series)
     else:
         _check_state(method, model, series, state)
-    time = Timeline(model, dataclasses.replace(series, key=state.key), start)
+    time = Timeline(model, dataclasses.replace(series, key=state.key), start, keep)
     if method.associative:
         end, fields, _ = _in_parallel(method, time, state.carry, keep)
     else:
@@ -223,7 +223,7 @@ def smooth_series(
 
 
 def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own: Own) -> dict:
-    state, time = initial_state(method, model, series), Timeline(model, series)
+    state, time = initial_state(method, model, series), Timeline(model, series, 0, keep)
     terms = ("step_log_likelihood",)
 
     def advance(before: tuple[_Progress, Any], row: Any) -> tuple[tuple, dict]:

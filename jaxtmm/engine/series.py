@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum
 from jaxtmm.models.base import replace_leaves, time_varying
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.patterns import Pattern, Patterns
@@ -138,10 +138,14 @@ class Timeline:
         series: the data.
         start: the number of steps taken before the first row. `PerStep` arrays that are longer
             than the series are read from this entry on.
+        keep: the fields that the call names, if any.
     """
 
-    def __init__(self, model: Any, series: Series, start: Any = 0) -> None:
+    def __init__(
+        self, model: Any, series: Series, start: Any = 0, keep: tuple[str, ...] | None = None
+    ) -> None:
         self.model, self.series, self.start = model, series, start
+        self._asked = tuple(name for name in BY_REGIME + RESIDUALS if name in (keep or ()))
         self.size = len(series.rows["y"])
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
         self._first = None if series.length is None else self.first_row()
@@ -193,6 +197,7 @@ class Timeline:
             index=index,
             key=None if series.key is None else jax.random.fold_in(series.key, index),
             complete=series.complete,
+            _asked=self._asked,
             **known,
         )
         return replace_leaves(self.model, entries), datum

@@ -4,14 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.engine.passes import filter_series
 from jaxtmm.labels.frames import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
+from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.regimes.hamilton import Hamilton
+from jaxtmm.verbs.running import run
 
 
 def _scores(fit: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The data, each step's log-likelihood, and whether it is a density of all that was seen."""
-    found, request = fit._filtered("compare", ("step_log_likelihood", "_scored"))
+    request, keep = fit._request("compare"), ["step_log_likelihood"]
+    keep += ["_scored"] * isinstance(request.method, GaussianMethod | Hamilton)
+    found = run(filter_series, request, None, keep=tuple(keep), alone=request.one_covariance)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.

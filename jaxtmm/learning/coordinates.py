@@ -55,7 +55,7 @@ class Block:
         positions: where it is among the model's leaves.
         kind: its constraint.
         free: the entries that may move.
-        split: dx, in the joint covariance.
+        split: the size of w, in the joint covariance.
         bounds: those of a `bounded` marker.
         marked: whether the leaf is the raw value of a marker.
         weights: whether it belongs to a network, whose entries are taken to be of order 1.

@@ -1,4 +1,4 @@
-"""Checks of a Gaussian filter against its own innovations."""
+"""Checks of a filter against its own innovations."""
 
 from typing import Any
 
@@ -15,7 +15,8 @@ class Diagnostics(Result):
 
     Attributes:
         standardised_innovation: shape (T, dy); independent standard normals if the model is
-            right. NaN where a channel is missing, certain or still diffuse.
+            right. NaN where a channel is missing, certain or still diffuse. With regimes they
+            are quantile residuals: each channel's place in its predictive law, as a normal score.
         autocorrelation: of each channel at lags 1 and up, shape (lags, dy).
         ljung_box: the statistic for autocorrelation, shape (dy,), with `ljung_box_p`. Its degrees
             of freedom are the lags, with no deduction for fitted parameters.
@@ -62,16 +63,18 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
     """Test whether a filter's innovations are white, normal and of the size that it claims.
 
     Args:
-        result: from `filter`, with a Kalman-type method.
+        result: from `filter`, with any method but a Monte Carlo one.
         states: the true x, as in a simulation, for NEES.
         lags: the number of autocorrelations; 10 by default, or a fifth of T if that is less.
     """
-    if not isinstance(result, FilterResult) or "standardised_innovation" not in result.fields:
+    again = result._residuals if isinstance(result, FilterResult) else None
+    holder = result if again is None else again()
+    if not isinstance(holder, FilterResult) or "standardised_innovation" not in holder.fields:
         raise TypeError(
-            "result: expected that of filter with a Kalman-type method, "
-            "keeping standardised_innovation"
+            "result: expected that of filter with a Kalman-type method, or one for regimes that "
+            'draws nothing, and with keep=["standardised_innovation"] if it lacks that field'
         )
-    white = np.asarray(result.standardised_innovation, np.float64)
+    white = np.asarray(holder.standardised_innovation, np.float64)
     seen, steps = ~np.isnan(white), white.shape[-2]
     lags = max(1, min(10, steps // 5)) if lags is None else whole_number("lags", lags, 1)
     if lags >= steps:

@@ -20,7 +20,7 @@ from jaxtmm.learning.problem import Data, Extent, Problem
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.running import run_batches, run_job
 from jaxtmm.learning.scattering import scattered
-from jaxtmm.learning.selection import select, usual_fields
+from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries, cast, first_member, time_varying
@@ -188,7 +188,7 @@ def fit(
     y: Any,
     *,
     free: Any = None,
-    tied: Sequence[str] | Mapping[str, str] = (),
+    tied: str | Sequence[str] | Mapping[str, str] = (),
     states: Any = None,
     optimizer: Any = None,
     max_steps: int = 1000,
@@ -218,7 +218,8 @@ def fit(
             mask. A name also stands for all that is under it. The defaults are in the manual.
             A ready-made model takes the names of its own parameters too, which are its default.
         tied: free fields that take one value in all regimes, starting from their average. With an
-            `AuxiliaryChain`, {"offset": "auxiliary"} gives a value for each r that every u shares.
+            `AuxiliaryChain`, {"offset": "auxiliary"} gives a value for each r that every u shares,
+            and "auxiliary" alone does so for every free coefficient or emission parameter.
         states: x where it is known, as for `log_likelihood`.
         optimizer: None for L-BFGS, `EM()`, or any optax optimiser.
         max_steps: the most steps to take.
@@ -235,7 +236,7 @@ def fit(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
-    batches, reader = as_batches(y), None
+    model, batches, reader = preparing.with_free_table(model, free), as_batches(y), None
     if batches is None:
         request = _request(model, y, **shared)
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
@@ -246,7 +247,8 @@ def fit(
     series, layout = request.series, request.layout
 
     def complete(model: Any) -> Any:
-        return preparing.completed(cast(model, series.rows["y"].dtype), series, layout)
+        model = cast(preparing.with_free_table(model, free), series.rows["y"].dtype)
+        return preparing.completed(model, series, layout)
 
     def stacked(others: Sequence[Any]) -> Any:
         batch = PerSeries.stack([start, *map(complete, others)]).model
@@ -294,10 +296,9 @@ def fit(
     origin = Origin(
         dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
     )
-    derived = usual_fields(one.base) if isinstance(one, Named) and free is None else ()
     return FitResult.of(
         _with_redundant_channels(outcome, request),
         origin,
         _setting(problem, request, notes),
-        tuple(name for name in derived if name not in one.values),
+        preparing.derived_fields(one, free, problem.blocks),
     )

@@ -83,7 +83,8 @@ def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
         movable |= dict(zip(block.positions, map(np.asarray, masks), strict=True))
     rows = []
     for name, position, leaf, kind, _ in fields(model):
-        if name.startswith(("initial", "_")):
+        # With a gain, the covariances are those of w, which a change of basis leaves alone.
+        if name.startswith(("initial", "_")) or model.noise_gain is not None and "cov" in name:
             continue
         value = np.asarray(leaf, float)
         # Free entries take arbitrary values, and sizes do not matter to which entries move.

@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
+from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
-from jaxtmm.learning.selection import matching
+from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import replace_leaves
+from jaxtmm.models.base import PerSeries, changed, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import (
     Named,
@@ -26,6 +27,7 @@ from jaxtmm.models.recipe import (
     parts_of,
     read_values,
 )
+from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced
 
@@ -77,13 +79,44 @@ def completed(model: Any, series: Series, layout: Layout) -> Any:
     return replace_leaves(model, dict(enumerate(leaves)))
 
 
+def _names(free: Any) -> Any:
+    names = [free] if isinstance(free, str) else free
+    return names if isinstance(names, Mapping | Sequence | set) else ()
+
+
+def _semi_markov(model: Any) -> SemiMarkov | None:
+    joint = getattr(getattr(model, "chain", None), "joint", None)
+    return joint if isinstance(joint, SemiMarkov) else None
+
+
+def with_free_table(model: Any, free: Any) -> Any:
+    """The model, with a full table for a semi-Markov chain if `free` asks for that table."""
+    if isinstance(model, PerSeries):
+        inner = with_free_table(model.model, free)
+        return model if inner is model.model else PerSeries.unchecked(inner)
+    if _semi_markov(model) and any(str(name).startswith("chain.joint") for name in _names(free)):
+        return changed(model, chain=model.chain.as_table())
+    return model
+
+
+def derived_fields(template: Any, free: Any, blocks: Sequence[Block]) -> tuple[str, ...]:
+    """The arrays that follow from one series' free parameters, and are reported beside them."""
+    if isinstance(template, Named) and free is None:
+        return tuple(name for name in usual_fields(template.base) if name not in template.values)
+    joint = _semi_markov(template)
+    if joint is None or not any(block.names[0].startswith("chain") for block in blocks):
+        return ()
+    return ("chain.joint.transition", "chain.joint.initial")[
+        : 1 + (joint.given_initial is not None)
+    ]
+
+
 def free_parameters(model: Any, free: Any) -> tuple[str, ...]:
     """The parameters of a ready-made model that `free` names; none if it names fields alone."""
     keys = [entry.key for entry in entries_of(parts_of(model))]
     if free is None:
         return tuple(keys)
-    names = [free] if isinstance(free, str) else free
-    names = names if isinstance(names, Mapping | Sequence | set) else ()
+    names = _names(free)
     others = [name for name in names if not (isinstance(name, str) and hasattr(model, name))]
     if keys and (unknown := [name for name in others if not matching(name, keys)]):
         raise ValueError(

@@ -3,6 +3,7 @@
 import math
 import warnings
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.engine import passes
 from jaxtmm.labels.frames import require_pandas
 from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
@@ -19,19 +19,18 @@ from jaxtmm.learning.job import Outcome
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.origin import Origin, hessians_of
 from jaxtmm.learning.verdicts import Setting
-from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.models.base import PerSeries, cast
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import at_home, is_traced, namespace, to_device, to_host
+from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
-from jaxtmm.verbs.results import FilterResult
-from jaxtmm.verbs.running import run
 from jaxtmm.verbs.subject import built, read_model
-from jaxtmm.verbs.wrapping import as_result
+
+# The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
+_MOST_SLOPES = 2**24
 
 
 class _Description(NamedTuple):
@@ -41,7 +40,7 @@ class _Description(NamedTuple):
         blocks: what was fitted.
         per_series: whether each series had its own fit.
         setting: what its messages depend on.
-        derived: the fields of a ready-made model that are reported beside its parameters.
+        derived: the arrays that follow from the parameters, and are reported beside them.
         rest: the leaves of the model that are not arrays, and its tree structure.
     """
 
@@ -139,18 +138,22 @@ class FitResult:
             named |= {name: part for name, part in zip(block.names, parts, strict=True) if name}
         return named
 
+    @cached_property
+    def _derived(self) -> dict[str, Any]:
+        return {name: attrgetter(name)(self.model) for name in self._about.derived}
+
     @property
     def params(self) -> Any:
         """The free fields by name; for a `Parametric`, its pytree in natural units.
 
-        For a ready-made model, its parameters, followed by the matrices that they give.
+        For a ready-made model or a semi-Markov chain, the matrices that they give come last.
         """
         if isinstance(self._fitted, Parametric):
             return to_device(self._fitted).values
         leaves = jax.tree.leaves(self._fitted)
         pairs = (zip(b.names, b.positions, strict=True) for b in self._about.blocks)
         own = {name: leaves[i] for pair in pairs for name, i in pair if name}
-        return to_device(own) | {name: getattr(self.model, name) for name in self._about.derived}
+        return to_device(own) | self._derived
 
     @property
     def log_likelihood(self) -> Float[Array, "*B"]:
@@ -214,7 +217,11 @@ class FitResult:
 
     @cached_property
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        origin, derived = self._source("standard_errors"), self._about.derived
+        origin = self._source("standard_errors")
+        room = _MOST_SLOPES // origin.job.problem.size * self.converged.size
+        derived = tuple(
+            name for name, array in self._derived.items() if array.size <= room or "." not in name
+        )
         job = origin.job.with_problem(template=self._fitted)
         local = jax.tree.map(np.asarray, job.each(uncertainty.Reported(derived)))
         problem, hessians, lead = (
@@ -230,7 +237,7 @@ class FitResult:
             for hessian, i in zip(hessians, np.ndindex(lead), strict=True)
         ]
         shapes = [b.mask.shape for b in problem.blocks]
-        shapes += [getattr(self.model, name).shape[len(lead) :] for name in derived]
+        shapes += [self._derived[name].shape[len(lead) :] for name in derived]
         ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
         parts = np.split(np.array([e.values for e in each]), ends, axis=1)
         values = [part.reshape(lead + shape) for shape, part in zip(shapes, parts, strict=True)]
@@ -261,23 +268,18 @@ class FitResult:
             warnings.warn(" ".join(notes), UserWarning, stacklevel=2)
         return dict(self._errors[0])
 
-    def _filtered(self, user: str, keep: Any = None) -> tuple[dict[str, Any], Request]:
-        """The fields of the fitted model's filter of the fitted data, and its request."""
+    def _request(self, user: str) -> Request:
+        """That of the fitted model's filter of the fitted data."""
         request = self._source(user).request
         if request is None or request.joined or "state" in request.series.rows:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
         model = cast(read_model(self.model).model, request.series.rows["y"].dtype)
-        request = request._replace(model=model)
-        if keep is not None and not isinstance(request.method, GaussianMethod | Hamilton):
-            keep = tuple(name for name in keep if not name.startswith("_"))
-        return run(
-            passes.filter_series, request, None, keep=keep, alone=request.one_covariance
-        ), request
+        return request._replace(model=model)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """`diagnose`, on the fitted model's filter of the fitted data."""
-        return diagnose(as_result(FilterResult, *self._filtered("diagnostics")), lags=lags)
+        return diagnose(residuals_of(self._request("diagnostics")), lags=lags)
 
     @property
     def _title(self) -> str:

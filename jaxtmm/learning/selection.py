@@ -110,7 +110,7 @@ def _free_by_default(model: Any, parameter: Parameter) -> bool:
         return False
     if isinstance(model, GaussianModel | Switching):
         scale = isinstance(model, StateSpace) and parameter.name == "observation"
-        return not scale and parameter.name not in ("initial_mean", "initial_cov")
+        return not scale and parameter.name not in ("initial_mean", "initial_cov", "noise_gain")
     return True
 
 
@@ -209,9 +209,7 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
     Q, R, S = (masks.get(name, np.zeros(known[name].shape, bool)) for name in _NOISE)
     names = tuple(name if name in masks else "" for name in _NOISE)
     positions = tuple(known[name].position for name in _NOISE)
-    return Block(
-        names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), model.state_dim
-    )
+    return Block(names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), len(Q))
 
 
 def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
@@ -245,6 +243,8 @@ def _selected(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Bloc
         hint = " The likelihood of y does not involve the x rows; pass states=."
         raise ValueError("free: nothing is left to fit." + hint * isinstance(model, ExactSwitching))
     chosen = {name: known[name] for name in masks}
+    if tied == "auxiliary":
+        tied = {name: tied for name in chosen if not name.startswith("chain")}
     tied = [tied] if isinstance(tied, str) else tied
     tied = tied if isinstance(tied, Mapping) else dict.fromkeys(tied, "regimes")
     shared = {

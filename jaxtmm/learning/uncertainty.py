@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ class Reported:
         def entries(theta: Array) -> tuple[Array, Array]:
             values = problem.values(theta)
             model = problem.filtered(values) if self.derived else None
-            arrays = *values, *(getattr(model, name) for name in self.derived)
+            arrays = *values, *(attrgetter(name)(model) for name in self.derived)
             return (jnp.concatenate([a.ravel() for a in arrays]),) * 2
 
         slopes, values = jax.jacfwd(entries, has_aux=True)(problem.origin)

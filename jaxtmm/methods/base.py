@@ -11,6 +11,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtmm.models.base import replace_leaves, time_varying
 
+# The fields that a method with regimes reports only when `keep` names them.
+BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"
+RESIDUALS = "predicted_observation", "innovation", "innovation_cov", "standardised_innovation"
+
 
 class Datum(eqx.Module):
     """What is known at one step.
@@ -36,6 +40,11 @@ class Datum(eqx.Module):
     auxiliary: Int[Array, ""] | None = None
     key: Any = None
     complete: bool = eqx.field(static=True, default=False)
+    _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+
+    def asks_for(self, names: tuple[str, ...]) -> bool:
+        """Whether the call wants one of some fields that are reported only on request."""
+        return any(name in self._asked for name in names)
 
 
 class Step(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.arguments import PerStep
-from jaxtmm.models.base import map_steps, time_varying
+from jaxtmm.models.base import changed, map_steps, time_varying
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.sparsity import expected
 from jaxtmm.numerics.small import block_diagonal
@@ -42,6 +42,17 @@ def classical_arguments(system: System, B: Array, D: Array) -> dict[str, Any]:
     return arguments | ({"transition_input": B, "observation_input": D} if B.shape[1] else {})
 
 
+def gain_of(model: Any) -> Array:
+    """G in a `StateSpace` at one step, which is the identity if none was given."""
+    given = model.noise_gain
+    return jnp.eye(model.state_dim, dtype=model.transition.dtype) if given is None else given
+
+
+def _ungained(model: Any) -> System:
+    """The step of a `StateSpace`, with the covariances of w itself and not of G w."""
+    return changed(model, noise_gain=None).system(None)
+
+
 def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
     """Those of the sum of two independent `StateSpace` models, with their states stacked."""
     parts = first, second
@@ -54,9 +65,11 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
         )
 
     def build(*parts: Any) -> dict[str, Any]:
-        a, b = (part.system(None) for part in parts)
+        a, b = map(_ungained, parts)
         (B1, D1), (B2, D2) = (input_matrices(part, max(widths, default=0)) for part in parts)
-        crosses = [jnp.zeros_like(s.H.T) if s.S is None else s.S for s in (a, b)]
+        crosses = [
+            jnp.zeros((len(s.Q), len(s.R)), s.R.dtype) if s.S is None else s.S for s in (a, b)
+        ]
         system = System(
             block_diagonal(a.F, b.F),
             jnp.concatenate([a.f, b.f]),
@@ -66,7 +79,10 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
             a.R + b.R,
             None if a.S is None and b.S is None else jnp.concatenate(crosses),
         )
-        return classical_arguments(system, jnp.concatenate([B1, B2]), D1 + D2)
+        arguments = classical_arguments(system, jnp.concatenate([B1, B2]), D1 + D2)
+        if any(part.noise_gain is not None for part in parts):
+            arguments["noise_gain"] = block_diagonal(*map(gain_of, parts))
+        return arguments
 
     arguments = stepwise(build, *parts)
     for name, value in arguments.items():
@@ -87,7 +103,9 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
 def hints_of(model: Any) -> dict[str, np.ndarray]:
     """The entries to expect in a `StateSpace`."""
     names = "transition", "transition_cov", "observation", "observation_cov", "transition_offset"
-    return {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
+    hints = {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
+    unknown = np.full_like(hints["transition"], np.nan)
+    return hints if model.noise_gain is None else hints | {"transition_cov": unknown}
 
 
 def summed_sparsity(first: dict, second: dict) -> dict[str, np.ndarray]:

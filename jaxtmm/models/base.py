@@ -48,9 +48,11 @@ class Component(eqx.Module):
 
     Attributes:
         kinds: the constraint on each array field that has one. `fit` keeps to it.
+        nameless: whether its fields are named as if they belonged to the component that holds it.
     """
 
     kinds: ClassVar[dict[str, Kind]] = {}
+    nameless: ClassVar[bool] = False
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some arguments of the constructor changed, and checked as it checks them."""
@@ -177,8 +179,9 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
         nodes = nodes_along(model, path)
         names = [
             jax.tree_util.keystr((key,), simple=True)
-            for node, key in zip(nodes, path, strict=False)
+            for node, key, child in zip(nodes, path, [*nodes[1:], None], strict=False)
             if not isinstance(node, Partial)
+            if not (isinstance(child, Component) and child.nameless)
         ]
         owner, last = nodes[-1], names[-1] if names else ""
         kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"

@@ -9,9 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
 from jaxtmm.models.base import Component, arguments_of
+from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.numerics.discrete import stationary_probs
+from jaxtmm.numerics.links import AuxiliaryMoves, EveryPair, Links, RegimeMoves
 from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import reciprocal
+
+# A second stage has a cost, which is repaid if a table has this many times the links of both.
+_WORTH_SPLITTING = 1.5
 
 
 class Regimes(eqx.Module):
@@ -103,6 +108,18 @@ class MarkovChain(Component):
     def regimes(self) -> Regimes:
         return Regimes(self.num_regimes, None)
 
+    def links(self, split: bool = False) -> tuple[Links, ...]:
+        """Those of each stage of a step. There is only one unless the caller allows a `split`."""
+        return (EveryPair(self.num_regimes),)
+
+    def factors(self, links: Links) -> Float[Array, "M V"]:
+        """The probability of each of the links."""
+        return self.transition
+
+    def row(self, v: Int[Array, ""]) -> Float[Array, " V"]:
+        """The law of the value that follows v."""
+        return self.transition[v]
+
 
 class AuxiliaryChain(Component):
     """A Markov chain on V = (U, R), in which the regimes R alone need not be Markov.
@@ -120,7 +137,7 @@ class AuxiliaryChain(Component):
     auxiliary: MarkovChain | None
     regime_transitions: Float[Array, "... L K K"] | None
     given_regime_initial: Float[Array, "*L K"] | None
-    joint: MarkovChain | None
+    joint: MarkovChain | SemiMarkov | None
     num_regimes: int = eqx.field(static=True)
     num_auxiliary: int = eqx.field(static=True)
     per_step: tuple[str, ...] = eqx.field(static=True)
@@ -160,28 +177,34 @@ class AuxiliaryChain(Component):
             initial: the law of v_0, shape (L K,); the stationary law by default.
         """
         joint = MarkovChain(transition=transition, initial=initial)
-        size, extra = divmod(joint.num_regimes, whole_number("num_regimes", num_regimes, 1))
-        if extra:
+        if joint.num_regimes % whole_number("num_regimes", num_regimes, 1):
             raise ValueError(
                 f"transition: expected a size that is a multiple of num_regimes={num_regimes}, "
                 f"got {joint.num_regimes}"
             )
+        return cls._around(joint, int(num_regimes))
+
+    @classmethod
+    def _around(cls, joint: MarkovChain | SemiMarkov, count: int) -> "AuxiliaryChain":
         chain = object.__new__(cls)
-        values = dict.fromkeys(("auxiliary", "regime_transitions", "given_regime_initial"))
-        values |= dict(joint=joint, num_regimes=int(num_regimes), num_auxiliary=size, per_step=())
-        for name, value in values.items():
-            object.__setattr__(chain, name, value)
+        values: dict[str, Any] = dict(joint=joint, num_regimes=count, per_step=())
+        values |= dict.fromkeys(("auxiliary", "regime_transitions", "given_regime_initial"))
+        vars(chain).update(values, num_auxiliary=joint.num_regimes // count)
         return chain
 
     def replace(self, **fields: Any) -> "AuxiliaryChain":
         if self.joint is None:
             return super().replace(**fields)
-        joint = self.joint.replace(**fields)
-        return self.from_joint(**arguments_of(joint), num_regimes=self.num_regimes)
+        arguments = arguments_of(self.joint.replace(**fields))
+        if isinstance(self.joint, SemiMarkov):
+            return self.from_sojourns(**arguments)
+        return self.from_joint(**arguments, num_regimes=self.num_regimes)
 
     @classmethod
     def from_sojourns(cls, *, jumps: Any, sojourns: Any, initial: Any = None) -> "AuxiliaryChain":
         """A semi-Markov chain, in which u counts the further steps that the regime will last.
+
+        Its parameters are "jumps", "sojourns" and "initial". A step takes time linear in L.
 
         Args:
             jumps: entry (j, k) is the probability that a stay in j is followed by one in k;
@@ -191,17 +214,61 @@ class AuxiliaryChain(Component):
             initial: the law of r_0, shape (K,), for a stay that begins at step 0. By default
                 the chain is stationary.
         """
-        reader = Reader(jumps=jumps, sojourns=sojourns, initial=initial)
-        k = reader.size("jumps", 0, ("K", "K"))
-        size = reader.size("sojourns", 1, (str(k), "L"))
-        lasting = reader.read("sojourns", (k, size), "probabilities").T
-        renewal = (reader.read("jumps", (k, k), "probabilities")[:, None] * lasting[None]).reshape(
-            k, -1
-        )
-        table = jnp.concatenate([renewal, jnp.eye((size - 1) * k, size * k, dtype=reader.dtype)])
-        if initial is not None:
-            initial = (reader.read("initial", (k,), "probabilities")[None] * lasting).ravel()
-        return cls.from_joint(transition=table, num_regimes=k, initial=initial)
+        joint = SemiMarkov(jumps=jumps, sojourns=sojourns, initial=initial)
+        if initial is None:
+            _require_one_stationary_law("initial", joint.jumps)
+        return cls._around(joint, len(joint.jumps))
+
+    def as_table(self) -> "AuxiliaryChain":
+        """A semi-Markov chain, or a batch of them, with its full table as the parameter."""
+        law = self._semi_markov("as_table")
+        initial = None if law.given_initial is None else law.initial
+        joint = object.__new__(MarkovChain)
+        vars(joint).update(transition=law.transition, given_initial=initial, per_step=())
+        return self._around(joint, self.num_regimes)
+
+    def _semi_markov(self, name: str) -> SemiMarkov:
+        if not isinstance(self.joint, SemiMarkov):
+            raise AttributeError(f"{name}: expected a chain made by from_sojourns")
+        return self.joint
+
+    @property
+    def jumps(self) -> Float[Array, "K K"]:
+        """In a semi-Markov chain, the probability that a stay in j is followed by one in k."""
+        return self._semi_markov("jumps").jumps
+
+    @property
+    def sojourns(self) -> Float[Array, "K L"]:
+        """In a semi-Markov chain, the probability that a stay in k lasts d + 1 steps."""
+        return self._semi_markov("sojourns").sojourns
+
+    def links(self, split: bool = False) -> tuple[Links, ...]:
+        """Those of each stage of a step. There is only one unless the caller allows a `split`."""
+        size, count = self.regimes.size, self.num_regimes
+        if isinstance(self.joint, SemiMarkov):
+            return (self.joint.links,)
+        if split and self.joint is None and size >= _WORTH_SPLITTING * (self.num_auxiliary + count):
+            return AuxiliaryMoves(size, count), RegimeMoves(size, count)
+        return (EveryPair(size),)
+
+    def factors(self, links: Links) -> Float[Array, "M V"]:
+        """The probability of each of the links."""
+        if isinstance(links, EveryPair):
+            return self.transition
+        if isinstance(self.joint, SemiMarkov):
+            return self.joint.factors()
+        assert self.auxiliary is not None and self.regime_transitions is not None
+        if isinstance(links, RegimeMoves):
+            return self.regime_transitions.swapaxes(0, 1).reshape(self.num_regimes, links.size)
+        return jnp.repeat(self.auxiliary.transition, self.num_regimes, axis=1)
+
+    def row(self, v: Int[Array, ""]) -> Float[Array, " V"]:
+        """The law of the value that follows v."""
+        if self.joint is not None:
+            return self.joint.row(v)
+        assert self.auxiliary is not None and self.regime_transitions is not None
+        u, r = v // self.num_regimes, v % self.num_regimes
+        return (self.auxiliary.row(u)[:, None] * self.regime_transitions[:, r]).ravel()
 
     @property
     def transition(self) -> Float[Array, "... V V"]:

@@ -12,7 +12,7 @@ from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.hosted import computed
-from jaxtmm.numerics.small import matmul, matvec, sandwich
+from jaxtmm.numerics.small import block_diagonal, matmul, matvec, sandwich
 
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
 
@@ -32,7 +32,8 @@ def _classical(model: Any) -> dict[str, Any]:
 def to_state_space(model: LinearModel) -> StateSpace:
     """The classical model with the same law of y, whose state is augmented with y.
 
-    Its state is (x, r, y_{n-1}) for lagged timing, and (x, r, y_n) for synchronous timing.
+    Its state is (x, r, y_{n-1}) for lagged timing, and (x, r, y_n) for synchronous timing. A
+    `noise_gain` is multiplied into the covariances.
     """
     require_linear(model)
     if isinstance(model, StateSpace):
@@ -51,10 +52,11 @@ def lagged_arguments(model: StateSpace) -> dict[str, Any]:
     dy, du = model.observation_dim, model.input_dim
 
     def build(now: StateSpace) -> dict[str, Any]:
-        system = now.system(None)
+        system, eye = now.system(None), jnp.eye(dy, dtype=now.transition.dtype)
         return {
             "transition": jnp.pad(jnp.concatenate([system.F, system.H]), ((0, 0), (0, dy))),
-            "noise_cov": system.noise_cov(),
+            "noise_cov": system.noise_cov() if now.noise_gain is None else now.joint_noise_cov(),
+            "noise_gain": None if now.noise_gain is None else block_diagonal(now.noise_gain, eye),
             "offset": jnp.concatenate([system.f, system.h]),
             "input": jnp.concatenate(input_matrices(now, du)) if du else None,
         }
@@ -96,9 +98,13 @@ def _synchronous(model: StateSpace) -> dict[str, Any]:
     F, f, Q, H, h, R, _ = model.system(None)
     lift = jnp.concatenate([jnp.eye(dx, dtype=F.dtype), H])
     shift, noise = jnp.pad(h, (dx, 0)), jnp.pad(R, (dx, 0))
+    noises = dict(noise_cov=sandwich(lift, Q) + noise)
+    if (G := model.noise_gain) is not None:
+        gain = jnp.concatenate([matmul(lift, G), jnp.eye(dx + dy, dy, -dx, F.dtype)], axis=1)
+        noises = dict(noise_cov=model.joint_noise_cov(), noise_gain=gain)
     return dict(
         transition=jnp.pad(matmul(lift, F), ((0, 0), (0, dy))),
-        noise_cov=sandwich(lift, Q) + noise,
+        **noises,
         offset=matvec(lift, f) + shift,
         input=matmul(lift, input_matrices(model, du)[0]) if du else None,
         initial_mean=matvec(lift, model.initial_mean) + shift,

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammainc, gammaincc, gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, shaped
@@ -15,6 +15,7 @@ from jaxtmm.models.base import Component
 from jaxtmm.numerics.discrete import draw_index, log
 from jaxtmm.numerics.gaussian import draw, log_density
 from jaxtmm.numerics.small import symmetric
+from jaxtmm.numerics.tails import Tails, discrete_tails, gaussian_tails
 
 
 class AbstractEmission(Component):
@@ -44,6 +45,29 @@ class AbstractEmission(Component):
     def moments(self, regime: Array, u: Any) -> tuple[Array, Array] | None:
         """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold only v."""
         return None
+
+    def cdf(self, regime: Array, y: Array, previous: Array | None, u: Any) -> Array | None:
+        """P(y_n <= y | v_n = regime, y_{n-1}), for one continuous channel. Diagnostics need it."""
+        return None
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether `tails` gives anything."""
+        return self.by_channel or type(self).cdf is not AbstractEmission.cdf
+
+    def tails(
+        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+    ) -> Tails | None:
+        """Where y lies in the regime's law, at the step of this `index`; None if not known."""
+        if (value := self.cdf(regime, y, previous, u)) is None:
+            return None
+        if y.shape != (1,):
+            raise ValueError(f"cdf: expected an emission with one channel, got {len(y)}")
+        below = shaped("cdf", value, (1,), y.dtype)
+        # A probability that has rounded to 0 or 1 would give an infinite residual.
+        limits = jnp.finfo(y.dtype)
+        sides = jnp.maximum(below, limits.tiny), jnp.maximum(1 - below, limits.epsneg / 2)
+        return Tails(log(sides[0]), log(sides[1]), jnp.zeros_like(y), jnp.zeros(1, bool))
 
     def log_probs(
         self, size: int, y: Array, observed: Bool[Array, " dy"], previous: Array | None, u: Any
@@ -87,6 +111,12 @@ def _require_counts(y: np.ndarray, limit: float, what: str) -> None:
     wrong = ~np.isnan(y) & ((y < 0) | (y >= limit) | (y != np.floor(y)))
     if wrong.any():
         raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
+
+
+def _shares(y: Array, index: Array) -> Array:
+    """A number between 0 and 1 for each channel. It looks random, but depends on the step alone."""
+    key = jax.random.fold_in(jax.random.key(0), index)
+    return jax.random.uniform(key, y.shape, y.dtype, minval=jnp.finfo(y.dtype).eps)
 
 
 def _table(reader: Reader, name: str, kind: Kind) -> Array:
@@ -137,6 +167,11 @@ class Gaussian(BuiltInEmission):
     def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
         return self.mean[regime], self.cov[regime]
 
+    def tails(
+        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+    ) -> Tails:
+        return gaussian_tails(y, self.mean[regime], symmetric(self.cov[regime]), observed)
+
 
 class Categorical(BuiltInEmission):
     """y_n is one of the symbols 0 to M - 1. Forecasts also report `observation_probs`.
@@ -182,6 +217,16 @@ class Categorical(BuiltInEmission):
         mean = (probs * symbols).sum(keepdims=True)
         return mean, (probs * (symbols - mean) ** 2).sum().reshape(1, 1)
 
+    def tails(
+        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+    ) -> Tails:
+        offsets = jnp.arange(self.probs.shape[-1], dtype=y.dtype) - y
+        below, above, mass = (
+            jnp.where(side, self.probs[regime], 0).sum(keepdims=True)
+            for side in (offsets < 0, offsets > 0, offsets == 0)
+        )
+        return discrete_tails(below, above, log(mass), _shares(y, index))
+
 
 class Poisson(BuiltInEmission):
     """The channels of y_n are independent counts.
@@ -212,10 +257,13 @@ class Poisson(BuiltInEmission):
         _require_counts(y, np.inf, "counts, which are non-negative integers")
 
     def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+        return self._log_masses(y, observed).sum(1)
+
+    def _log_masses(self, y: Array, observed: Array) -> Float[Array, "V dy"]:
         y, positive = y[None], self.rate > 0
         terms = y * jnp.log(jnp.where(positive, self.rate, 1)) - self.rate - gammaln(y + 1)
         possible = (positive | (y == 0)) & (y >= 0) & (y == jnp.floor(y))
-        return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0).sum(1)
+        return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0)
 
     def sample(
         self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
@@ -224,3 +272,10 @@ class Poisson(BuiltInEmission):
 
     def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
         return self.rate[regime], jnp.diag(self.rate[regime])
+
+    def tails(
+        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+    ) -> Tails:
+        rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]
+        below = jnp.where(y > 0, gammaincc(jnp.maximum(y, 1), rate), 0)
+        return discrete_tails(below, gammainc(y + 1, rate), mass, _shares(y, index))

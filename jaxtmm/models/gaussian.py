@@ -13,7 +13,7 @@ from jaxtmm.models.parts import Recipe
 from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_values
 from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import block_diagonal, matvec, symmetric
+from jaxtmm.numerics.small import block_diagonal, matvec, mirrored, sandwich, symmetric
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].
 Regressors = tuple[tuple[int, int, int], ...]
@@ -109,6 +109,7 @@ class LinearModel(GaussianModel):
     diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
     per_step: eqx.AbstractVar[tuple[str, ...]]
     regressors: Regressors = eqx.field(static=True, default=(), kw_only=True)
+    noise_gain: Float[Array, "... s dw"] | None = eqx.field(default=None, kw_only=True)
     _sparsity: Sparsity = eqx.field(static=True, default=Sparsity(), kw_only=True, repr=False)
     _recipe: Recipe = eqx.field(static=True, default=Recipe(), kw_only=True, repr=False)
     _stored: tuple[dict, ...] | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -131,7 +132,13 @@ class LinearModel(GaussianModel):
         }
         timed = {field for part in model._recipe.parts for field in part.timed()}
         alike = len(sizes) == 1 and (not timed or set(model.per_step) <= set(made.per_step))
+        alike &= made.noise_gain is None
         return with_parts(made, model._recipe.parts, model._stored) if alike else made
+
+    def gained(self, cov: Float[Array, "dw dw"]) -> Float[Array, "s s"]:
+        """The covariance of G w, from that of w."""
+        cov = symmetric(cov)
+        return cov if self.noise_gain is None else mirrored(sandwich(self.noise_gain, cov))
 
     def loaded(self, matrix: Float[Array, "m n"], first_row: int, u: Array | None) -> Array:
         """A matrix with the `regressors` added, if its rows for y begin at `first_row`."""

@@ -12,8 +12,8 @@ from jaxtmm.models.arguments import PerStep, shaped
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import matmul, matvec
+from jaxtmm.numerics.gaussian import draw, gaussian_integral
+from jaxtmm.numerics.small import choose, matmul, matvec
 
 
 def _undefined(model: Any, name: str, purpose: str) -> TypeError:
@@ -164,6 +164,42 @@ class AbstractExactSwitching(Model):
     ) -> tuple[Array, Array]:
         """Draw (v_{n+1}, y_{n+1}), for simulation, and for gaps and forecasts under `Particle`."""
         raise _undefined(self, "sample_transition", "simulation, gaps or forecasts")
+
+    def jump_probs(self, j: Array, y: Array, u: Any) -> Float[Array, " V"]:
+        """p(v_{n+1} | v_n = j, y_n = y). Only the last row of `transition_probs` needs it.
+
+        By default y_{n+1} is integrated out of `transition_log_prob` as a Gaussian. If it has some
+        other law the integrals do not add up to 1, and the result is NaN unless you define this.
+        """
+
+        def integral(given: tuple, k: Array) -> Array:
+            model, y, u = given
+
+            def density(following: Array) -> Array:
+                value = model.transition_log_prob(j, k, y, following, u)
+                return shaped("transition_log_prob", value, (), y.dtype)
+
+            return gaussian_integral(density, y)
+
+        def row(given: Any) -> Array:
+            return jax.vmap(lambda k: integral(given, k))(jnp.arange(self.regimes.size))
+
+        arrays, rest = eqx.partition((self, y, u), eqx.is_inexact_array)
+        frozen = jax.lax.stop_gradient(arrays)
+        try:
+            total = row(eqx.combine(frozen, rest)).sum()
+        except (NotImplementedError, TypeError, ValueError):  # it has no second derivative
+            return jnp.full(self.regimes.size, jnp.nan, y.dtype)
+        whole = jnp.abs(total - 1) < jnp.finfo(y.dtype).eps ** 0.5
+        # A NaN in here must not reach the derivatives of other fields.
+        return jnp.where(whole, row(eqx.combine(choose(whole, arrays, frozen), rest)), jnp.nan)
+
+    def jump_table(self, y: Array, u: Any) -> Float[Array, "V V"]:
+        """`jump_probs` for every j, checked."""
+        size = self.regimes.size
+        return jax.vmap(lambda j: shaped("jump_probs", self.jump_probs(j, y, u), (size,), y.dtype))(
+            jnp.arange(size)
+        )
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
         """`initial_log_prob` and `initial_state`, checked."""

@@ -72,4 +72,4 @@ class HiddenMarkov(Model):
         (v, previous), (first, second) = carry, jax.random.split(key)
         y = self.drawn_observation(first, v, previous, u)
         fields = {"states": v, "observations": y, **self.regimes.split(v)}
-        return (draw_index(second, self.chain.transition[v]), y), fields
+        return (draw_index(second, self.chain.row(v)), y), fields

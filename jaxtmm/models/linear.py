@@ -16,7 +16,7 @@ from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.hosted import apply_hosted, hosted
 from jaxtmm.numerics.placement import to_device
-from jaxtmm.numerics.small import block_diagonal, symmetric
+from jaxtmm.numerics.small import block_diagonal, matmul, symmetric
 
 
 def _read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
@@ -57,6 +57,16 @@ def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> 
     return reader.offset("initial_mean", size), cov
 
 
+def _read_gain(reader: Reader, rows: int) -> tuple[Array | None, int]:
+    """G if it was given, and the size of w. A vector stands for one column."""
+    if "noise_gain" not in reader:
+        return None, rows
+    if reader.shape("noise_gain") == (rows,):
+        return reader.read("noise_gain", (1,), lead=(rows,)), 1
+    size = reader.size("noise_gain", 1, (str(rows), "dw"))
+    return reader.read("noise_gain", (rows, size)), size
+
+
 def _joint(Q: Array, R: Array, S: Array | None) -> Array:
     apart = block_diagonal(Q, R)
     if S is None:
@@ -69,14 +79,14 @@ def _joint(Q: Array, R: Array, S: Array | None) -> Array:
 class StateSpace(LinearModel):
     """The classical linear Gaussian model.
 
-        x_{n+1} = F x_n + f + B u_n + w_n,      y_n = H x_n + h + D u_n + v_n
+        x_{n+1} = F x_n + f + B u_n + G w_n,      y_n = H x_n + h + D u_n + v_n
 
     Any argument but the initial law may be `PerStep`, and any covariance may be singular.
     `a + b` is the model whose observation is the sum of those of two independent models.
 
     Args:
         transition: F, shape (dx, dx).
-        transition_cov: Cov w, shape (dx, dx).
+        transition_cov: Cov w, shape (dw, dw).
         observation: H, shape (dy, dx).
         observation_cov: Cov v, shape (dy, dy).
         initial_mean: the mean of x_0, shape (dx,). Optional if every state is diffuse.
@@ -85,14 +95,16 @@ class StateSpace(LinearModel):
         observation_offset: h, shape (dy,); zero by default.
         transition_input: B, shape (dx, du).
         observation_input: D, shape (dy, du).
-        cross_cov: Cov(w_n, v_n), shape (dx, dy).
+        cross_cov: Cov(w_n, v_n), shape (dw, dy).
         diffuse: True, or dx booleans: the states whose initial variance is infinite.
         regressors: states that are coefficients on inputs. Each (channel, state, input) adds
             u_n[input] to H[channel, state]. An input matrix must be given, which may be zero.
+        noise_gain: G, shape (dx, dw), or (dx,) for one column. By default the identity, so that
+            dw = dx. `fit` keeps it unless it is named in `free`.
     """
 
     transition: Float[Array, "... dx dx"]
-    transition_cov: Float[Array, "... dx dx"]
+    transition_cov: Float[Array, "... dw dw"]
     observation: Float[Array, "... dy dx"]
     observation_cov: Float[Array, "... dy dy"]
     initial_mean: Float[Array, " dx"]
@@ -101,7 +113,7 @@ class StateSpace(LinearModel):
     observation_offset: Float[Array, "... dy"]
     transition_input: Float[Array, "... dx du"] | None
     observation_input: Float[Array, "... dy du"] | None
-    cross_cov: Float[Array, "... dx dy"] | None
+    cross_cov: Float[Array, "... dw dy"] | None
     diffuse: tuple[bool, ...] | None = eqx.field(static=True)
     per_step: tuple[str, ...] = eqx.field(static=True)
 
@@ -125,6 +137,7 @@ class StateSpace(LinearModel):
         cross_cov: Any = None,
         diffuse: Any = None,
         regressors: Any = (),
+        noise_gain: Any = None,
     ) -> None:
         reader = Reader(
             transition=transition,
@@ -138,6 +151,7 @@ class StateSpace(LinearModel):
             transition_input=transition_input,
             observation_input=observation_input,
             cross_cov=cross_cov,
+            noise_gain=noise_gain,
         )
         stateless = reader.shape("transition") == (0, 0)
         dx = 0 if stateless else reader.size("transition", 0, ("dx", "dx"))
@@ -145,14 +159,15 @@ class StateSpace(LinearModel):
         driven_by = [n for n in ("observation_input", "transition_input") if n in reader]
         du = reader.size(driven_by[0], 1, ("rows", "du")) if driven_by else 0
         self.transition = reader.read("transition", (dx, dx))
-        self.transition_cov = reader.read("transition_cov", (dx, dx), "covariance")
+        self.noise_gain, dw = _read_gain(reader, dx)
+        self.transition_cov = reader.read("transition_cov", (dw, dw), "covariance")
         self.observation = reader.read("observation", (dy, dx))
         self.observation_cov = reader.read("observation_cov", (dy, dy), "covariance")
         self.transition_offset = reader.offset("transition_offset", dx)
         self.observation_offset = reader.offset("observation_offset", dy)
         self.transition_input = reader.optional("transition_input", dx, du)
         self.observation_input = reader.optional("observation_input", dy, du)
-        self.cross_cov = reader.optional("cross_cov", dx, dy)
+        self.cross_cov = reader.optional("cross_cov", dw, dy)
         self.diffuse = _read_diffuse(diffuse, dx)
         self.initial_mean, self.initial_cov = _read_start(reader, dx, self.diffuse)
         self.per_step = reader.per_step
@@ -183,19 +198,20 @@ class StateSpace(LinearModel):
         matrices = (self.transition_input, self.observation_input)
         return max((m.shape[-1] for m in matrices if m is not None), default=0)
 
-    def joint_noise_cov(self) -> Float[Array, "... dx+dy dx+dy"]:
+    def joint_noise_cov(self) -> Float[Array, "... dw+dy dw+dy"]:
         """The covariance of (w, v), with a time axis if any of its blocks has one."""
         return _joint(self.transition_cov, self.observation_cov, self.cross_cov)
 
     def system(self, u: Float[Array, " du"] | None) -> System:
+        G, S = self.noise_gain, self.cross_cov
         return System(
             self.transition,
             driven(self.transition_offset, self.transition_input, u),
-            symmetric(self.transition_cov),
+            self.gained(self.transition_cov),
             self.loaded(self.observation, 0, u),
             driven(self.observation_offset, self.observation_input, u),
             symmetric(self.observation_cov),
-            self.cross_cov,
+            S if G is None or S is None else matmul(G, S),
         )
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
@@ -223,7 +239,7 @@ class JointLinearModel(LinearModel):
     auxiliary_dim: int = eqx.field(static=True)
     timing: str = eqx.field(static=True)
     transition: Float[Array, "... z z"]
-    noise_cov: Float[Array, "... z z"]
+    noise_cov: Float[Array, "... dw dw"]
     initial_mean: Float[Array, " d"]
     initial_cov: Float[Array, "d d"]
     offset: Float[Array, "... z"]
@@ -247,6 +263,7 @@ class JointLinearModel(LinearModel):
         input: Any = None,
         diffuse: Any = None,
         regressors: Any = (),
+        noise_gain: Any = None,
     ) -> None:
         self.state_dim = whole_number("state_dim", state_dim, 0)
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
@@ -258,6 +275,7 @@ class JointLinearModel(LinearModel):
             initial_cov=initial_cov,
             offset=offset,
             input=input,
+            noise_gain=noise_gain,
         )
         hidden, size = state_dim + auxiliary_dim, reader.size("transition", 0, ("dz", "dz"))
         if size <= hidden:
@@ -267,7 +285,8 @@ class JointLinearModel(LinearModel):
             )
         du = reader.size("input", 1, (str(size), "du")) if "input" in reader else 0
         self.transition = reader.read("transition", (size, size))
-        self.noise_cov = reader.read("noise_cov", (size, size), "covariance")
+        self.noise_gain, dw = _read_gain(reader, size)
+        self.noise_cov = reader.read("noise_cov", (dw, dw), "covariance")
         self.offset = reader.offset("offset", size)
         self.input = reader.optional("input", size, du)
         start = hidden if timing == "lagged" else size
@@ -286,7 +305,7 @@ class JointLinearModel(LinearModel):
         return 0 if self.input is None else self.input.shape[-1]
 
     def system(self, u: Float[Array, " du"] | None) -> System:
-        offset, cov = driven(self.offset, self.input, u), symmetric(self.noise_cov)
+        offset, cov = driven(self.offset, self.input, u), self.gained(self.noise_cov)
         F = self.loaded(self.transition, self.hidden_dim, u)
         return pairwise_system(F, offset, cov, self.hidden_dim, self.timing)
 
@@ -294,15 +313,15 @@ class JointLinearModel(LinearModel):
 class Pairwise(JointLinearModel):
     """A linear Gaussian model in which the pair (x, y) is Markov, though x alone need not be.
 
-        lagged:       (x_{n+1}, y_n)     = F (x_n, y_{n-1}) + c + B u_n + w_n,   y_{-1} = 0
-        synchronous:  (x_{n+1}, y_{n+1}) = F (x_n, y_n)     + c + B u_n + w_n
+        lagged:       (x_{n+1}, y_n)     = F (x_n, y_{n-1}) + c + B u_n + G w_n,   y_{-1} = 0
+        synchronous:  (x_{n+1}, y_{n+1}) = F (x_n, y_n)     + c + B u_n + G w_n
 
     Any argument but the initial law may be `PerStep`, and any covariance may be singular.
 
     Args:
         state_dim: dx. The other dy rows of F are observed, and dz = dx + dy.
         transition: F, shape (dz, dz).
-        noise_cov: Cov w, shape (dz, dz).
+        noise_cov: Cov w, shape (dw, dw).
         timing: "lagged" or "synchronous".
         initial_mean: the mean of x_0 if lagged, of (x_0, y_0) if synchronous.
         initial_cov: the covariance of the same vector.
@@ -311,6 +330,7 @@ class Pairwise(JointLinearModel):
         diffuse: True, or a boolean for each entry of the initial vector: those whose variance
             is infinite. If all are, the initial law may be left out.
         regressors: as for `StateSpace`, with lagged timing: they add to the rows of F for y.
+        noise_gain: G, shape (dz, dw), as for `StateSpace`. By default the identity.
     """
 
     def __init__(
@@ -326,6 +346,7 @@ class Pairwise(JointLinearModel):
         input: Any = None,
         diffuse: Any = None,
         regressors: Any = (),
+        noise_gain: Any = None,
     ) -> None:
         super().__init__(
             state_dim=state_dim,
@@ -339,6 +360,7 @@ class Pairwise(JointLinearModel):
             input=input,
             diffuse=diffuse,
             regressors=regressors,
+            noise_gain=noise_gain,
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, whole_number
-from jaxtmm.models.base import Model, at_step, time_varying
+from jaxtmm.models.base import Model, at_step, changed, time_varying
 from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.gaussian import driven
@@ -133,6 +133,10 @@ class Switching(Model):
         sizes = [(part.state_dim, part.observation_dim, part.input_dim) for part in parts]
         if len(set(sizes)) > 1:
             raise ValueError(f"models: expected the same (dx, dy, du) in all, got {sizes}")
+        parts = [
+            changed(part, noise_cov=computed(Pairwise.gained, part, part.noise_cov))
+            for part in parts
+        ]
         names = ["transition", "noise_cov", "initial_mean", "initial_cov", "offset"]
         names += ["input"] * (parts[0].input is not None)
         arrays = {
@@ -188,6 +192,11 @@ class Switching(Model):
     @property
     def input_dim(self) -> int:
         return 0 if self.input is None else self.input.shape[-1]
+
+    @property
+    def by_pair(self) -> bool:
+        """Whether some coefficient of one step depends on the leaving regime."""
+        return any(a is not None and len(a) > 1 for a in map(self.paired, _RANKS))
 
     def paired(self, name: str) -> Any:
         """A coefficient at this step, with leading shape (V, V) or (1, V)."""
@@ -279,7 +288,7 @@ class Switching(Model):
 
     def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
         (v, z), (first, second) = carry, jax.random.split(key)
-        k = draw_index(first, self.chain.transition[v])
+        k = draw_index(first, self.chain.row(v))
         F, c, Q = self.of_pair(v, k, u)
         fields = {"states": z[: self.state_dim], "observations": z[self.state_dim :]}
         return (k, draw(second, matvec(F, z) + c, Q)), {**fields, **self.regimes.split(v)}

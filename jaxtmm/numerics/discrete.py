@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtmm.numerics.links import Links
 from jaxtmm.numerics.small import mirrored, outer, reciprocal, solve
 
 
@@ -60,13 +61,21 @@ class Law(NamedTuple):
 
 
 def mixture_moments(
-    weights: Float[Array, "k *b"], means: Float[Array, "k *b d"], covs: Float[Array, "k *b d d"]
+    weights: Float[Array, "k *b"],
+    means: Float[Array, "k *b d"],
+    covs: Float[Array, "k *b d d"],
+    links: Links | None = None,
 ) -> tuple[Float[Array, "*b d"], Float[Array, "*b d d"]]:
-    """The mean and covariance of a mixture, summing central moments so that nothing cancels."""
-    mean = (weights[..., None] * means).sum(0)
-    spread = means - mean[None]
+    """The mean and covariance of a mixture, summing central moments so that nothing cancels.
+
+    The mixture is over the first axis. If the arrays are over `links`, it is over those that leave
+    each value.
+    """
+    total = (lambda a: a.sum(0)) if links is None else links.by_origin
+    mean = total(weights[..., None] * means)
+    spread = means - (mean[None] if links is None else links.leaving(mean))
     weighted = outer(weights[..., None] * spread, spread)
-    return mean, mirrored((weights[..., None, None] * covs).sum(0) + weighted.sum(0))
+    return mean, mirrored(total(weights[..., None, None] * covs) + total(weighted))
 
 
 def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:

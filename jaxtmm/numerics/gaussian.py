@@ -5,6 +5,7 @@ threshold is relative to the channel's own scale.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -214,6 +215,17 @@ def log_density(
 ) -> Float[Array, ""]:
     """The Gaussian log-density of the observed channels of x."""
     return whiten(cov, observed).log_density(x - mean, jnp.abs(x) + jnp.abs(mean))
+
+
+def gaussian_integral(log_function: Callable[[Array], Array], point: Array) -> Float[Array, ""]:
+    """The integral of a function whose logarithm is a concave quadratic, from any one point."""
+    height, slope = jax.value_and_grad(log_function)(point)
+    absent = height == -jnp.inf
+    eye = jnp.eye(len(point), dtype=point.dtype)
+    whitener = whiten(jnp.where(absent, eye, -jax.hessian(log_function)(point)))
+    peak = point + whitener.gain(jnp.where(absent, 0, slope)[None])[0]
+    volume = jnp.log(2 * math.pi * whitener.precision).sum() / 2
+    return jnp.where(absent, 0, jnp.exp(log_function(peak) + volume))
 
 
 def draw(key: PRNGKeyArray, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> Array:

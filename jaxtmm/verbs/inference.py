@@ -1,6 +1,7 @@
 """The verbs that read a whole series."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,15 @@ from jaxtyping import Array, Float
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.regimes.mixture import MixtureMethod
 from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.base import first_member
+from jaxtmm.models.general import AbstractExactSwitching
+from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.failures import warn_of_likelihoods
-from jaxtmm.verbs.matching import match
+from jaxtmm.verbs.matching import Request, match
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import FilterResult, Forecast, SmoothResult
 from jaxtmm.verbs.running import run, run_forecast, run_likelihood
@@ -59,7 +64,8 @@ def filter(
         regimes: the path of r where known, and -1 elsewhere; shape (T,) or (B, T). Likelihoods
             are then joint: log p(y, r).
         auxiliary: the path of u, likewise.
-        keep: the fields to store for each step, such as ["mean"]; all by default.
+        keep: the fields to store for each step, such as ["mean"]. By default, all but those that
+            `FilterResult` lists as given on request.
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
     """
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
@@ -76,6 +82,27 @@ def filter(
     values = run(
         passes.filter_series, request, state, keep=_names(keep), alone=request.one_covariance
     )
+    result = as_result(FilterResult, values, request)
+    if keep is None and isinstance(request.method, MixtureMethod) and not is_traced(values):
+        # The caller may go on to change its own arrays.
+        rows = {
+            k: a.copy() if isinstance(a, np.ndarray) else a for k, a in request.series.rows.items()
+        }
+        request = request._replace(series=request.series.with_rows(**rows))
+        vars(result)["_residuals"] = partial(residuals_of, request, state)
+    return result
+
+
+def residuals_of(request: Request, state: State | None = None) -> FilterResult:
+    """The filter of a request, with its standardised innovations alone."""
+    one = first_member(request.model) if request.layout.per_series else request.model
+    if request.method.needs_key or isinstance(one, AbstractExactSwitching):
+        user = type(request.method if request.method.needs_key else one).__name__
+        raise TypeError(f"diagnostics: expected a filter with innovations, which {user} lacks")
+    if isinstance(one, HiddenMarkov) and not one.emission.has_tails:
+        raise TypeError(f"{type(one.emission).__name__} must define cdf for diagnostics")
+    keep, alone = ("standardised_innovation",), request.one_covariance
+    values = run(passes.filter_series, request, state, keep=keep, alone=alone)
     return as_result(FilterResult, values, request)
 
 

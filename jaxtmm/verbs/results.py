@@ -1,6 +1,7 @@
 """What the verbs return: pytrees that hold only the fields that their method can fill."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from operator import add, sub
 from statistics import NormalDist
 from typing import Any, ClassVar, Self
@@ -11,7 +12,9 @@ from jaxtyping import Array
 
 from jaxtmm.labels import frames
 from jaxtmm.labels.reading import Labels
+from jaxtmm.methods.base import BY_REGIME, RESIDUALS
 from jaxtmm.models.arguments import one_of
+from jaxtmm.numerics.links import PairLaw, linear_in_leaves
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.components import Components, Source, split
@@ -45,11 +48,24 @@ class Result:
     def __init_subclass__(cls) -> None:
         def flatten(result: Result) -> tuple[list, tuple]:
             names = result.fields
-            return [(jax.tree_util.GetAttrKey(n), getattr(result, n)) for n in names], names
+            return [(jax.tree_util.GetAttrKey(n), result._leaf(n)) for n in names], names
 
         jax.tree_util.register_pytree_with_keys(
             cls, flatten, lambda n, v: cls(dict(zip(n, v, strict=True)))
         )
+
+    def _leaf(self, name: str) -> Any:
+        """A field as the pytree holds it, which for `transition_probs` need not be a table."""
+        value = self._values[name]
+        return linear_in_leaves(value) if isinstance(value, PairLaw) else getattr(self, name)
+
+    def _table(self, name: str, law: PairLaw) -> Array:
+        """The table of a law of pairs. It can be very large, so it is made when first read."""
+        if is_traced(law):
+            return law.table()
+        remedy = "Smooth fewer series or steps, or read joint_probs."
+        memory.require({name: math.prod(law.shape) * law.dtype.itemsize}, remedy)
+        return vars(self).setdefault(name, to_device(to_host(law).table()))
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -60,10 +76,14 @@ class Result:
         if name.startswith("_") and name not in self.__dict__.get("_values", ()):
             raise AttributeError(name)
         if name not in self._values:
+            optional = name in BY_REGIME + RESIDUALS and "regime_probs" in self._values
             raise AttributeError(
                 f"this {type(self).__name__} has no {name!r}; it has {', '.join(self.fields)}"
+                + ". A model with regimes reports it only if keep= names it" * optional
             )
         value = self._values[name]
+        if isinstance(value, PairLaw):
+            return self._table(name, value)
         if name not in self._shared:
             return value
         size = self._shared[name]
@@ -165,10 +185,20 @@ class FilterResult(Result):
         innovation: y_n less that mean, with `innovation_cov` and `standardised_innovation`.
         regime_probs: shape (T, K). Models with regimes.
         auxiliary_probs: shape (T, L), with `joint_probs`, shape (T, L K). `AuxiliaryChain`.
+        regime_mean: of x_n given r_n too, shape (T, K, dx), with `regime_cov`; NaN for a regime
+            that is impossible. `joint_mean` and `joint_cov` are those given (u_n, r_n).
         ess: the effective sample size, shape (T,). Monte Carlo methods.
+
+    A model with regimes reports its innovations, and the moments in each regime, only if `keep`
+    names them.
     """
 
     splits = True
+    # Filters the same data again, keeping the innovations that a model with regimes leaves out.
+    _residuals: Callable[[], "FilterResult"] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_residuals"}
 
 
 class SmoothResult(Result):
@@ -180,7 +210,8 @@ class SmoothResult(Result):
         lag_one_cov: Cov(x_{n+1}, x_n), shape (T, dx, dx). Kalman-type methods.
         observation_mean: of y_n, which fills gaps in, with `observation_cov`.
         transition_probs: p(v_n = j, v_{n+1} = k), shape (T, V, V). In both this and
-            `lag_one_cov`, the last row concerns the first step after the data.
+            `lag_one_cov`, the last row concerns the first step after the data. For an
+            `AuxiliaryChain` it is stored in a smaller form until it is read.
     """
 
     splits = True

@@ -54,6 +54,7 @@ def _unwrapped(model: Any) -> Subject:
         "chain.transition": 2,
         "chain.regime_transitions": 3,
         "chain.joint.transition": 2,
+        "chain.jumps": 2,
     }
     if not isinstance(model, AbstractMarkovModel):
         for field in fields(model):

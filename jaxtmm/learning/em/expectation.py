@@ -6,6 +6,7 @@ current W, which do not cancel when the data has a large mean.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import regress
 from jaxtmm.numerics.small import matvec, sandwich
 
@@ -51,9 +53,10 @@ def regressions(model: Any) -> dict[str, tuple[Float[Array, "G d k"], Float[Arra
             {"step": (law.mean[..., None], law.cov)} if isinstance(law, emissions.Gaussian) else {}
         )
     if isinstance(model, Switching):
-        size, (F, c, Q) = model.regimes.size, model.coefficients(None)
-        W = _columns(F, c[..., None], model.paired("input"))
-        step = [jnp.broadcast_to(a, (size, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in (W, Q)]
+        (F, c, Q), (links,) = model.coefficients(None), model.chain.links()
+        laws = [links.of_pairs(a) for a in (_columns(F, c[..., None], model.paired("input")), Q)]
+        count = max(map(len, laws))
+        step = [jnp.broadcast_to(a, (count, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in laws]
         return {
             "step": (step[0], step[1]),
             "start": (model.initial_mean[..., None], model.initial_cov),
@@ -149,8 +152,10 @@ def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> dict[
 
 def _switching(time: Timeline, found: dict[str, Any], pairs: Array, probs: Array) -> dict[str, Any]:
     """Row n holds the step from n - 1 to n, which uses the coefficients of row n - 1."""
-    size, d = time.model.initial_mean.shape
-    y = time.series.rows["y"]
+    d, y = time.model.initial_mean.shape[1], time.series.rows["y"]
+    copies = 1 if at_step(time.model, 0).by_pair else pairs.shape[1]
+    if "_later" not in found and copies > 1:
+        pairs, copies = pairs.sum(1), 1
     if "_later" not in found:
         means, covs = jnp.concatenate([jnp.roll(y, -1, 0), y], axis=1)[:, None], None
         start = y[:1], None
@@ -158,15 +163,18 @@ def _switching(time: Timeline, found: dict[str, Any], pairs: Array, probs: Array
         (before, spread, lag), (after, around) = found["_earlier"], found["_later"]
         start = after[0], around[0]
         around = jnp.broadcast_to(around[:, None], spread.shape)
-        means = jnp.roll(_columns(after[:, None], before), -1, 0).reshape(time.size, size**2, -1)
+        means = jnp.roll(_columns(after[:, None], before), -1, 0).reshape(time.size, -1, 2 * d)
         covs = jnp.block([[around, lag], [lag.mT, spread]])
-        covs = jnp.roll(covs, -1, 0).reshape(time.size, size**2, 2 * d, 2 * d)
+        covs = jnp.roll(covs, -1, 0).reshape(time.size, -1, 2 * d, 2 * d)
 
     def step(now: Any, datum: Datum, weights: Array, means: Array, covs: Any) -> tuple:
-        return _terms(regressions(now)["step"][0], weights, means, covs, datum.input)
+        W = jnp.tile(regressions(now)["step"][0], (copies, 1, 1))
+        return _terms(W, weights, means, covs, datum.input)
 
     terms = time.over_time(step, jnp.roll(pairs, -1, 0).reshape(time.size, -1), means, covs)
-    return {"step": _summed(d, *terms), "start": _of_start(time, probs[0], *start)}
+    # The links that arrive in one regime are one group if they share its coefficients.
+    moments = jax.tree.map(lambda a: a.reshape(copies, -1, *a.shape[1:]).sum(0), _summed(d, *terms))
+    return {"step": moments, "start": _of_start(time, probs[0], *start)}
 
 
 def _emitted(time: Timeline, probs: Array) -> dict[str, Any]:
@@ -192,24 +200,36 @@ def _emitted(time: Timeline, probs: Array) -> dict[str, Any]:
     return {}
 
 
+def _slopes(chain: Any, counts: list[Array], tables: Callable[[Any], list[Array]]) -> Any:
+    """The gradient in a chain's parameters of some counts times the logs of their probabilities."""
+
+    def objective(chain: Any) -> Array:
+        pairs = zip(counts, tables(chain), strict=True)
+        return jnp.stack([jnp.where(n > 0, n * log(p), 0).sum() for n, p in pairs]).sum()
+
+    return jax.grad(objective)(chain)
+
+
 def expectations(method: AbstractMethod, model: Any, series: Series) -> dict[str, Any]:
-    """One series' log-likelihood, its `Moments`, and its expected jumps and first regime."""
+    """One series' log-likelihood and `Moments`, and the `_slopes` of its jumps and its start."""
     if isinstance(model, LinearModel):
         return _linear(method, model, series)
-    keep: tuple[str, ...] = ("_arrival_probs",)
+    keep: tuple[str, ...] = ("_arrivals",)
     if isinstance(model, Switching) and (model.state_dim or not series.complete):
         keep += ("_earlier", "_later")
     found, time = smooth_series(method, model, series, keep=keep), Timeline(model, series)
-    pairs = _live(time, found["_arrival_probs"])
-    probs, pairs = pairs.sum(1), pairs.at[0].set(0)
+    links, stages = found["_arrivals"].links, [_live(time, a) for a in found["_arrivals"].stages]
+    probs, stages = stages[-1].sum(1), [a.at[0].set(0) for a in stages]
     rest = (
         _emitted(time, probs)
         if isinstance(model, HiddenMarkov)
-        else _switching(time, found, pairs, probs)
+        else _switching(time, found, stages[-1], probs)
     )
     return {
         "log_likelihood": found["log_likelihood"],
-        "jumps": pairs.sum(0),
-        "first": probs[0],
+        "jumps": _slopes(
+            model.chain, [a.sum(0) for a in stages], lambda c: [*map(c.factors, links)]
+        ),
+        "first": _slopes(model.chain, [probs[0]], lambda c: [c.initial]),
         **rest,
     }

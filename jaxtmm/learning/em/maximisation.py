@@ -12,7 +12,6 @@ from jaxtmm.learning.em.expectation import Moments, regressions
 from jaxtmm.learning.problem import Problem, Values
 from jaxtmm.models.base import at_step
 from jaxtmm.models.recipe import Named
-from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, sandwich, symmetric
 
@@ -94,12 +93,6 @@ def _renormalised(problem: Problem, block: Block, value: Array, counts: Array) -
 def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values:
     """Baum-Welch. An entry's expected count is its value times its slope in the objective."""
 
-    def counts(weights: Array, table: Any) -> Values:
-        def objective(values: Values) -> Array:
-            return jnp.where(weights > 0, weights * log(table(_model(problem, values))), 0).sum()
-
-        return jax.tree.map(jnp.multiply, values, jax.grad(objective)(values))
-
     def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
         name = block.names[0]
         if name.startswith("chain") and name.endswith("initial"):
@@ -117,8 +110,10 @@ def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values
             block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value
         )
 
-    jumps = counts(found["jumps"], lambda model: model.chain.transition)
-    first = counts(found["first"], lambda model: model.chain.initial)
+    pull_back = jax.vjp(lambda values: _model(problem, values).chain, values)[1]
+    jumps, first = (
+        jax.tree.map(jnp.multiply, values, pull_back(found[name])[0]) for name in ("jumps", "first")
+    )
     return tuple(map(update, problem.blocks, values, jumps, first))
 
 

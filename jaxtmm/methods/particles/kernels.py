@@ -117,8 +117,9 @@ class GaussianKernel(Kernel):
             regression = regress(cov, datum.observed)
             return regression.update(mean, datum.y, datum.observed)[0], regression.cov
         expected, R = model.observation_law(s, datum.input)
-        gain = whiten(R, datum.observed).gain(model.cross_cov)
-        rest = drop_residue(cov - matmul(gain, model.cross_cov.T), diagonal(cov))
+        cross = model.system(datum.input).S
+        gain = whiten(R, datum.observed).gain(cross)
+        rest = drop_residue(cov - matmul(gain, cross.T), diagonal(cov))
         return mean + matvec(gain, datum.y - expected), rest
 
     def _emission(self, s: Array, now: Moment) -> Array:
@@ -182,7 +183,7 @@ class SwitchingKernel(Kernel):
             return model.chain.initial, model.initial_mean, symmetric(model.initial_cov)
         (v, s), (model, datum) = z, before
         F, c, Q = (a[v if len(a) > 1 else 0] for a in model.coefficients(datum.input))
-        return model.chain.transition[v], matvec(F, s[None]) + c, Q
+        return model.chain.row(v), matvec(F, s[None]) + c, Q
 
     def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
         (model, datum), x = now, now.model.state_dim

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
+from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.gaussian.method import hidden_moments
 from jaxtmm.methods.particles.kernels import Draws, GaussianKernel, Kernel, Moment, SwitchingKernel
 from jaxtmm.methods.particles.population import Population, PopulationMethod
@@ -20,6 +20,7 @@ from jaxtmm.methods.particles.sampled_kernels import (
     MarkovKernel,
 )
 from jaxtmm.methods.regimes.forward import require_whole_gaps
+from jaxtmm.methods.regimes.reports import by_regime
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
@@ -211,6 +212,11 @@ class Particle(PopulationMethod):
             fields |= model.regimes.margins(
                 _average(weights, jax.nn.one_hot(v, model.regimes.size))
             )
+        if v is not None and hidden is not None and now.datum.asks_for(BY_REGIME):
+            joint = weights[:, None] * jax.nn.one_hot(v, model.regimes.size, dtype=weights.dtype)
+            shares, logs = normalise(jnp.zeros_like(joint), joint)
+            points = hidden[:, None], jnp.zeros_like(outer(hidden, hidden))[:, None]
+            fields |= by_regime(model, logs, *mixture_moments(shares, *points))
         shown = hidden if v is None else v if hidden is None else (hidden, v)
         if self.expectation is not None:
             values = jax.vmap(self.expectation)(shown)

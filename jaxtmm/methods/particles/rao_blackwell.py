@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtmm.methods.base import Datum, Step, subkey
+from jaxtmm.methods.base import BY_REGIME, Datum, Step, subkey
 from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
 from jaxtmm.methods.particles.population import Population, PopulationMethod
 from jaxtmm.methods.regimes.branches import conditioned
-from jaxtmm.methods.regimes.mixture import summarise
+from jaxtmm.methods.regimes.reports import by_regime, summarise
 from jaxtmm.models.switching import Switching
-from jaxtmm.numerics.discrete import mixture_moments, normalise
+from jaxtmm.numerics.discrete import log, mixture_moments, normalise
 from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
 
 
@@ -48,7 +48,7 @@ class RaoBlackwell(PopulationMethod):
             v, mean, cov = particle
             F, c, Q = (a[v if len(a) > 1 else 0] for a in before.coefficients(carry.past.input))
             later = (
-                before.chain.transition[v],
+                before.chain.row(v),
                 matvec(F, mean[None]) + c,
                 sandwich(F, cov[None]) + Q,
             )
@@ -70,7 +70,10 @@ class RaoBlackwell(PopulationMethod):
             joint.sum(0),
             *mixture_moments(normalise(jnp.zeros_like(joint), joint)[0], means, covs),
         )
-        return Step(after, total, {**summarise(model, *laws), "ess": after.ess}), laws
+        fields = summarise(model, *laws) | {"ess": after.ess}
+        if datum.asks_for(BY_REGIME):
+            fields |= by_regime(model, log(laws[0]), *laws[1:])
+        return Step(after, total, fields), laws
 
     def step(self, model: Any, carry: Population, datum: Datum) -> Step:
         return self._advance(model, carry, datum)[0]

@@ -117,7 +117,7 @@ class HiddenMarkovKernel(Kernel):
 
     def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
         (model, datum), (first, second) = now, jax.random.split(draws.key)
-        probs = model.chain.initial if before is None else before.model.chain.transition[z[0]]
+        probs = model.chain.initial if before is None else before.model.chain.row(z[0])
         previous = jnp.zeros_like(datum.y) if before is None else z[1]
         evidence = self._evidence(datum.y, datum.observed, previous, now)
         guide = evidence if self.optimal else jnp.zeros_like(evidence)
@@ -132,7 +132,7 @@ class HiddenMarkovKernel(Kernel):
         return (k, y), total if self.optimal else total + evidence[k]
 
     def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
-        (k, y), link = following, log(now.model.chain.transition[z[0], following[0]])
+        (k, y), link = following, log(now.model.chain.row(z[0])[following[0]])
         if not now.model.emission.autoregressive:
             return link
         return link + self._evidence(y, jnp.ones(y.shape, bool), z[1], after)[k]

@@ -1,7 +1,8 @@
 """One step of a switching model, for every pair of a leaving regime j and an arriving regime k.
 
 Each family supplies its own `Branches`; the recursion over them is in `mixture.py`. At step 0
-the initial law plays the part of a step in which no regime changes.
+the initial law plays the part of a step in which no regime changes. Arrays over pairs hold only the
+chain's links, and so have leading shape (M, V); see `numerics/links.py`.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import Law, log
 from jaxtmm.numerics.gaussian import regress
+from jaxtmm.numerics.links import Links
 from jaxtmm.numerics.small import choose, choose_lazily, matvec, mirrored, sandwich, symmetric
 
 
@@ -38,31 +40,30 @@ class Mixture(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """The weight of (j, k) is `factors * exp(log_likelihoods)`; a leading 1 stands for every j.
+    """The weight of (j, k) is its probability times `exp(log_likelihoods)`.
 
     `means` and `covs` are those of z given the pair and y_{0:n}, or of x alone if y is all known.
+    A leading 1 stands for every j.
     """
 
-    factors: Float[Array, "V V"]
-    log_likelihoods: Float[Array, "#V V"]
-    means: Float[Array, "#V V d"]
-    covs: Float[Array, "#V V d d"]
+    log_likelihoods: Float[Array, "#M V"]
+    means: Float[Array, "#M V d"]
+    covs: Float[Array, "#M V d d"]
 
 
 class Terms(NamedTuple):
     """A step of the exact family: given the pair and the data, x' = A x + N(shift, noise)."""
 
-    factors: Float[Array, "V V"]
-    log_likelihoods: Float[Array, "#V V"]
-    A: Float[Array, "#V V x x"]
-    shift: Float[Array, "#V V x"]
-    noise: Float[Array, "#V V x x"]
+    log_likelihoods: Float[Array, "#M V"]
+    A: Float[Array, "#M V x x"]
+    shift: Float[Array, "#M V x"]
+    noise: Float[Array, "#M V x x"]
 
-    def branches(self, carry: Mixture) -> Branches:
+    def branches(self, carry: Mixture, links: Links) -> Branches:
         x = self.shift.shape[-1]
-        means = matvec(self.A, carry.means[:, None, :x]) + self.shift
-        covs = sandwich(self.A, mirrored(carry.covs[:, None, :x, :x])) + self.noise
-        return Branches(self.factors, self.log_likelihoods, means, covs)
+        means = matvec(self.A, links.leaving(carry.means[:, :x])) + self.shift
+        covs = sandwich(self.A, links.leaving(mirrored(carry.covs[:, :x, :x]))) + self.noise
+        return Branches(self.log_likelihoods, means, covs)
 
 
 def start(model: Any, datum: Datum) -> Mixture:
@@ -80,10 +81,9 @@ def start(model: Any, datum: Datum) -> Mixture:
     )
 
 
-def jump_probs(model: Any, past: Past) -> Float[Array, "V V"]:
-    """p(v_n | v_{n-1}), and the identity at step 0."""
-    table = past.model(model).chain.transition
-    return jnp.where(past.exists, table, jnp.eye(len(table), dtype=table.dtype))
+def coefficients(model: Switching, past: Past, links: Links) -> tuple[Array, ...]:
+    """F, c + B u and Cov w for each link, in the step that has just been taken."""
+    return tuple(map(links.of_pairs, past.model(model).coefficients(past.input)))
 
 
 def over_pairs(function: Any, *arrays: Array) -> Any:
@@ -103,18 +103,20 @@ def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> tuple[A
     return densities, means, regressions.cov
 
 
-def predicted(model: Switching, carry: Mixture, complete: bool = False) -> tuple[Array, Array]:
+def predicted(
+    model: Switching, carry: Mixture, links: Links, complete: bool = False
+) -> tuple[Array, Array]:
     """The moments of z_n given the pair and y_{0:n-1}. In `complete` data, only x is uncertain."""
-    F, c, Q = carry.past.model(model).coefficients(carry.past.input)
+    F, c, Q = coefficients(model, carry.past, links)
     d = model.state_dim if complete else F.shape[-1]
-    cov = sandwich(F[..., :d], mirrored(carry.covs[:, None, :d, :d])) + Q
-    later = matvec(F, carry.means[:, None]) + c, mirrored(cov)
+    cov = sandwich(F[..., :d], links.leaving(mirrored(carry.covs[:, :d, :d]))) + Q
+    later = matvec(F, links.leaving(carry.means)) + c, mirrored(cov)
     return choose(
         carry.past.exists, later, (model.initial_mean[None], symmetric(model.initial_cov)[None])
     )
 
 
-def exact_terms(model: Any, carry: Mixture, datum: Datum) -> Terms:
+def exact_terms(model: Any, carry: Mixture, datum: Datum, links: Links) -> Terms:
     """The step of a model whose pair weights do not involve x. A gap that it cannot bear is NaN."""
     size, past, y = model.regimes.size, carry.past, datum.y
     if isinstance(model, HiddenMarkov):
@@ -124,7 +126,7 @@ def exact_terms(model: Any, carry: Mixture, datum: Datum) -> Terms:
         if model.emission.autoregressive:
             values = jnp.where(carry.observed.all() | ~datum.observed.any(), values, jnp.nan)
         empty = jnp.zeros((1, size, 0, 0), y.dtype)
-        return Terms(jump_probs(model, past), values[None], empty, empty.sum(-1), empty)
+        return Terms(values[None], empty, empty.sum(-1), empty)
     if isinstance(model, AbstractExactSwitching):
         regimes, before = jnp.arange(size), jnp.where(past.exists, carry.y, y)
         later = jax.vmap(
@@ -132,16 +134,13 @@ def exact_terms(model: Any, carry: Mixture, datum: Datum) -> Terms:
         )(regimes, regimes)
         density, mean, cov = (a[None] for a in jax.vmap(lambda k: model.start_law(k, y))(regimes))
         density, *rest = choose_lazily(past.exists, later, (density, 0 * cov, mean, cov))
-        factors = jnp.where(past.exists, 1, jnp.eye(size, dtype=y.dtype))
-        return Terms(factors, jnp.where(datum.observed.all(), density, jnp.nan), *rest)
+        return Terms(jnp.where(datum.observed.all(), density, jnp.nan), *rest)
     x, every = model.state_dim, jnp.ones(len(y), bool)
-    F, c, Q = past.model(model).coefficients(past.input)
+    F, c, Q = coefficients(model, past, links)
     later = conditioned(matvec(F[..., x:], carry.y[None, None]) + c, Q, y, every)
     first = conditioned(model.initial_mean[None], symmetric(model.initial_cov)[None], y, every)
     density, shift, noise = choose_lazily(past.exists, later, first)
     if not datum.complete:
         density = jnp.where(datum.observed.all() & carry.observed.all(), density, jnp.nan)
     # The carry's moments are zero before step 0, so A has no effect there.
-    return Terms(
-        jump_probs(model, past), density, F[..., :x, :x], shift[..., :x], noise[..., :x, :x]
-    )
+    return Terms(density, F[..., :x, :x], shift[..., :x], noise[..., :x, :x])

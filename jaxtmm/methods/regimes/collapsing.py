@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtmm.methods.base import Datum
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
-from jaxtmm.methods.regimes.mixture import MixtureMethod, Weights
+from jaxtmm.methods.regimes.mixture import Merged, MixtureMethod
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import mixture_moments, normalise
+from jaxtmm.numerics.links import Stage
 
 
 class GPB2(MixtureMethod):
@@ -22,11 +23,9 @@ class GPB2(MixtureMethod):
     def accepts(self, model: Any) -> bool:
         return isinstance(model, Switching)
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        laws = pairs.conditioned(
-            *pairs.predicted(model, carry, datum.complete), datum.y, datum.observed
-        )
-        return Branches(pairs.jump_probs(model, carry.past), *laws)
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        laws = pairs.predicted(model, carry, stage.links, datum.complete)
+        return Branches(*pairs.conditioned(*laws, datum.y, datum.observed))
 
 
 class IMM(MixtureMethod):
@@ -39,17 +38,17 @@ class IMM(MixtureMethod):
     def accepts(self, model: Any) -> bool:
         return isinstance(model, Switching)
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        factors = pairs.jump_probs(model, carry.past)
-        origins = normalise(carry.log_probs[:, None], factors)[0]
-        mean, cov = mixture_moments(origins, *pairs.predicted(model, carry, datum.complete))
-        return Branches(factors, *pairs.conditioned(mean[None], cov[None], datum.y, datum.observed))
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        origins = normalise(stage.links.leaving(carry.log_probs), stage.factors)[0]
+        laws = pairs.predicted(model, carry, stage.links, datum.complete)
+        mean, cov = mixture_moments(origins, *laws)
+        return Branches(*pairs.conditioned(mean[None], cov[None], datum.y, datum.observed))
 
 
 class KnownJumps(GPB2):
     """The Kalman filter along a known path of v: one pair has all the weight at each step."""
 
-    def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
-        weights = super().weights(model, carry, datum, branches)
+    def merged(self, model: Any, carry: Mixture, datum: Datum) -> Merged:
+        done = super().merged(model, carry, datum)
         known = model.regimes.allowed(datum.regime, datum.auxiliary).sum() == 1
-        return weights._replace(log_likelihood=jnp.where(known, weights.log_likelihood, jnp.nan))
+        return done._replace(log_likelihood=jnp.where(known, done.log_likelihood, jnp.nan))

@@ -13,13 +13,15 @@ from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2
 from jaxtmm.methods.regimes.hamilton import Hamilton
-from jaxtmm.methods.regimes.mixture import MixtureMethod, with_known_jumps
+from jaxtmm.methods.regimes.mixture import MixtureMethod
+from jaxtmm.methods.regimes.weighing import with_known_jumps
 from jaxtmm.models.arguments import flag
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.discrete import Law, log, normalise
+from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
 
 
 class Forward(MixtureMethod):
@@ -77,14 +79,25 @@ class Forward(MixtureMethod):
     def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:
         return Forward(), carry
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
+    def links(self, model: Any, datum: Datum) -> tuple[Links, ...]:
+        """Merging over u before r moves is exact if only the arriving regime affects the step."""
+        if self.parallel or isinstance(model, AbstractExactSwitching):
+            return (EveryPair(model.regimes.size),)
+        split = isinstance(model, HiddenMarkov) or datum.complete and not model.by_pair
+        return model.chain.links(split)
+
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         if not isinstance(model, ExactSwitching):
-            branches = pairs.exact_terms(model, carry, datum).branches(carry)
+            branches = pairs.exact_terms(model, carry, datum, stage.links).branches(
+                carry, stage.links
+            )
             return branches if datum.state is None else _given_state(branches, datum.state)
         if datum.complete or self.parallel:
-            branches = pairs.exact_terms(model, carry, datum).branches(carry)
+            branches = pairs.exact_terms(model, carry, datum, stage.links).branches(
+                carry, stage.links
+            )
         else:
-            branches = GPB2().branches(model, carry, datum)
+            branches = GPB2().branches(model, carry, datum, stage)
         # A traced transition escapes the constructor's check.
         x = model.state_dim
         exact = (carry.past.model(model).transition[..., x:, :x] == 0).all()
@@ -106,8 +119,9 @@ class Forward(MixtureMethod):
         carries = jax.tree.map(shifted, carry, carries)
 
         def table(now: Any, datum: Datum, before: Mixture) -> Array:
-            terms = pairs.exact_terms(now, before, datum)
-            return log(terms.factors) + with_known_jumps(now, terms.log_likelihoods, datum)
+            ((links, factors),) = self.stages(now, before.past, datum)
+            terms = pairs.exact_terms(now, before, datum, links)
+            return log(factors) + with_known_jumps(now, terms.log_likelihoods, datum)
 
         tables = over_time(table, carries, idle=log(eye))
         totals = entering(_log_product, jnp.broadcast_to(carry.log_probs, eye.shape), tables)[:, 0]
@@ -122,15 +136,16 @@ class Forward(MixtureMethod):
         idle = Affine.identity(back.probs, with_cov=False)
 
         def origins(now: Any, datum: Datum, before: Mixture) -> tuple[Affine, Mixture, Array]:
-            weights, after = self.merged(now, before, datum)
-            return idle._replace(A=weights.origins), after, jnp.asarray(True)
+            done = self.merged(now, before, datum)
+            return idle._replace(A=done.origins[0].factors), done.after, jnp.asarray(True)
 
         blank = jax.tree.map(lambda a: a[0], carries)
         maps, after, live = over_time(origins, carries, idle=(idle, blank, False))
         probs = entering(Affine.then, Affine.constant(back.probs), maps, reverse=True).b
         joint = jnp.roll(maps.A * probs[:, None], -1, axis=0)
         inner = jnp.roll(live, -1).at[-1].set(False)[:, None, None]
-        return type(back)(probs, after.means, after.covs, jnp.where(inner, joint, back.pairs[None]))
+        joint = jnp.where(inner, joint, back.pairs.table()[None])
+        return type(back)(probs, after.means, after.covs, PairLaw((joint,), back.pairs.links))
 
 
 def require_whole_gaps(observed: np.ndarray, what: str) -> None:
@@ -142,7 +157,7 @@ def require_whole_gaps(observed: np.ndarray, what: str) -> None:
 def _given_state(branches: Branches, x: Array) -> Branches:
     known = ~jnp.isnan(x)
     density, *law = pairs.conditioned(branches.means, branches.covs, jnp.where(known, x, 0), known)
-    return Branches(branches.factors, branches.log_likelihoods + density, *law)
+    return Branches(branches.log_likelihoods + density, *law)
 
 
 def _log_product(a: Float[Array, "V V"], b: Float[Array, "V V"]) -> Float[Array, "V V"]:
@@ -161,7 +176,7 @@ def _scan_moments(method: Forward, x: int, carries: Mixture, over_time: Any) -> 
         def affine(now: Any, datum: Datum, before: Mixture) -> Affine:
             def moved(flat: Array) -> Array:
                 block = getattr(before, name).at[where].set(flat.reshape(first.shape))
-                after = method.merged(now, before._replace(**{name: block}), datum)[1]
+                after = method.merged(now, before._replace(**{name: block}), datum).after
                 return getattr(after, name)[where].ravel()
 
             zero = jnp.zeros(first.size, first.dtype)

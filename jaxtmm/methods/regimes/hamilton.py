@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from jaxtmm.methods.base import Datum, Past, Step
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
-from jaxtmm.methods.regimes.mixture import MixtureMethod, Smoothed
+from jaxtmm.methods.regimes.mixture import MixtureMethod
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.numerics.discrete import Law, mixture_moments, normalise
+from jaxtmm.numerics.discrete import Law, mixture_moments
+from jaxtmm.numerics.links import EveryPair, Links, Stage
 from jaxtmm.numerics.small import matvec, mirrored, sandwich
 
 
@@ -56,7 +57,11 @@ class Hamilton(MixtureMethod):
         seen = jnp.zeros_like(datum.y), jnp.ones_like(datum.observed)
         return Mixture(law, *moments, *seen, Past.before_start(model, datum))
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
+    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
+        return (Stage(EveryPair(model.regimes.size), _table(model, datum, past.exists)),)
+
+    def _predicted(self, model: Any, carry: Mixture, datum: Datum) -> tuple[Array, Array, Array]:
+        """For each tuple and arriving regime: the law of (deviations, y_n), and y_n's level."""
         d, ar = carry.means.shape[1] - 1, model.by_regime("ar")
         shift = jnp.broadcast_to(jnp.eye(d - 1, d, 1, dtype=ar.dtype), (len(ar), d - 1, d))
         F = jnp.concatenate(
@@ -68,14 +73,22 @@ class Hamilton(MixtureMethod):
         )
         if not datum.complete:
             cov = mirrored(cov + sandwich(F[None], carry.covs[:, None, :d, :d]))
-        mean = matvec(F[None], carry.means[:, None, :d]) + level
+        return matvec(F[None], carry.means[:, None, :d]) + level, cov, level
+
+    def expected(self, model: Any, carry: Mixture, datum: Datum, links: Links) -> tuple:
+        mean, cov, _ = self._predicted(model, carry, datum)
+        mean = jnp.where(_is_ready(model, carry), mean[..., -1:], jnp.nan)
+        return _for_tuples(model, mean), _for_tuples(model, cov[..., -1:, -1:])
+
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        mean, cov, level = self._predicted(model, carry, datum)
         density, mean, cov = pairs.conditioned(mean, cov, datum.y, datum.observed)
         ready, run = _is_ready(model, carry), carry.means[:, -1].max()
         run = jnp.where(ready, model.order, jnp.where(datum.observed[0], run + 1, 0))
         mean = jnp.concatenate([mean - level, jnp.full_like(mean[..., :1], run)], axis=-1)
         cov = jnp.pad(cov, [(0, 0)] * 2 + [(0, 1)] * 2)
         parts = (_for_tuples(model, a) for a in (jnp.where(ready, density, 0), mean, cov))
-        return Branches(_table(model, datum, carry.past.exists), *parts)
+        return Branches(*parts)
 
     def step(self, model: Any, carry: Mixture, datum: Datum) -> Step:
         step = super().step(model, carry, datum)
@@ -90,10 +103,6 @@ class Hamilton(MixtureMethod):
         return step._replace(
             estimate=step.estimate | {"observation_mean": mean, "observation_cov": cov}
         )
-
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        probs = normalise(carry.log_probs)[0]
-        return Smoothed(probs, carry.means, carry.covs, probs[:, None] * _table(model, datum, True))
 
     def backward_step(
         self, model: Any, back: Any, carry: Mixture, datum: Datum

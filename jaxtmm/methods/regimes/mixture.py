@@ -1,109 +1,46 @@
 """The one recursion over regimes: weigh every pair, then merge those that arrive together.
 
 With pi the filtered law of v and w(j, k) = pi(j) p(k, y_n | j, past), the new law is the column
-sums of w, and rho(j | k) is w normalised by column. The backward pass needs only rho.
+sums of w, and rho(j | k) is w normalised by column. The backward pass needs only rho. A step in two
+stages does the same twice, and sees y_n in the second.
 """
 
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Past, Step, subkey
+from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum, Past, Step
 from jaxtmm.methods.regimes import branches as pairs
+from jaxtmm.methods.regimes import reports
 from jaxtmm.methods.regimes.branches import Branches, Mixture
+from jaxtmm.methods.regimes.weighing import Weights, weigh, with_known_jumps
 from jaxtmm.models.general import AbstractExactSwitching
-from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.discrete import (
-    Law,
-    draw_index,
-    log,
-    mixture_moments,
-    normalise,
-    smallest_plain,
-)
+from jaxtmm.numerics.discrete import Law, log, mixture_moments, normalise
 from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.small import matmul, matvec, one_over, sandwich
+from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
+from jaxtmm.numerics.small import choose, matmul, matvec, reciprocal, sandwich
 
 
-class Weights(NamedTuple):
-    """rho(j | k), the filtered law of v_n in two forms, and log p(y_n | y_{0:n-1})."""
+class Merged(NamedTuple):
+    """A step forward.
 
-    origins: Float[Array, "V V"]
-    probs: Float[Array, " V"]
-    law: Law
-    log_likelihood: Float[Array, ""]
-
-
-def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
-    """Rule out the arriving regimes that contradict a known r_n or u_n."""
-    allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
-    return (
-        log_likelihoods if allowed is None else jnp.where(allowed[None], log_likelihoods, -jnp.inf)
-    )
-
-
-def _arrivals(law: Law, factors: Array) -> tuple[Float[Array, "V V"], Float[Array, " V"]]:
-    """p(j | k) and log p(k), before y_n is seen.
-
-    In float32 some regime is often near underflow. That rarely matters here, as a likely regime
-    usually leads to every k, and V exponentials then do the work of V^2.
+    Attributes:
+        origins: the links of each stage, with rho(j | k) for each.
+        probs: the filtered law of v_n.
+        log_likelihood: log p(y_n | y_{0:n-1}).
+        after: the next carry.
+        before: the mixture that entered the last stage.
     """
-    terms = (law.plain * jnp.exp(law.scales))[:, None] * factors
-    reached = (terms.sum(0) > smallest_plain(terms)).all()
 
-    def directly() -> tuple[Array, Array]:
-        columns = jnp.where(reached, terms.sum(0), 1)
-        return terms * one_over(columns)[None], jnp.log(columns)
-
-    return lax.cond(reached, directly, lambda: normalise(law.logs[:, None], factors))
-
-
-def weigh(law: Law, factors: Array, log_likelihoods: Array) -> Weights:
-    """The forward step, in plain probabilities unless some regime is near underflow."""
-    peak = lax.stop_gradient(log_likelihoods.max())
-    prior = law.plain[:, None] * factors
-    likelihoods = jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
-    # A likelihood that is the same for every leaving regime cancels in rho.
-    terms, common = (prior, likelihoods[0]) if len(likelihoods) == 1 else (prior * likelihoods, 1)
-    columns = terms.sum(0) * common
-    plain = ((law.scales == 0) & (columns > smallest_plain(columns))).all()
-
-    def directly() -> Weights:
-        safe = jnp.where(plain, columns, 1)
-        probs = safe * one_over(safe.sum())
-        following = Law(probs, jnp.zeros_like(probs))
-        origins = terms * one_over(jnp.where(plain, terms.sum(0), 1))[None]
-        return Weights(origins, probs, following, jnp.log(safe.sum()) + peak)
-
-    def by_logarithms() -> Weights:
-        """Each column has its own scale, so no possible regime is lost."""
-        if len(log_likelihoods) == 1:
-            origins, totals = _arrivals(law, factors)
-            totals += log_likelihoods[0]
-        else:
-            origins, totals = normalise(law.logs[:, None] + log_likelihoods, factors)
-        probs, total = normalise(totals)
-        following = Law.from_logs(totals - jnp.where(total == -jnp.inf, 0, total))
-        return Weights(origins, probs, following, total)
-
-    return lax.cond(plain, directly, by_logarithms)
-
-
-def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, Any]:
-    """The reported laws of the regimes and of x; NaN once the data have ruled everything out."""
-    probs, x = jnp.where(probs.sum() > 0, probs, jnp.nan), model.state_dim
-    fields = model.regimes.margins(probs)
-    if not isinstance(model, HiddenMarkov | MarkovAutoregression):
-        mean, cov = mixture_moments(probs, means[:, :x], covs[:, :x, :x])
-        fields |= {"mean": mean, "cov": cov}
-    return fields
+    origins: tuple[Stage, ...]
+    probs: Float[Array, " V"]
+    log_likelihood: Float[Array, ""]
+    after: Mixture
+    before: Mixture
 
 
 class Smoothed(NamedTuple):
@@ -112,52 +49,78 @@ class Smoothed(NamedTuple):
     probs: Float[Array, " V"]
     means: Float[Array, "V z"]
     covs: Float[Array, "V z z"]
-    pairs: Float[Array, "V V"]
+    pairs: PairLaw
 
 
 class MixtureMethod(AbstractMethod):
     """A method that carries one Gaussian for each regime. Subclasses define `branches`."""
 
     @abstractmethod
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        """The weight and the law of z_n for each pair of regimes."""
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        """The density of y_n and the law of z_n, for each link of a step's last stage."""
+
+    def links(self, model: Any, datum: Datum) -> tuple[Links, ...]:
+        """Those of each stage of a step."""
+        return model.chain.links()
+
+    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
+        """The chain's step from `past` on. In the general family, `branches` has all the weight."""
+        found = []
+        for links in self.links(model, datum):
+            general = isinstance(model, AbstractExactSwitching)
+            factors = 1 if general else past.model(model).chain.factors(links)
+            idle = links.standstill().astype(datum.y.dtype)
+            found.append(Stage(links, jnp.where(past.exists, factors, idle)))
+        return tuple(found)
+
+    def weights(self, law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
+        """The discrete half of a stage."""
+        return weigh(law, stage, log_likelihoods)
+
+    def expected(self, model: Any, carry: Mixture, datum: Datum, links: Links) -> tuple | None:
+        """The mean and covariance of y_n for each link, if its law there is Gaussian."""
+        if not isinstance(model, Switching):
+            return None
+        (means, covs), x = pairs.predicted(model, carry, links, datum.complete), model.state_dim
+        return means[..., x:], covs[..., x:, x:]
 
     def init(self, model: Any, datum: Datum) -> Mixture:
         return pairs.start(model, datum)
 
-    def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
-        """The discrete half of a step."""
-        return weigh(
-            carry.law,
-            branches.factors,
-            with_known_jumps(model, branches.log_likelihoods, datum),
-        )
-
-    def merged(self, model: Any, carry: Mixture, datum: Datum) -> tuple[Weights, Mixture]:
-        """A step's weights, and the next carry."""
-        branches = self.branches(model, carry, datum)
-        weights = self.weights(model, carry, datum, branches)
+    def merged(self, model: Any, carry: Mixture, datum: Datum) -> Merged:
+        """Take a step."""
+        *unseen, last = self.stages(model, carry.past, datum)
+        opening = jax.tree.map(last.links.before_start, carry.law)
+        carry = carry._replace(law=choose(carry.past.exists, carry.law, opening))
+        origins, total = [], jnp.zeros((), datum.y.dtype)
+        for stage in unseen:
+            weights = self.weights(carry.law, stage, jnp.zeros_like(stage.factors[:1]))
+            laws = map(stage.links.leaving, (carry.means, carry.covs))
+            means, covs = mixture_moments(weights.origins, *laws)
+            carry = carry._replace(law=weights.law, means=means, covs=covs)
+            origins.append(Stage(stage.links, weights.origins))
+            total += weights.log_likelihood
+        branches = self.branches(model, carry, datum, last)
+        densities = with_known_jumps(model, branches.log_likelihoods, datum)
+        weights = self.weights(carry.law, last, densities)
         means, covs = mixture_moments(weights.origins, branches.means, branches.covs)
         if isinstance(model, Switching):
-            x, d = model.state_dim, carry.means.shape[1]
-            extra = d - means.shape[1]
-            known = jnp.pad(datum.observed, (x, 0))
-            means = jnp.where(
-                known[None], jnp.pad(datum.y, (x, 0))[None], jnp.pad(means, ((0, 0), (0, extra)))
-            )
-            covs = jnp.where(
-                (known[:, None] | known[None])[None],
-                0,
-                jnp.pad(covs, ((0, 0), (0, extra), (0, extra))),
-            )
-        return weights, Mixture(
-            weights.law, means, covs, datum.y, datum.observed, Past.of(model, datum)
-        )
+            means, covs = _with_observation(model.state_dim, means, covs, datum)
+        after = Mixture(weights.law, means, covs, datum.y, datum.observed, Past.of(model, datum))
+        every = *origins, Stage(last.links, weights.origins)
+        return Merged(every, weights.probs, total + weights.log_likelihood, after, carry)
 
     def step(self, model: Any, carry: Mixture, datum: Datum) -> Step:
-        weights, after = self.merged(model, carry, datum)
-        estimate = summarise(model, weights.probs, after.means, after.covs)
-        return Step(after, weights.log_likelihood, estimate, jnp.isfinite(after.means).all())
+        done = self.merged(model, carry, datum)
+        after = done.after
+        estimate = reports.summarise(model, done.probs, after.means, after.covs)
+        if datum.asks_for(BY_REGIME):
+            estimate |= reports.by_regime(model, after.log_probs, after.means, after.covs)
+        if datum.asks_for(RESIDUALS):
+            stage = self.stages(model, carry.past, datum)[-1]
+            laws = self.expected(model, done.before, datum, stage.links)
+            estimate |= reports.residuals(model, done.before, datum, stage, laws)
+        return Step(after, done.log_likelihood, estimate, jnp.isfinite(after.means).all())
 
     def predict(self, model: Any, carry: Mixture, datum: Datum) -> Step:
         if isinstance(model, AbstractExactSwitching):
@@ -180,110 +143,68 @@ class MixtureMethod(AbstractMethod):
         return step._replace(estimate=fields)
 
     def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        probs = normalise(carry.log_probs)[0]
-        ahead = (
-            model.chain.transition
-            if not isinstance(model, AbstractExactSwitching)
-            else jnp.full((len(probs),) * 2, jnp.nan, probs.dtype)
+        stages, probs = (
+            self.stages(model, Past.of(model, datum), datum),
+            normalise(carry.log_probs)[0],
         )
-        return Smoothed(probs, carry.means, carry.covs, probs[:, None] * ahead)
+        if isinstance(model, AbstractExactSwitching):
+            stages = (stages[0]._replace(factors=model.jump_table(carry.y, datum.input)),)
+        joints, reached = [], probs
+        for links, factors in stages:
+            joints.append(links.leaving(reached) * factors)
+            reached = joints[-1].sum(0)
+        ahead = PairLaw(tuple(joints), tuple(stage.links for stage in stages))
+        return Smoothed(probs, carry.means, carry.covs, ahead)
 
     def backward_step(
         self, model: Any, back: Any, carry: Mixture, datum: Datum
     ) -> tuple[Any, dict]:
-        weights, _ = self.merged(model, carry, datum)
-        joint = weights.origins * back.probs[None]
-        estimate = summarise(model, back.probs, back.means, back.covs)
-        estimate |= {"transition_probs": back.pairs, "_arrival_probs": joint}
-        earlier = Smoothed(joint.sum(1), carry.means, carry.covs, joint)
+        joints, probs = list[Array](), back.probs
+        for links, origins in reversed(self.merged(model, carry, datum).origins):
+            joints.insert(0, origins * probs[None])
+            probs = links.by_origin(joints[0])
+        arrivals = PairLaw(tuple(joints), back.pairs.links)
+        estimate = reports.summarise(model, back.probs, back.means, back.covs)
+        if datum.asks_for(BY_REGIME):
+            estimate |= reports.by_regime(model, log(back.probs), back.means, back.covs)
+        # A table that the chain's links would not fill is made only if it is read.
+        onward = back.pairs.table() if isinstance(links, EveryPair) else back.pairs
+        estimate |= {"transition_probs": onward, "_arrivals": arrivals}
+        earlier = Smoothed(probs, carry.means, carry.covs, arrivals)
         exact = isinstance(model, ExactSwitching)
         if isinstance(model, Switching) and not (exact and datum.complete):
-            means, covs, lags = _retrodicted(model, carry, back, model.state_dim if exact else 0)
-            destinations = normalise(jnp.zeros_like(joint), joint.T)[0]
-            means_j, covs_j = mixture_moments(
-                destinations, means.swapaxes(0, 1), covs.swapaxes(0, 1)
-            )
-            earlier = earlier._replace(means=means_j, covs=covs_j)
-            estimate |= {"_earlier": (means, covs, lags), "_later": (back.means, back.covs)}
+            laws = _retrodicted(model, carry, back, links, model.state_dim if exact else 0)
+            onto = joints[0] * links.leaving(reciprocal(probs, probs != 0))
+            means, covs = mixture_moments(onto, laws[0], laws[1], links)
+            earlier = earlier._replace(means=means, covs=covs)
+            estimate |= {"_earlier": laws, "_later": (back.means, back.covs)}
         return earlier, estimate
 
-    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
-        return RegimeSampler(self, num_samples)
+
+def _with_observation(x: int, means: Array, covs: Array, datum: Datum) -> tuple[Array, Array]:
+    """The moments of z in each regime, from those of z or of x, with the observed channels set."""
+    extra, known = x + len(datum.y) - means.shape[1], jnp.pad(datum.observed, (x, 0))
+    means = jnp.pad(means, ((0, 0), (0, extra)))
+    covs = jnp.pad(covs, ((0, 0), (0, extra), (0, extra)))
+    return (
+        jnp.where(known[None], jnp.pad(datum.y, (x, 0))[None], means),
+        jnp.where((known[:, None] | known[None])[None], 0, covs),
+    )
 
 
-def _retrodicted(model: Switching, carry: Mixture, back: Smoothed, start: int) -> tuple[Array, ...]:
+def _retrodicted(
+    model: Switching, carry: Mixture, back: Smoothed, links: Links, start: int
+) -> tuple[Array, ...]:
     """Kim's step: for each pair, the moments of z_{n-1} given all of y, and Cov(z_n, z_{n-1}).
 
     Later data reach z_{n-1} through z_n[start:], which in the exact family is y_n alone.
     """
-    F = carry.past.model(model).coefficients(carry.past.input)[0]
-    means, covs = pairs.predicted(model, carry)
-    link = slice(start, None)
-    cross = matmul(carry.covs[:, None], F[..., link, :].mT)
-    G = pairs.over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., link, link])
+    F = pairs.coefficients(model, carry.past, links)[0]
+    (means, covs), seen = pairs.predicted(model, carry, links), slice(start, None)
+    cross = matmul(links.leaving(carry.covs), F[..., seen, :].mT)
+    G = pairs.over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., seen, seen])
     return (
-        carry.means[:, None] + matvec(G, (back.means[None] - means)[..., link]),
-        carry.covs[:, None] + sandwich(G, (back.covs[None] - covs)[..., link, link]),
-        matmul(back.covs[None, :, :, link], G.mT),
+        links.leaving(carry.means) + matvec(G, (back.means[None] - means)[..., seen]),
+        links.leaving(carry.covs) + sandwich(G, (back.covs[None] - covs)[..., seen, seen]),
+        matmul(back.covs[None, :, :, seen], G.mT),
     )
-
-
-class _Derived(MixtureMethod):
-    """Another backward pass over the branches of `base`."""
-
-    base: MixtureMethod
-
-    def accepts(self, model: Any) -> bool:
-        return self.base.accepts(model)
-
-    def init(self, model: Any, datum: Datum) -> Mixture:
-        return self.base.init(model, datum)
-
-    def branches(self, model: Any, carry: Mixture, datum: Datum) -> Branches:
-        return self.base.branches(model, carry, datum)
-
-    def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
-        return self.base.weights(model, carry, datum, branches)
-
-
-class RegimeSampler(_Derived):
-    """Draws paths of v from the last step backwards."""
-
-    num_samples: int = eqx.field(static=True)
-
-    def _draw(self, key: Array, probs: Array) -> Array:
-        return jax.vmap(draw_index)(jax.random.split(key, self.num_samples), probs)
-
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        probs = normalise(carry.log_probs)[0]
-        return self._draw(
-            subkey(datum.key, 2), jnp.broadcast_to(probs, (self.num_samples, len(probs)))
-        )
-
-    def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
-        origins = self.merged(model, carry, datum)[0].origins
-        return self._draw(subkey(datum.key, 3), origins.T[back]), model.regimes.split(back)
-
-
-class Viterbi(_Derived):
-    """Keeps the best leaving regime in place of the sum. Its log-likelihood is log p(path, y)."""
-
-    def weights(self, model: Any, carry: Mixture, datum: Datum, branches: Branches) -> Weights:
-        scores = carry.log_probs[:, None] + log(branches.factors)
-        scores += with_known_jumps(model, branches.log_likelihoods, datum)
-        origins = (jnp.arange(len(scores))[:, None] == scores.argmax(0)[None]).astype(scores.dtype)
-        best = scores.max(0)
-        top = best.max()
-        relative = best - jnp.where(top == -jnp.inf, 0, top)
-        return Weights(origins, normalise(relative)[0], Law(jnp.ones_like(relative), relative), top)
-
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        return carry.log_probs.argmax().astype(jnp.int32)
-
-    def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
-        best = self.merged(model, carry, datum)[0].origins.argmax(0).astype(jnp.int32)
-        return jnp.where(jnp.arange(len(best)) == back, best, 0).max(), model.regimes.split(back)
