@@ -11,7 +11,7 @@ import jax
 
 from benchmarks import timing
 
-TABLES = ["linear", "seasonal", "m3", "discrete", "particle", "learning"]
+TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "particle", "learning"]
 GROUPS = [*TABLES, "waiting", "fits", "scale", "sweeps"]
 
 

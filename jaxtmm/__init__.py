@@ -24,6 +24,7 @@ from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.convert import to_pairwise, to_state_space
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -58,6 +59,7 @@ __all__ = [
     "AuxiliaryChain",
     "Batches",
     "BestPath",
+    "ConditionallyLinear",
     "Datum",
     "Diagnostics",
     "EM",

@@ -39,6 +39,7 @@ from jaxtmm.models.base import (
     replace_leaves,
 )
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
@@ -47,11 +48,12 @@ from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.parts import Noise, Plain
 from jaxtmm.models.recipe import parts_of, with_parts
+from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.placement import is_traced, to_device
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # These names, and the names of the classes' fields, are part of the format.
 _CLASSES: dict[str, type] = {
     "StateSpace": StateSpace,
@@ -59,6 +61,8 @@ _CLASSES: dict[str, type] = {
     "Triplet": Triplet,
     "MarkovChain": MarkovChain,
     "AuxiliaryChain": AuxiliaryChain,
+    "SemiMarkov": SemiMarkov,
+    "ConditionallyLinear": ConditionallyLinear,
     "Switching": Switching,
     "ExactSwitching": ExactSwitching,
     "HiddenMarkov": HiddenMarkov,
@@ -88,8 +92,8 @@ _CLASSES: dict[str, type] = {
     "Diffusion": tracking.Diffusion,
     "Coloured": coloured.Coloured,
 }
-# The fields that version 1 lacks, with the value that its models have for them.
-_ADDED: dict[str, dict] = {"regressors": {"tuple": []}}
+# The fields that earlier versions lack, with the value that their models have for them.
+_ADDED: dict[str, dict] = {"regressors": {"tuple": []}, "noise_gain": {"value": None}}
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 _ABSENT = object()
 
@@ -209,7 +213,9 @@ def _decode(node: dict, like: Any, arrays: dict[str, np.ndarray], where: str) ->
         kind = tuple if "tuple" in node else list
         return kind(child(i, item) for i, item in enumerate(node[kind.__name__]))
     cls = _CLASSES[node["class"]]
-    if like is not _ABSENT and issubclass(cls, Component | PerSeries) and type(like) is not cls:
+    # Version 1 holds a semi-Markov chain as its table, which needs nothing of `like`.
+    compared = like is not _ABSENT and not isinstance(like, SemiMarkov)
+    if compared and issubclass(cls, Component | PerSeries) and type(like) is not cls:
         raise _Mismatch(
             f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
         )

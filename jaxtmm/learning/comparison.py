@@ -8,6 +8,7 @@ from jaxtmm.engine.passes import filter_series
 from jaxtmm.labels.frames import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
+from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.verbs.running import run
@@ -16,7 +17,7 @@ from jaxtmm.verbs.running import run
 def _scores(fit: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The data, each step's log-likelihood, and whether it is a density of all that was seen."""
     request, keep = fit._request("compare"), ["step_log_likelihood"]
-    keep += ["_scored"] * isinstance(request.method, GaussianMethod | Hamilton)
+    keep += ["_scored"] * isinstance(request.method, GaussianMethod | Conditioned | Hamilton)
     found = run(filter_series, request, None, keep=tuple(keep), alone=request.one_covariance)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])

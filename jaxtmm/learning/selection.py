@@ -13,6 +13,7 @@ import paramax
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind, is_float, one_of
 from jaxtmm.models.base import Component, fields, nodes_along
+from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
@@ -23,6 +24,9 @@ from jaxtmm.numerics.placement import cached
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 _NOISE = ("transition_cov", "observation_cov", "cross_cov")
+_OFFSETS = ("offset", "transition_offset", "observation_offset")
+_HELD = ("initial_mean", "initial_cov", "initial_past", "noise_gain")
+_CLASSICAL = StateSpace, ConditionallyLinear
 
 
 class Parameter(NamedTuple):
@@ -108,16 +112,16 @@ def _free_by_default(model: Any, parameter: Parameter) -> bool:
         return parameter.name in model.values
     if parameter.per_step:
         return False
-    if isinstance(model, GaussianModel | Switching):
-        scale = isinstance(model, StateSpace) and parameter.name == "observation"
-        return not scale and parameter.name not in ("initial_mean", "initial_cov", "noise_gain")
+    if isinstance(model, GaussianModel | Switching | ConditionallyLinear):
+        scale = isinstance(model, _CLASSICAL) and parameter.name == "observation"
+        return not scale and parameter.name not in _HELD
     return True
 
 
 def _structural(model: Any, name: str) -> bool:
     """Whether, by default, entries that are exactly 0, 1 or -1 are structure, not estimates."""
-    classical = isinstance(model, StateSpace) and name == "transition"
-    return classical or isinstance(model, LinearModel) and name.endswith("offset")
+    classical = isinstance(model, _CLASSICAL) and name == "transition"
+    return classical or isinstance(model, LinearModel | ConditionallyLinear) and name in _OFFSETS
 
 
 def matching(name: Any, known: Iterable[str]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
 from jaxtmm.models.base import cast
-from jaxtmm.models.chains import MarkovChain
+from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.verbs.padding import has_gaps
@@ -131,6 +131,35 @@ def switching_start(
     )
 
 
+def _with_auxiliary(model: Any, size: int) -> Any:
+    """The model on (U, R) in which U is slow, and sets how long the regimes last.
+
+    From the first value of u to the last, the regimes go from far steadier than in `model` to
+    changing at most steps. Every u starts with the same coefficients.
+    """
+    table, count = np.asarray(model.chain.transition, np.float64), model.chain.num_regimes
+    boosts = np.exp(np.linspace(2, -2, size) * (size > 1))[:, None, None]
+    tables = table * np.where(np.eye(count), boosts, 1)
+    chain = AuxiliaryChain(
+        auxiliary=MarkovChain(transition=0.93 * np.eye(size) + 0.07 / size),
+        regime_transitions=tables / tables.sum(-1, keepdims=True),
+    )
+
+    def repeated(owner: Any, ranks: dict[str, int]) -> dict[str, np.ndarray]:
+        arrays = {name: np.asarray(getattr(owner, name)) for name in ranks if hasattr(owner, name)}
+        return {
+            name: np.tile(a, [size] * (a.ndim - ranks[name]) + [1] * ranks[name])
+            for name, a in arrays.items()
+        }
+
+    if isinstance(model, HiddenMarkov):
+        law = model.emission
+        arrays = repeated(law, dict(mean=1, cov=2, rate=1, probs=1))
+        return HiddenMarkov(chain=chain, emission=law.replace(**arrays))
+    ranks = dict(transition=2, noise_cov=2, offset=1, initial_mean=1, initial_cov=2)
+    return model.replace(chain=chain, **repeated(model, ranks))
+
+
 def guess(
     family: type,
     y: Any,
@@ -142,6 +171,7 @@ def guess(
     by_pair: bool = False,
     given_first: bool = False,
     num_symbols: int | None = None,
+    num_auxiliary: int | None = None,
 ) -> Any:
     """A model for `fit` to start from, made from the data alone. Its chain is stationary.
 
@@ -157,6 +187,9 @@ def guess(
         given_first: make a switching model start exactly at y_0, so that its likelihood is
             conditional on y_0. Such a model suits only a series that starts there.
         num_symbols: M, for a categorical emission. By default, one more than the largest in y.
+        num_auxiliary: L, for a model with an `AuxiliaryChain`. Its values of u start with the same
+            coefficients, and differ in how long the regimes last. `fit(tied="auxiliary")` keeps
+            the coefficients so.
     """
     count, (z, x) = whole_number("num_regimes", num_regimes, 1), as_batch(y, states, lengths)
     kind = one_of("emission", emission, "gaussian", "poisson", "categorical")
@@ -174,4 +207,6 @@ def guess(
             "family: expected HiddenMarkov, which takes emission, or ExactSwitching, which takes "
             f"states, by_pair and given_first; got {family!r}"
         )
+    if num_auxiliary is not None:
+        model = _with_auxiliary(model, whole_number("num_auxiliary", num_auxiliary, 1))
     return cast(model, float_dtype(read(y, lengths=lengths).y))

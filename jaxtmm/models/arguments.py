@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -100,6 +101,14 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return bool(value)
+
+
+def function(name: str, value: Any) -> Callable[..., Any]:
+    """A callable that is a pytree, so that the model can cross `jax.jit`."""
+    if not callable(value):
+        raise TypeError(f"{name}: expected a function, got {type(value).__name__}")
+    bare = jax.tree_util.treedef_is_leaf(jax.tree.structure(value)) and jax.tree.leaves(value)
+    return jax.tree_util.Partial(value) if bare else value
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:

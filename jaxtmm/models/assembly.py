@@ -48,6 +48,28 @@ def gain_of(model: Any) -> Array:
     return jnp.eye(model.state_dim, dtype=model.transition.dtype) if given is None else given
 
 
+def with_square_gain(model: Any) -> Any:
+    """A `StateSpace` whose w is padded with zeros to the size of x, as a sum of parts needs."""
+    if model.noise_gain is None or not (extra := model.state_dim - model.noise_gain.shape[-1]):
+        return model
+    if extra < 0:
+        raise ValueError(
+            f"noise_gain: in a sum with a ready-made model, expected at most {model.state_dim} "
+            f"columns, got {model.noise_gain.shape[-1]}; multiply it into transition_cov"
+        )
+
+    def padded(array: Any, rows: int, columns: int) -> Any:
+        lead = [(0, 0)] * (0 if array is None else array.ndim - 2)
+        return None if array is None else jnp.pad(array, [*lead, (0, rows), (0, columns)])
+
+    return changed(
+        model,
+        noise_gain=padded(model.noise_gain, 0, extra),
+        transition_cov=padded(model.transition_cov, extra, extra),
+        cross_cov=padded(model.cross_cov, extra, 0),
+    )
+
+
 def _ungained(model: Any) -> System:
     """The step of a `StateSpace`, with the covariances of w itself and not of G w."""
     return changed(model, noise_gain=None).system(None)

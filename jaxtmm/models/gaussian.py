@@ -132,7 +132,7 @@ class LinearModel(GaussianModel):
         }
         timed = {field for part in model._recipe.parts for field in part.timed()}
         alike = len(sizes) == 1 and (not timed or set(model.per_step) <= set(made.per_step))
-        alike &= made.noise_gain is None
+        alike &= "noise_gain" not in fields
         return with_parts(made, model._recipe.parts, model._stored) if alike else made
 
     def gained(self, cov: Float[Array, "dw dw"]) -> Float[Array, "s s"]:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import Kind, Reader, check_contents, in_type, one_of, whole_number
-from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity
+from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity, with_square_gain
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import LinearModel, Regressors, System, driven, pairwise_system
 from jaxtmm.models.parts import Recipe, summed_parts
-from jaxtmm.models.recipe import with_parts
+from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.hosted import apply_hosted, hosted
 from jaxtmm.numerics.placement import to_device
@@ -217,10 +217,13 @@ class StateSpace(LinearModel):
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
-        summed = to_device(_summed(with_parts(self, ()), with_parts(other, ())))
+        terms = [self, other]
+        if parts_of(self) or parts_of(other):
+            terms = [with_square_gain(term) for term in terms]
+        summed = to_device(_summed(*(with_parts(term, ()) for term in terms)))
         stored = (*(self._stored or ()), *(other._stored or ()))
-        if not (parts := summed_parts(self, other, summed)):
-            for term in (self, other):
+        if not (parts := summed_parts(terms[0], terms[1], summed)):
+            for term in terms:
                 require_values(term)
         hints = summed_sparsity(hints_of(self), hints_of(other))
         return with_parts(with_sparsity(summed, **hints), parts, stored)

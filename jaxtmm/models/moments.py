@@ -16,13 +16,12 @@ from jaxtmm.numerics.small import (
     outer,
     reciprocal,
     root,
-    sandwich,
     solve,
     symmetric,
 )
 
 
-def _coefficients_on(cross: Array, cov: Array) -> Array:
+def coefficients_on(cross: Array, cov: Array) -> Array:
     """cross cov^-, over any leading axes."""
     return jnp.vectorize(lambda a, b: whiten(b).gain(a), signature="(n,d),(d,d)->(n,d)")(
         *_aligned(cross, cov)
@@ -37,7 +36,7 @@ def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
 def coefficients_from(mean: Array, cov: Array, cross: Array, x: int | None) -> tuple[Array, ...]:
     """F, Cov w and c; see `Switching.from_moments`. `x` is dx if the model must be exact."""
     before, after = (cov[:, None], cov[None]) if cross.ndim == 4 else (cov, cov)
-    F = _coefficients_on(cross, before)
+    F = coefficients_on(cross, before)
     if x is not None:
         # Only rounding is removed: the constructor refuses a block that is really there.
         scale = outer(
@@ -69,36 +68,3 @@ def stationary_moments(model: Any) -> tuple[Array, ...]:
     squares = jax.vmap(jax.vmap(jnp.kron))(F, F)
     covs, matrix = fixed_point(squares, (Q + outer(gap, gap)).reshape(size, size, -1))
     return means, symmetric(covs.reshape(size, d, d)), matrix
-
-
-def nearest_exact_coefficients(model: Any, means: Array, covs: Array) -> tuple[Array, ...]:
-    """F, Cov w and c; see `Switching.nearest_exact`."""
-    x = model.state_dim
-    F, c, Q = model.coefficients(None)
-    # x = E[x | y] + rest, and the rest stops driving y; the noise takes over its share.
-    on_y = _coefficients_on(covs[:, :x, x:], covs[:, x:, x:])[:, None]
-    rest = covs[:, None, :x, :x] - matmul(on_y, covs[:, None, x:, :x])
-    through = jnp.broadcast_to(F[..., :x], (len(covs), *F.shape[1:-1], x))
-    pooled = Q + sandwich(through, rest)
-    kept = through.at[..., x:, :].set(0)
-
-    def valid(share: Array) -> Array:
-        cov = pooled - share * sandwich(kept, rest)
-        scale = reciprocal(root(diagonal(pooled)), diagonal(pooled) > 0)
-        return (
-            jnp.linalg.eigvalsh(cov * outer(scale, scale))[..., :1, None]
-            >= -10 * jnp.finfo(F.dtype).eps
-        )
-
-    def raised(low: Array, step: Array) -> tuple[Array, None]:
-        return jnp.where((low < 1) & valid(low + step), low + step, low), None
-
-    steps = 0.5 ** np.arange(21, dtype=F.dtype)
-    low = jax.lax.scan(raised, jnp.zeros_like(pooled[..., :1, :1]), steps)[0]
-    kept = root(jax.lax.stop_gradient(low)) * kept
-    moved = through - kept
-    return (
-        jnp.concatenate([kept, F[..., x:] + matmul(moved, on_y)], axis=-1),
-        symmetric(pooled - sandwich(kept, rest)),
-        c + matvec(moved, means[:, None, :x] - matvec(on_y, means[:, None, x:])),
-    )

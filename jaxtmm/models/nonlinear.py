@@ -8,18 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, one_of, shaped, whole_number
+from jaxtmm.models.arguments import Kind, Reader, function, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.small import symmetric
-
-
-def _function(name: str, value: Any) -> Callable[..., Any]:
-    """A callable that is a pytree, so that the model can cross `jax.jit`."""
-    if not callable(value):
-        raise TypeError(f"{name}: expected a function, got {type(value).__name__}")
-    bare = jax.tree_util.treedef_is_leaf(jax.tree.structure(value)) and jax.tree.leaves(value)
-    return jax.tree_util.Partial(value) if bare else value
 
 
 def _arrays(**arguments: Any) -> Reader:
@@ -28,7 +20,7 @@ def _arrays(**arguments: Any) -> Reader:
 
 def _cov(reader: Reader, name: str, value: Any, size: int) -> Any:
     return (
-        _function(name, value) if callable(value) else reader.read(name, (size, size), "covariance")
+        function(name, value) if callable(value) else reader.read(name, (size, size), "covariance")
     )
 
 
@@ -84,8 +76,8 @@ class NonlinearStateSpace(GaussianModel):
         )
         dx = reader.size("initial_mean", 0, ("dx",))
         dy = 0 if callable(observation_cov) else reader.size("observation_cov", 0, ("dy", "dy"))
-        self.transition = _function("transition", transition)
-        self.observation = _function("observation", observation)
+        self.transition = function("transition", transition)
+        self.observation = function("observation", observation)
         self.transition_cov = _cov(reader, "transition_cov", transition_cov, dx)
         self.observation_cov = _cov(reader, "observation_cov", observation_cov, dy)
         self.initial_mean = reader.read("initial_mean", (dx,))
@@ -183,7 +175,7 @@ class NonlinearTriplet(GaussianModel):
         elif timing == "synchronous":
             size = max(size, reader.size("initial_mean", 0, ("dz",)))
         self.observation_dim = size - hidden
-        self.transition = _function("transition", transition)
+        self.transition = function("transition", transition)
         self.noise_cov = _cov(reader, "noise_cov", noise_cov, size)
         start = hidden if timing == "lagged" else size
         self.initial_mean = reader.read("initial_mean", (start,))

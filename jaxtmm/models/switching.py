@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, whole_number
+from jaxtmm.models import stand_ins
+from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, one_of, whole_number
 from jaxtmm.models.base import Model, at_step, changed, time_varying
 from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise, StateSpace
-from jaxtmm.models.moments import coefficients_from, nearest_exact_coefficients, stationary_moments
+from jaxtmm.models.moments import coefficients_from, stationary_moments
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.hosted import computed
@@ -257,29 +258,43 @@ class Switching(Model):
             raise ValueError("a model with PerStep parameters has no stationary moments")
         means, covs, matrix = computed(stationary_moments, self)
         if not is_traced(matrix) and np.abs(np.linalg.eigvals(matrix)).max() >= 1 - 1e-9:
-            raise ValueError("transition: expected a stationary model, but its variance grows")
+            raise ValueError(
+                "transition: expected a stationary model, but its variance grows. "
+                'nearest_exact(keep="laws") does without stationary moments.'
+            )
         return means, covs
 
-    def nearest_exact(self) -> "ExactSwitching":
-        """The `ExactSwitching` model with the same stationary moments, but for Cov(y_{n+1}, x_n).
+    def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
+        """An `ExactSwitching` model that stands in for this one, with the same initial law.
 
-        The mean and covariance of z_n given v_n are kept, and so are Cov(x_{n+1}, z_n) and
-        Cov(y_{n+1}, y_n) given the pair of regimes, where a valid model allows. Where it does not,
-        the effect of x_n on x_{n+1} is scaled down until it does. The initial law is unchanged.
+        It warns if the stand-in's bands would be too narrow for the x of this model.
+
+        Args:
+            keep: "moments" keeps the stationary mean and covariance of z_n given v_n, and those of
+                (z_{n+1}, y_n) given the pair of regimes. It keeps Cov(x_{n+1}, x_n) too if a valid
+                model can; otherwise x_n has half the largest effect on x_{n+1} that is valid.
+                "laws" keeps p(x_{n+1} | x_n) and p(y_n | x_n) of a classical jump system, which
+                need not be stationary. It is an error where no such model exists.
         """
-        x, (means, covs) = self.state_dim, self.regime_moments()
-        if self.input is not None:
-            raise ValueError("input: nearest_exact needs a model without inputs")
-        F, noise, offset = computed(nearest_exact_coefficients, self, means, covs)
-        return ExactSwitching(
+        if one_of("keep", keep, "moments", "laws") == "laws":
+            if time_varying(self):
+                raise ValueError("nearest_exact: expected a model without PerStep parameters")
+            arrays, faults = computed(stand_ins.keeping_laws, self)
+            stand_ins.require_no_obstacle(faults)
+        elif self.input is not None:
+            raise ValueError('input: nearest_exact needs a model without inputs, or keep="laws"')
+        else:
+            arrays = computed(stand_ins.keeping_moments, self, *self.regime_moments())
+        stand_in = ExactSwitching(
             chain=self.chain,
-            state_dim=x,
-            transition=F,
-            noise_cov=noise,
-            offset=offset,
+            state_dim=self.state_dim,
             initial_mean=self.initial_mean,
             initial_cov=self.initial_cov,
+            input=self.input,
+            **arrays,
         )
+        stand_ins.warn_if_overconfident(self, stand_in)
+        return stand_in
 
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
@@ -326,6 +341,7 @@ class ExactSwitching(Switching):
         block = np.broadcast_to(np.outer(~hidden, hidden), value.shape)
         return jnp.where(block, jax.lax.stop_gradient(value), value)
 
-    def nearest_exact(self) -> "ExactSwitching":
+    def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
         """The model itself."""
+        one_of("keep", keep, "moments", "laws")
         return self

@@ -174,11 +174,19 @@ def drop_residue(
 
 
 def update_cov(
-    cov: Float[Array, "n n"], gain: Float[Array, "n d"], loading: Array, noise_cov: Array
-) -> Float[Array, "n n"]:
-    """(I - K H) P (I - K H)' + K R K', which is first-order insensitive to rounding in K."""
-    half = cov - matmul(gain, matmul(loading, cov))
-    return mirrored(half - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T))
+    cov: Float[Array, "n n"],
+    gain: Float[Array, "k d"],
+    loading: Array,
+    noise_cov: Array,
+    onto: Float[Array, "k n"] | None = None,
+) -> Float[Array, "k k"]:
+    """(E - K H) P (E - K H)' + K R K', which is first-order insensitive to rounding in K.
+
+    E is `onto`, and by default the identity.
+    """
+    half = (cov if onto is None else matmul(onto, cov)) - matmul(gain, matmul(loading, cov))
+    kept = half if onto is None else matmul(half, onto.T)
+    return mirrored(kept - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T))
 
 
 class Regression(NamedTuple):

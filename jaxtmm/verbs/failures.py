@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.reduced import ReducedKalman
+from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.models.emissions import Categorical
+from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.verbs.matching import Request
 
@@ -41,32 +44,67 @@ def _remedies(request: Request) -> list[str]:
     return [text for text, applies in options.items() if applies]
 
 
-def warn_of_failures(request: Request, failed: Any, first_failure: Any = None) -> None:
-    """Warn if any concrete flag is set."""
+def _for_particles(method: Particle, model: Any) -> str:
+    """What could keep some weight on a particle."""
+    if isinstance(model, AbstractMarkovModel):
+        return "Try more particles, or an AbstractProposal that draws given y."
+    if method.optimal:
+        return "Try more particles."
+    return (
+        'Try Particle(n, proposal="optimal"), which draws given y. No other built-in proposal can '
+        "meet a channel that has no noise of its own."
+    )
+
+
+def _cause(request: Request, series: int, backward: bool) -> str:
+    method, see = request.method, "See .ok and .first_failure of the result."
+    if (symbol := _impossible_symbol(request, series)) is not None:
+        return (
+            f"the symbol {symbol} has probability zero in every regime, as happens when the data "
+            "of a fit lacks it. Fit with EM(pseudocount=...), from guess(num_symbols=...)."
+        )
+    if isinstance(method, ReducedKalman):
+        return (
+            "the model rules the data out, or a noise-free channel is missing or depends on the "
+            f"others. {see} Kalman() needs no such condition."
+        )
+    if isinstance(method, Particle) and backward:
+        return (
+            "its paths have degenerated into a few, so its variances are too small. That happens "
+            "when the state noise is singular, or nearly. Use more particles or a shorter series, "
+            "or a method that needs no density of the noise: Kalman(), Unscented() or GPB2()."
+        )
+    if isinstance(method, Particle):
+        advice = _for_particles(method, request.model)
+        return f"every particle has zero weight, or the numbers overflowed. {see} {advice}"
+    remedies, weights = _remedies(request), "every particle has zero weight, "
+    return (
+        f"the model rules the data out, {weights * method.needs_key}or the numbers overflowed or "
+        f"lost their precision. {see}"
+    ) + f" For lost precision, try {' or '.join(remedies)}." * bool(remedies)
+
+
+def warn_of_failures(
+    request: Request, failed: Any, first_failure: Any = None, forward: Any = 0
+) -> None:
+    """Warn if any concrete flag is set. `forward` is the first failure of the forward pass."""
     if not is_readable(failed) or not (failed := np.asarray(failed)).any():
         return
     first = int(failed.argmax())
     where = f" in {failed.sum()} of {failed.size} series, first in series {first}" * failed.ndim
     if first_failure is not None:
         where += f" at step {np.asarray(first_failure).ravel()[first]}"
-    if (symbol := _impossible_symbol(request, first)) is not None:
-        cause = (
-            f"the symbol {symbol} has probability zero in every regime, as happens when the data "
-            "of a fit lacks it. Fit with EM(pseudocount=...), from guess(num_symbols=...)."
-        )
-    else:
-        remedies, weights = _remedies(request), "every particle has zero weight, "
-        cause = (
-            f"the model rules the data out, {weights * request.method.needs_key}or the numbers "
-            "overflowed or lost their precision. See .ok and .first_failure of the result."
-        ) + f" For lost precision, try {' or '.join(remedies)}." * bool(remedies)
-    warnings.warn(f"the filter failed{where}: {cause}", RuntimeWarning, stacklevel=4)
+    backward = bool(np.broadcast_to(forward, failed.shape).flat[first] < 0)
+    what = "particle smoother" if backward and isinstance(request.method, Particle) else "filter"
+    cause = _cause(request, first, backward)
+    warnings.warn(f"the {what} failed{where}: {cause}", RuntimeWarning, stacklevel=4)
 
 
 def warn_of_likelihoods(request: Request, values: Any) -> None:
-    """Warn of NaN. Minus infinity is an answer, unless a symbol with no chance gives it."""
+    """Warn of NaN. Minus infinity is an answer, unless particles or an unknown symbol give it."""
     if is_readable(values) and not np.isfinite(values := np.asarray(values)).all():
         failed = np.array(np.isnan(values))
         for series in np.flatnonzero(values == -np.inf):
-            failed.flat[series] = _impossible_symbol(request, int(series)) is not None
+            unknown = _impossible_symbol(request, int(series)) is not None
+            failed.flat[series] = unknown or isinstance(request.method, Particle)
         warn_of_failures(request, failed)

@@ -11,6 +11,7 @@ from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.gaussian.conditioned import NEEDS_DRAWS, Conditioned
 from jaxtmm.models.arguments import float_dtype, warn_of_lost_precision
 from jaxtmm.models.base import cast, fields
 from jaxtmm.models.general import AbstractMarkovModel
@@ -259,6 +260,11 @@ def match(
     if fresh and (method.max_steps or np.inf) < steps:
         raise ValueError(
             f"method: expected a nominal path of {steps} steps, got {method.max_steps}"
+        )
+    if isinstance(method, Conditioned) and data.horizon > 1:
+        raise ValueError(
+            "horizon: coefficients that depend on y have an exact forecast of one step only; "
+            + NEEDS_DRAWS
         )
     draws = fresh and (method.needs_key or draws_for)
     key = read_key(key, data.size, draws_for or type(method).__name__) if draws else None

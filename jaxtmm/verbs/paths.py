@@ -64,6 +64,7 @@ def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_sampl
         sampler = method.sampler(model, num_samples)
     fields = passes.smooth_series(sampler, model, series)
     flags = {name: fields.pop(name) for name in ("ok", "first_failure")}
+    flags["_forward"] = fields["state"].first_failure
     paths = jax.tree.map(
         lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in _SUMMARY}
     )

@@ -52,8 +52,9 @@ def method_to_keep(request: Request) -> Any:
 def as_result(kind: type[Kind], values: dict[str, Any], request: Request) -> Kind:
     """Wrap a pass's fields, warning of any failure."""
     method, _, series, layout, labels = request[:5]
+    forward = values.pop("_forward", values["state"].first_failure if "state" in values else 0)
     if "ok" in values and is_readable(values["ok"]):
-        warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"])
+        warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
     if "state" in values:
         values["state"] = dataclasses.replace(values["state"], method=method_to_keep(request))
     shared = {}

@@ -12,7 +12,7 @@ from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import native
 from jaxtmm.compiler.cpu.kernel import Kernel
 from jaxtmm.compiler.cpu.tile import Buffer
-from jaxtmm.compiler.expand import least_work
+from jaxtmm.compiler.expand import equations, least_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Body, Loop
 from jaxtmm.compiler.program import Program, build
@@ -23,6 +23,8 @@ from jaxtmm.compiler.sharing import Halves, split
 FEWEST_TO_SHARE, MOST_HANDED_BYTES = 32, 2**23
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
+# So it is if the step does the same small work for this many values, as over a chain's regimes.
+MOST_ALIKE_ALONE = 64
 
 
 def _density(loop: Loop) -> float:
@@ -41,6 +43,14 @@ def require_light(loop: Loop) -> None:
     """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
     if least_work(loop.forward.jaxpr) * _density(loop) > MOST_WORK_ALONE:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
+    count = loop.forward.num_constants
+    carried = [v.aval.shape for v in loop.forward.jaxpr.invars[count : count + loop.num_carries]]
+    long_axes = [sum(size >= MOST_ALIKE_ALONE for size in shape) for shape in carried]
+    in_turn = any(
+        eqn.primitive.name in ("scan", "while") for eqn, _ in equations(loop.forward.jaxpr.eqns)
+    )
+    if max(long_axes, default=0) == 1 and not in_turn:
+        raise TooLarge("XLA is faster on one series whose step works on such long vectors")
 
 
 def halves_of(program: Program, batch: Batch) -> Halves | None:

@@ -11,9 +11,19 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.em.expectation import Moments, regressions
 from jaxtmm.learning.problem import Problem, Values
 from jaxtmm.models.base import at_step
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, sandwich, symmetric
+from jaxtmm.numerics.small import (
+    block_diagonal,
+    diagonal,
+    matmul,
+    outer,
+    reciprocal,
+    root,
+    sandwich,
+    symmetric,
+)
 
 
 def _model(problem: Problem, values: Values) -> Any:
@@ -62,14 +72,34 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
     return moved(-unit * (inverse * (unit * slope)[None]).sum(1))
 
 
+def _noises(model: Any) -> dict[str, Array]:
+    """The covariance of each regression's own noise w, which a gain may spread over its target."""
+    covs = {name: cov for name, (_, cov) in regressions(model).items()}
+    if getattr(model, "noise_gain", None) is not None:
+        own = model.joint_noise_cov() if isinstance(model, StateSpace) else model.noise_cov
+        covs["step"] = symmetric(own)[None]
+    return covs
+
+
+def _behind_gain(model: Any, squares: Array, visits: Array) -> Array:
+    """The expected sum of w w', from that of the residuals G w. Both have one group."""
+    G, (Q,) = model.noise_gain, _noises(model)["step"]
+    if isinstance(model, StateSpace):
+        G = block_diagonal(G, jnp.eye(model.observation_dim, dtype=G.dtype))
+    K = whiten(sandwich(G, Q)).gain(matmul(Q, G.T))
+    return symmetric(sandwich(K, squares) + visits[0] * (Q - matmul(K, matmul(G, Q)))[None])
+
+
 def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, Moments]) -> Values:
     """Pool the squared residuals of the groups that share each entry."""
     before, after = (regressions(_model(problem, values)) for values in (old, new))
     squares = {k: symmetric(_shifted(moments[k], after[k][0] - before[k][0])) for k in after}
+    if getattr(model := _model(problem, old), "noise_gain", None) is not None:
+        squares["step"] = _behind_gain(model, squares["step"], moments["step"].visits)
     counts = {
         k: jnp.broadcast_to(moments[k].visits[:, None, None], squares[k].shape) for k in after
     }
-    _, pool = jax.vjp(lambda v: {k: r[1] for k, r in regressions(_model(problem, v)).items()}, new)
+    _, pool = jax.vjp(lambda v: _noises(_model(problem, v)), new)
 
     def update(block: Block, value: Array, total: Array, count: Array) -> Array:
         if not is_noise(problem, block):

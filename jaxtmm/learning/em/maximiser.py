@@ -69,8 +69,10 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
     if isinstance(model, HiddenMarkov) and not isinstance(model.emission, BuiltInEmission):
         if any(name.startswith("emission") for name in names):
             refuse("for the parameters of your own emission")
+    if "noise_gain" in names:
+        refuse("for noise_gain")
     for field in fields(model):
-        noise = field.name.endswith("cov")
+        noise = field.name.endswith(("cov", "noise_gain"))
         if field.per_step and (noise or field.name in names or field.name.startswith("chain")):
             refuse(f"while {field.name} is PerStep")
     for block in blocks:

@@ -92,24 +92,26 @@ def correct(
     R: Array,
     observed: Array,
     impose: Callable[[Array], Array] | None = None,
+    onto: Float[Array, "k s"] | None = None,
 ) -> Correction:
     """Condition the covariance on the observed channels, in Joseph's form.
 
     That form holds for any gain. `impose` is given the optimal one, and returns the one to use.
+    With `onto` = E, the gain and the filtered covariance are those of E s alone.
     """
     P, floor = mirrored(spread.cov), noise_floor(R)
     cross = matmul(H, P).T
     V = mirrored(matmul(H, cross) + R)
     size = _size(H, P) + diagonal(R)
     whitener = whiten(V, observed, scale=size, floor=floor)
-    K = whitener.gain(cross)
+    K = whitener.gain(cross if onto is None else matmul(onto, cross))
     K = K if impose is None else impose(K)
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
     # Known variables are made exactly known, lest a noise-free channel mistake rounding for news.
     # In this form a variance that should be zero is of the order of the rounding error squared.
-    scale = roundoff(P) ** 0.5 * diagonal(P) + _size(K, R)
-    filtered = drop_residue(update_cov(P, K, H, R), scale, noise_free)
+    scale = roundoff(P) ** 0.5 * (diagonal(P) if onto is None else _size(onto, P)) + _size(K, R)
+    filtered = drop_residue(update_cov(P, K, H, R, onto), scale, noise_free)
     return Correction(whitener, K, V, Spread(filtered), noise_free, sound)
 
 

@@ -9,12 +9,14 @@ from jaxtyping import Array
 from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.gaussian.augmented import Belief
+from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.conditioning import Gains, Spread, gains
 from jaxtmm.methods.gaussian.independent import independent_gains, is_worthwhile
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.square_root import square_root_gains
 from jaxtmm.methods.gaussian.steady import SteadyState
 from jaxtmm.models.arguments import flag, one_of
+from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
@@ -23,7 +25,7 @@ from jaxtmm.numerics.gaussian import cholesky
 class Kalman(GaussianMethod):
     """Exact inference in `StateSpace`, `Pairwise` and `Triplet`, and their default.
 
-    It also serves `Switching` when the jumps are known.
+    It also serves `ConditionallyLinear`, and `Switching` when the jumps are known.
 
     Args:
         square_root: carry a square root of the covariance, which keeps about twice the digits of
@@ -67,12 +69,15 @@ class Kalman(GaussianMethod):
         return True
 
     def accepts(self, model: Any) -> bool:
-        return isinstance(model, LinearModel)
+        return isinstance(model, LinearModel | ConditionallyLinear)
 
     def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+        method = Kalman(smoother=self.smoother) if "state" in given else self
+        if isinstance(model, ConditionallyLinear):
+            return Conditioned(method).configure(model, patterns, given)
         if self.diagonal_noise and (not isinstance(model, StateSpace) or model.correlated):
             raise ValueError("method: diagonal_noise expected a StateSpace without cross_cov")
-        return Kalman(smoother=self.smoother) if "state" in given else self
+        return method
 
     def specialised(self, model: Any, entries: Callable[[str], Any]) -> AbstractMethod:
         plain = type(self) is Kalman and not self.square_root

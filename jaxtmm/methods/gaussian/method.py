@@ -27,6 +27,22 @@ def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, A
     return fields
 
 
+def filter_fields(model: Any, datum: Datum, laws: tuple, white: Array, scored: Any) -> dict:
+    """The fields of a step, from the predicted moments of s_n and y_n, then the filtered of s_n."""
+    state, (expected, innovation_cov), filtered = laws
+    predicted = hidden_moments(model, *state)
+    return {
+        **hidden_moments(model, *filtered),
+        "predicted_mean": predicted["mean"],
+        "predicted_cov": predicted["cov"],
+        "predicted_observation": expected,
+        "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
+        "innovation_cov": innovation_cov,
+        "standardised_innovation": white,
+        "_scored": scored,
+    }
+
+
 class GaussianMethod(AbstractMethod):
     """A method that turns each step into a linear `System`, and carries the law of s_n.
 
@@ -71,18 +87,8 @@ class GaussianMethod(AbstractMethod):
 
     def report(self, model: Any, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
-        state, (expected, innovation_cov), filtered = augmented.reported(done)
-        predicted, correction = hidden_moments(model, *state), done.gains.correction
-        estimate = {
-            **hidden_moments(model, *filtered),
-            "predicted_mean": predicted["mean"],
-            "predicted_cov": predicted["cov"],
-            "predicted_observation": expected,
-            "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
-            "innovation_cov": innovation_cov,
-            "standardised_innovation": done.standardised,
-            "_scored": done.scored,
-        }
+        laws, correction = augmented.reported(done), done.gains.correction
+        estimate = filter_fields(model, datum, laws, done.standardised, done.scored)
         ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()
         return Step(done.following, done.log_likelihood, estimate, ok & correction.sound)
 

@@ -1,101 +1,143 @@
 """The Kalman filter for singular observation noise, in a smaller state.
 
 m noise-free combinations of y_n fix m combinations Z s_n = z exactly. So given y_n, s_n is an
-affine function of all but m of its entries, and only the law of those is carried.
+affine function of all but m of its entries, and only the law of those is updated and
+carried (Ait El Fquih and Desbouvries, 2005, section 2.2).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Past, Step
+from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.gaussian.augmented import Belief
-from jaxtmm.methods.gaussian.conditioning import Spread
+from jaxtmm.methods.gaussian.charts import (
+    Chart,
+    constraints,
+    noise_free,
+    pivoted_chart,
+    trailing_chart,
+)
+from jaxtmm.methods.gaussian.conditioning import Spread, correct
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.method import GaussianMethod, filter_fields
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import map_steps
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import drop_residue, whiten
 from jaxtmm.numerics.hosted import hosted
-from jaxtmm.numerics.placement import is_traced
+from jaxtmm.numerics.placement import is_readable, is_traced
 from jaxtmm.numerics.small import (
-    choose,
     diagonal,
-    fold,
     matmul,
     matvec,
-    outer,
-    reciprocal,
+    mirrored,
     roundoff,
     sandwich,
 )
 
 
 class _Carry(NamedTuple):
-    """The law of the free entries of s_{n-1} given y_{0:n-1}, and that step's observation."""
+    """The law of the free entries e of s_{n-1} given y_{0:n-1}, and how s_n follows from them.
+
+    Given that past, s_n = A e + b + w, with Cov w = Q. `size` is that of the terms in the variances
+    of s_n, by which rounding is judged, and `y` is y_{n-1}.
+    """
 
     mean: Float[Array, " free"]
     cov: Float[Array, "free free"]
+    A: Float[Array, "s free"]
+    b: Float[Array, " s"]
+    Q: Float[Array, "s s"]
+    size: Float[Array, " s"]
     y: Float[Array, " y"]
-    observed: Bool[Array, " y"]
-    past: Past
+
+    def predicted(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
+        """The moments of s_n."""
+        cov = mirrored(sandwich(self.A, mirrored(self.cov)) + self.Q)
+        return matvec(self.A, self.mean) + self.b, drop_residue(cov, self.size)
 
 
-def _first(flags: Bool[Array, " n"], count: int, dtype: Any) -> Float[Array, "count n"]:
-    """The matrix that picks the first `count` flagged entries."""
-    return (flags[None] & (jnp.cumsum(flags)[None] == jnp.arange(1, count + 1)[:, None])).astype(
-        dtype
+def _width(model: Any, m: int) -> int:
+    """The entries of s that can be uncertain. If no channel may be missing, y_{n-1} is not."""
+    known = getattr(model, "timing", None) == "lagged" and m == model.observation_dim
+    return model.hidden_dim if known else len(model.start()[0])
+
+
+def _uncertain(system: System, width: int, previous: Float[Array, " y"]) -> System:
+    """The step of the first `width` entries of s, given that any others are `previous`."""
+    F, f, Q, H, h, R, _ = system
+    if width == len(F):
+        return system
+    f, h = f + matvec(F[:, width:], previous), h + matvec(H[:, width:], previous)
+    return System(F[:width, :width], f[:width], Q[:width, :width], H[:, :width], h, R)
+
+
+def _update(model: Any, law: tuple, system: System, chart: Chart, datum: Datum) -> Step:
+    """Condition the free entries of s_n on y_n, and write s_{n+1} in terms of them."""
+    (mean, cov), (F, f, Q, H, h, R, S), y, observed = law, system, datum.y, datum.observed
+    keep, basis, fixing, sound = chart
+    correction, expected = correct(Spread(cov), H, R, observed, onto=keep), matvec(H, mean) + h
+    error, whitener = jnp.where(observed, y - expected, 0), correction.whitener
+    free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
+    size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, diagonal(P)))
+    if S is not None:
+        # Given s and y, the observed part of v is known, and so is its share of w.
+        J = whiten(R, observed).gain(S)
+        F, f, Q = F - matmul(J, H), f + matvec(J, y - h), Q - matmul(J, S.T)
+    A, b = matmul(F, basis), matvec(matmul(F, fixing), y - h) + f
+    filtered = matvec(basis, free) + matvec(fixing, y - h), sandwich(basis, P)
+    laws = law, (expected, correction.innovation_cov), filtered
+    white = whitener.channels.standardise(whitener.successive(error))
+    density = whitener.log_density(error, jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(mean)))
+    return Step(
+        _Carry(free, P, A, b, mirrored(Q), size + matvec(A * A, diagonal(P)), y),
+        jnp.where(sound, density, jnp.nan),
+        filter_fields(model, datum, laws, white, jnp.asarray(True)),
+        jnp.isfinite(free + diagonal(P)).all() & correction.sound,
     )
-
-
-def _noise_free(model: Any, system: System, observed: Array) -> tuple[Array, Bool[Array, " y"]]:
-    """Combinations of channels, and which of them are observed without noise."""
-    if getattr(model, "timing", None) == "synchronous":
-        exact = whiten(sandwich(system.H, system.Q)).precision == 0
-        return jnp.eye(len(exact), dtype=system.H.dtype), exact & observed
-    whitener = whiten(system.R, observed)
-    return whitener.mixing, observed & (whitener.precision == 0)
-
-
-def _chart(model: Any, system: System, y: Array, observed: Array, m: int) -> tuple[Array, ...]:
-    """E, B and c such that s = B E s + c given y, and whether m constraints were found."""
-    mixing, exact = _noise_free(model, system, observed)
-    rows, s = matmul(_first(exact, m, y.dtype), mixing), len(system.F)
-    table = matmul(rows, jnp.concatenate([system.H, (y - system.h)[:, None]], axis=1))
-    size = matmul(jnp.abs(rows), jnp.abs(system.H))
-
-    def eliminate(i: Any, carry: tuple) -> tuple:
-        table, pivots, sound = carry
-        weights = jnp.abs(table[i, :s])
-        weights = jnp.where(weights > roundoff(y) ** 0.75 * size[i], weights, 0)
-        chosen = (jnp.arange(s) == weights.argmax()).astype(y.dtype)
-        column, current = matvec(table[:, :s], chosen), (jnp.arange(m) == i)[:, None]
-        row = table[i] * reciprocal(column[i], weights.max() > 0)
-        table = jnp.where(current, row[None], table - outer(column, row))
-        return table, jnp.where(current, chosen[None], pivots), sound & (weights.max() > 0)
-
-    table, pivots, sound = fold(
-        m, eliminate, (table, jnp.zeros((m, s), y.dtype), jnp.asarray(True))
-    )
-    keep = _first(pivots.sum(0) == 0, s - m, y.dtype)
-    basis = keep.T - matmul(pivots.T, matmul(table[:, :s], keep.T))
-    return keep, basis, matvec(pivots.T, table[:, s]), sound
 
 
 @hosted
 def _fewest_noise_free(model: Any, observed: Any) -> Array:
-    return map_steps(lambda now: _noise_free(now, now.system(None), observed)[1].sum(), model).min()
+    return map_steps(lambda now: noise_free(now, now.system(None), observed)[1].sum(), model).min()
 
 
 @hosted
-def _holds(model: Any, observed: Any, m: int) -> Array:
-    """Whether the observed channels give m constraints at every step."""
+def _holds(model: Any, observed: Any, m: int, width: int) -> Array:
+    """Whether the observed channels give m constraints on `width` entries, at every step."""
     y = jnp.zeros(len(observed), model.transition.dtype)
-    return map_steps(lambda now: _chart(now, now.system(None), y, observed, m)[3], model).all()
+
+    def sound(now: Any) -> Array:
+        system = _uncertain(now.system(None), width, y)
+        return pivoted_chart(constraints(now, system, observed, m), system.H).sound
+
+    return map_steps(sound, model).all()
+
+
+def _plainly_noise_free(model: Any) -> bool:
+    """Whether a concrete model is of the commonest kind, in which no channel has any noise.
+
+    The full checks would take longer than the filter. This one reads H at a few steps only, and the
+    filter fails at any other where the channels are dependent.
+    """
+    timing, h = getattr(model, "timing", None), model.hidden_dim
+    if timing == "synchronous" or model.regressors or not is_readable(model):
+        return False
+    if timing is None:
+        H, R = np.asarray(model.observation), np.asarray(model.observation_cov)
+    elif model.noise_gain is None:
+        H, R = np.asarray(model.transition)[..., h:, :h], np.asarray(model.noise_cov)[..., h:, h:]
+    else:
+        return False
+    H = H if H.ndim == 2 else H[:: max(len(H) // 16, 1)]
+    independent = (np.linalg.matrix_rank(H, rtol=1e-4) == H.shape[-2]).all() if h else False
+    return bool(independent) and not np.diagonal(R, 0, -2, -1).any()
 
 
 class ReducedKalman(GaussianMethod):
@@ -118,6 +160,13 @@ class ReducedKalman(GaussianMethod):
         self.num_noise_free = whole_number("num_noise_free", num_noise_free, 0) if given else None
         self.smoother = "fraser_potter"
 
+    @property
+    def covariances_ignore_data(self) -> bool:
+        return True
+
+    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+        return shared
+
     def accepts(self, model: Any) -> bool:
         return isinstance(model, LinearModel)
 
@@ -128,62 +177,54 @@ class ReducedKalman(GaussianMethod):
         if "state" in given:
             return Kalman()
         m, every = self.num_noise_free, np.ones(model.observation_dim, bool)
+        if m in (None, len(every)) and patterns().all() and _plainly_noise_free(model):
+            return ReducedKalman(len(every))
         least = _fewest_noise_free(model, every)
         if is_traced(least):
             return ReducedKalman(m or 0)
         m = int(least) if m is None else m
         if m > least:
             raise ValueError(f"num_noise_free: expected at most {least}, got {m}")
-
-        if m > len(model.start()[0]) or not _holds(model, every, m):
+        whole, width = len(model.start()[0]), _width(model, m)
+        if m > whole or not _holds(model, every, m, whole):
             raise ValueError(
                 f"method: ReducedKalman needs the {m} noise-free channels to see independent "
                 f"parts of the state{advice}"
             )
-        if not all(_holds(model, mask, m) for mask in patterns()):
+        if not all(_holds(model, mask, m, whole) for mask in patterns()):
             raise ValueError(
                 f"y: ReducedKalman needs its noise-free channels at every step{advice}"
             )
-        return ReducedKalman(m)
+        # A channel that only repeats an earlier observation tells nothing of the hidden state.
+        return ReducedKalman(m) if m <= width and _holds(model, every, m, width) else Kalman()
 
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
     def init(self, model: Any, datum: Datum) -> _Carry:
-        free, dtype = len(model.start()[0]) - (self.num_noise_free or 0), datum.y.dtype
-        nothing = jnp.zeros_like(datum.y), jnp.ones_like(datum.observed)
-        return _Carry(
-            jnp.zeros(free, dtype),
-            jnp.zeros((free, free), dtype),
-            *nothing,
-            Past.before_start(model, datum),
-        )
+        (mean, cov), m = model.start(), self.num_noise_free or 0
+        A = jnp.zeros(((d := _width(model, m)), d - m), mean.dtype)
+        nothing = A[0], A[: d - m]
+        return _Carry(*nothing, A, mean[:d], cov[:d, :d], A.sum(1), jnp.zeros_like(datum.y))
 
     def predicted(self, model: Any, carry: _Carry) -> Belief:
-        before = carry.past.model(model)
-        F, f, Q, H, h, R, S = system = before.system(carry.past.input)
-        _, basis, offset, _ = _chart(
-            before, system, carry.y, carry.observed, self.num_noise_free or 0
-        )
-        scale = diagonal(Q)
-        if S is not None:
-            # Given s and y, the observed part of v is known, and so is its share of w.
-            J = whiten(R, carry.observed).gain(S)
-            F, f, Q = F - matmul(J, H), f + matvec(J, carry.y - h), Q - matmul(J, S.T)
-        mean = matvec(F, matvec(basis, carry.mean) + offset) + f
-        scale += matvec(matmul(jnp.abs(system.F), jnp.abs(basis)) ** 2, diagonal(carry.cov))
-        cov = drop_residue(sandwich(matmul(F, basis), carry.cov) + Q, scale)
-        mean, cov = choose(carry.past.exists, (mean, cov), model.start())
+        mean, cov = carry.predicted()
+        if extra := len(model.start()[0]) - len(mean):
+            mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
         return Belief(mean, Spread(cov))
 
     def step(self, model: Any, carry: _Carry, datum: Datum) -> Step:
-        done, m = self.halves(model, carry, datum), self.num_noise_free or 0
-        keep, _, _, sound = _chart(model, done.system, datum.y, datum.observed, m)
-        law = matvec(keep, done.means.filtered), sandwich(keep, done.gains.correction.filtered.cov)
-        return self.report(model, datum, done)._replace(
-            carry=_Carry(*law, datum.y, datum.observed, Past.of(model, datum)),
-            log_likelihood=jnp.where(sound, done.log_likelihood, jnp.nan),
-        )
+        law, m = carry.predicted(), self.num_noise_free or 0
+        system = _uncertain(model.system(datum.input), len(carry.b), carry.y)
+        given = constraints(model, system, datum.observed, m), system.H
+
+        def by(make: Callable[..., Chart]) -> Callable[[], Step]:
+            return lambda: _update(model, law, system, make(*given), datum)
+
+        if not m:
+            return by(pivoted_chart)()
+        suits = trailing_chart(*lax.stop_gradient(given)).sound
+        return lax.cond(suits, by(trailing_chart), by(pivoted_chart))
 
     def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:
         return Kalman(), self.predicted(model, carry)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.gaussian.method import hidden_moments
+from jaxtmm.methods.particles.degeneracy import LONGEST_MERGER, have_merged
 from jaxtmm.methods.particles.kernels import Draws, GaussianKernel, Kernel, Moment, SwitchingKernel
 from jaxtmm.methods.particles.population import Population, PopulationMethod
 from jaxtmm.methods.particles.sampled_kernels import (
@@ -247,12 +248,16 @@ class Particle(PopulationMethod):
         chosen = resample(
             subkey(datum.key, 4), jnp.exp(carry.log_weights), self.num_paths, "multinomial"
         )
-        return jax.tree.map(lambda a: a[chosen], carry.particles)
+        return jax.tree.map(lambda a: a[chosen], carry.particles), jnp.int32(0)
 
     def backward_step(
         self, model: Any, back: Any, carry: Population, datum: Datum
     ) -> tuple[Any, dict]:
-        """`back` holds each path's z_n, and the carry the weighted particles of step n - 1."""
+        """The carry holds the weighted particles of step n - 1.
+
+        `back` holds each path's z_n, and the number of steps in a row that the paths have merged.
+        """
+        paths, run = back
         kernel, now, before = self._kernel(model), Moment(model, datum), carry.moment(model, datum)
 
         def ancestor(draw: tuple[PRNGKeyArray, Any]) -> Array:
@@ -261,8 +266,12 @@ class Particle(PopulationMethod):
 
         keys = jax.random.split(subkey(datum.key, 5), self.num_paths)
         block = max(1, 2**20 // self.num_particles)
-        chosen = lax.map(ancestor, (keys, back), batch_size=min(block, self.num_paths))
-        return jax.tree.map(lambda a: a[chosen], carry.particles), self._paths(back, now)
+        chosen = lax.map(ancestor, (keys, paths), batch_size=min(block, self.num_paths))
+        cloud = self._parts(carry.particles, before)[0]
+        merged = carry.past.exists & have_merged(cloud, chosen, carry.ess)
+        run = jnp.where(merged, run + 1, 0)
+        earlier = jax.tree.map(lambda a: a[chosen], carry.particles)
+        return (earlier, run), self._paths(paths, now) | {"_ok": run < LONGEST_MERGER}
 
     def _paths(self, paths: Any, now: Moment) -> dict[str, Any]:
         return self._summary(

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtmm.methods.base import BY_REGIME, Datum, Step, subkey
+from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
+from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
 from jaxtmm.methods.particles.population import Population, PopulationMethod
 from jaxtmm.methods.regimes.branches import conditioned
 from jaxtmm.methods.regimes.reports import by_regime, summarise
+from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import log, mixture_moments, normalise
 from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
@@ -22,6 +24,8 @@ class RaoBlackwell(PopulationMethod):
     Each particle tries every arriving regime and draws one given y_n. Estimates average over all
     those tried. It does not smooth; `GPB2` and `Particle` do.
 
+    For `ConditionallyLinear` it draws the missing values of y, and so crosses gaps and forecasts.
+
     Args:
         num_particles: N.
         resampling: "systematic", "stratified", "residual" or "multinomial".
@@ -32,7 +36,12 @@ class RaoBlackwell(PopulationMethod):
         __init__ = PopulationMethod.__init__
 
     def accepts(self, model: Any) -> bool:
-        return isinstance(model, Switching)
+        return isinstance(model, Switching | ConditionallyLinear)
+
+    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+        if isinstance(model, Switching):
+            return self
+        return FillingGaps(self.num_particles, self.resampling, self.ess_threshold)
 
     def init(self, model: Any, datum: Datum) -> Population:
         n, d, dtype = self.num_particles, model.initial_mean.shape[-1], datum.y.dtype
