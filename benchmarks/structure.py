@@ -53,18 +53,20 @@ def factored(size, count):
     )
 
 
-def reduced(verb, count, steps):
+def reduced(verb, count, steps, own=False):
     """Tracking in a plane at irregular times, with coloured noise on both channels."""
     dt = np.random.default_rng(0).uniform(0.5, 1.5, steps)
     track = tmm.catalog.constant_velocity(0.1, 1.0, dt=dt, dim=2, initial_cov=1.0)
     model = tmm.catalog.coloured_noise(track, 0.8)
     y = np.array(drawn(model, steps, count))
+    model = tmm.PerSeries.repeat(model, count) if own else model
 
     def call(method):
         result = verb(model, y, method=method)
         return result if verb is tmm.log_likelihood else (result.mean, result.compact("cov"))
 
     size = f"T = {steps:,}" if count is None else f"{count:,} x {steps:,}"
+    size += "" if count is None else ", own models" if own else ", one model"
     name = f"ReducedKalman {verb.__name__}, time-varying triplet with coloured noise, {size}"
     peers = {"ours, Kalman": Peer(lambda: call(tmm.Kalman()), 1, equal)}
     return Contest(name, (count or 1) * steps, lambda: call(tmm.ReducedKalman()), peers)
@@ -78,4 +80,5 @@ def contests():
     yield against_table("factored chain, L = K = 10", factored(10, 10))
     for verb in (tmm.log_likelihood, tmm.filter):
         yield reduced(verb, None, 50_000)
+        yield reduced(verb, 256, 500, own=True)
         yield reduced(verb, 1024, 500)

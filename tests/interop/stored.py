@@ -93,3 +93,28 @@ def ready_made():
         "markov_autoregression": C.markov_autoregression(2, 1, mean=[0, 1], ar=0.5, variance=2.0),
         "without_values": tmm.PerSeries.repeat(C.local_level() + C.sarima((1, 0, 0)), 2),
     }
+
+
+def structured(value):
+    """The models of `version_3/`. The files hold those with `value` 0.5."""
+    stays = [[value, 1 - value], [0.25, 0.75]]
+    chain = tmm.AuxiliaryChain.from_sojourns(jumps=CHAIN["transition"], sojourns=stays)
+    start = dict(initial_mean=0.0, initial_cov=value)
+    return {
+        "semi_markov": _switching(tmm.ExactSwitching, chain),
+        "noise_gain": tmm.Pairwise(
+            state_dim=1,
+            timing="lagged",
+            **JOINT | dict(noise_cov=2.0),
+            noise_gain=[value, 1],
+            **start,
+        ),
+        "conditionally_linear": tmm.ConditionallyLinear(
+            transition=value,
+            transition_cov=1.0,
+            observation=Layer(jnp.asarray(value, float)),
+            observation_cov=2.0,
+            initial_past=value,
+            **start,
+        ),
+    }

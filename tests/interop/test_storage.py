@@ -11,7 +11,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.models.recipe import parts_of
-from tests.interop.stored import Layer, array_only, ready_made, with_code
+from tests.interop.stored import Layer, array_only, ready_made, structured, with_code
 from tests.support import close, local_level
 
 FOLDER = Path(__file__).with_name("version_1")
@@ -47,6 +47,19 @@ def test_ready_made_models_keep_their_parts(tmp_path):
     assert fitted.num_parameters.tolist() == [4, 4] and "sarima.ar" in fitted.params
 
 
+def test_sojourns_gains_and_functions_of_the_past_are_kept(tmp_path):
+    for name, model in structured(0.5).items():
+        tmm.save(tmp_path / name, model)
+        like = structured(0.25)[name] if name == "conditionally_linear" else None
+        for path in (tmp_path / name, FOLDER.with_name("version_3") / f"{name}.tmm"):
+            assert eqx.tree_equal(tmm.load(path, like=like), model), name
+
+
+def test_a_table_loads_where_like_has_a_semi_markov_chain():
+    loaded = tmm.load(FOLDER / "exact_switching.tmm", like=structured(0.5)["semi_markov"])
+    assert eqx.tree_equal(loaded, array_only()["exact_switching"])
+
+
 def test_like_must_have_the_same_form():
     like = with_code(0.5)["nonlinear_state_space"]
     with pytest.raises(ValueError, match="like.*NonlinearStateSpace, got StateSpace"):
@@ -66,8 +79,8 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxtmm model file, or is truncated"):
             tmm.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 3}))
-    with pytest.raises(ValueError, match="version 3.*upgrade"):
+        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 4}))
+    with pytest.raises(ValueError, match="version 4.*upgrade"):
         tmm.load(path)
 
 

@@ -143,3 +143,19 @@ def test_learned_filter_is_within_two_percent_of_the_optimum():
         )
         error = ((tmm.filter(model, test.observations).mean[..., 0] - truth) ** 2).mean()
         assert best < error < 1.02 * best
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_from_y_alone_an_auxiliary_chain_beats_a_plain_one_on_fresh_data():
+    truth, keys = tmm.catalog.nonstationary_switching(), jax.random.split(KEY)
+    y = tmm.simulate(truth, 2000, key=keys[0], num_series=10).observations
+    fresh, heights, errors = tmm.simulate(truth, 2000, key=keys[1], num_series=50), [], []
+    for size, tied in ((None, ()), (3, "auxiliary")):
+        start = tmm.guess(tmm.ExactSwitching, y, num_regimes=2, num_auxiliary=size)
+        result = tmm.filter(tmm.fit(start, y, tied=tied).model, fresh.observations)
+        wrong = np.mean(result.regime_probs.argmax(-1) != fresh.regimes)
+        heights.append(np.asarray(result.log_likelihood) / 2000)
+        errors.append(min(wrong, 1 - wrong))  # y cannot tell which regime is numbered first
+    print(f"log-likelihood a step {np.mean(heights, 1)}, errors on r {errors}")
+    assert np.mean(heights[1] > heights[0]) > 0.9 and errors[1] < min(errors[0], 0.18)

@@ -1,13 +1,14 @@
 """The linear filters and smoothers against dense conditioning."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtmm as tmm
-from tests.oracles.dense import filtered
-from tests.support import FAMILIES, KEY, Case, close
+from tests.oracles.dense import Dense, filtered
+from tests.support import FAMILIES, KEY, Case, close, same
 
 seeds = st.integers(0, 2**31)
 FORMS = {
@@ -143,3 +144,43 @@ def test_reduced_filter_points_to_kalman_when_its_conditions_fail():
     )
     with pytest.raises(ValueError, match=r"independent parts.*Kalman\(\)"):
         tmm.filter(twice, np.ones((3, 2)), method=tmm.ReducedKalman())
+
+
+@pytest.mark.parametrize("loading", [1.0, 0.0, 1e-3])
+def test_reduced_filter_of_a_triplet_without_noise_on_y_equals_dense_conditioning(loading):
+    """The last entries are fixed if they can be, and otherwise those that y weighs most."""
+    case = Case("triplet-lagged", per_step=True)
+    arguments, names = dict(case.arguments), case.model.per_step
+    arguments["noise_cov"] = arguments["noise_cov"] * np.outer(*[np.arange(5) < 3] * 2)
+    arguments["transition"][::2, 3:, 2] *= loading
+    model = tmm.Triplet(**{k: tmm.PerStep(v) if k in names else v for k, v in arguments.items()})
+    dense = Dense(arguments, 6, case.inputs, names)
+    y, options = (
+        dense.draw(np.random.default_rng(0))[1],
+        dict(inputs=case.inputs, method=tmm.ReducedKalman()),
+    )
+    result, (means, covs) = tmm.filter(model, y, **options), filtered(dense, y)
+    assert result.state.carry.cov.shape == (1, 1)
+    close(result.log_likelihood, dense.given(y).log_likelihood)
+    close(np.hstack([result.mean, result.auxiliary_mean]), means)
+    close(result.cov, covs[:, :2, :2])
+    same(tmm.smooth(model, y, **options), tmm.smooth(model, y, inputs=case.inputs), 1e-7)
+    slopes = [
+        jax.grad(tmm.log_likelihood)(model, y, inputs=case.inputs, method=method).transition
+        for method in (tmm.ReducedKalman(2), None)
+    ]
+    close(*slopes, 1e-7)
+
+
+def test_reduced_filter_takes_a_channel_that_repeats_an_earlier_one():
+    transition, noise = [[0.5, 0, 0], [1, 0, 0], [0, 1, 0]], np.diag([1.0, 0, 0])
+    model = tmm.Pairwise(
+        state_dim=1,
+        timing="lagged",
+        transition=transition,
+        noise_cov=noise,
+        initial_mean=0,
+        initial_cov=1,
+    )
+    y = np.array([[1.0, 0], [2, 1], [-1, 2]])
+    close(tmm.filter(model, y, method=tmm.ReducedKalman()).mean, y[:, :1])

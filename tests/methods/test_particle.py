@@ -150,3 +150,44 @@ def test_memory_does_not_grow_with_steps_times_particles():
 
     usage = jax.jit(run).lower(jax.ShapeDtypeStruct((10_000, 1), float)).compile().memory_analysis()
     assert usage.temp_size_in_bytes < 100 * 10_000 * 8
+
+
+def test_a_smoother_whose_paths_have_merged_says_so():
+    singular = tmm.catalog.local_linear_trend(0, 0.01, 1, initial_cov=1)
+    y, method = tmm.simulate(singular, 200, key=KEY).observations, tmm.Particle(500)
+    with pytest.warns(RuntimeWarning, match="particle smoother.*degenerated.*singular.*Kalman"):
+        assert not tmm.smooth(singular, y, method=method, key=KEY).ok
+    regular = singular.replace(level_var=0.3, slope_var=0.1)
+    found, exact = tmm.smooth(regular, y, method=method, key=KEY), tmm.smooth(regular, y)
+    assert found.ok and abs((found.cov / exact.cov)[:50, 0, 0].mean() - 1) < 0.1
+
+
+@pytest.mark.slow
+def test_merging_shows_in_a_fixed_parameter_and_in_drawn_paths_but_not_in_a_known_one():
+    level = tmm.catalog.local_linear_trend(1, 0, 1, initial_cov=1)
+    y, options = (
+        tmm.simulate(level, 200, key=KEY).observations,
+        dict(method=tmm.Particle(300), key=KEY),
+    )
+    with pytest.warns(RuntimeWarning, match="degenerated"):
+        tmm.smooth(level, y, keep=["mean"], **options)
+    with pytest.warns(RuntimeWarning, match="degenerated"):
+        tmm.sample_posterior(level, y, 20, **options)
+    known = level.replace(initial_cov=np.diag([1.0, 0.0]))
+    assert tmm.smooth(known, tmm.simulate(known, 200, key=KEY).observations, **options).ok
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_a_failure_on_a_noise_free_channel_names_the_proposal_that_works(dtype):
+    model = tmm.catalog.coloured_noise(tmm.catalog.local_level(0.5, 1.0, initial_cov=1.0), 0.7)
+    model, y = jax.tree.map(lambda a: a.astype(dtype), model), np.sin(np.arange(20, dtype=dtype))
+    for verb in (tmm.filter, tmm.log_likelihood):
+        with pytest.warns(RuntimeWarning, match='proposal="optimal"') as caught:
+            verb(model, y, method=tmm.Particle(100), key=KEY)
+        assert "float64" not in str(caught[0].message)
+    found, exact = (
+        tmm.filter(model, y, method=tmm.Particle(5000, "optimal"), key=KEY),
+        tmm.filter(model, y),
+    )
+    close(found.mean, exact.mean, 0.08)
+    close(found.log_likelihood, exact.log_likelihood, 0.01)

@@ -23,7 +23,7 @@ from jaxtmm.methods.gaussian.charts import (
     pivoted_chart,
     trailing_chart,
 )
-from jaxtmm.methods.gaussian.conditioning import Spread, correct
+from jaxtmm.methods.gaussian.conditioning import Correction, Spread, correct
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod, filter_fields
 from jaxtmm.models.arguments import whole_number
@@ -78,29 +78,29 @@ def _uncertain(system: System, width: int, previous: Float[Array, " y"]) -> Syst
     return System(F[:width, :width], f[:width], Q[:width, :width], H[:, :width], h, R)
 
 
-def _update(model: Any, law: tuple, system: System, chart: Chart, datum: Datum) -> Step:
+class _Gains(NamedTuple):
+    """The covariance half of a step. With e for the free entries, s' = A e + B (y - h) + f + w."""
+
+    chart: Chart
+    correction: Correction
+    A: Float[Array, "s free"]
+    B: Float[Array, "s y"]
+    Q: Float[Array, "s s"]
+    size: Float[Array, " s"]
+
+
+def _gains(cov: Array, system: System, observed: Array, chart: Chart) -> _Gains:
     """Condition the free entries of s_n on y_n, and write s_{n+1} in terms of them."""
-    (mean, cov), (F, f, Q, H, h, R, S), y, observed = law, system, datum.y, datum.observed
-    keep, basis, fixing, sound = chart
-    correction, expected = correct(Spread(cov), H, R, observed, onto=keep), matvec(H, mean) + h
-    error, whitener = jnp.where(observed, y - expected, 0), correction.whitener
-    free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
-    size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, diagonal(P)))
+    (F, _, Q, H, _, R, S), basis = system, chart.basis
+    correction = correct(Spread(cov), H, R, observed, onto=chart.keep)
+    variances, J = diagonal(correction.filtered.cov), jnp.zeros_like(H.T)
+    size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, variances))
     if S is not None:
         # Given s and y, the observed part of v is known, and so is its share of w.
         J = whiten(R, observed).gain(S)
-        F, f, Q = F - matmul(J, H), f + matvec(J, y - h), Q - matmul(J, S.T)
-    A, b = matmul(F, basis), matvec(matmul(F, fixing), y - h) + f
-    filtered = matvec(basis, free) + matvec(fixing, y - h), sandwich(basis, P)
-    laws = law, (expected, correction.innovation_cov), filtered
-    white = whitener.channels.standardise(whitener.successive(error))
-    density = whitener.log_density(error, jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(mean)))
-    return Step(
-        _Carry(free, P, A, b, mirrored(Q), size + matvec(A * A, diagonal(P)), y),
-        jnp.where(sound, density, jnp.nan),
-        filter_fields(model, datum, laws, white, jnp.asarray(True)),
-        jnp.isfinite(free + diagonal(P)).all() & correction.sound,
-    )
+        F, Q = F - matmul(J, H), Q - matmul(J, S.T)
+    A, B = matmul(F, basis), matmul(F, chart.fixing) + J
+    return _Gains(chart, correction, A, B, mirrored(Q), size + matvec(A * A, variances))
 
 
 @hosted
@@ -213,18 +213,37 @@ class ReducedKalman(GaussianMethod):
             mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
         return Belief(mean, Spread(cov))
 
-    def step(self, model: Any, carry: _Carry, datum: Datum) -> Step:
-        law, m = carry.predicted(), self.num_noise_free or 0
-        system = _uncertain(model.system(datum.input), len(carry.b), carry.y)
-        given = constraints(model, system, datum.observed, m), system.H
+    def _gains(self, model: Any, cov: Array, system: System, observed: Array) -> _Gains:
+        given = constraints(model, system, observed, self.num_noise_free or 0), system.H
 
-        def by(make: Callable[..., Chart]) -> Callable[[], Step]:
-            return lambda: _update(model, law, system, make(*given), datum)
+        def by(make: Callable[..., Chart]) -> Callable[[], _Gains]:
+            return lambda: _gains(cov, system, observed, make(*given))
 
-        if not m:
+        if not self.num_noise_free:
             return by(pivoted_chart)()
         suits = trailing_chart(*lax.stop_gradient(given)).sound
         return lax.cond(suits, by(trailing_chart), by(pivoted_chart))
+
+    def step(self, model: Any, carry: _Carry, datum: Datum) -> Step:
+        (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
+        _, f, _, H, h, _, _ = system = _uncertain(model.system(datum.input), len(mean), carry.y)
+        (keep, basis, fixing, sound), correction, A, B, Q, size = self._gains(
+            model, cov, system, observed
+        )
+        expected, whitener = matvec(H, mean) + h, correction.whitener
+        error = jnp.where(observed, y - expected, 0)
+        free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
+        whole_gain = matmul(basis, correction.gain) + fixing
+        filtered = mean + matvec(whole_gain, error), sandwich(basis, P)
+        laws = (mean, cov), (expected, correction.innovation_cov), filtered
+        white = whitener.channels.standardise(whitener.successive(error))
+        density = whitener.log_density(error, jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(mean)))
+        return Step(
+            _Carry(free, P, A, matvec(B, y - h) + f, Q, size, y),
+            jnp.where(sound, density, jnp.nan),
+            filter_fields(model, datum, laws, white, jnp.asarray(True)),
+            jnp.isfinite(free + diagonal(P)).all() & correction.sound,
+        )
 
     def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:
         return Kalman(), self.predicted(model, carry)
