@@ -43,7 +43,11 @@ def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
     public = [name for name in estimate if not name.startswith("_")]
     unknown = [name for name in keep or () if name not in estimate]
     if unknown:
-        raise ValueError(f"keep: expected names among {sorted(public)}, got {unknown}")
+        optional = ". FilterResult lists the others that some models with regimes can report"
+        raise ValueError(
+            f"keep: expected names among {sorted(public)}, got {unknown}"
+            + optional * ("regime_probs" in estimate)
+        )
     return {name: estimate[name] for name in (public if keep is None else keep)}
 
 

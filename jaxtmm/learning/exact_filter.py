@@ -1,93 +1,17 @@
 """Learning an exact switching filter that stands in for the optimal filter of any system."""
 
-import dataclasses
-import warnings
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxtmm.engine.passes import series_log_likelihood
-from jaxtmm.engine.series import Series
 from jaxtmm.learning.em.maximiser import EM
 from jaxtmm.learning.fit import fit
-from jaxtmm.learning.job import Job
-from jaxtmm.learning.optimisers.driver import Status
-from jaxtmm.learning.optimisers.lbfgs import LBFGS
-from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.learning.running import run_job
-from jaxtmm.learning.selection import select
+from jaxtmm.learning.refining import refined
 from jaxtmm.learning.starts import as_batch, switching_start
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
-from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.arguments import float_dtype, whole_number
 from jaxtmm.models.base import cast
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.numerics.gaussian import log_density
-from jaxtmm.numerics.placement import to_device
-from jaxtmm.verbs.matching import match, read_key
-from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.subject import read_model
-
-_WINDOW = 500
-_MOST_WINDOWS = 128
-
-
-class _LogScore(AbstractMethod):
-    """The exact filter, with the log-density of the true x under its moments as the likelihood."""
-
-    def accepts(self, model: Any) -> bool:
-        return isinstance(model, ExactSwitching)
-
-    def init(self, model: Any, datum: Datum) -> Any:
-        return Forward().init(model, datum)
-
-    def step(self, model: Any, carry: Any, datum: Datum) -> Step:
-        step = Forward().step(model, carry, dataclasses.replace(datum, state=None))
-        known, law = ~jnp.isnan(datum.state), step.estimate
-        score = log_density(jnp.where(known, datum.state, 0), law["mean"], law["cov"], known)
-        return Step(step.carry, score, {})
-
-
-def _log_score(_: AbstractMethod, model: Any, series: Series) -> Float[Array, ""]:
-    return series_log_likelihood(_LogScore(), model, series)
-
-
-def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
-    """Stretches of the data, chosen at random. Those with a gap in y are used only if needed."""
-    width = min(_WINDOW, z.shape[1])
-    windows = z[:, : z.shape[1] // width * width].reshape(-1, width, z.shape[2])
-    windows = windows[~np.isnan(windows[..., :x]).all((1, 2))]
-    whole = ~np.isnan(windows[..., x:]).any((1, 2))
-    if whole.sum() >= min(_MOST_WINDOWS, len(windows) / 2):
-        windows = windows[whole]
-    return windows[np.asarray(jax.random.permutation(key, len(windows)))[:_MOST_WINDOWS]]
-
-
-def _refined(
-    model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
-) -> Any:
-    """Climb the log score, which is highest when both the mean and the band are right."""
-    x, windows = model.state_dim, _windows(z, model.state_dim, key)
-    request = match(read_model(model), read(windows[..., x:]))
-    # The data is standardised, so the coefficients need no survey of their scales.
-    free = select(model, ["chain.transition", "transition", "offset", "noise_cov"], (), True)
-    blocks = tuple(dataclasses.replace(block, weights=True) for block in free)
-    series = request.series.with_rows(state=windows[..., :x])
-    extent = Data(series, request.layout).extent()
-    problem = Problem(model, request.method, None, extent, blocks, score=_log_score)
-    driver = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
-    outcome = run_job(Job(problem, series, request.layout), driver, steps, progress)
-    if outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED:
-        warnings.warn(
-            "refine_steps: no step raised the log score, so the model is that of EM",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return eqx.combine(to_device(outcome.model), model)
+from jaxtmm.verbs.matching import read_key
 
 
 def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactSwitching:
@@ -131,6 +55,7 @@ def learn_exact_filter(
         max_steps: the most EM steps.
         refine_steps: the most L-BFGS steps on the log-density of the true x under the filter's
             mean and covariance. They improve both, while the likelihood of y may get worse.
+            A fifth of the data is held back, to stop them when they no longer help.
         progress: as for `fit`.
     """
     if states is None:
@@ -164,5 +89,5 @@ def learn_exact_filter(
     )
     if not np.isfinite(fitted.log_likelihood) or "collapsed" in fitted.message:
         raise ValueError(f"states and observations: no filter could be learned. {fitted.message}")
-    model = _refined(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model
+    model = refined(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model
     return cast(_in_units(model, mean, sd), dtype)

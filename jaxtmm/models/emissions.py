@@ -46,24 +46,28 @@ class AbstractEmission(Component):
         """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold only v."""
         return None
 
-    def cdf(self, regime: Array, y: Array, previous: Array | None, u: Any) -> Array | None:
+    def cumulative_prob(
+        self, regime: Array, y: Array, previous: Array | None, u: Any
+    ) -> Array | None:
         """P(y_n <= y | v_n = regime, y_{n-1}), for one continuous channel. Diagnostics need it."""
         return None
 
     @property
-    def has_tails(self) -> bool:
-        """Whether `tails` gives anything."""
-        return self.by_channel or type(self).cdf is not AbstractEmission.cdf
+    def _has_tails(self) -> bool:
+        """Whether `_tails` gives anything."""
+        return self.by_channel or type(self).cumulative_prob is not AbstractEmission.cumulative_prob
 
-    def tails(
+    def _tails(
         self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
     ) -> Tails | None:
         """Where y lies in the regime's law, at the step of this `index`; None if not known."""
-        if (value := self.cdf(regime, y, previous, u)) is None:
+        if (value := self.cumulative_prob(regime, y, previous, u)) is None:
             return None
         if y.shape != (1,):
-            raise ValueError(f"cdf: expected an emission with one channel, got {len(y)}")
-        below = shaped("cdf", value, (1,), y.dtype)
+            raise ValueError(
+                f"cumulative_prob: expected an emission with one channel, got {len(y)}"
+            )
+        below = shaped("cumulative_prob", value, (1,), y.dtype)
         # A probability that has rounded to 0 or 1 would give an infinite residual.
         limits = jnp.finfo(y.dtype)
         sides = jnp.maximum(below, limits.tiny), jnp.maximum(1 - below, limits.epsneg / 2)
@@ -167,7 +171,7 @@ class Gaussian(BuiltInEmission):
     def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
         return self.mean[regime], self.cov[regime]
 
-    def tails(
+    def _tails(
         self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
     ) -> Tails:
         return gaussian_tails(y, self.mean[regime], symmetric(self.cov[regime]), observed)
@@ -217,7 +221,7 @@ class Categorical(BuiltInEmission):
         mean = (probs * symbols).sum(keepdims=True)
         return mean, (probs * (symbols - mean) ** 2).sum().reshape(1, 1)
 
-    def tails(
+    def _tails(
         self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
     ) -> Tails:
         offsets = jnp.arange(self.probs.shape[-1], dtype=y.dtype) - y
@@ -273,7 +277,7 @@ class Poisson(BuiltInEmission):
     def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
         return self.rate[regime], jnp.diag(self.rate[regime])
 
-    def tails(
+    def _tails(
         self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
     ) -> Tails:
         rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]

@@ -165,7 +165,7 @@ class AbstractExactSwitching(Model):
         """Draw (v_{n+1}, y_{n+1}), for simulation, and for gaps and forecasts under `Particle`."""
         raise _undefined(self, "sample_transition", "simulation, gaps or forecasts")
 
-    def jump_probs(self, j: Array, y: Array, u: Any) -> Float[Array, " V"]:
+    def next_regime_probs(self, j: Array, y: Array, u: Any) -> Float[Array, " V"]:
         """p(v_{n+1} | v_n = j, y_n = y). Only the last row of `transition_probs` needs it.
 
         By default y_{n+1} is integrated out of `transition_log_prob` as a Gaussian. If it has some
@@ -194,12 +194,12 @@ class AbstractExactSwitching(Model):
         # A NaN in here must not reach the derivatives of other fields.
         return jnp.where(whole, row(eqx.combine(choose(whole, arrays, frozen), rest)), jnp.nan)
 
-    def jump_table(self, y: Array, u: Any) -> Float[Array, "V V"]:
-        """`jump_probs` for every j, checked."""
+    def _next_table(self, y: Array, u: Any) -> Float[Array, "V V"]:
+        """`next_regime_probs` for every j, checked."""
         size = self.regimes.size
-        return jax.vmap(lambda j: shaped("jump_probs", self.jump_probs(j, y, u), (size,), y.dtype))(
-            jnp.arange(size)
-        )
+        return jax.vmap(
+            lambda j: shaped("next_regime_probs", self.next_regime_probs(j, y, u), (size,), y.dtype)
+        )(jnp.arange(size))
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
         """`initial_log_prob` and `initial_state`, checked."""

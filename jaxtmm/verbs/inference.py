@@ -64,8 +64,8 @@ def filter(
         regimes: the path of r where known, and -1 elsewhere; shape (T,) or (B, T). Likelihoods
             are then joint: log p(y, r).
         auxiliary: the path of u, likewise.
-        keep: the fields to store for each step, such as ["mean"]. By default, all but those that
-            `FilterResult` lists as given on request.
+        keep: the fields to store for each step, such as ["mean"]. By default all, but for those
+            that a model with regimes reports only on request; see `FilterResult`.
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
     """
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
@@ -99,8 +99,10 @@ def residuals_of(request: Request, state: State | None = None) -> FilterResult:
     if request.method.needs_key or isinstance(one, AbstractExactSwitching):
         user = type(request.method if request.method.needs_key else one).__name__
         raise TypeError(f"diagnostics: expected a filter with innovations, which {user} lacks")
-    if isinstance(one, HiddenMarkov) and not one.emission.has_tails:
-        raise TypeError(f"{type(one.emission).__name__} must define cdf for diagnostics")
+    if isinstance(one, HiddenMarkov) and not one.emission._has_tails:
+        raise TypeError(
+            f"{type(one.emission).__name__} must define cumulative_prob for diagnostics"
+        )
     keep, alone = ("standardised_innovation",), request.one_covariance
     values = run(passes.filter_series, request, state, keep=keep, alone=alone)
     return as_result(FilterResult, values, request)

@@ -210,8 +210,9 @@ class SmoothResult(Result):
         lag_one_cov: Cov(x_{n+1}, x_n), shape (T, dx, dx). Kalman-type methods.
         observation_mean: of y_n, which fills gaps in, with `observation_cov`.
         transition_probs: p(v_n = j, v_{n+1} = k), shape (T, V, V). In both this and
-            `lag_one_cov`, the last row concerns the first step after the data. For an
-            `AuxiliaryChain` it is stored in a smaller form until it is read.
+            `lag_one_cov`, the last row concerns the first step after the data; for the
+            general exact family, see its `next_regime_probs`. A semi-Markov or factored chain
+            stores a smaller form until this field is read.
     """
 
     splits = True

@@ -61,9 +61,13 @@ def test_particles_agree_on_the_moments_in_each_regime(method):
     same(found, tmm.filter(model, y, keep=BY_REGIME), 0.06, BY_REGIME)
 
 
-def test_residuals_of_a_switching_model_equal_enumeration():
+@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_residuals_of_a_switching_model_equal_enumeration(parallel):
     model, y, u, paths = problem()
-    result, n = tmm.filter(model, y, inputs=u, keep=RESIDUALS), STEPS - 1
+    result, n = (
+        tmm.filter(model, y, inputs=u, keep=RESIDUALS, method=tmm.Forward(parallel)),
+        STEPS - 1,
+    )
     mean, cov = paths.given(y[:n]).moments(n, "y")
     close(result.predicted_observation[n], mean)
     close(result.innovation[n], y[n] - mean)
@@ -99,7 +103,7 @@ class Heavy(tmm.emissions.AbstractEmission):
 
 
 class HeavyWithCdf(Heavy):
-    def cdf(self, regime, y, previous, u):
+    def cumulative_prob(self, regime, y, previous, u):
         return cauchy.cdf(y, self.centre[regime])
 
 
@@ -148,7 +152,7 @@ def test_a_switching_fit_has_diagnostics():
 
 
 def test_diagnostics_say_what_a_model_lacks():
-    with pytest.raises(TypeError, match="Heavy must define cdf"):
+    with pytest.raises(TypeError, match="Heavy must define cumulative_prob"):
         tmm.diagnose(tmm.filter(hidden(Heavy(jnp.zeros(2))), np.arange(9.0)))
     with pytest.raises(TypeError, match="innovations, which Swinging lacks"):
         tmm.diagnose(tmm.filter(Swinging(jnp.ones(2)), np.arange(9.0)))
@@ -169,12 +173,12 @@ class Kinked(Swinging):
 
 
 class KinkedWithJumps(Kinked):
-    def jump_probs(self, j, y, u):
+    def next_regime_probs(self, j, y, u):
         return jnp.full(2, 0.5)
 
 
 @pytest.mark.slow
-def test_a_density_that_is_not_gaussian_needs_its_own_jump_probs():
+def test_a_density_that_is_not_gaussian_needs_its_own_next_regime_probs():
     spread, y = jnp.array([0.7, 2.0]), np.array([0.3, -1, 2, 0.0])
     unknown, known = tmm.smooth(Kinked(spread), y), tmm.smooth(KinkedWithJumps(spread), y)
     assert unknown.ok and np.isnan(unknown.transition_probs[-1]).all()

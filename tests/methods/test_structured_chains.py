@@ -109,6 +109,7 @@ def test_every_method_equals_that_on_the_table(made):
         lambda m: tmm.simulate(m, 20, key=KEY),
         lambda m: tmm.filter(m, y, method=tmm.Particle(30), key=KEY),
         lambda m: tmm.filter(m, y, regimes=np.array([0, -1, 1] * 3)),
+        lambda m: tmm.filter(m, y, keep=["standardised_innovation", "regime_cov"]),
         lambda m: jax.jit(tmm.smooth)(m, y),
     ):
         same(verb(exact), verb(as_table(exact)))

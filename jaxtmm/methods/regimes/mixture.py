@@ -81,7 +81,10 @@ class MixtureMethod(AbstractMethod):
         """The mean and covariance of y_n for each link, if its law there is Gaussian."""
         if not isinstance(model, Switching):
             return None
-        (means, covs), x = pairs.predicted(model, carry, links, datum.complete), model.state_dim
+        # The carries of a parallel scan hold the last observation beside their means, not in them.
+        x = model.state_dim
+        filled = _with_observation(x, carry.means, carry.covs, carry)[0]
+        means, covs = pairs.predicted(model, carry._replace(means=filled), links, datum.complete)
         return means[..., x:], covs[..., x:, x:]
 
     def init(self, model: Any, datum: Datum) -> Mixture:
@@ -148,7 +151,7 @@ class MixtureMethod(AbstractMethod):
             normalise(carry.log_probs)[0],
         )
         if isinstance(model, AbstractExactSwitching):
-            stages = (stages[0]._replace(factors=model.jump_table(carry.y, datum.input)),)
+            stages = (stages[0]._replace(factors=model._next_table(carry.y, datum.input)),)
         joints, reached = [], probs
         for links, factors in stages:
             joints.append(links.leaving(reached) * factors)
@@ -181,13 +184,15 @@ class MixtureMethod(AbstractMethod):
         return earlier, estimate
 
 
-def _with_observation(x: int, means: Array, covs: Array, datum: Datum) -> tuple[Array, Array]:
+def _with_observation(
+    x: int, means: Array, covs: Array, seen: Datum | Mixture
+) -> tuple[Array, Array]:
     """The moments of z in each regime, from those of z or of x, with the observed channels set."""
-    extra, known = x + len(datum.y) - means.shape[1], jnp.pad(datum.observed, (x, 0))
+    extra, known = x + len(seen.y) - means.shape[1], jnp.pad(seen.observed, (x, 0))
     means = jnp.pad(means, ((0, 0), (0, extra)))
     covs = jnp.pad(covs, ((0, 0), (0, extra), (0, extra)))
     return (
-        jnp.where(known[None], jnp.pad(datum.y, (x, 0))[None], means),
+        jnp.where(known[None], jnp.pad(seen.y, (x, 0))[None], means),
         jnp.where((known[:, None] | known[None])[None], 0, covs),
     )
 

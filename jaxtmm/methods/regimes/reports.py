@@ -73,7 +73,7 @@ def residuals(model: Any, carry: Mixture, datum: Datum, stage: Stage, laws: Any)
         if not law.autoregressive:
             laws = jax.vmap(lambda v: law.moments(v, datum.input))(regimes)
         seen = datum.y, datum.observed, model.memory(carry.y), datum.input, datum.index
-        tails = jax.vmap(lambda v: law.tails(v, *seen))(regimes)
+        tails = jax.vmap(lambda v: law._tails(v, *seen))(regimes)
     if laws is not None:
         mean, fields["innovation_cov"] = mixture_moments(normalise(logs)[0], *laws)
         fields["predicted_observation"] = mean
