@@ -74,7 +74,7 @@ def reduced(verb, count, steps, own=False):
 
 def contests():
     for verb in (tmm.log_likelihood, tmm.filter, tmm.smooth):
-        for longest in (50, 200, 1000):
+        for longest in (50, 100, 200, 500, 1000):
             yield stays(verb, longest)
     yield against_table("semi-Markov, 3 regimes, stays up to 50", semi_markov(50))
     yield against_table("factored chain, L = K = 10", factored(10, 10))

@@ -91,9 +91,10 @@ def keeping_laws(model: Any) -> tuple[dict[str, Array], Array]:
     F, c, Q = (jnp.broadcast_to(a, (size, *a.shape[1:])) for a in model.coefficients(None))
     start, through = symmetric(model.initial_cov), F[..., :x]
     # Any spread of x would do to find H. This one has the right units, and leaves no entry out.
-    sizes = diagonal(start + Q.mean(0)).mean(0)[:x]
-    spread = jnp.diag(jnp.where(sizes > 0, sizes, 1))
-    reached = start + (Q + sandwich(through, spread)).mean(0)
+    sizes, at_start = diagonal(Q).mean((0, 1))[:x], diagonal(start).mean(0)[:x]
+    spread = jnp.diag(jnp.where(sizes > 0, sizes, jnp.where(at_start > 0, at_start, 1)))
+    stepped = (Q + sandwich(through, spread)).mean(0)
+    reached = start + stepped
     H = coefficients_on(reached[:, x:, :x], reached[:, :x, :x])
     eye = jnp.broadcast_to(jnp.eye(H.shape[1], dtype=F.dtype), start[:, x:, x:].shape)
     to_noise = jnp.concatenate([-H, eye], axis=-1)
@@ -101,13 +102,13 @@ def keeping_laws(model: Any) -> tuple[dict[str, Array], Array]:
     R = jax.vmap(drop_residue)(symmetric(noises[0]), diagonal(Q[0])[:, x:])
 
     # v must be free of z, of x' and of the leaving regime, and have the same law at step 0.
-    sd = root(diagonal(reached))
-    of_y = sd[None, :, x:, None]
-    scale, steps = outer(sd[:, x:], sd)[None], jnp.concatenate([Q, start[None]])
-    own = jnp.pad(R, ((0, 0), (0, 0), (x, 0)))
-    alike = _negligible(matmul(to_noise[None], steps) - own[None], scale)
+    # A step is judged on its own scale, as that of a vague start would hide any difference.
+    sd, wide = root(diagonal(stepped)), root(diagonal(reached))
+    of_y, own = sd[None, :, x:, None], jnp.pad(R, ((0, 0), (0, 0), (x, 0)))
+    classical = _negligible(matmul(to_noise[None], Q) - own[None], outer(sd[:, x:], sd)[None])
+    classical &= _negligible(matmul(to_noise, start) - own, outer(wide[:, x:], wide))[None]
+    classical &= (F[..., x:] == 0).all((-1, -2))
     level = jnp.abs(c[..., x:]) + (sd + jnp.abs(model.initial_mean))[None, :, x:]
-    classical = alike[:-1] & alike[-1:] & (F[..., x:] == 0).all((-1, -2))
     classical &= _negligible((matvec(to_noise[None], c) - h[None])[..., None], level[..., None])
     classical &= _negligible(matmul(matmul(to_noise[None], through), root(spread)), of_y)
     if (B := model.paired("input")) is not None:

@@ -87,6 +87,10 @@ def test_keeping_laws_says_why_it_has_no_answer():
         noisy.nearest_exact(keep="laws")
     with pytest.raises(ValueError, match="classical jump system"):
         switching_model(exact=False, dx=1, dy=1).nearest_exact(keep="laws")
+    vague = jumping([local_level(0.1, 1.0, initial_cov=1e9)] * 2)
+    correlated = vague.replace(noise_cov=vague.noise_cov + np.array([[[0, 0.05], [0.05, 0]]]))
+    with pytest.raises(ValueError, match="classical jump system"):
+        correlated.nearest_exact(keep="laws")
     with pytest.raises(ValueError, match="keep: expected 'moments' or 'laws'"):
         noisy.nearest_exact(keep="law")
     assert np.isnan(jax.jit(lambda m: m.nearest_exact(keep="laws"))(noisy).noise_cov).all()
