@@ -127,8 +127,8 @@ def test_a_step_that_the_compiler_cannot_take(transition, words):
 
 
 def test_a_large_dense_step_is_compiled_for_a_batch_but_not_for_one_series():
-    chain = tmm.MarkovChain(transition=np.random.default_rng(0).dirichlet([1] * 48, 48))
-    emission = tmm.emissions.Gaussian(mean=np.linspace(-2, 2, 48), cov=np.ones(48))
+    chain = tmm.MarkovChain(transition=np.random.default_rng(0).dirichlet([1] * 40, 40))
+    emission = tmm.emissions.Gaussian(mean=np.linspace(-2, 2, 40), cov=np.ones(40))
     model = tmm.HiddenMarkov(chain=chain, emission=emission)
     (route,) = tmm.explain(tmm.log_likelihood, model, Y[0])
     assert not route.kernel and "large and dense" in route.reason

@@ -23,8 +23,9 @@ from jaxtmm.compiler.sharing import Halves, split
 FEWEST_TO_SHARE, MOST_HANDED_BYTES = 32, 2**23
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
-# So it is if the step does the same small work for this many values, as over a chain's regimes.
-MOST_ALIKE_ALONE = 64
+# A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on
+# vectors of the first length, or with any on those of the second.
+MOST_WORK_ON_VECTORS, LONG_VECTOR, VERY_LONG_VECTOR = 4500, 32, 64
 
 
 def _density(loop: Loop) -> float:
@@ -39,17 +40,21 @@ def _density(loop: Loop) -> float:
     return max(shares, default=1.0)
 
 
+def _works_on_vectors(loop: Loop, length: int) -> bool:
+    """Whether a step carries vectors of this length, but no such matrix, and holds no loop."""
+    jaxpr, count = loop.forward
+    carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
+    if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
+        return False
+    return not any(eqn.primitive.name in ("scan", "while") for eqn, _ in equations(jaxpr.eqns))
+
+
 def require_light(loop: Loop) -> None:
     """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
-    if least_work(loop.forward.jaxpr) * _density(loop) > MOST_WORK_ALONE:
+    most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
+    if least_work(loop.forward.jaxpr) * _density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
-    count = loop.forward.num_constants
-    carried = [v.aval.shape for v in loop.forward.jaxpr.invars[count : count + loop.num_carries]]
-    long_axes = [sum(size >= MOST_ALIKE_ALONE for size in shape) for shape in carried]
-    in_turn = any(
-        eqn.primitive.name in ("scan", "while") for eqn, _ in equations(loop.forward.jaxpr.eqns)
-    )
-    if max(long_axes, default=0) == 1 and not in_turn:
+    if _works_on_vectors(loop, VERY_LONG_VECTOR):
         raise TooLarge("XLA is faster on one series whose step works on such long vectors")
 
 
