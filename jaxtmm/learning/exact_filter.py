@@ -55,7 +55,7 @@ def learn_exact_filter(
         max_steps: the most EM steps.
         refine_steps: the most L-BFGS steps on the log-density of the true x under the filter's
             mean and covariance. They improve both, while the likelihood of y may get worse.
-            A fifth of the data is held back, to stop them when they no longer help.
+            They stop early once they gain no more than fitting noise would.
         progress: as for `fit`.
     """
     if states is None:

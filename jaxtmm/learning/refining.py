@@ -1,7 +1,8 @@
 """Refining a learned exact filter on the log score of the true states.
 
 The score is the log-density of x_n under the filter's mean and covariance, so it is highest when
-both are right. A filter with many regimes soon fits the noise in it, so some data is held back.
+both are right. A filter with many regimes soon fits the noise in it, which gains about a half for
+each parameter. So after a first short round of steps, a round is kept only if it gains more.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.engine.passes import filter_series, series_log_likelihood
+from jaxtmm.engine.passes import series_log_likelihood
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Status
@@ -29,15 +30,12 @@ from jaxtmm.numerics.gaussian import log_density
 from jaxtmm.numerics.placement import to_device
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.running import run
 from jaxtmm.verbs.subject import read_model
 
 _WINDOW = 500
-_MOST_WINDOWS = 160
-# One window in this many is held back.
-_HELD_BACK = 5
-# The steps before the first look at those windows. Each later round is twice as long.
-_FIRST_ROUND = 6
+_MOST_WINDOWS = 128
+# This many steps are too few to fit much noise. Each later round is twice as long as the last.
+_FIRST_ROUND = 30
 
 
 class _LogScore(AbstractMethod):
@@ -53,7 +51,7 @@ class _LogScore(AbstractMethod):
         step = Forward().step(model, carry, dataclasses.replace(datum, state=None))
         known, law = ~jnp.isnan(datum.state), step.estimate
         score = log_density(jnp.where(known, datum.state, 0), law["mean"], law["cov"], known)
-        return Step(step.carry, score, {"mean": law["mean"]})
+        return Step(step.carry, score, {})
 
 
 def _log_score(_: AbstractMethod, model: Any, series: Series) -> Float[Array, ""]:
@@ -62,22 +60,13 @@ def _log_score(_: AbstractMethod, model: Any, series: Series) -> Float[Array, ""
 
 def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
     """Stretches of the data, chosen at random. Those with a gap in y are used only if needed."""
-    width = min(_WINDOW, z.shape[1], max(z[..., 0].size // _HELD_BACK, 1))
+    width = min(_WINDOW, z.shape[1])
     windows = z[:, : z.shape[1] // width * width].reshape(-1, width, z.shape[2])
     windows = windows[~np.isnan(windows[..., :x]).all((1, 2))]
     whole = ~np.isnan(windows[..., x:]).any((1, 2))
     if whole.sum() >= min(_MOST_WINDOWS, len(windows) / 2):
         windows = windows[whole]
     return windows[np.asarray(jax.random.permutation(key, len(windows)))[:_MOST_WINDOWS]]
-
-
-def _merits(model: ExactSwitching, windows: np.ndarray) -> tuple[float, float]:
-    """The log score on some windows, and the squared error."""
-    x, truth = model.state_dim, windows[..., : model.state_dim]
-    request = match(read_model(model), read(windows[..., x:]))
-    scoring = request._replace(method=_LogScore(), series=request.series.with_rows(state=truth))
-    found = run(filter_series, scoring, keep=("mean",))
-    return float(np.sum(found["log_likelihood"])), float(np.nansum((found["mean"] - truth) ** 2))
 
 
 def _climbed(model: ExactSwitching, windows: np.ndarray, steps: int, progress: Any) -> Outcome:
@@ -101,24 +90,20 @@ def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
 def refined(
     model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
 ) -> ExactSwitching:
-    """The model that scores best on the windows held back, of those no worse in error there."""
-    windows = _windows(z, model.state_dim, key)
-    if len(windows) < 2:
-        return _unrefined(model, "too few stretches of the data have known states")
-    held, climbed = np.split(windows, [max(len(windows) // _HELD_BACK, 1)])
-    best, (highest, allowed), length, misses = model, _merits(model, held), _FIRST_ROUND, 0
-    while steps > 0 and misses < 2:
-        outcome = _climbed(model, climbed, min(length, steps), progress)
+    """The model after at most this many steps up the log score."""
+    windows, length, reached = _windows(z, model.state_dim, key), _FIRST_ROUND, -np.inf
+    if not len(windows):
+        return _unrefined(model, "no whole stretch of the data has a known state")
+    while steps > 0:
+        outcome = _climbed(model, windows, min(length, steps), progress)
         stuck = outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED
         if stuck and length == _FIRST_ROUND:
             return _unrefined(model, "no step raised the log score")
-        model = eqx.combine(to_device(outcome.model), model)
-        score, error = _merits(model, held)
-        misses = 0 if score > highest else misses + 1
-        if score > highest and error <= allowed:
-            best, highest = model, score
+        if not outcome.log_likelihood - reached > outcome.num_parameters / 2:
+            break
+        model, reached = eqx.combine(to_device(outcome.model), model), float(outcome.log_likelihood)
         # It has converged or stalled, or the user has interrupted it.
         if outcome.progress.steps < length:
             break
         steps, length = steps - length, 2 * length
-    return best
+    return model

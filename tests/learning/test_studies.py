@@ -158,4 +158,6 @@ def test_from_y_alone_an_auxiliary_chain_beats_a_plain_one_on_fresh_data():
         heights.append(np.asarray(result.log_likelihood) / 2000)
         errors.append(min(wrong, 1 - wrong))  # y cannot tell which regime is numbered first
     print(f"log-likelihood a step {np.mean(heights, 1)}, errors on r {errors}")
-    assert np.mean(heights[1] > heights[0]) > 0.9 and errors[1] < min(errors[0], 0.18)
+    gains = heights[1] - heights[0]
+    assert gains.mean() > 5 * gains.std() / len(gains) ** 0.5
+    assert errors[1] < min(errors[0], 0.18)
