@@ -11,8 +11,7 @@ from jaxtmm.engine.series import Series
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.methods.regimes.paths import RegimeSampler, Viterbi
+from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -58,11 +57,7 @@ def simulate(
 
 
 def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_samples: int) -> dict:
-    if isinstance(method, MixtureMethod):
-        sampler: AbstractMethod = RegimeSampler(method, num_samples)
-    else:
-        sampler = method.sampler(model, num_samples)
-    fields = passes.smooth_series(sampler, model, series)
+    fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
     flags = {name: fields.pop(name) for name in ("ok", "first_failure")}
     flags["_forward"] = fields["state"].first_failure
     paths = jax.tree.map(

@@ -6,6 +6,7 @@ carried (Ait El Fquih and Desbouvries, 2005, section 2.2).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -196,16 +197,17 @@ class ReducedKalman(GaussianMethod):
                 f"y: ReducedKalman needs its noise-free channels at every step{advice}"
             )
         # A channel that only repeats an earlier observation tells nothing of the hidden state.
-        return ReducedKalman(m) if m <= width and _holds(model, every, m, width) else Kalman()
+        reducible = width == whole or m <= width and _holds(model, every, m, width)
+        return ReducedKalman(m) if reducible else Kalman()
 
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
     def init(self, model: Any, datum: Datum) -> _Carry:
         (mean, cov), m = model.start(), self.num_noise_free or 0
-        A = jnp.zeros(((d := _width(model, m)), d - m), mean.dtype)
-        nothing = A[0], A[: d - m]
-        return _Carry(*nothing, A, mean[:d], cov[:d, :d], A.sum(1), jnp.zeros_like(datum.y))
+        d, zeros = _width(model, m), partial(jnp.zeros, dtype=mean.dtype)
+        nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
+        return _Carry(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
 
     def predicted(self, model: Any, carry: _Carry) -> Belief:
         mean, cov = carry.predicted()

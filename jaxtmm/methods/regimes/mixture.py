@@ -8,18 +8,19 @@ stages does the same twice, and sees y_n in the second.
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum, Past, Step
+from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum, Past, Step, subkey
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes import reports
 from jaxtmm.methods.regimes.branches import Branches, Mixture
-from jaxtmm.methods.regimes.weighing import Weights, weigh, with_known_jumps
+from jaxtmm.methods.regimes.weighing import Weights, weigh, weigh_best, with_known_jumps
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.discrete import Law, log, mixture_moments, normalise
+from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
 from jaxtmm.numerics.small import choose, matmul, matvec, reciprocal, sandwich
@@ -183,6 +184,9 @@ class MixtureMethod(AbstractMethod):
             estimate |= {"_earlier": laws, "_later": (back.means, back.covs)}
         return earlier, estimate
 
+    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
+        return RegimeSampler(self, num_samples)
+
 
 def _with_observation(
     x: int, means: Array, covs: Array, seen: Datum | Mixture
@@ -213,3 +217,67 @@ def _retrodicted(
         links.leaving(carry.covs) + sandwich(G, (back.covs[None] - covs)[..., seen, seen]),
         matmul(back.covs[None, :, :, seen], G.mT),
     )
+
+
+class _Derived(MixtureMethod):
+    """The stages and branches of `base`."""
+
+    base: MixtureMethod
+
+    def accepts(self, model: Any) -> bool:
+        return self.base.accepts(model)
+
+    def init(self, model: Any, datum: Datum) -> Mixture:
+        return self.base.init(model, datum)
+
+    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
+        return self.base.stages(model, past, datum)
+
+    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        return self.base.branches(model, carry, datum, stage)
+
+
+class RegimeSampler(_Derived):
+    """Draws paths of v from the last step backwards."""
+
+    num_samples: int = eqx.field(static=True)
+
+    def merged(self, model: Any, carry: Mixture, datum: Datum) -> Merged:
+        return self.base.merged(model, carry, datum)
+
+    def _draw(self, key: Array, probs: Array) -> Array:
+        return jax.vmap(draw_index)(jax.random.split(key, self.num_samples), probs)
+
+    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+        probs = normalise(carry.log_probs)[0]
+        return self._draw(
+            subkey(datum.key, 2), jnp.broadcast_to(probs, (self.num_samples, len(probs)))
+        )
+
+    def backward_step(
+        self, model: Any, back: Any, carry: Mixture, datum: Datum
+    ) -> tuple[Any, dict]:
+        v = back
+        for i, (links, origins) in enumerate(reversed(self.merged(model, carry, datum).origins)):
+            v = jnp.asarray(links.origins)[self._draw(subkey(datum.key, 3 + i), origins.T[v]), v]
+        return v, model.regimes.split(back)
+
+
+class Viterbi(_Derived):
+    """Keeps the best leaving regime in place of the sum. Its log-likelihood is log p(path, y)."""
+
+    def weights(self, law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
+        return weigh_best(law, stage, log_likelihoods)
+
+    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+        return carry.log_probs.argmax().astype(jnp.int32)
+
+    def backward_step(
+        self, model: Any, back: Any, carry: Mixture, datum: Datum
+    ) -> tuple[Any, dict]:
+        v = back
+        for links, origins in reversed(self.merged(model, carry, datum).origins):
+            values = jnp.arange(links.size, dtype=jnp.int32)
+            best = jnp.where(origins > 0, links.leaving(values), 0).max(0)
+            v = jnp.where(values == v, best, 0).max()
+        return v, model.regimes.split(back)
