@@ -4,8 +4,8 @@ from jaxtmm import catalog, datasets, emissions, plot
 from jaxtmm.engine.routes import Route
 from jaxtmm.engine.series import State
 from jaxtmm.interop.storage import load, save
-from jaxtmm.interop.tables import from_long
-from jaxtmm.labels.reading import Panel
+from jaxtmm.labels.long import from_long
+from jaxtmm.labels.panel import Panel
 from jaxtmm.learning.comparison import compare
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.em.maximiser import EM
@@ -35,7 +35,8 @@ from jaxtmm.models.structure import is_markov, stationary_law, with_stationary_s
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.verbs.batches import Batches
 from jaxtmm.verbs.explain import explain
-from jaxtmm.verbs.inference import filter, forecast, log_likelihood, smooth
+from jaxtmm.verbs.forecasting import forecast, sample_forecast
+from jaxtmm.verbs.inference import filter, log_likelihood, smooth
 from jaxtmm.verbs.padding import pad
 from jaxtmm.verbs.paths import sample_posterior, simulate, viterbi
 from jaxtmm.verbs.results import (
@@ -119,6 +120,7 @@ __all__ = [
     "plot",
     "positive",
     "probabilities",
+    "sample_forecast",
     "sample_posterior",
     "save",
     "simulate",

@@ -11,6 +11,7 @@ from jaxtmm.models.assembly import hints_of, summed_sparsity
 from jaxtmm.models.base import changed
 from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
 from jaxtmm.models.linear import StateSpace, Triplet
+from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Layout, Noise, unknown
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sample import Sample
@@ -60,6 +61,7 @@ def _triplet(model: StateSpace, rho: Any) -> Triplet:
     return Triplet(state_dim=model.state_dim, auxiliary_dim=dy, **lagged_arguments(summed))
 
 
+@keeps_names
 def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "noise") -> Triplet:
     """A classical model whose observation noise is made autoregressive, as a lagged triplet.
 

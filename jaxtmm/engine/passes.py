@@ -1,4 +1,4 @@
-"""The passes over one series: forward, backward, ahead, and simulation.
+"""The passes over the data of one series: forward, and back again.
 
 A sequential pass never uses the length of its series as a number, and reads no row outside its
 loop but the first. That is what lets `direct.py` use one trace of it for every length.
@@ -13,13 +13,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
-from jaxtmm.methods.base import AbstractMethod, Step
-from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.small import INLINE
 
@@ -35,10 +33,10 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 
 
 # Calls one of a method's hooks. Every pass and every transformation reuses the first trace of it.
-_once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
+once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
-def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
+def select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
     """The fields asked for. Those whose names start with _ are never kept by default."""
     public = [name for name in estimate if not name.startswith("_")]
     unknown = [name for name in keep or () if name not in estimate]
@@ -51,12 +49,14 @@ def _select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
     return {name: estimate[name] for name in (public if keep is None else keep)}
 
 
-def _report(time: Timeline, n: Array, step: Step, keep: Names) -> tuple[Array, Array, dict]:
+def _report(
+    time: Timeline, n: Array, datum: Datum, step: Step, keep: Names
+) -> tuple[Array, Array, dict]:
     """A step's log-likelihood, whether it failed, and its fields."""
     term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
     failed = time.if_live(n, ~(jnp.isfinite(term) & step.ok), False)
-    fields = {**time.blanked(n, step.estimate), "step_log_likelihood": term}
-    return term, failed, _select(fields, keep)
+    fields = {**time.blanked(n, datum, step.estimate), "step_log_likelihood": term}
+    return term, failed, select(fields, keep)
 
 
 class _Progress(NamedTuple):
@@ -78,8 +78,8 @@ def _advance(
 ) -> tuple[_Progress, dict]:
     n, carry, total, failure = progress
     model, datum = time.at(n, row)
-    step = _once("step", method, model, carry, datum)
-    term, failed, fields = _report(time, n, step, keep)
+    step = once("step", method, model, carry, datum)
+    term, failed, fields = _report(time, n, datum, step, keep)
     failure = jnp.where(failed & (failure < 0), n, failure)
     following = time.if_live(n, step.carry, carry)
     return _Progress(n + 1, following, add_compensated(total, term), failure), fields
@@ -90,9 +90,9 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names
     carries, sound = method.carries(time.model, carry, time.over_time)
 
     def one(model: Any, datum: Any, before: Any, sound: Array) -> tuple:
-        step = _once("step", method, model, before, datum)
+        step = once("step", method, model, before, datum)
         step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
-        return step.carry, *_report(time, datum.index - time.start, step, keep)
+        return step.carry, *_report(time, datum.index - time.start, datum, step, keep)
 
     after, terms, failed, fields = time.over_time(one, carries, sound)
     last = (time.size if time.series.length is None else time.series.length) - 1
@@ -106,7 +106,8 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names
     )
 
 
-def _check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
+def check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
+    """Raise unless the state's carry is of the form that this method has for this model."""
     keyed = dataclasses.replace(series, key=jax.random.key(0))
     fresh = jax.eval_shape(lambda: initial_state(method, model, keyed).carry)
     expected, given = ([leaf.shape for leaf in jax.tree.leaves(c)] for c in (fresh, state.carry))
@@ -143,7 +144,7 @@ def _forward(
     if state is None:
         state = initial_state(method, model, series)
     else:
-        _check_state(method, model, series, state)
+        check_state(method, model, series, state)
     time = Timeline(model, dataclasses.replace(series, key=state.key), start, keep)
     if method.associative:
         end, fields, _ = _in_parallel(method, time, state.carry, keep)
@@ -204,7 +205,7 @@ def series_log_likelihood(
         def advance(progress: tuple, row: Any) -> tuple[tuple, Array]:
             n, carry = progress
             now, datum = time.at(n, row)
-            step = _once("step", method, now, carry, datum)
+            step = once("step", method, now, carry, datum)
             idle = carry, jnp.zeros_like(step.log_likelihood)
             carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
             return (n + 1, carry), term
@@ -246,9 +247,9 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own
     def retreat(later: tuple, n: Array, carry: Any, row: Any) -> tuple[tuple, dict]:
         """A step back. With the backward carry goes the first row that failed, or T."""
         (back, failure), (now, datum) = later, time.at(n, row)
-        earlier, estimate = _once("backward_step", method, now, back, own(carry), datum)
+        earlier, estimate = once("backward_step", method, now, back, own(carry), datum)
         ok = time.if_live(n, jnp.asarray(estimate.pop("_ok", True)), True)
-        fields = _select(time.blanked(n, estimate) | dict.fromkeys(terms), keep)
+        fields = select(time.blanked(n, datum, estimate) | dict.fromkeys(terms), keep)
         return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
 
     if method.associative:
@@ -274,49 +275,3 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own
     first = jnp.where(summary["ok"] & (failure < end.n), failure, summary["first_failure"])
     fields |= {name: value for name, value in forward.items() if name in fields}
     return {**fields, **summary, "ok": first < 0, "first_failure": first}
-
-
-def forecast_series(
-    method: AbstractMethod, model: Any, series: Series, *, horizon: int, alone: bool = False
-) -> dict[str, Any]:
-    """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
-    state = filter_series(method, model, series, keep=(), alone=alone)["state"]
-    return ahead_series(method, model, unobserved(series, horizon), state)
-
-
-def unobserved(series: Series, horizon: int) -> Series:
-    """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
-    y = series.rows["y"]
-    gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
-    return Series(series.rows | {"y": gaps}, patterns=series.patterns)
-
-
-def ahead_series(
-    method: AbstractMethod, model: Any, series: Series, state: State
-) -> dict[str, Any]:
-    """The forecast from a state, over the steps of an `unobserved` series."""
-    time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
-    method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
-
-    def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
-        n, carry = progress
-        # A gap that is known when compiling spares the step its correction.
-        now, datum = time.at(n, (row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]))
-        step = _once("predict", method, now, carry, datum)
-        return (n + 1, step.carry), step.estimate
-
-    fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
-    return {**fields, "ok": state.ok, "first_failure": state.first_failure}
-
-
-def simulate_series(_: Any, model: Any, series: Series, *, num_steps: int) -> dict[str, Any]:
-    """Draw one series. Only the inputs and the key of `series` are read."""
-    first, rest = jax.random.split(series.key)
-
-    def advance(carry: Any, row: tuple) -> tuple[Any, dict]:
-        n, u, entries = row
-        return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
-
-    rows = jnp.arange(num_steps, dtype=jnp.int32), series.rows.get("input"), time_varying(model)
-    opening = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
-    return scan(advance, opening.draw_start(first), rows)[1]

@@ -11,8 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtmm.engine.blanks import excused
 from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum
 from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.small import choose, first_row
@@ -81,7 +83,9 @@ class Series:
 
 @record
 class State:
-    """Where a filter stands. Pass it to `filter(state=...)` or `step` to go on.
+    """Where a filter stands. Pass it to `filter(state=...)`, `step` or `forecast` to go on.
+
+    A state that was made from labelled data knows its ids, its columns and its last times.
 
     Attributes:
         carry: the method's own summary of the past. Its layout is not part of the API.
@@ -98,12 +102,13 @@ class State:
     first_failure: Int[Array, "*batch"]
     key: Any
     method: Any = static(default=None)
+    _tag: Tag = UNTAGGED
 
     @classmethod
-    def deferred(cls, load: Callable[[], "State"], method: Any) -> "State":
+    def deferred(cls, load: Callable[[], "State"], method: Any, tag: Tag) -> "State":
         """A state whose arrays are taken from `load()` when one of them is first read."""
         state = object.__new__(cls)
-        vars(state).update(_load=load, method=method)
+        vars(state).update(_load=load, method=method, _tag=tag)
         return state
 
     def __getattr__(self, name: str) -> Any:
@@ -114,7 +119,7 @@ class State:
         return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_ARRAYS, "method")}
+        return {name: getattr(self, name) for name in (*_ARRAYS, "method", "_tag")}
 
     def __eq__(self, other: object) -> Any:
         return eqx.tree_equal(self, other)
@@ -123,6 +128,37 @@ class State:
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether no step has failed."""
         return self.first_failure < 0
+
+    @property
+    def _size(self) -> int | None:
+        return len(self.num_steps) if self.num_steps.ndim else None
+
+    @property
+    def _names(self) -> Names:
+        tag = self._tag
+        return tag.names if tag.names.ids is None else tag.names_given(self._witness())
+
+    def _witness(self) -> list:
+        return [self.num_steps, self.log_likelihood, *jax.tree.leaves(self.carry)[:1]]
+
+    def _named(self, names: Names) -> "State":
+        """The state with other labels."""
+        return dataclasses.replace(
+            self, _tag=tag_of(names, () if names.ids is None else self._witness())
+        )
+
+    @property
+    def ids(self) -> list | None:
+        """The id of each series, or None if they have none."""
+        return None if (ids := self._names.ids) is None else list(ids.keys)
+
+    @property
+    def last_times(self) -> Any:
+        """The time of each series' last step, as a pandas index; or None if they have none."""
+        if (ends := self._names.ends) is None:
+            return None
+        ends = ends.after(self._names.later)
+        return ends.last.where(ends.known)
 
     def __repr__(self) -> str:
         if jnp.ndim(self.num_steps):
@@ -179,8 +215,8 @@ class Timeline:
         """Whether row n holds data, or None if every row does."""
         return None if self.series.length is None else n < self.series.length
 
-    def at(self, n: Any, row: Any) -> tuple[Any, Datum]:
-        """The model and the datum of row n."""
+    def at(self, n: Any, row: Any, ahead: bool = False) -> tuple[Any, Datum]:
+        """The model and the datum of row n. A step `ahead` reads all of both, though y is a gap."""
         live, series = self.live(n), self.series
         if live is not None:
             # Padding may hold anything, and a NaN would reach gradients even if it is discarded.
@@ -191,6 +227,9 @@ class Timeline:
         if live is not None and not series.complete:
             observed &= live
         index = jnp.asarray(self.start + n, jnp.int32)
+        model, unknown = replace_leaves(self.model, entries), None
+        if not (series.complete or ahead):
+            model, known["input"], unknown = excused(model, known.get("input"), observed)
         datum = Datum(
             y=y if series.complete else jnp.where(observed, y, 0),
             observed=observed,
@@ -198,21 +237,23 @@ class Timeline:
             key=None if series.key is None else jax.random.fold_in(series.key, index),
             complete=series.complete,
             _asked=self._asked,
+            _unknown=unknown,
             **known,
         )
-        return replace_leaves(self.model, entries), datum
+        return model, datum
 
     def if_live(self, n: Any, value: Any, otherwise: Any) -> Any:
         """`value`, or `otherwise` in the padding."""
         live = self.live(n)
         return value if live is None else choose(live, value, otherwise)
 
-    def blanked(self, n: Any, estimate: Any) -> Any:
-        """The estimate, or NaN (-1 for integers) in the padding."""
+    def blanked(self, n: Any, datum: Datum, estimate: dict[str, Any]) -> dict[str, Any]:
+        """The estimate, with NaN (-1 for integers) in the padding and for what is unknown."""
 
         def blank(a: Array) -> Array:
             return jnp.full_like(a, jnp.nan if jnp.issubdtype(a.dtype, jnp.floating) else -1)
 
+        estimate = estimate if datum._unknown is None else datum._unknown.blanked(estimate)
         return self.if_live(n, estimate, jax.tree.map(blank, estimate))
 
     def over_time(self, function: Callable[..., Any], *rows: Any, idle: Any = None) -> Any:

@@ -1,15 +1,18 @@
 """Pictures of results. Each function draws on `ax`, or a new one, and returns it."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxtmm.labels.frames import series_rank, time_index
-from jaxtmm.labels.reading import Panel, unlabelled
+from jaxtmm.labels.frames import series_rank
+from jaxtmm.labels.panel import Panel
+from jaxtmm.labels.reading import of_panel, unlabelled
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.arguments import one_of
+from jaxtmm.models.names import positions_of
 from jaxtmm.verbs.results import Forecast, Result
 
 
@@ -31,25 +34,36 @@ def _positions(index: Any) -> np.ndarray:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
+def _times_of(times: Any, series: int) -> Any:
+    """One series' times. Text is drawn at the times that it stands for."""
+    return dataclasses.replace(times, labels=times.values)[series] if times.real else times[series]
+
+
 class _View:
     """One series of a result, with its times."""
 
-    def __init__(self, result: Result, series: int | None, needs: str) -> None:
+    def __init__(self, result: Result, series: Any, needs: str) -> None:
         if not isinstance(result, Result) or needs not in result.fields:
             raise TypeError(
                 f"result: expected one with the field {needs}, got {type(result).__name__}"
             )
         self.batched, labels = bool(series_rank(result)), result._labels
         if self.batched == (series is None):
-            raise ValueError("series: expected the number of one series of a batch, and else None")
+            raise ValueError(
+                "series: expected the id or number of one series of a batch, and else None"
+            )
+        series = positions_of("series", series, labels.ids) if self.batched else None
         self.series, field = series, getattr(result, needs)
         if self.batched and not -len(field) <= series < len(field):  # type: ignore[operator]
             raise ValueError(f"series: expected a number under {len(field)}, got {series}")
-        self.length = labels.steps if labels.lengths is None else int(labels.lengths[series])
+        self.length = (
+            labels.steps if labels.lengths is None else int(labels.lengths.flat[series or 0])
+        )
         ahead, rows = isinstance(result, Forecast), field.shape[self.batched]
         self.steps = rows if ahead or labels.lengths is None else self.length
-        index = time_index(result, self.steps, series)
-        self.labelled = index is not None and index.name != "steps_ahead"
+        times = labels.following(rows) if ahead else labels.times
+        index: Any = None if times is None else _times_of(times, series or 0)
+        self.labelled = index is not None
         self.times = (
             _positions(index) if self.labelled else np.arange(self.steps) + ahead * self.length
         )
@@ -60,16 +74,29 @@ class _View:
         return np.asarray(array[self.series] if self.batched else array)[: self.steps]
 
     def channel_name(self, channel: int) -> str:
-        return "y" if self.labels.columns is None else str(self.labels.columns[channel])
+        name = self.labels.columns and self.labels.columns[channel]
+        return "y" if name is None else str(name)
 
     def draw_data(self, ax: Any, y: Any, channel: int, **style: Any) -> None:
-        values = np.asarray(unlabelled("y", y.y if isinstance(y, Panel) else y)[0])
-        values = values[self.series] if values.ndim == 3 else values
-        values = values.reshape(len(values), -1)[: self.length or None, channel]
-        index = (
-            self.labels.index[self.series] if self.labelled and self.batched else self.labels.index
-        )
-        times = _positions(index) if self.labelled else np.arange(len(values))
+        known, series = self.labels.names(), self.series
+        if isinstance(y, Panel):
+            values, _, own = of_panel(y, known._replace(inputs=None))
+            if known.ids is not None and own.ids is not None:
+                if (series := own.ids.positions([key := known.ids.keys[series]])[0]) < 0:
+                    raise ValueError(f"y: expected a series with the id {key!r}, got none")
+        else:
+            values, own = unlabelled("y", y, known.columns)
+        values = np.asarray(values[series] if values.ndim == 3 else values)
+        index = None
+        if self.labelled and own.dated and self.labels.dated | self.labels.ahead:
+            index = _times_of(own.times, series if isinstance(y, Panel) else 0)
+        elif self.labelled and self.labels.times is not None:
+            index = _times_of(self.labels.times, self.series or 0)
+        elif self.labelled:
+            raise ValueError("y: expected data with times, to draw beside a forecast from a state")
+        length = (self.length or None) if index is None else len(index)
+        values = values.reshape(len(values), -1)[:length, channel]
+        times = np.arange(len(values)) if index is None else _positions(index)
         ax.plot(times, values, color="0.35", label=self.channel_name(channel), **style)
 
 
@@ -94,7 +121,7 @@ def state(
     component: int = 0,
     channel: int = 0,
     level: float = 0.95,
-    series: int | None = None,
+    series: Any = None,
     ax: Any = None,
 ) -> Any:
     """One entry of x with its band, over one channel of the data.
@@ -105,7 +132,7 @@ def state(
         component: the entry of x.
         channel: the channel of y.
         level: the probability of the band.
-        series: which series of a batch.
+        series: which series of a batch: its id, or its position if that is an integer.
         ax: matplotlib axes.
     """
     view, ax = _View(result, series, "mean"), _axes(ax)
@@ -135,7 +162,7 @@ def components(
     *,
     channel: int = 0,
     level: float = 0.95,
-    series: int | None = None,
+    series: Any = None,
     ax: Any = None,
 ) -> Any:
     """Each part's share of one channel, with its band, in panels that share the time axis.
@@ -145,7 +172,7 @@ def components(
         y: the data, to draw in the first panel.
         channel: the channel of y.
         level: the probability of the bands.
-        series: which series of a batch.
+        series: which series of a batch: its id, or its position if that is an integer.
         ax: matplotlib axes, one for each part.
 
     Returns:
@@ -164,9 +191,7 @@ def components(
     return axes
 
 
-def regimes(
-    result: Result, *, of: str = "regime", series: int | None = None, ax: Any = None
-) -> Any:
+def regimes(result: Result, *, of: str = "regime", series: Any = None, ax: Any = None) -> Any:
     """The probabilities of the regimes, or with `of="auxiliary"` of u, stacked."""
     field = f"{one_of('of', of, 'regime', 'auxiliary')}_probs"
     view, ax = _View(result, series, field), _axes(ax)
@@ -190,7 +215,7 @@ def forecast(
     *,
     channel: int = 0,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
-    series: int | None = None,
+    series: Any = None,
     ax: Any = None,
 ) -> Any:
     """A fan of Gaussian intervals for one channel, after the data `y` that it follows."""
@@ -219,7 +244,7 @@ def innovations(
     *,
     kind: str = "series",
     channel: int = 0,
-    series: int | None = None,
+    series: Any = None,
     ax: Any = None,
 ) -> Any:
     """Standardised innovations beside what a right model would give.
@@ -228,7 +253,7 @@ def innovations(
         result: from `filter` or `diagnose`.
         kind: "series", "autocorrelation" or "histogram".
         channel: the channel of y.
-        series: which series of a batch.
+        series: which series of a batch: its id, or its position if that is an integer.
         ax: matplotlib axes.
     """
     one_of("kind", kind, "series", "autocorrelation", "histogram")
@@ -266,7 +291,7 @@ def history(result: FitResult, *, ax: Any = None) -> Any:
     return _finished(ax, "step of the fit", "log-likelihood", legend=False)
 
 
-def ess(result: Result, *, series: int | None = None, ax: Any = None) -> Any:
+def ess(result: Result, *, series: Any = None, ax: Any = None) -> Any:
     """The effective sample size of a Monte Carlo filter at each step."""
     view, ax = _View(result, series, "ess"), _axes(ax)
     ax.plot(view.times, view.rows(result.ess), linewidth=1)

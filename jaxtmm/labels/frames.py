@@ -1,46 +1,21 @@
-"""Results as pandas tables."""
+"""Results as tables."""
 
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxtmm.labels.ids import index_of
 from jaxtmm.labels.reading import Labels
+from jaxtmm.labels.tables import Form, require_pandas
+from jaxtmm.labels.times import within
+from jaxtmm.models.arguments import one_of
 
 _OF_CHANNELS = ("observation", "innovation")
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
-
-
-def require_pandas(user: str) -> Any:
-    """The module, or an error that says how to get it."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError(f"{user} needs pandas, which the `pandas` extra installs") from error
-    return pandas
-
-
-def following(index: Any, horizon: int) -> Any:
-    """The next labels of a regular index, or steps ahead counted from 1 if it is not regular."""
-    import pandas as pd
-
-    if isinstance(index, pd.PeriodIndex) and len(index) and len(set(np.diff(index.asi8))) <= 1:
-        step = int(index.asi8[1] - index.asi8[0]) if len(index) > 1 else 1
-        return pd.PeriodIndex.from_ordinals(
-            index.asi8[-1] + step * np.arange(1, horizon + 1), freq=index.freq, name=index.name
-        )
-    if isinstance(index, pd.DatetimeIndex):
-        freq = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-        if freq is not None:
-            return pd.date_range(index[-1], periods=horizon + 1, freq=freq, name=index.name)[1:]
-    if index.dtype.kind in "iufmM" and len(index) > 1 and not isinstance(index, pd.PeriodIndex):
-        steps = index[1:] - index[:-1]
-        if np.allclose(steps / steps[0], 1, rtol=1e-9):
-            return pd.Index(
-                [index[-1] + steps[0] * k for k in range(1, horizon + 1)], name=index.name
-            )
-    return pd.RangeIndex(1, horizon + 1, name="steps_ahead")
+_STATISTICS = ("mean", "std", "lower", "upper")
 
 
 def series_rank(result: Any) -> int:
@@ -51,94 +26,158 @@ def series_rank(result: Any) -> int:
     return result.observations.ndim - 2
 
 
-def time_index(result: Any, steps: int, series: int | None = None) -> Any:
-    """The labels of a result's rows, or None if y had none."""
-    labels: Labels = result._labels
-    index = labels.index if series is None or labels.index is None else labels.index[series]
-    return (
-        following(index, steps)
-        if index is not None and type(result).__name__ == "Forecast"
-        else index
-    )
+def series_index(labels: Labels, size: int) -> Any:
+    """The ids of a batch as a pandas index, or else their numbers."""
+    if labels.ids is None:
+        return require_pandas("to_frame").RangeIndex(size, name="series")
+    return index_of(labels.ids) if labels.index is None else labels.index
 
 
-def _columns(
-    result: Any, level: float | None, state_names: Any, rank: int
-) -> dict[str, np.ndarray]:
+def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The distinct times of a result's rows, each row's position among them, and the lengths."""
+    import pandas as pd
+
+    times = labels.following(steps) if labels.ahead else labels.times
+    if times is not None:
+        return times.labels, times.codes, times.lengths
+    taken = np.broadcast_to(labels.steps if labels.lengths is None else labels.lengths, size)
+    lengths = np.full(size, steps) if labels.ahead or labels.lengths is None else taken
+    if labels.ahead and (labels.times is not None or labels.ends is not None):
+        return pd.RangeIndex(1, steps + 1, name="steps_ahead"), within(lengths), lengths
+    first = taken.min() * labels.ahead
+    codes = within(lengths) + np.repeat(taken - first, lengths) * labels.ahead
+    return pd.RangeIndex(first, first + codes.max(initial=0) + 1, name="step"), codes, lengths
+
+
+def _fields(result: Any, level: float | None) -> dict[str, Any]:
+    """Those with a row for each step. A covariance gives deviations, and perhaps an interval."""
     values = {}
     for name in result.fields:
         if name.endswith("cov") and name not in _TOO_WIDE:
-            values[name[:-3] + "std"] = jax.tree.map(
-                lambda a: np.sqrt(np.maximum(np.diagonal(a, 0, -2, -1), 0)), getattr(result, name)
-            )
             prefix = name[:-3]
+            values[prefix + "std"] = jax.tree.map(
+                lambda a: np.sqrt(np.maximum(np.diagonal(np.asarray(a), 0, -2, -1), 0)),
+                result.compact(name),
+            )
             if level is not None and prefix in ("", "auxiliary_", "observation_"):
                 values[prefix + "lower"], values[prefix + "upper"] = result.interval(
                     level, prefix[:-1] or "state"
                 )
         elif name not in _NOT_BY_STEP + _TOO_WIDE:
             values[name] = getattr(result, name)
-    leading = ["mean", "std", "lower", "upper"]
+    return values
 
-    def place(name: str) -> tuple[str, int]:
-        """The state first, and each quantity's statistics together."""
-        quantity, _, statistic = name.rpartition("_")
-        return (quantity, leading.index(statistic)) if statistic in leading else (name, -1)
 
-    columns = {}
-    for name in sorted(values, key=place):
-        names = None
+def _place(name: str) -> tuple[str, int]:
+    """The state first, and each quantity's statistics together."""
+    quantity, _, statistic = name.rpartition("_")
+    return (quantity, _STATISTICS.index(statistic)) if statistic in _STATISTICS else (name, -1)
+
+
+def _columns(
+    result: Any, level: float | None, state_names: Any, rank: int
+) -> dict[str, np.ndarray]:
+    values, columns, channels = _fields(result, level), {}, result._labels.columns
+    for name in sorted(values, key=_place):
+        names, source = None, "state_names"
         if any(word in name for word in _OF_CHANNELS) and not name.endswith("probs"):
-            names = result._labels.columns
-        elif name.removeprefix("predicted_") in (*leading, "states"):
+            names, source = channels and ["y" if c is None else c for c in channels], "y"
+        elif name.removeprefix("predicted_") in (*_STATISTICS, "states"):
             names = state_names
         for path, leaf in jax.tree.leaves_with_path(values[name]):
-            array, stem = (
-                np.asarray(leaf),
-                ".".join([name, *(jax.tree_util.keystr((k,), simple=True) for k in path)]),
-            )
-            array = array.reshape(*array.shape[: rank + 1], -1)
+            stem = ".".join([name, *(jax.tree_util.keystr((k,), simple=True) for k in path)])
+            array = np.asarray(leaf).reshape(*leaf.shape[: rank + 1], -1)
             if names is not None and len(names) != array.shape[-1]:
-                raise ValueError(f"state_names: expected {array.shape[-1]} names, got {len(names)}")
+                raise ValueError(f"{source}: expected {array.shape[-1]} names, got {len(names)}")
             for i, label in enumerate(range(array.shape[-1]) if names is None else names):
-                columns[stem if names is None and array.shape[-1] == 1 else f"{stem}_{label}"] = (
-                    array[..., i]
-                )
+                title = stem if names is None and array.shape[-1] == 1 else f"{stem}_{label}"
+                if title in columns:
+                    raise ValueError(
+                        f"to_frame: {source} has the name {label!r} twice, so two columns would "
+                        f"both be {title!r}; give each a name of its own"
+                    )
+                columns[title] = array[..., i]
     return columns
 
 
+def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
+    """Each level of an index: its distinct values, and the position of each row among them."""
+    if index.nlevels > 1:
+        return list(zip(index.levels, index.codes, strict=True))
+    if index.is_unique:
+        return [(index, np.arange(len(index), dtype=np.int32))]
+    codes, values = index.factorize()
+    return [(values.rename(index.name), codes)]
+
+
 def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
-    """See `Result.to_frame`."""
+    """See `Result.to_frame`. This gives pandas."""
     pd, kind, labels = require_pandas("to_frame"), type(result).__name__, result._labels
     if kind == "Estimate":
         raise TypeError("to_frame: an Estimate has no time axis")
-    rank = series_rank(result)
-    columns = _columns(result, level, state_names, rank + (kind == "Samples"))
+    batched, sampled = series_rank(result), kind == "Samples"
+    columns = _columns(result, level, state_names, batched + sampled)
+    shape = np.broadcast_shapes(*(array.shape for array in columns.values()))
+    size, count, steps = shape[0] if batched else 1, shape[-2] if sampled else 1, shape[-1]
+    times, codes, lengths = _row_times(labels, size, steps)
+    if not batched and not sampled:
+        whole = len(codes) == len(times)
+        return pd.DataFrame(columns, times if whole else times[codes])
+    live: Any = ...
+    if lengths.min() < steps:
+        live = np.arange(steps) < np.repeat(lengths, count)[:, None]
+    ids = _levels(series_index(labels, size)) if batched else []
+    levels = [(values, positions.repeat(lengths * count)) for values, positions in ids]
+    if sampled:
+        runs = np.repeat(lengths, count)
+        numbers = np.tile(np.arange(count, dtype=np.int32), size).repeat(runs)
+        levels.append((pd.RangeIndex(count, name="sample"), numbers))
+        codes = codes[np.repeat(np.cumsum(lengths) - lengths, lengths * count) + within(runs)]
+    values, positions = zip(*levels, (times, codes), strict=True)
+    index = pd.MultiIndex(values, positions, names=[v.name for v in values], verify_integrity=False)
+    flat = {
+        k: np.broadcast_to(a, shape).reshape(-1, steps)[live].flatten() for k, a in columns.items()
+    }
+    return pd.DataFrame(flat, index, copy=False)
 
-    def table(part: dict[str, np.ndarray], series: int | None) -> Any:
-        steps = next(iter(part.values())).shape[-1]
-        index = time_index(result, steps, series)
-        if index is None:
-            ragged = series is not None and labels.lengths is not None and kind != "Forecast"
-            start = (
-                0
-                if kind != "Forecast"
-                else labels.steps
-                if labels.lengths is None
-                else labels.lengths[series]
-            )
-            index = pd.RangeIndex(
-                start, start + (labels.lengths[series] if ragged else steps), name="step"
-            )
-        part = {name: a[..., : len(index)] for name, a in part.items()}
-        if kind == "Samples":
-            count = len(next(iter(part.values())))
-            index = pd.MultiIndex.from_product([range(count), index], names=["sample", index.name])
-        return pd.DataFrame({name: a.ravel() for name, a in part.items()}, index=index)
 
-    if rank == 0:
-        return table(columns, None)
-    size = len(next(iter(columns.values())))
-    ids = pd.RangeIndex(size, name="series") if labels.ids is None else labels.ids
-    tables = [table({name: a[i] for name, a in columns.items()}, i) for i in range(size)]
-    return pd.concat(tables, keys=ids, names=[ids.name])
+def _native_column(nw: Any, values: Any, form: Form) -> Any:
+    """A pandas index as a narwhals series."""
+    values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
+    if values.dtype.kind not in "mM":
+        numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
+        cells = values.to_numpy() if numeric else values.tolist()
+        return nw.new_series("", cells, backend=form.library)
+    zone = getattr(values, "tz", None)
+    values = values.as_unit("us") if values.unit == "s" else values
+    naive = values if zone is None else values.tz_convert(None)
+    series = nw.new_series("", naive.to_numpy(), backend=form.library)
+    if zone is not None:
+        name = re.sub("^UTC(?=[-+])", "", str(zone))
+        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(name)
+    return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
+
+
+def in_library(frame: Any, form: Form, library: str | None) -> Any:
+    """A pandas table in the library that is named, or else in that of the data.
+
+    Only pandas has an index, so elsewhere its levels become the first columns.
+    """
+    if library is not None:
+        form = form._replace(library=one_of("library", library, "pandas", "polars", "pyarrow"))
+    if form.library not in ("polars", "pyarrow"):
+        return frame
+    import narwhals.stable.v2 as nw
+
+    levels, columns = _levels(frame.index), {}
+    for i, (values, codes) in enumerate(levels, 1):
+        name = str(
+            ("time" if i == len(levels) else "series") if values.name is None else values.name
+        )
+        if name in frame.columns:
+            raise ValueError(
+                f"to_frame: two columns would both be {name!r}; rename that of the data"
+            )
+        columns[name] = _native_column(nw, values, form)[np.asarray(codes, np.intp)]
+    columns |= {name: column.to_numpy() for name, column in frame.items()}
+    return nw.from_dict(columns, backend=form.library).to_native()  # type: ignore[arg-type]

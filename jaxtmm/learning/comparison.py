@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.engine.passes import filter_series
-from jaxtmm.labels.frames import require_pandas
+from jaxtmm.labels.frames import in_library
+from jaxtmm.labels.tables import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
 from jaxtmm.methods.gaussian.conditioned import Conditioned
@@ -27,7 +28,7 @@ def _scores(fit: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def compare(*fits: FitResult, **named: FitResult) -> Any:
-    """A pandas table of "log_likelihood", "aic" and "bic", over the steps that all the fits score.
+    """A table of "log_likelihood", "aic" and "bic", over the steps that all the fits score.
 
     A diffuse start uses up its first observations, and an autoregression may be conditional on
     them. The `.aic` of two such fits then counts different data, and which is lower depends on the
@@ -65,4 +66,4 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
         )
 
     joined = pd.concat(map(table, every, terms), keys=titles, names=["model"])
-    return joined if each else joined.droplevel(1)
+    return in_library(joined if each else joined.droplevel(1), every[0]._tag.names.form, None)

@@ -26,11 +26,13 @@ class Diagnostics(Result):
         nees: the normalised estimation error squared, shape (T,); on average dx. Needs `states`.
     """
 
-    def to_frame(self, level: float | None = None, state_names: Any = None) -> Any:
-        """The fields that have a row for each step, as a pandas DataFrame."""
+    def to_frame(
+        self, level: float | None = None, state_names: Any = None, *, library: str | None = None
+    ) -> Any:
+        """The fields that have a row for each step, as a table."""
         names = [n for n in ("standardised_innovation", "nis", "nees") if n in self.fields]
         values = {n: self._values[n] for n in names} | {"ok": self.nis_p}
-        return FilterResult(values, None, self._labels).to_frame()
+        return FilterResult(values, None, self._labels).to_frame(library=library)
 
 
 def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
 from jaxtmm.learning.optimisers.driver import Driver, Status
 from jaxtmm.learning.origin import Origin
+from jaxtmm.learning.piecewise import fit_piecewise
 from jaxtmm.learning.problem import Data, Extent, Problem
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.running import run_batches, run_job
@@ -25,15 +26,14 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries, cast, first_member, time_varying
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.names import NO_NAMES, names_of, with_names
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.matching import Request, match, read_key
-from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.subject import read_model
+from jaxtmm.verbs.matching import Request, read_key, requested
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
@@ -156,19 +156,23 @@ def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     return outcome._replace(redundant=found)
 
 
-def _request(model: Any, y: Any, method: Any, key: Any, **data: Any) -> Request:
-    return match(read_model(model, may_lack=True), read(y, **data), method, key)
-
-
-def _requests(batches: Batches, model: Any, starts: Any, shared: dict) -> Iterator[Request]:
-    if isinstance(model, PerSeries) or starts is not None:
-        raise ValueError("y: with Batches, fit takes one shared model; fit each batch in turn")
+def _requests(batches: Batches, model: Any, shared: dict) -> Iterator[Request]:
     if not batches.repeatable:
         raise ValueError(
             "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
         )
-    calls = batches.calls(model, shared, quiet=True)
-    return (_request(m, part, **keywords) for m, part, keywords in calls)
+    for _, part, keywords in batches.calls(model, shared, quiet=True):
+        yield (request := requested(model, part, may_lack=True, **keywords))
+        # Every batch has its columns in the order of the first.
+        model = with_names(model, request.names.of_columns())
+
+
+def _for_series(model: Any, request: Request) -> Any:
+    """The model without labels; or, for a `PerSeries` one, the batch of those that y names."""
+    if not isinstance(model, PerSeries):
+        return with_names(model, NO_NAMES)
+    own, wanted = names_of(model).ids, request.labels.ids
+    return (model if own is None or wanted is None else model[own.positions(wanted.keys)]).model
 
 
 def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting:
@@ -178,7 +182,7 @@ def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting
         problem.dtype.itemsize <= 4,
         hasattr(request.model, "regimes"),
         problem.spent,
-        None if columns is None else tuple(map(str, columns)),
+        None if columns is None else tuple("y" if name is None else str(name) for name in columns),
         notes + verdicts.X_ROWS * unseen,
     )
 
@@ -213,7 +217,9 @@ def fit(
     Args:
         model: the start. A shared model is fitted to the whole batch, and a `PerSeries` model
             series by series. A value that a ready-made model lacks starts from the data.
-        y: the data, as for `filter`. `Batches` are read once for each evaluation.
+        y: the data, as for `filter`. The fitted model carries its column names, and a `PerSeries`
+            one its ids. `Batches` are read once for each evaluation of a shared model, and once in
+            all for a `PerSeries` one.
         free: the names of the fields to fit, dotted when nested; or a dict from name to a boolean
             mask. A name also stands for all that is under it. The defaults are in the manual.
             A ready-made model takes the names of its own parameters too, which are its default.
@@ -237,12 +243,19 @@ def fit(
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
     model, batches, reader = preparing.with_free_table(model, free), as_batches(y), None
+    if batches is not None and isinstance(model, PerSeries):
+        options = dict(free=free, tied=tied, optimizer=optimizer, tolerance=tolerance)
+        options |= dict(max_steps=max_steps, penalty=penalty, starts=starts, batch_size=batch_size)
+        each = partial(fit, **options, progress=False)
+        return fit_piecewise(each, model, batches, shared, quiet=progress is False)
     if batches is None:
-        request = _request(model, y, **shared)
+        request = requested(model, y, may_lack=True, **shared)  # type: ignore[arg-type]
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
             raise ValueError("batch_size: expected a batch of series that share one model")
+    elif starts is not None:
+        raise ValueError("starts: expected None for a model that all the Batches share")
     else:
-        requests = partial(_requests, batches, model, starts, shared)
+        requests = partial(_requests, batches, model, shared)
         request, reader = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
     series, layout = request.series, request.layout
 
@@ -255,7 +268,7 @@ def fit(
         chosen = preparing.free_parameters(start, free)
         return preparing.named(batch, chosen) if isinstance(template, Named) else batch
 
-    start = complete(model.model if isinstance(model, PerSeries) else model)
+    start = complete(_for_series(model, request))
     template, notes = _template(start, free)
     problem = _problem(template, request, free, tied, penalty)
     one = first_member(template) if layout.per_series else template
@@ -301,4 +314,5 @@ def fit(
         origin,
         _setting(problem, request, notes),
         preparing.derived_fields(one, free, problem.blocks),
+        request,
     )

@@ -1,6 +1,5 @@
 """Warnings that can be given before a fit does any work."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jaxtmm.models.base import fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named, parts_of
 from jaxtmm.numerics.placement import eagerly, is_readable, on_host
+from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import Request
 
 # The test of a change of basis solves for this many states squared.
@@ -43,11 +43,9 @@ def _warn_of_a_mean(model: Any, data: Data) -> None:
     if far.any():
         series, channel = np.argwhere(far)[0]
         where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
-        warnings.warn(
+        warn(
             f"y has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is zero, so "
-            "the fit will mimic it with a root near 1. Add catalog.constant() to the model.",
-            UserWarning,
-            stacklevel=4,
+            "the fit will mimic it with a root near 1. Add catalog.constant() to the model."
         )
 
 
@@ -96,13 +94,11 @@ def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
     held = np.hstack(rows)
     if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
         reading = "observation" if hasattr(model, "observation") else "the rows of transition for y"
-        warnings.warn(
+        warn(
             f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
             "entries of such a change are left free. The fit may predict y well, but its states "
             "will be on an arbitrary scale. Pass states=, or pin that many more entries with a "
-            f"mask in free=, starting with {reading}.",
-            UserWarning,
-            stacklevel=4,
+            f"mask in free=, starting with {reading}."
         )
 
 

@@ -1,7 +1,7 @@
 """What a fit was made from, and the curvature of its likelihood on that data."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,13 +19,15 @@ from jaxtmm.verbs.matching import Request
 class Origin(NamedTuple):
     """What was fitted: the job, with a reader of `Batches` or else the request.
 
-    `starts` is the number of starts that the fit had, though the job has no axis for them.
+    `starts` is the number of starts that the fit had, though the job has no axis for them. A
+    `PerSeries` fit to `Batches` has only `parts`, which gives the result of each batch again.
     """
 
     job: Job
     read: Callable[[], Iterator[Data]] | None
     request: Request | None
     starts: int = 1
+    parts: Callable[[], Iterator[Any]] | None = None
 
 
 def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:

@@ -93,7 +93,7 @@ def with_free_table(model: Any, free: Any) -> Any:
     """The model, with a full table for a semi-Markov chain if `free` asks for that table."""
     if isinstance(model, PerSeries):
         inner = with_free_table(model.model, free)
-        return model if inner is model.model else PerSeries.unchecked(inner)
+        return model if inner is model.model else changed(model, model=inner)
     if _semi_markov(model) and any(str(name).startswith("chain.joint") for name in _names(free)):
         return changed(model, chain=model.chain.as_table())
     return model

@@ -6,7 +6,6 @@ each parameter. So after a first short round of steps, a round is kept only if i
 """
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +27,7 @@ from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
 from jaxtmm.numerics.placement import to_device
+from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.subject import read_model
@@ -83,7 +83,7 @@ def _climbed(model: ExactSwitching, windows: np.ndarray, steps: int, progress: A
 
 
 def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
-    warnings.warn(f"refine_steps: {why}, so the model is that of EM", RuntimeWarning, stacklevel=4)
+    warn(f"refine_steps: {why}, so the model is that of EM", RuntimeWarning)
     return model
 
 

@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import math
-import warnings
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -11,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.labels.frames import require_pandas
+from jaxtmm.labels.frames import in_library, series_index
+from jaxtmm.labels.reading import Labels
+from jaxtmm.labels.tables import Form, require_pandas
 from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
@@ -20,11 +21,13 @@ from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.origin import Origin, hessians_of
 from jaxtmm.learning.verdicts import Setting
 from jaxtmm.models.base import PerSeries, cast
+from jaxtmm.models.names import UNTAGGED, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import at_home, is_traced, namespace, to_device, to_host
+from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.subject import built, read_model
@@ -73,40 +76,59 @@ def _with_unmoved(fitted: Any, start: Any) -> Any:
 class FitResult:
     """A fitted model, and how the fit went. After a `PerSeries` fit, all has a series axis."""
 
-    def __init__(self, outcome: Outcome, about: _Description, origin: Origin | None = None) -> None:
-        self._outcome, self._about, self._origin = outcome, about, origin
+    def __init__(
+        self,
+        outcome: Outcome,
+        about: _Description,
+        origin: Origin | None = None,
+        tag: Tag = UNTAGGED,
+    ) -> None:
+        self._outcome, self._about, self._origin, self._tag = outcome, about, origin, tag
 
     @classmethod
     def of(
-        cls, outcome: Outcome, origin: Origin, setting: Setting, derived: tuple[str, ...]
+        cls,
+        outcome: Outcome,
+        origin: Origin,
+        setting: Setting,
+        derived: tuple[str, ...],
+        request: Request,
     ) -> "FitResult":
         problem, per_series = origin.job.problem, origin.job.layout.per_series
         about = _Description(problem.blocks, per_series, setting, derived, _flat(problem.template))
-        return cls(to_host(outcome), about, origin)
+        names = request.names if per_series else request.names.of_columns()
+        return cls(to_host(outcome), about, origin, Tag(names._replace(form=request.labels.form)))
 
     def __getstate__(self) -> tuple:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
         origin = self._origin
-        kept = origin and origin.read is None and origin.job.layout.sharding is None
+        kept = origin and origin.request is not None and origin.job.layout.sharding is None
         about = self._about._replace(rest=None)
-        return self._outcome, about, self._fitted, origin if kept else None
+        return self._outcome, about, self._fitted, origin if kept else None, self._tag
 
     def __setstate__(self, state: tuple) -> None:
-        self._outcome, about, fitted, self._origin = state
+        self._outcome, about, fitted, self._origin = state[:4]
+        self._tag = state[4] if len(state) > 4 else UNTAGGED
         self._about = about._replace(rest=_flat(fitted))
 
-    def tree_flatten(self) -> tuple[tuple[Outcome], _Description]:
+    def tree_flatten(self) -> tuple[tuple[Outcome, Tag], _Description]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
-        return (self._outcome if self._origin is None else to_device(self._outcome),), self._about
+        return (
+            self._outcome if self._origin is None else to_device(self._outcome),
+            self._tag,
+        ), self._about
 
     @classmethod
-    def tree_unflatten(cls, about: _Description, children: tuple[Outcome]) -> "FitResult":
-        return cls(children[0], about)
+    def tree_unflatten(cls, about: _Description, children: tuple[Outcome, Tag]) -> "FitResult":
+        return cls(children[0], about, None, children[1])
 
     @property
     def _fitted(self) -> Any:
         leaves, structure = self._about.rest
         return eqx.combine(jax.tree.unflatten(structure, leaves), self._outcome.model)
+
+    def _named(self, model: Any) -> Any:
+        return with_names(model, self._tag.names._replace(form=None))
 
     @cached_property
     def model(self) -> Any:
@@ -115,8 +137,8 @@ class FitResult:
         request = self._origin.request if self._origin else None
         fitted = to_device(fitted if request is None else _with_unmoved(fitted, request.model))
         if not self._about.per_series:
-            return built(fitted)
-        return PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model)
+            return self._named(built(fitted))
+        return self._named(PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model))
 
     @property
     def parametric(self) -> Any:
@@ -124,7 +146,7 @@ class FitResult:
         if not isinstance(self._fitted, Parametric):
             raise AttributeError("parametric: the model that was fitted is not a Parametric")
         fitted = to_device(self._fitted)
-        return PerSeries.unchecked(fitted) if self._about.per_series else fitted
+        return self._named(PerSeries.unchecked(fitted) if self._about.per_series else fitted)
 
     def _by_name(self, values: Any) -> dict[str, Any]:
         named: dict[str, Any] = {}
@@ -218,6 +240,10 @@ class FitResult:
     @cached_property
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         origin = self._source("standard_errors")
+        if origin.parts is not None:
+            each = [part._errors for part in origin.parts()]
+            named = {k: np.concatenate([found[k] for found, _ in each]) for k in each[0][0]}
+            return named, np.concatenate([saddles for _, saddles in each])
         room = _MOST_SLOPES // origin.job.problem.size * self.converged.size
         derived = tuple(
             name for name, array in self._derived.items() if array.size <= room or "." not in name
@@ -265,7 +291,7 @@ class FitResult:
         and a warning names them. Under a penalty, the Hessian is that of the penalised objective.
         """
         if notes := self._caveats():
-            warnings.warn(" ".join(notes), UserWarning, stacklevel=2)
+            warn(" ".join(notes))
         return dict(self._errors[0])
 
     def _request(self, user: str) -> Request:
@@ -291,9 +317,8 @@ class FitResult:
     def _index(self) -> Any:
         """The labels of the series that have a fit of their own."""
         request = self._origin.request if self._origin and self._about.per_series else None
-        ids = None if request is None else request.labels.ids
-        pd = require_pandas("to_frame")
-        return pd.RangeIndex(self.converged.size, name="series") if ids is None else ids
+        labels = Labels(ids=self._tag.names.ids) if request is None else request.labels
+        return series_index(labels, self.converged.size)
 
     def _estimates(self) -> list[tuple[str, str, tuple, np.ndarray]]:
         """For each entry that was fitted: its label, field and index, and its value or values."""
@@ -311,13 +336,14 @@ class FitResult:
             for text, name, i in report.listed(blocks, flags)
         ]
 
-    def to_frame(self, standard_errors: bool = False) -> Any:
-        """A pandas DataFrame with a row for each series that had its own fit, or else one row.
+    def to_frame(self, standard_errors: bool = False, *, library: str | None = None) -> Any:
+        """A table with a row for each series that had its own fit, or else one row.
 
         The columns are the estimates, then "log_likelihood", "aic", "bic" and "converged".
 
         Args:
             standard_errors: whether to follow each estimate with its own, under its name + "_se".
+            library: "pandas", "polars" or "pyarrow". By default, that of the data's long table.
         """
         pd, columns = require_pandas("to_frame"), {}
         for text, name, index, value in self._estimates():
@@ -327,17 +353,21 @@ class FitResult:
         columns |= {
             name: getattr(self, name) for name in ("log_likelihood", "aic", "bic", "converged")
         }
-        return pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
+        table = pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
+        return in_library(table, self._tag.names.form or Form(), library)
 
-    def summary(self, series: int | None = None) -> str:
-        """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table."""
+    def summary(self, series: Any = None) -> str:
+        """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table.
+
+        `series` is an id, or a position if it is an integer.
+        """
         if self._about.per_series and series is None:
             rows = [
                 (text, *(f"{level:.6g}" for level in np.quantile(values, [0.05, 0.5, 0.95])))
                 for text, _, _, values in self._estimates()
             ]
             return report.Text(f"{self!r}\n{report.table([('', '5%', 'median', '95%'), *rows])}")
-        at: Any = series if self._about.per_series else ()
+        at = positions_of("series", series, self._tag.names.ids) if self._about.per_series else ()
         rows = [("", "estimate", "std. error")]
         for text, name, index, value in self._estimates():
             if (error := self._errors[0][name][at][index]) != 0:
@@ -352,7 +382,7 @@ class FitResult:
         lines = [
             f"{self._title}: {count} parameters, "
             f"{int(self._outcome.num_observations[at])} observed steps",
-            self.message[series] if self._about.per_series else self.message,
+            self.message[at] if self._about.per_series else self.message,
             f"log-likelihood {height:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
             *[start] * bool(spent),
             report.table(rows),

@@ -41,6 +41,7 @@ class Datum(eqx.Module):
     key: Any = None
     complete: bool = eqx.field(static=True, default=False)
     _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    _unknown: Any = eqx.field(default=None, repr=False)
 
     def asks_for(self, names: tuple[str, ...]) -> bool:
         """Whether the call wants one of some fields that are reported only on request."""
@@ -150,6 +151,10 @@ class AbstractMethod(eqx.Module):
     def predict(self, model: Any, carry: Any, datum: Datum) -> Step:
         """A step with nothing observed, reporting the fields of a forecast."""
         raise TypeError(f"method: {type(self).__name__} cannot forecast")
+
+    def _drawn(self, model: Any, carry: Any, datum: Datum) -> Any:
+        """A draw of what `model.draw_step` carries into this step, given the steps before it."""
+        raise TypeError(f"method: {type(self).__name__} cannot draw the paths of a forecast")
 
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
         """The backward carry, from the forward carry after the last step."""

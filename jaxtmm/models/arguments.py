@@ -1,7 +1,6 @@
 """Turning constructor arguments into checked arrays."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,8 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.numerics.placement import ARRAYS, at_home, is_readable, is_traced, to_device, to_host
+from jaxtmm.numerics.warning import warn
 
 Kind = Literal["real", "positive", "covariance", "probabilities"]
+# The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
+OF_Y = "observation", "observation_offset", "observation_input", "observation_cov"
 
 
 class PerStep:
@@ -137,21 +139,17 @@ def warn_of_lost_precision(name: str, values: Any, dtype: np.dtype, axis: int) -
         error = np.fmax.reduce(np.abs(wide - wide.astype(dtype)), axis=axis)
         spread = np.fmax.reduce(wide, axis=axis) - np.fmin.reduce(wide, axis=axis)
     if np.any((error > 1e-3 * spread) & (spread > 0)):
-        warnings.warn(
+        warn(
             f"{name} loses precision in float32: values move by up to {np.nanmax(error):.3g}. "
-            'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centre the data.',
-            UserWarning,
-            stacklevel=5,
+            'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centre the data.'
         )
 
 
 def warn_of_rounding(source: str) -> None:
     """Warn that stored float64 values have been read where JAX has only float32."""
-    warnings.warn(
+    warn(
         f"{source} holds float64 values, which were rounded to float32. To keep them, call "
-        'jax.config.update("jax_enable_x64", True) first, in this process.',
-        UserWarning,
-        stacklevel=3,
+        'jax.config.update("jax_enable_x64", True) first, in this process.'
     )
 
 
@@ -175,6 +173,11 @@ def check_contents(name: str, array: Any, kind: Kind) -> None:
         _check_covariance(name, values, tolerance)
 
 
+def without_blanks(array: Any) -> Any:
+    """One of the fields `OF_Y`, ready for `check_contents`: with zeros for its NaN."""
+    return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
+
+
 def _check_covariance(name: str, cov: np.ndarray, tolerance: float) -> None:
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
     expected = f"{name}: expected a positive semidefinite covariance, got"
@@ -195,13 +198,14 @@ class Reader:
     """Reads one constructor's array arguments into a common float type.
 
     Args:
+        blankable: the names of those that may hold NaN if they are `PerStep`.
         **arguments: the raw arguments by name; None for those left out.
     """
 
-    def __init__(self, **arguments: Any) -> None:
+    def __init__(self, blankable: tuple[str, ...] = (), /, **arguments: Any) -> None:
         given = {name: value for name, value in arguments.items() if value is not None}
         self.per_step = tuple(sorted(n for n, v in given.items() if isinstance(v, PerStep)))
-        self.dtype = float_dtype(given)
+        self.dtype, self._blankable = float_dtype(given), set(blankable) & set(self.per_step)
         self._arrays = {
             name: numbers(name, value.values if name in self.per_step else value)
             for name, value in given.items()
@@ -245,7 +249,7 @@ class Reader:
         if isinstance(array, np.ndarray) and array.dtype.itemsize > self.dtype.itemsize:
             with np.errstate(over="ignore"):
                 array = array.astype(self.dtype)
-        check_contents(name, array, kind)
+        check_contents(name, without_blanks(array) if name in self._blankable else array, kind)
         return in_type(array, self.dtype)
 
     def offset(self, name: str, *shape: int) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.models.arguments import (
+    OF_Y,
     Kind,
     PerStep,
     check_contents,
@@ -22,6 +23,19 @@ from jaxtmm.models.arguments import (
     numbers,
     warn_of_rounding,
     whole_number,
+    without_blanks,
+)
+from jaxtmm.models.names import (
+    NO_NAMES,
+    UNTAGGED,
+    Ids,
+    Labelled,
+    keeps_names,
+    names_of,
+    positions_of,
+    tag_for,
+    unbuilt,
+    with_names,
 )
 from jaxtmm.numerics.placement import (
     ARRAYS,
@@ -38,8 +52,8 @@ Tree = TypeVar("Tree")
 
 
 def declared_fields(module: Any) -> list[dataclasses.Field]:
-    """The fields that define a module or its class, without a linear model's hint or recipe."""
-    private = "_sparsity", "_recipe", "_stored"
+    """The fields that define a module or its class, without its labels, hint or recipe."""
+    private = "_sparsity", "_recipe", "_stored", "_tag"
     return [field for field in dataclasses.fields(module) if field.name not in private]
 
 
@@ -54,6 +68,7 @@ class Component(eqx.Module):
     kinds: ClassVar[dict[str, Kind]] = {}
     nameless: ClassVar[bool] = False
 
+    @keeps_names
     def replace(self, **fields: Any) -> Self:
         """A copy with some arguments of the constructor changed, and checked as it checks them."""
         arguments = arguments_of(self)
@@ -68,7 +83,7 @@ class Component(eqx.Module):
     def __setstate__(self, state: Any) -> None:
         """JAX rounds an array as it unpickles it, so the pickle says what its width was."""
         values, wide = (state, False) if isinstance(state, dict) else state
-        vars(self).update(values)
+        vars(self).update({"_tag": UNTAGGED} if isinstance(self, Labelled) else {}, **values)
         if wide and float_dtype() != np.float64:
             warn_of_rounding(f"The pickled {type(self).__name__}")
 
@@ -111,7 +126,7 @@ def _describe(value: Any) -> str:
     return " ".join(text.split())
 
 
-class Model(Component):
+class Model(Component, Labelled):
     """The base of every model."""
 
     observation_dim: eqx.AbstractVar[int]
@@ -128,6 +143,10 @@ class Model(Component):
     def _lacking(self) -> list[str]:
         """The parameters that are NaN, as they were left for `fit` to start from the data."""
         return []
+
+    def _idle_inputs(self) -> Any:
+        """Which columns of u have no effect on later steps, at a step where y is missing."""
+        return False
 
     def check_observations(self, y: np.ndarray) -> None:
         """Raise if concrete data is not of the type that the model describes."""
@@ -209,7 +228,9 @@ def check_fields(model: Any, chosen: Sequence[Field]) -> None:
     waiting = bool(lacking(model))
     for field in chosen:
         if not (waiting and np.isnan(field.value).any()):
-            check_contents(field.name, field.value, field.kind)
+            blankable = field.per_step and field.name.removeprefix("model.") in OF_Y
+            value = without_blanks(field.value) if blankable else field.value
+            check_contents(field.name, value, field.kind)
 
 
 def require_values(model: Any) -> None:
@@ -267,19 +288,21 @@ def first_member(batch: Tree) -> Tree:
     )
 
 
-class PerSeries(eqx.Module):
+class PerSeries(Labelled):
     """Gives each series of a batch its own parameters.
 
-    Indexing returns one series' model, and fields read through with their batch axis.
+    Fields read through with their batch axis. Indexing by an integer, which is always a position,
+    or by an id gives one series' model; a slice or a list gives several.
 
     Args:
         model: a model whose arrays all have a leading batch axis, as `jax.vmap` of a
             constructor gives.
+        ids: an id for each series, to match a `Panel` by. `fit` takes them from its data.
     """
 
     model: Any
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, ids: Any = None) -> None:
         if not isinstance(model, Component):
             raise TypeError(
                 f"PerSeries: expected a model, got {type(model).__name__}; "
@@ -295,14 +318,23 @@ class PerSeries(eqx.Module):
                     f"got shape {field.value.shape}"
                 )
         check_fields(model, [field for field in fields(model) if not field.name.endswith("raw")])
-        self.model = model
+        self.model, names = with_names(model, NO_NAMES), names_of(model)
+        if ids is not None:
+            names = names._replace(ids=Ids.checked(ids, len(self)), lost=False)
+        self._tag = tag_for(model, names)
 
     @classmethod
     def unchecked(cls, model: Any) -> "PerSeries":
         """Mark a batch that the library itself has made."""
-        marked = object.__new__(cls)
-        object.__setattr__(marked, "model", model)
+        marked = unbuilt(cls)
+        vars(marked)["model"] = model
         return marked
+
+    @property
+    def ids(self) -> list | None:
+        """The id of each series, or None if they have none."""
+        ids = names_of(self).ids
+        return None if ids is None else list(ids.keys)
 
     @classmethod
     def repeat(cls, model: Any, num_series: int) -> "PerSeries":
@@ -313,8 +345,11 @@ class PerSeries(eqx.Module):
         return cls(rest.filled(to_device(repeated)))
 
     @classmethod
-    def stack(cls, models: Sequence[Any]) -> "PerSeries":
-        """Join models of one class and the same sizes, checking their values."""
+    def stack(cls, models: Sequence[Any] | Mapping[Any, Any]) -> "PerSeries":
+        """Join models of one class and the same sizes, checking their values. Keys become ids."""
+        ids, models = (
+            (models, [*models.values()]) if isinstance(models, Mapping) else (None, models)
+        )
         if len(models) == 0:
             raise ValueError("PerSeries.stack: expected at least one model, got none")
         recipes = [model._recipe for model in models if hasattr(model, "_recipe")]
@@ -333,8 +368,11 @@ class PerSeries(eqx.Module):
                 )
         stack = jnp.stack if is_traced(parts) else lambda a: to_device(np.stack(a))
         arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
-        return cls(eqx.combine(arrays, parts[0][1]))
+        alike = all(names_of(model) == names_of(models[0]) for model in models)
+        names = names_of(models[0]) if alike else NO_NAMES
+        return cls(with_names(eqx.combine(arrays, parts[0][1]), names), ids)
 
+    @keeps_names
     def replace(self, **fields: Any) -> "PerSeries":
         """As for one model. Each value has a leading series axis."""
         arrays = {name: jnp.asarray(numbers(name, value)) for name, value in fields.items()}
@@ -347,12 +385,18 @@ class PerSeries(eqx.Module):
         return len(next(fields(self.model)).value)
 
     def __getitem__(self, index: Any) -> Any:
+        names = names_of(self)
+        index = positions_of("PerSeries", index, names.ids)
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
-        plain = isinstance(index, int | np.integer | slice)
+        index = np.asarray(index) if isinstance(index, list) else index
+        plain = isinstance(index, int | np.integer | slice | np.ndarray)
         arrays, rest = taken_apart(to_host(self.model) if plain else self.model)
         model = rest.filled(to_device([array[index] for array in arrays]))
-        return PerSeries.unchecked(model) if isinstance(index, slice) or jnp.ndim(index) else model
+        if not (isinstance(index, slice) or np.ndim(index)):
+            return with_names(model, names.of_columns())
+        names = names.without_series() if is_traced(index) else names.take(index)
+        return with_names(PerSeries.unchecked(model), names)
 
     def __getattr__(self, name: str) -> Any:
         if name == "model" or name.startswith("_"):

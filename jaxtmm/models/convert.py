@@ -10,6 +10,7 @@ from jaxtmm.models.assembly import classical_arguments, hints_of, input_matrices
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
+from jaxtmm.models.names import keeps_names
 from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.hosted import computed
 from jaxtmm.numerics.small import block_diagonal, matmul, matvec, sandwich
@@ -29,6 +30,7 @@ def _classical(model: Any) -> dict[str, Any]:
     return classical_arguments(model.system(None), *input_matrices(model, model.input_dim))
 
 
+@keeps_names
 def to_state_space(model: LinearModel) -> StateSpace:
     """The classical model with the same law of y, whose state is augmented with y.
 
@@ -73,6 +75,7 @@ def lagged_sparsity(hints: dict[str, np.ndarray], correlated: bool) -> dict[str,
     return {"transition": transition, "noise_cov": np.block([[Q, S], [S.T, R]])}
 
 
+@keeps_names
 def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
     """The pairwise model with the same law of (x, y). It has matrices, and no named parameters.
 

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.models.base import Model, arguments_of, changed, require_values
+from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Recipe
 from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_values
 from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.placement import to_host
 from jaxtmm.numerics.small import block_diagonal, matvec, mirrored, sandwich, symmetric
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].
@@ -54,6 +56,11 @@ def pairwise_system(F: Array, f: Array, Q: Array, hidden: int, timing: str) -> S
 def driven(offset: Array, matrix: Array | None, u: Array | None) -> Array:
     """The offset plus the effect of the input, if there is one."""
     return offset if matrix is None or u is None else offset + matvec(matrix, u)
+
+
+def unused_columns(matrices: Float[Array, "... m n"]) -> Bool[Array, " n"]:
+    """Which columns are zero throughout."""
+    return (to_host(matrices) == 0).all(tuple(range(matrices.ndim - 1)))
 
 
 class GaussianModel(Model):
@@ -117,6 +124,7 @@ class LinearModel(GaussianModel):
     def _lacking(self) -> list[str]:
         return lacking_values(self)
 
+    @keeps_names
     def replace(self, **fields: Any) -> Self:
         """A checked copy with other fields. A ready-made model takes its parameters' names too."""
         names = {entry.key for entry in entries_of(self._recipe.parts)} - set(arguments_of(self))

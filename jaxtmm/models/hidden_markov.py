@@ -54,6 +54,9 @@ class HiddenMarkov(Model):
     def input_dim(self) -> int | None:
         return 0 if isinstance(self.emission, BuiltInEmission) else None
 
+    def _idle_inputs(self) -> Any:
+        return not self.emission.autoregressive
+
     def check_observations(self, y: np.ndarray) -> None:
         self.emission.check_observations(y)
 

@@ -7,15 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.models.arguments import Kind, Reader, check_contents, in_type, one_of, whole_number
+from jaxtmm.models.arguments import (
+    OF_Y,
+    Kind,
+    Reader,
+    check_contents,
+    in_type,
+    one_of,
+    whole_number,
+)
 from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity, with_square_gain
 from jaxtmm.models.base import require_values
-from jaxtmm.models.gaussian import LinearModel, Regressors, System, driven, pairwise_system
+from jaxtmm.models.gaussian import (
+    LinearModel,
+    Regressors,
+    System,
+    driven,
+    pairwise_system,
+    unused_columns,
+)
 from jaxtmm.models.parts import Recipe, summed_parts
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.hosted import apply_hosted, hosted
-from jaxtmm.numerics.placement import to_device
+from jaxtmm.numerics.placement import to_device, to_host
 from jaxtmm.numerics.small import block_diagonal, matmul, symmetric
 
 
@@ -140,6 +155,7 @@ class StateSpace(LinearModel):
         noise_gain: Any = None,
     ) -> None:
         reader = Reader(
+            OF_Y,
             transition=transition,
             transition_cov=transition_cov,
             observation=observation,
@@ -197,6 +213,9 @@ class StateSpace(LinearModel):
     def input_dim(self) -> int:
         matrices = (self.transition_input, self.observation_input)
         return max((m.shape[-1] for m in matrices if m is not None), default=0)
+
+    def _idle_inputs(self) -> Any:
+        return self.transition_input is None or unused_columns(self.transition_input)
 
     def joint_noise_cov(self) -> Float[Array, "... dw+dy dw+dy"]:
         """The covariance of (w, v), with a time axis if any of its blocks has one."""
@@ -306,6 +325,12 @@ class JointLinearModel(LinearModel):
     @property
     def input_dim(self) -> int:
         return 0 if self.input is None else self.input.shape[-1]
+
+    def _idle_inputs(self) -> Any:
+        if self.timing != "lagged" or self.input is None:
+            return False
+        forgotten = unused_columns(to_host(self.transition))[self.hidden_dim :].all()
+        return forgotten & unused_columns(to_host(self.input)[..., : self.hidden_dim, :])
 
     def system(self, u: Float[Array, " du"] | None) -> System:
         offset, cov = driven(self.offset, self.input, u), self.gained(self.noise_cov)

@@ -95,6 +95,9 @@ class MarkovAutoregression(Model):
     def input_dim(self) -> int:
         return self.coefficients.shape[-1] + self.odds.shape[-1]
 
+    def _idle_inputs(self) -> Any:
+        return np.arange(self.input_dim) < self.coefficients.shape[-1]
+
     def by_regime(self, name: str) -> Array:
         """A parameter with a leading axis of regimes, whether or not it switches."""
         value = getattr(self, name)

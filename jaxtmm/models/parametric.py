@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
 from jaxtmm.models.base import Component, Model
+from jaxtmm.models.names import Labelled
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.hosted import computed
@@ -106,7 +107,7 @@ def _as_arrays(params: Any) -> Any:
     )
 
 
-class Parametric(Component):
+class Parametric(Component, Labelled):
     """The model `build(params)`. Every verb accepts it, and `fit` learns `params`.
 
     Args:

@@ -1,6 +1,5 @@
 """Exact switching models that stand in for a general one, and a check of their bands."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from jaxtmm.numerics.small import (
     sandwich,
     symmetric,
 )
+from jaxtmm.numerics.warning import warn
 
 # Why `keep="laws"` may have no answer, for a leaving regime j and an arriving regime k.
 OBSTACLES = (
@@ -205,10 +205,8 @@ def warn_if_overconfident(system: Any, stand_in: Any) -> None:
     with eagerly(), np.errstate(all="ignore"):
         ratios = np.nan_to_num(_overconfidence(system, stand_in))
     if (worst := ratios.max()) > _MOST_OVERCONFIDENT:
-        warnings.warn(
+        warn(
             f"nearest_exact: this stand-in is overconfident. Its squared error in "
             f"x[{ratios.argmax()}] is {worst:.3g} times the variance that it reports, so its bands "
-            "are too narrow. Use learn_exact_filter, or filter the system itself with GPB2().",
-            UserWarning,
-            stacklevel=4,
+            "are too narrow. Use learn_exact_filter, or filter the system itself with GPB2()."
         )

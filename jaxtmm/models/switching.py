@@ -17,6 +17,7 @@ from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.moments import coefficients_from, stationary_moments
+from jaxtmm.models.names import keeps_names, unbuilt
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.hosted import computed
@@ -235,7 +236,7 @@ class Switching(Model):
 
     def restricted(self, start: int, state_dim: int, cls: type | None = None) -> "Switching":
         """The model of z[start:], without checks. It must not depend on the entries dropped."""
-        model: Any = object.__new__(cls or type(self))
+        model = unbuilt(cls or type(self))
         z = slice(start, None)
         values = {
             **{
@@ -264,6 +265,7 @@ class Switching(Model):
             )
         return means, covs
 
+    @keeps_names
     def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
         """An `ExactSwitching` model that stands in for this one, with the same initial law.
 
@@ -341,6 +343,7 @@ class ExactSwitching(Switching):
         block = np.broadcast_to(np.outer(~hidden, hidden), value.shape)
         return jnp.where(block, jax.lax.stop_gradient(value), value)
 
+    @keeps_names
     def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
         """The model itself."""
         one_of("keep", keep, "moments", "laws")

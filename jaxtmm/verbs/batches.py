@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxtmm.labels.reading import Panel
+from jaxtmm.labels.panel import Panel, part_of
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
+from jaxtmm.models.names import names_of
 
 # A bar that was not asked for appears after this many seconds.
 PATIENCE = 2
@@ -16,14 +17,14 @@ _KEYWORDS = ("inputs", "lengths", "regimes", "auxiliary", "states")
 
 
 class Batches:
-    """Series too many for memory, to pass as `y` to `filter`, `smooth`, `log_likelihood` or `fit`.
+    """Series too many for memory, to pass as `y` to `fit`, `filter`, `forecast` and the like.
 
     Args:
-        source: an array of shape (B, T, dy), memory-mapped or not. Or batches: a list, an
-            iterator, or a function that returns a fresh iterator, which lets `fit` read them many
-            times. Each batch is an array, or a dict of `y` and its own `inputs`, `lengths`,
-            `regimes`, `auxiliary` or `states`.
-        batch_size: for an array, the series in a batch; about 32 MB of them by default.
+        source: an array of shape (B, T, dy), memory-mapped or not, or a `Panel`. Or batches: a
+            list, an iterator, or a function that returns a fresh iterator, which lets `fit` read
+            them many times. Each batch is an array, a `Panel`, or a dict of `y` and its own
+            `inputs`, `lengths`, `regimes`, `auxiliary` or `states`.
+        batch_size: for an array or a `Panel`, the series in a batch. By default, about 32 MB.
         progress: whether to show a bar. By default, in a terminal or notebook after two seconds.
     """
 
@@ -36,6 +37,7 @@ class Batches:
     ) -> None:
         self.source, self.progress = source, progress
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+        source = source.y if isinstance(source, Panel) else source
         if hasattr(source, "shape"):
             if len(source.shape) != 3 or 0 in source.shape:
                 raise ValueError(f"source: expected shape (B, T, dy), got {source.shape}")
@@ -52,6 +54,9 @@ class Batches:
 
     def _items(self) -> tuple[Iterable, int | None]:
         source, size = self.source, self.batch_size
+        if isinstance(source, Panel) and size is not None:
+            starts = range(0, len(source.y), size)
+            return (part_of(source, slice(i, i + size)) for i in starts), len(starts)
         if hasattr(source, "shape") and size is not None:
             starts = range(0, source.shape[0], size)
             return (source[i : i + size] for i in starts), len(starts)
@@ -61,8 +66,11 @@ class Batches:
     def calls(
         self, model: Any, keywords: dict[str, Any], quiet: bool = False
     ) -> Iterator[tuple[Any, Any, dict]]:
-        """The model, y and keywords of each batch. Arguments with a series axis are sliced."""
-        (items, total), start = self._items(), 0
+        """The model, y and keywords of each batch. Arguments with a series axis are sliced.
+
+        So is a `PerSeries` model, unless both it and the batch have ids to match by.
+        """
+        (items, total), start, by_position = self._items(), 0, False
         for i, item in enumerate(
             progress_bar(False if quiet else self.progress, items, total=total, unit="batch")
         ):
@@ -71,8 +79,9 @@ class Batches:
             shape: Any = getattr(y.y if isinstance(y, Panel) else y, "shape", ())
             if len(shape) != 3 or not set(own) <= set(_KEYWORDS):
                 raise ValueError(
-                    f"y: expected batch {i} to be an array of shape (B, T, dy), or a dict of "
-                    f"it and {', '.join(_KEYWORDS)}; got shape {shape} and keys {list(own)}"
+                    f"y: expected batch {i} to be an array of shape (B, T, dy), a Panel, or a "
+                    f"dict of one and {', '.join(_KEYWORDS)}; got shape {shape} and keys "
+                    f"{list(own)}"
                 )
             part, start = slice(start, start + shape[0]), start + shape[0]
             ranks = dict(zip(_KEYWORDS, (3, 1, 2, 2, 3), strict=True))
@@ -82,12 +91,19 @@ class Batches:
             }
             if sliced.get("key") is not None:
                 sliced["key"] = jax.random.fold_in(sliced["key"], i)
-            yield model[part] if isinstance(model, PerSeries) else model, y, sliced | own
+            by_id = isinstance(y, Panel) and y.ids is not None and names_of(model).ids is not None
+            whole = by_id or not isinstance(model, PerSeries)
+            by_position |= not whole
+            if not whole and start > len(model):
+                raise ValueError(
+                    f"y: expected {len(model)} series for a PerSeries model, got {start} or more"
+                )
+            yield model if whole else model[part], y, sliced | own
         if start == 0:
             raise ValueError(
                 "y: expected at least one batch, got none; an iterator can be read only once"
             )
-        if isinstance(model, PerSeries) and len(model) != start:
+        if by_position and len(model) != start:
             raise ValueError(f"y: expected {len(model)} series for a PerSeries model, got {start}")
 
 
@@ -95,9 +111,12 @@ def _rank(value: Any) -> int:
     return 1 + _rank(value[0]) if isinstance(value, list | tuple) else getattr(value, "ndim", 0)
 
 
-def as_batches(y: Any) -> Batches | None:
+def as_batches(y: Any, state: Any = None) -> Batches | None:
     """y as `Batches`, if it is those or an iterator."""
-    return y if isinstance(y, Batches) else Batches(y) if isinstance(y, Iterator) else None
+    batches = y if isinstance(y, Batches) else Batches(y) if isinstance(y, Iterator) else None
+    if batches is not None and state is not None:
+        raise ValueError("state: expected None with Batches, whose batches are separate series")
+    return batches
 
 
 def progress_bar(progress: bool | None, iterable: Any = None, **options: Any) -> Any:

@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, Timeline
-from jaxtmm.labels.frames import require_pandas
+from jaxtmm.labels.frames import in_library, to_frame
+from jaxtmm.labels.tables import require_pandas
 from jaxtmm.methods.base import Datum
 from jaxtmm.models.assembly import input_matrices
 from jaxtmm.models.recipe import Parts, parts_of, spans
@@ -23,20 +24,24 @@ _OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}
 
 
 class Source(NamedTuple):
-    """What a result must remember to split itself: the model, and the data without y."""
+    """What a result must remember to split itself: the model, and the data without y.
+
+    `taken` is the number of steps up to each series' last row; a forecast has none.
+    """
 
     model: Any
     series: Series
     layout: Layout
+    taken: Any
 
     @classmethod
-    def of(cls, model: Any, series: Series, layout: Layout) -> "Source | None":
+    def of(cls, model: Any, series: Series, layout: Layout, taken: Any) -> "Source | None":
         """None unless the model has parts."""
         if not parts_of(model):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
         plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
-        return cls(model, Series(inputs, series.length), plain)
+        return cls(model, Series(inputs, series.length), plain, taken)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -50,10 +55,11 @@ class Components(dict):
     def tree_unflatten(cls, names: tuple, results: tuple) -> "Components":
         return cls(zip(names, results, strict=True))
 
-    def to_frame(self, level: float | None = None) -> Any:
+    def to_frame(self, level: float | None = None, *, library: str | None = None) -> Any:
         """The tables of the parts side by side, with columns such as "trend_mean"."""
-        tables = [part.to_frame(level).add_prefix(f"{name}_") for name, part in self.items()]
-        return require_pandas("to_frame").concat(tables, axis=1)
+        tables = [to_frame(part, level, None).add_prefix(f"{name}_") for name, part in self.items()]
+        form = next(iter(self.values()))._labels.form
+        return in_library(require_pandas("to_frame").concat(tables, axis=1), form, library)
 
 
 def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
@@ -71,6 +77,10 @@ def _shares(source: Source, parts: Parts, moments: dict, start: Any) -> tuple[di
 
     def at_step(model: Any, datum: Datum, moments: dict) -> tuple[dict, dict]:
         H, states = model.system(datum.input).H, {}
+        if model.regressors and datum.input is not None:
+            # An input that is missing leaves only its own coefficient's share unknown.
+            fixed, loaded = (model.system(u).H for u in (None, jnp.ones_like(datum.input)))
+            H = jnp.where(fixed == loaded, fixed, H)
         for part, span in spans(parts):
             prefix, first = ("auxiliary_", span.start) if span.start >= model.state_dim else ("", 0)
             own = slice(span.start - first, span.stop - first)
@@ -108,14 +118,12 @@ def split(result: Any, source: Source | None, ahead: bool) -> Components:
     if missing := [name for name in names if name not in result.fields]:
         raise ValueError(f"components: expected a result that kept {missing}")
     moments = {name: getattr(result, name) for name in names}
-    moments, lengths, taken = to_host(
-        (moments, source.series.length, 0 if ahead else result.state.num_steps)
-    )
+    moments, lengths, taken = to_host((moments, source.series.length, 0 if ahead else source.taken))
     xp, mean = namespace(*moments.values(), lengths), moments["mean"]
     lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
     live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
     moments["pad"] = xp.where(live | ahead, 0, xp.nan).astype(mean.dtype)
-    source = source._replace(series=Series(source.series.rows))
+    source = source._replace(series=Series(source.series.rows), taken=None)
     found, outside = _shares(source, parts, moments, lengths if ahead else taken - lengths)
     for field, value in outside.items():
         owners = [part.name for part in parts if field in part.layout()]

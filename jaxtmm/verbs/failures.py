@@ -1,6 +1,5 @@
 """Telling the user that a filter failed, with advice that fits the call."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.models.emissions import Categorical
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.numerics.placement import is_readable
+from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import Request
 
 
@@ -91,13 +91,16 @@ def warn_of_failures(
     if not is_readable(failed) or not (failed := np.asarray(failed)).any():
         return
     first = int(failed.argmax())
-    where = f" in {failed.sum()} of {failed.size} series, first in series {first}" * failed.ndim
+    where = (
+        f" in {failed.sum()} of {failed.size} series, first in {request.labels.series(first)}"
+        * failed.ndim
+    )
     if first_failure is not None:
         where += f" at step {np.asarray(first_failure).ravel()[first]}"
     backward = bool(np.broadcast_to(forward, failed.shape).flat[first] < 0)
     what = "particle smoother" if backward and isinstance(request.method, Particle) else "filter"
     cause = _cause(request, first, backward)
-    warnings.warn(f"the {what} failed{where}: {cause}", RuntimeWarning, stacklevel=4)
+    warn(f"the {what} failed{where}: {cause}", RuntimeWarning)
 
 
 def warn_of_likelihoods(request: Request, values: Any) -> None:
@@ -108,3 +111,15 @@ def warn_of_likelihoods(request: Request, values: Any) -> None:
             unknown = _impossible_symbol(request, int(series)) is not None
             failed.flat[series] = unknown or isinstance(request.method, Particle)
         warn_of_failures(request, failed)
+
+
+def warn_of_open_paths(paths: dict[str, Any]) -> None:
+    """Warn if the drawn paths of a series whose filter did not fail are not all numbers."""
+    if (y := paths.get("observations")) is None or not is_readable((y, paths["ok"])):
+        return
+    if (blank := ~np.isfinite(np.asarray(y)).all((-3, -2, -1)) & np.asarray(paths["ok"])).any():
+        warn(
+            f"the paths of {blank.sum()} series are not finite: the data is too short to settle a "
+            "diffuse start or to fill the lags, or else the paths overflowed",
+            RuntimeWarning,
+        )

@@ -11,17 +11,17 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import first_member
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.failures import warn_of_likelihoods
-from jaxtmm.verbs.matching import Request, match
+from jaxtmm.verbs.matching import Request, requested
 from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.results import FilterResult, Forecast, SmoothResult
-from jaxtmm.verbs.running import run, run_forecast, run_likelihood
+from jaxtmm.verbs.results import FilterResult, SmoothResult
+from jaxtmm.verbs.resuming import known_names, require_state, resumed
+from jaxtmm.verbs.running import run, run_likelihood
 from jaxtmm.verbs.subject import read_model
 from jaxtmm.verbs.wrapping import as_result
 
@@ -29,7 +29,8 @@ from jaxtmm.verbs.wrapping import as_result
 _LARGEST_COPY = 2**28
 
 
-def _names(keep: Sequence[str] | None) -> tuple[str, ...] | None:
+def kept_fields(keep: Sequence[str] | None) -> tuple[str, ...] | None:
+    """The fields that `keep` names, less those that every result has."""
     names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
     always = ("log_likelihood", "state", "ok", "first_failure")
     return None if names is None else tuple(name for name in names if name not in always)
@@ -53,12 +54,14 @@ def filter(
 
     Args:
         model: a model, shared by a batch unless it is `PerSeries`.
-        y: shape (T,), (T, dy) or (B, T, dy), with NaN for missing values; a pandas object; or a
-            `Panel`. Given `Batches` or an iterator, the verb returns an iterator of results.
+        y: shape (T,), (T, dy) or (B, T, dy), with NaN for missing values; a pandas, polars or
+            pyarrow table; or a `Panel`. Labels that the model or state has too are matched by name.
+            Given `Batches` or an iterator, the verb returns an iterator of results.
         state: the `.state` of an earlier result, to go on from. `PerStep` parameters then hold
-            either this part's steps alone, or every step from 0 on.
+            either this part's steps alone, or every step from 0 on. If both it and y have times,
+            steps between them are gaps.
         method: the algorithm. The default is the exact one, where there is one.
-        inputs: u, of shape (T,), (T, du) or (B, T, du).
+        inputs: u, of shape (T,), (T, du) or (B, T, du); or a table to look it up in by time.
         lengths: the number of steps of each series of a ragged batch, shape (B,).
         key: a random key, for Monte Carlo methods. A resumed run keeps the key that it began with.
         regimes: the path of r where known, and -1 elsewhere; shape (T,) or (B, T). Likelihoods
@@ -69,20 +72,20 @@ def filter(
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
     """
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
-    if (batches := as_batches(y)) is not None:
+    if (batches := as_batches(y, state)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
-        if state is not None:
-            raise ValueError("state: expected None with Batches, whose batches are separate series")
         return (filter(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
-    if state is not None and not isinstance(state, State):
-        raise TypeError(
-            f"state: expected the .state of a result, or init(model); got {type(state).__name__}"
-        )
-    request = match(read_model(model), read(y, **data), method, key, state=state)
+    if state is None:
+        request, whole = requested(model, y, method, key, **data), None
+    else:
+        require_state(state)
+        subject = read_model(model)
+        going = resumed(subject, read(y, known_names(subject, state), **data), state, method, key)
+        request, state, whole = going.request, going.entering, going.whole
     values = run(
-        passes.filter_series, request, state, keep=_names(keep), alone=request.one_covariance
+        passes.filter_series, request, state, keep=kept_fields(keep), alone=request.one_covariance
     )
-    result = as_result(FilterResult, values, request)
+    result = as_result(FilterResult, values, request, whole=whole)
     if keep is None and isinstance(request.method, MixtureMethod) and not is_traced(values):
         # The caller may go on to change its own arrays.
         rows = {
@@ -126,8 +129,10 @@ def smooth(
     if (batches := as_batches(y)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (smooth(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
-    request = match(read_model(model), read(y, **data), method, key)
-    fields = run(passes.smooth_series, request, keep=_names(keep), alone=request.one_covariance)
+    request = requested(model, y, method, key, **data)
+    fields = run(
+        passes.smooth_series, request, keep=kept_fields(keep), alone=request.one_covariance
+    )
     return as_result(SmoothResult, fields, request)
 
 
@@ -164,31 +169,7 @@ def log_likelihood(
         calls = batches.calls(model, data | dict(method=method, key=key))
         parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
         return to_device(namespace(*parts).concatenate(parts))
-    request = match(read_model(model), read(y, **data), method, key)
+    request = requested(model, y, method, key, **data)
     values = run_likelihood(request)
     warn_of_likelihoods(request, values)
     return to_device(values)
-
-
-def forecast(
-    model: Any,
-    y: Any,
-    horizon: int,
-    *,
-    method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
-    key: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
-    mesh: Any = None,
-) -> Forecast:
-    """The laws of x, y and any regimes at the `horizon` steps after y, given y.
-
-    The other arguments are those of `filter`. `inputs` and `PerStep` parameters need T + horizon
-    rows. In a ragged batch, each forecast starts where its series ends.
-    """
-    horizon = whole_number("horizon", horizon, 1)
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
-    request = match(read_model(model), read(y, horizon=horizon, **data), method, key)
-    return as_result(Forecast, run_forecast(request, horizon), request)

@@ -9,25 +9,31 @@ import numpy as np
 
 from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
+from jaxtmm.labels.long import absence
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.gaussian.conditioned import NEEDS_DRAWS, Conditioned
 from jaxtmm.models.arguments import float_dtype, warn_of_lost_precision
-from jaxtmm.models.base import cast, fields
+from jaxtmm.models.base import cast, fields, time_varying
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.trees import method_of
+from jaxtmm.numerics.warning import warn
+from jaxtmm.verbs.blanks import check_blanks
 from jaxtmm.verbs.choice import choose_method
 from jaxtmm.verbs.padding import has_gaps, live_rows
-from jaxtmm.verbs.reading import Reading
-from jaxtmm.verbs.subject import Subject, join_states
+from jaxtmm.verbs.reading import Reading, read
+from jaxtmm.verbs.subject import Subject, join_states, of_ids, read_model
 
 
 class Request(NamedTuple):
-    """What the engine needs. `joined` says that known states were made channels of y."""
+    """What the engine needs. `joined` says that known states were made channels of y.
+
+    `labels` are those of the data. `names` are what a state or a fitted model is to carry.
+    """
 
     method: AbstractMethod
     model: Any
@@ -35,6 +41,7 @@ class Request(NamedTuple):
     layout: Layout
     labels: Labels
     joined: bool = False
+    names: Names = NO_NAMES
 
     @property
     def one_covariance(self) -> bool:
@@ -56,8 +63,8 @@ def check_per_step(model: Any, steps: int, state: State | None = None, why: str 
                 )
 
 
-def read_key(key: Any, size: int | None, user: str) -> Any:
-    """A typed key for each series."""
+def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> Any:
+    """A typed key for each series. Series with ids get theirs by id, whatever their order."""
     if key is None:
         raise TypeError(f"key: {user} needs one, such as jax.random.key(0)")
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
@@ -68,7 +75,9 @@ def read_key(key: Any, size: int | None, user: str) -> Any:
         raise ValueError(
             f"key: expected a single key, or one for each series; got shape {key.shape}"
         )
-    return key if size is None or key.shape else jax.random.split(key, size)
+    if size is None or key.shape:
+        return key
+    return jax.random.split(key, size) if ids is None else jax.random.split(key, size)[ids.ranks()]
 
 
 def _patterns(data: Reading) -> Callable[[], np.ndarray]:
@@ -172,7 +181,7 @@ def _joined(subject: Subject, data: Reading) -> tuple[Subject, Reading]:
     xp = namespace(y, x)
     y = xp.concatenate([xp.broadcast_to(x, (*y.shape[:-1], x.shape[-1])), y], axis=-1)
     return (
-        Subject(join_states(subject.model), join_states(subject.one), subject.size),
+        subject._replace(model=join_states(subject.model), one=join_states(subject.one)),
         data._replace(y=y, gaps=has_gaps("y", y, data.lengths), states=None),
     )
 
@@ -221,6 +230,23 @@ def _layout(subject: Subject, data: Reading, rows: dict[str, Any], maybe_complet
     )
 
 
+def _warn_of_absent_rows(one: Any, labels: Labels) -> None:
+    """A model with `PerStep` parameters may well allow for uneven steps itself."""
+    if labels.times is not None and labels.times.absent is not None and labels.ids is None:
+        if not time_varying(one):
+            warn(
+                f"y: {absence(labels.times)} To make absent rows gaps, use y.asfreq(...) or "
+                "from_long(..., freq=...). If the rows are the steps, pass y.to_numpy()."
+            )
+
+
+def _names(own: Names, labels: Labels) -> Names:
+    """The labels of the data, and those of the model wherever the data has none."""
+    if own is NO_NAMES:
+        return labels.names()
+    return Names(*(a or b for a, b in zip(labels.names()[:3], own[:3], strict=True)))  # type: ignore[arg-type]
+
+
 def match(
     subject: Subject,
     data: Reading,
@@ -241,12 +267,15 @@ def match(
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
     steps, fresh = data.steps + data.horizon, state is None
+    subject = of_ids(subject, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
         method = state.method if method is None else method
     check_per_step(subject.one, steps, state, " (T + horizon)" if data.horizon else "")
     rows = input_rows(subject.one, data.inputs, steps)
     _check_observations(subject, data)
+    check_blanks(subject, data, state)
+    _warn_of_absent_rows(subject.one, data.labels)
     paths, jumps_known = _known_paths(subject.one, data)
     rows |= _state_rows(subject.one, data)
     if joined := "state" in rows and isinstance(subject.one, Switching):
@@ -261,13 +290,12 @@ def match(
         raise ValueError(
             f"method: expected a nominal path of {steps} steps, got {method.max_steps}"
         )
-    if isinstance(method, Conditioned) and data.horizon > 1:
-        raise ValueError(
-            "horizon: coefficients that depend on y have an exact forecast of one step only; "
-            + NEEDS_DRAWS
-        )
     draws = fresh and (method.needs_key or draws_for)
-    key = read_key(key, data.size, draws_for or type(method).__name__) if draws else None
+    key = (
+        read_key(key, data.size, draws_for or type(method).__name__, data.labels.ids)
+        if draws
+        else None
+    )
 
     rows, lengths = rows | {"y": data.y}, data.lengths
     dtype = float_dtype(subject.model, rows) if state is None else state.log_likelihood.dtype
@@ -278,4 +306,20 @@ def match(
     alike = data.size is not None and subject.size is None and lengths is None
     undecided = data.gaps is None and fresh and method.gains_without_gaps(subject.one, alike)
     layout = _layout(subject, data, rows, undecided)
-    return Request(method, cast(subject.model, dtype), series, layout, data.labels, joined)
+    names = _names(subject.names, data.labels)
+    return Request(method, cast(subject.model, dtype), series, layout, data.labels, joined, names)
+
+
+def requested(
+    model: Any,
+    y: Any,
+    method: Any = None,
+    key: Any = None,
+    *,
+    may_lack: bool = False,
+    draws_for: str | None = None,
+    **data: Any,
+) -> Request:
+    """Read a model and its data, and match them, for a call that starts at step 0."""
+    subject = read_model(model, may_lack)
+    return match(subject, read(y, subject.names, **data), method, key, draws_for=draws_for)

@@ -5,19 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtmm.engine import passes
+from jaxtmm.engine import onward, passes
 from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.blanks import blankable
 from jaxtmm.engine.series import Series
-from jaxtmm.labels.reading import Labels
+from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
-from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.arguments import holds_nan, whole_number
 from jaxtmm.models.base import cast, dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key
-from jaxtmm.verbs.reading import read, read_inputs
+from jaxtmm.verbs.inputs import as_rows
+from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key, requested
+from jaxtmm.verbs.padding import has_gaps
+from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
 from jaxtmm.verbs.running import run
 from jaxtmm.verbs.subject import read_model
@@ -46,14 +49,23 @@ def simulate(
         )
     check_per_step(subject.one, steps)
     dtype = dtype_of(subject.one)
-    inputs = read_inputs(inputs, size, steps, None, Labels())
+    if inputs is not None:
+        array = unlabelled("inputs", inputs, subject.names.inputs)[0]
+        inputs = as_rows("inputs", array, size, steps, "du")
+    if inputs is not None and has_gaps("inputs", inputs, None):
+        raise ValueError("inputs: expected finite values, got NaN; a simulation reads them all")
+    for name in blankable(subject.one):
+        if holds_nan(getattr(subject.model, name)):
+            raise ValueError(
+                f"{name}: expected finite values, got NaN; a simulation reads them all"
+            )
     rows = {k: v.astype(dtype) for k, v in input_rows(subject.one, inputs, steps).items()}
     layout = Layout(
         size, subject.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
     )
     series = Series(rows, key=read_key(key, size, "simulate"))
     request = Request(Kalman(), cast(subject.model, dtype), series, layout, Labels())
-    return as_result(Simulation, run(passes.simulate_series, request, num_steps=steps), request)
+    return as_result(Simulation, run(onward.simulate_series, request, num_steps=steps), request)
 
 
 def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_samples: int) -> dict:
@@ -100,8 +112,8 @@ def sample_posterior(
 ) -> Samples:
     """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
     count = whole_number("num_samples", num_samples, 1)
-    data = read(y, inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
-    request = match(read_model(model), data, method, key, draws_for="sample_posterior")
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    request = requested(model, y, method, key, draws_for="sample_posterior", **data)
     return as_result(Samples, run(_draw_paths, request, num_samples=count), request)
 
 
@@ -138,6 +150,14 @@ def viterbi(
         raise ValueError(
             f"method: viterbi expected Forward() or GPB2(), got {type(method).__name__}"
         )
-    data = read(y, inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data = read(
+        y,
+        subject.names,
+        inputs=inputs,
+        lengths=lengths,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+    )
     request = match(subject, data, method, key)
     return as_result(BestPath, run(_best_path, request), request)

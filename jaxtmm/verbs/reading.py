@@ -7,10 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtmm.labels.reading import Labels, Panel, unlabelled
+from jaxtmm.engine.series import State
+from jaxtmm.labels.ids import LOST
+from jaxtmm.labels.panel import Panel
+from jaxtmm.labels.reading import Labels, of_panel, unlabelled
+from jaxtmm.labels.tables import Form
 from jaxtmm.models.arguments import numbers
-from jaxtmm.numerics.placement import is_traced, on_host, to_host
+from jaxtmm.models.names import NO_NAMES, Names
+from jaxtmm.numerics.placement import is_traced, namespace, on_host, to_host
+from jaxtmm.numerics.trees import method_of
+from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs import memory
+from jaxtmm.verbs.inputs import aligned, as_rows, read_future_inputs, read_inputs
 from jaxtmm.verbs.padding import has_gaps
 
 
@@ -28,6 +36,7 @@ class Reading(NamedTuple):
         auxiliary: the same for the auxiliary chain.
         labels: those of y.
         sharding: how the series are spread over devices, or None.
+        blank_inputs: whether the inputs are known to have NaN outside their padding.
     """
 
     y: Any
@@ -40,6 +49,7 @@ class Reading(NamedTuple):
     auxiliary: Any
     labels: Labels
     sharding: NamedSharding | None
+    blank_inputs: bool = False
 
     @property
     def size(self) -> int | None:
@@ -51,9 +61,29 @@ class Reading(NamedTuple):
         """T."""
         return self.y.shape[-2]
 
+    def split(self) -> tuple["Reading", "Reading"]:
+        """The steps of y on their own, and those of the horizon with none before them."""
+        rows: Any = self.steps if self.lengths is None else self.lengths[:, None]
+        rows, past, future = rows + np.arange(self.horizon)[None], {}, {}
+        for name, trailing in (("inputs", 1), ("regimes", 0), ("auxiliary", 0)):
+            if (array := getattr(self, name)) is None:
+                continue
+            past[name] = array[(..., slice(self.steps), *[slice(None)] * trailing)]
+            array = namespace(array, rows).asarray(array)
+            if array.ndim > 1 + trailing:
+                future[name] = array[np.arange(len(array))[:, None], rows]
+            else:
+                future[name] = array[rows[0] if self.lengths is None else rows]
+        nothing = np.zeros((*self.y.shape[:-2], 0, self.y.shape[-1]), self.y.dtype)
+        return (
+            self._replace(horizon=0, **past),
+            self._replace(y=nothing, gaps=False, lengths=None, **future),
+        )
+
 
 def read(
     y: Any,
+    known: Names = NO_NAMES,
     *,
     inputs: Any = None,
     lengths: Any = None,
@@ -63,37 +93,72 @@ def read(
     mesh: Any = None,
     horizon: int = 0,
 ) -> Reading:
-    """Check the data that verbs share."""
+    """Check the data that verbs share. Named columns are put in the order that is `known`."""
+    own = None
     if isinstance(y, Panel):
         lengths = y.lengths if lengths is None else lengths
-        inputs = y.inputs if inputs is None else inputs
-        y, labels = _observations(y.y)[0], Labels(y.times, y.columns, y.ids)
+        y, own, labels = of_panel(y, known)
     else:
-        y, labels = _observations(y)
-    y, sharding = _placement(y, mesh)
+        y, labels = unlabelled("y", y, known.columns)
+    y, sharding = _placement(_observations(y), mesh)
     if sharding is None and not is_traced(y):
         memory.require({"y": y.nbytes}, "Pass it a part at a time, as jaxtmm.Batches.")
     lengths = _lengths(lengths, y)
-    size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
-    reach = None if lengths is None else lengths + horizon
-    inputs = read_inputs(inputs, size, steps + horizon, reach, labels)
-    states = None if states is None else _rows("states", states, size, steps, "dx", labels)
+    if labels.times is not None and isinstance(lengths, np.ndarray):
+        labels = labels._replace(times=labels.times.part(lengths=lengths))
+    inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
+    if (
+        known.lost
+        and max(len(names or ()) for names in labels.names()[1:3]) > 1
+        and known.columns is None
+    ):
+        warn(f"model: it has {LOST.format('the columns')}")
+    if states is not None:
+        size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
+        states = as_rows("states", aligned("states", states, labels, steps)[0], size, steps, "dx")
+    data = Reading(
+        y, has_gaps("y", y, lengths), lengths, horizon, None, states, None, None, labels, sharding
+    )
+    return _with_rows(data, inputs, regimes, auxiliary)
+
+
+def read_future(
+    one: Any,
+    state: State,
+    known: Names,
+    horizon: int,
+    *,
+    inputs: Any,
+    lengths: Any,
+    regimes: Any,
+    auxiliary: Any,
+    mesh: Any,
+) -> Reading:
+    """The steps that follow a state, for one series' model. Its y has no rows."""
+    if lengths is not None:
+        raise ValueError("lengths: expected None without y; the state knows where each series ends")
+    names, dtype = state._names, state.log_likelihood.dtype
+    labels = Labels(
+        columns=known.columns and list(known.columns),  # type: ignore[arg-type]
+        ids=names.ids or known.ids if len(known.ids or ()) == state._size else names.ids,
+        form=names.form or Form(),
+        ends=names.ends and names.ends.after(names.later),
+    )
+    inputs, labels = read_future_inputs(inputs, labels, known, state._size, horizon)
+    u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
+    y = np.zeros((*state.num_steps.shape, 0, method_of(one, "channels")(u)), dtype)
+    data = Reading(y, False, None, horizon, None, None, None, None, labels, _placement(y, mesh)[1])
+    return _with_rows(data, inputs, regimes, auxiliary)
+
+
+def _with_rows(data: Reading, inputs: Any, regimes: Any, auxiliary: Any) -> Reading:
     regimes, auxiliary = (
-        None if path is None else _path(name, path, y, horizon, lengths, labels)
+        None if path is None else _path(name, path, data.y, data.horizon, data.lengths, data.labels)
         for name, path in (("regimes", regimes), ("auxiliary", auxiliary))
     )
-    gaps = has_gaps("y", y, lengths)
-    return Reading(y, gaps, lengths, horizon, inputs, states, regimes, auxiliary, labels, sharding)
-
-
-def read_inputs(inputs: Any, size: int | None, steps: int, lengths: Any, labels: Labels) -> Any:
-    """u, which has no gaps; or None."""
-    if inputs is None:
-        return None
-    array = _rows("inputs", inputs, size, steps, "du", labels)
-    if has_gaps("inputs", array, lengths):
-        raise ValueError("inputs: expected finite values, got NaN; only y may have gaps")
-    return array
+    reach = None if data.lengths is None else data.lengths + data.horizon
+    blank = inputs is not None and bool(has_gaps("inputs", inputs, reach))
+    return data._replace(inputs=inputs, regimes=regimes, auxiliary=auxiliary, blank_inputs=blank)
 
 
 def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
@@ -112,15 +177,14 @@ def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     return (jax.device_put(y, sharding) if spread else y), sharding
 
 
-def _observations(y: Any) -> tuple[Any, Labels]:
+def _observations(y: Any) -> Any:
     """y, of shape (T, dy) or (B, T, dy)."""
-    y, labels = unlabelled("y", y)
     if y.ndim not in (1, 2, 3) or 0 in y.shape:
         raise ValueError(
             f"y: expected shape (T,), (T, dy) or (B, T, dy), none of them 0; got {y.shape}"
         )
     y = to_host(y) if y.ndim == 1 else y
-    return y[:, None] if y.ndim == 1 else y, labels
+    return y[:, None] if y.ndim == 1 else y
 
 
 def _lengths(lengths: Any, y: Any) -> Any:
@@ -144,28 +208,9 @@ def _lengths(lengths: Any, y: Any) -> Any:
     return lengths.astype(np.int32)
 
 
-def _aligned(name: str, value: Any, labels: Labels, steps: int) -> Any:
-    array, own = unlabelled(name, value)
-    if own.index is not None and labels.index is not None and labels.ids is None:
-        if len(array) == steps and not own.index[: len(labels.index)].equals(labels.index):
-            raise ValueError(f"{name}: expected the time index of y, got a different one")
-    return array
-
-
-def _rows(name: str, value: Any, size: int | None, steps: int, width: str, labels: Labels) -> Any:
-    """Vectors for each step, of shape (T, d), or (B, T, d) if each series has its own."""
-    array = to_host(_aligned(name, value, labels, steps))
-    given, array = array.shape, array[:, None] if array.ndim == 1 else array
-    leads = [(steps,)] if size is None else [(steps,), (size, steps)]
-    if array.shape[:-1] not in leads:
-        expected = " or ".join(str((*lead, width)).replace("'", "") for lead in leads)
-        raise ValueError(f"{name}: expected shape {expected}, got {given}")
-    return array
-
-
 def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
     """A path, with -1 where unknown. It need not cover the horizon."""
-    path, steps = _aligned(name, value, labels, y.shape[-2]), y.shape[-2]
+    path, steps = aligned(name, value, labels, y.shape[-2])[0], y.shape[-2]
     if path.ndim == 3 and path.shape[2] == 1:
         path = path[..., 0]
     if path.shape[:-1] not in ((), y.shape[:-2]) or path.shape[-1:] not in (

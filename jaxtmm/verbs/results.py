@@ -143,17 +143,22 @@ class Result:
         """
         return split(self, self._source, isinstance(self, Forecast))
 
-    def to_frame(self, level: float | None = None, state_names: Any = None) -> Any:
-        """A pandas DataFrame with a row for each step, keeping the index and column names of y.
+    def to_frame(
+        self, level: float | None = None, state_names: Any = None, *, library: str | None = None
+    ) -> Any:
+        """A table with a row for each step, keeping the ids, times and column names of y.
 
-        A batch is indexed by (series, time) and leaves its padding out. Covariances appear as
-        standard deviations.
+        A batch is indexed by its ids and then time, and leaves its padding out. Covariances appear
+        as standard deviations.
 
         Args:
             level: if given, add the ends of the intervals of that probability.
             state_names: names for the entries of x.
+            library: "pandas", "polars" or "pyarrow". By default, that of the table which the times
+                came from, or else pandas. The last two have columns in place of an index.
         """
-        return frames.to_frame(self, level, state_names)
+        table = frames.to_frame(self, level, state_names)
+        return frames.in_library(table, self._labels.form, library)
 
     def __repr__(self) -> str:
         def describe(name: str, value: Any) -> str:
@@ -174,7 +179,7 @@ class FilterResult(Result):
     Attributes:
         log_likelihood: log p(y), or that of this part of y given the rest, if resumed.
         step_log_likelihood: log p(y_n | y_{0:n-1}), shape (T,).
-        state: the `State` to resume from.
+        state: the `State` to resume from. It keeps the series of an earlier state that y lacked.
         ok: whether every step was numerically sound and possible.
         first_failure: the first step that was not, or -1.
         mean: of x_n, shape (T, dx). All but hidden Markov models.
@@ -246,9 +251,10 @@ class Simulation(Result):
 
 
 class Samples(Result):
-    """Hidden paths given y. Fields are those of a `Simulation`, with a leading axis of samples.
+    """Paths given y. Fields are those of a `Simulation`, with a leading axis of samples.
 
-    In a batch that axis follows the series axis. `numpy.asarray` gives `states`.
+    In a batch that axis follows the series axis. `numpy.asarray` gives `states`. Only the paths
+    of `sample_forecast` have `observations`.
     """
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:

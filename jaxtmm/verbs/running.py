@@ -14,13 +14,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtmm.engine import direct, passes
+from jaxtmm.engine import direct, onward, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.primitive import plain_mode
-from jaxtmm.engine.series import Series, State, rounded_length
+from jaxtmm.engine.series import Series, State, initial_state, rounded_length
 from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.base import time_varying
+from jaxtmm.models.names import UNTAGGED
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
+from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.placement import inside_jit, is_traced
 from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart
 from jaxtmm.verbs import memory
@@ -78,7 +80,7 @@ def _require_room(skeleton: Skeleton, shapes: list[tuple]) -> None:
 def arguments_of(request: Request, *rest: State | None) -> tuple:
     """The method, model, series and any state, as the engine takes them."""
     method, model, series = request[:3]
-    states = (s if s is None else dataclasses.replace(s, method=None) for s in rest)
+    states = (s if s is None else dataclasses.replace(s, method=None, _tag=UNTAGGED) for s in rest)
     return (
         method_of(method, "specialised")(model, partial(readable, model)),
         model,
@@ -146,6 +148,16 @@ def run(function: Callable[..., Any], request: Request, *rest: Any, **options: A
     return _stored_once(fields, request)
 
 
+@hosted
+def _start(layout: Layout, method: Any, model: Any, series: Series) -> State:
+    return over_batch(initial_state, layout, method, model, series)
+
+
+def run_start(request: Request) -> State:
+    """The state of each series before step 0."""
+    return _start(request.layout, *arguments_of(request))
+
+
 def run_likelihood(request: Request) -> Any:
     """The log-likelihood of each series."""
     arguments, alone = arguments_of(request), request.one_covariance
@@ -154,14 +166,37 @@ def run_likelihood(request: Request) -> Any:
     return _by_xla(function, layout, *arguments, alone=alone) if values is None else values
 
 
+def _with_shared_y(layout: Layout) -> Layout:
+    rows = (*layout.shared_rows, "y")
+    return dataclasses.replace(layout, shared_rows=rows, maybe_complete=False)
+
+
+def _unobserved(request: Request, horizon: int, key: Any = None) -> Request:
+    """The request for the steps after y."""
+    series = dataclasses.replace(onward.unobserved(request.series, horizon), key=key)
+    return request._replace(series=series, layout=_with_shared_y(request.layout))
+
+
+def run_resumed_forecast(request: Request, state: State, horizon: int) -> dict[str, Any]:
+    """The fields of a forecast from a state."""
+    return run(onward.resumed_ahead_series, _unobserved(request, horizon), state)
+
+
+def run_draws(
+    request: Request, state: State, horizon: int, key: Any, **options: Any
+) -> dict[str, Any]:
+    """Paths from a state on, with a key for each series."""
+    return run(onward.draw_ahead_series, _unobserved(request, horizon, key), state, **options)
+
+
 def run_forecast(request: Request, horizon: int) -> dict[str, Any]:
     """The fields of a forecast. A kernel holds one loop, so the direct way takes two."""
     arguments, alone, layout = arguments_of(request), request.one_covariance, request.layout
     method, model, series = _quickly_opened(request, *arguments)
     summary = _directly(passes.filter_series, layout, method, model, series, keep=(), alone=alone)
     if summary is not None:
-        later = dataclasses.replace(layout, shared_rows=(*layout.shared_rows, "y"))
-        ahead = passes.unobserved(series, horizon), summary["state"]
-        if (fields := _directly(passes.ahead_series, later, method, model, *ahead)) is not None:
+        later = _with_shared_y(layout)
+        ahead = onward.unobserved(series, horizon), summary["state"]
+        if (fields := _directly(onward.ahead_series, later, method, model, *ahead)) is not None:
             return _stored_once(fields, request)
-    return _by_xla(passes.forecast_series, layout, *arguments, horizon=horizon, alone=alone)
+    return _by_xla(onward.forecast_series, layout, *arguments, horizon=horizon, alone=alone)

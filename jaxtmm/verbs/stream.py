@@ -14,6 +14,7 @@ from jaxtmm.engine.series import State
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.base import fields
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.names import tag_of
 from jaxtmm.numerics.placement import at_home, to_device, untransformed
 from jaxtmm.numerics.trees import method_of
 from jaxtmm.verbs.matching import Request
@@ -37,6 +38,7 @@ class Stream:
         self._frozen = isinstance(model, LinearModel)
         self._check = method_of(request.model, "check_observations")
         self._method, self._lock = method_to_keep(request), threading.Lock()
+        self._names, self._tag = request.names, tag_of(request.names)
         self._takes_gaps = type(request.method) is Kalman
         self._forms, size = [], 0
         for (shape, dtype), result in zip(launch.shapes, launch.plan.whole.results, strict=True):
@@ -107,9 +109,11 @@ class Stream:
     def first(self) -> tuple[State, Estimate] | None:
         """Take the step that the stream was made for. It gives None if the step fails."""
         self._call()
-        return self._wrapped(bytes(self._leaving))
+        return self._wrapped(bytes(self._leaving), 0)
 
-    def step(self, packed: bytes, model: Any, y: Any, inputs: Any) -> tuple[State, Estimate] | None:
+    def step(
+        self, packed: bytes, count: int, model: Any, y: Any, inputs: Any
+    ) -> tuple[State, Estimate] | None:
         """Take a step from an earlier one. It gives None if the step needs the usual checks."""
         if not (self._is_of(model) and untransformed()):
             return None
@@ -125,12 +129,14 @@ class Stream:
             if u is not None:
                 self._input[...] = u
             self._call()
-            return self._wrapped(bytes(self._leaving))
+            return self._wrapped(bytes(self._leaving), count + 1)
 
-    def _wrapped(self, packed: bytes) -> tuple[State, Estimate] | None:
+    def _wrapped(self, packed: bytes, count: int) -> tuple[State, Estimate] | None:
         if not packed[self._ok]:
             return None
-        state = State.deferred(partial(self._unpacked, packed, self._state), self._method)
-        vars(state)["_next"] = partial(self.step, packed)
+        names = self._names
+        tag = self._tag if names.ends is None else tag_of(names._replace(later=names.later + count))
+        state = State.deferred(partial(self._unpacked, packed, self._state), self._method, tag)
+        vars(state)["_next"] = partial(self.step, packed, count)
         places = self._places
         return state, Estimate(Deferred(places, lambda name: self._unpacked(packed, places[name])))

@@ -1,34 +1,27 @@
 """Filtering one observation at a time."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtmm.engine import passes
-from jaxtmm.engine.batch import Layout, over_batch
-from jaxtmm.engine.series import Series, State, initial_state
-from jaxtmm.labels.reading import is_pandas, unlabelled
+from jaxtmm.engine.series import State
+from jaxtmm.labels.reading import one_step
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.placement import to_device, to_host
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import Estimate
-from jaxtmm.verbs.running import arguments_of, run
+from jaxtmm.verbs.resuming import known_names, resumed
+from jaxtmm.verbs.running import run, run_start
 from jaxtmm.verbs.stream import Stream
 from jaxtmm.verbs.subject import read_model
-from jaxtmm.verbs.wrapping import as_result, method_to_keep
-
-
-@hosted
-def _start(layout: Layout, method: AbstractMethod, model: Any, series: Series) -> State:
-    return over_batch(initial_state, layout, method, model, series)
+from jaxtmm.verbs.wrapping import as_result, next_state
 
 
 def init(
@@ -74,8 +67,7 @@ def init(
             {"auxiliary": np.zeros(steps, int)} if one.regimes.num_auxiliary else {}
         )
     request = match(subject, read(y, inputs=u, **paths), method, key)
-    state = to_device(_start(request.layout, *arguments_of(request)))
-    return dataclasses.replace(state, method=method_to_keep(request))
+    return next_state(to_device(run_start(request)), request)
 
 
 def _only_row(fields: dict[str, Any], batched: bool) -> dict[str, Any]:
@@ -84,12 +76,11 @@ def _only_row(fields: dict[str, Any], batched: bool) -> dict[str, Any]:
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 
-def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool) -> Any:
+def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool, *known: Any) -> Any:
     """One step's value, with a time axis of length 1."""
     if value is None:
         return None
-    array = unlabelled(name, value.reset_index(drop=True) if is_pandas(value) else value)[0]
-    array = to_host(array)
+    array = to_host(one_step(name, value, bool(batch), *known))
     if not vector:
         return array[..., None]
     if array.ndim > len(batch) + 1 or name == "y" and batch and array.ndim != 2:
@@ -117,7 +108,8 @@ def step(
     Args:
         model: the model. `PerStep` parameters are read at the state's own step count.
         state: from `init`, an earlier `step`, or the `.state` of a result.
-        y: y_n: a scalar, shape (dy,), or (B, dy) for a batch of states.
+        y: y_n: a scalar, shape (dy,), or (B, dy) for a batch of states. A pandas row is matched by
+            its column names and ids. Times are not read: this is the next step of every series.
         method: by default, the one that made the state.
         inputs: u_n: a scalar, shape (du,) or (B, du).
         key: not used: the state carries the key that `init` was given.
@@ -132,18 +124,19 @@ def step(
     plain = regimes is None and auxiliary is None and (method is None or method is state.method)
     if plain and "_next" in vars(state) and (done := vars(state)["_next"](model, y, inputs)):
         return done
-    batch = state.num_steps.shape
+    subject, batch = read_model(model), state.num_steps.shape
+    known, ids = known_names(subject, state), state._names.ids
     data = read(
-        _as_row("y", y, batch, True),
-        inputs=_as_row("inputs", inputs, batch, True),
-        regimes=_as_row("regimes", regimes, batch, False),
-        auxiliary=_as_row("auxiliary", auxiliary, batch, False),
+        _as_row("y", y, batch, True, ids, known.columns),
+        inputs=_as_row("inputs", inputs, batch, True, ids, known.inputs),
+        regimes=_as_row("regimes", regimes, batch, False, ids),
+        auxiliary=_as_row("auxiliary", auxiliary, batch, False, ids),
     )
-    request = match(read_model(model), data, method, state=state)
+    request, state = resumed(subject, data, state, method, key)[:2]
     if (stream := Stream.of(model, request, state)) and (done := stream.first()):
         return done
     values = _only_row(
         run(passes.filter_series, request, state, keep=None, alone=False), bool(batch)
     )
-    following = dataclasses.replace(values.pop("state"), method=method_to_keep(request))
+    following = next_state(values.pop("state"), request)
     return to_device(following), as_result(Estimate, values, request)

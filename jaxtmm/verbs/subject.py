@@ -3,20 +3,28 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
+from jaxtmm.labels.ids import LOST, listed
 from jaxtmm.models.base import Model, PerSeries, fields, first_member, require_values
 from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.warning import warn
 
 
 class Subject(NamedTuple):
-    """A verb's model: all its arrays, one series' model, and the number of series if it has one."""
+    """A verb's model: all its arrays, one series' model, any number of series, and its labels.
+
+    The labels are taken off both models, so that nothing which is cached can hold them.
+    """
 
     model: Any
     one: Any
     size: int | None
+    names: Names = NO_NAMES
 
 
 def built(model: Any) -> Any:
@@ -44,8 +52,9 @@ def _unwrapped(model: Any) -> Subject:
             if isinstance(model.model, Parametric)
             else model.model
         )
-        return Subject(stacked, _unwrapped(first_member(stacked)).one, len(model))
-    model = built(model)
+        stacked, names = with_names(stacked, NO_NAMES), names_of(model)
+        return Subject(stacked, _unwrapped(first_member(stacked)).one, len(model), names)
+    names, model = names_of(model), built(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
         raise TypeError(f"model: expected a jaxtmm model, got {type(model).__name__}{hint}")
@@ -63,4 +72,35 @@ def _unwrapped(model: Any) -> Subject:
                     f"model: {field.name} has an extra leading axis, shape {field.value.shape}; "
                     "mark a batch of models with PerSeries"
                 )
-    return Subject(model, model, None)
+    names, model = names_of(model) if names is NO_NAMES else names, with_names(model, NO_NAMES)
+    return Subject(model, model, None, names)
+
+
+def rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
+    """Where a `PerSeries` model has the series of some ids, or None if they go by position."""
+    if names.lost and ids is not None:
+        warn(f"model: it has {LOST.format('the series of y')}")
+    if names.ids is None or ids is None:
+        return None
+    rows = names.ids.positions(ids.keys)
+    if len(unknown := np.flatnonzero(rows < 0)):
+        keys = ids.take(unknown).keys
+        raise ValueError(
+            f"y: the PerSeries model has no series with the id{'s' * (len(keys) > 1)} "
+            f"{listed([ascii(key) for key in keys])}{lookalike(keys[0], names.ids.keys) or '.'} "
+            "Fit a model for a new id, or leave its rows out."
+        )
+    return None if np.array_equal(rows, np.arange(len(names.ids))) else rows
+
+
+def of_rows(subject: Subject, rows: np.ndarray | None) -> Subject:
+    """The model of some series. A shared model is that of all."""
+    if subject.size is None or rows is None:
+        return subject
+    model = PerSeries.unchecked(subject.model)[rows].model
+    return Subject(model, first_member(model), len(rows), subject.names.take(rows))
+
+
+def of_ids(subject: Subject, ids: Ids | None) -> Subject:
+    """The model of the series with these ids, in their order."""
+    return subject if subject.size is None else of_rows(subject, rows_for(subject.names, ids))

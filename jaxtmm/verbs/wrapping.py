@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from jaxtmm.engine.batch import is_shared
+from jaxtmm.engine.series import State
+from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.placement import is_readable, is_traced, to_device
 from jaxtmm.verbs.components import Source
 from jaxtmm.verbs.failures import warn_of_failures
@@ -49,14 +51,43 @@ def method_to_keep(request: Request) -> Any:
     return None if jax.tree.leaves(request.method) else request.method
 
 
-def as_result(kind: type[Kind], values: dict[str, Any], request: Request) -> Kind:
-    """Wrap a pass's fields, warning of any failure."""
+def next_state(state: State, request: Request) -> State:
+    """A state as the user gets it: with its method, and the labels of the request."""
+    names, labels = request.names, request.labels
+    if labels.dated and names.ends is None and not is_traced(request.series.length):
+        names = names._replace(ends=labels.times.ends())  # type: ignore[union-attr]
+    state = dataclasses.replace(state, method=method_to_keep(request))
+    return (
+        state if names is NO_NAMES else state._named(names._replace(form=names.form or labels.form))
+    )
+
+
+def as_result(
+    kind: type[Kind],
+    values: dict[str, Any],
+    request: Request,
+    *,
+    ahead: bool = False,
+    whole: Callable[[State], State] | None = None,
+) -> Kind:
+    """Wrap a pass's fields, warning of any failure.
+
+    Args:
+        kind: the class of the result.
+        values: the fields.
+        request: what they answer.
+        ahead: whether they concern the steps after y.
+        whole: gives the state of every series, if the request has only some.
+    """
     method, _, series, layout, labels = request[:5]
     forward = values.pop("_forward", values["state"].first_failure if "state" in values else 0)
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
+    taken = values["state"].num_steps if "state" in values else None
     if "state" in values:
-        values["state"] = dataclasses.replace(values["state"], method=method_to_keep(request))
+        values["state"] = next_state(
+            values["state"] if whole is None else whole(values["state"]), request
+        )
     shared = {}
     if layout.size is not None and not is_traced(values):
         shared = {
@@ -66,8 +97,8 @@ def as_result(kind: type[Kind], values: dict[str, Any], request: Request) -> Kin
         }
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
-    source = Source.of(request.model, series, layout) if kind.splits else None
+    source = Source.of(request.model, series, layout, taken) if kind.splits else None
     fields: Mapping[str, Any] = values
     if any(isinstance(value, np.ndarray) for value in values.values()):
         fields = Deferred(values, lambda name: to_device(values[name]))
-    return kind(fields, shared, labels._replace(lengths=lengths, steps=steps), source)
+    return kind(fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), source)

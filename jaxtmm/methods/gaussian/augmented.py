@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, advance, gains, noise_reach
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.diffuse import Design, Row, Solution, Triangle
-from jaxtmm.numerics.gaussian import Channels
+from jaxtmm.numerics.gaussian import Channels, draw
 from jaxtmm.numerics.small import (
     choose_lazily,
     diagonal,
@@ -25,6 +25,7 @@ from jaxtmm.numerics.small import (
     matvec,
     mirrored,
     reciprocal,
+    root,
     traced_once,
 )
 
@@ -53,6 +54,18 @@ class Belief(NamedTuple):
     mean: Float[Array, " s"]
     spread: Spread
     diffuse: Diffuse | None = None
+
+    def drawn(self, key: PRNGKeyArray) -> Float[Array, " s"]:
+        """A draw of s. A direction of d that is still open is held at zero."""
+        first, second = jax.random.split(key)
+        s = draw(first, self.mean, self.spread.cov)
+        if self.diffuse is None:
+            return s
+        start = self.diffuse.factor.solved()
+        weights = start.values + root(start.variances) * jax.random.normal(
+            second, start.values.shape, s.dtype
+        )
+        return s + matvec(matmul(start.basis, self.diffuse.loadings).T, weights)
 
     def tracks(self, start: Solution | None) -> tuple[Array, ...]:
         """The mean at the solution for d, then any loadings on that solution's weights."""

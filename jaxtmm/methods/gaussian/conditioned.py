@@ -75,6 +75,13 @@ class Conditioned(AbstractMethod):
     def predict(self, model: Any, carry: Recalled, datum: Datum) -> Step:
         return self._taken(self.base.predict, model, carry, datum)
 
+    def _drawn(self, model: Any, carry: Recalled, datum: Datum) -> Any:
+        """The coefficients differ from path to path, so all of a diffuse start must be known."""
+        linear = model.given(carry.past, carry.past, datum.input)
+        x, diffuse = self.base._drawn(linear, carry.inner, datum), carry.inner.diffuse
+        sound = carry.intact & (diffuse is None or diffuse.factor.known.all())
+        return jnp.where(sound, x, jnp.nan), carry.past
+
     def backward_init(self, model: Any, carry: Recalled, datum: Datum) -> Any:
         linear = model.given(carry.past, carry.past, datum.input)
         return self.base.backward_init(linear, carry.inner, datum)

@@ -105,6 +105,9 @@ class GaussianMethod(AbstractMethod):
         estimate["observation_cov"] = fields["innovation_cov"]
         return step._replace(estimate=estimate)
 
+    def _drawn(self, model: Any, carry: Any, datum: Datum) -> Any:
+        return self.predicted(model, carry).drawn(datum.key)
+
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
         belief = self.predicted(model, carry)
         start = None if belief.diffuse is None else belief.diffuse.factor.solved()

@@ -43,7 +43,7 @@ from jaxtmm.numerics.small import (
 )
 
 
-class _Carry(NamedTuple):
+class Reduced(NamedTuple):
     """The law of the free entries e of s_{n-1} given y_{0:n-1}, and how s_n follows from them.
 
     Given that past, s_n = A e + b + w, with Cov w = Q. `size` is that of the terms in the variances
@@ -203,13 +203,13 @@ class ReducedKalman(GaussianMethod):
     def system(self, model: Any, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def init(self, model: Any, datum: Datum) -> _Carry:
+    def init(self, model: Any, datum: Datum) -> Reduced:
         (mean, cov), m = model.start(), self.num_noise_free or 0
         d, zeros = _width(model, m), partial(jnp.zeros, dtype=mean.dtype)
         nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
-        return _Carry(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
+        return Reduced(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
 
-    def predicted(self, model: Any, carry: _Carry) -> Belief:
+    def predicted(self, model: Any, carry: Reduced) -> Belief:
         mean, cov = carry.predicted()
         if extra := len(model.start()[0]) - len(mean):
             mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
@@ -226,7 +226,7 @@ class ReducedKalman(GaussianMethod):
         suits = trailing_chart(*lax.stop_gradient(given)).sound
         return lax.cond(suits, by(trailing_chart), by(pivoted_chart))
 
-    def step(self, model: Any, carry: _Carry, datum: Datum) -> Step:
+    def step(self, model: Any, carry: Reduced, datum: Datum) -> Step:
         (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
         _, f, _, H, h, _, _ = system = _uncertain(model.system(datum.input), len(mean), carry.y)
         (keep, basis, fixing, sound), correction, A, B, Q, size = self._gains(
@@ -241,7 +241,7 @@ class ReducedKalman(GaussianMethod):
         white = whitener.channels.standardise(whitener.successive(error))
         density = whitener.log_density(error, jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(mean)))
         return Step(
-            _Carry(free, P, A, matvec(B, y - h) + f, Q, size, y),
+            Reduced(free, P, A, matvec(B, y - h) + f, Q, size, y),
             jnp.where(sound, density, jnp.nan),
             filter_fields(model, datum, laws, white, jnp.asarray(True)),
             jnp.isfinite(free + diagonal(P)).all() & correction.sound,

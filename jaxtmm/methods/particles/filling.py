@@ -78,6 +78,9 @@ class FillingGaps(PopulationMethod):
         ahead = {"observation_mean": mean, "observation_cov": cov}
         return step._replace(estimate=step.estimate | ahead)
 
+    def _drawn(self, model: Any, carry: Population, datum: Datum) -> Any:
+        return _EXACT._drawn(model, carry.one(subkey(datum.key, 0)), datum)
+
     def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
         raise TypeError("method: RaoBlackwell cannot smooth")
 

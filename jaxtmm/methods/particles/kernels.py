@@ -80,6 +80,10 @@ class Kernel(ABC):
     def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
         """The mean and covariance of y_n given the particle, at a step with nothing observed."""
 
+    def simulated(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> Any:
+        """What a simulation carries into step n, at which nothing is observed, from z_{n-1}."""
+        return self.move(draws, z, before, now)[0]
+
     def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
         """The particle with a proposed hidden state, and its full log-density with y_n."""
         raise TypeError("proposal: a model with regimes takes only 'prior' or 'optimal'")

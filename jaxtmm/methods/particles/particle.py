@@ -244,6 +244,16 @@ class Particle(PopulationMethod):
             estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
         )
 
+    def _drawn(self, model: Any, carry: Population, datum: Datum) -> Any:
+        kernel, now, z = self._kernel(model), Moment(model, datum), carry.one(subkey(datum.key, 0))
+        normals = jax.random.normal(subkey(datum.key, 2), (kernel.num_normals(now),), datum.y.dtype)
+        draws = Draws(subkey(datum.key, 1), normals)
+        return lax.cond(
+            carry.past.exists,
+            lambda: kernel.simulated(draws, z, carry.moment(model, datum), now),
+            lambda: kernel.simulated(draws, None, None, now),
+        )
+
     def backward_init(self, model: Any, carry: Population, datum: Datum) -> Any:
         chosen = resample(
             subkey(datum.key, 4), jnp.exp(carry.log_weights), self.num_paths, "multinomial"

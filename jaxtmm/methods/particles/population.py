@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, subkey
 from jaxtmm.methods.particles.kernels import Moment, score
@@ -26,6 +26,14 @@ class Population(NamedTuple):
     y: Float[Array, " dy"]
     observed: Array
     past: Past
+
+    def one(self, key: PRNGKeyArray) -> Any:
+        """A particle, drawn by weight."""
+        totals = jnp.cumsum(jnp.exp(self.log_weights))
+        chosen = jnp.searchsorted(
+            totals, totals[-1] * jax.random.uniform(key, (), totals.dtype), side="right"
+        )
+        return jax.tree.map(lambda a: a[jnp.minimum(chosen, len(a) - 1)], self.particles)
 
     def moment(self, model: Any, datum: Datum) -> Moment:
         """The population's own step, seen from the next one."""

@@ -10,11 +10,12 @@ from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
 from jaxtmm.methods.particles.population import Population, PopulationMethod
-from jaxtmm.methods.regimes.branches import conditioned
+from jaxtmm.methods.regimes.branches import conditioned, drawn_onward
 from jaxtmm.methods.regimes.reports import by_regime, summarise
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import log, mixture_moments, normalise
+from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.small import choose, matvec, sandwich, symmetric
 
 
@@ -93,3 +94,8 @@ class RaoBlackwell(PopulationMethod):
         return step._replace(
             estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
         )
+
+    def _drawn(self, model: Any, carry: Population, datum: Datum) -> Any:
+        v, *law = carry.one(subkey(datum.key, 0))
+        last = v, draw(subkey(datum.key, 1), *law)
+        return drawn_onward(model, carry.past, subkey(datum.key, 2), last)

@@ -131,6 +131,10 @@ class HiddenMarkovKernel(Kernel):
             )
         return (k, y), total if self.optimal else total + evidence[k]
 
+    def simulated(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> Any:
+        v, y = self.move(draws, z, before, now)[0]
+        return v, jnp.zeros_like(y) if before is None else z[1]
+
     def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
         (k, y), link = following, log(now.model.chain.row(z[0])[following[0]])
         if not now.model.emission.autoregressive:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum, Past
 from jaxtmm.models.general import AbstractExactSwitching
@@ -79,6 +79,13 @@ def start(model: Any, datum: Datum) -> Mixture:
         jnp.ones_like(datum.observed),
         Past.before_start(model, datum),
     )
+
+
+def drawn_onward(model: Any, past: Past, key: PRNGKeyArray, last: Any) -> Any:
+    """What a simulation carries into the next step, from what it carried into the last."""
+    later = past.model(model).draw_step(key, last, past.input)[0]
+    first = jax.tree.map(lambda a, b: a.astype(b.dtype), model.draw_start(key), later)
+    return choose(past.exists, later, first)
 
 
 def coefficients(model: Switching, past: Past, links: Links) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ the observations in a row, up to the p on which the likelihood is conditional.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,7 +17,8 @@ from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.mixture import MixtureMethod
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.numerics.discrete import Law, mixture_moments
+from jaxtmm.numerics.discrete import Law, draw_index, mixture_moments, normalise
+from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.links import EveryPair, Links, Stage
 from jaxtmm.numerics.small import matvec, mirrored, sandwich
 
@@ -103,6 +105,13 @@ class Hamilton(MixtureMethod):
         return step._replace(
             estimate=step.estimate | {"observation_mean": mean, "observation_cov": cov}
         )
+
+    def _drawn(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+        (first, second), lags = jax.random.split(datum.key), slice(model.order)
+        v = draw_index(first, normalise(carry.log_probs)[0])
+        deviations = draw(second, carry.means[v, lags], carry.covs[v, lags, lags])[::-1]
+        r = jnp.where(carry.past.exists, v % model.chain.num_regimes, -1).astype(v.dtype)
+        return r, jnp.where(_is_ready(model, carry), deviations, jnp.nan)
 
     def backward_step(
         self, model: Any, back: Any, carry: Mixture, datum: Datum

@@ -19,9 +19,10 @@ from jaxtmm.methods.regimes import reports
 from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.weighing import Weights, weigh, weigh_best, with_known_jumps
 from jaxtmm.models.general import AbstractExactSwitching
+from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise
-from jaxtmm.numerics.gaussian import whiten
+from jaxtmm.numerics.gaussian import draw, whiten
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
 from jaxtmm.numerics.small import choose, matmul, matvec, reciprocal, sandwich
 
@@ -145,6 +146,17 @@ class MixtureMethod(AbstractMethod):
         if laws is not None:
             fields["observation_mean"], fields["observation_cov"] = mixture_moments(probs, *laws)
         return step._replace(estimate=fields)
+
+    def _drawn(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+        first, second, third = jax.random.split(datum.key, 3)
+        v = draw_index(first, normalise(carry.log_probs)[0])
+        if isinstance(model, HiddenMarkov):
+            row = carry.past.model(model).chain.row(v)
+            previous = jnp.where(carry.observed, carry.y, jnp.nan)
+            return draw_index(second, choose(carry.past.exists, row, model.chain.initial)), previous
+        z = draw(second, carry.means[v], carry.covs[v])
+        last = (v, z) if isinstance(model, Switching) else (v, carry.y, z)
+        return pairs.drawn_onward(model, carry.past, third, last)
 
     def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
         stages, probs = (

@@ -1,0 +1,65 @@
+"""Inputs and `PerStep` entries that are NaN at a step where y is missing, and nothing reads them.
+
+A step takes them as zero, so that they cannot spread, and what it reports of y there is NaN. Any
+other NaN is left alone, and fails the step.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxtmm.models.arguments import OF_Y
+from jaxtmm.models.base import changed
+from jaxtmm.numerics.placement import namespace
+from jaxtmm.numerics.trees import method_of
+
+
+class Unknown(NamedTuple):
+    """The channels whose mean, and those whose variance, a step cannot give."""
+
+    mean: Bool[Array, " dy"]
+    variance: Bool[Array, " dy"]
+
+    def blanked(self, estimate: dict[str, Any]) -> dict[str, Any]:
+        """The fields of a step, with NaN for those channels."""
+        pairs = self.variance[:, None] | self.variance[None]
+        masks = dict.fromkeys(("predicted_observation", "observation_mean"), self.mean)
+        masks |= dict.fromkeys(("innovation_cov", "observation_cov"), pairs)
+        return estimate | {
+            name: jnp.where(mask, jnp.nan, estimate[name])
+            for name, mask in masks.items()
+            if name in estimate
+        }
+
+
+def blankable(model: Any) -> list[str]:
+    """The `PerStep` fields of a model that may hold NaN."""
+    return [name for name in OF_Y if name in getattr(model, "per_step", ())]
+
+
+def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
+    """Which entries of one of those fields concern a missing channel."""
+    if name == "observation_cov":
+        return missing[..., :, None] | missing[..., None, :]
+    return missing if name == "observation_offset" else missing[..., None]
+
+
+def excused(model: Any, u: Any, observed: Bool[Array, " dy"]) -> tuple[Any, Any, Unknown | None]:
+    """One step's model and input, with zeros for the NaN that it does not read."""
+    idle = False if u is None else method_of(model, "_idle_inputs")()
+    if idle is False and not blankable(model):
+        return model, u, None
+    mean = variance = namespace(observed).zeros(observed.shape, bool)
+    if idle is not False:
+        blank = jnp.isnan(u) & ~observed.any() & idle
+        u, mean = jnp.where(blank, 0, u), mean | blank.any()
+        variance = variance if hasattr(model, "observation_cov") and not model.regressors else mean
+    for name in blankable(model):
+        value = getattr(model, name)
+        blank = jnp.isnan(value) & unread(name, ~observed)
+        model = changed(model, **{name: jnp.where(blank, 0, value)})
+        channels = ~observed & blank.reshape(len(observed), -1).any(1)
+        mean |= channels & (name != "observation_cov")
+        variance |= channels & (name in ("observation", "observation_cov"))
+    return model, u, Unknown(mean, variance)

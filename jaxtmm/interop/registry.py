@@ -1,0 +1,106 @@
+"""The classes that a file can hold. Their names and those of their fields are in the format."""
+
+from typing import Any
+
+import paramax
+
+from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, structural, tracking
+from jaxtmm.methods.base import Past
+from jaxtmm.methods.gaussian import reduced
+from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
+from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
+from jaxtmm.methods.gaussian.conditioning import Spread
+from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.linearising import Extended, Unscented
+from jaxtmm.methods.particles.filling import FillingGaps
+from jaxtmm.methods.particles.particle import Particle
+from jaxtmm.methods.particles.population import Population
+from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.regimes.branches import Mixture
+from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
+from jaxtmm.methods.regimes.forward import Forward
+from jaxtmm.methods.regimes.hamilton import Hamilton
+from jaxtmm.models import emissions
+from jaxtmm.models.base import (
+    PerSeries,
+)
+from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.conditional import ConditionallyLinear
+from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
+from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.parts import Noise, Plain
+from jaxtmm.models.sojourns import SemiMarkov
+from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.diffuse import Design, Triangle
+from jaxtmm.numerics.discrete import Law
+
+CLASSES: dict[str, type] = {
+    "StateSpace": StateSpace,
+    "Pairwise": Pairwise,
+    "Triplet": Triplet,
+    "MarkovChain": MarkovChain,
+    "AuxiliaryChain": AuxiliaryChain,
+    "SemiMarkov": SemiMarkov,
+    "ConditionallyLinear": ConditionallyLinear,
+    "Switching": Switching,
+    "ExactSwitching": ExactSwitching,
+    "HiddenMarkov": HiddenMarkov,
+    "Gaussian": emissions.Gaussian,
+    "Categorical": emissions.Categorical,
+    "Poisson": emissions.Poisson,
+    "NonlinearStateSpace": NonlinearStateSpace,
+    "NonlinearTriplet": NonlinearTriplet,
+    "MarkovAutoregression": MarkovAutoregression,
+    "Parametric": Parametric,
+    "PerSeries": PerSeries,
+    "Marker": Marker,
+    "Fixed": paramax.NonTrainable,
+    "Noise": Noise,
+    "Plain": Plain,
+    "Trend": structural.Trend,
+    "Season": structural.Season,
+    "Cycle": structural.Cycle,
+    "Constant": effects.Constant,
+    "Regression": effects.Regression,
+    "DriftingRegression": effects.DriftingRegression,
+    "Arma": autoregressive.Arma,
+    "Sarima": autoregressive.Sarima,
+    "Varmax": multivariate.Varmax,
+    "Factors": multivariate.Factors,
+    "Velocity": tracking.Velocity,
+    "Diffusion": tracking.Diffusion,
+    "Coloured": coloured.Coloured,
+    "Kalman": Kalman,
+    "Extended": Extended,
+    "Unscented": Unscented,
+    "Conditioned": Conditioned,
+    "Forward": Forward,
+    "Hamilton": Hamilton,
+    "IMM": IMM,
+    "GPB2": GPB2,
+    "KnownJumps": KnownJumps,
+    "RaoBlackwell": RaoBlackwell,
+    "FillingGaps": FillingGaps,
+    "Particle": Particle,
+    "ReducedKalman": reduced.ReducedKalman,
+}
+# The named tuples in the carry of a state.
+CARRIES: dict[str, Any] = {
+    "Belief": Belief,
+    "Spread": Spread,
+    "Diffuse": Diffuse,
+    "Triangle": Triangle,
+    "Design": Design,
+    "Recalled": Recalled,
+    "Mixture": Mixture,
+    "Law": Law,
+    "Past": Past,
+    "Population": Population,
+    "Reduced": reduced.Reduced,
+}
+# The fields that earlier versions lack, with the value that their models have for them.
+ADDED: dict[str, dict] = {"regressors": {"tuple": []}, "noise_gain": {"value": None}}
+NAMES = {cls: name for name, cls in (CLASSES | CARRIES).items()}

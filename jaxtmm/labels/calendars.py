@@ -1,0 +1,308 @@
+"""Calendars: how to step from one time to the next, and how many steps lie between two.
+
+Days, business days and months are counted on the wall clock, so that midnight stays midnight when
+the clocks change. Local times that were stored in UTC move by an hour at such a change, and so an
+hour's difference still counts as the same step.
+"""
+
+import datetime
+import re
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+HOUR, DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
+# Times that are floats count as equal within this share of a step.
+TOLERANCE = 1e-6
+_NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0}
+# pandas has dropped these names, which people still write.
+_ALIASES = {"M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "H": "h", "T": "min", "S": "s", "d": "D"}
+
+
+class Unit(IntEnum):
+    """What a step counts. These numbers, and those of `Trust`, are part of the file format."""
+
+    NONE = 0
+    PLAIN = 1  # a difference of numbers or of periods, or elapsed nanoseconds
+    DAY = 2
+    BUSINESS_DAY = 3
+    MONTH = 4
+    OFFSET = 5  # any other pandas offset
+
+
+class Trust(IntEnum):
+    """What is known of a series' steps. From `SEEN` on, time that passes counts as steps."""
+
+    UNKNOWN = 0  # it has one row, and no other series shows a calendar
+    UNEVEN = 1  # its times are uneven, so its rows are its steps
+    ROWS = 2  # the user has said that its rows are its steps
+    SEEN = 3  # its times are even
+    GIVEN = 4  # the user has named its frequency
+
+
+# `day` is the day of the month that a step from a month's last day aims for: from 28 February it is
+# 28, 29, 30 or 31 March. `midweek` marks a daily series that has not yet reached a weekend.
+RULE = np.dtype([("unit", "i1"), ("trust", "i1"), ("size", "f8"), ("day", "i1"), ("midweek", "?")])
+
+
+def rule(unit: Unit, size: float = 1, trust: Trust = Trust.GIVEN) -> np.ndarray:
+    """One rule, as an array of length 1."""
+    return np.array([(unit, trust, size, 31, False)], RULE)
+
+
+def is_dated(times: Any) -> bool:
+    """Whether an index holds instants."""
+    return times.dtype.kind == "M"
+
+
+def _localised(wall: np.ndarray, zone: Any) -> Any:
+    import pandas as pd
+
+    index = pd.DatetimeIndex(wall)
+    early = np.ones(len(index), bool)
+    return (
+        index
+        if zone is None
+        else index.tz_localize(zone, ambiguous=early, nonexistent="shift_forward")
+    )
+
+
+def on_the_wall(times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The local day of some instants, and the time of day."""
+    wall = times.tz_localize(None).to_numpy()
+    days = wall.astype("M8[D]")
+    clock = wall - days
+    if times.tz is not None and (late := clock == HOUR).any():
+        # Where the clocks change at midnight, a day starts at one o'clock.
+        clock[late & (_localised(wall - clock, times.tz) == times)] = 0 * HOUR
+    return days, clock
+
+
+def _in_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The month of some days, their numbers in it, and whether each is its last."""
+    months = days.astype("M8[M]")
+    return months, (days - months) // DAY + 1, (days + DAY).astype("M8[M]") != months
+
+
+def aimed_days(times: Any) -> Int[np.ndarray, " n"]:
+    """The latest `day` that each time allows its series to have."""
+    if not is_dated(times):
+        return np.full(len(times), 31)
+    _, number, last = _in_month(on_the_wall(times)[0])
+    return np.where(last | (number < 28), 31, number)
+
+
+def _plain_step(times: Any, size: np.ndarray) -> np.ndarray:
+    """Sizes in the type that is added to the times."""
+    if times.dtype.kind in "mM":
+        return np.rint(size / _NANOSECONDS[times.unit]).astype(f"m8[{times.unit}]")
+    return size if times.dtype.kind == "f" else np.rint(size).astype(np.int64)
+
+
+def elapsed(earlier: Any, later: Any) -> Float[np.ndarray, " n"]:
+    """The difference of two indexes, in the units of a `PLAIN` size."""
+    if earlier.dtype.kind in "mM":
+        gap = (later - earlier).to_numpy()
+        return gap.astype(np.int64) * _NANOSECONDS[np.datetime_data(gap.dtype)[0]]
+    a, b = (
+        index.asi8 if index.dtype.kind == "O" else index.to_numpy() for index in (earlier, later)
+    )
+    return (b - a).astype(np.float64)
+
+
+def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndarray) -> Any:
+    import pandas as pd
+
+    if unit == Unit.OFFSET:
+        codes, pairs = pd.MultiIndex.from_arrays([times, steps]).factorize()
+        return pd.DatetimeIndex([time + int(k) * offset for time, k in pairs]).as_unit(times.unit)[
+            codes
+        ]
+    if unit == Unit.PLAIN:
+        shift = steps * _plain_step(times, rules["size"])
+        if isinstance(times, pd.PeriodIndex):
+            return pd.PeriodIndex.from_ordinals(times.asi8 + shift, freq=times.freq)
+        return times + shift
+    (days, clock), count = on_the_wall(times), steps * rules["size"].astype(np.int64)
+    if unit == Unit.DAY:
+        days = days + count * DAY
+    elif unit == Unit.BUSINESS_DAY:
+        days = np.busday_offset(days, count, roll="backward")
+    else:
+        months, number, last = _in_month(days)
+        first, following = ((months + (count + k).astype("m8[M]")).astype("M8[D]") for k in (0, 1))
+        number = np.where(last, np.maximum(number, rules["day"]), number)
+        days = np.minimum(first + (number - 1) * DAY, following - DAY)
+    return _localised(days + clock, times.tz)
+
+
+def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: bool) -> np.ndarray:
+    import pandas as pd
+
+    if unit == Unit.OFFSET:
+        grid = pd.date_range(a.min(), b.max(), freq=offset)
+        first, last = grid.get_indexer(a), grid.get_indexer(b)
+        return np.where((first < 0) | (last < 0), np.nan, last - first)
+    if unit == Unit.PLAIN:
+        ratio = elapsed(a, b) / rules["size"]
+        steps = np.rint(ratio)
+        return np.where(
+            abs(ratio - steps) <= TOLERANCE * np.maximum(steps * (a.dtype.kind == "f"), 1),
+            steps,
+            np.nan,
+        )
+    (start, clock), (end, final_clock) = on_the_wall(a), on_the_wall(b)
+    days = (end - start + (final_clock - clock)) / DAY
+    count: Any = days / 30.436875 if unit == Unit.MONTH else days
+    if unit == Unit.BUSINESS_DAY:
+        count = np.busday_count(start, start + np.rint(days).astype(np.int64) * DAY)
+    steps, fits = np.rint(count / rules["size"]).astype(np.int64), np.zeros(len(a), bool)
+    for day in (31, _in_month(end)[1])[: 1 + (unit == Unit.MONTH)]:
+        aimed = rules.copy()
+        aimed["day"] = day
+        reached = on_the_wall(_moved(unit, aimed, None, a, steps))
+        error = abs(reached[0] - end + (reached[1] - final_clock))
+        fits |= (error == 0 * HOUR) | (error == HOUR) & (not exact)
+    fits &= np.is_busday(start) | (unit != Unit.BUSINESS_DAY)
+    return np.where(fits, steps, np.nan)
+
+
+class Calendars(NamedTuple):
+    """A `RULE` for each of some series, and the pandas offset of those whose unit is `OFFSET`.
+
+    One rule alone serves any number of times.
+    """
+
+    rules: np.ndarray
+    offset: Any = None
+
+    def take(self, rows: Any) -> "Calendars":
+        """Those of some series."""
+        return Calendars(self.rules[rows], self.offset)
+
+    @property
+    def strict(self) -> Bool[np.ndarray, " n"]:
+        """Whether time that passes counts as steps."""
+        return self.rules["trust"] >= Trust.SEEN
+
+    def _by_unit(self, count: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        rules = np.broadcast_to(self.rules, count)
+        for unit in list(Unit)[1:]:
+            if len(rows := np.flatnonzero(rules["unit"] == unit)):
+                yield unit, rows, rules[rows]
+
+    def after(self, times: Any, steps: Any) -> Any:
+        """Each time, some steps on. One that has no calendar stays as it is."""
+        steps = np.broadcast_to(steps, len(times))
+        parts, places, size = [], np.arange(len(times)), len(times)
+        for unit, rows, rules in self._by_unit(len(times)):
+            parts.append(_moved(unit, rules, self.offset, times[rows], steps[rows]))
+            places[rows] = np.where(steps[rows] == 0, rows, size + np.arange(len(rows)))
+            size += len(rows)
+        return times.append(parts)[places].rename(times.name)
+
+    def between(self, earlier: Any, later: Any, exact: bool = False) -> Float[np.ndarray, " n"]:
+        """The number of steps from each time to another, or NaN if it is no whole number.
+
+        `exact` allows no hour for a change of the clocks.
+        """
+        steps = np.full(len(earlier), np.nan)
+        for unit, rows, rules in self._by_unit(len(earlier)):
+            steps[rows] = _counted(unit, rules, self.offset, earlier[rows], later[rows], exact)
+        return steps
+
+    def describe(self, series: int, times: Any) -> str:
+        """The step of one series, in words."""
+        import pandas as pd
+
+        unit, _, size, *_ = self.rules[series if len(self.rules) > 1 else 0].tolist()
+        if unit == Unit.OFFSET:
+            return self.offset.freqstr
+        if unit == Unit.PLAIN:
+            return str(pd.Timedelta(size, "ns")) if times.dtype.kind in "mM" else f"{size:g}"
+        return f"{size:g} {Unit(unit).name.lower().replace('_', ' ')}{'s' * (size > 1)}"
+
+
+def read_freq(freq: Any) -> Any:
+    """The `freq` of `from_long` as a positive number, or else as a pandas offset."""
+    import pandas as pd
+
+    expected = 'freq: expected a frequency such as "D", "W", "MS" or "15min", a number or False'
+    if isinstance(freq, int | float | np.integer | np.floating) and not isinstance(
+        freq, bool | np.timedelta64
+    ):
+        step, size = freq, float(freq)
+    elif isinstance(freq, str | pd.offsets.BaseOffset | datetime.timedelta | np.timedelta64):
+        if isinstance(freq, str):
+            freq = re.sub(
+                r"^(\d*)([A-Za-z])(?=$|-)", lambda m: m[1] + _ALIASES.get(m[2], m[2]), freq
+            )
+        try:
+            step = pd.tseries.frequencies.to_offset(
+                pd.Timedelta(freq) if isinstance(freq, np.timedelta64) else freq
+            )
+        except ValueError as error:
+            raise ValueError(f"{expected}; got {freq!r}") from error
+        size = step.n
+    else:
+        raise TypeError(f"{expected}; got {freq!r}")
+    if not 0 < size < np.inf:
+        raise ValueError(f"freq: expected a step forward in time, got {freq!r}")
+    return step
+
+
+def _of_offset(offset: Any) -> Calendars:
+    """Only the length of a step is taken from an offset. The data say on which day it falls."""
+    import pandas as pd
+
+    kinds, n = pd.offsets, offset.n
+    months = {"MonthBegin": 1, "MonthEnd": 1, "QuarterBegin": 3, "QuarterEnd": 3}
+    months |= {"YearBegin": 12, "YearEnd": 12}
+    parts = offset.kwds if type(offset) is pd.DateOffset else {}
+    if (name := type(offset).__name__) in months:
+        return Calendars(rule(Unit.MONTH, n * months[name]))
+    if parts and parts.keys() <= {"months", "years"}:
+        return Calendars(
+            rule(Unit.MONTH, n * (parts.get("months", 0) + 12 * parts.get("years", 0)))
+        )
+    if parts and parts.keys() <= {"days", "weeks"}:
+        return Calendars(rule(Unit.DAY, n * (parts.get("days", 0) + 7 * parts.get("weeks", 0))))
+    if isinstance(offset, kinds.Day | kinds.Week):
+        return Calendars(rule(Unit.DAY, n * (7 if isinstance(offset, kinds.Week) else 1)))
+    if isinstance(offset, kinds.Tick):
+        return Calendars(rule(Unit.PLAIN, offset.nanos))
+    if type(offset) is kinds.BusinessDay:
+        return Calendars(rule(Unit.BUSINESS_DAY, n))
+    return Calendars(rule(Unit.OFFSET), offset)
+
+
+def calendar_of(step: Any, times: Any) -> Calendars:
+    """The calendar of what `read_freq` gave, for times of this kind."""
+    import pandas as pd
+
+    periods, unsuited = (
+        isinstance(times, pd.PeriodIndex),
+        f"freq: {step!r} does not suit times such as {times[0]!r}",
+    )
+    if not isinstance(step, pd.offsets.BaseOffset):
+        if times.dtype.kind not in "if" or times.dtype.kind == "i" and step != int(step):
+            raise ValueError(
+                unsuited
+                + '; for dates, give a frequency such as "D"' * (times.dtype.kind not in "if")
+            )
+        return Calendars(rule(Unit.PLAIN, step))
+    calendar = _of_offset(step)
+    unit, _, size, *_ = calendar.rules[0].tolist()
+    if periods:
+        following = calendar.after(times[:1].to_timestamp(), 1)
+        if (period := following.to_period(times.freq)).to_timestamp()[0] != following[0]:
+            raise ValueError(unsuited)
+        return Calendars(rule(Unit.PLAIN, elapsed(times[:1], period)[0]))
+    if times.dtype.kind == "m":
+        if unit not in (Unit.PLAIN, Unit.DAY):
+            raise ValueError(unsuited)
+        return Calendars(rule(Unit.PLAIN, size * (86400e9 if unit == Unit.DAY else 1)))
+    return calendar

@@ -1,0 +1,271 @@
+"""Long tables as ragged batches."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtmm.labels.calendars import Calendars, Trust, aimed_days, calendar_of, read_freq
+from jaxtmm.labels.ids import joint_codes, listed, lookalikes
+from jaxtmm.labels.panel import Panel
+from jaxtmm.labels.spacing import Pairs
+from jaxtmm.labels.tables import Form, Table, as_table, require_pandas
+from jaxtmm.labels.times import Clock, Times, shown, within
+from jaxtmm.numerics.warning import warn
+
+# A grid of more cells than this, and a thousand to each row, comes of a wrong date or frequency.
+_MOST_CELLS = 10**8
+
+
+class Rows(NamedTuple):
+    """The rows of a long table, less those that are wholly blank.
+
+    Attributes:
+        table: where they are from.
+        kept: their positions in it, or None if it has no others.
+        series: each row's position among the ids.
+        ids: the distinct ids, as a pandas index; or None if there is no id column.
+        clock: the times.
+    """
+
+    table: Table
+    kept: Int[np.ndarray, " rows"] | None
+    series: Int[np.ndarray, " rows"]
+    ids: Any
+    clock: Clock
+
+    @classmethod
+    def of(
+        cls, table: Table, coded: list[tuple], values: np.ndarray, dated: bool = False
+    ) -> "Rows":
+        """From what `Table.coded` gave for each id column and then for time, and the numbers."""
+        kept = None
+        if any(codes.min() < 0 for codes, _ in coded):
+            blank = np.all([codes < 0 for codes, _ in coded], 0) & np.isnan(values).all(1)
+            for i, (codes, labels) in enumerate(coded, 1):
+                if (missing := (codes < 0) & (~blank | blank.all())).any():
+                    raise ValueError(
+                        f"{table.name}: expected {'an id' if i < len(coded) else 'a time'} in "
+                        f"every row, but column {labels.name!r} has a missing one in "
+                        f"{table.row(missing.argmax())}"
+                    )
+            kept = np.flatnonzero(~blank)
+            coded = [(codes[kept], labels) for codes, labels in coded]
+        *keys, (codes, labels) = coded
+        series, ids = joint_codes(keys) if keys else (np.zeros_like(codes), None)
+        rows = cls(table, kept, series, ids, None)  # type: ignore[arg-type]
+        return rows._replace(clock=Clock.of(table.name, codes, labels, rows.name, dated))
+
+    def name(self, row: Any) -> str:
+        """A row, as a message names it."""
+        return self.table.row(row if self.kept is None else self.kept[row])
+
+    def owner(self, row: Any) -> str:
+        """The argument and the series of a row, to start a message with."""
+        if self.ids is None:
+            return self.table.name
+        return f"{self.table.name}, series {self.ids[[self.series[row]]].tolist()[0]!r}"
+
+    def time(self, row: Any) -> str:
+        """The time of a row and its place, for a message."""
+        return f"{shown(self.clock.labels[self.clock.codes[row]])} in {self.name(row)}"
+
+    def keys(self) -> Int[np.ndarray, " rows"]:
+        """A number for each row, which sorts by series and then by time."""
+        size = len(self.clock.values)
+        narrow = size * (1 if self.ids is None else len(self.ids)) < 2**31
+        keys = np.multiply(
+            self.series, size, dtype=np.int32 if narrow else np.int64, casting="unsafe"
+        )
+        return np.add(keys, self.clock.codes, out=keys, casting="unsafe")
+
+    def order(self) -> Int[np.ndarray, " rows"] | None:
+        """What sorts the rows by series and then by time, or None if they are so already."""
+        keys = self.keys()
+        if (keys[1:] > keys[:-1]).all():
+            return None
+        # Where most places of the grid have a row, putting each in its place beats a sort.
+        if (size := int(keys.max()) + 1) <= 4 * len(keys):
+            places: Any = np.full(size, -1, np.int32 if size < 2**31 else np.int64)
+            places[keys] = np.arange(len(keys), dtype=places.dtype)
+            if len(order := places[places >= 0]) == len(keys):
+                return order
+        order = np.argsort(keys)
+        if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
+            first, second = np.flatnonzero(keys == keys[order[twice].min()])[:2]
+            raise ValueError(
+                f"{self.owner(first)}: expected times {self.clock.labels.name!r} without "
+                f"duplicates, got {shown(self.clock.labels[self.clock.codes[first]])} twice, in "
+                f"{self.name(first)} and {self.name(second)}"
+                + f"; {len(twice) - 1} more rows repeat another"
+                * (len(twice) > 1)
+            )
+        return order
+
+
+def _names(value: Any) -> list:
+    if value is None or isinstance(value, str) or not hasattr(value, "__len__"):
+        return [] if value is None else [value]
+    return list(value)
+
+
+def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: Any) -> None:
+    if labels.dtype.kind in "OU" and (groups := lookalikes(keys := labels.tolist())):
+        texts = [
+            " and ".join(f"{keys[i]!a} in {table.row((codes == i).argmax())}" for i in group[:4])
+            for group in groups[:3]
+        ]
+        warn(
+            f"table: column {labels.name!r} has ids that differ only in case, spaces, accents or "
+            f"leading zeros: {listed([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
+            "separate series. If they are the same, write them alike."
+        )
+
+
+def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
+    falls = order[1:] < order[:-1]
+    falls[np.cumsum(lengths)[:-1] - 1] = False
+    if falls.any():
+        early, late = order[falls.argmax() :][:2]
+        raise ValueError(
+            f"{rows.owner(early)}: expected times {rows.clock.labels.name!r} that are sorted, got "
+            f"unsorted ones: {rows.time(late)} comes before {rows.time(early)}. Sort the table, "
+            "or pass freq=, which does."
+        )
+
+
+def _on_grid(
+    rows: Rows, order: Any, clock: Clock, lengths: np.ndarray, calendar: Calendars
+) -> tuple[Times, Int[np.ndarray, " rows"] | None]:
+    """Every step of each series, and the steps from each row to the next if any is over 1."""
+    pairs, words = Pairs.of(clock.values, clock.codes, lengths), calendar.describe(0, clock.values)
+    steps, moving = calendar.between(pairs.earlier, pairs.later), pairs.moving
+
+    def fault(wrong: np.ndarray, remark: str) -> Exception:
+        at = int(wrong[pairs.of_row].argmax())
+        both = [at, at + 1][: 1 + moving[pairs.of_row[at]]]
+        both = both if order is None else order[both]
+        return ValueError(
+            f"{rows.owner(both[0])}: expected times on a grid of {words}, got "
+            f"{' and then '.join(map(rows.time, both))}. {remark}"
+        )
+
+    if (wrong := ~(steps >= moving)).any():
+        raise fault(wrong, "Round or sum the rows to that frequency, or pass another freq=.")
+    steps = np.maximum(steps, 1).astype(np.int64)
+    if steps.max() == 1:
+        return Times.of(clock._replace(labels=clock.values), lengths, calendar), None
+    spans = steps[pairs.of_row]
+    lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths)
+    if (cells := len(lengths) * int(lengths.max())) > max(_MOST_CELLS, 1000 * len(spans)):
+        remark = f"The panel would have {cells:,} cells for {len(spans):,} rows."
+        raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
+    each = np.broadcast_to(calendar.rules, len(steps)).copy()
+    each["day"] = np.minimum(aimed_days(pairs.earlier), aimed_days(pairs.later))
+    pair = np.repeat(np.arange(len(steps)), steps)
+    filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], within(steps))
+    codes, values = filled.factorize(sort=True)
+    # Each pair has a run of `filled`, and each row takes the run of its pair.
+    shifts = (np.cumsum(steps) - steps)[pairs.of_row] - (np.cumsum(spans) - spans)
+    codes = codes.astype(np.int32)[np.repeat(shifts, spans) + np.arange(lengths.sum())]
+    values = values.rename(clock.values.name)
+    return Times.of(Clock(values, values, codes, False, True), lengths, calendar), spans
+
+
+def _batch(values: np.ndarray, lengths: np.ndarray, spans: Any) -> Float[np.ndarray, "B T d"]:
+    """Rows that are in order as a padded batch. Each row takes up `spans` steps, or one."""
+    shape = len(lengths), int(lengths.max()), values.shape[1]
+    if spans is None and lengths.min() == shape[1]:
+        return values.reshape(shape)
+    batch, live = np.full(shape, np.nan, values.dtype), np.arange(shape[1]) < lengths[:, None]
+    if spans is not None:
+        seen = np.zeros(lengths.sum(), bool)
+        seen[np.cumsum(spans) - spans] = True
+        live[live.copy()] = seen
+    for i in range(shape[2]):
+        batch[..., i][live] = values[:, i]
+    return batch
+
+
+def absence(times: Times) -> str:
+    """Where some times lack a row, for a warning."""
+    series, step = times.absent  # type: ignore[misc]
+    before, after = map(shown, times[series][step : step + 2])
+    return (
+        f"its times are on a grid with rows absent, such as between {before} and {after}. Each "
+        "row is taken for one step, so a season would shift there."
+    )
+
+
+def from_long(
+    table: Any,
+    *,
+    id: Hashable | Sequence[Hashable],
+    time: Hashable,
+    values: Any = None,
+    inputs: Any = None,
+    freq: Any = None,
+) -> Panel:
+    """A table with a row for each series and time, as a batch that every verb accepts as `y`.
+
+    Series keep the order in which they first appear, and their rows may be interleaved.
+
+    Args:
+        table: a pandas, polars or pyarrow table. In pandas, `id` and `time` may be index levels.
+        id: the column, or a list of the columns, that tell the series apart.
+        time: the column of times: dates, periods, numbers, or text that gives one of those.
+        values: the column or columns of y; by default, all the others.
+        inputs: the column or columns of u.
+        freq: the step, such as "D", "B", "W", "MS", "15min", a pandas offset, or a number for
+            numbered times. The rows may then be in any order, and a step without a row is a gap.
+            By default each row is one step, times must rise within each series, and a grid with
+            rows absent gives a warning. False is the same without the warning.
+    """
+    frame = as_table("table", table)
+    if frame is None or frame.flat or not len(frame):
+        got = type(table).__name__ + " without rows" * (frame is not None and not len(frame))
+        raise TypeError(f"table: expected a pandas, polars or pyarrow table with rows, got {got}")
+    pd, gridded = require_pandas("from_long"), freq is not None and freq is not False
+    step = read_freq(freq) if gridded else None
+    keys = [id] if isinstance(id, tuple) and id in frame.columns else _names(id)
+    driving = _names(inputs)
+    channels = _names(values) or [c for c in frame.columns if c not in (*keys, time, *driving)]
+    if not keys or len({*keys, time}) <= len(keys):
+        raise ValueError(f"id: expected one or more columns, other than that of time; got {id!r}")
+    coded = [frame.coded(column) for column in (*keys, time)]
+    numbers = [
+        frame.numbers([*map(frame.find, names)])
+        for names in (channels, driving)[: 1 + bool(driving)]
+    ]
+    for array, names in zip(numbers, (channels, driving), strict=False):
+        frame.require_finite(array, names)
+    rows = Rows.of(frame, coded, numbers[0], isinstance(step, pd.offsets.BaseOffset))
+    for codes, labels in coded[:-1]:
+        _warn_of_lookalikes(frame, codes, labels)
+
+    clock, order, lengths = rows.clock, rows.order(), np.bincount(rows.series)
+    if order is not None:
+        if not (gridded or clock.text):
+            _require_rising(rows, order, lengths)
+        clock = clock._replace(codes=clock.codes[order])
+    if gridded:
+        if not clock.real:
+            raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
+        times, spans = _on_grid(rows, order, clock, lengths, calendar_of(step, clock.values))
+    else:
+        times, spans = Times.of(clock, lengths), None
+        if freq is False:
+            times.calendars.rules["trust"] = Trust.ROWS
+        elif times.absent is not None:
+            warn(
+                f"{rows.owner((rows.series == times.absent[0]).argmax())}: {absence(times)} Pass "
+                "freq= to make absent rows gaps, or freq=False if the rows are the steps."
+            )
+    for chosen in (rows.kept, order):
+        numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
+    y, u = (*(_batch(array, times.lengths, spans) for array in numbers), None)[:2]
+    form = Form(frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date")
+    times = dataclasses.replace(times, absent=None)
+    return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]

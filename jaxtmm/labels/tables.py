@@ -1,0 +1,262 @@
+"""The columns of a table, whichever library holds it.
+
+pandas is read directly, since only it has an index, periods and sparse columns. Every other library
+is read through narwhals. Neither is imported until a table arrives.
+"""
+
+import re
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtmm.models.names import lookalike
+from jaxtmm.numerics.placement import ARRAYS
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
+_LIBRARIES = "polars", "pyarrow", "narwhals", "duckdb", "modin", "cudf", "ibis"
+
+
+class Form(NamedTuple):
+    """How to give a table back: its library, and whether its times were dates without an hour."""
+
+    library: str = "pandas"
+    dates: bool = False
+
+
+def require_pandas(user: str) -> Any:
+    """The module, or an error that says how to get it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(f"{user} needs pandas, which the `pandas` extra installs") from error
+    return pandas
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether a value is a Series or a DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _number(cell: Any) -> float | None:
+    """A cell of a column of text or objects: NaN if it is blank, and None if it is no number."""
+    if isinstance(cell, str):
+        text = cell.strip()
+        return (
+            float(text) if _NUMBER.fullmatch(text) else np.nan if text.lower() in _BLANKS else None
+        )
+    real = isinstance(cell, Number | np.bool_) and not isinstance(cell, complex | np.timedelta64)
+    return float(cell) if real else None  # type: ignore[arg-type]
+
+
+class Table(ABC):
+    """A data frame, or one column on its own.
+
+    Attributes:
+        name: that of the argument, for messages.
+        columns: the names of its columns.
+        library: "pandas", "polars" and so on.
+        flat: whether it came as one column, and not as a frame.
+        index: the pandas index, or None.
+    """
+
+    name: str
+    columns: list
+    library: str
+    flat: bool
+    index: Any = None
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def _numeric(self, i: int) -> np.ndarray | None:
+        """Column i in floats if its type is a numeric one, and otherwise None."""
+
+    @abstractmethod
+    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
+        """For each row the number of its value, or -1 if it has none; and those values."""
+
+    @abstractmethod
+    def kind(self, i: int) -> str:
+        """Whether column i holds a "date", any other "time", or something "else"."""
+
+    @property
+    def levels(self) -> list:
+        """The names of the levels of the index, which can stand in for columns."""
+        names = () if self.index is None else self.index.names
+        return [name for name in names if name is not None and name not in self.columns]
+
+    def row(self, i: Any) -> str:
+        """A row, as a message names it."""
+        label = i if self.index is None else self.index[i]
+        return f"row {i}" if str(label) == str(i) else f"row {i} (index {label})"
+
+    def find(self, column: Hashable) -> int:
+        """The position of the one column of that name."""
+        if (count := self.columns.count(column)) == 1:
+            return self.columns.index(column)
+        hint = "" if count else lookalike(column, self.columns)
+        if len(self.columns) == 1 and re.search("[;,\t|]", str(self.columns[0])):
+            hint = (
+                ". Was the file read with the wrong separator, or has it a title above its header?"
+            )
+        raise ValueError(
+            f"{self.name}: expected one column named {column!r}; it has {self.columns}{hint}"
+        )
+
+    def coded(self, column: Hashable) -> tuple[Int[np.ndarray, " rows"], Any]:
+        """Each row's position among a column's distinct values, or -1; and those, as an index."""
+        pd = require_pandas(f"a {self.library} table with ids or times")
+        if column in self.levels:
+            codes, values = pd.factorize(self.index.get_level_values(column))
+        else:
+            codes, values = self._distinct(self.find(column))
+        return codes, pd.Index(values, name=column, tupleize_cols=False)
+
+    def _floats(self, i: int) -> np.ndarray:
+        expected = f"{self.name}: expected numbers in column {self.columns[i]!r}, got"
+        if self.kind(i) != "else":
+            raise TypeError(f"{expected} dates or times; leave that column out")
+        if (values := self._numeric(i)) is not None:
+            return values
+        codes, cells = self._distinct(i)
+        parsed = [_number(cell) for cell in cells]
+        if None not in parsed:
+            return np.array([*parsed, np.nan])[codes]
+        bad = np.array([*(value is None for value in parsed), False])[codes]
+        cell, more = cells[codes[first := bad.argmax()]], bad.sum() - 1
+        advice = "Correct such cells, or have the file's reader take them for missing."
+        if re.search(r"\d[,' \xa0\u202f]\d", str(cell)):
+            advice = (
+                "Tell the file's reader how its numbers are written: decimal= and thousands= in "
+                "pandas, or decimal_comma= in polars."
+            )
+        others = f", and {more} more" * bool(more)
+        raise TypeError(f"{expected} {cell!r} in {self.row(first)}{others}. {advice}")
+
+    def numbers(self, positions: Sequence[int]) -> Float[np.ndarray, "rows d"]:
+        """A copy of some columns, with NaN for whatever is missing."""
+        if not positions:
+            raise ValueError(f"{self.name}: expected at least one column of values, got none")
+        return np.stack([self._floats(i) for i in positions], axis=1)
+
+    def require_finite(self, values: np.ndarray, columns: Sequence[Hashable]) -> None:
+        """Raise if what `numbers` gave for some columns holds an infinity."""
+        if (infinite := np.isinf(values)).any():
+            row, i = np.argwhere(infinite)[0]
+            raise ValueError(
+                f"{self.name}: expected finite values in column {columns[i]!r}, got infinity in "
+                f"{self.row(row)}; a missing value is NaN"
+            )
+
+
+class _Pandas(Table):
+    library = "pandas"
+
+    def __init__(self, name: str, frame: Any) -> None:
+        self.name, self.flat, self.index, self._frame = name, frame.ndim == 1, frame.index, frame
+        self.columns = [frame.name] if self.flat else list(frame.columns)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def _column(self, i: int) -> Any:
+        return self._frame if self.flat else self._frame.iloc[:, i]
+
+    def kind(self, i: int) -> str:
+        dtype = self._column(i).dtype
+        return "time" if dtype.kind in "mM" or dtype.name.startswith("period") else "else"
+
+    def _numeric(self, i: int) -> np.ndarray | None:
+        column = self._column(i)
+        column = (
+            column.sparse.to_dense()
+            if hasattr(column.dtype, "subtype") and column.dtype.kind != "O"
+            else column
+        )
+        if column.dtype.kind not in "biuf":
+            return None
+        narrow = column.dtype.kind == "f" and column.dtype.itemsize <= 4
+        return column.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
+
+    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
+        try:
+            return self._column(i).factorize()
+        except TypeError:  # cells that cannot be hashed, such as lists
+            return self._column(i).map(repr).factorize()
+
+
+class _Narwhals(Table):
+    def __init__(self, name: str, native: Any) -> None:
+        import narwhals.stable.v2 as nw
+
+        names = list(getattr(native, "column_names", ()))
+        if twice := [column for column in names if names.count(column) > 1]:
+            raise ValueError(f"{name}: expected one column named {twice[0]!r}; it has {names}")
+        frame: Any = nw.from_native(native, allow_series=True)
+        self.name, self.flat, self._nw = name, isinstance(frame, nw.Series), nw
+        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._series = [frame] if self.flat else list(frame.iter_columns())
+        self.columns = [frame.name or None] if self.flat else frame.columns
+        self.library = frame.implementation.value
+
+    def __len__(self) -> int:
+        return len(self._series[0]) if self._series else 0
+
+    def kind(self, i: int) -> str:
+        dtype = self._series[i].dtype
+        return "date" if dtype == self._nw.Date else "time" if dtype.is_temporal() else "else"
+
+    def _numeric(self, i: int) -> np.ndarray | None:
+        nw, column = self._nw, self._series[i]
+        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+            return column.cast(nw.Float32 if column.dtype == nw.Float32 else nw.Float64).to_numpy()
+        return np.full(len(column), np.nan) if column.is_null().all() else None
+
+    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
+        nw, column = self._nw, self._series[i]
+        if column.dtype in (nw.String, nw.Categorical, nw.Enum):
+            column = column.cast(nw.String)
+            cells = column.drop_nulls().unique(maintain_order=True).to_list()
+            codes = (
+                column.replace_strict(cells, range(len(cells)), return_dtype=nw.Int64, default=-1)
+                if cells
+                else None
+            )
+            return np.full(len(column), -1) if codes is None else codes.fill_null(
+                -1
+            ).to_numpy(), cells
+        pd, zone = (
+            require_pandas(f"a {self.library} table"),
+            getattr(column.dtype, "time_zone", None),
+        )
+        present = ~column.is_null().to_numpy() if column.null_count() else None
+        column = column if present is None else column.drop_nulls()
+        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
+        array = column.to_numpy()
+        found, cells = pd.factorize(array.view(np.int64) if array.dtype.kind in "mM" else array)
+        cells = pd.Index(cells.view(array.dtype) if array.dtype.kind in "mM" else cells)
+        if present is not None:
+            found, known = np.full(len(present), -1), found
+            found[present] = known
+        return found, cells.tz_localize("UTC").tz_convert(zone) if zone else cells
+
+
+def as_table(name: str, value: Any) -> Table | None:
+    """The value as a `Table`, or None if it is no frame or column."""
+    if isinstance(value, ARRAYS):
+        return None
+    if is_pandas(value):
+        return _Pandas(name, value)
+    if type(value).__module__.partition(".")[0].lstrip("_") not in _LIBRARIES:
+        return None
+    # A bare Arrow array has no name, and NumPy reads it.
+    known = any(hasattr(type(value), part) for part in ("columns", "name", "chunks"))
+    return _Narwhals(name, value) if known else None

@@ -1,0 +1,267 @@
+"""The time of every row of some series, and where each series ends."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxtmm.labels.calendars import (
+    Calendars,
+    Trust,
+    Unit,
+    aimed_days,
+    calendar_of,
+    on_the_wall,
+    rule,
+)
+from jaxtmm.labels.dates import parsed
+from jaxtmm.labels.spacing import Pairs, spacing
+
+
+def shown(time: Any) -> str:
+    """A time, as a message gives it."""
+    return str(time).removesuffix(" 00:00:00")
+
+
+def within(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """The step of each row, when series of these lengths stand one after another."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def in_one_week(first: Any, last: Any) -> Bool[np.ndarray, " n"]:
+    """Whether no weekend lies between two instants, or at either."""
+    a, b = (on_the_wall(times)[0] for times in (first, last))
+    return np.busday_count(a, b + np.timedelta64(1, "D")) == (b - a).astype(np.int64) + 1
+
+
+class Clock(NamedTuple):
+    """A column of times, read.
+
+    Attributes:
+        values: its distinct times, in order.
+        labels: each as it was written.
+        codes: each row's position among them.
+        text: whether they were text.
+        real: False if the values are only the ranks of labels that are not times.
+    """
+
+    values: Any
+    labels: Any
+    codes: Int[np.ndarray, " rows"]
+    text: bool
+    real: bool
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        codes: np.ndarray,
+        labels: Any,
+        row: Callable[[int], str],
+        dated: bool = False,
+    ) -> "Clock":
+        """From each row's position among the distinct labels. `row` names a row in a message."""
+
+        def complain(i: int, remark: str) -> Exception:
+            where = f"column {labels.name!r}" if labels.name is not None else "the index"
+            place = row(int((codes == i).argmax()))
+            label = labels[i : i + 1].tolist()[0]
+            return ValueError(
+                f"{name}: cannot read the time {label!r} in {place} of {where}. {remark}"
+            )
+
+        values, text, real = parsed(labels, complain, dated)
+        values = values.rename(labels.name)
+        if values.is_monotonic_increasing and values.is_unique:
+            return cls(values, labels, codes, text, real)
+        ranks, values = values.factorize(sort=True)
+        firsts = np.unique(ranks, return_index=True)[1]
+        return cls(
+            values.rename(labels.name), labels[firsts], ranks.astype(np.int32)[codes], text, real
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Times(Sequence):
+    """A pandas index for each series. It is made when it is read, as there may be very many.
+
+    Attributes:
+        values: the distinct times.
+        labels: each as a table of results shows it.
+        codes: each row's position among them, series after series.
+        lengths: the number of rows of each series.
+        calendars: that of each series.
+        real: whether these are times to match by, and not row numbers or other labels.
+        absent: a series and a row after which the calendar has a step without a row, or None.
+    """
+
+    values: Any
+    labels: Any
+    codes: Int[np.ndarray, " rows"]
+    lengths: Int[np.ndarray, " B"]
+    calendars: Calendars
+    real: bool = True
+    absent: tuple[int, int] | None = None
+
+    @classmethod
+    def of(cls, clock: Clock, lengths: np.ndarray, calendar: Calendars | None = None) -> "Times":
+        """From rows that are in order. Without one calendar for all, each series' is looked for."""
+        values, labels, codes, _, real = clock
+        absent, periods = None, values.dtype.name.startswith("period")
+        if not real:
+            calendar = Calendars(rule(Unit.NONE, trust=Trust.UNEVEN))
+        elif calendar is None and periods and lengths.max() == 1:
+            calendar = Calendars(rule(Unit.PLAIN, values.freq.n, Trust.SEEN))
+        if calendar is None:
+            calendar, absent = spacing(Pairs.of(values, codes, lengths), lengths)
+        rules = np.broadcast_to(calendar.rules, len(lengths)).copy()
+        times = cls(values, labels, codes, lengths, Calendars(rules, calendar.offset), real, absent)
+        if (rules["unit"] == Unit.MONTH).any():
+            starts = np.minimum(times.starts, len(codes) - 1)
+            rules["day"] = np.minimum.reduceat(aimed_days(values).astype(np.int8)[codes], starts)
+        daily = (rules["unit"] == Unit.DAY) & (rules["size"] == 1) & (rules["trust"] == Trust.SEEN)
+        if (short := daily & (lengths <= 5)).any():
+            rules["midweek"] = short & in_one_week(times.at(0), times.at(lengths - 1))
+        return times
+
+    @classmethod
+    def of_index(cls, name: str, index: Any) -> tuple["Times", np.ndarray | None]:
+        """Those of one series, and the order to put its rows in if it is text that is unsorted."""
+        import pandas as pd
+
+        label = f"{name}: expected a time index" + (f" {index.name!r}" if index.name else "")
+        if index.nlevels > 1:
+            raise ValueError(f"{label} with one level; for a long table use jaxtmm.from_long")
+        if index.hasnans:
+            raise ValueError(
+                f"{label} without missing values, got one in row {index.isna().argmax()}"
+            )
+        rows, order = np.arange(len(index)), None
+        ranged = isinstance(index, pd.RangeIndex)
+        if ranged and index.step > 0:
+            clock = Clock(index, index, rows, False, True)
+        else:
+            distinct = (rows, index) if index.is_unique else index.factorize()
+            clock = Clock.of(name, distinct[0], distinct[1].rename(index.name), "row {}".format)
+        if len(clock.values) < len(index):
+            first, second = np.flatnonzero(clock.codes == np.bincount(clock.codes).argmax())[:2]
+            raise ValueError(
+                f"{label} without duplicates, got {shown(index[second])} twice, in rows {first} "
+                f"and {second}"
+            )
+        if (clock.codes != rows).any():
+            if not clock.text:
+                raise ValueError(f"{label} that is sorted, got an unsorted one; call sort_index()")
+            order, clock = np.argsort(clock.codes), clock._replace(codes=rows)
+        calendar = Calendars(rule(Unit.PLAIN, index.step, Trust.SEEN)) if ranged else None
+        if index.dtype.kind in "mM" and getattr(index, "freq", None) is not None:
+            calendar = calendar_of(index.freq, index)
+        times = cls.of(clock, np.array([len(index)]), calendar)
+        # pandas numbers the rows of any table that has no index, each table from 0.
+        return dataclasses.replace(
+            times, real=False
+        ) if ranged and index.name is None else times, order
+
+    @classmethod
+    def of_list(cls, indexes: Sequence[Any]) -> "Times":
+        """From an index for each series, as a `Panel` that was made by hand has them."""
+        import pandas as pd
+
+        first, *rest = (pd.Index(index) for index in indexes)
+        codes, labels = first.append(rest).factorize()
+        clock = Clock.of("times", codes, labels.rename(first.name), "row {}".format)
+        return cls.of(clock, np.array([len(index) for index in indexes]))
+
+    @functools.cached_property
+    def starts(self) -> Int[np.ndarray, " B"]:
+        """The first row of each series."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, series: Any) -> Any:
+        if isinstance(series, slice):
+            return [self[i] for i in range(len(self))[series]]
+        if len(self) == 1 and series in (0, -1) and len(self.codes) == len(self.labels):
+            return self.labels
+        return self.labels[self.codes[self.starts[series] :][: self.lengths[series]]]
+
+    def __add__(self, other: Sequence[Any]) -> list:
+        return [*self, *other]
+
+    def __repr__(self) -> str:
+        return (
+            f"Times({len(self)} series, from {shown(self.labels[0])} to {shown(self.labels[-1])})"
+        )
+
+    def at(self, steps: Any) -> Any:
+        """The time of one step of each series."""
+        return self.values[self.codes[self.starts + steps]]
+
+    def part(self, series: Any = slice(None), lengths: Any = None) -> "Times":
+        """Those of some series, or of only the first rows of each."""
+        own = self.lengths[series]
+        if lengths is not None and np.array_equal(
+            lengths := np.minimum(lengths, own), self.lengths
+        ):
+            return self
+        own = own if lengths is None else lengths
+        codes = self.codes[np.repeat(self.starts[series], own) + within(own)]
+        calendars = self.calendars.take(series)
+        return Times(self.values, self.labels, codes, own, calendars, self.real)
+
+    def ends(self) -> "Ends":
+        """Where each series ends."""
+        known = self.lengths > 0
+        rows = np.where(known, self.starts + self.lengths - 1, 0)
+        return Ends(self.values[self.codes[rows] if known.any() else rows], known, self.calendars)
+
+
+class Ends(NamedTuple):
+    """The last time of each series, whether that is known, and its calendar."""
+
+    last: Any
+    known: Bool[np.ndarray, " B"]
+    calendars: Calendars
+
+    def take(self, rows: Any) -> "Ends":
+        """Those of some series."""
+        return Ends(self.last[rows], self.known[rows], self.calendars.take(rows))
+
+    def after(self, steps: Any) -> "Ends":
+        """The same, some steps later. Without a strict calendar a time stays, as a lower bound."""
+        if not np.any(steps):
+            return self
+        return self._replace(last=self.calendars.after(self.last, steps * self.calendars.strict))
+
+    def following(self, horizon: int) -> Times | None:
+        """The next times of every series, or None unless each has a calendar."""
+        import pandas as pd
+
+        rules, size = self.calendars.rules, len(self.last)
+        if not (self.known & (rules["unit"] != Unit.NONE)).all():
+            return None
+        # Most series end alike, so each distinct end is continued once.
+        kind = self.last.factorize()[0]
+        for field in ("unit", "size", "day"):
+            codes, distinct = pd.factorize(rules[field])
+            kind = pd.factorize(kind * len(distinct) + codes)[0]
+        some = np.zeros(kind.max() + 1, np.intp)
+        some[kind] = np.arange(size)
+        rows, steps = np.repeat(some, horizon), np.tile(np.arange(1, horizon + 1), len(some))
+        return self.ahead(self.calendars.take(rows).after(self.last[rows], steps), kind)
+
+    def ahead(self, times: Any, kind: Any = slice(None)) -> Times:
+        """Times to come, from a run of equal length for each series, or for each `kind` of them."""
+        codes, values = times.factorize(sort=True)
+        runs = len(self.last) if isinstance(kind, slice) else kind.max() + 1
+        codes, values = (
+            codes.astype(np.int32).reshape(runs, -1)[kind],
+            values.rename(self.last.name),
+        )
+        lengths = np.full(len(codes), codes.shape[1])
+        return Times(values, values, codes.ravel(), lengths, self.calendars)

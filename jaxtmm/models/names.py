@@ -1,0 +1,299 @@
+"""The labels that a fitted model or a filter's state carries: ids, column names and last times.
+
+They travel in a `Tag`, a pytree node without leaves. Every tag equals every other, so labels never
+change a tree structure and never cause a compilation. The price is that a compiled function cannot
+tell whose labels it was traced with. So a tag that enters `jit` keeps only the fact that it had
+some, and a verb that then meets labelled data says that it cannot match them.
+"""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
+
+Owner = TypeVar("Owner")
+Function = TypeVar("Function", bound=Callable[..., Any])
+_UNSEEN = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]+")
+
+
+def plain_form(label: Hashable) -> Hashable:
+    """What is left of a label without its case, spaces, leading zeros or way of writing accents."""
+    if isinstance(label, tuple):
+        return tuple(map(plain_form, label))
+    text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", text).casefold())
+    return text.lstrip("0") if text.isdigit() else text
+
+
+def lookalike(label: Hashable, known: Iterable[Hashable]) -> str:
+    """The end of a message about an unknown label, which shows a known one that is nearly it."""
+    form = plain_form(label)
+    return next((f"; did you mean {other!a}?" for other in known if plain_form(other) == form), "")
+
+
+class Ids:
+    """The id of each series of a batch.
+
+    Args:
+        keys: the ids, each a tuple if there are several id columns.
+        names: those of the id columns.
+    """
+
+    def __init__(self, keys: Iterable[Hashable], names: Iterable[Hashable] = ("series",)) -> None:
+        self.keys, self.names = list(keys), tuple(names)
+
+    @classmethod
+    def checked(cls, ids: Any, size: int) -> "Ids":
+        """From what a user gave: a list, an array or a pandas index."""
+        keys = ids.tolist() if hasattr(ids, "tolist") else list(ids)
+        depth = len(keys[0]) if keys and isinstance(keys[0], tuple) else 0
+        made = cls(keys, getattr(ids, "names", [f"series_{i}" for i in range(depth)] or ["series"]))
+        if len(made) != size or not made.are_distinct:
+            raise ValueError(
+                f"ids: expected {size} distinct ids, got {len(set(keys))} among {len(keys)}"
+            )
+        return made
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __reduce__(self) -> tuple:
+        return Ids, (self.keys, self.names)
+
+    @functools.cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return dict(zip(self.keys, range(len(self)), strict=True))
+
+    @property
+    def are_distinct(self) -> bool:
+        """Whether no id stands twice."""
+        return len(self._positions) == len(self)
+
+    def positions(self, keys: Sequence[Hashable]) -> Int[np.ndarray, " n"]:
+        """The position of each of some ids, or -1 for one that is not here."""
+        if keys is self.keys or keys == self.keys:
+            return np.arange(len(self))
+        find = self._positions.get
+        return np.array([find(key, -1) for key in keys], np.intp)
+
+    def ranks(self) -> Int[np.ndarray, " n"]:
+        """The place of each id in sorted order, which is the same however the series are listed."""
+        try:
+            order = sorted(range(len(self)), key=self.keys.__getitem__)  # type: ignore[arg-type]
+        except TypeError:
+            order = sorted(range(len(self)), key=lambda i: repr(self.keys[i]))
+        return np.argsort(order)
+
+    def take(self, rows: Any) -> "Ids":
+        """The ids at some positions, given as a slice, a mask or integers."""
+        return Ids([self.keys[i] for i in np.arange(len(self))[rows].ravel().tolist()], self.names)
+
+
+def positions_of(name: str, index: Any, ids: Ids | None) -> Any:
+    """An index into a batch, with positions for its ids. An integer is always a position."""
+    several = isinstance(index, list) or getattr(getattr(index, "dtype", 0), "kind", "i") in "OUT"
+    keys = list(index) if several and not isinstance(index, str) else [index]
+    plain = int | np.integer | np.bool_ | slice | list | np.ndarray | jax.Array
+    if all(isinstance(key, plain) for key in keys) or ids is None and isinstance(index, tuple):
+        return index
+    if ids is None:
+        raise KeyError(
+            f"{name}: these series have no ids, so {keys[0]!r} names none; give a number"
+        )
+    if (found := ids.positions(keys)).min() < 0:
+        key = keys[found.argmin()]
+        raise KeyError(f"{name}: no series has the id {key!r}{lookalike(key, ids.keys)}")
+    return int(found[0]) if keys[0] is index else found
+
+
+class Names(NamedTuple):
+    """The labels of a model or a state.
+
+    Attributes:
+        ids: those of its series.
+        columns: the names of the channels of y.
+        inputs: the names of the columns of u.
+        ends: each series' last time and calendar, as `labels.times.Ends`. Only a state has them.
+        later: the steps that have been taken since those times, on data that had none.
+        form: the kind of table that the data came as, for a state.
+        lost: whether there were labels before `jit` was entered.
+    """
+
+    ids: Ids | None = None
+    columns: tuple | None = None
+    inputs: tuple | None = None
+    ends: Any = None
+    later: Any = 0
+    form: Any = None
+    lost: bool = False
+
+    def of_columns(self) -> "Names":
+        """What holds for any one series."""
+        names = Names(None, self.columns, self.inputs, lost=self.lost)
+        return NO_NAMES if names == NO_NAMES else names
+
+    def take(self, rows: Any) -> "Names":
+        """The labels of some of the series. Ids are dropped if the positions repeat."""
+        ids = None if self.ids is None else self.ids.take(rows)
+        return self._replace(
+            ids=ids if ids is not None and ids.are_distinct else None,
+            ends=None if self.ends is None else self.ends.take(rows),
+            later=self.later[rows] if np.ndim(self.later) else self.later,
+        )
+
+    def without_series(self) -> "Names":
+        """What is left when the series can no longer be told apart."""
+        return self if self.ids is None else self.of_columns()._replace(lost=True)
+
+
+NO_NAMES = Names()
+
+
+def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
+    """Whether some arrays hold the same series as others did, but in another order."""
+    if len(before) != len(after) or not is_readable((before, after)):
+        return False
+    changed = [(a, b) for a, b in zip(before, after, strict=True) if a is not b]
+    if any(a.shape != b.shape or a.dtype != b.dtype for a, b in changed):
+        return False
+    sums: Any = np.zeros((2, len(after[0])), np.uint64)
+    for pair in changed:
+        if pair[0].size and getattr(pair[0].dtype, "kind", "") in "biuf":
+            rows = [
+                np.ascontiguousarray(a).reshape(len(a), -1).view(f"u{a.dtype.itemsize}")
+                for a in pair
+            ]
+            weights = np.random.default_rng(0).integers(
+                0, 2**63, rows[0].shape[1], np.uint64
+            ) | np.uint64(1)
+            sums = 31 * sums + np.stack([bits @ weights for bits in rows])
+    return bool((sums[0] != sums[1]).any() and (np.sort(sums[0]) == np.sort(sums[1])).all())
+
+
+@jax.tree_util.register_pytree_node_class
+class Tag:
+    """Holds `Names` inside a pytree.
+
+    Args:
+        names: the labels.
+        witness: if they have ids, some arrays with a series axis as they stood when it was made.
+    """
+
+    def __init__(self, names: Names = NO_NAMES, witness: Sequence[Any] = ()) -> None:
+        self.names = names
+        self.witness = () if names.ids is None or is_traced(witness) else tuple(witness)
+
+    def __reduce__(self) -> tuple:
+        return tag_of, (self.names, self.witness)
+
+    def names_given(self, arrays: Sequence[Any]) -> Names:
+        """The names, unless `jax.tree.map` has picked or reordered the series behind their back."""
+        ids = self.names.ids
+        if (
+            ids is None
+            or arrays[0].shape[:1] == (len(ids),)
+            and not _reordered(self.witness, arrays)
+        ):
+            return self.names
+        return self.names.without_series()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tag)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "Tag()"
+
+    def tree_flatten(self) -> tuple[tuple, "Tag"]:
+        return (), self
+
+    @classmethod
+    def tree_unflatten(cls, tag: "Tag", _: tuple) -> "Tag":
+        if tag is UNTAGGED or not inside_jit():
+            return tag
+        ids, columns, inputs, ends, *_, lost = tag.names  # type: ignore[assignment]
+        several = max(len(columns or ()), len(inputs or ())) > 1
+        return _LOST if lost or several or ids is not None or ends is not None else UNTAGGED
+
+
+UNTAGGED, _LOST = Tag(), Tag(Names(lost=True))
+
+
+def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:
+    """The tag that holds some names."""
+    empty = (
+        names.ends is None and names.ids is None and names[1:3] == (None, None) and not names.lost
+    )
+    return UNTAGGED if empty else Tag(names, witness)
+
+
+class _Tagging(type(eqx.Module)):  # type: ignore[misc]
+    """No constructor need know of the tag, though `dataclasses.replace` passes it as a field."""
+
+    def __call__(cls, *arguments: Any, _tag: Tag | None = None, **keywords: Any) -> Any:
+        made = super().__call__(*arguments, **keywords)
+        vars(made)["_tag"] = _tag or made._tag
+        return made
+
+
+class Labelled(eqx.Module, metaclass=_Tagging):
+    """A module that can carry `Names`."""
+
+    _tag: Tag = eqx.field(default=UNTAGGED, kw_only=True, repr=False)
+
+
+def unbuilt(cls: type) -> Any:
+    """An instance whose constructor has not run, for its fields to be set without checks."""
+    made: Any = object.__new__(cls)
+    if issubclass(cls, Labelled):
+        vars(made)["_tag"] = UNTAGGED
+    return made
+
+
+def _arrays(model: Any) -> list:
+    return [leaf for leaf in jax.tree.leaves(model) if isinstance(leaf, ARRAYS)]
+
+
+def names_of(model: Any) -> Names:
+    """The labels of a model."""
+    tag = getattr(model, "_tag", UNTAGGED)
+    return tag.names if tag.names.ids is None else tag.names_given(_arrays(model))
+
+
+def tag_for(model: Any, names: Names) -> Tag:
+    """The tag that gives a model some names."""
+    return tag_of(names, () if names.ids is None else _arrays(model))
+
+
+def with_names(owner: Owner, names: Names) -> Owner:
+    """A copy of a model with other labels."""
+    if names is NO_NAMES and getattr(owner, "_tag", UNTAGGED) is UNTAGGED:
+        return owner
+    made = object.__new__(type(owner))
+    vars(made).update(vars(owner), _tag=tag_for(owner, names))
+    return made
+
+
+def keeps_names(function: Function) -> Function:
+    """For a function from a model to another of the same data, whose labels then still hold."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        model = arguments[0] if arguments else keywords.get("model")
+        made, names = function(*arguments, **keywords), names_of(model)
+        if names.columns is not None and hasattr(type(made), "observation_dim"):
+            alike = made.observation_dim == len(names.columns)
+            names = names if alike and made.input_dim == model.input_dim else NO_NAMES  # type: ignore[union-attr]
+        return with_names(made, names)
+
+    return wrapped  # type: ignore[return-value]
