@@ -12,7 +12,7 @@ import jax
 from benchmarks import timing
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "particle", "learning"]
-GROUPS = [*TABLES, "waiting", "stand_ins", "fits", "scale", "sweeps"]
+GROUPS = [*TABLES, "waiting", "tables", "stand_ins", "fits", "scale", "sweeps"]
 
 
 def hardware():

@@ -118,8 +118,8 @@ def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: Any) -> None:
             for group in groups[:3]
         ]
         warn(
-            f"table: column {labels.name!r} has ids that differ only in case, spaces, accents or "
-            f"leading zeros: {listed([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
+            f"table: column {labels.name!r} has ids that differ only in how they are "
+            f"written: {listed([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
             "separate series. If they are the same, write them alike."
         )
 

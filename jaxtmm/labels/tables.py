@@ -103,10 +103,11 @@ class Table(ABC):
         if (count := self.columns.count(column)) == 1:
             return self.columns.index(column)
         hint = "" if count else lookalike(column, self.columns)
-        if len(self.columns) == 1 and re.search("[;,\t|]", str(self.columns[0])):
-            hint = (
-                ". Was the file read with the wrong separator, or has it a title above its header?"
-            )
+        titles = " ".join(map(str, self.columns))
+        if len(self.columns) == 1 and re.search("[;,\t|]", titles):
+            hint = ". Was the file read with the wrong separator?"
+        elif not hint and (len(self.columns) == 1 or "" in self.columns or "Unnamed: " in titles):
+            hint = ". Has the file a title or other lines above its header?"
         raise ValueError(
             f"{self.name}: expected one column named {column!r}; it has {self.columns}{hint}"
         )

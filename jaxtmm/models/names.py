@@ -21,11 +21,12 @@ from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
-_UNSEEN = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]+")
+# Spaces, control characters, and the colour codes and markup that an export may leave behind.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|[\s\x00-\x1f\u200b-\u200d\u2060\ufeff]")
 
 
 def plain_form(label: Hashable) -> Hashable:
-    """What is left of a label without its case, spaces, leading zeros or way of writing accents."""
+    """What is left of a label without case, spaces, markup or leading zeros, in one encoding."""
     if isinstance(label, tuple):
         return tuple(map(plain_form, label))
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)

@@ -43,7 +43,9 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
 def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
     """Concrete data of shape (..., T, d) as blocks of rows, without the padding."""
     array = np.asarray(array)
-    step = max(1, _BLOCK_SIZE // max(1, array[0].size))
+    if not array.size:
+        return
+    step = max(1, _BLOCK_SIZE // array[0].size)
     for i in range(0, len(array), step):
         block = array[i : i + step]
         if array.ndim == 2:

@@ -130,11 +130,12 @@ def _rows(ids: Ids | None, data: Reading) -> tuple[Ids | None, np.ndarray | None
         return ids, None
     if not own.are_distinct:
         raise ValueError("y: expected distinct ids, to match those of the state; some stand twice")
-    rows = ids.positions(own.keys)
+    if np.array_equal(rows := ids.positions(own.keys), np.arange(len(ids))):
+        return ids, None
     if len(new := np.flatnonzero(rows < 0)):
         rows[new] = len(ids) + np.arange(len(new))
         ids = Ids([*ids.keys, *own.take(new).keys], ids.names)
-    return ids, None if np.array_equal(rows, np.arange(len(ids))) else rows
+    return ids, rows
 
 
 def _afresh(request: Request, state: State, new: np.ndarray) -> State:

@@ -1,8 +1,10 @@
-"""The models in the `version_*` folders, which are what users have saved: never rewrite them."""
+"""The models and states in the `version_*` folders, which are what users have saved: never rewrite them."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 
 import jaxtmm as tmm
 from tests.matrix import Swinging
@@ -118,3 +120,50 @@ def structured(value):
             **start,
         ),
     }
+
+
+def _table(times):
+    rows = [(store, sku, time) for store, sku in [("n", 7), ("s", 2)] for time in times]
+    table = pd.DataFrame(rows, columns=["store", "sku", "date"])
+    return table.assign(sales=np.arange(len(table)) % 4 / 2, promo=np.arange(len(table)) % 2)
+
+
+def labelled():
+    """The labelled files of `version_4/`, each with the long table and the freq that made it."""
+    model = tmm.catalog.local_level(1.0, 2.0) + tmm.catalog.regression(1, coefficients=0.5)
+    holidays = pd.offsets.CustomBusinessDay(holidays=["2024-04-01"])
+    calendars = {
+        "days": pd.date_range("2024-03-27", periods=8, freq="D", tz="Europe/Paris"),
+        "month_ends": pd.date_range("2023-11-30", periods=8, freq="ME"),
+        "holidays": pd.date_range("2024-03-26", periods=8, freq=holidays),
+        "periods": pd.period_range("2024-01", periods=8, freq="2M"),
+    }
+    return model, {name: (_table(times), times.freq) for name, times in calendars.items()}
+
+
+def first_half(table, freq):
+    rows = table[table.date < table.date[4]]
+    return tmm.from_long(rows, id=["store", "sku"], time="date", inputs="promo", freq=freq)
+
+
+def filters():
+    """A model and a method for each other state of `version_4/`, which has seen `SEEN`."""
+    models, C = array_only(), tmm.catalog
+    conditional = structured(0.5)["conditionally_linear"]
+    return {
+        "kalman": (C.local_linear_trend(1.0, 0.5, 2.0), tmm.Kalman(square_root=True)),
+        "reduced": (models["triplet"], tmm.ReducedKalman()),
+        "extended": (local_level(), tmm.Extended()),
+        "unscented": (local_level(), tmm.Unscented()),
+        "conditioned": (conditional, None),
+        "forward": (models["gaussian"], None),
+        "hamilton": (ready_made()["markov_autoregression"], None),
+        "imm": (models["switching"], tmm.IMM()),
+        "gpb2": (models["switching"], tmm.GPB2()),
+        "rao_blackwell": (models["switching"], tmm.RaoBlackwell(4)),
+        "filling": (conditional, tmm.RaoBlackwell(4)),
+        "particle": (local_level(), tmm.Particle(4)),
+    }
+
+
+SEEN = np.array([0.5, -1.0, 2.0])

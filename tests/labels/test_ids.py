@@ -48,7 +48,9 @@ def test_each_id_keeps_its_model_when_the_table_is_sorted(fitted):
     for name in "ab":
         y = TABLE.sales[TABLE.id == name].to_numpy()
         alone = tmm.forecast(tmm.fit(C.local_level(), y).model, y, 1)
-        close(frame.loc[name, "observation_std_sales"].item() ** 2, alone.observation_cov.item(), 1e-4)
+        close(
+            frame.loc[name, "observation_std_sales"].item() ** 2, alone.observation_cov.item(), 1e-4
+        )
     assert fitted.model.ids == ["b", "a"] and frame.index[0][0] == "a"
 
 
@@ -204,11 +206,17 @@ def test_ids_that_nearly_match_are_shown_with_their_rows():
     with pytest.warns(UserWarning) as caught:
         assert len(panel(table).ids) == 5
     (warning,) = caught
-    for words in ("'north' in row 0 and 'North' in row 2 and 'north ' in row 4", r"e\u0301il' in row 6"):
+    for words in (
+        "'north' in row 0 and 'North' in row 2 and 'north ' in row 4",
+        r"e\u0301il' in row 6",
+    ):
         assert words in str(warning.message)
     assert warning.filename.endswith("tables.py")
     with pytest.warns(UserWarning, match="7 in row 0 and '007' in row 2"):
         panel(walks({7: 1, "007": 1}, 2))
+    for marked in ("north\0", "\x1b[32mnorth\x1b[0m", "<b>north</b>&nbsp;", "**north**"):
+        with pytest.warns(UserWarning, match="'north' in row 0 and"):
+            panel(walks({"north": 1, marked: 1}, 2))
 
 
 def test_per_series_fits_from_batches_equal_one_fit():

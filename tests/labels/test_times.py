@@ -8,7 +8,17 @@ import pandas as pd
 import pytest
 
 import jaxtmm as tmm
-from tests.labels.tables import LEVEL, LIBRARIES, WEEKLY, days, next_times, one, panel, stamps, walks
+from tests.labels.tables import (
+    LEVEL,
+    LIBRARIES,
+    WEEKLY,
+    days,
+    next_times,
+    one,
+    panel,
+    stamps,
+    walks,
+)
 from tests.support import close
 
 HOLIDAYS = pd.offsets.CustomBusinessDay(holidays=["2024-03-29", "2024-04-01"])
@@ -87,9 +97,9 @@ CONTINUED = {
         [pd.Period("2024-03", "2M"), pd.Period("2024-05", "2M")],
     ),
     "24 hours": (
-        days(4, "2024-10-24", tz="UTC").tz_convert("Europe/Paris")[1:].append(
-            days(1, "2024-10-28", tz="UTC").tz_convert("Europe/Paris")
-        ),
+        days(4, "2024-10-24", tz="UTC")
+        .tz_convert("Europe/Paris")[1:]
+        .append(days(1, "2024-10-28", tz="UTC").tz_convert("Europe/Paris")),
         stamps("2024-10-29", "2024-10-30", tz="UTC"),
     ),
     "quarters as text": (["2023Q4", "2024Q1"], stamps("2024-04-01", "2024-07-01")),

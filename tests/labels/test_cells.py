@@ -1,0 +1,106 @@
+"""Odd columns and bad cells, and files as people save them."""
+
+import decimal
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import jaxtmm as tmm
+from tests.labels.tables import LEVEL, LIBRARIES, days, one, panel, same_table, walks
+from tests.support import close
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize(
+    ("cell", "advice"), [("1,200.5", "thousands="), ("1200,5", "decimal="), ("#N/A!", "missing")]
+)
+def test_a_bad_cell_is_shown_with_its_row(library, cell, advice):
+    table = walks({"a": 1.0}, 4).assign(sales=["1.5", None, cell, "2"])
+    for call in (panel, lambda t: tmm.filter(LEVEL, t["sales"])):
+        with pytest.raises(TypeError, match=f"got '{cell}' in row 2.*{advice}"):
+            call(LIBRARIES[library](table))
+
+
+def test_odd_columns_give_their_numbers():
+    expected = tmm.log_likelihood(LEVEL, [0, 1.5, np.nan, 0])
+    for y in (
+        pd.Series([0, 1.5, np.nan, 0], dtype=pd.SparseDtype(float, 0)),
+        pd.Series([0, 1.5, np.nan, 0], dtype=pd.SparseDtype(float)),
+        pd.Series([0, 1.5, np.nan, 0], dtype="category"),
+        pd.Series([0, 1.5, None, 0], dtype="double[pyarrow]"),
+        pd.Series([0, decimal.Decimal("1.5"), None, "0"]),
+        pl.Series([" 0", "1.5 ", "NA", "0"]),
+        pl.Series([0, 1.5, None, 0], dtype=pl.Float64, strict=False).cast(pl.Decimal(4, 1)),
+        pl.DataFrame({"flow": [0.0, 1.5, None, 0.0]}).lazy(),
+    ):
+        close(tmm.log_likelihood(LEVEL, y), expected)
+
+
+def test_odd_columns_that_are_refused():
+    table = walks({"a": 1.0}, 3)
+    twice = pd.concat([table.sales, table.sales], axis=1)
+    pair = tmm.catalog.constant([0.0, 0.0], 1.0)
+    for call, words in [
+        (lambda: tmm.filter(LEVEL, pd.Series([pd.NaT] * 3)), "dates or times"),
+        (lambda: panel(table.assign(sales=pd.NaT)), "column 'sales', got dates"),
+        (lambda: tmm.filter(pair, twice).to_frame(), "name 'sales' twice"),
+        (lambda: panel(pd.concat([table, table.sales], axis=1)), "one column named 'sales'"),
+        (
+            lambda: panel(table.assign(sales=[1, np.inf, 2]).set_axis([7, 8, 9])),
+            r"row 1 \(index 8\)",
+        ),
+        (
+            lambda: panel(pl.from_pandas(table.assign(id=["a", None, "a"]))),
+            "an id in every row.*row 1",
+        ),
+        (lambda: panel(table.rename(columns={"date": " Date"})), "did you mean ' Date'"),
+        (lambda: panel(table[["id", "date"]]), "at least one column of values"),
+        (lambda: panel(table, id="date"), "other than that of time"),
+        (lambda: panel(table.to_dict()), "pandas, polars or pyarrow table"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            call()
+
+
+def test_a_panel_made_or_changed_by_hand_works():
+    made = tmm.Panel(
+        np.ones((2, 3, 1)), np.array([3, 2]), None, pd.Index(["a", "b"]), [days(3), days(2)], ["y"]
+    )
+    frame = tmm.forecast(LEVEL, made, 1).to_frame()
+    assert frame.index.tolist() == [("a", days(4)[3]), ("b", days(4)[2])]
+    assert len(one(days(3)).times + made.times) == 3
+
+
+PLAIN = walks({"north": 1000.0, "south": 1.0}, 20).round({"sales": 2})
+SAVED = {
+    "day first": (lambda t: t.to_csv(index=False, date_format="%d/%m/%Y"), None),
+    "month names": (lambda t: t.to_csv(index=False, date_format="%b %d, %Y"), None),
+    "newest first": (lambda t: t[::-1].to_csv(index=False), None),
+    "blank rows": (lambda t: t.to_csv(index=False).replace("\nsouth", "\n,,\nsouth", 1), None),
+    "short years": (lambda t: t.to_csv(index=False, date_format="%d/%m/%y"), "ambiguous"),
+    "decimal commas": (lambda t: t.to_csv(index=False, decimal=","), r"got '-?\d+,\d+' in row 0"),
+    "semicolons": (lambda t: t.to_csv(index=False, sep=";"), "separator"),
+    "a stray space": (
+        lambda t: t.to_csv(index=False).replace("south", "south ", 1),
+        "'south ' in row 20",
+    ),
+    "a total": (lambda t: t.to_csv(index=False) + "Total,,12\n", "a time in every row.*row 40"),
+}
+
+
+@pytest.mark.parametrize("read_csv", [pd.read_csv, pl.read_csv])
+@pytest.mark.parametrize("case", SAVED)
+def test_a_saved_file_gives_the_same_forecast_or_names_the_cause(read_csv, case):
+    def ahead(table):
+        return tmm.forecast(LEVEL, panel(table, freq="D"), 3).to_frame(library="pandas")
+
+    write, cause = SAVED[case]
+    table = read_csv(io.BytesIO(write(PLAIN).encode()))
+    if cause is None:
+        same_table(ahead(table), ahead(PLAIN))
+    else:
+        with pytest.raises((TypeError, ValueError, UserWarning), match=cause):
+            ahead(table)
