@@ -1,4 +1,4 @@
-"""A long table into a panel, and forecasts back into a table, against pandas' sort of that table."""
+"""A long table into a panel, and forecasts into a table, against pandas' sort of that table."""
 
 import numpy as np
 import pandas as pd

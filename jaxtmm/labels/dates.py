@@ -216,8 +216,8 @@ def parsed(labels: Any, complain: Callable[[int, str], Exception], dated: bool =
         ]
         if None in days:
             advice = (
-                "A date is expected, such as 20240318. If the steps are numbered, freq= is a number "
-                "too. A spreadsheet's serial dates need converting first."
+                "A date is expected, such as 20240318. If the steps are numbered, freq= is a "
+                "number too. A spreadsheet's serial dates need converting first."
             )
             raise complain(days.index(None), advice)
         return Parsed(pd.to_datetime(days), found.text)

@@ -1,7 +1,7 @@
 """Results as tables."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtmm.models.arguments import one_of
 _OF_CHANNELS = ("observation", "innovation")
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
+_BLOCK = 2**13
 _STATISTICS = ("mean", "std", "lower", "upper")
 
 
@@ -50,13 +51,13 @@ def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, 
 
 
 def _fields(result: Any, level: float | None) -> dict[str, Any]:
-    """Those with a row for each step. A covariance gives deviations, and perhaps an interval."""
+    """Those with a row for each step. A covariance gives variances, and perhaps an interval."""
     values = {}
     for name in result.fields:
         if name.endswith("cov") and name not in _TOO_WIDE:
             prefix = name[:-3]
             values[prefix + "std"] = jax.tree.map(
-                lambda a: np.sqrt(np.maximum(np.diagonal(np.asarray(a), 0, -2, -1), 0)),
+                lambda a: np.diagonal(np.asarray(a), 0, -2, -1),
                 result.compact(name),
             )
             if level is not None and prefix in ("", "auxiliary_", "observation_"):
@@ -74,9 +75,14 @@ def _place(name: str) -> tuple[str, int]:
     return (quantity, _STATISTICS.index(statistic)) if statistic in _STATISTICS else (name, -1)
 
 
-def _columns(
-    result: Any, level: float | None, state_names: Any, rank: int
-) -> dict[str, np.ndarray]:
+class _Column(NamedTuple):
+    """A view of one column's numbers, and whether it shows their square roots."""
+
+    values: np.ndarray
+    root: bool
+
+
+def _columns(result: Any, level: float | None, state_names: Any, rank: int) -> dict[str, _Column]:
     values, columns, channels = _fields(result, level), {}, result._labels.columns
     for name in sorted(values, key=_place):
         names, source = None, "state_names"
@@ -96,8 +102,36 @@ def _columns(
                         f"to_frame: {source} has the name {label!r} twice, so two columns would "
                         f"both be {title!r}; give each a name of its own"
                     )
-                columns[title] = array[..., i]
+                columns[title] = _Column(
+                    array[..., i], name not in result.fields and name.endswith("std")
+                )
     return columns
+
+
+def _flattened(
+    columns: dict[str, _Column], shape: tuple, lengths: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each column without its padding. `shape` is that of series, samples and steps.
+
+    The columns of a field lie interleaved, so a block of series is read once for all of them.
+    """
+    (size, count, steps), done = shape, 0
+    flat = {k: np.empty(lengths.sum() * count, c.values.dtype) for k, c in columns.items()}
+    views = {
+        k: np.broadcast_to(c.values.reshape(-1, count, steps), shape) for k, c in columns.items()
+    }
+    for i in range(0, size, block := max(1, _BLOCK // (count * steps))):
+        own = lengths[i : i + block]
+        live = (
+            ... if own.min() == steps else (np.arange(steps) < own[:, None, None]).repeat(count, 1)
+        )
+        part, done = slice(done, done + own.sum() * count), done + own.sum() * count
+        for name, column in columns.items():
+            values, target = views[name][i : i + block][live], flat[name][part]
+            target.reshape(values.shape)[...] = values
+            if column.root:
+                np.sqrt(np.maximum(target, 0, out=target), out=target)
+    return flat
 
 
 def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
@@ -117,15 +151,12 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
         raise TypeError("to_frame: an Estimate has no time axis")
     batched, sampled = series_rank(result), kind == "Samples"
     columns = _columns(result, level, state_names, batched + sampled)
-    shape = np.broadcast_shapes(*(array.shape for array in columns.values()))
+    shape = np.broadcast_shapes(*(array.shape for array, _ in columns.values()))
     size, count, steps = shape[0] if batched else 1, shape[-2] if sampled else 1, shape[-1]
     times, codes, lengths = _row_times(labels, size, steps)
+    flat = _flattened(columns, (size, count, steps), lengths)
     if not batched and not sampled:
-        whole = len(codes) == len(times)
-        return pd.DataFrame(columns, times if whole else times[codes])
-    live: Any = ...
-    if lengths.min() < steps:
-        live = np.arange(steps) < np.repeat(lengths, count)[:, None]
+        return pd.DataFrame(flat, times if len(codes) == len(times) else times[codes], copy=False)
     ids = _levels(series_index(labels, size)) if batched else []
     levels = [(values, positions.repeat(lengths * count)) for values, positions in ids]
     if sampled:
@@ -135,9 +166,6 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
         codes = codes[np.repeat(np.cumsum(lengths) - lengths, lengths * count) + within(runs)]
     values, positions = zip(*levels, (times, codes), strict=True)
     index = pd.MultiIndex(values, positions, names=[v.name for v in values], verify_integrity=False)
-    flat = {
-        k: np.broadcast_to(a, shape).reshape(-1, steps)[live].flatten() for k, a in columns.items()
-    }
     return pd.DataFrame(flat, index, copy=False)
 
 

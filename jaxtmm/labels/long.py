@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtmm.labels.calendars import Calendars, Trust, aimed_days, calendar_of, read_freq
 from jaxtmm.labels.ids import joint_codes, listed, lookalikes
@@ -17,6 +17,8 @@ from jaxtmm.numerics.warning import warn
 
 # A grid of more cells than this, and a thousand to each row, comes of a wrong date or frequency.
 _MOST_CELLS = 10**8
+# Work on this many rows at a time stays in the cache.
+_BLOCK = 2**16
 
 
 class Rows(NamedTuple):
@@ -81,17 +83,18 @@ class Rows(NamedTuple):
         )
         return np.add(keys, self.clock.codes, out=keys, casting="unsafe")
 
-    def order(self) -> Int[np.ndarray, " rows"] | None:
-        """What sorts the rows by series and then by time, or None if they are so already."""
-        keys = self.keys()
+    def ordered(self) -> tuple[Int[np.ndarray, " rows"] | None, Int[np.ndarray, " rows"]]:
+        """What sorts the rows by series and time, or None if they are sorted; and their times."""
+        keys, count = self.keys(), len(self.clock.values)
         if (keys[1:] > keys[:-1]).all():
-            return None
+            return None, self.clock.codes
         # Where most places of the grid have a row, putting each in its place beats a sort.
         if (size := int(keys.max()) + 1) <= 4 * len(keys):
             places: Any = np.full(size, -1, np.int32 if size < 2**31 else np.int64)
             places[keys] = np.arange(len(keys), dtype=places.dtype)
-            if len(order := places[places >= 0]) == len(keys):
-                return order
+            if len(order := places[taken := places >= 0]) == len(keys):
+                steps = np.tile(np.arange(count, dtype=np.int32), size // count + 1)
+                return order, steps[:size][taken]
         order = np.argsort(keys)
         if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
             first, second = np.flatnonzero(keys == keys[order[twice].min()])[:2]
@@ -102,7 +105,7 @@ class Rows(NamedTuple):
                 + f"; {len(twice) - 1} more rows repeat another"
                 * (len(twice) > 1)
             )
-        return order
+        return order, self.clock.codes[order]
 
 
 def _names(value: Any) -> list:
@@ -138,8 +141,8 @@ def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
 
 def _on_grid(
     rows: Rows, order: Any, clock: Clock, lengths: np.ndarray, calendar: Calendars
-) -> tuple[Times, Int[np.ndarray, " rows"] | None]:
-    """Every step of each series, and the steps from each row to the next if any is over 1."""
+) -> tuple[Times, Bool[np.ndarray, " steps"] | None]:
+    """Every step of each series, and which of them have a row, unless all have."""
     pairs, words = Pairs.of(clock.values, clock.codes, lengths), calendar.describe(0, clock.values)
     steps, moving = calendar.between(pairs.earlier, pairs.later), pairs.moving
 
@@ -157,8 +160,8 @@ def _on_grid(
     steps = np.maximum(steps, 1).astype(np.int64)
     if steps.max() == 1:
         return Times.of(clock._replace(labels=clock.values), lengths, calendar), None
-    spans = steps[pairs.of_row]
-    lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths)
+    spans = steps.astype(np.min_scalar_type(steps.max()))[pairs.of_row]
+    lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths, dtype=np.int64)
     if (cells := len(lengths) * int(lengths.max())) > max(_MOST_CELLS, 1000 * len(spans)):
         remark = f"The panel would have {cells:,} cells for {len(spans):,} rows."
         raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
@@ -167,22 +170,35 @@ def _on_grid(
     pair = np.repeat(np.arange(len(steps)), steps)
     filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], within(steps))
     codes, values = filled.factorize(sort=True)
-    # Each pair has a run of `filled`, and each row takes the run of its pair.
-    shifts = (np.cumsum(steps) - steps)[pairs.of_row] - (np.cumsum(spans) - spans)
-    codes = codes.astype(np.int32)[np.repeat(shifts, spans) + np.arange(lengths.sum())]
     values = values.rename(clock.values.name)
-    return Times.of(Clock(values, values, codes, False, True), lengths, calendar), spans
+    codes, seen = _runs(codes, np.cumsum(steps) - steps, pairs.of_row, spans)
+    return Times.of(Clock(values, values, codes, False, True), lengths, calendar), seen
 
 
-def _batch(values: np.ndarray, lengths: np.ndarray, spans: Any) -> Float[np.ndarray, "B T d"]:
-    """Rows that are in order as a padded batch. Each row takes up `spans` steps, or one."""
+def _runs(
+    table: np.ndarray, starts: np.ndarray, of_row: np.ndarray, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the `spans` entries of a table from its pair's start; and which come first."""
+    size, done = int(spans.sum(dtype=np.int64)), 0
+    codes, first = np.empty(size, np.int32), np.empty(size, bool)
+    for i in range(0, len(spans), _BLOCK):
+        counts = spans[i : i + _BLOCK].astype(np.int64)
+        steps = within(counts)
+        part, done = slice(done, done + len(steps)), done + len(steps)
+        codes[part], first[part] = (
+            table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps],
+            steps == 0,
+        )
+    return codes, first
+
+
+def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarray, "B T d"]:
+    """Rows that are in order as a padded batch. `seen` says which steps have one, unless all do."""
     shape = len(lengths), int(lengths.max()), values.shape[1]
-    if spans is None and lengths.min() == shape[1]:
+    if seen is None and lengths.min() == shape[1]:
         return values.reshape(shape)
     batch, live = np.full(shape, np.nan, values.dtype), np.arange(shape[1]) < lengths[:, None]
-    if spans is not None:
-        seen = np.zeros(lengths.sum(), bool)
-        seen[np.cumsum(spans) - spans] = True
+    if seen is not None:
         live[live.copy()] = seen
     for i in range(shape[2]):
         batch[..., i][live] = values[:, i]
@@ -245,17 +261,16 @@ def from_long(
     for codes, labels in coded[:-1]:
         _warn_of_lookalikes(frame, codes, labels)
 
-    clock, order, lengths = rows.clock, rows.order(), np.bincount(rows.series)
-    if order is not None:
-        if not (gridded or clock.text):
-            _require_rising(rows, order, lengths)
-        clock = clock._replace(codes=clock.codes[order])
+    (order, codes), lengths = rows.ordered(), np.bincount(rows.series)
+    clock = rows.clock._replace(codes=codes)
+    if order is not None and not (gridded or clock.text):
+        _require_rising(rows, order, lengths)
     if gridded:
         if not clock.real:
             raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
-        times, spans = _on_grid(rows, order, clock, lengths, calendar_of(step, clock.values))
+        times, seen = _on_grid(rows, order, clock, lengths, calendar_of(step, clock.values))
     else:
-        times, spans = Times.of(clock, lengths), None
+        times, seen = Times.of(clock, lengths), None
         if freq is False:
             times.calendars.rules["trust"] = Trust.ROWS
         elif times.absent is not None:
@@ -265,7 +280,7 @@ def from_long(
             )
     for chosen in (rows.kept, order):
         numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
-    y, u = (*(_batch(array, times.lengths, spans) for array in numbers), None)[:2]
+    y, u = (*(_batch(array, times.lengths, seen) for array in numbers), None)[:2]
     form = Form(frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date")
     times = dataclasses.replace(times, absent=None)
     return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]

@@ -135,7 +135,7 @@ def source_of(
     values, columns = table.numbers(places), [table.columns[i] for i in places]
     table.require_finite(values, columns)
     rows = Rows.of(table, [*map(table.coded, keys), time[1]], values, is_dated(like))
-    order, codes = rows.order(), rows.keys().astype(np.int64)
+    order, codes = rows.ordered()[0], rows.keys().astype(np.int64)
     values = values if rows.kept is None else values[rows.kept]
     if order is not None:
         values, codes = values[order], codes[order]

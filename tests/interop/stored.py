@@ -1,4 +1,4 @@
-"""The models and states in the `version_*` folders, which are what users have saved: never rewrite them."""
+"""What the `version_*` folders hold. Users have saved such files: never rewrite them."""
 
 import equinox as eqx
 import jax

@@ -253,7 +253,7 @@ def test_other_ids_dates_and_sizes_compile_nothing():
             state = tmm.filter(LEVEL, today, state=state).state
             tmm.forecast(LEVEL, None, 3, state=state).to_frame()
 
-    week("ab", "cd", 5)
+    week("abc", "de", 5)
     with compilations() as made:
         week("zyxw", "vut", 9)
     assert made == []

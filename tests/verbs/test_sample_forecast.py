@@ -34,8 +34,8 @@ def agree_with(paths, laws, **options):
         agree(paths.regimes == 0, share, share * (1 - share), **options)
 
 
-def test_the_interval_of_a_total_is_that_of_a_model_that_sums():
-    """With a diffuse start and an input. The sum is a further state, which starts with the horizon."""
+def test_a_total_has_its_exact_mean_and_variance():
+    """With a diffuse start and an input. For j >= i, Cov(x_j, x_i) is F^(j - i) Cov x_i."""
     model = C.local_linear_trend(0.5, 0.1, 2.0) + C.regression(1, coefficients=3.0)
     u = np.arange(15.0)
     paths = tmm.sample_forecast(model, Y, 6, COUNT, key=KEY, inputs=u, keep=["observations"])
