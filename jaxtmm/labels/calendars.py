@@ -156,6 +156,9 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
         )
     (start, clock), (end, final_clock) = on_the_wall(a), on_the_wall(b)
     days = (end - start + (final_clock - clock)) / DAY
+    if unit == Unit.DAY and not (final_clock - clock).any():
+        steps = days / rules["size"]
+        return np.where(steps == np.rint(steps), steps, np.nan)
     count: Any = days / 30.436875 if unit == Unit.MONTH else days
     if unit == Unit.BUSINESS_DAY:
         count = np.busday_count(start, start + np.rint(days).astype(np.int64) * DAY)

@@ -83,11 +83,17 @@ def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
     """The column or index that holds a table's times, and its `Table.coded` form."""
     import pandas as pd
 
-    if name is not None and name in (*table.levels, *table.columns * (not table.flat)):
+    index = table.index
+    # A column that is named as the index is may well be an input, such as the year.
+    indexed = index is not None and index.nlevels == 1 and index.name == name
+    if (
+        name is not None
+        and not indexed
+        and name in (*table.levels, *table.columns * (not table.flat))
+    ):
         return name, table.coded(name)
     if (i := time_column(table)) is not None:
         return table.columns[i], table.coded(table.columns[i])
-    index = table.index
     if index is None or index.nlevels > 1 or index.name is None and index.dtype.kind in "iu":
         return None
     codes, labels = pd.factorize(index)

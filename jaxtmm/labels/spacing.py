@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtmm.labels.calendars import RULE, TOLERANCE, Calendars, Trust, Unit, elapsed, is_dated, rule
 
+# The units of dates, in the order to try them, each with fewer days than any step of it has.
+_SHORTEST = {Unit.MONTH: 27, Unit.DAY: 0.9, Unit.BUSINESS_DAY: 0.9}
+
 
 class Pairs(NamedTuple):
     """Each row's time and that of the next row of its series. A last row is paired with itself.
@@ -70,12 +73,14 @@ def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
 def _measures(pairs: Pairs, lengths: np.ndarray) -> Iterator[tuple[Calendars, np.ndarray]]:
     """The units that a series may count in, likeliest first, each with the length of every pair."""
     a, b, dated = pairs.earlier, pairs.later, is_dated(pairs.earlier)
-    for exact in (True, False)[: 1 + dated]:
-        for unit in (Unit.MONTH, Unit.DAY, Unit.BUSINESS_DAY) * dated:
+    plain = elapsed(a, b)
+    units = [unit for unit, days in _SHORTEST.items() if dated and plain.max() > days * 86400e9]
+    for exact in (True, False):
+        for unit in units:
             calendar = Calendars(rule(unit))
             yield calendar, calendar.between(a, b, exact)
         if exact:
-            yield Calendars(rule(Unit.PLAIN)), elapsed(a, b)
+            yield Calendars(rule(Unit.PLAIN)), plain
     if dated and (offset := _named_offset(pairs, lengths)) is not None:
         calendar = Calendars(rule(Unit.OFFSET), offset)
         yield calendar, calendar.between(a, b)

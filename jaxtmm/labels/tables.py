@@ -139,6 +139,8 @@ class Table(ABC):
                 "Tell the file's reader how its numbers are written: decimal= and thousands= in "
                 "pandas, or decimal_comma= in polars."
             )
+        elif not self.flat and bad.all():
+            advice = "Leave that column out. If it holds ids or times, name it in from_long."
         others = f", and {more} more" * bool(more)
         raise TypeError(f"{expected} {cell!r} in {self.row(first)}{others}. {advice}")
 

@@ -150,7 +150,7 @@ class Times(Sequence):
             first, second = np.flatnonzero(clock.codes == np.bincount(clock.codes).argmax())[:2]
             raise ValueError(
                 f"{label} without duplicates, got {shown(index[second])} twice, in rows {first} "
-                f"and {second}"
+                f"and {second}. A table of several series goes through jaxtmm.from_long."
             )
         if (clock.codes != rows).any():
             if not clock.text:

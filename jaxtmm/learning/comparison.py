@@ -6,17 +6,30 @@ import numpy as np
 
 from jaxtmm.engine.passes import filter_series
 from jaxtmm.labels.frames import in_library
+from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.tables import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
 from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.hamilton import Hamilton
+from jaxtmm.models.names import Ids
 from jaxtmm.verbs.running import run
 
 
-def _scores(fit: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The data, each step's log-likelihood, and whether it is a density of all that was seen."""
+def _like(own: Any, wanted: Any) -> Any:
+    """The order in which some labels are those of the first fit, if they are the same set."""
+    if own is None or wanted is None or len(own) != len(wanted):
+        return slice(None)
+    rows = Ids(own).positions(list(wanted))
+    return rows if rows.min() >= 0 else slice(None)
+
+
+def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
+    """The data, each step's log-likelihood, and whether it is a density of all that was seen.
+
+    Then the number of parameters. Series and channels are in the order of the `first` fit.
+    """
     request, keep = fit._request("compare"), ["step_log_likelihood"]
     keep += ["_scored"] * isinstance(request.method, GaussianMethod | Conditioned | Hamilton)
     found = run(filter_series, request, None, keep=tuple(keep), alone=request.one_covariance)
@@ -24,7 +37,11 @@ def _scores(fit: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.
     scored = np.asarray(found.get("_scored", terms)).reshape(terms.shape).astype(bool)
-    return y, terms, scored & (terms != 0) & ~np.isnan(y).all(-1)
+    scored = scored & (terms != 0) & ~np.isnan(y).all(-1)
+    own, wanted, count = request.labels.names(), first.names(), np.asarray(fit.num_parameters)
+    rows = _like(own.ids and own.ids.keys, wanted.ids and wanted.ids.keys)
+    y = y[rows][..., _like(own.columns, wanted.columns)]
+    return y, terms[rows], scored[rows], count[rows] if count.ndim else count
 
 
 def compare(*fits: FitResult, **named: FitResult) -> Any:
@@ -44,7 +61,8 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
         raise TypeError(
             f"compare: expected results of fit, got {[type(f).__name__ for f in every]}"
         )
-    ys, terms, scored = zip(*map(_scores, every), strict=True)
+    first = every[0]._request("compare").labels
+    ys, terms, scored, counts = zip(*(_scores(fit, first) for fit in every), strict=True)
     for i, y in enumerate(ys):
         if y.shape != ys[0].shape or not np.allclose(y, ys[0], 1e-6, 0, equal_nan=True):
             raise ValueError(f"compare: expected fits to the same y, but that of fit {i} differs")
@@ -55,15 +73,15 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
     titles = [f"{t} ({i})" if titles.count(t) > 1 else t for i, t in enumerate(titles)] + [*named]
     each = all(fit.converged.ndim for fit in every)
 
-    def table(fit: FitResult, terms: np.ndarray) -> Any:
-        columns = np.where(common, terms, 0).sum(1), np.asarray(fit.num_parameters), common.sum(1)
+    def table(count: np.ndarray, terms: np.ndarray) -> Any:
+        columns = np.where(common, terms, 0).sum(1), count, common.sum(1)
         height, count, steps = columns if each else (np.sum(a)[None] for a in columns)
         with np.errstate(divide="ignore", invalid="ignore"):
             criteria = {"aic": 2 * count - 2 * height, "bic": count * np.log(steps) - 2 * height}
         sizes = {"num_parameters": count, "num_steps": steps}
         return pd.DataFrame(
-            {"log_likelihood": height, **criteria, **sizes}, fit._index if each else None
+            {"log_likelihood": height, **criteria, **sizes}, every[0]._index if each else None
         )
 
-    joined = pd.concat(map(table, every, terms), keys=titles, names=["model"])
+    joined = pd.concat(map(table, counts, terms), keys=titles, names=["model"])
     return in_library(joined if each else joined.droplevel(1), every[0]._tag.names.form, None)

@@ -221,7 +221,7 @@ def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any
     if ids is not None:
         # A model without ids was paired with the state's series by position, and stays so.
         if subject.size == size and subject.names.ids is None:
-            subject = subject._replace(names=subject.names._replace(ids=names.ids, lost=False))
+            subject = subject._replace(names=subject.names._replace(ids=names.ids))
         subject = of_ids(subject, ids if rows is None else labels.ids)
     entering = state if rows is None else _members(state, np.where(rows < size, rows, 0))
     request = match(subject, data, method, key, state=entering)

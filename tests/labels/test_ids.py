@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxtmm as tmm
 from jaxtmm.learning.climbing import Climb
@@ -62,6 +63,23 @@ def test_some_of_the_ids_take_their_own_models(fitted):
     close(again.log_likelihood, fitted.log_likelihood[1:])
     with pytest.raises(ValueError, match="no series with the id 'A '; did you mean 'a'"):
         tmm.filter(fitted.model, panel(TABLE.replace("a", "A ")))
+
+
+def test_fits_to_tables_in_different_orders_compare_by_id(fitted):
+    table = tmm.compare(given=fitted, ordered=tmm.fit(fitted.model, panel(SORTED), max_steps=0))
+    same_table(table.loc["ordered"], table.loc["given"])
+
+
+def test_plots_find_a_series_and_its_data_by_id(fitted):
+    expected, state = TABLE.sales[TABLE.id == "a"], tmm.filter(fitted.model, panel(TABLE)).state
+    for draw, result in [
+        (tmm.plot.state, tmm.smooth(fitted.model, panel(TABLE))),
+        (tmm.plot.forecast, tmm.forecast(fitted.model, None, 3, state=state)),
+    ]:
+        data, line = draw(result, panel(SORTED), series="a", ax=Figure().subplots()).lines
+        close(data.get_ydata(), expected)
+        close(line.get_ydata(), result.mean[1, :, 0])
+        assert (data.get_xdata() == days(30)).all()
 
 
 def test_unlabelled_on_either_side_goes_by_position(fitted):

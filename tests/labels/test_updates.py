@@ -257,3 +257,21 @@ def test_other_ids_dates_and_sizes_compile_nothing():
     with compilations() as made:
         week("zyxw", "vut", 9)
     assert made == []
+
+
+def test_an_input_may_be_named_as_the_index_is():
+    u = pd.DataFrame({"year": np.arange(6.0)}, pd.Index(range(2020, 2026), name="year"))
+    y, model = pd.Series([1.0, 3, 2, 5], u.index[:4]), LEVEL + C.regression(1, coefficients=1.0)
+    same(tmm.forecast(model, y, 2, inputs=u), tmm.forecast(model, y.to_numpy(), 2, inputs=u.values))
+
+
+def test_a_model_or_state_that_entered_jit_says_so():
+    table = walks({"a": 1.0, "b": 1.0}, 4)
+    models = tmm.PerSeries.stack({"b": LEVEL, "a": LEVEL})
+    state, today = tmm.filter(models, panel(table.drop([3, 7]))).state, panel(table[3::4])
+    for call, argument, owner in [
+        (lambda m: tmm.filter(m, today, state=state), models, "model"),
+        (lambda s: tmm.filter(models, today, state=s), state, "state"),
+    ]:
+        with pytest.warns(UserWarning, match=f"{owner}: it has lost its labels"):
+            jax.eval_shape(call, argument)
