@@ -12,7 +12,8 @@ nav:
   - Nonlinear models and particles: nonlinear.md
   - Fitting: fitting.md
   - Batches and devices: batches.md
-  - pandas and plots: pandas.md
+  - Tables, ids and dates: tables.md
+  - Plots: plots.md
   - Saving: saving.md
   - Precision: precision.md
   - Your own model or method: extending.md
