@@ -17,7 +17,7 @@ from jaxtmm.models.arguments import (
     in_type,
     numbers,
 )
-from jaxtmm.models.base import cast
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Layout, Noise, Part
 from jaxtmm.models.recipe import with_parts

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtmm.catalog.arguments import parameter, part_name, scalar
 from jaxtmm.models.assembly import hints_of, summed_sparsity
-from jaxtmm.models.base import changed
 from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace, Triplet
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Layout, Noise, unknown

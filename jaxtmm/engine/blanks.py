@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxtmm.models.arguments import OF_Y
-from jaxtmm.models.base import changed
+from jaxtmm.models.leaves import changed
 from jaxtmm.numerics.placement import namespace
 from jaxtmm.numerics.trees import method_of
 

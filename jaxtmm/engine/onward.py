@@ -12,8 +12,9 @@ from jaxtmm.engine.loop import scan
 from jaxtmm.engine.passes import Names, check_state, filter_series, once, select
 from jaxtmm.engine.series import Series, State, Timeline
 from jaxtmm.methods.base import AbstractMethod, Datum, subkey
-from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.models.base import time_varying
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.numerics.small import diagonal
 
 

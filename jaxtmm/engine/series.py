@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.engine.blanks import excused
 from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum
-from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.models.base import time_varying
+from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.patterns import Pattern, Patterns

@@ -21,9 +21,7 @@ from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
 from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.models import emissions
-from jaxtmm.models.base import (
-    PerSeries,
-)
+from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.hidden_markov import HiddenMarkov

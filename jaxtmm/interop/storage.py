@@ -23,15 +23,9 @@ from jaxtmm.engine.series import State
 from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
 from jaxtmm.labels.stored import read_names, written_names
 from jaxtmm.models.arguments import warn_of_rounding
-from jaxtmm.models.base import (
-    Component,
-    PerSeries,
-    check_fields,
-    declared_fields,
-    fields,
-    replace_leaves,
-)
+from jaxtmm.models.base import Component, PerSeries, check_fields, declared_fields, fields
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.names import NO_NAMES, Labelled, names_of, unbuilt, with_names
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sojourns import SemiMarkov

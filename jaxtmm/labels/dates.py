@@ -20,7 +20,7 @@ _CLOCK = re.compile(
 )
 _DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 # Text that holds a year beside some word or other number is surely meant as a date.
-_DATE_LIKE = re.compile(r"\d+\W+\w+\W+\d+|[^\W\d]{3,}\W+\d{4}$|\d\W+(19|20)\d\d$")
+_DATE_LIKE = re.compile(r"\d\W+(\d+|\w{3,})\W+\d\d|[^\W\d]{3,}\W+\d{4}$|\d\W+(19|20)\d\d$")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _PARSE = (
     'Parse the column first, with pandas.to_datetime(column, format="%d/%m/%Y") or polars\' '
@@ -131,16 +131,20 @@ def _ranked(keys: list) -> Parsed:
 
 
 def _undated(texts: list[str], complain: Callable[[int, str], Exception]) -> Parsed:
-    """Text of which nothing reads as a date. "t2" comes before "t10"."""
+    """Text that does not read as dates. "t2" comes before "t10", and "2024-09" before "2024-52"."""
+    numbers = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
+    alike = len({re.sub(r"\d+", "0", text) for text in texts}) == 1
+    counted = alike and len(numbers[0]) == 1
     for i, text in enumerate(texts):
-        if _DATE_LIKE.search(text) or _MONTH_OF.get(re.sub(r"[\W\d]", "", text.lower())):
+        if (
+            _DATE_LIKE.search(text)
+            and not counted
+            or re.sub(r"[\W\d]", "", text.lower()) in _MONTH_OF
+        ):
             raise complain(
                 i, f"It does not give a day, a month and a year that can be read. {_PARSE}"
             )
-    if len({re.sub(r"\d+", "0", text) for text in texts}) > 1:
-        return _ranked(texts)
-    numbers = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
-    return _ranked(numbers)._replace(text=True)
+    return _ranked(numbers)._replace(text=True) if alike else _ranked(texts)
 
 
 def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed:
@@ -149,13 +153,15 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
     texts = labels.astype(object).str.strip()
     if np.all(texts.str.fullmatch(_ISO)):
         return Parsed(_from_iso(texts, complain), True)
+    if np.all(texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")):
+        return Parsed(pd.to_timedelta([t + ":00" * (t.count(":") == 1) for t in texts]), True)
     numeric = np.all(texts.str.fullmatch(r"-?\d+(\.\d*)?"))
     if numeric and not np.all(texts.str.fullmatch(r"(19|2\d)\d\d(0[1-9]|1[0-2])([0-3]\d)?")):
         return Parsed(pd.to_numeric(texts), True)
     readings = [_readings(text) for text in texts]
     tables = {order: [reading[order] for reading in readings] for order in _ORDERS}
     best = min(tables.values(), key=lambda days: days.count(None))
-    if not any(best):
+    if not any(best) or None in best and np.all(texts.str.fullmatch(r"\d{4}\D+\d+")):
         return _undated(list(texts), complain)
     if None in best:
         raise complain(best.index(None), "It is no date, or is not written as the others are.")

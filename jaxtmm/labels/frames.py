@@ -184,7 +184,8 @@ def _native_column(nw: Any, values: Any, form: Form) -> Any:
         name = re.sub("^UTC(?=[-+])", "", str(zone))
         # polars has no zone that is only an offset.
         name = "UTC" if form.library == "polars" and name[0] in "+-" else name
-        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(name)
+        zoned = series.dt.replace_time_zone("UTC").dt.convert_time_zone(name)
+        return zoned.cast(nw.Datetime(values.unit, name))
     return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
 
 

@@ -84,4 +84,4 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
         )
 
     joined = pd.concat(map(table, counts, terms), keys=titles, names=["model"])
-    return in_library(joined if each else joined.droplevel(1), every[0]._tag.names.form, None)
+    return in_library(joined if each else joined.droplevel(1), every[0]._names.form, None)

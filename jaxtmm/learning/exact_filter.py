@@ -9,7 +9,7 @@ from jaxtmm.learning.fit import fit
 from jaxtmm.learning.refining import refined
 from jaxtmm.learning.starts import as_batch, switching_start
 from jaxtmm.models.arguments import float_dtype, whole_number
-from jaxtmm.models.base import cast
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.verbs.matching import read_key
 

@@ -24,7 +24,8 @@ from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import PerSeries, cast, first_member, time_varying
+from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.leaves import cast, first_member
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, names_of, with_names
 from jaxtmm.models.recipe import Named

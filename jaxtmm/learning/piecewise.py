@@ -46,7 +46,7 @@ def fit_piecewise(
         # After Ctrl-C the other series keep their starts.
         found = fit(part, y, **keywords, **{"max_steps": 0} if stopped else {})
         if not outcomes:
-            about, names = found._about, found._tag.names
+            about, names = found._about, found._names
         elif found._about[:2] != about[:2] or found._about.rest != about.rest:
             raise ValueError(
                 f"model: the series of batch {len(outcomes)} do not have the free parameters of "
@@ -62,7 +62,7 @@ def fit_piecewise(
             progress = progress._replace(status=status.astype(np.int32), history=history)
         stopped |= bool((progress.status == Status.RUNNING).any())
         outcomes.append(found._outcome._replace(progress=progress))
-        ids.append(found._tag.names.ids)
+        ids.append(found._names.ids)
         del found, y  # or two batches would be in memory at once
     sizes = [len(outcome.repaired) for outcome in outcomes]
     whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *outcomes)
@@ -80,5 +80,5 @@ def fit_piecewise(
             outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
             yield FitResult(outcome, about, found._origin, found._tag)
 
-    tag = Tag(names._replace(ids=_joined_ids(ids)))
+    tag = Tag(names._replace(ids=_joined_ids(ids)), [whole.log_likelihood])
     return FitResult(whole, about, Origin(None, None, None, parts=again), tag)  # type: ignore[arg-type]

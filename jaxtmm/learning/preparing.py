@@ -14,7 +14,8 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import PerSeries, changed, replace_leaves
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.leaves import changed, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import (
     Named,

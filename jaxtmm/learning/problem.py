@@ -17,8 +17,9 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import Field, cast, fields, replace_leaves, time_varying
+from jaxtmm.models.base import Field, fields, time_varying
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.leaves import cast, replace_leaves
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named, moving_entries

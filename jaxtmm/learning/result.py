@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,17 +16,19 @@ from jaxtmm.labels.tables import Form, require_pandas
 from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
+from jaxtmm.learning.holding import Description, static_part, with_unmoved
 from jaxtmm.learning.job import Outcome
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.origin import Origin, hessians_of
 from jaxtmm.learning.verdicts import Setting
-from jaxtmm.models.base import PerSeries, cast
-from jaxtmm.models.names import UNTAGGED, Tag, positions_of, with_names
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.leaves import cast
+from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
-from jaxtmm.numerics.placement import at_home, is_traced, namespace, to_device, to_host
+from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
@@ -36,42 +38,6 @@ from jaxtmm.verbs.subject import built, read_model
 _MOST_SLOPES = 2**24
 
 
-class _Description(NamedTuple):
-    """What is static in a result.
-
-    Attributes:
-        blocks: what was fitted.
-        per_series: whether each series had its own fit.
-        setting: what its messages depend on.
-        derived: the arrays that follow from the parameters, and are reported beside them.
-        rest: the leaves of the model that are not arrays, and its tree structure.
-    """
-
-    blocks: tuple[Block, ...]
-    per_series: bool
-    setting: Setting
-    derived: tuple[str, ...]
-    rest: Any
-
-
-def _flat(tree: Any) -> tuple:
-    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
-    return tuple(leaves), structure
-
-
-def _with_unmoved(fitted: Any, start: Any) -> Any:
-    """The fitted model with the start's own JAX arrays where they are equal, which saves copies."""
-
-    def either(new: Any, old: Any) -> Any:
-        alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and at_home(old)
-        alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
-        return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
-
-    (leaves, structure), given = jax.tree.flatten(fitted), jax.tree.leaves(start)
-    alike = len(leaves) == len(given)
-    return jax.tree.unflatten(structure, list(map(either, leaves, given))) if alike else fitted
-
-
 @jax.tree_util.register_pytree_node_class
 class FitResult:
     """A fitted model, and how the fit went. After a `PerSeries` fit, all has a series axis."""
@@ -79,7 +45,7 @@ class FitResult:
     def __init__(
         self,
         outcome: Outcome,
-        about: _Description,
+        about: Description,
         origin: Origin | None = None,
         tag: Tag = UNTAGGED,
     ) -> None:
@@ -95,9 +61,12 @@ class FitResult:
         request: Request,
     ) -> "FitResult":
         problem, per_series = origin.job.problem, origin.job.layout.per_series
-        about = _Description(problem.blocks, per_series, setting, derived, _flat(problem.template))
+        about = Description(
+            problem.blocks, per_series, setting, derived, static_part(problem.template)
+        )
         names = request.names if per_series else request.names.of_columns()
-        return cls(to_host(outcome), about, origin, Tag(names._replace(form=request.labels.form)))
+        outcome, names = to_host(outcome), names._replace(form=request.labels.form)
+        return cls(outcome, about, origin, Tag(names, [outcome.log_likelihood]))
 
     def __getstate__(self) -> tuple:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
@@ -109,9 +78,9 @@ class FitResult:
     def __setstate__(self, state: tuple) -> None:
         self._outcome, about, fitted, self._origin = state[:4]
         self._tag = state[4] if len(state) > 4 else UNTAGGED
-        self._about = about._replace(rest=_flat(fitted))
+        self._about = about._replace(rest=static_part(fitted))
 
-    def tree_flatten(self) -> tuple[tuple[Outcome, Tag], _Description]:
+    def tree_flatten(self) -> tuple[tuple[Outcome, Tag], Description]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
         return (
             self._outcome if self._origin is None else to_device(self._outcome),
@@ -119,7 +88,7 @@ class FitResult:
         ), self._about
 
     @classmethod
-    def tree_unflatten(cls, about: _Description, children: tuple[Outcome, Tag]) -> "FitResult":
+    def tree_unflatten(cls, about: Description, children: tuple[Outcome, Tag]) -> "FitResult":
         return cls(children[0], about, None, children[1])
 
     @property
@@ -127,15 +96,19 @@ class FitResult:
         leaves, structure = self._about.rest
         return eqx.combine(jax.tree.unflatten(structure, leaves), self._outcome.model)
 
+    @property
+    def _names(self) -> Names:
+        return self._tag.names_given([self._outcome.log_likelihood])
+
     def _named(self, model: Any) -> Any:
-        return with_names(model, self._tag.names._replace(form=None))
+        return with_names(model, self._names._replace(form=None))
 
     @cached_property
     def model(self) -> Any:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
         request = self._origin.request if self._origin else None
-        fitted = to_device(fitted if request is None else _with_unmoved(fitted, request.model))
+        fitted = to_device(fitted if request is None else with_unmoved(fitted, request.model))
         if not self._about.per_series:
             return self._named(built(fitted))
         return self._named(PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model))
@@ -317,7 +290,7 @@ class FitResult:
     def _index(self) -> Any:
         """The labels of the series that have a fit of their own."""
         request = self._origin.request if self._origin and self._about.per_series else None
-        labels = Labels(ids=self._tag.names.ids) if request is None else request.labels
+        labels = Labels(ids=self._names.ids) if request is None else request.labels
         return series_index(labels, self.converged.size)
 
     def _estimates(self) -> list[tuple[str, str, tuple, np.ndarray]]:
@@ -354,7 +327,7 @@ class FitResult:
             name: getattr(self, name) for name in ("log_likelihood", "aic", "bic", "converged")
         }
         table = pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
-        return in_library(table, self._tag.names.form or Form(), library)
+        return in_library(table, self._names.form or Form(), library)
 
     def summary(self, series: Any = None) -> str:
         """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table.
@@ -367,7 +340,7 @@ class FitResult:
                 for text, _, _, values in self._estimates()
             ]
             return report.Text(f"{self!r}\n{report.table([('', '5%', 'median', '95%'), *rows])}")
-        at = positions_of("series", series, self._tag.names.ids) if self._about.per_series else ()
+        at = positions_of("series", series, self._names.ids) if self._about.per_series else ()
         rows = [("", "estimate", "std. error")]
         for text, name, index, value in self._estimates():
             if (error := self._errors[0][name][at][index]) != 0:

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.models.base import fields, replace_leaves
+from jaxtmm.models.base import fields
+from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.hosted import for_each
 from jaxtmm.numerics.placement import namespace, to_host

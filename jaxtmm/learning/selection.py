@@ -12,9 +12,10 @@ import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind, is_float, one_of
-from jaxtmm.models.base import Component, fields, nodes_along
+from jaxtmm.models.base import Component, fields
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
+from jaxtmm.models.leaves import nodes_along
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.parametric import Marker, Parametric

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
-from jaxtmm.models.base import cast
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.verbs.padding import has_gaps
 from jaxtmm.verbs.reading import read

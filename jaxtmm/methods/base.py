@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtmm.models.base import replace_leaves, time_varying
+from jaxtmm.models.base import time_varying
+from jaxtmm.models.leaves import replace_leaves
 
 # The fields that a method with regimes reports only when `keep` names them.
 BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.arguments import PerStep
-from jaxtmm.models.base import changed, map_steps, time_varying
+from jaxtmm.models.base import map_steps, time_varying
 from jaxtmm.models.gaussian import System
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.sparsity import expected
 from jaxtmm.numerics.small import block_diagonal
 

@@ -19,12 +19,12 @@ from jaxtmm.models.arguments import (
     PerStep,
     check_contents,
     float_dtype,
-    in_type,
     numbers,
     warn_of_rounding,
     whole_number,
     without_blanks,
 )
+from jaxtmm.models.leaves import changed, nodes_along, replace_leaves
 from jaxtmm.models.names import (
     NO_NAMES,
     UNTAGGED,
@@ -42,7 +42,6 @@ from jaxtmm.numerics.placement import (
     cached,
     is_traced,
     namespace,
-    on_host,
     to_device,
     to_host,
 )
@@ -95,13 +94,6 @@ class Component(eqx.Module):
             and not (isinstance(value, tuple) and not value)
         ]
         return "\n".join([f"{type(self).__name__}(", *shown, ")"])
-
-
-def changed(module: Tree, **fields: Any) -> Tree:
-    """A copy with other fields, unchecked."""
-    made = object.__new__(type(module))
-    vars(made).update(vars(module), **fields)
-    return made
 
 
 def arguments_of(module: Component) -> dict[str, Any]:
@@ -170,26 +162,6 @@ class Field(NamedTuple):
     per_step: bool
 
 
-def _child(node: Any, key: Any) -> Any:
-    if isinstance(key, jax.tree_util.GetAttrKey):
-        return getattr(node, key.name, None)
-    if isinstance(node, Partial):
-        return (node.args, node.keywords)[key.key]
-    if isinstance(node, dict | list | tuple) and not isinstance(
-        key, jax.tree_util.FlattenedIndexKey
-    ):
-        return node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
-    return None
-
-
-def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
-    """The nodes from the root down to a leaf's owner; None past one that cannot be looked into."""
-    nodes = [tree]
-    for key in path[:-1]:
-        nodes.append(_child(nodes[-1], key))
-    return nodes
-
-
 @cached(256)
 def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
     """The name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
@@ -242,12 +214,6 @@ def require_values(model: Any) -> None:
         )
 
 
-def replace_leaves(tree: Tree, values: dict[int, Any]) -> Tree:
-    """The pytree with other leaves at the given positions."""
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-
 def time_varying(model: Any) -> dict[int, Array]:
     """The `PerStep` leaves, by position."""
     return {field.position: field.value for field in fields(model) if field.per_step}
@@ -268,24 +234,6 @@ def map_steps(function: Callable[[Any], Any], model: Any) -> Any:
 def dtype_of(model: Any) -> np.dtype:
     """The float type of a model's arrays."""
     return float_dtype(model)
-
-
-def cast(tree: Tree, dtype: np.dtype) -> Tree:
-    """The pytree with all its float arrays in one width."""
-    others = {
-        i: in_type(leaf, dtype)
-        for i, leaf in enumerate(jax.tree.leaves(tree))
-        if getattr(leaf, "dtype", dtype) != dtype or getattr(leaf, "weak_type", False)
-        if eqx.is_inexact_array(leaf)
-    }
-    return replace_leaves(tree, others) if others else tree
-
-
-def first_member(batch: Tree) -> Tree:
-    """The first of a batch of models. What is on the host is read there, so it stays concrete."""
-    return jax.tree.map(
-        lambda a: (np.asarray(a) if on_host(a) else a)[0] if eqx.is_array(a) else a, batch
-    )
 
 
 class PerSeries(Labelled):

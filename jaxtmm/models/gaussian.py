@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.base import Model, arguments_of, changed, require_values
+from jaxtmm.models.base import Model, arguments_of, require_values
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Recipe
 from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_values

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models.arguments import (
@@ -12,7 +11,6 @@ from jaxtmm.models.arguments import (
     Kind,
     Reader,
     check_contents,
-    in_type,
     one_of,
     whole_number,
 )
@@ -20,66 +18,18 @@ from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity, 
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import (
     LinearModel,
-    Regressors,
     System,
     driven,
     pairwise_system,
     unused_columns,
 )
+from jaxtmm.models.linear_arguments import read_diffuse, read_gain, read_regressors, read_start
 from jaxtmm.models.parts import Recipe, summed_parts
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.numerics.hosted import apply_hosted, hosted
 from jaxtmm.numerics.placement import to_device, to_host
 from jaxtmm.numerics.small import block_diagonal, matmul, symmetric
-
-
-def _read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
-    mask = np.asarray(False if diffuse is None else diffuse)
-    if mask.dtype != bool or mask.shape not in ((), (size,)):
-        raise ValueError(f"diffuse: expected True or {size} booleans, got {diffuse!r}")
-    return tuple(np.broadcast_to(mask, (size,)).tolist()) if mask.any() else None
-
-
-def _read_regressors(regressors: Any, model: Any) -> Regressors:
-    table, sizes = (
-        np.asarray(regressors),
-        (model.observation_dim, model.hidden_dim, model.input_dim),
-    )
-    if not table.size:
-        return ()
-    if (
-        table.dtype.kind not in "iu"
-        or table.shape[1:] != (3,)
-        or ((table < 0) | (table >= sizes)).any()
-    ):
-        raise ValueError(
-            f"regressors: expected (channel, state, input) numbers under {sizes}, got {regressors}"
-        )
-    if getattr(model, "timing", None) == "synchronous":
-        raise ValueError("regressors: expected none with synchronous timing")
-    return tuple(map(tuple, table.tolist()))
-
-
-def _read_start(reader: Reader, size: int, diffuse: tuple[bool, ...] | None) -> tuple[Array, Array]:
-    if diffuse is None or not all(diffuse):
-        return reader.read("initial_mean", (size,)), reader.read(
-            "initial_cov", (size, size), "covariance"
-        )
-    cov = in_type(np.zeros((size, size)), reader.dtype)
-    if "initial_cov" in reader:
-        cov = reader.read("initial_cov", (size, size), "covariance")
-    return reader.offset("initial_mean", size), cov
-
-
-def _read_gain(reader: Reader, rows: int) -> tuple[Array | None, int]:
-    """G if it was given, and the size of w. A vector stands for one column."""
-    if "noise_gain" not in reader:
-        return None, rows
-    if reader.shape("noise_gain") == (rows,):
-        return reader.read("noise_gain", (1,), lead=(rows,)), 1
-    size = reader.size("noise_gain", 1, (str(rows), "dw"))
-    return reader.read("noise_gain", (rows, size)), size
 
 
 def _joint(Q: Array, R: Array, S: Array | None) -> Array:
@@ -175,7 +125,7 @@ class StateSpace(LinearModel):
         driven_by = [n for n in ("observation_input", "transition_input") if n in reader]
         du = reader.size(driven_by[0], 1, ("rows", "du")) if driven_by else 0
         self.transition = reader.read("transition", (dx, dx))
-        self.noise_gain, dw = _read_gain(reader, dx)
+        self.noise_gain, dw = read_gain(reader, dx)
         self.transition_cov = reader.read("transition_cov", (dw, dw), "covariance")
         self.observation = reader.read("observation", (dy, dx))
         self.observation_cov = reader.read("observation_cov", (dy, dy), "covariance")
@@ -184,10 +134,10 @@ class StateSpace(LinearModel):
         self.transition_input = reader.optional("transition_input", dx, du)
         self.observation_input = reader.optional("observation_input", dy, du)
         self.cross_cov = reader.optional("cross_cov", dw, dy)
-        self.diffuse = _read_diffuse(diffuse, dx)
-        self.initial_mean, self.initial_cov = _read_start(reader, dx, self.diffuse)
+        self.diffuse = read_diffuse(diffuse, dx)
+        self.initial_mean, self.initial_cov = read_start(reader, dx, self.diffuse)
         self.per_step = reader.per_step
-        self.regressors = _read_regressors(regressors, self)
+        self.regressors = read_regressors(regressors, self)
         self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
@@ -307,15 +257,15 @@ class JointLinearModel(LinearModel):
             )
         du = reader.size("input", 1, (str(size), "du")) if "input" in reader else 0
         self.transition = reader.read("transition", (size, size))
-        self.noise_gain, dw = _read_gain(reader, size)
+        self.noise_gain, dw = read_gain(reader, size)
         self.noise_cov = reader.read("noise_cov", (dw, dw), "covariance")
         self.offset = reader.offset("offset", size)
         self.input = reader.optional("input", size, du)
         start = hidden if timing == "lagged" else size
-        self.diffuse = _read_diffuse(diffuse, start)
-        self.initial_mean, self.initial_cov = _read_start(reader, start, self.diffuse)
+        self.diffuse = read_diffuse(diffuse, start)
+        self.initial_mean, self.initial_cov = read_start(reader, start, self.diffuse)
         self.per_step = reader.per_step
-        self.regressors = _read_regressors(regressors, self)
+        self.regressors = read_regressors(regressors, self)
         self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
 
     @property

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, holds_nan
-from jaxtmm.models.base import Model, changed
+from jaxtmm.models.base import Model
 from jaxtmm.models.chains import MarkovChain, Regimes
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.small import matvec

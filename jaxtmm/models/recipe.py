@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxtmm.models.arguments import Kind, check_contents, holds_nan, in_type, numbers
-from jaxtmm.models.base import Component, changed
+from jaxtmm.models.base import Component
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.hosted import apply_hosted, computed, for_each, hosted

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.base import Field, changed, fields
+from jaxtmm.models.base import Field, fields
+from jaxtmm.models.leaves import changed
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
 from jaxtmm.numerics.placement import is_readable, on_host
 

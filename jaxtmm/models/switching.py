@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.models import stand_ins
 from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, one_of, whole_number
-from jaxtmm.models.base import Model, at_step, changed, time_varying
+from jaxtmm.models.base import Model, at_step, time_varying
 from jaxtmm.models.chains import Chain, Regimes, read_chain
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.gaussian import driven
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.moments import coefficients_from, stationary_moments
 from jaxtmm.models.names import keeps_names, unbuilt

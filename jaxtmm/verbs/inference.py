@@ -11,9 +11,9 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.base import first_member
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.leaves import first_member
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.failures import warn_of_likelihoods

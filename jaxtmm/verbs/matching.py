@@ -13,9 +13,10 @@ from jaxtmm.labels.long import absence
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import float_dtype, warn_of_lost_precision
-from jaxtmm.models.base import cast, fields, time_varying
+from jaxtmm.models.base import fields, time_varying
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.switching import Switching

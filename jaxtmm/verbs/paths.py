@@ -14,8 +14,9 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import holds_nan, whole_number
-from jaxtmm.models.base import cast, dtype_of
+from jaxtmm.models.base import dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.verbs.inputs import as_rows
 from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key, requested

@@ -19,7 +19,8 @@ from jaxtmm.labels.continuing import continued, joined, undated
 from jaxtmm.labels.ids import LOST, warn_of_new_lookalikes
 from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.times import Ends, shown
-from jaxtmm.models.base import PerSeries, cast, time_varying
+from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.numerics.placement import at_home, is_readable, is_traced
 from jaxtmm.numerics.warning import warn
@@ -193,13 +194,16 @@ def _across(
     return after if single else _put(state, late, after)
 
 
+def _grown(names: Names, size: int) -> Ends:
+    """Where a state's series end, and after them the new ones that bring it to a size."""
+    ends = names.ends.after(names.later)
+    return ends if len(ends.last) == size else joined(ends, undated(ends, size - len(ends.last)))
+
+
 def _ends(names: Names, labels: Labels, size: int, rows: Any) -> tuple[np.ndarray | None, Ends]:
     """The steps that each series of dated data has missed, and the ends of the next state."""
     times: Any = labels.times
-    before = undated(times.ends(), 0) if names.ends is None else names.ends.after(names.later)
-    if len(before.last) < size:
-        like = before if len(before.last) else times.ends()
-        before = joined(before, undated(like, size - len(before.last)))
+    before = undated(times.ends(), size) if names.ends is None else _grown(names, size)
     missed, after = continued(
         before if rows is None else before.take(rows), times, partial(_owner, labels)
     )
@@ -229,22 +233,22 @@ def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any
         warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
         entering = _put(entering, new, _afresh(request, state, new))
 
-    after = request.names
+    after, count = request.names, len(ids) if ids else size or 1
     if names is not NO_NAMES:
         after = Names(
             ids or after.ids, after.columns or names.columns, after.inputs or names.inputs
         )
     if labels.dated and not is_traced(data.lengths):
-        missed, ends = _ends(names, labels, len(ids) if ids else size or 1, rows)
+        missed, ends = _ends(names, labels, count, rows)
         after = after._replace(ends=ends)
         if missed is not None:
             entering = _across(subject, data, request, entering, missed)
     elif names.ends is not None and not is_traced(data.lengths):
         steps: Any = data.steps if data.lengths is None else np.asarray(data.lengths)
-        ends, later = names.ends, names.later + steps if rows is None else 0
-        if rows is not None:
-            ends = joined(ends.after(names.later), undated(ends, len(ids) - size))  # type: ignore[arg-type, operator]
-            later = np.zeros(len(ends.last), int)
+        if rows is None:
+            ends, later = names.ends, names.later + steps
+        else:
+            ends, later = _grown(names, count), np.zeros(count, int)
             later[rows] = steps
         after = after._replace(ends=ends, later=later, form=names.form)
     elif names.lost or names.ends is not None:

@@ -6,8 +6,9 @@ import equinox as eqx
 import numpy as np
 
 from jaxtmm.labels.ids import LOST, listed
-from jaxtmm.models.base import Model, PerSeries, fields, first_member, require_values
+from jaxtmm.models.base import Model, PerSeries, fields, require_values
 from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.leaves import first_member
 from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named

@@ -217,6 +217,7 @@ def test_labels_that_cannot_be_kept_are_never_stale(fitted):
     with pytest.warns(UserWarning, match="lost its labels"):
         found = tmm.log_likelihood(jax.tree.map(lambda a: a[::-1], models), other)
     close(found, fitted.log_likelihood[::-1])
+    assert jax.tree.map(lambda a: a[::-1], fitted).model.ids is None
 
 
 def test_ids_that_nearly_match_are_shown_with_their_rows():

@@ -170,6 +170,14 @@ def test_rows_that_go_with_sorted_text_are_sorted_too():
         close(tmm.log_likelihood(model, y, inputs=u), expected)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [["a", "b"], ["step 1000", "step 1001"], ["2011-12", "2012-13"], ["09:59:59", "10:11:12"]],
+)
+def test_labels_that_are_not_dates_keep_their_order(labels):
+    assert tmm.filter(LEVEL, pd.Series(1.0, labels)).to_frame().index.tolist() == labels
+
+
 def test_numbers_as_text_and_as_dates():
     assert one(["1", "10", "2"], freq=1).lengths == [10]
     close(one(["t1", "t10", "t2"]).y[0, :, 0], [0, 2, 1])

@@ -19,7 +19,7 @@ from jaxtmm.methods.particles.kernels import (
     score,
 )
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import cast
+from jaxtmm.models.leaves import cast
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky, log_density
 from jaxtmm.numerics.small import matvec
