@@ -223,33 +223,30 @@ class _Narwhals(Table):
             return column.cast(nw.Float32 if column.dtype == nw.Float32 else nw.Float64).to_numpy()
         return np.full(len(column), np.nan) if column.is_null().all() else None
 
-    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
-        nw, column = self._nw, self._series[i]
-        if column.dtype in (nw.String, nw.Categorical, nw.Enum):
+    def _factorised(self, column: Any) -> tuple[np.ndarray, Any]:
+        """`_distinct`, for a column that has no nulls."""
+        nw, dtype = self._nw, column.dtype
+        if dtype in (nw.String, nw.Categorical, nw.Enum):
             column = column.cast(nw.String)
-            cells = column.drop_nulls().unique(maintain_order=True).to_list()
-            codes = (
-                column.replace_strict(cells, range(len(cells)), return_dtype=nw.Int64, default=-1)
-                if cells
-                else None
-            )
-            return np.full(len(column), -1) if codes is None else codes.fill_null(
-                -1
-            ).to_numpy(), cells
-        pd, zone = (
-            require_pandas(f"a {self.library} table"),
-            getattr(column.dtype, "time_zone", None),
-        )
-        present = ~column.is_null().to_numpy() if column.null_count() else None
-        column = column if present is None else column.drop_nulls()
-        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
-        array = column.to_numpy()
-        found, cells = pd.factorize(array.view(np.int64) if array.dtype.kind in "mM" else array)
-        cells = pd.Index(cells.view(array.dtype) if array.dtype.kind in "mM" else cells)
-        if present is not None:
-            found, known = np.full(len(present), -1), found
-            found[present] = known
-        return found, cells.tz_localize("UTC").tz_convert(zone) if zone else cells
+            cells = column.unique(maintain_order=True).to_list()
+            codes = column.replace_strict(cells, range(len(cells)), return_dtype=nw.Int64)
+            return codes.to_numpy(), cells
+        pd, zone = require_pandas(f"a {self.library} table"), getattr(dtype, "time_zone", None)
+        array = (column.cast(nw.Int64) if zone else column).to_numpy()
+        kind = np.dtype(f"M8[{dtype.time_unit}]") if zone else array.dtype
+        codes, cells = pd.factorize(array.view(np.int64) if kind.kind in "mM" else array)
+        cells = pd.Index(cells.view(kind) if kind.kind in "mM" else cells)
+        return codes, cells.tz_localize("UTC").tz_convert(zone) if zone else cells
+
+    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
+        column = self._series[i]
+        if not column.null_count():
+            return self._factorised(column)
+        codes, present = np.full(len(column), -1), ~column.is_null().to_numpy()
+        cells: Any = []
+        if present.any():
+            codes[present], cells = self._factorised(column.drop_nulls())
+        return codes, cells
 
 
 def as_table(name: str, value: Any) -> Table | None:
