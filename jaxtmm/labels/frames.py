@@ -184,8 +184,7 @@ def _native_column(nw: Any, values: Any, form: Form) -> Any:
         name = re.sub("^UTC(?=[-+])", "", str(zone))
         # polars has no zone that is only an offset.
         name = "UTC" if form.library == "polars" and name[0] in "+-" else name
-        zoned = series.dt.replace_time_zone("UTC").dt.convert_time_zone(name)
-        return zoned.cast(nw.Datetime(values.unit, name))
+        return series.cast(nw.Int64).cast(nw.Datetime(values.unit, name))
     return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
 
 
@@ -210,5 +209,7 @@ def in_library(frame: Any, form: Form, library: str | None) -> Any:
                 f"to_frame: two columns would both be {name!r}; rename that of the data"
             )
         columns[name] = _native_column(nw, values, form)[np.asarray(codes, np.intp)]
-    columns |= {name: column.to_numpy() for name, column in frame.items()}
-    return nw.from_dict(columns, backend=form.library).to_native()  # type: ignore[arg-type]
+    for name, column in frame.items():
+        columns[name] = nw.new_series(name, column.to_numpy(), backend=form.library)  # type: ignore[arg-type]
+    first, *rest = (series.alias(name) for name, series in columns.items())
+    return first.to_frame().with_columns(rest).to_native()

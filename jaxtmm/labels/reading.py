@@ -143,10 +143,8 @@ def one_step(
     """The values of one step. A pandas index then holds ids for a batch, and else column names."""
     if not is_pandas(value):
         return unlabelled(name, value, wanted)[0]
-    array, keys = (
-        unlabelled(name, value.reset_index(drop=True), wanted if value.ndim == 2 else None)[0],
-        value.index.tolist(),
-    )
+    keys, rows = value.index.tolist(), value.reset_index(drop=True)
+    array = unlabelled(name, rows, wanted if value.ndim == 2 else None)[0]
     if value.ndim == 1 and (not batched or wanted is not None and set(wanted) <= set(keys)):
         return array[column_order(name, keys, wanted)]
     if ids is None or not are_names(keys) and value.index.name is None:

@@ -40,11 +40,8 @@ def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> 
 
 def _extended(past: Any, future: Any, lengths: Any) -> Any:
     """Inputs of shape (B, T + horizon, du), in which each series' future follows its last row."""
-    xp, (size, steps, width), horizon = (
-        namespace(past, future, lengths),
-        past.shape,
-        future.shape[-2],
-    )
+    xp = namespace(past, future, lengths)
+    (size, steps, width), horizon = past.shape, future.shape[-2]
     whole = xp.concatenate([past, xp.broadcast_to(future, (size, horizon, width))], axis=1)
     if lengths is None:
         return whole
@@ -56,16 +53,13 @@ def _extended(past: Any, future: Any, lengths: Any) -> Any:
 def _looked_up(
     source: Source, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int, lenient: bool
 ) -> tuple[Any, Labels]:
-    """The inputs from a table, and from the panel's `own` wherever the table has no row."""
+    """The inputs from a table, which gives the past too unless the panel has its `own`."""
     times: Any = labels.times
     size, steps, width = len(times), y.shape[-2], len(source.columns)
-    if own is not None and own.shape[-1] != width:
-        own = None
-    inputs = np.full((size, steps, width), np.nan, source.values.dtype) if own is None else own
-    if source.times[0] <= times.values[-1]:
+    if (inputs := own) is None or own.shape[-1] != width:
+        inputs = np.full((size, steps, width), np.nan, source.values.dtype)
         values, found = source.at(times)
         places = np.repeat(np.arange(size), times.lengths)[found], within(times.lengths)[found]
-        inputs = np.array(inputs, np.result_type(inputs, values))
         inputs[places] = values[found]
     labels = labels._replace(inputs=source.columns)
     if horizon:
@@ -118,9 +112,9 @@ def read_inputs(
                 f"inputs: expected those of the {horizon} steps to come too, as a table with the "
                 "ids, times and inputs, or as an array; the Panel has only those of the past"
             )
-        return None if own is None else as_rows(
-            "inputs", unlabelled("inputs", own)[0], size, steps, "du"
-        ), labels
+        if own is not None:
+            own = as_rows("inputs", unlabelled("inputs", own)[0], size, steps, "du")
+        return own, labels
     wanted = known.inputs or labels.names().inputs
     if labels.times is not None and labels.dated:
         # A frame that starts with the index of y is in step with it, whatever comes after.
@@ -129,6 +123,9 @@ def read_inputs(
         if horizon or not along:
             source = source_of(inputs, labels, labels.times.values, size or 1, wanted)
             if source is not None:
+                # Inputs for every step replace a panel's own, as an array of that shape does.
+                whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(source.columns)
+                own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
                 return _looked_up(source, own, labels, y, lengths, horizon, along)
     array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
     if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):

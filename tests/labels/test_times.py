@@ -189,7 +189,8 @@ def test_numbers_as_text_and_as_dates():
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
 def test_other_libraries_keep_zones_and_dates(library):
-    for times in (days(3, "2024-03-30", tz="Europe/Paris"), days(3).date):
+    zoned = days(3, "2024-03-30", tz="Europe/Paris")
+    for times in (zoned, zoned.as_unit("ns") + pd.Timedelta(1, "ns"), days(3).date):
         table = LIBRARIES[library](pd.DataFrame({"id": "a", "date": times, "sales": 1.0}))
         frame = tmm.smooth(LEVEL, panel(table, freq="D")).to_frame()
         assert type(frame) is type(table) and frame["date"].equals(table["date"])

@@ -70,18 +70,8 @@ def test_thirty_daily_updates_equal_one_pass(own, library, tmp_path):
     future = pd.DataFrame({"date": days(90), "promo": np.arange(90.0) % 3})[20:]
     found = tmm.forecast(model, None, 14, state=state, inputs=convert(future))
     assert type(found.to_frame()) is type(convert(future))
-    listed = whole.ids.to_frame(index=False).merge(future, how="cross")
-    listed = listed[
-        listed.date
-        > listed.merge(
-            table.groupby(["store", "sku"]).date.max().reset_index(), on=["store", "sku"]
-        ).date_y
-    ]
-    same_table(
-        found.to_frame(library="pandas"),
-        tmm.forecast(model, whole, 14, inputs=listed).to_frame(),
-        1e-8,
-    )
+    at_once = tmm.forecast(model, whole, 14, inputs=future)
+    same_table(found.to_frame(library="pandas"), at_once.to_frame(), 1e-8)
 
 
 def test_a_day_whose_rows_come_in_another_order():
