@@ -99,11 +99,17 @@ class Ids:
 
 
 def positions_of(name: str, index: Any, ids: Ids | None) -> Any:
-    """An index into a batch, with positions for its ids. An integer is always a position."""
-    several = isinstance(index, list) or getattr(getattr(index, "dtype", 0), "kind", "i") in "OUT"
-    keys = list(index) if several and not isinstance(index, str) else [index]
+    """An index into a batch, with positions for its ids.
+
+    An integer is a position, unless it stands in a pandas index such as a panel's `ids`.
+    """
+    labels = hasattr(index, "nlevels")
+    text = isinstance(index, np.ndarray) and index.dtype.kind in "OUT"
+    keys = list(index) if labels or text or isinstance(index, list) else [index]
     plain = int | np.integer | np.bool_ | slice | list | np.ndarray | jax.Array
-    if all(isinstance(key, plain) for key in keys) or ids is None and isinstance(index, tuple):
+    if not labels and all(isinstance(key, plain) for key in keys):
+        return index
+    if ids is None and isinstance(index, tuple):
         return index
     if ids is None:
         raise KeyError(
@@ -136,6 +142,11 @@ class Names(NamedTuple):
     form: Any = None
     lost: bool = False
 
+    @property
+    def has_several_columns(self) -> bool:
+        """Whether one channel or input could be mistaken for another."""
+        return max(len(self.columns or ()), len(self.inputs or ())) > 1
+
     def of_columns(self) -> "Names":
         """What holds for any one series."""
         names = Names(None, self.columns, self.inputs, lost=self.lost)
@@ -158,6 +169,13 @@ class Names(NamedTuple):
 NO_NAMES = Names()
 
 
+def _checksums(array: Any) -> np.ndarray:
+    """A number for each series, from the bits of its entries."""
+    bits = np.ascontiguousarray(array).reshape(len(array), -1).view(f"u{array.dtype.itemsize}")
+    weights = np.random.default_rng(0).integers(0, 2**63, bits.shape[1], np.uint64)
+    return bits @ (weights | np.uint64(1))
+
+
 def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
     """Whether some arrays hold the same series as others did, but in another order."""
     if len(before) != len(after) or not is_readable((before, after)):
@@ -167,15 +185,8 @@ def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
         return False
     sums: Any = np.zeros((2, len(after[0])), np.uint64)
     for pair in changed:
-        if pair[0].size and getattr(pair[0].dtype, "kind", "") in "biuf":
-            rows = [
-                np.ascontiguousarray(a).reshape(len(a), -1).view(f"u{a.dtype.itemsize}")
-                for a in pair
-            ]
-            weights = np.random.default_rng(0).integers(
-                0, 2**63, rows[0].shape[1], np.uint64
-            ) | np.uint64(1)
-            sums = 31 * sums + np.stack([bits @ weights for bits in rows])
+        if pair[0].size and getattr(pair[0].dtype, "kind", "key") in "biuf":
+            sums = 31 * sums + np.stack([_checksums(array) for array in pair])
     return bool((sums[0] != sums[1]).any() and (np.sort(sums[0]) == np.sort(sums[1])).all())
 
 
@@ -197,14 +208,10 @@ class Tag:
 
     def names_given(self, arrays: Sequence[Any]) -> Names:
         """The names, unless `jax.tree.map` has picked or reordered the series behind their back."""
-        ids = self.names.ids
-        if (
-            ids is None
-            or arrays[0].shape[:1] == (len(ids),)
-            and not _reordered(self.witness, arrays)
-        ):
+        if (ids := self.names.ids) is None:
             return self.names
-        return self.names.without_series()
+        moved = arrays[0].shape[:1] != (len(ids),) or _reordered(self.witness, arrays)
+        return self.names.without_series() if moved else self.names
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Tag)
@@ -222,9 +229,9 @@ class Tag:
     def tree_unflatten(cls, tag: "Tag", _: tuple) -> "Tag":
         if tag is UNTAGGED or not inside_jit():
             return tag
-        ids, columns, inputs, ends, *_, lost = tag.names  # type: ignore[assignment]
-        several = max(len(columns or ()), len(inputs or ())) > 1
-        return _LOST if lost or several or ids is not None or ends is not None else UNTAGGED
+        names = tag.names
+        matter = names.ids is not None or names.ends is not None or names.has_several_columns
+        return _LOST if matter or names.lost else UNTAGGED
 
 
 UNTAGGED, _LOST = Tag(), Tag(Names(lost=True))
@@ -232,10 +239,10 @@ UNTAGGED, _LOST = Tag(), Tag(Names(lost=True))
 
 def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:
     """The tag that holds some names."""
-    empty = (
-        names.ends is None and names.ids is None and names[1:3] == (None, None) and not names.lost
+    parts = names.ids, names.columns, names.inputs, names.ends
+    return (
+        UNTAGGED if all(part is None for part in parts) and not names.lost else Tag(names, witness)
     )
-    return UNTAGGED if empty else Tag(names, witness)
 
 
 class _Tagging(type(eqx.Module)):  # type: ignore[misc]

@@ -107,11 +107,7 @@ def read(
     if labels.times is not None and isinstance(lengths, np.ndarray):
         labels = labels._replace(times=labels.times.part(lengths=lengths))
     inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
-    if (
-        known.lost
-        and max(len(names or ()) for names in labels.names()[1:3]) > 1
-        and known.columns is None
-    ):
+    if known.lost and known.columns is None and labels.names().has_several_columns:
         warn(f"model: it has {LOST.format('the columns')}")
     if states is not None:
         size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
@@ -140,7 +136,7 @@ def read_future(
     names, dtype = state._names, state.log_likelihood.dtype
     labels = Labels(
         columns=known.columns and list(known.columns),  # type: ignore[arg-type]
-        ids=names.ids or known.ids if len(known.ids or ()) == state._size else names.ids,
+        ids=names.ids or (known.ids if len(known.ids or ()) == state._size else None),
         form=names.form or Form(),
         ends=names.ends and names.ends.after(names.later),
     )

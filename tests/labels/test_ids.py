@@ -95,6 +95,8 @@ def test_models_plots_and_summaries_are_picked_by_id(fitted):
     models = fitted.model
     assert eqx.tree_equal(models["a"], models[1]) and models[["a", "b"]].ids == ["a", "b"]
     assert models[::-1].ids == models[np.array([1, 0])].ids == ["a", "b"]
+    numbered = tmm.PerSeries(models.model, ids=[1, 0])
+    assert eqx.tree_equal(numbered[pd.Index([0])][0], numbered[1])
     assert models[np.array([0, 0])].ids is None
     assert fitted.summary("a") == fitted.summary(1)
     assert tmm.PerSeries.stack({"x": LEVEL, "y": LEVEL}).ids == ["x", "y"]
