@@ -123,7 +123,8 @@ class Times(Sequence):
             starts = np.minimum(times.starts, len(codes) - 1)
             rules["day"] = np.minimum.reduceat(aimed_days(values).astype(np.int8)[codes], starts)
         daily = (rules["unit"] == Unit.DAY) & (rules["size"] == 1) & (rules["trust"] == Trust.SEEN)
-        if (short := daily & (lengths <= 5)).any():
+        # Any series with a row at a weekend shows that the days are not business days.
+        if (short := daily & (lengths <= 5)).any() and in_one_week(values, values).all():
             rules["midweek"] = short & in_one_week(times.at(0), times.at(lengths - 1))
         return times
 

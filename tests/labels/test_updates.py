@@ -139,6 +139,15 @@ def test_rows_that_are_the_steps_take_no_gap():
     assert tmm.filter(LEVEL, one(stamps("2024-03-11")), state=state).state.num_steps == 6
 
 
+def test_a_short_series_in_a_daily_panel_takes_a_weekend_as_a_gap():
+    table = walks({"a": 1.0, "b": 1.0}, 15)
+    friday, monday = days(15)[[11, 14]]
+    history = table[(table.date == friday) | (table.id == "a") & (table.date < friday)]
+    state = tmm.filter(LEVEL, panel(history)).state
+    state = tmm.filter(LEVEL, panel(table[table.date == monday]), state=state).state
+    assert state.num_steps.tolist() == [15, 4]
+
+
 def test_times_that_do_not_follow_the_state():
     seen, given = (tmm.filter(LEVEL, one(days(4, freq="7D"), freq=f)).state for f in (None, "W"))
     off = one(stamps("2024-04-02"))
