@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool
 
 from jaxtmm.models.arguments import OF_Y
 from jaxtmm.models.leaves import changed
-from jaxtmm.numerics.placement import namespace
 from jaxtmm.numerics.trees import method_of
 
 
@@ -50,7 +49,7 @@ def excused(model: Any, u: Any, observed: Bool[Array, " dy"]) -> tuple[Any, Any,
     idle = False if u is None else method_of(model, "_idle_inputs")()
     if idle is False and not blankable(model):
         return model, u, None
-    mean = variance = namespace(observed).zeros(observed.shape, bool)
+    mean = variance = jnp.zeros(observed.shape, bool)
     if idle is not False:
         blank = jnp.isnan(u) & ~observed.any() & idle
         u, mean = jnp.where(blank, 0, u), mean | blank.any()

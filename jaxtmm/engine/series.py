@@ -156,9 +156,8 @@ class State:
     @property
     def last_times(self) -> Any:
         """The time of each series' last step, as a pandas index; or None if they have none."""
-        if (ends := self._names.ends) is None:
+        if (ends := self._names.reached) is None:
             return None
-        ends = ends.after(self._names.later)
         return ends.last.where(ends.known)
 
     def __repr__(self) -> str:

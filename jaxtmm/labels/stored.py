@@ -117,7 +117,7 @@ def _read_ends(node: dict[str, Any], arrays: dict[str, np.ndarray]) -> Ends:
 
 def written_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
     """The JSON of some labels. `store` keeps an array, and gives the name to find it by."""
-    ids, ends = names.ids, names.ends and names.ends.after(names.later)
+    ids, ends = names.ids, names.reached
     return {
         "ids": None if ids is None else _written(tuple(ids.keys)),
         "id_columns": None if ids is None else _written(ids.names),

@@ -173,7 +173,9 @@ def _for_series(model: Any, request: Request) -> Any:
     if not isinstance(model, PerSeries):
         return with_names(model, NO_NAMES)
     own, wanted = names_of(model).ids, request.labels.ids
-    return (model if own is None or wanted is None else model[own.positions(wanted.keys)]).model
+    if own is None or wanted is None or own.keys == wanted.keys:
+        return model.model
+    return model[own.positions(wanted.keys)].model
 
 
 def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting:

@@ -1,5 +1,6 @@
 """A `PerSeries` fit of more series than memory holds, one batch at a time."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,9 +21,7 @@ def _joined_ids(parts: list[Ids | None]) -> Ids | None:
         return None
     ids = Ids([key for part in parts for key in part.keys], first.names)  # type: ignore[union-attr]
     if not ids.are_distinct:
-        twice = ids.keys[
-            (ids.positions(ids.keys[::-1]) != np.arange(len(ids))[::-1])[::-1].argmax()
-        ]
+        twice = next(key for key, count in Counter(ids.keys).items() if count > 1)
         raise ValueError(
             f"y: expected all the rows of a series in one batch, but the id {twice!r} is in two"
         )

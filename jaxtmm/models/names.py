@@ -147,19 +147,20 @@ class Names(NamedTuple):
         """Whether one channel or input could be mistaken for another."""
         return max(len(self.columns or ()), len(self.inputs or ())) > 1
 
+    @property
+    def reached(self) -> Any:
+        """`ends`, moved on by the steps that were taken `later`; or None."""
+        return None if self.ends is None else self.ends.after(self.later)
+
     def of_columns(self) -> "Names":
         """What holds for any one series."""
         names = Names(None, self.columns, self.inputs, lost=self.lost)
         return NO_NAMES if names == NO_NAMES else names
 
     def take(self, rows: Any) -> "Names":
-        """The labels of some of the series. Ids are dropped if the positions repeat."""
+        """The labels of some of a model's series. Ids are dropped if the positions repeat."""
         ids = None if self.ids is None else self.ids.take(rows)
-        return self._replace(
-            ids=ids if ids is not None and ids.are_distinct else None,
-            ends=None if self.ends is None else self.ends.take(rows),
-            later=self.later[rows] if np.ndim(self.later) else self.later,
-        )
+        return self._replace(ids=ids if ids is not None and ids.are_distinct else None)
 
     def without_series(self) -> "Names":
         """What is left when the series can no longer be told apart."""

@@ -138,7 +138,7 @@ def read_future(
         columns=known.columns and list(known.columns),  # type: ignore[arg-type]
         ids=names.ids or (known.ids if len(known.ids or ()) == state._size else None),
         form=names.form or Form(),
-        ends=names.ends and names.ends.after(names.later),
+        ends=names.reached,
     )
     inputs, labels = read_future_inputs(inputs, labels, known, state._size, horizon)
     u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)

@@ -20,7 +20,6 @@ from jaxtmm.labels.ids import LOST, warn_of_new_lookalikes
 from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.times import Ends, shown
 from jaxtmm.models.base import PerSeries, time_varying
-from jaxtmm.models.leaves import cast
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.numerics.placement import at_home, is_readable, is_traced
 from jaxtmm.numerics.warning import warn
@@ -116,8 +115,8 @@ class Resumption(NamedTuple):
     @property
     def ends(self) -> Ends | None:
         """Where the request's series end, once it has been run."""
-        names = self.request.names if self.rows is None else self.request.names.take(self.rows)
-        return names.ends and names.ends.after(names.later)
+        ends = self.request.names.reached
+        return ends if ends is None or self.rows is None else ends.take(self.rows)
 
     def whole(self, leaving: State) -> State:
         """The state of every series, from that of the request's."""
@@ -153,7 +152,7 @@ def _afresh(request: Request, state: State, new: np.ndarray) -> State:
         seed = jax.random.fold_in(state.key[0], 2**31 + len(state.num_steps))
         keys = jax.random.split(seed, len(new))[request.labels.ids.take(new).ranks()]  # type: ignore[union-attr]
     part = request._replace(
-        model=cast(model, state.log_likelihood.dtype),
+        model=model,
         series=dataclasses.replace(series, rows=rows, length=None, key=keys),
         layout=dataclasses.replace(layout, size=len(new), sharding=None),
     )
@@ -196,7 +195,7 @@ def _across(
 
 def _grown(names: Names, size: int) -> Ends:
     """Where a state's series end, and after them the new ones that bring it to a size."""
-    ends = names.ends.after(names.later)
+    ends = names.reached
     return ends if len(ends.last) == size else joined(ends, undated(ends, size - len(ends.last)))
 
 

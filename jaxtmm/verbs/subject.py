@@ -77,7 +77,7 @@ def _unwrapped(model: Any) -> Subject:
     return Subject(model, model, None, names)
 
 
-def rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
+def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
     """Where a `PerSeries` model has the series of some ids, or None if they go by position."""
     if names.lost and ids is not None:
         warn(f"model: it has {LOST.format('the series of y')}")
@@ -104,4 +104,4 @@ def of_rows(subject: Subject, rows: np.ndarray | None) -> Subject:
 
 def of_ids(subject: Subject, ids: Ids | None) -> Subject:
     """The model of the series with these ids, in their order."""
-    return subject if subject.size is None else of_rows(subject, rows_for(subject.names, ids))
+    return subject if subject.size is None else of_rows(subject, _rows_for(subject.names, ids))
