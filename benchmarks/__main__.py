@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import platform
 import re
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import timing
+from jaxtmm.numerics.machine import cores
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "particle", "learning"]
 GROUPS = [*TABLES, "waiting", "tables", "stand_ins", "fits", "scale", "sweeps"]
@@ -21,7 +21,7 @@ def hardware():
         return device.device_kind
     listing = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
-    return f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
+    return f"{found[1] if found else platform.processor()}, {cores()} cores"
 
 
 def main():

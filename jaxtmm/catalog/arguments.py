@@ -12,19 +12,21 @@ from jaxtmm.models.arguments import (
     Kind,
     PerStep,
     Reader,
-    check_contents,
+    checked,
     float_dtype,
     in_type,
     numbers,
+    within,
 )
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Layout, Noise, Part
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.models.validity import trusted
 from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.patterns import zeros_and_ones
-from jaxtmm.numerics.placement import is_traced, to_device, to_host
+from jaxtmm.numerics.placement import to_device, to_host
 
 
 def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = False) -> Array:
@@ -32,10 +34,8 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     array = numbers(name, value)
     if array.size != 1:
         raise ValueError(f"{name}: expected a scalar, got shape {array.shape}")
-    check_contents(name, array, kind)
-    if within_one and not is_traced(array) and not np.abs(np.asarray(array)).max() < 1:
-        raise ValueError(f"{name}: expected a value strictly between -1 and 1, got {value}")
-    return in_type(to_host(array).reshape(()), float_dtype(value))
+    array = checked(name, to_host(array).reshape(()), kind, float_dtype(value))
+    return within(name, array, -1, 1) if within_one else array
 
 
 def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -52,9 +52,7 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "
         return np.full(shape, np.nan)
     if not shape:
         return scalar(name, value, kind)
-    array = in_shape(name, value, shape)
-    check_contents(name, array, kind)
-    return in_type(array, float_dtype(value))
+    return checked(name, in_shape(name, value, shape), kind, float_dtype(value))
 
 
 def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:
@@ -112,7 +110,8 @@ def _assembled(
             arrays[field] = jnp.where(jnp.isnan(fixed), new, fixed)
     start = {"initial_mean": jnp.zeros(parts[0].size, dtype)}
     marked = {field: PerStep(arrays[field]) for field in parts[0].timed()}
-    return StateSpace(**start | arrays | marked | cast(others, dtype))
+    with trusted():
+        return StateSpace(**start | arrays | marked | cast(others, dtype))
 
 
 def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> StateSpace:

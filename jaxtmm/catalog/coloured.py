@@ -16,6 +16,7 @@ from jaxtmm.models.parts import Arrays, Constraint, Layout, Noise, unknown
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sample import Sample
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.models.validity import trusted
 from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.placement import to_device
 
@@ -48,6 +49,7 @@ class Coloured(Noise):
 
 
 @hosted
+@trusted()
 def _triplet(model: StateSpace, rho: Any) -> Triplet:
     R, dy = model.observation_cov, model.observation_dim
     values = {"observation_cov": R, "correlation": rho.astype(R.dtype)}

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.catalog.arguments import initial_law, model_of, parameter
-from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.arguments import whole_number, within
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
 from jaxtmm.models.sample import Sample
-from jaxtmm.numerics.placement import is_traced
 
 # The default `observation_var` of a level or trend: left out if one of its own variances is.
 _AS_THE_OTHERS: Any = ...
@@ -217,10 +216,6 @@ def cycle(
     made, given = Cycle(name=name), {"period": period, "damping": damping, "variance": variance}
     values = {key: parameter(key, value) for key, value in given.items()}
     for key, constraint in made.constraints().items():
-        if constraint.bounds and given[key] is not None and not is_traced(values[key]):
-            if not constraint.bounds[0] < values[key] < constraint.bounds[1]:
-                raise ValueError(
-                    f"{key}: expected a value strictly between {constraint.bounds[0]} and "
-                    f"{constraint.bounds[1]:g}, got {given[key]}"
-                )
+        if constraint.bounds and given[key] is not None:
+            values[key] = within(key, values[key], *constraint.bounds)
     return model_of(made, values, parameter("observation_var", observation_var))

@@ -26,6 +26,7 @@ def markov_autoregression(
     coefficients: Any = None,
     transition: Any = None,
     odds: Any = None,
+    initial: Any = None,
 ) -> MarkovAutoregression:
     """Hamilton's model. With r_n the regime, and e_n standard normal:
 
@@ -49,10 +50,10 @@ def markov_autoregression(
         ar: shape (p,). `fit` keeps it stationary unless it switches.
         variance: one number.
         coefficients: shape (num_inputs,).
-        transition: shape (K, K). By default, a regime lasts about ten steps. The chain starts from
-            the stationary law of its first table.
+        transition: shape (K, K). By default, a regime lasts about ten steps.
         odds: shape (K, K - 1, num_transition_inputs), as those of the last k are zero; zero by
             default.
+        initial: the law of r_0, shape (K,). By default, the stationary law of the first table.
     """
     count = whole_number("num_regimes", num_regimes, 1)
     names = (switching,) if isinstance(switching, str) else switching
@@ -81,11 +82,11 @@ def markov_autoregression(
         for name, shape in shapes.items()
     }
     sticky = 0.9 * np.eye(count) + 0.1 * (1 - np.eye(count)) / (count - 1) if count > 1 else [[1]]
-    chain = MarkovChain(transition=sticky if transition is None else transition)
+    chain = MarkovChain(transition=sticky if transition is None else transition, initial=initial)
     if chain.num_regimes != count:
         raise ValueError(
             f"transition: expected shape {(count, count)}, got {chain.transition.shape}"
         )
     model = MarkovAutoregression(chain=chain, switching=chosen, **arrays)
     left_out = {name: jnp.full(shapes[name], np.nan) for name in RANKS if given[name] is None}
-    return cast(changed(model, **left_out), float_dtype(given, transition))
+    return cast(changed(model, **left_out), float_dtype(given, transition, initial))

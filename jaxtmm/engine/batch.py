@@ -7,11 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxtmm.engine.series import Series
+from jaxtmm.numerics import control
 from jaxtmm.numerics.links import linear_in_leaves
+from jaxtmm.numerics.meshes import gathered, laid_out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +71,7 @@ def over_batch(
     """
     if layout.sharding is not None:
         return _sharded(function, layout, method, model, series, *rest)
+    model, series, rest = gathered((model, series, rest))
     if layout.maybe_complete:
         decided = dataclasses.replace(layout, maybe_complete=False)
 
@@ -79,7 +82,7 @@ def over_batch(
                 over_batch(function, decided, method, model, data, *rest)
             )
 
-        return lax.cond(jnp.isnan(series.rows["y"]).any(), branch(False), branch(True))
+        return control.branch(jnp.isnan(series.rows["y"]).any(), branch(False), branch(True))
     if layout.size is None:
         return function(method, model, series, *rest)
 
@@ -108,7 +111,9 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: Any, *argumen
     split, rest = eqx.partition(arguments, marks)
     whole, static = eqx.partition((method, rest), eqx.is_array)
     if extra:
-        split = jax.tree.map(lambda a: a[jnp.minimum(jnp.arange(size + extra), size - 1)], split)
+        rows = np.minimum(np.arange(size + extra), size - 1)
+        split = jax.tree.map(lambda a: jnp.asarray(a)[rows], gathered(split))
+    split, whole = laid_out(split, mesh, spec), laid_out(whole, mesh, PartitionSpec())
 
     def on_device(split: Any, whole: Any) -> Any:
         method, rest = eqx.combine(whole, static)
@@ -117,4 +122,4 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: Any, *argumen
     result = jax.shard_map(
         on_device, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec, check_vma=False
     )(split, whole)
-    return jax.tree.map(lambda a: a[:size], result) if extra else result
+    return jax.tree.map(lambda a: a[:size], gathered(result)) if extra else result

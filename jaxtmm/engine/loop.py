@@ -11,17 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
 from jax.interpreters import batching, partial_eval
 from jaxtyping import Array, Float
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.loop import Loop, Staged
 from jaxtmm.engine import dependence, routes
-from jaxtmm.engine.primitive import obstacle, register, varying_axes
+from jaxtmm.engine.primitive import Opaque, obstacle, register
 from jaxtmm.engine.staging import check_carry, row_shapes, stage, without_dead_carry
+from jaxtmm.numerics.control import varying, varying_axes
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.patterns import Pattern
 
@@ -64,7 +63,7 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-_loop = Primitive("jaxtmm_loop")
+_loop = Opaque("jaxtmm_loop")
 register(_loop, routes.by_plain_scan, routes.on_cpu, _result_types)
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused
@@ -77,16 +76,19 @@ def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
     return _loop.bind(*operands, loop=loop, batch=alone)
 
 
-def _like_rows(carry: Any, rows: Any) -> Any:
-    """The carry as arrays that, inside a `shard_map`, vary over the mesh axes that rows do."""
-    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(rows)))
+def _carried(carry: Any, others: Any) -> Any:
+    """A carry as arrays. Inside a `shard_map`, they vary over every axis that it or others do."""
+    return varying(jax.tree.map(jnp.asarray, carry), varying_axes((carry, others)))
 
-    def convert(leaf: Any) -> Any:
-        leaf = jnp.asarray(leaf)
-        missing = tuple(axes - varying_axes(leaf))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(convert, carry)
+def _closed(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
+    """The step whose carry varies over the same mesh axes when it leaves as when it enters."""
+
+    def closed(carry: Any, *rest: Any) -> tuple[Any, Any]:
+        following, outputs = step(carry, *rest)
+        return varying(following, varying_axes(carry)), outputs
+
+    return closed
 
 
 def _pattern(constant: Any, known: Known) -> Pattern | None:
@@ -109,14 +111,14 @@ def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> 
 
 
 def _stage_forward(step: Step, carry: Any, rows: Any) -> Staged:
-    staged = stage(step, carry, row_shapes(rows))
+    staged = stage(_closed(step), carry, row_shapes(rows))
     check_carry(carry, staged.results[0])
     return staged
 
 
 def scan(step: Step, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
     """`lax.scan(step, carry, rows)`."""
-    carry = _like_rows(carry, rows)
+    carry = _carried(carry, rows)
     forward = _stage_forward(step, carry, rows)
     results = _bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
     return jax.tree.unflatten(jax.tree.structure((carry, forward.results[1])), results)
@@ -144,10 +146,10 @@ def scan_and_return(
     Returns:
         The last carry and the outputs of the first scan, then those of the second.
     """
-    carry = _like_rows(carry, rows)
+    carry = _carried(carry, rows)
     forward = _stage_forward(step, carry, rows)
-    middle = stage(lambda last: _like_rows(turn(last), rows), carry)
-    backward = stage(step_back, middle.results, carry, row_shapes(rows))
+    middle = stage(lambda last: _carried(turn(last), last), carry)
+    backward = stage(_closed(step_back), middle.results, carry, row_shapes(rows))
     check_carry(middle.results, backward.results[0])
     results = _bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
     shapes = carry, forward.results[1], middle.results, backward.results[1]
@@ -167,16 +169,23 @@ def summed_scan(
         return (carry, *add_compensated(state[:0:-1], term)[::-1]), None
 
     zero = jnp.zeros((), dtype)
-    state = _like_rows((carry, zero, zero), rows)
+    state = _carried((carry, zero, zero), rows)
     forward, start = without_dead_carry(
         _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
     )
     loop, operands = _assemble([forward], start, rows, known)
 
-    @jax.custom_jvp
-    def total(*operands: Any) -> Array:
+    def summed(*operands: Any) -> Array:
         others = frozenset(range(len(start) - 1))
         return _bind(dataclasses.replace(loop, dropped=others), operands)[0]
+
+    # A gradient with respect to a value that all devices share would be summed over them, and then
+    # counted on each. Only a user's function can close over such a value, and JAX handles it.
+    tracers = [a for a in operands if isinstance(a, jax.core.Tracer) and a.dtype == dtype]
+    if any(varying_axes(a) != varying_axes(state) for a in tracers):
+        return summed(*operands)
+
+    total = jax.custom_jvp(summed)
 
     def derivative(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
         moving = tuple(

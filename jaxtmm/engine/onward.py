@@ -15,6 +15,7 @@ from jaxtmm.methods.base import AbstractMethod, Datum, subkey
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
+from jaxtmm.numerics import control
 from jaxtmm.numerics.small import diagonal
 
 
@@ -109,7 +110,7 @@ def draw_ahead_series(
     starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
         keys(datum, 6)
     )
-    fields = jax.lax.scan(advance, (jnp.int32(0), starts, carry if diffuse else None), time.rows)[1]
+    fields = control.scan(advance, (jnp.int32(0), starts, carry if diffuse else None), time.rows)[1]
 
     def finished(rows: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else -1

@@ -19,6 +19,7 @@ from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.numerics.elementary import add_compensated
+from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
 
 # The fields that concern a whole series. Every other has a row for each step.
@@ -108,7 +109,7 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names
 
 def check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
     """Raise unless the state's carry is of the form that this method has for this model."""
-    keyed = dataclasses.replace(series, key=jax.random.key(0))
+    keyed = dataclasses.replace(series, key=fixed_key())
     fresh = jax.eval_shape(lambda: initial_state(method, model, keyed).carry)
     expected, given = ([leaf.shape for leaf in jax.tree.leaves(c)] for c in (fresh, state.carry))
     if expected != given or type(fresh) is not type(state.carry):
@@ -127,7 +128,9 @@ def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> dict[str
     length, total = time.series.length, end.total[0]
     first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
     count = state.num_steps + (end.n if length is None else length)
-    state = State(own(end.carry), count, state.log_likelihood + total, first, state.key)
+    excess = jnp.zeros_like(total) if state._excess is None else state._excess
+    height, excess = add_compensated((state.log_likelihood, excess), total)
+    state = State(own(end.carry), count, height, first, state.key, _excess=excess)
     return {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
 
 

@@ -1,7 +1,5 @@
 """What the engine's primitives share: a portable definition, and a faster one for a lone CPU."""
 
-import inspect
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,25 +8,14 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-
-def varying_axes(value: Any) -> frozenset[str]:
-    """The mesh axes over which a value varies, inside a `shard_map` that tracks them."""
-    kind = jax.typeof(value)
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
-
-
-def _under_checkify() -> bool:
-    """`checkify` cannot see into a primitive, and has no public hook or flag. Its frames show."""
-    frame = inspect.currentframe()
-    while frame is not None and not frame.f_globals.get("__name__", "").endswith(".checkify"):
-        frame = frame.f_back
-    return frame is not None
+from jaxtmm.numerics.control import varying_axes
+from jaxtmm.numerics.modes import tuning_is_off, under_checkify
+from jaxtmm.numerics.warning import warn
 
 
 def plain_setting() -> str | None:
     """The setting that makes every loop a plain scan, or None."""
-    if os.environ.get("JAXTMM_CPU_TUNING") == "0":
+    if tuning_is_off():
         return "JAXTMM_CPU_TUNING is 0"
     for setting in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
         if getattr(jax.config, setting):
@@ -36,18 +23,31 @@ def plain_setting() -> str | None:
     return None
 
 
-def plain_mode() -> str | None:
+def _plain_mode() -> str | None:
     """Why every loop that is traced now must be a plain scan, or None."""
-    return plain_setting() or ("the call is under checkify" if _under_checkify() else None)
+    return plain_setting() or ("the call is under checkify" if under_checkify() else None)
 
 
 def obstacle(jaxprs: Sequence[Any], values: Sequence[Any]) -> str | None:
     """Why a primitive cannot stand for some jaxprs, or None. It declares no effect or sharding."""
     if any(jaxpr.effects for jaxpr in jaxprs):
         return "the step has a side effect, such as printing"
-    if jax.sharding.get_abstract_mesh().explicit_axes or any(map(varying_axes, values)):
+    if jax.sharding.get_abstract_mesh().explicit_axes or varying_axes(values):
         return "the arrays carry mesh axes in their types"
-    return plain_mode()
+    return _plain_mode()
+
+
+class Opaque(Primitive):
+    """A primitive that stands for a whole loop, which `checkify` cannot see into."""
+
+    def bind(self, *values: Any, **params: Any) -> Any:
+        # It is never traced under `checkify`, so it can only come from a trace that JAX has kept.
+        if under_checkify():
+            warn(
+                "checkify cannot see inside the filters of a jitted function that was first called "
+                "without it. Check the function without its jit, or call jax.clear_caches() first."
+            )
+        return super().bind(*values, **params)
 
 
 def _hindrance(context: Any) -> str | None:

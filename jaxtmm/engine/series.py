@@ -13,15 +13,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.engine.blanks import excused
 from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum
+from jaxtmm.models.arguments import is_float_array
 from jaxtmm.models.base import time_varying
-from jaxtmm.models.leaves import replace_leaves
+from jaxtmm.models.leaves import first_member, replace_leaves
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.patterns import Pattern, Patterns
+from jaxtmm.numerics.placement import is_readable, namespace, to_device, to_host
 from jaxtmm.numerics.small import choose, first_row
 from jaxtmm.numerics.trees import record, static
+from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 
-_ARRAYS = "carry", "num_steps", "log_likelihood", "first_failure", "key"
+_ARRAYS = "carry", "num_steps", "log_likelihood", "first_failure", "key", "_excess"
 
 
 def rounded_length(steps: int) -> int:
@@ -83,6 +86,14 @@ class Series:
 
 
 @record
+class Held:
+    """A method that has leaves, as a state holds it. In a batch, its arrays have a series axis."""
+
+    arrays: Any
+    rest: Any = static()
+
+
+@record
 class State:
     """Where a filter stands. Pass it to `filter(state=...)`, `step` or `forecast` to go on.
 
@@ -94,7 +105,8 @@ class State:
         log_likelihood: the log-likelihood of all those steps.
         first_failure: the first step that failed, or -1.
         key: the random key of a Monte Carlo method, or None.
-        method: the method that made it, unless that holds arrays.
+        method: the method that made it, or None if that has parameters. The state goes on with it
+            either way.
     """
 
     carry: Any
@@ -104,12 +116,15 @@ class State:
     key: Any
     method: Any = static(default=None)
     _tag: Tag = UNTAGGED
+    # What rounding has added to `log_likelihood`. Over millions of steps, float32 needs it back.
+    _excess: Any = dataclasses.field(default_factory=lambda: None)
+    _held: Held | None = None
 
     @classmethod
     def deferred(cls, load: Callable[[], "State"], method: Any, tag: Tag) -> "State":
         """A state whose arrays are taken from `load()` when one of them is first read."""
         state = object.__new__(cls)
-        vars(state).update(_load=load, method=method, _tag=tag)
+        vars(state).update(_load=load, method=method, _tag=tag, _held=None)
         return state
 
     def __getattr__(self, name: str) -> Any:
@@ -120,7 +135,44 @@ class State:
         return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_ARRAYS, "method", "_tag")}
+        return {name: getattr(self, name) for name in (*_ARRAYS, "method", "_tag", "_held")} | {
+            "_wide": has_wide_arrays(self)
+        }
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"_tag": UNTAGGED, "_held": None, "_excess": None} | fields)
+        warn_if_narrowed(self, vars(self).pop("_wide", False))
+        if self._excess is None:
+            vars(self)["_excess"] = to_device(np.zeros_like(self.log_likelihood))
+
+    @property
+    def _bare(self) -> "State":
+        """The state without its method and its labels."""
+        return dataclasses.replace(self, method=None, _tag=UNTAGGED, _held=None)
+
+    def _made_by(self, method: Any) -> "State":
+        """The state that remembers a method."""
+        if not jax.tree.leaves(method):
+            return dataclasses.replace(self, method=method, _held=None)
+        arrays, rest = eqx.partition(to_host(method), eqx.is_array)
+        lead = self.num_steps.shape
+        arrays = jax.tree.map(lambda a: namespace(a).broadcast_to(a, lead + a.shape), arrays)
+        return dataclasses.replace(self, method=None, _held=Held(arrays, rest))
+
+    @property
+    def _maker(self) -> Any:
+        """The method that it remembers, or None."""
+        if self._held is None:
+            return self.method
+        if not self.num_steps.ndim:
+            return eqx.combine(self._held.arrays, self._held.rest)
+        for array in filter(is_float_array, jax.tree.leaves(self._held.arrays)):
+            if is_readable(array) and (np.asarray(array) != np.asarray(array)[:1]).any():
+                raise ValueError(
+                    "state: its series were made by methods with different parameters. Go on "
+                    "under vmap, or pass one method=."
+                )
+        return eqx.combine(first_member(self._held.arrays), self._held.rest)
 
     def __eq__(self, other: object) -> Any:
         return eqx.tree_equal(self, other)
@@ -271,4 +323,4 @@ def initial_state(method: AbstractMethod, model: Any, series: Series) -> State:
     time = Timeline(model, series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
     zero = jnp.zeros((), series.rows["y"].dtype)
-    return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key)
+    return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key, _excess=zero)

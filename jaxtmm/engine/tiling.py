@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
 from jax.interpreters import batching
 
 from jaxtmm.compiler.loop import trace
-from jaxtmm.engine.primitive import obstacle, register
+from jaxtmm.engine.primitive import Opaque, obstacle, register
 
 TILE = 32
 Axes = tuple[int | None, ...] | None
@@ -87,7 +86,7 @@ def _batch(values: Sequence[Any], new: Sequence[int | None], *, body: Any, axes:
     return results, [0] * len(results)
 
 
-_call = Primitive("jaxtmm_tiled")
+_call = Opaque("jaxtmm_tiled")
 register(_call, _portable, _on_cpu, _result_types)
 batching.primitive_batchers[_call] = _batch
 

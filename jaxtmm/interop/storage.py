@@ -22,7 +22,6 @@ import numpy as np
 from jaxtmm.engine.series import State
 from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
 from jaxtmm.labels.stored import read_names, written_names
-from jaxtmm.models.arguments import warn_of_rounding
 from jaxtmm.models.base import Component, PerSeries, check_fields, declared_fields, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
@@ -31,6 +30,7 @@ from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.numerics.placement import is_traced, to_device
+from jaxtmm.numerics.widths import warn_of_rounding
 
 FORMAT_VERSION = 4
 _ABSENT = object()

@@ -51,7 +51,7 @@ class Climb:
         self._terrain = jax.tree.map(self._fits_last, job.each(Terrain.of))
         self._state = self._driver.start(self._terrain, max_steps)
         self._members = np.arange(self._terrain.steps.size)
-        self._history = np.full((len(self._members), max_steps + 1), np.nan, job.problem.dtype)
+        self._history = np.zeros((len(self._members), max_steps + 1), job.problem.dtype)
         if earlier is not None:
             status, steps = map(self._fits_last, earlier[:2])
             self._state = self._driver.going_on(self._state, status, steps)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jax.scipy.special import gammaincc
 
 from jaxtmm.labels.reading import unlabelled
 from jaxtmm.models.arguments import whole_number
+from jaxtmm.numerics.counts import gamma_tails
+from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.verbs.results import FilterResult, Result
 
 
@@ -40,7 +42,8 @@ def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
     # The size is rounded up, so that a batch of a new size seldom compiles anything.
     shape, size = pairs.shape[1:], pairs[0].size
     padded = np.pad(pairs.reshape(2, size), ((0, 0), (0, max(64, 1 << size.bit_length()) - size)))
-    return np.asarray(gammaincc(*padded))[:size].reshape(shape)
+    with allowing_nan():
+        return np.asarray(jax.jit(gamma_tails)(*padded)[1])[:size].reshape(shape)
 
 
 def _nees(result: FilterResult, states: Any) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The verb `fit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,13 +33,38 @@ from jaxtmm.models.names import NO_NAMES, names_of, with_names
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.hosted import apply_hosted, for_each
-from jaxtmm.numerics.placement import is_readable, is_traced, namespace, to_host
+from jaxtmm.numerics.keys import fixed_key
+from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
+from jaxtmm.numerics.placement import inside_jit, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.matching import Request, read_key, requested
+from jaxtmm.verbs.subject import unwrapped
+from jaxtmm.verbs.validity import validated
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
+_UNSOUND = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
+Function = TypeVar("Function", bound=Callable[..., FitResult])
+
+
+def _in_any_mode(function: Function) -> Function:
+    """An optimiser may try a point whose loss is NaN, so `debug_nans` looks only at the start."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
+        with noted(), nullcontext() if inside_jit() else allowing_nan():
+            result = function(*arguments, **keywords)
+        status = result._outcome.progress.status
+        if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
+            raise FloatingPointError(
+                "invalid value encountered in fit: the likelihood or its gradient is not finite at "
+                "the start. Call log_likelihood and its jax.grad on that model to find where."
+            )
+        return result
+
+    return wrapped  # type: ignore[return-value]
 
 
 def _driver(
@@ -190,6 +217,7 @@ def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting
     )
 
 
+@_in_any_mode
 def fit(
     model: Any,
     y: Any,
@@ -264,7 +292,7 @@ def fit(
 
     def complete(model: Any) -> Any:
         model = cast(preparing.with_free_table(model, free), series.rows["y"].dtype)
-        return preparing.completed(model, series, layout)
+        return preparing.completed(validated(model, layout.per_series, True), series, layout)
 
     def stacked(others: Sequence[Any]) -> Any:
         batch = PerSeries.stack([start, *map(complete, others)]).model
@@ -297,7 +325,7 @@ def fit(
         job = _with_starts(dataclasses.replace(job, problem=problem), starts, key, stacked)
         job = dataclasses.replace(job, problem=job.problem.with_held_entries())
     elif hidden and max_steps and reader is None and not isinstance(driver, Descent):
-        job = dataclasses.replace(scattered(job, jax.random.key(0), _USUAL_STARTS), loyal=True)
+        job = dataclasses.replace(scattered(job, fixed_key(), _USUAL_STARTS), loyal=True)
 
     def run(problem: Problem, driver: Driver, job: Job = whole, earlier: Any = None) -> Outcome:
         if reader is not None:
@@ -312,10 +340,16 @@ def fit(
     origin = Origin(
         dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
     )
-    return FitResult.of(
+    result = FitResult.of(
         _with_redundant_channels(outcome, request),
         origin,
         _setting(problem, request, notes),
         preparing.derived_fields(one, free, problem.blocks),
         request,
     )
+    if series.rows["y"].dtype == np.float32 and not request.joined and is_readable(outcome):
+        fitted = cast(unwrapped(result.model).model, np.dtype(np.float32))
+        # Where a fit has collapsed or failed, its message is the one to read.
+        sound = ~np.isin(outcome.progress.status, _UNSOUND)
+        warn_of_lost_digits(fitted, series, layout.per_series, wanted=sound)
+    return result

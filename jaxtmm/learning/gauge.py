@@ -11,7 +11,6 @@ import numpy as np
 from jaxtmm.engine import direct
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.direct import Slot
-from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
@@ -111,8 +110,8 @@ class KernelGauge(Gauge):
         return self._bind(self._bound.arguments, arrays, self._slots, sizes, self._as_for)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _slopes(skeleton: Skeleton, _mode: str | None, arrays: list, thetas: Any) -> tuple[Any, Any]:
+@partial(jax.jit, static_argnums=0)
+def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
     """The job comes flat, which makes each of many calls cheaper."""
     job = skeleton.filled(arrays)
     return job.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
@@ -124,8 +123,8 @@ class CompiledGauge(Gauge):
     def __init__(self, job: Job) -> None:
         arrays, self._skeleton = taken_apart(job.rounded_up())
         self._arrays = arrays if job.layout.sharding is not None else to_device(arrays)
-        self._lead, self._mode = job.lead, plain_mode()
+        self._lead = job.lead
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = _slopes(self._skeleton, self._mode, self._arrays, thetas.reshape(*self._lead, -1))
+        found = _slopes(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))
         return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)

@@ -43,6 +43,12 @@ class Job:
         """The job with some fields of its problem replaced."""
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
 
+    def with_floats_traced(self, run: Callable[["Job"], Any]) -> Any:
+        """See `Problem.with_floats_traced`."""
+        return self.problem.with_floats_traced(
+            lambda problem: run(dataclasses.replace(self, problem=problem)), self.lead
+        )
+
     def _apart(self) -> tuple[Problem, tuple[Any, Extent]]:
         """What all series share of the problem, and what each may have of its own."""
         problem = self.problem
@@ -124,12 +130,20 @@ class Outcome(NamedTuple):
         height, count = jnp.where(empty, 0, height), problem.active().sum()
         # A prior makes up for missing data, and a network's weights often outnumber it.
         lenient = problem.penalty is not None or any(b.weights for b in problem.blocks)
-        short = (problem.extent.scored < (1 if lenient else count)) & ~empty
+        short = (problem.extent.scored < (1 if lenient else count.astype(problem.dtype))) & ~empty
         progress = progress._replace(
             status=jnp.where(short, int(Status.TOO_SHORT), progress.status)
         )
         rest = count, problem.extent.steps, repaired, jnp.full(2, -1, jnp.int32)
         return cls(model, values, height, height - problem.cost(values), progress, *rest)
+
+    def with_arrays_of(self, template: Any) -> "Outcome":
+        """The outcome without the arrays that stood for a template's Python floats."""
+        if float not in map(type, jax.tree.leaves(template)):
+            return self
+        return self._replace(
+            model=jax.tree.map(lambda a, b: b if eqx.is_array(a) else None, template, self.model)
+        )
 
     def of_best_start(self, loyal: bool) -> "Outcome":
         """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""

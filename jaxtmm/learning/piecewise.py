@@ -54,7 +54,7 @@ def fit_piecewise(
         progress: Any = found._outcome.progress
         if stopped:
             steps = outcomes[0].progress.history.shape[1]
-            history = np.pad(progress.history, ((0, 0), (0, steps - 1)), constant_values=np.nan)
+            history = np.pad(progress.history, ((0, 0), (0, steps - 1)))
             status = np.where(
                 progress.status == Status.OUT_OF_STEPS, Status.RUNNING, progress.status
             )

@@ -25,7 +25,9 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named, moving_entries
 from jaxtmm.models.sparsity import common_entries, matrices, structure_in
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.numerics.floats import with_floats_traced
 from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
+from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.placement import is_readable, namespace, on_host
 from jaxtmm.numerics.small import matmul
@@ -84,7 +86,9 @@ class Data:
             return Data(series, self.layout), 1.0
         chosen = jax.random.choice(second, size, (batch_size,), replace=False)
         axes = self.layout.axes(None, series)[1]
-        series = jax.tree.map(lambda a, axis: a if axis is None else a[chosen], series, axes)
+        series = jax.tree.map(
+            lambda a, axis: a if axis is None else a[chosen], gathered(series), axes
+        )
         return Data(series, dataclasses.replace(self.layout, size=batch_size)), size / batch_size
 
 
@@ -99,7 +103,7 @@ def _extent(data: Data, spent: int) -> "Extent":
     least = xp.where(variances > 0, variances, xp.inf).min((*axes, y.ndim - 1))
     known = (~xp.isnan(data.series.rows.get("state", y[..., :0]))).sum((-2, -1))
     scored = xp.maximum(seen.sum((-2, -1)) + known - spent, 0).sum(pooled)
-    return Extent(*(xp.asarray(a, y.dtype) for a in (seen.any(-1).sum(axes), least, scored)))
+    return Extent(*(xp.asarray(a).astype(y.dtype) for a in (seen.any(-1).sum(axes), least, scored)))
 
 
 class Extent(NamedTuple):
@@ -176,6 +180,17 @@ class Problem:
     def origin(self) -> Float[Array, " P"]:
         """The coordinates of the start."""
         return jnp.zeros(self.size, self.dtype)
+
+    def with_floats_traced(
+        self, run: Callable[["Problem"], Any], lead: tuple[int, ...] = ()
+    ) -> Any:
+        """`run(problem)`, with arrays for its Python floats, which no coordinate moves."""
+
+        def of(template: Any, others: tuple) -> Any:
+            method, penalty = others
+            return run(dataclasses.replace(self, template=template, method=method, penalty=penalty))
+
+        return with_floats_traced(of, self.template, (self.method, self.penalty), lead, self.dtype)
 
     def flags(self, test: Callable[[Block], bool]) -> np.ndarray:
         """A property of each coordinate's block."""

@@ -28,11 +28,13 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.warning import warn
+from jaxtmm.numerics.widths import warn_if_narrowed
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
-from jaxtmm.verbs.subject import built, read_model
+from jaxtmm.verbs.subject import built, unwrapped
 
 # The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
 _MOST_SLOPES = 2**24
@@ -72,13 +74,14 @@ class FitResult:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
         origin = self._origin
         kept = origin and origin.request is not None and origin.job.layout.sharding is None
-        about = self._about._replace(rest=None)
-        return self._outcome, about, self._fitted, origin if kept else None, self._tag
+        about, wide = self._about._replace(rest=None), self._outcome.log_likelihood.itemsize > 4
+        return self._outcome, about, self._fitted, origin if kept else None, self._tag, wide
 
     def __setstate__(self, state: tuple) -> None:
         self._outcome, about, fitted, self._origin = state[:4]
         self._tag = state[4] if len(state) > 4 else UNTAGGED
         self._about = about._replace(rest=static_part(fitted))
+        warn_if_narrowed(self, len(state) > 5 and state[5])
 
     def tree_flatten(self) -> tuple[tuple[Outcome, Tag], Description]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
@@ -111,7 +114,7 @@ class FitResult:
         fitted = to_device(fitted if request is None else with_unmoved(fitted, request.model))
         if not self._about.per_series:
             return self._named(built(fitted))
-        return self._named(PerSeries.unchecked(read_model(PerSeries.unchecked(fitted)).model))
+        return self._named(PerSeries.unchecked(unwrapped(PerSeries.unchecked(fitted)).model))
 
     @property
     def parametric(self) -> Any:
@@ -175,10 +178,12 @@ class FitResult:
     @property
     def history(self) -> Float[Array, "*B steps"]:
         """The log-likelihood less any penalty, at the start and after each step; then NaN."""
-        history = self._outcome.progress.history
-        if is_traced(history):
-            return history
-        return to_device(history[..., : max(int(self._outcome.progress.steps.max()), 0) + 1])
+        _, steps, history = to_host(self._outcome.progress)
+        if not is_traced(history):
+            history = history[..., : max(int(steps.max()), 0) + 1]
+        xp = namespace(history)
+        taken = xp.indices(history.shape, np.int32, sparse=True)[-1] <= steps[..., None]
+        return to_device(xp.where(taken, history, np.nan))
 
     @property
     def aic(self) -> Float[Array, "*B"]:
@@ -211,6 +216,7 @@ class FitResult:
         return self._origin
 
     @cached_property
+    @allowing_nan()
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         origin = self._source("standard_errors")
         if origin.parts is not None:
@@ -225,7 +231,7 @@ class FitResult:
         local = jax.tree.map(np.asarray, job.each(uncertainty.Reported(derived)))
         problem, hessians, lead = (
             job.problem,
-            hessians_of(origin, job, local),
+            job.with_floats_traced(lambda job: hessians_of(origin, job, local)),
             self._outcome.repaired.shape,
         )
         logarithmic = problem.flags(lambda b: b.logarithmic)
@@ -273,7 +279,7 @@ class FitResult:
         if request is None or request.joined or "state" in request.series.rows:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
-        model = cast(read_model(self.model).model, request.series.rows["y"].dtype)
+        model = cast(unwrapped(self.model).model, request.series.rows["y"].dtype)
         return request._replace(model=model)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:

@@ -3,13 +3,13 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from jaxtmm.engine.tiling import tiled
@@ -19,6 +19,7 @@ from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.numerics import control
 from jaxtmm.numerics.hosted import apply_hosted
 from jaxtmm.numerics.placement import inside_jit, is_traced
 from jaxtmm.verbs.batches import PATIENCE, progress_bar
@@ -36,7 +37,7 @@ def _outcome(
 
 
 def _first_state(driver: Driver, max_steps: int, problem: Problem, earlier: Progress | None) -> Any:
-    state = driver.begin(problem, max_steps)
+    state = control.varying(driver.begin(problem, max_steps), control.varying_axes(problem))
     return state if earlier is None else driver.resumed(state, earlier)
 
 
@@ -59,7 +60,8 @@ def _advance(job: Job, driver: Driver, states: Any, budget: Any) -> tuple[Any, A
             return carry[0] + 1, driver.absorb(problem, carry[1], measured, data)
 
         def loop(state: Any) -> Any:
-            return lax.while_loop(lambda c: (c[0] < budget) & _running(c[1]), step, (0, state))[1]
+            start = jnp.int32(0), state
+            return control.while_loop(lambda c: (c[0] < budget) & _running(c[1]), step, start)[1]
 
         # A tile of series then waits only for its own slowest member.
         return tiled(loop, state) if job.layout.per_series else loop(state)
@@ -127,7 +129,18 @@ def run_job(
     job: Job, driver: Driver, max_steps: int, progress: bool | None, earlier: Progress | None = None
 ) -> Outcome:
     """Fit data that is in memory, perhaps going on from another optimiser's progress."""
+    outcome = job.with_floats_traced(
+        lambda job: _run_job(job, driver, max_steps, progress, earlier)
+    )
+    return outcome.with_arrays_of(job.problem.template)
+
+
+def _run_job(
+    job: Job, driver: Driver, max_steps: int, progress: bool | None, earlier: Progress | None
+) -> Outcome:
     if is_traced((job, driver)) or inside_jit():
+        # Inside a `shard_map`, each device makes its own fit of its own data.
+        job, driver, earlier = control.varying_alike((job, driver, earlier))
         states = _advance(job, driver, _begin(job, driver, max_steps, earlier), np.int32(2**30))[0]
         return _finish(job, driver, states)
     if isinstance(driver, Climber) and (gauge := _host_gauge(job)) is not None:
@@ -175,6 +188,19 @@ def run_batches(
     earlier: Progress | None = None,
 ) -> Outcome:
     """Fit one model to data that `read` gives a batch at a time. Each measurement reads it all."""
+    run = partial(_run_batches, read=read, driver=driver, max_steps=max_steps, progress=progress)
+    outcome = problem.with_floats_traced(partial(run, earlier=earlier))
+    return outcome.with_arrays_of(problem.template)
+
+
+def _run_batches(
+    problem: Problem,
+    read: Callable[[], Iterator[Data]],
+    driver: Driver,
+    max_steps: int,
+    progress: bool | None,
+    earlier: Progress | None,
+) -> Outcome:
 
     def advance(state: Any, _: int) -> tuple[Any, Array, Array]:
         measured = summed(type(driver).measure, read(), driver, problem, state)

@@ -11,7 +11,7 @@ import numpy as np
 import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
-from jaxtmm.models.arguments import Kind, is_float, one_of
+from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
 from jaxtmm.models.base import Component, fields
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
@@ -71,7 +71,7 @@ def parameters(model: Any) -> Iterator[Parameter]:
         owners = nodes_along(model, paths[position])
         if (
             name.startswith("_stored")
-            or not eqx.is_inexact_array(value)
+            or not is_float_array(value)
             or any(isinstance(o, paramax.NonTrainable) for o in owners)
         ):
             continue

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtmm.models.validity import Kind as Kind
+from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.placement import ARRAYS, at_home, is_readable, is_traced, to_device, to_host
-from jaxtmm.numerics.warning import warn
 
-Kind = Literal["real", "positive", "covariance", "probabilities"]
 # The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
 OF_Y = "observation", "observation_offset", "observation_input", "observation_cov"
 
@@ -36,7 +36,7 @@ jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambd
 
 def holds_nan(tree: Any) -> bool:
     """Whether a pytree of arrays can be read now, and has a NaN."""
-    leaves = jax.tree.leaves(tree)
+    leaves = list(filter(is_float_array, jax.tree.leaves(tree)))
     return is_readable(leaves) and any(np.isnan(np.asarray(leaf)).any() for leaf in leaves)
 
 
@@ -66,14 +66,17 @@ def is_float(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating)
 
 
+def is_float_array(value: Any) -> bool:
+    """Whether a leaf is an array of real floats. Only those are cast, checked and fitted."""
+    return isinstance(value, ARRAYS) and is_float(value.dtype)
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The widest float type among the arrays in `values`; JAX's default if there is none."""
     widths = [
         leaf.dtype
         for leaf in jax.tree.leaves(values)
-        if isinstance(leaf, ARRAYS)
-        and is_float(leaf.dtype)
-        and not getattr(leaf, "weak_type", False)
+        if is_float_array(leaf) and not getattr(leaf, "weak_type", False)
     ]
     narrow = bool(widths) and max(width.itemsize for width in widths) <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
@@ -87,6 +90,11 @@ def in_type(array: Any, dtype: Any) -> Array:
         return array
     with np.errstate(over="ignore"):
         return to_device(np.array(array, dtype))  # type: ignore[return-value]
+
+
+def series_count(value: Any) -> int:
+    """The argument `num_series`, which under `jax.export` may be a symbolic size."""
+    return value if jax.export.is_symbolic_dim(value) else whole_number("num_series", value, 1)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -128,31 +136,6 @@ def one_of(name: str, value: Any, *options: str) -> str:
     return value
 
 
-def warn_of_lost_precision(name: str, values: Any, dtype: np.dtype, axis: int) -> None:
-    """Warn if rounding to `dtype` blurs how NumPy data varies along `axis`."""
-    if not isinstance(values, np.ndarray) or dtype != np.float32 or values.size == 0:
-        return
-    if values.dtype.kind == "f" and values.dtype.itemsize <= 4:
-        return
-    wide = values.astype(np.float64, copy=False)
-    with np.errstate(all="ignore"):
-        error = np.fmax.reduce(np.abs(wide - wide.astype(dtype)), axis=axis)
-        spread = np.fmax.reduce(wide, axis=axis) - np.fmin.reduce(wide, axis=axis)
-    if np.any((error > 1e-3 * spread) & (spread > 0)):
-        warn(
-            f"{name} loses precision in float32: values move by up to {np.nanmax(error):.3g}. "
-            'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centre the data.'
-        )
-
-
-def warn_of_rounding(source: str) -> None:
-    """Warn that stored float64 values have been read where JAX has only float32."""
-    warn(
-        f"{source} holds float64 values, which were rounded to float32. To keep them, call "
-        'jax.config.update("jax_enable_x64", True) first, in this process.'
-    )
-
-
 def check_contents(name: str, array: Any, kind: Kind) -> None:
     """Raise if concrete values are not of their kind. Leading axes are allowed."""
     if is_traced(array) or array.size == 0:
@@ -171,6 +154,23 @@ def check_contents(name: str, array: Any, kind: Kind) -> None:
             raise ValueError(f"{name}: expected rows that sum to 1, got a sum of {worst:.8g}")
     if kind == "covariance":
         _check_covariance(name, values, tolerance)
+
+
+def checked(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
+    """The array in a float type. An invalid value is an error, or becomes NaN if it is traced."""
+    check_contents(name, array, kind)
+    return valid_or_nan(in_type(array, dtype), kind) if is_traced(array) else in_type(array, dtype)
+
+
+def within(name: str, number: Array, low: float, high: float) -> Array:
+    """The same, for a number that must lie strictly between two bounds."""
+    if is_traced(number):
+        return jnp.where((low < number) & (number < high), number, jnp.nan)
+    if not low < np.asarray(number) < high:
+        raise ValueError(
+            f"{name}: expected a value strictly between {low:g} and {high:g}, got {number:g}"
+        )
+    return number
 
 
 def without_blanks(array: Any) -> Any:
@@ -249,8 +249,10 @@ class Reader:
         if isinstance(array, np.ndarray) and array.dtype.itemsize > self.dtype.itemsize:
             with np.errstate(over="ignore"):
                 array = array.astype(self.dtype)
-        check_contents(name, without_blanks(array) if name in self._blankable else array, kind)
-        return in_type(array, self.dtype)
+        if name in self._blankable and not is_traced(array):
+            check_contents(name, without_blanks(array), kind)
+            return in_type(array, self.dtype)
+        return checked(name, array, kind, self.dtype)
 
     def offset(self, name: str, *shape: int) -> Array:
         """An optional argument that defaults to zeros."""

@@ -19,9 +19,10 @@ from jaxtmm.models.arguments import (
     PerStep,
     check_contents,
     float_dtype,
+    holds_nan,
+    is_float_array,
     numbers,
-    warn_of_rounding,
-    whole_number,
+    series_count,
     without_blanks,
 )
 from jaxtmm.models.leaves import changed, nodes_along, replace_leaves
@@ -37,6 +38,8 @@ from jaxtmm.models.names import (
     unbuilt,
     with_names,
 )
+from jaxtmm.numerics.keys import is_key
+from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import (
     ARRAYS,
     cached,
@@ -46,6 +49,7 @@ from jaxtmm.numerics.placement import (
     to_host,
 )
 from jaxtmm.numerics.trees import method_of, taken_apart
+from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 
 Tree = TypeVar("Tree")
 
@@ -70,21 +74,15 @@ class Component(eqx.Module):
     @keeps_names
     def replace(self, **fields: Any) -> Self:
         """A copy with some arguments of the constructor changed, and checked as it checks them."""
-        arguments = arguments_of(self)
-        if unknown := [name for name in fields if name not in arguments]:
-            raise TypeError(f"replace: expected names among {list(arguments)}, got {unknown}")
-        return type(self)(**arguments | fields)
+        return type(self)(**arguments_with(self, fields))
 
     def __getstate__(self) -> tuple[dict[str, Any], bool]:
-        wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(self))
-        return vars(self), wide
+        return vars(self), has_wide_arrays(self)
 
     def __setstate__(self, state: Any) -> None:
-        """JAX rounds an array as it unpickles it, so the pickle says what its width was."""
         values, wide = (state, False) if isinstance(state, dict) else state
         vars(self).update({"_tag": UNTAGGED} if isinstance(self, Labelled) else {}, **values)
-        if wide and float_dtype() != np.float64:
-            warn_of_rounding(f"The pickled {type(self).__name__}")
+        warn_if_narrowed(self, wide)
 
     def __repr__(self) -> str:
         shown = [
@@ -107,6 +105,14 @@ def arguments_of(module: Component) -> dict[str, Any]:
         for name in inspect.signature(type(module).__init__).parameters
         if name in values
     }
+
+
+def arguments_with(module: Component, fields: dict[str, Any]) -> dict[str, Any]:
+    """The same, with some of them changed."""
+    arguments = arguments_of(module)
+    if unknown := [name for name in fields if name not in arguments]:
+        raise TypeError(f"replace: expected names among {list(arguments)}, got {unknown}")
+    return arguments | fields
 
 
 def _describe(value: Any) -> str:
@@ -139,6 +145,10 @@ class Model(Component, Labelled):
     def _idle_inputs(self) -> Any:
         """Which columns of u have no effect on later steps, at a step where y is missing."""
         return False
+
+    def _channel_noise(self) -> Array | None:
+        """The least variance that one step adds to each channel, or None if that is not known."""
+        return None
 
     def check_observations(self, y: np.ndarray) -> None:
         """Raise if concrete data is not of the type that the model describes."""
@@ -199,7 +209,7 @@ def check_fields(model: Any, chosen: Sequence[Field]) -> None:
     """Raise if some concrete fields are not of their kind. A value left for `fit` passes."""
     waiting = bool(lacking(model))
     for field in chosen:
-        if not (waiting and np.isnan(field.value).any()):
+        if is_float_array(field.value) and not (waiting and holds_nan(field.value)):
             blankable = field.per_step and field.name.removeprefix("model.") in OF_Y
             value = without_blanks(field.value) if blankable else field.value
             check_contents(field.name, value, field.kind)
@@ -287,7 +297,7 @@ class PerSeries(Labelled):
     @classmethod
     def repeat(cls, model: Any, num_series: int) -> "PerSeries":
         """The same model for every series, as the start of a series-by-series fit."""
-        size = whole_number("num_series", num_series, 1)
+        size = series_count(num_series)
         arrays, rest = taken_apart(to_host(model))
         repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
         return cls(rest.filled(to_device(repeated)))
@@ -314,8 +324,12 @@ class PerSeries(Labelled):
                     f"PerSeries.stack: expected model {i} to have the class, options, functions "
                     f"and shapes of model 0, {shapes[0]}; got {shapes[i]}"
                 )
-        stack = jnp.stack if is_traced(parts) else lambda a: to_device(np.stack(a))
-        arrays = jax.tree.map(lambda *leaves: stack(leaves), *[part[0] for part in parts])
+
+        def stack(*leaves: Any) -> Any:
+            by_jax = is_traced(leaves) or is_key(leaves[0])
+            return jnp.stack(leaves) if by_jax else to_device(np.stack(leaves))
+
+        arrays = jax.tree.map(stack, *[part[0] for part in parts])
         alike = all(names_of(model) == names_of(models[0]) for model in models)
         names = names_of(models[0]) if alike else NO_NAMES
         return cls(with_names(eqx.combine(arrays, parts[0][1]), names), ids)
@@ -339,7 +353,7 @@ class PerSeries(Labelled):
             raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
         index = np.asarray(index) if isinstance(index, list) else index
         plain = isinstance(index, int | np.integer | slice | np.ndarray)
-        arrays, rest = taken_apart(to_host(self.model) if plain else self.model)
+        arrays, rest = taken_apart(gathered(to_host(self.model) if plain else self.model))
         model = rest.filled(to_device([array[index] for array in arrays]))
         if not (isinstance(index, slice) or np.ndim(index)):
             return with_names(model, names.of_columns())

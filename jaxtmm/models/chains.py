@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
-from jaxtmm.models.base import Component, arguments_of
+from jaxtmm.models.base import Component, arguments_with
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.numerics.discrete import stationary_probs
 from jaxtmm.numerics.links import AuxiliaryMoves, EveryPair, Links, RegimeMoves
 from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import reciprocal
+from jaxtmm.numerics.warning import warn
 
 # A second stage has a cost, which is repaid if a table has this many times the links of both.
 _WORTH_SPLITTING = 1.5
@@ -50,14 +52,36 @@ class Regimes(eqx.Module):
         return masks[0] & masks[-1] if masks else None
 
 
-def _require_one_stationary_law(name: str, transition: Array) -> None:
-    if is_traced(transition):
-        return
-    reach = (np.asarray(transition) > 0) | np.eye(len(transition), dtype=bool)
+def _reach(possible: np.ndarray) -> np.ndarray:
+    """Whether each value can lead to each other, in any number of steps."""
+    reach = possible | np.eye(len(possible), dtype=bool)
     for _ in range(len(reach).bit_length()):
         reach = reach @ reach
-    if not reach.all(0).any():
+    return reach
+
+
+def _check_stationary_start(name: str, tables: Array, count: int | None = None) -> None:
+    """Raise unless the first table has one stationary law, and warn if that law rules regimes out.
+
+    Args:
+        name: the argument that would give another start.
+        tables: shape (V, V), or (T, V, V) if they are `PerStep`.
+        count: K, if the chain is on v = u K + r.
+    """
+    if is_traced(tables):
+        return
+    possible = np.array(tables, ndmin=3) > 0
+    lasting = _reach(possible[0]).all(0)
+    if not lasting.any():
         raise ValueError(f"{name}: expected a value, as the chain has no unique stationary law")
+    visited = _reach(possible.any(0))[lasting].any(0).reshape(-1, count or len(lasting))
+    for what, seen in (("regime", visited.any(0)), ("auxiliary value", visited.any(1))):
+        if never := np.flatnonzero(~seen).tolist():
+            return warn(
+                f"{name}: the chain starts from its stationary law, from which it can never reach "
+                f"{what}{'s' * (len(never) > 1)} {', '.join(map(str, never))}. If it is to start "
+                f"there, as a left-to-right chain does, give {name}=."
+            )
 
 
 class MarkovChain(Component):
@@ -86,7 +110,7 @@ class MarkovChain(Component):
         )
         self.per_step = reader.per_step
         if initial is None:
-            _require_one_stationary_law("initial", self._first_transition())
+            _check_stationary_start("initial", self.transition)
 
     def _first_transition(self) -> Array:
         stepwise = self.per_step and self.transition.ndim > 2
@@ -163,7 +187,7 @@ class AuxiliaryChain(Component):
             raise ValueError("regime_initial: expected a value, as the chain is PerStep")
         else:
             self.given_regime_initial = None
-            _require_one_stationary_law("regime_initial", self.transition)
+            _check_stationary_start("regime_initial", self.transition, k)
 
     @classmethod
     def from_joint(
@@ -176,12 +200,19 @@ class AuxiliaryChain(Component):
             num_regimes: K.
             initial: the law of v_0, shape (L K,); the stationary law by default.
         """
-        joint = MarkovChain(transition=transition, initial=initial)
+        reader = Reader(transition=transition)
+        size = reader.size("transition", 0, ("K", "K"))
+        start = np.full(size, 1 / size, reader.dtype) if initial is None else initial
+        joint = MarkovChain(transition=transition, initial=start)
         if joint.num_regimes % whole_number("num_regimes", num_regimes, 1):
             raise ValueError(
                 f"transition: expected a size that is a multiple of num_regimes={num_regimes}, "
                 f"got {joint.num_regimes}"
             )
+        if initial is None:
+            # A pair (u, r) may be out of reach by design, so only whole regimes are warned of.
+            _check_stationary_start("initial", joint.transition, num_regimes)
+            joint = changed(joint, given_initial=None)
         return cls._around(joint, int(num_regimes))
 
     @classmethod
@@ -195,7 +226,7 @@ class AuxiliaryChain(Component):
     def replace(self, **fields: Any) -> "AuxiliaryChain":
         if self.joint is None:
             return super().replace(**fields)
-        arguments = arguments_of(self.joint.replace(**fields))
+        arguments = arguments_with(self.joint, fields)
         if isinstance(self.joint, SemiMarkov):
             return self.from_sojourns(**arguments)
         return self.from_joint(**arguments, num_regimes=self.num_regimes)
@@ -216,7 +247,7 @@ class AuxiliaryChain(Component):
         """
         joint = SemiMarkov(jumps=jumps, sojourns=sojourns, initial=initial)
         if initial is None:
-            _require_one_stationary_law("initial", joint.jumps)
+            _check_stationary_start("initial", joint.jumps)
         return cls._around(joint, len(joint.jumps))
 
     def as_table(self) -> "AuxiliaryChain":
@@ -287,8 +318,8 @@ class AuxiliaryChain(Component):
         """The law of r_0, or its law given u_0."""
         if self.given_regime_initial is not None:
             return self.given_regime_initial
-        chain = MarkovChain(transition=self.transition) if self.joint is None else self.joint
-        table = chain.initial.reshape(self.num_auxiliary, self.num_regimes)
+        law = stationary_probs(self.transition) if self.joint is None else self.joint.initial
+        table = law.reshape(self.num_auxiliary, self.num_regimes)
         totals = table.sum(1, keepdims=True)
         return jnp.where(totals > 0, table * reciprocal(totals, totals > 0), table.sum(0)[None])
 

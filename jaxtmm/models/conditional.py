@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtmm.models.arguments import Kind, Reader, function, shaped, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.small import diagonal, symmetric
 
 _OF_STATE = "transition", "transition_offset", "transition_cov", "noise_gain"
 _OF_OBSERVATION = "observation", "observation_offset", "observation_cov"
@@ -129,6 +131,9 @@ class ConditionallyLinear(Model):
     def input_dim(self) -> None:
         return None
 
+    def _channel_noise(self) -> Array | None:
+        return None if callable(self.observation_cov) else diagonal(self.observation_cov)
+
     def remembered(self, past: Array, y: Float[Array, " dy"]) -> Array:
         """`past`, once y has been seen too."""
         if self.update is None:
@@ -142,11 +147,13 @@ class ConditionallyLinear(Model):
             if not callable(value := getattr(self, name)):
                 return value
             found = value(following if name in _OF_STATE else past, u)
-            return shaped(name, found, self._shape(name, self.state_dim), past.dtype)
+            found = shaped(name, found, self._shape(name, self.state_dim), past.dtype)
+            return valid_or_nan(symmetric(found), "covariance") if name in self.kinds else found
 
         values = {name: coefficient(name) for name in _OF_STATE + _OF_OBSERVATION}
         start = dict(initial_mean=self.initial_mean, initial_cov=self.initial_cov)
-        return StateSpace(**values, **start, diffuse=self.diffuse)
+        with trusted():
+            return StateSpace(**values, **start, diffuse=self.diffuse)
 
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         if self.diffuse is not None:

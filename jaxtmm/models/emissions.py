@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammainc, gammaincc, gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, shaped
 from jaxtmm.models.base import Component
+from jaxtmm.numerics import counts
 from jaxtmm.numerics.discrete import draw_index, log
 from jaxtmm.numerics.gaussian import draw, log_density
+from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import symmetric
 from jaxtmm.numerics.tails import Tails, discrete_tails, gaussian_tails
 
@@ -119,7 +120,7 @@ def _require_counts(y: np.ndarray, limit: float, what: str) -> None:
 
 def _shares(y: Array, index: Array) -> Array:
     """A number between 0 and 1 for each channel. It looks random, but depends on the step alone."""
-    key = jax.random.fold_in(jax.random.key(0), index)
+    key = jax.random.fold_in(fixed_key(), index)
     return jax.random.uniform(key, y.shape, y.dtype, minval=jnp.finfo(y.dtype).eps)
 
 
@@ -264,15 +265,15 @@ class Poisson(BuiltInEmission):
         return self._log_masses(y, observed).sum(1)
 
     def _log_masses(self, y: Array, observed: Array) -> Float[Array, "V dy"]:
-        y, positive = y[None], self.rate > 0
-        terms = y * jnp.log(jnp.where(positive, self.rate, 1)) - self.rate - gammaln(y + 1)
-        possible = (positive | (y == 0)) & (y >= 0) & (y == jnp.floor(y))
+        y = y[None]
+        terms = counts.log_mass(y, self.rate)
+        possible = ((self.rate > 0) | (y == 0)) & (y >= 0) & (y == jnp.floor(y))
         return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0)
 
     def sample(
         self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
     ) -> Array:
-        return jax.random.poisson(key, self.rate[regime])
+        return counts.draw_counts(key, self.rate[regime])
 
     def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
         return self.rate[regime], jnp.diag(self.rate[regime])
@@ -281,5 +282,5 @@ class Poisson(BuiltInEmission):
         self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
     ) -> Tails:
         rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]
-        below = jnp.where(y > 0, gammaincc(jnp.maximum(y, 1), rate), 0)
-        return discrete_tails(below, gammainc(y + 1, rate), mass, _shares(y, index))
+        below = jnp.where(y > 0, counts.gamma_tails(jnp.maximum(y, 1), rate)[1], 0)
+        return discrete_tails(below, counts.gamma_tails(y + 1, rate)[0], mass, _shares(y, index))

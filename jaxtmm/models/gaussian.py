@@ -16,7 +16,15 @@ from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_va
 from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.placement import to_host
-from jaxtmm.numerics.small import block_diagonal, matvec, mirrored, sandwich, symmetric
+from jaxtmm.numerics.small import (
+    block_diagonal,
+    diagonal,
+    matmul,
+    matvec,
+    mirrored,
+    sandwich,
+    symmetric,
+)
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].
 Regressors = tuple[tuple[int, int, int], ...]
@@ -148,6 +156,10 @@ class LinearModel(GaussianModel):
         """The covariance of G w, from that of w."""
         cov = symmetric(cov)
         return cov if self.noise_gain is None else mirrored(sandwich(self.noise_gain, cov))
+
+    def _channel_noise(self) -> Array:
+        step = self.system(None)
+        return diagonal(step.R) + (matmul(step.H, step.Q) * step.H).sum(1)
 
     def loaded(self, matrix: Float[Array, "m n"], first_row: int, u: Array | None) -> Array:
         """A matrix with the `regressors` added, if its rows for y begin at `first_row`."""

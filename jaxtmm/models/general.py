@@ -12,6 +12,7 @@ from jaxtmm.models.arguments import PerStep, shaped
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw, gaussian_integral
 from jaxtmm.numerics.small import choose, matmul, matvec
 
@@ -207,7 +208,7 @@ class AbstractExactSwitching(Model):
         return (
             shaped("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
             shaped("initial_state's mean", mean, (d,), y.dtype),
-            shaped("initial_state's covariance", cov, (d, d), y.dtype),
+            valid_or_nan(shaped("initial_state's covariance", cov, (d, d), y.dtype), "covariance"),
         )
 
     def step_law(self, j: Array, k: Array, y: Array, following: Array, u: Any) -> tuple[Array, ...]:
@@ -229,6 +230,7 @@ class AbstractExactSwitching(Model):
             name, pair[1], (self.observation_dim,), dtype
         )
 
+    @trusted()
     def given_path(
         self, path: Int[Array, " T"], y: Array, inputs: Array | None
     ) -> tuple[Any, Array]:

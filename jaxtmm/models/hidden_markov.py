@@ -10,8 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxtmm.models.arguments import shaped
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.chains import Chain, Regimes, read_chain
-from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission
+from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Gaussian
 from jaxtmm.numerics.discrete import draw_index
+from jaxtmm.numerics.small import diagonal, least_positive
 
 
 class HiddenMarkov(Model):
@@ -56,6 +57,10 @@ class HiddenMarkov(Model):
 
     def _idle_inputs(self) -> Any:
         return not self.emission.autoregressive
+
+    def _channel_noise(self) -> Array | None:
+        law = self.emission
+        return least_positive(diagonal(law.cov)) if isinstance(law, Gaussian) else None
 
     def check_observations(self, y: np.ndarray) -> None:
         self.emission.check_observations(y)

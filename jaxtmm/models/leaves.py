@@ -10,7 +10,10 @@ from jax.tree_util import Partial
 
 from jaxtmm.models.arguments import (
     in_type,
+    is_float_array,
 )
+from jaxtmm.numerics.keys import is_key
+from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import (
     on_host,
 )
@@ -52,18 +55,20 @@ def replace_leaves(tree: Tree, values: dict[int, Any]) -> Tree:
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
-    """The pytree with all its float arrays in one width."""
+    """The pytree with all its real float arrays in one width."""
     others = {
         i: in_type(leaf, dtype)
         for i, leaf in enumerate(jax.tree.leaves(tree))
         if getattr(leaf, "dtype", dtype) != dtype or getattr(leaf, "weak_type", False)
-        if eqx.is_inexact_array(leaf)
+        if is_float_array(leaf)
     }
     return replace_leaves(tree, others) if others else tree
 
 
 def first_member(batch: Tree) -> Tree:
     """The first of a batch of models. What is on the host is read there, so it stays concrete."""
-    return jax.tree.map(
-        lambda a: (np.asarray(a) if on_host(a) else a)[0] if eqx.is_array(a) else a, batch
-    )
+
+    def first(array: Any) -> Any:
+        return (np.asarray(array) if on_host(array) and not is_key(array) else gathered(array))[0]
+
+    return jax.tree.map(lambda a: first(a) if eqx.is_array(a) else a, batch)

@@ -27,8 +27,9 @@ from jaxtmm.models.linear_arguments import read_diffuse, read_gain, read_regress
 from jaxtmm.models.parts import Recipe, summed_parts
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
+from jaxtmm.models.validity import is_invalid, spoilt, trusted
 from jaxtmm.numerics.hosted import apply_hosted, hosted
-from jaxtmm.numerics.placement import to_device, to_host
+from jaxtmm.numerics.placement import is_traced, to_device, to_host
 from jaxtmm.numerics.small import block_diagonal, matmul, symmetric
 
 
@@ -141,11 +142,11 @@ class StateSpace(LinearModel):
         self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
-            check_contents(
-                name,
-                apply_hosted(_joint, self.transition_cov, self.observation_cov, self.cross_cov),
-                "covariance",
-            )
+            joint = apply_hosted(_joint, self.transition_cov, self.observation_cov, self.cross_cov)
+            check_contents(name, joint, "covariance")
+            if is_traced(joint):
+                wrong = is_invalid(joint, "covariance").any()
+                self.cross_cov = spoilt(self.cross_cov, "real", wrong)
 
     @property
     def state_dim(self) -> int:
@@ -201,7 +202,8 @@ class StateSpace(LinearModel):
 @hosted
 def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
     """While it is traced the constructor checks shapes alone, so a value left for `fit` passes."""
-    return StateSpace(**summed_arguments(first, second))
+    with trusted():
+        return StateSpace(**summed_arguments(first, second))
 
 
 class JointLinearModel(LinearModel):

@@ -14,7 +14,7 @@ from jaxtmm.models.chains import MarkovChain, Regimes
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
-from jaxtmm.numerics.small import matvec
+from jaxtmm.numerics.small import least_positive, matvec
 
 # The number of axes that each parameter has in one regime.
 RANKS = {"mean": 0, "ar": 1, "variance": 0, "coefficients": 1}
@@ -98,6 +98,9 @@ class MarkovAutoregression(Model):
 
     def _idle_inputs(self) -> Any:
         return np.arange(self.input_dim) < self.coefficients.shape[-1]
+
+    def _channel_noise(self) -> Array:
+        return least_positive(self.variance[..., None])
 
     def by_regime(self, name: str) -> Array:
         """A parameter with a leading axis of regimes, whether or not it switches."""

@@ -250,7 +250,15 @@ class _Tagging(type(eqx.Module)):  # type: ignore[misc]
     """No constructor need know of the tag, though `dataclasses.replace` passes it as a field."""
 
     def __call__(cls, *arguments: Any, _tag: Tag | None = None, **keywords: Any) -> Any:
-        made = super().__call__(*arguments, **keywords)
+        try:
+            made = super().__call__(*arguments, **keywords)
+        except TypeError as error:
+            if _tag is None or "unexpected keyword" not in str(error):
+                raise
+            raise TypeError(
+                f"dataclasses.replace cannot rebuild a {cls.__name__}, whose fields are not all "
+                "arguments of its constructor. Use model.replace(...), which checks the new values."
+            ) from None
         vars(made)["_tag"] = _tag or made._tag
         return made
 

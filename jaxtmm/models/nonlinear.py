@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, function, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
+from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import symmetric
+from jaxtmm.numerics.small import diagonal, symmetric
 
 
 def _arrays(**arguments: Any) -> Reader:
@@ -27,7 +28,9 @@ def _cov(reader: Reader, name: str, value: Any, size: int) -> Any:
 def _law(model: Any, mean: str, cov: str, size: int, *arguments: Any) -> tuple[Array, Array]:
     dtype, spread = arguments[0].dtype, getattr(model, cov)
     if callable(spread):
-        spread = shaped(cov, spread(*arguments), (size, size), dtype)
+        spread = valid_or_nan(
+            symmetric(shaped(cov, spread(*arguments), (size, size), dtype)), "covariance"
+        )
     return shaped(mean, getattr(model, mean)(*arguments), (size,), dtype), symmetric(spread)
 
 
@@ -108,6 +111,13 @@ class NonlinearStateSpace(GaussianModel):
         )
         return len(probe)
 
+    def _channel_noise(self) -> Array | None:
+        return None if callable(self.observation_cov) else diagonal(self.observation_cov)
+
+    def _state_noise(self) -> Array:
+        cov = self.transition_cov
+        return jnp.zeros_like(self.initial_mean) if callable(cov) else diagonal(cov)
+
     def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
         return _law(self, "transition", "transition_cov", len(s), s, u)
 
@@ -185,6 +195,13 @@ class NonlinearTriplet(GaussianModel):
     @property
     def input_dim(self) -> None:
         return None
+
+    def _channel_noise(self) -> Array | None:
+        return None if callable(self.noise_cov) else diagonal(self.noise_cov)[self.hidden_dim :]
+
+    def _state_noise(self) -> Array:
+        cov = self.noise_cov
+        return (0 * self.initial_mean if callable(cov) else diagonal(cov))[: self.hidden_dim]
 
     def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
         d = self.hidden_dim

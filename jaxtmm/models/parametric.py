@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
 from jaxtmm.models.base import Component, Model
 from jaxtmm.models.names import Labelled
+from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.hosted import computed
@@ -48,7 +49,8 @@ class Marker(paramax.AbstractUnwrappable[Array]):
 def _array(name: str, value: Any, kind: Kind) -> Array:
     array = numbers(name, value)
     check_contents(name, array, kind)
-    return in_type(array, float_dtype(value)) if eqx.is_array(value) else jnp.asarray(array * 1.0)
+    array = in_type(array, float_dtype(value)) if eqx.is_array(value) else jnp.asarray(array * 1.0)
+    return valid_or_nan(array, kind) if is_traced(array) else array
 
 
 def positive(value: Any) -> Any:

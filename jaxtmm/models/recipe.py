@@ -14,13 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import Kind, check_contents, holds_nan, in_type, numbers
+from jaxtmm.models.arguments import (
+    Kind,
+    checked,
+    holds_nan,
+    numbers,
+    within,
+)
 from jaxtmm.models.base import Component
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.hosted import apply_hosted, computed, for_each, hosted
-from jaxtmm.numerics.placement import eagerly, is_traced, to_host
+from jaxtmm.numerics.placement import eagerly, to_host
 from jaxtmm.numerics.polynomials import made_stationary
 
 Linear = TypeVar("Linear")
@@ -123,6 +129,11 @@ def _blocks(model: Any, part: Part, states: slice, values: Arrays) -> Iterator[t
         yield name, index, old, jnp.where(np.broadcast_to(mask, old.shape), new, old)
 
 
+def _with_block(array: Array, index: tuple, block: Array) -> Array:
+    """`array.at[index].set(block)`, which `checkify` cannot take if the block is all of it."""
+    return block if block.shape == array.shape else array.at[index].set(block)
+
+
 def written(
     model: Linear, parts: Parts, values: list[Arrays], intact: dict[int, Any] | None = None
 ) -> Linear:
@@ -139,7 +150,7 @@ def written(
         blocks = _blocks(model, part, states, values[i]) if intact is None or i in intact else ()
         for k, (name, index, old, new) in enumerate(list(blocks)):
             new = new if intact is None else jnp.where(intact[i][k], new, old)
-            model = changed(model, **{name: getattr(model, name).at[index].set(new)})
+            model = changed(model, **{name: _with_block(getattr(model, name), index, new)})
     return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
 
 
@@ -243,10 +254,8 @@ def with_values(model: Linear, given: dict[str, Any]) -> Linear:
         new, old = numbers(key, given[key]), values[i][name]
         if new.shape != old.shape and not new.size == old.size == 1:
             raise ValueError(f"{key}: expected shape {old.shape}, got {new.shape}")
-        check_contents(key, new.reshape(old.shape), kind)
-        if bounds and not is_traced(new) and not bounds[0] < new < bounds[1]:
-            raise ValueError(f"{key}: expected a value strictly within {bounds}, got {given[key]}")
-        values[i][name] = in_type(to_host(new).reshape(old.shape), old.dtype)
+        new = checked(key, to_host(new).reshape(old.shape), kind, old.dtype)
+        values[i][name] = within(key, new, *bounds) if bounds else new
         touched[i] = [True] * len(parts[i].moving())
     made = computed(written, model, parts, values, touched)
     if holds_nan(made) and not holds_nan(values):

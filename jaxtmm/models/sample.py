@@ -66,7 +66,7 @@ class Sample:
 
     def power(self, x: Rows | None = None) -> Float[Array, " dy"]:
         """The mean square of x, or of `steady`. If that is zero, the next best size for it."""
-        found = self.xp.ones_like(self.y[0, 0])
+        found = self.xp.ones(self.y.shape[-1], self.y.dtype)
         for rows in (self.y, centred(self.y), self.steady if x is None else x):
             found = self.xp.where((size := average(rows * rows)) > 0, size, found)
         return found

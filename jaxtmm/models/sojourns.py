@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -63,7 +64,9 @@ class SemiMarkov(Component):
         """The law of the value that follows v."""
         count = len(self.jumps)
         renewal = self._by_value(self.jumps[v % count][:, None] * self.sojourns)
-        return jnp.where(v < count, renewal, jnp.arange(self.num_regimes) == v - count)
+        return jnp.where(
+            v < count, renewal, jax.nn.one_hot(v - count, len(renewal), dtype=renewal.dtype)
+        )
 
     @property
     def transition(self) -> Float[Array, "... V V"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.moments import coefficients_on
+from jaxtmm.numerics import control
 from jaxtmm.numerics.gaussian import drop_residue, is_semidefinite
 from jaxtmm.numerics.placement import eagerly, is_traced
 from jaxtmm.numerics.small import (
@@ -60,7 +61,7 @@ def keeping_moments(model: Any, means: Array, covs: Array) -> dict[str, Array]:
         return jnp.where((low < 1) & valid(low + step), low + step, low), None
 
     steps = 0.5 ** np.arange(21, dtype=F.dtype)
-    low = jax.lax.scan(raised, jnp.zeros_like(pooled[..., :1, :1]), steps)[0]
+    low = control.scan(raised, jnp.zeros_like(pooled[..., :1, :1]), steps)[0]
     # At the largest valid effect the noise is singular, and the filter claims to know x exactly.
     kept *= jnp.where((low >= 1).all(), 1, root(jax.lax.stop_gradient(low)) / 2)
     moved = through - kept

@@ -19,11 +19,14 @@ from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.moments import coefficients_from, stationary_moments
 from jaxtmm.models.names import keeps_names, unbuilt
+from jaxtmm.models.validity import trusted
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.hosted import computed
 from jaxtmm.numerics.placement import is_traced, to_host
 from jaxtmm.numerics.small import (
+    diagonal,
+    least_positive,
     matvec,
     symmetric,
 )
@@ -213,10 +216,14 @@ class Switching(Model):
         )
         return self.paired("transition"), offset, symmetric(self.paired("noise_cov"))
 
+    def _channel_noise(self) -> Array:
+        return least_positive(diagonal(self.noise_cov)[..., self.state_dim :])
+
     def of_pair(self, j: Array, k: Array, u: Array | None) -> tuple[Array, ...]:
         """The coefficients for one leaving and one arriving regime."""
         return tuple(a[j if len(a) > 1 else 0, k] for a in self.coefficients(u))
 
+    @trusted()
     def given_path(
         self, path: Int[Array, " T"], y: Array, inputs: Array | None
     ) -> tuple[Any, Array]:

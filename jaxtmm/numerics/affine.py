@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxtmm.numerics import control
 from jaxtmm.numerics.small import FIXED_POINT, choose, marked, matmul, matvec, sandwich, symmetric
 
 
@@ -55,7 +56,7 @@ def entering(
         earlier = jax.tree.map(lambda a: a[jnp.maximum(index - span, 0)], items)
         return jax.vmap(choose)(index >= span, jax.vmap(compose)(earlier, items), items), None
 
-    return lax.scan(double, items, 2 ** jnp.arange((length - 1).bit_length()))[0]
+    return control.scan(double, items, 2 ** jnp.arange((length - 1).bit_length()))[0]
 
 
 @marked(FIXED_POINT)
@@ -73,7 +74,7 @@ def fixed_point(step: Affine) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
             return (carry[0] < (48 if eps < 1e-10 else 26)) & (jnp.abs(carry[1].A) > eps**2).any()
 
         start = 0, Affine(A, table[:, 0], table[:, 1:])
-        left, b, C = lax.while_loop(remembers, lambda c: (c[0] + 1, c[1].then(c[1])), start)[1]
+        left, b, C = control.while_loop(remembers, lambda c: (c[0] + 1, c[1].then(c[1])), start)[1]
         assert C is not None
         return jnp.where((jnp.abs(left) < eps).all(), jnp.column_stack([b, C]), jnp.nan)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxtmm.numerics import control
 from jaxtmm.numerics.small import (
     choose_lazily,
     diagonal,
@@ -115,7 +116,7 @@ class Triangle(NamedTuple):
             )
             return (left, jnp.where(first, x, pivot)), settled
 
-        (left, pivot), parts = lax.scan(rotate, (row, jnp.ones_like(row.value)), (index, self))
+        (left, pivot), parts = control.scan(rotate, (row, jnp.ones_like(row.value)), (index, self))
         upper, values, variances, known = parts
         return Triangle(upper, values, variances, known, self.scales), left, pivot
 
@@ -125,7 +126,7 @@ class Triangle(NamedTuple):
         sizes = jnp.abs(loadings), jnp.abs(later.values)
         rows = Row(loadings, later.values, later.variances, *sizes, later.known)
         start = self._replace(scales=self.scales + later.scales)
-        return lax.scan(lambda factor, row: (factor._rotated(row)[0], None), start, rows)[0]
+        return control.scan(lambda factor, row: (factor._rotated(row)[0], None), start, rows)[0]
 
     def solved(self) -> "Solution":
         """The law of d. Where rows leave it open, its mean is the shortest that fits them."""
@@ -143,7 +144,7 @@ class Triangle(NamedTuple):
             return basis - outer(shares, basis[j])
 
         basis = fold(size, substitute, jnp.eye(size, dtype=self.upper.dtype))
-        basis = lax.cond(self.known.all(), lambda: basis, lambda: fold(size, project, basis))
+        basis = control.cond(self.known.all(), lambda: basis, lambda: fold(size, project, basis))
         return Solution(basis, self.values, self.variances, self.known, self.scales)
 
 
@@ -199,7 +200,7 @@ class Solution(NamedTuple):
             spread = mirrored(_product(left.T, left))
             return jnp.where(spread == 0, finite, jnp.where(spread > 0, jnp.inf, -jnp.inf))
 
-        return lax.cond(self.known.all(), lambda: finite, marked)
+        return control.cond(self.known.all(), lambda: finite, marked)
 
 
 def _settled(value: Array, magnitude: Array) -> Array:
@@ -240,10 +241,12 @@ class Design(NamedTuple):
             chosen = jnp.arange(len(row)) == jnp.abs(row).argmax()
             pivot = jnp.where(chosen, row, 0).sum()
             seen = observed[i] & (pivot != 0)
-            removed = outer(row, matvec(design.unseen.T, chosen * reciprocal(pivot, seen)))
+            removed = outer(
+                row, matvec(design.unseen.T, jnp.where(chosen, reciprocal(pivot, seen), 0))
+            )
             return Design(
                 _settled(design.unseen - removed, jnp.abs(removed)),
-                design.left - seen,
+                design.left - jnp.int32(seen),
                 design.excess + jnp.log(jnp.abs(jnp.where(seen, pivot, 1))),
             )
 
@@ -251,4 +254,4 @@ class Design(NamedTuple):
             design = fold(len(H), eliminate, self)
             return design._replace(unseen=_product(design.unseen, F.T))
 
-        return lax.cond(self.left > 0, advanced, lambda: self)
+        return control.cond(self.left > 0, advanced, lambda: self)

@@ -17,6 +17,16 @@ def log(p: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
 
 
+def below_peak(logs: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, ""]]:
+    """Log-likelihoods less the largest, and that largest; or 0 if none is finite.
+
+    Those of an outlier are so large that a log-probability added to them would be rounded away.
+    """
+    peak = lax.stop_gradient(logs.max())
+    peak = jnp.where(peak > -jnp.inf, peak, 0)
+    return logs - peak, peak
+
+
 def normalise(
     log_weights: Float[Array, "k ..."], factors: Float[Array, "k ..."] | None = None
 ) -> tuple[Float[Array, "k ..."], Float[Array, "..."]]:

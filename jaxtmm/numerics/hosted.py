@@ -14,6 +14,8 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.numerics.interpreter import NoRule, interpreted
+from jaxtmm.numerics.meshes import gathered
+from jaxtmm.numerics.modes import allowing_nan, noted
 from jaxtmm.numerics.placement import at_home, cached, is_readable, to_device, untransformed
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
@@ -39,7 +41,9 @@ def traced(function: Callable[..., Any], skeleton: Skeleton, types: Any) -> tupl
         rest.append(others)
         return results
 
-    closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(*kind) for kind in types))
+    # The trace is to run on this host, whatever mesh has been set.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(*kind) for kind in types))
     needed = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
     return closed.replace(jaxpr=needed), rest[0]
 
@@ -66,7 +70,8 @@ def hosted(function: Callable[..., Any]) -> Callable[..., Any]:
             with np.errstate(all="ignore"):
                 if found := _program(function, skeleton, types, jax.config.jax_enable_x64):  # type: ignore[attr-defined]
                     return found[1].filled([np.array(a) for a in found[0](*arrays)])
-        return compiled(*arguments)
+        with noted(), allowing_nan():
+            return compiled(*arguments)
 
     return run
 
@@ -84,7 +89,7 @@ def computed(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @hosted
 def _mapped(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
-    return eqx.filter_vmap(lambda own: function(*shared, *own))(own)
+    return eqx.filter_vmap(lambda own: function(*shared, *own))(gathered(own))
 
 
 def for_each(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:

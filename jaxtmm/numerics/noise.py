@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxtmm.numerics.elementary import polynomial
+from jaxtmm.numerics.keys import of_usual_kind
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # The Pade approximant of sin(x) / x in x^2, exact in float32 up to a quarter turn.
@@ -40,8 +41,8 @@ def standard_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> F
 
     They have float32's resolution in either width, and lie within 6.7 standard deviations.
     """
-    words, counter = jax.random.key_data(key), lax.iota(jnp.uint32, math.prod(shape))
-    blocks = threefry(words[:2] ^ words[-2:] * (len(words) > 2), counter, jnp.zeros_like(counter))
+    words, counter = jax.random.key_data(of_usual_kind(key)), lax.iota(jnp.uint32, math.prod(shape))
+    blocks = threefry(words, counter, jnp.zeros_like(counter))
     a, b = (lax.bitcast_convert_type(w, jnp.int32).astype(jnp.float32) + 0.5 for w in blocks)
     radius, angle = jnp.sqrt(-2 * jnp.log(jnp.abs(a) * 2.0**-31)), b * (math.pi * 2.0**-32)
     # XLA never repeats a division, so ending on one keeps the cipher from running for each user.

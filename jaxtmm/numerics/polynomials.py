@@ -1,8 +1,9 @@
 """Lag polynomials. An autoregression with coefficients a has the polynomial 1 - sum_i a_i L^i."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
+
+from jaxtmm.numerics import control
 
 
 def partial_correlations(a: Float[Array, "... p"]) -> Float[Array, "... p"]:
@@ -31,7 +32,7 @@ def made_stationary(a: Float[Array, "... p"]) -> Float[Array, "... p"]:
         inside = (jnp.abs(partial_correlations(a)) < 1).all(-1, keepdims=True)
         return ~inside & jnp.isfinite(a).all(-1, keepdims=True)
 
-    return lax.while_loop(
+    return control.while_loop(
         lambda a: unstable(a).any(), lambda a: jnp.where(unstable(a), a * 0.7**powers, a), a
     )
 
@@ -55,4 +56,4 @@ def quotient(top: Float[Array, " m"], bottom: Float[Array, " n"], count: int) ->
     def divide(rest: Array, _: None) -> tuple[Array, Array]:
         return jnp.roll(rest - rest[0] * bottom, -1), rest[0]
 
-    return lax.scan(divide, top, length=count)[1]
+    return control.scan(divide, top, length=count)[1]

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtmm.numerics.modes import under_checkify
+
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
 
@@ -16,6 +18,10 @@ def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
 
 def _from_running_counts(counts: Int[Array, " n"], size: int) -> Int[Array, " size"]:
     """Slot i goes to the first index whose running count of copies exceeds i."""
+    if under_checkify():
+        # It takes an index that is dropped for a bad one, and fails on a scatter under `vmap`.
+        found = jnp.searchsorted(counts, jnp.arange(size, dtype=jnp.int32), side="right")
+        return jnp.minimum(found, len(counts) - 1)
     marks = jnp.zeros(size, jnp.int32).at[counts].add(1, mode="drop", indices_are_sorted=True)
     return jnp.minimum(jnp.cumsum(marks, dtype=jnp.int32), len(counts) - 1)
 
@@ -45,4 +51,4 @@ def resample(
         points = jax.random.uniform(key, (), weights.dtype)
     else:
         points = jax.random.uniform(key, (size,), weights.dtype)[jnp.minimum(whole, size - 1)]
-    return _from_running_counts(whole + (points < edges - jnp.floor(edges)), size)
+    return _from_running_counts(whole + jnp.int32(points < edges - jnp.floor(edges)), size)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
+from jaxtmm.numerics import control
+
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -139,10 +141,15 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def least_positive(x: Float[Array, "... d"]) -> Float[Array, " d"]:
+    """The least positive value at each place of the last axis, or infinity if there is none."""
+    return jnp.where(x > 0, x, jnp.inf).min(range(x.ndim - 1))
+
+
 def fold(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop`, unrolled with Python indices when it is short."""
     if count > _LARGEST_UNROLLED_LOOP:
-        return lax.fori_loop(0, count, body, carry)
+        return control.fori_loop(count, body, carry)
     for i in range(count):
         carry = body(i, carry)
     return carry

@@ -76,7 +76,10 @@ def _cause(request: Request, series: int, backward: bool) -> str:
         )
     if isinstance(method, Particle):
         advice = _for_particles(method, request.model)
-        return f"every particle has zero weight, or the numbers overflowed. {see} {advice}"
+        return (
+            "every particle has zero weight, the model's functions are NaN at all of them, or the "
+            f"numbers overflowed. {see} {advice}"
+        )
     remedies, weights = _remedies(request), "every particle has zero weight, "
     return (
         f"the model rules the data out, {weights * method.needs_key}or the numbers overflowed or "

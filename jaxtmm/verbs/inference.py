@@ -1,5 +1,6 @@
 """The verbs that read a whole series."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -91,7 +92,9 @@ def filter(
         rows = {
             k: a.copy() if isinstance(a, np.ndarray) else a for k, a in request.series.rows.items()
         }
-        request = request._replace(series=request.series.with_rows(**rows))
+        # A mesh of devices could not be pickled with the result.
+        layout = dataclasses.replace(request.layout, sharding=None)
+        request = request._replace(series=request.series.with_rows(**rows), layout=layout)
         vars(result)["_residuals"] = partial(residuals_of, request, state)
     return result
 

@@ -1,5 +1,6 @@
 """The second stage of a verb: matching the data to the model, and choosing the method."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.long import absence
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.models.arguments import float_dtype, warn_of_lost_precision
+from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import fields, time_varying
 from jaxtmm.models.general import AbstractMarkovModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -20,11 +21,14 @@ from jaxtmm.models.leaves import cast
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.keys import is_key, of_usual_kind
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.trees import method_of
 from jaxtmm.numerics.warning import warn
+from jaxtmm.numerics.widths import warn_if_flattened
 from jaxtmm.verbs.blanks import check_blanks
 from jaxtmm.verbs.choice import choose_method
+from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.padding import has_gaps, live_rows
 from jaxtmm.verbs.reading import Reading, read
 from jaxtmm.verbs.subject import Subject, join_states, of_ids, read_model
@@ -55,7 +59,9 @@ def check_per_step(model: Any, steps: int, state: State | None = None, why: str 
     for field in fields(model):
         if field.per_step and (given := len(field.value)) != steps:
             taken = (
-                0 if state is None or is_traced(state.num_steps) else int(np.max(state.num_steps))
+                0
+                if state is None or is_traced(state.num_steps)
+                else int(np.asarray(state.num_steps).max())
             )
             if state is None or given < taken + steps:
                 more = "" if state is None else f", or {taken + steps} and more counted from step 0"
@@ -68,14 +74,18 @@ def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> A
     """A typed key for each series. Series with ids get theirs by id, whatever their order."""
     if key is None:
         raise TypeError(f"key: {user} needs one, such as jax.random.key(0)")
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim:
+        # Raw words, as `jax.random.PRNGKey` gives, are of JAX's default kind unless there are two.
+        with contextlib.suppress(TypeError):
+            kind = "threefry2x32" if key.shape[-1] == 2 else None
+            key = jax.random.wrap_key_data(jnp.asarray(key), impl=kind)
+    if not is_key(key):
         raise TypeError(f"key: expected one such as jax.random.key(0), got {key!r}")
     if key.shape not in ((), (size,)):
         raise ValueError(
             f"key: expected a single key, or one for each series; got shape {key.shape}"
         )
+    key = of_usual_kind(key)
     if size is None or key.shape:
         return key
     return jax.random.split(key, size) if ids is None else jax.random.split(key, size)[ids.ranks()]
@@ -207,15 +217,22 @@ def _check_resumed(state: State, data: Reading) -> None:
         )
 
 
-def _in_one_width(rows: dict[str, Any], dtype: np.dtype, lengths: Any) -> dict[str, Any]:
-    found = dict(rows)
-    for name, values in rows.items():
-        if values.dtype != dtype:
-            if lengths is None or values.ndim == 2:
-                warn_of_lost_precision(name if name == "y" else name + "s", values, dtype, axis=-2)
-            with np.errstate(over="ignore"):
-                found[name] = to_host(values).astype(dtype)
-    return found
+def _in_one_width(rows: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
+    with np.errstate(over="ignore"):
+        return {k: a if a.dtype == dtype else to_host(a).astype(dtype) for k, a in rows.items()}
+
+
+def _warn_of_float32(
+    request: Request, given: dict[str, Any], state: State | None, now: bool
+) -> None:
+    """Judge y against the model's noise if it can be `now`, and all the data against its range."""
+    model, series, layout = request[1:4]
+    known = state is not None and is_readable(state.num_steps)
+    taken = int(np.asarray(state.num_steps).max()) if state is not None and known else 0
+    warned = now and warn_of_lost_digits(model, series, layout.per_series, taken)
+    for name, values in given.items():
+        if not (warned and name == "y"):
+            warn_if_flattened(name if name == "y" else name + "s", values, series.length)
 
 
 def _layout(subject: Subject, data: Reading, rows: dict[str, Any], maybe_complete: bool) -> Layout:
@@ -271,7 +288,7 @@ def match(
     subject = of_ids(subject, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
-        method = state.method if method is None else method
+        method = state._maker if method is None else method
     check_per_step(subject.one, steps, state, " (T + horizon)" if data.horizon else "")
     rows = input_rows(subject.one, data.inputs, steps)
     _check_observations(subject, data)
@@ -298,9 +315,9 @@ def match(
         else None
     )
 
-    rows, lengths = rows | {"y": data.y}, data.lengths
-    dtype = float_dtype(subject.model, rows) if state is None else state.log_likelihood.dtype
-    rows = _in_one_width(rows, dtype, lengths) | paths
+    given, lengths = rows | {"y": data.y}, data.lengths
+    dtype = float_dtype(subject.model, given) if state is None else state.log_likelihood.dtype
+    rows = _in_one_width(given, dtype) | paths
     # Padding is read as row 0, which in an empty series may be NaN.
     filled = lengths is None or isinstance(lengths, np.ndarray) and bool(lengths.all())
     series = Series(rows, lengths, key, complete=data.gaps is False and filled and fresh)
@@ -308,7 +325,12 @@ def match(
     undecided = data.gaps is None and fresh and method.gains_without_gaps(subject.one, alike)
     layout = _layout(subject, data, rows, undecided)
     names = _names(subject.names, data.labels)
-    return Request(method, cast(subject.model, dtype), series, layout, data.labels, joined, names)
+    request = Request(
+        method, cast(subject.model, dtype), series, layout, data.labels, joined, names
+    )
+    if dtype == np.float32:
+        _warn_of_float32(request, given, state, not subject.provisional)
+    return request
 
 
 def requested(

@@ -1,27 +1,25 @@
 """Refusing a request that cannot fit in memory, before anything is allocated."""
 
-import contextlib
 import functools
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxtmm.numerics import machine
+
 
 @functools.cache
-def capacity() -> float:
-    """The bytes of one device: of the accelerator, or of the machine or its container."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"]
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+def _of_accelerator() -> float | None:
+    device = jax.local_devices()[0]
+    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+
+
+def capacity(devices: int = 1) -> float:
+    """The bytes that some devices have in all. Those of one CPU process share its memory."""
+    if (own := _of_accelerator()) is not None:
+        return devices * own
+    return math.ceil(devices / jax.local_device_count()) * machine.memory()
 
 
 def size_of(tree: Any) -> int:
@@ -32,9 +30,9 @@ def size_of(tree: Any) -> int:
 def require(parts: dict[str, int], remedy: str, devices: int = 1) -> None:
     """Raise `MemoryError` if the named byte counts, spread over devices, cannot fit."""
     total = sum(parts.values())
-    if total > devices * capacity():
+    if total > capacity(devices):
         largest = max(parts, key=lambda name: parts[name])
         raise MemoryError(
             f"this request needs {total / 1e9:,.1f} GB ({parts[largest] / 1e9:,.1f} GB for "
-            f"{largest}), but there are {devices * capacity() / 1e9:,.1f} GB. {remedy}"
+            f"{largest}), but there are {capacity(devices) / 1e9:,.1f} GB. {remedy}"
         )

@@ -13,11 +13,12 @@ from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
-from jaxtmm.models.arguments import holds_nan, whole_number
+from jaxtmm.models.arguments import holds_nan, series_count, whole_number
 from jaxtmm.models.base import dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.inputs import as_rows
 from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key, requested
 from jaxtmm.verbs.padding import has_gaps
@@ -43,7 +44,7 @@ def simulate(
         inputs: u, of shape (T,), (T, du) or (B, T, du).
     """
     subject, steps = read_model(model), whole_number("num_steps", num_steps, 1)
-    size = subject.size if num_series is None else whole_number("num_series", num_series, 1)
+    size = subject.size if num_series is None else series_count(num_series)
     if subject.size not in (None, size):
         raise ValueError(
             f"num_series: expected {subject.size}, as in the PerSeries model; got {size}"
@@ -66,7 +67,9 @@ def simulate(
     )
     series = Series(rows, key=read_key(key, size, "simulate"))
     request = Request(Kalman(), cast(subject.model, dtype), series, layout, Labels())
-    return as_result(Simulation, run(onward.simulate_series, request, num_steps=steps), request)
+    drawn = run(onward.simulate_series, request, num_steps=steps)
+    warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
+    return as_result(Simulation, drawn, request)
 
 
 def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_samples: int) -> dict:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxtmm.engine.series import State
 from jaxtmm.labels.ids import LOST
@@ -14,6 +14,7 @@ from jaxtmm.labels.reading import Labels, of_panel, unlabelled
 from jaxtmm.labels.tables import Form
 from jaxtmm.models.arguments import numbers
 from jaxtmm.models.names import NO_NAMES, Names
+from jaxtmm.numerics.meshes import explicit_sharding, resharded
 from jaxtmm.numerics.placement import is_traced, namespace, on_host, to_host
 from jaxtmm.numerics.trees import method_of
 from jaxtmm.numerics.warning import warn
@@ -159,16 +160,30 @@ def _with_rows(data: Reading, inputs: Any, regimes: Any, auxiliary: Any) -> Read
 
 def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     """y, and how series are spread over devices: as asked, or else as y is."""
-    own: Any = None if is_traced(y) else getattr(y, "sharding", None)
+    typed, context = explicit_sharding(y), jax.sharding.get_abstract_mesh()
+    own: Any = typed if is_traced(y) else getattr(y, "sharding", None)
     spread = isinstance(own, NamedSharding) and y.ndim == 3 and own.spec[:1] not in ((), (None,))
+    if typed is not None and any(typed.spec[spread:]):
+        # A filter needs all the steps and channels of a series on one device.
+        y = resharded(y, typed.mesh, PartitionSpec(*typed.spec[:spread]))
     if mesh is None and not spread:
         return y, None
-    if mesh is not None and (not isinstance(mesh, Mesh) or y.ndim != 3):
+    if mesh is not None and (not isinstance(mesh, Mesh | AbstractMesh) or y.ndim != 3):
         raise ValueError(
             "mesh: expected a jax.sharding.Mesh, with y of shape (B, T, dy); "
             f"got y of shape {y.shape}"
         )
     mesh, axes = (own.mesh, own.spec[0]) if mesh is None else (mesh, mesh.axis_names)
+    if not context.empty:
+        if mesh.shape_tuple != context.shape_tuple:
+            raise ValueError(
+                f"mesh: expected the one that jax.set_mesh was given, {dict(context.shape)}; "
+                f"got {dict(mesh.shape)}"
+            )
+        return y, NamedSharding(context, PartitionSpec(axes))
+    if typed is not None and is_traced(y):
+        return y, NamedSharding(typed.mesh, PartitionSpec(axes))
+    # With no mesh set, the results get plain types, which can be indexed freely.
     sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec(axes))
     return (jax.device_put(y, sharding) if spread else y), sharding
 

@@ -16,6 +16,7 @@ from jaxtmm.methods.base import BY_REGIME, RESIDUALS
 from jaxtmm.models.arguments import one_of
 from jaxtmm.numerics.links import PairLaw, linear_in_leaves
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
+from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.components import Components, Source, split
 
@@ -93,6 +94,13 @@ class Result:
         )
         value = to_host(value)
         return to_device(namespace(value).broadcast_to(value, (size, *value.shape)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"_source": None} | fields)
+        warn_if_narrowed(self, vars(self).pop("_wide", False))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -193,6 +201,8 @@ class FilterResult(Result):
         regime_mean: of x_n given r_n too, shape (T, K, dx), with `regime_cov`; NaN for a regime
             that is impossible. `joint_mean` and `joint_cov` are those given (u_n, r_n).
         ess: the effective sample size, shape (T,). Monte Carlo methods.
+        num_invalid: the number of particles that were given zero weight at each step because a
+            function of the model was NaN there, shape (T,). Methods that draw x or y.
 
     A model with regimes reports its innovations, and the moments in each regime, only if `keep`
     names them.
@@ -201,9 +211,6 @@ class FilterResult(Result):
     splits = True
     # Filters the same data again, keeping the innovations that a model with regimes leaves out.
     _residuals: Callable[[], "FilterResult"] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_residuals"}
 
 
 class SmoothResult(Result):

@@ -21,6 +21,7 @@ from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.times import Ends, shown
 from jaxtmm.models.base import PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
+from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import at_home, is_readable, is_traced
 from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import Request, match
@@ -70,13 +71,9 @@ def _members(state: State, rows: Int[np.ndarray, " n"]) -> State:
     """Some series of a batch of states, without labels."""
 
     def take(array: Any) -> Any:
-        return (np.asarray(array) if at_home(array) else array)[rows]
+        return (np.asarray(array) if at_home(array) else gathered(array))[rows]
 
     return jax.tree.map(take, dataclasses.replace(state, _tag=UNTAGGED))
-
-
-def _bare(state: State) -> State:
-    return dataclasses.replace(state, method=None, _tag=UNTAGGED)
 
 
 def _put(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State:
@@ -87,12 +84,12 @@ def _put(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State:
 
     def put(old: Any, new: Any) -> Any:
         if not (at_home(old) and at_home(new)):
-            return jnp.concatenate([old, new])[order]
+            return jnp.concatenate(gathered([old, new]))[order]
         array = np.empty((len(order), *old.shape[1:]), old.dtype)
         array[:size], array[rows] = old, new
         return array
 
-    return jax.tree.map(put, _bare(whole), _bare(part))
+    return jax.tree.map(put, whole._bare, part._bare)
 
 
 class Resumption(NamedTuple):

@@ -12,18 +12,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.engine import direct, onward, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
-from jaxtmm.engine.primitive import plain_mode
 from jaxtmm.engine.series import Series, State, initial_state, rounded_length
 from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import time_varying
-from jaxtmm.models.names import UNTAGGED
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
+from jaxtmm.numerics.control import varying_alike
+from jaxtmm.numerics.floats import with_floats_traced
 from jaxtmm.numerics.hosted import hosted
-from jaxtmm.numerics.placement import inside_jit, is_traced
+from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
+from jaxtmm.numerics.placement import inside_jit, is_readable, is_traced
 from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.matching import Request
@@ -42,13 +45,12 @@ def _compiled(
     options: tuple,
     layout: Layout,
     bare: bool,
-    _mode: str | None,
     method: Any,
     model: Any,
     series: Series,
     *rest: Any,
 ) -> Any:
-    """`_mode` is only part of the key of JAX's cache: the loops ask `plain_mode` themselves."""
+    method, model, series, rest = varying_alike((method, model, series, rest))
     share = bare and function is not passes.series_log_likelihood
     result = over_batch(
         partial(function, **dict(options)), layout, method, model, series, *rest, share=share
@@ -77,10 +79,9 @@ def _require_room(skeleton: Skeleton, shapes: list[tuple]) -> None:
         memory.require({name: sum(jax.tree.leaves(a)) for name, a in fields.items()}, _REMEDY)
 
 
-def arguments_of(request: Request, *rest: State | None) -> tuple:
-    """The method, model, series and any state, as the engine takes them."""
+def _arguments_of(request: Request, *rest: State | None) -> tuple:
     method, model, series = request[:3]
-    states = (s if s is None else dataclasses.replace(s, method=None, _tag=UNTAGGED) for s in rest)
+    states = (s if s is None else s._bare for s in rest)
     return (
         method_of(method, "specialised")(model, partial(readable, model)),
         model,
@@ -94,6 +95,17 @@ def _directly(function: Callable[..., Any], layout: Layout, *arguments: Any, **o
     return None if bound is None else direct.results_of(bound, layout.size)
 
 
+def _debugged(call: Callable[[], Any]) -> Any:
+    """`call()`. NaN marks gaps and padding, so `debug_nans` has its turn only if a series fails."""
+    if not debugs_floats() or inside_jit():
+        return call()
+    with allowing_nan():
+        found = call()
+        sound = found.get("ok", True) if isinstance(found, dict) else jnp.isfinite(found)
+        healthy = not is_readable(sound) or np.all(sound)
+    return found if healthy else call()
+
+
 def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
     method, model, series, *rest = arguments
     bare, steps = not is_traced(arguments) and not inside_jit(), _steps_to_pad(layout, *arguments)
@@ -102,9 +114,9 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
         options["horizon"] = rounded_length(kept)
     if steps:
         series = series.padded(rounded_length(steps), options.get("horizon", 0))
-    found = _compiled(
-        function, tuple(options.items()), layout, bare, plain_mode(), method, model, series, *rest
-    )
+    call = partial(_compiled, function, tuple(options.items()), layout, bare)
+    with noted():
+        found = _debugged(partial(call, method, model, series, *rest))
     if not steps or not isinstance(found, dict):
         return found
     rows = {name: a for name, a in found.items() if name not in passes.OF_THE_WHOLE}
@@ -139,13 +151,32 @@ def _quickly_opened(request: Request, method: Any, model: Any, series: Series) -
     return method, model, series
 
 
+def applied(
+    function: Callable[..., Any], request: Request, *rest: State | None, purpose: Any = None
+) -> Any:
+    """`function(method, model, series, *rest)`, with the arguments as the engine takes them."""
+    method, model, series, *states = _arguments_of(request, *rest)
+    layout, dtype = request.layout, float_dtype(model, series.rows)
+    return with_floats_traced(
+        lambda model, method: function(method, model, series, *states),
+        model,
+        method,
+        (layout.size,) if layout.per_series and layout.size is not None else (),
+        dtype,
+        purpose,
+    )
+
+
 def run(function: Callable[..., Any], request: Request, *rest: Any, **options: Any) -> Any:
     """The fields that a pass gives. `rest` is empty, or holds the state that it goes on from."""
-    arguments = arguments_of(request, *rest)
-    fields = _directly(function, request.layout, *arguments, **options)
-    if fields is None:
-        return _by_xla(function, request.layout, *arguments, **options)
-    return _stored_once(fields, request)
+
+    def either(*arguments: Any) -> Any:
+        fields = _directly(function, request.layout, *arguments, **options)
+        if fields is None:
+            return _by_xla(function, request.layout, *arguments, **options)
+        return _stored_once(fields, request)
+
+    return applied(either, request, *rest, purpose=function)
 
 
 @hosted
@@ -155,15 +186,18 @@ def _start(layout: Layout, method: Any, model: Any, series: Series) -> State:
 
 def run_start(request: Request) -> State:
     """The state of each series before step 0."""
-    return _start(request.layout, *arguments_of(request))
+    return applied(partial(_start, request.layout), request, purpose=initial_state)
 
 
 def run_likelihood(request: Request) -> Any:
     """The log-likelihood of each series."""
-    arguments, alone = arguments_of(request), request.one_covariance
-    function, layout = passes.series_log_likelihood, request.layout
-    values = _directly(function, layout, *_quickly_opened(request, *arguments), alone=alone)
-    return _by_xla(function, layout, *arguments, alone=alone) if values is None else values
+    function, layout, alone = passes.series_log_likelihood, request.layout, request.one_covariance
+
+    def either(*arguments: Any) -> Any:
+        values = _directly(function, layout, *_quickly_opened(request, *arguments), alone=alone)
+        return _by_xla(function, layout, *arguments, alone=alone) if values is None else values
+
+    return applied(either, request, purpose=function)
 
 
 def _with_shared_y(layout: Layout) -> Layout:
@@ -190,8 +224,13 @@ def run_draws(
 
 
 def run_forecast(request: Request, horizon: int) -> dict[str, Any]:
-    """The fields of a forecast. A kernel holds one loop, so the direct way takes two."""
-    arguments, alone, layout = arguments_of(request), request.one_covariance, request.layout
+    """The fields of a forecast."""
+    return applied(partial(_forecast, request, horizon), request, purpose=onward.forecast_series)
+
+
+def _forecast(request: Request, horizon: int, *arguments: Any) -> dict[str, Any]:
+    """A kernel holds one loop, so the direct way takes two."""
+    alone, layout = request.one_covariance, request.layout
     method, model, series = _quickly_opened(request, *arguments)
     summary = _directly(passes.filter_series, layout, method, model, series, keep=(), alone=alone)
     if summary is not None:

@@ -17,13 +17,15 @@ from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import tag_of
 from jaxtmm.numerics.placement import at_home, to_device, untransformed
 from jaxtmm.numerics.trees import method_of
+from jaxtmm.verbs.digits import largest_fine
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Estimate
-from jaxtmm.verbs.running import arguments_of
-from jaxtmm.verbs.wrapping import Deferred, method_to_keep
+from jaxtmm.verbs.running import applied
+from jaxtmm.verbs.wrapping import Deferred
 
 # A stream's shapes never change, and a compiled call makes an array sooner than `device_put`.
 _as_jax = jax.jit(lambda tree: tree)
+_LARGEST = 1e38
 
 
 class Stream:
@@ -37,8 +39,10 @@ class Stream:
         self._model, self._leaves = model, jax.tree.leaves(model)
         self._frozen = isinstance(model, LinearModel)
         self._check = method_of(request.model, "check_observations")
-        self._method, self._lock = method_to_keep(request), threading.Lock()
+        self._method, self._lock = request.method, threading.Lock()
         self._names, self._tag = request.names, tag_of(request.names)
+        narrow = request.series.rows["y"].dtype == np.float32
+        self._largest = min(largest_fine(request.model), _LARGEST) if narrow else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
         self._forms, size = [], 0
         for (shape, dtype), result in zip(launch.shapes, launch.plan.whole.results, strict=True):
@@ -63,7 +67,7 @@ class Stream:
         """A stream that is ready to take the request's step, or None if there can be none."""
         if request.layout.size is not None or not request.series.rows.keys() <= {"y", "input"}:
             return None
-        if method_to_keep(request) is None:
+        if jax.tree.leaves(request.method):
             return None
         # A NumPy array in a model could be changed in place, behind the stream's back.
         if any(f.per_step or not isinstance(f.value, jax.Array) for f in fields(model)):
@@ -71,8 +75,8 @@ class Stream:
         if any(field.per_step for field in fields(request.model)):
             return None
         options = ("keep", None), ("alone", False)
-        arguments = arguments_of(request, state)
-        bound = direct.bind_pass(passes.filter_series, options, request.layout, arguments)
+        bind = partial(direct.bind_pass, passes.filter_series, options, request.layout)
+        bound = applied(lambda *given: bind(given), request, state, purpose=passes.filter_series)
         return None if bound is None else cls(model, request, bound)
 
     def _view(self, memory: Any, i: int) -> np.ndarray:
@@ -93,7 +97,7 @@ class Stream:
         leaves, own = jax.tree.leaves(model), self._leaves
         return len(leaves) == len(own) and all(a is b for a, b in zip(leaves, own, strict=True))
 
-    def _row(self, value: Any, like: np.ndarray, gaps: bool) -> np.ndarray | None:
+    def _row(self, value: Any, like: np.ndarray, gaps: bool, limit: float) -> np.ndarray | None:
         """One step's values if they are plainly right, and otherwise None."""
         if type(value) not in (float, int, np.ndarray):
             if not (isinstance(value, np.generic | jax.Array) and at_home(value)):
@@ -101,8 +105,8 @@ class Stream:
         row = np.asarray(value)
         if row.dtype.kind not in "fiu" or (row.shape or (1,)) != like.shape:
             return None
-        # Any infinity or NaN shows in the sum, and so does a value that float32 cannot hold.
-        if sum(map(abs, row.ravel().tolist())) < 1e38 or gaps and not (abs(row) >= 1e38).any():
+        # Any infinity or NaN shows in the sum, and so does a value too large for float32.
+        if sum(map(abs, row.ravel().tolist())) < limit or gaps and not (abs(row) >= limit).any():
             return row
         return None
 
@@ -119,8 +123,8 @@ class Stream:
             return None
         if (inputs is None) != (self._input is None):
             return None
-        y = self._row(y, self._y, self._takes_gaps)
-        u = None if inputs is None else self._row(inputs, self._input, False)
+        y = self._row(y, self._y, self._takes_gaps, self._largest)
+        u = None if inputs is None else self._row(inputs, self._input, False, _LARGEST)
         if y is None or u is None and inputs is not None:
             return None
         self._check(y.reshape(1, -1))

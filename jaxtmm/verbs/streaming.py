@@ -10,7 +10,7 @@ from jaxtmm.engine.series import State
 from jaxtmm.labels.reading import one_step
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.models.arguments import numbers, whole_number
+from jaxtmm.models.arguments import numbers, series_count
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.placement import to_device, to_host
@@ -48,7 +48,7 @@ def init(
     """
     subject = read_model(model)
     one, dtype = subject.one, dtype_of(subject.one)
-    size = subject.size if num_series is None else whole_number("num_series", num_series, 1)
+    size = subject.size if num_series is None else series_count(num_series)
     steps = max(map(len, time_varying(one).values()), default=1)
     width = one.input_dim if inputs is None else (numbers("inputs", inputs).shape or (1,))[-1]
     u = np.zeros((steps, width), dtype) if width else None

@@ -13,19 +13,23 @@ from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.warning import warn
+from jaxtmm.verbs.validity import validated
 
 
 class Subject(NamedTuple):
     """A verb's model: all its arrays, one series' model, any number of series, and its labels.
 
     The labels are taken off both models, so that nothing which is cached can hold them.
+    `provisional` says that it is only the start of a fit.
     """
 
     model: Any
     one: Any
     size: int | None
     names: Names = NO_NAMES
+    provisional: bool = False
 
 
 def built(model: Any) -> Any:
@@ -39,22 +43,24 @@ def join_states(model: Switching) -> Switching:
 
 
 def read_model(model: Any, may_lack: bool = False) -> Subject:
-    """Unwrap `PerSeries` and `Parametric`. Only `fit` takes a model that lacks values."""
-    subject = _unwrapped(model)
+    """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
+    subject = unwrapped(model)
     if not may_lack:
         require_values(subject.model)
-    return subject
+    checked = validated(subject.model, subject.size is not None, may_lack)
+    return subject._replace(model=checked, provisional=may_lack)
 
 
-def _unwrapped(model: Any) -> Subject:
+def unwrapped(model: Any) -> Subject:
+    """The same, with no check of the values."""
     if isinstance(model, PerSeries):
         stacked = (
-            eqx.filter_vmap(built)(model.model)
+            eqx.filter_vmap(built)(gathered(model.model))
             if isinstance(model.model, Parametric)
             else model.model
         )
         stacked, names = with_names(stacked, NO_NAMES), names_of(model)
-        return Subject(stacked, _unwrapped(first_member(stacked)).one, len(model), names)
+        return Subject(stacked, unwrapped(first_member(stacked)).one, len(model), names)
     names, model = names_of(model), built(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
@@ -99,7 +105,9 @@ def of_rows(subject: Subject, rows: np.ndarray | None) -> Subject:
     if subject.size is None or rows is None:
         return subject
     model = PerSeries.unchecked(subject.model)[rows].model
-    return Subject(model, first_member(model), len(rows), subject.names.take(rows))
+    return Subject(
+        model, first_member(model), len(rows), subject.names.take(rows), subject.provisional
+    )
 
 
 def of_ids(subject: Subject, ids: Ids | None) -> Subject:

@@ -1,10 +1,9 @@
 """The last stage of a verb: warning of failures, and wrapping what a pass gave as a result."""
 
-import dataclasses
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeVar
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.engine.batch import is_shared
@@ -12,6 +11,7 @@ from jaxtmm.engine.series import State
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.placement import is_readable, is_traced, to_device
 from jaxtmm.verbs.components import Source
+from jaxtmm.verbs.digits import first_blurred
 from jaxtmm.verbs.failures import warn_of_failures
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Result
@@ -46,17 +46,12 @@ class Deferred(Mapping):
         return dict, (dict(self),)
 
 
-def method_to_keep(request: Request) -> Any:
-    """The method as a state remembers it: None if it holds arrays."""
-    return None if jax.tree.leaves(request.method) else request.method
-
-
 def next_state(state: State, request: Request) -> State:
     """A state as the user gets it: with its method, and the labels of the request."""
     names, labels = request.names, request.labels
     if labels.dated and names.ends is None and not is_traced(request.series.length):
         names = names._replace(ends=labels.times.ends())  # type: ignore[union-attr]
-    state = dataclasses.replace(state, method=method_to_keep(request))
+    state = state._made_by(request.method)
     return (
         state if names is NO_NAMES else state._named(names._replace(form=names.form or labels.form))
     )
@@ -83,6 +78,12 @@ def as_result(
     forward = values.pop("_forward", values["state"].first_failure if "state" in values else 0)
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
+    if (
+        "ok" in values
+        and (row := first_blurred(request.model, series, layout.per_series)) is not None
+    ):
+        first = jnp.where(values["ok"], row, values["first_failure"])
+        values |= {"ok": values["ok"] & (row < 0), "first_failure": first}
     taken = values["state"].num_steps if "state" in values else None
     if "state" in values:
         values["state"] = next_state(

@@ -16,13 +16,14 @@ import numpy as np
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import handler, native
-from jaxtmm.compiler.cpu.kernel import Kernel, cores
+from jaxtmm.compiler.cpu.kernel import Kernel
 from jaxtmm.compiler.cpu.plan import FEWEST_TO_SHARE, halves_of, hands_over_little, parts_of
 from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
 from jaxtmm.compiler.graph import Graph, Unsupported
 from jaxtmm.compiler.program import Output, Port, Program, Stage, writing
 from jaxtmm.compiler.whole import Result, Source, Whole
+from jaxtmm.numerics.machine import cores
 from jaxtmm.numerics.placement import cached
 
 Axes = tuple[tuple[bool, ...], ...]

@@ -1,7 +1,6 @@
 """A program as one kernel, and the call to it from JAX."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,16 +14,12 @@ from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
 from jaxtmm.compiler.memory import Layout
 from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import Block, cost, schedule
+from jaxtmm.numerics.machine import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of one more pass.
 HISTORY_BYTES = 2**24
 # LLVM's own vectoriser repays its time only on a short step with many like operations.
 _MOST_TO_VECTORISE, _FEWEST_EXPONENTIALS = 2500, 24
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Kernel:

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -24,7 +25,7 @@ from jaxtmm.numerics.jaxprs import called
 
 VIEWS = frozenset("broadcast_in_dim reshape slice squeeze transpose".split())
 REDUCTIONS = frozenset(
-    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_sum".split()
+    "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum".split()
 )
 FUSED = frozenset(
     """abs add add_any and atan2 ceil clamp concatenate convert_element_type copy cos div eq erf
@@ -36,14 +37,21 @@ FUSED = frozenset(
 _WORTH_KEEPING = 6
 
 
+def _added(a: Any, b: Any) -> Any:
+    """A sum that JAX does not know for one, and so does not start from +0."""
+    return lax.add(a, b)
+
+
 def _kept(value: Any) -> Any:
     """The value, as a reduction that LLVM folds away."""
     value = jnp.asarray(value)
     if value.dtype == bool:  # packing a vector of comparisons into bytes costs more than they do
         return _kept(jnp.where(value, 1.0, 0.0)) != 0
     first = lax.broadcasted_iota(jnp.int32, (2, *value.shape), 0) == 0
-    pair = lax.select(first, lax.broadcast(value, (2,)), jnp.zeros((2, *value.shape), value.dtype))
-    return lax.reduce_sum(pair, (0,))
+    # Adding -0 changes nothing, whereas adding +0 would turn a -0 into +0.
+    nothing = np.asarray(-0.0).astype(value.dtype)
+    pair = lax.select(first, lax.broadcast(value, (2,)), jnp.full((2, *value.shape), nothing))
+    return lax.reduce(pair, nothing, _added, (0,))
 
 
 def _size(variable: Any) -> int:

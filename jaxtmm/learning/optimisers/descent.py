@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Point, collapsed
+from jaxtmm.learning.optimisers.rules import Rule
 from jaxtmm.learning.optimisers.survey import Survey
 from jaxtmm.learning.optimisers.terrain import Terrain
 from jaxtmm.learning.problem import Data, Problem, Values
@@ -63,7 +64,7 @@ class Descent(eqx.Module, Driver):
             # Resampling makes the slope jump, so that its changes show no curvature.
             survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
         point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
-        memory = self.optimizer.init(self._weights(problem))
+        memory = Rule(self.optimizer).init(self._weights(problem))
         return _State(
             Progress.begin(problem.extent.steps, max_steps),
             theta,
@@ -78,7 +79,7 @@ class Descent(eqx.Module, Driver):
         if self.key is None:
             return problem.loss(data, share=share)
         key = jax.random.fold_in(
-            self.key, jnp.maximum(state.progress.steps - state.survey.running, -1) + 1
+            self.key, jnp.maximum(state.progress.steps - jnp.int32(state.survey.running), -1) + 1
         )
         return problem.loss(*data.redrawn(key, self.batch_size), share)
 
@@ -86,7 +87,6 @@ class Descent(eqx.Module, Driver):
         return jax.value_and_grad(self._loss(problem, state, data, share))(state.trial)
 
     def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
-        import optax  # whoever passes one of its rules has imported it, and no one else need wait
 
         progress, theta, point, best, memory, survey, failures = state
         terrain, trial, first = Terrain.of(problem), Point(theta, *measured), progress.steps < 0
@@ -103,8 +103,8 @@ class Descent(eqx.Module, Driver):
         if data is not None:
             loss = self._loss(problem, state, data)
             extras["value_fn"] = lambda z: loss((z - shift) * scales)
-        update, updated = optax.with_extra_args_support(self.optimizer).update(
-            extras["grad"], memory, point.theta / scales + shift, **extras
+        update, updated = Rule(self.optimizer).update(
+            extras["grad"], memory, point.theta / scales + shift, extras
         )
         stepping = (accepted | probing) & ~survey.running
         theta = jnp.where(stepping, point.theta + scales * update, (point.theta + theta) / 2)

@@ -60,7 +60,10 @@ class Standing(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The status, the number of steps taken, and the objective before each and after the last."""
+    """The status, the number of steps taken, and the objective before each and after the last.
+
+    The rest of the history is zero, so that a fit under `jit` gives `debug_nans` no alarm.
+    """
 
     status: Int[Array, ""]
     steps: Int[Array, ""]
@@ -70,12 +73,12 @@ class Progress(NamedTuple):
     def begin(cls, observed: Float[Array, ""], max_steps: int) -> "Progress":
         """Before a fit to this many observed steps."""
         status, steps, _ = Standing.begin(observed, max_steps)
-        return cls(status, steps, jnp.full(max_steps + 1, jnp.nan, observed.dtype))
+        return cls(status, steps, jnp.zeros(max_steps + 1, observed.dtype))
 
     def recorded(self, when: Any, objective: Array) -> "Progress":
         """With one more entry, if `when`. The first is that of the start."""
-        steps = self.steps + when
-        here = when & (jnp.arange(len(self.history)) == steps)
+        steps = self.steps + jnp.int32(when)
+        here = when & (jnp.arange(len(self.history), dtype=jnp.int32) == steps)
         return self._replace(steps=steps, history=jnp.where(here, objective, self.history))
 
     def ended(self, *reasons: tuple[Any, Status]) -> "Progress":

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Problem
+from jaxtmm.numerics import control
 from jaxtmm.numerics.placement import namespace
 from jaxtmm.numerics.polynomials import partial_correlations
 from jaxtmm.numerics.small import choose
@@ -54,7 +54,7 @@ def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], T
     if type(condition) is np.bool_:
         return if_true() if condition else if_false()
     if isinstance(condition, jax.Array):
-        return lax.cond(condition, if_true, if_false)
+        return control.cond(condition, if_true, if_false)
     if (every := condition.all()) or not condition.any():
         return if_true() if every else if_false()
     return jax.tree.map(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, advance, gains, noise_reach
 from jaxtmm.models.gaussian import System
+from jaxtmm.numerics import control
 from jaxtmm.numerics.diffuse import Design, Row, Solution, Triangle
 from jaxtmm.numerics.gaussian import Channels, draw
 from jaxtmm.numerics.small import (
@@ -139,7 +140,7 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
         return factor, (left, pivot)
 
     design, resolved = diffuse.design, diffuse.factor.known.all()
-    factor, (left, pivots) = lax.scan(absorb, diffuse.factor, rows)
+    factor, (left, pivots) = control.scan(absorb, diffuse.factor, rows)
     due, later = resolved & (design.left == 0), design.after(F, H, rows.live)
     later = later._replace(
         left=jnp.where(due, design.spent().left, later.left),

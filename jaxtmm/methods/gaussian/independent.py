@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, correct, propagate
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.numerics import control
 from jaxtmm.numerics.gaussian import Channels
 from jaxtmm.numerics.small import diagonal, matvec, mirrored, outer, sandwich, traced_once
 
@@ -45,7 +45,7 @@ class Cascade(NamedTuple):
 
         start = jnp.zeros((*error.shape[:-1], self.gains.shape[1]), error.dtype)
         rows = self.loadings, self.gains, jnp.moveaxis(error, -1, 0)
-        return jnp.moveaxis(lax.scan(take, start, rows)[1], 0, -1)
+        return jnp.moveaxis(control.scan(take, start, rows)[1], 0, -1)
 
     def bound(self, size: Float[Array, "... y"]) -> Float[Array, "... y"]:
         """The size of the terms in those errors."""
@@ -59,7 +59,7 @@ class Cascade(NamedTuple):
             return later - outer(gain, channel[0]), gain
 
         eye = jnp.eye(self.gains.shape[1], dtype=self.gains.dtype)
-        return lax.scan(take, eye, (self.loadings, self.gains), reverse=True)[1].T
+        return control.scan(take, eye, (self.loadings, self.gains), reverse=True)[1].T
 
 
 @traced_once
@@ -73,7 +73,7 @@ def independent_gains(spread: Spread, system: System, observed: Bool[Array, " y"
         return one.filtered, (one.gain[:, 0], one.whitener.channels, one.noise_free, one.sound)
 
     noises = jnp.where(((R == 0) | np.eye(len(R), dtype=bool)).all(), diagonal(R), jnp.nan)
-    filtered, (gains, each, noise_free, sound) = lax.scan(take, spread, (H, noises, observed))
+    filtered, (gains, each, noise_free, sound) = control.scan(take, spread, (H, noises, observed))
     channels = Channels(each.precision[:, 0], each.log_normaliser.sum(), each.slack[:, 0])
     cascade = Cascade(H, gains, channels)
     V = mirrored(sandwich(H, mirrored(spread.cov)) + R)

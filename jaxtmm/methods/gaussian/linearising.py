@@ -13,6 +13,8 @@ from jaxtmm.methods.gaussian.augmented import Belief, Update, observe
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.models.arguments import check_contents, numbers
 from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
+from jaxtmm.numerics import control
+from jaxtmm.numerics.derivatives import forward_jacobian, jacobian
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root, solve
 
@@ -24,9 +26,37 @@ Fit = tuple[Float[Array, "m s"], Float[Array, " m"], Float[Array, "m m"]]
 
 def tangent(law: Law, point: Float[Array, " s"]) -> Fit:
     """The first-order expansion of the mean, and the covariance, at one point."""
-    slope = jax.jacfwd(lambda s: law(s)[0])(point)
+    slope = jacobian(lambda s: law(s)[0], point)
     mean, cov = law(point)
     return slope, mean - matvec(slope, point), cov
+
+
+def _at_points(law: Law, points: Float[Array, "k s"]) -> tuple[Array, Array]:
+    """The law at each point: one at a time if it calls back to code that has no rule for `vmap`."""
+    try:
+        return jax.vmap(law)(points)
+    except NotImplementedError:
+        return jax.lax.map(law, points)
+
+
+def _slope_if_any(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
+    """The slope of the mean, with zeros where it has none. Its `idle` columns are never read."""
+    slope = forward_jacobian(lambda s: law(s)[0], point)
+    if slope is None:
+        slope = _secant(law, jax.lax.stop_gradient(point), idle)
+    return jnp.where(jnp.isfinite(slope), slope, 0)
+
+
+def _secant(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
+    lengths = float(jnp.finfo(point.dtype).eps) ** (1 / 3) * jnp.where(point == 0, 1, abs(point))
+    moves = jnp.diag(jnp.where(idle, 0, lengths))
+
+    def measured() -> Array:
+        ahead, behind = jnp.split(_at_points(law, point[None] + jnp.vstack([moves, -moves]))[0], 2)
+        return ((ahead - behind) / (2 * lengths[:, None])).T
+
+    shape = jax.eval_shape(measured).shape
+    return control.cond(idle.all(), lambda: jnp.zeros(shape, point.dtype), measured)
 
 
 class _Linearising(GaussianMethod):
@@ -152,12 +182,13 @@ class Unscented(_Linearising):
         side = jnp.where(spread, reciprocal(2 * (n + kappa), n + kappa != 0), 0)
         weights = jnp.concatenate([1 - 2 * side.sum(keepdims=True), side, side])
         offsets = radius * jnp.concatenate([jnp.zeros_like(factor[:1]), factor.T, -factor.T])
-        means, covs = jax.vmap(law)(centre[None] + offsets)
+        means, covs = _at_points(law, centre[None] + offsets)
         mean = means[0] + matvec((means - means[:1]).T, weights)
-        # Where the state is certain the points say nothing, and the derivative stands in.
+        # Where the state is certain the points say nothing, and the derivative stands in. Only a
+        # diffuse start, and the gradient with respect to a variance of zero, depend on it.
         ahead, behind = jnp.split(means[1:], 2)
         rises = (ahead - behind) * reciprocal(2 * radius, radius > 0)
-        rises = jnp.where(spread[:, None], rises, tangent(law, centre)[0].T)
+        rises = jnp.where(spread[:, None], rises, _slope_if_any(law, centre, spread).T)
         eye = jnp.eye(len(centre), dtype=centre.dtype)
         slope = solve(jnp.where(spread[:, None], factor.T, eye), rises).T
         residuals = means - mean[None] - matmul(offsets, slope.T)

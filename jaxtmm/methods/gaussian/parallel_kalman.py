@@ -17,6 +17,7 @@ from jaxtmm.methods.gaussian.augmented import Belief, Diffuse, absorb_rows
 from jaxtmm.methods.gaussian.conditioning import Spread, noise_floor, noise_reach
 from jaxtmm.methods.gaussian.method import GaussianMethod, linked
 from jaxtmm.methods.gaussian.smoothing import Backward, Link, Track, cancels
+from jaxtmm.numerics import control
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.diffuse import Triangle
 from jaxtmm.numerics.small import (
@@ -133,7 +134,7 @@ def _with_diffuse(
 
     *parts, factors = over_time(given, beliefs, loadings)
     live = over_time(lambda *_: jnp.asarray(True), idle=False)
-    last, early = lax.scan(absorb, start, jax.tree.map(lambda a: a[:head], (*parts, live)))
+    last, early = control.scan(absorb, start, jax.tree.map(lambda a: a[:head], (*parts, live)))
     if head < steps:
         # The design's correction is made once: in the head, or not at all.
         last = last._replace(design=last.design.spent())

@@ -30,6 +30,7 @@ from jaxtmm.methods.gaussian.method import GaussianMethod, filter_fields
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import map_steps
 from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.numerics import control
 from jaxtmm.numerics.gaussian import drop_residue, whiten
 from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.placement import is_readable, is_traced
@@ -224,7 +225,7 @@ class ReducedKalman(GaussianMethod):
         if not self.num_noise_free:
             return by(pivoted_chart)()
         suits = trailing_chart(*lax.stop_gradient(given)).sound
-        return lax.cond(suits, by(trailing_chart), by(pivoted_chart))
+        return control.cond(suits, by(trailing_chart), by(pivoted_chart))
 
     def step(self, model: Any, carry: Reduced, datum: Datum) -> Step:
         (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed

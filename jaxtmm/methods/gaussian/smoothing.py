@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, noise_floor
 from jaxtmm.methods.gaussian.independent import Cascade
 from jaxtmm.models.gaussian import System
+from jaxtmm.numerics import control
 from jaxtmm.numerics.diffuse import Solution
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import (
@@ -206,7 +207,7 @@ def smooth_step(
 
     law = first
     if s:  # a regression has no state, and so nothing to regress on
-        law = with_rts() if prefer_rts else lax.cond(wanted, with_rts, lambda: first)
+        law = with_rts() if prefer_rts else control.cond(wanted, with_rts, lambda: first)
     tracks = tuple(
         Track(matvec(link.L.T, track.score) + link.own_score(m), mean[..., :s])
         for track, m, mean in zip(back.tracks, means, law.means, strict=True)

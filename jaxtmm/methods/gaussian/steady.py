@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.gaussian.augmented import Belief, update
 from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.numerics import control
 from jaxtmm.numerics.small import choose_lazily, diagonal, mirrored, outer, root
 
 
@@ -54,7 +54,7 @@ class SteadyState(AbstractMethod):
 
         reusable = settled & (observed == datum.observed).all()
         kept = gains._replace(following=belief.spread), settled
-        gains, settled = lax.cond(reusable, lambda: kept, refresh)
+        gains, settled = control.cond(reusable, lambda: kept, refresh)
         done = update(belief, system, gains, datum.y, datum.observed)
         step = self.base.report(model, datum, done)
         return step._replace(carry=(step.carry, gains, datum.observed, settled))
@@ -67,7 +67,7 @@ class SteadyState(AbstractMethod):
         back, spread, gains, observed, filled = back
         system = self.base.system(model, carry, datum)
         same = jax.tree.map(jnp.array_equal, (spread, observed), (carry.spread, datum.observed))
-        gains = lax.cond(
+        gains = control.cond(
             jax.tree.reduce(jnp.logical_and, same, filled),
             lambda: gains,
             lambda: self.base.gains(carry.spread, system, datum.observed),

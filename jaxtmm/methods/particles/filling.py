@@ -11,6 +11,7 @@ from jaxtmm.methods.base import Datum, Step, subkey
 from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.particles.population import Population, PopulationMethod
+from jaxtmm.methods.particles.screening import screened
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.numerics.discrete import mixture_moments
 from jaxtmm.numerics.gaussian import draw, regress
@@ -22,7 +23,7 @@ def _mixed(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
     """`mixture_moments`, for laws that a diffuse start may still leave infinite."""
     infinite = jnp.isinf(covs)
     mean, cov = mixture_moments(weights, means, jnp.where(infinite, 0, covs))
-    return mean, jnp.where(infinite.any(0), covs[0], cov)
+    return mean, jnp.where(infinite.any(0), jnp.where(infinite, covs, 0).sum(0), cov)
 
 
 class FillingGaps(PopulationMethod):
@@ -59,16 +60,17 @@ class FillingGaps(PopulationMethod):
             # No value can be drawn from an infinite variance.
             drawn = datum.observed.all() | jnp.isfinite(cov).all()
             weight = jnp.where(drawn & step.ok, seen.log_likelihood, jnp.nan)
-            return step.carry, weight, (seen.estimate["mean"], seen.estimate["cov"]), (mean, cov)
+            return (step.carry, (seen.estimate["mean"], seen.estimate["cov"]), (mean, cov)), weight
 
         parents, log_weights = self.parents(carry, datum)
         keys = jax.random.split(subkey(datum.key, 1), self.num_particles)
-        particles, increments, of_x, of_y = jax.vmap(move)(keys, parents)
-        after, weights, total = self.reweighed(particles, log_weights, increments, model, datum)
+        moved = screened(lambda a: jax.vmap(move)(*a), (keys, parents), log_weights > -jnp.inf)
+        particles, of_x, of_y = moved.particles
+        moved = moved._replace(particles=particles)
+        after, weights, total = self.reweighed(moved, log_weights, model, datum)
         mean, cov = _mixed(weights, *of_x)
-        return Step(after, total, {"mean": mean, "cov": cov, "ess": after.ess}), _mixed(
-            weights, *of_y
-        )
+        fields = {"mean": mean, "cov": cov, "ess": after.ess, "num_invalid": moved.num_invalid}
+        return Step(after, total, fields), _mixed(weights, *of_y)
 
     def step(self, model: Any, carry: Population, datum: Datum) -> Step:
         return self._advance(model, carry, datum)[0]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -20,14 +21,16 @@ from jaxtmm.methods.particles.sampled_kernels import (
     HiddenMarkovKernel,
     MarkovKernel,
 )
+from jaxtmm.methods.particles.screening import Moved, has_nan, screened, where_each
 from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.methods.regimes.reports import by_regime
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
-from jaxtmm.models.gaussian import GaussianModel
+from jaxtmm.models.gaussian import GaussianModel, LinearModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import Switching
-from jaxtmm.numerics.discrete import draw_index, mixture_moments, normalise
+from jaxtmm.numerics import control
+from jaxtmm.numerics.discrete import below_peak, draw_index, mixture_moments, normalise
 from jaxtmm.numerics.noise import standard_normals
 from jaxtmm.numerics.resampling import resample
 from jaxtmm.numerics.small import matmul, outer
@@ -153,12 +156,14 @@ class Particle(PopulationMethod):
             self.optimal
         )
 
-    def _move(self, particles: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
-        kernel, datum, size = self._kernel(now.model), now.datum, self.num_particles
-        normals = standard_normals(
-            subkey(datum.key, 2), (size, kernel.num_normals(now)), datum.y.dtype
-        )
-        draws = Draws(jax.random.split(subkey(datum.key, 1), size), normals)
+    def _draws(self, now: Moment) -> Draws:
+        (model, datum), size = now, self.num_particles
+        shape = size, self._kernel(model).num_normals(now)
+        normals = standard_normals(subkey(datum.key, 2), shape, datum.y.dtype)
+        return Draws(jax.random.split(subkey(datum.key, 1), size), normals)
+
+    def _move(self, before: Moment | None, now: Moment, rows: tuple) -> tuple[Any, Array]:
+        kernel, datum, (draws, particles) = self._kernel(now.model), now.datum, rows
 
         def by_model() -> tuple[Any, Array]:
             return jax.vmap(lambda d, z: kernel.move(d, z, before, now))(draws, particles)
@@ -176,24 +181,19 @@ class Particle(PopulationMethod):
             )
 
         whole = datum.observed.all() & before.datum.observed.all()
-        return lax.cond(whole, lambda: jax.vmap(by_user)(draws.key, particles), by_model)
+        return control.cond(whole, lambda: jax.vmap(by_user)(draws.key, particles), by_model)
 
     def init(self, model: Any, datum: Datum) -> Population:
         # Step 0 draws afresh. These only give the other branch something valid to trace.
-        return self.unborn(
-            lax.stop_gradient(self._move(None, None, Moment(model, datum))[0]), model, datum
-        )
+        now = Moment(model, datum)
+        particles = self._move(None, now, (self._draws(now), None))[0]
+        return self.unborn(lax.stop_gradient(particles), model, datum)
 
-    def _advance(
-        self, model: Any, carry: Population, datum: Datum
-    ) -> tuple[Population, Array, Array]:
-        now, (parents, log_weights) = Moment(model, datum), self.parents(carry, datum)
-        particles, increments = lax.cond(
-            carry.past.exists,
-            lambda: self._move(parents, carry.moment(model, datum), now),
-            lambda: self._move(None, None, now),
-        )
-        return self.reweighed(particles, log_weights, increments, model, datum)
+    def _moved(self, before: Moment | None, now: Moment, parents: Any, alive: Array) -> Moved:
+        move, rows = partial(self._move, before, now), (self._draws(now), parents)
+        if isinstance(now.model, LinearModel | Switching) and self.proposal is None:
+            return Moved.unscreened(*move(rows))
+        return screened(move, rows, alive)
 
     def _parts(self, particles: Any, now: Moment) -> tuple[Any, Array | None]:
         return jax.vmap(lambda z: self._kernel(now.model).hidden(z, now))(particles)
@@ -221,12 +221,23 @@ class Particle(PopulationMethod):
         shown = hidden if v is None else v if hidden is None else (hidden, v)
         if self.expectation is not None:
             values = jax.vmap(self.expectation)(shown)
-            fields["expectation"] = jax.tree.map(lambda a: _average(weights, a), values)
+            fields["expectation"] = jax.tree.map(
+                lambda a: _average(weights, where_each(weights == 0, jnp.zeros((), a.dtype), a)),
+                values,
+            )
         return fields | ({"particles": shown} if self.store_particles else {})
 
     def step(self, model: Any, carry: Population, datum: Datum) -> Step:
-        after, weights, total = self._advance(model, carry, datum)
-        fields = {**self._summary(after.particles, weights, Moment(model, datum)), "ess": after.ess}
+        now, (parents, log_weights) = Moment(model, datum), self.parents(carry, datum)
+        alive = log_weights > -jnp.inf
+        moved = control.cond(
+            carry.past.exists,
+            lambda: self._moved(carry.moment(model, datum), now, parents, alive),
+            lambda: self._moved(None, now, None, alive),
+        )
+        after, weights, total = self.reweighed(moved, log_weights, model, datum)
+        fields = self._summary(after.particles, weights, now)
+        fields |= {"ess": after.ess, "num_invalid": moved.num_invalid}
         return Step(
             after,
             total,
@@ -239,7 +250,10 @@ class Particle(PopulationMethod):
         laws = jax.vmap(lambda k, z: self._kernel(model).observation(k, z, now))(
             keys, step.carry.particles
         )
-        mean, cov = mixture_moments(jnp.exp(step.carry.log_weights), *laws)
+        invalid = has_nan(laws)
+        weights = normalise(jnp.where(invalid, -jnp.inf, step.carry.log_weights))[0]
+        weights = jnp.where(weights.sum() > 0, weights, jnp.nan)
+        mean, cov = mixture_moments(weights, *(where_each(invalid, 0, a) for a in laws))
         return step._replace(
             estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
         )
@@ -248,7 +262,7 @@ class Particle(PopulationMethod):
         kernel, now, z = self._kernel(model), Moment(model, datum), carry.one(subkey(datum.key, 0))
         normals = jax.random.normal(subkey(datum.key, 2), (kernel.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum.key, 1), normals)
-        return lax.cond(
+        return control.cond(
             carry.past.exists,
             lambda: kernel.simulated(draws, z, carry.moment(model, datum), now),
             lambda: kernel.simulated(draws, None, None, now),
@@ -272,6 +286,7 @@ class Particle(PopulationMethod):
 
         def ancestor(draw: tuple[PRNGKeyArray, Any]) -> Array:
             links = jax.vmap(lambda z: kernel.log_link(draw[1], now, z, before))(carry.particles)
+            links = below_peak(jnp.where(jnp.isnan(links), -jnp.inf, links))[0]
             return draw_index(draw[0], normalise(carry.log_weights + links)[0])
 
         keys = jax.random.split(subkey(datum.key, 5), self.num_paths)

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, subkey
 from jaxtmm.methods.particles.kernels import Moment, score
+from jaxtmm.methods.particles.screening import Moved
 from jaxtmm.models.arguments import one_of, whole_number
-from jaxtmm.numerics.discrete import normalise
+from jaxtmm.numerics import control
+from jaxtmm.numerics.discrete import below_peak, normalise
 from jaxtmm.numerics.resampling import SCHEMES, resample
 
 
@@ -91,21 +93,23 @@ class PopulationMethod(AbstractMethod):
             return particles, self.even(kept.dtype) + score(kept)
 
         depleted = carry.ess < self.ess_threshold * self.num_particles
-        return lax.cond(depleted, renew, lambda: (carry.particles, carry.log_weights))
+        return control.cond(depleted, renew, lambda: (carry.particles, carry.log_weights))
 
     def reweighed(
-        self, particles: Any, log_weights: Array, increments: Array, model: Any, datum: Datum
+        self, moved: Moved, log_weights: Array, model: Any, datum: Datum
     ) -> tuple[Population, Float[Array, " N"], Float[Array, ""]]:
         """The next carry, its weights, and the step's log-likelihood.
 
         If every weight is zero the step fails, and the population goes on with equal weights.
         """
+        particles, (increments, peak) = moved.particles, below_peak(moved.increments)
         weights, total = normalise(log_weights + increments)
         alive = jnp.isfinite(total)
         following = jnp.where(
             alive, log_weights + increments - jnp.where(alive, total, 0), self.even(total.dtype)
         )
         ess = jnp.where(alive, 1 / jnp.where(alive, (weights * weights).sum(), 1), 0)
+        total = jnp.where(alive | ~moved.invalid.any(), total + peak, jnp.nan)
         if not datum.complete and datum.regime is None and datum.auxiliary is None:
             # With nothing observed the total is 1 but for rounding.
             total -= lax.stop_gradient(jnp.where(alive & ~datum.observed.any(), total, 0))

@@ -10,6 +10,7 @@ from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
 from jaxtmm.methods.particles.population import Population, PopulationMethod
+from jaxtmm.methods.particles.screening import Moved
 from jaxtmm.methods.regimes.branches import conditioned, drawn_onward
 from jaxtmm.methods.regimes.reports import by_regime, summarise
 from jaxtmm.models.conditional import ConditionallyLinear
@@ -74,7 +75,9 @@ class RaoBlackwell(PopulationMethod):
         parents, log_weights = self.parents(carry, datum)
         keys = jax.random.split(subkey(datum.key, 1), self.num_particles)
         particles, increments, (probs, means, covs) = jax.vmap(move)(keys, parents)
-        after, weights, total = self.reweighed(particles, log_weights, increments, model, datum)
+        after, weights, total = self.reweighed(
+            Moved.unscreened(particles, increments), log_weights, model, datum
+        )
         joint = weights[:, None] * probs
         laws = (
             joint.sum(0),

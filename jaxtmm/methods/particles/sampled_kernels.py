@@ -20,13 +20,14 @@ from jaxtmm.methods.particles.kernels import (
 )
 from jaxtmm.models.arguments import shaped
 from jaxtmm.models.leaves import cast
+from jaxtmm.numerics import control
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky, log_density
 from jaxtmm.numerics.small import matvec
 
 
 def _by_gap(datum: Datum, present: Any, absent: Any) -> Any:
-    return present() if datum.complete else lax.cond(datum.observed.any(), present, absent)
+    return present() if datum.complete else control.cond(datum.observed.any(), present, absent)
 
 
 def _whole(datum: Datum, weight: Array) -> Array:

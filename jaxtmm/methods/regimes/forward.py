@@ -20,7 +20,7 @@ from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.affine import Affine, entering
-from jaxtmm.numerics.discrete import Law, log, normalise
+from jaxtmm.numerics.discrete import Law, below_peak, log, normalise
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
 
 
@@ -121,7 +121,7 @@ class Forward(MixtureMethod):
         def table(now: Any, datum: Datum, before: Mixture) -> Array:
             ((links, factors),) = self.stages(now, before.past, datum)
             terms = pairs.exact_terms(now, before, datum, links)
-            return log(factors) + with_known_jumps(now, terms.log_likelihoods, datum)
+            return log(factors) + below_peak(with_known_jumps(now, terms.log_likelihoods, datum))[0]
 
         tables = over_time(table, carries, idle=log(eye))
         totals = entering(_log_product, jnp.broadcast_to(carry.log_probs, eye.shape), tables)[:, 0]
@@ -162,9 +162,7 @@ def _given_state(branches: Branches, x: Array) -> Branches:
 
 def _log_product(a: Float[Array, "V V"], b: Float[Array, "V V"]) -> Float[Array, "V V"]:
     """The product of two tables of logarithms, up to a constant that keeps it near zero."""
-    product = normalise(a.T[:, :, None] + b[:, None, :])[1]
-    peak = jax.lax.stop_gradient(product.max())
-    return product - jnp.where(jnp.isfinite(peak), peak, 0)
+    return below_peak(normalise(a.T[:, :, None] + b[:, None, :])[1])[0]
 
 
 def _scan_moments(method: Forward, x: int, carries: Mixture, over_time: Any) -> Mixture:

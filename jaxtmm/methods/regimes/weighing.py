@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.numerics.discrete import Law, log, normalise, smallest_plain
+from jaxtmm.numerics import control
+from jaxtmm.numerics.discrete import Law, below_peak, log, normalise, smallest_plain
 from jaxtmm.numerics.links import Stage
 from jaxtmm.numerics.small import one_over
 
@@ -43,14 +43,14 @@ def _arrivals(law: Law, stage: Stage) -> tuple[Float[Array, "M V"], Float[Array,
         columns = jnp.where(reached, terms.sum(0), 1)
         return terms * one_over(columns)[None], jnp.log(columns)
 
-    return lax.cond(reached, directly, lambda: normalise(links.leaving(law.logs), factors))
+    return control.cond(reached, directly, lambda: normalise(links.leaving(law.logs), factors))
 
 
 def weigh(law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
     """The forward step, in plain probabilities unless some regime is near underflow."""
-    (links, factors), peak = stage, lax.stop_gradient(log_likelihoods.max())
+    (links, factors), (log_likelihoods, peak) = stage, below_peak(log_likelihoods)
     prior = links.leaving(law.plain) * factors
-    likelihoods = jnp.exp(log_likelihoods - jnp.where(peak > -jnp.inf, peak, 0))
+    likelihoods = jnp.exp(log_likelihoods)
     # A likelihood that is the same for every leaving regime cancels in rho.
     terms, common = (prior, likelihoods[0]) if len(likelihoods) == 1 else (prior * likelihoods, 1)
     columns = terms.sum(0) * common
@@ -72,16 +72,19 @@ def weigh(law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
             origins, totals = normalise(links.leaving(law.logs) + log_likelihoods, factors)
         probs, total = normalise(totals)
         following = Law.from_logs(totals - jnp.where(total == -jnp.inf, 0, total))
-        return Weights(origins, probs, following, total)
+        return Weights(origins, probs, following, total + peak)
 
-    return lax.cond(plain, directly, by_logarithms)
+    return control.cond(plain, directly, by_logarithms)
 
 
 def weigh_best(law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
     """Viterbi's step, which keeps the best leaving regime in place of the sum."""
+    log_likelihoods, peak = below_peak(log_likelihoods)
     scores = stage.links.leaving(law.logs) + log(stage.factors) + log_likelihoods
     origins = (jnp.arange(len(scores))[:, None] == scores.argmax(0)[None]).astype(scores.dtype)
     best = scores.max(0)
     top = best.max()
     relative = best - jnp.where(top == -jnp.inf, 0, top)
-    return Weights(origins, normalise(relative)[0], Law(jnp.ones_like(relative), relative), top)
+    return Weights(
+        origins, normalise(relative)[0], Law(jnp.ones_like(relative), relative), top + peak
+    )

@@ -1,0 +1,68 @@
+"""The Poisson law, in forms that keep their digits however large the counts are.
+
+Its log-mass is y log(rate) - rate - log(y!). Near a million those terms are about 1e7 each, and
+their sum is about -8, so float32 would leave nothing of it. Here they are regrouped as in Loader's
+(2000) saddle-point form, in which every term is as small as the result.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtmm.numerics.elementary import polynomial
+
+_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188
+# From this rate on, `jax.random.poisson` loses its digits. It works in float32 in either width.
+_LARGEST_RATE_FOR_JAX = 1e4
+# From this shape on, by the bytes in a float, an expansion is nearer the truth than `gammainc` is.
+_LARGEST_SHAPE_FOR_JAX = {4: 300.0, 8: 1e6}
+
+
+def _log_or_zero(x: Array) -> Array:
+    return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def half_deviance(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """y log(y / rate) - (y - rate). Where the two are close it is a series with no cancellation."""
+    gap, total = y - rate, y + rate
+    near = 4 * jnp.abs(gap) < total
+    v = jnp.where(near, gap, 0) / jnp.where(near, total, 1)
+    terms = [2 / (2 * j + 3) for j in range(3 * y.dtype.itemsize // 2)]
+    series = v * (gap + y * v * v * polynomial(v * v, terms))
+    return jnp.where(near, series, y * (_log_or_zero(y) - _log_or_zero(rate)) - gap)
+
+
+def log_mass(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log P(Y = y), for a count y and a rate that is positive unless y is zero."""
+    small, large = jnp.minimum(y, 16), jnp.maximum(y, 16)
+    by_stirling = jnp.log(2 * math.pi * large) / 2 + polynomial(1 / large**2, _STIRLING) / large
+    directly = gammaln(small + 1) + small - small * _log_or_zero(small)
+    return -half_deviance(y, rate) - jnp.where(y < 16, directly, by_stirling)
+
+
+def gamma_tails(shape: Float[Array, "..."], x: Float[Array, "..."]) -> tuple[Array, Array]:
+    """The probabilities that a gamma variable of unit scale is below x, and above it.
+
+    For a large shape they are those of a normal score: the signed root of the deviance, with the
+    first correction for skewness. Its error is about that score over 36 times the shape.
+    """
+    large = shape > _LARGEST_SHAPE_FOR_JAX[x.dtype.itemsize]
+    score = jnp.sign(x - shape) * jnp.sqrt(2 * half_deviance(shape, x)) + 1 / (3 * jnp.sqrt(shape))
+    score = jnp.where(x <= 0, -jnp.inf, score)
+    modest = jnp.where(large, 1, shape), jnp.where(large, 1, x)
+    return (
+        jnp.where(large, ndtr(score), gammainc(*modest)),
+        jnp.where(large, ndtr(-score), gammaincc(*modest)),
+    )
+
+
+def draw_counts(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Poisson draws. Large rates use the Cornish-Fisher expansion, good to 1e-3 of a count."""
+    large = ~(rate < _LARGEST_RATE_FOR_JAX)
+    z, sd = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype), jnp.sqrt(rate)
+    excess = sd * z + (z * z - 1) / 6 + (z - z**3) / (72 * sd)
+    modest = jax.random.poisson(key, jnp.where(large, 0, rate)).astype(rate.dtype)
+    return jax.lax.stop_gradient(jnp.where(large, jnp.round(rate + excess), modest))

@@ -1,0 +1,45 @@
+"""JAX's modes for checking a program, which the package must notice or step out of."""
+
+import inspect
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import jax
+
+# Whether kernels are turned off, and whether `checkify` is running. JAX caches traces by it.
+_NOTED = jax.make_user_context((False, False))
+
+
+def under_checkify() -> bool:
+    """Whether `checkify` is tracing. It has no public hook or flag, but its frames show."""
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").endswith(".checkify"):
+        frame = frame.f_back
+    return frame is not None
+
+
+def tuning_is_off() -> bool:
+    """Whether the user has asked for plain scans."""
+    return os.environ.get("JAXTMM_CPU_TUNING") == "0"
+
+
+def noted() -> AbstractContextManager:
+    """A context in which `jit` reuses no trace from other modes, of the two that JAX cannot see."""
+    modes = tuning_is_off(), under_checkify()
+    return nullcontext() if modes == _NOTED.value else _NOTED(modes)
+
+
+def debugs_floats() -> bool:
+    """Whether JAX raises when a computation gives NaN, or when it gives infinity."""
+    return jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+
+
+@contextmanager
+def allowing_nan() -> Iterator[None]:
+    """A context for work in which NaN marks a gap, or a trial that failed, and is no fault."""
+    if not debugs_floats():
+        yield
+        return
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield

@@ -1,0 +1,49 @@
+"""Values of 64 bits that are read where JAX has only 32."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtmm.numerics.warning import warn
+
+ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first, in this process'
+WIDEN = 'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centre the data.'
+_WIDE = "float64", "int64", "uint64", "complex128"
+
+
+def has_wide_arrays(tree: Any, kinds: Any = jax.Array) -> bool:
+    """Whether a pytree has an array that a process without `jax_enable_x64` would narrow."""
+    return any(isinstance(a, kinds) and a.dtype.name in _WIDE for a in jax.tree.leaves(tree))
+
+
+def warn_of_rounding(source: str) -> None:
+    """Warn that stored values have been cut to 32 bits."""
+    warn(
+        f"{source} holds float64 values, which were rounded to float32. To keep them, {ENABLE_X64}."
+    )
+
+
+def warn_if_narrowed(owner: Any, was_wide: bool) -> None:
+    """JAX narrows an array as it unpickles it, so each pickle says whether it had a wide one."""
+    if was_wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        warn_of_rounding(f"The pickled {type(owner).__name__}")
+
+
+def warn_if_flattened(name: str, values: Any, lengths: Any = None) -> None:
+    """Warn if rounding NumPy data of shape (..., T, d) to float32 blurs how it varies in time."""
+    if not isinstance(values, np.ndarray) or values.size == 0:
+        return
+    if values.dtype.kind == "f" and values.dtype.itemsize <= 4:
+        return
+    wide = values.astype(np.float64, copy=False)
+    if lengths is not None and wide.ndim == 3:
+        if not isinstance(lengths, np.ndarray):
+            return
+        wide = np.where((np.arange(wide.shape[1]) < lengths[:, None])[..., None], wide, np.nan)
+    with np.errstate(all="ignore"):
+        error = np.fmax.reduce(np.abs(wide - wide.astype(np.float32)), axis=-2)
+        spread = np.fmax.reduce(wide, axis=-2) - np.fmin.reduce(wide, axis=-2)
+    if np.any((error > 1e-3 * spread) & (spread > 0)):
+        most = np.nanmax(error)
+        warn(f"{name} loses precision in float32: values move by up to {most:.3g}. {WIDEN}")
