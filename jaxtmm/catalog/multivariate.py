@@ -188,7 +188,7 @@ class Factors(Part):
         sizes, axes = xp.linalg.eigh(rows.T @ rows / steps)
         sizes, axes = sizes[::-1][: self.factors], axes[:, ::-1][:, : self.factors]
         axes = xp.where(axes.sum(0, keepdims=True) < 0, -axes, axes)
-        rho = autocorrelation((rows @ axes).reshape(*scaled.shape[:2], -1), 1) * (self.order > 0)
+        rho = autocorrelation((rows @ axes).reshape(*scaled.shape[:2], -1), 1) * int(self.order > 0)
         loadings = sd[:, None] * axes * xp.sqrt(0.7 * abs(sizes) * (1 - rho**2))[None]
         errors = {"error_ar": 0, "error_var": 0.3 * sd**2} if self.error_order else {}
         return {"loadings": loadings, "ar": _first_lag(values["ar"], rho), **errors}

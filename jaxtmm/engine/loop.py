@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import batching, partial_eval
 from jaxtyping import Array, Float
@@ -76,6 +77,11 @@ def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
     return _loop.bind(*operands, loop=loop, batch=alone)
 
 
+def _in_python() -> bool:
+    """Under `disable_jit` no step is traced, so that a user's function is given numbers."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
 def _carried(carry: Any, others: Any) -> Any:
     """A carry as arrays. Inside a `shard_map`, they vary over every axis that it or others do."""
     return varying(jax.tree.map(jnp.asarray, carry), varying_axes((carry, others)))
@@ -119,6 +125,8 @@ def _stage_forward(step: Step, carry: Any, rows: Any) -> Staged:
 def scan(step: Step, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
     """`lax.scan(step, carry, rows)`."""
     carry = _carried(carry, rows)
+    if _in_python():
+        return lax.scan(step, carry, rows)
     forward = _stage_forward(step, carry, rows)
     results = _bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
     return jax.tree.unflatten(jax.tree.structure((carry, forward.results[1])), results)
@@ -147,6 +155,15 @@ def scan_and_return(
         The last carry and the outputs of the first scan, then those of the second.
     """
     carry = _carried(carry, rows)
+    if _in_python():
+
+        def recorded(before: Any, row: Any) -> tuple[Any, tuple]:
+            after, outputs = step(before, row)
+            return after, (outputs, before)
+
+        last, (outputs, history) = lax.scan(recorded, carry, rows)
+        back = lax.scan(lambda b, a: step_back(b, *a), turn(last), (history, rows), reverse=True)
+        return last, outputs, *back
     forward = _stage_forward(step, carry, rows)
     middle = stage(lambda last: _carried(turn(last), last), carry)
     backward = stage(_closed(step_back), middle.results, carry, row_shapes(rows))
@@ -170,6 +187,8 @@ def summed_scan(
 
     zero = jnp.zeros((), dtype)
     state = _carried((carry, zero, zero), rows)
+    if _in_python():
+        return lax.scan(accumulate, state, rows)[0][-1]
     forward, start = without_dead_carry(
         _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
     )

@@ -184,7 +184,7 @@ class State:
 
     @property
     def _size(self) -> int | None:
-        return len(self.num_steps) if self.num_steps.ndim else None
+        return self.num_steps.shape[0] if self.num_steps.ndim else None
 
     @property
     def _names(self) -> Names:
@@ -253,7 +253,9 @@ class Timeline:
         if isinstance(self.start, int):
             return array[self.start : self.start + self.size]
         # Entries past the end read as NaN, so that overrunning a parameter is a failure.
-        return jnp.take(array, self.start + jnp.arange(self.size), axis=0, mode="fill")
+        return jnp.take(
+            array, self.start + jnp.arange(self.size, dtype=jnp.int32), axis=0, mode="fill"
+        )
 
     def row(self, n: Any) -> Any:
         """One row, with the `PerStep` entries."""
@@ -265,7 +267,7 @@ class Timeline:
 
     def live(self, n: Any) -> Any:
         """Whether row n holds data, or None if every row does."""
-        return None if self.series.length is None else n < self.series.length
+        return None if self.series.length is None else jnp.int32(n) < self.series.length
 
     def at(self, n: Any, row: Any, ahead: bool = False) -> tuple[Any, Datum]:
         """The model and the datum of row n. A step `ahead` reads all of both, though y is a gap."""
@@ -278,7 +280,7 @@ class Timeline:
         observed = jnp.ones(y.shape, bool) if series.complete else ~jnp.isnan(y)
         if live is not None and not series.complete:
             observed &= live
-        index = jnp.asarray(self.start + n, jnp.int32)
+        index = jnp.int32(self.start) + jnp.int32(n)
         model, unknown = replace_leaves(self.model, entries), None
         if not (series.complete or ahead):
             model, known["input"], unknown = excused(model, known.get("input"), observed)

@@ -11,7 +11,7 @@ from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
 from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
 from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.gaussian.linearising import Extended, Unscented
+from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
 from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.population import Population
@@ -73,6 +73,7 @@ CLASSES: dict[str, type] = {
     "Coloured": coloured.Coloured,
     "Kalman": Kalman,
     "Extended": Extended,
+    "Linearized": Linearized,
     "Unscented": Unscented,
     "Conditioned": Conditioned,
     "Forward": Forward,

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import math
 import uuid
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -19,12 +20,15 @@ _KINDS: dict[str, tuple[type, Callable[[str], Any]]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.fromisoformat),
     "decimal": (decimal.Decimal, decimal.Decimal),
+    "float": (float, float),
     "uuid": (uuid.UUID, uuid.UUID),
 }
 
 
 def _written(label: Hashable) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
+    if type(label) is float and not math.isfinite(label):
+        return {"float": repr(label)}
     if label is None or type(label) in (str, int, bool, float):
         return label
     if isinstance(label, tuple):
@@ -94,7 +98,7 @@ def _written_ends(ends: Ends, store: Callable[[np.ndarray], str]) -> dict[str, A
     }
 
 
-def _read_ends(node: dict[str, Any], arrays: dict[str, np.ndarray]) -> Ends:
+def _read_ends(node: dict[str, Any], arrays: Any) -> Ends:
     pd, values, zone = require_pandas("a state with times"), arrays[node["last"]], node["zone"]
     period, offset = node["period"], node["offset"]
     last = pd.PeriodIndex.from_ordinals(values, freq=period) if period else pd.Index(values)
@@ -129,8 +133,8 @@ def written_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str,
     }
 
 
-def read_names(node: dict[str, Any], arrays: dict[str, np.ndarray], size: int | None) -> Names:
-    """The reverse, for a model or a state of `size` series."""
+def read_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
+    """The reverse, for a model or a state of `size` series. `arrays` gives each by its name."""
     keys, names, columns, inputs = (
         _read(node[part]) for part in ("ids", "id_columns", "columns", "inputs")
     )

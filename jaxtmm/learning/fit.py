@@ -54,7 +54,7 @@ def _in_any_mode(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
-        with noted(), nullcontext() if inside_jit() else allowing_nan():
+        with nullcontext() if inside_jit() else allowing_nan(), noted():
             result = function(*arguments, **keywords)
         status = result._outcome.progress.status
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):

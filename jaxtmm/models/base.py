@@ -344,7 +344,12 @@ class PerSeries(Labelled):
         return PerSeries(eqx.filter_vmap(lambda m, a: m.replace(**a))(self.model, arrays))
 
     def __len__(self) -> int:
-        return len(next(fields(self.model)).value)
+        return self._size
+
+    @property
+    def _size(self) -> int:
+        """The number of series, which unlike `len` may be symbolic."""
+        return next(fields(self.model)).value.shape[0]
 
     def __getitem__(self, index: Any) -> Any:
         names = names_of(self)

@@ -18,7 +18,7 @@ _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188
 # From this rate on, `jax.random.poisson` loses its digits. It works in float32 in either width.
 _LARGEST_RATE_FOR_JAX = 1e4
 # From this shape on, by the bytes in a float, an expansion is nearer the truth than `gammainc` is.
-_LARGEST_SHAPE_FOR_JAX = {4: 300.0, 8: 1e6}
+_LARGEST_SHAPE_FOR_JAX = {4: 300.0, 8: 1e5}
 
 
 def _log_or_zero(x: Array) -> Array:
@@ -47,10 +47,11 @@ def gamma_tails(shape: Float[Array, "..."], x: Float[Array, "..."]) -> tuple[Arr
     """The probabilities that a gamma variable of unit scale is below x, and above it.
 
     For a large shape they are those of a normal score: the signed root of the deviance, with the
-    first correction for skewness. Its error is about that score over 36 times the shape.
+    first two terms of Barndorff-Nielsen's correction.
     """
     large = shape > _LARGEST_SHAPE_FOR_JAX[x.dtype.itemsize]
-    score = jnp.sign(x - shape) * jnp.sqrt(2 * half_deviance(shape, x)) + 1 / (3 * jnp.sqrt(shape))
+    root = jnp.sign(x - shape) * jnp.sqrt(2 * half_deviance(shape, x))
+    score = root + 1 / (3 * jnp.sqrt(shape)) - root / (36 * shape)
     score = jnp.where(x <= 0, -jnp.inf, score)
     modest = jnp.where(large, 1, shape), jnp.where(large, 1, x)
     return (

@@ -70,7 +70,7 @@ def hosted(function: Callable[..., Any]) -> Callable[..., Any]:
             with np.errstate(all="ignore"):
                 if found := _program(function, skeleton, types, jax.config.jax_enable_x64):  # type: ignore[attr-defined]
                     return found[1].filled([np.array(a) for a in found[0](*arrays)])
-        with noted(), allowing_nan():
+        with allowing_nan(), noted():
             return compiled(*arguments)
 
     return run
@@ -98,9 +98,9 @@ def for_each(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
     That axis is padded to a power of two, so that a new size is seldom traced.
     """
     arrays, skeleton = taken_apart(own)
-    size = len(arrays[0])
     if not (untransformed() and all(map(at_home, arrays))):
         return _mapped(function, shared, own)
+    size = len(arrays[0])
     rows = np.minimum(np.arange(max(8, 1 << (size - 1).bit_length())), size - 1)
     found = _mapped(function, shared, skeleton.filled([np.asarray(a)[rows] for a in arrays]))
     arrays, skeleton = taken_apart(found)

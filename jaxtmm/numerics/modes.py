@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import jax
 
-# Whether kernels are turned off, and whether `checkify` is running. JAX caches traces by it.
-_NOTED = jax.make_user_context((False, False))
+# The modes that change what is traced, but that JAX does not know to cache its traces by.
+_NOTED = jax.make_user_context((False, False, False))
 
 
 def under_checkify() -> bool:
@@ -25,8 +25,8 @@ def tuning_is_off() -> bool:
 
 
 def noted() -> AbstractContextManager:
-    """A context in which `jit` reuses no trace from other modes, of the two that JAX cannot see."""
-    modes = tuning_is_off(), under_checkify()
+    """A context in which `jit` reuses no trace that was made in other modes."""
+    modes = tuning_is_off(), under_checkify(), debugs_floats()
     return nullcontext() if modes == _NOTED.value else _NOTED(modes)
 
 

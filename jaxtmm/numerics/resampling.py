@@ -43,7 +43,9 @@ def resample(
         expected = size * weights / weights.sum()
         counts = jnp.cumsum(jnp.floor(expected).astype(jnp.int32), dtype=jnp.int32)
         rest = _independent(key, expected - jnp.floor(expected), size)
-        return jnp.where(jnp.arange(size) < counts[-1], _from_running_counts(counts, size), rest)
+        return jnp.where(
+            jnp.arange(size, dtype=jnp.int32) < counts[-1], _from_running_counts(counts, size), rest
+        )
     # There is one point in each unit interval; count those below each running total.
     edges = size * _cumulative(weights)
     whole = jnp.floor(edges).astype(jnp.int32)

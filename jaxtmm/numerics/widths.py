@@ -30,8 +30,8 @@ def warn_if_narrowed(owner: Any, was_wide: bool) -> None:
         warn_of_rounding(f"The pickled {type(owner).__name__}")
 
 
-def warn_if_flattened(name: str, values: Any, lengths: Any = None) -> None:
-    """Warn if rounding NumPy data of shape (..., T, d) to float32 blurs how it varies in time."""
+def warn_if_flattened(name: str, values: Any, lengths: Any, share: float) -> None:
+    """Warn if float32 moves NumPy data of shape (..., T, d) by a share of its range over time."""
     if not isinstance(values, np.ndarray) or values.size == 0:
         return
     if values.dtype.kind == "f" and values.dtype.itemsize <= 4:
@@ -44,6 +44,6 @@ def warn_if_flattened(name: str, values: Any, lengths: Any = None) -> None:
     with np.errstate(all="ignore"):
         error = np.fmax.reduce(np.abs(wide - wide.astype(np.float32)), axis=-2)
         spread = np.fmax.reduce(wide, axis=-2) - np.fmin.reduce(wide, axis=-2)
-    if np.any((error > 1e-3 * spread) & (spread > 0)):
+    if np.any((error > share * spread) & (spread > 0)):
         most = np.nanmax(error)
         warn(f"{name} loses precision in float32: values move by up to {most:.3g}. {WIDEN}")

@@ -120,13 +120,16 @@ def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
     return index, float(np.broadcast_to(size, excess.shape)[index])
 
 
-def _blurred_channel(model: Any, series: Series, per_series: bool, steps: int, wanted: Any) -> Any:
-    noise, y = _for_members(_step_noise, model, per_series), to_host(series.rows["y"])
+def _blurred_channel(
+    model: Any, series: Series, per_series: bool, noise: Any, steps: int, wanted: Any
+) -> tuple | None:
+    y = to_host(series.rows["y"])
     if noise is None or not y.size:
         return None
     gaussian = isinstance(model, GaussianModel)
     # No model can tolerate less than this, and nearly all data is within it.
-    least = np.sqrt(np.min(noise)) * min(_WARNED, 2 * _DRIFT / steps**1.5 if gaussian else 1)
+    noise = np.asarray(noise)
+    least = np.sqrt(noise.min()) * min(_WARNED, 2 * _DRIFT / steps**1.5 if gaussian else 1)
     if not _spacing(_largest(y)) > least:
         return None
     tolerated = _WARNED * np.sqrt(noise)
@@ -140,7 +143,7 @@ def _blurred_channel(model: Any, series: Series, per_series: bool, steps: int, w
 
 def warn_of_lost_digits(
     model: Any, series: Series, per_series: bool, taken: int = 0, wanted: Any = True
-) -> bool:
+) -> bool | None:
     """Warn if concrete data is too large for float32 under this model, and say whether it was.
 
     Args:
@@ -149,13 +152,17 @@ def warn_of_lost_digits(
         per_series: whether the model is a batch.
         taken: the number of steps before the data.
         wanted: the series to judge; all by default.
+
+    Returns:
+        None if it could not be judged, as the model does not say what its noise is.
     """
     y = series.rows["y"]
     if y.dtype != np.float32 or not is_readable((model, y, series.length)):
-        return False
+        return None
     wanted, steps = np.asarray(wanted)[..., None], max(taken + y.shape[-2], 1)
     with np.errstate(all="ignore"), allowing_nan(), eagerly():
-        what, found = "y", _blurred_channel(model, series, per_series, steps, wanted)
+        noise = _for_members(_step_noise, model, per_series)
+        what, found = "y", _blurred_channel(model, series, per_series, noise, steps, wanted)
         if (
             found is None
             and isinstance(model, GaussianModel)
@@ -171,7 +178,8 @@ def warn_of_lost_digits(
             f"{size:.1g}, numbers are about {_spacing(size):.1g} apart, which is too coarse beside "
             f"the model's noise, so the results may be wrong. {WIDEN}"
         )
-    return found is not None
+        return True
+    return False if noise is not None and (np.asarray(noise) > 0).all() else None
 
 
 def largest_fine(model: Any) -> float:

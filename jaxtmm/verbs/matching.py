@@ -229,10 +229,13 @@ def _warn_of_float32(
     model, series, layout = request[1:4]
     known = state is not None and is_readable(state.num_steps)
     taken = int(np.asarray(state.num_steps).max()) if state is not None and known else 0
-    warned = now and warn_of_lost_digits(model, series, layout.per_series, taken)
+    lost = warn_of_lost_digits(model, series, layout.per_series, taken) if now else None
     for name, values in given.items():
-        if not (warned and name == "y"):
-            warn_if_flattened(name if name == "y" else name + "s", values, series.length)
+        if name != "y":
+            warn_if_flattened(name + "s", values, series.length, 1e-3)
+        elif not lost:
+            # Where the noise allows it, only the loss of most of the variation is worth a word.
+            warn_if_flattened(name, values, series.length, 1e-3 if lost is None else 0.25)
 
 
 def _layout(subject: Subject, data: Reading, rows: dict[str, Any], maybe_complete: bool) -> Layout:

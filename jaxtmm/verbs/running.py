@@ -114,9 +114,14 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
         options["horizon"] = rounded_length(kept)
     if steps:
         series = series.padded(rounded_length(steps), options.get("horizon", 0))
-    call = partial(_compiled, function, tuple(options.items()), layout, bare)
-    with noted():
-        found = _debugged(partial(call, method, model, series, *rest))
+
+    def call() -> Any:
+        with noted():
+            return _compiled(
+                function, tuple(options.items()), layout, bare, method, model, series, *rest
+            )
+
+    found = _debugged(call)
     if not steps or not isinstance(found, dict):
         return found
     rows = {name: a for name, a in found.items() if name not in passes.OF_THE_WHOLE}

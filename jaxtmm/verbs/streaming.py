@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.engine import passes
@@ -53,7 +54,8 @@ def init(
     width = one.input_dim if inputs is None else (numbers("inputs", inputs).shape or (1,))[-1]
     u = np.zeros((steps, width), dtype) if width else None
     dy = one.channels(None if u is None else u[0])
-    y = np.zeros((steps, dy) if size is None else (size, steps, dy), dtype)
+    xp: Any = jnp if jax.export.is_symbolic_dim(size) else np
+    y = xp.zeros((steps, dy) if size is None else (size, steps, dy), dtype)
     known = {"regimes": regimes, "auxiliary": auxiliary}
     paths: dict[str, Any] = {
         name: np.zeros(steps, int) for name, value in known.items() if value is not None

@@ -60,7 +60,7 @@ def unwrapped(model: Any) -> Subject:
             else model.model
         )
         stacked, names = with_names(stacked, NO_NAMES), names_of(model)
-        return Subject(stacked, unwrapped(first_member(stacked)).one, len(model), names)
+        return Subject(stacked, unwrapped(first_member(stacked)).one, model._size, names)
     names, model = names_of(model), built(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""

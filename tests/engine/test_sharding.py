@@ -8,14 +8,12 @@ from pathlib import Path
 
 import pytest
 
-SCRIPT = str(Path(__file__).with_name("devices.py"))
 
-
-def run(*argument_lists):
+def run(script, *argument_lists):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     processes = [
         subprocess.Popen(
-            [sys.executable, SCRIPT, *arguments],
+            [sys.executable, Path(__file__).with_name(script), *arguments],
             env=environment
             | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[2])},
             stdout=subprocess.PIPE,
@@ -36,7 +34,12 @@ def run(*argument_lists):
 
 @pytest.mark.slow
 def test_several_devices():
-    run([])
+    run("devices.py", [])
+
+
+@pytest.mark.slow
+def test_a_mesh_that_is_set_and_a_users_shard_map():
+    run("meshes.py", [])
 
 
 @pytest.mark.slow
@@ -44,4 +47,4 @@ def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    run([port, "0"], [port, "1"])
+    run("devices.py", [port, "0"], [port, "1"])

@@ -167,3 +167,11 @@ def filters():
 
 
 SEEN = np.array([0.5, -1.0, 2.0])
+
+
+def awkward(value):
+    """A model whose leaves JSON lacks, or whose paths read alike. `version_5/` has 0.5."""
+    leaves = {"a.b": jnp.asarray(value), "a": {"b": jnp.asarray(-value)}, "a\\.b": value}
+    leaves |= {"limit": float("inf") * (value - 0.4), "turn": value * 1j, "form": f"v{value}"}
+    model = with_code(value)["nonlinear_state_space"]
+    return model.replace(transition=jax.tree_util.Partial(_level, leaves))

@@ -184,13 +184,16 @@ def _emitted(time: Timeline, probs: Array) -> dict[str, Any]:
             given = jax.vmap(regress, (0, None))(now.emission.cov, datum.observed)
             update = jax.vmap(lambda law, mean: law.update(mean, datum.y, datum.observed)[0])
             mean, cov = update(given, now.emission.mean), given.cov
-        return _terms(regressions(now)["step"][0], probs * datum.observed.any(), mean, cov, None)
+        return _terms(
+            regressions(now)["step"][0], jnp.where(datum.observed.any(), probs, 0), mean, cov, None
+        )
 
     def counted(now: Any, datum: Datum, probs: Array) -> tuple[Array, Array]:
-        law, weights = now.emission, probs[:, None] * datum.observed[None]
+        law, weights = now.emission, jnp.where(datum.observed[None], probs[:, None], 0)
         if isinstance(law, emissions.Poisson):
             return weights * datum.y[None], weights
-        return weights * (jnp.arange(law.probs.shape[1]) == datum.y)[None], weights
+        symbols = jnp.arange(law.probs.shape[1], dtype=datum.y.dtype)
+        return jnp.where((symbols == datum.y)[None], weights, 0), weights
 
     law = time.model.emission
     if isinstance(law, emissions.Gaussian):

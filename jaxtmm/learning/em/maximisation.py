@@ -152,7 +152,9 @@ def maximise(problem: Problem, values: Values, found: dict[str, Any], min_count:
 
     def supported(moments: Moments) -> Moments:
         enough = moments.visits > max(min_count, float(jnp.finfo(moments.visits.dtype).eps))
-        return Moments(*(a * jnp.expand_dims(enough, range(1, a.ndim)) for a in moments))
+        return Moments(
+            *(a * jnp.expand_dims(enough, range(1, a.ndim)).astype(a.dtype) for a in moments)
+        )
 
     moments = {k: supported(m) for k, m in found.items() if isinstance(m, Moments)}
     if moments:

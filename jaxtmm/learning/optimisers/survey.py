@@ -37,7 +37,7 @@ class Survey(NamedTuple):
         xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.each(0)
         sized = (terrain.places >= 0) & (terrain.places < terrain.num_real) & (entries > 0)
         one = xp.ones_like(terrain.steps)
-        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, 1))
+        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, terrain.units))
 
     def again(self, terrain: Terrain) -> "Survey":
         """A survey of every coordinate."""

@@ -87,6 +87,7 @@ class Terrain(NamedTuple):
         entries: the starting value of the entry that each moves.
         active: those that have an effect.
         logarithmic: those that have no units.
+        units: the first scale of each logarithmic one.
         headroom: see `Problem.headroom`.
         correlations: for an autoregression, the inverse tanh of each partial correlation at the
             start, which its coordinate adds to. NaN for other coordinates.
@@ -100,6 +101,7 @@ class Terrain(NamedTuple):
     entries: Float[Array, "P *N"]
     active: Bool[Array, "P *N"]
     logarithmic: Bool[Array, "P *N"]
+    units: Float[Array, "P *N"]
     headroom: Float[Array, "P *N"]
     correlations: Float[Array, "P *N"]
     places: Int[Array, "P *N"]
@@ -114,6 +116,12 @@ class Terrain(NamedTuple):
                 return jnp.full(len(block.entries), jnp.nan, value.dtype)
             return jnp.arctanh(partial_correlations(value)).ravel()
 
+        def units(block: Block, value: Array) -> Array:
+            """One count places the log of its rate to within one over the root of that rate."""
+            entries = value.ravel()[block.entries]
+            is_rate = block.names == ("emission.rate",) and block.kind == "positive"
+            return lax.rsqrt(jnp.maximum(entries, 1)) if is_rate else jnp.ones_like(entries)
+
         logarithmic = problem.flags(lambda b: b.logarithmic)
         kinds = map(
             np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
@@ -126,6 +134,7 @@ class Terrain(NamedTuple):
             problem.entries(),
             problem.active(),
             jnp.asarray(logarithmic),
+            problem.gathered(units, problem.bases),
             problem.headroom(),
             problem.gathered(correlations, problem.bases),
             jnp.asarray(places),

@@ -20,7 +20,9 @@ _NEIGHBOURS = 8
 
 def _shared(values: Float[Array, "N d"], shifts: Any) -> Float[Array, " d"]:
     """For each entry, how often a row has the same value as one that is some rows on."""
-    return jnp.stack([values == jnp.roll(values, k, axis=0) for k in shifts]).mean((0, 1))
+    return jnp.stack([values == jnp.roll(values, k, axis=0) for k in shifts]).mean(
+        (0, 1), dtype=jnp.float32
+    )
 
 
 def have_merged(cloud: Any, chosen: Int[Array, " paths"], ess: Array) -> Bool[Array, ""]:
@@ -37,6 +39,8 @@ def have_merged(cloud: Any, chosen: Int[Array, " paths"], ess: Array) -> Bool[Ar
             values = leaf.reshape(len(leaf), leaf[0].size)
             among_paths = _shared(values[chosen], range(1, min(_NEIGHBOURS + 1, len(chosen))))
             # Copies of one parent lie side by side, so particles are compared with distant ones.
-            by_chance = 1 / ess + _shared(values, [len(values) // k for k in (2, 3, 5)])
+            by_chance = 1 / jnp.float32(ess) + _shared(
+                values, [len(values) // k for k in (2, 3, 5)]
+            )
             merged |= (among_paths > jnp.clip(4 * by_chance, _MOST_SHARED)).any()
     return merged

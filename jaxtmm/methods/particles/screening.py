@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.arguments import is_float_array
+from jaxtmm.numerics.placement import untransformed
 
 
 class Moved(NamedTuple):
@@ -53,6 +54,16 @@ def _cleaned(particles: Any, increments: Array, invalid: Array, lost: Array) -> 
     return Moved(jax.tree.map(clean, particles), jnp.where(lost, -jnp.inf, increments), invalid)
 
 
+def _faults(particles: Any, increments: Array, alive: Array) -> tuple[Array, Array]:
+    """The particles that have just become invalid, and all those that have no weight."""
+    invalid = alive & has_nan((particles, increments))
+    return invalid, invalid | ~alive | (increments == -jnp.inf)
+
+
+def _plainly(found: tuple[Any, Array], alive: Array) -> Moved:
+    return _cleaned(*found, *_faults(*found, alive))
+
+
 def screened(
     move: Callable[[Any], tuple[Any, Array]], rows: Any, alive: Bool[Array, " N"]
 ) -> Moved:
@@ -63,6 +74,9 @@ def screened(
         rows: arrays with an entry for each particle, such as its parent and its random draws.
         alive: the particles that have some weight before the move.
     """
+    if untransformed():
+        return _plainly(move(rows), alive)
+    # A custom derivative must take as arguments all that the user's functions close over.
     closed, shapes = jax.make_jaxpr(move, return_shape=True)(rows)
     count = len(closed.consts)
 
@@ -70,19 +84,14 @@ def screened(
         results = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    def faults(particles: Any, increments: Array, alive: Array) -> tuple[Array, Array]:
-        invalid = alive & has_nan((particles, increments))
-        return invalid, invalid | ~alive | (increments == -jnp.inf)
-
     @jax.custom_jvp
     def run(values: list, alive: Array) -> Moved:
-        found = moved(values)
-        return _cleaned(*found, *faults(*found, alive))
+        return _plainly(moved(values), alive)
 
     def derivative(primals: tuple, tangents: tuple) -> tuple[Moved, Moved]:
         """The move is made a second time, with a sound particle in the place of each lost one."""
         values, alive = primals
-        invalid, lost = faults(*moved(jax.lax.stop_gradient(values)), alive)
+        invalid, lost = _faults(*moved(jax.lax.stop_gradient(values)), alive)
         donor = jnp.where(lost, 0, np.arange(len(lost), dtype=np.int32)).max()
         slopes = {
             i: slope
