@@ -11,11 +11,13 @@ nav:
   - Switching and hidden Markov models: switching.md
   - Nonlinear models and particles: nonlinear.md
   - Fitting: fitting.md
+  - Bayesian fitting: bayesian.md
   - Batches and devices: batches.md
   - Tables, ids and dates: tables.md
   - Plots: plots.md
   - Saving: saving.md
   - Precision: precision.md
+  - Working with the rest of JAX: jax.md
   - Your own model or method: extending.md
   - Moving from other libraries: migrating.md
   - Kernels: kernels.md

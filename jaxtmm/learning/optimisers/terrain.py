@@ -120,7 +120,7 @@ class Terrain(NamedTuple):
             """One count places the log of its rate to within one over the root of that rate."""
             entries = value.ravel()[block.entries]
             is_rate = block.names == ("emission.rate",) and block.kind == "positive"
-            return lax.rsqrt(jnp.maximum(entries, 1)) if is_rate else jnp.ones_like(entries)
+            return jax.lax.rsqrt(jnp.maximum(entries, 1)) if is_rate else jnp.ones_like(entries)
 
         logarithmic = problem.flags(lambda b: b.logarithmic)
         kinds = map(
