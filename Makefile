@@ -2,8 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Between them, these tests use every dependency.
+LOWEST = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_programs.py \
+	tests/labels/test_frames.py tests/labels/test_cells.py \
+	tests/interop/test_storage.py tests/interop/test_plotting.py
 
-.PHONY: demo test test-slow lint docs notebooks bench
+.PHONY: demo test test-slow test-lowest lint docs notebooks bench
 
 demo: $(VENV)/.plot $(VENV)/.pandas
 	$(BIN)/python examples/demo.py
@@ -12,8 +16,11 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 -m "slow and not optimised"
-	$(BIN)/python -m pytest -n 2 -m optimised --optimise
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not optimised"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m optimised --optimise
+
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(LOWEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,6 +41,12 @@ $(BIN)/python:
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+.venv-lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt --editable ".[test]"
 	touch $@
 
 # Two peers need environments of their own: particles has NumPy 1, and statsforecast pandas 2.

@@ -112,8 +112,9 @@ def check_state(method: AbstractMethod, model: Any, series: Series, state: State
     keyed = dataclasses.replace(series, key=fixed_key())
     fresh = jax.eval_shape(lambda: initial_state(method, model, keyed).carry)
     expected, given = ([leaf.shape for leaf in jax.tree.leaves(c)] for c in (fresh, state.carry))
-    tops = [jax.tree.structure(carry).node_data() for carry in (fresh, state.carry)]
-    if expected != given or len({top and top[0] for top in tops}) > 1:
+    trees: list[Any] = [jax.tree.structure(carry) for carry in (fresh, state.carry)]
+    tops = {top and top[0] for top in (tree.node_data() for tree in trees)}
+    if expected != given or len(tops) > 1:
         raise ValueError(
             f"state: expected one made by {type(method).__name__} for a model of these sizes and "
             f"inputs, with arrays of shapes {expected}; got {given}"

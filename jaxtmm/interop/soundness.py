@@ -70,7 +70,7 @@ def require_sound_model(model: Any) -> None:
     if not isinstance(model, Component | PerSeries):
         raise TypeError(f"it holds a {type(model).__name__}")
     batched = isinstance(model, PerSeries)
-    inner = model.model if batched else model
+    inner = model.model if isinstance(model, PerSeries) else model
     try:
         _require_shapes(inner, int(batched))
     except ValueError as error:

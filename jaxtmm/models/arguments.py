@@ -94,7 +94,8 @@ def in_type(array: Any, dtype: Any) -> Array:
 
 def series_count(value: Any) -> int:
     """The argument `num_series`, which under `jax.export` may be a symbolic size."""
-    return value if jax.export.is_symbolic_dim(value) else whole_number("num_series", value, 1)
+    symbolic = bool(jax.export.is_symbolic_dim(value))
+    return value if symbolic else whole_number("num_series", value, 1)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -70,7 +70,7 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
     """
     if is_traced(tables):
         return
-    possible = np.array(tables, ndmin=3) > 0
+    possible: np.ndarray = np.array(tables, ndmin=3) > 0
     lasting = _reach(possible[0]).all(0)
     if not lasting.any():
         raise ValueError(f"{name}: expected a value, as the chain has no unique stationary law")

@@ -253,7 +253,8 @@ class Particle(PopulationMethod):
         invalid = has_nan(laws)
         weights = normalise(jnp.where(invalid, -jnp.inf, step.carry.log_weights))[0]
         weights = jnp.where(weights.sum() > 0, weights, jnp.nan)
-        mean, cov = mixture_moments(weights, *(where_each(invalid, 0, a) for a in laws))
+        means, covs = (where_each(invalid, 0, a) for a in laws)
+        mean, cov = mixture_moments(weights, means, covs)
         return step._replace(
             estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
         )

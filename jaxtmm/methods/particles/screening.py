@@ -80,7 +80,7 @@ def screened(
     closed, shapes = jax.make_jaxpr(move, return_shape=True)(rows)
     count = len(closed.consts)
 
-    def moved(values: list) -> Any:
+    def moved(values: list) -> tuple[Any, Array]:
         results = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
