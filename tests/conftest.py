@@ -42,6 +42,8 @@ def pytest_configure(config):
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
+    else:
+        flags += " --xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
     os.environ.setdefault("XLA_FLAGS", flags)
 
 
