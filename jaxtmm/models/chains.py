@@ -70,11 +70,11 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
     """
     if is_traced(tables):
         return
-    possible: np.ndarray = np.array(tables, ndmin=3) > 0
-    lasting = _reach(possible[0]).all(0)
+    possible = np.array(tables, ndmin=3) > 0
+    lasting = np.asarray(_reach(possible[0]).all(0))
     if not lasting.any():
         raise ValueError(f"{name}: expected a value, as the chain has no unique stationary law")
-    visited = _reach(possible.any(0))[lasting].any(0).reshape(-1, count or len(lasting))
+    visited = _reach(possible.max(0))[lasting].any(0).reshape(-1, count or len(lasting))
     for what, seen in (("regime", visited.any(0)), ("auxiliary value", visited.any(1))):
         if never := np.flatnonzero(~seen).tolist():
             return warn(
