@@ -19,8 +19,10 @@ test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not optimised"
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m optimised --optimise
 
+# An old matplotlib calls names that today's pyparsing has deprecated.
 test-lowest: .venv-lowest/.ready
-	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(LOWEST)
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(LOWEST) \
+		-W ignore::pyparsing.PyparsingDeprecationWarning
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
