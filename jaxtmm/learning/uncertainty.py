@@ -39,10 +39,20 @@ def differenced_hessian(
     """
     probe, hessian = _PROBES[entries.itemsize], np.zeros((*entries.shape, entries.shape[1]))
 
-    def difference(j: int, length: np.ndarray) -> np.ndarray:
+    def along(j: int, length: np.ndarray) -> np.ndarray:
         move = np.zeros_like(entries)
         move[:, j] = length
+        return move
+
+    def difference(j: int, length: np.ndarray) -> np.ndarray:
+        move = along(j, length)
         return (slopes(move).astype(float) - slopes(-move)) / (2 * move[:, j, None])
+
+    def overshoots(j: int, length: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Whether both probes land on one plateau, as when they take a regime far from all data."""
+        if not (level := (near == 0).all(1) & active[:, j]).any():
+            return level
+        return level & (slopes(along(j, length)) != slopes(np.zeros_like(entries))).any(1)
 
     for j in np.flatnonzero(active.any(0)).tolist():
         longest = probe if logarithmic[j] else np.inf
@@ -50,8 +60,9 @@ def differenced_hessian(
         near = difference(j, length)
         for _ in range(_MOST_RESIZINGS):
             factor = np.clip(probe / length / np.sqrt(abs(near[:, j])), 1e-4, 1e4)
-            factor = np.minimum(np.where(np.isfinite(near).all(1), factor, 1e-2), longest / length)
-            if (settled := (factor > 1 / 3) & (factor < 3) | (near == 0).all(1)).all():
+            usable = np.isfinite(near).all(1) & ~overshoots(j, length, near)
+            factor = np.minimum(np.where(usable, factor, 1e-2), longest / length)
+            if (settled := (factor > 1 / 3) & (factor < 3) | usable & (near == 0).all(1)).all():
                 break
             length = np.where(settled, length, length * factor)
             near = difference(j, length)

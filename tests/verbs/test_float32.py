@@ -198,3 +198,11 @@ def test_poisson_rates_near_a_million_are_fitted(optimizer):
     means = [y[path == k].mean() for k in (0, 1)]
     assert np.abs(fitted.model.emission.rate[:, 0] - np.array(means)).max() < 20
     np.testing.assert_allclose(fitted.standard_errors()["emission.rate"], 1e3 / 150**0.5, 0.05)
+
+
+@pytest.mark.slow
+def test_regime_means_far_from_zero_have_their_standard_errors():
+    y = 2e4 + 8 * (np.arange(300) // 30 % 2) + np.random.default_rng(0).normal(size=300)
+    start = hidden(tmm.emissions.Gaussian(mean=[2e4, 2e4 + 8], cov=[1, 1]))
+    fitted = tmm.fit(start, y, starts=1, free="emission.mean")
+    np.testing.assert_allclose(fitted.standard_errors()["emission.mean"], 150**-0.5, 0.05)
