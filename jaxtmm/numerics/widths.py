@@ -12,9 +12,9 @@ WIDEN = 'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centr
 _WIDE = "float64", "int64", "uint64", "complex128"
 
 
-def has_wide_arrays(tree: Any, kinds: Any = jax.Array) -> bool:
+def has_wide_arrays(tree: Any) -> bool:
     """Whether a pytree has an array that a process without `jax_enable_x64` would narrow."""
-    return any(isinstance(a, kinds) and a.dtype.name in _WIDE for a in jax.tree.leaves(tree))
+    return any(isinstance(a, jax.Array) and a.dtype.name in _WIDE for a in jax.tree.leaves(tree))
 
 
 def warn_of_rounding(source: str) -> None:
