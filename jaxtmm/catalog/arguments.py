@@ -20,7 +20,7 @@ from jaxtmm.models.arguments import (
 )
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.parts import Layout, Noise, Part
+from jaxtmm.models.parts import Noise, Part, Stencil
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.models.validity import trusted
@@ -99,10 +99,10 @@ def part_name(name: Any) -> str:
 
 @hosted
 def _assembled(
-    parts: tuple[Part, ...], values: list[dict], layout: Layout, others: dict, dtype: Any
+    parts: tuple[Part, ...], values: list[dict], stencil: Stencil, others: dict, dtype: Any
 ) -> StateSpace:
     """While it is traced the constructor checks shapes alone, so a value may be NaN for now."""
-    arrays = {field: jnp.asarray(block, dtype) for field, block in layout.items()}
+    arrays = {field: jnp.asarray(block, dtype) for field, block in stencil.items()}
     for part, own in zip(parts, values, strict=True):
         entries = part.entries({name: value.astype(dtype) for name, value in own.items()})
         for field, new in entries.items():
@@ -124,22 +124,22 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
         **others: further arguments of `StateSpace`, checked.
     """
     part_name(part.name)
-    layout = part.layout()
-    channels = len(next(block for field, block in layout.items() if field.startswith("observ")))
+    stencil = part.stencil()
+    channels = len(next(block for field, block in stencil.items() if field.startswith("observ")))
     noisy = Noise(channels=channels, form=Noise.forms[noise.ndim])
     empty = np.zeros((0, 0))
     if not part.size:
-        layout |= dict(transition=empty, transition_cov=empty, initial_cov=empty)
-        layout["observation"] = np.zeros((channels, 0))
+        stencil |= dict(transition=empty, transition_cov=empty, initial_cov=empty)
+        stencil["observation"] = np.zeros((channels, 0))
     arrays = [*values.values(), noise, *filter(eqx.is_array, others.values())]
     # What is still NumPy was given no float width, as the NaN for a value left out.
     dtype, parts = float_dtype([a for a in arrays if isinstance(a, jax.Array)]), (part, noisy)
     model = _assembled(
-        parts, [values, {noisy.parameter: noise}], layout | noisy.layout(), others, dtype
+        parts, [values, {noisy.parameter: noise}], stencil | noisy.stencil(), others, dtype
     )
     hints = {"transition_offset": np.zeros(part.size)} | {
-        field: zeros_and_ones(block) for field, block in layout.items() if "initial" not in field
+        field: zeros_and_ones(block) for field, block in stencil.items() if "initial" not in field
     }
-    hints["transition_cov"] = np.where(layout["transition_cov"] == 0, 0, np.nan)
+    hints["transition_cov"] = np.where(stencil["transition_cov"] == 0, 0, np.nan)
     stored = [{name: in_type(a, dtype) for name, a in values.items()}] if part.stored else []
     return with_parts(with_sparsity(to_device(model), **hints), parts, stored)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxtmm.catalog.arguments import model_of, parameter
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
+from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Part, Stencil, unknown
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred, differences
 from jaxtmm.numerics.affine import Affine, fixed_point
 from jaxtmm.numerics.placement import is_traced
@@ -49,7 +49,7 @@ class Arma(Part):
     p: int
     q: int
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         n = max(self.p, self.q + 1)
         F, moved = np.eye(n, k=1), np.arange(n) <= self.q
         F[: self.p, 0] = np.nan
@@ -139,17 +139,17 @@ class Sarima(Part):
             found = np.convolve(found, np.r_[1, np.zeros(lag - 1), -1])
         return found
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         (p, _, q), (P, _, Q, s), m = self.order, self.seasonal_order, sum(self.lags())
         n = m + max(p + P * s, q + Q * s + 1 - m, 0)
         F, start = np.eye(n, k=1), np.zeros((n, n))
         F[m - 1 : m, :m] = -self._differencing()[:0:-1]
         lagged = np.add.outer(np.arange(p + 1), s * np.arange(P + 1)).ravel()
         F[-1, n - lagged[lagged > 0]] = start[m:, m:] = np.nan
-        layout = {"transition": F, "transition_cov": unknown(n, n), "observation": np.eye(1, n)}
+        stencil = {"transition": F, "transition_cov": unknown(n, n), "observation": np.eye(1, n)}
         offset = np.where(np.arange(n) == m - 1, np.nan, 0)
         return (
-            layout | {"initial_cov": start} | ({"transition_offset": offset} if self.drift else {})
+            stencil | {"initial_cov": start} | ({"transition_offset": offset} if self.drift else {})
         )
 
     def constraints(self) -> dict[str, Constraint]:

@@ -12,7 +12,7 @@ from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace, Triplet
 from jaxtmm.models.names import keeps_names
-from jaxtmm.models.parts import Arrays, Constraint, Layout, Noise, unknown
+from jaxtmm.models.parts import Arrays, Constraint, Noise, Stencil, unknown
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sample import Sample
 from jaxtmm.models.sparsity import with_sparsity
@@ -27,8 +27,8 @@ class Coloured(Noise):
 
     direct = False
 
-    def layout(self) -> Layout:
-        cov, d = super().layout()["observation_cov"], self.channels
+    def stencil(self) -> Stencil:
+        cov, d = super().stencil()["observation_cov"], self.channels
         fixed = {"transition": np.diag(unknown(d)), "observation": np.eye(d)}
         return fixed | {"transition_cov": cov, "initial_cov": cov}
 
@@ -82,8 +82,8 @@ def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "n
         if lacking
         else scalar("correlation", correlation, "real", True)
     )
-    layout = Coloured(channels=dy, form="full").layout() | {"transition_offset": np.zeros(dy)}
-    hints = summed_sparsity(hints_of(model), layout) | {"observation_cov": np.zeros((dy, dy))}
+    stencil = Coloured(channels=dy, form="full").stencil() | {"transition_offset": np.zeros(dy)}
+    hints = summed_sparsity(hints_of(model), stencil) | {"observation_cov": np.zeros((dy, dy))}
     triplet = with_sparsity(
         to_device(_triplet(model, rho)), **lagged_sparsity(hints, correlated=False)
     )

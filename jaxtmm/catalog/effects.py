@@ -9,7 +9,7 @@ import numpy as np
 from jaxtmm.catalog.arguments import each, initial_law, model_of, parameter
 from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
+from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Part, Stencil, unknown
 from jaxtmm.models.sample import Sample, average
 from jaxtmm.numerics.small import diagonal
 
@@ -21,7 +21,7 @@ class Constant(Part):
     channels: int
     direct = True
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         return {"observation_offset": unknown(self.channels)}
 
     def constraints(self) -> dict[str, Constraint]:
@@ -69,7 +69,7 @@ class Regression(Part):
     inputs: int
     direct = True
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         return {"observation_input": unknown(1, self.inputs)}
 
     def constraints(self) -> dict[str, Constraint]:
@@ -91,7 +91,7 @@ class DriftingRegression(Part):
 
     inputs: int
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         n = self.inputs
         Q, H = np.diag(unknown(n)), np.zeros((1, n))
         return {"transition": np.eye(n), "transition_cov": Q, "observation": H}

@@ -17,8 +17,8 @@ from jaxtmm.models.parts import (
     VARIANCE,
     Arrays,
     Constraint,
-    Layout,
     Part,
+    Stencil,
     unknown,
 )
 from jaxtmm.models.sample import Sample, autocorrelation
@@ -27,7 +27,7 @@ from jaxtmm.numerics.small import matmul, sandwich
 
 
 def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:
-    """The transition whose first block column holds lags of shape (p, d, d), or their layout."""
+    """The transition whose first block column holds lags of shape (p, d, d), or their stencil."""
     xp, (p, d, _) = namespace(lags), lags.shape
     column = xp.pad(lags.reshape(p * d, d), ((0, (blocks - p) * d), (0, 0)))
     return xp.concatenate([column, xp.eye(blocks * d, (blocks - 1) * d, dtype=lags.dtype)], axis=1)
@@ -52,20 +52,20 @@ class Varmax(Part):
     def blocks(self) -> int:
         return max(self.order[0], self.order[1] + 1)
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         (p, q), d, n = self.order, self.channels, self.blocks * self.channels
-        layout = {
+        stencil = {
             "transition": np.asarray(_companion(unknown(p, d, d), self.blocks)),
             "transition_cov": np.pad(unknown((q + 1) * d, (q + 1) * d), (0, n - (q + 1) * d)),
             "observation": np.eye(d, n),
             "initial_cov": unknown(n, n),
         }
         if self.inputs:
-            layout["observation_input"] = unknown(d, self.inputs)
-            layout["transition_input"] = np.pad(
+            stencil["observation_input"] = unknown(d, self.inputs)
+            stencil["transition_input"] = np.pad(
                 unknown(p * d, self.inputs), ((0, n - p * d), (0, 0))
             )
-        return layout
+        return stencil
 
     def constraints(self) -> dict[str, Constraint]:
         sizes = {"ar": self.order[0], "ma": self.order[1], "coefficients": self.inputs}
@@ -145,7 +145,7 @@ class Factors(Part):
     stored = True
 
     def _matrices(self, values: dict[str, Any], unit: Any) -> dict[str, Any]:
-        """F, Q and H, from values or from their layouts."""
+        """F, Q and H, from values or from their stencils."""
         xp = namespace(unit)
         m, d, blocks = self.factors, self.channels, max(self.order, 1)
         F, Q = _companion(values["ar"], blocks), xp.pad(unit, (0, m * (blocks - 1)))
@@ -165,10 +165,10 @@ class Factors(Part):
         errors = {"error_ar": (d, k), "error_var": (d,)} if k else {}
         return {"loadings": (d, m), "ar": (self.order, m, m), **errors}
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         values = {name: unknown(*shape) for name, shape in self.shapes().items()}
-        layout = self._matrices(values, np.eye(self.factors))
-        return layout | {"initial_cov": unknown(*layout["transition"].shape)}
+        stencil = self._matrices(values, np.eye(self.factors))
+        return stencil | {"initial_cov": unknown(*stencil["transition"].shape)}
 
     def constraints(self) -> dict[str, Constraint]:
         kinds = {"error_ar": Constraint(roots=1), "error_var": VARIANCE}

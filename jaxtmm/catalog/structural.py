@@ -9,7 +9,7 @@ import numpy as np
 from jaxtmm.catalog.arguments import initial_law, model_of, parameter
 from jaxtmm.models.arguments import whole_number, within
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Layout, Part, unknown
+from jaxtmm.models.parts import VARIANCE, Arrays, Constraint, Part, Stencil, unknown
 from jaxtmm.models.sample import Sample
 
 # The default `observation_var` of a level or trend: left out if one of its own variances is.
@@ -25,7 +25,7 @@ class Trend(Part):
     direct = True
     usual_name = ("level", "trend")
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         return {
             "transition": np.triu(np.ones((self.states, self.states))),
             "transition_cov": np.diag(unknown(self.states)),
@@ -101,7 +101,7 @@ class Season(Part):
     period: float = dataclasses.field(compare=False)
     direct = True
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         n = self.states
         F: np.ndarray
         H: np.ndarray
@@ -172,7 +172,7 @@ class Cycle(Part):
 
     stored = True
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         covs = dict.fromkeys(("transition_cov", "initial_cov"), np.diag(unknown(2)))
         return {"transition": unknown(2, 2), "observation": np.eye(1, 2), **covs}
 

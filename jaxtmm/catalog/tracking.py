@@ -17,8 +17,8 @@ from jaxtmm.models.parts import (
     VARIANCE,
     Arrays,
     Constraint,
-    Layout,
     Part,
+    Stencil,
     unknown,
 )
 from jaxtmm.models.sample import Sample, differences
@@ -57,7 +57,7 @@ class Velocity(_Timed):
     dim: int
     usual_name = ("motion",)
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         d = self.dim
         return {
             "transition": np.where(np.eye(2 * d, k=d), np.nan, np.eye(2 * d)),
@@ -149,7 +149,7 @@ class Diffusion(_Timed):
     stationary: bool
     stored = True
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         names = "transition", "transition_cov", *["initial_cov"] * self.stationary
         squares = dict.fromkeys(names, unknown(self.states, self.states))
         return squares | {"observation": unknown(self.channels, self.states)}

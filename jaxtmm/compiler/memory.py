@@ -1,7 +1,7 @@
 """Giving a slot to each value that outlives its block of code.
 
 A kernel's working memory is one array of slots, each holding a value for every lane. Operands,
-carries and the results of the start keep their slots. A stage's other values share the rest.
+carries and the results of the start keep their slots. A phase's other values share the rest.
 """
 
 import math
@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.program import Program, Stage
-from jaxtmm.compiler.schedule import Block, Branch, Code, Instruction, Schedule
+from jaxtmm.compiler.program import Phase, Program
+from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction, Schedule
 
 _LONGEST_UNROLLED_COPY = 256
 
 
 class Routine(NamedTuple):
-    """A stage, ready to be printed.
+    """A phase, ready to be printed.
 
     Attributes:
-        code: computes the stage's values.
+        code: computes the phase's values.
         results: the slots of the entries of each result, to be written after `code`.
         updates: then gives the carries their new values.
         slots: the offset in bytes of each node that has a slot.
@@ -33,7 +33,7 @@ class Routine(NamedTuple):
     slots: dict[int, int]
 
 
-class Layout:
+class MemoryMap:
     """The routines of a program, and where its values lie.
 
     Args:
@@ -44,7 +44,7 @@ class Layout:
 
     Attributes:
         slots: the offsets of the values that keep their slots.
-        history: the bytes, from offset 0, of the forward carries that the backward stage reads.
+        history: the bytes, from offset 0, of the forward carries that the backward phase reads.
         carried: the bytes, from offset 0, of all the forward carries.
         size: the bytes in all.
     """
@@ -54,22 +54,22 @@ class Layout:
         self.graph, self.lanes, self.mask = program.graph, lanes, mask
         self.slots: dict[int, int] = {}
         self.size = 0
-        stages = program.stages
+        phases = program.phases
         codes, hoisted = schedule
-        recalled = self.graph.reachable(stages["backward"].roots() if "backward" in stages else ())
-        self._keep(recalled.intersection(stages["forward"].updates))
+        recalled = self.graph.reachable(phases["backward"].roots() if "backward" in phases else ())
+        self._keep(recalled.intersection(phases["forward"].updates))
         self.history = self.size
-        self._keep(stages["forward"].updates)
+        self._keep(phases["forward"].updates)
         self.carried = self.size
-        used = self.graph.reachable(n for stage in stages.values() for n in stage.roots())
+        used = self.graph.reachable(n for phase in phases.values() for n in phase.roots())
         self._keep(n for n in used if not self.graph.args[n] or n in hoisted)
-        self._keep(n for stage in stages.values() for n in stage.updates)
+        self._keep(n for phase in phases.values() for n in phase.updates)
         self.spare = self._fresh(8 * lanes)
         shared, largest = self.size, self.size
         self.routines = {}
-        for name, stage in stages.items():
+        for name, phase in phases.items():
             self.size = shared
-            self.routines[name] = self._routine(stage, codes[name])
+            self.routines[name] = self._routine(phase, codes[name])
             largest = max(largest, self.size)
         self.size = largest
 
@@ -87,8 +87,8 @@ class Layout:
         for node in sorted(set(nodes) - self.slots.keys()):
             self.slots[node] = self._fresh(self.width(node))
 
-    def _routine(self, stage: Stage, code: Code) -> Routine:
-        lives = _Lifetimes(code, stage)
+    def _routine(self, phase: Phase, code: Code) -> Routine:
+        lives = _Lifetimes(code, phase)
         owners = lives.owners(self.slots)
         slots = dict(self.slots)
         # A merge whose result keeps its slot has its move write there too.
@@ -97,15 +97,15 @@ class Layout:
         for node, end in lives.last.items():
             ends[owners.get(node, node)] = max(ends[owners.get(node, node)], end)
         # A carry's next value is computed straight into its slot if the old one is done with.
-        for carry, value in stage.updates.items():
+        for carry, value in phase.updates.items():
             owner = owners.get(value, value)
             if owner not in slots and ends[carry] <= lives.written[owner]:
                 slots[owner] = slots[carry]
         needed = {owners.get(node, node) for node in lives.stored} - slots.keys()
         self._share(sorted(needed), lives.first, ends, slots)
         slots |= {node: slots[owner] for node, owner in owners.items()}
-        results = {i: [slots[n] for n in nodes] for i, nodes in stage.results.items()}
-        return Routine(_without_idle(code, slots), results, self._copies(stage, slots), slots)
+        results = {i: [slots[n] for n in nodes] for i, nodes in phase.results.items()}
+        return Routine(_without_idle(code, slots), results, self._copies(phase, slots), slots)
 
     def _share(self, nodes: list[int], first: dict, ends: dict, slots: dict[int, int]) -> None:
         """Give each node a slot that no other needs during its life."""
@@ -118,9 +118,9 @@ class Layout:
             else:
                 slots[node] = pool.pop() if pool else self._fresh(self.width(node))
 
-    def _copies(self, stage: Stage, slots: dict[int, int]) -> Code:
+    def _copies(self, phase: Phase, slots: dict[int, int]) -> Code:
         """The updates that are not yet in place. A value about to be overwritten is set aside."""
-        pending = {c: value for c, value in stage.updates.items() if slots[c] != slots[value]}
+        pending = {c: value for c, value in phase.updates.items() if slots[c] != slots[value]}
         targets = {slots[carry] for carry in pending}
         aside, copies = [], []
         for carry, value in pending.items():
@@ -135,16 +135,16 @@ class Layout:
             slots[copies[-1].node] = slots[carry]
         return [self._moves(moves) for moves in (aside, copies) if moves]
 
-    def _moves(self, moves: list[Instruction]) -> Block:
+    def _moves(self, moves: list[Instruction]) -> CodeBlock:
         if len(moves) <= _LONGEST_UNROLLED_COPY:
-            return Block([[move] for move in moves], False)
+            return CodeBlock([[move] for move in moves], False)
         runs = defaultdict(list)
         for move in moves:
             runs[self.graph.types[move.node]].append(move)
-        return Block(list(runs.values()), True)
+        return CodeBlock(list(runs.values()), True)
 
 
-def _steps(code: Code) -> Iterator[tuple[Block | None, list[Instruction]]]:
+def _steps(code: Code) -> Iterator[tuple[CodeBlock | None, list[Instruction]]]:
     """Each group with its block, in order. The test of a branch counts as an instruction."""
     for item in code:
         if isinstance(item, Branch):
@@ -155,7 +155,7 @@ def _steps(code: Code) -> Iterator[tuple[Block | None, list[Instruction]]]:
 
 
 class _Lifetimes:
-    """When each value of a stage is written and last read, counted in groups.
+    """When each value of a phase is written and last read, counted in groups.
 
     Attributes:
         first: the group that computes each node.
@@ -165,15 +165,15 @@ class _Lifetimes:
         merged: for each merge, the move whose value it writes over.
     """
 
-    def __init__(self, code: Code, stage: Stage) -> None:
-        self.stage = stage
+    def __init__(self, code: Code, phase: Phase) -> None:
+        self.phase = phase
         self.first: dict[int, int] = {}
         self.written: dict[int, int] = {}
         self.last: dict[int, float] = {}
-        self.stored = set(stage.roots())
+        self.stored = set(phase.roots())
         self._moved: dict[int, int] = {}
         self.merged: dict[int, int] = {}
-        homes: dict[int, Block | None] = {}
+        homes: dict[int, CodeBlock | None] = {}
         for time, (block, group) in enumerate(_steps(code), 1):
             tabled = block is None or block.tabled
             for node, op, args in group:
@@ -186,7 +186,7 @@ class _Lifetimes:
                     self._moved[node] = args[0]
                 elif op.startswith("merge"):
                     self.merged[node] = args[2]
-        self.last.update(dict.fromkeys(stage.roots(), math.inf))
+        self.last.update(dict.fromkeys(phase.roots(), math.inf))
 
     def owners(self, kept: dict[int, int]) -> dict[int, int]:
         """For each node that takes over another's slot, the first node to have had that slot.
@@ -198,7 +198,7 @@ class _Lifetimes:
         claimed = set()
         for node, held in previous.copy().items():
             source = self._moved[held]
-            own = source not in kept or source in self.stage.updates
+            own = source not in kept or source in self.phase.updates
             if own and source not in claimed and self.last[source] < self.first[node]:
                 claimed.add(source)
                 previous[held] = source

@@ -1,9 +1,9 @@
-"""A whole loop as one scalar graph, divided into the stages that a kernel runs.
+"""A whole loop as one scalar graph, divided into the phases that a kernel runs.
 
     start, forward for every row, finish
     start, forward for every row, turn, backward for every row from the last, finish
 
-A carry is an input node that stages give new values to. The backward stage also reads the forward
+A carry is an input node that phases give new values to. The backward phase also reads the forward
 carries, as they were when they entered its row.
 """
 
@@ -33,8 +33,8 @@ class Port(NamedTuple):
     shared: bool = False
 
 
-class Stage(NamedTuple):
-    """The results that a stage writes, by position, and the values that it gives to carries."""
+class Phase(NamedTuple):
+    """The results that a phase writes, by position, and the values that it gives to carries."""
 
     results: dict[int, list[int]]
     updates: dict[int, int]
@@ -43,32 +43,32 @@ class Stage(NamedTuple):
         """The nodes that it must compute."""
         return [*(n for nodes in self.results.values() for n in nodes), *self.updates.values()]
 
-    def renamed(self, new: dict[int, int]) -> "Stage":
-        """The stage with some nodes replaced by others."""
-        return Stage(
+    def renamed(self, new: dict[int, int]) -> "Phase":
+        """The phase with some nodes replaced by others."""
+        return Phase(
             {i: [new.get(n, n) for n in nodes] for i, nodes in self.results.items()},
             {new.get(n, n): new.get(value, value) for n, value in self.updates.items()},
         )
 
 
 class Output(NamedTuple):
-    """The nodes of a result, and the stage that writes them. A stepwise one writes every row."""
+    """The nodes of a result, and the phase that writes them. A stepwise one writes every row."""
 
-    stage: str
+    phase: str
     nodes: Nodes
 
 
 class Program(NamedTuple):
-    """A graph, its operands, and its stages by name in the order in which they run."""
+    """A graph, its operands, and its phases by name in the order in which they run."""
 
     graph: Graph
     operands: list[Port]
-    stages: dict[str, Stage]
+    phases: dict[str, Phase]
 
     def varying(self, nodes: Iterable[int]) -> set[int]:
         """Which of the nodes, given with all that they depend on, change from step to step."""
         found = {n for port in self.operands if port.by_step for n in port.nodes}
-        found.update(*(stage.updates for stage in self.stages.values()))
+        found.update(*(phase.updates for phase in self.phases.values()))
         for node in sorted(nodes):
             if not found.isdisjoint(self.graph.args[node]):
                 found.add(node)
@@ -80,8 +80,8 @@ class Program(NamedTuple):
         for node in nodes:
             for source in self.graph.args[node]:
                 readers[source].append(node)
-        for stage in self.stages.values():
-            for carry, value in stage.updates.items():
+        for phase in self.phases.values():
+            for carry, value in phase.updates.items():
                 readers[value].append(carry)
         return self.graph.reachable(seeds, readers.__getitem__)
 
@@ -105,10 +105,10 @@ def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -
     return [nodes_of([keeper[updates[n]] for n in x.ravel().tolist()], x.shape) for x in carry]
 
 
-def stages_of(
+def phases_of(
     graph: Graph, loop: Loop, arrays: Sequence[Nodes]
-) -> tuple[dict[str, Stage], list[Output]]:
-    """The stages of a loop over these operands, with no results yet; and what it can give."""
+) -> tuple[dict[str, Phase], list[Output]]:
+    """The phases of a loop over these operands, with no results yet; and what it can give."""
     arrays = [np.array(nodes) for nodes in arrays]
     for nodes, (kind, _), pattern in zip(arrays, loop.operand_types(), loop.patterns, strict=True):
         if pattern is not None:
@@ -116,14 +116,14 @@ def stages_of(
     operands, count = loop.split(arrays), loop.num_carries
     carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
     results = expand(graph, loop.forward.jaxpr, [*operands.forward, *carry, *operands.rows])
-    stages = {
-        "start": Stage({}, _paired(carry, operands.carry)),
-        "forward": Stage({}, _paired(carry, results[:count])),
+    phases = {
+        "start": Phase({}, _paired(carry, operands.carry)),
+        "forward": Phase({}, _paired(carry, results[:count])),
     }
-    last = _last_carry(graph, carry, stages["forward"].updates)
+    last = _last_carry(graph, carry, phases["forward"].updates)
     outputs = [Output("forward", nodes) for nodes in results[count:]]
     if loop.turn is None or loop.backward is None:
-        return stages, [Output("finish", nodes) for nodes in last] + outputs
+        return phases, [Output("finish", nodes) for nodes in last] + outputs
     first = expand(graph, loop.turn.jaxpr, [*operands.turn, *last])
     back = [graph.inputs(v.aval.shape, v.aval.dtype) for v in loop.turn.jaxpr.outvars]
     results = expand(
@@ -132,9 +132,9 @@ def stages_of(
     # The way back restores the earlier values of the forward carries, so the last are set aside.
     aside = {n: graph.input(graph.types[n]) for n in sorted(set(_flat(last)) - graph.values.keys())}
     last = [nodes_of([aside.get(n, n) for n in x.ravel().tolist()], x.shape) for x in last]
-    stages["turn"] = Stage({}, _paired(back, first) | {held: n for n, held in aside.items()})
-    stages["backward"] = Stage({}, _paired(back, results[: len(back)]))
-    return stages, [
+    phases["turn"] = Phase({}, _paired(back, first) | {held: n for n, held in aside.items()})
+    phases["backward"] = Phase({}, _paired(back, results[: len(back)]))
+    return phases, [
         *(Output("finish", nodes) for nodes in last),
         *outputs,
         *(Output("finish", nodes) for nodes in back),
@@ -144,11 +144,11 @@ def stages_of(
 
 def writing(program: Program, outputs: Sequence[Output]) -> Program:
     """The program that gives these results, without the carries that none of them depends on."""
-    stages = {name: Stage({}, stage.updates) for name, stage in program.stages.items()}
-    stages.setdefault("finish", Stage({}, {}))
+    phases = {name: Phase({}, phase.updates) for name, phase in program.phases.items()}
+    phases.setdefault("finish", Phase({}, {}))
     for i, (name, nodes) in enumerate(outputs):
-        stages[name].results[i] = nodes.ravel().tolist()
-    program = pruned(program._replace(stages=stages))
+        phases[name].results[i] = nodes.ravel().tolist()
+    program = pruned(program._replace(phases=phases))
     return _simplified(program) if program.graph.differentiable else program
 
 
@@ -161,8 +161,8 @@ def build(loop: Loop) -> Program:
         Port(nodes.ravel().tolist(), kind.dtype, by_step)
         for nodes, (kind, by_step) in zip(arrays, kinds, strict=True)
     ]
-    stages, outputs = stages_of(graph, loop, arrays)
-    program = Program(graph, ports, stages)
+    phases, outputs = phases_of(graph, loop, arrays)
+    program = Program(graph, ports, phases)
     if loop.moving is not None:
         total = int(outputs[loop.num_carries - 1].nodes)
         program, outputs = with_gradient(program, total, loop.moving)
@@ -173,8 +173,8 @@ def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
     """The nodes that lie on a path of derivatives from a moving entry to the total."""
     graph, first, following = (
         program.graph,
-        program.stages["start"].updates,
-        program.stages["forward"].updates,
+        program.phases["start"].updates,
+        program.phases["forward"].updates,
     )
 
     def upstream(node: int) -> Sequence[int]:
@@ -192,12 +192,12 @@ def with_gradient(
 ) -> tuple[Program, list[Output]]:
     """A forward program with a way back; and a value, followed by its gradient in some operands.
 
-    `total` is a node that may depend on the last carry. The backward stage takes its step again
+    `total` is a node that may depend on the last carry. The backward phase takes its step again
     and carries the adjoint of each forward carry. Work that is the same at every step is
     differentiated once, at the finish, from summed adjoints.
     """
-    graph, ports, stages = program
-    first, following = stages["start"].updates, stages["forward"].updates
+    graph, ports, phases = program
+    first, following = phases["start"].updates, phases["forward"].updates
     active = _active(program, total, (n for i in moving for n in ports[i].nodes))
     varying = program.varying(graph.reachable([*following.values(), total]))
     after, step, once = (Adjoints(graph, active) for _ in range(3))
@@ -221,29 +221,29 @@ def with_gradient(
         name, adjoints = ("backward", step) if port.by_step else ("finish", once)
         return Output(name, np.array(list(map(adjoints.take, port.nodes)), np.int64))
 
-    stages = stages | {"turn": Stage({}, seeds), "backward": Stage({}, updates)}
+    phases = phases | {"turn": Phase({}, seeds), "backward": Phase({}, updates)}
     outputs = [Output("turn", nodes_of(total, ())), *(gradient(ports[i]) for i in moving)]
-    return Program(graph, ports, stages), outputs
+    return Program(graph, ports, phases), outputs
 
 
 def _live(program: Program) -> set[int]:
-    graph, stages = program.graph, program.stages.values()
+    graph, phases = program.graph, program.phases.values()
 
     def needs(node: int) -> Sequence[int]:
-        return graph.args[node] or [s.updates[node] for s in stages if node in s.updates]
+        return graph.args[node] or [s.updates[node] for s in phases if node in s.updates]
 
-    results = (n for stage in stages for nodes in stage.results.values() for n in nodes)
+    results = (n for phase in phases for nodes in phase.results.values() for n in nodes)
     return graph.reachable(results, needs)
 
 
 def pruned(program: Program) -> Program:
     """The program without the carries that no result depends on."""
     live = _live(program)
-    stages = {
-        name: stage._replace(updates={n: v for n, v in stage.updates.items() if n in live})
-        for name, stage in program.stages.items()
+    phases = {
+        name: phase._replace(updates={n: v for n, v in phase.updates.items() if n in live})
+        for name, phase in program.phases.items()
     }
-    return program._replace(stages=stages)
+    return program._replace(phases=phases)
 
 
 def _simplified(program: Program) -> Program:
@@ -258,5 +258,5 @@ def _simplified(program: Program) -> Program:
         else:
             new[node] = graph.node(op, dtype, *map(new.__getitem__, old.args[node]))
     ports = [port._replace(nodes=[new[n] for n in port.nodes]) for port in program.operands]
-    stages = {name: stage.renamed(new) for name, stage in program.stages.items()}
-    return pruned(Program(graph, ports, stages))
+    phases = {name: phase.renamed(new) for name, phase in program.phases.items()}
+    return pruned(Program(graph, ports, phases))

@@ -16,7 +16,7 @@ from jaxtmm.compiler.program import STEPWISE, Program
 _COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY], COST)
 # Skipping fewer operations than this saves less than the branch costs.
 _WORTH_SKIPPING = 12
-# The most operations that are written out as machine code in a stage; a branch gets a quarter.
+# The most operations that are written out as machine code in a phase; a branch gets a quarter.
 # Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at half the speed.
 MOST_UNROLLED = 8000
 _MOST_UNROLLED_IF_COLD = 200
@@ -47,7 +47,7 @@ class Instruction(NamedTuple):
         return len(self.args) // 2 if self.op == "dot" else _COSTS.get(self.op, 1)
 
 
-class Block(NamedTuple):
+class CodeBlock(NamedTuple):
     """Instructions that run together, in groups.
 
     In a tabled block, each group is a run of independent instructions of one kind. Otherwise each
@@ -66,10 +66,10 @@ class Branch(NamedTuple):
     code: "Code"
 
 
-Code = list[Block | Branch]
+Code = list[CodeBlock | Branch]
 
 
-def blocks(code: Code) -> Iterator[Block]:
+def blocks(code: Code) -> Iterator[CodeBlock]:
     """Every block, with those inside branches."""
     for item in code:
         yield from blocks(item.code) if isinstance(item, Branch) else [item]
@@ -81,7 +81,7 @@ def cost(code: Code) -> int:
 
 
 class Schedule(NamedTuple):
-    """The code of each stage, and the nodes that the start computes for the later stages."""
+    """The code of each phase, and the nodes that the start computes for the later phases."""
 
     codes: dict[str, Code]
     hoisted: set[int]
@@ -95,7 +95,7 @@ class Schedule(NamedTuple):
 def schedule(program: Program, compact: bool) -> Schedule:
     """Order a program. With `compact`, all but the shortest stretches run from tables."""
     graph = program.graph
-    roots = {name: stage.roots() for name, stage in program.stages.items()}
+    roots = {name: phase.roots() for name, phase in program.phases.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
     varying = program.varying(set().union(*needed.values()))
     codes, hoisted = {}, set[int]()
@@ -113,7 +113,7 @@ def schedule(program: Program, compact: bool) -> Schedule:
 
 
 class _Scheduler:
-    """Orders the nodes of one stage, of which no more than `limit` are unrolled."""
+    """Orders the nodes of one phase, of which no more than `limit` are unrolled."""
 
     def __init__(
         self, program: Program, nodes: set[int], roots: list[int], varying: set[int], limit: int
@@ -164,7 +164,7 @@ class _Scheduler:
         return paths
 
     def code(self) -> Code:
-        """The stage's code."""
+        """The phase's code."""
         return self._in_blocks(self._arranged(list(self.plan.values()), 0), self.limit)
 
     def _arranged(self, instructions: list[Instruction], depth: int) -> list:
@@ -268,7 +268,7 @@ class _Scheduler:
                 parts += self._tabled(sums[depth]), rest[depth]
         return [part for part in parts if part]
 
-    def _unrolled(self, instructions: list[Instruction]) -> list[Block]:
+    def _unrolled(self, instructions: list[Instruction]) -> list[CodeBlock]:
         """A value with one reader is computed just before it, and so needs no register for long."""
         inside = {each.node: each for each in instructions}
         late = {a for each in instructions for a in each.args if a in inside and self.reads[a] == 1}
@@ -282,20 +282,20 @@ class _Scheduler:
         chunks, filled = [], _LONGEST_BLOCK
         for each in order:
             if filled >= _LONGEST_BLOCK:
-                chunks.append(Block([], False))
+                chunks.append(CodeBlock([], False))
                 filled = 0
             chunks[-1].groups.append([each])
             filled += each.cost
         return chunks
 
-    def _tabled(self, instructions: list[Instruction]) -> Block:
+    def _tabled(self, instructions: list[Instruction]) -> CodeBlock:
         """Instructions of one kind whose operands are ready at the same time form a run."""
         types, levels, runs = self.graph.types, defaultdict[int, int](int), defaultdict(list)
         for each in instructions:
             levels[each.node] = level = 1 + max(map(levels.__getitem__, each.args))
             kind = types[each.node].char, types[each.args[-1]].char
             runs[level, each.op, len(each.args), kind].append(each)
-        return Block([runs[key] for key in sorted(runs)], True)
+        return CodeBlock([runs[key] for key in sorted(runs)], True)
 
 
 def _cost_of(items: list) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.program import STEPWISE, Port, Program, Stage, pruned
+from jaxtmm.compiler.program import STEPWISE, Phase, Port, Program, pruned
 
 # Reading a value that is handed over costs about as much as this many operations.
 _COST_OF_HANDING = 4
@@ -40,28 +40,28 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
         batched: for each operand, whether it differs between series.
         shared: for each result, whether it is the same for all series.
     """
-    graph, ports, stages = program
-    live = graph.reachable(n for stage in stages.values() for n in stage.roots())
+    graph, ports, phases = program
+    live = graph.reachable(n for phase in phases.values() for n in phase.roots())
     seeds = [n for port, flag in zip(ports, batched, strict=True) if flag for n in port.nodes]
     personal = program.downstream([n for n in seeds if n not in graph.values], live)
     varying = program.varying(live)
     common = varying - personal
 
-    def part(is_common: bool) -> dict[str, Stage]:
+    def part(is_common: bool) -> dict[str, Phase]:
         return {
-            name: Stage(
-                {i: nodes for i, nodes in stage.results.items() if shared[i] == is_common},
-                {n: value for n, value in stage.updates.items() if (n in common) == is_common},
+            name: Phase(
+                {i: nodes for i, nodes in phase.results.items() if shared[i] == is_common},
+                {n: value for n, value in phase.updates.items() if (n in common) == is_common},
             )
-            for name, stage in stages.items()
+            for name, phase in phases.items()
         }
 
     first, second, copy = part(True), part(False), graph.copy()
-    backward = program.downstream(stages["turn"].updates if "turn" in stages else (), live)
+    backward = program.downstream(phases["turn"].updates if "turn" in phases else (), live)
     handed: list[Port] = []
     # A carry means one thing inside the loops and another after each, so each is cut off apart.
     for names in (STEPWISE, ["turn"], ["finish"]):
-        names = [name for name in names if name in stages]
+        names = [name for name in names if name in phases]
         needed = graph.reachable((n for s in names for n in second[s].roots()), stop=common)
         groups: dict[tuple[str, np.dtype], list[int]] = {}
         for node in sorted(needed & common):

@@ -17,10 +17,10 @@ from jaxtmm.compiler.loop import Loop
 from jaxtmm.compiler.program import (
     STEPWISE,
     Output,
+    Phase,
     Port,
     Program,
-    Stage,
-    stages_of,
+    phases_of,
     with_gradient,
     writing,
 )
@@ -31,14 +31,14 @@ from jaxtmm.numerics.small import FIRST_ROW, FIXED_POINT
 _MOST_OUTSIDE = 200_000
 
 
-class Source(NamedTuple):
+class Feed(NamedTuple):
     """Where an operand comes from: the position of an argument, or of its first row."""
 
     argument: int
     first_row: bool = False
 
 
-class Result(NamedTuple):
+class ResultForm(NamedTuple):
     """A result's shape at one step, its type, and whether it has an entry for every step."""
 
     shape: tuple[int, ...]
@@ -50,8 +50,8 @@ class Whole(NamedTuple):
     """A program, with the source of each operand and the form of each result."""
 
     program: Program
-    sources: list[Source]
-    results: list[Result]
+    sources: list[Feed]
+    results: list[ResultForm]
 
 
 class _Rows(NamedTuple):
@@ -66,10 +66,10 @@ class _Outside:
 
     def __init__(self, graph: Graph, admit: Callable[[Loop], None]) -> None:
         self.graph, self.admit, self.iterating = graph, admit, False
-        self.ports: dict[Source, tuple[np.ndarray, Port]] = {}
-        self.stages: dict[str, Stage] = {}
+        self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
+        self.phases: dict[str, Phase] = {}
 
-    def operand(self, source: Source, shape: tuple, dtype: Any, by_step: bool = False) -> Any:
+    def operand(self, source: Feed, shape: tuple, dtype: Any, by_step: bool = False) -> Any:
         """The nodes of an operand, which is added at its first use."""
         if source not in self.ports:
             if np.prod(shape) > LARGEST_ARRAY:
@@ -93,7 +93,7 @@ class _Outside:
             return None
         if mark == FIRST_ROW and isinstance(rows := operands[0], _Rows):
             kind = eqn.outvars[0].aval
-            return [self.operand(Source(rows.argument, True), kind.shape, kind.dtype)]
+            return [self.operand(Feed(rows.argument, True), kind.shape, kind.dtype)]
         # A derivative of its own that a call has around the loop is replaced by the adjoint.
         if called(eqn) is not None:
             return expand(self.graph, called(eqn), operands)
@@ -102,7 +102,7 @@ class _Outside:
     def _loop(self, eqn: Any, operands: list) -> list:
         loop: Loop = eqn.params["loop"]
         timed = [by_step for _, by_step in loop.operand_types()]
-        if self.stages or eqn.params["batch"].sizes or loop.moving is not None:
+        if self.phases or eqn.params["batch"].sizes or loop.moving is not None:
             raise Unsupported("the function holds more than one plain loop")
         if timed != [isinstance(x, _Rows) for x in operands] or any(
             isinstance(x, Output) for x in operands
@@ -114,9 +114,9 @@ class _Outside:
         self.admit(loop)
         self.graph.outer = None
         arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
-        self.stages, outputs = stages_of(self.graph, loop.with_certain_patterns(), arrays)
+        self.phases, outputs = phases_of(self.graph, loop.with_certain_patterns(), arrays)
         self.graph.outer = self
-        return [x if x.stage in STEPWISE else x.nodes for x in loop.kept(outputs)]
+        return [x if x.phase in STEPWISE else x.nodes for x in loop.kept(outputs)]
 
 
 def whole(
@@ -141,19 +141,19 @@ def whole(
     arguments: list[Any] = []
     for i, (variable, by_step) in enumerate(zip(jaxpr.invars, timed, strict=True)):
         shape, dtype = variable.aval.shape[by_step:], checked_type(variable.aval.dtype)
-        nodes = outside.operand(Source(i), shape, dtype, by_step)
+        nodes = outside.operand(Feed(i), shape, dtype, by_step)
         arguments.append(_Rows(i, nodes) if by_step else nodes)
     found: list[Any] = expand(graph, closed, arguments)
     graph.outer = None
-    if not outside.stages or any(isinstance(x, _Rows) for x in found):
+    if not outside.phases or any(isinstance(x, _Rows) for x in found):
         raise Unsupported("the function has no loop, or returns a series that it was given")
     outputs = [x if isinstance(x, Output) else Output("finish", x) for x in found]
     results = [
-        Result(x.nodes.shape, v.aval.dtype, x.stage in STEPWISE)
+        ResultForm(x.nodes.shape, v.aval.dtype, x.phase in STEPWISE)
         for x, v in zip(outputs, jaxpr.outvars, strict=True)
     ]
-    program = Program(graph, [port for _, port in outside.ports.values()], outside.stages)
+    program = Program(graph, [port for _, port in outside.ports.values()], outside.phases)
     if moving is not None:
         program, outputs = with_gradient(program, int(found[0]), [moving])
-        results.append(Result(jaxpr.invars[moving].aval.shape, results[0].dtype, False))
+        results.append(ResultForm(jaxpr.invars[moving].aval.shape, results[0].dtype, False))
     return Whole(writing(program, outputs), list(outside.ports), results)

@@ -25,7 +25,7 @@ from jaxtmm.numerics.control import varying, varying_axes
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.patterns import Pattern
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+Advance = Callable[[Any, Any], tuple[Any, Any]]
 # Arrays that a step may close over, each with what is known of its entries.
 Known = Sequence[tuple[Any, Pattern]]
 
@@ -116,13 +116,13 @@ def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> 
     return loop, constants + rest
 
 
-def _stage_forward(step: Step, carry: Any, rows: Any) -> Staged:
+def _stage_forward(step: Advance, carry: Any, rows: Any) -> Staged:
     staged = stage(_closed(step), carry, row_shapes(rows))
     check_carry(carry, staged.results[0])
     return staged
 
 
-def scan(step: Step, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
+def scan(step: Advance, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
     """`lax.scan(step, carry, rows)`."""
     carry = _carried(carry, rows)
     if _in_python():
@@ -133,7 +133,7 @@ def scan(step: Step, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any
 
 
 def scan_and_return(
-    step: Step,
+    step: Advance,
     turn: Callable[[Any], Any],
     step_back: Callable[[Any, Any, Any], tuple[Any, Any]],
     carry: Any,
@@ -174,7 +174,7 @@ def scan_and_return(
 
 
 def summed_scan(
-    step: Step, carry: Any, rows: Any, dtype: Any, known: Known = ()
+    step: Advance, carry: Any, rows: Any, dtype: Any, known: Known = ()
 ) -> Float[Array, ""]:
     """The sum over time of the scalars that `step(carry, row)` returns, storing no history.
 

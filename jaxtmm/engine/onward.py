@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.engine.loop import scan
-from jaxtmm.engine.passes import Names, check_state, filter_series, once, select
+from jaxtmm.engine.passes import Keep, check_state, filter_series, once, select
 from jaxtmm.engine.series import Series, State, Timeline
 from jaxtmm.methods.base import AbstractMethod, Datum, subkey
 from jaxtmm.models.base import time_varying
@@ -80,7 +80,7 @@ def draw_ahead_series(
     state: State,
     *,
     num_samples: int,
-    keep: Names = None,
+    keep: Keep = None,
 ) -> dict[str, Any]:
     """Paths from a state on, over the steps of an `unobserved` series, with that series' key.
 

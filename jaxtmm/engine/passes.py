@@ -24,7 +24,7 @@ from jaxtmm.numerics.small import INLINE
 
 # The fields that concern a whole series. Every other has a row for each step.
 OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
-Names = tuple[str, ...] | None
+Keep = tuple[str, ...] | None
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
 Own = Callable[[Any], Any]
 
@@ -37,7 +37,7 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
-def select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
+def select(estimate: dict[str, Any], keep: Keep) -> dict[str, Any]:
     """The fields asked for. Those whose names start with _ are never kept by default."""
     public = [name for name in estimate if not name.startswith("_")]
     unknown = [name for name in keep or () if name not in estimate]
@@ -51,7 +51,7 @@ def select(estimate: dict[str, Any], keep: Names) -> dict[str, Any]:
 
 
 def _report(
-    time: Timeline, n: Array, datum: Datum, step: Step, keep: Names
+    time: Timeline, n: Array, datum: Datum, step: Step, keep: Keep
 ) -> tuple[Array, Array, dict]:
     """A step's log-likelihood, whether it failed, and its fields."""
     term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
@@ -75,7 +75,7 @@ class _Progress(NamedTuple):
 
 
 def _advance(
-    method: AbstractMethod, time: Timeline, keep: Names, progress: _Progress, row: Any
+    method: AbstractMethod, time: Timeline, keep: Keep, progress: _Progress, row: Any
 ) -> tuple[_Progress, dict]:
     n, carry, total, failure = progress
     model, datum = time.at(n, row)
@@ -86,7 +86,7 @@ def _advance(
     return _Progress(n + 1, following, add_compensated(total, term), failure), fields
 
 
-def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Names) -> tuple:
+def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Keep) -> tuple:
     """The progress after the last row, the fields, and the carry entering each step."""
     carries, sound = method.carries(time.model, carry, time.over_time)
 
@@ -141,7 +141,7 @@ def _forward(
     model: Any,
     series: Series,
     state: State | None,
-    keep: Names,
+    keep: Keep,
     own: Own = _whole,
 ) -> dict[str, Any]:
     """The fields of a filter."""
@@ -186,7 +186,7 @@ def filter_series(
     series: Series,
     state: State | None = None,
     *,
-    keep: Names = None,
+    keep: Keep = None,
     alone: bool = False,
 ) -> dict[str, Any]:
     """Filter one series. `alone` says that no other in its batch has different covariances."""
@@ -222,7 +222,7 @@ def series_log_likelihood(
 
 
 def smooth_series(
-    method: AbstractMethod, model: Any, series: Series, *, keep: Names = None, alone: bool = False
+    method: AbstractMethod, model: Any, series: Series, *, keep: Keep = None, alone: bool = False
 ) -> dict[str, Any]:
     """Filter, then run the method's backward pass over the stored carries."""
 
@@ -232,7 +232,7 @@ def smooth_series(
     return _fastest(run, method, model, series, alone)
 
 
-def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Names, own: Own) -> dict:
+def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Keep, own: Own) -> dict:
     state, time = initial_state(method, model, series), Timeline(model, series, 0, keep)
     terms = ("step_log_likelihood",)
 

@@ -192,7 +192,7 @@ def components(
 
 
 def regimes(result: Result, *, of: str = "regime", series: Any = None, ax: Any = None) -> Any:
-    """The probabilities of the regimes, or with `of="auxiliary"` of u, stacked."""
+    """The stacked probabilities of the regimes, or of the other chain with `of="auxiliary"`."""
     field = f"{one_of('of', of, 'regime', 'auxiliary')}_probs"
     view, ax = _View(result, series, field), _axes(ax)
     probs = view.rows(getattr(result, field))

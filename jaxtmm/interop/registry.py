@@ -9,13 +9,13 @@ from jaxtmm.methods.base import Past
 from jaxtmm.methods.gaussian import reduced
 from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
 from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
-from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
+from jaxtmm.methods.gaussian.recursion import Spread
 from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.particle import Particle
-from jaxtmm.methods.particles.population import Population
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.particles.recursion import Population
 from jaxtmm.methods.regimes.branches import Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
 from jaxtmm.methods.regimes.forward import Forward

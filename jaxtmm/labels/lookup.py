@@ -17,7 +17,7 @@ from jaxtmm.models.names import Ids, lookalike
 from jaxtmm.numerics.warning import warn
 
 
-class Source(NamedTuple):
+class InputTable(NamedTuple):
     """A table of inputs, ready to be searched.
 
     Attributes:
@@ -111,10 +111,10 @@ def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
     return ids_of(own).positions(wanted).astype(np.int64)
 
 
-def source_of(
+def input_table(
     inputs: Any, labels: Labels, like: Any, size: int, wanted: tuple | None
-) -> Source | None:
-    """The inputs as a `Source`, or None if they have no times to be searched by.
+) -> InputTable | None:
+    """The inputs as an `InputTable`, or None if they have no times to be searched by.
 
     Args:
         inputs: what the user gave.
@@ -152,7 +152,7 @@ def source_of(
             f"inputs: expected rows for {labels.series(0)}, got none{lookalike(key, rows.ids)}"
         )
     times = comparable("inputs", rows.clock.values, like, "the times of y")
-    return Source(values, columns, times, codes, groups)
+    return InputTable(values, columns, times, codes, groups)
 
 
 def _lacking(labels: Labels, series: int, what: str) -> Exception:
@@ -161,7 +161,7 @@ def _lacking(labels: Labels, series: int, what: str) -> Exception:
 
 
 def future_of(
-    source: Source, ends: Ends, horizon: int, labels: Labels, lenient: bool = False
+    lookup: InputTable, ends: Ends, horizon: int, labels: Labels, lenient: bool = False
 ) -> tuple[Float[np.ndarray, "B horizon du"], Times]:
     """The inputs of the steps after some series, and their times.
 
@@ -171,7 +171,7 @@ def future_of(
     strict, planned = ends.calendars.strict, ends.following(horizon)
     times: Any = planned
     if planned is None or not strict.all():
-        listed, enough = source.next_times(ends, horizon)
+        listed, enough = lookup.next_times(ends, horizon)
         strict = strict & (planned is not None)
         if (short := ~(enough | strict)).any():
             after = shown(ends.last[short.argmax()])
@@ -181,7 +181,7 @@ def future_of(
         if planned is not None:
             listed = listed.where(~strict.repeat(horizon), planned.values[planned.codes])
         times = ends.ahead(listed)
-    values, found = source.at(times)
+    values, found = lookup.at(times)
     if not found.all():
         series, step = divmod(int(found.argmin()), horizon)
         what = f"it has none at {shown(times[series][step])}"
@@ -194,5 +194,5 @@ def future_of(
         rules = ends.calendars.rules.copy()
         rules["trust"] = Trust.ROWS
         loose = ends._replace(calendars=ends.calendars._replace(rules=rules))
-        return future_of(source, loose, horizon, labels)
+        return future_of(lookup, loose, horizon, labels)
     return values.reshape(len(strict), horizon, -1), times

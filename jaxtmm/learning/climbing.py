@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtmm.learning.gauge import Gauge
-from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber, Point
 from jaxtmm.learning.optimisers.terrain import Terrain
 from jaxtmm.learning.problem import Problem
+from jaxtmm.learning.problem_set import Outcome, ProblemSet
 
 # The fits that have ended are dropped once they are this share of those being measured.
 _WORTH_DROPPING = 0.1
@@ -33,25 +33,30 @@ def _outcome(problem: Problem, reached: _Reached) -> Outcome:
 
 
 class Climb:
-    """The fits of a job as they advance together, one measurement at a time.
+    """The fits of a `ProblemSet` as they advance together, one measurement at a time.
 
     The optimiser sees the fits that are still running on the last axis of its arrays. A lone fit
     has no such axis, since NumPy is quicker on scalars.
     """
 
     def __init__(
-        self, job: Job, driver: Climber, gauge: Gauge, max_steps: int, earlier: Progress | None
+        self,
+        problems: ProblemSet,
+        driver: Climber,
+        gauge: Gauge,
+        max_steps: int,
+        earlier: Progress | None,
     ) -> None:
-        self._job, self._driver, self._gauge, self._lead = (
-            job,
+        self._problems, self._driver, self._gauge, self._lead = (
+            problems,
             jax.tree.map(lambda a: np.asarray(a)[()], driver),
             gauge,
-            job.lead,
+            problems.lead,
         )
-        self._terrain = jax.tree.map(self._fits_last, job.each(Terrain.of))
+        self._terrain = jax.tree.map(self._fits_last, problems.each(Terrain.of))
         self._state = self._driver.start(self._terrain, max_steps)
         self._members = np.arange(self._terrain.steps.size)
-        self._history = np.zeros((len(self._members), max_steps + 1), job.problem.dtype)
+        self._history = np.zeros((len(self._members), max_steps + 1), problems.problem.dtype)
         if earlier is not None:
             status, steps = map(self._fits_last, earlier[:2])
             self._state = self._driver.going_on(self._state, status, steps)
@@ -122,7 +127,7 @@ class Climb:
     def outcome(self) -> Outcome:
         """The best so far of each fit."""
         reached = _Reached(*(a.T.reshape(self._lead + a.shape[:-1]) for a in self._reached()))
-        outcome = self._job.each(_outcome, reached)
+        outcome = self._problems.each(_outcome, reached)
         history = self._history.reshape(*self._lead, -1)
         outcome = outcome._replace(progress=outcome.progress._replace(history=history))
-        return outcome.of_best_start(self._job.loyal) if self._job.starts else outcome
+        return outcome.of_best_start(self._problems.loyal) if self._problems.starts else outcome

@@ -62,8 +62,8 @@ class Block:
         structural: which entries that are exactly 0, 1 or -1 stay; see `Constraint`.
         roots: the sign that makes its last axis a stationary autoregression, or 0.
         tied: the number of leading axes, which are over regimes, along which it repeats.
-        period: 0 if it is one value along those axes. Otherwise K, where v = u K + r, if it has a
-            value for each r that every u shares.
+        period: 0 if it is one value along those axes. Otherwise K, where v = g K + r, if it has a
+            value for each r that every g shares.
     """
 
     names: tuple[str, ...]

@@ -13,15 +13,15 @@ import numpy as np
 
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
-from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
 from jaxtmm.learning.optimisers.driver import Driver, Status
-from jaxtmm.learning.origin import Origin
 from jaxtmm.learning.piecewise import fit_piecewise
 from jaxtmm.learning.problem import Data, Extent, Problem
+from jaxtmm.learning.problem_set import Outcome, ProblemSet
+from jaxtmm.learning.provenance import Provenance
 from jaxtmm.learning.result import FitResult
-from jaxtmm.learning.running import run_batches, run_job
+from jaxtmm.learning.running import run_batches, run_problems
 from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
@@ -38,9 +38,9 @@ from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
 from jaxtmm.numerics.placement import inside_jit, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.verbs.checked_model import unwrapped
 from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.matching import Request, read_key, requested
-from jaxtmm.verbs.subject import unwrapped
 from jaxtmm.verbs.validity import validated
 
 # The number of starts for a model with regimes, unless the user says.
@@ -123,15 +123,17 @@ def _problem(template: Any, request: Request, free: Any, tied: Any, penalty: Any
     )
 
 
-def _with_starts(job: Job, starts: Any, key: Any, ready: Callable[[Any], Any]) -> Job:
-    """The job with an axis of starts. `ready` makes a template of one of the user's models."""
+def _with_starts(
+    problems: ProblemSet, starts: Any, key: Any, ready: Callable[[Any], Any]
+) -> ProblemSet:
+    """The set with an axis of starts. `ready` makes a template of one of the user's models."""
     if not isinstance(starts, Sequence):
         if whole_number("starts", starts, 1) == 1:
-            return job
-        return scattered(job, jax.random.fold_in(read_key(key, None, "starts"), 2), starts)
-    if job.layout.per_series:
+            return problems
+        return scattered(problems, jax.random.fold_in(read_key(key, None, "starts"), 2), starts)
+    if problems.layout.per_series:
         raise ValueError("starts: expected a number for a PerSeries model, got a list")
-    return dataclasses.replace(job.with_problem(template=ready(starts)), starts=True)
+    return dataclasses.replace(problems.with_problem(template=ready(starts)), starts=True)
 
 
 def _finished(
@@ -255,7 +257,7 @@ def fit(
             mask. A name also stands for all that is under it. The defaults are in the manual.
             A ready-made model takes the names of its own parameters too, which are its default.
         tied: free fields that take one value in all regimes, starting from their average. With an
-            `AuxiliaryChain`, {"offset": "auxiliary"} gives a value for each r that every u shares,
+            `AuxiliaryChain`, {"offset": "auxiliary"} gives a value for each r that every g shares,
             and "auxiliary" alone does so for every free coefficient or emission parameter.
         states: x where it is known, as for `log_likelihood`.
         optimizer: None for L-BFGS, `EM()`, or any optax optimiser.
@@ -319,30 +321,34 @@ def fit(
         problem = dataclasses.replace(
             problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
         )
-    job = whole = Job(problem.with_held_entries(), series, layout)
+    problems = whole = ProblemSet(problem.with_held_entries(), series, layout)
     hidden = hasattr(request.model, "regimes") and regimes is None and states is None
     if starts is not None:
-        job = _with_starts(dataclasses.replace(job, problem=problem), starts, key, stacked)
-        job = dataclasses.replace(job, problem=job.problem.with_held_entries())
+        problems = _with_starts(
+            dataclasses.replace(problems, problem=problem), starts, key, stacked
+        )
+        problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
     elif hidden and max_steps and reader is None and not isinstance(driver, Descent):
-        job = dataclasses.replace(scattered(job, fixed_key(), _USUAL_STARTS), loyal=True)
+        problems = dataclasses.replace(scattered(problems, fixed_key(), _USUAL_STARTS), loyal=True)
 
-    def run(problem: Problem, driver: Driver, job: Job = whole, earlier: Any = None) -> Outcome:
+    def run(
+        problem: Problem, driver: Driver, problems: ProblemSet = whole, earlier: Any = None
+    ) -> Outcome:
         if reader is not None:
             return run_batches(problem, reader, driver, max_steps, progress, earlier)
-        return run_job(
-            dataclasses.replace(job, problem=problem), driver, max_steps, progress, earlier
+        return run_problems(
+            dataclasses.replace(problems, problem=problem), driver, max_steps, progress, earlier
         )
 
-    problem = dataclasses.replace(job.problem, template=template)
-    outcome = _finished(run(job.problem, driver, job), problem, driver, tolerance, run)
-    starts = job.lead[-1] if job.starts else 1
-    origin = Origin(
+    problem = dataclasses.replace(problems.problem, template=template)
+    outcome = _finished(run(problems.problem, driver, problems), problem, driver, tolerance, run)
+    starts = problems.lead[-1] if problems.starts else 1
+    provenance = Provenance(
         dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
     )
     result = FitResult.of(
         _with_redundant_channels(outcome, request),
-        origin,
+        provenance,
         _setting(problem, request, notes),
         preparing.derived_fields(one, free, problem.blocks),
         request,

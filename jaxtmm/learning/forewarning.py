@@ -25,9 +25,9 @@ def _warn_of_a_mean(model: Any, data: Data) -> None:
     offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
     if not all(map(on_host, offsets)) or any(np.asarray(offset).any() for offset in offsets):
         return
-    layouts = [part.layout() for part in parts]
-    if any("observation_offset" in layout for layout in layouts) or not all(
-        "initial_cov" in layout for layout in layouts if "transition" in layout
+    stencils = [part.stencil() for part in parts]
+    if any("observation_offset" in stencil for stencil in stencils) or not all(
+        "initial_cov" in stencil for stencil in stencils if "transition" in stencil
     ):
         return
     y = data.on_host()

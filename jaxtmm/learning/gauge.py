@@ -1,4 +1,4 @@
-"""The loss and its slope for each fit of a job, measured from Python."""
+"""The loss and its slope for each fit of a `ProblemSet`, measured from Python."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,14 +12,14 @@ from jaxtmm.engine import direct
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.direct import Slot
 from jaxtmm.engine.series import Series
-from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.problem_set import ProblemSet
 from jaxtmm.numerics.placement import to_device
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 
 class Gauge(ABC):
-    """Measures N fits at once. They are those of a job in order, with the starts innermost."""
+    """Measures N fits at once. They are in the order of a `ProblemSet`, the starts innermost."""
 
     @abstractmethod
     def __call__(self, thetas: np.ndarray) -> tuple[Any, Any]:
@@ -43,20 +43,20 @@ class KernelGauge(Gauge):
         self._bound, self._slots, self._sizes, self._as_for = bound, slots, sizes, as_for
 
     @classmethod
-    def of(cls, job: Job, starts: int = 1) -> "KernelGauge | None":
-        """None if no kernel can take the job.
+    def of(cls, problems: ProblemSet, starts: int = 1) -> "KernelGauge | None":
+        """None if no kernel can take the problems.
 
-        `starts` is the number that the job once had, if the kernel of that job should be reused.
+        `starts` is the number that the set once had, if the kernel of that set should be reused.
         """
-        problem, series, layout = job.problem, job.series, job.layout
+        problem, series, layout = problems.problem, problems.series, problems.layout
         if layout.sharding is not None or series.key is not None or problem.method.associative:
             return None
         if problem.moves_in_time or not direct.is_possible(taken_apart((problem, series))[0]):
             return None
-        lead, each = job.lead, layout.per_series
+        lead, each = problems.lead, layout.per_series
         count, pooled = math.prod(lead), 1 if each else layout.size or 1
         problem = problem.quickly_opened(series)
-        own_starts = lead[-1] if job.starts else 1
+        own_starts = lead[-1] if problems.starts else 1
         own, starts = np.arange(count) // own_starts, max(starts, own_starts)
         of_fit, none = (bool(lead) or starts > 1, False), (False, False)
         slots = (
@@ -77,7 +77,7 @@ class KernelGauge(Gauge):
         for i, (array, slot) in enumerate(zip(arrays, slots, strict=True)):
             if slot.axes[0] and i < of_series:
                 arrays[i] = array.reshape(count, *array.shape[len(lead) :])
-            elif slot.axes[0] and job.starts:
+            elif slot.axes[0] and problems.starts:
                 arrays[i] = array[own]
         return cls._bind(
             skeleton, arrays, slots, (count, pooled), starts * (count // own_starts) * pooled
@@ -112,18 +112,18 @@ class KernelGauge(Gauge):
 
 @partial(jax.jit, static_argnums=0)
 def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
-    """The job comes flat, which makes each of many calls cheaper."""
-    job = skeleton.filled(arrays)
-    return job.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
+    """The problems come flat, which makes each of many calls cheaper."""
+    problems = skeleton.filled(arrays)
+    return problems.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
 
 
 class CompiledGauge(Gauge):
     """XLA measures all the fits, on any device."""
 
-    def __init__(self, job: Job) -> None:
-        arrays, self._skeleton = taken_apart(job.rounded_up())
-        self._arrays = arrays if job.layout.sharding is not None else to_device(arrays)
-        self._lead = job.lead
+    def __init__(self, problems: ProblemSet) -> None:
+        arrays, self._skeleton = taken_apart(problems.rounded_up())
+        self._arrays = arrays if problems.layout.sharding is not None else to_device(arrays)
+        self._lead = problems.lead
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = _slopes(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))

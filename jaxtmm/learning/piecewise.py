@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtmm.learning.job import Outcome
 from jaxtmm.learning.optimisers.driver import Status
-from jaxtmm.learning.origin import Origin
+from jaxtmm.learning.problem_set import Outcome
+from jaxtmm.learning.provenance import Provenance
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import Ids, Tag, names_of, with_names
@@ -77,7 +77,7 @@ def fit_piecewise(
         for i, (part, y, keywords) in enumerate(calls(True)):
             found, rows = fit(part, y, **keywords, max_steps=0), slice(starts[i], starts[i + 1])
             outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
-            yield FitResult(outcome, about, found._origin, found._tag)
+            yield FitResult(outcome, about, found._provenance, found._tag)
 
     tag = Tag(names._replace(ids=_joined_ids(ids)), [whole.log_likelihood])
-    return FitResult(whole, about, Origin(None, None, None, parts=again), tag)  # type: ignore[arg-type]
+    return FitResult(whole, about, Provenance(None, None, None, parts=again), tag)  # type: ignore[arg-type]

@@ -32,7 +32,7 @@ from jaxtmm.numerics.patterns import Pattern, Patterns
 from jaxtmm.numerics.placement import is_readable, namespace, on_host
 from jaxtmm.numerics.small import matmul
 from jaxtmm.numerics.trees import method_of, record, static
-from jaxtmm.verbs.subject import built, join_states
+from jaxtmm.verbs.checked_model import built, join_states
 
 Values = tuple[Array, ...]
 # NumPy summarises this many values sooner than XLA can compile the same work.
@@ -177,7 +177,7 @@ class Problem:
         return tuple(block.read(jax.tree.leaves(self.template)) for block in self.blocks)
 
     @property
-    def origin(self) -> Float[Array, " P"]:
+    def zero(self) -> Float[Array, " P"]:
         """The coordinates of the start."""
         return jnp.zeros(self.size, self.dtype)
 

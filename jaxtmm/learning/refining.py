@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 
 from jaxtmm.engine.passes import series_log_likelihood
 from jaxtmm.engine.series import Series
-from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.optimisers.lbfgs import LBFGS
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.learning.running import run_job
+from jaxtmm.learning.problem_set import Outcome, ProblemSet
+from jaxtmm.learning.running import run_problems
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.regimes.forward import Forward
@@ -28,9 +28,9 @@ from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
 from jaxtmm.numerics.placement import to_device
 from jaxtmm.numerics.warning import warn
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.subject import read_model
 
 _WINDOW = 500
 _MOST_WINDOWS = 128
@@ -79,7 +79,7 @@ def _climbed(model: ExactSwitching, windows: np.ndarray, steps: int, progress: A
     extent = Data(series, request.layout).extent()
     problem = Problem(model, request.method, None, extent, blocks, score=_log_score)
     driver = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
-    return run_job(Job(problem, series, request.layout), driver, steps, progress)
+    return run_problems(ProblemSet(problem, series, request.layout), driver, steps, progress)
 
 
 def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:

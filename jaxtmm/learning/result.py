@@ -17,9 +17,9 @@ from jaxtmm.learning import report, uncertainty, verdicts
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.holding import Description, static_part, with_unmoved
-from jaxtmm.learning.job import Outcome
 from jaxtmm.learning.optimisers.driver import Status
-from jaxtmm.learning.origin import Origin, hessians_of
+from jaxtmm.learning.problem_set import Outcome
+from jaxtmm.learning.provenance import Provenance, hessians_of
 from jaxtmm.learning.verdicts import Setting
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.leaves import cast
@@ -32,9 +32,9 @@ from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.warning import warn
 from jaxtmm.numerics.widths import warn_if_narrowed
+from jaxtmm.verbs.checked_model import built, unwrapped
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
-from jaxtmm.verbs.subject import built, unwrapped
 
 # The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
 _MOST_SLOPES = 2**24
@@ -48,37 +48,41 @@ class FitResult:
         self,
         outcome: Outcome,
         about: Description,
-        origin: Origin | None = None,
+        provenance: Provenance | None = None,
         tag: Tag = UNTAGGED,
     ) -> None:
-        self._outcome, self._about, self._origin, self._tag = outcome, about, origin, tag
+        self._outcome, self._about, self._provenance, self._tag = outcome, about, provenance, tag
 
     @classmethod
     def of(
         cls,
         outcome: Outcome,
-        origin: Origin,
+        provenance: Provenance,
         setting: Setting,
         derived: tuple[str, ...],
         request: Request,
     ) -> "FitResult":
-        problem, per_series = origin.job.problem, origin.job.layout.per_series
+        problem, per_series = provenance.problems.problem, provenance.problems.layout.per_series
         about = Description(
             problem.blocks, per_series, setting, derived, static_part(problem.template)
         )
         names = request.names if per_series else request.names.of_columns()
         outcome, names = to_host(outcome), names._replace(form=request.labels.form)
-        return cls(outcome, about, origin, Tag(names, [outcome.log_likelihood]))
+        return cls(outcome, about, provenance, Tag(names, [outcome.log_likelihood]))
 
     def __getstate__(self) -> tuple:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
-        origin = self._origin
-        kept = origin and origin.request is not None and origin.job.layout.sharding is None
+        provenance = self._provenance
+        kept = (
+            provenance
+            and provenance.request is not None
+            and provenance.problems.layout.sharding is None
+        )
         about, wide = self._about._replace(rest=None), self._outcome.log_likelihood.itemsize > 4
-        return self._outcome, about, self._fitted, origin if kept else None, self._tag, wide
+        return self._outcome, about, self._fitted, provenance if kept else None, self._tag, wide
 
     def __setstate__(self, state: tuple) -> None:
-        self._outcome, about, fitted, self._origin = state[:4]
+        self._outcome, about, fitted, self._provenance = state[:4]
         self._tag = state[4] if len(state) > 4 else UNTAGGED
         self._about = about._replace(rest=static_part(fitted))
         warn_if_narrowed(self, len(state) > 5 and state[5])
@@ -86,7 +90,7 @@ class FitResult:
     def tree_flatten(self) -> tuple[tuple[Outcome, Tag], Description]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
         return (
-            self._outcome if self._origin is None else to_device(self._outcome),
+            self._outcome if self._provenance is None else to_device(self._outcome),
             self._tag,
         ), self._about
 
@@ -110,7 +114,7 @@ class FitResult:
     def model(self) -> Any:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
-        request = self._origin.request if self._origin else None
+        request = self._provenance.request if self._provenance else None
         fitted = to_device(fitted if request is None else with_unmoved(fitted, request.model))
         if not self._about.per_series:
             return self._named(built(fitted))
@@ -207,31 +211,31 @@ class FitResult:
         messages = [verdicts.message(self._about.setting, *row) for row in rows]
         return messages if outcome.repaired.ndim else messages[0]
 
-    def _source(self, what: str) -> Origin:
-        if self._origin is None or is_traced(self._outcome):
+    def _kept(self, what: str) -> Provenance:
+        if self._provenance is None or is_traced(self._outcome):
             raise ValueError(
                 f"{what}: expected the result of a fit made outside jit and vmap, "
                 "which still has its data"
             )
-        return self._origin
+        return self._provenance
 
     @cached_property
     @allowing_nan()
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        origin = self._source("standard_errors")
-        if origin.parts is not None:
-            each = [part._errors for part in origin.parts()]
+        provenance = self._kept("standard_errors")
+        if provenance.parts is not None:
+            each = [part._errors for part in provenance.parts()]
             named = {k: np.concatenate([found[k] for found, _ in each]) for k in each[0][0]}
             return named, np.concatenate([saddles for _, saddles in each])
-        room = _MOST_SLOPES // origin.job.problem.size * self.converged.size
+        room = _MOST_SLOPES // provenance.problems.problem.size * self.converged.size
         derived = tuple(
             name for name, array in self._derived.items() if array.size <= room or "." not in name
         )
-        job = origin.job.with_problem(template=self._fitted)
-        local = jax.tree.map(np.asarray, job.each(uncertainty.Reported(derived)))
+        problems = provenance.problems.with_problem(template=self._fitted)
+        local = jax.tree.map(np.asarray, problems.each(uncertainty.Reported(derived)))
         problem, hessians, lead = (
-            job.problem,
-            job.with_floats_traced(lambda job: hessians_of(origin, job, local)),
+            problems.problem,
+            problems.with_floats_traced(lambda problems: hessians_of(provenance, problems, local)),
             self._outcome.repaired.shape,
         )
         logarithmic = problem.flags(lambda b: b.logarithmic)
@@ -275,7 +279,7 @@ class FitResult:
 
     def _request(self, user: str) -> Request:
         """That of the fitted model's filter of the fitted data."""
-        request = self._source(user).request
+        request = self._kept(user).request
         if request is None or request.joined or "state" in request.series.rows:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
@@ -295,7 +299,7 @@ class FitResult:
     @property
     def _index(self) -> Any:
         """The labels of the series that have a fit of their own."""
-        request = self._origin.request if self._origin and self._about.per_series else None
+        request = self._provenance.request if self._provenance and self._about.per_series else None
         labels = Labels(ids=self._names.ids) if request is None else request.labels
         return series_index(labels, self.converged.size)
 

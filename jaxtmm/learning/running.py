@@ -15,10 +15,10 @@ from jaxtyping import Array
 from jaxtmm.engine.tiling import tiled
 from jaxtmm.learning.climbing import Climb
 from jaxtmm.learning.gauge import CompiledGauge, Gauge, KernelGauge
-from jaxtmm.learning.job import Job, Outcome
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.problem_set import Outcome, ProblemSet
 from jaxtmm.numerics import control
 from jaxtmm.numerics.hosted import apply_hosted
 from jaxtmm.numerics.placement import inside_jit, is_traced
@@ -46,12 +46,14 @@ def _running(state: Any) -> Any:
 
 
 @eqx.filter_jit
-def _begin(job: Job, driver: Driver, max_steps: int, earlier: Progress | None) -> Any:
-    return job.map(lambda problem, _, p: _first_state(driver, max_steps, problem, p), earlier)
+def _begin(problems: ProblemSet, driver: Driver, max_steps: int, earlier: Progress | None) -> Any:
+    return problems.map(lambda problem, _, p: _first_state(driver, max_steps, problem, p), earlier)
 
 
 @eqx.filter_jit
-def _advance(job: Job, driver: Driver, states: Any, budget: Any) -> tuple[Any, Array, Array]:
+def _advance(
+    problems: ProblemSet, driver: Driver, states: Any, budget: Any
+) -> tuple[Any, Array, Array]:
     """At most `budget` more measurements of each fit. Also the steps taken, and the fits left."""
 
     def advance(problem: Problem, data: Data, state: Any) -> Any:
@@ -64,21 +66,21 @@ def _advance(job: Job, driver: Driver, states: Any, budget: Any) -> tuple[Any, A
             return control.while_loop(lambda c: (c[0] < budget) & _running(c[1]), step, start)[1]
 
         # A tile of series then waits only for its own slowest member.
-        return tiled(loop, state) if job.layout.per_series else loop(state)
+        return tiled(loop, state) if problems.layout.per_series else loop(state)
 
-    states = job.map(advance, states)
+    states = problems.map(advance, states)
     return states, states.progress.steps.max(), _running(states).sum()
 
 
 @eqx.filter_jit
-def _finish(job: Job, driver: Driver, states: Any) -> Outcome:
+def _finish(problems: ProblemSet, driver: Driver, states: Any) -> Outcome:
     def finish(problem: Problem, data: Data, state: Any) -> Outcome:
         values, objective = driver.best(problem, state)
         height = problem.log_likelihood(values, data) if objective is None else None
         return _outcome(problem, values, objective, height, state.progress)
 
-    outcome = job.map(finish, states)
-    return outcome.of_best_start(job.loyal) if job.starts else outcome
+    outcome = problems.map(finish, states)
+    return outcome.of_best_start(problems.loyal) if problems.starts else outcome
 
 
 @contextlib.contextmanager
@@ -117,46 +119,56 @@ def _until_done(advance: Callable, state: Any, max_steps: int, progress: bool | 
     return state
 
 
-def _host_gauge(job: Job) -> Gauge | None:
+def _host_gauge(problems: ProblemSet) -> Gauge | None:
     """The gauge for a climb in NumPy, or None if XLA is better left to run the optimiser too."""
-    if job.layout.sharding is not None:
+    if problems.layout.sharding is not None:
         return None
-    gauge = KernelGauge.of(job)
-    return gauge if gauge is not None or job.layout.per_series else CompiledGauge(job)
+    gauge = KernelGauge.of(problems)
+    return gauge if gauge is not None or problems.layout.per_series else CompiledGauge(problems)
 
 
-def run_job(
-    job: Job, driver: Driver, max_steps: int, progress: bool | None, earlier: Progress | None = None
+def run_problems(
+    problems: ProblemSet,
+    driver: Driver,
+    max_steps: int,
+    progress: bool | None,
+    earlier: Progress | None = None,
 ) -> Outcome:
     """Fit data that is in memory, perhaps going on from another optimiser's progress."""
-    outcome = job.with_floats_traced(
-        lambda job: _run_job(job, driver, max_steps, progress, earlier)
+    outcome = problems.with_floats_traced(
+        lambda problems: _run_problems(problems, driver, max_steps, progress, earlier)
     )
-    return outcome.with_arrays_of(job.problem.template)
+    return outcome.with_arrays_of(problems.problem.template)
 
 
-def _run_job(
-    job: Job, driver: Driver, max_steps: int, progress: bool | None, earlier: Progress | None
+def _run_problems(
+    problems: ProblemSet,
+    driver: Driver,
+    max_steps: int,
+    progress: bool | None,
+    earlier: Progress | None,
 ) -> Outcome:
-    if is_traced((job, driver)) or inside_jit():
+    if is_traced((problems, driver)) or inside_jit():
         # Inside a `shard_map`, each device makes its own fit of its own data.
-        job, driver, earlier = control.varying_alike((job, driver, earlier))
-        states = _advance(job, driver, _begin(job, driver, max_steps, earlier), np.int32(2**30))[0]
-        return _finish(job, driver, states)
-    if isinstance(driver, Climber) and (gauge := _host_gauge(job)) is not None:
+        problems, driver, earlier = control.varying_alike((problems, driver, earlier))
+        states = _advance(
+            problems, driver, _begin(problems, driver, max_steps, earlier), np.int32(2**30)
+        )[0]
+        return _finish(problems, driver, states)
+    if isinstance(driver, Climber) and (gauge := _host_gauge(problems)) is not None:
         with np.errstate(all="ignore"):
-            climb = Climb(job, driver, gauge, max_steps, earlier)
+            climb = Climb(problems, driver, gauge, max_steps, earlier)
             with _watched(max_steps, progress) as report:
                 while climb.running.any():
                     climb.advance()
                     report(climb.steps)
             return climb.outcome()
-    job = job.rounded_up()
-    states = _begin(job, driver, max_steps, earlier)
+    problems = problems.rounded_up()
+    states = _begin(problems, driver, max_steps, earlier)
     states = _until_done(
-        lambda s, n: _advance(job, driver, s, np.int32(n)), states, max_steps, progress
+        lambda s, n: _advance(problems, driver, s, np.int32(n)), states, max_steps, progress
     )
-    return _finish(job, driver, states)
+    return _finish(problems, driver, states)
 
 
 @eqx.filter_jit

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.learning.coordinates import Block
-from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.problem_set import ProblemSet
 from jaxtmm.models.base import fields
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.sample import Sample
@@ -88,17 +88,17 @@ def _power(y: Array) -> Float[Array, " dy"]:
     return Sample(y).power()
 
 
-def scattered(job: Job, key: Any, count: int) -> Job:
-    """The job whose starts are its template, and then random ones around it."""
-    problem, data = job.problem, Data(job.series, job.layout)
+def scattered(problems: ProblemSet, key: Any, count: int) -> ProblemSet:
+    """The set whose starts are its template, and then random ones around it."""
+    problem, data = problems.problem, Data(problems.series, problems.layout)
     normals = to_host(jax.random.normal(key, (count, problem.size), problem.dtype))
     y = to_host(data).values()
-    if job.layout.per_series:
+    if problems.layout.per_series:
         power = for_each(_power, (), (y[:, None],))
         normals = namespace(normals).broadcast_to(normals, (len(y), *normals.shape))
     else:
         with np.errstate(all="ignore"):
             power = _power(y)
-    drawn = zip(fields(problem.template), job.each(_drawn, normals, power), strict=True)
+    drawn = zip(fields(problem.template), problems.each(_drawn, normals, power), strict=True)
     template = replace_leaves(problem.template, {field.position: values for field, values in drawn})
-    return dataclasses.replace(job.with_problem(template=template), starts=True)
+    return dataclasses.replace(problems.with_problem(template=template), starts=True)

@@ -134,8 +134,8 @@ def switching_start(
 def _with_auxiliary(model: Any, size: int) -> Any:
     """The model on (U, R) in which U is slow, and sets how long the regimes last.
 
-    From the first value of u to the last, the regimes go from far steadier than in `model` to
-    changing at most steps. Every u starts with the same coefficients.
+    From the first value of g to the last, the regimes go from far steadier than in `model` to
+    changing at most steps. Every g starts with the same coefficients.
     """
     table, count = np.asarray(model.chain.transition, np.float64), model.chain.num_regimes
     boosts = np.exp(np.linspace(2, -2, size) * (size > 1))[:, None, None]
@@ -187,7 +187,7 @@ def guess(
         given_first: make a switching model start exactly at y_0, so that its likelihood is
             conditional on y_0. Such a model suits only a series that starts there.
         num_symbols: M, for a categorical emission. By default, one more than the largest in y.
-        num_auxiliary: L, for a model with an `AuxiliaryChain`. Its values of u start with the same
+        num_auxiliary: L, for a model with an `AuxiliaryChain`. Its values of g start with the same
             coefficients, and differ in how long the regimes last. `fit(tied="auxiliary")` keeps
             the coefficients so.
     """

@@ -25,7 +25,7 @@ def differenced_hessian(
     active: np.ndarray,
     logarithmic: np.ndarray,
 ) -> np.ndarray:
-    """The Hessians of N objectives at the origin, of shape (N, P, P), from their exact gradients.
+    """The Hessians of N objectives at zero, of shape (N, P, P), from their exact gradients.
 
     Each probe is resized until it is a set share of its coordinate's standard error, so that units
     do not matter. With D(h) for the central difference at a length h, (4 D(h) - D(2 h)) / 3 then
@@ -77,10 +77,10 @@ def differenced_hessian(
 def exact_hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[Array, "P P"]:
     """The Hessian at the problem's own start, for a Monte Carlo likelihood, whose slope jumps."""
     slope = jax.grad(lambda theta: problem.objective(theta, data, share=share))
-    origin = problem.origin
-    rows = jnp.eye(len(origin), dtype=origin.dtype)
+    zero = problem.zero
+    rows = jnp.eye(len(zero), dtype=zero.dtype)
     return jax.lax.map(
-        lambda row: jax.jvp(slope, (origin,), (row,))[1], rows, batch_size=_divisor(len(rows))
+        lambda row: jax.jvp(slope, (zero,), (row,))[1], rows, batch_size=_divisor(len(rows))
     )
 
 
@@ -111,7 +111,7 @@ class Reported:
             arrays = *values, *(attrgetter(name)(model) for name in self.derived)
             return (jnp.concatenate([a.ravel() for a in arrays]),) * 2
 
-        slopes, values = jax.jacfwd(entries, has_aux=True)(problem.origin)
+        slopes, values = jax.jacfwd(entries, has_aux=True)(problem.zero)
         return Sensitivity(values, slopes, problem.active(), problem.entries())
 
 

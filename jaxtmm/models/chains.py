@@ -22,7 +22,7 @@ _WORTH_SPLITTING = 1.5
 
 
 class Regimes(eqx.Module):
-    """The numbering v = u K + r of K regimes r and L auxiliary values u."""
+    """The numbering v = g K + r of K regimes r and L auxiliary values g."""
 
     num_regimes: int = eqx.field(static=True)
     num_auxiliary: int | None = eqx.field(static=True)
@@ -33,22 +33,22 @@ class Regimes(eqx.Module):
         return self.num_regimes * (self.num_auxiliary or 1)
 
     def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
-        """The paths of r and u."""
+        """The paths of r and g."""
         if self.num_auxiliary is None:
             return {"regimes": v}
         return {"regimes": v % self.num_regimes, "auxiliary": v // self.num_regimes}
 
     def margins(self, probs: Float[Array, " V"]) -> dict[str, Array]:
-        """The laws of r and u, from that of v."""
+        """The laws of r and g, from that of v."""
         if self.num_auxiliary is None:
             return {"regime_probs": probs}
         table = probs.reshape(self.num_auxiliary, self.num_regimes)
         return {"regime_probs": table.sum(0), "auxiliary_probs": table.sum(1), "joint_probs": probs}
 
     def allowed(self, regime: Array | None, auxiliary: Array | None) -> Bool[Array, " V"] | None:
-        """The values of v that fit known values of r and u, where -1 is unknown."""
-        u, r = np.divmod(np.arange(self.size, dtype=np.int32), self.num_regimes)
-        masks = [(k < 0) | (k == v) for k, v in ((regime, r), (auxiliary, u)) if k is not None]
+        """The values of v that fit known values of r and g, where -1 is unknown."""
+        g, r = np.divmod(np.arange(self.size, dtype=np.int32), self.num_regimes)
+        masks = [(k < 0) | (k == v) for k, v in ((regime, r), (auxiliary, g)) if k is not None]
         return masks[0] & masks[-1] if masks else None
 
 
@@ -66,7 +66,7 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
     Args:
         name: the argument that would give another start.
         tables: shape (V, V), or (T, V, V) if they are `PerStep`.
-        count: K, if the chain is on v = u K + r.
+        count: K, if the chain is on v = g K + r.
     """
     if is_traced(tables):
         return
@@ -148,14 +148,14 @@ class MarkovChain(Component):
 class AuxiliaryChain(Component):
     """A Markov chain on V = (U, R), in which the regimes R alone need not be Markov.
 
-    Values are numbered v = u K + r, and p(v' | v) = p(u' | u) p(r' | r, u'). `transition` and
+    Values are numbered v = g K + r, and p(v' | v) = p(g' | g) p(r' | r, g'). `transition` and
     `initial` read back the table and the initial law of V.
 
     Args:
         auxiliary: the `MarkovChain` of U, on L values.
-        regime_transitions: entry (u', r, r') is p(r' | r, u'); shape (L, K, K).
-        regime_initial: the law of r_0, shape (K,), or its law given u_0, shape (L, K). By
-            default, that of r given u under the stationary law.
+        regime_transitions: entry (g', r, r') is p(r' | r, g'); shape (L, K, K).
+        regime_initial: the law of r_0, shape (K,), or its law given g_0, shape (L, K). By
+            default, that of r given g under the stationary law.
     """
 
     auxiliary: MarkovChain | None
@@ -196,7 +196,7 @@ class AuxiliaryChain(Component):
         """Any chain on (U, R). Its parameters are "joint.transition" and "joint.initial".
 
         Args:
-            transition: the table over v = u K + r, shape (L K, L K).
+            transition: the table over v = g K + r, shape (L K, L K).
             num_regimes: K.
             initial: the law of v_0, shape (L K,); the stationary law by default.
         """
@@ -210,7 +210,7 @@ class AuxiliaryChain(Component):
                 f"got {joint.num_regimes}"
             )
         if initial is None:
-            # A pair (u, r) may be out of reach by design, so only whole regimes are warned of.
+            # A pair (g, r) may be out of reach by design, so only whole regimes are warned of.
             _check_stationary_start("initial", joint.transition, num_regimes)
             joint = changed(joint, given_initial=None)
         return cls._around(joint, int(num_regimes))
@@ -233,7 +233,7 @@ class AuxiliaryChain(Component):
 
     @classmethod
     def from_sojourns(cls, *, jumps: Any, sojourns: Any, initial: Any = None) -> "AuxiliaryChain":
-        """A semi-Markov chain, in which u counts the further steps that the regime will last.
+        """A semi-Markov chain, in which g counts the further steps that the regime will last.
 
         Its parameters are "jumps", "sojourns" and "initial". A step takes time linear in L.
 
@@ -298,8 +298,8 @@ class AuxiliaryChain(Component):
         if self.joint is not None:
             return self.joint.row(v)
         assert self.auxiliary is not None and self.regime_transitions is not None
-        u, r = v // self.num_regimes, v % self.num_regimes
-        return (self.auxiliary.row(u)[:, None] * self.regime_transitions[:, r]).ravel()
+        g, r = v // self.num_regimes, v % self.num_regimes
+        return (self.auxiliary.row(g)[:, None] * self.regime_transitions[:, r]).ravel()
 
     @property
     def transition(self) -> Float[Array, "... V V"]:
@@ -315,7 +315,7 @@ class AuxiliaryChain(Component):
 
     @property
     def regime_initial(self) -> Float[Array, "*L K"]:
-        """The law of r_0, or its law given u_0."""
+        """The law of r_0, or its law given g_0."""
         if self.given_regime_initial is not None:
             return self.given_regime_initial
         law = stationary_probs(self.transition) if self.joint is None else self.joint.initial
@@ -336,7 +336,7 @@ class AuxiliaryChain(Component):
         return Regimes(self.num_regimes, self.num_auxiliary)
 
     def by_regime(self, values: Any) -> Float[Array, "V ..."]:
-        """Repeat coefficients of shape (K, ...) for every value of u, giving shape (V, ...)."""
+        """Repeat coefficients of shape (K, ...) for every value of g, giving shape (V, ...)."""
         array = jnp.asarray(numbers("values", values))
         if array.shape[:1] != (self.num_regimes,):
             raise ValueError(f"values: expected shape ({self.num_regimes}, ...), got {array.shape}")

@@ -120,7 +120,7 @@ class AbstractExactSwitching(Model):
 
     Attributes:
         num_regimes: K. Like the others, a class attribute, a static field or a property.
-        num_auxiliary: L, for v = u K + r; None by default.
+        num_auxiliary: L, for v = g K + r; None by default.
         state_dim: dx.
         observation_dim: dy.
     """

@@ -17,7 +17,7 @@ from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.small import diagonal
 
 Arrays = dict[str, Array]
-Layout = dict[str, np.ndarray]
+Stencil = dict[str, np.ndarray]
 
 
 class Constraint(NamedTuple):
@@ -62,11 +62,11 @@ class Part:
         """The number of its states."""
         return _outline(self)[0]
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         """Its blocks at one step, with NaN wherever they depend on its values."""
         raise NotImplementedError
 
-    def moving(self) -> Layout:
+    def moving(self) -> Stencil:
         """For each block that depends on its values, the entries that do."""
         return _outline(self)[1]
 
@@ -92,14 +92,14 @@ class Part:
 
 
 @functools.lru_cache(256)
-def _outline(part: Part) -> tuple[int, Layout]:
+def _outline(part: Part) -> tuple[int, Stencil]:
     """Its size and its moving entries, which a fit asks for many times."""
-    masks = {field: np.isnan(block) for field, block in sorted(part.layout().items())}
+    masks = {field: np.isnan(block) for field, block in sorted(part.stencil().items())}
     return len(masks.get("transition", ())), {name: m for name, m in masks.items() if m.any()}
 
 
 def unknown(*shape: int) -> np.ndarray:
-    """The layout of a block in which every entry depends on a value."""
+    """The stencil of a block in which every entry depends on a value."""
     return np.full(shape, np.nan)
 
 
@@ -122,7 +122,7 @@ class Noise(Part):
     def parameter(self) -> str:
         return "observation_cov" if self.form == "full" else "observation_var"
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         moving = np.eye(self.channels, dtype=bool) | (self.form == "full")
         return {"observation_cov": np.where(moving, np.nan, 0)}
 
@@ -171,7 +171,7 @@ class Plain(Part):
     def size(self) -> int:
         return self.states
 
-    def layout(self) -> Layout:
+    def stencil(self) -> Stencil:
         return {name: unknown(*shape) for name, shape in self.shapes}
 
     def constraints(self) -> dict[str, Constraint]:
@@ -220,7 +220,7 @@ def _as_term(model: Any) -> tuple[Part, ...]:
 
 def _shared(part: Part) -> set[str]:
     """The fields that a part depends on and to which every term of a sum adds."""
-    return {"observation_offset", "observation_input"} & set(part.layout())
+    return {"observation_offset", "observation_input"} & set(part.stencil())
 
 
 def summed_parts(first: Any, second: Any, summed: Any) -> tuple[Part, ...]:

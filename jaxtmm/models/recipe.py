@@ -159,7 +159,7 @@ def guessed(model: Any, parts: Parts, values: list[Arrays], y: Array) -> list[Ar
 
     y has shape (B, T, dy). If it and the values are NumPy arrays, so is the result.
     """
-    offsets = any("observation_offset" in part.layout() for part in parts)
+    offsets = any("observation_offset" in part.stencil() for part in parts)
     sample = Sample(y, getattr(model, "diffuse", None) is not None, offsets)
     xp, found = sample.xp, [dict(own) for own in values]
     for part, own in zip(parts, found, strict=True):

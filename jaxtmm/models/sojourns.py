@@ -16,7 +16,7 @@ from jaxtmm.numerics.links import Countdown
 class SemiMarkov(Component):
     """The joint chain of `AuxiliaryChain.from_sojourns`, which describes its arguments.
 
-    While u > 0 the chain goes from (u, r) to (u - 1, r). From (0, j) it goes to (d, k) with
+    While g > 0 the chain goes from (g, r) to (g - 1, r). From (0, j) it goes to (d, k) with
     probability jumps[j, k] sojourns[k, d]. Its fields are named as if they were its owner's.
     """
 
@@ -77,7 +77,7 @@ class SemiMarkov(Component):
     def initial(self) -> Float[Array, "... V"]:
         """The law of v_0.
 
-        A stay passes through (u, r) if it lasts more than u steps. So the stationary law is the
+        A stay passes through (g, r) if it lasts more than g steps. So the stationary law is the
         chance of that, times the share of all stays that are in r.
         """
         if self.given_initial is not None:

@@ -189,7 +189,7 @@ def update_cov(
     return mirrored(kept - matmul(matmul(half, loading.T) - matmul(gain, noise_cov), gain.T))
 
 
-class Regression(NamedTuple):
+class Conditional(NamedTuple):
     """What observing some of its trailing channels does to a Gaussian vector."""
 
     whitener: Whitener
@@ -205,14 +205,14 @@ class Regression(NamedTuple):
         return updated, self.whitener.log_density(error, jnp.abs(y) + jnp.abs(mean[n:]))
 
 
-def regress(cov: Float[Array, "n n"], observed: Bool[Array, " d"]) -> Regression:
+def regress(cov: Float[Array, "n n"], observed: Bool[Array, " d"]) -> Conditional:
     """Condition a covariance on the `observed` ones among its last d channels."""
     n = cov.shape[0] - observed.shape[0]
     whitener = whiten(cov[n:, n:], observed)
     gain = whitener.gain(cov[:, n:])
     half = cov - matmul(gain, cov[n:])
     updated = mirrored(half - matmul(half[:, n:], gain.T))
-    return Regression(whitener, gain, drop_residue(updated, diagonal(cov)))
+    return Conditional(whitener, gain, drop_residue(updated, diagonal(cov)))
 
 
 def log_density(

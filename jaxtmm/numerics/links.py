@@ -3,7 +3,7 @@
 Each arriving value k has M links, and each link comes from one leaving value j. An array over links
 has leading shape (M, V). In a full table M = V, and the link (j, k) comes from j. A semi-Markov
 chain has M = K + 1, however long its stays are. A chain on (U, R) can take its step in two stages,
-one that changes u and one that changes r, with M = L and M = K.
+one that changes g and one that changes r, with M = L and M = K.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from jaxtmm.numerics.trees import record, static
 
 @dataclasses.dataclass(frozen=True)
 class Links(ABC):
-    """The links among `size` values, numbered v = u K + r, where K is `count`."""
+    """The links among `size` values, numbered v = g K + r, where K is `count`."""
 
     size: int
     count: int = 1
@@ -83,7 +83,7 @@ class EveryPair(Links):
 
 
 class Countdown(Links):
-    """A semi-Markov chain. Link j < K begins a stay, from (0, j); link K comes from (u + 1, r)."""
+    """A semi-Markov chain. Link j < K begins a stay, from (0, j); link K comes from (g + 1, r)."""
 
     def leaving(self, values: Any) -> Any:
         xp, ending = namespace(values), values[: self.count]
@@ -91,7 +91,7 @@ class Countdown(Links):
         return xp.concatenate([renewals, xp.concatenate([values[self.count :], ending])[None]])
 
     def by_origin(self, values: Array) -> Array:
-        # The last K links of the countdown wrap around to u = 0, and carry weight only at step 0.
+        # The last K links of the countdown wrap around to g = 0, and carry weight only at step 0.
         ending = values[:-1].sum(1) + values[-1, -self.count :]
         return jnp.concatenate([ending, values[-1, : -self.count]])
 
@@ -116,7 +116,7 @@ class AuxiliaryMoves(Links):
 
 
 class RegimeMoves(Links):
-    """The second stage of a factored chain. Link m comes from (u, m)."""
+    """The second stage of a factored chain. Link m comes from (g, m)."""
 
     def leaving(self, values: Any) -> Any:
         grid = values.reshape(self.size // self.count, self.count, *values.shape[1:])

@@ -9,11 +9,11 @@ from jaxtmm.engine.series import State
 from jaxtmm.models.arguments import holds_nan
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.numerics.trees import method_of
-from jaxtmm.verbs.reading import Reading
-from jaxtmm.verbs.subject import Subject
+from jaxtmm.verbs.checked_model import CheckedModel
+from jaxtmm.verbs.reading import CheckedData
 
 
-def _steps(data: Reading) -> tuple[Any, Any]:
+def _steps(data: CheckedData) -> tuple[Any, Any]:
     """For each series and step, the horizon's too: its missing channels, and whether it is taken.
 
     A forecast concerns every channel, so none counts as missing there.
@@ -26,7 +26,7 @@ def _steps(data: Reading) -> tuple[Any, Any]:
     return missing & (steps < lengths)[..., None], steps < lengths + data.horizon
 
 
-def _place(data: Reading, series: Any, step: Any) -> str:
+def _place(data: CheckedData, series: Any, step: Any) -> str:
     series, step = None if data.size is None else int(series), int(step)
     length = data.steps if data.lengths is None else int(data.lengths[series])
     if step < length:
@@ -36,8 +36,8 @@ def _place(data: Reading, series: Any, step: Any) -> str:
     )
 
 
-def _check_inputs(subject: Subject, data: Reading) -> None:
-    idle = method_of(subject.model, "_idle_inputs")()
+def _check_inputs(checked: CheckedModel, data: CheckedData) -> None:
+    idle = method_of(checked.model, "_idle_inputs")()
     if not is_readable(idle):
         idle = True
     missing, taken = _steps(data)
@@ -59,10 +59,12 @@ def _check_inputs(subject: Subject, data: Reading) -> None:
         )
 
 
-def _check_parameter(name: str, subject: Subject, data: Reading, state: State | None) -> None:
+def _check_parameter(
+    name: str, checked: CheckedModel, data: CheckedData, state: State | None
+) -> None:
     missing, taken = _steps(data)
-    blank = np.isnan(getattr(subject.model, name))
-    blank = blank if subject.size is not None else blank[None]
+    blank = np.isnan(getattr(checked.model, name))
+    blank = blank if checked.size is not None else blank[None]
     if blank.shape[1] != missing.shape[1] and state is not None:
         rows = np.reshape(state.num_steps, (-1, 1)) + np.arange(missing.shape[1])
         blank = blank[np.arange(len(blank))[:, None], rows]
@@ -75,13 +77,13 @@ def _check_parameter(name: str, subject: Subject, data: Reading, state: State | 
         )
 
 
-def check_blanks(subject: Subject, data: Reading, state: State | None) -> None:
+def check_blanks(checked: CheckedModel, data: CheckedData, state: State | None) -> None:
     """Raise for a NaN that would be read. One that is traced fails its series instead."""
-    names = [name for name in blankable(subject.one) if holds_nan(getattr(subject.model, name))]
+    names = [name for name in blankable(checked.one) if holds_nan(getattr(checked.model, name))]
     if not (names or data.blank_inputs):
         return
     if is_readable((data.y, data.lengths, state and state.num_steps)):
         if data.blank_inputs and is_readable(data.inputs):
-            _check_inputs(subject, data)
+            _check_inputs(checked, data)
         for name in names:
-            _check_parameter(name, subject, data, state)
+            _check_parameter(name, checked, data, state)

@@ -23,7 +23,7 @@ from jaxtmm.numerics.small import matvec, sandwich
 _OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}
 
 
-class Source(NamedTuple):
+class Ingredients(NamedTuple):
     """What a result must remember to split itself: the model, and the data without y.
 
     `taken` is the number of steps up to each series' last row; a forecast has none.
@@ -35,7 +35,7 @@ class Source(NamedTuple):
     taken: Any
 
     @classmethod
-    def of(cls, model: Any, series: Series, layout: Layout, taken: Any) -> "Source | None":
+    def of(cls, model: Any, series: Series, layout: Layout, taken: Any) -> "Ingredients | None":
         """None unless the model has parts."""
         if not parts_of(model):
             return None
@@ -72,7 +72,7 @@ def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
 
 
 @hosted
-def _shares(source: Source, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
+def _shares(ingredients: Ingredients, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
     """The shares of the states, and those of the offset and the inputs, each by the part's name."""
 
     def at_step(model: Any, datum: Datum, moments: dict) -> tuple[dict, dict]:
@@ -99,34 +99,38 @@ def _shares(source: Source, parts: Parts, moments: dict, start: Any) -> tuple[di
         series = series.with_rows(y=moments["pad"][:, None])
         return Timeline(model, series, start).over_time(at_step, moments)
 
-    return over_batch(one, source.layout, None, source.model, source.series, moments, start)
+    return over_batch(
+        one, ingredients.layout, None, ingredients.model, ingredients.series, moments, start
+    )
 
 
-def split(result: Any, source: Source | None, ahead: bool) -> Components:
+def split(result: Any, ingredients: Ingredients | None, ahead: bool) -> Components:
     """See `Result.components`. `ahead` says that the result is a forecast."""
-    if source is None:
+    if ingredients is None:
         raise ValueError(
             "components: expected the result of filter, smooth or forecast on a linear model from "
             "the catalog. A result that has left jit or vmap has lost it: call components inside."
         )
-    parts, labels = parts_of(source.model), result._labels
+    parts, labels = parts_of(ingredients.model), result._labels
     names = [
         p + n
-        for p in ("", "auxiliary_")[: 1 + bool(source.model.auxiliary_dim)]
+        for p in ("", "auxiliary_")[: 1 + bool(ingredients.model.auxiliary_dim)]
         for n in ("mean", "cov")
     ]
     if missing := [name for name in names if name not in result.fields]:
         raise ValueError(f"components: expected a result that kept {missing}")
     moments = {name: getattr(result, name) for name in names}
-    moments, lengths, taken = to_host((moments, source.series.length, 0 if ahead else source.taken))
+    moments, lengths, taken = to_host(
+        (moments, ingredients.series.length, 0 if ahead else ingredients.taken)
+    )
     xp, mean = namespace(*moments.values(), lengths), moments["mean"]
     lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
     live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
     moments["pad"] = xp.where(live | ahead, 0, xp.nan).astype(mean.dtype)
-    source = source._replace(series=Series(source.series.rows), taken=None)
-    found, outside = _shares(source, parts, moments, lengths if ahead else taken - lengths)
+    ingredients = ingredients._replace(series=Series(ingredients.series.rows), taken=None)
+    found, outside = _shares(ingredients, parts, moments, lengths if ahead else taken - lengths)
     for field, value in outside.items():
-        owners = [part.name for part in parts if field in part.layout()]
+        owners = [part.name for part in parts if field in part.stencil()]
         if owners or not is_traced(value) and np.nan_to_num(value).any():
             name = (*owners, _OUTSIDE[field])[0]
             mean, cov = found.get(

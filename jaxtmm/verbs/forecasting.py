@@ -15,6 +15,7 @@ from jaxtmm.methods.gaussian.conditioned import NEEDS_DRAWS, Conditioned
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.verbs.batches import as_batches
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.failures import warn_of_open_paths
 from jaxtmm.verbs.inference import kept_fields
 from jaxtmm.verbs.matching import Request, match, read_key, requested
@@ -22,7 +23,6 @@ from jaxtmm.verbs.reading import read, read_future
 from jaxtmm.verbs.results import Forecast, Samples
 from jaxtmm.verbs.resuming import known_names, require_entries, require_state, resumed
 from jaxtmm.verbs.running import run, run_draws, run_forecast, run_resumed_forecast
-from jaxtmm.verbs.subject import read_model
 from jaxtmm.verbs.wrapping import as_result
 
 
@@ -48,19 +48,19 @@ def _from_state(
             "y: expected data, or else the state= of a filter that has seen it; got None"
         )
     require_state(state)
-    subject = read_model(model)
-    known = known_names(subject, state)
+    checked = read_model(model)
+    known = known_names(checked, state)
     if y is None:
         going = resumed(
-            subject, read_future(subject.one, state, known, horizon, **data), state, method, key
+            checked, read_future(checked.one, state, known, horizon, **data), state, method, key
         )
         request, state = going.request, going.entering
     else:
         past, future = read(y, known, horizon=horizon, **data).split()
-        going = resumed(subject, past, state, method, key)
+        going = resumed(checked, past, state, method, key)
         require_entries(
             "y: a forecast goes on from it and a state",
-            going.subject.one,
+            going.checked.one,
             going.entering,
             past.steps + horizon,
         )
@@ -69,7 +69,7 @@ def _from_state(
         ]
         _check_future(future.labels, going.ends, horizon)
         future = future._replace(labels=future.labels._replace(ends=going.ends))
-        request = match(going.subject, future, going.request.method, state=state)
+        request = match(going.checked, future, going.request.method, state=state)
     # Results count their steps, and read `PerStep` entries, from where each series stands.
     taken: Any = np.asarray(state.num_steps) if is_readable(state.num_steps) else state.num_steps
     return request._replace(series=dataclasses.replace(request.series, length=taken)), state

@@ -17,13 +17,13 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import first_member
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.failures import warn_of_likelihoods
 from jaxtmm.verbs.matching import Request, requested
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import FilterResult, SmoothResult
 from jaxtmm.verbs.resuming import known_names, require_state, resumed
 from jaxtmm.verbs.running import run, run_likelihood
-from jaxtmm.verbs.subject import read_model
 from jaxtmm.verbs.wrapping import as_result
 
 # A larger NumPy batch goes to the device in parts, so that it is never copied whole.
@@ -67,7 +67,7 @@ def filter(
         key: a random key, for Monte Carlo methods. A resumed run keeps the key that it began with.
         regimes: the path of r where known, and -1 elsewhere; shape (T,) or (B, T). Likelihoods
             are then joint: log p(y, r).
-        auxiliary: the path of u, likewise.
+        auxiliary: the path of the auxiliary chain g, likewise.
         keep: the fields to store for each step, such as ["mean"]. By default all, but for those
             that a model with regimes reports only on request; see `FilterResult`.
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
@@ -80,8 +80,8 @@ def filter(
         request, whole = requested(model, y, method, key, **data), None
     else:
         require_state(state)
-        subject = read_model(model)
-        going = resumed(subject, read(y, known_names(subject, state), **data), state, method, key)
+        checked = read_model(model)
+        going = resumed(checked, read(y, known_names(checked, state), **data), state, method, key)
         request, state, whole = going.request, going.entering, going.whole
     values = run(
         passes.filter_series, request, state, keep=kept_fields(keep), alone=request.one_covariance

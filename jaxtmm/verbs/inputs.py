@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtmm.labels.lookup import Source, future_of, source_of
+from jaxtmm.labels.lookup import InputTable, future_of, input_table
 from jaxtmm.labels.panel import Panel
 from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.labels.tables import is_pandas
@@ -51,19 +51,19 @@ def _extended(past: Any, future: Any, lengths: Any) -> Any:
 
 
 def _looked_up(
-    source: Source, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int, lenient: bool
+    lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int, lenient: bool
 ) -> tuple[Any, Labels]:
     """The inputs from a table, which gives the past too unless the panel has its `own`."""
     times: Any = labels.times
-    size, steps, width = len(times), y.shape[-2], len(source.columns)
+    size, steps, width = len(times), y.shape[-2], len(lookup.columns)
     if (inputs := own) is None or own.shape[-1] != width:
-        inputs = np.full((size, steps, width), np.nan, source.values.dtype)
-        values, found = source.at(times)
+        inputs = np.full((size, steps, width), np.nan, lookup.values.dtype)
+        values, found = lookup.at(times)
         places = np.repeat(np.arange(size), times.lengths)[found], within(times.lengths)[found]
         inputs[places] = values[found]
-    labels = labels._replace(inputs=source.columns)
+    labels = labels._replace(inputs=lookup.columns)
     if horizon:
-        future, following = future_of(source, times.ends(), horizon, labels, lenient)
+        future, following = future_of(lookup, times.ends(), horizon, labels, lenient)
         inputs, labels = _extended(inputs, future, lengths), labels._replace(future=following)
     return inputs if y.ndim == 3 else inputs[0], labels
 
@@ -83,9 +83,9 @@ def read_future_inputs(
     if inputs is None:
         return None, labels
     if (ends := labels.ends) is not None and ends.known.all():
-        if (source := source_of(inputs, labels, ends.last, size or 1, known.inputs)) is not None:
-            future, following = future_of(source, ends, horizon, labels)
-            labels = labels._replace(inputs=source.columns, future=following)
+        if (lookup := input_table(inputs, labels, ends.last, size or 1, known.inputs)) is not None:
+            future, following = future_of(lookup, ends, horizon, labels)
+            labels = labels._replace(inputs=lookup.columns, future=following)
             return future if size else future[0], labels
     array, theirs = _by_position(inputs, labels, horizon, known.inputs)
     return as_rows("inputs", array, size, horizon, "du"), labels._replace(inputs=theirs.columns)
@@ -121,12 +121,12 @@ def read_inputs(
         along = is_pandas(inputs) and size is None and len(inputs) == steps + horizon
         along = along and inputs.index[:steps].equals(labels.times.labels)
         if horizon or not along:
-            source = source_of(inputs, labels, labels.times.values, size or 1, wanted)
-            if source is not None:
+            lookup = input_table(inputs, labels, labels.times.values, size or 1, wanted)
+            if lookup is not None:
                 # Inputs for every step replace a panel's own, as an array of that shape does.
-                whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(source.columns)
+                whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(lookup.columns)
                 own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
-                return _looked_up(source, own, labels, y, lengths, horizon, along)
+                return _looked_up(lookup, own, labels, y, lengths, horizon, along)
     array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
     if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):
         return _extended(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels

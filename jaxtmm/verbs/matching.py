@@ -27,11 +27,11 @@ from jaxtmm.numerics.trees import method_of
 from jaxtmm.numerics.warning import warn
 from jaxtmm.numerics.widths import warn_if_flattened
 from jaxtmm.verbs.blanks import check_blanks
+from jaxtmm.verbs.checked_model import CheckedModel, join_states, of_ids, read_model
 from jaxtmm.verbs.choice import choose_method
 from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.padding import has_gaps, live_rows
-from jaxtmm.verbs.reading import Reading, read
-from jaxtmm.verbs.subject import Subject, join_states, of_ids, read_model
+from jaxtmm.verbs.reading import CheckedData, read
 
 
 class Request(NamedTuple):
@@ -91,7 +91,7 @@ def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> A
     return jax.random.split(key, size) if ids is None else jax.random.split(key, size)[ids.ranks()]
 
 
-def _patterns(data: Reading) -> Callable[[], np.ndarray]:
+def _gap_masks(data: CheckedData) -> Callable[[], np.ndarray]:
     y, gaps, lengths = data[:3]
 
     def find() -> np.ndarray:
@@ -125,11 +125,11 @@ def input_rows(one: Any, inputs: Any, steps: int) -> dict[str, Any]:
     return {"input": inputs}
 
 
-def _check_observations(subject: Subject, data: Reading) -> None:
-    one, y = subject.one, data.y
-    if subject.size is not None and subject.size != data.size:
+def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
+    one, y = checked.one, data.y
+    if checked.size is not None and checked.size != data.size:
         raise ValueError(
-            f"y: expected shape ({subject.size}, T, dy) for a PerSeries model, got {y.shape}"
+            f"y: expected shape ({checked.size}, T, dy) for a PerSeries model, got {y.shape}"
         )
     u = (
         None
@@ -146,8 +146,8 @@ def _check_observations(subject: Subject, data: Reading) -> None:
             method_of(one, "check_observations")(block)
 
 
-def _known_paths(one: Any, data: Reading) -> tuple[dict[str, Any], bool]:
-    """The rows for known r and u, and whether they give the whole of v."""
+def _known_paths(one: Any, data: CheckedData) -> tuple[dict[str, Any], bool]:
+    """The rows for known r and g, and whether they give the whole of v."""
     numbering, rows = getattr(one, "regimes", None), {}
     counts = (None, None) if numbering is None else (numbering.num_regimes, numbering.num_auxiliary)
     known = numbering is not None
@@ -173,7 +173,7 @@ def _known_paths(one: Any, data: Reading) -> tuple[dict[str, Any], bool]:
     return rows, known
 
 
-def _state_rows(one: Any, data: Reading) -> dict[str, Any]:
+def _state_rows(one: Any, data: CheckedData) -> dict[str, Any]:
     """The "state" row of a series, if x is known."""
     if data.states is None:
         return {}
@@ -186,20 +186,20 @@ def _state_rows(one: Any, data: Reading) -> dict[str, Any]:
     return {"state": data.states}
 
 
-def _joined(subject: Subject, data: Reading) -> tuple[Subject, Reading]:
+def _joined(checked: CheckedModel, data: CheckedData) -> tuple[CheckedModel, CheckedData]:
     """A switching model and its data, with the known states as further channels of y."""
     y, x = to_host((data.y, data.states))
     xp = namespace(y, x)
     y = xp.concatenate([xp.broadcast_to(x, (*y.shape[:-1], x.shape[-1])), y], axis=-1)
     return (
-        subject._replace(model=join_states(subject.model), one=join_states(subject.one)),
+        checked._replace(model=join_states(checked.model), one=join_states(checked.one)),
         data._replace(y=y, gaps=has_gaps("y", y, data.lengths), states=None),
     )
 
 
-def _configured(method: AbstractMethod, one: Any, data: Reading, given: Any) -> AbstractMethod:
+def _configured(method: AbstractMethod, one: Any, data: CheckedData, given: Any) -> AbstractMethod:
     with eagerly():
-        method = method_of(method, "configure")(one, _patterns(data), frozenset(given))
+        method = method_of(method, "configure")(one, _gap_masks(data), frozenset(given))
     if getattr(one, "diffuse", None) is not None and not method.handles_diffuse:
         raise ValueError(
             f"method: {type(method).__name__} does not handle a diffuse start, and would read its "
@@ -209,7 +209,7 @@ def _configured(method: AbstractMethod, one: Any, data: Reading, given: Any) -> 
     return method
 
 
-def _check_resumed(state: State, data: Reading) -> None:
+def _check_resumed(state: State, data: CheckedData) -> None:
     batch = () if data.size is None else (data.size,)
     if state.num_steps.shape != batch:
         raise ValueError(
@@ -238,16 +238,18 @@ def _warn_of_float32(
             warn_if_flattened(name, values, series.length, 1e-3 if lost is None else 0.25)
 
 
-def _layout(subject: Subject, data: Reading, rows: dict[str, Any], maybe_complete: bool) -> Layout:
+def _layout(
+    checked: CheckedModel, data: CheckedData, rows: dict[str, Any], maybe_complete: bool
+) -> Layout:
     ranks = {"regime": 1, "auxiliary": 1}
     shared = tuple(sorted(name for name, a in rows.items() if a.ndim == ranks.get(name, 2)))
     return Layout(
         size=data.size,
-        per_series=subject.size is not None,
+        per_series=checked.size is not None,
         shared_rows=() if data.size is None else shared,
         sharding=data.sharding,
         maybe_complete=maybe_complete,
-        own_covariances=bool(getattr(subject.one, "regressors", ())) and "input" not in shared,
+        own_covariances=bool(getattr(checked.one, "regressors", ())) and "input" not in shared,
     )
 
 
@@ -269,8 +271,8 @@ def _names(own: Names, labels: Labels) -> Names:
 
 
 def match(
-    subject: Subject,
-    data: Reading,
+    checked: CheckedModel,
+    data: CheckedData,
     method: Any = None,
     key: Any = None,
     *,
@@ -280,7 +282,7 @@ def match(
     """Check that the data, the model, the method and any state suit one another.
 
     Args:
-        subject: the model.
+        checked: the model.
         data: what `read` gave.
         method: by default the one that made the state, or else the exact one.
         key: a random key, if one was given.
@@ -288,25 +290,25 @@ def match(
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
     steps, fresh = data.steps + data.horizon, state is None
-    subject = of_ids(subject, data.labels.ids)
+    checked = of_ids(checked, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
         method = state._maker if method is None else method
-    check_per_step(subject.one, steps, state, " (T + horizon)" if data.horizon else "")
-    rows = input_rows(subject.one, data.inputs, steps)
-    _check_observations(subject, data)
-    check_blanks(subject, data, state)
-    _warn_of_absent_rows(subject.one, data.labels)
-    paths, jumps_known = _known_paths(subject.one, data)
-    rows |= _state_rows(subject.one, data)
-    if joined := "state" in rows and isinstance(subject.one, Switching):
-        apart, (subject, data) = subject.one, _joined(subject, data)
+    check_per_step(checked.one, steps, state, " (T + horizon)" if data.horizon else "")
+    rows = input_rows(checked.one, data.inputs, steps)
+    _check_observations(checked, data)
+    check_blanks(checked, data, state)
+    _warn_of_absent_rows(checked.one, data.labels)
+    paths, jumps_known = _known_paths(checked.one, data)
+    rows |= _state_rows(checked.one, data)
+    if joined := "state" in rows and isinstance(checked.one, Switching):
+        apart, (checked, data) = checked.one, _joined(checked, data)
         del rows["state"]
         if data.gaps:
             method = choose_method(apart, method, jumps_known)
 
-    method = choose_method(subject.one, method, jumps_known)
-    method = _configured(method, subject.one, data, rows | paths)
+    method = choose_method(checked.one, method, jumps_known)
+    method = _configured(method, checked.one, data, rows | paths)
     if fresh and (method.max_steps or np.inf) < steps:
         raise ValueError(
             f"method: expected a nominal path of {steps} steps, got {method.max_steps}"
@@ -319,20 +321,20 @@ def match(
     )
 
     given, lengths = rows | {"y": data.y}, data.lengths
-    dtype = float_dtype(subject.model, given) if state is None else state.log_likelihood.dtype
+    dtype = float_dtype(checked.model, given) if state is None else state.log_likelihood.dtype
     rows = _in_one_width(given, dtype) | paths
     # Padding is read as row 0, which in an empty series may be NaN.
     filled = lengths is None or isinstance(lengths, np.ndarray) and bool(lengths.all())
     series = Series(rows, lengths, key, complete=data.gaps is False and filled and fresh)
-    alike = data.size is not None and subject.size is None and lengths is None
-    undecided = data.gaps is None and fresh and method.gains_without_gaps(subject.one, alike)
-    layout = _layout(subject, data, rows, undecided)
-    names = _names(subject.names, data.labels)
+    alike = data.size is not None and checked.size is None and lengths is None
+    undecided = data.gaps is None and fresh and method.gains_without_gaps(checked.one, alike)
+    layout = _layout(checked, data, rows, undecided)
+    names = _names(checked.names, data.labels)
     request = Request(
-        method, cast(subject.model, dtype), series, layout, data.labels, joined, names
+        method, cast(checked.model, dtype), series, layout, data.labels, joined, names
     )
     if dtype == np.float32:
-        _warn_of_float32(request, given, state, not subject.provisional)
+        _warn_of_float32(request, given, state, not checked.provisional)
     return request
 
 
@@ -347,5 +349,5 @@ def requested(
     **data: Any,
 ) -> Request:
     """Read a model and its data, and match them, for a call that starts at step 0."""
-    subject = read_model(model, may_lack)
-    return match(subject, read(y, subject.names, **data), method, key, draws_for=draws_for)
+    checked = read_model(model, may_lack)
+    return match(checked, read(y, checked.names, **data), method, key, draws_for=draws_for)

@@ -18,6 +18,7 @@ from jaxtmm.models.base import dtype_of
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.inputs import as_rows
 from jaxtmm.verbs.matching import Request, check_per_step, input_rows, match, read_key, requested
@@ -25,7 +26,6 @@ from jaxtmm.verbs.padding import has_gaps
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
 from jaxtmm.verbs.running import run
-from jaxtmm.verbs.subject import read_model
 from jaxtmm.verbs.wrapping import as_result
 
 _SUMMARY = ("state", "log_likelihood", "step_log_likelihood")
@@ -43,30 +43,30 @@ def simulate(
         num_series: B, for a batch.
         inputs: u, of shape (T,), (T, du) or (B, T, du).
     """
-    subject, steps = read_model(model), whole_number("num_steps", num_steps, 1)
-    size = subject.size if num_series is None else series_count(num_series)
-    if subject.size not in (None, size):
+    checked, steps = read_model(model), whole_number("num_steps", num_steps, 1)
+    size = checked.size if num_series is None else series_count(num_series)
+    if checked.size not in (None, size):
         raise ValueError(
-            f"num_series: expected {subject.size}, as in the PerSeries model; got {size}"
+            f"num_series: expected {checked.size}, as in the PerSeries model; got {size}"
         )
-    check_per_step(subject.one, steps)
-    dtype = dtype_of(subject.one)
+    check_per_step(checked.one, steps)
+    dtype = dtype_of(checked.one)
     if inputs is not None:
-        array = unlabelled("inputs", inputs, subject.names.inputs)[0]
+        array = unlabelled("inputs", inputs, checked.names.inputs)[0]
         inputs = as_rows("inputs", array, size, steps, "du")
     if inputs is not None and has_gaps("inputs", inputs, None):
         raise ValueError("inputs: expected finite values, got NaN; a simulation reads them all")
-    for name in blankable(subject.one):
-        if holds_nan(getattr(subject.model, name)):
+    for name in blankable(checked.one):
+        if holds_nan(getattr(checked.model, name)):
             raise ValueError(
                 f"{name}: expected finite values, got NaN; a simulation reads them all"
             )
-    rows = {k: v.astype(dtype) for k, v in input_rows(subject.one, inputs, steps).items()}
+    rows = {k: v.astype(dtype) for k, v in input_rows(checked.one, inputs, steps).items()}
     layout = Layout(
-        size, subject.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
+        size, checked.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
     )
     series = Series(rows, key=read_key(key, size, "simulate"))
-    request = Request(Kalman(), cast(subject.model, dtype), series, layout, Labels())
+    request = Request(Kalman(), cast(checked.model, dtype), series, layout, Labels())
     drawn = run(onward.simulate_series, request, num_steps=steps)
     warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
     return as_result(Simulation, drawn, request)
@@ -146,7 +146,7 @@ def viterbi(
     It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
     best path so far, which is an approximation.
     """
-    if not hasattr((subject := read_model(model)).one, "regimes"):
+    if not hasattr((checked := read_model(model)).one, "regimes"):
         raise TypeError(f"model: viterbi expected one with regimes, got {type(model).__name__}")
     if isinstance(method, AbstractMethod) and (
         not isinstance(method, MixtureMethod) or type(method).__name__ == "IMM"
@@ -156,12 +156,12 @@ def viterbi(
         )
     data = read(
         y,
-        subject.names,
+        checked.names,
         inputs=inputs,
         lengths=lengths,
         regimes=regimes,
         auxiliary=auxiliary,
         mesh=mesh,
     )
-    request = match(subject, data, method, key)
+    request = match(checked, data, method, key)
     return as_result(BestPath, run(_best_path, request), request)

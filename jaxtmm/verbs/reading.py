@@ -23,7 +23,7 @@ from jaxtmm.verbs.inputs import aligned, as_rows, read_future_inputs, read_input
 from jaxtmm.verbs.padding import has_gaps
 
 
-class Reading(NamedTuple):
+class CheckedData(NamedTuple):
     """Data whose shapes agree with one another.
 
     Attributes:
@@ -62,7 +62,7 @@ class Reading(NamedTuple):
         """T."""
         return self.y.shape[-2]
 
-    def split(self) -> tuple["Reading", "Reading"]:
+    def split(self) -> tuple["CheckedData", "CheckedData"]:
         """The steps of y on their own, and those of the horizon with none before them."""
         rows: Any = self.steps if self.lengths is None else self.lengths[:, None]
         rows, past, future = rows + np.arange(self.horizon)[None], {}, {}
@@ -93,7 +93,7 @@ def read(
     states: Any = None,
     mesh: Any = None,
     horizon: int = 0,
-) -> Reading:
+) -> CheckedData:
     """Check the data that verbs share. Named columns are put in the order that is `known`."""
     own = None
     if isinstance(y, Panel):
@@ -113,7 +113,7 @@ def read(
     if states is not None:
         size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
         states = as_rows("states", aligned("states", states, labels, steps)[0], size, steps, "dx")
-    data = Reading(
+    data = CheckedData(
         y, has_gaps("y", y, lengths), lengths, horizon, None, states, None, None, labels, sharding
     )
     return _with_rows(data, inputs, regimes, auxiliary)
@@ -130,7 +130,7 @@ def read_future(
     regimes: Any,
     auxiliary: Any,
     mesh: Any,
-) -> Reading:
+) -> CheckedData:
     """The steps that follow a state, for one series' model. Its y has no rows."""
     if lengths is not None:
         raise ValueError("lengths: expected None without y; the state knows where each series ends")
@@ -144,11 +144,13 @@ def read_future(
     inputs, labels = read_future_inputs(inputs, labels, known, state._size, horizon)
     u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
     y = np.zeros((*state.num_steps.shape, 0, method_of(one, "channels")(u)), dtype)
-    data = Reading(y, False, None, horizon, None, None, None, None, labels, _placement(y, mesh)[1])
+    data = CheckedData(
+        y, False, None, horizon, None, None, None, None, labels, _placement(y, mesh)[1]
+    )
     return _with_rows(data, inputs, regimes, auxiliary)
 
 
-def _with_rows(data: Reading, inputs: Any, regimes: Any, auxiliary: Any) -> Reading:
+def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> CheckedData:
     regimes, auxiliary = (
         None if path is None else _path(name, path, data.y, data.horizon, data.lengths, data.labels)
         for name, path in (("regimes", regimes), ("auxiliary", auxiliary))

@@ -18,7 +18,7 @@ from jaxtmm.numerics.links import PairLaw, linear_in_leaves
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 from jaxtmm.verbs import memory
-from jaxtmm.verbs.components import Components, Source, split
+from jaxtmm.verbs.components import Components, Ingredients, split
 
 
 class Result:
@@ -31,7 +31,7 @@ class Result:
     _values: Mapping[str, Any]
     _shared: dict[str, int]
     _labels: Labels
-    _source: Source | None
+    _ingredients: Ingredients | None
     # Whether its rows are laws of the state, which a ready-made model can split into parts.
     splits: ClassVar[bool] = False
 
@@ -40,10 +40,13 @@ class Result:
         values: Mapping[str, Any],
         shared: dict[str, int] | None = None,
         labels: Labels | None = None,
-        source: Source | None = None,
+        ingredients: Ingredients | None = None,
     ) -> None:
         self.__dict__.update(
-            _values=values, _shared=shared or {}, _labels=labels or Labels(), _source=source
+            _values=values,
+            _shared=shared or {},
+            _labels=labels or Labels(),
+            _ingredients=ingredients,
         )
 
     def __init_subclass__(cls) -> None:
@@ -99,7 +102,7 @@ class Result:
         return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"_source": None} | fields)
+        vars(self).update({"_ingredients": None} | fields)
         warn_if_narrowed(self, vars(self).pop("_wide", False))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -149,7 +152,7 @@ class Result:
         Each share is a result like this one, whose `mean` has shape (T, dy), with `cov` and
         `interval`. The means add up to that of y less its white noise.
         """
-        return split(self, self._source, isinstance(self, Forecast))
+        return split(self, self._ingredients, isinstance(self, Forecast))
 
     def to_frame(
         self, level: float | None = None, state_names: Any = None, *, library: str | None = None
@@ -199,7 +202,7 @@ class FilterResult(Result):
         regime_probs: shape (T, K). Models with regimes.
         auxiliary_probs: shape (T, L), with `joint_probs`, shape (T, L K). `AuxiliaryChain`.
         regime_mean: of x_n given r_n too, shape (T, K, dx), with `regime_cov`; NaN for a regime
-            that is impossible. `joint_mean` and `joint_cov` are those given (u_n, r_n).
+            that is impossible. `joint_mean` and `joint_cov` are those given (g_n, r_n).
         ess: the effective sample size, shape (T,). Monte Carlo methods.
         num_invalid: the number of particles that were given zero weight at each step because a
             function of the model was NaN there, shape (T,). Methods that draw x or y.
@@ -253,7 +256,7 @@ class Simulation(Result):
         states: x, shape (T, dx); the path of v for a hidden Markov model.
         observations: y, shape (T, dy).
         regimes: r, shape (T,), where there are regimes.
-        auxiliary: the auxiliary process: u, shape (T,), or a triplet's r, shape (T, dr).
+        auxiliary: the auxiliary process: a chain's g, shape (T,), or a triplet's r, shape (T, dr).
     """
 
 

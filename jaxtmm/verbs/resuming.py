@@ -24,10 +24,10 @@ from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import at_home, is_readable, is_traced
 from jaxtmm.numerics.warning import warn
+from jaxtmm.verbs.checked_model import CheckedModel, of_ids, of_rows
 from jaxtmm.verbs.matching import Request, match
-from jaxtmm.verbs.reading import Reading, read
+from jaxtmm.verbs.reading import CheckedData, read
 from jaxtmm.verbs.running import run, run_start
-from jaxtmm.verbs.subject import Subject, of_ids, of_rows
 
 
 def require_state(state: Any) -> None:
@@ -49,9 +49,9 @@ def require_entries(cause: str, one: Any, state: State, steps: Any) -> None:
             )
 
 
-def known_names(subject: Subject, state: State) -> Names:
+def known_names(checked: CheckedModel, state: State) -> Names:
     """The column names that data is to be put in the order of: the model's, or else the state's."""
-    own, theirs = subject.names, state._tag.names
+    own, theirs = checked.names, state._tag.names
     if theirs is NO_NAMES:
         return own
     for mine, other in ((own.columns, theirs.columns), (own.inputs, theirs.inputs)):
@@ -98,14 +98,14 @@ class Resumption(NamedTuple):
     Attributes:
         request: its `names` are those of the whole state after it.
         entering: the state of each of its series, at the step before its first row.
-        subject: the model of those series.
+        checked: the model of those series.
         given: the state that the user gave.
         rows: where those series belong in it, or None if they are the same.
     """
 
     request: Request
     entering: State
-    subject: Subject
+    checked: CheckedModel
     given: State
     rows: Int[np.ndarray, " B"] | None
 
@@ -120,7 +120,7 @@ class Resumption(NamedTuple):
         return leaving if self.rows is None else _put(self.given, self.rows, leaving)
 
 
-def _rows(ids: Ids | None, data: Reading) -> tuple[Ids | None, np.ndarray | None]:
+def _rows(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | None]:
     """The ids of the next state, and the place of each of the data's series among them."""
     own = data.labels.ids
     if ids is None or own is None:
@@ -161,7 +161,7 @@ def _owner(labels: Labels, series: int) -> str:
 
 
 def _across(
-    subject: Subject, data: Reading, request: Request, state: State, missed: np.ndarray
+    checked: CheckedModel, data: CheckedData, request: Request, state: State, missed: np.ndarray
 ) -> State:
     """The state after each series has taken the steps that it missed, with nothing observed."""
     late, single, longest = np.flatnonzero(missed), data.size is None, int(missed.max())
@@ -170,7 +170,7 @@ def _across(
     count, time = int(missed[first]), shown(data.labels.times[first][0])  # type: ignore[index]
     steps = f"{count} step{'s' * (count > 1)}"
     where = f"{_owner(data.labels, first)}: the state has missed {steps} before {time}"
-    require_entries(where, subject.one, state, missed.reshape(state.num_steps.shape) + data.steps)
+    require_entries(where, checked.one, state, missed.reshape(state.num_steps.shape) + data.steps)
     lead = () if single else (len(late),)
     y = np.full((*lead, longest, data.y.shape[-1]), np.nan, dtype)
     inputs = (
@@ -178,7 +178,7 @@ def _across(
     )
     try:
         gap = read(y, inputs=inputs, lengths=None if single else missed[late])
-        crossing = match(of_rows(subject, late), gap, request.method, state=part)
+        crossing = match(of_rows(checked, late), gap, request.method, state=part)
     except ValueError as error:
         why = (
             "they have no inputs; give each a row with y missing"
@@ -210,7 +210,9 @@ def _ends(names: Names, labels: Labels, size: int, rows: Any) -> tuple[np.ndarra
     return missed if missed.any() else None, after
 
 
-def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any) -> Resumption:
+def resumed(
+    checked: CheckedModel, data: CheckedData, state: State, method: Any, key: Any
+) -> Resumption:
     """Match data to a model and to the state that it goes on from."""
     size: Any = state._size
     names, labels = state._names, data.labels
@@ -220,11 +222,11 @@ def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any
     ids, rows = _rows(names.ids, data)
     if ids is not None:
         # A model without ids was paired with the state's series by position, and stays so.
-        if subject.size == size and subject.names.ids is None:
-            subject = subject._replace(names=subject.names._replace(ids=names.ids))
-        subject = of_ids(subject, ids if rows is None else labels.ids)
+        if checked.size == size and checked.names.ids is None:
+            checked = checked._replace(names=checked.names._replace(ids=names.ids))
+        checked = of_ids(checked, ids if rows is None else labels.ids)
     entering = state if rows is None else _members(state, np.where(rows < size, rows, 0))
-    request = match(subject, data, method, key, state=entering)
+    request = match(checked, data, method, key, state=entering)
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
         warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
         entering = _put(entering, new, _afresh(request, state, new))
@@ -238,7 +240,7 @@ def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any
         missed, ends = _ends(names, labels, count, rows)
         after = after._replace(ends=ends)
         if missed is not None:
-            entering = _across(subject, data, request, entering, missed)
+            entering = _across(checked, data, request, entering, missed)
     elif names.ends is not None and not is_traced(data.lengths):
         steps: Any = data.steps if data.lengths is None else np.asarray(data.lengths)
         if rows is None:
@@ -249,4 +251,4 @@ def resumed(subject: Subject, data: Reading, state: State, method: Any, key: Any
         after = after._replace(ends=ends, later=later, form=names.form)
     elif names.lost or names.ends is not None:
         after = after._replace(lost=labels.ids is None)
-    return Resumption(request._replace(names=after), entering, subject, state, rows)
+    return Resumption(request._replace(names=after), entering, checked, state, rows)

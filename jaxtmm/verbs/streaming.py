@@ -15,13 +15,13 @@ from jaxtmm.models.arguments import numbers, series_count
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.placement import to_device, to_host
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import Estimate
 from jaxtmm.verbs.resuming import known_names, resumed
 from jaxtmm.verbs.running import run, run_start
 from jaxtmm.verbs.stream import Stream
-from jaxtmm.verbs.subject import read_model
 from jaxtmm.verbs.wrapping import as_result, next_state
 
 
@@ -47,9 +47,9 @@ def init(
         regimes: any value, to say that the steps will be given the regimes.
         auxiliary: likewise.
     """
-    subject = read_model(model)
-    one, dtype = subject.one, dtype_of(subject.one)
-    size = subject.size if num_series is None else series_count(num_series)
+    checked = read_model(model)
+    one, dtype = checked.one, dtype_of(checked.one)
+    size = checked.size if num_series is None else series_count(num_series)
     steps = max(map(len, time_varying(one).values()), default=1)
     width = one.input_dim if inputs is None else (numbers("inputs", inputs).shape or (1,))[-1]
     u = np.zeros((steps, width), dtype) if width else None
@@ -68,7 +68,7 @@ def init(
         paths = {"regimes": np.zeros(steps, int)} | (
             {"auxiliary": np.zeros(steps, int)} if one.regimes.num_auxiliary else {}
         )
-    request = match(subject, read(y, inputs=u, **paths), method, key)
+    request = match(checked, read(y, inputs=u, **paths), method, key)
     return next_state(to_device(run_start(request)), request)
 
 
@@ -126,15 +126,15 @@ def step(
     plain = regimes is None and auxiliary is None and (method is None or method is state.method)
     if plain and "_next" in vars(state) and (done := vars(state)["_next"](model, y, inputs)):
         return done
-    subject, batch = read_model(model), state.num_steps.shape
-    known, ids = known_names(subject, state), state._names.ids
+    checked, batch = read_model(model), state.num_steps.shape
+    known, ids = known_names(checked, state), state._names.ids
     data = read(
         _as_row("y", y, batch, True, ids, known.columns),
         inputs=_as_row("inputs", inputs, batch, True, ids, known.inputs),
         regimes=_as_row("regimes", regimes, batch, False, ids),
         auxiliary=_as_row("auxiliary", auxiliary, batch, False, ids),
     )
-    request, state = resumed(subject, data, state, method, key)[:2]
+    request, state = resumed(checked, data, state, method, key)[:2]
     if (stream := Stream.of(model, request, state)) and (done := stream.first()):
         return done
     values = _only_row(

@@ -10,13 +10,13 @@ from jaxtmm.engine.batch import is_shared
 from jaxtmm.engine.series import State
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.placement import is_readable, is_traced, to_device
-from jaxtmm.verbs.components import Source
+from jaxtmm.verbs.components import Ingredients
 from jaxtmm.verbs.digits import first_blurred
 from jaxtmm.verbs.failures import warn_of_failures
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Result
 
-Kind = TypeVar("Kind", bound=Result)
+Wrapped = TypeVar("Wrapped", bound=Result)
 
 
 class Deferred(Mapping):
@@ -58,13 +58,13 @@ def next_state(state: State, request: Request) -> State:
 
 
 def as_result(
-    kind: type[Kind],
+    kind: type[Wrapped],
     values: dict[str, Any],
     request: Request,
     *,
     ahead: bool = False,
     whole: Callable[[State], State] | None = None,
-) -> Kind:
+) -> Wrapped:
     """Wrap a pass's fields, warning of any failure.
 
     Args:
@@ -98,8 +98,10 @@ def as_result(
         }
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
-    source = Source.of(request.model, series, layout, taken) if kind.splits else None
+    ingredients = Ingredients.of(request.model, series, layout, taken) if kind.splits else None
     fields: Mapping[str, Any] = values
     if any(isinstance(value, np.ndarray) for value in values.values()):
         fields = Deferred(values, lambda name: to_device(values[name]))
-    return kind(fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), source)
+    return kind(
+        fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), ingredients
+    )

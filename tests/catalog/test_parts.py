@@ -12,9 +12,9 @@ from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactor, UnobservedCompon
 
 import jaxtmm as tmm
 from jaxtmm.learning.preparing import completed
+from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.subject import read_model
 from tests.support import KEY, check_gradient, close, local_level, same
 
 C = tmm.catalog

@@ -7,8 +7,8 @@ import pytest
 import jaxtmm as tmm
 from jaxtmm.learning import uncertainty
 from jaxtmm.learning.gauge import CompiledGauge, KernelGauge
-from jaxtmm.learning.job import Job
-from jaxtmm.learning.origin import hessians_of
+from jaxtmm.learning.problem_set import ProblemSet
+from jaxtmm.learning.provenance import hessians_of
 from tests.support import close, compilations
 
 C = tmm.catalog
@@ -37,8 +37,10 @@ def test_fits_that_end_stop_being_measured_and_equal_those_made_alone(monkeypatc
 
 def test_a_kernel_differentiates_through_a_stationary_start():
     fitted = tmm.fit(C.sarima((2, 0, 1)) + C.constant(), np.diff(Y[:3], axis=1), max_steps=0)
-    job, theta = fitted._origin.job, np.array([[0.3, -0.2, 0.4, 0.1, 0.5, -0.1]])
-    for found, expected in zip(KernelGauge.of(job)(theta), CompiledGauge(job)(theta), strict=True):
+    problems, theta = fitted._provenance.problems, np.array([[0.3, -0.2, 0.4, 0.1, 0.5, -0.1]])
+    for found, expected in zip(
+        KernelGauge.of(problems)(theta), CompiledGauge(problems)(theta), strict=True
+    ):
         close(found, expected, 1e-11)
 
 
@@ -58,12 +60,14 @@ def test_the_measured_hessian_is_the_exact_one_in_any_units(dtype, tolerance):
     def curvature(unit, exact):
         values = dict(root=dtype(0.5), mean=dtype(0), variance=tmm.positive(dtype(unit**2)))
         y = (unit * np.diff(Y[0], axis=0)).astype(dtype)
-        origin = (fitted := tmm.fit(tmm.Parametric(build, values), y))._origin
-        job = origin.job.with_problem(template=fitted._fitted)
+        provenance = (fitted := tmm.fit(tmm.Parametric(build, values), y))._provenance
+        problems = provenance.problems.with_problem(template=fitted._fitted)
         if exact:
-            found = jax.jit(lambda job: Job.map(job, uncertainty.exact_hessian))(job)
+            found = jax.jit(lambda problems: ProblemSet.map(problems, uncertainty.exact_hessian))(
+                problems
+            )
         else:
-            found = hessians_of(origin, job, job.each(uncertainty.Reported(())))[0]
+            found = hessians_of(provenance, problems, problems.each(uncertainty.Reported(())))[0]
         return found * np.outer([unit, 1, 1], [unit, 1, 1])
 
     for unit in (1e-6, 1.0, 1e6):

@@ -21,8 +21,8 @@ from jaxtmm.compiler.cpu.plan import FEWEST_TO_SHARE, halves_of, hands_over_litt
 from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
 from jaxtmm.compiler.graph import Graph, Unsupported
-from jaxtmm.compiler.program import Output, Port, Program, Stage, writing
-from jaxtmm.compiler.whole import Result, Source, Whole
+from jaxtmm.compiler.program import Output, Phase, Port, Program, writing
+from jaxtmm.compiler.whole import Feed, ResultForm, Whole
 from jaxtmm.numerics.machine import cores
 from jaxtmm.numerics.placement import cached
 
@@ -116,9 +116,9 @@ class HostPlan:
     def __init__(self, whole: Whole, axes: Axes) -> None:
         self.whole, (program, sources, results) = whole, whole
         self.axes = tuple(axes[source.argument] for source in sources)
-        stages, levels = program.stages.values(), range(len(axes[0]))
-        live = program.graph.reachable(n for s in stages for n in s.roots()) if levels else ()
-        nodes = {i: found for stage in stages for i, found in stage.results.items()}
+        phases, levels = program.phases.values(), range(len(axes[0]))
+        live = program.graph.reachable(n for s in phases for n in s.roots()) if levels else ()
+        nodes = {i: found for phase in phases for i, found in phase.results.items()}
         pairs = list(zip(program.operands, self.axes, strict=True))
         reached = [
             program.downstream((n for port, has in pairs if has[k] for n in port.nodes), live)
@@ -259,11 +259,11 @@ def works() -> bool:
     graph, whole = Graph(), np.dtype(np.int32)
     row, total = graph.input(whole), graph.input(whole)
     updates = graph.constant(0, whole), graph.node("add", whole, total, row)
-    stages = {n: Stage({}, {total: v}) for n, v in zip(("start", "forward"), updates, strict=True)}
-    program = Program(graph, [Port([row], whole, True)], stages)
+    phases = {n: Phase({}, {total: v}) for n, v in zip(("start", "forward"), updates, strict=True)}
+    program = Program(graph, [Port([row], whole, True)], phases)
     program = writing(program, [Output("finish", np.array(total))])
     try:
-        plan = HostPlan(Whole(program, [Source(0)], [Result((), whole, False)]), ((),))
+        plan = HostPlan(Whole(program, [Feed(0)], [ResultForm((), whole, False)]), ((),))
         return Call(Launch(plan, (), 3, 1), [np.array([7, 50, 300], whole)])()[0] == 357
     except Unsupported:
         return False

@@ -11,9 +11,9 @@ from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import handler, native
 from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
-from jaxtmm.compiler.memory import Layout
+from jaxtmm.compiler.memory import MemoryMap
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import Block, cost, schedule
+from jaxtmm.compiler.schedule import CodeBlock, cost, schedule
 from jaxtmm.numerics.machine import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of one more pass.
@@ -51,20 +51,22 @@ class Kernel:
     ) -> None:
         self.results, order = results, schedule(program, compact)
         self._num_operands = len(program.operands)
-        self.operations = cost([item for item in order.step if isinstance(item, Block)])
+        self.operations = cost([item for item in order.step if isinstance(item, CodeBlock)])
         # A guess at the time of a step, of which some branches will be taken.
         self._work = 20 + self.operations + cost(order.step) // 8
         types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
         self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
-        layout = Layout(program, order, self.lanes, np.dtype(f"i{width}"))
-        printer = TilePrinter(layout, results, len(batch.sizes), target.vector_bytes, self._address)
+        memory_map = MemoryMap(program, order, self.lanes, np.dtype(f"i{width}"))
+        printer = TilePrinter(
+            memory_map, results, len(batch.sizes), target.vector_bytes, self._address
+        )
         self._define_handler(printer, target)
         # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
         packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
         packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
         self.text = native.VECTORISE * packed + printer.module.text()
-        self._bytes = printer.fixed_bytes, layout.history, layout.carried
+        self._bytes = printer.fixed_bytes, memory_map.history, memory_map.carried
 
     def _address(self, f: Function, place: int) -> str:
         """XLA's first operand is the table of sizes, and its first result is working memory."""

@@ -81,7 +81,7 @@ def parts_of(
         results = results + [Buffer(p.dtype, len(p.nodes), p.by_step) for p in halves.handed]
     found = []
     for part, axes in parts:
-        made = {i: results[i] for stage in part.stages.values() for i in stage.results}
+        made = {i: results[i] for phase in part.phases.values() for i in phase.results}
         found.append((part, made, axes._replace(results=tuple(axes.results[i] for i in made))))
     return found
 

@@ -1,7 +1,7 @@
 """The function that takes one tile of series through a whole loop.
 
 Its memory holds the slots, then a pointer for each lane into each buffer, then the history of
-carries that a backward stage reads. A long series is taken in spans: the first pass keeps the carry
+carries that a backward phase reads. A long series is taken in spans: the first pass keeps the carry
 at the start of each, and the way back runs each span forward again to refill the history.
 """
 
@@ -14,10 +14,10 @@ from jaxtmm.compiler.cpu import handler
 from jaxtmm.compiler.cpu.instructions import Lanes
 from jaxtmm.compiler.cpu.tables import Tables
 from jaxtmm.compiler.cpu.text import Function, Module, scalar_type
-from jaxtmm.compiler.memory import Layout
+from jaxtmm.compiler.memory import MemoryMap
 from jaxtmm.compiler.program import STEPWISE
 from jaxtmm.compiler.rules import BOOL
-from jaxtmm.compiler.schedule import Block, Branch, Code
+from jaxtmm.compiler.schedule import Branch, Code, CodeBlock
 
 ALIGNMENT = 128
 _LONGEST_UNROLLED_TRANSFER = 16
@@ -44,7 +44,7 @@ class TilePrinter:
     """Prints `@tile` and all that it calls.
 
     Args:
-        layout: the loop.
+        memory_map: the loop.
         results: the buffer of each result that the loop has, by position.
         levels: the number of batch axes.
         vector_bytes: the width of the CPU's vectors.
@@ -57,24 +57,24 @@ class TilePrinter:
 
     def __init__(
         self,
-        layout: Layout,
+        memory_map: MemoryMap,
         results: dict[int, Buffer],
         levels: int,
         vector_bytes: int,
         address: Callable[[Function, int], str],
     ) -> None:
         self._address = address
-        self.layout, self.program, self.graph = layout, layout.program, layout.graph
+        self.memory_map, self.program, self.graph = memory_map, memory_map.program, memory_map.graph
         operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
         self.buffers, self.levels = [*operands, *results.values()], levels
         self._places = {i: place for place, i in enumerate(results, len(operands))}
-        self.lanes = lanes = Lanes(layout.lanes, layout.mask)
+        self.lanes = lanes = Lanes(memory_map.lanes, memory_map.mask)
         self.module = Module()
-        self._tables = Tables(lanes, self.graph.types, layout.spare, vector_bytes)
-        self._pointers = aligned(layout.size)
+        self._tables = Tables(lanes, self.graph.types, memory_map.spare, vector_bytes)
+        self._pointers = aligned(memory_map.size)
         self._panel = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
-        for name in layout.routines:
-            self._define_stage(name)
+        for name in memory_map.routines:
+            self._define_phase(name)
         self.fixed_bytes = aligned(self._panel + self._tables.panel_bytes)
         parameters = "ptr %frame, ptr %sizes, ptr %memory, i64 %tile"
         self.module.define("tile", parameters, self._tile)
@@ -92,27 +92,27 @@ class TilePrinter:
             )
 
         run("start")
-        if "backward" not in self.layout.routines:
+        if "backward" not in self.memory_map.routines:
             run("forward", 0, steps)
             run("finish")
             return
-        checkpoints = f.offset(history, f.let(f"mul i64 {span}, {self.layout.history}"))
+        checkpoints = f.offset(history, f.let(f"mul i64 {span}, {self.memory_map.history}"))
         last = f.let(f"udiv i64 {f.let(f'sub i64 {steps}, 1')}, {span}")
 
         def bounds(i: str) -> tuple[str, str, str]:
             start = f.let(f"mul i64 {i}, {span}")
-            saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.layout.carried}"))
+            saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.memory_map.carried}"))
             return start, f.least(f.let(f"add i64 {start}, {span}"), steps), saved
 
         with f.count(0, f.let(f"add i64 {last}, 1")) as i:
             start, stop, saved = bounds(i)
-            _copy(f, saved, "%memory", self.layout.carried)
+            _copy(f, saved, "%memory", self.memory_map.carried)
             run("forward", start, stop)
         run("turn")
         with f.count(last, -1, -1) as i:
             start, stop, saved = bounds(i)
             with f.when(f.let(f"icmp ne i64 {i}, {last}")):
-                _copy(f, "%memory", saved, self.layout.carried)
+                _copy(f, "%memory", saved, self.memory_map.carried)
                 run("forward", start, stop)
             run("backward", start, stop)
         run("finish")
@@ -147,18 +147,20 @@ class TilePrinter:
     def _strides(self, i: int) -> int:
         return len(handler.SIZES) + self.levels * (i + 1)
 
-    def _define_stage(self, name: str) -> None:
-        layout, routine = self.layout, self.layout.routines[name]
+    def _define_phase(self, name: str) -> None:
+        memory_map, routine = self.memory_map, self.memory_map.routines[name]
         stepwise = name in STEPWISE
         reads = (
-            self.graph.reachable(self.program.stages[name].roots()) if stepwise else layout.slots
+            self.graph.reachable(self.program.phases[name].roots())
+            if stepwise
+            else memory_map.slots
         )
 
         def once(f: Function, step: str) -> None:
             for i, port in enumerate(self.program.operands):
                 if port.by_step == stepwise and (stepwise or name == "start"):
                     entries = [
-                        (layout.slots[node], k)
+                        (memory_map.slots[node], k)
                         for k, node in enumerate(port.nodes)
                         if node in reads and node not in self.graph.values
                     ]
@@ -173,9 +175,9 @@ class TilePrinter:
         def body(f: Function) -> None:
             f.do(f"%panel = getelementptr i8, ptr %memory, i64 {self._panel}")
             if name == "start":
-                for node in sorted(layout.slots.keys() & self.graph.values.keys()):
+                for node in sorted(memory_map.slots.keys() & self.graph.values.keys()):
                     self.lanes.store(
-                        f, self.graph.types[node], self._literal(node), layout.slots[node]
+                        f, self.graph.types[node], self._literal(node), memory_map.slots[node]
                     )
             if not stepwise:
                 return once(f, "0")
@@ -184,11 +186,13 @@ class TilePrinter:
             if not forward:
                 first, end = f.let("sub i64 %stop, 1"), f.let("sub i64 %start, 1")
             with f.count(first, end, 1 if forward else -1) as step:
-                if layout.history:
-                    place = f.let(f"mul i64 {f.let(f'sub i64 {step}, %start')}, {layout.history}")
+                if memory_map.history:
+                    place = f.let(
+                        f"mul i64 {f.let(f'sub i64 {step}, %start')}, {memory_map.history}"
+                    )
                     kept = f.offset("%history", place)
                     target, source = (kept, "%memory") if forward else ("%memory", kept)
-                    _copy(f, target, source, layout.history)
+                    _copy(f, target, source, memory_map.history)
                 once(f, step)
 
         parameters = "ptr %memory, ptr %history, i64 %start, i64 %stop, i64 %tile, ptr %sizes"
@@ -265,7 +269,7 @@ class TilePrinter:
             elif item.groups:
                 self._block(f, item, slots)
 
-    def _block(self, f: Function, block: Block, slots: dict[int, int]) -> None:
+    def _block(self, f: Function, block: CodeBlock, slots: dict[int, int]) -> None:
         lanes, types, values = self.lanes, self.graph.types, {}
 
         def read(node: int) -> str:

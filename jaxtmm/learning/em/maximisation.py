@@ -54,7 +54,7 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
     precisions = {k: jax.vmap(lambda c: whiten(c).inverse())(cov) for k, (_, cov) in now.items()}
 
     def moved(step: Array) -> Values:
-        shifted = problem.values(problem.origin.at[real].set(step), values)
+        shifted = problem.values(problem.zero.at[real].set(step), values)
         return tuple(
             new if b.kind == "real" else old
             for b, new, old in zip(problem.blocks, shifted, values, strict=True)
@@ -65,7 +65,7 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
         squares = {k: _shifted(moments[k], new[k][0] - now[k][0]) for k in now}
         return jnp.stack([(precisions[k] * squares[k]).sum() for k in now]).sum()
 
-    zero = problem.origin[real]
+    zero = problem.zero[real]
     curvature, slope = jax.jacfwd(lambda step: (jax.grad(misfit)(step),) * 2, has_aux=True)(zero)
     unit = reciprocal(root(diagonal(curvature)), diagonal(curvature) > 0)
     inverse = jnp.linalg.pinv(curvature * outer(unit, unit), hermitian=True)

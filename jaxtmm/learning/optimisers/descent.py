@@ -59,7 +59,7 @@ class Descent(eqx.Module, Driver):
         return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
 
     def begin(self, problem: Problem, max_steps: int) -> _State:
-        theta, survey = problem.origin, Survey.first(Terrain.of(problem))
+        theta, survey = problem.zero, Survey.first(Terrain.of(problem))
         if problem.method.needs_key:
             # Resampling makes the slope jump, so that its changes show no curvature.
             survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))

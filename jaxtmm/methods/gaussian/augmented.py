@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, advance, gains, noise_reach
+from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains, noise_reach
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics import control
 from jaxtmm.numerics.diffuse import Design, Row, Solution, Triangle
@@ -30,7 +30,7 @@ from jaxtmm.numerics.small import (
     traced_once,
 )
 
-Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
+MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
 
 class Diffuse(NamedTuple):
@@ -198,7 +198,7 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
 
 
 @traced_once
-def reported(done: Update) -> tuple[Moments, Moments, Moments]:
+def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
     belief, means, correction = done.belief, done.means, done.gains.correction
     laws = (
@@ -211,7 +211,7 @@ def reported(done: Update) -> tuple[Moments, Moments, Moments]:
     before, after = belief.diffuse.factor.solved(), done.diffuse.factor.solved()
     (size, floor), s = scales(done), len(belief.mean)
 
-    def corrected(law: Moments, start: Solution, A: Array, part: slice) -> Moments:
+    def corrected(law: MeanAndCov, start: Solution, A: Array, part: slice) -> MeanAndCov:
         cov = start.widened(law[1], matmul(start.basis, A), size[:, part], floor[part])
         return law[0] + matvec(A.T, start.mean), cov
 

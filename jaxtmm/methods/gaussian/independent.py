@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, correct, propagate
+from jaxtmm.methods.gaussian.recursion import Correction, Gains, Spread, correct, propagate
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics import control

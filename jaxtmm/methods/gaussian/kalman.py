@@ -10,9 +10,9 @@ from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.gaussian.augmented import Belief
 from jaxtmm.methods.gaussian.conditioned import Conditioned
-from jaxtmm.methods.gaussian.conditioning import Gains, Spread, gains
 from jaxtmm.methods.gaussian.independent import independent_gains, is_worthwhile
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.recursion import Gains, Spread, gains
 from jaxtmm.methods.gaussian.square_root import square_root_gains
 from jaxtmm.methods.gaussian.steady import SteadyState
 from jaxtmm.models.arguments import flag, one_of

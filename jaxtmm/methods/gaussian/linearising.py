@@ -19,19 +19,19 @@ from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root, solve
 
 # From s to the mean and covariance of a Gaussian that depends on it.
-Law = Callable[[Array], tuple[Array, Array]]
+GaussianMap = Callable[[Array], tuple[Array, Array]]
 # A, b and C, such that the Gaussian is about N(A s + b, C).
 Fit = tuple[Float[Array, "m s"], Float[Array, " m"], Float[Array, "m m"]]
 
 
-def tangent(law: Law, point: Float[Array, " s"]) -> Fit:
+def tangent(law: GaussianMap, point: Float[Array, " s"]) -> Fit:
     """The first-order expansion of the mean, and the covariance, at one point."""
     slope = jacobian(lambda s: law(s)[0], point)
     mean, cov = law(point)
     return slope, mean - matvec(slope, point), cov
 
 
-def _at_points(law: Law, points: Float[Array, "k s"]) -> tuple[Array, Array]:
+def _at_points(law: GaussianMap, points: Float[Array, "k s"]) -> tuple[Array, Array]:
     """The law at each point: one at a time if it calls back to code that has no rule for `vmap`."""
     try:
         return jax.vmap(law)(points)
@@ -39,7 +39,7 @@ def _at_points(law: Law, points: Float[Array, "k s"]) -> tuple[Array, Array]:
         return jax.lax.map(law, points)
 
 
-def _slope_if_any(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
+def _slope_if_any(law: GaussianMap, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
     """The slope of the mean, with zeros where it has none. Its `idle` columns are never read."""
     slope = forward_jacobian(lambda s: law(s)[0], point)
     if slope is None:
@@ -47,7 +47,7 @@ def _slope_if_any(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Arr
     return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
-def _secant(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
+def _secant(law: GaussianMap, point: Float[Array, " s"], idle: Array) -> Float[Array, "m s"]:
     lengths = float(jnp.finfo(point.dtype).eps) ** (1 / 3) * jnp.where(point == 0, 1, abs(point))
     moves = jnp.diag(jnp.where(idle, 0, lengths))
 
@@ -61,7 +61,7 @@ def _secant(law: Law, point: Float[Array, " s"], idle: Array) -> Float[Array, "m
 
 class _Linearising(GaussianMethod):
     @abstractmethod
-    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
         """An affine Gaussian that stands for `law` where s follows `belief`."""
 
     @property
@@ -98,7 +98,7 @@ class Extended(_Linearising):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = _Linearising.__init__
 
-    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
         return tangent(law, belief.mean)
 
 
@@ -129,7 +129,7 @@ class Linearized(_Linearising):
             )
         return self
 
-    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
         point = self.nominal.astype(belief.mean.dtype)
         if point.ndim == 2:
             point = jnp.take(point, datum.index, axis=0, mode="fill")
@@ -173,7 +173,7 @@ class Unscented(_Linearising):
         following = following._replace(cov=jnp.where(outer(unknown, unknown), following.cov, 0))
         return done._replace(gains=done.gains._replace(following=following))
 
-    def fit(self, law: Law, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
         centre, factor = belief.mean, cholesky(belief.spread.cov)
         spread = diagonal(factor) > 0
         n = spread.sum().astype(centre.dtype)

@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.gaussian import augmented
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
-from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, advance, gains
-from jaxtmm.methods.gaussian.smoothing import Backward, Link, keeps_digits, smooth_step
+from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains
+from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, keeps_digits, smooth_step
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matmul, matvec, mirrored, root
@@ -118,8 +118,8 @@ class GaussianMethod(AbstractMethod):
 
     def retreat(self, model: Any, back: Backward, done: Update, datum: Datum) -> tuple[Any, dict]:
         """The outcome of a backward step, from the halves of the forward one."""
-        link, means = linked(done, back, datum)
-        earlier, law = smooth_step(link, means, back, self.smoother == "rts")
+        bridge, means = bridged(done, back, datum)
+        earlier, law = smooth_step(bridge, means, back, self.smoother == "rts")
         mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
         s, x, shown = len(later), model.state_dim, cov
         if (start := back.start) is not None:
@@ -132,7 +132,7 @@ class GaussianMethod(AbstractMethod):
             "lag_one_cov": lag[:x, :x],
             "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
             "observation_cov": mirrored(shown[s:, s:]),
-            "_ok": keeps_digits(link, back),
+            "_ok": keeps_digits(bridge, back),
             "_joint_mean": jnp.concatenate([mean, back.tracks[0].mean]),
             "_joint_cov": jnp.block([[cov, lag.T], [lag, later]]),
         }
@@ -141,13 +141,13 @@ class GaussianMethod(AbstractMethod):
         return PerturbedSmoother(self, num_samples)
 
 
-def linked(done: Update, back: Backward, datum: Datum) -> tuple[Link, tuple[Means, ...]]:
-    """What a backward step needs of the forward one: its link, and the `Means` of each track."""
-    link = Link(done.belief.spread, done.system, done.gains, datum.observed)
+def bridged(done: Update, back: Backward, datum: Datum) -> tuple[Bridge, tuple[Means, ...]]:
+    """What a backward step needs of the forward one: its bridge, and the `Means` of each track."""
+    bridge = Bridge(done.belief.spread, done.system, done.gains, datum.observed)
     if back.start is None:
-        return link, (done.means,)
+        return bridge, (done.means,)
     mean, loadings = done.belief.tracks(back.start)
-    return link, (
+    return bridge, (
         advance(mean, done.system, done.gains, datum.y, datum.observed),
         augmented.advance_loadings(loadings, done.system, done.gains, datum.observed),
     )
@@ -202,12 +202,12 @@ class PerturbedSmoother(AbstractMethod):
 
     def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
         (back, weights), done = back, self.base.halves(model, carry[0], datum)
-        link, means = linked(done, back, datum)
+        bridge, means = bridged(done, back, datum)
         means = self._perturbed(carry[1], done, datum), *means[1:]
-        earlier, law = smooth_step(link, means, back, self.base.smoother == "rts")
+        earlier, law = smooth_step(bridge, means, back, self.base.smoother == "rts")
         paths = law.means[0]
         if back.start is not None:
             variances = diagonal(back.start.widened(law.cov, law.means[1], *augmented.scales(done)))
             paths = paths + matmul(weights, law.means[1])
             paths = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
-        return (earlier, weights), {**model.split(paths), "_ok": keeps_digits(link, back)}
+        return (earlier, weights), {**model.split(paths), "_ok": keeps_digits(bridge, back)}

@@ -19,9 +19,9 @@ from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
-from jaxtmm.methods.gaussian.conditioning import Spread, correct, propagate
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.recursion import Spread, correct, propagate
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.small import choose_lazily

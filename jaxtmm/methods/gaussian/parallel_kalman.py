@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import Datum
 from jaxtmm.methods.gaussian.augmented import Belief, Diffuse, absorb_rows
-from jaxtmm.methods.gaussian.conditioning import Spread, noise_floor, noise_reach
-from jaxtmm.methods.gaussian.method import GaussianMethod, linked
-from jaxtmm.methods.gaussian.smoothing import Backward, Link, Track, cancels
+from jaxtmm.methods.gaussian.method import GaussianMethod, bridged
+from jaxtmm.methods.gaussian.recursion import Spread, noise_floor, noise_reach
+from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, Track, cancels
 from jaxtmm.numerics import control
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.diffuse import Triangle
@@ -70,32 +70,32 @@ def forward_carries(
     reference, still = _reference(start.spread, over_time), jnp.zeros_like(start.mean)
     zero, eye = jnp.zeros_like(reference), jnp.eye(len(still), dtype=still.dtype)
 
-    def link_from(model: Any, datum: Datum, cov: Array) -> tuple[Link, Array]:
+    def bridge_from(model: Any, datum: Datum, cov: Array) -> tuple[Bridge, Array]:
         """A step from a mean of zero, and the mean that it leads to."""
         done = method.halves(model, Belief(still, Spread(cov)), datum)
-        return Link(Spread(cov), done.system, done.gains, datum.observed), done.means.following
+        return Bridge(Spread(cov), done.system, done.gains, datum.observed), done.means.following
 
     def riccati(model: Any, datum: Datum) -> _Riccati:
-        link = link_from(model, datum, reference)[0]
-        return _Riccati(link.L, link.gains.following.cov - reference, link.own_information())
+        bridge = bridge_from(model, datum, reference)[0]
+        return _Riccati(bridge.L, bridge.gains.following.cov - reference, bridge.own_information())
 
     maps = over_time(riccati, idle=_Riccati(eye, zero, zero))
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
     def defect(model: Any, datum: Datum, cov: Array, following: Array) -> Affine:
-        link = link_from(*lax.stop_gradient((model, datum, cov)))[0]
-        return Affine(link.L, still, link.gains.following.cov - lax.stop_gradient(following))
+        bridge = bridge_from(*lax.stop_gradient((model, datum, cov)))[0]
+        return Affine(bridge.L, still, bridge.gains.following.cov - lax.stop_gradient(following))
 
     # Composing maps loses digits after a vague start. One step of Newton's method restores them.
     maps = over_time(defect, covs, jnp.roll(covs, -1, 0), idle=Affine.identity(still))
     covs += entering(Affine.then, Affine.constant(still, zero), maps).C
 
     def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
-        link, following = link_from(model, datum, cov)
-        F, _, Q = link.system[:3]
+        bridge, following = bridge_from(model, datum, cov)
+        F, _, Q = bridge.system[:3]
         size = matvec(F**2, jnp.abs(diagonal(cov))) + diagonal(Q)
-        return Affine(link.L, following), link.gains.following.cov, size
+        return Affine(bridge.L, following), bridge.gains.following.cov, size
 
     maps, stepped, sizes = over_time(
         affine, covs, idle=(Affine.identity(still, False), zero, still)
@@ -163,8 +163,8 @@ def backward_carries(
         return tuple(Affine(A, b, None if i else C) for i, b in enumerate(shifts))
 
     def informing(model: Any, datum: Datum, carry: Belief) -> tuple[Affine, ...]:
-        link, means = linked(method.halves(model, carry, datum), last, datum)
-        return affines(link.L.T, [link.own_score(m) for m in means], link.own_information())
+        bridge, means = bridged(method.halves(model, carry, datum), last, datum)
+        return affines(bridge.L.T, [bridge.own_score(m) for m in means], bridge.own_information())
 
     idle = tuple(Affine.identity(track.score, not i) for i, track in enumerate(last.tracks))
     maps = over_time(informing, carries, idle=idle)
@@ -174,11 +174,13 @@ def backward_carries(
     )
 
     def smoothing(model: Any, datum: Datum, carry: Belief, scores: list, *later: Array) -> Any:
-        link, means = linked(method.halves(model, carry, datum), last, datum)
+        bridge, means = bridged(method.halves(model, carry, datum), last, datum)
         tracks = tuple(Track(score, score) for score in scores)
-        law, subtracted = link.fraser_potter(means, Backward(tracks, later[0], later[1], last.cov))
-        G, cov = link.regression()
-        shifts = [(link.mean(m) - matvec(G, m.following))[..., :s] for m in means]
+        law, subtracted = bridge.fraser_potter(
+            means, Backward(tracks, later[0], later[1], last.cov)
+        )
+        G, cov = bridge.regression()
+        shifts = [(bridge.mean(m) - matvec(G, m.following))[..., :s] for m in means]
         chained = affines(G[:s], shifts, cov[:s, :s])
         direct = affines(jnp.zeros_like(G[:s]), [m[..., :s] for m in law.means], law.cov[:s, :s])
         return choose((method.smoother == "rts") | cancels(law, subtracted), chained, direct)

@@ -24,9 +24,9 @@ from jaxtmm.methods.gaussian.charts import (
     pivoted_chart,
     trailing_chart,
 )
-from jaxtmm.methods.gaussian.conditioning import Correction, Spread, correct
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod, filter_fields
+from jaxtmm.methods.gaussian.recursion import Correction, Spread, correct
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import map_steps
 from jaxtmm.models.gaussian import LinearModel, System

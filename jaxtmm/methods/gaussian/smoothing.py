@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.gaussian.conditioning import Gains, Means, Spread, noise_floor
 from jaxtmm.methods.gaussian.independent import Cascade
+from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics import control
 from jaxtmm.numerics.diffuse import Solution
@@ -73,7 +73,7 @@ class Smoothed(NamedTuple):
     lag: Float[Array, "s q"]
 
 
-class Link:
+class Bridge:
     """The joint law of q and s_{n+1} given y_{0:n}.
 
     With e the error of the predicted s_n, q is off by a e + b v, and s_{n+1} by L e + w - K v.
@@ -175,31 +175,31 @@ def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
     return (diagonal(law.cov) < jnp.finfo(law.cov.dtype).eps ** 0.2 * subtracted).any()
 
 
-def keeps_digits(link: Link, back: Backward) -> Bool[Array, ""]:
+def keeps_digits(bridge: Bridge, back: Backward) -> Bool[Array, ""]:
     """Whether rounding in the predicted covariance is small beside what later data resolve.
 
     An error E in that covariance moves the smoothed law by about E N, in relative terms.
     """
-    predicted = diagonal(link.gains.following.cov)
+    predicted = diagonal(bridge.gains.following.cov)
     effect = jnp.finfo(predicted.dtype).eps * predicted * jnp.abs(diagonal(back.information))
     return ~(effect > 0.01).any()
 
 
 def smooth_step(
-    link: Link, means: tuple[Means, ...], back: Backward, prefer_rts: bool
+    bridge: Bridge, means: tuple[Means, ...], back: Backward, prefer_rts: bool
 ) -> tuple[Backward, Smoothed]:
     """The backward carry for step n - 1, and the law of (s_n, y_n), from each track's `Means`."""
-    (first, subtracted), s = link.fraser_potter(means, back), len(link.P)
+    (first, subtracted), s = bridge.fraser_potter(means, back), len(bridge.P)
     wanted = prefer_rts | cancels(first, subtracted)
 
     def with_rts() -> Smoothed:
-        G, cov = link.regression()
+        G, cov = bridge.regression()
         lag = matmul(mirrored(back.cov), G.T)
         pairs = zip(means, back.tracks, strict=True)
-        moved = tuple(link.mean(m) + matvec(G, track.mean - m.following) for m, track in pairs)
+        moved = tuple(bridge.mean(m) + matvec(G, track.mean - m.following) for m, track in pairs)
         second = Smoothed(moved, mirrored(cov + matmul(G, lag)), lag)
         # It is taken if it is within the first form's worst relative rounding error.
-        prior = diagonal(link.cov)
+        prior = diagonal(bridge.cov)
         worst = (subtracted * reciprocal(prior, prior > 0)).max()
         allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
         agree = (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
@@ -209,10 +209,12 @@ def smooth_step(
     if s:  # a regression has no state, and so nothing to regress on
         law = with_rts() if prefer_rts else control.cond(wanted, with_rts, lambda: first)
     tracks = tuple(
-        Track(matvec(link.L.T, track.score) + link.own_score(m), mean[..., :s])
+        Track(matvec(bridge.L.T, track.score) + bridge.own_score(m), mean[..., :s])
         for track, m, mean in zip(back.tracks, means, law.means, strict=True)
     )
-    information = mirrored(sandwich(link.L.T, mirrored(back.information)) + link.own_information())
+    information = mirrored(
+        sandwich(bridge.L.T, mirrored(back.information)) + bridge.own_information()
+    )
     peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(information)))
     earlier = Backward(tracks, information, peak, law.cov[:s, :s], back.start)
-    return earlier, link.with_observation(law, means)
+    return earlier, bridge.with_observation(law, means)

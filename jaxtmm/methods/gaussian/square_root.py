@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.gaussian.conditioning import Correction, Gains, Spread, gains, noise_floor
+from jaxtmm.methods.gaussian.recursion import Correction, Gains, Spread, gains, noise_floor
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.gaussian import Channels, Whitener, cholesky
 from jaxtmm.numerics.small import (

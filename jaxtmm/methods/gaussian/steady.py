@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.gaussian.augmented import Belief, update
-from jaxtmm.methods.gaussian.conditioning import Spread
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.recursion import Spread
 from jaxtmm.numerics import control
 from jaxtmm.numerics.small import choose_lazily, diagonal, mirrored, outer, root
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxtmm.methods.base import Datum, Step, subkey
 from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.particles.population import Population, PopulationMethod
+from jaxtmm.methods.particles.recursion import Population, PopulationMethod
 from jaxtmm.methods.particles.screening import screened
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.numerics.discrete import mixture_moments

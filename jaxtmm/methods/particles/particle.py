@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.gaussian.method import hidden_moments
 from jaxtmm.methods.particles.degeneracy import LONGEST_MERGER, have_merged
-from jaxtmm.methods.particles.kernels import Draws, GaussianKernel, Kernel, Moment, SwitchingKernel
-from jaxtmm.methods.particles.population import Population, PopulationMethod
-from jaxtmm.methods.particles.sampled_kernels import (
-    ExactFamilyKernel,
-    HiddenMarkovKernel,
-    MarkovKernel,
+from jaxtmm.methods.particles.movers import Draws, GaussianMover, Instant, Mover, SwitchingMover
+from jaxtmm.methods.particles.recursion import Population, PopulationMethod
+from jaxtmm.methods.particles.sampled_movers import (
+    ExactFamilyMover,
+    HiddenMarkovMover,
+    MarkovMover,
 )
 from jaxtmm.methods.particles.screening import Moved, has_nan, screened, where_each
 from jaxtmm.methods.regimes.forward import require_whole_gaps
@@ -35,12 +35,12 @@ from jaxtmm.numerics.noise import standard_normals
 from jaxtmm.numerics.resampling import resample
 from jaxtmm.numerics.small import matmul, outer
 
-_KERNELS: dict[type, type[Kernel]] = {
-    GaussianModel: GaussianKernel,
-    Switching: SwitchingKernel,
-    HiddenMarkov: HiddenMarkovKernel,
-    AbstractExactSwitching: ExactFamilyKernel,
-    AbstractMarkovModel: MarkovKernel,
+_MOVERS: dict[type, type[Mover]] = {
+    GaussianModel: GaussianMover,
+    Switching: SwitchingMover,
+    HiddenMarkov: HiddenMarkovMover,
+    AbstractExactSwitching: ExactFamilyMover,
+    AbstractMarkovModel: MarkovMover,
 }
 
 
@@ -135,7 +135,7 @@ class Particle(PopulationMethod):
         )
 
     def accepts(self, model: Any) -> bool:
-        return isinstance(model, tuple(_KERNELS))
+        return isinstance(model, tuple(_MOVERS))
 
     def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
         if getattr(model, "diffuse", None) is not None:
@@ -151,31 +151,31 @@ class Particle(PopulationMethod):
             require_whole_gaps(patterns(), "a density of your own")
         return self
 
-    def _kernel(self, model: Any) -> Kernel:
-        return next(kernel for kind, kernel in _KERNELS.items() if isinstance(model, kind))(
+    def _mover(self, model: Any) -> Mover:
+        return next(mover for kind, mover in _MOVERS.items() if isinstance(model, kind))(
             self.optimal
         )
 
-    def _draws(self, now: Moment) -> Draws:
+    def _draws(self, now: Instant) -> Draws:
         (model, datum), size = now, self.num_particles
-        shape = size, self._kernel(model).num_normals(now)
+        shape = size, self._mover(model).num_normals(now)
         normals = standard_normals(subkey(datum.key, 2), shape, datum.y.dtype)
         return Draws(jax.random.split(subkey(datum.key, 1), size), normals)
 
-    def _move(self, before: Moment | None, now: Moment, rows: tuple) -> tuple[Any, Array]:
-        kernel, datum, (draws, particles) = self._kernel(now.model), now.datum, rows
+    def _move(self, before: Instant | None, now: Instant, rows: tuple) -> tuple[Any, Array]:
+        mover, datum, (draws, particles) = self._mover(now.model), now.datum, rows
 
         def by_model() -> tuple[Any, Array]:
-            return jax.vmap(lambda d, z: kernel.move(d, z, before, now))(draws, particles)
+            return jax.vmap(lambda d, z: mover.move(d, z, before, now))(draws, particles)
 
         if before is None or (proposal := self.proposal) is None:
             return by_model()
 
         def by_user(key: PRNGKeyArray, z: Any) -> tuple[Any, Array]:
-            hidden = kernel.hidden(z, before)[0]
+            hidden = mover.hidden(z, before)[0]
             given = now.model, hidden, before.datum.y, datum.y, before.datum.input
             drawn = like("proposal.sample", proposal.sample(key, *given), hidden)
-            z, density = kernel.place(drawn, z, before, now)
+            z, density = mover.place(drawn, z, before, now)
             return z, density - shaped(
                 "proposal.log_prob", proposal.log_prob(drawn, *given), (), density.dtype
             )
@@ -185,20 +185,20 @@ class Particle(PopulationMethod):
 
     def init(self, model: Any, datum: Datum) -> Population:
         # Step 0 draws afresh. These only give the other branch something valid to trace.
-        now = Moment(model, datum)
+        now = Instant(model, datum)
         particles = self._move(None, now, (self._draws(now), None))[0]
         return self.unborn(lax.stop_gradient(particles), model, datum)
 
-    def _moved(self, before: Moment | None, now: Moment, parents: Any, alive: Array) -> Moved:
+    def _moved(self, before: Instant | None, now: Instant, parents: Any, alive: Array) -> Moved:
         move, rows = partial(self._move, before, now), (self._draws(now), parents)
         if isinstance(now.model, LinearModel | Switching) and self.proposal is None:
             return Moved.unscreened(*move(rows))
         return screened(move, rows, alive)
 
-    def _parts(self, particles: Any, now: Moment) -> tuple[Any, Array | None]:
-        return jax.vmap(lambda z: self._kernel(now.model).hidden(z, now))(particles)
+    def _parts(self, particles: Any, now: Instant) -> tuple[Any, Array | None]:
+        return jax.vmap(lambda z: self._mover(now.model).hidden(z, now))(particles)
 
-    def _summary(self, particles: Any, weights: Array, now: Moment) -> dict[str, Any]:
+    def _summary(self, particles: Any, weights: Array, now: Instant) -> dict[str, Any]:
         model, (hidden, v) = now.model, self._parts(particles, now)
         fields: dict[str, Any] = {}
         if hidden is not None:
@@ -228,11 +228,11 @@ class Particle(PopulationMethod):
         return fields | ({"particles": shown} if self.store_particles else {})
 
     def step(self, model: Any, carry: Population, datum: Datum) -> Step:
-        now, (parents, log_weights) = Moment(model, datum), self.parents(carry, datum)
+        now, (parents, log_weights) = Instant(model, datum), self.parents(carry, datum)
         alive = log_weights > -jnp.inf
         moved = control.cond(
             carry.past.exists,
-            lambda: self._moved(carry.moment(model, datum), now, parents, alive),
+            lambda: self._moved(carry.instant(model, datum), now, parents, alive),
             lambda: self._moved(None, now, None, alive),
         )
         after, weights, total = self.reweighed(moved, log_weights, model, datum)
@@ -245,9 +245,9 @@ class Particle(PopulationMethod):
         )
 
     def predict(self, model: Any, carry: Population, datum: Datum) -> Step:
-        step, now = self.step(model, carry, datum), Moment(model, datum)
+        step, now = self.step(model, carry, datum), Instant(model, datum)
         keys = jax.random.split(subkey(datum.key, 3), self.num_particles)
-        laws = jax.vmap(lambda k, z: self._kernel(model).observation(k, z, now))(
+        laws = jax.vmap(lambda k, z: self._mover(model).observation(k, z, now))(
             keys, step.carry.particles
         )
         invalid = has_nan(laws)
@@ -260,13 +260,13 @@ class Particle(PopulationMethod):
         )
 
     def _drawn(self, model: Any, carry: Population, datum: Datum) -> Any:
-        kernel, now, z = self._kernel(model), Moment(model, datum), carry.one(subkey(datum.key, 0))
-        normals = jax.random.normal(subkey(datum.key, 2), (kernel.num_normals(now),), datum.y.dtype)
+        mover, now, z = self._mover(model), Instant(model, datum), carry.one(subkey(datum.key, 0))
+        normals = jax.random.normal(subkey(datum.key, 2), (mover.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum.key, 1), normals)
         return control.cond(
             carry.past.exists,
-            lambda: kernel.simulated(draws, z, carry.moment(model, datum), now),
-            lambda: kernel.simulated(draws, None, None, now),
+            lambda: mover.simulated(draws, z, carry.instant(model, datum), now),
+            lambda: mover.simulated(draws, None, None, now),
         )
 
     def backward_init(self, model: Any, carry: Population, datum: Datum) -> Any:
@@ -283,10 +283,10 @@ class Particle(PopulationMethod):
         `back` holds each path's z_n, and the number of steps in a row that the paths have merged.
         """
         paths, run = back
-        kernel, now, before = self._kernel(model), Moment(model, datum), carry.moment(model, datum)
+        mover, now, before = self._mover(model), Instant(model, datum), carry.instant(model, datum)
 
         def ancestor(draw: tuple[PRNGKeyArray, Any]) -> Array:
-            links = jax.vmap(lambda z: kernel.log_link(draw[1], now, z, before))(carry.particles)
+            links = jax.vmap(lambda z: mover.log_link(draw[1], now, z, before))(carry.particles)
             links = below_peak(jnp.where(jnp.isnan(links), -jnp.inf, links))[0]
             return draw_index(draw[0], normalise(carry.log_weights + links)[0])
 
@@ -299,7 +299,7 @@ class Particle(PopulationMethod):
         earlier = jax.tree.map(lambda a: a[chosen], carry.particles)
         return (earlier, run), self._paths(paths, now) | {"_ok": run < LONGEST_MERGER}
 
-    def _paths(self, paths: Any, now: Moment) -> dict[str, Any]:
+    def _paths(self, paths: Any, now: Instant) -> dict[str, Any]:
         return self._summary(
             paths, jnp.full(self.num_paths, 1 / self.num_paths, now.datum.y.dtype), now
         )
@@ -317,7 +317,7 @@ class _PathSampler(Particle):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Particle.__init__
 
-    def _paths(self, paths: Any, now: Moment) -> dict[str, Any]:
+    def _paths(self, paths: Any, now: Instant) -> dict[str, Any]:
         model, (hidden, v) = now.model, self._parts(paths, now)
         if isinstance(model, GaussianModel):
             return model.split(hidden)

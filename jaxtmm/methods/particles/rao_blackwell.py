@@ -8,8 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
 from jaxtmm.methods.particles.filling import FillingGaps
-from jaxtmm.methods.particles.kernels import choose_regime, regime_factors
-from jaxtmm.methods.particles.population import Population, PopulationMethod
+from jaxtmm.methods.particles.movers import choose_regime, regime_factors
+from jaxtmm.methods.particles.recursion import Population, PopulationMethod
 from jaxtmm.methods.particles.screening import Moved
 from jaxtmm.methods.regimes.branches import conditioned, drawn_onward
 from jaxtmm.methods.regimes.reports import by_regime, summarise

@@ -14,7 +14,7 @@ from jaxtmm.methods.regimes.branches import Branches, Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2
 from jaxtmm.methods.regimes.hamilton import Hamilton
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.methods.regimes.weighing import with_known_jumps
+from jaxtmm.methods.regimes.recursion import with_known_jumps
 from jaxtmm.models.arguments import flag
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -80,7 +80,7 @@ class Forward(MixtureMethod):
         return Forward(), carry
 
     def links(self, model: Any, datum: Datum) -> tuple[Links, ...]:
-        """Merging over u before r moves is exact if only the arriving regime affects the step."""
+        """Merging over g before r moves is exact if only the arriving regime affects the step."""
         if self.parallel or isinstance(model, AbstractExactSwitching):
             return (EveryPair(model.regimes.size),)
         split = isinstance(model, HiddenMarkov) or datum.complete and not model.by_pair

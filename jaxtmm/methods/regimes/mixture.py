@@ -17,7 +17,7 @@ from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum, Pas
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes import reports
 from jaxtmm.methods.regimes.branches import Branches, Mixture
-from jaxtmm.methods.regimes.weighing import Weights, weigh, weigh_best, with_known_jumps
+from jaxtmm.methods.regimes.recursion import Weights, weigh, weigh_best, with_known_jumps
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching, Switching
@@ -45,7 +45,7 @@ class Merged(NamedTuple):
     before: Mixture
 
 
-class Smoothed(NamedTuple):
+class SmoothedMixture(NamedTuple):
     """The law of (v_n, z_n) given all of y, and that of (v_n, v_{n+1})."""
 
     probs: Float[Array, " V"]
@@ -170,7 +170,7 @@ class MixtureMethod(AbstractMethod):
             joints.append(links.leaving(reached) * factors)
             reached = joints[-1].sum(0)
         ahead = PairLaw(tuple(joints), tuple(stage.links for stage in stages))
-        return Smoothed(probs, carry.means, carry.covs, ahead)
+        return SmoothedMixture(probs, carry.means, carry.covs, ahead)
 
     def backward_step(
         self, model: Any, back: Any, carry: Mixture, datum: Datum
@@ -186,7 +186,7 @@ class MixtureMethod(AbstractMethod):
         # A table that the chain's links would not fill is made only if it is read.
         onward = back.pairs.table() if isinstance(links, EveryPair) else back.pairs
         estimate |= {"transition_probs": onward, "_arrivals": arrivals}
-        earlier = Smoothed(probs, carry.means, carry.covs, arrivals)
+        earlier = SmoothedMixture(probs, carry.means, carry.covs, arrivals)
         exact = isinstance(model, ExactSwitching)
         if isinstance(model, Switching) and not (exact and datum.complete):
             laws = _retrodicted(model, carry, back, links, model.state_dim if exact else 0)
@@ -214,7 +214,7 @@ def _with_observation(
 
 
 def _retrodicted(
-    model: Switching, carry: Mixture, back: Smoothed, links: Links, start: int
+    model: Switching, carry: Mixture, back: SmoothedMixture, links: Links, start: int
 ) -> tuple[Array, ...]:
     """Kim's step: for each pair, the moments of z_{n-1} given all of y, and Cov(z_n, z_{n-1}).
 

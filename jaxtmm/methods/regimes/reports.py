@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import Datum
 from jaxtmm.methods.regimes.branches import Mixture, over_pairs
-from jaxtmm.methods.regimes.weighing import with_known_jumps
+from jaxtmm.methods.regimes.recursion import with_known_jumps
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.numerics.discrete import log, mixture_moments, normalise
@@ -31,7 +31,7 @@ def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, 
 
 
 def by_regime(model: Any, log_probs: Float[Array, " V"], means: Array, covs: Array) -> dict:
-    """The moments of x given r, and given (u, r). They are NaN where that value is impossible."""
+    """The moments of x given r, and given (g, r). They are NaN where that value is impossible."""
     if not _has_state(model):
         return {}
     x, numbering = model.state_dim, model.regimes

@@ -18,7 +18,7 @@ from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.validity import validated
 
 
-class Subject(NamedTuple):
+class CheckedModel(NamedTuple):
     """A verb's model: all its arrays, one series' model, any number of series, and its labels.
 
     The labels are taken off both models, so that nothing which is cached can hold them.
@@ -42,16 +42,16 @@ def join_states(model: Switching) -> Switching:
     return model.restricted(0, 0, ExactSwitching)
 
 
-def read_model(model: Any, may_lack: bool = False) -> Subject:
+def read_model(model: Any, may_lack: bool = False) -> CheckedModel:
     """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
-    subject = unwrapped(model)
+    checked = unwrapped(model)
     if not may_lack:
-        require_values(subject.model)
-    checked = validated(subject.model, subject.size is not None, may_lack)
-    return subject._replace(model=checked, provisional=may_lack)
+        require_values(checked.model)
+    valid = validated(checked.model, checked.size is not None, may_lack)
+    return checked._replace(model=valid, provisional=may_lack)
 
 
-def unwrapped(model: Any) -> Subject:
+def unwrapped(model: Any) -> CheckedModel:
     """The same, with no check of the values."""
     if isinstance(model, PerSeries):
         stacked = (
@@ -60,7 +60,7 @@ def unwrapped(model: Any) -> Subject:
             else model.model
         )
         stacked, names = with_names(stacked, NO_NAMES), names_of(model)
-        return Subject(stacked, unwrapped(first_member(stacked)).one, model._size, names)
+        return CheckedModel(stacked, unwrapped(first_member(stacked)).one, model._size, names)
     names, model = names_of(model), built(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
@@ -80,7 +80,7 @@ def unwrapped(model: Any) -> Subject:
                     "mark a batch of models with PerSeries"
                 )
     names, model = names_of(model) if names is NO_NAMES else names, with_names(model, NO_NAMES)
-    return Subject(model, model, None, names)
+    return CheckedModel(model, model, None, names)
 
 
 def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
@@ -100,16 +100,16 @@ def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
     return None if np.array_equal(rows, np.arange(len(names.ids))) else rows
 
 
-def of_rows(subject: Subject, rows: np.ndarray | None) -> Subject:
+def of_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
     """The model of some series. A shared model is that of all."""
-    if subject.size is None or rows is None:
-        return subject
-    model = PerSeries.unchecked(subject.model)[rows].model
-    return Subject(
-        model, first_member(model), len(rows), subject.names.take(rows), subject.provisional
+    if checked.size is None or rows is None:
+        return checked
+    model = PerSeries.unchecked(checked.model)[rows].model
+    return CheckedModel(
+        model, first_member(model), len(rows), checked.names.take(rows), checked.provisional
     )
 
 
-def of_ids(subject: Subject, ids: Ids | None) -> Subject:
+def of_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:
     """The model of the series with these ids, in their order."""
-    return subject if subject.size is None else of_rows(subject, _rows_for(subject.names, ids))
+    return checked if checked.size is None else of_rows(checked, _rows_for(checked.names, ids))

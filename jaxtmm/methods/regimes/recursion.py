@@ -22,7 +22,7 @@ class Weights(NamedTuple):
 
 
 def with_known_jumps(model: Any, log_likelihoods: Array, datum: Datum) -> Array:
-    """Rule out the arriving regimes that contradict a known r_n or u_n."""
+    """Rule out the arriving regimes that contradict a known r_n or g_n."""
     allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
     return (
         log_likelihoods if allowed is None else jnp.where(allowed[None], log_likelihoods, -jnp.inf)

@@ -1,4 +1,4 @@
-"""Particle kernels for the families given by samplers. Each particle fills a gap for itself."""
+"""Particle movers for the families given by samplers. Each particle fills a gap for itself."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.particles.kernels import (
+from jaxtmm.methods.particles.movers import (
     Draws,
-    Kernel,
-    Moment,
+    Instant,
+    Mover,
     certain,
     choose_regime,
     regime_factors,
@@ -48,18 +48,18 @@ def _only_for_gradients(function: Any, *arguments: Any) -> Array:
     return zero(*arguments)
 
 
-class MarkovKernel(Kernel):
+class MarkovMover(Mover):
     """`AbstractMarkovModel`. The particle is (hidden_n, y_{n-1})."""
 
-    def _emission(self, y: Array, z: Any, now: Moment) -> Array:
+    def _emission(self, y: Array, z: Any, now: Instant) -> Array:
         value = now.model.observation_log_prob(y, *z, now.datum.input)
         return shaped("observation_log_prob", value, (), y.dtype)
 
-    def _transition(self, following: Any, y: Array, z: Any, now: Moment) -> Array:
+    def _transition(self, following: Any, y: Array, z: Any, now: Instant) -> Array:
         value = now.model.transition_log_prob(following, *z, y, now.datum.input)
         return shaped("transition_log_prob", value, (), y.dtype)
 
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         first, second = jax.random.split(draws.key)
         dtype = now.datum.y.dtype
         if before is None:
@@ -87,36 +87,36 @@ class MarkovKernel(Kernel):
         )
         return (hidden, y), weight + seen
 
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
         hidden, y = following
         filled = _by_gap(
             now.datum, lambda: jnp.zeros((), y.dtype), lambda: self._emission(y, z, now)
         )
         return filled + self._transition(hidden, y, z, now)
 
-    def hidden(self, z: Any, now: Moment) -> tuple[Any, None]:
+    def hidden(self, z: Any, now: Instant) -> tuple[Any, None]:
         return z[0], None
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         return certain(now.model.drawn_observation(key, *z, now.datum.input))
 
-    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+    def place(self, hidden: Any, z: Any, before: Instant, now: Instant) -> tuple[Any, Array]:
         following = hidden, before.datum.y
         return following, self._transition(*following, z, before) + self._emission(
             now.datum.y, following, now
         )
 
 
-class HiddenMarkovKernel(Kernel):
+class HiddenMarkovMover(Mover):
     """`HiddenMarkov`. The particle is (v_n, y_n)."""
 
-    def _evidence(self, y: Array, observed: Array, previous: Array, now: Moment) -> Array:
+    def _evidence(self, y: Array, observed: Array, previous: Array, now: Instant) -> Array:
         model = now.model
         return model.emission.log_probs(
             model.regimes.size, y, observed, model.memory(previous), now.datum.input
         )
 
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         (model, datum), (first, second) = now, jax.random.split(draws.key)
         probs = model.chain.initial if before is None else before.model.chain.row(z[0])
         previous = jnp.zeros_like(datum.y) if before is None else z[1]
@@ -132,20 +132,20 @@ class HiddenMarkovKernel(Kernel):
             )
         return (k, y), total if self.optimal else total + evidence[k]
 
-    def simulated(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> Any:
+    def simulated(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> Any:
         v, y = self.move(draws, z, before, now)[0]
         return v, jnp.zeros_like(y) if before is None else z[1]
 
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
         (k, y), link = following, log(now.model.chain.row(z[0])[following[0]])
         if not now.model.emission.autoregressive:
             return link
         return link + self._evidence(y, jnp.ones(y.shape, bool), z[1], after)[k]
 
-    def hidden(self, z: Any, now: Moment) -> tuple[None, Array]:
+    def hidden(self, z: Any, now: Instant) -> tuple[None, Array]:
         return None, z[0]
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         (v, y), (model, datum) = z, now
         if model.emission.autoregressive:
             return certain(y)
@@ -154,21 +154,21 @@ class HiddenMarkovKernel(Kernel):
         )
 
 
-class ExactFamilyKernel(Kernel):
+class ExactFamilyMover(Mover):
     """`AbstractExactSwitching`. The particle is (v_n, y_n, x_n), and v_n is drawn given y_n."""
 
-    def num_normals(self, now: Moment) -> int:
+    def num_normals(self, now: Instant) -> int:
         return now.model.state_dim
 
     def _law(
-        self, k: Array, y: Array, z: Any, before: Moment | None, model: Any
+        self, k: Array, y: Array, z: Any, before: Instant | None, model: Any
     ) -> tuple[Array, ...]:
         if before is None:
             return model.start_law(k, y)
         density, F, H, Q = model.step_law(z[0], k, z[1], y, before.datum.input)
         return density, matvec(F, z[2]) + H, Q
 
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         model, datum = now
         factors = regime_factors(model, jnp.ones(model.regimes.size, datum.y.dtype), datum)
 
@@ -191,12 +191,12 @@ class ExactFamilyKernel(Kernel):
         _, mean, cov = self._law(k, y, z, before, model)
         return (k, y, mean + matvec(cholesky(cov), draws.normals)), weight
 
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
         density, mean, cov = self._law(following[0], following[1], z, now, now.model)
         return density + log_density(following[2], mean, cov)
 
-    def hidden(self, z: Any, now: Moment) -> tuple[Array, Array]:
+    def hidden(self, z: Any, now: Instant) -> tuple[Array, Array]:
         return z[2], z[0]
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         return certain(z[1])

@@ -10,20 +10,22 @@ from jaxtyping import Array
 
 from jaxtmm.learning import uncertainty
 from jaxtmm.learning.gauge import CompiledGauge, KernelGauge
-from jaxtmm.learning.job import Job
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.learning.problem_set import ProblemSet
 from jaxtmm.learning.running import summed
 from jaxtmm.verbs.matching import Request
 
 
-class Origin(NamedTuple):
-    """What was fitted: the job, with a reader of `Batches` or else the request.
+class Provenance(NamedTuple):
+    """What a `FitResult` keeps of its fit, so that it can go back to the data for standard errors.
 
-    `starts` is the number of starts that the fit had, though the job has no axis for them. A
+    That is the problems, with a reader of `Batches` or else the request.
+
+    `starts` is the number of starts that the fit had, though the set has no axis for them. A
     `PerSeries` fit to `Batches` has only `parts`, which gives the result of each batch again.
     """
 
-    job: Job
+    problems: ProblemSet
     read: Callable[[], Iterator[Data]] | None
     request: Request | None
     starts: int = 1
@@ -34,16 +36,18 @@ def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:
     return jax.grad(problem.objective)(theta, data, share=share)
 
 
-def hessians_of(origin: Origin, job: Job, local: uncertainty.Sensitivity) -> np.ndarray:
-    """The Hessian of each fit's objective, at the job's own template. It has an axis of fits."""
-    problem, read = job.problem, origin.read
+def hessians_of(
+    provenance: Provenance, problems: ProblemSet, local: uncertainty.Sensitivity
+) -> np.ndarray:
+    """The Hessian of each fit's objective, at its own template. It has an axis of fits."""
+    problem, read = problems.problem, provenance.read
     if problem.method.needs_key:
         if read is not None:
             return np.asarray(summed(uncertainty.exact_hessian, read(), problem))[None]
-        found = eqx.filter_jit(Job.map)(job, uncertainty.exact_hessian)
+        found = eqx.filter_jit(ProblemSet.map)(problems, uncertainty.exact_hessian)
         return np.asarray(found).reshape(-1, problem.size, problem.size)
     if read is None:
-        gauge = KernelGauge.of(job, origin.starts) or CompiledGauge(job)
+        gauge = KernelGauge.of(problems, provenance.starts) or CompiledGauge(problems)
         counts = np.maximum(np.asarray(problem.extent.steps), 1).reshape(-1, 1)
 
     def slopes(thetas: np.ndarray) -> np.ndarray:

@@ -9,15 +9,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import Datum
-from jaxtmm.methods.gaussian.conditioning import Spread, correct
 from jaxtmm.methods.gaussian.linearising import tangent
+from jaxtmm.methods.gaussian.recursion import Spread, correct
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics.discrete import draw_index, log, normalise
 from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten
 from jaxtmm.numerics.small import diagonal, matmul, matvec, symmetric
 
 
-class Moment(NamedTuple):
+class Instant(NamedTuple):
     """The model and the datum of one step."""
 
     model: Any
@@ -45,12 +45,12 @@ def choose_regime(key: PRNGKeyArray, log_weights: Array, factors: Array) -> tupl
 
 
 def regime_factors(model: Any, probs: Array, datum: Datum) -> Array:
-    """`probs`, with zeros for the regimes that contradict a known r_n or u_n."""
+    """`probs`, with zeros for the regimes that contradict a known r_n or g_n."""
     allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
     return probs if allowed is None else jnp.where(allowed, probs, 0)
 
 
-class Kernel(ABC):
+class Mover(ABC):
     """A family's particle z_n, which holds all that the next step needs beyond the data.
 
     Args:
@@ -60,31 +60,31 @@ class Kernel(ABC):
     def __init__(self, optimal: bool) -> None:
         self.optimal = optimal
 
-    def num_normals(self, now: Moment) -> int:
+    def num_normals(self, now: Instant) -> int:
         """The length of `Draws.normals`."""
         return 0
 
     @abstractmethod
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         """Draw z_n from z_{n-1}, and give its log-weight. At step 0, `z` and `before` are None."""
 
     @abstractmethod
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Float[Array, ""]:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Float[Array, ""]:
         """log p(z_{n+1}, y_{n+1} | z_n, y_n), up to terms that are free of z_n."""
 
     @abstractmethod
-    def hidden(self, z: Any, now: Moment) -> tuple[Any, Array | None]:
+    def hidden(self, z: Any, now: Instant) -> tuple[Any, Array | None]:
         """The particle's hidden state and its regime, each None if the family has none."""
 
     @abstractmethod
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         """The mean and covariance of y_n given the particle, at a step with nothing observed."""
 
-    def simulated(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> Any:
+    def simulated(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> Any:
         """What a simulation carries into step n, at which nothing is observed, from z_{n-1}."""
         return self.move(draws, z, before, now)[0]
 
-    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+    def place(self, hidden: Any, z: Any, before: Instant, now: Instant) -> tuple[Any, Array]:
         """The particle with a proposed hidden state, and its full log-density with y_n."""
         raise TypeError("proposal: a model with regimes takes only 'prior' or 'optimal'")
 
@@ -105,13 +105,13 @@ def _draw_observing_tail(
     )[1]
 
 
-class GaussianKernel(Kernel):
+class GaussianMover(Mover):
     """Linear and nonlinear Gaussian models. The particle is the vector s of `System`."""
 
-    def num_normals(self, now: Moment) -> int:
+    def num_normals(self, now: Instant) -> int:
         return len(now.model.start()[0]) + (len(now.datum.y) if self.optimal else 0)
 
-    def _law(self, s: Array, before: Moment) -> tuple[Array, Array]:
+    def _law(self, s: Array, before: Instant) -> tuple[Array, Array]:
         """The law of s_n given s_{n-1} and the observed channels of y_{n-1}."""
         model, datum = before
         mean, cov = model.transition_law(s, datum.input)
@@ -126,12 +126,12 @@ class GaussianKernel(Kernel):
         rest = drop_residue(cov - matmul(gain, cross.T), diagonal(cov))
         return mean + matvec(gain, datum.y - expected), rest
 
-    def _emission(self, s: Array, now: Moment) -> Array:
+    def _emission(self, s: Array, now: Instant) -> Array:
         model, datum = now
         mean, cov = model.observation_law(s, datum.input)
         return log_density(datum.y, mean, cov, datum.observed)
 
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         model, datum = now
         mean, cov = model.start() if before is None else self._law(z, before)
         if getattr(model, "timing", None) == "synchronous":
@@ -153,16 +153,16 @@ class GaussianKernel(Kernel):
             datum.y, matvec(H, s) + h, R, datum.observed
         )
 
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
         return log_density(following, *self._law(z, now))
 
-    def hidden(self, z: Any, now: Moment) -> tuple[Any, None]:
+    def hidden(self, z: Any, now: Instant) -> tuple[Any, None]:
         return z[: now.model.hidden_dim], None
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         return now.model.observation_law(z, now.datum.input)
 
-    def place(self, hidden: Any, z: Any, before: Moment, now: Moment) -> tuple[Any, Array]:
+    def place(self, hidden: Any, z: Any, before: Instant, now: Instant) -> tuple[Any, Array]:
         timing = getattr(now.model, "timing", None)
         s = (
             hidden
@@ -174,13 +174,13 @@ class GaussianKernel(Kernel):
         )
 
 
-class SwitchingKernel(Kernel):
+class SwitchingMover(Mover):
     """`Switching` models. The particle is (v, (x, y))."""
 
-    def num_normals(self, now: Moment) -> int:
+    def num_normals(self, now: Instant) -> int:
         return now.model.initial_mean.shape[-1]
 
-    def laws(self, z: Any, before: Moment | None, now: Moment) -> tuple[Array, Array, Array]:
+    def laws(self, z: Any, before: Instant | None, now: Instant) -> tuple[Array, Array, Array]:
         """The probability of each arriving regime, and the mean and covariance that it gives."""
         if before is None:
             model = now.model
@@ -189,7 +189,7 @@ class SwitchingKernel(Kernel):
         F, c, Q = (a[v if len(a) > 1 else 0] for a in model.coefficients(datum.input))
         return model.chain.row(v), matvec(F, s[None]) + c, Q
 
-    def move(self, draws: Draws, z: Any, before: Moment | None, now: Moment) -> tuple[Any, Array]:
+    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
         (model, datum), x = now, now.model.state_dim
         probs, means, covs = self.laws(z, before, now)
         evidence = jnp.zeros_like(probs)
@@ -201,14 +201,14 @@ class SwitchingKernel(Kernel):
         s, weight = _draw_observing_tail(draws.normals, means[k], covs[k], datum, self.optimal)
         return (k, s), total if self.optimal else total + weight
 
-    def log_link(self, following: Any, after: Moment, z: Any, now: Moment) -> Array:
+    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
         (k, s), (probs, means, covs) = following, self.laws(z, now, after)
         return log(probs[k]) + log_density(s, means[k], covs[k])
 
-    def hidden(self, z: Any, now: Moment) -> tuple[Any, Array]:
+    def hidden(self, z: Any, now: Instant) -> tuple[Any, Array]:
         return z[1][: now.model.state_dim], z[0]
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Moment) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
         return certain(z[1][now.model.state_dim :])
 
 

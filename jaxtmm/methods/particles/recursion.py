@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.methods.base import AbstractMethod, Datum, Past, subkey
-from jaxtmm.methods.particles.kernels import Moment, score
+from jaxtmm.methods.particles.movers import Instant, score
 from jaxtmm.methods.particles.screening import Moved
 from jaxtmm.models.arguments import one_of, whole_number
 from jaxtmm.numerics import control
@@ -37,11 +37,11 @@ class Population(NamedTuple):
         )
         return jax.tree.map(lambda a: a[jnp.minimum(chosen, len(a) - 1)], self.particles)
 
-    def moment(self, model: Any, datum: Datum) -> Moment:
+    def instant(self, model: Any, datum: Datum) -> Instant:
         """The population's own step, seen from the next one."""
         seen = jnp.ones_like(self.observed) if datum.complete else self.observed
         earlier = dataclasses.replace(datum, y=self.y, observed=seen, input=self.past.input)
-        return Moment(self.past.model(model), earlier)
+        return Instant(self.past.model(model), earlier)
 
 
 class PopulationMethod(AbstractMethod):

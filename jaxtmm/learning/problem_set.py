@@ -21,8 +21,8 @@ from jaxtmm.numerics.trees import record, static, taken_apart
 
 
 @record
-class Job:
-    """One fit, or one for each series, each start, or both.
+class ProblemSet:
+    """A `Problem` with its data: once, or once for each series, each start, or both.
 
     Attributes:
         problem: its template has an axis of starts if `starts`. If the layout is `per_series`, the
@@ -39,11 +39,11 @@ class Job:
     starts: bool = static(default=False)
     loyal: bool = static(default=False)
 
-    def with_problem(self, **fields: Any) -> "Job":
-        """The job with some fields of its problem replaced."""
+    def with_problem(self, **fields: Any) -> "ProblemSet":
+        """The set with some fields of its problem replaced."""
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
 
-    def with_floats_traced(self, run: Callable[["Job"], Any]) -> Any:
+    def with_floats_traced(self, run: Callable[["ProblemSet"], Any]) -> Any:
         """See `Problem.with_floats_traced`."""
         return self.problem.with_floats_traced(
             lambda problem: run(dataclasses.replace(self, problem=problem)), self.lead
@@ -73,7 +73,7 @@ class Job:
             return apply_hosted(_of_starts, function, self.starts, shared, own, *rest)
         return for_each(_of_starts, (function, self.starts, shared), (own, *rest))
 
-    def rounded_up(self) -> "Job":
+    def rounded_up(self) -> "ProblemSet":
         """The same fits for XLA to compile, at a `rounded_length` where that costs little."""
         problem, layout = self.problem, self.layout
         # A batch that shares a model would no longer share its covariances.
