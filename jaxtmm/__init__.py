@@ -13,12 +13,13 @@ from jaxtmm.learning.exact_filter import learn_exact_filter
 from jaxtmm.learning.fit import fit
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.starts import guess
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
 from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.methods.particles.particle import AbstractProposal, Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.records import Datum, Step
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM
 from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.models.arguments import PerStep

@@ -1,6 +1,6 @@
 """A compiler from the body of a scan to one native kernel. It knows nothing of filtering.
 
-Its phases, in order:
+Its modules, in the order in which they work:
 
     loop.py          the input: a loop's steps as jaxprs, and what is known of its operands
     batch.py         the batch axes of those operands

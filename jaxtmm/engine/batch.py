@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxtmm.engine.series import Series
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.numerics import control
 from jaxtmm.numerics.links import linear_in_leaves
 from jaxtmm.numerics.meshes import gathered, laid_out
@@ -36,7 +38,7 @@ class Layout:
     maybe_complete: bool = False
     own_covariances: bool = False
 
-    def axes(self, model: Any, series: Series, *rest: Any) -> tuple:
+    def axes(self, model: PyTree, series: Series, *rest: Any) -> tuple:
         """The series axis, 0 or None, of each leaf of a pass's arguments."""
 
         def fill(tree: Any, axis: int | None) -> Any:
@@ -47,9 +49,9 @@ class Layout:
         return fill(model, 0 if self.per_series else None), of_series, *fill(rest, 0)
 
 
-def is_shared(name: str, method: Any, layout: Layout, series: Series) -> bool:
+def is_shared(name: str, method: AbstractMethod, layout: Layout, series: Series) -> bool:
     """Whether a field comes back once for the whole batch, without a series axis."""
-    alike = series.complete and series.length is None and "state" not in series.rows
+    alike = series.complete and series.length is None and not series.has_states
     alike &= not layout.own_covariances
     local = layout.size is not None and layout.sharding is None and not layout.per_series
     return alike and local and method.covariances_ignore_data and name.endswith("cov")
@@ -58,8 +60,8 @@ def is_shared(name: str, method: Any, layout: Layout, series: Series) -> bool:
 def over_batch(
     function: Callable[..., Any],
     layout: Layout,
-    method: Any,
-    model: Any,
+    method: PyTree,
+    model: PyTree,
     series: Series,
     *rest: Any,
     share: bool = False,
@@ -82,7 +84,7 @@ def over_batch(
                 over_batch(function, decided, method, model, data, *rest)
             )
 
-        return control.branch(jnp.isnan(series.rows["y"]).any(), branch(False), branch(True))
+        return control.branch(jnp.isnan(series.y).any(), branch(False), branch(True))
     if layout.size is None:
         return function(method, model, series, *rest)
 
@@ -99,7 +101,7 @@ def over_batch(
     return {**result, **shared} if shared else result
 
 
-def _sharded(function: Callable[..., Any], layout: Layout, method: Any, *arguments: Any) -> Any:
+def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *arguments: Any) -> Any:
     """Give each device its own series, repeating the last one to make the shares equal."""
     sharding, size = layout.sharding, layout.size
     assert sharding is not None and size is not None

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxtmm.methods.records import Fields
 from jaxtmm.models.arguments import OF_Y
+from jaxtmm.models.base import Model
 from jaxtmm.models.leaves import changed
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.trees import method_of
 
 
@@ -20,7 +23,7 @@ class Unknown(NamedTuple):
     mean: Bool[Array, " dy"]
     variance: Bool[Array, " dy"]
 
-    def blanked(self, estimate: dict[str, Any]) -> dict[str, Any]:
+    def blanked(self, estimate: Fields) -> Fields:
         """The fields of a step, with NaN for those channels."""
         pairs = self.variance[:, None] | self.variance[None]
         masks = dict.fromkeys(("predicted_observation", "observation_mean"), self.mean)
@@ -44,16 +47,19 @@ def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
     return missing if name == "observation_offset" else missing[..., None]
 
 
-def excused(model: Any, u: Any, observed: Bool[Array, " dy"]) -> tuple[Any, Any, Unknown | None]:
+def excused(
+    model: Any, u: Array | None, observed: Bool[Array, " dy"]
+) -> tuple[Model, Array | None, Unknown | None]:
     """One step's model and input, with zeros for the NaN that it does not read."""
     idle = False if u is None else method_of(model, "_idle_inputs")()
     if idle is False and not blankable(model):
         return model, u, None
     mean = variance = jnp.zeros(observed.shape, bool)
-    if idle is not False:
+    if u is not None and idle is not False:
         blank = jnp.isnan(u) & ~observed.any() & idle
         u, mean = jnp.where(blank, 0, u), mean | blank.any()
-        variance = variance if hasattr(model, "observation_cov") and not model.regressors else mean
+        # Only in a plain linear model is the input sure to have no effect on a variance.
+        variance = variance if isinstance(model, StateSpace) and not model.regressors else mean
     for name in blankable(model):
         value = getattr(model, name)
         blank = jnp.isnan(value) & unread(name, ~observed)

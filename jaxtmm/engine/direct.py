@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtmm.compiler.cpu import host
 from jaxtmm.compiler.cpu.plan import require_light
@@ -117,7 +118,7 @@ def bind(
     return Bound(host.Call(launch, arrays), skeleton, planned[1])
 
 
-def model_slots(model: Any, axes: tuple[bool, ...]) -> list[Slot]:
+def model_slots(model: PyTree, axes: tuple[bool, ...]) -> list[Slot]:
     """A slot for each array of a model, or of any other pytree."""
     return [Slot(axes, field.per_step) for field in fields(model)]
 
@@ -176,7 +177,7 @@ def bind_pass(
     arrays, skeleton = taken_apart(arguments)
     if not is_possible(arrays):
         return None
-    size, steps = layout.size, series.rows["y"].shape[-2]
+    size, steps = layout.size, series.y.shape[-2]
     slots = list(_pass_slots(skeleton, size is not None, layout.per_series, layout.shared_rows))
     for i, slot in enumerate(slots):
         array = np.asarray(arrays[i])

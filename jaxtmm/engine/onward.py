@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtmm.engine.loop import scan
 from jaxtmm.engine.passes import Keep, check_state, filter_series, once, select
 from jaxtmm.engine.series import Series, State, Timeline
-from jaxtmm.methods.base import AbstractMethod, Datum, subkey
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.records import Datum, Fields, subkey
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
@@ -21,7 +22,7 @@ from jaxtmm.numerics.small import diagonal
 
 def forecast_series(
     method: AbstractMethod, model: Any, series: Series, *, horizon: int, alone: bool = False
-) -> dict[str, Any]:
+) -> Fields:
     """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
     state = filter_series(method, model, series, keep=(), alone=alone)["state"]
     return ahead_series(method, model, unobserved(series, horizon), state)
@@ -29,7 +30,7 @@ def forecast_series(
 
 def unobserved(series: Series, horizon: int) -> Series:
     """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
-    y = series.rows["y"]
+    y = series.y
     gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
     return Series(series.rows | {"y": gaps}, patterns=series.patterns)
 
@@ -39,14 +40,12 @@ def _as_gap(row: tuple) -> tuple:
     return row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]
 
 
-def ahead_series(
-    method: AbstractMethod, model: Any, series: Series, state: State
-) -> dict[str, Any]:
+def ahead_series(method: AbstractMethod, model: Any, series: Series, state: State) -> Fields:
     """The forecast from a state, over the steps of an `unobserved` series."""
     time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
     method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
 
-    def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
+    def advance(progress: tuple, row: PyTree) -> tuple[tuple, dict]:
         n, carry = progress
         now, datum = time.at(n, _as_gap(row), ahead=True)
         step = once("predict", method, now, carry, datum)
@@ -58,7 +57,7 @@ def ahead_series(
 
 def resumed_ahead_series(
     method: AbstractMethod, model: Any, series: Series, state: State
-) -> dict[str, Any]:
+) -> Fields:
     """The same, from a state that the user gave."""
     check_state(method, model, series, state)
     return ahead_series(method, model, series, state)
@@ -81,7 +80,7 @@ def draw_ahead_series(
     *,
     num_samples: int,
     keep: Keep = None,
-) -> dict[str, Any]:
+) -> Fields:
     """Paths from a state on, over the steps of an `unobserved` series, with that series' key.
 
     The method draws where each path starts, and from there the model is simulated.
@@ -94,9 +93,9 @@ def draw_ahead_series(
     diffuse = isinstance(model, LinearModel) and model.diffuse is not None
 
     def keys(datum: Datum, purpose: int) -> Array:
-        return jax.random.split(subkey(datum.key, purpose), num_samples)
+        return jax.random.split(subkey(datum, purpose), num_samples)
 
-    def advance(progress: tuple, row: Any) -> tuple[tuple, dict]:
+    def advance(progress: tuple, row: PyTree) -> tuple[tuple, dict]:
         n, paths, carry = progress
         now, datum = time.at(n, _as_gap(row), ahead=True)
         paths, drawn = jax.vmap(lambda k, path: now.draw_step(k, path, datum.input))(
@@ -119,14 +118,14 @@ def draw_ahead_series(
     return jax.tree.map(finished, fields) | {"ok": state.ok, "first_failure": state.first_failure}
 
 
-def simulate_series(_: Any, model: Any, series: Series, *, num_steps: int) -> dict[str, Any]:
+def simulate_series(_: AbstractMethod, model: Any, series: Series, *, num_steps: int) -> Fields:
     """Draw one series. Only the inputs and the key of `series` are read."""
     first, rest = jax.random.split(series.key)
 
-    def advance(carry: Any, row: tuple) -> tuple[Any, dict]:
+    def advance(carry: PyTree, row: tuple) -> tuple[Any, dict]:
         n, u, entries = row
         return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
 
-    rows = jnp.arange(num_steps, dtype=jnp.int32), series.rows.get("input"), time_varying(model)
+    rows = jnp.arange(num_steps, dtype=jnp.int32), series.inputs, time_varying(model)
     opening = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
     return scan(advance, opening.draw_start(first), rows)[1]

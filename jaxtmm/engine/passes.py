@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.records import NOTES, SOUND, Datum, Fields, Step
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
@@ -37,17 +38,17 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
-def select(estimate: dict[str, Any], keep: Keep) -> dict[str, Any]:
-    """The fields asked for. Those whose names start with _ are never kept by default."""
+def select(estimate: Fields, keep: Keep) -> Fields:
+    """The fields asked for. `NOTES` are kept only if named, and are None if the method has none."""
     public = [name for name in estimate if not name.startswith("_")]
-    unknown = [name for name in keep or () if name not in estimate]
+    unknown = [name for name in keep or () if name not in estimate and name != NOTES]
     if unknown:
         optional = ". FilterResult lists the others that some models with regimes can report"
         raise ValueError(
             f"keep: expected names among {sorted(public)}, got {unknown}"
             + optional * ("regime_probs" in estimate)
         )
-    return {name: estimate[name] for name in (public if keep is None else keep)}
+    return {name: estimate.get(name) for name in (public if keep is None else keep)}
 
 
 def _report(
@@ -64,7 +65,7 @@ class _Progress(NamedTuple):
     """Where a forward pass stands: its next row, carry, compensated total and first failed row."""
 
     n: Int[Array, ""]
-    carry: Any
+    carry: PyTree
     total: tuple[Array, Array]
     failure: Int[Array, ""]
 
@@ -75,7 +76,7 @@ class _Progress(NamedTuple):
 
 
 def _advance(
-    method: AbstractMethod, time: Timeline, keep: Keep, progress: _Progress, row: Any
+    method: AbstractMethod, time: Timeline, keep: Keep, progress: _Progress, row: PyTree
 ) -> tuple[_Progress, dict]:
     n, carry, total, failure = progress
     model, datum = time.at(n, row)
@@ -86,11 +87,11 @@ def _advance(
     return _Progress(n + 1, following, add_compensated(total, term), failure), fields
 
 
-def _in_parallel(method: AbstractMethod, time: Timeline, carry: Any, keep: Keep) -> tuple:
+def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Keep) -> tuple:
     """The progress after the last row, the fields, and the carry entering each step."""
     carries, sound = method.carries(time.model, carry, time.over_time)
 
-    def one(model: Any, datum: Any, before: Any, sound: Array) -> tuple:
+    def one(model: Any, datum: Any, before: PyTree, sound: Array) -> tuple:
         step = once("step", method, model, before, datum)
         step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
         return step.carry, *_report(time, datum.index - time.start, datum, step, keep)
@@ -121,11 +122,11 @@ def check_state(method: AbstractMethod, model: Any, series: Series, state: State
         )
 
 
-def _whole(carry: Any) -> Any:
+def _whole(carry: PyTree) -> Any:
     return carry
 
 
-def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> dict[str, Any]:
+def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> Fields:
     """The fields that concern the whole series, from the state before it and its last progress."""
     length, total = time.series.length, end.total[0]
     first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
@@ -143,7 +144,7 @@ def _forward(
     state: State | None,
     keep: Keep,
     own: Own = _whole,
-) -> dict[str, Any]:
+) -> Fields:
     """The fields of a filter."""
     start = 0 if state is None else state.num_steps
     if state is None:
@@ -188,10 +189,10 @@ def filter_series(
     *,
     keep: Keep = None,
     alone: bool = False,
-) -> dict[str, Any]:
+) -> Fields:
     """Filter one series. `alone` says that no other in its batch has different covariances."""
 
-    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
+    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> Fields:
         return _forward(method, model, series, state, keep, own)
 
     return _fastest(run, method, model, series, alone and state is None)
@@ -207,7 +208,7 @@ def series_log_likelihood(
     def run(method: AbstractMethod, model: Any, series: Series, _: Own) -> Array:
         time = Timeline(model, series)
 
-        def advance(progress: tuple, row: Any) -> tuple[tuple, Array]:
+        def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
             n, carry = progress
             now, datum = time.at(n, row)
             step = once("step", method, now, carry, datum)
@@ -216,17 +217,17 @@ def series_log_likelihood(
             return (n + 1, carry), term
 
         start = jnp.int32(0), initial_state(method, model, series).carry
-        return summed_scan(advance, start, time.rows, series.rows["y"].dtype, time.known)
+        return summed_scan(advance, start, time.rows, series.y.dtype, time.known)
 
-    return _fastest(run, method, model, series, alone and "state" not in series.rows)
+    return _fastest(run, method, model, series, alone and not series.has_states)
 
 
 def smooth_series(
     method: AbstractMethod, model: Any, series: Series, *, keep: Keep = None, alone: bool = False
-) -> dict[str, Any]:
+) -> Fields:
     """Filter, then run the method's backward pass over the stored carries."""
 
-    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> dict[str, Any]:
+    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> Fields:
         return _smooth(method, model, series, keep, own)
 
     return _fastest(run, method, model, series, alone)
@@ -236,7 +237,7 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Keep, own:
     state, time = initial_state(method, model, series), Timeline(model, series, 0, keep)
     terms = ("step_log_likelihood",)
 
-    def advance(before: tuple[_Progress, Any], row: Any) -> tuple[tuple, dict]:
+    def advance(before: tuple[_Progress, Any], row: PyTree) -> tuple[tuple, dict]:
         """A step forward. With the progress goes the last row that held data."""
         progress, fields = _advance(method, time, terms, before[0], row)
         return (progress, time.if_live(before[0].n, row, before[1])), fields
@@ -249,11 +250,11 @@ def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Keep, own:
         final, datum = time.at(last(end), row)
         return method.backward_init(final, own(end.carry), datum), end.n
 
-    def retreat(later: tuple, n: Array, carry: Any, row: Any) -> tuple[tuple, dict]:
+    def retreat(later: tuple, n: Array, carry: PyTree, row: PyTree) -> tuple[tuple, dict]:
         """A step back. With the backward carry goes the first row that failed, or T."""
         (back, failure), (now, datum) = later, time.at(n, row)
         earlier, estimate = once("backward_step", method, now, back, own(carry), datum)
-        ok = time.if_live(n, jnp.asarray(estimate.pop("_ok", True)), True)
+        ok = time.if_live(n, jnp.asarray(estimate.pop(SOUND, True)), True)
         fields = select(time.blanked(n, datum, estimate) | dict.fromkeys(terms), keep)
         return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
 

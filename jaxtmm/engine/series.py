@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.engine.blanks import excused
-from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.records import BY_REGIME, RESIDUALS, Datum, Fields
 from jaxtmm.models.arguments import is_float_array
-from jaxtmm.models.base import time_varying
+from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.leaves import first_member, replace_leaves
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
@@ -31,6 +32,11 @@ def rounded_length(steps: int) -> int:
     """The length for XLA to compile for. There are four to each doubling, so most are met again."""
     unit = max(16, 1 << max(steps.bit_length() - 3, 0))
     return -(-steps // unit) * unit
+
+
+def excess_or_zero(excess: Array | None, log_likelihood: Array) -> Array:
+    """The `_excess` of a state that was stored, perhaps before states had one."""
+    return to_device(np.zeros_like(log_likelihood)) if excess is None else excess  # type: ignore[return-value]
 
 
 @record
@@ -52,6 +58,19 @@ class Series:
     complete: bool = static(default=False)
     patterns: Patterns | None = static(default=None)
 
+    @property
+    def y(self) -> Float[Array, "*B T dy"]:
+        return self.rows["y"]
+
+    @property
+    def inputs(self) -> Float[Array, "*B T du"] | None:
+        return self.rows.get("input")
+
+    @property
+    def has_states(self) -> bool:
+        """Whether x is known at some steps."""
+        return "state" in self.rows
+
     def with_rows(self, **rows: Any) -> "Series":
         """The series with some rows replaced or added."""
         return dataclasses.replace(self, rows={**self.rows, **rows})
@@ -61,7 +80,7 @@ class Series:
 
         Its rows other than y get `horizon` more.
         """
-        y = self.rows["y"]
+        y = self.y
 
         def longer(name: str, rows: Any) -> np.ndarray:
             axis = rows.ndim - (1 if name in ("regime", "auxiliary") else 2)
@@ -78,10 +97,10 @@ class Series:
     def starts_observed(self, steps: int) -> bool:
         """Whether each series of concrete data has all of its first steps, and no known state."""
         y, fewest = (
-            np.asarray(self.rows["y"]),
+            np.asarray(self.y),
             steps if self.length is None else np.min(self.length),
         )
-        enough = "state" not in self.rows and min(y.shape[-2], int(fewest)) >= steps
+        enough = not self.has_states and min(y.shape[-2], int(fewest)) >= steps
         return enough and (self.complete or not np.isnan(y[..., :steps, :]).any())
 
 
@@ -109,19 +128,19 @@ class State:
             either way.
     """
 
-    carry: Any
+    carry: PyTree
     num_steps: Int[Array, "*batch"]
     log_likelihood: Float[Array, "*batch"]
     first_failure: Int[Array, "*batch"]
-    key: Any
-    method: Any = static(default=None)
+    key: PRNGKeyArray | None
+    method: AbstractMethod | None = static(default=None)
     _tag: Tag = UNTAGGED
     # What rounding has added to `log_likelihood`. Over millions of steps, float32 needs it back.
     _excess: Any = dataclasses.field(default_factory=lambda: None)
     _held: Held | None = None
 
     @classmethod
-    def deferred(cls, load: Callable[[], "State"], method: Any, tag: Tag) -> "State":
+    def deferred(cls, load: Callable[[], "State"], method: AbstractMethod, tag: Tag) -> "State":
         """A state whose arrays are taken from `load()` when one of them is first read."""
         state = object.__new__(cls)
         vars(state).update(_load=load, method=method, _tag=tag, _held=None)
@@ -134,7 +153,7 @@ class State:
         vars(self).update({field: getattr(loaded, field) for field in _ARRAYS})
         return vars(self)[name]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return {name: getattr(self, name) for name in (*_ARRAYS, "method", "_tag", "_held")} | {
             "_wide": has_wide_arrays(self)
         }
@@ -142,15 +161,14 @@ class State:
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update({"_tag": UNTAGGED, "_held": None, "_excess": None} | fields)
         warn_if_narrowed(self, vars(self).pop("_wide", False))
-        if self._excess is None:
-            vars(self)["_excess"] = to_device(np.zeros_like(self.log_likelihood))
+        vars(self)["_excess"] = excess_or_zero(self._excess, self.log_likelihood)
 
     @property
     def _bare(self) -> "State":
         """The state without its method and its labels."""
         return dataclasses.replace(self, method=None, _tag=UNTAGGED, _held=None)
 
-    def _made_by(self, method: Any) -> "State":
+    def _made_by(self, method: AbstractMethod) -> "State":
         """The state that remembers a method."""
         if not jax.tree.leaves(method):
             return dataclasses.replace(self, method=method, _held=None)
@@ -234,7 +252,7 @@ class Timeline:
     ) -> None:
         self.model, self.series, self.start = model, series, start
         self._asked = tuple(name for name in BY_REGIME + RESIDUALS if name in (keep or ()))
-        self.size = len(series.rows["y"])
+        self.size = len(series.y)
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
         self._first = None if series.length is None else self.first_row()
 
@@ -269,7 +287,7 @@ class Timeline:
         """Whether row n holds data, or None if every row does."""
         return None if self.series.length is None else jnp.int32(n) < self.series.length
 
-    def at(self, n: Any, row: Any, ahead: bool = False) -> tuple[Any, Datum]:
+    def at(self, n: Any, row: PyTree, ahead: bool = False) -> tuple[Model, Datum]:
         """The model and the datum of row n. A step `ahead` reads all of both, though y is a gap."""
         live, series = self.live(n), self.series
         if live is not None:
@@ -301,7 +319,7 @@ class Timeline:
         live = self.live(n)
         return value if live is None else choose(live, value, otherwise)
 
-    def blanked(self, n: Any, datum: Datum, estimate: dict[str, Any]) -> dict[str, Any]:
+    def blanked(self, n: Any, datum: Datum, estimate: Fields) -> Fields:
         """The estimate, with NaN (-1 for integers) in the padding and for what is unknown."""
 
         def blank(a: Array) -> Array:
@@ -313,7 +331,7 @@ class Timeline:
     def over_time(self, function: Callable[..., Any], *rows: Any, idle: Any = None) -> Any:
         """Map `function(model, datum, *row)` over all steps at once; `idle` fills the padding."""
 
-        def one(n: Array, row: Any, *rest: Any) -> Any:
+        def one(n: Array, row: PyTree, *rest: Any) -> Any:
             value = function(*self.at(n, row), *rest)
             return value if idle is None else self.if_live(n, value, idle)
 
@@ -324,5 +342,5 @@ def initial_state(method: AbstractMethod, model: Any, series: Series) -> State:
     """The state before step 0."""
     time = Timeline(model, series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
-    zero = jnp.zeros((), series.rows["y"].dtype)
+    zero = jnp.zeros((), series.y.dtype)
     return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key, _excess=zero)

@@ -5,7 +5,6 @@ from typing import Any
 import paramax
 
 from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, structural, tracking
-from jaxtmm.methods.base import Past
 from jaxtmm.methods.gaussian import reduced
 from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
 from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
@@ -16,6 +15,7 @@ from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
 from jaxtmm.methods.particles.recursion import Population
+from jaxtmm.methods.records import Past
 from jaxtmm.methods.regimes.branches import Mixture
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
 from jaxtmm.methods.regimes.forward import Forward

@@ -17,7 +17,7 @@ from jaxtmm.models.recipe import parts_of
 from jaxtmm.models.validity import trusted
 
 
-def _built_in(model: Any) -> Iterator[Any]:
+def _built_in(model: object) -> Iterator[Component]:
     """A component, and those within it, as far as they are of the package's own classes."""
     if type(model) in NAMES and isinstance(model, Component) and not isinstance(model, Parametric):
         yield model
@@ -46,7 +46,7 @@ def _require_as_constructed(component: Component) -> None:
         raise ValueError("its parts do not match its matrices")
 
 
-def _require_shapes(model: Any, batch_axes: int) -> None:
+def _require_shapes(model: Component, batch_axes: int) -> None:
     arrays, rest = eqx.partition(model, eqx.is_array)
 
     def check(arrays: Any) -> None:
@@ -65,7 +65,7 @@ def _require_shapes(model: Any, batch_axes: int) -> None:
         )
 
 
-def require_sound_model(model: Any) -> None:
+def require_sound_model(model: object) -> None:
     """Raise `ValueError` or `TypeError` for a shape, a setting or a value that is not valid."""
     if not isinstance(model, Component | PerSeries):
         raise TypeError(f"it holds a {type(model).__name__}")

@@ -3,9 +3,7 @@
 import os
 from typing import Any
 
-import numpy as np
-
-from jaxtmm.engine.series import State
+from jaxtmm.engine.series import State, excess_or_zero
 from jaxtmm.interop.archive import Archive, Refusal, write
 from jaxtmm.interop.nodes import ABSENT, Decoder, Encoder, Mismatch, member_of
 from jaxtmm.interop.soundness import require_sound_model, require_sound_state
@@ -20,7 +18,7 @@ from jaxtmm.numerics.widths import warn_of_rounding
 _OF_A_STATE = "carry", "num_steps", "log_likelihood", "first_failure", "key"
 
 
-def save(path: str | os.PathLike, model: Any) -> None:
+def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
     """Write a model or a filter's `State` to one file, with its labels and with no pickle.
 
     An existing file is replaced whole or not at all, and keeps its permissions. Functions are not
@@ -67,9 +65,7 @@ def _state(archive: Archive, decode: Decoder, like: Any) -> State:
     nodes, labels = archive.header["state"], archive.header.get("labels")
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
     excess = decode(nodes["excess"], ABSENT, "state.excess") if "excess" in nodes else None
-    if excess is None:
-        excess = to_device(np.zeros_like(values["log_likelihood"]))
-    state = State(**values, _excess=excess)
+    state = State(**values, _excess=excess_or_zero(excess, values["log_likelihood"]))
     require_sound_state(state)
     state = to_device(
         state._made_by(decode(nodes["method"], member_of(like, "_maker"), "state.method"))

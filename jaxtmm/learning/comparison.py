@@ -10,9 +10,7 @@ from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.tables import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
-from jaxtmm.methods.gaussian.conditioned import Conditioned
-from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.methods.regimes.hamilton import Hamilton
+from jaxtmm.methods.records import NOTES, Scoring
 from jaxtmm.models.names import Ids
 from jaxtmm.verbs.running import run
 
@@ -30,14 +28,14 @@ def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
 
     Then the number of parameters. Series and channels are in the order of the `first` fit.
     """
-    request, keep = fit._request("compare"), ["step_log_likelihood"]
-    keep += ["_scored"] * isinstance(request.method, GaussianMethod | Conditioned | Hamilton)
-    found = run(filter_series, request, None, keep=tuple(keep), alone=request.one_covariance)
+    request, keep = fit._request("compare"), ("step_log_likelihood", NOTES)
+    found = run(filter_series, request, None, keep=keep, alone=request.one_covariance)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.
-    scored = np.asarray(found.get("_scored", terms)).reshape(terms.shape).astype(bool)
-    scored = scored & (terms != 0) & ~np.isnan(y).all(-1)
+    scored = (terms != 0) & ~np.isnan(y).all(-1)
+    if isinstance(notes := found[NOTES], Scoring):
+        scored &= np.asarray(notes.scored).reshape(terms.shape).astype(bool)
     own, wanted, count = request.labels.names(), first.names(), np.asarray(fit.num_parameters)
     rows = _like(own.ids and own.ids.keys, wanted.ids and wanted.ids.keys)
     y = y[rows][..., _like(own.columns, wanted.columns)]

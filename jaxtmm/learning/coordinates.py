@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.arguments import Kind
 from jaxtmm.models.parametric import Marker
-from jaxtmm.numerics.discrete import log
+from jaxtmm.numerics.discrete import log, reachable
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.polynomials import from_partial_correlations, partial_correlations
 from jaxtmm.numerics.small import diagonal, matmul, outer, reciprocal, root, symmetric
@@ -36,14 +36,6 @@ class Mask(NamedTuple):
     @property
     def array(self) -> np.ndarray:
         return np.frombuffer(self.bits, bool).reshape(self.shape)
-
-
-def connected(mask: np.ndarray) -> np.ndarray:
-    """The pairs of indices that a symmetric mask links, directly or not."""
-    reach = mask | np.eye(mask.shape[-1], dtype=bool)
-    for _ in range(mask.shape[-1].bit_length()):
-        reach = reach @ reach
-    return reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +166,7 @@ class Block:
         movable = self.movable(base)
         if self.kind == "covariance":
             shift = jnp.tril(jnp.where(movable, shift, 0))
-            return jnp.where(movable, _covariance(base, shift, connected(self.mask)), base)
+            return jnp.where(movable, _covariance(base, shift, reachable(self.mask)), base)
         shift = jnp.where(self._independent(base), shift, 0)
         if self.kind == "probabilities":
             weights = jax.nn.softmax(jnp.where(movable, log(base) + shift, -1e30))

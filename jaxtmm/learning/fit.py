@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
@@ -26,13 +27,14 @@ from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.base import Component, PerSeries, time_varying
 from jaxtmm.models.leaves import cast, first_member
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, names_of, with_names
+from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.recipe import Named
+from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.hosted import for_all
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
 from jaxtmm.numerics.placement import inside_jit, is_readable, is_traced, namespace, to_host
@@ -99,7 +101,7 @@ def _driver(
     return Descent(chosen(1e-6, 1e-4), key, optimizer, batch_size)
 
 
-def _template(model: Any, free: Any) -> tuple[Any, str]:
+def _template(model: Component, free: Any) -> tuple[Component, str]:
     """What the optimiser moves, from a model or a batch of models; and a note for the message."""
     if not (chosen := preparing.free_parameters(model, free)):
         return model, ""
@@ -109,14 +111,13 @@ def _template(model: Any, free: Any) -> tuple[Any, str]:
     return template, ""
 
 
-def _problem(template: Any, request: Request, free: Any, tied: Any, penalty: Any) -> Problem:
+def _problem(template: Component, request: Request, free: Any, tied: Any, penalty: Any) -> Problem:
     one = first_member(template) if request.layout.per_series else template
-    blocks = select(one, free, tied, request.joined or "state" in request.series.rows)
+    blocks = select(one, free, tied, request.joined or request.series.has_states)
     if penalty is not None and not callable(penalty):
         raise TypeError(f"penalty: expected a function, got {type(penalty).__name__}")
     model = request.model
-    lags = model.order if isinstance(model, MarkovAutoregression) else 0
-    spent = sum(getattr(model, "diffuse", None) or ()) + lags
+    spent = model._spent
     extent, timed = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
     return Problem(
         template, request.method, penalty, extent, blocks, request.joined, spent=spent, timed=timed
@@ -167,12 +168,12 @@ def _finished(
         repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
     )
     sides = going, later, outcome
-    return for_each(choose, (), sides) if going.ndim else apply_hosted(choose, *sides)
+    return for_all(choose, (), sides, bool(going.ndim))
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     """Look at the data of each fit that did not converge, if it can be read."""
-    y, lengths = request.series.rows["y"], request.series.length
+    y, lengths = request.series.y, request.series.length
     if is_traced(outcome) or not is_readable((y, lengths)):
         return outcome
     failed = np.asarray(outcome.progress.status) != Status.CONVERGED
@@ -180,13 +181,13 @@ def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
         return outcome
     found: Any = np.array(outcome.redundant)
     eps = float(np.finfo(y.dtype).eps)
-    y = Data(request.series, request.layout).on_host()
+    seen = Data(request.series, request.layout).on_host()
     for at in map(tuple, np.argwhere(failed)):
-        found[at] = verdicts.redundant_channel(y[at].reshape(-1, y.shape[-1]), eps)
+        found[at] = verdicts.redundant_channel(seen[at].reshape(-1, y.shape[-1]), eps)
     return outcome._replace(redundant=found)
 
 
-def _requests(batches: Batches, model: Any, shared: dict) -> Iterator[Request]:
+def _requests(batches: Batches, model: AnyModel, shared: dict) -> Iterator[Request]:
     if not batches.repeatable:
         raise ValueError(
             "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
@@ -197,7 +198,7 @@ def _requests(batches: Batches, model: Any, shared: dict) -> Iterator[Request]:
         model = with_names(model, request.names.of_columns())
 
 
-def _for_series(model: Any, request: Request) -> Any:
+def _for_series(model: AnyModel, request: Request) -> Component:
     """The model without labels; or, for a `PerSeries` one, the batch of those that y names."""
     if not isinstance(model, PerSeries):
         return with_names(model, NO_NAMES)
@@ -212,7 +213,7 @@ def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting
     unseen = isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined
     return verdicts.Setting(
         problem.dtype.itemsize <= 4,
-        hasattr(request.model, "regimes"),
+        isinstance(request.model, RegimeModel),
         problem.spent,
         None if columns is None else tuple("y" if name is None else str(name) for name in columns),
         notes + verdicts.X_ROWS * unseen,
@@ -221,7 +222,7 @@ def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting
 
 @_in_any_mode
 def fit(
-    model: Any,
+    model: AnyModel,
     y: Any,
     *,
     free: Any = None,
@@ -240,7 +241,7 @@ def fit(
     key: Any = None,
     regimes: Any = None,
     auxiliary: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> FitResult:
     """Maximise the likelihood. Ctrl-C returns the best model so far.
 
@@ -292,8 +293,8 @@ def fit(
         request, reader = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
     series, layout = request.series, request.layout
 
-    def complete(model: Any) -> Any:
-        model = cast(preparing.with_free_table(model, free), series.rows["y"].dtype)
+    def complete(model: Component) -> Component:
+        model = cast(preparing.with_free_table(model, free), series.y.dtype)
         return preparing.completed(validated(model, layout.per_series, True), series, layout)
 
     def stacked(others: Sequence[Any]) -> Any:
@@ -322,7 +323,7 @@ def fit(
             problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
         )
     problems = whole = ProblemSet(problem.with_held_entries(), series, layout)
-    hidden = hasattr(request.model, "regimes") and regimes is None and states is None
+    hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
     if starts is not None:
         problems = _with_starts(
             dataclasses.replace(problems, problem=problem), starts, key, stacked
@@ -353,7 +354,7 @@ def fit(
         preparing.derived_fields(one, free, problem.blocks),
         request,
     )
-    if series.rows["y"].dtype == np.float32 and not request.joined and is_readable(outcome):
+    if series.y.dtype == np.float32 and not request.joined and is_readable(outcome):
         fitted = cast(unwrapped(result.model).model, np.dtype(np.float32))
         # Where a fit has collapsed or failed, its message is the one to read.
         sound = ~np.isin(outcome.progress.status, _UNSOUND)

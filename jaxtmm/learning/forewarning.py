@@ -1,12 +1,10 @@
 """Warnings that can be given before a fit does any work."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.models.base import fields
+from jaxtmm.models.base import Component, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named, parts_of
 from jaxtmm.numerics.placement import eagerly, is_readable, on_host
@@ -17,7 +15,7 @@ from jaxtmm.verbs.matching import Request
 _MOST_STATES = 12
 
 
-def _warn_of_a_mean(model: Any, data: Data) -> None:
+def _warn_of_a_mean(model: LinearModel, data: Data) -> None:
     """Warn if a ready-made model of mean zero meets data that plainly has another."""
     parts = parts_of(model)
     if not parts or model.diffuse is not None or model.input_dim:
@@ -63,7 +61,7 @@ def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.nda
     return left + left.T if name in ("transition_cov", "noise_cov") else left
 
 
-def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
+def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
     """Warn if some change of the hidden state's basis moves free entries alone.
 
     The likelihood of y is then flat along it, but for the initial law.
@@ -93,7 +91,7 @@ def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
         rows.append(np.array([_tangent(name, value, M, hidden)[~free] for M in changes]))
     held = np.hstack(rows)
     if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
-        reading = "observation" if hasattr(model, "observation") else "the rows of transition for y"
+        reading = "observation" if model.timing is None else "the rows of transition for y"
         warn(
             f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
             "entries of such a change are left free. The fit may predict y well, but its states "
@@ -102,7 +100,7 @@ def _warn_of_a_free_basis(problem: Problem, model: Any) -> None:
         )
 
 
-def forewarn(problem: Problem, one: Any, request: Request) -> None:
+def forewarn(problem: Problem, one: Component, request: Request) -> None:
     """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
     if isinstance(one, LinearModel):
         _warn_of_a_free_basis(problem, one)

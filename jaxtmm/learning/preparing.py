@@ -1,7 +1,7 @@
 """From the model that `fit` is given to the one that its optimiser moves."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,9 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import PerSeries
+from jaxtmm.models.base import Component, PerSeries
+from jaxtmm.models.chains import AuxiliaryChain
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import changed, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import (
@@ -28,24 +30,29 @@ from jaxtmm.models.recipe import (
     parts_of,
     read_values,
 )
+from jaxtmm.models.regimes import ChainModel
 from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced
+
+# The models that can start from the data.
+Guessable = LinearModel | MarkovAutoregression
+Fitted = TypeVar("Fitted", bound=Component | PerSeries)
 
 # NumPy summarises this many values sooner than XLA can compile the same work.
 _MOST_ON_HOST = 10**6
 
 
-def _guessed(parts: Parts, model: Any, y: Array) -> list[Array]:
+def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
     """The leaves of one fit's completed model. y has shape (B, T, dy), with NaN in its padding."""
-    if not parts:
+    if isinstance(model, MarkovAutoregression):
         return jax.tree.leaves(model.guessed(y))
     return filled(model, parts, guessed(model, parts, read_values(model, parts), y))
 
 
 @eqx.filter_jit
-def _guessed_by_xla(model: Any, parts: Parts, series: Series, layout: Layout) -> list[Array]:
-    def one(_: Any, model: Any, series: Series) -> list[Array]:
+def _guessed_by_xla(model: Guessable, parts: Parts, series: Series, layout: Layout) -> list[Array]:
+    def one(_: None, model: Guessable, series: Series) -> list[Array]:
         return _guessed(parts, model, Data(series, layout).values())
 
     if layout.per_series:
@@ -53,19 +60,20 @@ def _guessed_by_xla(model: Any, parts: Parts, series: Series, layout: Layout) ->
     return one(None, model, series)
 
 
-def completed(model: Any, series: Series, layout: Layout) -> Any:
+def completed(model: Component, series: Series, layout: Layout) -> Component:
     """The model, or batch of models, with a start from the data for each value that it lacks."""
     parts = parts_of(model)
-    may_lack = bool(parts) or isinstance(model, MarkovAutoregression)
-    if not (may_lack and (is_traced(model) or holds_nan(model))):
+    if not isinstance(model, Guessable) or isinstance(model, LinearModel) and not parts:
         return model
-    given = series.rows["y"]
+    if not (is_traced(model) or holds_nan(model)):
+        return model
+    given = series.y
     if not is_readable((model, series)) or given.size > _MOST_ON_HOST or layout.sharding:
         leaves = _guessed_by_xla(model, parts, series, layout)
         return replace_leaves(model, dict(enumerate(leaves)))
     y: Any = Data(series, layout).on_host().astype(given.dtype)
     with eagerly(), np.errstate(all="ignore"):
-        if parts and not layout.per_series:
+        if isinstance(model, LinearModel) and not layout.per_series:
             values = jax.device_get(every_value(model, parts))
             leaves = filled(model, parts, guessed(model, parts, values, y))
         else:
@@ -85,26 +93,30 @@ def _names(free: Any) -> Any:
     return names if isinstance(names, Mapping | Sequence | set) else ()
 
 
-def _semi_markov(model: Any) -> SemiMarkov | None:
-    joint = getattr(getattr(model, "chain", None), "joint", None)
-    return joint if isinstance(joint, SemiMarkov) else None
+def _semi_markov(model: object) -> AuxiliaryChain | None:
+    """The model's chain, if that was made by `from_sojourns`."""
+    chain = model.chain if isinstance(model, ChainModel) else None
+    return (
+        chain if isinstance(chain, AuxiliaryChain) and isinstance(chain.joint, SemiMarkov) else None
+    )
 
 
-def with_free_table(model: Any, free: Any) -> Any:
+def with_free_table(model: Fitted, free: Any) -> Fitted:
     """The model, with a full table for a semi-Markov chain if `free` asks for that table."""
     if isinstance(model, PerSeries):
         inner = with_free_table(model.model, free)
         return model if inner is model.model else changed(model, model=inner)
-    if _semi_markov(model) and any(str(name).startswith("chain.joint") for name in _names(free)):
-        return changed(model, chain=model.chain.as_table())
+    chain = _semi_markov(model)
+    if chain is not None and any(str(name).startswith("chain.joint") for name in _names(free)):
+        return changed(model, chain=chain.as_table())
     return model
 
 
-def derived_fields(template: Any, free: Any, blocks: Sequence[Block]) -> tuple[str, ...]:
+def derived_fields(template: Component, free: Any, blocks: Sequence[Block]) -> tuple[str, ...]:
     """The arrays that follow from one series' free parameters, and are reported beside them."""
     if isinstance(template, Named) and free is None:
         return tuple(name for name in usual_fields(template.base) if name not in template.values)
-    joint = _semi_markov(template)
+    joint = chain.joint if (chain := _semi_markov(template)) is not None else None
     if joint is None or not any(block.names[0].startswith("chain") for block in blocks):
         return ()
     return ("chain.joint.transition", "chain.joint.initial")[
@@ -112,7 +124,7 @@ def derived_fields(template: Any, free: Any, blocks: Sequence[Block]) -> tuple[s
     ]
 
 
-def free_parameters(model: Any, free: Any) -> tuple[str, ...]:
+def free_parameters(model: Component, free: Any) -> tuple[str, ...]:
     """The parameters of a ready-made model that `free` names; none if it names fields alone."""
     keys = [entry.key for entry in entries_of(parts_of(model))]
     if free is None:
@@ -126,13 +138,14 @@ def free_parameters(model: Any, free: Any) -> tuple[str, ...]:
     return tuple(key for name in names for key in matching(name, keys)) if others else ()
 
 
-def _named(parts: Parts, free: tuple[str, ...], model: Any) -> tuple[dict, dict]:
+def _named(parts: Parts, free: tuple[str, ...], model: LinearModel) -> tuple[dict, dict]:
     named = Named.of(model, parts, free)
     return named.values, named.intact
 
 
-def named(model: Any, free: tuple[str, ...]) -> Named:
+def named(model: Component, free: tuple[str, ...]) -> Named:
     """A ready-made model, or a batch of them, as a function of its parameters."""
+    assert isinstance(model, LinearModel)
     with eagerly():
         values, intact = over_members(_named, model, parts_of(model), free)
     return Named(values, model, intact, parts_of(model))

@@ -17,14 +17,14 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import Field, fields, time_varying
+from jaxtmm.models.base import Component, Field, Model, fields, time_varying
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import cast, replace_leaves
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named, moving_entries
 from jaxtmm.models.sparsity import common_entries, matrices, structure_in
-from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.floats import with_floats_traced
 from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.meshes import gathered
@@ -48,7 +48,7 @@ class Data:
 
     def seen(self) -> Bool[Array, "... T dy"]:
         """Which values are observed."""
-        y, length = self.series.rows["y"], self.series.length
+        y, length = self.series.y, self.series.length
         xp = namespace(y, length)
         if length is None:
             return ~xp.isnan(y)
@@ -57,12 +57,12 @@ class Data:
     def values(self) -> Float[Array, "B T dy"]:
         """y as a batch, with NaN in the padding."""
         seen = self.seen()
-        y = namespace(seen).where(seen, self.series.rows["y"], np.nan)
+        y = namespace(seen).where(seen, self.series.y, np.nan)
         return y.reshape(-1, *y.shape[-2:])
 
     def on_host(self) -> np.ndarray:
         """The same in NumPy and float64, for concrete data."""
-        y, length = np.array(self.series.rows["y"], np.float64, ndmin=3), self.series.length
+        y, length = np.array(self.series.y, np.float64, ndmin=3), self.series.length
         if length is not None:
             y[np.arange(y.shape[1]) >= np.asarray(length)[:, None]] = np.nan
         return y
@@ -72,7 +72,7 @@ class Data:
 
         The start of each series uses up `spent` values.
         """
-        if is_readable(self) and self.series.rows["y"].size <= _MOST_ON_HOST:
+        if is_readable(self) and self.series.y.size <= _MOST_ON_HOST:
             unkeyed = Data(dataclasses.replace(self.series, key=None), self.layout)
             return _extent(jax.tree.map(np.asarray, unkeyed), spent)
         return jax.jit(_extent, static_argnums=1)(self, spent)
@@ -93,7 +93,7 @@ class Data:
 
 
 def _extent(data: Data, spent: int) -> "Extent":
-    seen, y = data.seen(), data.series.rows["y"]
+    seen, y = data.seen(), data.series.y
     xp, pooled = namespace(seen), () if data.layout.per_series else tuple(range(y.ndim - 2))
     axes = *pooled, y.ndim - 2
     counts = xp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
@@ -122,7 +122,7 @@ class Extent(NamedTuple):
 
 @record
 class Problem:
-    """The log-likelihood as a function of a model's free blocks.
+    """One fit: the log-likelihood as a function of a model's free blocks. The data is not in it.
 
     Attributes:
         template: the starting model.
@@ -138,7 +138,7 @@ class Problem:
         timed: whether the model that the filter sees has `PerStep` parameters.
     """
 
-    template: Any
+    template: Component
     method: AbstractMethod
     penalty: Any
     extent: Extent
@@ -186,7 +186,7 @@ class Problem:
     ) -> Any:
         """`run(problem)`, with arrays for its Python floats, which no coordinate moves."""
 
-        def of(template: Any, others: tuple) -> Any:
+        def of(template: Component, others: tuple) -> Any:
             method, penalty = others
             return run(dataclasses.replace(self, template=template, method=method, penalty=penalty))
 
@@ -221,7 +221,7 @@ class Problem:
         parts = jnp.split(theta, np.cumsum([len(b.entries) for b in self.blocks])[:-1])
         return tuple(map(Block.at, self.blocks, bases or self.bases, parts))
 
-    def model(self, values: Values) -> Any:
+    def model(self, values: Values) -> Component:
         """The template with these values."""
         leaves = jax.tree.leaves(self.template)
         changed: dict[int, Any] = {}
@@ -229,12 +229,15 @@ class Problem:
             changed |= block.write(leaves, value)
         return replace_leaves(self.template, changed)
 
-    def filtered(self, values: Values) -> Any:
+    def filtered(self, values: Values) -> Model:
         """The model as the filter sees it."""
         model = cast(built(self.model(values)), self.dtype)
+        if not isinstance(model, Switching):
+            return model
         if self.joined:
             return join_states(model)
         if isinstance(self.template, ExactSwitching) and self.score is passes.series_log_likelihood:
+            # x has no effect on y, so the likelihood needs only the filter of (v, y).
             return model.restricted(model.state_dim, 0)
         return model
 
@@ -245,7 +248,8 @@ class Problem:
         """
         model, written = self.template, {}
         if isinstance(model, Named):
-            model, written = model.base, moving_entries(model.base, model.parts, set(model.intact))
+            written = moving_entries(model.base, model.parts, set(model.intact))
+            model = model.base
         if not isinstance(model, LinearModel) or not all(on_host(f.value) for f in matrices(model)):
             return model, {}
         blocks, found = {name: block for block in self.blocks for name in block.names}, {}
@@ -267,7 +271,7 @@ class Problem:
         if not fixed:
             return self
         held = {n: (f.position, Pattern(structure_in(f, a), True)) for n, (f, a) in fixed.items()}
-        method = method_of(self.method, "specialised")(
+        method = method_of(self.method, "_specialised")(
             model, lambda n: held[n][1].values if n in held else None
         )
         return dataclasses.replace(self, held=tuple(held.values()), method=method)
@@ -280,7 +284,7 @@ class Problem:
         method = opened(self.method, model, lambda name: fixed[name][1], series.starts_observed)
         return dataclasses.replace(self, method=method)
 
-    def _is_valid(self, values: Values, model: Any) -> Any:
+    def _is_valid(self, values: Values, model: Model) -> Any:
         """Whether covariances in which only some entries move are still positive semidefinite."""
         covs = []
         for block, value in zip(self.blocks, values, strict=True):
@@ -321,7 +325,7 @@ class Problem:
         objective = partial(self.objective, data=data, weight=weight, share=share)
         return lambda theta: objective(theta) / self.count
 
-    def finished(self, values: Values) -> tuple[Any, Bool[Array, ""]]:
+    def finished(self, values: Values) -> tuple[Component, Bool[Array, ""]]:
         """The fitted model, and whether Cov(x, y) had to shrink to fit new variances of y."""
         model, repaired = self.model(values), jnp.asarray(False)
         if isinstance(model, Named):

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.problem import Data, Extent, Problem, Values
+from jaxtmm.models.base import Component
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import is_readable, namespace
@@ -86,7 +87,7 @@ class ProblemSet:
             or not is_readable(self)
         ):
             return self
-        steps = rounded_length(self.series.rows["y"].shape[-2])
+        steps = rounded_length(self.series.y.shape[-2])
         return dataclasses.replace(self, series=self.series.padded(steps))
 
     @property
@@ -97,7 +98,7 @@ class ProblemSet:
 
 
 def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:
-    def one(template: Any, *rest: Any) -> Any:
+    def one(template: Component, *rest: Any) -> Any:
         return function(dataclasses.replace(shared, template=template, extent=own[1]), *rest)
 
     return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
@@ -109,7 +110,7 @@ class Outcome(NamedTuple):
     `redundant` is as `verdicts.redundant_channel` gives it. It is filled in for a fit that failed.
     """
 
-    model: Any
+    model: PyTree
     values: tuple[Array, ...]
     log_likelihood: Array
     objective: Array
@@ -137,7 +138,7 @@ class Outcome(NamedTuple):
         rest = count, problem.extent.steps, repaired, jnp.full(2, -1, jnp.int32)
         return cls(model, values, height, height - problem.cost(values), progress, *rest)
 
-    def with_arrays_of(self, template: Any) -> "Outcome":
+    def with_arrays_of(self, template: Component) -> "Outcome":
         """The outcome without the arrays that stood for a template's Python floats."""
         if float not in map(type, jax.tree.leaves(template)):
             return self

@@ -22,8 +22,11 @@ from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.learning.problem_set import Outcome, ProblemSet
 from jaxtmm.learning.running import run_problems
 from jaxtmm.learning.selection import select
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.records import Datum, Step
+from jaxtmm.methods.regimes.branches import Mixture
 from jaxtmm.methods.regimes.forward import Forward
+from jaxtmm.models.base import Model
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
 from jaxtmm.numerics.placement import to_device
@@ -38,23 +41,24 @@ _MOST_WINDOWS = 128
 _FIRST_ROUND = 30
 
 
-class _LogScore(AbstractMethod):
+class _LogScore(AbstractMethod[ExactSwitching]):
     """The exact filter, with the log-density of the true x under its moments as the likelihood."""
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, ExactSwitching)
 
-    def init(self, model: Any, datum: Datum) -> Any:
+    def init(self, model: ExactSwitching, datum: Datum) -> Mixture:
         return Forward().init(model, datum)
 
-    def step(self, model: Any, carry: Any, datum: Datum) -> Step:
+    def step(self, model: ExactSwitching, carry: Mixture, datum: Datum) -> Step:
         step = Forward().step(model, carry, dataclasses.replace(datum, state=None))
+        assert datum.state is not None
         known, law = ~jnp.isnan(datum.state), step.estimate
         score = log_density(jnp.where(known, datum.state, 0), law["mean"], law["cov"], known)
         return Step(step.carry, score, {})
 
 
-def _log_score(_: AbstractMethod, model: Any, series: Series) -> Float[Array, ""]:
+def _log_score(_: AbstractMethod, model: ExactSwitching, series: Series) -> Float[Array, ""]:
     return series_log_likelihood(_LogScore(), model, series)
 
 
@@ -101,7 +105,8 @@ def refined(
             return _unrefined(model, "no step raised the log score")
         if not outcome.log_likelihood - reached > outcome.num_parameters / 2:
             break
-        model, reached = eqx.combine(to_device(outcome.model), model), float(outcome.log_likelihood)
+        model = eqx.combine(to_device(outcome.model), model)
+        reached = float(outcome.log_likelihood)
         # It has converged or stalled, or the user has interrupted it.
         if outcome.progress.steps < length:
             break

@@ -21,13 +21,13 @@ from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.problem_set import Outcome
 from jaxtmm.learning.provenance import Provenance, hessians_of
 from jaxtmm.learning.verdicts import Setting
-from jaxtmm.models.base import PerSeries
+from jaxtmm.models.base import Component, PerSeries
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
-from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.hosted import for_all
 from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.warning import warn
@@ -107,7 +107,7 @@ class FitResult:
     def _names(self) -> Names:
         return self._tag.names_given([self._outcome.log_likelihood])
 
-    def _named(self, model: Any) -> Any:
+    def _named(self, model: Component | PerSeries) -> Any:
         return with_names(model, self._names._replace(form=None))
 
     @cached_property
@@ -131,12 +131,7 @@ class FitResult:
     def _by_name(self, values: Any) -> dict[str, Any]:
         named: dict[str, Any] = {}
         for block, value in zip(self._about.blocks, values, strict=True):
-            each = self._about.per_series
-            parts = (
-                for_each(Block.parts, (block,), (value,))
-                if each
-                else apply_hosted(Block.parts, block, value)
-            )
+            parts = for_all(Block.parts, (block,), (value,), self._about.per_series)
             named |= {name: part for name, part in zip(block.names, parts, strict=True) if name}
         return named
 
@@ -280,10 +275,10 @@ class FitResult:
     def _request(self, user: str) -> Request:
         """That of the fitted model's filter of the fitted data."""
         request = self._kept(user).request
-        if request is None or request.joined or "state" in request.series.rows:
+        if request is None or request.joined or request.series.has_states:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
-        model = cast(unwrapped(self.model).model, request.series.rows["y"].dtype)
+        model = cast(unwrapped(self.model).model, request.series.y.dtype)
         return request._replace(model=model)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:

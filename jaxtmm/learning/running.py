@@ -180,9 +180,7 @@ def summed(function: Callable[..., Any], batches: Iterator[Data], *arguments: An
     """The sum of `function(*arguments, data, share)`, where only the first batch has a share."""
     total = None
     for data in batches:
-        part = _call(
-            function, *arguments, data, np.asarray(total is None, data.series.rows["y"].dtype)
-        )
+        part = _call(function, *arguments, data, np.asarray(total is None, data.series.y.dtype))
         total = jax.block_until_ready(part if total is None else jax.tree.map(jnp.add, total, part))
     return total
 

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.learning.problem_set import ProblemSet
-from jaxtmm.models.base import fields
+from jaxtmm.models.base import Component, fields
 from jaxtmm.models.leaves import replace_leaves
+from jaxtmm.models.regimes import ChainModel
 from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.hosted import for_each
 from jaxtmm.numerics.placement import namespace, to_host
@@ -30,10 +31,10 @@ _NOISES = {"emission.cov": 2, "noise_cov": 2, "variance": 0}
 _LADDER = 4.0
 
 
-def _noise_sd(model: Any) -> Float[Array, " d"] | None:
+def _noise_sd(model: Component) -> Float[Array, " d"] | None:
     """Each channel's noise, averaged over the regimes; None for a model with no such noise."""
     noise = next((field for field in fields(model) if field.name in _NOISES), None)
-    if noise is None or not hasattr(model, "chain"):
+    if noise is None or not isinstance(model, ChainModel):
         return None
     variances = diagonal(noise.value) if _NOISES[noise.name] else noise.value[..., None]
     return jnp.sqrt(variances.reshape(-1, variances.shape[-1]).mean(0))
@@ -68,7 +69,7 @@ def _to_ladder(block: Block, value: Array) -> Float[Array, " n"]:
 
 
 def _drawn(problem: Problem, normals: Float[Array, "count P"], power: Array) -> list[Array]:
-    def arrays(model: Any) -> list[Array]:
+    def arrays(model: Component) -> list[Array]:
         return [field.value for field in fields(model)]
 
     sd = _noise_sd(problem.template)

@@ -12,22 +12,17 @@ import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
-from jaxtmm.models.base import Component, fields
-from jaxtmm.models.conditional import ConditionallyLinear
-from jaxtmm.models.gaussian import GaussianModel, LinearModel
+from jaxtmm.models.base import Component, Model, fields
 from jaxtmm.models.leaves import nodes_along
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import Named, entries_of, moving_entries
-from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.placement import cached
 from jaxtmm.numerics.trees import Skeleton, taken_apart
 
 _NOISE = ("transition_cov", "observation_cov", "cross_cov")
-_OFFSETS = ("offset", "transition_offset", "observation_offset")
-_HELD = ("initial_mean", "initial_cov", "initial_past", "noise_gain")
-_CLASSICAL = StateSpace, ConditionallyLinear
 
 
 class Parameter(NamedTuple):
@@ -54,14 +49,14 @@ def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(skeleton.filled(blanks), *rest)
 
     @functools.wraps(function)
-    def remembered(model: Any, *rest: Any) -> Any:
+    def remembered(model: Component, *rest: Any) -> Any:
         arrays, skeleton = taken_apart(model)
         return of_blank(skeleton, tuple((a.shape, is_float(a.dtype)) for a in arrays), *rest)
 
     return remembered
 
 
-def parameters(model: Any) -> Iterator[Parameter]:
+def parameters(model: Component) -> Iterator[Parameter]:
     """The float arrays of one series' model, but for those marked `fixed`."""
     if isinstance(model, Named):
         yield from _of_parts(model)
@@ -83,7 +78,7 @@ def parameters(model: Any) -> Iterator[Parameter]:
         )
         name = name.removeprefix("params.") if isinstance(model, Parametric) else name
         bounds = None if marker is None else marker.bounds
-        roots = isinstance(model, MarkovAutoregression) and name == "ar" and value.ndim == 1
+        roots = name in model._polynomials and value.ndim == 1
         yield Parameter(
             name, position, value.shape, kind, bounds, marker is not None, weights, per_step, roots
         )
@@ -102,27 +97,14 @@ def _of_parts(model: Named) -> Iterator[Parameter]:
             yield p._replace(position=found[f"base.{p.name}"].position)
 
 
+def _is_usual(model: Component, parameter: Parameter) -> bool:
+    return not parameter.per_step and model._is_free_by_default(parameter.name)
+
+
 @_by_shapes
-def usual_fields(model: Any) -> tuple[str, ...]:
+def usual_fields(model: Component) -> tuple[str, ...]:
     """The names of what is free by default."""
-    return tuple(p.name for p in parameters(model) if _free_by_default(model, p))
-
-
-def _free_by_default(model: Any, parameter: Parameter) -> bool:
-    if isinstance(model, Named):
-        return parameter.name in model.values
-    if parameter.per_step:
-        return False
-    if isinstance(model, GaussianModel | Switching | ConditionallyLinear):
-        scale = isinstance(model, _CLASSICAL) and parameter.name == "observation"
-        return not scale and parameter.name not in _HELD
-    return True
-
-
-def _structural(model: Any, name: str) -> bool:
-    """Whether, by default, entries that are exactly 0, 1 or -1 are structure, not estimates."""
-    classical = isinstance(model, _CLASSICAL) and name == "transition"
-    return classical or isinstance(model, LinearModel | ConditionallyLinear) and name in _OFFSETS
+    return tuple(p.name for p in parameters(model) if _is_usual(model, p))
 
 
 def matching(name: Any, known: Iterable[str]) -> list[str]:
@@ -154,7 +136,7 @@ def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
     return mask
 
 
-def _masks(model: Any, known: dict[str, Parameter], free: Any) -> dict[str, np.ndarray]:
+def _masks(model: Component, known: dict[str, Parameter], free: Any) -> dict[str, np.ndarray]:
     if free is None:
         free = usual_fields(model)
     if isinstance(free, str):
@@ -169,27 +151,11 @@ def _masks(model: Any, known: dict[str, Parameter], free: Any) -> dict[str, np.n
     }
 
 
-def _identified(
-    model: ExactSwitching, name: str, mask: np.ndarray, with_states: bool
-) -> np.ndarray:
-    """The mask without the block from x to y, nor, given y alone, anything that concerns x."""
-    x, mask = model.state_dim, mask.copy()
-    if name == "transition":
-        mask[..., x:, :x] = False
-    if not with_states and name in ("offset", "initial_mean"):
-        mask[..., :x] = False
-    elif not with_states and not name.startswith("chain"):
-        mask[..., :x, :] = False
-        if name.endswith("cov"):
-            mask[..., :x] = False
-    return mask
-
-
-def _period(model: Any, across: Any) -> int:
+def _period(model: Component, across: Any) -> int:
     """The `period` of a block that is tied across the regimes, or across the auxiliary chain."""
     if one_of("tied", across, "regimes", "auxiliary") == "regimes":
         return 0
-    if getattr(getattr(model, "regimes", None), "num_auxiliary", None) is None:
+    if not isinstance(model, RegimeModel) or model.regimes.num_auxiliary is None:
         raise ValueError('tied: "auxiliary" expected a model with an AuxiliaryChain')
     return model.regimes.num_regimes
 
@@ -217,7 +183,7 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
     return Block(names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), len(Q))
 
 
-def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
+def select(model: Component, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
     """The blocks to fit in one series' model."""
     if free is None and isinstance(tied, tuple) and not tied:
         return _usual_blocks(model, with_states)
@@ -225,23 +191,22 @@ def select(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, 
 
 
 @_by_shapes
-def _usual_blocks(model: Any, with_states: bool) -> tuple[Block, ...]:
+def _usual_blocks(model: Component, with_states: bool) -> tuple[Block, ...]:
     return _selected(model, None, (), with_states)
 
 
-def _selected(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
+def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
     known = {p.name: p for p in parameters(model)}
     masks = _masks(model, known, free)
-    if isinstance(model, ExactSwitching):
-        masks = {name: _identified(model, name, m, with_states) for name, m in masks.items()}
+    masks = {name: model._fittable(name, mask, with_states) for name, mask in masks.items()}
     base = model.base if isinstance(model, Named) else model
     if isinstance(model, Named):
-        written = moving_entries(base, model.parts, set(model.intact))
+        written = moving_entries(model.base, model.parts, set(model.intact))
         if both := [name for name in masks if name in written and name not in model.values]:
             raise ValueError(
                 f"free: {both[0]} is set by the parameters that are free too; name one or the other"
             )
-    if getattr(base, "diffuse", None) is not None and "initial_cov" in masks:
+    if isinstance(base, Model) and base._diffuse is not None and "initial_cov" in masks:
         raise ValueError("free: initial_cov cannot be fitted with a diffuse start")
     masks = {name: mask for name, mask in masks.items() if mask.any()}
     if not masks:
@@ -263,7 +228,7 @@ def _selected(model: Any, free: Any, tied: Any, with_states: bool) -> tuple[Bloc
         chosen = {name: p for name, p in chosen.items() if name not in _NOISE}
     for name, p in chosen.items():
         block = Block((name,), (p.position,), p.kind, Mask.of(masks[name]))
-        structural = p.structural or "everywhere" * _structural(model, name)
+        structural = p.structural or "everywhere" * (name in model._structural)
         blocks.append(
             dataclasses.replace(
                 block,

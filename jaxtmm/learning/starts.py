@@ -131,7 +131,9 @@ def switching_start(
     )
 
 
-def _with_auxiliary(model: Any, size: int) -> Any:
+def _with_auxiliary(
+    model: HiddenMarkov | ExactSwitching, size: int
+) -> HiddenMarkov | ExactSwitching:
     """The model on (U, R) in which U is slow, and sets how long the regimes last.
 
     From the first value of g to the last, the regimes go from far steadier than in `model` to
@@ -197,7 +199,7 @@ def guess(
     if num_symbols is not None and kind != "categorical":
         raise ValueError('num_symbols: expected None unless emission="categorical"')
     if family is ExactSwitching and kind == "gaussian":
-        model: Any = switching_start(z, x, count, by_pair, given_first)
+        model: HiddenMarkov | ExactSwitching = switching_start(z, x, count, by_pair, given_first)
     elif family is HiddenMarkov and not (x or by_pair or given_first):
         labels = _groups(z, count, 0 if kind == "categorical" else 20)
         law = _emission(kind, z[labels >= 0], labels[labels >= 0], count, num_symbols)

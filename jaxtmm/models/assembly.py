@@ -1,5 +1,7 @@
-"""The constructor arguments of a linear model that is put together from others."""
+"""The constructor arguments, and the parts, of a linear model that is put together from others."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,13 +10,14 @@ from jaxtyping import Array
 
 from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import map_steps, time_varying
-from jaxtmm.models.gaussian import System
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.leaves import changed
+from jaxtmm.models.parts import PLAIN_FIELDS, Noise, Part, Plain
 from jaxtmm.models.sparsity import expected
 from jaxtmm.numerics.small import block_diagonal
 
 
-def stepwise(build: Any, *models: Any) -> dict[str, Any]:
+def stepwise(build: Callable[..., dict[str, Any]], *models: LinearModel) -> dict[str, Any]:
     """The arguments `build(*models)`, marked `PerStep` if any model varies in time."""
     lengths = {len(leaf) for leaf in time_varying(models).values()}
     if not lengths:
@@ -25,17 +28,6 @@ def stepwise(build: Any, *models: Any) -> dict[str, Any]:
     return {name: None if a is None else PerStep(a) for name, a in arrays.items()}
 
 
-def input_matrices(model: Any, width: int) -> tuple[Array, Array]:
-    """The effect of `width` inputs on s' and on y, in classical form."""
-    system = model.system(None)
-    B, D = (jnp.zeros((len(a), width), a.dtype) for a in (system.f, system.h))
-    if not hasattr(model, "timing"):
-        given = model.transition_input, model.observation_input
-        return B if given[0] is None else given[0], D if given[1] is None else given[1]
-    B = B if model.input is None else model.input
-    return B, B[model.hidden_dim :] if model.timing == "lagged" else D
-
-
 def classical_arguments(system: System, B: Array, D: Array) -> dict[str, Any]:
     """Those of a `StateSpace` with this step, and these input matrices."""
     names = "transition transition_offset transition_cov observation observation_offset"
@@ -43,40 +35,18 @@ def classical_arguments(system: System, B: Array, D: Array) -> dict[str, Any]:
     return arguments | ({"transition_input": B, "observation_input": D} if B.shape[1] else {})
 
 
-def gain_of(model: Any) -> Array:
+def gain_of(model: LinearModel) -> Array:
     """G in a `StateSpace` at one step, which is the identity if none was given."""
     given = model.noise_gain
     return jnp.eye(model.state_dim, dtype=model.transition.dtype) if given is None else given
 
 
-def with_square_gain(model: Any) -> Any:
-    """A `StateSpace` whose w is padded with zeros to the size of x, as a sum of parts needs."""
-    if model.noise_gain is None or not (extra := model.state_dim - model.noise_gain.shape[-1]):
-        return model
-    if extra < 0:
-        raise ValueError(
-            f"noise_gain: in a sum with a ready-made model, expected at most {model.state_dim} "
-            f"columns, got {model.noise_gain.shape[-1]}; multiply it into transition_cov"
-        )
-
-    def padded(array: Any, rows: int, columns: int) -> Any:
-        lead = [(0, 0)] * (0 if array is None else array.ndim - 2)
-        return None if array is None else jnp.pad(array, [*lead, (0, rows), (0, columns)])
-
-    return changed(
-        model,
-        noise_gain=padded(model.noise_gain, 0, extra),
-        transition_cov=padded(model.transition_cov, extra, extra),
-        cross_cov=padded(model.cross_cov, extra, 0),
-    )
-
-
-def _ungained(model: Any) -> System:
+def _ungained(model: LinearModel) -> System:
     """The step of a `StateSpace`, with the covariances of w itself and not of G w."""
     return changed(model, noise_gain=None).system(None)
 
 
-def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
+def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
     """Those of the sum of two independent `StateSpace` models, with their states stacked."""
     parts = first, second
     widths = {part.input_dim for part in parts} - {0}
@@ -87,9 +57,9 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
             + "; a constant takes num_channels=" * (0 in (first.state_dim, second.state_dim))
         )
 
-    def build(*parts: Any) -> dict[str, Any]:
+    def build(*parts: LinearModel) -> dict[str, Any]:
         a, b = map(_ungained, parts)
-        (B1, D1), (B2, D2) = (input_matrices(part, max(widths, default=0)) for part in parts)
+        (B1, D1), (B2, D2) = (part._input_matrices(max(widths, default=0)) for part in parts)
         crosses = [
             jnp.zeros((len(s.Q), len(s.R)), s.R.dtype) if s.S is None else s.S for s in (a, b)
         ]
@@ -123,7 +93,7 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
     )
 
 
-def hints_of(model: Any) -> dict[str, np.ndarray]:
+def hints_of(model: LinearModel) -> dict[str, np.ndarray]:
     """The entries to expect in a `StateSpace`."""
     names = "transition", "transition_cov", "observation", "observation_cov", "transition_offset"
     hints = {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
@@ -138,3 +108,44 @@ def summed_sparsity(first: dict, second: dict) -> dict[str, np.ndarray]:
     return {k: np.pad(first[k], (0, n)) + np.pad(second[k], (m, 0)) for k in squares} | {
         k: np.hstack([first[k], second[k]]) for k in ("observation", "transition_offset")
     }
+
+
+def _as_term(model: LinearModel) -> tuple[Part, ...]:
+    """The parts of a `StateSpace`, or those that stand for its bare matrices."""
+    if model._recipe.parts:
+        return model._recipe.parts
+    given = {name: getattr(model, name) for name in PLAIN_FIELDS if name not in model.per_step}
+    shapes = tuple((name, array.shape) for name, array in given.items() if array is not None)
+    dy = model.observation_dim
+    noise = Noise(channels=dy, form="full" if dy > 1 else "scalar")
+    return Plain(states=model.state_dim, shapes=shapes), noise
+
+
+def _shared(part: Part) -> set[str]:
+    """The fields that a part depends on and to which every term of a sum adds."""
+    return {"observation_offset", "observation_input"} & set(part.stencil())
+
+
+def summed_parts(first: LinearModel, second: LinearModel, summed: LinearModel) -> tuple[Part, ...]:
+    """The parts of the sum of two `StateSpace` models."""
+    if not (first._recipe.parts or second._recipe.parts) or summed.correlated:
+        return ()
+    every = _as_term(first) + _as_term(second)
+    taken = [field for p in every if not isinstance(p, Plain) for field in _shared(p)]
+    if len(set(taken)) < len(taken):
+        raise ValueError(
+            "expected one constant and one fixed regression at most in a sum: the terms share "
+            "their inputs, so the data could not tell two apart. Give one regression every input."
+        )
+    parts: list[Part] = []
+    for one in (p for p in every if not isinstance(p, Noise)):
+        if isinstance(one, Plain):
+            shapes = tuple(pair for pair in one.shapes if pair[0] not in taken)
+            taken += _shared(one := dataclasses.replace(one, shapes=shapes))
+        names = (one.name if k == 1 else f"{one.name}_{k}" for k in range(1, len(every) + 2))
+        name = next(name for name in names if name not in [p.name for p in parts])
+        parts.append(dataclasses.replace(one, name=name))
+    noises = [p for p in every if isinstance(p, Noise)]
+    if "observation_cov" not in summed.per_step:
+        parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
+    return tuple(parts)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import (
     OF_Y,
@@ -38,6 +38,7 @@ from jaxtmm.models.names import (
     unbuilt,
     with_names,
 )
+from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.keys import is_key
 from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import (
@@ -70,6 +71,20 @@ class Component(eqx.Module):
 
     kinds: ClassVar[dict[str, Kind]] = {}
     nameless: ClassVar[bool] = False
+    # The fields that `fit` leaves alone unless they are named.
+    _held: ClassVar[tuple[str, ...]] = ()
+    # Those in which, by default, an entry that is exactly 0, 1 or -1 is structure and not fitted.
+    _structural: ClassVar[tuple[str, ...]] = ()
+    # Those that, as a vector, hold the coefficients of an autoregression that is kept stationary.
+    _polynomials: ClassVar[tuple[str, ...]] = ()
+
+    def _is_free_by_default(self, name: str) -> bool:
+        """Whether `fit` moves an array when it is not told which to move."""
+        return name not in self._held
+
+    def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
+        """Which of the masked entries of an array the data can inform, with x known or not."""
+        return mask
 
     @keeps_names
     def replace(self, **fields: Any) -> Self:
@@ -125,24 +140,60 @@ def _describe(value: Any) -> str:
 
 
 class Model(Component, Labelled):
-    """The base of every model."""
+    """The base of every model.
+
+    The other layers learn about a model through the members here, and not by testing its class.
+    Most of their names start with an underscore, to leave the plain ones to a user's own fields.
+    """
 
     observation_dim: eqx.AbstractVar[int]
+
+    # Whether it may hold functions or modules of the user's.
+    _runs_user_code: ClassVar[bool] = True
+    # The number of axes in some of its arrays, by which an unmarked batch of models is noticed.
+    _ranks: ClassVar[dict[str, int]] = {}
 
     @property
     def input_dim(self) -> int | None:
         """The width of `inputs`: 0 if the model takes none, None if it takes any."""
         return 0
 
-    def channels(self, u: Any) -> int:
+    def channels(self, u: ArrayLike | jax.ShapeDtypeStruct | None) -> int:
         """The number of channels of y. `u` has the shape of one row of the inputs."""
         return self.observation_dim
+
+    @property
+    def _state_size(self) -> int | None:
+        """The size of the vector x, or None if the hidden state is not such a vector."""
+        return None
+
+    @property
+    def _diffuse(self) -> tuple[bool, ...] | None:
+        """Which entries of the start have an infinite variance, or None if none has."""
+        return None
+
+    @property
+    def _spent(self) -> int:
+        """The number of observed values that the start uses up, and the likelihood leaves out."""
+        return sum(self._diffuse or ())
+
+    @property
+    def _needs_whole_steps(self) -> bool:
+        """Whether its density of y is the user's, and so cannot leave out only some channels."""
+        return False
+
+    def _require_residuals(self) -> None:
+        """Raise if its exact filter cannot give standardised innovations."""
+
+    def _regressions(self) -> tuple[LinearLaw, ...]:
+        """The Gaussian equations of a step and then of the start, for EM; as many as it has."""
+        return ()
 
     def _lacking(self) -> list[str]:
         """The parameters that are NaN, as they were left for `fit` to start from the data."""
         return []
 
-    def _idle_inputs(self) -> Any:
+    def _idle_inputs(self) -> ArrayLike:
         """Which columns of u have no effect on later steps, at a step where y is missing."""
         return False
 
@@ -154,11 +205,11 @@ class Model(Component, Labelled):
         """Raise if concrete data is not of the type that the model describes."""
 
     @abstractmethod
-    def draw_start(self, key: PRNGKeyArray) -> Any:
+    def draw_start(self, key: PRNGKeyArray) -> PyTree:
         """Draw what the simulation carries into step 0."""
 
     @abstractmethod
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         """Draw step n, returning the next carry and the fields of the simulation at n."""
 
 
@@ -191,7 +242,7 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
     return found
 
 
-def fields(model: Any) -> Iterator[Field]:
+def fields(model: PyTree) -> Iterator[Field]:
     """Every array of a model, in the order of its leaves."""
     leaves, structure = jax.tree.flatten(model)
     for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
@@ -199,13 +250,13 @@ def fields(model: Any) -> Iterator[Field]:
             yield Field(name, position, leaves[position], kind, per_step)
 
 
-def lacking(model: Any) -> list[str]:
+def lacking(model: "Component | PerSeries") -> list[str]:
     """The parameters that a model, or a batch of them, lacks. Traced ones do not show."""
     inner = model.model if isinstance(model, PerSeries) else model
     return method_of(inner, "_lacking")() if isinstance(inner, Model) else []
 
 
-def check_fields(model: Any, chosen: Sequence[Field]) -> None:
+def check_fields(model: "Component | PerSeries", chosen: Sequence[Field]) -> None:
     """Raise if some concrete fields are not of their kind. A value left for `fit` passes."""
     waiting = bool(lacking(model))
     for field in chosen:
@@ -215,7 +266,7 @@ def check_fields(model: Any, chosen: Sequence[Field]) -> None:
             check_contents(field.name, value, field.kind)
 
 
-def require_values(model: Any) -> None:
+def require_values(model: Component) -> None:
     """Raise if a model has parameters that were left for `fit`."""
     if names := lacking(model):
         raise ValueError(
@@ -224,7 +275,7 @@ def require_values(model: Any) -> None:
         )
 
 
-def time_varying(model: Any) -> dict[int, Array]:
+def time_varying(model: PyTree) -> dict[int, Array]:
     """The `PerStep` leaves, by position."""
     return {field.position: field.value for field in fields(model) if field.per_step}
 
@@ -234,14 +285,14 @@ def at_step(model: Tree, n: Any) -> Tree:
     return replace_leaves(model, {i: leaf[n] for i, leaf in time_varying(model).items()})
 
 
-def map_steps(function: Callable[[Any], Any], model: Any) -> Any:
+def map_steps(function: Callable[[Tree], PyTree], model: Tree) -> PyTree:
     """Apply a function to the model of each step; to one only if nothing is `PerStep`."""
     rows = time_varying(model)
     size = len(next(iter(rows.values()))) if rows else 1
     return jax.vmap(lambda row: function(replace_leaves(model, row)), axis_size=size)(rows)
 
 
-def dtype_of(model: Any) -> np.dtype:
+def dtype_of(model: Component) -> np.dtype:
     """The float type of a model's arrays."""
     return float_dtype(model)
 
@@ -258,9 +309,9 @@ class PerSeries(Labelled):
         ids: an id for each series, to match a `Panel` by. `fit` takes them from its data.
     """
 
-    model: Any
+    model: Component
 
-    def __init__(self, model: Any, ids: Any = None) -> None:
+    def __init__(self, model: Component, ids: Any = None) -> None:
         if not isinstance(model, Component):
             raise TypeError(
                 f"PerSeries: expected a model, got {type(model).__name__}; "
@@ -282,7 +333,7 @@ class PerSeries(Labelled):
         self._tag = tag_for(model, names)
 
     @classmethod
-    def unchecked(cls, model: Any) -> "PerSeries":
+    def unchecked(cls, model: Component) -> "PerSeries":
         """Mark a batch that the library itself has made."""
         marked = unbuilt(cls)
         vars(marked)["model"] = model
@@ -295,7 +346,7 @@ class PerSeries(Labelled):
         return None if ids is None else list(ids.keys)
 
     @classmethod
-    def repeat(cls, model: Any, num_series: int) -> "PerSeries":
+    def repeat(cls, model: Component, num_series: int) -> "PerSeries":
         """The same model for every series, as the start of a series-by-series fit."""
         size = series_count(num_series)
         arrays, rest = taken_apart(to_host(model))
@@ -303,7 +354,7 @@ class PerSeries(Labelled):
         return cls(rest.filled(to_device(repeated)))
 
     @classmethod
-    def stack(cls, models: Sequence[Any] | Mapping[Any, Any]) -> "PerSeries":
+    def stack(cls, models: Sequence[Component] | Mapping[Any, Component]) -> "PerSeries":
         """Join models of one class and the same sizes, checking their values. Keys become ids."""
         ids, models = (
             (models, [*models.values()]) if isinstance(models, Mapping) else (None, models)
@@ -315,7 +366,7 @@ class PerSeries(Labelled):
             # Models that are made of different parts stack as bare matrices.
             for model in models:
                 require_values(model)
-            models = [changed(m, _recipe=type(m._recipe)(), _stored=None) for m in models]
+            models = [changed(m, _recipe=type(recipes[0])(), _stored=None) for m in models]
         parts = [eqx.partition(model, eqx.is_array) for model in models]
         shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
         for i, (_, static) in enumerate(parts):

@@ -11,7 +11,7 @@ from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
 from jaxtmm.models.base import Component, arguments_with
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.sojourns import SemiMarkov
-from jaxtmm.numerics.discrete import stationary_probs
+from jaxtmm.numerics.discrete import reachable, stationary_probs
 from jaxtmm.numerics.links import AuxiliaryMoves, EveryPair, Links, RegimeMoves
 from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import reciprocal
@@ -52,14 +52,6 @@ class Regimes(eqx.Module):
         return masks[0] & masks[-1] if masks else None
 
 
-def _reach(possible: np.ndarray) -> np.ndarray:
-    """Whether each value can lead to each other, in any number of steps."""
-    reach = possible | np.eye(len(possible), dtype=bool)
-    for _ in range(len(reach).bit_length()):
-        reach = reach @ reach
-    return reach
-
-
 def _check_stationary_start(name: str, tables: Array, count: int | None = None) -> None:
     """Raise unless the first table has one stationary law, and warn if that law rules regimes out.
 
@@ -71,10 +63,10 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
     if is_traced(tables):
         return
     possible = np.array(tables, ndmin=3) > 0
-    lasting = np.asarray(_reach(possible[0]).all(0))
+    lasting = np.asarray(reachable(possible[0]).all(0))
     if not lasting.any():
         raise ValueError(f"{name}: expected a value, as the chain has no unique stationary law")
-    visited = _reach(possible.max(0))[lasting].any(0).reshape(-1, count or len(lasting))
+    visited = reachable(possible.max(0))[lasting].any(0).reshape(-1, count or len(lasting))
     for what, seen in (("regime", visited.any(0)), ("auxiliary value", visited.any(1))):
         if never := np.flatnonzero(~seen).tolist():
             return warn(

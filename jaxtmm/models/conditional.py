@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Kind, Reader, function, shaped, whole_number
 from jaxtmm.models.base import Model
@@ -72,6 +72,9 @@ class ConditionallyLinear(Model):
     per_step: tuple[str, ...] = eqx.field(static=True)
 
     kinds: ClassVar[dict[str, Kind]] = StateSpace.kinds
+    _held: ClassVar[tuple[str, ...]] = *StateSpace._held, "initial_past"
+    _structural: ClassVar[tuple[str, ...]] = StateSpace._structural
+    _ranks: ClassVar[dict[str, int]] = StateSpace._ranks
 
     def __init__(
         self,
@@ -131,6 +134,14 @@ class ConditionallyLinear(Model):
     def input_dim(self) -> None:
         return None
 
+    @property
+    def _state_size(self) -> int:
+        return self.state_dim
+
+    @property
+    def _diffuse(self) -> tuple[bool, ...] | None:
+        return self.diffuse
+
     def _channel_noise(self) -> Array | None:
         return None if callable(self.observation_cov) else diagonal(self.observation_cov)
 
@@ -160,7 +171,7 @@ class ConditionallyLinear(Model):
             raise ValueError("diffuse: a diffuse start cannot be simulated; give an initial law")
         return draw(key, self.initial_mean, self.initial_cov), self.initial_past
 
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         (x, past), (first, second) = carry, jax.random.split(key)
         y = draw(first, *self.given(past, past, u).observation_law(x, None))
         following = self.remembered(past, y)

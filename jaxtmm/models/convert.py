@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.models.arguments import one_of
-from jaxtmm.models.assembly import classical_arguments, hints_of, input_matrices, stepwise
-from jaxtmm.models.base import require_values
+from jaxtmm.models.assembly import classical_arguments, hints_of, stepwise
+from jaxtmm.models.base import Component, require_values
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names
@@ -18,7 +18,7 @@ from jaxtmm.numerics.small import block_diagonal, matmul, matvec, sandwich
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
 
 
-def require_linear(model: Any, kind: type = LinearModel) -> None:
+def require_linear(model: Component, kind: type = LinearModel) -> None:
     """Raise unless `model` is a linear model of the given kind."""
     if not isinstance(model, kind):
         expected = "a StateSpace" if kind is StateSpace else "a StateSpace, Pairwise or Triplet"
@@ -26,8 +26,8 @@ def require_linear(model: Any, kind: type = LinearModel) -> None:
     require_values(model)
 
 
-def _classical(model: Any) -> dict[str, Any]:
-    return classical_arguments(model.system(None), *input_matrices(model, model.input_dim))
+def _classical(model: LinearModel) -> dict[str, Any]:
+    return classical_arguments(model.system(None), *model._input_matrices(model.input_dim))
 
 
 @keeps_names
@@ -60,7 +60,7 @@ def lagged_arguments(model: StateSpace) -> dict[str, Any]:
             "noise_cov": system.noise_cov() if now.noise_gain is None else now.joint_noise_cov(),
             "noise_gain": None if now.noise_gain is None else block_diagonal(now.noise_gain, eye),
             "offset": jnp.concatenate([system.f, system.h]),
-            "input": jnp.concatenate(input_matrices(now, du)) if du else None,
+            "input": jnp.concatenate(now._input_matrices(du)) if du else None,
         }
 
     kept = "initial_mean", "initial_cov", "diffuse", "regressors"
@@ -109,7 +109,7 @@ def _synchronous(model: StateSpace) -> dict[str, Any]:
         transition=jnp.pad(matmul(lift, F), ((0, 0), (0, dy))),
         **noises,
         offset=matvec(lift, f) + shift,
-        input=matmul(lift, input_matrices(model, du)[0]) if du else None,
+        input=matmul(lift, model._input_matrices(du)[0]) if du else None,
         initial_mean=matvec(lift, model.initial_mean) + shift,
         initial_cov=sandwich(lift, model.initial_cov) + noise,
     )

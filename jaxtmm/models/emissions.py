@@ -36,19 +36,23 @@ class AbstractEmission(Component):
     by_channel: ClassVar[bool] = False
 
     @abstractmethod
-    def log_prob(self, regime: Array, y: Array, previous: Array | None, u: Any) -> Float[Array, ""]:
+    def log_prob(
+        self, regime: Array, y: Array, previous: Array | None, u: Array | None
+    ) -> Float[Array, ""]:
         """log p(y_n | v_n = regime, y_{n-1})."""
 
-    def sample(self, key: PRNGKeyArray, regime: Array, previous: Array | None, u: Any) -> Array:
+    def sample(
+        self, key: PRNGKeyArray, regime: Array, previous: Array | None, u: Array | None
+    ) -> Array:
         """Draw y_n, of shape (dy,). Only simulation needs it."""
         raise TypeError(f"{type(self).__name__} must define sample for simulation")
 
-    def moments(self, regime: Array, u: Any) -> tuple[Array, Array] | None:
+    def moments(self, regime: Array, u: Array | None) -> tuple[Array, Array] | None:
         """The mean (dy,) and covariance (dy, dy) of y_n. Without it, forecasts hold only v."""
         return None
 
     def cumulative_prob(
-        self, regime: Array, y: Array, previous: Array | None, u: Any
+        self, regime: Array, y: Array, previous: Array | None, u: Array | None
     ) -> Array | None:
         """P(y_n <= y | v_n = regime, y_{n-1}), for one continuous channel. Diagnostics need it."""
         return None
@@ -59,7 +63,13 @@ class AbstractEmission(Component):
         return self.by_channel or type(self).cumulative_prob is not AbstractEmission.cumulative_prob
 
     def _tails(
-        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+        self,
+        regime: Array,
+        y: Array,
+        observed: Array,
+        previous: Array | None,
+        u: Array | None,
+        index: Array,
     ) -> Tails | None:
         """Where y lies in the regime's law, at the step of this `index`; None if not known."""
         if (value := self.cumulative_prob(regime, y, previous, u)) is None:
@@ -75,7 +85,12 @@ class AbstractEmission(Component):
         return Tails(log(sides[0]), log(sides[1]), jnp.zeros_like(y), jnp.zeros(1, bool))
 
     def log_probs(
-        self, size: int, y: Array, observed: Bool[Array, " dy"], previous: Array | None, u: Any
+        self,
+        size: int,
+        y: Array,
+        observed: Bool[Array, " dy"],
+        previous: Array | None,
+        u: Array | None,
     ) -> Float[Array, " V"]:
         """The log-density of the observed channels in every regime."""
         # The density may have no derivative at the zeros that stand in for a gap.
@@ -107,7 +122,7 @@ class BuiltInEmission(AbstractEmission):
         """The number of regimes that it has parameters for."""
 
     def log_prob(
-        self, regime: Array, y: Array, previous: Array | None = None, u: Any = None
+        self, regime: Array, y: Array, previous: Array | None = None, u: Array | None = None
     ) -> Array:
         return self.log_probs(self.num_regimes, y, jnp.ones(y.shape, bool), None, None)[regime]
 
@@ -161,19 +176,31 @@ class Gaussian(BuiltInEmission):
     def observation_dim(self) -> int:
         return self.mean.shape[-1]
 
-    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+    def log_probs(
+        self, size: int, y: Array, observed: Array, previous: Array | None, u: Array | None
+    ) -> Array:
         return jax.vmap(lambda m, c: log_density(y, m, c, observed))(self.mean, symmetric(self.cov))
 
     def sample(
-        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+        self,
+        key: PRNGKeyArray,
+        regime: Array,
+        previous: Array | None = None,
+        u: Array | None = None,
     ) -> Array:
         return draw(key, self.mean[regime], self.cov[regime])
 
-    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+    def moments(self, regime: Array, u: Array | None = None) -> tuple[Array, Array]:
         return self.mean[regime], self.cov[regime]
 
     def _tails(
-        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+        self,
+        regime: Array,
+        y: Array,
+        observed: Array,
+        previous: Array | None,
+        u: Array | None,
+        index: Array,
     ) -> Tails:
         return gaussian_tails(y, self.mean[regime], symmetric(self.cov[regime]), observed)
 
@@ -207,23 +234,35 @@ class Categorical(BuiltInEmission):
     def check_observations(self, y: np.ndarray) -> None:
         _require_counts(y, self.probs.shape[-1], f"symbols from 0 to {self.probs.shape[-1] - 1}")
 
-    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+    def log_probs(
+        self, size: int, y: Array, observed: Array, previous: Array | None, u: Array | None
+    ) -> Array:
         shown = jnp.arange(self.probs.shape[-1], dtype=y.dtype) == y
         return jnp.where(observed, jnp.where(shown[None], log(self.probs), -jnp.inf).max(1), 0)
 
     def sample(
-        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+        self,
+        key: PRNGKeyArray,
+        regime: Array,
+        previous: Array | None = None,
+        u: Array | None = None,
     ) -> Array:
         return draw_index(key, self.probs[regime])[None]
 
-    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+    def moments(self, regime: Array, u: Array | None = None) -> tuple[Array, Array]:
         probs = self.probs[regime]
         symbols = jnp.arange(len(probs), dtype=probs.dtype)
         mean = (probs * symbols).sum(keepdims=True)
         return mean, (probs * (symbols - mean) ** 2).sum().reshape(1, 1)
 
     def _tails(
-        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+        self,
+        regime: Array,
+        y: Array,
+        observed: Array,
+        previous: Array | None,
+        u: Array | None,
+        index: Array,
     ) -> Tails:
         offsets = jnp.arange(self.probs.shape[-1], dtype=y.dtype) - y
         below, above, mass = (
@@ -261,7 +300,9 @@ class Poisson(BuiltInEmission):
     def check_observations(self, y: np.ndarray) -> None:
         _require_counts(y, np.inf, "counts, which are non-negative integers")
 
-    def log_probs(self, size: int, y: Array, observed: Array, previous: Any, u: Any) -> Array:
+    def log_probs(
+        self, size: int, y: Array, observed: Array, previous: Array | None, u: Array | None
+    ) -> Array:
         return self._log_masses(y, observed).sum(1)
 
     def _log_masses(self, y: Array, observed: Array) -> Float[Array, "V dy"]:
@@ -271,15 +312,25 @@ class Poisson(BuiltInEmission):
         return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0)
 
     def sample(
-        self, key: PRNGKeyArray, regime: Array, previous: Any = None, u: Any = None
+        self,
+        key: PRNGKeyArray,
+        regime: Array,
+        previous: Array | None = None,
+        u: Array | None = None,
     ) -> Array:
         return counts.draw_counts(key, self.rate[regime])
 
-    def moments(self, regime: Array, u: Any = None) -> tuple[Array, Array]:
+    def moments(self, regime: Array, u: Array | None = None) -> tuple[Array, Array]:
         return self.rate[regime], jnp.diag(self.rate[regime])
 
     def _tails(
-        self, regime: Array, y: Array, observed: Array, previous: Any, u: Any, index: Array
+        self,
+        regime: Array,
+        y: Array,
+        observed: Array,
+        previous: Array | None,
+        u: Array | None,
+        index: Array,
     ) -> Tails:
         rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]
         below = jnp.where(y > 0, counts.gamma_tails(jnp.maximum(y, 1), rate)[1], 0)

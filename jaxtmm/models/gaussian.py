@@ -1,18 +1,16 @@
 """What Gaussian models share, and the classical form of every linear one."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.base import Model, arguments_of, require_values
-from jaxtmm.models.leaves import changed
-from jaxtmm.models.names import keeps_names
+from jaxtmm.models.base import Model
 from jaxtmm.models.parts import Recipe
-from jaxtmm.models.recipe import entries_of, lacking_values, with_parts, with_values
+from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.models.sparsity import Sparsity
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.placement import to_host
@@ -79,6 +77,15 @@ class GaussianModel(Model):
     auxiliary_dim: eqx.AbstractVar[int]
     initial_mean: eqx.AbstractVar[Array]
     initial_cov: eqx.AbstractVar[Array]
+    # "lagged" or "synchronous" in a pairwise or triplet model, and None in a classical one.
+    timing: eqx.AbstractVar[str | None]
+
+    _held: ClassVar[tuple[str, ...]] = "initial_mean", "initial_cov", "noise_gain"
+    _ranks: ClassVar[dict[str, int]] = {"initial_mean": 1}
+
+    @property
+    def _state_size(self) -> int:
+        return self.state_dim
 
     @property
     def hidden_dim(self) -> int:
@@ -88,10 +95,7 @@ class GaussianModel(Model):
     @property
     def correlated(self) -> bool:
         """Whether y_n says something about s_{n+1} when s_n is known."""
-        return (
-            getattr(self, "timing", None) == "lagged"
-            or getattr(self, "cross_cov", None) is not None
-        )
+        return self.timing == "lagged"
 
     @abstractmethod
     def transition_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
@@ -101,9 +105,17 @@ class GaussianModel(Model):
     def observation_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
         """The mean and covariance of y_n given s_n."""
 
+    def _cross_cov(self, u: Array | None) -> Float[Array, "s y"] | None:
+        """In a classical model, the covariance of the noises of s_{n+1} and y_n, if it has one."""
+        return None
+
+    def _state_noise(self) -> Float[Array, " d"]:
+        """The variance that a step adds to each entry of (x, r), or 0 where that is not known."""
+        return jnp.zeros_like(self.initial_mean[: self.hidden_dim])
+
     def start(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
         """The mean and covariance of s at step 0."""
-        extra = self.observation_dim if getattr(self, "timing", None) == "lagged" else 0
+        extra = self.observation_dim if self.timing == "lagged" else 0
         return jnp.pad(self.initial_mean, (0, extra)), jnp.pad(
             symmetric(self.initial_cov), (0, extra)
         )
@@ -122,6 +134,7 @@ class GaussianModel(Model):
 class LinearModel(GaussianModel):
     """The base of `StateSpace`, `Pairwise` and `Triplet`."""
 
+    transition: eqx.AbstractVar[Array]
     diffuse: eqx.AbstractVar[tuple[bool, ...] | None]
     per_step: eqx.AbstractVar[tuple[str, ...]]
     regressors: Regressors = eqx.field(static=True, default=(), kw_only=True)
@@ -130,32 +143,27 @@ class LinearModel(GaussianModel):
     _recipe: Recipe = eqx.field(static=True, default=Recipe(), kw_only=True, repr=False)
     _stored: tuple[dict, ...] | None = eqx.field(default=None, kw_only=True, repr=False)
 
-    def _lacking(self) -> list[str]:
-        return lacking_values(self)
+    _runs_user_code: ClassVar[bool] = False
 
-    @keeps_names
-    def replace(self, **fields: Any) -> Self:
-        """A checked copy with other fields. A ready-made model takes its parameters' names too."""
-        names = {entry.key for entry in entries_of(self._recipe.parts)} - set(arguments_of(self))
-        values = {name: fields.pop(name) for name in names & set(fields)}
-        model = with_values(self, values) if values else self
-        if not fields:
-            return model
-        require_values(model)
-        made = changed(Model.replace(model, **fields), _sparsity=self._sparsity)
-        sizes = {
-            (m.state_dim, len(m.initial_mean), m.observation_dim, m.input_dim)
-            for m in (model, made)
-        }
-        timed = {field for part in model._recipe.parts for field in part.timed()}
-        alike = len(sizes) == 1 and (not timed or set(model.per_step) <= set(made.per_step))
-        alike &= "noise_gain" not in fields
-        return with_parts(made, model._recipe.parts, model._stored) if alike else made
+    @property
+    @abstractmethod
+    def input_dim(self) -> int:
+        """The width of `inputs`."""
+
+    @property
+    def _diffuse(self) -> tuple[bool, ...] | None:
+        return self.diffuse
 
     def gained(self, cov: Float[Array, "dw dw"]) -> Float[Array, "s s"]:
         """The covariance of G w, from that of w."""
         cov = symmetric(cov)
         return cov if self.noise_gain is None else mirrored(sandwich(self.noise_gain, cov))
+
+    def _zero_inputs(self, width: int) -> tuple[Array, Array]:
+        """`_input_matrices`, for inputs that have no effect."""
+        step = self.system(None)
+        B, D = (jnp.zeros((len(a), width), a.dtype) for a in (step.f, step.h))
+        return B, D
 
     def _channel_noise(self) -> Array:
         step = self.system(None)
@@ -173,6 +181,22 @@ class LinearModel(GaussianModel):
     @abstractmethod
     def system(self, u: Float[Array, " du"] | None) -> System:
         """The current step in classical form."""
+
+    @abstractmethod
+    def _input_matrices(self, width: int) -> tuple[Array, Array]:
+        """The effect of `width` inputs on s' and on y, in classical form."""
+
+    @abstractmethod
+    def _equations(self) -> LinearLaw:
+        """The step as one regression, whose target is all that the step's noise drives."""
+
+    @abstractmethod
+    def _own_noise(self) -> tuple[Array | None, Array]:
+        """That regression's noise as G w: the gain G, or None for the identity; and Cov w."""
+
+    def _regressions(self) -> tuple[LinearLaw, ...]:
+        start = LinearLaw(self.initial_mean[None, :, None], self.initial_cov[None])
+        return self._equations(), start
 
     def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
         step = self.system(u)

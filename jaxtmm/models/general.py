@@ -6,18 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import PerStep, shaped
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.regimes import RegimeModel, Seen, Terms
 from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw, gaussian_integral
-from jaxtmm.numerics.small import choose, matmul, matvec
+from jaxtmm.numerics.links import EveryPair, Links
+from jaxtmm.numerics.small import choose, choose_lazily, matmul, matvec
 
 
-def _undefined(model: Any, name: str, purpose: str) -> TypeError:
+def _undefined(model: Model, name: str, purpose: str) -> TypeError:
     return TypeError(f"{type(model).__name__} must define {name} for {purpose}")
 
 
@@ -40,53 +42,61 @@ class AbstractMarkovModel(Model):
     def input_dim(self) -> None:
         return None
 
+    @property
+    def _needs_whole_steps(self) -> bool:
+        return True
+
     @abstractmethod
-    def sample_initial(self, key: PRNGKeyArray) -> Any:
+    def sample_initial(self, key: PRNGKeyArray) -> PyTree:
         """Draw hidden_0."""
 
     @abstractmethod
     def sample_transition(
-        self, key: PRNGKeyArray, hidden: Any, previous: Array, y: Array, u: Any
-    ) -> Any:
+        self, key: PRNGKeyArray, hidden: PyTree, previous: Array, y: Array, u: Array | None
+    ) -> PyTree:
         """Draw hidden_{n+1}, given hidden_n, `previous` = y_{n-1} and y_n."""
 
     @abstractmethod
     def observation_log_prob(
-        self, y: Array, hidden: Any, previous: Array, u: Any
+        self, y: Array, hidden: PyTree, previous: Array, u: Array | None
     ) -> Float[Array, ""]:
         """log p(y_n | hidden_n, y_{n-1})."""
 
     @abstractmethod
-    def sample_observation(self, key: PRNGKeyArray, hidden: Any, previous: Array, u: Any) -> Array:
+    def sample_observation(
+        self, key: PRNGKeyArray, hidden: PyTree, previous: Array, u: Array | None
+    ) -> Array:
         """Draw y_n, of shape (dy,). It serves simulation, gaps and forecasts."""
 
     def transition_log_prob(
-        self, following: Any, hidden: Any, previous: Array, y: Array, u: Any
+        self, following: PyTree, hidden: PyTree, previous: Array, y: Array, u: Array | None
     ) -> Float[Array, ""]:
         """The log-density of `sample_transition`. Only smoothing and proposals need it."""
         raise _undefined(self, "transition_log_prob", "smoothing, or for a proposal of your own")
 
-    def initial_log_prob(self, hidden: Any) -> Float[Array, ""]:
+    def initial_log_prob(self, hidden: PyTree) -> Float[Array, ""]:
         """The log-density of `sample_initial`. Only gradients with integer states need it."""
         raise _undefined(self, "initial_log_prob", "gradients through an integer hidden state")
 
-    def drawn_observation(self, key: PRNGKeyArray, hidden: Any, previous: Array, u: Any) -> Array:
+    def drawn_observation(
+        self, key: PRNGKeyArray, hidden: PyTree, previous: Array, u: Array | None
+    ) -> Array:
         y = self.sample_observation(key, hidden, previous, u)
         return shaped("sample_observation", y, previous.shape, previous.dtype)
 
     def drawn_transition(
-        self, key: PRNGKeyArray, hidden: Any, previous: Array, y: Array, u: Any
-    ) -> Any:
+        self, key: PRNGKeyArray, hidden: PyTree, previous: Array, y: Array, u: Array | None
+    ) -> PyTree:
         return like(
             "sample_transition", self.sample_transition(key, hidden, previous, y, u), hidden
         )
 
-    def draw_start(self, key: PRNGKeyArray) -> Any:
+    def draw_start(self, key: PRNGKeyArray) -> PyTree:
         dtype = dtype_of(self)
         hidden = jax.tree.map(jnp.asarray, self.sample_initial(key))
         return hidden, jnp.zeros(self.observation_dim, dtype)
 
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         first, second = jax.random.split(key)
         hidden, previous = carry
         y = self.drawn_observation(first, hidden, previous, u)
@@ -94,7 +104,7 @@ class AbstractMarkovModel(Model):
         return (following, y), {"states": hidden, "observations": y}
 
 
-def like(name: str, value: Any, template: Any) -> Any:
+def like(name: str, value: PyTree, template: PyTree) -> PyTree:
     """A pytree that a user's function returned, checked against the hidden state."""
     expected: Any = jax.tree.structure(template)
     if expected != jax.tree.structure(value):
@@ -111,7 +121,7 @@ def like(name: str, value: Any, template: Any) -> Any:
     return jax.tree.map(convert, value, template)
 
 
-class AbstractExactSwitching(Model):
+class AbstractExactSwitching(RegimeModel):
     """The general family with an exact switching filter. Subclass it.
 
     (v, y) is any Markov chain, and x_{n+1} = F x_n + H + G w_n with standard normal w_n, where
@@ -126,7 +136,6 @@ class AbstractExactSwitching(Model):
     """
 
     num_regimes: eqx.AbstractVar[int]
-    state_dim: eqx.AbstractVar[int]
 
     @property
     def regimes(self) -> Regimes:
@@ -135,6 +144,10 @@ class AbstractExactSwitching(Model):
     @property
     def input_dim(self) -> None:
         return None
+
+    @property
+    def _needs_whole_steps(self) -> bool:
+        return True
 
     @abstractmethod
     def initial_log_prob(self, k: Array, y: Array) -> Float[Array, ""]:
@@ -146,13 +159,13 @@ class AbstractExactSwitching(Model):
 
     @abstractmethod
     def transition_log_prob(
-        self, j: Array, k: Array, y: Array, following: Array, u: Any
+        self, j: Array, k: Array, y: Array, following: Array, u: Array | None
     ) -> Float[Array, ""]:
         """log p(v_{n+1} = k, y_{n+1} = following | v_n = j, y_n = y)."""
 
     @abstractmethod
     def state_transition(
-        self, j: Array, k: Array, y: Array, following: Array, u: Any
+        self, j: Array, k: Array, y: Array, following: Array, u: Array | None
     ) -> tuple[Array, Array, Array]:
         """F (dx, dx), H (dx,) and G (dx, dx)."""
 
@@ -161,12 +174,12 @@ class AbstractExactSwitching(Model):
         raise _undefined(self, "sample_initial", "simulation or gaps")
 
     def sample_transition(
-        self, key: PRNGKeyArray, j: Array, y: Array, u: Any
+        self, key: PRNGKeyArray, j: Array, y: Array, u: Array | None
     ) -> tuple[Array, Array]:
         """Draw (v_{n+1}, y_{n+1}), for simulation, and for gaps and forecasts under `Particle`."""
         raise _undefined(self, "sample_transition", "simulation, gaps or forecasts")
 
-    def next_regime_probs(self, j: Array, y: Array, u: Any) -> Float[Array, " V"]:
+    def next_regime_probs(self, j: Array, y: Array, u: Array | None) -> Float[Array, " V"]:
         """p(v_{n+1} | v_n = j, y_n = y). Only the last row of `transition_probs` needs it.
 
         By default y_{n+1} is integrated out of `transition_log_prob` as a Gaussian. If it has some
@@ -195,12 +208,53 @@ class AbstractExactSwitching(Model):
         # A NaN in here must not reach the derivatives of other fields.
         return jnp.where(whole, row(eqx.combine(choose(whole, arrays, frozen), rest)), jnp.nan)
 
-    def _next_table(self, y: Array, u: Any) -> Float[Array, "V V"]:
-        """`next_regime_probs` for every j, checked."""
-        size = self.regimes.size
-        return jax.vmap(
-            lambda j: shaped("next_regime_probs", self.next_regime_probs(j, y, u), (size,), y.dtype)
-        )(jnp.arange(size))
+    @property
+    def _gap_obstacle(self) -> str:
+        """What keeps the exact filter from crossing a gap."""
+        return "the general exact family"
+
+    def _require_residuals(self) -> None:
+        name = type(self).__name__
+        raise TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
+
+    # v is not a chain by itself here, so all of a pair's weight comes with y, in `_terms`.
+    def _initial_logs(self, dtype: DTypeLike) -> Float[Array, " V"]:
+        return jnp.zeros(self.regimes.size, dtype)
+
+    def _links(self, split: bool) -> tuple[Links, ...]:
+        return (EveryPair(self.regimes.size),)
+
+    def _factors(self, links: Links) -> int:
+        return 1
+
+    def _last_factors(self, links: Links, seen: Seen) -> Float[Array, "V V"]:
+        def row(j: Array) -> Array:
+            probs = self.next_regime_probs(j, seen.y, seen.input)
+            return shaped("next_regime_probs", probs, (links.size,), seen.y.dtype)
+
+        return jax.vmap(row)(jnp.arange(links.size))
+
+    def _terms(self, before: Seen, now: Seen, started: Array) -> Terms:
+        """The step from `before` to `now`, or step 0 if not `started`. It is NaN at a gap."""
+        regimes, y = jnp.arange(self.regimes.size), now.y
+        # Both sides are computed at step 0, and the user's density may be NaN at the carry's zeros.
+        previous = jnp.where(started, before.y, y)
+
+        def pair(j: Array, k: Array) -> tuple[Array, ...]:
+            return self.step_law(j, k, previous, y, before.input)
+
+        later = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(regimes, regimes)
+        density, mean, cov = (a[None] for a in jax.vmap(lambda k: self.start_law(k, y))(regimes))
+        density, *rest = choose_lazily(started, later, (density, 0 * cov, mean, cov))
+        return Terms(jnp.where(now.observed.all(), density, jnp.nan), *rest)
+
+    def _forecast(self, probs: Array, means: Array, covs: Array, u: Array | None) -> dict:
+        raise TypeError(
+            "method: the general exact family has no closed-form forecast; use Particle(n)"
+        )
+
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+        return self.draw_step(key, (v, seen.y, z), seen.input)[0]
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
         """`initial_log_prob` and `initial_state`, checked."""
@@ -211,7 +265,9 @@ class AbstractExactSwitching(Model):
             valid_or_nan(shaped("initial_state's covariance", cov, (d, d), y.dtype), "covariance"),
         )
 
-    def step_law(self, j: Array, k: Array, y: Array, following: Array, u: Any) -> tuple[Array, ...]:
+    def step_law(
+        self, j: Array, k: Array, y: Array, following: Array, u: Array | None
+    ) -> tuple[Array, ...]:
         """`transition_log_prob`, F, H and G G', checked."""
         (F, H, G), d = self.state_transition(j, k, y, following, u), self.state_dim
         G = shaped("state_transition's G", G, (d, d), y.dtype)
@@ -224,7 +280,7 @@ class AbstractExactSwitching(Model):
             matmul(G, G.T),
         )
 
-    def drawn(self, name: str, pair: tuple[Any, Any], dtype: Any) -> tuple[Array, Array]:
+    def drawn(self, name: str, pair: tuple[Any, Any], dtype: DTypeLike) -> tuple[Array, Array]:
         """A draw of (v, y), checked."""
         return shaped(name, pair[0], (), jnp.int32), shaped(
             name, pair[1], (self.observation_dim,), dtype
@@ -233,7 +289,7 @@ class AbstractExactSwitching(Model):
     @trusted()
     def given_path(
         self, path: Int[Array, " T"], y: Array, inputs: Array | None
-    ) -> tuple[Any, Array]:
+    ) -> tuple[StateSpace, Array]:
         """The linear model of x when v and y are known, and what is left for it to observe."""
         later = [jnp.concatenate([a[1:], a[-1:]]) for a in (path, y)]
         _, F, H, Q = jax.vmap(self.step_law)(path, later[0], y, later[1], inputs)
@@ -248,12 +304,12 @@ class AbstractExactSwitching(Model):
             initial_cov=cov,
         ), jnp.full_like(y[:, :1], jnp.nan)
 
-    def draw_start(self, key: PRNGKeyArray) -> Any:
+    def draw_start(self, key: PRNGKeyArray) -> PyTree:
         first, second = jax.random.split(key)
         v, y = self.drawn("sample_initial", self.sample_initial(first), dtype_of(self))
         return v, y, draw(second, *self.start_law(v, y)[1:])
 
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         (v, y, x), (first, second) = carry, jax.random.split(key)
         k, following = self.drawn(
             "sample_transition", self.sample_transition(first, v, y, u), y.dtype

@@ -1,21 +1,21 @@
 """The hidden Markov model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import Model, dtype_of
-from jaxtmm.models.chains import Chain, Regimes, read_chain
-from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Gaussian
+from jaxtmm.models.base import dtype_of
+from jaxtmm.models.chains import Chain, read_chain
+from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Categorical, Gaussian
+from jaxtmm.models.regimes import ChainModel, Seen, Terms, observation_fields
+from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.discrete import draw_index
-from jaxtmm.numerics.small import diagonal, least_positive
+from jaxtmm.numerics.small import diagonal, least_positive, matvec
 
 
-class HiddenMarkov(Model):
+class HiddenMarkov(ChainModel):
     """A hidden chain, and a law of y_n for each of its values.
 
     Args:
@@ -40,10 +40,6 @@ class HiddenMarkov(Model):
             )
 
     @property
-    def regimes(self) -> Regimes:
-        return self.chain.regimes
-
-    @property
     def state_dim(self) -> int:
         return 0
 
@@ -55,7 +51,57 @@ class HiddenMarkov(Model):
     def input_dim(self) -> int | None:
         return 0 if isinstance(self.emission, BuiltInEmission) else None
 
-    def _idle_inputs(self) -> Any:
+    @property
+    def _state_size(self) -> None:
+        return None
+
+    @property
+    def _needs_whole_steps(self) -> bool:
+        return not self.emission.by_channel
+
+    @property
+    def _gap_obstacle(self) -> str | None:
+        """What keeps the exact filter from crossing a gap, if anything does."""
+        return "an emission that depends on y_{n-1}" if self.emission.autoregressive else None
+
+    def _require_residuals(self) -> None:
+        if not self.emission._has_tails:
+            name = type(self.emission).__name__
+            raise TypeError(f"{name} must define cumulative_prob for diagnostics")
+
+    def _regressions(self) -> tuple[LinearLaw, ...]:
+        law = self.emission
+        return (LinearLaw(law.mean[..., None], law.cov),) if isinstance(law, Gaussian) else ()
+
+    def _may_split(self, complete: bool) -> bool:
+        return True
+
+    def _terms(self, before: Seen, now: Seen, started: Array) -> Terms:
+        """The step from `before` to `now`. It is NaN across a gap that it cannot bear."""
+        size, previous = self.regimes.size, self.memory(before.y)
+        values = self.emission.log_probs(size, now.y, now.observed, previous, now.input)
+        if self.emission.autoregressive:
+            values = jnp.where(before.observed.all() | ~now.observed.any(), values, jnp.nan)
+        empty = jnp.zeros((1, size, 0, 0), now.y.dtype)
+        return Terms(values[None], empty, empty.sum(-1), empty)
+
+    def _emitted_moments(self, u: Array | None) -> tuple[Array, Array] | None:
+        """The mean and covariance of y_n in each regime, if the regime alone settles them."""
+        if self.emission.autoregressive:
+            return None
+        return jax.vmap(lambda v: self.emission.moments(v, u))(jnp.arange(self.regimes.size))
+
+    def _forecast(self, probs: Array, means: Array, covs: Array, u: Array | None) -> dict:
+        laws = self._emitted_moments(u)
+        fields = {} if laws is None else observation_fields(probs, *laws)
+        if isinstance(self.emission, Categorical):
+            fields["observation_probs"] = matvec(self.emission.probs.T, probs)
+        return fields
+
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+        return draw_index(key, self.chain.row(v)), jnp.where(seen.observed, seen.y, jnp.nan)
+
+    def _idle_inputs(self) -> ArrayLike:
         return not self.emission.autoregressive
 
     def _channel_noise(self) -> Array | None:
@@ -69,14 +115,16 @@ class HiddenMarkov(Model):
         """What the emission is told of y_{n-1}."""
         return previous if self.emission.autoregressive else None
 
-    def drawn_observation(self, key: PRNGKeyArray, v: Array, previous: Array, u: Any) -> Array:
+    def drawn_observation(
+        self, key: PRNGKeyArray, v: Array, previous: Array, u: Array | None
+    ) -> Array:
         y = self.emission.sample(key, v, self.memory(previous), u)
         return shaped("sample", y, previous.shape, previous.dtype)
 
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         return draw_index(key, self.chain.initial), jnp.zeros(self.observation_dim, dtype_of(self))
 
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         (v, previous), (first, second) = carry, jax.random.split(key)
         y = self.drawn_observation(first, v, previous, u)
         fields = {"states": v, "observations": y, **self.regimes.split(v)}

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxtmm.models.arguments import (
     OF_Y,
@@ -14,7 +14,7 @@ from jaxtmm.models.arguments import (
     one_of,
     whole_number,
 )
-from jaxtmm.models.assembly import hints_of, summed_arguments, summed_sparsity, with_square_gain
+from jaxtmm.models.assembly import hints_of, summed_arguments, summed_parts, summed_sparsity
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import (
     LinearModel,
@@ -23,9 +23,11 @@ from jaxtmm.models.gaussian import (
     pairwise_system,
     unused_columns,
 )
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear_arguments import read_diffuse, read_gain, read_regressors, read_start
-from jaxtmm.models.parts import Recipe, summed_parts
-from jaxtmm.models.recipe import parts_of, with_parts
+from jaxtmm.models.parts import Recipe
+from jaxtmm.models.recipe import WithParts, parts_of, with_parts
+from jaxtmm.models.regressions import LinearLaw, side_by_side
 from jaxtmm.models.sparsity import Sparsity, with_sparsity
 from jaxtmm.models.validity import is_invalid, spoilt, trusted
 from jaxtmm.numerics.hosted import apply_hosted, hosted
@@ -42,7 +44,7 @@ def _joint(Q: Array, R: Array, S: Array | None) -> Array:
     return jnp.add(*jnp.broadcast_arrays(apart, corner + corner.mT))
 
 
-class StateSpace(LinearModel):
+class StateSpace(WithParts):
     """The classical linear Gaussian model.
 
         x_{n+1} = F x_n + f + B u_n + G w_n,      y_n = H x_n + h + D u_n + v_n
@@ -86,6 +88,9 @@ class StateSpace(LinearModel):
     kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
         ("transition_cov", "observation_cov", "initial_cov"), "covariance"
     )
+    # H is held because it sets the scale of x, which y alone leaves open.
+    _held: ClassVar[tuple[str, ...]] = *LinearModel._held, "observation"
+    _structural: ClassVar[tuple[str, ...]] = "transition", "transition_offset", "observation_offset"
 
     def __init__(
         self,
@@ -157,6 +162,14 @@ class StateSpace(LinearModel):
         return 0
 
     @property
+    def timing(self) -> None:
+        return None
+
+    @property
+    def correlated(self) -> bool:
+        return self.cross_cov is not None
+
+    @property
     def observation_dim(self) -> int:
         return self.observation.shape[-2]
 
@@ -165,7 +178,7 @@ class StateSpace(LinearModel):
         matrices = (self.transition_input, self.observation_input)
         return max((m.shape[-1] for m in matrices if m is not None), default=0)
 
-    def _idle_inputs(self) -> Any:
+    def _idle_inputs(self) -> ArrayLike:
         return self.transition_input is None or unused_columns(self.transition_input)
 
     def joint_noise_cov(self) -> Float[Array, "... dw+dy dw+dy"]:
@@ -184,12 +197,30 @@ class StateSpace(LinearModel):
             S if G is None or S is None else matmul(G, S),
         )
 
+    def _cross_cov(self, u: Array | None) -> Array | None:
+        return self.system(u).S
+
+    def _input_matrices(self, width: int) -> tuple[Array, Array]:
+        given, zeros = (self.transition_input, self.observation_input), self._zero_inputs(width)
+        B, D = (zero if a is None else a for a, zero in zip(given, zeros, strict=True))
+        return B, D
+
+    def _equations(self) -> LinearLaw:
+        step, (B, D) = self.system(None), self._input_matrices(self.input_dim)
+        rows = side_by_side(step.F, step.f[:, None], B), side_by_side(step.H, step.h[:, None], D)
+        return LinearLaw(jnp.concatenate(rows)[None], step.noise_cov()[None])
+
+    def _own_noise(self) -> tuple[Array | None, Array]:
+        G = self.noise_gain
+        G = None if G is None else block_diagonal(G, jnp.eye(self.observation_dim, dtype=G.dtype))
+        return G, self.joint_noise_cov()
+
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
         terms = [self, other]
         if parts_of(self) or parts_of(other):
-            terms = [with_square_gain(term) for term in terms]
+            terms = [_with_square_gain(term) for term in terms]
         summed = to_device(_summed(*(with_parts(term, ()) for term in terms)))
         stored = (*(self._stored or ()), *(other._stored or ()))
         if not (parts := summed_parts(terms[0], terms[1], summed)):
@@ -199,6 +230,28 @@ class StateSpace(LinearModel):
         return with_parts(with_sparsity(summed, **hints), parts, stored)
 
 
+def _with_square_gain(model: StateSpace) -> StateSpace:
+    """A `StateSpace` whose w is padded with zeros to the size of x, as a sum of parts needs."""
+    if model.noise_gain is None or not (extra := model.state_dim - model.noise_gain.shape[-1]):
+        return model
+    if extra < 0:
+        raise ValueError(
+            f"noise_gain: in a sum with a ready-made model, expected at most {model.state_dim} "
+            f"columns, got {model.noise_gain.shape[-1]}; multiply it into transition_cov"
+        )
+
+    def padded(array: Array | None, rows: int, columns: int) -> Array | None:
+        lead = [(0, 0)] * (0 if array is None else array.ndim - 2)
+        return None if array is None else jnp.pad(array, [*lead, (0, rows), (0, columns)])
+
+    return changed(
+        model,
+        noise_gain=padded(model.noise_gain, 0, extra),
+        transition_cov=padded(model.transition_cov, extra, extra),
+        cross_cov=padded(model.cross_cov, extra, 0),
+    )
+
+
 @hosted
 def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
     """While it is traced the constructor checks shapes alone, so a value left for `fit` passes."""
@@ -206,7 +259,7 @@ def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
         return StateSpace(**summed_arguments(first, second))
 
 
-class JointLinearModel(LinearModel):
+class JointLinearModel(WithParts):
     """The base of `Pairwise` and `Triplet`: one linear recursion on (x, r, y)."""
 
     state_dim: int = eqx.field(static=True)
@@ -222,6 +275,7 @@ class JointLinearModel(LinearModel):
     per_step: tuple[str, ...] = eqx.field(static=True)
 
     kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
+    _structural: ClassVar[tuple[str, ...]] = ("offset",)
 
     def __init__(
         self,
@@ -278,7 +332,7 @@ class JointLinearModel(LinearModel):
     def input_dim(self) -> int:
         return 0 if self.input is None else self.input.shape[-1]
 
-    def _idle_inputs(self) -> Any:
+    def _idle_inputs(self) -> ArrayLike:
         if self.timing != "lagged" or self.input is None:
             return False
         forgotten = unused_columns(to_host(self.transition))[self.hidden_dim :].all()
@@ -288,6 +342,18 @@ class JointLinearModel(LinearModel):
         offset, cov = driven(self.offset, self.input, u), self.gained(self.noise_cov)
         F = self.loaded(self.transition, self.hidden_dim, u)
         return pairwise_system(F, offset, cov, self.hidden_dim, self.timing)
+
+    def _input_matrices(self, width: int) -> tuple[Array, Array]:
+        B, D = self._zero_inputs(width)
+        B = B if self.input is None else self.input
+        return B, B[self.hidden_dim :] if self.timing == "lagged" else D
+
+    def _equations(self) -> LinearLaw:
+        step, B = self.system(None), self._input_matrices(self.input_dim)[0]
+        return LinearLaw(side_by_side(step.F, step.f[:, None], B)[None], step.Q[None])
+
+    def _own_noise(self) -> tuple[Array | None, Array]:
+        return self.noise_gain, self.noise_cov
 
 
 class Pairwise(JointLinearModel):

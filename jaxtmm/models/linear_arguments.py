@@ -10,6 +10,7 @@ from jaxtmm.models.arguments import (
     in_type,
 )
 from jaxtmm.models.gaussian import (
+    LinearModel,
     Regressors,
 )
 
@@ -22,7 +23,7 @@ def read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
     return tuple(np.broadcast_to(mask, (size,)).tolist()) if mask.any() else None
 
 
-def read_regressors(regressors: Any, model: Any) -> Regressors:
+def read_regressors(regressors: Any, model: LinearModel) -> Regressors:
     """The (channel, state, input) numbers, checked against the model's sizes."""
     table, sizes = (
         np.asarray(regressors),
@@ -38,7 +39,7 @@ def read_regressors(regressors: Any, model: Any) -> Regressors:
         raise ValueError(
             f"regressors: expected (channel, state, input) numbers under {sizes}, got {regressors}"
         )
-    if getattr(model, "timing", None) == "synchronous":
+    if model.timing == "synchronous":
         raise ValueError("regressors: expected none with synchronous timing")
     return tuple(map(tuple, table.tolist()))
 

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Kind, Reader, holds_nan
-from jaxtmm.models.base import Model
 from jaxtmm.models.chains import MarkovChain, Regimes
 from jaxtmm.models.leaves import changed
+from jaxtmm.models.regimes import ChainModel, Seen
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.small import least_positive, matvec
@@ -36,7 +36,7 @@ class Tuples(Regimes):
         return {"regime_probs": probs.reshape(-1, self.num_regimes).sum(0)}
 
 
-class MarkovAutoregression(Model):
+class MarkovAutoregression(ChainModel):
     """The model of `catalog.markov_autoregression`, which describes it.
 
     A parameter that is named in `switching` has a leading axis of regimes.
@@ -51,6 +51,7 @@ class MarkovAutoregression(Model):
     switching: tuple[str, ...] = eqx.field(static=True)
 
     kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}
+    _polynomials: ClassVar[tuple[str, ...]] = ("ar",)
 
     def __init__(
         self,
@@ -96,7 +97,15 @@ class MarkovAutoregression(Model):
     def input_dim(self) -> int:
         return self.coefficients.shape[-1] + self.odds.shape[-1]
 
-    def _idle_inputs(self) -> Any:
+    @property
+    def _state_size(self) -> None:
+        return None
+
+    @property
+    def _spent(self) -> int:
+        return self.order
+
+    def _idle_inputs(self) -> ArrayLike:
         return np.arange(self.input_dim) < self.coefficients.shape[-1]
 
     def _channel_noise(self) -> Array:
@@ -117,7 +126,7 @@ class MarkovAutoregression(Model):
             else mean + matvec(self.by_regime("coefficients"), u[:width])
         )
 
-    def jumps(self, u: Array | None, started: Any) -> Float[Array, "K K"]:
+    def jumps(self, u: Array | None, started: ArrayLike) -> Float[Array, "K K"]:
         """p(r_n | r_{n-1}). Before the chain has `started`, every row is its initial law."""
         table = self.chain.transition
         if u is not None and (width := self.odds.shape[-1]):
@@ -146,10 +155,14 @@ class MarkovAutoregression(Model):
         own = {name: getattr(self, name) for name in starts}
         return changed(self, **{k: jnp.where(jnp.isnan(a), starts[k], a) for k, a in own.items()})
 
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> tuple[Array, Array]:
+        """Nothing is drawn yet: a step draws its own regime, from the last one and deviations."""
+        return (v % self.chain.num_regimes).astype(v.dtype), z[::-1]
+
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         return jnp.int32(-1), jnp.zeros(self.order, self.mean.dtype)
 
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
+    def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         (before, deviations), (first, second) = carry, jax.random.split(key)
         r = draw_index(first, self.jumps(u, before >= 0)[before])
         noise = jnp.sqrt(self.by_regime("variance")[r]) * jax.random.normal(

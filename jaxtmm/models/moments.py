@@ -1,12 +1,11 @@
 """Between the coefficients of a switching linear model and the moments of z in each regime."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtmm.models.jump_linear import JumpLinear
 from jaxtmm.numerics.discrete import stationary_probs
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import (
@@ -50,7 +49,7 @@ def coefficients_from(mean: Array, cov: Array, cross: Array, x: int | None) -> t
     return F, noise, offset
 
 
-def stationary_moments(model: Any) -> tuple[Array, ...]:
+def stationary_moments(model: JumpLinear) -> tuple[Array, ...]:
     """The means and covariances, and the matrix by which each step maps those covariances."""
     size, d = model.initial_mean.shape
     F, c, Q = (jnp.broadcast_to(a, (size, *a.shape[1:])) for a in model.coefficients(None))

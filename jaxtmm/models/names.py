@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
 
@@ -277,17 +277,17 @@ def unbuilt(cls: type) -> Any:
     return made
 
 
-def _arrays(model: Any) -> list:
+def _arrays(model: PyTree) -> list:
     return [leaf for leaf in jax.tree.leaves(model) if isinstance(leaf, ARRAYS)]
 
 
-def names_of(model: Any) -> Names:
+def names_of(model: PyTree) -> Names:
     """The labels of a model."""
     tag = getattr(model, "_tag", UNTAGGED)
     return tag.names if tag.names.ids is None else tag.names_given(_arrays(model))
 
 
-def tag_for(model: Any, names: Names) -> Tag:
+def tag_for(model: PyTree, names: Names) -> Tag:
     """The tag that gives a model some names."""
     return tag_of(names, () if names.ids is None else _arrays(model))
 

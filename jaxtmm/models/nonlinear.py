@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, function, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
@@ -25,7 +25,9 @@ def _cov(reader: Reader, name: str, value: Any, size: int) -> Any:
     )
 
 
-def _law(model: Any, mean: str, cov: str, size: int, *arguments: Any) -> tuple[Array, Array]:
+def _law(
+    model: GaussianModel, mean: str, cov: str, size: int, *arguments: Any
+) -> tuple[Array, Array]:
     dtype, spread = arguments[0].dtype, getattr(model, cov)
     if callable(spread):
         spread = valid_or_nan(
@@ -96,6 +98,10 @@ class NonlinearStateSpace(GaussianModel):
         return 0
 
     @property
+    def timing(self) -> None:
+        return None
+
+    @property
     def input_dim(self) -> None:
         return None
 
@@ -103,7 +109,7 @@ class NonlinearStateSpace(GaussianModel):
     def observation_dim(self) -> int:
         return self.channels(None)
 
-    def channels(self, u: Any) -> int:
+    def channels(self, u: ArrayLike | jax.ShapeDtypeStruct | None) -> int:
         if not callable(self.observation_cov):
             return self.observation_cov.shape[-1]
         probe = jax.eval_shape(

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import paramax
 from jax.scipy.special import logit
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
-from jaxtmm.models.base import Component, Model
+from jaxtmm.models.base import Component, Model, PerSeries
 from jaxtmm.models.names import Labelled
 from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.discrete import log
@@ -90,7 +90,7 @@ def fixed(value: Any) -> Any:
     return paramax.NonTrainable(_as_arrays(value))
 
 
-def _as_arrays(params: Any) -> Any:
+def _as_arrays(params: PyTree) -> Any:
     """Python floats and lists of numbers as arrays. Modules keep their own leaves."""
 
     def is_numbers(node: Any) -> bool:
@@ -118,18 +118,18 @@ class Parametric(Component, Labelled):
             `covariance`, `probabilities` and `fixed` can mark. Python integers are settings.
     """
 
-    build: Callable[[Any], Model] = eqx.field(static=True)
-    params: Any
+    build: Callable[[PyTree], Model] = eqx.field(static=True)
+    params: PyTree
 
     kinds: ClassVar[dict[str, Kind]] = {}
 
-    def __init__(self, build: Callable[[Any], Model], params: Any) -> None:
+    def __init__(self, build: Callable[[PyTree], Model], params: PyTree) -> None:
         if not callable(build):
             raise TypeError(f"build: expected a function, got {type(build).__name__}")
         self.build, self.params = build, _as_arrays(params)
 
     @property
-    def values(self) -> Any:
+    def values(self) -> PyTree:
         """The parameters in natural units."""
         return paramax.unwrap(self.params)
 
@@ -143,3 +143,7 @@ class Parametric(Component, Labelled):
 
     def __repr__(self) -> str:
         return f"Parametric({eqx.tree_pformat(self.values, short_arrays=False)})"
+
+
+# What a verb takes as its model.
+AnyModel = Model | Parametric | PerSeries

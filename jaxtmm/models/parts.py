@@ -1,4 +1,4 @@
-"""The parts of a ready-made linear model, and how the parts of two models join in a sum.
+"""The parts of a ready-made linear model.
 
 A part owns some states. It knows which entries of the matrices depend on its parameters, and how.
 Fields have their names in a `StateSpace`, and a block is the piece of a field that one part owns.
@@ -145,7 +145,7 @@ class Noise(Part):
         return {self.parameter: options[self.forms.index(self.form)]}
 
 
-_PLAIN = {
+PLAIN_FIELDS = {
     "transition": Constraint(structural="everywhere"),
     "transition_cov": COVARIANCE,
     "transition_offset": Constraint(structural="everywhere"),
@@ -175,7 +175,7 @@ class Plain(Part):
         return {name: unknown(*shape) for name, shape in self.shapes}
 
     def constraints(self) -> dict[str, Constraint]:
-        return {name: _PLAIN[name] for name, _ in self.shapes}
+        return {name: PLAIN_FIELDS[name] for name, _ in self.shapes}
 
     def entries(self, values: Arrays) -> Arrays:
         return values
@@ -205,44 +205,3 @@ class Recipe:
 
     def __repr__(self) -> str:
         return f"Recipe({' + '.join(part.name for part in self.parts)})"
-
-
-def _as_term(model: Any) -> tuple[Part, ...]:
-    """The parts of a `StateSpace`, or those that stand for its bare matrices."""
-    if model._recipe.parts:
-        return model._recipe.parts
-    given = {name: getattr(model, name) for name in _PLAIN if name not in model.per_step}
-    shapes = tuple((name, array.shape) for name, array in given.items() if array is not None)
-    dy = model.observation_dim
-    noise = Noise(channels=dy, form="full" if dy > 1 else "scalar")
-    return Plain(states=model.state_dim, shapes=shapes), noise
-
-
-def _shared(part: Part) -> set[str]:
-    """The fields that a part depends on and to which every term of a sum adds."""
-    return {"observation_offset", "observation_input"} & set(part.stencil())
-
-
-def summed_parts(first: Any, second: Any, summed: Any) -> tuple[Part, ...]:
-    """The parts of the sum of two `StateSpace` models."""
-    if not (first._recipe.parts or second._recipe.parts) or summed.cross_cov is not None:
-        return ()
-    every = _as_term(first) + _as_term(second)
-    taken = [field for p in every if not isinstance(p, Plain) for field in _shared(p)]
-    if len(set(taken)) < len(taken):
-        raise ValueError(
-            "expected one constant and one fixed regression at most in a sum: the terms share "
-            "their inputs, so the data could not tell two apart. Give one regression every input."
-        )
-    parts: list[Part] = []
-    for one in (p for p in every if not isinstance(p, Noise)):
-        if isinstance(one, Plain):
-            shapes = tuple(pair for pair in one.shapes if pair[0] not in taken)
-            taken += _shared(one := dataclasses.replace(one, shapes=shapes))
-        names = (one.name if k == 1 else f"{one.name}_{k}" for k in range(1, len(every) + 2))
-        name = next(name for name in names if name not in [p.name for p in parts])
-        parts.append(dataclasses.replace(one, name=name))
-    noises = [p for p in every if isinstance(p, Noise)]
-    if "observation_cov" not in summed.per_step:
-        parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
-    return tuple(parts)

@@ -4,9 +4,9 @@ The matrices are the model: every verb reads them alone, and a change to any lea
 parameter is read from them when it is wanted, and written back into the entries that depend on it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,15 +21,17 @@ from jaxtmm.models.arguments import (
     numbers,
     within,
 )
-from jaxtmm.models.base import Component
+from jaxtmm.models.base import Component, Model, arguments_of, require_values
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import changed
+from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
-from jaxtmm.numerics.hosted import apply_hosted, computed, for_each, hosted
+from jaxtmm.numerics.hosted import computed, for_all, hosted
 from jaxtmm.numerics.placement import eagerly, to_host
 from jaxtmm.numerics.polynomials import made_stationary
 
-Linear = TypeVar("Linear")
+Linear = TypeVar("Linear", bound=LinearModel)
 Parts = tuple[Part, ...]
 
 # The axes of each field: x for a part's own states, y for the channels, and : for the inputs.
@@ -48,14 +50,14 @@ _AXES = {
 }
 
 
-def with_parts(model: Linear, parts: Parts, stored: Any = None) -> Linear:
+def with_parts(model: Linear, parts: Parts, stored: Sequence[Arrays] | None = None) -> Linear:
     """The model with a recipe, and the values of those parts that store theirs."""
     return changed(
         model, _recipe=Recipe(*parts), _stored=tuple(stored) if parts and stored else None
     )
 
 
-def parts_of(model: Any) -> Parts:
+def parts_of(model: Component) -> Parts:
     """The parts of any model; none unless it is ready-made and linear."""
     return getattr(model, "_recipe", Recipe()).parts
 
@@ -66,10 +68,10 @@ def spans(parts: Parts) -> Iterator[tuple[Part, slice]]:
     return ((part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True))
 
 
-def place(model: Any, field: str, states: slice) -> tuple[str, tuple]:
+def place(model: LinearModel, field: str, states: slice) -> tuple[str, tuple]:
     """The model's field that holds a block, and the block's index in it."""
     axes, joint = _AXES[field]
-    pairwise = hasattr(model, "timing")
+    pairwise = model.timing is not None
     channels = slice(model.hidden_dim if pairwise else None, None)
     index = ({"x": states, "y": channels, ":": slice(None)}[axis] for axis in axes)
     return joint if pairwise else field, (..., *index)
@@ -95,7 +97,7 @@ def entries_of(parts: Parts) -> list[Entry]:
     return found
 
 
-def moving_entries(model: Any, parts: Parts, chosen: set[int]) -> dict[str, np.ndarray]:
+def moving_entries(model: LinearModel, parts: Parts, chosen: set[int]) -> dict[str, np.ndarray]:
     """For each field that the chosen parts write to, the entries at one step that they write."""
     masks: dict[str, np.ndarray] = {}
     for i, (part, states) in enumerate(spans(parts)):
@@ -106,7 +108,7 @@ def moving_entries(model: Any, parts: Parts, chosen: set[int]) -> dict[str, np.n
     return masks
 
 
-def read_values(model: Any, parts: Parts) -> list[Arrays]:
+def read_values(model: LinearModel, parts: Parts) -> list[Arrays]:
     """The values of each part of one series' model."""
     stored, found = iter(model._stored or ()), []
     for part, states in spans(parts):
@@ -119,7 +121,7 @@ def read_values(model: Any, parts: Parts) -> list[Arrays]:
     return found
 
 
-def _blocks(model: Any, part: Part, states: slice, values: Arrays) -> Iterator[tuple]:
+def _blocks(model: LinearModel, part: Part, states: slice, values: Arrays) -> Iterator[tuple]:
     """Each block that depends on a part's values: its place, what is there, and what they give."""
     entries = part.entries(values)
     for field, mask in part.moving().items():
@@ -154,13 +156,13 @@ def written(
     return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
 
 
-def guessed(model: Any, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
+def guessed(model: LinearModel, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
     """The values of a model's parts, with a start from the data for each that is NaN.
 
     y has shape (B, T, dy). If it and the values are NumPy arrays, so is the result.
     """
     offsets = any("observation_offset" in part.stencil() for part in parts)
-    sample = Sample(y, getattr(model, "diffuse", None) is not None, offsets)
+    sample = Sample(y, model.diffuse is not None, offsets)
     xp, found = sample.xp, [dict(own) for own in values]
     for part, own in zip(parts, found, strict=True):
         for name, start in part.guess(sample, own).items():
@@ -170,10 +172,36 @@ def guessed(model: Any, parts: Parts, values: list[Arrays], y: Array) -> list[Ar
 
 
 @hosted
-def filled(model: Any, parts: Parts, values: list[Arrays]) -> list[Array]:
+def filled(model: LinearModel, parts: Parts, values: list[Arrays]) -> list[Array]:
     """The leaves of one series' model, in which these values replace whatever was NaN."""
     pairs = zip(*map(jax.tree.leaves, (model, written(model, parts, values))), strict=True)
     return [jnp.where(jnp.isnan(old), new, old) for old, new in pairs]
+
+
+class WithParts(LinearModel):
+    """A linear model that answers for its parts' parameters too, if it has parts."""
+
+    def _lacking(self) -> list[str]:
+        return lacking_values(self)
+
+    @keeps_names
+    def replace(self, **fields: Any) -> Self:
+        """A checked copy with other fields. A ready-made model takes its parameters' names too."""
+        names = {entry.key for entry in entries_of(self._recipe.parts)} - set(arguments_of(self))
+        values = {name: fields.pop(name) for name in names & set(fields)}
+        model = with_values(self, values) if values else self
+        if not fields:
+            return model
+        require_values(model)
+        made = changed(Model.replace(model, **fields), _sparsity=self._sparsity)
+        sizes = {
+            (m.state_dim, len(m.initial_mean), m.observation_dim, m.input_dim)
+            for m in (model, made)
+        }
+        timed = {field for part in model._recipe.parts for field in part.timed()}
+        alike = len(sizes) == 1 and (not timed or set(model.per_step) <= set(made.per_step))
+        alike &= "noise_gain" not in fields
+        return with_parts(made, model._recipe.parts, model._stored) if alike else made
 
 
 class Named(Component):
@@ -188,14 +216,14 @@ class Named(Component):
     """
 
     values: Arrays
-    base: Any
+    base: LinearModel
     intact: dict[int, Bool[Array, " blocks"]]
     parts: Parts = eqx.field(static=True)
 
     kinds: ClassVar[dict[str, Kind]] = {}
 
     @classmethod
-    def of(cls, model: Any, parts: Parts, free: tuple[str, ...]) -> "Named":
+    def of(cls, model: LinearModel, parts: Parts, free: tuple[str, ...]) -> "Named":
         """Free polynomials start on the right side of the unit circle."""
         own, values, intact = read_values(model, parts), {}, {}
         for key, i, name, constraint in entries_of(parts):
@@ -207,8 +235,11 @@ class Named(Component):
                 intact[i] = jnp.stack([_alike(old, new) for _, _, old, new in blocks])
         return cls(values, model, intact, parts)
 
+    def _is_free_by_default(self, name: str) -> bool:
+        return name in self.values
+
     @property
-    def model(self) -> Any:
+    def model(self) -> LinearModel:
         """The model at the current values."""
         values = read_values(self.base, self.parts)
         for entry in entries_of(self.parts):
@@ -221,7 +252,7 @@ def _alike(old: Array, new: Array) -> Bool[Array, ""]:
     return (jnp.abs(old - new) <= 1e-3 * jnp.abs(new) + 1e-6 * jnp.abs(new).max()).all()
 
 
-def lacking_values(model: Any) -> list[str]:
+def lacking_values(model: LinearModel) -> list[str]:
     """The concrete parameters that are NaN in a ready-made model, or in a batch of them."""
     if not (parts := parts_of(model)) or not holds_nan(model):
         return []
@@ -230,18 +261,16 @@ def lacking_values(model: Any) -> list[str]:
     return [e.key for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
 
 
-def over_members(function: Callable[..., Any], model: Any, *shared: Any) -> Any:
+def over_members(function: Callable[..., Any], model: LinearModel, *shared: Any) -> Any:
     """`function(*shared, one)`, hosted, for a ready-made model or for each of a batch of them."""
-    if model.initial_mean.ndim == 1:
-        return apply_hosted(function, *shared, model)
-    return for_each(function, shared, (model,))
+    return for_all(function, shared, (model,), model.initial_mean.ndim > 1)
 
 
-def _read(parts: Parts, model: Any) -> list[Arrays]:
+def _read(parts: Parts, model: LinearModel) -> list[Arrays]:
     return read_values(model, parts)
 
 
-def every_value(model: Any, parts: Parts) -> list[Arrays]:
+def every_value(model: LinearModel, parts: Parts) -> list[Arrays]:
     """`read_values`, for one model or a batch of them."""
     return over_members(_read, model, parts)
 

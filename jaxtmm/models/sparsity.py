@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.base import Field, fields
+from jaxtmm.models.base import Component, Field, fields
 from jaxtmm.models.leaves import changed
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
 from jaxtmm.numerics.placement import is_readable, on_host
 
-Hinted = TypeVar("Hinted")
+Hinted = TypeVar("Hinted", bound=Component)
 
 
 class Sparsity:
@@ -37,6 +37,10 @@ class Sparsity:
         return "Sparsity()"
 
 
+def _hints(model: Component) -> dict[str, Pattern]:
+    return getattr(model, "_sparsity", Sparsity()).patterns
+
+
 def with_sparsity(model: Hinted, **values: Any) -> Hinted:
     """The model with a hint: for some fields, an array that is NaN where nothing is expected."""
     return changed(model, _sparsity=Sparsity(**values))
@@ -54,7 +58,7 @@ def structure_in(field: Field, entries: np.ndarray) -> np.ndarray:
     return zeros_and_ones(np.where((entries == 0) | (field.kind == "real"), entries, np.nan))
 
 
-def matrices(model: Any) -> list[Field]:
+def matrices(model: Component) -> list[Field]:
     """The constant matrices in a linear model's step."""
     others = ("initial_mean", "initial_cov", "offset")
     public = (f for f in fields(model) if not f.name.startswith("_") and f.value.size)
@@ -68,16 +72,17 @@ def with_sparsity_of_values(model: Hinted) -> Hinted:
     )
 
 
-def expected(model: Any, name: str, rank: int = 2) -> np.ndarray:
+def expected(model: Component, name: str, rank: int = 2) -> np.ndarray:
     """The expected entries of a field at one step of one series, with NaN for all others."""
-    shape, pattern = getattr(model, name).shape[-rank:], model._sparsity.patterns.get(name)
-    fits = pattern is not None and pattern.values.shape == shape
-    return pattern.values if fits else np.full(shape, np.nan)
+    shape, pattern = getattr(model, name).shape[-rank:], _hints(model).get(name)
+    if pattern is None or pattern.values.shape != shape:
+        return np.full(shape, np.nan)
+    return pattern.values
 
 
-def hinted_patterns(model: Any) -> Patterns:
+def hinted_patterns(model: Component) -> Patterns:
     """The patterns that a model, or a batch of models, expects of its leaves."""
-    hints = getattr(model, "_sparsity", Sparsity()).patterns
+    hints = _hints(model)
     return tuple(
         (field.position, pattern)
         for field in (fields(model) if hints else ())
@@ -86,7 +91,7 @@ def hinted_patterns(model: Any) -> Patterns:
     )
 
 
-def checked_patterns(model: Any) -> Patterns:
+def checked_patterns(model: Component) -> Patterns:
     """The same, but certain wherever the leaf can be read now, without the entries that differ."""
     leaves = jax.tree.leaves(model)
     return tuple(
@@ -95,7 +100,7 @@ def checked_patterns(model: Any) -> Patterns:
     )
 
 
-def readable(model: Any, name: str) -> np.ndarray | None:
+def readable(model: Component, name: str) -> np.ndarray | None:
     """A field in NumPy, or None if it is traced or spread over several processes."""
     value = getattr(model, name)
     return np.asarray(value) if is_readable(value) else None

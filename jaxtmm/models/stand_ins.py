@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtmm.models.jump_linear import JumpLinear
 from jaxtmm.models.moments import coefficients_on
 from jaxtmm.numerics import control
 from jaxtmm.numerics.gaussian import drop_residue, is_semidefinite
@@ -38,7 +39,7 @@ _MOST_OVERCONFIDENT = 1.3
 _STEPS_CHECKED = 200
 
 
-def keeping_moments(model: Any, means: Array, covs: Array) -> dict[str, Array]:
+def keeping_moments(model: JumpLinear, means: Array, covs: Array) -> dict[str, Array]:
     """The coefficients for `keep="moments"`, from the stationary moments of z in each regime."""
     x = model.state_dim
     F, c, Q = model.coefficients(None)
@@ -77,7 +78,7 @@ def _negligible(value: Array, scale: Array) -> Array:
     return (jnp.abs(value) <= jnp.finfo(value.dtype).eps ** 0.5 * scale).all((-1, -2))
 
 
-def keeping_laws(model: Any) -> tuple[dict[str, Array], Array]:
+def keeping_laws(model: JumpLinear) -> tuple[dict[str, Array], Array]:
     """The coefficients for `keep="laws"`, and for each of the `OBSTACLES` the pairs that meet it.
 
     This is Remark (iii) of Abbassi et al. (2014). In x' = F x + w and y = H x + v, with primes for
@@ -143,7 +144,7 @@ def require_no_obstacle(faults: Any) -> None:
         )
 
 
-def _overconfidence(system: Any, stand_in: Any) -> np.ndarray:
+def _overconfidence(system: JumpLinear, stand_in: JumpLinear) -> np.ndarray:
     """For each entry of x, the stand-in's squared error on the system over the variance it claims.
 
     Both are exact if the jumps are known. The estimate m is then linear in the data, so the second
@@ -151,7 +152,7 @@ def _overconfidence(system: Any, stand_in: Any) -> np.ndarray:
     """
     x, (size, d) = system.state_dim, system.initial_mean.shape
 
-    def by_pair(model: Any) -> list[np.ndarray]:
+    def by_pair(model: JumpLinear) -> list[np.ndarray]:
         arrays = (
             np.asarray(model.paired(name), float) for name in ("transition", "offset", "noise_cov")
         )
@@ -199,7 +200,7 @@ def _overconfidence(system: Any, stand_in: Any) -> np.ndarray:
     return errors / (variances + 1e-11 * of_x)
 
 
-def warn_if_overconfident(system: Any, stand_in: Any) -> None:
+def warn_if_overconfident(system: JumpLinear, stand_in: JumpLinear) -> None:
     """Warn if the stand-in's filter would be much further from the system's x than it claims."""
     if is_traced((system, stand_in)) or not system.state_dim:
         return

@@ -1,6 +1,6 @@
 """Properties of a time-invariant linear model: its stationary law, and what in it is Markov."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from jaxtmm.numerics.placement import is_traced
 Linear = TypeVar("Linear", bound=LinearModel)
 
 
-def _require_invariant(model: Any) -> None:
+def _require_invariant(model: LinearModel) -> None:
     require_linear(model)
     if model.per_step:
         raise ValueError(f"model: expected constant parameters, got PerStep {list(model.per_step)}")

@@ -1,37 +1,25 @@
 """Pairwise linear models whose coefficients follow a hidden Markov chain."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxtmm.models import stand_ins
-from jaxtmm.models.arguments import Kind, PerStep, Reader, check_contents, one_of, whole_number
-from jaxtmm.models.base import Model, at_step, time_varying
-from jaxtmm.models.chains import Chain, Regimes, read_chain
+from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
+from jaxtmm.models.base import time_varying
+from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.convert import to_pairwise
-from jaxtmm.models.gaussian import driven
+from jaxtmm.models.jump_linear import JumpLinear
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.moments import coefficients_from, stationary_moments
 from jaxtmm.models.names import keeps_names, unbuilt
-from jaxtmm.models.validity import trusted
-from jaxtmm.numerics.discrete import draw_index
-from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.hosted import computed
 from jaxtmm.numerics.placement import is_traced, to_host
-from jaxtmm.numerics.small import (
-    diagonal,
-    least_positive,
-    matvec,
-    symmetric,
-)
-
-_RANKS = {"transition": 2, "noise_cov": 2, "offset": 1, "input": 2}
 
 
 def _by_regime(
@@ -47,7 +35,7 @@ def _by_regime(
     return reader.read(name, shape, kind, (size,))
 
 
-class Switching(Model):
+class Switching(JumpLinear):
     """A conditionally Gaussian pairwise model. With z = (x, y), leaving regime j and arriving k:
 
         z_{n+1} = F z_n + c + B u_n + w_n
@@ -66,18 +54,6 @@ class Switching(Model):
         offset: c, of shape (dz,) for each regime or pair; zero by default.
         input: B, of shape (dz, du) for each regime or pair.
     """
-
-    chain: Chain
-    state_dim: int = eqx.field(static=True)
-    transition: Float[Array, "... V z z"]
-    noise_cov: Float[Array, "... V z z"]
-    initial_mean: Float[Array, "V z"]
-    initial_cov: Float[Array, "V z z"]
-    offset: Float[Array, "... V z"]
-    input: Float[Array, "... V z du"] | None
-    per_step: tuple[str, ...] = eqx.field(static=True)
-
-    kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
 
     def __init__(
         self,
@@ -187,61 +163,6 @@ class Switching(Model):
             initial_cov=cov,
         )
 
-    @property
-    def regimes(self) -> Regimes:
-        return self.chain.regimes
-
-    @property
-    def observation_dim(self) -> int:
-        return self.transition.shape[-1] - self.state_dim
-
-    @property
-    def input_dim(self) -> int:
-        return 0 if self.input is None else self.input.shape[-1]
-
-    @property
-    def by_pair(self) -> bool:
-        """Whether some coefficient of one step depends on the leaving regime."""
-        return any(a is not None and len(a) > 1 for a in map(self.paired, _RANKS))
-
-    def paired(self, name: str) -> Any:
-        """A coefficient at this step, with leading shape (V, V) or (1, V)."""
-        value = getattr(self, name)
-        return value if value is None or value.ndim == _RANKS[name] + 2 else value[None]
-
-    def coefficients(self, u: Array | None) -> tuple[Array, Array, Array]:
-        """F, c + B u and Cov w at this step, each with leading shape (V, V) or (1, V)."""
-        offset = driven(
-            self.paired("offset"), self.paired("input"), None if u is None else u[None, None]
-        )
-        return self.paired("transition"), offset, symmetric(self.paired("noise_cov"))
-
-    def _channel_noise(self) -> Array:
-        return least_positive(diagonal(self.noise_cov)[..., self.state_dim :])
-
-    def of_pair(self, j: Array, k: Array, u: Array | None) -> tuple[Array, ...]:
-        """The coefficients for one leaving and one arriving regime."""
-        return tuple(a[j if len(a) > 1 else 0, k] for a in self.coefficients(u))
-
-    @trusted()
-    def given_path(
-        self, path: Int[Array, " T"], y: Array, inputs: Array | None
-    ) -> tuple[Any, Array]:
-        """The linear model of the data when the path of v is known, and what it observes."""
-        following = jnp.concatenate([path[1:], path[-1:]])
-        F, c, Q = jax.vmap(lambda n, j, k, u: at_step(self, n).of_pair(j, k, u))(
-            jnp.arange(len(path)), path, following, inputs
-        )
-        return Pairwise(
-            state_dim=self.state_dim,
-            transition=PerStep(F),
-            noise_cov=PerStep(Q),
-            offset=PerStep(c),
-            initial_mean=self.initial_mean[path[0]],
-            initial_cov=self.initial_cov[path[0]],
-            timing="synchronous",
-        ), y
-
     def restricted(self, start: int, state_dim: int, cls: type | None = None) -> "Switching":
         """The model of z[start:], without checks. It must not depend on the entries dropped."""
         model = unbuilt(cls or type(self))
@@ -306,18 +227,6 @@ class Switching(Model):
         stand_ins.warn_if_overconfident(self, stand_in)
         return stand_in
 
-    def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
-        first, second = jax.random.split(key)
-        v = draw_index(first, self.chain.initial)
-        return v, draw(second, self.initial_mean[v], self.initial_cov[v])
-
-    def draw_step(self, key: PRNGKeyArray, carry: Any, u: Array | None) -> tuple[Any, dict]:
-        (v, z), (first, second) = carry, jax.random.split(key)
-        k = draw_index(first, self.chain.row(v))
-        F, c, Q = self.of_pair(v, k, u)
-        fields = {"states": z[: self.state_dim], "observations": z[self.state_dim :]}
-        return (k, draw(second, matvec(F, z) + c, Q)), {**fields, **self.regimes.split(v)}
-
 
 class ExactSwitching(Switching):
     """A `Switching` model in which x_n does not drive y_{n+1}, so that its filter is exact.
@@ -341,6 +250,19 @@ class ExactSwitching(Switching):
                 f"got {np.abs(block).max():.6g}. "
                 "Use Switching for such a model; its nearest_exact() is an ExactSwitching one."
             )
+
+    def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
+        """Never the block from x to y; nor, given y alone, anything that concerns x."""
+        x, mask = self.state_dim, mask.copy()
+        if name == "transition":
+            mask[..., x:, :x] = False
+        if not with_states and name in ("offset", "initial_mean"):
+            mask[..., :x] = False
+        elif not with_states and not name.startswith("chain"):
+            mask[..., :x, :] = False
+            if name.endswith("cov"):
+                mask[..., :x] = False
+        return mask
 
     def paired(self, name: str) -> Any:
         value = super().paired(name)

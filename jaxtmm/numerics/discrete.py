@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -86,6 +87,14 @@ def mixture_moments(
     spread = means - (mean[None] if links is None else links.leaving(mean))
     weighted = outer(weights[..., None] * spread, spread)
     return mean, mirrored(total(weights[..., None, None] * covs) + total(weighted))
+
+
+def reachable(possible: np.ndarray) -> np.ndarray:
+    """From the pairs that one step can join, those that any number can. Leading axes are kept."""
+    reach = possible | np.eye(possible.shape[-1], dtype=bool)
+    for _ in range(possible.shape[-1].bit_length()):
+        reach = reach @ reach
+    return reach
 
 
 def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:

@@ -105,3 +105,8 @@ def for_each(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
     found = _mapped(function, shared, skeleton.filled([np.asarray(a)[rows] for a in arrays]))
     arrays, skeleton = taken_apart(found)
     return skeleton.filled([np.asarray(array)[:size] for array in arrays])
+
+
+def for_all(function: Callable[..., Any], shared: tuple, own: tuple, batched: bool) -> Any:
+    """`for_each` if `own` is a batch, and otherwise the one hosted call."""
+    return for_each(function, shared, own) if batched else apply_hosted(function, *shared, *own)

@@ -10,6 +10,7 @@ from jaxtmm.labels.panel import Panel, part_of
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import names_of
+from jaxtmm.models.parametric import AnyModel
 
 # A bar that was not asked for appears after this many seconds.
 PATIENCE = 2
@@ -64,13 +65,13 @@ class Batches:
         return items, len(items) if hasattr(items, "__len__") else None
 
     def calls(
-        self, model: Any, keywords: dict[str, Any], quiet: bool = False
-    ) -> Iterator[tuple[Any, Any, dict]]:
+        self, model: AnyModel, keywords: dict[str, Any], quiet: bool = False
+    ) -> Iterator[tuple[AnyModel, Any, dict]]:
         """The model, y and keywords of each batch. Arguments with a series axis are sliced.
 
         So is a `PerSeries` model, unless both it and the batch have ids to match by.
         """
-        (items, total), start, by_position = self._items(), 0, False
+        (items, total), start, expected = self._items(), 0, None
         for i, item in enumerate(
             progress_bar(False if quiet else self.progress, items, total=total, unit="batch")
         ):
@@ -92,19 +93,20 @@ class Batches:
             if sliced.get("key") is not None:
                 sliced["key"] = jax.random.fold_in(sliced["key"], i)
             by_id = isinstance(y, Panel) and y.ids is not None and names_of(model).ids is not None
-            whole = by_id or not isinstance(model, PerSeries)
-            by_position |= not whole
-            if not whole and start > len(model):
-                raise ValueError(
-                    f"y: expected {len(model)} series for a PerSeries model, got {start} or more"
-                )
-            yield model if whole else model[part], y, sliced | own
+            if isinstance(model, PerSeries) and not by_id:
+                if start > (expected := len(model)):
+                    raise ValueError(
+                        f"y: expected {expected} series for a PerSeries model, got {start} or more"
+                    )
+                yield model[part], y, sliced | own
+            else:
+                yield model, y, sliced | own
         if start == 0:
             raise ValueError(
                 "y: expected at least one batch, got none; an iterator can be read only once"
             )
-        if by_position and len(model) != start:
-            raise ValueError(f"y: expected {len(model)} series for a PerSeries model, got {start}")
+        if expected not in (None, start):
+            raise ValueError(f"y: expected {expected} series for a PerSeries model, got {start}")
 
 
 def _rank(value: Any) -> int:

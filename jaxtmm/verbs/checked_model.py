@@ -1,16 +1,15 @@
 """The model that a verb was given, unwrapped and checked."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
 
 from jaxtmm.labels.ids import LOST, listed
-from jaxtmm.models.base import Model, PerSeries, fields, require_values
-from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.base import Component, Model, PerSeries, fields, require_values
 from jaxtmm.models.leaves import first_member
 from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
-from jaxtmm.models.parametric import Parametric
+from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.meshes import gathered
@@ -19,22 +18,26 @@ from jaxtmm.verbs.validity import validated
 
 
 class CheckedModel(NamedTuple):
-    """A verb's model: all its arrays, one series' model, any number of series, and its labels.
+    """A user's model, unwrapped and checked, before it has met any data.
 
-    The labels are taken off both models, so that nothing which is cached can hold them.
-    `provisional` says that it is only the start of a fit.
+    Attributes:
+        model: all its arrays, with a series axis if it was `PerSeries`.
+        one: one series' model.
+        size: the number of series, or None if all share the model.
+        names: its labels. They are taken off both models, so that no cache can hold them.
+        provisional: whether it is only the start of a fit.
     """
 
-    model: Any
-    one: Any
+    model: Model
+    one: Model
     size: int | None
     names: Names = NO_NAMES
     provisional: bool = False
 
 
-def built(model: Any) -> Any:
+def built(model: Component) -> Model:
     """The model that some parameters build, or the model itself."""
-    return model.model if isinstance(model, Parametric | Named) else model
+    return model.model if isinstance(model, Parametric | Named) else cast(Model, model)
 
 
 def join_states(model: Switching) -> Switching:
@@ -42,7 +45,7 @@ def join_states(model: Switching) -> Switching:
     return model.restricted(0, 0, ExactSwitching)
 
 
-def read_model(model: Any, may_lack: bool = False) -> CheckedModel:
+def read_model(model: AnyModel, may_lack: bool = False) -> CheckedModel:
     """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
     checked = unwrapped(model)
     if not may_lack:
@@ -51,10 +54,10 @@ def read_model(model: Any, may_lack: bool = False) -> CheckedModel:
     return checked._replace(model=valid, provisional=may_lack)
 
 
-def unwrapped(model: Any) -> CheckedModel:
+def unwrapped(model: Component | PerSeries) -> CheckedModel:
     """The same, with no check of the values."""
     if isinstance(model, PerSeries):
-        stacked = (
+        stacked: Any = (
             eqx.filter_vmap(built)(gathered(model.model))
             if isinstance(model.model, Parametric)
             else model.model
@@ -65,20 +68,12 @@ def unwrapped(model: Any) -> CheckedModel:
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
         raise TypeError(f"model: expected a jaxtmm model, got {type(model).__name__}{hint}")
-    ranks = {
-        "initial_mean": 1 + isinstance(model, Switching),
-        "chain.transition": 2,
-        "chain.regime_transitions": 3,
-        "chain.joint.transition": 2,
-        "chain.jumps": 2,
-    }
-    if not isinstance(model, AbstractMarkovModel):
-        for field in fields(model):
-            if field.name in ranks and field.value.ndim > ranks[field.name] + field.per_step:
-                raise ValueError(
-                    f"model: {field.name} has an extra leading axis, shape {field.value.shape}; "
-                    "mark a batch of models with PerSeries"
-                )
+    for field in fields(model):
+        if field.value.ndim > model._ranks.get(field.name, np.inf) + field.per_step:
+            raise ValueError(
+                f"model: {field.name} has an extra leading axis, shape {field.value.shape}; "
+                "mark a batch of models with PerSeries"
+            )
     names, model = names_of(model) if names is NO_NAMES else names, with_names(model, NO_NAMES)
     return CheckedModel(model, model, None, names)
 

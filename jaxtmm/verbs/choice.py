@@ -1,7 +1,5 @@
 """Choosing the method for a model."""
 
-from typing import Any
-
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.linearising import Extended, Unscented
@@ -10,6 +8,7 @@ from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
 from jaxtmm.methods.regimes.forward import Forward
+from jaxtmm.models.base import Model
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.trees import method_of
 
@@ -28,13 +27,15 @@ _NAMED = {
 }
 
 
-def choose_method(model: Any, method: Any, jumps_known: bool) -> AbstractMethod:
+def choose_method(model: Model, method: AbstractMethod | None, jumps_known: bool) -> AbstractMethod:
     """The method asked for, or the exact one. `jumps_known` says that all of v is given."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method: expected an instance such as jaxtmm.Kalman(), got {method!r}")
     for candidate in _EXACT if method is None else (method,):
         if method_of(candidate, "accepts")(model):
             return candidate
+    # Along a known path a switching model is linear. `KnownJumps` is its Kalman filter, in the one
+    # plain form.
     plain = (
         method is None or isinstance(method, Kalman) and not (method.square_root or method.parallel)
     )

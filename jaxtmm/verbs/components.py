@@ -12,8 +12,9 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.labels.frames import in_library, to_frame
 from jaxtmm.labels.tables import require_pandas
-from jaxtmm.methods.base import Datum
-from jaxtmm.models.assembly import input_matrices
+from jaxtmm.methods.records import Datum
+from jaxtmm.models.base import Model
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.hosted import hosted
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
@@ -29,15 +30,15 @@ class Ingredients(NamedTuple):
     `taken` is the number of steps up to each series' last row; a forecast has none.
     """
 
-    model: Any
+    model: LinearModel
     series: Series
     layout: Layout
     taken: Any
 
     @classmethod
-    def of(cls, model: Any, series: Series, layout: Layout, taken: Any) -> "Ingredients | None":
+    def of(cls, model: Model, series: Series, layout: Layout, taken: Any) -> "Ingredients | None":
         """None unless the model has parts."""
-        if not parts_of(model):
+        if not (isinstance(model, LinearModel) and parts_of(model)):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
         plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
@@ -75,7 +76,7 @@ def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
 def _shares(ingredients: Ingredients, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
     """The shares of the states, and those of the offset and the inputs, each by the part's name."""
 
-    def at_step(model: Any, datum: Datum, moments: dict) -> tuple[dict, dict]:
+    def at_step(model: LinearModel, datum: Datum, moments: dict) -> tuple[dict, dict]:
         H, states = model.system(datum.input).H, {}
         if model.regressors and datum.input is not None:
             # An input that is missing leaves only its own coefficient's share unknown.
@@ -90,12 +91,14 @@ def _shares(ingredients: Ingredients, parts: Parts, moments: dict, start: Any) -
         outside = {"observation_offset": model.system(None).h}
         if datum.input is not None:
             outside["observation_input"] = matvec(
-                input_matrices(model, model.input_dim)[1], datum.input
+                model._input_matrices(model.input_dim)[1], datum.input
             )
         # The padding of a ragged batch stays NaN.
         return states, {name: value + 0 * moments["pad"] for name, value in outside.items()}
 
-    def one(_: Any, model: Any, series: Series, moments: dict, start: Any) -> tuple[dict, dict]:
+    def one(
+        _: None, model: LinearModel, series: Series, moments: dict, start: Any
+    ) -> tuple[dict, dict]:
         series = series.with_rows(y=moments["pad"][:, None])
         return Timeline(model, series, start).over_time(at_step, moments)
 

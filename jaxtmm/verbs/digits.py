@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 
 from jaxtmm.engine.series import Series
 from jaxtmm.methods.gaussian.linearising import tangent
-from jaxtmm.models.base import time_varying
+from jaxtmm.methods.records import Stepwise
+from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.numerics.affine import Affine
 from jaxtmm.numerics.derivatives import NO_RULE
-from jaxtmm.numerics.hosted import apply_hosted, for_each
+from jaxtmm.numerics.hosted import apply_hosted, for_all
 from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.numerics.placement import eagerly, is_readable, namespace, to_host
 from jaxtmm.numerics.small import diagonal, matmul, reciprocal, sandwich
@@ -36,20 +37,14 @@ _DRIFT = 0.25
 _DOUBLINGS = 24
 
 
-def _typical(model: Any) -> Any:
+def _typical(model: Stepwise) -> Stepwise:
     """One series' model with a middling entry for each `PerStep` parameter."""
     entries = time_varying(model).items()
     return replace_leaves(model, {i: jnp.nan_to_num(a[len(a) // 2]) for i, a in entries})
 
 
-def _step_noise(model: Any) -> Any:
+def _step_noise(model: Model) -> Any:
     return _typical(model)._channel_noise()
-
-
-def _for_members(function: Any, model: Any, per_series: bool, *shared: Any) -> Any:
-    if per_series:
-        return for_each(function, shared, (model,))
-    return apply_hosted(function, *shared, model)
 
 
 def _spacing(size: Any) -> Any:
@@ -65,7 +60,7 @@ def _largest(y: Any) -> float:
 
 def _sizes(series: Series) -> Any:
     """|y|, with zeros in the gaps and the padding."""
-    y, length = to_host((series.rows["y"], series.length))
+    y, length = to_host((series.y, series.length))
     xp = namespace(y, length)
     live = ~xp.isnan(y)
     if length is not None:
@@ -105,7 +100,7 @@ def _tolerated(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"
     return jax.lax.scan(doubled, first, 2 ** np.arange(_DOUBLINGS, dtype=F.dtype))[1].min(0)
 
 
-def _tolerated_by_state(model: Any) -> Float[Array, " s"]:
+def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
     """The same for a nonlinear model's start, whose size y need not show; or 0 if not known."""
     noise = _typical(model)._state_noise()
     return jnp.sqrt(jnp.maximum(noise, 1e-6 * diagonal(model.initial_cov)[: len(noise)]))
@@ -121,9 +116,9 @@ def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
 
 
 def _blurred_channel(
-    model: Any, series: Series, per_series: bool, noise: Any, steps: int, wanted: Any
+    model: Model, series: Series, per_series: bool, noise: Any, steps: int, wanted: Any
 ) -> tuple | None:
-    y = to_host(series.rows["y"])
+    y = to_host(series.y)
     if noise is None or not y.size:
         return None
     gaussian = isinstance(model, GaussianModel)
@@ -134,15 +129,15 @@ def _blurred_channel(
         return None
     tolerated = _WARNED * np.sqrt(noise)
     if gaussian:
-        rows = series.rows.get("input")
+        rows = series.inputs
         u = None if rows is None else np.ones(rows.shape[-1], np.float32)
         with contextlib.suppress(*NO_RULE):
-            tolerated = _for_members(_tolerated, model, per_series, np.float32(steps), u)
+            tolerated = for_all(_tolerated, (np.float32(steps), u), (model,), per_series)
     return _worst(np.asarray(_sizes(series).max(-2)), tolerated, wanted)
 
 
 def warn_of_lost_digits(
-    model: Any, series: Series, per_series: bool, taken: int = 0, wanted: Any = True
+    model: Model, series: Series, per_series: bool, taken: int = 0, wanted: Any = True
 ) -> bool | None:
     """Warn if concrete data is too large for float32 under this model, and say whether it was.
 
@@ -156,19 +151,15 @@ def warn_of_lost_digits(
     Returns:
         None if it could not be judged, as the model does not say what its noise is.
     """
-    y = series.rows["y"]
+    y = series.y
     if y.dtype != np.float32 or not is_readable((model, y, series.length)):
         return None
     wanted, steps = np.asarray(wanted)[..., None], max(taken + y.shape[-2], 1)
     with np.errstate(all="ignore"), allowing_nan(), eagerly():
-        noise = _for_members(_step_noise, model, per_series)
+        noise = for_all(_step_noise, (), (model,), per_series)
         what, found = "y", _blurred_channel(model, series, per_series, noise, steps, wanted)
-        if (
-            found is None
-            and isinstance(model, GaussianModel)
-            and not isinstance(model, LinearModel)
-        ):
-            tolerated = np.asarray(_for_members(_tolerated_by_state, model, per_series))
+        if found is None and isinstance(model, GaussianModel) and model._runs_user_code:
+            tolerated = np.asarray(for_all(_tolerated_by_state, (), (model,), per_series))
             start = np.abs(model.initial_mean)[..., : tolerated.shape[-1]]
             what, found = "initial_mean", _worst(start, tolerated, wanted)
     if found is not None:
@@ -182,19 +173,19 @@ def warn_of_lost_digits(
     return False if noise is not None and (np.asarray(noise) > 0).all() else None
 
 
-def largest_fine(model: Any) -> float:
+def largest_fine(model: Model) -> float:
     """The size under which one step's y is sure to be fine enough for one series' model."""
     noise = apply_hosted(_step_noise, model)
     known = () if noise is None else np.asarray(noise)[np.asarray(noise) > 0]
     return float(_WARNED * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
 
 
-def first_blurred(model: Any, series: Series, per_series: bool) -> Any:
+def first_blurred(model: Model, series: Series, per_series: bool) -> Any:
     """For traced float32 data: each series' first row that is far too coarse, or -1. Else None."""
     y = series.rows.get("y")
     if y is None or y.dtype != np.float32 or not y.size or is_readable((model, y, series.length)):
         return None
-    if (noise := _for_members(_step_noise, model, per_series)) is None:
+    if (noise := for_all(_step_noise, (), (model,), per_series)) is None:
         return None
     limit = _FAILED * jnp.sqrt(jax.lax.stop_gradient(noise))
     limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))

@@ -7,8 +7,11 @@ import numpy as np
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.methods.particles.particle import Particle
+from jaxtmm.methods.records import Fields
+from jaxtmm.models.base import Model
 from jaxtmm.models.emissions import Categorical
 from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import Request
@@ -17,8 +20,8 @@ from jaxtmm.verbs.matching import Request
 def _impossible_symbol(request: Request, series: int) -> int | None:
     """The first symbol of one series that has no probability in any regime."""
     law, y, length = (
-        getattr(request.model, "emission", None),
-        request.series.rows["y"],
+        request.model.emission if isinstance(request.model, HiddenMarkov) else None,
+        request.series.y,
         request.series.length,
     )
     if not isinstance(law, Categorical) or not is_readable(y):
@@ -36,15 +39,15 @@ def _remedies(request: Request) -> list[str]:
     method, model = request.method, request.model
     plain = isinstance(method, Kalman) and not method.square_root
     options = {
-        "float64": request.series.rows["y"].dtype.itemsize <= 4,
+        "float64": request.series.y.dtype.itemsize <= 4,
         "Kalman(square_root=True)": plain,
         "diffuse=True in place of a huge initial_cov": isinstance(method, Kalman)
-        and model.diffuse is None,
+        and model._diffuse is None,
     }
     return [text for text, applies in options.items() if applies]
 
 
-def _for_particles(method: Particle, model: Any) -> str:
+def _for_particles(method: Particle, model: Model) -> str:
     """What could keep some weight on a particle."""
     if isinstance(model, AbstractMarkovModel):
         return "Try more particles, or an AbstractProposal that draws given y."
@@ -116,7 +119,7 @@ def warn_of_likelihoods(request: Request, values: Any) -> None:
         warn_of_failures(request, failed)
 
 
-def warn_of_open_paths(paths: dict[str, Any]) -> None:
+def warn_of_open_paths(paths: Fields) -> None:
     """Warn if the drawn paths of a series whose filter did not fail are not all numbers."""
     if (y := paths.get("observations")) is None or not is_readable((y, paths["ok"])):
         return

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
@@ -13,6 +14,7 @@ from jaxtmm.labels.times import Ends, shown
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.conditioned import NEEDS_DRAWS, Conditioned
 from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.parametric import AnyModel
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.verbs.batches import as_batches
 from jaxtmm.verbs.checked_model import read_model
@@ -40,7 +42,13 @@ def _check_future(labels: Labels, ends: Ends | None, horizon: int) -> None:
 
 
 def _from_state(
-    model: Any, y: Any, horizon: int, state: Any, method: Any, key: Any, data: dict[str, Any]
+    model: AnyModel,
+    y: Any,
+    horizon: int,
+    state: Any,
+    method: AbstractMethod | None,
+    key: Any,
+    data: dict[str, Any],
 ) -> tuple[Request, State]:
     """The request for the steps to come, and the state of its series once they have taken in y."""
     if state is None:
@@ -76,7 +84,7 @@ def _from_state(
 
 
 def forecast(
-    model: Any,
+    model: AnyModel,
     y: Any,
     horizon: int,
     *,
@@ -87,7 +95,7 @@ def forecast(
     key: Any = None,
     regimes: Any = None,
     auxiliary: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> Forecast:
     """The laws of x, y and any regimes at the `horizon` steps after y, given y.
 
@@ -123,7 +131,7 @@ def forecast(
 
 
 def sample_forecast(
-    model: Any,
+    model: AnyModel,
     y: Any,
     horizon: int,
     num_samples: int,
@@ -136,7 +144,7 @@ def sample_forecast(
     regimes: Any = None,
     auxiliary: Any = None,
     keep: Sequence[str] | None = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> Samples:
     """Draw `num_samples` whole paths of x, y and any regimes over the `horizon` steps after y.
 

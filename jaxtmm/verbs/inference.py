@@ -6,15 +6,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array, Float
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.general import AbstractExactSwitching
-from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import first_member
+from jaxtmm.models.parametric import AnyModel
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.checked_model import read_model
@@ -38,7 +38,7 @@ def kept_fields(keep: Sequence[str] | None) -> tuple[str, ...] | None:
 
 
 def filter(
-    model: Any,
+    model: AnyModel,
     y: Any,
     *,
     state: State | None = None,
@@ -49,7 +49,7 @@ def filter(
     regimes: Any = None,
     auxiliary: Any = None,
     keep: Sequence[str] | None = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> FilterResult:
     """The law of x_n, and of any regimes, given y_{0:n}, for every n.
 
@@ -102,20 +102,17 @@ def filter(
 def residuals_of(request: Request, state: State | None = None) -> FilterResult:
     """The filter of a request, with its standardised innovations alone."""
     one = first_member(request.model) if request.layout.per_series else request.model
-    if request.method.needs_key or isinstance(one, AbstractExactSwitching):
-        user = type(request.method if request.method.needs_key else one).__name__
-        raise TypeError(f"diagnostics: expected a filter with innovations, which {user} lacks")
-    if isinstance(one, HiddenMarkov) and not one.emission._has_tails:
-        raise TypeError(
-            f"{type(one.emission).__name__} must define cumulative_prob for diagnostics"
-        )
+    if request.method.needs_key:
+        name = type(request.method).__name__
+        raise TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
+    one._require_residuals()
     keep, alone = ("standardised_innovation",), request.one_covariance
     values = run(passes.filter_series, request, state, keep=keep, alone=alone)
     return as_result(FilterResult, values, request)
 
 
 def smooth(
-    model: Any,
+    model: AnyModel,
     y: Any,
     *,
     method: AbstractMethod | None = None,
@@ -125,7 +122,7 @@ def smooth(
     regimes: Any = None,
     auxiliary: Any = None,
     keep: Sequence[str] | None = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> SmoothResult:
     """The law of x_n, and of any regimes, given all of y. The arguments are those of `filter`."""
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
@@ -140,7 +137,7 @@ def smooth(
 
 
 def log_likelihood(
-    model: Any,
+    model: AnyModel,
     y: Any,
     *,
     states: Any = None,
@@ -150,7 +147,7 @@ def log_likelihood(
     key: Any = None,
     regimes: Any = None,
     auxiliary: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> Float[Array, "*B"]:
     """log p(y), one number for each series, storing no history. This is the one to differentiate.
 

@@ -1,7 +1,6 @@
 """The second stage of a verb: matching the data to the model, and choosing the method."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,16 @@ from jaxtmm.engine.series import Series, State
 from jaxtmm.labels.long import absence
 from jaxtmm.labels.reading import Labels
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.hooks import GapMasks
+from jaxtmm.methods.records import Fields
 from jaxtmm.models.arguments import float_dtype
-from jaxtmm.models.base import fields, time_varying
-from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.base import Model, fields, time_varying
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, Ids, Names
+from jaxtmm.models.parametric import AnyModel
+from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.keys import is_key, of_usual_kind
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
@@ -35,13 +37,14 @@ from jaxtmm.verbs.reading import CheckedData, read
 
 
 class Request(NamedTuple):
-    """What the engine needs. `joined` says that known states were made channels of y.
+    """A `CheckedModel` and `CheckedData` that suit each other, and a method to run on them.
 
-    `labels` are those of the data. `names` are what a state or a fitted model is to carry.
+    `joined` says that known states were made channels of y. `labels` are those of the data, and
+    `names` are what a state or a fitted model is to carry.
     """
 
     method: AbstractMethod
-    model: Any
+    model: Model
     series: Series
     layout: Layout
     labels: Labels
@@ -54,7 +57,7 @@ class Request(NamedTuple):
         return self.layout.size is None or is_shared("cov", self.method, self.layout, self.series)
 
 
-def check_per_step(model: Any, steps: int, state: State | None = None, why: str = "") -> None:
+def check_per_step(model: Model, steps: int, state: State | None = None, why: str = "") -> None:
     """Raise unless `PerStep` parameters cover the steps. A resumed run may index longer ones."""
     for field in fields(model):
         if field.per_step and (given := len(field.value)) != steps:
@@ -91,7 +94,7 @@ def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> A
     return jax.random.split(key, size) if ids is None else jax.random.split(key, size)[ids.ranks()]
 
 
-def _gap_masks(data: CheckedData) -> Callable[[], np.ndarray]:
+def _gap_masks(data: CheckedData) -> GapMasks:
     y, gaps, lengths = data[:3]
 
     def find() -> np.ndarray:
@@ -109,7 +112,7 @@ def _require_width(name: str, array: Any, width: int | None) -> None:
         raise ValueError(f"{name}: expected shape {(*array.shape[:-1], width)}, got {array.shape}")
 
 
-def input_rows(one: Any, inputs: Any, steps: int) -> dict[str, Any]:
+def input_rows(one: Model, inputs: Any, steps: int) -> Fields:
     """The "input" row of a series, if its model takes one."""
     width = one.input_dim
     if inputs is None:
@@ -146,9 +149,9 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
             method_of(one, "check_observations")(block)
 
 
-def _known_paths(one: Any, data: CheckedData) -> tuple[dict[str, Any], bool]:
+def _known_paths(one: Model, data: CheckedData) -> tuple[dict[str, Any], bool]:
     """The rows for known r and g, and whether they give the whole of v."""
-    numbering, rows = getattr(one, "regimes", None), {}
+    numbering, rows = one.regimes if isinstance(one, RegimeModel) else None, {}
     counts = (None, None) if numbering is None else (numbering.num_regimes, numbering.num_auxiliary)
     known = numbering is not None
     for name, row, count in zip(
@@ -173,21 +176,22 @@ def _known_paths(one: Any, data: CheckedData) -> tuple[dict[str, Any], bool]:
     return rows, known
 
 
-def _state_rows(one: Any, data: CheckedData) -> dict[str, Any]:
+def _state_rows(one: Model, data: CheckedData) -> Fields:
     """The "state" row of a series, if x is known."""
     if data.states is None:
         return {}
-    if isinstance(one, HiddenMarkov | MarkovAutoregression | AbstractMarkovModel):
+    if one._state_size is None:
         raise ValueError(
             f"states: expected None for a {type(one).__name__}; known regimes go in regimes="
         )
-    _require_width("states", data.states, one.state_dim)
+    _require_width("states", data.states, one._state_size)
     has_gaps("states", data.states, data.lengths)
     return {"state": data.states}
 
 
 def _joined(checked: CheckedModel, data: CheckedData) -> tuple[CheckedModel, CheckedData]:
     """A switching model and its data, with the known states as further channels of y."""
+    assert isinstance(checked.model, Switching) and isinstance(checked.one, Switching)
     y, x = to_host((data.y, data.states))
     xp = namespace(y, x)
     y = xp.concatenate([xp.broadcast_to(x, (*y.shape[:-1], x.shape[-1])), y], axis=-1)
@@ -197,10 +201,12 @@ def _joined(checked: CheckedModel, data: CheckedData) -> tuple[CheckedModel, Che
     )
 
 
-def _configured(method: AbstractMethod, one: Any, data: CheckedData, given: Any) -> AbstractMethod:
+def _configured(
+    method: AbstractMethod, one: Model, data: CheckedData, given: Any
+) -> AbstractMethod:
     with eagerly():
         method = method_of(method, "configure")(one, _gap_masks(data), frozenset(given))
-    if getattr(one, "diffuse", None) is not None and not method.handles_diffuse:
+    if one._diffuse is not None and not method.handles_diffuse:
         raise ValueError(
             f"method: {type(method).__name__} does not handle a diffuse start, and would read its "
             "infinite variance as 0. Give the model a finite initial_cov, or use Kalman(). A "
@@ -217,7 +223,7 @@ def _check_resumed(state: State, data: CheckedData) -> None:
         )
 
 
-def _in_one_width(rows: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
+def _in_one_width(rows: dict[str, Any], dtype: np.dtype) -> Fields:
     with np.errstate(over="ignore"):
         return {k: a if a.dtype == dtype else to_host(a).astype(dtype) for k, a in rows.items()}
 
@@ -243,17 +249,18 @@ def _layout(
 ) -> Layout:
     ranks = {"regime": 1, "auxiliary": 1}
     shared = tuple(sorted(name for name, a in rows.items() if a.ndim == ranks.get(name, 2)))
+    regressed = isinstance(checked.one, LinearModel) and bool(checked.one.regressors)
     return Layout(
         size=data.size,
         per_series=checked.size is not None,
         shared_rows=() if data.size is None else shared,
         sharding=data.sharding,
         maybe_complete=maybe_complete,
-        own_covariances=bool(getattr(checked.one, "regressors", ())) and "input" not in shared,
+        own_covariances=regressed and "input" not in shared,
     )
 
 
-def _warn_of_absent_rows(one: Any, labels: Labels) -> None:
+def _warn_of_absent_rows(one: Model, labels: Labels) -> None:
     """A model with `PerStep` parameters may well allow for uneven steps itself."""
     if labels.times is not None and labels.times.absent is not None and labels.ids is None:
         if not time_varying(one):
@@ -273,7 +280,7 @@ def _names(own: Names, labels: Labels) -> Names:
 def match(
     checked: CheckedModel,
     data: CheckedData,
-    method: Any = None,
+    method: AbstractMethod | None = None,
     key: Any = None,
     *,
     state: State | None = None,
@@ -301,6 +308,8 @@ def match(
     _warn_of_absent_rows(checked.one, data.labels)
     paths, jumps_known = _known_paths(checked.one, data)
     rows |= _state_rows(checked.one, data)
+    # With x known, a switching model is one that observes all of z, and that is always exact. But
+    # if x or y has gaps, some z is hidden again, and the method must suit the model as given.
     if joined := "state" in rows and isinstance(checked.one, Switching):
         apart, (checked, data) = checked.one, _joined(checked, data)
         del rows["state"]
@@ -326,6 +335,7 @@ def match(
     # Padding is read as row 0, which in an empty series may be NaN.
     filled = lengths is None or isinstance(lengths, np.ndarray) and bool(lengths.all())
     series = Series(rows, lengths, key, complete=data.gaps is False and filled and fresh)
+    # Traced data may turn out to have no gaps. If that would pay, both programs are compiled.
     alike = data.size is not None and checked.size is None and lengths is None
     undecided = data.gaps is None and fresh and method.gains_without_gaps(checked.one, alike)
     layout = _layout(checked, data, rows, undecided)
@@ -339,9 +349,9 @@ def match(
 
 
 def requested(
-    model: Any,
+    model: AnyModel,
     y: Any,
-    method: Any = None,
+    method: AbstractMethod | None = None,
     key: Any = None,
     *,
     may_lack: bool = False,

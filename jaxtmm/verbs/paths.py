@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import AbstractMesh, Mesh
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxtmm.engine import onward, passes
 from jaxtmm.engine.batch import Layout
@@ -12,12 +14,16 @@ from jaxtmm.engine.series import Series
 from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.records import Fields
+from jaxtmm.methods.regimes.collapsing import IMM
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import holds_nan, series_count, whole_number
-from jaxtmm.models.base import dtype_of
-from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.base import Model, dtype_of
+from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.leaves import cast
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.parametric import AnyModel
+from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.models.switching import Switching
 from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.inputs import as_rows
@@ -32,7 +38,12 @@ _SUMMARY = ("state", "log_likelihood", "step_log_likelihood")
 
 
 def simulate(
-    model: Any, num_steps: int, *, key: Any, num_series: int | None = None, inputs: Any = None
+    model: AnyModel,
+    num_steps: int,
+    *,
+    key: Any,
+    num_series: int | None = None,
+    inputs: Any = None,
 ) -> Simulation:
     """Draw hidden states and observations from a model.
 
@@ -72,37 +83,39 @@ def simulate(
     return as_result(Simulation, drawn, request)
 
 
-def _draw_paths(method: AbstractMethod, model: Any, series: Series, *, num_samples: int) -> dict:
+def _draw_paths(
+    method: AbstractMethod, model: Model, series: Series, *, num_samples: int
+) -> Fields:
+    """Posterior paths, with the state and the flags of the pass that drew them.
+
+    A method for regimes draws v alone. Given v the model is linear, so x is then drawn as in any
+    linear model, one path for each path of v.
+    """
     fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
-    flags = {name: fields.pop(name) for name in ("ok", "first_failure")}
-    flags["_forward"] = fields["state"].first_failure
+    whole = {name: fields.pop(name) for name in ("ok", "first_failure", "state")}
     paths = jax.tree.map(
         lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in _SUMMARY}
     )
-    if not hasattr(model, "regimes") or "states" in paths:
-        return paths | flags
+    if not isinstance(model, RegimeModel) or "states" in paths:
+        return paths | whole
     v = jnp.maximum(paths["regimes"] + model.regimes.num_regimes * paths.get("auxiliary", 0), -1)
-    if isinstance(model, HiddenMarkov | MarkovAutoregression):
-        return paths | flags | {"states": v}
+    if not isinstance(model, Switching | AbstractExactSwitching):
+        return paths | whole | {"states": v}
 
-    def states(path: Any, key: Any) -> Any:
-        """Given its regimes the model is linear."""
+    def states(path: Array, key: PRNGKeyArray) -> Array:
         live = (path >= 0)[:, None]
-        y, u = (
-            None if a is None else jnp.where(live, a, a[:1])
-            for a in (series.rows["y"], series.rows.get("input"))
-        )
+        y, u = jax.tree.map(lambda a: jnp.where(live, a, a[:1]), (series.y, series.inputs))
         linear, seen = model.given_path(jnp.maximum(path, 0), y, u)
         return _draw_paths(
             Kalman(), linear, Series({"y": seen}, series.length, key), num_samples=1
         )["states"][0]
 
     keys = jax.random.split(jax.random.fold_in(series.key, 2**31 - 1), num_samples)
-    return paths | flags | {"states": jax.vmap(states)(v, keys)}
+    return paths | whole | {"states": jax.vmap(states)(v, keys)}
 
 
 def sample_posterior(
-    model: Any,
+    model: AnyModel,
     y: Any,
     num_samples: int,
     *,
@@ -112,16 +125,18 @@ def sample_posterior(
     lengths: Any = None,
     regimes: Any = None,
     auxiliary: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> Samples:
     """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
     count = whole_number("num_samples", num_samples, 1)
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     request = requested(model, y, method, key, draws_for="sample_posterior", **data)
-    return as_result(Samples, run(_draw_paths, request, num_samples=count), request)
+    paths = run(_draw_paths, request, num_samples=count)
+    forward = paths.pop("state").first_failure
+    return as_result(Samples, paths, request, forward_failure=forward)
 
 
-def _best_path(method: MixtureMethod, model: Any, series: Series) -> dict:
+def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fields:
     fields = passes.smooth_series(Viterbi(method), model, series)
     return {
         "log_prob": fields["log_likelihood"],
@@ -130,7 +145,7 @@ def _best_path(method: MixtureMethod, model: Any, series: Series) -> dict:
 
 
 def viterbi(
-    model: Any,
+    model: AnyModel,
     y: Any,
     *,
     method: AbstractMethod | None = None,
@@ -139,17 +154,17 @@ def viterbi(
     key: Any = None,
     regimes: Any = None,
     auxiliary: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
 ) -> BestPath:
     """The most probable path of v given y. The arguments are those of `filter`.
 
     It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
     best path so far, which is an approximation.
     """
-    if not hasattr((checked := read_model(model)).one, "regimes"):
+    if not isinstance((checked := read_model(model)).one, RegimeModel):
         raise TypeError(f"model: viterbi expected one with regimes, got {type(model).__name__}")
     if isinstance(method, AbstractMethod) and (
-        not isinstance(method, MixtureMethod) or type(method).__name__ == "IMM"
+        not isinstance(method, MixtureMethod) or isinstance(method, IMM)
     ):
         raise ValueError(
             f"method: viterbi expected Forward() or GPB2(), got {type(method).__name__}"

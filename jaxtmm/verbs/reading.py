@@ -13,6 +13,7 @@ from jaxtmm.labels.panel import Panel
 from jaxtmm.labels.reading import Labels, of_panel, unlabelled
 from jaxtmm.labels.tables import Form
 from jaxtmm.models.arguments import numbers
+from jaxtmm.models.base import Model
 from jaxtmm.models.names import NO_NAMES, Names
 from jaxtmm.numerics.meshes import explicit_sharding, resharded
 from jaxtmm.numerics.placement import is_traced, namespace, on_host, to_host
@@ -24,7 +25,7 @@ from jaxtmm.verbs.padding import has_gaps
 
 
 class CheckedData(NamedTuple):
-    """Data whose shapes agree with one another.
+    """A user's data, as arrays whose shapes agree with one another, before it has met a model.
 
     Attributes:
         y: shape (T, dy) or (B, T, dy).
@@ -91,7 +92,7 @@ def read(
     regimes: Any = None,
     auxiliary: Any = None,
     states: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
     horizon: int = 0,
 ) -> CheckedData:
     """Check the data that verbs share. Named columns are put in the order that is `known`."""
@@ -120,7 +121,7 @@ def read(
 
 
 def read_future(
-    one: Any,
+    one: Model,
     state: State,
     known: Names,
     horizon: int,

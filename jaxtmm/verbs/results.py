@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxtmm.labels import frames
 from jaxtmm.labels.reading import Labels
-from jaxtmm.methods.base import BY_REGIME, RESIDUALS
+from jaxtmm.methods.records import BY_REGIME, RESIDUALS, Fields
 from jaxtmm.models.arguments import one_of
 from jaxtmm.numerics.links import PairLaw, linear_in_leaves
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
@@ -98,10 +98,10 @@ class Result:
         value = to_host(value)
         return to_device(namespace(value).broadcast_to(value, (size, *value.shape)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Fields:
         return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def __setstate__(self, fields: Fields) -> None:
         vars(self).update({"_ingredients": None} | fields)
         warn_if_narrowed(self, vars(self).pop("_wide", False))
 

@@ -19,7 +19,8 @@ from jaxtmm.labels.continuing import continued, joined, undated
 from jaxtmm.labels.ids import LOST, warn_of_new_lookalikes
 from jaxtmm.labels.reading import Labels
 from jaxtmm.labels.times import Ends, shown
-from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import at_home, is_readable, is_traced
@@ -38,7 +39,7 @@ def require_state(state: Any) -> None:
         )
 
 
-def require_entries(cause: str, one: Any, state: State, steps: Any) -> None:
+def require_entries(cause: str, one: Model, state: State, steps: Any) -> None:
     """Raise unless any `PerStep` parameters run from step 0 to some steps past a state."""
     entries = min(map(len, time_varying(one).values()), default=None)
     if entries is not None and is_readable(state.num_steps):
@@ -211,7 +212,7 @@ def _ends(names: Names, labels: Labels, size: int, rows: Any) -> tuple[np.ndarra
 
 
 def resumed(
-    checked: CheckedModel, data: CheckedData, state: State, method: Any, key: Any
+    checked: CheckedModel, data: CheckedData, state: State, method: AbstractMethod | None, key: Any
 ) -> Resumption:
     """Match data to a model and to the state that it goes on from."""
     size: Any = state._size

@@ -18,9 +18,11 @@ import numpy as np
 from jaxtmm.engine import direct, onward, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.series import Series, State, initial_state, rounded_length
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.methods.records import Fields
 from jaxtmm.models.arguments import float_dtype
-from jaxtmm.models.base import time_varying
+from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.numerics.control import varying_alike
 from jaxtmm.numerics.floats import with_floats_traced
@@ -45,8 +47,8 @@ def _compiled(
     options: tuple,
     layout: Layout,
     bare: bool,
-    method: Any,
-    model: Any,
+    method: AbstractMethod,
+    model: Model,
     series: Series,
     *rest: Any,
 ) -> Any:
@@ -62,7 +64,7 @@ def _compiled(
             alike = is_shared("cov", method, layout, series)
             carry = result["state"].carry
             parts["the filter's history"] = (
-                memory.size_of(carry[0] if alike else carry) * series.rows["y"].shape[-2]
+                memory.size_of(carry[0] if alike else carry) * series.y.shape[-2]
             )
         memory.require(
             parts, _REMEDY, 1 if layout.sharding is None else layout.sharding.num_devices
@@ -83,7 +85,7 @@ def _arguments_of(request: Request, *rest: State | None) -> tuple:
     method, model, series = request[:3]
     states = (s if s is None else s._bare for s in rest)
     return (
-        method_of(method, "specialised")(model, partial(readable, model)),
+        method_of(method, "_specialised")(model, partial(readable, model)),
         model,
         dataclasses.replace(series, patterns=checked_patterns(model)),
         *states,
@@ -128,16 +130,18 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
     return found | jax.tree.map(lambda a: np.asarray(a)[:kept], rows)
 
 
-def _steps_to_pad(layout: Layout, method: Any, model: Any, series: Series, *rest: Any) -> int:
+def _steps_to_pad(
+    layout: Layout, method: AbstractMethod, model: Model, series: Series, *rest: Any
+) -> int:
     """The length of one series if it is worth padding to a `rounded_length`, and otherwise 0."""
     if layout.size is not None or series.key is not None or method.associative or method.max_steps:
         return 0
     if time_varying(model) or not direct.is_possible(taken_apart((method, model, series, rest))[0]):
         return 0
-    return steps if (steps := len(series.rows["y"])) > 1 else 0
+    return steps if (steps := len(series.y)) > 1 else 0
 
 
-def _stored_once(fields: dict[str, Any], request: Request) -> dict[str, Any]:
+def _stored_once(fields: Fields, request: Request) -> Fields:
     """The fields of a direct pass, without the series axis of those that a batch shares."""
     method, _, series, layout = request[:4]
     if layout.size is None:
@@ -145,10 +149,12 @@ def _stored_once(fields: dict[str, Any], request: Request) -> dict[str, Any]:
     return {n: a[0] if is_shared(n, method, layout, series) else a for n, a in fields.items()}
 
 
-def _quickly_opened(request: Request, method: Any, model: Any, series: Series) -> tuple:
+def _quickly_opened(
+    request: Request, method: AbstractMethod, model: Model, series: Series
+) -> tuple:
     """The arguments of a direct pass that reports nothing of its first steps."""
-    long = request.layout.size is None and series.rows["y"].shape[-2] > _LONGEST_OPENED
-    if not long and request.layout.sharding is None and getattr(model, "diffuse", None):
+    long = request.layout.size is None and series.y.shape[-2] > _LONGEST_OPENED
+    if not long and request.layout.sharding is None and model._diffuse:
         if direct.is_possible(taken_apart((model, series))[0]):
             method = opened(
                 method, model, lambda n: common_entries(getattr(model, n)), series.starts_observed
@@ -185,7 +191,7 @@ def run(function: Callable[..., Any], request: Request, *rest: Any, **options: A
 
 
 @hosted
-def _start(layout: Layout, method: Any, model: Any, series: Series) -> State:
+def _start(layout: Layout, method: AbstractMethod, model: Model, series: Series) -> State:
     return over_batch(initial_state, layout, method, model, series)
 
 
@@ -216,24 +222,22 @@ def _unobserved(request: Request, horizon: int, key: Any = None) -> Request:
     return request._replace(series=series, layout=_with_shared_y(request.layout))
 
 
-def run_resumed_forecast(request: Request, state: State, horizon: int) -> dict[str, Any]:
+def run_resumed_forecast(request: Request, state: State, horizon: int) -> Fields:
     """The fields of a forecast from a state."""
     return run(onward.resumed_ahead_series, _unobserved(request, horizon), state)
 
 
-def run_draws(
-    request: Request, state: State, horizon: int, key: Any, **options: Any
-) -> dict[str, Any]:
+def run_draws(request: Request, state: State, horizon: int, key: Any, **options: Any) -> Fields:
     """Paths from a state on, with a key for each series."""
     return run(onward.draw_ahead_series, _unobserved(request, horizon, key), state, **options)
 
 
-def run_forecast(request: Request, horizon: int) -> dict[str, Any]:
+def run_forecast(request: Request, horizon: int) -> Fields:
     """The fields of a forecast."""
     return applied(partial(_forecast, request, horizon), request, purpose=onward.forecast_series)
 
 
-def _forecast(request: Request, horizon: int, *arguments: Any) -> dict[str, Any]:
+def _forecast(request: Request, horizon: int, *arguments: Any) -> Fields:
     """A kernel holds one loop, so the direct way takes two."""
     alone, layout = request.one_covariance, request.layout
     method, model, series = _quickly_opened(request, *arguments)

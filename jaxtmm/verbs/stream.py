@@ -12,9 +12,9 @@ from jaxtmm.compiler.cpu.host import Call
 from jaxtmm.engine import direct, passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.models.base import fields
-from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.base import Model, fields
 from jaxtmm.models.names import tag_of
+from jaxtmm.models.parametric import AnyModel
 from jaxtmm.numerics.placement import at_home, to_device, untransformed
 from jaxtmm.numerics.trees import method_of
 from jaxtmm.verbs.digits import largest_fine
@@ -34,14 +34,14 @@ class Stream:
     All that a step gives is one string of bytes, which is unpacked only if it is read.
     """
 
-    def __init__(self, model: Any, request: Request, bound: direct.Bound) -> None:
+    def __init__(self, model: AnyModel, request: Request, bound: direct.Bound) -> None:
         launch, arguments = bound.call.launch, list(bound.call.arguments)
         self._model, self._leaves = model, jax.tree.leaves(model)
-        self._frozen = isinstance(model, LinearModel)
+        self._frozen = isinstance(model, Model) and not model._runs_user_code
         self._check = method_of(request.model, "check_observations")
         self._method, self._lock = request.method, threading.Lock()
         self._names, self._tag = request.names, tag_of(request.names)
-        narrow = request.series.rows["y"].dtype == np.float32
+        narrow = request.series.y.dtype == np.float32
         self._largest = min(largest_fine(request.model), _LARGEST) if narrow else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
         self._forms, size = [], 0
@@ -57,13 +57,13 @@ class Stream:
             arguments[i][...] = given
         for i in series.rows.values():
             arguments[i] = arguments[i].copy()
-        self._y = arguments[series.rows["y"]][0]
+        self._y = arguments[series.y][0]
         self._input: Any = arguments[series.rows["input"]][0] if "input" in series.rows else None
         made = [self._view(self._leaving, i) for i in range(len(self._forms))]
         self._call = Call(launch, arguments, made)
 
     @classmethod
-    def of(cls, model: Any, request: Request, state: State) -> "Stream | None":
+    def of(cls, model: AnyModel, request: Request, state: State) -> "Stream | None":
         """A stream that is ready to take the request's step, or None if there can be none."""
         if request.layout.size is not None or not request.series.rows.keys() <= {"y", "input"}:
             return None
@@ -88,7 +88,7 @@ class Stream:
         arrays = view(places) if type(places) is int else jax.tree.map(view, places)
         return _as_jax(arrays) if untransformed() else to_device(arrays)
 
-    def _is_of(self, model: Any) -> bool:
+    def _is_of(self, model: AnyModel) -> bool:
         if model is not self._model:
             return False
         if self._frozen:
@@ -116,7 +116,7 @@ class Stream:
         return self._wrapped(bytes(self._leaving), 0)
 
     def step(
-        self, packed: bytes, count: int, model: Any, y: Any, inputs: Any
+        self, packed: bytes, count: int, model: AnyModel, y: Any, inputs: Any
     ) -> tuple[State, Estimate] | None:
         """Take a step from an earlier one. It gives None if the step needs the usual checks."""
         if not (self._is_of(model) and untransformed()):

@@ -11,8 +11,10 @@ from jaxtmm.engine.series import State
 from jaxtmm.labels.reading import one_step
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.records import Fields
 from jaxtmm.models.arguments import numbers, series_count
 from jaxtmm.models.base import dtype_of, time_varying
+from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.placement import to_device, to_host
 from jaxtmm.verbs.checked_model import read_model
@@ -26,7 +28,7 @@ from jaxtmm.verbs.wrapping import as_result, next_state
 
 
 def init(
-    model: Any,
+    model: AnyModel,
     *,
     method: AbstractMethod | None = None,
     key: Any = None,
@@ -57,7 +59,7 @@ def init(
     xp: Any = np if size is None or isinstance(size, int) else jnp
     y = xp.zeros((steps, dy) if size is None else (size, steps, dy), dtype)
     known = {"regimes": regimes, "auxiliary": auxiliary}
-    paths: dict[str, Any] = {
+    paths: Fields = {
         name: np.zeros(steps, int) for name, value in known.items() if value is not None
     }
     if (
@@ -72,7 +74,7 @@ def init(
     return next_state(to_device(run_start(request)), request)
 
 
-def _only_row(fields: dict[str, Any], batched: bool) -> dict[str, Any]:
+def _only_row(fields: Fields, batched: bool) -> Fields:
     """The fields of a filter of one step, without their time axis."""
     whole = {name: fields.pop(name) for name in passes.OF_THE_WHOLE if name in fields}
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
@@ -95,7 +97,7 @@ def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool, *known:
 
 
 def step(
-    model: Any,
+    model: AnyModel,
     state: State,
     y: Any,
     *,

@@ -4,7 +4,7 @@ The check is looser than a constructor's, so that finite differences can step ac
 """
 
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import jax
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.models.arguments import OF_Y, check_contents, is_float_array
-from jaxtmm.models.base import Field, fields
+from jaxtmm.models.base import Component, Field, fields
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.validity import MARGIN, is_invalid, spoilt
 from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import is_readable, is_traced
 from jaxtmm.numerics.small import diagonal
+
+Checked = TypeVar("Checked", bound=Component)
 
 # The JAX arrays that have passed, by their ids. They cannot change.
 _PASSED: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
@@ -78,13 +80,13 @@ def _reaches_every_step(field: Field) -> bool:
     return field.name == "initial_mean" or field.name.startswith("chain.")
 
 
-def _constrained(model: Any) -> list[Field]:
+def _constrained(model: Component) -> list[Field]:
     return [
         f for f in fields(model) if f.kind != "real" and is_float_array(f.value) and f.value.size
     ]
 
 
-def validated(model: Any, per_series: bool, may_lack: bool) -> Any:
+def validated(model: Checked, per_series: bool, may_lack: bool) -> Checked:
     """Raise for a concrete parameter that is invalid. A traced one makes its series' results NaN.
 
     Args:

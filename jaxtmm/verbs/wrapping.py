@@ -5,9 +5,11 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxtmm.engine.batch import is_shared
 from jaxtmm.engine.series import State
+from jaxtmm.methods.records import Fields
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.placement import is_readable, is_traced, to_device
 from jaxtmm.verbs.components import Ingredients
@@ -59,11 +61,12 @@ def next_state(state: State, request: Request) -> State:
 
 def as_result(
     kind: type[Wrapped],
-    values: dict[str, Any],
+    values: Fields,
     request: Request,
     *,
     ahead: bool = False,
     whole: Callable[[State], State] | None = None,
+    forward_failure: ArrayLike = 0,
 ) -> Wrapped:
     """Wrap a pass's fields, warning of any failure.
 
@@ -73,11 +76,13 @@ def as_result(
         request: what they answer.
         ahead: whether they concern the steps after y.
         whole: gives the state of every series, if the request has only some.
+        forward_failure: the first failure of the forward pass, if no state is there to show it.
     """
     method, _, series, layout, labels = request[:5]
-    forward = values.pop("_forward", values["state"].first_failure if "state" in values else 0)
+    forward = values["state"].first_failure if "state" in values else forward_failure
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
+    # Traced data that is too coarse in float32 cannot be warned of, so its series fails.
     if (
         "ok" in values
         and (row := first_blurred(request.model, series, layout.per_series)) is not None
@@ -89,6 +94,7 @@ def as_result(
         values["state"] = next_state(
             values["state"] if whole is None else whole(values["state"]), request
         )
+    # A covariance that the whole batch shares has come back once, without a series axis.
     shared = {}
     if layout.size is not None and not is_traced(values):
         shared = {
@@ -97,7 +103,7 @@ def as_result(
             if is_shared(n, method, layout, series) and v.ndim == 3
         }
     lengths = series.length if isinstance(series.length, np.ndarray) else None
-    steps = series.rows["y"].shape[-2] if "y" in series.rows else 0
+    steps = series.y.shape[-2] if "y" in series.rows else 0
     ingredients = Ingredients.of(request.model, series, layout, taken) if kind.splits else None
     fields: Mapping[str, Any] = values
     if any(isinstance(value, np.ndarray) for value in values.values()):

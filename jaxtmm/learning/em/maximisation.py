@@ -1,6 +1,6 @@
 """The M step. Masks, ties and coefficients shared among pairs all follow from one linear map."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.learning.coordinates import Block
-from jaxtmm.learning.em.expectation import Moments, regressions
+from jaxtmm.learning.em.expectation import Expectations, Sums
 from jaxtmm.learning.problem import Problem, Values
-from jaxtmm.models.base import at_step
-from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.base import Model, at_step
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named
+from jaxtmm.models.regimes import ChainModel
+from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import (
-    block_diagonal,
     diagonal,
     matmul,
     outer,
@@ -26,7 +27,7 @@ from jaxtmm.numerics.small import (
 )
 
 
-def _model(problem: Problem, values: Values) -> Any:
+def _model(problem: Problem, values: Values) -> Model:
     return at_step(problem.filtered(values), 0)
 
 
@@ -39,19 +40,26 @@ def is_noise(problem: Problem, block: Block) -> bool:
     )
 
 
-def _shifted(moments: Moments, change: Array) -> Array:
-    """The sum of squared residuals after W changes."""
-    mixed = matmul(change, moments.ez.mT)
-    return moments.ee - mixed - mixed.mT + sandwich(change, moments.zz)
+def _squares(
+    sums: tuple[Sums, ...], old: tuple[LinearLaw, ...], new: tuple[LinearLaw, ...]
+) -> list[Array]:
+    """Each regression's sum of squared residuals, after its W has changed."""
+
+    def shifted(own: Sums, before: LinearLaw, after: LinearLaw) -> Array:
+        change = after.W - before.W
+        mixed = matmul(change, own.ez.mT)
+        return own.ee - mixed - mixed.mT + sandwich(change, own.zz)
+
+    return list(map(shifted, sums, old, new))
 
 
-def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments]) -> Values:
+def _coefficients(problem: Problem, values: Values, sums: tuple[Sums, ...]) -> Values:
     """Generalised least squares. The objective is quadratic, so one Newton step solves it."""
     real = np.flatnonzero(problem.flags(lambda b: b.kind == "real"))
     if not len(real):
         return values
-    now = regressions(_model(problem, values))
-    precisions = {k: jax.vmap(lambda c: whiten(c).inverse())(cov) for k, (_, cov) in now.items()}
+    now = _model(problem, values)._regressions()
+    precisions = [jax.vmap(lambda cov: whiten(cov).inverse())(law.noise_cov) for law in now]
 
     def moved(step: Array) -> Values:
         shifted = problem.values(problem.zero.at[real].set(step), values)
@@ -61,44 +69,49 @@ def _coefficients(problem: Problem, values: Values, moments: dict[str, Moments])
         )
 
     def misfit(step: Array) -> Array:
-        new = regressions(_model(problem, moved(step)))
-        squares = {k: _shifted(moments[k], new[k][0] - now[k][0]) for k in now}
-        return jnp.stack([(precisions[k] * squares[k]).sum() for k in now]).sum()
+        squares = _squares(sums, now, _model(problem, moved(step))._regressions())
+        return jnp.stack([(a * b).sum() for a, b in zip(precisions, squares, strict=True)]).sum()
 
     zero = problem.zero[real]
     curvature, slope = jax.jacfwd(lambda step: (jax.grad(misfit)(step),) * 2, has_aux=True)(zero)
+    # With a unit diagonal, the rank that `pinv` finds does not depend on the units of the data.
     unit = reciprocal(root(diagonal(curvature)), diagonal(curvature) > 0)
     inverse = jnp.linalg.pinv(curvature * outer(unit, unit), hermitian=True)
     return moved(-unit * (inverse * (unit * slope)[None]).sum(1))
 
 
-def _noises(model: Any) -> dict[str, Array]:
+def _gain(model: Model) -> Array | None:
+    """G, if the noise of a step is G w."""
+    return model._own_noise()[0] if isinstance(model, LinearModel) else None
+
+
+def _noises(model: Model) -> list[Array]:
     """The covariance of each regression's own noise w, which a gain may spread over its target."""
-    covs = {name: cov for name, (_, cov) in regressions(model).items()}
-    if getattr(model, "noise_gain", None) is not None:
-        own = model.joint_noise_cov() if isinstance(model, StateSpace) else model.noise_cov
-        covs["step"] = symmetric(own)[None]
+    covs = [law.noise_cov for law in model._regressions()]
+    if isinstance(model, LinearModel) and model.noise_gain is not None:
+        covs[0] = symmetric(model._own_noise()[1])[None]
     return covs
 
 
-def _behind_gain(model: Any, squares: Array, visits: Array) -> Array:
+def _behind_gain(G: Array, Q: Array, squares: Array, visits: Array) -> Array:
     """The expected sum of w w', from that of the residuals G w. Both have one group."""
-    G, (Q,) = model.noise_gain, _noises(model)["step"]
-    if isinstance(model, StateSpace):
-        G = block_diagonal(G, jnp.eye(model.observation_dim, dtype=G.dtype))
     K = whiten(sandwich(G, Q)).gain(matmul(Q, G.T))
     return symmetric(sandwich(K, squares) + visits[0] * (Q - matmul(K, matmul(G, Q)))[None])
 
 
-def _covariances(problem: Problem, old: Values, new: Values, moments: dict[str, Moments]) -> Values:
-    """Pool the squared residuals of the groups that share each entry."""
-    before, after = (regressions(_model(problem, values)) for values in (old, new))
-    squares = {k: symmetric(_shifted(moments[k], after[k][0] - before[k][0])) for k in after}
-    if getattr(model := _model(problem, old), "noise_gain", None) is not None:
-        squares["step"] = _behind_gain(model, squares["step"], moments["step"].visits)
-    counts = {
-        k: jnp.broadcast_to(moments[k].visits[:, None, None], squares[k].shape) for k in after
-    }
+def _covariances(problem: Problem, old: Values, new: Values, sums: tuple[Sums, ...]) -> Values:
+    """Pool the squared residuals of the groups that share each entry.
+
+    The covariances are copies of the free values, by masks, ties and sums of parts. So the
+    transpose of that map, which `vjp` gives, adds up just the copies of each.
+    """
+    model = _model(problem, old)
+    laws = model._regressions(), _model(problem, new)._regressions()
+    squares = [symmetric(a) for a in _squares(sums, *laws)]
+    if (G := _gain(model)) is not None:
+        squares[0] = _behind_gain(G, _noises(model)[0][0], squares[0], sums[0].visits)
+    pairs = zip(sums, squares, strict=True)
+    counts = [jnp.broadcast_to(own.visits[:, None, None], a.shape) for own, a in pairs]
     _, pool = jax.vjp(lambda v: _noises(_model(problem, v)), new)
 
     def update(block: Block, value: Array, total: Array, count: Array) -> Array:
@@ -120,7 +133,7 @@ def _renormalised(problem: Problem, block: Block, value: Array, counts: Array) -
     return jnp.where(movable & (total > 0), mass * counts * reciprocal(total, total > 0), value)
 
 
-def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values:
+def _discrete(problem: Problem, values: Values, found: Expectations) -> Values:
     """Baum-Welch. An entry's expected count is its value times its slope in the objective."""
 
     def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
@@ -133,30 +146,30 @@ def _discrete(problem: Problem, values: Values, found: dict[str, Any]) -> Values
             return _renormalised(problem, block, value, jnp.maximum(jumps + pull, jumps / 2))
         if block.kind not in ("probabilities", "positive"):
             return value
-        total, weight = map(block.pooled, found["emitted"])
+        total, weight = map(block.pooled, found.emitted or ())
         if block.kind == "probabilities":
             return _renormalised(problem, block, value, total)
         return jnp.where(
             block.movable(value) & (weight > 0), total * reciprocal(weight, weight > 0), value
         )
 
-    pull_back = jax.vjp(lambda values: _model(problem, values).chain, values)[1]
+    pull_back = jax.vjp(lambda v: cast(ChainModel, _model(problem, v)).chain, values)[1]
     jumps, first = (
-        jax.tree.map(jnp.multiply, values, pull_back(found[name])[0]) for name in ("jumps", "first")
+        jax.tree.map(jnp.multiply, values, pull_back(slopes)[0])
+        for slopes in (found.jumps, found.first)
     )
     return tuple(map(update, problem.blocks, values, jumps, first))
 
 
-def maximise(problem: Problem, values: Values, found: dict[str, Any], min_count: float) -> Values:
+def maximise(problem: Problem, values: Values, found: Expectations, min_count: float) -> Values:
     """Raise the expected log-likelihood: coefficients first, then covariances given them."""
 
-    def supported(moments: Moments) -> Moments:
+    def supported(moments: Sums) -> Sums:
         enough = moments.visits > max(min_count, float(jnp.finfo(moments.visits.dtype).eps))
-        return Moments(
+        return Sums(
             *(a * jnp.expand_dims(enough, range(1, a.ndim)).astype(a.dtype) for a in moments)
         )
 
-    moments = {k: supported(m) for k, m in found.items() if isinstance(m, Moments)}
-    if moments:
-        values = _covariances(problem, values, _coefficients(problem, values, moments), moments)
-    return _discrete(problem, values, found) if "jumps" in found else values
+    if sums := tuple(map(supported, found.sums)):
+        values = _covariances(problem, values, _coefficients(problem, values, sums), sums)
+    return values if found.jumps is None else _discrete(problem, values, found)

@@ -9,19 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtmm.engine.batch import over_batch
-from jaxtmm.learning.coordinates import Block, connected
-from jaxtmm.learning.em.expectation import expectations
+from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning.em.expectation import Expectations, Solvable, expectations
 from jaxtmm.learning.em.maximisation import is_noise, maximise
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.base import fields
+from jaxtmm.models.base import Component, fields
 from jaxtmm.models.emissions import BuiltInEmission
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.discrete import reachable
 from jaxtmm.numerics.placement import is_traced
 from jaxtmm.numerics.small import choose
 
@@ -52,16 +54,18 @@ class EM(eqx.Module):
                 raise ValueError(f"{name}: expected a number from 0 up, got {value!r}")
 
 
-def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> None:
+def require_closed_form(
+    template: Component, method: AbstractMethod, blocks: tuple[Block, ...]
+) -> None:
     """Raise unless EM has closed-form steps for these blocks of one series' model."""
 
     def refuse(what: str) -> None:
         raise ValueError(f"optimizer: EM has no closed-form step {what}; use the default optimiser")
 
-    template, model = model, model.base if isinstance(model, Named) else model
-    if getattr(model, "regressors", ()):
+    model = template.base if isinstance(template, Named) else template
+    if isinstance(model, LinearModel) and model.regressors:
         refuse("with regressors")
-    if not isinstance(model, LinearModel | Switching | HiddenMarkov):
+    if not isinstance(model, Solvable):
         refuse(f"for a {type(model).__name__}")
     if not isinstance(method, GaussianMethod | MixtureMethod):
         refuse(f"with {type(method).__name__}")
@@ -76,10 +80,12 @@ def require_closed_form(model: Any, method: Any, blocks: tuple[Block, ...]) -> N
         if field.per_step and (noise or field.name in names or field.name.startswith("chain")):
             refuse(f"while {field.name} is PerStep")
     for block in blocks:
+        # The mean of squared residuals is the best covariance only for a whole block that is
+        # uncorrelated with the rest. Without states, the x part of a switching model is never read.
         if block.kind == "covariance":
             mask, value = block.mask, block.read(jax.tree.leaves(template))
             rows = np.asarray(mask.any(-1))
-            inside = connected(mask) & rows[..., None]
+            inside = reachable(mask) & rows[..., None]
             beside = (rows[..., :, None] | rows[..., None, :]) & ~inside
             unseen = isinstance(model, Switching) and not mask[..., : model.state_dim].any()
             if (
@@ -117,14 +123,18 @@ class Maximiser(eqx.Module, Driver):
             jnp.int32(0),
         )
 
-    def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
+    def measure(
+        self, problem: Problem, state: _State, data: Data, share: Any = 1.0
+    ) -> Expectations:
         model = problem.filtered(state.trial)
         found = over_batch(expectations, data.layout, problem.method, model, data.series)
         return found if data.layout.size is None else jax.tree.map(lambda a: a.sum(0), found)
 
-    def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
+    def absorb(
+        self, problem: Problem, state: _State, measured: Expectations, data: Data | None
+    ) -> _State:
         progress, trial, values, height, halvings = state
-        first, reached = progress.steps < 0, measured["log_likelihood"] - problem.cost(trial)
+        first, reached = progress.steps < 0, measured.log_likelihood - problem.cost(trial)
         gain = (reached - height) / problem.count
         accepted = first | jnp.isfinite(reached) & (gain >= 0)
         values, height = choose(accepted, (trial, reached), (values, height))

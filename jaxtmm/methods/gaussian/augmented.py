@@ -12,10 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains, noise_reach
-from jaxtmm.models.gaussian import System
+from jaxtmm.methods.gaussian.recursion import (
+    Gains,
+    Means,
+    Spread,
+    Surprise,
+    advance,
+    gains,
+    noise_reach,
+)
+from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.numerics import control
 from jaxtmm.numerics.diffuse import Design, Row, Solution, Triangle
 from jaxtmm.numerics.gaussian import Channels, draw
@@ -76,14 +84,14 @@ class Belief(NamedTuple):
         return self.mean + matvec(A.T, start.mean), matmul(start.basis, A)
 
 
-def start(model: Any) -> Belief:
+def start(model: GaussianModel) -> Belief:
     """The law of s_0.
 
     A diffuse state also gets a finite variance, which changes no result. Without it the filter
     given d could stay certain of a direction in which it is unstable, and A would overflow.
     """
     mean, cov = model.start()
-    if (flags := getattr(model, "diffuse", None)) is None:
+    if not isinstance(model, LinearModel) or (flags := model.diffuse) is None:
         return Belief(mean, Spread(cov))
     flat, system = np.pad(flags, (0, len(mean) - len(flags))), model.system(None)
     floor = noise_reach(*lax.stop_gradient((system.F**2, diagonal(system.Q))))
@@ -117,7 +125,7 @@ class Update(NamedTuple):
     standardised: Float[Array, " y"]
     scored: Bool[Array, ""]
     columns: Any = None
-    rows: Any = None
+    rows: PyTree = None
     diffuse: Any = None
 
     @property
@@ -153,11 +161,13 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
 def update(belief: Belief, system: System, gains: Gains, y: Array, observed: Array) -> Update:
     """The mean half of a step, and the density of its observation."""
     means, whitener = advance(belief.mean, system, gains, y, observed), gains.correction.whitener
-    error, law = whitener.successive(means.error), whitener.channels
-    size = whitener.bound(jnp.abs(y) + matvec(jnp.abs(system.H), jnp.abs(belief.mean)))
+    error, size, law = seen = Surprise.of(means.error, belief.mean, system.H, y, gains.correction)
     if belief.diffuse is None:
-        density, white = law.log_density(error, size), law.standardise(error)
-        return Update(belief, system, gains, means, density, white, jnp.asarray(True))
+        scored = jnp.asarray(True)
+        return Update(belief, system, gains, means, seen.log_density, seen.standardised, scored)
+
+    # Each channel is a row of the least-squares problem in d. A row that pins down a new direction
+    # is used up, and adds nothing to the likelihood. What is left of any other is an innovation.
     A = belief.diffuse.loadings
     columns = advance_loadings(A, system, gains, observed)
     rows = Row(

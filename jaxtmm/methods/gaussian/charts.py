@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, DTypeLike, Float
 
-from jaxtmm.models.gaussian import System
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.small import fold, matmul, matvec, outer, reciprocal, roundoff, sandwich, solve
 
@@ -22,23 +22,25 @@ class Chart(NamedTuple):
     sound: Bool[Array, ""]
 
 
-def _first(flags: Bool[Array, " n"], count: int, dtype: Any) -> Float[Array, "count n"]:
+def _first(flags: Bool[Array, " n"], count: int, dtype: DTypeLike) -> Float[Array, "count n"]:
     """The matrix that picks the first `count` flagged entries."""
     return (flags[None] & (jnp.cumsum(flags)[None] == jnp.arange(1, count + 1)[:, None])).astype(
         dtype
     )
 
 
-def noise_free(model: Any, system: System, observed: Array) -> tuple[Array, Bool[Array, " y"]]:
+def noise_free(
+    model: LinearModel, system: System, observed: Array
+) -> tuple[Array, Bool[Array, " y"]]:
     """Combinations of channels, and which of them are observed without noise."""
-    if getattr(model, "timing", None) == "synchronous":
+    if model.timing == "synchronous":
         exact = whiten(sandwich(system.H, system.Q)).precision == 0
         return jnp.eye(len(exact), dtype=system.H.dtype), exact & observed
     whitener = whiten(system.R, observed)
     return whitener.mixing, observed & (whitener.precision == 0)
 
 
-def constraints(model: Any, system: System, observed: Array, m: int) -> Float[Array, "m y"]:
+def constraints(model: LinearModel, system: System, observed: Array, m: int) -> Float[Array, "m y"]:
     """The first m combinations of channels that have no noise, with zeros for any too few."""
     mixing, exact = noise_free(model, system, observed)
     return matmul(_first(exact, m, mixing.dtype), mixing)

@@ -1,13 +1,16 @@
 """The Kalman filter of a model whose coefficients are functions of past observations."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.hooks import GapMasks
+from jaxtmm.methods.records import Datum, Fields, Step
+from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.linear import StateSpace
 
@@ -17,7 +20,7 @@ NEEDS_DRAWS = "use method=RaoBlackwell(n), which draws the missing values"
 class Recalled(NamedTuple):
     """The carry of the linear filter, the model's `past`, and whether no y in it was missing."""
 
-    inner: Any
+    inner: PyTree
     past: Array
     intact: Bool[Array, ""]
 
@@ -28,7 +31,7 @@ def _at(model: ConditionallyLinear, past: Array, datum: Datum) -> tuple[StateSpa
     return model.given(past, following, datum.input), following
 
 
-class Conditioned(AbstractMethod):
+class Conditioned(AbstractMethod[ConditionallyLinear]):
     """What `Kalman` runs for `ConditionallyLinear`: `base`, on the linear model of each step."""
 
     base: AbstractMethod
@@ -37,10 +40,12 @@ class Conditioned(AbstractMethod):
     def handles_diffuse(self) -> bool:
         return True
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, ConditionallyLinear)
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+    def configure(
+        self, model: ConditionallyLinear, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
         if self.base.associative:
             raise ValueError("method: ConditionallyLinear has no parallel form; use Kalman()")
         if not patterns().all():
@@ -49,12 +54,14 @@ class Conditioned(AbstractMethod):
             )
         return self
 
-    def init(self, model: Any, datum: Datum) -> Recalled:
+    def init(self, model: ConditionallyLinear, datum: Datum) -> Recalled:
         past = model.initial_past
         inner = self.base.init(model.given(past, past, datum.input), datum)
         return Recalled(inner, past, jnp.asarray(True))
 
-    def _taken(self, hook: Callable[..., Step], model: Any, carry: Recalled, datum: Datum) -> Step:
+    def _taken(
+        self, hook: Callable[..., Step], model: ConditionallyLinear, carry: Recalled, datum: Datum
+    ) -> Step:
         """A step. After a gap that was traced, and so could not be refused, all of it is NaN."""
         linear, following = _at(model, carry.past, datum)
         step = hook(linear, carry.inner, datum)
@@ -69,27 +76,27 @@ class Conditioned(AbstractMethod):
             step.ok,
         )
 
-    def step(self, model: Any, carry: Recalled, datum: Datum) -> Step:
+    def step(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
         return self._taken(self.base.step, model, carry, datum)
 
-    def predict(self, model: Any, carry: Recalled, datum: Datum) -> Step:
+    def predict(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
         return self._taken(self.base.predict, model, carry, datum)
 
-    def _drawn(self, model: Any, carry: Recalled, datum: Datum) -> Any:
+    def _drawn(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
         """The coefficients differ from path to path, so all of a diffuse start must be known."""
         linear = model.given(carry.past, carry.past, datum.input)
         x, diffuse = self.base._drawn(linear, carry.inner, datum), carry.inner.diffuse
         sound = carry.intact & (diffuse is None or diffuse.factor.known.all())
         return jnp.where(sound, x, jnp.nan), carry.past
 
-    def backward_init(self, model: Any, carry: Recalled, datum: Datum) -> Any:
+    def backward_init(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
         linear = model.given(carry.past, carry.past, datum.input)
         return self.base.backward_init(linear, carry.inner, datum)
 
     def backward_step(
-        self, model: Any, back: Any, carry: Recalled, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: ConditionallyLinear, back: PyTree, carry: Recalled, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         return self.base.backward_step(_at(model, carry.past, datum)[0], back, carry.inner, datum)
 
-    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
+    def sampler(self, model: ConditionallyLinear, num_samples: int) -> AbstractMethod:
         return Conditioned(self.base.sampler(model, num_samples))

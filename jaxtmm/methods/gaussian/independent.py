@@ -4,14 +4,14 @@ Each channel corrects the state in turn, as a scalar (Koopman and Durbin, 2000).
 the innovations is never factored, so a step takes time linear in the channels.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.gaussian.recursion import Correction, Gains, Spread, correct, propagate
+from jaxtmm.methods.hooks import KnownEntries
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics import control
@@ -83,7 +83,7 @@ def independent_gains(spread: Spread, system: System, observed: Bool[Array, " y"
     return propagate(spread, system, correction)
 
 
-def is_worthwhile(model: StateSpace, entries: Callable[[str], Any]) -> bool:
+def is_worthwhile(model: StateSpace, entries: KnownEntries) -> bool:
     """Whether a model has many channels, whose noises are certain to be independent."""
     if model.observation_dim < _FEWEST_CHANNELS or model.correlated:
         return False

@@ -1,28 +1,29 @@
-"""The Kalman filter for classical, pairwise and triplet linear models."""
-
-from collections.abc import Callable
-from typing import Any
+"""The forms of the Kalman filter that a user chooses among. `recursion.py` has its equations."""
 
 import equinox as eqx
 from jaxtyping import Array
 
-from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian import parallel_kalman
 from jaxtmm.methods.gaussian.augmented import Belief
 from jaxtmm.methods.gaussian.conditioned import Conditioned
 from jaxtmm.methods.gaussian.independent import independent_gains, is_worthwhile
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.recursion import Gains, Spread, gains
+from jaxtmm.methods.gaussian.smoothing import Backward
 from jaxtmm.methods.gaussian.square_root import square_root_gains
 from jaxtmm.methods.gaussian.steady import SteadyState
+from jaxtmm.methods.hooks import GapMasks, KnownEntries, OverTime
+from jaxtmm.methods.records import Datum
 from jaxtmm.models.arguments import flag, one_of
+from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
 
 
-class Kalman(GaussianMethod):
+class Kalman(GaussianMethod[LinearModel]):
     """Exact inference in `StateSpace`, `Pairwise` and `Triplet`, and their default.
 
     It also serves `ConditionallyLinear`, and `Switching` when the jumps are known.
@@ -68,10 +69,12 @@ class Kalman(GaussianMethod):
     def covariances_ignore_data(self) -> bool:
         return True
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, LinearModel | ConditionallyLinear)
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+    def configure(
+        self, model: LinearModel | ConditionallyLinear, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
         method = Kalman(smoother=self.smoother) if "state" in given else self
         if isinstance(model, ConditionallyLinear):
             return Conditioned(method).configure(model, patterns, given)
@@ -79,34 +82,38 @@ class Kalman(GaussianMethod):
             raise ValueError("method: diagonal_noise expected a StateSpace without cross_cov")
         return method
 
-    def specialised(self, model: Any, entries: Callable[[str], Any]) -> AbstractMethod:
+    def _specialised(self, model: LinearModel, entries: KnownEntries) -> AbstractMethod:
         plain = type(self) is Kalman and not self.square_root
         if plain and isinstance(model, StateSpace) and is_worthwhile(model, entries):
             return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
         return self
 
-    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+    def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
 
-    def without_derivatives(self, model: Any) -> AbstractMethod | None:
+    def without_derivatives(self, model: LinearModel) -> AbstractMethod | None:
         moving = [name for name in model.per_step if not name.endswith(("offset", "input"))]
         return None if moving or model.regressors or self.parallel else SteadyState(self)
 
-    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
     def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
         form = independent_gains if self.diagonal_noise else gains
         return (square_root_gains if self.square_root else form)(spread, system, observed)
 
-    def init(self, model: Any, datum: Datum) -> Belief:
+    def init(self, model: LinearModel, datum: Datum) -> Belief:
         belief = super().init(model, datum)
         if not self.square_root:
             return belief
         return belief._replace(spread=Spread(belief.spread.cov, cholesky(belief.spread.cov)))
 
-    def carries(self, model: Any, carry: Any, over_time: Any) -> Any:
+    def carries(
+        self, model: LinearModel, carry: Belief, over_time: OverTime
+    ) -> tuple[Belief, Array]:
         return parallel_kalman.forward_carries(self, carry, over_time)
 
-    def backward_carries(self, model: Any, back: Any, carries: Any, over_time: Any) -> Any:
+    def backward_carries(
+        self, model: LinearModel, back: Backward, carries: Belief, over_time: OverTime
+    ) -> Backward:
         return parallel_kalman.backward_carries(self, back, carries, over_time)

@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.augmented import Belief, Update, observe
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.hooks import GapMasks
+from jaxtmm.methods.records import Datum
 from jaxtmm.models.arguments import check_contents, numbers
+from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics import control
 from jaxtmm.numerics.derivatives import forward_jacobian, jacobian
 from jaxtmm.numerics.gaussian import cholesky
@@ -59,21 +63,21 @@ def _secant(law: GaussianMap, point: Float[Array, " s"], idle: Array) -> Float[A
     return control.cond(idle.all(), lambda: jnp.zeros(shape, point.dtype), measured)
 
 
-class _Linearising(GaussianMethod):
+class _Linearising(GaussianMethod[GaussianModel]):
     @abstractmethod
-    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         """An affine Gaussian that stands for `law` where s follows `belief`."""
 
     @property
     def smoother(self) -> str:
         return "fraser_potter"
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, GaussianModel)
 
-    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
-        u, timing = datum.input, getattr(model, "timing", None)
-        if model.correlated and timing is None:
+    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
+        u, timing = datum.input, model.timing
+        if isinstance(model, StateSpace) and model.correlated:
             return model.system(u)
         if timing == "lagged":
             joint = self.fit(lambda s: model.transition_law(s, u), belief, model, datum)
@@ -98,7 +102,7 @@ class Extended(_Linearising):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = _Linearising.__init__
 
-    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         return tangent(law, belief.mean)
 
 
@@ -121,7 +125,9 @@ class Linearized(_Linearising):
     def max_steps(self) -> int | None:
         return len(self.nominal) if self.nominal.ndim == 2 else None
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+    def configure(
+        self, model: GaussianModel, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
         d = model.hidden_dim
         if self.nominal.ndim > 2 or self.nominal.shape[-1] != d:
             raise ValueError(
@@ -129,7 +135,7 @@ class Linearized(_Linearising):
             )
         return self
 
-    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         point = self.nominal.astype(belief.mean.dtype)
         if point.ndim == 2:
             point = jnp.take(point, datum.index, axis=0, mode="fill")
@@ -157,15 +163,17 @@ class Unscented(_Linearising):
                 raise ValueError(f"kappa: expected a scalar, got shape {kappa.shape}")
         self.kappa = None if kappa is None else jnp.asarray(kappa * 1.0)
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+    def configure(
+        self, model: GaussianModel, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
         if self.kappa is not None and not isinstance(self.kappa, jax.core.Tracer):
             if float(self.kappa) <= -model.hidden_dim:
                 raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
         return self
 
-    def halves(self, model: Any, carry: Any, datum: Datum) -> Update:
+    def halves(self, model: GaussianModel, carry: PyTree, datum: Datum) -> Update:
         done = super().halves(model, carry, datum)
-        if getattr(model, "timing", None) != "lagged" or done.diffuse is not None:
+        if model.timing != "lagged" or done.diffuse is not None:
             return done
         # An observed y is certain. Rounding left in its variance would count as a direction.
         unknown = jnp.concatenate([jnp.ones(model.hidden_dim, bool), ~datum.observed])
@@ -173,7 +181,7 @@ class Unscented(_Linearising):
         following = following._replace(cov=jnp.where(outer(unknown, unknown), following.cov, 0))
         return done._replace(gains=done.gains._replace(following=following))
 
-    def fit(self, law: GaussianMap, belief: Belief, model: Any, datum: Datum) -> Fit:
+    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         centre, factor = belief.mean, cholesky(belief.spread.cov)
         spread = diagonal(factor) > 0
         n = spread.sum().astype(centre.dtype)

@@ -1,21 +1,35 @@
-"""The filter, smoother and forecast of every method that carries one Gaussian."""
+"""The filter, smoother and forecast of every method that carries one Gaussian.
+
+The equations of a step are in `recursion.py`, and those of a step back in `smoothing.py`.
+"""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Step, subkey
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian import augmented
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
 from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains
 from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, keeps_digits, smooth_step
+from jaxtmm.methods.records import NOTES, SOUND, Datum, Fields, Scoring, Step, key_of, subkey
+from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.small import diagonal, matmul, matvec, mirrored, root
+
+M = TypeVar("M", bound=GaussianModel)
+
+
+class JointLaw(NamedTuple):
+    """The `NOTES` of a backward step, from which EM works: (s_n, y_n, s_{n+1}) given all of y."""
+
+    mean: Float[Array, " 2s+y"]
+    cov: Float[Array, "2s+y 2s+y"]
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
@@ -27,7 +41,9 @@ def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, A
     return fields
 
 
-def filter_fields(model: Any, datum: Datum, laws: tuple, white: Array, scored: Any) -> dict:
+def filter_fields(
+    model: GaussianModel, datum: Datum, laws: tuple, white: Array, scored: Array
+) -> Fields:
     """The fields of a step, from the predicted moments of s_n and y_n, then the filtered of s_n."""
     state, (expected, innovation_cov), filtered = laws
     predicted = hidden_moments(model, *state)
@@ -39,11 +55,11 @@ def filter_fields(model: Any, datum: Datum, laws: tuple, white: Array, scored: A
         "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
         "innovation_cov": innovation_cov,
         "standardised_innovation": white,
-        "_scored": scored,
+        NOTES: Scoring(scored),
     }
 
 
-class GaussianMethod(AbstractMethod):
+class GaussianMethod(AbstractMethod[M]):
     """A method that turns each step into a linear `System`, and carries the law of s_n.
 
     Subclasses say how by defining `system`.
@@ -56,21 +72,21 @@ class GaussianMethod(AbstractMethod):
         return True
 
     @abstractmethod
-    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+    def system(self, model: M, belief: Belief, datum: Datum) -> System:
         """Step n in classical form, where `belief` is the law of s_n given y_{0:n-1}."""
 
     def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
         """The covariance half of a step."""
         return gains(spread, system, observed)
 
-    def predicted(self, model: Any, carry: Any) -> Belief:
+    def predicted(self, model: M, carry: PyTree) -> Belief:
         """The law of s_n given y_{0:n-1}, from the carry entering step n."""
         return carry
 
-    def init(self, model: Any, datum: Datum) -> Any:
+    def init(self, model: M, datum: Datum) -> PyTree:
         return augmented.start(model)
 
-    def halves(self, model: Any, carry: Any, datum: Datum) -> Update:
+    def halves(self, model: M, carry: PyTree, datum: Datum) -> Update:
         """Take a step, after conditioning on x_n if the datum holds it."""
         belief = self.predicted(model, carry)
         density: Any = 0.0
@@ -85,17 +101,17 @@ class GaussianMethod(AbstractMethod):
         done = update(belief, system, step, datum.y, datum.observed)
         return done._replace(log_likelihood=done.log_likelihood + density)
 
-    def report(self, model: Any, datum: Datum, done: Update) -> Step:
+    def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
         laws, correction = augmented.reported(done), done.gains.correction
         estimate = filter_fields(model, datum, laws, done.standardised, done.scored)
         ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()
         return Step(done.following, done.log_likelihood, estimate, ok & correction.sound)
 
-    def step(self, model: Any, carry: Any, datum: Datum) -> Step:
+    def step(self, model: M, carry: PyTree, datum: Datum) -> Step:
         return self.report(model, datum, self.halves(model, carry, datum))
 
-    def predict(self, model: Any, carry: Any, datum: Datum) -> Step:
+    def predict(self, model: M, carry: PyTree, datum: Datum) -> Step:
         step = self.step(model, carry, datum)
         fields = step.estimate
         estimate = {
@@ -105,23 +121,28 @@ class GaussianMethod(AbstractMethod):
         estimate["observation_cov"] = fields["innovation_cov"]
         return step._replace(estimate=estimate)
 
-    def _drawn(self, model: Any, carry: Any, datum: Datum) -> Any:
-        return self.predicted(model, carry).drawn(datum.key)
+    def _drawn(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
+        return self.predicted(model, carry).drawn(key_of(datum))
 
-    def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
+    def backward_init(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
         belief = self.predicted(model, carry)
         start = None if belief.diffuse is None else belief.diffuse.factor.solved()
         return Backward.at_end(belief.tracks(start), belief.spread.cov, start)
 
-    def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
+    def backward_step(
+        self, model: M, back: PyTree, carry: PyTree, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         return self.retreat(model, back, self.halves(model, carry, datum), datum)
 
-    def retreat(self, model: Any, back: Backward, done: Update, datum: Datum) -> tuple[Any, dict]:
+    def retreat(
+        self, model: M, back: Backward, done: Update, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         """The outcome of a backward step, from the halves of the forward one."""
         bridge, means = bridged(done, back, datum)
         earlier, law = smooth_step(bridge, means, back, self.smoother == "rts")
         mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
         s, x, shown = len(later), model.state_dim, cov
+        # So far all is given the diffuse part of the start, whose own uncertainty is now added.
         if (start := back.start) is not None:
             now, ahead = law.means[1], back.tracks[1].mean
             shown = start.widened(cov, now, *augmented.scales(done))
@@ -132,12 +153,14 @@ class GaussianMethod(AbstractMethod):
             "lag_one_cov": lag[:x, :x],
             "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
             "observation_cov": mirrored(shown[s:, s:]),
-            "_ok": keeps_digits(bridge, back),
-            "_joint_mean": jnp.concatenate([mean, back.tracks[0].mean]),
-            "_joint_cov": jnp.block([[cov, lag.T], [lag, later]]),
+            SOUND: keeps_digits(bridge, back),
+            NOTES: JointLaw(
+                jnp.concatenate([mean, back.tracks[0].mean]),
+                jnp.block([[cov, lag.T], [lag, later]]),
+            ),
         }
 
-    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
+    def sampler(self, model: M, num_samples: int) -> AbstractMethod:
         return PerturbedSmoother(self, num_samples)
 
 
@@ -153,7 +176,7 @@ def bridged(done: Update, back: Backward, datum: Datum) -> tuple[Bridge, tuple[M
     )
 
 
-class PerturbedSmoother(AbstractMethod):
+class PerturbedSmoother(AbstractMethod[GaussianModel]):
     """Posterior paths, as smoothed means of models whose noises are centred on random draws.
 
     All draws share the covariance half. No posterior covariance is factored, so singular ones and
@@ -163,7 +186,7 @@ class PerturbedSmoother(AbstractMethod):
     base: GaussianMethod
     num_samples: int = eqx.field(static=True)
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 
     def _normals(self, key: PRNGKeyArray, like: Array) -> Array:
@@ -177,30 +200,32 @@ class PerturbedSmoother(AbstractMethod):
             shifted = system._replace(f=system.f + noise[:s], h=system.h + noise[s:])
             return advance(mean, shifted, done.gains, datum.y, datum.observed)
 
-        noise = matvec(cholesky(cov), self._normals(subkey(datum.key, 1), cov))
+        noise = matvec(cholesky(cov), self._normals(subkey(datum, 1), cov))
         return jax.vmap(one)(starts, noise)
 
-    def init(self, model: Any, datum: Datum) -> Any:
+    def init(self, model: GaussianModel, datum: Datum) -> PyTree:
         carry = self.base.init(model, datum)
         mean, (cov, _), _ = self.base.predicted(model, carry)
-        return carry, mean[None] + matvec(cholesky(cov), self._normals(subkey(datum.key, 0), cov))
+        return carry, mean[None] + matvec(cholesky(cov), self._normals(subkey(datum, 0), cov))
 
-    def step(self, model: Any, carry: Any, datum: Datum) -> Step:
+    def step(self, model: GaussianModel, carry: PyTree, datum: Datum) -> Step:
         done = self.base.halves(model, carry[0], datum)
         outcome = self.base.step(model, carry[0], datum)
         following = self._perturbed(carry[1], done, datum).following
         return outcome._replace(carry=(outcome.carry, following))
 
-    def backward_init(self, model: Any, carry: Any, datum: Datum) -> Any:
+    def backward_init(self, model: GaussianModel, carry: PyTree, datum: Datum) -> PyTree:
         back = self.base.backward_init(model, carry[0], datum)
         means = carry[1], *(track.mean for track in back.tracks[1:])
         back, start = Backward.at_end(means, back.cov, back.start), back.start
         if start is None:
             return back, None
-        normals = self._normals(subkey(datum.key, 2), start.values)
+        normals = self._normals(subkey(datum, 2), start.values)
         return back, start.values[None] + normals * root(start.variances)[None]
 
-    def backward_step(self, model: Any, back: Any, carry: Any, datum: Datum) -> tuple[Any, dict]:
+    def backward_step(
+        self, model: GaussianModel, back: PyTree, carry: PyTree, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         (back, weights), done = back, self.base.halves(model, carry[0], datum)
         bridge, means = bridged(done, back, datum)
         means = self._perturbed(carry[1], done, datum), *means[1:]
@@ -210,4 +235,4 @@ class PerturbedSmoother(AbstractMethod):
             variances = diagonal(back.start.widened(law.cov, law.means[1], *augmented.scales(done)))
             paths = paths + matmul(weights, law.means[1])
             paths = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
-        return (earlier, weights), {**model.split(paths), "_ok": keeps_digits(bridge, back)}
+        return (earlier, weights), {**model.split(paths), SOUND: keeps_digits(bridge, back)}

@@ -9,7 +9,6 @@ part, and from step m on the filter is an ordinary one. That is several times qu
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,11 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import AbstractMethod, Datum
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.gaussian.recursion import Spread, correct, propagate
+from jaxtmm.methods.records import Datum
+from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.small import choose_lazily
@@ -30,7 +31,7 @@ from jaxtmm.numerics.small import choose_lazily
 _WORST_CONDITION = {8: 2000, 4: 20}
 
 
-class Opened(GaussianMethod):
+class Opened(GaussianMethod[StateSpace]):
     """The Kalman filter with given gains at its first steps, for likelihoods and forecasts."""
 
     first_gains: Float[Array, "m s 1"]
@@ -40,17 +41,17 @@ class Opened(GaussianMethod):
     def covariances_ignore_data(self) -> bool:
         return True
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, StateSpace)
 
-    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+    def system(self, model: StateSpace, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def init(self, model: Any, datum: Datum) -> Belief:
+    def init(self, model: StateSpace, datum: Datum) -> Belief:
         (mean, cov), flat = model.start(), np.array(model.diffuse)
         return Belief(mean, Spread(jnp.where(flat[:, None] | flat[None], 0, cov)))
 
-    def halves(self, model: Any, carry: Belief, datum: Datum) -> Update:
+    def halves(self, model: StateSpace, carry: Belief, datum: Datum) -> Update:
         system, early = model.system(datum.input), datum.index < len(self.first_gains)
         given = lax.dynamic_index_in_dim(self.first_gains, datum.index, keepdims=False)
         correction = correct(
@@ -64,7 +65,7 @@ class Opened(GaussianMethod):
         done = update(carry, system, gains, datum.y, datum.observed)
         return done._replace(log_likelihood=jnp.where(early, 0, done.log_likelihood))
 
-    def ahead(self, model: Any, carry: Belief) -> tuple[AbstractMethod, Belief]:
+    def ahead(self, model: StateSpace, carry: Belief) -> tuple[AbstractMethod, Belief]:
         return Kalman(), carry
 
 
@@ -93,8 +94,8 @@ def _opened(entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype) -> Opene
 
 def opened(
     method: AbstractMethod,
-    model: Any,
-    entries: Callable[[str], Any],
+    model: Model,
+    entries: Callable[[str], np.ndarray],
     observed: Callable[[int], bool],
 ) -> AbstractMethod:
     """`Opened` if it can stand in for the method, and otherwise the method.

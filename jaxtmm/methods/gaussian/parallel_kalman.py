@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.base import Datum
 from jaxtmm.methods.gaussian.augmented import Belief, Diffuse, absorb_rows
 from jaxtmm.methods.gaussian.method import GaussianMethod, bridged
 from jaxtmm.methods.gaussian.recursion import Spread, noise_floor, noise_reach
 from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, Track, cancels
+from jaxtmm.methods.hooks import OverTime
+from jaxtmm.methods.records import Datum
+from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics import control
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.diffuse import Triangle
@@ -50,10 +52,10 @@ class _Riccati(NamedTuple):
         return _Riccati(matmul(later.A, A), symmetric(sandwich(later.A, C) + later.C), symmetric(J))
 
 
-def _reference(start: Spread, over_time: Any) -> Float[Array, "s s"]:
+def _reference(start: Spread, over_time: OverTime) -> Float[Array, "s s"]:
     """Zero, unless a channel is noise-free: then variances that keep its information finite."""
 
-    def sizes(model: Any, datum: Datum) -> tuple[Array, Array, Array]:
+    def sizes(model: LinearModel, datum: Datum) -> tuple[Array, Array, Array]:
         system = model.system(datum.input)
         return system.F**2, diagonal(system.Q), (noise_floor(system.R) == 0).any()
 
@@ -64,18 +66,18 @@ def _reference(start: Spread, over_time: Any) -> Float[Array, "s s"]:
 
 
 def forward_carries(
-    method: GaussianMethod, start: Belief, over_time: Any
+    method: GaussianMethod, start: Belief, over_time: OverTime
 ) -> tuple[Belief, Bool[Array, " T"]]:
     """The predicted law at every step, and whether one sequential step reproduces each."""
     reference, still = _reference(start.spread, over_time), jnp.zeros_like(start.mean)
     zero, eye = jnp.zeros_like(reference), jnp.eye(len(still), dtype=still.dtype)
 
-    def bridge_from(model: Any, datum: Datum, cov: Array) -> tuple[Bridge, Array]:
+    def bridge_from(model: LinearModel, datum: Datum, cov: Array) -> tuple[Bridge, Array]:
         """A step from a mean of zero, and the mean that it leads to."""
         done = method.halves(model, Belief(still, Spread(cov)), datum)
         return Bridge(Spread(cov), done.system, done.gains, datum.observed), done.means.following
 
-    def riccati(model: Any, datum: Datum) -> _Riccati:
+    def riccati(model: LinearModel, datum: Datum) -> _Riccati:
         bridge = bridge_from(model, datum, reference)[0]
         return _Riccati(bridge.L, bridge.gains.following.cov - reference, bridge.own_information())
 
@@ -83,7 +85,7 @@ def forward_carries(
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
-    def defect(model: Any, datum: Datum, cov: Array, following: Array) -> Affine:
+    def defect(model: LinearModel, datum: Datum, cov: Array, following: Array) -> Affine:
         bridge = bridge_from(*lax.stop_gradient((model, datum, cov)))[0]
         return Affine(bridge.L, still, bridge.gains.following.cov - lax.stop_gradient(following))
 
@@ -91,7 +93,7 @@ def forward_carries(
     maps = over_time(defect, covs, jnp.roll(covs, -1, 0), idle=Affine.identity(still))
     covs += entering(Affine.then, Affine.constant(still, zero), maps).C
 
-    def affine(model: Any, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
+    def affine(model: LinearModel, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
         bridge, following = bridge_from(model, datum, cov)
         F, _, Q = bridge.system[:3]
         size = matvec(F**2, jnp.abs(diagonal(cov))) + diagonal(Q)
@@ -112,7 +114,7 @@ def forward_carries(
 
 
 def _with_diffuse(
-    method: GaussianMethod, start: Diffuse, beliefs: Belief, flows: Array, over_time: Any
+    method: GaussianMethod, start: Diffuse, beliefs: Belief, flows: Array, over_time: OverTime
 ) -> Belief:
     """Add the diffuse part to the law entering each step. `flows` are the products of the L.
 
@@ -123,7 +125,7 @@ def _with_diffuse(
     steps, empty = len(flows), Triangle.empty(len(start.loadings), flows.dtype)
     head = min(steps, _ROWS_IN_TURN * len(start.loadings))
 
-    def given(model: Any, datum: Datum, belief: Belief, loadings: Array) -> tuple:
+    def given(model: LinearModel, datum: Datum, belief: Belief, loadings: Array) -> tuple:
         fresh = start._replace(loadings=loadings, factor=empty)
         done = method.halves(model, belief._replace(diffuse=fresh), datum)
         return done.rows, done.system.F, done.system.H, done.diffuse.factor
@@ -146,7 +148,7 @@ def _with_diffuse(
 
 
 def backward_carries(
-    method: GaussianMethod, last: Backward, carries: Belief, over_time: Any
+    method: GaussianMethod, last: Backward, carries: Belief, over_time: OverTime
 ) -> Backward:
     """The backward carry entering every step."""
     s = len(last.cov)
@@ -162,7 +164,7 @@ def backward_carries(
     def affines(A: Array, shifts: list[Array], C: Array) -> tuple[Affine, ...]:
         return tuple(Affine(A, b, None if i else C) for i, b in enumerate(shifts))
 
-    def informing(model: Any, datum: Datum, carry: Belief) -> tuple[Affine, ...]:
+    def informing(model: LinearModel, datum: Datum, carry: Belief) -> tuple[Affine, ...]:
         bridge, means = bridged(method.halves(model, carry, datum), last, datum)
         return affines(bridge.L.T, [bridge.own_score(m) for m in means], bridge.own_information())
 
@@ -173,7 +175,9 @@ def backward_carries(
         jnp.maximum, lax.stop_gradient(diagonal(informations)), reverse=True
     )
 
-    def smoothing(model: Any, datum: Datum, carry: Belief, scores: list, *later: Array) -> Any:
+    def smoothing(
+        model: LinearModel, datum: Datum, carry: Belief, scores: list, *later: Array
+    ) -> Any:
         bridge, means = bridged(method.halves(model, carry, datum), last, datum)
         tracks = tuple(Track(score, score) for score in scores)
         law, subtracted = bridge.fraser_potter(

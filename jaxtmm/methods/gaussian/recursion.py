@@ -1,18 +1,40 @@
-"""The Kalman recursion, for a model in classical form.
+"""The Kalman recursion, which serves classical, pairwise and triplet models alike.
 
-It has two halves. `gains` advances the covariance, and sees the data only through its gaps.
-`advance` then moves the mean. In the notation of `System`, with P the covariance of s_n given
-y_{0:n-1} and V = H P H' + R, the gain is K = P H' V^- and that of the next state is F K + S V^-.
+It is the pairwise Kalman filter, Proposition 1 of W. Pieczynski and F. Desbouvries, "Kalman
+filtering using pairwise Gaussian models", ICASSP 2003. Each model is first put in the form
+
+    s' = F s + f + w,     y = H s + h + v,     Cov w = Q,  Cov v = R,  Cov(w, v) = S
+
+where a prime marks the next step. s is x in a classical model. A pairwise model adds an
+observation to s, and a triplet its second hidden process too (Desbouvries and Pieczynski, C. R.
+Acad. Sci. Paris I 336, 2003, equation 11). If s has mean m and covariance P before y is seen:
+
+                                                                      in the paper
+    1  e  = y - H m - h                                               (22)
+    2  V  = H P Hᵀ + R                      p(y | past) = N(e; 0, V)  (23)
+    3  K  = P Hᵀ V⁻¹                                                  (24)
+    4  m⁺ = m + K e                                                   (25)
+    5  P⁺ = (I - K H) P (I - K H)ᵀ + K R Kᵀ                           (26)
+    6  m' = F m⁺ + f + S V⁻¹ e                                        (20)
+    7  P' = L P Lᵀ + Q - J Sᵀ - S Jᵀ + J R Jᵀ                         (21)
+       with J = F K + S V⁻¹ and L = F - J H. If S = 0 this is F P⁺ Fᵀ + Q.
+
+m⁺ and P⁺ are the filtered moments. The paper's (20) and (21) invert R, and its (26) subtracts
+nearly equal terms. The forms here give the same values, but allow a singular R and keep their
+digits. V⁻¹ is taken over the observed channels, one at a time, and skips any that is certain.
+
+Lines 2, 3, 5 and 7 see the data only through its gaps. They are the covariance half of a step,
+`gains`, which a batch can share. Lines 1, 4 and 6 are the mean half, `advance`.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.gaussian import drop_residue, update_cov, whiten
+from jaxtmm.numerics.gaussian import Channels, drop_residue, update_cov, whiten
 from jaxtmm.numerics.small import (
     diagonal,
     fold,
@@ -50,7 +72,7 @@ class Correction(NamedTuple):
     innovation_cov: Float[Array, "y y"]
     filtered: Spread
     noise_free: Bool[Array, ""]
-    sound: Any = True
+    sound: ArrayLike = True
 
 
 class Gains(NamedTuple):
@@ -61,7 +83,7 @@ class Gains(NamedTuple):
     following: Spread
 
     def ahead(self, system: System) -> tuple[Float[Array, "s y"], Float[Array, "s s"]]:
-        """The gain G of s_{n+1} on the innovation, and F - G H."""
+        """J and L."""
         gain = matmul(system.F, self.correction.gain)
         gain = gain if self.noise_gain is None else gain + self.noise_gain
         return gain, system.F - matmul(gain, system.H)
@@ -94,10 +116,11 @@ def correct(
     impose: Callable[[Array], Array] | None = None,
     onto: Float[Array, "k s"] | None = None,
 ) -> Correction:
-    """Condition the covariance on the observed channels, in Joseph's form.
+    """Lines 2, 3 and 5.
 
-    That form holds for any gain. `impose` is given the optimal one, and returns the one to use.
-    With `onto` = E, the gain and the filtered covariance are those of E s alone.
+    Line 5 is Joseph's form, which holds for any gain. `impose` is given the optimal one, and
+    returns the one to use. With `onto` = E, the gain and the filtered covariance are those of E s
+    alone.
     """
     P, floor = mirrored(spread.cov), noise_floor(R)
     cross = matmul(H, P).T
@@ -106,6 +129,7 @@ def correct(
     whitener = whiten(V, observed, scale=size, floor=floor)
     K = whitener.gain(cross if onto is None else matmul(onto, cross))
     K = K if impose is None else impose(K)
+    # A variance below the rounding error of its own terms is noise, however it came out.
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
     # Known variables are made exactly known, lest a noise-free channel mistake rounding for news.
@@ -122,15 +146,15 @@ def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
 
 
 def propagate(spread: Spread, system: System, correction: Correction) -> Gains:
-    """The covariance half of a step, given its correction."""
+    """Line 7, which completes the covariance half of a step."""
     (F, _, Q, _, _, R, S), filtered = system, correction.filtered
     if S is None:
         noise_gain, cov = None, sandwich(F, filtered.cov) + Q
         scale = _size(F, filtered.cov)
     else:
         noise_gain = correction.whitener.gain(S)
-        G, L = Gains(correction, noise_gain, spread).ahead(system)
-        cov = sandwich(L, mirrored(spread.cov)) + Q - matmul(G, S.T) - matmul(S - matmul(G, R), G.T)
+        J, L = Gains(correction, noise_gain, spread).ahead(system)
+        cov = sandwich(L, mirrored(spread.cov)) + Q - matmul(J, S.T) - matmul(S - matmul(J, R), J.T)
         scale = _size(L, spread.cov) + diagonal(Q) + roundoff(Q) ** 0.5 * _size(F, spread.cov)
     following = drop_residue(mirrored(cov), scale, correction.noise_free)
     return Gains(correction, noise_gain, Spread(following))
@@ -145,12 +169,39 @@ class Means(NamedTuple):
     following: Float[Array, " s"]
 
 
-def advance(mean: Array, system: System, gains: Gains, y: Array, observed: Array) -> Means:
-    """The mean half of a step."""
-    expected = matvec(system.H, mean) + system.h
-    error = jnp.where(observed, y - expected, 0)
-    filtered = mean + matvec(gains.correction.gain, error)
-    following = matvec(system.F, filtered) + system.f
+def advance(m: Array, system: System, gains: Gains, y: Array, observed: Array) -> Means:
+    """The mean half of a step: lines 1, 4 and 6."""
+    (F, f, _, H, h, _, _), K = system, gains.correction.gain
+    expected = matvec(H, m) + h
+    e = jnp.where(observed, y - expected, 0)
+    filtered = m + matvec(K, e)
+    following = matvec(F, filtered) + f
     if gains.noise_gain is not None:
-        following += matvec(gains.noise_gain, error)
-    return Means(expected, error, filtered, following)
+        following += matvec(gains.noise_gain, e)
+    return Means(expected, e, filtered, following)
+
+
+class Surprise(NamedTuple):
+    """The innovation as independent errors, each of one channel given the channels before it.
+
+    `size` is that of the terms in each. It says how far rounding may move a certain channel.
+    """
+
+    errors: Float[Array, " y"]
+    size: Float[Array, " y"]
+    law: Channels
+
+    @classmethod
+    def of(cls, e: Array, m: Array, H: Array, y: Array, correction: Correction) -> "Surprise":
+        V = correction.whitener
+        size = V.bound(jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(m)))
+        return cls(V.successive(e), size, V.channels)
+
+    @property
+    def log_density(self) -> Float[Array, ""]:
+        """log N(e; 0, V), the step's log-likelihood."""
+        return self.law.log_density(self.errors, self.size)
+
+    @property
+    def standardised(self) -> Float[Array, " y"]:
+        return self.law.standardise(self.errors)

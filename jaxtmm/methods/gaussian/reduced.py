@@ -2,12 +2,12 @@
 
 m noise-free combinations of y_n fix m combinations Z s_n = z exactly. So given y_n, s_n is an
 affine function of all but m of its entries, and only the law of those is updated and
-carried (Ait El Fquih and Desbouvries, 2005, section 2.2).
+carried (Ait El Fquih and Desbouvries, GRETSI 2005, section 2.2, equations 10 to 30).
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Step
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.augmented import Belief
 from jaxtmm.methods.gaussian.charts import (
     Chart,
@@ -26,10 +26,13 @@ from jaxtmm.methods.gaussian.charts import (
 )
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.gaussian.method import GaussianMethod, filter_fields
-from jaxtmm.methods.gaussian.recursion import Correction, Spread, correct
+from jaxtmm.methods.gaussian.recursion import Correction, Spread, Surprise, correct
+from jaxtmm.methods.hooks import GapMasks
+from jaxtmm.methods.records import Datum, Step
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import map_steps
+from jaxtmm.models.base import Model, map_steps
 from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics import control
 from jaxtmm.numerics.gaussian import drop_residue, whiten
 from jaxtmm.numerics.hosted import hosted
@@ -65,9 +68,9 @@ class Reduced(NamedTuple):
         return matvec(self.A, self.mean) + self.b, drop_residue(cov, self.size)
 
 
-def _width(model: Any, m: int) -> int:
+def _width(model: LinearModel, m: int) -> int:
     """The entries of s that can be uncertain. If no channel may be missing, y_{n-1} is not."""
-    known = getattr(model, "timing", None) == "lagged" and m == model.observation_dim
+    known = model.timing == "lagged" and m == model.observation_dim
     return model.hidden_dim if known else len(model.start()[0])
 
 
@@ -106,35 +109,38 @@ def _gains(cov: Array, system: System, observed: Array, chart: Chart) -> _Gains:
 
 
 @hosted
-def _fewest_noise_free(model: Any, observed: Any) -> Array:
+def _fewest_noise_free(model: LinearModel, observed: Array) -> Array:
     return map_steps(lambda now: noise_free(now, now.system(None), observed)[1].sum(), model).min()
 
 
 @hosted
-def _holds(model: Any, observed: Any, m: int, width: int) -> Array:
+def _holds(model: LinearModel, observed: Array, m: int, width: int) -> Array:
     """Whether the observed channels give m constraints on `width` entries, at every step."""
     y = jnp.zeros(len(observed), model.transition.dtype)
 
-    def sound(now: Any) -> Array:
+    def sound(now: LinearModel) -> Array:
         system = _uncertain(now.system(None), width, y)
         return pivoted_chart(constraints(now, system, observed, m), system.H).sound
 
     return map_steps(sound, model).all()
 
 
-def _plainly_noise_free(model: Any) -> bool:
+def _plainly_noise_free(model: LinearModel) -> bool:
     """Whether a concrete model is of the commonest kind, in which no channel has any noise.
 
     The full checks would take longer than the filter. This one reads H at a few steps only, and the
     filter fails at any other where the channels are dependent.
     """
-    timing, h = getattr(model, "timing", None), model.hidden_dim
-    if timing == "synchronous" or model.regressors or not is_readable(model):
+    h = model.hidden_dim
+    if model.timing == "synchronous" or model.regressors or not is_readable(model):
         return False
-    if timing is None:
+    if isinstance(model, StateSpace):
         H, R = np.asarray(model.observation), np.asarray(model.observation_cov)
     elif model.noise_gain is None:
-        H, R = np.asarray(model.transition)[..., h:, :h], np.asarray(model.noise_cov)[..., h:, h:]
+        H, R = (
+            np.asarray(model.transition)[..., h:, :h],
+            np.asarray(model._own_noise()[1])[..., h:, h:],
+        )
     else:
         return False
     H = H if H.ndim == 2 else H[:: max(len(H) // 16, 1)]
@@ -142,7 +148,7 @@ def _plainly_noise_free(model: Any) -> bool:
     return bool(independent) and not np.diagonal(R, 0, -2, -1).any()
 
 
-class ReducedKalman(GaussianMethod):
+class ReducedKalman(GaussianMethod[LinearModel]):
     """The exact filter for linear models with noise-free channels, in a smaller state.
 
     The noise-free channels must never be missing, and must see independent parts of the state.
@@ -166,13 +172,15 @@ class ReducedKalman(GaussianMethod):
     def covariances_ignore_data(self) -> bool:
         return True
 
-    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+    def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, LinearModel)
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
+    def configure(
+        self, model: LinearModel, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
         advice = "; use Kalman(), which needs no such condition"
         if model.diffuse is not None:
             raise ValueError(f"method: ReducedKalman needs a finite initial_cov{advice}")
@@ -201,22 +209,22 @@ class ReducedKalman(GaussianMethod):
         reducible = width == whole or m <= width and _holds(model, every, m, width)
         return ReducedKalman(m) if reducible else Kalman()
 
-    def system(self, model: Any, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def init(self, model: Any, datum: Datum) -> Reduced:
+    def init(self, model: LinearModel, datum: Datum) -> Reduced:
         (mean, cov), m = model.start(), self.num_noise_free or 0
         d, zeros = _width(model, m), partial(jnp.zeros, dtype=mean.dtype)
         nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
         return Reduced(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
 
-    def predicted(self, model: Any, carry: Reduced) -> Belief:
+    def predicted(self, model: LinearModel, carry: Reduced) -> Belief:
         mean, cov = carry.predicted()
         if extra := len(model.start()[0]) - len(mean):
             mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
         return Belief(mean, Spread(cov))
 
-    def _gains(self, model: Any, cov: Array, system: System, observed: Array) -> _Gains:
+    def _gains(self, model: LinearModel, cov: Array, system: System, observed: Array) -> _Gains:
         given = constraints(model, system, observed, self.num_noise_free or 0), system.H
 
         def by(make: Callable[..., Chart]) -> Callable[[], _Gains]:
@@ -227,26 +235,25 @@ class ReducedKalman(GaussianMethod):
         suits = trailing_chart(*lax.stop_gradient(given)).sound
         return control.cond(suits, by(trailing_chart), by(pivoted_chart))
 
-    def step(self, model: Any, carry: Reduced, datum: Datum) -> Step:
+    def step(self, model: LinearModel, carry: Reduced, datum: Datum) -> Step:
         (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
         _, f, _, H, h, _, _ = system = _uncertain(model.system(datum.input), len(mean), carry.y)
         (keep, basis, fixing, sound), correction, A, B, Q, size = self._gains(
             model, cov, system, observed
         )
-        expected, whitener = matvec(H, mean) + h, correction.whitener
+        expected = matvec(H, mean) + h
         error = jnp.where(observed, y - expected, 0)
         free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
         whole_gain = matmul(basis, correction.gain) + fixing
         filtered = mean + matvec(whole_gain, error), sandwich(basis, P)
         laws = (mean, cov), (expected, correction.innovation_cov), filtered
-        white = whitener.channels.standardise(whitener.successive(error))
-        density = whitener.log_density(error, jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(mean)))
+        seen = Surprise.of(error, mean, H, y, correction)
         return Step(
             Reduced(free, P, A, matvec(B, y - h) + f, Q, size, y),
-            jnp.where(sound, density, jnp.nan),
-            filter_fields(model, datum, laws, white, jnp.asarray(True)),
+            jnp.where(sound, seen.log_density, jnp.nan),
+            filter_fields(model, datum, laws, seen.standardised, jnp.asarray(True)),
             jnp.isfinite(free + diagonal(P)).all() & correction.sound,
         )
 
-    def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:
+    def ahead(self, model: LinearModel, carry: Reduced) -> tuple[AbstractMethod, Belief]:
         return Kalman(), self.predicted(model, carry)

@@ -6,7 +6,8 @@ With q = (s_n, y_n), X = Cov(q, s_{n+1} | y_{0:n}) and P' the predicted covarian
     Rauch-Tung-Striebel    mean + G (smoothed - predicted),   G = X P'^-
 
 The first subtracts nearly equal terms after a vague start. The second amplifies rounding when P'
-is nearly singular. So the one not asked for steps in where that happens.
+is nearly singular. So the one not asked for steps in where that happens. They are Theorems 2.15
+and 2.11 of F. Le Gland, "Introduction au filtrage en temps discret".
 """
 
 from typing import NamedTuple

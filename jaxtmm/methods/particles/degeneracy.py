@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 # An outlier can bring the paths together for a few steps, after which they part again.
 LONGEST_MERGER = 5
@@ -25,7 +25,7 @@ def _shared(values: Float[Array, "N d"], shifts: Any) -> Float[Array, " d"]:
     )
 
 
-def have_merged(cloud: Any, chosen: Int[Array, " paths"], ess: Array) -> Bool[Array, ""]:
+def have_merged(cloud: PyTree, chosen: Int[Array, " paths"], ess: Array) -> Bool[Array, ""]:
     """Whether the paths agree on a continuous entry far more often than the particles do.
 
     Args:

@@ -1,27 +1,23 @@
 """How one particle moves and is weighed: the interface, and the Gaussian families."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import Datum
 from jaxtmm.methods.gaussian.linearising import tangent
+from jaxtmm.methods.gaussian.method import hidden_moments
 from jaxtmm.methods.gaussian.recursion import Spread, correct
-from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.methods.particles.recursion import Instant, M, score
+from jaxtmm.methods.records import Datum, Fields
+from jaxtmm.models.gaussian import GaussianModel, LinearModel
+from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import draw_index, log, normalise
 from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten
-from jaxtmm.numerics.small import diagonal, matmul, matvec, symmetric
-
-
-class Instant(NamedTuple):
-    """The model and the datum of one step."""
-
-    model: Any
-    datum: Datum
+from jaxtmm.numerics.small import diagonal, matmul, matvec
 
 
 class Draws(NamedTuple):
@@ -31,12 +27,6 @@ class Draws(NamedTuple):
     normals: Float[Array, " k"]
 
 
-def score(log_prob: Array) -> Array:
-    """Zero, with the derivative of `log_prob`: it carries gradients through a discrete draw."""
-    finite = jnp.where(jnp.isfinite(log_prob), log_prob, 0)
-    return finite - lax.stop_gradient(finite)
-
-
 def choose_regime(key: PRNGKeyArray, log_weights: Array, factors: Array) -> tuple[Array, Array]:
     """A regime drawn in proportion to `factors * exp(log_weights)`, and the log of their sum."""
     probs, total = normalise(log_weights, factors)
@@ -44,13 +34,13 @@ def choose_regime(key: PRNGKeyArray, log_weights: Array, factors: Array) -> tupl
     return k, total + score(log(probs[k]))
 
 
-def regime_factors(model: Any, probs: Array, datum: Datum) -> Array:
+def regime_factors(model: RegimeModel, probs: Array, datum: Datum) -> Array:
     """`probs`, with zeros for the regimes that contradict a known r_n or g_n."""
     allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
     return probs if allowed is None else jnp.where(allowed, probs, 0)
 
 
-class Mover(ABC):
+class Mover(ABC, Generic[M]):
     """A family's particle z_n, which holds all that the next step needs beyond the data.
 
     Args:
@@ -60,31 +50,51 @@ class Mover(ABC):
     def __init__(self, optimal: bool) -> None:
         self.optimal = optimal
 
-    def num_normals(self, now: Instant) -> int:
+    def num_normals(self, now: Instant[M]) -> int:
         """The length of `Draws.normals`."""
         return 0
 
     @abstractmethod
-    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
+    def move(
+        self, draws: Draws, z: PyTree, before: Instant[M] | None, now: Instant[M]
+    ) -> tuple[PyTree, Array]:
         """Draw z_n from z_{n-1}, and give its log-weight. At step 0, `z` and `before` are None."""
 
     @abstractmethod
-    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Float[Array, ""]:
+    def log_link(
+        self, following: PyTree, after: Instant[M], z: PyTree, now: Instant[M]
+    ) -> Float[Array, ""]:
         """log p(z_{n+1}, y_{n+1} | z_n, y_n), up to terms that are free of z_n."""
 
     @abstractmethod
-    def hidden(self, z: Any, now: Instant) -> tuple[Any, Array | None]:
+    def hidden(self, z: PyTree, now: Instant[M]) -> tuple[PyTree, Array | None]:
         """The particle's hidden state and its regime, each None if the family has none."""
 
     @abstractmethod
-    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: PyTree, now: Instant[M]) -> tuple[Array, Array]:
         """The mean and covariance of y_n given the particle, at a step with nothing observed."""
 
-    def simulated(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> Any:
+    def moments(self, model: M, mean: PyTree, cov: PyTree) -> Fields:
+        """The fields that report the mean and covariance of the hidden state."""
+        return {"mean": mean, "cov": cov}
+
+    def paths(self, model: M, hidden: PyTree, v: Array | None) -> Fields:
+        """The fields that report draws of what `hidden` gives."""
+        fields = {} if hidden is None else {"states": hidden}
+        if v is None:
+            return fields
+        assert isinstance(model, RegimeModel)
+        return fields | model.regimes.split(v)
+
+    def simulated(
+        self, draws: Draws, z: PyTree, before: Instant[M] | None, now: Instant[M]
+    ) -> PyTree:
         """What a simulation carries into step n, at which nothing is observed, from z_{n-1}."""
         return self.move(draws, z, before, now)[0]
 
-    def place(self, hidden: Any, z: Any, before: Instant, now: Instant) -> tuple[Any, Array]:
+    def place(
+        self, hidden: PyTree, z: PyTree, before: Instant[M], now: Instant[M]
+    ) -> tuple[PyTree, Array]:
         """The particle with a proposed hidden state, and its full log-density with y_n."""
         raise TypeError("proposal: a model with regimes takes only 'prior' or 'optimal'")
 
@@ -105,42 +115,51 @@ def _draw_observing_tail(
     )[1]
 
 
-class GaussianMover(Mover):
+class GaussianMover(Mover[GaussianModel]):
     """Linear and nonlinear Gaussian models. The particle is the vector s of `System`."""
 
-    def num_normals(self, now: Instant) -> int:
+    def num_normals(self, now: Instant[GaussianModel]) -> int:
         return len(now.model.start()[0]) + (len(now.datum.y) if self.optimal else 0)
 
-    def _law(self, s: Array, before: Instant) -> tuple[Array, Array]:
+    def _law(self, s: Array, before: Instant[GaussianModel]) -> tuple[Array, Array]:
         """The law of s_n given s_{n-1} and the observed channels of y_{n-1}."""
         model, datum = before
         mean, cov = model.transition_law(s, datum.input)
         if not model.correlated:
             return mean, cov
-        if getattr(model, "timing", None) == "lagged":
+        if model.timing == "lagged":
             regression = regress(cov, datum.observed)
             return regression.update(mean, datum.y, datum.observed)[0], regression.cov
         expected, R = model.observation_law(s, datum.input)
-        cross = model.system(datum.input).S
+        cross = model._cross_cov(datum.input)
+        assert cross is not None
         gain = whiten(R, datum.observed).gain(cross)
         rest = drop_residue(cov - matmul(gain, cross.T), diagonal(cov))
         return mean + matvec(gain, datum.y - expected), rest
 
-    def _emission(self, s: Array, now: Instant) -> Array:
+    def _emission(self, s: Array, now: Instant[GaussianModel]) -> Array:
         model, datum = now
         mean, cov = model.observation_law(s, datum.input)
         return log_density(datum.y, mean, cov, datum.observed)
 
-    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
+    def move(
+        self,
+        draws: Draws,
+        z: PyTree,
+        before: Instant[GaussianModel] | None,
+        now: Instant[GaussianModel],
+    ) -> tuple[PyTree, Array]:
         model, datum = now
         mean, cov = model.start() if before is None else self._law(z, before)
-        if getattr(model, "timing", None) == "synchronous":
+        if model.timing == "synchronous":
             return _draw_observing_tail(draws.normals, mean, cov, datum, self.optimal)
         s = mean + matvec(cholesky(cov), draws.normals[: len(mean)])
         if not self.optimal:
             return s, self._emission(s, now)
         H, h, R = tangent(lambda s: model.observation_law(s, datum.input), mean)
         correction, expected = correct(Spread(cov), H, R, datum.observed), matvec(H, mean) + h
+        # A draw from the prior, moved by the gain times its own error in y, is a draw from the
+        # posterior. That needs no root of the posterior covariance, which may be singular.
         drawn = matvec(H, s) + h + matvec(cholesky(R), draws.normals[len(mean) :])
         s += matvec(correction.gain, datum.y - drawn)
         weight = correction.whitener.log_density(
@@ -153,17 +172,33 @@ class GaussianMover(Mover):
             datum.y, matvec(H, s) + h, R, datum.observed
         )
 
-    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
+    def log_link(
+        self,
+        following: PyTree,
+        after: Instant[GaussianModel],
+        z: PyTree,
+        now: Instant[GaussianModel],
+    ) -> Array:
         return log_density(following, *self._law(z, now))
 
-    def hidden(self, z: Any, now: Instant) -> tuple[Any, None]:
+    def hidden(self, z: PyTree, now: Instant[GaussianModel]) -> tuple[PyTree, None]:
         return z[: now.model.hidden_dim], None
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
+    def moments(self, model: GaussianModel, mean: Array, cov: Array) -> Fields:
+        return hidden_moments(model, mean, cov)
+
+    def paths(self, model: GaussianModel, hidden: Array, v: Array | None) -> Fields:
+        return model.split(hidden)
+
+    def observation(
+        self, key: PRNGKeyArray, z: PyTree, now: Instant[GaussianModel]
+    ) -> tuple[Array, Array]:
         return now.model.observation_law(z, now.datum.input)
 
-    def place(self, hidden: Any, z: Any, before: Instant, now: Instant) -> tuple[Any, Array]:
-        timing = getattr(now.model, "timing", None)
+    def place(
+        self, hidden: PyTree, z: PyTree, before: Instant[GaussianModel], now: Instant[GaussianModel]
+    ) -> tuple[PyTree, Array]:
+        timing = now.model.timing
         s = (
             hidden
             if timing is None
@@ -174,22 +209,25 @@ class GaussianMover(Mover):
         )
 
 
-class SwitchingMover(Mover):
+class SwitchingMover(Mover[Switching]):
     """`Switching` models. The particle is (v, (x, y))."""
 
-    def num_normals(self, now: Instant) -> int:
-        return now.model.initial_mean.shape[-1]
+    def num_normals(self, now: Instant[Switching]) -> int:
+        return now.model._carried_size
 
-    def laws(self, z: Any, before: Instant | None, now: Instant) -> tuple[Array, Array, Array]:
+    def laws(
+        self, z: PyTree, before: Instant[Switching] | None, now: Instant[Switching]
+    ) -> tuple[Array, Array, Array]:
         """The probability of each arriving regime, and the mean and covariance that it gives."""
         if before is None:
-            model = now.model
-            return model.chain.initial, model.initial_mean, symmetric(model.initial_cov)
+            return now.model.chain.initial, *now.model._start()
         (v, s), (model, datum) = z, before
-        F, c, Q = (a[v if len(a) > 1 else 0] for a in model.coefficients(datum.input))
+        F, c, Q = model._leaving(v, datum.input)
         return model.chain.row(v), matvec(F, s[None]) + c, Q
 
-    def move(self, draws: Draws, z: Any, before: Instant | None, now: Instant) -> tuple[Any, Array]:
+    def move(
+        self, draws: Draws, z: PyTree, before: Instant[Switching] | None, now: Instant[Switching]
+    ) -> tuple[PyTree, Array]:
         (model, datum), x = now, now.model.state_dim
         probs, means, covs = self.laws(z, before, now)
         evidence = jnp.zeros_like(probs)
@@ -201,14 +239,18 @@ class SwitchingMover(Mover):
         s, weight = _draw_observing_tail(draws.normals, means[k], covs[k], datum, self.optimal)
         return (k, s), total if self.optimal else total + weight
 
-    def log_link(self, following: Any, after: Instant, z: Any, now: Instant) -> Array:
+    def log_link(
+        self, following: PyTree, after: Instant[Switching], z: PyTree, now: Instant[Switching]
+    ) -> Array:
         (k, s), (probs, means, covs) = following, self.laws(z, now, after)
         return log(probs[k]) + log_density(s, means[k], covs[k])
 
-    def hidden(self, z: Any, now: Instant) -> tuple[Any, Array]:
+    def hidden(self, z: PyTree, now: Instant[Switching]) -> tuple[PyTree, Array]:
         return z[1][: now.model.state_dim], z[0]
 
-    def observation(self, key: PRNGKeyArray, z: Any, now: Instant) -> tuple[Array, Array]:
+    def observation(
+        self, key: PRNGKeyArray, z: PyTree, now: Instant[Switching]
+    ) -> tuple[Array, Array]:
         return certain(z[1][now.model.state_dim :])
 
 

@@ -1,4 +1,4 @@
-"""The particle filter, and smoothing by backward simulation."""
+"""The particle filter, and smoothing by backward simulation. `recursion.py` has its equations."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,25 +9,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, Step, subkey
-from jaxtmm.methods.gaussian.method import hidden_moments
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.hooks import GapMasks
 from jaxtmm.methods.particles.degeneracy import LONGEST_MERGER, have_merged
-from jaxtmm.methods.particles.movers import Draws, GaussianMover, Instant, Mover, SwitchingMover
-from jaxtmm.methods.particles.recursion import Population, PopulationMethod
+from jaxtmm.methods.particles.movers import Draws, GaussianMover, Mover, SwitchingMover
+from jaxtmm.methods.particles.recursion import Instant, Population, PopulationMethod
 from jaxtmm.methods.particles.sampled_movers import (
     ExactFamilyMover,
     HiddenMarkovMover,
     MarkovMover,
 )
 from jaxtmm.methods.particles.screening import Moved, has_nan, screened, where_each
+from jaxtmm.methods.records import BY_REGIME, SOUND, Datum, Fields, Step, subkey
 from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.methods.regimes.reports import by_regime
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
-from jaxtmm.models.gaussian import GaussianModel, LinearModel
+from jaxtmm.models.base import Model
+from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.regimes import RegimeModel, observation_fields
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics import control
 from jaxtmm.numerics.discrete import below_peak, draw_index, mixture_moments, normalise
@@ -53,13 +56,25 @@ class AbstractProposal(eqx.Module):
 
     @abstractmethod
     def sample(
-        self, key: PRNGKeyArray, model: Any, hidden: Any, previous: Array, y: Array, u: Any
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        hidden: PyTree,
+        previous: Array,
+        y: Array,
+        u: Array | None,
     ) -> Any:
         """Draw hidden_n."""
 
     @abstractmethod
     def log_prob(
-        self, drawn: Any, model: Any, hidden: Any, previous: Array, y: Array, u: Any
+        self,
+        drawn: PyTree,
+        model: Model,
+        hidden: PyTree,
+        previous: Array,
+        y: Array,
+        u: Array | None,
     ) -> Float[Array, ""]:
         """The log-density of `sample` at `drawn`."""
 
@@ -78,7 +93,20 @@ def _leaf_cov(weights: Array, values: Array) -> Array:
     return _average(weights, outer(spread, spread))
 
 
-class Particle(PopulationMethod):
+def _regime_fields(
+    model: RegimeModel, weights: Array, x: Array | None, v: Array, datum: Datum
+) -> Fields:
+    """The laws of the regimes, and on request the moments of x in each."""
+    fields = model.regimes.margins(_average(weights, jax.nn.one_hot(v, model.regimes.size)))
+    if x is None or not datum.asks_for(BY_REGIME):
+        return fields
+    joint = weights[:, None] * jax.nn.one_hot(v, model.regimes.size, dtype=weights.dtype)
+    shares, logs = normalise(jnp.zeros_like(joint), joint)
+    points = x[:, None], jnp.zeros_like(outer(x, x))[:, None]
+    return fields | by_regime(model, logs, *mixture_moments(shares, *points))
+
+
+class Particle(PopulationMethod[Model]):
     """The particle filter, for every model. It needs `key=`.
 
     Its likelihood is unbiased, and its gradient is consistent through resampling. If the hidden
@@ -134,11 +162,11 @@ class Particle(PopulationMethod):
             else whole_number("num_paths", num_paths, 1)
         )
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, tuple(_MOVERS))
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
-        if getattr(model, "diffuse", None) is not None:
+    def configure(self, model: Model, patterns: GapMasks, given: frozenset[str]) -> AbstractMethod:
+        if model._diffuse is not None:
             raise ValueError("method: Particle cannot draw from a diffuse start; use Kalman()")
         if "state" in given:
             raise ValueError("states: Particle cannot condition on known states")
@@ -146,32 +174,30 @@ class Particle(PopulationMethod):
             raise ValueError(
                 "proposal: an AbstractMarkovModel takes 'prior' or an AbstractProposal"
             )
-        own = isinstance(model, HiddenMarkov) and not model.emission.by_channel
-        if own or isinstance(model, AbstractMarkovModel | AbstractExactSwitching):
+        if model._needs_whole_steps:
             require_whole_gaps(patterns(), "a density of your own")
         return self
 
-    def _mover(self, model: Any) -> Mover:
-        return next(mover for kind, mover in _MOVERS.items() if isinstance(model, kind))(
-            self.optimal
-        )
+    def _mover(self, model: Model) -> Mover:
+        (mover,) = (mover for kind, mover in _MOVERS.items() if isinstance(model, kind))
+        return mover(self.optimal)
 
     def _draws(self, now: Instant) -> Draws:
         (model, datum), size = now, self.num_particles
         shape = size, self._mover(model).num_normals(now)
-        normals = standard_normals(subkey(datum.key, 2), shape, datum.y.dtype)
-        return Draws(jax.random.split(subkey(datum.key, 1), size), normals)
+        normals = standard_normals(subkey(datum, 2), shape, datum.y.dtype)
+        return Draws(jax.random.split(subkey(datum, 1), size), normals)
 
-    def _move(self, before: Instant | None, now: Instant, rows: tuple) -> tuple[Any, Array]:
+    def _move(self, before: Instant | None, now: Instant, rows: tuple) -> tuple[PyTree, Array]:
         mover, datum, (draws, particles) = self._mover(now.model), now.datum, rows
 
-        def by_model() -> tuple[Any, Array]:
+        def by_model() -> tuple[PyTree, Array]:
             return jax.vmap(lambda d, z: mover.move(d, z, before, now))(draws, particles)
 
         if before is None or (proposal := self.proposal) is None:
             return by_model()
 
-        def by_user(key: PRNGKeyArray, z: Any) -> tuple[Any, Array]:
+        def by_user(key: PRNGKeyArray, z: PyTree) -> tuple[PyTree, Array]:
             hidden = mover.hidden(z, before)[0]
             given = now.model, hidden, before.datum.y, datum.y, before.datum.input
             drawn = like("proposal.sample", proposal.sample(key, *given), hidden)
@@ -183,41 +209,31 @@ class Particle(PopulationMethod):
         whole = datum.observed.all() & before.datum.observed.all()
         return control.cond(whole, lambda: jax.vmap(by_user)(draws.key, particles), by_model)
 
-    def init(self, model: Any, datum: Datum) -> Population:
+    def init(self, model: Model, datum: Datum) -> Population:
         # Step 0 draws afresh. These only give the other branch something valid to trace.
         now = Instant(model, datum)
         particles = self._move(None, now, (self._draws(now), None))[0]
         return self.unborn(lax.stop_gradient(particles), model, datum)
 
-    def _moved(self, before: Instant | None, now: Instant, parents: Any, alive: Array) -> Moved:
+    def _moved(self, before: Instant | None, now: Instant, parents: PyTree, alive: Array) -> Moved:
         move, rows = partial(self._move, before, now), (self._draws(now), parents)
-        if isinstance(now.model, LinearModel | Switching) and self.proposal is None:
+        if not now.model._runs_user_code and self.proposal is None:
             return Moved.unscreened(*move(rows))
         return screened(move, rows, alive)
 
-    def _parts(self, particles: Any, now: Instant) -> tuple[Any, Array | None]:
+    def _parts(self, particles: PyTree, now: Instant) -> tuple[PyTree, Array | None]:
         return jax.vmap(lambda z: self._mover(now.model).hidden(z, now))(particles)
 
-    def _summary(self, particles: Any, weights: Array, now: Instant) -> dict[str, Any]:
+    def _summary(self, particles: PyTree, weights: Array, now: Instant) -> Fields:
         model, (hidden, v) = now.model, self._parts(particles, now)
-        fields: dict[str, Any] = {}
+        fields: Fields = {}
         if hidden is not None:
             mean = jax.tree.map(lambda a: _average(weights, a), hidden)
             cov = jax.tree.map(lambda a: _leaf_cov(weights, a), hidden)
-            fields = (
-                hidden_moments(model, mean, cov)
-                if isinstance(model, GaussianModel)
-                else {"mean": mean, "cov": cov}
-            )
+            fields = self._mover(model).moments(model, mean, cov)
         if v is not None:
-            fields |= model.regimes.margins(
-                _average(weights, jax.nn.one_hot(v, model.regimes.size))
-            )
-        if v is not None and hidden is not None and now.datum.asks_for(BY_REGIME):
-            joint = weights[:, None] * jax.nn.one_hot(v, model.regimes.size, dtype=weights.dtype)
-            shares, logs = normalise(jnp.zeros_like(joint), joint)
-            points = hidden[:, None], jnp.zeros_like(outer(hidden, hidden))[:, None]
-            fields |= by_regime(model, logs, *mixture_moments(shares, *points))
+            assert isinstance(model, RegimeModel)
+            fields |= _regime_fields(model, weights, hidden, v, now.datum)
         shown = hidden if v is None else v if hidden is None else (hidden, v)
         if self.expectation is not None:
             values = jax.vmap(self.expectation)(shown)
@@ -227,57 +243,54 @@ class Particle(PopulationMethod):
             )
         return fields | ({"particles": shown} if self.store_particles else {})
 
-    def step(self, model: Any, carry: Population, datum: Datum) -> Step:
-        now, (parents, log_weights) = Instant(model, datum), self.parents(carry, datum)
-        alive = log_weights > -jnp.inf
-        moved = control.cond(
-            carry.past.exists,
-            lambda: self._moved(carry.instant(model, datum), now, parents, alive),
-            lambda: self._moved(None, now, None, alive),
-        )
-        after, weights, total = self.reweighed(moved, log_weights, model, datum)
-        fields = self._summary(after.particles, weights, now)
-        fields |= {"ess": after.ess, "num_invalid": moved.num_invalid}
-        return Step(
-            after,
-            total,
-            fields | ({"log_weights": after.log_weights} if self.store_particles else {}),
-        )
+    def step(self, model: Model, carry: Population, datum: Datum) -> Step:
+        now = Instant(model, datum)
 
-    def predict(self, model: Any, carry: Population, datum: Datum) -> Step:
+        def move(parents: PyTree, alive: Array) -> tuple[Moved, None]:
+            return control.cond(
+                carry.past.exists,
+                lambda: self._moved(carry.instant(model, datum), now, parents, alive),
+                lambda: self._moved(None, now, None, alive),
+            ), None
+
+        done = self.advance(model, carry, datum, move)[0]
+        fields = self._summary(done.carry.particles, done.weights, now)
+        fields["num_invalid"] = done.num_invalid
+        if self.store_particles:
+            fields["log_weights"] = done.carry.log_weights
+        return done.step(fields)
+
+    def predict(self, model: Model, carry: Population, datum: Datum) -> Step:
         step, now = self.step(model, carry, datum), Instant(model, datum)
-        keys = jax.random.split(subkey(datum.key, 3), self.num_particles)
+        keys = jax.random.split(subkey(datum, 3), self.num_particles)
         laws = jax.vmap(lambda k, z: self._mover(model).observation(k, z, now))(
             keys, step.carry.particles
         )
         invalid = has_nan(laws)
         weights = normalise(jnp.where(invalid, -jnp.inf, step.carry.log_weights))[0]
         weights = jnp.where(weights.sum() > 0, weights, jnp.nan)
-        means, covs = (where_each(invalid, 0, a) for a in laws)
-        mean, cov = mixture_moments(weights, means, covs)
-        return step._replace(
-            estimate={**step.estimate, "observation_mean": mean, "observation_cov": cov}
-        )
+        of_y = observation_fields(weights, *(where_each(invalid, 0, a) for a in laws))
+        return step._replace(estimate=step.estimate | of_y)
 
-    def _drawn(self, model: Any, carry: Population, datum: Datum) -> Any:
-        mover, now, z = self._mover(model), Instant(model, datum), carry.one(subkey(datum.key, 0))
-        normals = jax.random.normal(subkey(datum.key, 2), (mover.num_normals(now),), datum.y.dtype)
-        draws = Draws(subkey(datum.key, 1), normals)
+    def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:
+        mover, now, z = self._mover(model), Instant(model, datum), carry.one(subkey(datum, 0))
+        normals = jax.random.normal(subkey(datum, 2), (mover.num_normals(now),), datum.y.dtype)
+        draws = Draws(subkey(datum, 1), normals)
         return control.cond(
             carry.past.exists,
             lambda: mover.simulated(draws, z, carry.instant(model, datum), now),
             lambda: mover.simulated(draws, None, None, now),
         )
 
-    def backward_init(self, model: Any, carry: Population, datum: Datum) -> Any:
+    def backward_init(self, model: Model, carry: Population, datum: Datum) -> PyTree:
         chosen = resample(
-            subkey(datum.key, 4), jnp.exp(carry.log_weights), self.num_paths, "multinomial"
+            subkey(datum, 4), jnp.exp(carry.log_weights), self.num_paths, "multinomial"
         )
         return jax.tree.map(lambda a: a[chosen], carry.particles), jnp.int32(0)
 
     def backward_step(
-        self, model: Any, back: Any, carry: Population, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: Model, back: PyTree, carry: Population, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         """The carry holds the weighted particles of step n - 1.
 
         `back` holds each path's z_n, and the number of steps in a row that the paths have merged.
@@ -290,21 +303,22 @@ class Particle(PopulationMethod):
             links = below_peak(jnp.where(jnp.isnan(links), -jnp.inf, links))[0]
             return draw_index(draw[0], normalise(carry.log_weights + links)[0])
 
-        keys = jax.random.split(subkey(datum.key, 5), self.num_paths)
+        keys = jax.random.split(subkey(datum, 5), self.num_paths)
+        # Each path weighs every particle, so the paths go in blocks to bound the memory.
         block = max(1, 2**20 // self.num_particles)
         chosen = lax.map(ancestor, (keys, paths), batch_size=min(block, self.num_paths))
         cloud = self._parts(carry.particles, before)[0]
         merged = carry.past.exists & have_merged(cloud, chosen, carry.ess)
         run = jnp.where(merged, run + 1, 0)
         earlier = jax.tree.map(lambda a: a[chosen], carry.particles)
-        return (earlier, run), self._paths(paths, now) | {"_ok": run < LONGEST_MERGER}
+        return (earlier, run), self._paths(paths, now) | {SOUND: run < LONGEST_MERGER}
 
-    def _paths(self, paths: Any, now: Instant) -> dict[str, Any]:
+    def _paths(self, paths: PyTree, now: Instant) -> Fields:
         return self._summary(
             paths, jnp.full(self.num_paths, 1 / self.num_paths, now.datum.y.dtype), now
         )
 
-    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
+    def sampler(self, model: Model, num_samples: int) -> AbstractMethod:
         proposal = self.proposal or ("optimal" if self.optimal else "prior")
         return _PathSampler(
             self.num_particles, proposal, self.resampling, self.ess_threshold, num_paths=num_samples
@@ -317,10 +331,5 @@ class _PathSampler(Particle):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Particle.__init__
 
-    def _paths(self, paths: Any, now: Instant) -> dict[str, Any]:
-        model, (hidden, v) = now.model, self._parts(paths, now)
-        if isinstance(model, GaussianModel):
-            return model.split(hidden)
-        return ({} if hidden is None else {"states": hidden}) | (
-            {} if v is None else model.regimes.split(v)
-        )
+    def _paths(self, paths: PyTree, now: Instant) -> Fields:
+        return self._mover(now.model).paths(now.model, *self._parts(paths, now))

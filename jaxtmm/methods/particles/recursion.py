@@ -1,35 +1,65 @@
-"""A weighted population: reweighing it, and resampling it without losing the gradient."""
+"""The particle recursion: resample, move, and weigh again.
+
+It is the algorithm of section 3 of B. Ait El Fquih and F. Desbouvries, "Filtrages de Kalman et
+particulaire dans les chaînes de Markov triplet", GRETSI 2005, which follows from its equation (7).
+With a prime for the next step, N particles z(i) and weights W(i) that sum to 1:
+
+    1  if 1 / Σ W(i)² is too small, draw N particles by weight, and set each W(i) = 1 / N
+    2  draw z'(i) from a proposal q(z' | z(i), y')
+    3  w(i) = W(i) p(z'(i), y' | z(i), y) / q(z'(i) | z(i), y')
+    4  W'(i) = w(i) / Σ w                    p(y' | past) ≈ Σ w
+
+Line 2, and the ratio in line 3, depend on the model and the proposal; see `movers.py`.
+"""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Past, subkey
-from jaxtmm.methods.particles.movers import Instant, score
+from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.particles.screening import Moved
+from jaxtmm.methods.records import Datum, Fields, Past, Step, subkey
 from jaxtmm.models.arguments import one_of, whole_number
+from jaxtmm.models.base import Model
 from jaxtmm.numerics import control
 from jaxtmm.numerics.discrete import below_peak, normalise
 from jaxtmm.numerics.resampling import SCHEMES, resample
+
+M = TypeVar("M", bound=Model)
+Extra = TypeVar("Extra")
+
+
+class Instant(NamedTuple, Generic[M]):
+    """The model and the datum of one step."""
+
+    model: M
+    datum: Datum
+
+
+def score(log_prob: Array) -> Array:
+    """Zero, with the derivative of `log_prob`: it carries gradients through a discrete draw."""
+    finite = jnp.where(jnp.isfinite(log_prob), log_prob, 0)
+    return finite - lax.stop_gradient(finite)
 
 
 class Population(NamedTuple):
     """The particles of step n with their normalised log-weights, and what was seen there."""
 
-    particles: Any
+    particles: PyTree
     log_weights: Float[Array, " N"]
     ess: Float[Array, ""]
     y: Float[Array, " dy"]
     observed: Array
     past: Past
 
-    def one(self, key: PRNGKeyArray) -> Any:
+    def one(self, key: PRNGKeyArray) -> PyTree:
         """A particle, drawn by weight."""
         totals = jnp.cumsum(jnp.exp(self.log_weights))
         chosen = jnp.searchsorted(
@@ -37,14 +67,34 @@ class Population(NamedTuple):
         )
         return jax.tree.map(lambda a: a[jnp.minimum(chosen, len(a) - 1)], self.particles)
 
-    def instant(self, model: Any, datum: Datum) -> Instant:
+    def instant(self, model: M, datum: Datum) -> Instant[M]:
         """The population's own step, seen from the next one."""
         seen = jnp.ones_like(self.observed) if datum.complete else self.observed
         earlier = dataclasses.replace(datum, y=self.y, observed=seen, input=self.past.input)
         return Instant(self.past.model(model), earlier)
 
 
-class PopulationMethod(AbstractMethod):
+class Generation(NamedTuple):
+    """The outcome of the four lines.
+
+    Attributes:
+        carry: the new particles, with log W'.
+        weights: W', or NaN if every particle has been lost.
+        log_likelihood: log Σ w.
+        num_invalid: the number of particles lost because a function of the model was NaN.
+    """
+
+    carry: Population
+    weights: Float[Array, " N"]
+    log_likelihood: Float[Array, ""]
+    num_invalid: Int[Array, ""]
+
+    def step(self, fields: Fields) -> Step:
+        """The step that reports these fields, and the effective size."""
+        return Step(self.carry, self.log_likelihood, fields | {"ess": self.carry.ess})
+
+
+class PopulationMethod(AbstractMethod[M]):
     """The settings and steps that the Monte Carlo filters share."""
 
     num_particles: int = eqx.field(static=True)
@@ -64,11 +114,11 @@ class PopulationMethod(AbstractMethod):
     def needs_key(self) -> bool:
         return True
 
-    def even(self, dtype: Any) -> Float[Array, " N"]:
+    def even(self, dtype: DTypeLike) -> Float[Array, " N"]:
         """Equal log-weights."""
         return jnp.full(self.num_particles, -math.log(self.num_particles), dtype)
 
-    def unborn(self, particles: Any, model: Any, datum: Datum) -> Population:
+    def unborn(self, particles: PyTree, model: M, datum: Datum) -> Population:
         """The carry before step 0."""
         dtype = datum.y.dtype
         seen = jnp.zeros_like(datum.y), jnp.ones_like(datum.observed)
@@ -80,12 +130,33 @@ class PopulationMethod(AbstractMethod):
             Past.before_start(model, datum),
         )
 
-    def parents(self, carry: Population, datum: Datum) -> tuple[Any, Float[Array, " N"]]:
-        """The particles to move and their log-weights, resampled if too few of them count."""
+    def advance(
+        self,
+        model: M,
+        carry: Population,
+        datum: Datum,
+        move: Callable[[PyTree, Bool[Array, " N"]], tuple[Moved, Extra]],
+    ) -> tuple[Generation, Extra]:
+        """Take a step.
 
-        def renew() -> tuple[Any, Array]:
+        `move` is given the particles, and which of them have any weight. It returns line 2 with the
+        log of line 3's ratio, and whatever else its method wants back.
+        """
+        parents, log_weights = self._resampled(carry, datum)
+        moved, extra = move(parents, log_weights > -jnp.inf)
+        return self._reweighed(moved, log_weights, model, datum), extra
+
+    def _resampled(self, carry: Population, datum: Datum) -> tuple[PyTree, Float[Array, " N"]]:
+        """Line 1.
+
+        Which particles are drawn depends on the parameters, but has no derivative. So each keeps
+        the derivative of its old log-weight, which changes no value and makes the gradient of the
+        log-likelihood consistent.
+        """
+
+        def renew() -> tuple[PyTree, Array]:
             weights = jnp.exp(carry.log_weights)
-            chosen = resample(subkey(datum.key, 0), weights, self.num_particles, self.resampling)
+            chosen = resample(subkey(datum, 0), weights, self.num_particles, self.resampling)
             particles, kept = jax.tree.map(
                 lambda a: a.at[chosen].get(mode="promise_in_bounds"),
                 (carry.particles, carry.log_weights),
@@ -95,10 +166,8 @@ class PopulationMethod(AbstractMethod):
         depleted = carry.ess < self.ess_threshold * self.num_particles
         return control.cond(depleted, renew, lambda: (carry.particles, carry.log_weights))
 
-    def reweighed(
-        self, moved: Moved, log_weights: Array, model: Any, datum: Datum
-    ) -> tuple[Population, Float[Array, " N"], Float[Array, ""]]:
-        """The next carry, its weights, and the step's log-likelihood.
+    def _reweighed(self, moved: Moved, log_weights: Array, model: M, datum: Datum) -> Generation:
+        """Lines 3 and 4, in logarithms.
 
         If every weight is zero the step fails, and the population goes on with equal weights.
         """
@@ -109,6 +178,8 @@ class PopulationMethod(AbstractMethod):
             alive, log_weights + increments - jnp.where(alive, total, 0), self.even(total.dtype)
         )
         ess = jnp.where(alive, 1 / jnp.where(alive, (weights * weights).sum(), 1), 0)
+        # Minus infinity would say that the data is impossible, which a NaN in the model does not
+        # show.
         total = jnp.where(alive | ~moved.invalid.any(), total + peak, jnp.nan)
         if not datum.complete and datum.regime is None and datum.auxiliary is None:
             # With nothing observed the total is 1 but for rounding.
@@ -116,4 +187,4 @@ class PopulationMethod(AbstractMethod):
         carry = Population(
             particles, following, ess, datum.y, datum.observed, Past.of(model, datum)
         )
-        return carry, jnp.where(alive, weights, jnp.nan), total
+        return Generation(carry, jnp.where(alive, weights, jnp.nan), total, moved.num_invalid)

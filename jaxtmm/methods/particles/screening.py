@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.models.arguments import is_float_array
 from jaxtmm.numerics.placement import untransformed
@@ -20,12 +20,12 @@ from jaxtmm.numerics.placement import untransformed
 class Moved(NamedTuple):
     """What each particle became, the log of its weight's factor, and whether either was NaN."""
 
-    particles: Any
+    particles: PyTree
     increments: Float[Array, " N"]
     invalid: Bool[Array, " N"]
 
     @classmethod
-    def unscreened(cls, particles: Any, increments: Array) -> "Moved":
+    def unscreened(cls, particles: PyTree, increments: Array) -> "Moved":
         """For a move that runs no code of the user's."""
         return cls(particles, increments, jnp.zeros(increments.shape, bool))
 
@@ -39,7 +39,7 @@ def where_each(flags: Bool[Array, " N"], if_true: Any, if_false: Array) -> Array
     return jnp.where(jnp.expand_dims(flags, range(1, if_false.ndim)), if_true, if_false)
 
 
-def has_nan(tree: Any) -> Any:
+def has_nan(tree: PyTree) -> Any:
     """For each entry on the first axis of a pytree's arrays, whether any of it is NaN."""
     found: Any = False
     for leaf in filter(is_float_array, jax.tree.leaves(tree)):
@@ -47,25 +47,25 @@ def has_nan(tree: Any) -> Any:
     return found
 
 
-def _cleaned(particles: Any, increments: Array, invalid: Array, lost: Array) -> Moved:
+def _cleaned(particles: PyTree, increments: Array, invalid: Array, lost: Array) -> Moved:
     def clean(a: Array) -> Array:
         return where_each(lost, jnp.where(jnp.isfinite(a), a, 0), a) if is_float_array(a) else a
 
     return Moved(jax.tree.map(clean, particles), jnp.where(lost, -jnp.inf, increments), invalid)
 
 
-def _faults(particles: Any, increments: Array, alive: Array) -> tuple[Array, Array]:
+def _faults(particles: PyTree, increments: Array, alive: Array) -> tuple[Array, Array]:
     """The particles that have just become invalid, and all those that have no weight."""
     invalid = alive & has_nan((particles, increments))
     return invalid, invalid | ~alive | (increments == -jnp.inf)
 
 
-def _plainly(found: tuple[Any, Array], alive: Array) -> Moved:
+def _plainly(found: tuple[PyTree, Array], alive: Array) -> Moved:
     return _cleaned(*found, *_faults(*found, alive))
 
 
 def screened(
-    move: Callable[[Any], tuple[Any, Array]], rows: Any, alive: Bool[Array, " N"]
+    move: Callable[[Any], tuple[PyTree, Array]], rows: PyTree, alive: Bool[Array, " N"]
 ) -> Moved:
     """`move(rows)`, with zero weight and finite values for each particle that it makes NaN.
 
@@ -80,7 +80,7 @@ def screened(
     closed, shapes = jax.make_jaxpr(move, return_shape=True)(rows)
     count = len(closed.consts)
 
-    def moved(values: list) -> tuple[Any, Array]:
+    def moved(values: list) -> tuple[PyTree, Array]:
         results = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -1,24 +1,22 @@
-"""One step of a switching model, for every pair of a leaving regime j and an arriving regime k.
+"""The carry of the recursion over regimes, and the laws of a `Switching` model for each pair.
 
-Each family supplies its own `Branches`; the recursion over them is in `mixture.py`. At step 0
-the initial law plays the part of a step in which no regime changes. Arrays over pairs hold only the
-chain's links, and so have leading shape (M, V); see `numerics/links.py`.
+At step 0 the initial law plays the part of a step in which no regime changes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import Datum, Past
-from jaxtmm.models.general import AbstractExactSwitching
-from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.methods.records import Datum, Past
+from jaxtmm.methods.regimes.recursion import Branches, gaussian_terms, over_pairs
+from jaxtmm.models.regimes import RegimeModel, Seen, Terms
 from jaxtmm.models.switching import Switching
-from jaxtmm.numerics.discrete import Law, log
-from jaxtmm.numerics.gaussian import regress
+from jaxtmm.numerics.discrete import Law
+from jaxtmm.numerics.gaussian import regress, whiten
 from jaxtmm.numerics.links import Links
-from jaxtmm.numerics.small import choose, choose_lazily, matvec, mirrored, sandwich, symmetric
+from jaxtmm.numerics.small import choose, choose_lazily, matmul, matvec, mirrored, sandwich
 
 
 class Mixture(NamedTuple):
@@ -38,52 +36,40 @@ class Mixture(NamedTuple):
     def log_probs(self) -> Float[Array, " V"]:
         return self.law.logs
 
+    @property
+    def seen(self) -> Seen:
+        return Seen(self.y, self.observed, self.past.input)
 
-class Branches(NamedTuple):
-    """The weight of (j, k) is its probability times `exp(log_likelihoods)`.
-
-    `means` and `covs` are those of z given the pair and y_{0:n}, or of x alone if y is all known.
-    A leading 1 stands for every j.
-    """
-
-    log_likelihoods: Float[Array, "#M V"]
-    means: Float[Array, "#M V d"]
-    covs: Float[Array, "#M V d d"]
-
-
-class Terms(NamedTuple):
-    """A step of the exact family: given the pair and the data, x' = A x + N(shift, noise)."""
-
-    log_likelihoods: Float[Array, "#M V"]
-    A: Float[Array, "#M V x x"]
-    shift: Float[Array, "#M V x"]
-    noise: Float[Array, "#M V x x"]
-
-    def branches(self, carry: Mixture, links: Links) -> Branches:
-        x = self.shift.shape[-1]
-        means = matvec(self.A, links.leaving(carry.means[:, :x])) + self.shift
-        covs = sandwich(self.A, links.leaving(mirrored(carry.covs[:, :x, :x]))) + self.noise
-        return Branches(self.log_likelihoods, means, covs)
+    @classmethod
+    def before_start(cls, model: RegimeModel, law: Law, width: int, datum: Datum) -> "Mixture":
+        """The carry before step 0, for a z of `width` entries."""
+        y, size = datum.y, model.regimes.size
+        moments = jnp.zeros((size, width), y.dtype), jnp.zeros((size, width, width), y.dtype)
+        seen = jnp.zeros_like(y), jnp.ones_like(datum.observed)
+        return cls(law, *moments, *seen, Past.before_start(model, datum))
 
 
-def start(model: Any, datum: Datum) -> Mixture:
-    """The carry before step 0."""
-    size, dtype = model.regimes.size, datum.y.dtype
-    d = model.state_dim + (len(datum.y) if isinstance(model, Switching) else 0)
-    general = isinstance(model, AbstractExactSwitching)
-    return Mixture(
-        Law.from_logs(jnp.zeros(size, dtype) if general else log(model.chain.initial)),
-        jnp.zeros((size, d), dtype),
-        jnp.zeros((size, d, d), dtype),
-        jnp.zeros_like(datum.y),
-        jnp.ones_like(datum.observed),
-        Past.before_start(model, datum),
+class Retrodiction(NamedTuple):
+    """For each pair, given all of y: the moments of z_{n-1}, and Cov(z_n, z_{n-1})."""
+
+    means: Float[Array, "M V z"]
+    covs: Float[Array, "M V z z"]
+    lags: Float[Array, "M V z z"]
+
+
+def with_known_jumps(model: RegimeModel, log_likelihoods: Array, datum: Datum) -> Array:
+    """Rule out the arriving regimes that contradict a known r_n or g_n."""
+    allowed = model.regimes.allowed(datum.regime, datum.auxiliary)
+    return (
+        log_likelihoods if allowed is None else jnp.where(allowed[None], log_likelihoods, -jnp.inf)
     )
 
 
-def drawn_onward(model: Any, past: Past, key: PRNGKeyArray, last: Any) -> Any:
-    """What a simulation carries into the next step, from what it carried into the last."""
-    later = past.model(model).draw_step(key, last, past.input)[0]
+def drawn_onward(
+    model: RegimeModel, past: Past, key: PRNGKeyArray, v: Array, z: Array, seen: Seen
+) -> PyTree:
+    """What a simulation carries into this step, from a draw of v and z at the step before."""
+    later = past.model(model)._draw_next(key, v, z, seen)
     first = jax.tree.map(lambda a, b: a.astype(b.dtype), model.draw_start(key), later)
     return choose(past.exists, later, first)
 
@@ -93,21 +79,11 @@ def coefficients(model: Switching, past: Past, links: Links) -> tuple[Array, ...
     return tuple(map(links.of_pairs, past.model(model).coefficients(past.input)))
 
 
-def over_pairs(function: Any, *arrays: Array) -> Any:
-    """Map a function over two leading axes, of which the first may be 1 in some arrays."""
-    axes = [0 if len(a) > 1 else None for a in arrays]
-    rows = [a if len(a) > 1 else a[0] for a in arrays]
-    return jax.vmap(jax.vmap(function), axes, axis_size=max(map(len, arrays)))(*rows)
-
-
-def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> tuple[Array, Array, Array]:
-    """Each pair's Gaussian given its observed trailing channels, after their log-density."""
-    regressions = over_pairs(lambda cov: regress(cov, observed), covs)
-    leaves, structure = jax.tree.flatten(regressions)
-    means, densities = over_pairs(
-        lambda mean, *r: jax.tree.unflatten(structure, r).update(mean, y, observed), means, *leaves
-    )
-    return densities, means, regressions.cov
+def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> Branches:
+    """Each pair's Gaussian given the observed ones among its trailing channels."""
+    given = over_pairs(lambda cov: regress(cov, observed), covs)
+    means, densities = over_pairs(lambda law, mean: law.update(mean, y, observed), given, means)
+    return Branches(densities, means, given.cov)
 
 
 def predicted(
@@ -118,36 +94,59 @@ def predicted(
     d = model.state_dim if complete else F.shape[-1]
     cov = sandwich(F[..., :d], links.leaving(mirrored(carry.covs[:, :d, :d]))) + Q
     later = matvec(F, links.leaving(carry.means)) + c, mirrored(cov)
-    return choose(
-        carry.past.exists, later, (model.initial_mean[None], symmetric(model.initial_cov)[None])
+    mean, cov = model._start()
+    return choose(carry.past.exists, later, (mean[None], cov[None]))
+
+
+def exact_terms(model: Switching, carry: Mixture, datum: Datum, links: Links) -> Terms:
+    """The step of an `ExactSwitching` model. It is NaN next to a gap."""
+    F, c, Q = coefficients(model, carry.past, links)
+    later = gaussian_terms(F, c, Q, carry.y, datum.y)
+    mean, cov = (a[None] for a in model._start())
+    first = conditioned(mean, cov, datum.y, jnp.ones_like(datum.observed))
+    x = model.state_dim
+    density, shift, noise = choose_lazily(
+        carry.past.exists,
+        (later.log_likelihoods, later.shift, later.noise),
+        (first.log_likelihoods, first.means[..., :x], first.covs[..., :x, :x]),
     )
-
-
-def exact_terms(model: Any, carry: Mixture, datum: Datum, links: Links) -> Terms:
-    """The step of a model whose pair weights do not involve x. A gap that it cannot bear is NaN."""
-    size, past, y = model.regimes.size, carry.past, datum.y
-    if isinstance(model, HiddenMarkov):
-        values = model.emission.log_probs(
-            size, y, datum.observed, model.memory(carry.y), datum.input
-        )
-        if model.emission.autoregressive:
-            values = jnp.where(carry.observed.all() | ~datum.observed.any(), values, jnp.nan)
-        empty = jnp.zeros((1, size, 0, 0), y.dtype)
-        return Terms(values[None], empty, empty.sum(-1), empty)
-    if isinstance(model, AbstractExactSwitching):
-        regimes, before = jnp.arange(size), jnp.where(past.exists, carry.y, y)
-        later = jax.vmap(
-            jax.vmap(lambda j, k: model.step_law(j, k, before, y, past.input), (None, 0)), (0, None)
-        )(regimes, regimes)
-        density, mean, cov = (a[None] for a in jax.vmap(lambda k: model.start_law(k, y))(regimes))
-        density, *rest = choose_lazily(past.exists, later, (density, 0 * cov, mean, cov))
-        return Terms(jnp.where(datum.observed.all(), density, jnp.nan), *rest)
-    x, every = model.state_dim, jnp.ones(len(y), bool)
-    F, c, Q = coefficients(model, past, links)
-    later = conditioned(matvec(F[..., x:], carry.y[None, None]) + c, Q, y, every)
-    first = conditioned(model.initial_mean[None], symmetric(model.initial_cov)[None], y, every)
-    density, shift, noise = choose_lazily(past.exists, later, first)
     if not datum.complete:
         density = jnp.where(datum.observed.all() & carry.observed.all(), density, jnp.nan)
     # The carry's moments are zero before step 0, so A has no effect there.
-    return Terms(density, F[..., :x, :x], shift[..., :x], noise[..., :x, :x])
+    return Terms(density, later.A, shift, noise)
+
+
+def with_observation(
+    x: int, means: Array, covs: Array, seen: Datum | Mixture
+) -> tuple[Array, Array]:
+    """The moments of z in each regime, from those of z or of x, with the observed channels set."""
+    extra, known = x + len(seen.y) - means.shape[1], jnp.pad(seen.observed, (x, 0))
+    means = jnp.pad(means, ((0, 0), (0, extra)))
+    covs = jnp.pad(covs, ((0, 0), (0, extra), (0, extra)))
+    return (
+        jnp.where(known[None], jnp.pad(seen.y, (x, 0))[None], means),
+        jnp.where((known[:, None] | known[None])[None], 0, covs),
+    )
+
+
+def retrodicted(
+    model: Switching,
+    carry: Mixture,
+    later_means: Array,
+    later_covs: Array,
+    links: Links,
+    start: int,
+) -> Retrodiction:
+    """The step of Kim's (1994) smoother, from the smoothed moments of z_n in each regime.
+
+    Later data reach z_{n-1} through z_n[start:], which in the exact family is y_n alone.
+    """
+    F = coefficients(model, carry.past, links)[0]
+    (means, covs), seen = predicted(model, carry, links), slice(start, None)
+    cross = matmul(links.leaving(carry.covs), F[..., seen, :].mT)
+    G = over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., seen, seen])
+    return Retrodiction(
+        links.leaving(carry.means) + matvec(G, (later_means[None] - means)[..., seen]),
+        links.leaving(carry.covs) + sandwich(G, (later_covs[None] - covs)[..., seen, seen]),
+        matmul(later_covs[None, :, :, seen], G.mT),
+    )

@@ -1,30 +1,42 @@
 """The exact filter of hidden Markov models and of the exact switching family."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Past
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.hooks import GapMasks, OverTime
+from jaxtmm.methods.records import Datum, Past
 from jaxtmm.methods.regimes import branches as pairs
-from jaxtmm.methods.regimes.branches import Branches, Mixture
+from jaxtmm.methods.regimes.branches import Mixture, with_known_jumps
 from jaxtmm.methods.regimes.collapsing import GPB2
 from jaxtmm.methods.regimes.hamilton import Hamilton
-from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.methods.regimes.recursion import with_known_jumps
+from jaxtmm.methods.regimes.mixture import MixtureMethod, SmoothedMixture
+from jaxtmm.methods.regimes.recursion import Branches, branched
 from jaxtmm.models.arguments import flag
+from jaxtmm.models.base import Model
 from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.regimes import Seen, Terms
+from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.affine import Affine, entering
 from jaxtmm.numerics.discrete import Law, below_peak, log, normalise
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
 
+Exact = HiddenMarkov | ExactSwitching | AbstractExactSwitching
 
-class Forward(MixtureMethod):
+
+def _terms(model: Exact, carry: Mixture, datum: Datum, links: Links) -> Terms:
+    """Line 1 of the recursion, or what a model that is not Gaussian gives in its place."""
+    if isinstance(model, Switching):
+        return pairs.exact_terms(model, carry, datum, links)
+    return model._terms(carry.seen, Seen(datum.y, datum.observed, datum.input), carry.past.exists)
+
+
+class Forward(MixtureMethod[Exact]):
     """Exact inference in `HiddenMarkov` and the exact switching family, and their default.
 
     Across a gap in an `ExactSwitching` model, the missing y is carried as a Gaussian for each
@@ -44,60 +56,48 @@ class Forward(MixtureMethod):
     def associative(self) -> bool:
         return self.parallel
 
-    def accepts(self, model: Any) -> bool:
-        return isinstance(
-            model, HiddenMarkov | ExactSwitching | AbstractExactSwitching
-        ) or Hamilton().accepts(model)
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, Exact | MarkovAutoregression)
 
-    def configure(self, model: Any, patterns: Any, given: frozenset[str]) -> AbstractMethod:
-        if Hamilton().accepts(model):
+    def configure(
+        self, model: Exact | MarkovAutoregression, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
+        if isinstance(model, MarkovAutoregression):
             if self.parallel:
                 raise ValueError(
                     "method: a Markov autoregression has no parallel form; use Forward()"
                 )
             return Hamilton()
-        if isinstance(model, HiddenMarkov):
-            if not model.emission.by_channel:
-                require_whole_gaps(patterns(), "your own emission")
-            if model.emission.autoregressive and not patterns().all():
-                raise ValueError(
-                    "y: an emission that depends on y_{n-1} has no exact filter across a gap; "
-                    "use method=Particle(n)"
-                )
-        elif isinstance(model, AbstractExactSwitching) and not patterns().all():
+        if isinstance(model, Switching):
+            if self.parallel and not patterns().all():
+                raise ValueError("y: Forward(parallel=True) cannot cross a gap; use Forward()")
+        elif model._gap_obstacle and not patterns().all():
             raise ValueError(
-                "y: the general exact family has no exact filter across a gap; "
-                "use method=Particle(n)"
+                f"y: {model._gap_obstacle} has no exact filter across a gap; use method=Particle(n)"
             )
-        elif self.parallel and not patterns().all():
-            raise ValueError("y: Forward(parallel=True) cannot cross a gap; use Forward()")
+        elif model._needs_whole_steps:
+            require_whole_gaps(patterns(), "your own emission")
         return Forward() if "state" in given else self
 
-    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+    def gains_without_gaps(self, model: Exact, shared: bool) -> bool:
         return not self.parallel and not isinstance(model, AbstractExactSwitching)
 
-    def ahead(self, model: Any, carry: Any) -> tuple[AbstractMethod, Any]:
+    def ahead(self, model: Exact, carry: Mixture) -> tuple[AbstractMethod, Mixture]:
         return Forward(), carry
 
-    def links(self, model: Any, datum: Datum) -> tuple[Links, ...]:
-        """Merging over g before r moves is exact if only the arriving regime affects the step."""
-        if self.parallel or isinstance(model, AbstractExactSwitching):
+    def links(self, model: Exact, datum: Datum) -> tuple[Links, ...]:
+        if self.parallel:
             return (EveryPair(model.regimes.size),)
-        split = isinstance(model, HiddenMarkov) or datum.complete and not model.by_pair
-        return model.chain.links(split)
+        return model._links(model._may_split(datum.complete))
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
-        if not isinstance(model, ExactSwitching):
-            branches = pairs.exact_terms(model, carry, datum, stage.links).branches(
-                carry, stage.links
-            )
-            return branches if datum.state is None else _given_state(branches, datum.state)
-        if datum.complete or self.parallel:
-            branches = pairs.exact_terms(model, carry, datum, stage.links).branches(
-                carry, stage.links
-            )
-        else:
+    def branches(self, model: Exact, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+        if isinstance(model, ExactSwitching) and not (datum.complete or self.parallel):
             branches = GPB2().branches(model, carry, datum, stage)
+        else:
+            terms = _terms(model, carry, datum, stage.links)
+            branches = branched(terms, carry.means, carry.covs, stage.links)
+        if not isinstance(model, ExactSwitching):
+            return branches if datum.state is None else _given_state(branches, datum.state)
         # A traced transition escapes the constructor's check.
         x = model.state_dim
         exact = (carry.past.model(model).transition[..., x:, :x] == 0).all()
@@ -105,7 +105,7 @@ class Forward(MixtureMethod):
             log_likelihoods=branches.log_likelihoods + jnp.where(exact, 0, jnp.nan)
         )
 
-    def carries(self, model: Any, carry: Any, over_time: Any) -> Any:
+    def carries(self, model: Exact, carry: Mixture, over_time: OverTime) -> tuple[Mixture, Array]:
         """The regime probabilities by one scan; then, given them, means and covariances."""
         size, x = model.regimes.size, model.state_dim
         eye = jnp.eye(size, dtype=carry.y.dtype)
@@ -113,14 +113,15 @@ class Forward(MixtureMethod):
         def shifted(first: Array, rest: Array) -> Array:
             return jnp.concatenate([first[None], rest[:-1]])
 
+        # What a step recalls of the one before is known from the data, with no scan.
         carries = over_time(
             lambda m, d: carry._replace(y=d.y, observed=d.observed, past=Past.of(m, d))
         )
         carries = jax.tree.map(shifted, carry, carries)
 
-        def table(now: Any, datum: Datum, before: Mixture) -> Array:
+        def table(now: Exact, datum: Datum, before: Mixture) -> Array:
             ((links, factors),) = self.stages(now, before.past, datum)
-            terms = pairs.exact_terms(now, before, datum, links)
+            terms = _terms(now, before, datum, links)
             return log(factors) + below_peak(with_known_jumps(now, terms.log_likelihoods, datum))[0]
 
         tables = over_time(table, carries, idle=log(eye))
@@ -132,20 +133,23 @@ class Forward(MixtureMethod):
             carries = _scan_moments(self, x, carries, over_time)
         return carries, jnp.ones(len(totals), bool)
 
-    def backward_carries(self, model: Any, back: Any, carries: Any, over_time: Any) -> Any:
+    def backward_carries(
+        self, model: Exact, back: SmoothedMixture, carries: Mixture, over_time: OverTime
+    ) -> SmoothedMixture:
         idle = Affine.identity(back.probs, with_cov=False)
 
-        def origins(now: Any, datum: Datum, before: Mixture) -> tuple[Affine, Mixture, Array]:
+        def origins(now: Exact, datum: Datum, before: Mixture) -> tuple[Affine, Mixture, Array]:
             done = self.merged(now, before, datum)
             return idle._replace(A=done.origins[0].factors), done.after, jnp.asarray(True)
 
         blank = jax.tree.map(lambda a: a[0], carries)
         maps, after, live = over_time(origins, carries, idle=(idle, blank, False))
         probs = entering(Affine.then, Affine.constant(back.probs), maps, reverse=True).b
+        # Row n is to hold the pair (v_n, v_{n+1}), and the last row the step past the data.
         joint = jnp.roll(maps.A * probs[:, None], -1, axis=0)
         inner = jnp.roll(live, -1).at[-1].set(False)[:, None, None]
         joint = jnp.where(inner, joint, back.pairs.table()[None])
-        return type(back)(probs, after.means, after.covs, PairLaw((joint,), back.pairs.links))
+        return SmoothedMixture(probs, after.means, after.covs, PairLaw((joint,), back.pairs.links))
 
 
 def require_whole_gaps(observed: np.ndarray, what: str) -> None:
@@ -165,13 +169,13 @@ def _log_product(a: Float[Array, "V V"], b: Float[Array, "V V"]) -> Float[Array,
     return below_peak(normalise(a.T[:, :, None] + b[:, None, :])[1])[0]
 
 
-def _scan_moments(method: Forward, x: int, carries: Mixture, over_time: Any) -> Mixture:
+def _scan_moments(method: Forward, x: int, carries: Mixture, over_time: OverTime) -> Mixture:
     """Given rho, the means follow an affine map; given the means, so do the covariances."""
 
     def scan(name: str, where: tuple, carries: Mixture) -> Mixture:
         first = getattr(carries, name)[0][where]
 
-        def affine(now: Any, datum: Datum, before: Mixture) -> Affine:
+        def affine(now: Exact, datum: Datum, before: Mixture) -> Affine:
             def moved(flat: Array) -> Array:
                 block = getattr(before, name).at[where].set(flat.reshape(first.shape))
                 after = method.merged(now, before._replace(**{name: block}), datum).after

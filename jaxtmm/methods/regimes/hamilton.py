@@ -5,19 +5,20 @@ mixture, oldest first, and have a covariance only after a gap. One more entry of
 the observations in a row, up to the p on which the likelihood is conditional.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxtmm.methods.base import Datum, Past, Step
+from jaxtmm.methods.records import NOTES, Datum, Fields, Past, Scoring, Step, key_of
 from jaxtmm.methods.regimes import branches as pairs
-from jaxtmm.methods.regimes.branches import Branches, Mixture
+from jaxtmm.methods.regimes.branches import Mixture
 from jaxtmm.methods.regimes.mixture import MixtureMethod
+from jaxtmm.methods.regimes.recursion import Branches
+from jaxtmm.models.base import Model
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.numerics.discrete import Law, draw_index, mixture_moments, normalise
+from jaxtmm.models.regimes import observation_fields
+from jaxtmm.numerics.discrete import Law, draw_index, normalise
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.links import EveryPair, Links, Stage
 from jaxtmm.numerics.small import matvec, mirrored, sandwich
@@ -29,7 +30,7 @@ def _for_tuples(model: MarkovAutoregression, by_regime: Array) -> Array:
     return jnp.concatenate([by_regime] * copies, axis=1)
 
 
-def _table(model: MarkovAutoregression, datum: Datum, started: Any) -> Float[Array, "V V"]:
+def _table(model: MarkovAutoregression, datum: Datum, started: ArrayLike) -> Float[Array, "V V"]:
     """The chain of tuples. A tuple leads only to those that continue it."""
     size, count = model.regimes.size, model.chain.num_regimes
     continues = np.arange(size)[:, None] % (size // count) == np.arange(size) // count
@@ -42,27 +43,32 @@ def _is_ready(model: MarkovAutoregression, carry: Mixture) -> Bool[Array, ""]:
     return carry.means[:, -1].max() > model.order - 0.5
 
 
-class Hamilton(MixtureMethod):
+class Hamilton(MixtureMethod[MarkovAutoregression]):
     """What `Forward` runs for a Markov autoregression."""
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return isinstance(model, MarkovAutoregression)
 
-    def gains_without_gaps(self, model: Any, shared: bool) -> bool:
+    def gains_without_gaps(self, model: MarkovAutoregression, shared: bool) -> bool:
         return True
 
-    def init(self, model: Any, datum: Datum) -> Mixture:
+    def init(self, model: MarkovAutoregression, datum: Datum) -> Mixture:
         """The regimes before step 0 are never read, so one tuple stands for them all."""
-        size, d, dtype = model.regimes.size, max(model.order, 1) + 1, datum.y.dtype
+        size, dtype = model.regimes.size, datum.y.dtype
         law = Law(jnp.eye(1, size, dtype=dtype)[0], jnp.zeros(size, dtype))
-        moments = jnp.zeros((size, d), dtype), jnp.zeros((size, d, d), dtype)
-        seen = jnp.zeros_like(datum.y), jnp.ones_like(datum.observed)
-        return Mixture(law, *moments, *seen, Past.before_start(model, datum))
+        return Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
 
-    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
+    def stages(self, model: MarkovAutoregression, past: Past, datum: Datum) -> tuple[Stage, ...]:
         return (Stage(EveryPair(model.regimes.size), _table(model, datum, past.exists)),)
 
-    def _predicted(self, model: Any, carry: Mixture, datum: Datum) -> tuple[Array, Array, Array]:
+    def last_stages(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Stage, ...]:
+        return self.stages(model, Past.of(model, datum), datum)
+
+    def _predicted(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Array, Array]:
         """For each tuple and arriving regime: the law of (deviations, y_n), and y_n's level."""
         d, ar = carry.means.shape[1] - 1, model.by_regime("ar")
         shift = jnp.broadcast_to(jnp.eye(d - 1, d, 1, dtype=ar.dtype), (len(ar), d - 1, d))
@@ -77,12 +83,16 @@ class Hamilton(MixtureMethod):
             cov = mirrored(cov + sandwich(F[None], carry.covs[:, None, :d, :d]))
         return matvec(F[None], carry.means[:, None, :d]) + level, cov, level
 
-    def expected(self, model: Any, carry: Mixture, datum: Datum, links: Links) -> tuple:
+    def expected(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, links: Links
+    ) -> tuple[Array, Array]:
         mean, cov, _ = self._predicted(model, carry, datum)
         mean = jnp.where(_is_ready(model, carry), mean[..., -1:], jnp.nan)
         return _for_tuples(model, mean), _for_tuples(model, cov[..., -1:, -1:])
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+    def branches(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, stage: Stage
+    ) -> Branches:
         mean, cov, level = self._predicted(model, carry, datum)
         density, mean, cov = pairs.conditioned(mean, cov, datum.y, datum.observed)
         ready, run = _is_ready(model, carry), carry.means[:, -1].max()
@@ -92,30 +102,32 @@ class Hamilton(MixtureMethod):
         parts = (_for_tuples(model, a) for a in (jnp.where(ready, density, 0), mean, cov))
         return Branches(*parts)
 
-    def step(self, model: Any, carry: Mixture, datum: Datum) -> Step:
+    def step(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
         step = super().step(model, carry, datum)
-        return step._replace(estimate=step.estimate | {"_scored": _is_ready(model, carry)})
+        return step._replace(estimate=step.estimate | {NOTES: Scoring(_is_ready(model, carry))})
 
-    def predict(self, model: Any, carry: Mixture, datum: Datum) -> Step:
+    def predict(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
         step, latest = super().step(model, carry, datum), slice(-2, -1)
         after, levels = step.carry, _for_tuples(model, model.levels(datum.input)[None]).T
         laws = after.means[:, latest] + levels, after.covs[:, latest, latest]
-        mean, cov = mixture_moments(jnp.exp(after.log_probs), *laws)
-        cov = jnp.where(_is_ready(model, carry), cov, jnp.inf)
-        return step._replace(
-            estimate=step.estimate | {"observation_mean": mean, "observation_cov": cov}
+        of_y = observation_fields(jnp.exp(after.log_probs), *laws)
+        of_y["observation_cov"] = jnp.where(
+            _is_ready(model, carry), of_y["observation_cov"], jnp.inf
         )
+        return step._replace(estimate=step.estimate | of_y)
 
-    def _drawn(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        (first, second), lags = jax.random.split(datum.key), slice(model.order)
+    def _drawn(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Array]:
+        (first, second), lags = jax.random.split(key_of(datum)), slice(model.order)
         v = draw_index(first, normalise(carry.log_probs)[0])
-        deviations = draw(second, carry.means[v, lags], carry.covs[v, lags, lags])[::-1]
-        r = jnp.where(carry.past.exists, v % model.chain.num_regimes, -1).astype(v.dtype)
+        z = draw(second, carry.means[v, lags], carry.covs[v, lags, lags])
+        r, deviations = pairs.drawn_onward(model, carry.past, second, v, z, carry.seen)
         return r, jnp.where(_is_ready(model, carry), deviations, jnp.nan)
 
     def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: MarkovAutoregression, back: PyTree, carry: Mixture, datum: Datum
+    ) -> tuple[PyTree, Fields]:
         earlier, estimate = super().backward_step(model, back, carry, datum)
         count = model.chain.num_regimes
         copies = model.regimes.size // count

@@ -1,37 +1,49 @@
-"""The one recursion over regimes: weigh every pair, then merge those that arrive together.
+"""The filter, smoother, forecast and paths of every method that carries a Gaussian for each regime.
 
-With pi the filtered law of v and w(j, k) = pi(j) p(k, y_n | j, past), the new law is the column
-sums of w, and rho(j | k) is w normalised by column. The backward pass needs only rho. A step in two
-stages does the same twice, and sees y_n in the second.
+The equations of a step are in `recursion.py`. Going back needs only ρ: given the arriving regime
+and the data so far, later data say nothing more of the leaving one.
 """
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxtmm.methods.base import BY_REGIME, RESIDUALS, AbstractMethod, Datum, Past, Step, subkey
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.records import (
+    BY_REGIME,
+    NOTES,
+    RESIDUALS,
+    Datum,
+    Fields,
+    Past,
+    Step,
+    key_of,
+    subkey,
+)
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes import reports
-from jaxtmm.methods.regimes.branches import Branches, Mixture
-from jaxtmm.methods.regimes.recursion import Weights, weigh, weigh_best, with_known_jumps
-from jaxtmm.models.general import AbstractExactSwitching
-from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.methods.regimes.branches import Mixture, Retrodiction, with_known_jumps
+from jaxtmm.methods.regimes.recursion import Branches, Weights, merge, weigh, weigh_best
+from jaxtmm.models.base import Model
+from jaxtmm.models.regimes import RegimeModel, Seen
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise
-from jaxtmm.numerics.gaussian import draw, whiten
+from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
-from jaxtmm.numerics.small import choose, matmul, matvec, reciprocal, sandwich
+from jaxtmm.numerics.small import choose, reciprocal
+
+M = TypeVar("M", bound=RegimeModel)
 
 
 class Merged(NamedTuple):
     """A step forward.
 
     Attributes:
-        origins: the links of each stage, with rho(j | k) for each.
+        origins: the links of each stage, with ρ(j|k) for each.
         probs: the filtered law of v_n.
         log_likelihood: log p(y_n | y_{0:n-1}).
         after: the next carry.
@@ -54,23 +66,38 @@ class SmoothedMixture(NamedTuple):
     pairs: PairLaw
 
 
-class MixtureMethod(AbstractMethod):
+class Arrivals(NamedTuple):
+    """The `NOTES` of a backward step, from which EM works: the step into n, given all of y.
+
+    Attributes:
+        pairs: the law of (v_{n-1}, v_n).
+        means: those of z_n in each regime.
+        covs: its covariances.
+        earlier: the laws of z_{n-1}, or None if the smoother had no need of them.
+    """
+
+    pairs: PairLaw
+    means: Float[Array, "V z"]
+    covs: Float[Array, "V z z"]
+    earlier: Retrodiction | None
+
+
+class MixtureMethod(AbstractMethod[M]):
     """A method that carries one Gaussian for each regime. Subclasses define `branches`."""
 
     @abstractmethod
-    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+    def branches(self, model: M, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         """The density of y_n and the law of z_n, for each link of a step's last stage."""
 
-    def links(self, model: Any, datum: Datum) -> tuple[Links, ...]:
+    def links(self, model: M, datum: Datum) -> tuple[Links, ...]:
         """Those of each stage of a step."""
-        return model.chain.links()
+        return model._links(split=False)
 
-    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
-        """The chain's step from `past` on. In the general family, `branches` has all the weight."""
+    def stages(self, model: M, past: Past, datum: Datum) -> tuple[Stage, ...]:
+        """The chain's step from `past` on."""
         found = []
         for links in self.links(model, datum):
-            general = isinstance(model, AbstractExactSwitching)
-            factors = 1 if general else past.model(model).chain.factors(links)
+            factors = past.model(model)._factors(links)
             idle = links.standstill().astype(datum.y.dtype)
             found.append(Stage(links, jnp.where(past.exists, factors, idle)))
         return tuple(found)
@@ -79,43 +106,49 @@ class MixtureMethod(AbstractMethod):
         """The discrete half of a stage."""
         return weigh(law, stage, log_likelihoods)
 
-    def expected(self, model: Any, carry: Mixture, datum: Datum, links: Links) -> tuple | None:
+    def expected(
+        self, model: M, carry: Mixture, datum: Datum, links: Links
+    ) -> tuple[Array, Array] | None:
         """The mean and covariance of y_n for each link, if its law there is Gaussian."""
         if not isinstance(model, Switching):
             return None
         # The carries of a parallel scan hold the last observation beside their means, not in them.
         x = model.state_dim
-        filled = _with_observation(x, carry.means, carry.covs, carry)[0]
+        filled = pairs.with_observation(x, carry.means, carry.covs, carry)[0]
         means, covs = pairs.predicted(model, carry._replace(means=filled), links, datum.complete)
         return means[..., x:], covs[..., x:, x:]
 
-    def init(self, model: Any, datum: Datum) -> Mixture:
-        return pairs.start(model, datum)
+    def init(self, model: M, datum: Datum) -> Mixture:
+        law = Law.from_logs(model._initial_logs(datum.y.dtype))
+        return Mixture.before_start(model, law, model._carried_size, datum)
 
-    def merged(self, model: Any, carry: Mixture, datum: Datum) -> Merged:
-        """Take a step."""
+    def merged(self, model: M, carry: Mixture, datum: Datum) -> Merged:
+        """Take a step.
+
+        A factored chain moves g and then r, and so visits far fewer pairs than its table has. Each
+        stage is the whole recursion, but y_n is seen only in the last.
+        """
         *unseen, last = self.stages(model, carry.past, datum)
         opening = jax.tree.map(last.links.before_start, carry.law)
         carry = carry._replace(law=choose(carry.past.exists, carry.law, opening))
         origins, total = [], jnp.zeros((), datum.y.dtype)
         for stage in unseen:
-            weights = self.weights(carry.law, stage, jnp.zeros_like(stage.factors[:1]))
             laws = map(stage.links.leaving, (carry.means, carry.covs))
-            means, covs = mixture_moments(weights.origins, *laws)
+            still = Branches(jnp.zeros_like(stage.factors[:1]), *laws)
+            weights, means, covs = merge(carry.law, stage, still, self.weights)
             carry = carry._replace(law=weights.law, means=means, covs=covs)
-            origins.append(Stage(stage.links, weights.origins))
+            origins.append(Stage(stage.links, weights.rho))
             total += weights.log_likelihood
-        branches = self.branches(model, carry, datum, last)
-        densities = with_known_jumps(model, branches.log_likelihoods, datum)
-        weights = self.weights(carry.law, last, densities)
-        means, covs = mixture_moments(weights.origins, branches.means, branches.covs)
+        densities, *laws_of_z = self.branches(model, carry, datum, last)
+        branches = Branches(with_known_jumps(model, densities, datum), *laws_of_z)
+        weights, means, covs = merge(carry.law, last, branches, self.weights)
         if isinstance(model, Switching):
-            means, covs = _with_observation(model.state_dim, means, covs, datum)
+            means, covs = pairs.with_observation(model.state_dim, means, covs, datum)
         after = Mixture(weights.law, means, covs, datum.y, datum.observed, Past.of(model, datum))
-        every = *origins, Stage(last.links, weights.origins)
+        every = *origins, Stage(last.links, weights.rho)
         return Merged(every, weights.probs, total + weights.log_likelihood, after, carry)
 
-    def step(self, model: Any, carry: Mixture, datum: Datum) -> Step:
+    def step(self, model: M, carry: Mixture, datum: Datum) -> Step:
         done = self.merged(model, carry, datum)
         after = done.after
         estimate = reports.summarise(model, done.probs, after.means, after.covs)
@@ -127,57 +160,39 @@ class MixtureMethod(AbstractMethod):
             estimate |= reports.residuals(model, done.before, datum, stage, laws)
         return Step(after, done.log_likelihood, estimate, jnp.isfinite(after.means).all())
 
-    def predict(self, model: Any, carry: Mixture, datum: Datum) -> Step:
-        if isinstance(model, AbstractExactSwitching):
-            raise TypeError(
-                "method: the general exact family has no closed-form forecast; use Particle(n)"
-            )
+    def predict(self, model: M, carry: Mixture, datum: Datum) -> Step:
         step = self.step(model, carry, datum)
-        after, x = step.carry, model.state_dim
-        probs, fields, laws = jnp.exp(after.log_probs), dict(step.estimate), None
-        if isinstance(model, Switching):
-            laws = after.means[:, x:], after.covs[:, x:, x:]
-        elif not model.emission.autoregressive:
-            laws = jax.vmap(lambda v: model.emission.moments(v, datum.input))(
-                jnp.arange(len(probs))
-            )
-            if hasattr(model.emission, "probs") and model.emission.by_channel:
-                fields["observation_probs"] = matvec(model.emission.probs.T, probs)
-        if laws is not None:
-            fields["observation_mean"], fields["observation_cov"] = mixture_moments(probs, *laws)
-        return step._replace(estimate=fields)
+        after = step.carry
+        of_y = model._forecast(jnp.exp(after.log_probs), after.means, after.covs, datum.input)
+        return step._replace(estimate=step.estimate | of_y)
 
-    def _drawn(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        first, second, third = jax.random.split(datum.key, 3)
+    def _drawn(self, model: M, carry: Mixture, datum: Datum) -> PyTree:
+        first, second, third = jax.random.split(key_of(datum), 3)
         v = draw_index(first, normalise(carry.log_probs)[0])
-        if isinstance(model, HiddenMarkov):
-            row = carry.past.model(model).chain.row(v)
-            previous = jnp.where(carry.observed, carry.y, jnp.nan)
-            return draw_index(second, choose(carry.past.exists, row, model.chain.initial)), previous
         z = draw(second, carry.means[v], carry.covs[v])
-        last = (v, z) if isinstance(model, Switching) else (v, carry.y, z)
-        return pairs.drawn_onward(model, carry.past, third, last)
+        return pairs.drawn_onward(model, carry.past, third, v, z, carry.seen)
 
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
-        stages, probs = (
-            self.stages(model, Past.of(model, datum), datum),
-            normalise(carry.log_probs)[0],
-        )
-        if isinstance(model, AbstractExactSwitching):
-            stages = (stages[0]._replace(factors=model._next_table(carry.y, datum.input)),)
-        joints, reached = [], probs
+    def backward_init(self, model: M, carry: Mixture, datum: Datum) -> PyTree:
+        probs = reached = normalise(carry.log_probs)[0]
+        joints, stages = [], self.last_stages(model, carry, datum)
         for links, factors in stages:
             joints.append(links.leaving(reached) * factors)
             reached = joints[-1].sum(0)
         ahead = PairLaw(tuple(joints), tuple(stage.links for stage in stages))
         return SmoothedMixture(probs, carry.means, carry.covs, ahead)
 
+    def last_stages(self, model: M, carry: Mixture, datum: Datum) -> tuple[Stage, ...]:
+        """The chain's step past the end of the data, whose last step is `datum`."""
+        seen = Seen(carry.y, carry.observed, datum.input)
+        return tuple(Stage(a, model._last_factors(a, seen)) for a in self.links(model, datum))
+
     def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: M, back: PyTree, carry: Mixture, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        # ρ is worked out again and not stored, since it is M times the size of the carry.
         joints, probs = list[Array](), back.probs
-        for links, origins in reversed(self.merged(model, carry, datum).origins):
-            joints.insert(0, origins * probs[None])
+        for links, rho in reversed(self.merged(model, carry, datum).origins):
+            joints.insert(0, rho * probs[None])
             probs = links.by_origin(joints[0])
         arrivals = PairLaw(tuple(joints), back.pairs.links)
         estimate = reports.summarise(model, back.probs, back.means, back.covs)
@@ -185,67 +200,37 @@ class MixtureMethod(AbstractMethod):
             estimate |= reports.by_regime(model, log(back.probs), back.means, back.covs)
         # A table that the chain's links would not fill is made only if it is read.
         onward = back.pairs.table() if isinstance(links, EveryPair) else back.pairs
-        estimate |= {"transition_probs": onward, "_arrivals": arrivals}
-        earlier = SmoothedMixture(probs, carry.means, carry.covs, arrivals)
-        exact = isinstance(model, ExactSwitching)
+        # In the exact family x is independent of later data given its regime, so its filtered
+        # moments stand. Otherwise, or across a gap, later data must be carried back to z.
+        means, covs, laws, exact = carry.means, carry.covs, None, isinstance(model, ExactSwitching)
         if isinstance(model, Switching) and not (exact and datum.complete):
-            laws = _retrodicted(model, carry, back, links, model.state_dim if exact else 0)
+            start = model.state_dim if exact else 0
+            laws = pairs.retrodicted(model, carry, back.means, back.covs, links, start)
             onto = joints[0] * links.leaving(reciprocal(probs, probs != 0))
-            means, covs = mixture_moments(onto, laws[0], laws[1], links)
-            earlier = earlier._replace(means=means, covs=covs)
-            estimate |= {"_earlier": laws, "_later": (back.means, back.covs)}
-        return earlier, estimate
+            means, covs = mixture_moments(onto, laws.means, laws.covs, links)
+        notes = Arrivals(arrivals, back.means, back.covs, laws)
+        estimate |= {"transition_probs": onward, NOTES: notes}
+        return SmoothedMixture(probs, means, covs, arrivals), estimate
 
-    def sampler(self, model: Any, num_samples: int) -> AbstractMethod:
+    def sampler(self, model: M, num_samples: int) -> AbstractMethod:
         return RegimeSampler(self, num_samples)
 
 
-def _with_observation(
-    x: int, means: Array, covs: Array, seen: Datum | Mixture
-) -> tuple[Array, Array]:
-    """The moments of z in each regime, from those of z or of x, with the observed channels set."""
-    extra, known = x + len(seen.y) - means.shape[1], jnp.pad(seen.observed, (x, 0))
-    means = jnp.pad(means, ((0, 0), (0, extra)))
-    covs = jnp.pad(covs, ((0, 0), (0, extra), (0, extra)))
-    return (
-        jnp.where(known[None], jnp.pad(seen.y, (x, 0))[None], means),
-        jnp.where((known[:, None] | known[None])[None], 0, covs),
-    )
-
-
-def _retrodicted(
-    model: Switching, carry: Mixture, back: SmoothedMixture, links: Links, start: int
-) -> tuple[Array, ...]:
-    """Kim's step: for each pair, the moments of z_{n-1} given all of y, and Cov(z_n, z_{n-1}).
-
-    Later data reach z_{n-1} through z_n[start:], which in the exact family is y_n alone.
-    """
-    F = pairs.coefficients(model, carry.past, links)[0]
-    (means, covs), seen = pairs.predicted(model, carry, links), slice(start, None)
-    cross = matmul(links.leaving(carry.covs), F[..., seen, :].mT)
-    G = pairs.over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., seen, seen])
-    return (
-        links.leaving(carry.means) + matvec(G, (back.means[None] - means)[..., seen]),
-        links.leaving(carry.covs) + sandwich(G, (back.covs[None] - covs)[..., seen, seen]),
-        matmul(back.covs[None, :, :, seen], G.mT),
-    )
-
-
-class _Derived(MixtureMethod):
+class _Derived(MixtureMethod[RegimeModel]):
     """The stages and branches of `base`."""
 
     base: MixtureMethod
 
-    def accepts(self, model: Any) -> bool:
+    def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 
-    def init(self, model: Any, datum: Datum) -> Mixture:
+    def init(self, model: RegimeModel, datum: Datum) -> Mixture:
         return self.base.init(model, datum)
 
-    def stages(self, model: Any, past: Past, datum: Datum) -> tuple[Stage, ...]:
+    def stages(self, model: RegimeModel, past: Past, datum: Datum) -> tuple[Stage, ...]:
         return self.base.stages(model, past, datum)
 
-    def branches(self, model: Any, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
+    def branches(self, model: RegimeModel, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         return self.base.branches(model, carry, datum, stage)
 
 
@@ -254,24 +239,22 @@ class RegimeSampler(_Derived):
 
     num_samples: int = eqx.field(static=True)
 
-    def merged(self, model: Any, carry: Mixture, datum: Datum) -> Merged:
+    def merged(self, model: RegimeModel, carry: Mixture, datum: Datum) -> Merged:
         return self.base.merged(model, carry, datum)
 
     def _draw(self, key: Array, probs: Array) -> Array:
         return jax.vmap(draw_index)(jax.random.split(key, self.num_samples), probs)
 
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+    def backward_init(self, model: RegimeModel, carry: Mixture, datum: Datum) -> Array:
         probs = normalise(carry.log_probs)[0]
-        return self._draw(
-            subkey(datum.key, 2), jnp.broadcast_to(probs, (self.num_samples, len(probs)))
-        )
+        return self._draw(subkey(datum, 2), jnp.broadcast_to(probs, (self.num_samples, len(probs))))
 
     def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: RegimeModel, back: Array, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Fields]:
         v = back
-        for i, (links, origins) in enumerate(reversed(self.merged(model, carry, datum).origins)):
-            v = jnp.asarray(links.origins)[self._draw(subkey(datum.key, 3 + i), origins.T[v]), v]
+        for i, (links, rho) in enumerate(reversed(self.merged(model, carry, datum).origins)):
+            v = jnp.asarray(links.origins)[self._draw(subkey(datum, 3 + i), rho.T[v]), v]
         return v, model.regimes.split(back)
 
 
@@ -281,15 +264,15 @@ class Viterbi(_Derived):
     def weights(self, law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
         return weigh_best(law, stage, log_likelihoods)
 
-    def backward_init(self, model: Any, carry: Mixture, datum: Datum) -> Any:
+    def backward_init(self, model: RegimeModel, carry: Mixture, datum: Datum) -> Array:
         return carry.log_probs.argmax().astype(jnp.int32)
 
     def backward_step(
-        self, model: Any, back: Any, carry: Mixture, datum: Datum
-    ) -> tuple[Any, dict]:
+        self, model: RegimeModel, back: Array, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Fields]:
         v = back
-        for links, origins in reversed(self.merged(model, carry, datum).origins):
+        for links, rho in reversed(self.merged(model, carry, datum).origins):
             values = jnp.arange(links.size, dtype=jnp.int32)
-            best = jnp.where(origins > 0, links.leaving(values), 0).max(0)
+            best = jnp.where(rho > 0, links.leaving(values), 0).max(0)
             v = jnp.where(values == v, best, 0).max()
         return v, model.regimes.split(back)

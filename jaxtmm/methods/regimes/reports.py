@@ -1,38 +1,32 @@
 """The fields that a mixture over regimes reports."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import Datum
-from jaxtmm.methods.regimes.branches import Mixture, over_pairs
-from jaxtmm.methods.regimes.recursion import with_known_jumps
+from jaxtmm.methods.records import Datum, Fields
+from jaxtmm.methods.regimes.branches import Mixture, with_known_jumps
+from jaxtmm.methods.regimes.recursion import over_pairs
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.markov_autoregression import MarkovAutoregression
+from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.numerics.discrete import log, mixture_moments, normalise
 from jaxtmm.numerics.links import Stage
 from jaxtmm.numerics.tails import gaussian_tails, quantile_residuals
 
 
-def _has_state(model: Any) -> bool:
-    return not isinstance(model, HiddenMarkov | MarkovAutoregression)
-
-
-def summarise(model: Any, probs: Array, means: Array, covs: Array) -> dict[str, Any]:
+def summarise(model: RegimeModel, probs: Array, means: Array, covs: Array) -> Fields:
     """The reported laws of the regimes and of x; NaN once the data have ruled everything out."""
     probs, x = jnp.where(probs.sum() > 0, probs, jnp.nan), model.state_dim
     fields = model.regimes.margins(probs)
-    if _has_state(model):
+    if model._state_size is not None:
         mean, cov = mixture_moments(probs, means[:, :x], covs[:, :x, :x])
         fields |= {"mean": mean, "cov": cov}
     return fields
 
 
-def by_regime(model: Any, log_probs: Float[Array, " V"], means: Array, covs: Array) -> dict:
+def by_regime(model: RegimeModel, log_probs: Float[Array, " V"], means: Array, covs: Array) -> dict:
     """The moments of x given r, and given (g, r). They are NaN where that value is impossible."""
-    if not _has_state(model):
+    if model._state_size is None:
         return {}
     x, numbering = model.state_dim, model.regimes
     grid = numbering.num_auxiliary or 1, numbering.num_regimes
@@ -50,7 +44,9 @@ def by_regime(model: Any, log_probs: Float[Array, " V"], means: Array, covs: Arr
     return fields
 
 
-def residuals(model: Any, carry: Mixture, datum: Datum, stage: Stage, laws: Any) -> dict[str, Any]:
+def residuals(
+    model: RegimeModel, carry: Mixture, datum: Datum, stage: Stage, laws: tuple[Array, Array] | None
+) -> Fields:
     """How y_n differs from its law given y_{0:n-1}, which is a mixture over the links.
 
     Args:
@@ -70,8 +66,7 @@ def residuals(model: Any, carry: Mixture, datum: Datum, stage: Stage, laws: Any)
         )
     elif isinstance(model, HiddenMarkov):
         logs, law, regimes = normalise(logs)[1], model.emission, jnp.arange(model.regimes.size)
-        if not law.autoregressive:
-            laws = jax.vmap(lambda v: law.moments(v, datum.input))(regimes)
+        laws = model._emitted_moments(datum.input)
         seen = datum.y, datum.observed, model.memory(carry.y), datum.input, datum.index
         tails = jax.vmap(lambda v: law._tails(v, *seen))(regimes)
     if laws is not None:
