@@ -9,7 +9,7 @@ LOWEST = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_pro
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks bench
 
-demo: $(VENV)/.plot $(VENV)/.pandas
+demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test

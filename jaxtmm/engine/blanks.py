@@ -35,7 +35,7 @@ class Unknown(NamedTuple):
         }
 
 
-def blankable(model: Any) -> list[str]:
+def blankable(model: Model) -> list[str]:
     """The `PerStep` fields of a model that may hold NaN."""
     return [name for name in OF_Y if name in getattr(model, "per_step", ())]
 
@@ -48,7 +48,7 @@ def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
 
 
 def excused(
-    model: Any, u: Array | None, observed: Bool[Array, " dy"]
+    model: Model, u: Array | None, observed: Bool[Array, " dy"]
 ) -> tuple[Model, Array | None, Unknown | None]:
     """One step's model and input, with zeros for the NaN that it does not read."""
     idle = False if u is None else method_of(model, "_idle_inputs")()

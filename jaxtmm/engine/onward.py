@@ -13,7 +13,7 @@ from jaxtmm.engine.passes import Keep, check_state, filter_series, once, select
 from jaxtmm.engine.series import Series, State, Timeline
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.records import Datum, Fields, subkey
-from jaxtmm.models.base import time_varying
+from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.numerics import control
@@ -21,7 +21,7 @@ from jaxtmm.numerics.small import diagonal
 
 
 def forecast_series(
-    method: AbstractMethod, model: Any, series: Series, *, horizon: int, alone: bool = False
+    method: AbstractMethod, model: Model, series: Series, *, horizon: int, alone: bool = False
 ) -> Fields:
     """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
     state = filter_series(method, model, series, keep=(), alone=alone)["state"]
@@ -40,7 +40,7 @@ def _as_gap(row: tuple) -> tuple:
     return row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]
 
 
-def ahead_series(method: AbstractMethod, model: Any, series: Series, state: State) -> Fields:
+def ahead_series(method: AbstractMethod, model: Model, series: Series, state: State) -> Fields:
     """The forecast from a state, over the steps of an `unobserved` series."""
     time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
     method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
@@ -56,7 +56,7 @@ def ahead_series(method: AbstractMethod, model: Any, series: Series, state: Stat
 
 
 def resumed_ahead_series(
-    method: AbstractMethod, model: Any, series: Series, state: State
+    method: AbstractMethod, model: Model, series: Series, state: State
 ) -> Fields:
     """The same, from a state that the user gave."""
     check_state(method, model, series, state)
@@ -74,7 +74,7 @@ def _without_the_open(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[s
 
 def draw_ahead_series(
     method: AbstractMethod,
-    model: Any,
+    model: Model,
     series: Series,
     state: State,
     *,
@@ -118,7 +118,7 @@ def draw_ahead_series(
     return jax.tree.map(finished, fields) | {"ok": state.ok, "first_failure": state.first_failure}
 
 
-def simulate_series(_: AbstractMethod, model: Any, series: Series, *, num_steps: int) -> Fields:
+def simulate_series(_: AbstractMethod, model: Model, series: Series, *, num_steps: int) -> Fields:
     """Draw one series. Only the inputs and the key of `series` are read."""
     first, rest = jax.random.split(series.key)
 

@@ -19,6 +19,7 @@ from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.records import NOTES, SOUND, Datum, Fields, Step
+from jaxtmm.models.base import Model
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
@@ -27,7 +28,7 @@ from jaxtmm.numerics.small import INLINE
 OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
 Keep = tuple[str, ...] | None
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
-Own = Callable[[Any], Any]
+Own = Callable[[PyTree], PyTree]
 
 
 def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
@@ -91,7 +92,7 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Ke
     """The progress after the last row, the fields, and the carry entering each step."""
     carries, sound = method.carries(time.model, carry, time.over_time)
 
-    def one(model: Any, datum: Any, before: PyTree, sound: Array) -> tuple:
+    def one(model: Model, datum: Datum, before: PyTree, sound: Array) -> tuple:
         step = once("step", method, model, before, datum)
         step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
         return step.carry, *_report(time, datum.index - time.start, datum, step, keep)
@@ -108,7 +109,7 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Ke
     )
 
 
-def check_state(method: AbstractMethod, model: Any, series: Series, state: State) -> None:
+def check_state(method: AbstractMethod, model: Model, series: Series, state: State) -> None:
     """Raise unless the state's carry is of the form that this method has for this model."""
     keyed = dataclasses.replace(series, key=fixed_key())
     fresh = jax.eval_shape(lambda: initial_state(method, model, keyed).carry)
@@ -139,7 +140,7 @@ def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> Fields:
 
 def _forward(
     method: AbstractMethod,
-    model: Any,
+    model: Model,
     series: Series,
     state: State | None,
     keep: Keep,
@@ -161,17 +162,17 @@ def _forward(
 
 
 def _fastest(
-    run: Callable[..., Any], method: AbstractMethod, model: Any, series: Series, allowed: bool
+    run: Callable[..., Any], method: AbstractMethod, model: Model, series: Series, allowed: bool
 ) -> Any:
     """`run(method, model, series, own)`, by the method's faster variant if that is allowed.
 
     Whenever a derivative is taken, it and the value are those of the method itself.
     """
 
-    def plain(method: AbstractMethod, model: Any, series: Series) -> Any:
+    def plain(method: AbstractMethod, model: Model, series: Series) -> Any:
         return run(method, model, series, _whole)
 
-    def fast(method: AbstractMethod, model: Any, series: Series) -> Any:
+    def fast(method: AbstractMethod, model: Model, series: Series) -> Any:
         return run(method.without_derivatives(model), model, series, itemgetter(0))
 
     if not allowed or method.without_derivatives(model) is None:
@@ -183,7 +184,7 @@ def _fastest(
 
 def filter_series(
     method: AbstractMethod,
-    model: Any,
+    model: Model,
     series: Series,
     state: State | None = None,
     *,
@@ -192,20 +193,20 @@ def filter_series(
 ) -> Fields:
     """Filter one series. `alone` says that no other in its batch has different covariances."""
 
-    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> Fields:
+    def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _forward(method, model, series, state, keep, own)
 
     return _fastest(run, method, model, series, alone and state is None)
 
 
 def series_log_likelihood(
-    method: AbstractMethod, model: Any, series: Series, *, alone: bool = False
+    method: AbstractMethod, model: Model, series: Series, *, alone: bool = False
 ) -> Float[Array, ""]:
     """log p(y), storing no history."""
     if method.associative:
         return _forward(method, model, series, None, ())["log_likelihood"]
 
-    def run(method: AbstractMethod, model: Any, series: Series, _: Own) -> Array:
+    def run(method: AbstractMethod, model: Model, series: Series, _: Own) -> Array:
         time = Timeline(model, series)
 
         def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
@@ -223,17 +224,17 @@ def series_log_likelihood(
 
 
 def smooth_series(
-    method: AbstractMethod, model: Any, series: Series, *, keep: Keep = None, alone: bool = False
+    method: AbstractMethod, model: Model, series: Series, *, keep: Keep = None, alone: bool = False
 ) -> Fields:
     """Filter, then run the method's backward pass over the stored carries."""
 
-    def run(method: AbstractMethod, model: Any, series: Series, own: Own) -> Fields:
+    def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _smooth(method, model, series, keep, own)
 
     return _fastest(run, method, model, series, alone)
 
 
-def _smooth(method: AbstractMethod, model: Any, series: Series, keep: Keep, own: Own) -> dict:
+def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, own: Own) -> Fields:
     state, time = initial_state(method, model, series), Timeline(model, series, 0, keep)
     terms = ("step_log_likelihood",)
 

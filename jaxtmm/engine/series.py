@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.engine.blanks import excused
 from jaxtmm.methods.base import AbstractMethod
@@ -71,7 +71,7 @@ class Series:
         """Whether x is known at some steps."""
         return "state" in self.rows
 
-    def with_rows(self, **rows: Any) -> "Series":
+    def with_rows(self, **rows: PyTree) -> "Series":
         """The series with some rows replaced or added."""
         return dataclasses.replace(self, rows={**self.rows, **rows})
 
@@ -82,7 +82,7 @@ class Series:
         """
         y = self.y
 
-        def longer(name: str, rows: Any) -> np.ndarray:
+        def longer(name: str, rows: PyTree) -> np.ndarray:
             axis = rows.ndim - (1 if name in ("regime", "auxiliary") else 2)
             return np.asarray(rows).take(
                 np.arange(steps + horizon * (name != "y")), axis, mode="clip"
@@ -109,7 +109,7 @@ class Held:
     """A method that has leaves, as a state holds it. In a batch, its arrays have a series axis."""
 
     arrays: Any
-    rest: Any = static()
+    rest: PyTree = static()
 
 
 @record
@@ -136,7 +136,7 @@ class State:
     method: AbstractMethod | None = static(default=None)
     _tag: Tag = UNTAGGED
     # What rounding has added to `log_likelihood`. Over millions of steps, float32 needs it back.
-    _excess: Any = dataclasses.field(default_factory=lambda: None)
+    _excess: Float[Array, "*batch"] | None = dataclasses.field(default_factory=lambda: None)
     _held: Held | None = None
 
     @classmethod
@@ -178,7 +178,7 @@ class State:
         return dataclasses.replace(self, method=None, _held=Held(arrays, rest))
 
     @property
-    def _maker(self) -> Any:
+    def _maker(self) -> AbstractMethod | None:
         """The method that it remembers, or None."""
         if self._held is None:
             return self.method
@@ -248,7 +248,11 @@ class Timeline:
     """
 
     def __init__(
-        self, model: Any, series: Series, start: Any = 0, keep: tuple[str, ...] | None = None
+        self,
+        model: Model,
+        series: Series,
+        start: Int[Array, ""] | int = 0,
+        keep: tuple[str, ...] | None = None,
     ) -> None:
         self.model, self.series, self.start = model, series, start
         self._asked = tuple(name for name in BY_REGIME + RESIDUALS if name in (keep or ()))
@@ -275,7 +279,7 @@ class Timeline:
             array, self.start + jnp.arange(self.size, dtype=jnp.int32), axis=0, mode="fill"
         )
 
-    def row(self, n: Any) -> Any:
+    def row(self, n: ArrayLike) -> Any:
         """One row, with the `PerStep` entries."""
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, n, keepdims=False), self.rows)
 
@@ -283,11 +287,11 @@ class Timeline:
         """Row 0, in the one way that a kernel can read a row outside its loop."""
         return jax.tree.map(first_row, self.rows)
 
-    def live(self, n: Any) -> Any:
+    def live(self, n: ArrayLike) -> Any:
         """Whether row n holds data, or None if every row does."""
         return None if self.series.length is None else jnp.int32(n) < self.series.length
 
-    def at(self, n: Any, row: PyTree, ahead: bool = False) -> tuple[Model, Datum]:
+    def at(self, n: ArrayLike, row: PyTree, ahead: bool = False) -> tuple[Model, Datum]:
         """The model and the datum of row n. A step `ahead` reads all of both, though y is a gap."""
         live, series = self.live(n), self.series
         if live is not None:
@@ -314,12 +318,12 @@ class Timeline:
         )
         return model, datum
 
-    def if_live(self, n: Any, value: Any, otherwise: Any) -> Any:
+    def if_live(self, n: ArrayLike, value: PyTree, otherwise: PyTree) -> Any:
         """`value`, or `otherwise` in the padding."""
         live = self.live(n)
         return value if live is None else choose(live, value, otherwise)
 
-    def blanked(self, n: Any, datum: Datum, estimate: Fields) -> Fields:
+    def blanked(self, n: ArrayLike, datum: Datum, estimate: Fields) -> Fields:
         """The estimate, with NaN (-1 for integers) in the padding and for what is unknown."""
 
         def blank(a: Array) -> Array:
@@ -328,17 +332,17 @@ class Timeline:
         estimate = estimate if datum._unknown is None else datum._unknown.blanked(estimate)
         return self.if_live(n, estimate, jax.tree.map(blank, estimate))
 
-    def over_time(self, function: Callable[..., Any], *rows: Any, idle: Any = None) -> Any:
+    def over_time(self, function: Callable[..., Any], *rows: PyTree, idle: PyTree = None) -> Any:
         """Map `function(model, datum, *row)` over all steps at once; `idle` fills the padding."""
 
-        def one(n: Array, row: PyTree, *rest: Any) -> Any:
+        def one(n: Array, row: PyTree, *rest: PyTree) -> Any:
             value = function(*self.at(n, row), *rest)
             return value if idle is None else self.if_live(n, value, idle)
 
         return jax.vmap(one)(jnp.arange(self.size, dtype=jnp.int32), self.rows, *rows)
 
 
-def initial_state(method: AbstractMethod, model: Any, series: Series) -> State:
+def initial_state(method: AbstractMethod, model: Model, series: Series) -> State:
     """The state before step 0."""
     time = Timeline(model, series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
+from jaxtyping import PRNGKeyArray
 
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
@@ -238,7 +239,7 @@ def fit(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
+from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
@@ -92,7 +93,7 @@ def forecast(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
@@ -45,7 +45,7 @@ def filter(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     keep: Sequence[str] | None = None,
@@ -118,7 +118,7 @@ def smooth(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     keep: Sequence[str] | None = None,
@@ -144,7 +144,7 @@ def log_likelihood(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine.batch import Layout, is_shared
 from jaxtmm.engine.series import Series, State
@@ -281,7 +282,7 @@ def match(
     checked: CheckedModel,
     data: CheckedData,
     method: AbstractMethod | None = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     *,
     state: State | None = None,
     draws_for: str | None = None,
@@ -352,7 +353,7 @@ def requested(
     model: AnyModel,
     y: Any,
     method: AbstractMethod | None = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     *,
     may_lack: bool = False,
     draws_for: str | None = None,

@@ -151,7 +151,7 @@ def viterbi(
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,

@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import direct, onward, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
@@ -216,7 +217,7 @@ def _with_shared_y(layout: Layout) -> Layout:
     return dataclasses.replace(layout, shared_rows=rows, maybe_complete=False)
 
 
-def _unobserved(request: Request, horizon: int, key: Any = None) -> Request:
+def _unobserved(request: Request, horizon: int, key: PRNGKeyArray | None = None) -> Request:
     """The request for the steps after y."""
     series = dataclasses.replace(onward.unobserved(request.series, horizon), key=key)
     return request._replace(series=series, layout=_with_shared_y(request.layout))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
@@ -31,7 +32,7 @@ def init(
     model: AnyModel,
     *,
     method: AbstractMethod | None = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     num_series: int | None = None,
     inputs: Any = None,
     regimes: Any = None,
@@ -103,7 +104,7 @@ def step(
     *,
     method: AbstractMethod | None = None,
     inputs: Any = None,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     regimes: Any = None,
     auxiliary: Any = None,
 ) -> tuple[State, Estimate]:

@@ -7,7 +7,7 @@ current W, which do not cancel when the data has a large mean.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -173,21 +173,20 @@ def _emitted(
 ) -> tuple[tuple[Sums, ...], tuple[Array, Array] | None]:
     """The `sums` and the `emitted` of a hidden Markov model. A user's own emission has neither."""
 
-    def gaussian(now: Any, datum: Datum, probs: Array) -> tuple:
-        mean, cov = datum.y[None], None
+    def gaussian(now: HiddenMarkov, datum: Datum, probs: Array) -> tuple:
+        """A missing channel is hidden too, so its law given the others stands in for it."""
+        (W, noise), mean, cov = now._regressions()[0], datum.y[None], None
         if not datum.complete:
-            given = jax.vmap(regress, (0, None))(now.emission.cov, datum.observed)
+            given = jax.vmap(regress, (0, None))(noise, datum.observed)
             update = jax.vmap(lambda law, mean: law.update(mean, datum.y, datum.observed)[0])
-            mean, cov = update(given, now.emission.mean), given.cov
-        return _terms(
-            now._regressions()[0].W, jnp.where(datum.observed.any(), probs, 0), mean, cov, None
-        )
+            mean, cov = update(given, W[..., 0]), given.cov
+        return _terms(W, jnp.where(datum.observed.any(), probs, 0), mean, cov, None)
 
-    def counted(now: Any, datum: Datum, probs: Array) -> tuple[Array, Array]:
-        law, weights = now.emission, jnp.where(datum.observed[None], probs[:, None], 0)
-        if isinstance(law, emissions.Poisson):
+    def counted(_: HiddenMarkov, datum: Datum, probs: Array) -> tuple[Array, Array]:
+        weights = jnp.where(datum.observed[None], probs[:, None], 0)
+        if not isinstance(law, emissions.Categorical):
             return weights * datum.y[None], weights
-        symbols = jnp.arange(law.probs.shape[1], dtype=datum.y.dtype)
+        symbols = jnp.arange(law.probs.shape[-1], dtype=datum.y.dtype)
         return jnp.where((symbols == datum.y)[None], weights, 0), weights
 
     if isinstance(law, emissions.Gaussian):
