@@ -1,8 +1,11 @@
 """The package as a whole: its layers, its names, and what importing it does."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,32 +17,87 @@ ROOT = Path(tmm.__file__).parent
 LAYERS = """datasets numerics models catalog methods compiler engine labels verbs learning
 interop""".split()
 FACADES = {"emissions": "models", "plot": "interop"}
+FOLDERS = {
+    "methods": {"gaussian", "regimes", "particles"},
+    "learning": {"optimisers", "em"},
+    "compiler": {"cpu"},
+    "engine": {"steering"},
+}
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text())
+    )
+    for path in ROOT.rglob("*.py")
+}
 
 
-def test_imports_follow_the_layers():
-    for path in ROOT.rglob("*.py"):
-        part = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        if part == "__init__":
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [a.name for a in node.names] if isinstance(node, ast.Import) else []
-            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                assert "._" not in name, f"{path} imports {name}"
-                if name.split(".")[0] == "jaxtmm":
-                    assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(
-                        FACADES.get(part, part)
-                    ), f"{path} imports {name}"
+def imports_of(tree):
+    """Every module that a file imports, even inside a function or for a type checker alone."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in TREES else node.module
 
 
-def test_no_two_files_import_each_other():
-    imports = {
-        (".".join(path.relative_to(ROOT.parent).with_suffix("").parts), name)
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom)
-        for name in (node.module, *(f"{node.module}.{a.name}" for a in node.names))
-    }
-    assert not imports & {(b, a) for a, b in imports}
+IMPORTS = {name: set(imports_of(tree)) for name, tree in TREES.items() if name != "jaxtmm"}
+
+
+def layer(module):
+    part = module.split(".")[1]
+    return FACADES.get(part, part)
+
+
+def imported_by(name):
+    """The package's own modules that one layer imports from the others."""
+    every = {i for module, imports in IMPORTS.items() if layer(module) == name for i in imports}
+    return {module for module in every & TREES.keys() if layer(module) != name}
+
+
+def test_the_folders_are_those_of_the_architecture_page():
+    page = (ROOT.parent / "docs" / "architecture.md").read_text()
+    table = page.split("## The layers")[1].split("##")[0]
+    assert re.findall(r"^\| `(\w+)`", table, re.MULTILINE) == LAYERS[::-1]
+    assert set(map(layer, IMPORTS)) == set(LAYERS)
+    for name in LAYERS:
+        inner = {path.parent.name for path in (ROOT / name).glob("*/*.py")}
+        assert inner == FOLDERS.get(name, set())
+    assert all(f"jaxtmm.methods.{name}.recursion" in TREES for name in FOLDERS["methods"])
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_imports_only_from_those_below_it(name):
+    assert set(map(layer, imported_by(name))) <= set(LAYERS[: LAYERS.index(name)])
+
+
+def test_a_layer_knows_no_more_than_its_job_needs():
+    assert set(map(layer, imported_by("compiler"))) == {"numerics"}
+    of_methods = {module for module in imported_by("engine") if layer(module) == "methods"}
+    assert of_methods == {"jaxtmm.methods.base", "jaxtmm.methods.records"}
+    for module, imports in IMPORTS.items():
+        assert not [name for name in imports if "._" in name], module
+        if {name.split(".")[0] for name in imports} & {"pandas", "narwhals", "polars", "pyarrow"}:
+            assert layer(module) in ("labels", "datasets"), module
+
+
+def test_there_is_no_import_cycle_of_any_length():
+    order = list(graphlib.TopologicalSorter(IMPORTS).static_order())
+    assert set(order) >= IMPORTS.keys()
+
+
+def test_no_two_classes_have_one_name():
+    nodes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
+
+
+def test_every_argument_that_is_a_model_has_a_type():
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg) and node.arg == "model" and node.annotation:
+                assert ast.unparse(node.annotation) != "Any", f"{module}, line {node.lineno}"
 
 
 def test_every_export_is_documented():

@@ -20,7 +20,7 @@ from jaxtmm.compiler.graph import (
 )
 from jaxtmm.compiler.indexing import LOOKUPS
 from jaxtmm.compiler.loop import apply, equations, trace
-from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, scan_counts
+from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, unrolled_scan
 from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT
 
 LARGEST_ARRAY = 2**15
@@ -104,6 +104,8 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     if graph.follows_custom_rules and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
     if (inner := called(eqn)) is not None:
+        # `numerics/small.py` marks a function by the name of a call around it. The mark holds
+        # inside.
         named = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
         return expand(graph, inner, operands, params["name"] if named else mark)
     if name in _CONTROL:
@@ -117,6 +119,7 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     dtype = checked_type(eqn.outvars[0].aval.dtype)
     if mark == LAZY_CHOICE and name == "select_n":
         test, other, taken = operands
+        # A gate passes a derivative to its side only where that side is taken.
         sides = (taken, test), (other, graph.map("not", np.dtype(bool), test))
         return graph.map("branch", dtype, test, *(graph.map("gate", dtype, *s) for s in sides))
     if (
@@ -124,6 +127,7 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
         and dtype.kind == "f"
         and all(v.aval.dtype == dtype for v in eqn.invars)
     ):
+        # The terms are kept apart until they are summed, because only a sum may drop 0 * x.
         if name == "mul":
             return Products(*operands)
         if name == "reduce_sum" and isinstance(operands[0], Products):
@@ -197,16 +201,11 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
 
 def _scan(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
     """A loop inside the step is unrolled."""
-    body, length, (first, count) = eqn.params["jaxpr"], eqn.params["length"], scan_counts(eqn)
-    first_row = first + count
-    fixed, carry = operands[:first], operands[first:first_row]
-    outputs = [np.empty(v.aval.shape, np.int64) for v in eqn.outvars[count:]]
-    for i in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-        results = expand(graph, body, [*fixed, *carry, *(x[i, ...] for x in operands[first_row:])])
-        carry = results[:count]
-        for output, result in zip(outputs, results[count:], strict=True):
-            output[i] = result
-    return [*carry, *outputs]
+
+    def body(*nodes: Nodes) -> list[Nodes]:
+        return expand(graph, eqn.params["jaxpr"], list(nodes))
+
+    return unrolled_scan(eqn, body, operands, np.int64)
 
 
 _CONTROL: dict[str, Callable[..., list[Nodes]]] = {"cond": _cond, "scan": _scan}

@@ -93,6 +93,7 @@ def _selection(op: str) -> Callable[..., int | None]:
             return test if graph.values[a] else graph.node("not", BOOL, test)
         if op == "branch" and not graph.differentiable:
             return None  # a chain of branches can update one value in place
+        # Inside one side of a test, the same test is already decided.
         if graph.ops[a] == op and graph.args[a][0] == test:
             return graph.node(op, dtype, test, graph.args[a][1], b)
         if graph.ops[b] == op and graph.args[b][0] == test:
@@ -124,6 +125,7 @@ def _bitcast(graph: Any, dtype: np.dtype, a: int) -> int | None:
 def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
     """The sum of factors[0] * factors[1], factors[2] * factors[3], and so on."""
     values = graph.values
+    # Most products of a dense model have no constant, so they leave before the slow loop below.
     if len(factors) > 2 and values.keys().isdisjoint(factors):
         return None
     kept: list[int] = []
@@ -137,6 +139,7 @@ def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
         kept += graph.constant(total, dtype), graph.constant(1, dtype)
     if len(kept) <= 2:
         return graph.node("mul", dtype, *kept) if kept else graph.constant(0, dtype)
+    # Making the same node again would call this rule without end.
     return None if tuple(kept) == factors else graph.node("dot", dtype, *kept)
 
 

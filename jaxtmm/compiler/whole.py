@@ -112,6 +112,7 @@ class _Outside:
             raise Unsupported("only a forward loop has an adjoint")
         check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
         self.admit(loop)
+        # The steps of the loop follow the ordinary rules, and not those of the work around it.
         self.graph.outer = None
         arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
         self.phases, outputs = phases_of(self.graph, loop.with_certain_patterns(), arrays)
@@ -147,6 +148,7 @@ def whole(
     graph.outer = None
     if not outside.phases or any(isinstance(x, _Rows) for x in found):
         raise Unsupported("the function has no loop, or returns a series that it was given")
+    # What the loop has not written step by step is written once, when it has finished.
     outputs = [x if isinstance(x, Output) else Output("finish", x) for x in found]
     results = [
         ResultForm(x.nodes.shape, v.aval.dtype, x.phase in STEPWISE)

@@ -21,7 +21,7 @@ from jaxtmm.compiler.whole import whole
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.primitive import plain_setting
 from jaxtmm.engine.series import Series
-from jaxtmm.models.base import fields
+from jaxtmm.models.component import fields
 from jaxtmm.numerics.hosted import canonical, traced
 from jaxtmm.numerics.placement import at_home, cached, is_readable, runs_on_cpu, untransformed
 from jaxtmm.numerics.trees import Skeleton, taken_apart

@@ -261,6 +261,8 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
 
     if method.associative:
         end, forward, carries = _in_parallel(method, time, state.carry, terms)
+        # Once the scans have given both carries of every step, the steps are independent of each
+        # other.
         back, none = turn((end, time.row(last(end))))
         backs = method.backward_carries(model, back, carries, time.over_time)
         steps, each = (

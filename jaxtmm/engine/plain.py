@@ -41,6 +41,8 @@ def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
     recalled = [False] * count
     if loop.backward is not None:
         jaxpr, first = loop.backward
+        # The history is most of a smoother's memory, so only the carries that are read back are
+        # stored.
         used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
         recalled = used[first + loop.num_back_carries :][:count]
 
@@ -151,6 +153,8 @@ class _Reverse:
         if length * sum(a.size * a.dtype.itemsize for a in carry) <= HISTORY_BYTES:
             return self._span(adjoints, carry, rows)
 
+        # Storing every √T-th carry, and retaking each block on the way back, costs one more forward
+        # pass and needs memory for only 2 √T carries.
         width = math.isqrt(length)
         count = (length - 1) // width
         starts = jnp.arange(count) * width

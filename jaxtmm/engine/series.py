@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.engine.blanks import excused
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.records import BY_REGIME, RESIDUALS, Datum, Fields
+from jaxtmm.methods.records import BY_REGIME, NOTES, RESIDUALS, Datum, Fields
 from jaxtmm.models.arguments import is_float_array
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.leaves import first_member, replace_leaves
@@ -255,7 +255,9 @@ class Timeline:
         keep: tuple[str, ...] | None = None,
     ) -> None:
         self.model, self.series, self.start = model, series, start
-        self._asked = tuple(name for name in BY_REGIME + RESIDUALS if name in (keep or ()))
+        self._asked = tuple(
+            name for name in (*BY_REGIME, *RESIDUALS, NOTES) if name in (keep or ())
+        )
         self.size = len(series.y)
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
         self._first = None if series.length is None else self.first_row()

@@ -92,6 +92,8 @@ class Archive:
     def __init__(self, file: IO[bytes], max_bytes: int | None) -> None:
         usual = max(os.fstat(file.fileno()).st_size, MOST_INFLATED)
         self._zip, self._limit = zipfile.ZipFile(file), usual if max_bytes is None else max_bytes
+        # Sizes are checked before anything is inflated: the header's now, and those of the members
+        # once it has said which are needed.
         self._admit({_HEADER})
         text = self._bytes(_HEADER).decode()
         self.header = header = json.loads(text)

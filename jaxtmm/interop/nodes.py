@@ -12,7 +12,8 @@ import numpy as np
 from jaxtmm.engine.series import State
 from jaxtmm.interop.archive import Archive, Refusal
 from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
-from jaxtmm.models.base import Component, PerSeries, declared_fields
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.component import Component, declared_fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.names import unbuilt
@@ -85,10 +86,13 @@ class Encoder:
             return {"array": self.store(value)}
         if isinstance(value, complex):
             return {"complex": [self(value.real), self(value.imag)]}
+        # JSON has no infinity or NaN.
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": repr(float(value))}
         if value is None or isinstance(value, bool | int | float | str):
             return {"value": value}
+        # From here on types must match exactly, as a subclass would not be the same class when
+        # loaded.
         if type(value) in (tuple, list):
             return {type(value).__name__: list(map(self, value))}
         if type(value) is dict and all(isinstance(key, str | int) for key in value):

@@ -87,6 +87,7 @@ class _View:
         else:
             values, own = unlabelled("y", y, known.columns)
         values = np.asarray(values[series] if values.ndim == 3 else values)
+        # The data is drawn at its own times if it has some, and otherwise at those of the result.
         index = None
         if self.labelled and own.dated and self.labels.dated | self.labels.ahead:
             index = _times_of(own.times, series if isinstance(y, Panel) else 0)

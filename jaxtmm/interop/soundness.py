@@ -10,8 +10,9 @@ import numpy as np
 from jaxtmm.engine.series import State
 from jaxtmm.interop.registry import NAMES
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import Component, PerSeries, check_fields, declared_fields, fields
+from jaxtmm.models.base import PerSeries, check_fields
 from jaxtmm.models.chains import AuxiliaryChain
+from jaxtmm.models.component import Component, declared_fields, fields
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import parts_of
 from jaxtmm.models.validity import trusted

@@ -9,7 +9,8 @@ from jaxtmm.interop.nodes import ABSENT, Decoder, Encoder, Mismatch, member_of
 from jaxtmm.interop.soundness import require_sound_model, require_sound_state
 from jaxtmm.labels.stored import read_names, written_names
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import Component, PerSeries
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.component import Component
 from jaxtmm.models.names import NO_NAMES, Labelled, names_of, with_names
 from jaxtmm.numerics.placement import is_traced, to_device
 from jaxtmm.numerics.warning import warn

@@ -134,6 +134,8 @@ def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndar
     else:
         months, number, last = _in_month(days)
         first, following = ((months + (count + k).astype("m8[M]")).astype("M8[D]") for k in (0, 1))
+        # From 28 February a series on the 30th goes back to the 30th, which the date alone cannot
+        # show.
         number = np.where(last, np.maximum(number, rules["day"]), number)
         days = np.minimum(first + (number - 1) * DAY, following - DAY)
     return _localised(days + clock, times.tz)
@@ -159,6 +161,8 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
     if unit == Unit.DAY and not (final_clock - clock).any():
         steps = days / rules["size"]
         return np.where(steps == np.rint(steps), steps, np.nan)
+    # Months and business days have no fixed length. So the count is estimated, and then proved by
+    # taking that many steps. A month's last day may stand for the 31st or for its own number.
     count: Any = days / 30.436875 if unit == Unit.MONTH else days
     if unit == Unit.BUSINESS_DAY:
         count = np.busday_count(start, start + np.rint(days).astype(np.int64) * DAY)
@@ -168,6 +172,7 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
         aimed["day"] = day
         reached = on_the_wall(_moved(unit, aimed, None, a, steps))
         error = abs(reached[0] - end + (reached[1] - final_clock))
+        # An hour off is a change of the clocks, in local times that were stored in UTC.
         fits |= (error == 0 * HOUR) | (error == HOUR) & (not exact)
     fits &= np.is_busday(start) | (unit != Unit.BUSINESS_DAY)
     return np.where(fits, steps, np.nan)
@@ -299,6 +304,7 @@ def calendar_of(step: Any, times: Any) -> Calendars:
         return Calendars(rule(Unit.PLAIN, step))
     calendar = _of_offset(step)
     unit, _, size, *_ = calendar.rules[0].tolist()
+    # Periods are numbered, so the step becomes a whole number of them, if it is one.
     if periods:
         following = calendar.after(times[:1].to_timestamp(), 1)
         if (period := following.to_period(times.freq)).to_timestamp()[0] != following[0]:

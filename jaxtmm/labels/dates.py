@@ -72,6 +72,8 @@ def _days(text: str) -> dict[str, str | None]:
     parts = re.findall(r"\d+|[^\W\d]+", text)
     numbers, words = [p for p in parts if p.isdigit()], [p for p in parts if not p.isdigit()]
     sizes, month = list(map(len, numbers)), _MONTH_OF.get("".join(words))
+    # A word, or a year in four digits at the front, leaves only one reading. It is then given for
+    # every order, so that only the last case here can be ambiguous.
     if words and month is None:
         return dict.fromkeys(_ORDERS, _whole_period(text))
     if month is not None and sizes and len(sizes) == 1 + (sizes != [4]):
@@ -156,11 +158,15 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
     if np.all(texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")):
         return Parsed(pd.to_timedelta([t + ":00" * (t.count(":") == 1) for t in texts]), True)
     numeric = np.all(texts.str.fullmatch(r"-?\d+(\.\d*)?"))
+    # Digits are plain numbers unless every one of them looks like 202403 or 20240318.
     if numeric and not np.all(texts.str.fullmatch(r"(19|2\d)\d\d(0[1-9]|1[0-2])([0-3]\d)?")):
         return Parsed(pd.to_numeric(texts), True)
+    # One order of day, month and year must read the whole column. Choosing row by row would read
+    # 01/02 and 13/02 in different ways, and nothing would show it.
     readings = [_readings(text) for text in texts]
     tables = {order: [reading[order] for reading in readings] for order in _ORDERS}
     best = min(tables.values(), key=lambda days: days.count(None))
+    # Text such as 2024-13 is a year and a week, and must not be half read as months.
     if not any(best) or None in best and np.all(texts.str.fullmatch(r"\d{4}\D+\d+")):
         return _undated(list(texts), complain)
     if None in best:
@@ -190,6 +196,7 @@ def parsed(labels: Any, complain: Callable[[int, str], Exception], dated: bool =
     if isinstance(labels, pd.CategoricalIndex):
         plain = labels.astype(labels.categories.dtype)
         ordered = labels.ordered and plain.inferred_type == "string"
+        # An order that the user has declared holds for words such as seasons. Dates have their own.
         if ordered and not any(any(_readings(text).values()) for text in plain):
             return _ranked(labels.codes.tolist())
         labels = plain
@@ -200,6 +207,7 @@ def parsed(labels: Any, complain: Callable[[int, str], Exception], dated: bool =
         cells = list(labels)
         if kind.startswith("timedelta"):
             return Parsed(pd.TimedeltaIndex(cells))
+        # Offsets that change with summer time can share an index only in UTC.
         zones = {str(getattr(cell, "tzinfo", None)) for cell in cells}
         return Parsed(pd.to_datetime(cells, utc=len(zones) > 1 and "None" not in zones))
     if kind in ("integer", "floating", "mixed-integer-float"):
@@ -214,6 +222,7 @@ def parsed(labels: Any, complain: Callable[[int, str], Exception], dated: bool =
         if any(odd):
             raise complain(odd.index(True), f"It is not of the same type as {labels[0]!r}.")
         found = _ranked(list(labels))
+    # 20240318 is a fine step number too, so numbers are read as dates only if the caller says so.
     if dated and not isinstance(found.values, pd.DatetimeIndex):
         digits = [f"{value:.15g}" if found.real else "" for value in found.values]
         days = [

@@ -97,6 +97,7 @@ def _columns(result: Any, level: float | None, state_names: Any, rank: int) -> d
                 raise ValueError(f"{source}: expected {array.shape[-1]} names, got {len(names)}")
             for i, label in enumerate(range(array.shape[-1]) if names is None else names):
                 title = stem if names is None and array.shape[-1] == 1 else f"{stem}_{label}"
+                # A dict would let the second column replace the first without a word.
                 if title in columns:
                     raise ValueError(
                         f"to_frame: {source} has the name {label!r} twice, so two columns would "
@@ -164,6 +165,7 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
         numbers = np.tile(np.arange(count, dtype=np.int32), size).repeat(runs)
         levels.append((pd.RangeIndex(count, name="sample"), numbers))
         codes = codes[np.repeat(np.cumsum(lengths) - lengths, lengths * count) + within(runs)]
+    # The index is built from codes, since pandas would otherwise hash the ids of every row again.
     values, positions = zip(*levels, (times, codes), strict=True)
     index = pd.MultiIndex(values, positions, names=[v.name for v in values], verify_integrity=False)
     return pd.DataFrame(flat, index, copy=False)

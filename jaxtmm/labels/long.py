@@ -155,6 +155,7 @@ def _on_grid(
             f"{' and then '.join(map(rows.time, both))}. {remark}"
         )
 
+    # A distance that is off the grid is NaN, which fails this test too.
     if (wrong := ~(steps >= moving)).any():
         raise fault(wrong, "Round or sum the rows to that frequency, or pass another freq=.")
     steps = np.maximum(steps, 1).astype(np.int64)
@@ -162,9 +163,11 @@ def _on_grid(
         return Times.of(clock._replace(labels=clock.values), lengths, calendar), None
     spans = steps.astype(np.min_scalar_type(steps.max()))[pairs.of_row]
     lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths, dtype=np.int64)
+    # One mistyped year would otherwise ask for more memory than there is.
     if (cells := len(lengths) * int(lengths.max())) > max(_MOST_CELLS, 1000 * len(spans)):
         remark = f"The panel would have {cells:,} cells for {len(spans):,} rows."
         raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
+    # The absent times are made once for each distinct pair of neighbours, and not for each row.
     each = np.broadcast_to(calendar.rules, len(steps)).copy()
     each["day"] = np.minimum(aimed_days(pairs.earlier), aimed_days(pairs.later))
     pair = np.repeat(np.arange(len(steps)), steps)

@@ -127,6 +127,8 @@ def input_table(
     if table is None or not len(table):
         return None
     known = () if labels.ids is None else labels.ids.names
+    # The table may have only some of the id columns. A row then serves every series that agrees
+    # with it.
     keys = [name for name in known if name is not None and name in (*table.columns, *table.levels)]
     if (time := _time_key(table, like.name)) is None:
         if keys:
@@ -146,6 +148,7 @@ def input_table(
     if order is not None:
         values, codes = values[order], codes[order]
     groups = _groups(labels.ids, keys, rows.ids, size)
+    # If no id at all is found they are probably spelt differently, which is the thing to say.
     if labels.ids is not None and (groups < 0).all():
         key = labels.ids.keys[0]
         raise ValueError(

@@ -145,6 +145,7 @@ def one_step(
         return unlabelled(name, value, wanted)[0]
     keys, rows = value.index.tolist(), value.reset_index(drop=True)
     array = unlabelled(name, rows, wanted if value.ndim == 2 else None)[0]
+    # The labels of a Series are channels if they name the model's own, and otherwise ids.
     if value.ndim == 1 and (not batched or wanted is not None and set(wanted) <= set(keys)):
         return array[column_order(name, keys, wanted)]
     if ids is None or not are_names(keys) and value.index.name is None:

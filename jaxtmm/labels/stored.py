@@ -108,6 +108,7 @@ def _read_ends(node: dict[str, Any], arrays: Any) -> Ends:
         )
         last = last.tz_localize("UTC").tz_convert(zone)
     if offset is not None:
+        # The name comes from a file, so only one of pandas' own offsets may be called.
         kind = getattr(pd.offsets, offset["class"], None)
         if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
             raise ValueError(f"there is no frequency {offset['class']}")

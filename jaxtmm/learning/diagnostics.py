@@ -72,6 +72,7 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
         states: the true x, as in a simulation, for NEES.
         lags: the number of autocorrelations; 10 by default, or a fifth of T if that is less.
     """
+    # A filter with regimes leaves its innovations out, as they are costly, so it is run again here.
     again = result._residuals if isinstance(result, FilterResult) else None
     holder = result if again is None else again()
     if not isinstance(holder, FilterResult) or "standardised_innovation" not in holder.fields:
@@ -93,6 +94,7 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
         centred = np.where(seen, white - np.nansum(white, -2, keepdims=True) / count, 0)
         second, third, fourth = ((centred**k).sum(-2, keepdims=True) / count for k in (2, 3, 4))
         correlation, pairs = lagged(centred) / (count * second), lagged(seen)
+        # With gaps, each lag is weighed by the pairs that were seen, in place of the usual n - k.
         ljung_box = np.where(pairs > 0, count * (count + 2) * correlation**2 / pairs, 0).sum(-2)
         jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[
             ..., 0, :

@@ -28,7 +28,8 @@ from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import Component, PerSeries, time_varying
+from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.component import Component
 from jaxtmm.models.leaves import cast, first_member
 from jaxtmm.models.names import NO_NAMES, names_of, with_names
 from jaxtmm.models.parametric import AnyModel
@@ -82,6 +83,7 @@ def _driver(
         return np.asarray(default if tolerance is None else tolerance, problem.dtype)
 
     if optimizer is None or isinstance(optimizer, EM):
+        # A line search, or EM's test of a gain, compares two values, which noise would confound.
         if noisy:
             raise ValueError(
                 "optimizer: minibatches and Monte Carlo methods give a noisy likelihood; "
@@ -303,6 +305,7 @@ def fit(
         chosen = preparing.free_parameters(start, free)
         return preparing.named(batch, chosen) if isinstance(template, Named) else batch
 
+    # Read and match are done. Now choose what to move, and the optimiser that moves it.
     start = complete(_for_series(model, request))
     template, notes = _template(start, free)
     problem = _problem(template, request, free, tied, penalty)
@@ -318,12 +321,15 @@ def fit(
         forewarning.forewarn(problem, one, request)
 
     if reader is not None:
+        # Scales and tolerances depend on the amount of data, so `Batches` are read once to measure
+        # it.
         extents = [data.extent(problem.spent) for data in reader()]
         steps, variances, scored = map(np.stack, zip(*extents, strict=True))
         problem = dataclasses.replace(
             problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
         )
     problems = whole = ProblemSet(problem.with_held_entries(), series, layout)
+    # Hidden regimes give a likelihood many maxima, so such a model gets several starts by default.
     hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
     if starts is not None:
         problems = _with_starts(
@@ -342,6 +348,7 @@ def fit(
             dataclasses.replace(problems, problem=problem), driver, max_steps, progress, earlier
         )
 
+    # What follows the climb concerns the best start alone, so this has no axis of starts.
     problem = dataclasses.replace(problems.problem, template=template)
     outcome = _finished(run(problems.problem, driver, problems), problem, driver, tolerance, run)
     starts = problems.lead[-1] if problems.starts else 1

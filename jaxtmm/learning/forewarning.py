@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxtmm.learning.problem import Data, Problem
-from jaxtmm.models.base import Component, fields
+from jaxtmm.models.component import Component, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Named, parts_of
 from jaxtmm.numerics.placement import eagerly, is_readable, on_host

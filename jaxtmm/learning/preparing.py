@@ -14,8 +14,9 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import Component, PerSeries
+from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain
+from jaxtmm.models.component import Component
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import changed, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression

@@ -17,7 +17,8 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import Component, Field, Model, fields, time_varying
+from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.component import Component, Field, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import cast, replace_leaves
 from jaxtmm.models.linear import StateSpace
@@ -33,6 +34,7 @@ from jaxtmm.numerics.placement import is_readable, namespace, on_host
 from jaxtmm.numerics.small import matmul
 from jaxtmm.numerics.trees import method_of, record, static
 from jaxtmm.verbs.checked_model import built, join_states
+from jaxtmm.verbs.padding import without_padding
 
 Values = tuple[Array, ...]
 # NumPy summarises this many values sooner than XLA can compile the same work.
@@ -62,10 +64,7 @@ class Data:
 
     def on_host(self) -> np.ndarray:
         """The same in NumPy and float64, for concrete data."""
-        y, length = np.array(self.series.y, np.float64, ndmin=3), self.series.length
-        if length is not None:
-            y[np.arange(y.shape[1]) >= np.asarray(length)[:, None]] = np.nan
-        return y
+        return without_padding(self.series.y, self.series.length)
 
     def extent(self, spent: int = 0) -> "Extent":
         """That of all the data, or of each series if each has its own fit.

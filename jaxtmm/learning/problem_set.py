@@ -13,7 +13,7 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.optimisers.driver import Progress, Status
 from jaxtmm.learning.problem import Data, Extent, Problem, Values
-from jaxtmm.models.base import Component
+from jaxtmm.models.component import Component
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import is_readable, namespace

@@ -21,7 +21,8 @@ from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.problem_set import Outcome
 from jaxtmm.learning.provenance import Provenance, hessians_of
 from jaxtmm.learning.verdicts import Setting
-from jaxtmm.models.base import Component, PerSeries
+from jaxtmm.models.base import PerSeries
+from jaxtmm.models.component import Component
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
@@ -222,10 +223,13 @@ class FitResult:
             each = [part._errors for part in provenance.parts()]
             named = {k: np.concatenate([found[k] for found, _ in each]) for k in each[0][0]}
             return named, np.concatenate([saddles for _, saddles in each])
+        # The delta method needs a slope of each derived entry in each coordinate, and a semi-Markov
+        # table can have millions of entries.
         room = _MOST_SLOPES // provenance.problems.problem.size * self.converged.size
         derived = tuple(
             name for name, array in self._derived.items() if array.size <= room or "." not in name
         )
+        # Coordinates are displacements from the template, so with this one the optimum is at zero.
         problems = provenance.problems.with_problem(template=self._fitted)
         local = jax.tree.map(np.asarray, problems.each(uncertainty.Reported(derived)))
         problem, hessians, lead = (

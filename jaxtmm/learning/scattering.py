@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.learning.problem_set import ProblemSet
-from jaxtmm.models.base import Component, fields
+from jaxtmm.models.component import Component, fields
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.regimes import ChainModel
 from jaxtmm.models.sample import Sample

@@ -12,7 +12,8 @@ import paramax
 
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
-from jaxtmm.models.base import Component, Model, fields
+from jaxtmm.models.base import Model
+from jaxtmm.models.component import Component, fields
 from jaxtmm.models.leaves import nodes_along
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Marker, Parametric
@@ -73,6 +74,7 @@ def parameters(model: Component) -> Iterator[Parameter]:
         marker = owners[-1] if isinstance(owners[-1], Marker) else None
         if marker is not None:
             name, kind = name.removesuffix(".raw"), marker.kind
+        # An array inside a module of the user's is taken for a weight of a network.
         weights = any(
             isinstance(o, eqx.Module) and not isinstance(o, Component | Marker) for o in owners
         )

@@ -10,7 +10,7 @@ from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.verbs.padding import has_gaps
+from jaxtmm.verbs.padding import has_gaps, without_padding
 from jaxtmm.verbs.reading import read
 
 
@@ -20,10 +20,7 @@ def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
     y, lengths, parts = data.y, data.lengths, [np.asarray(data.y, np.float64)]
     if (x := data.states) is not None:
         parts.insert(0, np.broadcast_to(np.asarray(x, np.float64), (*y.shape[:-1], x.shape[-1])))
-    z = np.concatenate(parts, axis=-1)
-    z = z.reshape(-1, *z.shape[-2:])
-    if lengths is not None:
-        z[np.arange(z.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
+    z = without_padding(np.concatenate(parts, axis=-1), lengths)
     has_gaps("states", z, None)
     return z, z.shape[-1] - y.shape[-1]
 
@@ -43,6 +40,7 @@ def _groups(values: np.ndarray, count: int, rounds: int) -> np.ndarray:
     for _ in range(rounds):
         centres = np.array([points[found == k].mean(0) for k in range(count)])
         nearest = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+        # k-means would give an outlier a group of its own, whose variance a fit then takes to zero.
         if np.bincount(nearest, minlength=count).min() < max(2, len(points) // (20 * count)):
             break
         found = nearest
@@ -87,6 +85,7 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int, size:
     size = least if size is None else whole_number("num_symbols", size, least)
     tallies = np.array([np.bincount(symbols[labels == k], minlength=size) for k in range(count)])
     shares = tallies / tallies.sum(1, keepdims=True)
+    # The blend leaves no symbol at zero, since a fit could never move it from there.
     return emissions.Categorical(
         probs=0.5 * shares + 0.45 * shares.mean(0) + 0.05 / shares.shape[1]
     )
@@ -106,6 +105,7 @@ def switching_start(
     if not x:
         centred = pairs[whole] - pairs[whole].mean(0)
         sd = np.where(centred[:, d:].std(0) > 0, centred[:, d:].std(0), 1)
+        # The level of a persistent series says little of its regime, so what persists is taken out.
         F = np.linalg.lstsq(centred[:, d:] / sd, centred[:, :d])[0].T / sd
     residuals = np.where(whole[..., None], z[:, 1:] - np.nan_to_num(z[:, :-1]) @ F.T, np.nan)
     labels = _groups(residuals[..., : x or d], count, 0)

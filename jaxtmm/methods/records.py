@@ -1,5 +1,6 @@
 """What passes between the engine and a method."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -15,7 +16,8 @@ Stepwise = TypeVar("Stepwise", bound=Model)
 # The arrays that a step reports, under the names of a result's fields.
 Fields = dict[str, PyTree]
 # Two entries of an estimate are not fields. A backward step that has failed sets the first to
-# False. The second holds a record for the package's own use, whose type is up to the method.
+# False. The second is there only if the datum asks for it. It holds a record for the package's own
+# use, whose type is up to the method.
 SOUND, NOTES = "_ok", "_notes"
 # The fields that a method with regimes reports only when `keep` names them.
 BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"
@@ -48,6 +50,10 @@ class Datum(eqx.Module):
     complete: bool = eqx.field(static=True, default=False)
     _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     _unknown: PyTree = eqx.field(default=None, repr=False)
+
+    def _notes(self, make: Callable[[], PyTree]) -> Fields:
+        """The entry `NOTES` of an estimate if the call wants it, and otherwise no entry."""
+        return {NOTES: make()} if NOTES in self._asked else {}
 
     def asks_for(self, names: tuple[str, ...]) -> bool:
         """Whether the call wants one of some fields that are reported only on request."""

@@ -78,6 +78,8 @@ def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
         return arguments
 
     arguments = stepwise(build, *parts)
+    # `stepwise` gives everything a time axis. A field that is constant in both terms loses it
+    # again.
     for name, value in arguments.items():
         if isinstance(value, PerStep) and name not in first.per_step + second.per_step:
             arguments[name] = value.values[0]
@@ -139,6 +141,7 @@ def summed_parts(first: LinearModel, second: LinearModel, summed: LinearModel) -
         )
     parts: list[Part] = []
     for one in (p for p in every if not isinstance(p, Noise)):
+        # All terms add to one offset and one input matrix of y, so only one part may fit each.
         if isinstance(one, Plain):
             shapes = tuple(pair for pair in one.shapes if pair[0] not in taken)
             taken += _shared(one := dataclasses.replace(one, shapes=shapes))
@@ -146,6 +149,7 @@ def summed_parts(first: LinearModel, second: LinearModel, summed: LinearModel) -
         name = next(name for name in names if name not in [p.name for p in parts])
         parts.append(dataclasses.replace(one, name=name))
     noises = [p for p in every if isinstance(p, Noise)]
+    # The data sees only the total of the white noises, so the sum keeps one, of the widest form.
     if "observation_cov" not in summed.per_step:
         parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
     return tuple(parts)

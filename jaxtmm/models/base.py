@@ -1,22 +1,17 @@
-"""What all models share: parameter kinds, the time axis and the series axis."""
+"""What all models share: the base class, the time axis and the series axis."""
 
-import dataclasses
-import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import (
     OF_Y,
-    Kind,
-    PerStep,
     check_contents,
     float_dtype,
     holds_nan,
@@ -25,10 +20,10 @@ from jaxtmm.models.arguments import (
     series_count,
     without_blanks,
 )
-from jaxtmm.models.leaves import changed, nodes_along, replace_leaves
+from jaxtmm.models.component import Component, Field, fields
+from jaxtmm.models.leaves import changed, replace_leaves
 from jaxtmm.models.names import (
     NO_NAMES,
-    UNTAGGED,
     Ids,
     Labelled,
     keeps_names,
@@ -42,101 +37,14 @@ from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.keys import is_key
 from jaxtmm.numerics.meshes import gathered
 from jaxtmm.numerics.placement import (
-    ARRAYS,
-    cached,
     is_traced,
     namespace,
     to_device,
     to_host,
 )
 from jaxtmm.numerics.trees import method_of, taken_apart
-from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 
 Tree = TypeVar("Tree")
-
-
-def declared_fields(module: Any) -> list[dataclasses.Field]:
-    """The fields that define a module or its class, without its labels, hint or recipe."""
-    private = "_sparsity", "_recipe", "_stored", "_tag"
-    return [field for field in dataclasses.fields(module) if field.name not in private]
-
-
-class Component(eqx.Module):
-    """A pytree of parameters: a model, a chain or an emission law.
-
-    Attributes:
-        kinds: the constraint on each array field that has one. `fit` keeps to it.
-        nameless: whether its fields are named as if they belonged to the component that holds it.
-    """
-
-    kinds: ClassVar[dict[str, Kind]] = {}
-    nameless: ClassVar[bool] = False
-    # The fields that `fit` leaves alone unless they are named.
-    _held: ClassVar[tuple[str, ...]] = ()
-    # Those in which, by default, an entry that is exactly 0, 1 or -1 is structure and not fitted.
-    _structural: ClassVar[tuple[str, ...]] = ()
-    # Those that, as a vector, hold the coefficients of an autoregression that is kept stationary.
-    _polynomials: ClassVar[tuple[str, ...]] = ()
-
-    def _is_free_by_default(self, name: str) -> bool:
-        """Whether `fit` moves an array when it is not told which to move."""
-        return name not in self._held
-
-    def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
-        """Which of the masked entries of an array the data can inform, with x known or not."""
-        return mask
-
-    @keeps_names
-    def replace(self, **fields: Any) -> Self:
-        """A copy with some arguments of the constructor changed, and checked as it checks them."""
-        return type(self)(**arguments_with(self, fields))
-
-    def __getstate__(self) -> tuple[dict[str, Any], bool]:
-        return vars(self), has_wide_arrays(self)
-
-    def __setstate__(self, state: Any) -> None:
-        values, wide = (state, False) if isinstance(state, dict) else state
-        vars(self).update({"_tag": UNTAGGED} if isinstance(self, Labelled) else {}, **values)
-        warn_if_narrowed(self, wide)
-
-    def __repr__(self) -> str:
-        shown = [
-            f"    {field.name}={_describe(value)},".replace("\n", "\n    ")
-            for field in declared_fields(self)
-            if (value := getattr(self, field.name)) is not None
-            and not (isinstance(value, tuple) and not value)
-        ]
-        return "\n".join([f"{type(self).__name__}(", *shown, ")"])
-
-
-def arguments_of(module: Component) -> dict[str, Any]:
-    """The arguments with which a class's constructor would make the same object again."""
-    values = {
-        f.name.removeprefix("given_"): getattr(module, f.name) for f in declared_fields(module)
-    }
-    marked = getattr(module, "per_step", ())
-    return {
-        name: PerStep(values[name]) if name in marked else values[name]
-        for name in inspect.signature(type(module).__init__).parameters
-        if name in values
-    }
-
-
-def arguments_with(module: Component, fields: dict[str, Any]) -> dict[str, Any]:
-    """The same, with some of them changed."""
-    arguments = arguments_of(module)
-    if unknown := [name for name in fields if name not in arguments]:
-        raise TypeError(f"replace: expected names among {list(arguments)}, got {unknown}")
-    return arguments | fields
-
-
-def _describe(value: Any) -> str:
-    if not eqx.is_array(value):
-        return getattr(getattr(value, "func", None), "__name__", None) or repr(value)
-    if is_traced(value) or value.size > 9:
-        return f"{value.dtype}{list(value.shape)}"
-    text = np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
-    return " ".join(text.split())
 
 
 class Model(Component, Labelled):
@@ -211,43 +119,6 @@ class Model(Component, Labelled):
     @abstractmethod
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         """Draw step n, returning the next carry and the fields of the simulation at n."""
-
-
-class Field(NamedTuple):
-    """One array of a model: its dotted name, its place in the pytree and its constraint."""
-
-    name: str
-    position: int
-    value: Array
-    kind: Kind
-    per_step: bool
-
-
-@cached(256)
-def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
-    """The name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
-    model, found = structure.unflatten([np.empty(0)] * structure.num_leaves), []
-    for path, _ in jax.tree.leaves_with_path(model):
-        nodes = nodes_along(model, path)
-        names = [
-            jax.tree_util.keystr((key,), simple=True)
-            for node, key, child in zip(nodes, path, [*nodes[1:], None], strict=False)
-            if not isinstance(node, Partial)
-            if not (isinstance(child, Component) and child.nameless)
-        ]
-        owner, last = nodes[-1], names[-1] if names else ""
-        kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
-        public = ".".join(name.removeprefix("given_") for name in names)
-        found.append((public, kind, last in getattr(owner, "per_step", ())))
-    return found
-
-
-def fields(model: PyTree) -> Iterator[Field]:
-    """Every array of a model, in the order of its leaves."""
-    leaves, structure = jax.tree.flatten(model)
-    for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
-        if isinstance(leaves[position], ARRAYS):
-            yield Field(name, position, leaves[position], kind, per_step)
 
 
 def lacking(model: "Component | PerSeries") -> list[str]:

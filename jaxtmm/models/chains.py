@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
-from jaxtmm.models.base import Component, arguments_with
+from jaxtmm.models.component import Component, arguments_with
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.numerics.discrete import reachable, stationary_probs

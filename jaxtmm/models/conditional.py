@@ -110,6 +110,7 @@ class ConditionallyLinear(Model):
         if "noise_gain" in reader:
             dw = (*reader.shape("noise_gain")[1:2], 1)[0]
         self.observation_dim, self.noise_dim = dy, dw
+        # With zeros for its functions it is a `StateSpace`, whose constructor checks the arrays.
         blanks = {name: np.zeros(self._shape(name, dx), reader.dtype) for name in functions}
         checked = StateSpace(**arrays, **blanks, diffuse=diffuse)
         if checked.observation_dim != dy or checked.state_dim != dx:

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxtmm.models.arguments import one_of
 from jaxtmm.models.assembly import classical_arguments, hints_of, stepwise
-from jaxtmm.models.base import Component, require_values
+from jaxtmm.models.base import require_values
+from jaxtmm.models.component import Component
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, shaped
-from jaxtmm.models.base import Component
+from jaxtmm.models.component import Component
 from jaxtmm.numerics import counts
 from jaxtmm.numerics.discrete import draw_index, log
 from jaxtmm.numerics.gaussian import draw, log_density

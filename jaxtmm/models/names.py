@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
+from jaxtmm.numerics.trees import Unseen
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -184,6 +185,7 @@ def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
     changed = [(a, b) for a, b in zip(before, after, strict=True) if a is not b]
     if any(a.shape != b.shape or a.dtype != b.dtype for a, b in changed):
         return False
+    # If the series have only been permuted, their checksums differ in place but agree once sorted.
     sums: Any = np.zeros((2, len(after[0])), np.uint64)
     for pair in changed:
         if pair[0].size and getattr(pair[0].dtype, "kind", "key") in "biuf":
@@ -192,7 +194,7 @@ def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
 
 
 @jax.tree_util.register_pytree_node_class
-class Tag:
+class Tag(Unseen):
     """Holds `Names` inside a pytree.
 
     Args:
@@ -213,15 +215,6 @@ class Tag:
             return self.names
         moved = arrays[0].shape[:1] != (len(ids),) or _reordered(self.witness, arrays)
         return self.names.without_series() if moved else self.names
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Tag)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return "Tag()"
 
     def tree_flatten(self) -> tuple[tuple, "Tag"]:
         return (), self

@@ -12,7 +12,8 @@ from jax.scipy.special import logit
 from jaxtyping import Array, PyTree
 
 from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
-from jaxtmm.models.base import Component, Model, PerSeries
+from jaxtmm.models.base import Model, PerSeries
+from jaxtmm.models.component import Component
 from jaxtmm.models.names import Labelled
 from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.discrete import log

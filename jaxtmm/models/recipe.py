@@ -21,7 +21,8 @@ from jaxtmm.models.arguments import (
     numbers,
     within,
 )
-from jaxtmm.models.base import Component, Model, arguments_of, require_values
+from jaxtmm.models.base import Model, require_values
+from jaxtmm.models.component import Component, arguments_of
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.names import keeps_names

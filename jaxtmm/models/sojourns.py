@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader
-from jaxtmm.models.base import Component
+from jaxtmm.models.component import Component
 from jaxtmm.numerics.discrete import stationary_probs
 from jaxtmm.numerics.links import Countdown
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxtmm.models.arguments import one_of
 from jaxtmm.models.convert import require_linear
 from jaxtmm.models.gaussian import LinearModel
-from jaxtmm.models.linear import JointLinearModel
+from jaxtmm.models.joint import JointLinearModel
 from jaxtmm.numerics.affine import Affine, fixed_point
 from jaxtmm.numerics.placement import is_traced
 

@@ -125,6 +125,7 @@ def whiten(
     threshold = jnp.where(least > 0, 0, tolerance)
 
     def settle(variance: Array, i: Any) -> tuple[Array, Array]:
+        # After a vague start, cancellation can eat a variance that the noise alone guarantees.
         variance = jnp.where((least[i] > 0) & (variance < least[i] / 2), least[i], variance)
         return variance, observed[i] & ~(variance <= threshold[i])
 
@@ -137,6 +138,7 @@ def whiten(
     rest, mixing = fold(d - 1, eliminate, (cov, jnp.eye(d, dtype=cov.dtype)))
     pivots = diagonal(rest)
     variances, used = settle(pivots, slice(None))
+    # Rounding can leave a zero pivot slightly negative. One that is far below is an invalid input.
     negative = observed & (pivots < -tolerance / math.sqrt(roundoff(cov)))
     variances = jnp.where(negative, jnp.nan, variances)
     return Whitener(mixing, Channels.of(variances, used | negative, observed, tolerance))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, scan_counts
+from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, unrolled_scan
 
 Function = Callable[..., list[np.ndarray]]
 _LONGEST_SCAN = 200
@@ -179,21 +179,10 @@ def _while(eqn: Any) -> Function:
 
 
 def _scan(eqn: Any) -> Function:
-    body, (first, count) = interpreted(eqn.params["jaxpr"]), scan_counts(eqn)
-    if (length := eqn.params["length"]) > _LONGEST_SCAN:
+    body = interpreted(eqn.params["jaxpr"])
+    if eqn.params["length"] > _LONGEST_SCAN:
         raise NoRule("a long scan")
-
-    def run(*operands: np.ndarray) -> list[np.ndarray]:
-        carry, rows = operands[first : first + count], operands[first + count :]
-        outputs = [np.empty(v.aval.shape, v.aval.dtype) for v in eqn.outvars[count:]]
-        for i in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-            results = body(*operands[:first], *carry, *(row[i, ...] for row in rows))
-            carry = tuple(results[:count])
-            for output, result in zip(outputs, results[count:], strict=True):
-                output[i] = result
-        return [*carry, *outputs]
-
-    return run
+    return lambda *operands: unrolled_scan(eqn, body, operands)
 
 
 def _linear_solve(eqn: Any) -> Function:

@@ -1,6 +1,6 @@
 """Reading a jaxpr: its calls and loops, and the primitives that only move entries about."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,21 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
         for outside, inside in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
     )
     return fixed - carries, carries
+
+
+def unrolled_scan(
+    eqn: JaxprEqn, body: Callable[..., list], operands: Sequence[np.ndarray], dtype: Any = None
+) -> list[np.ndarray]:
+    """Run a `scan` on NumPy arrays. Its outputs have their own types unless one is given."""
+    first, count = scan_counts(eqn)
+    carry, rows = operands[first : first + count], operands[first + count :]
+    outputs = [np.empty(v.aval.shape, dtype or v.aval.dtype) for v in eqn.outvars[count:]]  # type: ignore[attr-defined]
+    for i in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
+        results = body(*operands[:first], *carry, *(row[i, ...] for row in rows))
+        carry = results[:count]
+        for output, result in zip(outputs, results[count:], strict=True):
+            output[i] = result
+    return [*carry, *outputs]
 
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxtmm.labels.ids import LOST, listed
-from jaxtmm.models.base import Component, Model, PerSeries, fields, require_values
+from jaxtmm.models.base import Model, PerSeries, require_values
+from jaxtmm.models.component import Component, fields
 from jaxtmm.models.leaves import first_member
 from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric

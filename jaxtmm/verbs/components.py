@@ -129,11 +129,15 @@ def split(result: Any, ingredients: Ingredients | None, ahead: bool) -> Componen
     xp, mean = namespace(*moments.values(), lengths), moments["mean"]
     lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
     live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
+    # Adding this to a share that comes from outside the state gives it NaN in the padding too.
     moments["pad"] = xp.where(live | ahead, 0, xp.nan).astype(mean.dtype)
     ingredients = ingredients._replace(series=Series(ingredients.series.rows), taken=None)
+    # `PerStep` entries are read from the step of the result's first row, which for a forecast or a
+    # resumed filter is not step 0.
     found, outside = _shares(ingredients, parts, moments, lengths if ahead else taken - lengths)
     for field, value in outside.items():
         owners = [part.name for part in parts if field in part.stencil()]
+        # An offset that no part claims is shown only if it is not zero, so that the shares add up.
         if owners or not is_traced(value) and np.nan_to_num(value).any():
             name = (*owners, _OUTSIDE[field])[0]
             mean, cov = found.get(

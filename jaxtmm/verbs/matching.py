@@ -16,7 +16,8 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.hooks import GapMasks
 from jaxtmm.methods.records import Fields
 from jaxtmm.models.arguments import float_dtype
-from jaxtmm.models.base import Model, fields, time_varying
+from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.component import fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast

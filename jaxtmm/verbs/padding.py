@@ -40,6 +40,14 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return batch, lengths
 
 
+def without_padding(array: Any, lengths: Any) -> np.ndarray:
+    """A copy of concrete data as a batch in float64, with NaN in place of its padding."""
+    batch = np.array(array, np.float64, ndmin=3)
+    if lengths is not None:
+        batch[np.arange(batch.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
+    return batch
+
+
 def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
     """Concrete data of shape (..., T, d) as blocks of rows, without the padding."""
     array = np.asarray(array)

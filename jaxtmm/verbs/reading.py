@@ -236,6 +236,7 @@ def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Lab
     path = xp.asarray(path)
     path = xp.where(xp.isnan(path), -1, path if path.dtype.kind == "f" else path.astype(np.int32))
     if lengths is not None and path.ndim == 2:
+        # The padding may hold anything, and must not be taken for a known regime.
         end = lengths[:, None] + (path.shape[1] - steps)
         path = xp.where(xp.arange(path.shape[1])[None] < end, path, -1)
     after = [(0, 0)] * (path.ndim - 1) + [(0, steps + horizon - path.shape[-1])]

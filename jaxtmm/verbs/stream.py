@@ -12,7 +12,8 @@ from jaxtmm.compiler.cpu.host import Call
 from jaxtmm.engine import direct, passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.models.base import Model, fields
+from jaxtmm.models.base import Model
+from jaxtmm.models.component import fields
 from jaxtmm.models.names import tag_of
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.numerics.placement import at_home, to_device, untransformed
@@ -44,6 +45,8 @@ class Stream:
         narrow = request.series.y.dtype == np.float32
         self._largest = min(largest_fine(request.model), _LARGEST) if narrow else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
+        # All results lie in one buffer, each aligned to 8 bytes. The state is read from a second
+        # buffer of the same form, so one copy of the bytes hands it from a step to the next.
         self._forms, size = [], 0
         for (shape, dtype), result in zip(launch.shapes, launch.plan.whole.results, strict=True):
             self._forms.append((shape[result.by_step :], dtype, size))

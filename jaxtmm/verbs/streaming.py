@@ -57,6 +57,7 @@ def init(
     width = one.input_dim if inputs is None else (numbers("inputs", inputs).shape or (1,))[-1]
     u = np.zeros((steps, width), dtype) if width else None
     dy = one.channels(None if u is None else u[0])
+    # The checks and the choice of method are those of `filter`, so they are run on data of zeros.
     xp: Any = np if size is None or isinstance(size, int) else jnp
     y = xp.zeros((steps, dy) if size is None else (size, steps, dy), dtype)
     known = {"regimes": regimes, "auxiliary": auxiliary}

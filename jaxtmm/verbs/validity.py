@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.models.arguments import OF_Y, check_contents, is_float_array
-from jaxtmm.models.base import Component, Field, fields
+from jaxtmm.models.component import Component, Field, fields
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.validity import MARGIN, is_invalid, spoilt
 from jaxtmm.numerics.meshes import gathered
@@ -36,8 +36,10 @@ def _require_valid(field: Field, constrained: list[Field]) -> None:
     values = np.where(np.isfinite(values), values, 0)
     if field.kind == "covariance":
         variances = np.diagonal(values, 0, -2, -1)
+        # This runs at every call, so a diagonal matrix passes without its eigenvalues.
         if variances.min() >= 0 and np.count_nonzero(variances) == np.count_nonzero(values):
             return
+        # With entries left blank, the rest need not be a covariance. Only the variances are judged.
         if not np.isfinite(np.asarray(field.value)).all():
             values = values * np.eye(values.shape[-1])
         readable = (f.value for f in _noises(constrained, field) if is_readable(f.value))

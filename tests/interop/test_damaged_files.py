@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxtmm as tmm
-from jaxtmm.models.base import arguments_of
+from jaxtmm.models.component import arguments_of
 from tests.interop.stored import array_only, awkward
 from tests.support import local_level
 

@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxtmm as tmm
-from tests.support import KEY, close, compilations, local_level, same
+from tests.matrix import Swinging
+from tests.support import KEY, close, compilations, local_level, same, switching_model
 
 Y = np.array([0.9, 0.2, -0.4, 0.6])
 LINEAR = local_level(0.5, 1.0, transition=0.8, initial_mean=0.3, initial_cov=1.0)
@@ -224,3 +225,20 @@ def test_lookahead_climbs_and_a_line_search_says_why_it_cannot_take_batches():
     close(fitted.log_likelihood, tmm.fit(LINEAR, y, **options).log_likelihood)
     with pytest.raises(TypeError, match="searches along a line.*Batches"):
         tmm.fit(LINEAR, tmm.Batches(y), optimizer=optax.lbfgs(), **options)
+
+
+def test_a_field_of_the_users_model_may_have_a_name_that_the_library_uses():
+    class Homonyms(Swinging):
+        diffuse: jax.Array
+        initial_mean: jax.Array
+
+    spread = jnp.array([0.7, 2.0])
+    model = Homonyms(spread, jnp.ones(2), jnp.zeros((2, 3)))
+    close(tmm.log_likelihood(model, Y), tmm.log_likelihood(Swinging(spread), Y))
+
+
+def test_a_filter_that_began_with_known_jumps_asks_for_them():
+    model = switching_model(dx=1, dy=1, exact=False)
+    state = tmm.init(model, regimes=0)
+    with pytest.raises(ValueError, match="regimes: expected the path"):
+        tmm.step(model, state, 0.5)

@@ -186,6 +186,8 @@ class TilePrinter:
             if not forward:
                 first, end = f.let("sub i64 %stop, 1"), f.let("sub i64 %start, 1")
             with f.count(first, end, 1 if forward else -1) as step:
+                # The carries lie together at the front of the memory, so one copy stores or recalls
+                # a step.
                 if memory_map.history:
                     place = f.let(
                         f"mul i64 {f.let(f'sub i64 {step}, %start')}, {memory_map.history}"
@@ -241,6 +243,8 @@ class TilePrinter:
                 one(g, starts, g.entry(entry, 0), g.entry(entry, 1))
 
         pointers = f.offset("%memory", self._pointers + 8 * lanes.count * i)
+        # A short row that moves at every step is worth its own code. Anything else runs from a
+        # table, through one routine for each type, which keeps compilation short.
         if by_step and len(entries) <= _LONGEST_UNROLLED_TRANSFER:
             starts = [f.offset(row, step, whole) for row in rows(f, pointers)]
             for entry in entries:

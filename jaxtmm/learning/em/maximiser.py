@@ -17,7 +17,7 @@ from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.method import GaussianMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.base import Component, fields
+from jaxtmm.models.component import Component, fields
 from jaxtmm.models.emissions import BuiltInEmission
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.hidden_markov import HiddenMarkov

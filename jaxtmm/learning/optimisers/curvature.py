@@ -150,6 +150,8 @@ class Checked(Climber):
         """A probe, or a try along the line that the probes have led to."""
         xp, (inner, before), (length, least) = terrain.xp, state, _settings(terrain)
         point, probe, finite = inner.point, _probe(terrain, before)[:, None], trial.finite
+        # `place` counts two probes for each coordinate, which build the Hessian, and then stays on
+        # the search.
         due, searching = before.place == 2 * len(probe) - 1, before.place == 2 * len(probe)
         slope = xp.where(finite, trial.slope * inner.survey.scales / (2 * length), xp.nan)
         hessian = before.hessian + xp.where(probe != 0, probe * slope[None], 0)
@@ -160,6 +162,7 @@ class Checked(Climber):
         )
         check = branch(due, lambda: _aimed(terrain, inner, probed, due), lambda: probed)
 
+        # A gain that rounding could explain must not restart the climb, or it would never end.
         enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
         over = searching & (found | (line.tries >= MOST_TRIES))
         gained = over & finite & (point.loss - trial.loss > enough)

@@ -95,6 +95,7 @@ class Descent(eqx.Module, Driver):
         survey = choose(probing, survey.absorb(terrain, theta - point.theta, change), survey)
         accepted = first | trial.finite & ~probing
         point = choose(accepted, trial, point)
+        # The lowest of many noisy losses is only the luckiest, so a noisy fit keeps its last point.
         best = choose(accepted & ~(point.loss > best.loss) | (self.key is not None), point, best)
         progress = progress.recorded(accepted, -point.loss * problem.count)
 
@@ -107,6 +108,8 @@ class Descent(eqx.Module, Driver):
             extras["grad"], memory, point.theta / scales + shift, extras
         )
         stepping = (accepted | probing) & ~survey.running
+        # A trial that was not finite is pulled halfway back. This is all written as choices, with
+        # no branch, so that many fits can take the same step together.
         theta = jnp.where(stepping, point.theta + scales * update, (point.theta + theta) / 2)
         theta = jnp.where(survey.running, point.theta + survey.move(terrain, point.slope), theta)
         failures = jnp.where(accepted | probing, 0, failures + 1)

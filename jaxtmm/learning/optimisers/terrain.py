@@ -126,6 +126,7 @@ class Terrain(NamedTuple):
         kinds = map(
             np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
         )
+        # A survey measures each coordinate on its own, so a kind that has too many goes without.
         real, logs = (a if len(a) <= _MOST_SURVEYED else a[:0] for a in kinds)
         places = np.full(len(logarithmic), -1, np.int32)
         places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))

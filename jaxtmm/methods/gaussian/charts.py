@@ -55,6 +55,7 @@ def pivoted_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
     def eliminate(i: Any, carry: tuple) -> tuple:
         table, pivots, sound = carry
         weights = jnp.abs(table[i, :s])
+        # A weight that cancellation has left is no pivot: the constraints are then dependent.
         weights = jnp.where(weights > roundoff(rows) ** 0.75 * size[i], weights, 0)
         chosen = (jnp.arange(s) == weights.argmax()).astype(rows.dtype)
         column, current = matvec(table[:, :s], chosen), (jnp.arange(m) == i)[:, None]

@@ -16,7 +16,7 @@ from jaxtmm.methods.gaussian import augmented
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
 from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains
 from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, keeps_digits, smooth_step
-from jaxtmm.methods.records import NOTES, SOUND, Datum, Fields, Scoring, Step, key_of, subkey
+from jaxtmm.methods.records import SOUND, Datum, Fields, Scoring, Step, key_of, subkey
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.gaussian import cholesky
@@ -55,7 +55,7 @@ def filter_fields(
         "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
         "innovation_cov": innovation_cov,
         "standardised_innovation": white,
-        NOTES: Scoring(scored),
+        **datum._notes(lambda: Scoring(scored)),
     }
 
 
@@ -154,9 +154,11 @@ class GaussianMethod(AbstractMethod[M]):
             "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
             "observation_cov": mirrored(shown[s:, s:]),
             SOUND: keeps_digits(bridge, back),
-            NOTES: JointLaw(
-                jnp.concatenate([mean, back.tracks[0].mean]),
-                jnp.block([[cov, lag.T], [lag, later]]),
+            **datum._notes(
+                lambda: JointLaw(
+                    jnp.concatenate([mean, back.tracks[0].mean]),
+                    jnp.block([[cov, lag.T], [lag, later]]),
+                )
             ),
         }
 

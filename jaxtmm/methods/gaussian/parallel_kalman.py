@@ -168,6 +168,8 @@ def backward_carries(
         bridge, means = bridged(method.halves(model, carry, datum), last, datum)
         return affines(bridge.L.T, [bridge.own_score(m) for m in means], bridge.own_information())
 
+    # Two scans are needed. The first gives the scores and the information. Only with those can each
+    # step tell which form of the smoother keeps its digits, and the second applies that form.
     idle = tuple(Affine.identity(track.score, not i) for i, track in enumerate(last.tracks))
     maps = over_time(informing, carries, idle=idle)
     scores, informations = scanned("score", maps, last.information)
@@ -186,6 +188,7 @@ def backward_carries(
         G, cov = bridge.regression()
         shifts = [(bridge.mean(m) - matvec(G, m.following))[..., :s] for m in means]
         chained = affines(G[:s], shifts, cov[:s, :s])
+        # The Fraser-Potter form needs nothing of the next smoothed law, so its map is a constant.
         direct = affines(jnp.zeros_like(G[:s]), [m[..., :s] for m in law.means], law.cov[:s, :s])
         return choose((method.smoother == "rts") | cancels(law, subtracted), chained, direct)
 

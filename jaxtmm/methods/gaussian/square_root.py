@@ -59,6 +59,7 @@ def _gains(spread: Spread, system: System, observed: Array) -> Gains:
     noise, tiny = cholesky(system.noise_cov()), (4 * roundoff(U)) ** 2
     noise_free = (floor := noise_floor(R)) == 0
     seen = jnp.concatenate([matmul(H, U), noise[s:]], axis=1)
+    # The rows are y, s and w, on the normals behind s and behind (w, v).
     rows = jnp.concatenate(
         [seen, jnp.pad(U, ((0, 0), (0, s + d))), jnp.pad(noise[:s], ((0, 0), (s, 0)))]
     )
@@ -74,6 +75,7 @@ def _gains(spread: Spread, system: System, observed: Array) -> Gains:
     filtered = settled(rest[d : d + s], _norms(U))
     scale = matvec(F * F, _norms(U)) + _norms(noise[:s])
     following = settled(matmul(F, filtered) + rest[d + s :], scale)
+    # The root of P' has gained columns. Projecting its rows out of one another makes it square.
     orthogonal, _, steps = _project(following, jnp.ones(s, bool), jnp.zeros_like(scale))
     U = jnp.tril(steps) * root(_norms(orthogonal))[None]
     correction = Correction(

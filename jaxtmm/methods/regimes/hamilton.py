@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxtmm.methods.records import NOTES, Datum, Fields, Past, Scoring, Step, key_of
+from jaxtmm.methods.records import Datum, Fields, Past, Scoring, Step, key_of
 from jaxtmm.methods.regimes import branches as pairs
 from jaxtmm.methods.regimes.branches import Mixture
 from jaxtmm.methods.regimes.mixture import MixtureMethod
@@ -104,7 +104,8 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
 
     def step(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
         step = super().step(model, carry, datum)
-        return step._replace(estimate=step.estimate | {NOTES: Scoring(_is_ready(model, carry))})
+        notes = datum._notes(lambda: Scoring(_is_ready(model, carry)))
+        return step._replace(estimate=step.estimate | notes)
 
     def predict(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
         step, latest = super().step(model, carry, datum), slice(-2, -1)

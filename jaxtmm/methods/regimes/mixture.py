@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, PyTree
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.records import (
     BY_REGIME,
-    NOTES,
     RESIDUALS,
     Datum,
     Fields,
@@ -208,8 +207,8 @@ class MixtureMethod(AbstractMethod[M]):
             laws = pairs.retrodicted(model, carry, back.means, back.covs, links, start)
             onto = joints[0] * links.leaving(reciprocal(probs, probs != 0))
             means, covs = mixture_moments(onto, laws.means, laws.covs, links)
-        notes = Arrivals(arrivals, back.means, back.covs, laws)
-        estimate |= {"transition_probs": onward, NOTES: notes}
+        estimate["transition_probs"] = onward
+        estimate |= datum._notes(lambda: Arrivals(arrivals, back.means, back.covs, laws))
         return SmoothedMixture(probs, means, covs, arrivals), estimate
 
     def sampler(self, model: M, num_samples: int) -> AbstractMethod:
