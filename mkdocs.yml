@@ -2,6 +2,8 @@ site_name: jaxtmm
 theme:
   name: readthedocs
   highlightjs: true
+validation:
+  anchors: warn
 nav:
   - Overview: index.md
   - Choosing a model and a method: choosing.md

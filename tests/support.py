@@ -1,6 +1,7 @@
 """Seeded random models and data, and comparisons."""
 
 import contextlib
+import socket
 
 import jax
 import jax.numpy as jnp
@@ -233,3 +234,9 @@ class Autoregression(tmm.AbstractMarkovModel):
 
     def sample_observation(self, key, hidden, previous, u):
         return hidden["x"] + self.noise(key)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -1,12 +1,13 @@
 """Sharded batches against the answer on one device. Device counts need fresh processes."""
 
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.support import free_port
 
 
 def run(script, *argument_lists):
@@ -44,7 +45,5 @@ def test_a_mesh_that_is_set_and_a_users_shard_map():
 
 @pytest.mark.slow
 def test_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
+    port = str(free_port())
     run("devices.py", [port, "0"], [port, "1"])
