@@ -35,7 +35,7 @@ def nonlinear_triplet() -> NonlinearTriplet:
 
 
 def nonstationary_switching(auxiliary: bool = True) -> ExactSwitching:
-    """The scalar example of the exact switching filter's (U, R) extension.
+    """The scalar example of Abbassi et al. (2014), whose regimes follow an auxiliary chain.
 
     Args:
         auxiliary: True for the model with 2 regimes and 3 auxiliary values, called F1; False for

@@ -93,7 +93,10 @@ class Block:
     @cached_property
     def entries(self) -> np.ndarray:
         """The flat index in the value of each coordinate."""
-        return np.flatnonzero(np.tril(self.mask) if self.kind == "covariance" else self.mask)
+        mask = np.tril(self.mask) if self.kind == "covariance" else self.mask
+        # JAX remembers how it has narrowed an array, even once float64 is turned on. Blocks are
+        # cached, so this one has a type that is never narrowed.
+        return np.flatnonzero(mask).astype(np.int32)
 
     @property
     def logarithmic(self) -> bool:

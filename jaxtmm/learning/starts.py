@@ -134,7 +134,7 @@ def switching_start(
 def _with_auxiliary(
     model: HiddenMarkov | ExactSwitching, size: int
 ) -> HiddenMarkov | ExactSwitching:
-    """The model on (U, R) in which U is slow, and sets how long the regimes last.
+    """The model with an auxiliary chain g that is slow, and sets how long the regimes last.
 
     From the first value of g to the last, the regimes go from far steadier than in `model` to
     changing at most steps. Every g starts with the same coefficients.

@@ -20,8 +20,11 @@ OF_Y = "observation", "observation_offset", "observation_input", "observation_co
 class PerStep:
     """Marks a parameter whose leading axis is time.
 
-    Entry n is used in the equation whose right-hand side holds x_n. The model's attribute reads
-    back as the plain array, and `model.per_step` lists the marked names.
+    Entry n gives y_n, and moves the state from step n to step n + 1. For example, with
+    `transition=PerStep([2, 3, 5])`, x_1 = 2 x_0 and x_2 = 3 x_1, plus noise.
+
+    The model's attribute reads back as the plain array, and `model.per_step` lists the marked
+    names.
 
     Args:
         values: shape (T, ...), where ... is the parameter's usual shape.

@@ -138,13 +138,15 @@ class MarkovChain(Component):
 
 
 class AuxiliaryChain(Component):
-    """A Markov chain on V = (U, R), in which the regimes R alone need not be Markov.
+    """A Markov chain on v = (g, r), in which the regimes r alone need not be Markov.
+
+    It is the (U, R) chain of Abbassi et al. (2014), whose U is g here.
 
     Values are numbered v = g K + r, and p(v' | v) = p(g' | g) p(r' | r, g'). `transition` and
-    `initial` read back the table and the initial law of V.
+    `initial` read back the table and the initial law of v.
 
     Args:
-        auxiliary: the `MarkovChain` of U, on L values.
+        auxiliary: the `MarkovChain` of g, on L values.
         regime_transitions: entry (g', r, r') is p(r' | r, g'); shape (L, K, K).
         regime_initial: the law of r_0, shape (K,), or its law given g_0, shape (L, K). By
             default, that of r given g under the stationary law.
@@ -185,7 +187,7 @@ class AuxiliaryChain(Component):
     def from_joint(
         cls, *, transition: Any, num_regimes: int, initial: Any = None
     ) -> "AuxiliaryChain":
-        """Any chain on (U, R). Its parameters are "joint.transition" and "joint.initial".
+        """Any chain on (g, r). Its parameters are "joint.transition" and "joint.initial".
 
         Args:
             transition: the table over v = g K + r, shape (L K, L K).
@@ -295,7 +297,7 @@ class AuxiliaryChain(Component):
 
     @property
     def transition(self) -> Float[Array, "... V V"]:
-        """The transition table of V."""
+        """The transition table of v."""
         if self.joint is not None:
             return self.joint.transition
         assert self.auxiliary is not None and self.regime_transitions is not None

@@ -1,4 +1,4 @@
-"""The chain on (U, R) that makes the regimes semi-Markov."""
+"""The chain on (g, r) that makes the regimes semi-Markov."""
 
 from typing import Any, ClassVar
 

@@ -2,7 +2,7 @@
 
 Each arriving value k has M links, and each link comes from one leaving value j. An array over links
 has leading shape (M, V). In a full table M = V, and the link (j, k) comes from j. A semi-Markov
-chain has M = K + 1, however long its stays are. A chain on (U, R) can take its step in two stages,
+chain has M = K + 1, however long its stays are. A chain on (g, r) can take its step in two stages,
 one that changes g and one that changes r, with M = L and M = K.
 """
 

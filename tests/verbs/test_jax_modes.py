@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.experimental import checkify
 
@@ -164,3 +165,18 @@ def test_an_export_serves_any_number_of_models_and_lengths():
     given = np.array([1.0, 2, 3]), observations(""), np.array([12, 3, 7])
     shapes = jax.export.symbolic_args_specs(given, ("b", "b, _, _", "b"))
     close(jax.export.export(jax.jit(heights))(*shapes).call(*given), heights(*given))
+
+
+def test_one_process_can_fit_with_float64_turned_off_and_then_on():
+    found = []
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            start = tmm.Parametric(_noisy_level, {"noise": tmm.positive(1.0)})
+            y = np.array([0.9, 0.2, -0.4, 0.6])
+            found.append(tmm.fit(start, y, optimizer=optax.sgd(0.1), max_steps=2).params["noise"])
+    assert [a.dtype for a in found] == [np.float32, np.float64]
+    np.testing.assert_allclose(*found, 1e-4)
+
+
+def _noisy_level(params):
+    return tmm.catalog.local_level(1.0, params["noise"], initial_cov=1.0)
