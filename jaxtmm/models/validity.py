@@ -9,9 +9,11 @@ from contextvars import ContextVar
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxtmm.numerics import control
 from jaxtmm.numerics.small import diagonal, fold, outer, reciprocal, symmetric
 
 Kind = Literal["real", "positive", "covariance", "probabilities"]
@@ -32,19 +34,21 @@ def trusted() -> Iterator[None]:
         _TRUSTED.reset(token)
 
 
-def _is_indefinite(cov: Float[Array, "d d"], slack: Array) -> Bool[Array, ""]:
+def _is_indefinite(cov: Float[Array, "d d"], slack: Array, unroll: bool) -> Bool[Array, ""]:
     """Whether elimination meets a negative pivot, or a zero one beside a covariance."""
-    index = jnp.arange(len(cov))
     rounding = MARGIN if cov.dtype.itemsize <= 4 else MARGIN**2
-    cov = cov + jnp.diag(rounding * jnp.abs(diagonal(cov)) + slack)
+    cov = jnp.where(np.eye(len(cov), dtype=bool), cov + rounding * jnp.abs(cov) + slack, cov)
 
-    def eliminate(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(_: int | Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, faulty = carry
-        pivot, column = rest[i, i], jnp.where(index > i, rest[:, i], 0)
+        pivot, column = rest[0, 0], rest[1:, 0]
         faulty |= (pivot < 0) | (pivot == 0) & (column != 0).any()
-        return rest - outer(column * reciprocal(pivot, pivot > 0), column), faulty
+        rest = rest[1:, 1:] - outer(column * reciprocal(pivot, pivot > 0), column)
+        # The next pivot moves to the corner, and the padding keeps the shape for the loop.
+        return jnp.pad(rest, (0, 1)), faulty
 
-    return fold(len(cov), eliminate, (cov, jnp.asarray(False)))[1]
+    loop = fold if unroll else control.fori_loop
+    return loop(len(cov), eliminate, (cov, jnp.asarray(False)))[1]
 
 
 def is_invalid(array: Array, kind: Kind, slack: Any = None) -> Bool[Array, "..."]:
@@ -59,7 +63,9 @@ def is_invalid(array: Array, kind: Kind, slack: Any = None) -> Bool[Array, "..."
         return wrong | (jnp.abs(array.sum(-1, keepdims=True) - 1) > MARGIN * (1 if strict else 10))
     if kind == "positive" or array.shape[-1] == 1:
         return array < -slack
-    test = jnp.vectorize(lambda cov: _is_indefinite(cov, slack), signature="(d,d)->()")
+    # The strict check may run in every step of a filter, where a loop would be slow. The other
+    # runs once in a call, and XLA compiles a loop much sooner than its unrolled form.
+    test = jnp.vectorize(lambda cov: _is_indefinite(cov, slack, strict), signature="(d,d)->()")
     wrong = test(symmetric(array))
     if strict:
         sd = jnp.sqrt(jnp.abs(diagonal(array)))

@@ -61,9 +61,11 @@ def _require_valid(field: Field, constrained: list[Field]) -> None:
 
 def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, Any]:
     """New leaves for one series: NaN if a traced field is invalid, or was made NaN for it."""
+    variances = {f.position: diagonal(f.value) for f in own if f.kind == "covariance"}
+    largest = {key: jnp.where(a > 0, a, 0).max() for key, a in variances.items()}
 
     def is_wrong(field: Field) -> Any:
-        sizes = (jnp.nanmax(diagonal(f.value)) for f in _noises(own, field))
+        sizes = (largest[f.position] for f in _noises(own, field))
         least: Any = 0.0
         slack = MARGIN * reduce(jnp.fmax, (a.astype(field.value.dtype) for a in sizes), least)
         wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
