@@ -160,7 +160,9 @@ class ConditionallyLinear(Model):
                 return value
             found = value(following if name in _OF_STATE else past, u)
             found = shaped(name, found, self._shape(name, self.state_dim), past.dtype)
-            return valid_or_nan(symmetric(found), "covariance") if name in self.kinds else found
+            if name not in self.kinds:
+                return found
+            return valid_or_nan(symmetric(found), "covariance", in_step=True)
 
         values = {name: coefficient(name) for name in _OF_STATE + _OF_OBSERVATION}
         start = dict(initial_mean=self.initial_mean, initial_cov=self.initial_cov)

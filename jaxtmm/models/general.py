@@ -262,7 +262,11 @@ class AbstractExactSwitching(RegimeModel):
         return (
             shaped("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
             shaped("initial_state's mean", mean, (d,), y.dtype),
-            valid_or_nan(shaped("initial_state's covariance", cov, (d, d), y.dtype), "covariance"),
+            valid_or_nan(
+                shaped("initial_state's covariance", cov, (d, d), y.dtype),
+                "covariance",
+                in_step=True,
+            ),
         )
 
     def step_law(

@@ -30,9 +30,8 @@ def _law(
 ) -> tuple[Array, Array]:
     dtype, spread = arguments[0].dtype, getattr(model, cov)
     if callable(spread):
-        spread = valid_or_nan(
-            symmetric(shaped(cov, spread(*arguments), (size, size), dtype)), "covariance"
-        )
+        found = shaped(cov, spread(*arguments), (size, size), dtype)
+        spread = valid_or_nan(symmetric(found), "covariance", in_step=True)
     return shaped(mean, getattr(model, mean)(*arguments), (size,), dtype), symmetric(spread)
 
 

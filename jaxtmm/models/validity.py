@@ -6,8 +6,10 @@ The likelihood is then NaN too, which a sampler or a line search rejects.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,7 +36,7 @@ def trusted() -> Iterator[None]:
         _TRUSTED.reset(token)
 
 
-def _is_indefinite(cov: Float[Array, "d d"], slack: Array, unroll: bool) -> Bool[Array, ""]:
+def _is_indefinite(cov: Float[Array, "d d"], slack: Array, in_step: bool) -> Bool[Array, ""]:
     """Whether elimination meets a negative pivot, or a zero one beside a covariance."""
     rounding = MARGIN if cov.dtype.itemsize <= 4 else MARGIN**2
     cov = jnp.where(np.eye(len(cov), dtype=bool), cov + rounding * jnp.abs(cov) + slack, cov)
@@ -47,14 +49,20 @@ def _is_indefinite(cov: Float[Array, "d d"], slack: Array, unroll: bool) -> Bool
         # The next pivot moves to the corner, and the padding keeps the shape for the loop.
         return jnp.pad(rest, (0, 1)), faulty
 
-    loop = fold if unroll else control.fori_loop
+    loop = fold if in_step else control.fori_loop
     return loop(len(cov), eliminate, (cov, jnp.asarray(False)))[1]
 
 
-def is_invalid(array: Array, kind: Kind, slack: Any = None) -> Bool[Array, "..."]:
+# Without `jit`, a bare `grad` or `vmap` would compile the loop again at every call.
+@partial(jax.jit, static_argnames=("kind", "in_step"))
+def is_invalid(
+    array: Array, kind: Kind, slack: Any = None, *, in_step: bool = False
+) -> Bool[Array, "..."]:
     """Which entries belong to a value that is not of its kind. NaN itself does not count.
 
     With a `slack`, a variance may be that far below zero, and a covariance need not be symmetric.
+    `in_step` is for a check in every step of a filter, where an inner loop would be slow. Any
+    other check keeps its loop, which XLA compiles much sooner than the unrolled form.
     """
     array, strict = lax.stop_gradient(array), slack is None
     slack = jnp.asarray(0 if strict else slack, array.dtype)
@@ -63,9 +71,7 @@ def is_invalid(array: Array, kind: Kind, slack: Any = None) -> Bool[Array, "..."
         return wrong | (jnp.abs(array.sum(-1, keepdims=True) - 1) > MARGIN * (1 if strict else 10))
     if kind == "positive" or array.shape[-1] == 1:
         return array < -slack
-    # The strict check may run in every step of a filter, where a loop would be slow. The other
-    # runs once in a call, and XLA compiles a loop much sooner than its unrolled form.
-    test = jnp.vectorize(lambda cov: _is_indefinite(cov, slack, strict), signature="(d,d)->()")
+    test = jnp.vectorize(lambda cov: _is_indefinite(cov, slack, in_step), signature="(d,d)->()")
     wrong = test(symmetric(array))
     if strict:
         sd = jnp.sqrt(jnp.abs(diagonal(array)))
@@ -78,8 +84,8 @@ def spoilt(array: Array, kind: Kind, wrong: Any) -> Array:
     return jnp.where(wrong if kind == "probabilities" else wrong & (array != 0), jnp.nan, array)
 
 
-def valid_or_nan(array: Array, kind: Kind) -> Array:
+def valid_or_nan(array: Array, kind: Kind, *, in_step: bool = False) -> Array:
     """A traced array of floats, with NaN for each value in it that is not of its kind."""
     if kind == "real" or not array.size or _TRUSTED.get():
         return array
-    return spoilt(array, kind, is_invalid(array, kind))
+    return spoilt(array, kind, is_invalid(array, kind, in_step=in_step))

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtmm as tmm
 from tests.matrix import MODELS
-from tests.support import KEY, close, local_level
+from tests.support import KEY, close, compilations, local_level
 from tests.tour import FAMILIES, options
 
 C, Y = tmm.catalog, np.array([1.0, 0, 2, 1])
@@ -90,6 +90,14 @@ def test_a_leaf_that_was_changed_is_checked_too(family):
     assert run(model).ok and not run(edited).ok and np.isnan(run(edited).log_likelihood)
     with pytest.raises(ValueError, match="was changed after the model was built"):
         tmm.filter(edited, Y, **options(family))
+
+
+def test_a_gradient_without_jit_compiles_the_checks_only_once():
+    slope = jax.grad(lambda a: tmm.log_likelihood(two_states(pair(a)), Y))
+    slope(0.1)
+    with compilations() as made:
+        slope(0.2)
+    assert not made
 
 
 def test_one_invalid_member_spoils_no_other_and_no_gradient_of_theirs():
