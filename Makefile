@@ -5,9 +5,9 @@ BIN = $(VENV)/bin
 # Between them, these tests use every dependency.
 LOWEST = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_programs.py \
 	tests/labels/test_frames.py tests/labels/test_cells.py \
-	tests/interop/test_storage.py tests/interop/test_plotting.py
+	tests/interop/test_storage.py tests/interop/test_plotting.py tests/cuda/test_threads.py
 
-.PHONY: demo test test-slow test-lowest lint docs notebooks bench
+.PHONY: demo test test-slow test-lowest test-cuda lint docs notebooks bench
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,10 @@ test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(LOWEST) \
 		-W ignore::pyparsing.PyparsingDeprecationWarning
 
+# It needs Linux, but no GPU.
+test-cuda: .venv-cuda/.ready
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m pytest -n 2 --dist worksteal -m "cuda or not cuda" --assemble tests/cuda
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -36,6 +40,7 @@ notebooks: $(VENV)/.dev
 	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 python notebooks/execute.py
 
 bench: $(VENV)/.bench .venv-particles/.ready .venv-statsforecast/.ready
+	if nvidia-smi --list-gpus >/dev/null 2>&1; then $(BIN)/python -m pip install --quiet "jax[cuda12]"; fi
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
@@ -49,6 +54,11 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python .ci/lowest.py > .venv-lowest/constraints.txt
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt --editable ".[test]"
+	touch $@
+
+.venv-cuda/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable ".[test-cuda]"
 	touch $@
 
 # Two peers need environments of their own: particles has NumPy 1, and statsforecast pandas 2.

@@ -12,7 +12,7 @@ from benchmarks import timing
 from jaxtmm.numerics.machine import cores
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "particle", "learning"]
-GROUPS = [*TABLES, "waiting", "tables", "stand_ins", "fits", "scale", "sweeps"]
+GROUPS = ["gpu", *TABLES, *"waiting tables stand_ins fits scale sweeps registers".split()]
 
 
 def hardware():

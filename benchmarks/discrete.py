@@ -8,7 +8,7 @@ from hmmlearn.hmm import GaussianHMM
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jaxtmm as tmm
-from benchmarks.problems import drawn, exact_switching, sticky_chain
+from benchmarks.problems import drawn, exact_switching, gaussian_regimes
 from benchmarks.timing import Contest, Peer, equal
 
 
@@ -40,12 +40,11 @@ def switching(count, steps, aim, size=6):
 
 
 def hidden_markov(count, steps, aim, size=6):
-    chain, mean, variance = sticky_chain(size), np.arange(size) * 1.0, np.linspace(0.5, 1.5, size)
-    model = tmm.HiddenMarkov(chain=chain, emission=tmm.emissions.Gaussian(mean=mean, cov=variance))
-    y = drawn(model, steps, count)
+    model = gaussian_regimes(size)
+    chain, emission, y = model.chain, model.emission, drawn(model, steps, count)
     peer, on_host = GaussianHMM(size, implementation="scaling"), np.array(y).reshape(-1, 1)
     peer.startprob_, peer.transmat_ = np.array(chain.initial), np.array(chain.transition)
-    peer.means_, peer.covars_ = mean[:, None], variance[:, None]
+    peer.means_, peer.covars_ = np.array(emission.mean), np.array(emission.cov)[..., 0]
     lengths = None if count is None else [steps] * count
     peers = {
         "hmmlearn": Peer(lambda: peer.score(on_host, lengths), aim, lambda a, b: equal(a.sum(), b))

@@ -46,6 +46,11 @@ def sticky_chain(size):
     return tmm.MarkovChain(transition=table)
 
 
+def gaussian_regimes(size):
+    emission = tmm.emissions.Gaussian(mean=np.arange(size) * 1.0, cov=np.linspace(0.5, 1.5, size))
+    return tmm.HiddenMarkov(chain=sticky_chain(size), emission=emission)
+
+
 def exact_switching(size):
     """Scalar x and y, with coefficients for each arriving regime."""
     rng = np.random.default_rng(0)

@@ -32,6 +32,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile as for a user, not cheaply")
+    parser.addoption("--assemble", action="store_true", help="give each CUDA kernel to ptxas too")
 
 
 def pytest_configure(config):

@@ -20,7 +20,7 @@ FACADES = {"emissions": "models", "plot": "interop"}
 FOLDERS = {
     "methods": {"gaussian", "regimes", "particles"},
     "learning": {"optimisers", "em"},
-    "compiler": {"cpu"},
+    "compiler": {"ir", "cpu", "cuda"},
     "engine": {"steering"},
 }
 TREES = {

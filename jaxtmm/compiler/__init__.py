@@ -11,6 +11,8 @@ Its modules, in the order in which they work:
     iteration.py     the fixed points in that other work
     sharing.py       the work that all series have in common, as a program of its own
     schedule.py      the order of a phase's operations, and its branches
-    memory.py        a place for each value that outlives its block of code
-    cpu/             LLVM IR, machine code, and the call from XLA or Python
+    memory.py        on a CPU, a place for each value that outlives its block of code
+    ir/              LLVM IR for one instruction, and the writer of it
+    cpu/             a kernel for a CPU: its machine code, and the call from XLA or Python
+    cuda/            a kernel for an NVIDIA GPU: its PTX, and the launch by XLA
 """

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 
-def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
+def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
     """The sum of coefficients[k] x^k. Terms are joined in pairs, which shortens the wait for it."""
     terms = [x.like(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
@@ -41,7 +41,7 @@ def exp(x: Any) -> Any:
     k = shifted - rounder
     r = x - k * high - k * low
     orders = range(2, 14 if info.bits == 64 else 8)
-    small = 1 + (r + r * r * _polynomial(r, [1 / math.factorial(n) for n in orders]))
+    small = 1 + (r + r * r * polynomial(r, [1 / math.factorial(n) for n in orders]))
     value = (_bits(small) + (_bits(shifted) << info.nmant)).apply("bitcast", dtype=x.dtype)
     largest = np.nextafter(np.log(info.max), x.dtype.type(0))
     return value.unless(x < math.log(info.tiny), 0).unless(~(x <= largest), x + np.inf)
@@ -57,7 +57,7 @@ def log(x: Any) -> Any:
     whole = 2.0**info.nmant
     k = (biased | _bits(x.like(whole))).apply("bitcast", dtype=x.dtype) - (whole + bias)
     s = (m - 1) / (m + 1)
-    series = _polynomial(s * s, [2 / n for n in range(3, 21 if info.bits == 64 else 11, 2)])
+    series = polynomial(s * s, [2 / n for n in range(3, 21 if info.bits == 64 else 11, 2)])
     # 2 s = (m - 1) - s (m - 1), in which the larger term is exact.
     value = k * math.log(2) + ((m - 1) - s * ((m - 1) - s * s * series))
     special = x.unless(x < 0, np.nan).unless(x.equals(0), -np.inf)

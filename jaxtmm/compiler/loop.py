@@ -108,6 +108,13 @@ class Loop:
         return [body for body in (self.forward, self.turn, self.backward) if body is not None]
 
     @property
+    def work(self) -> str:
+        """What it computes, in words for a user."""
+        if self.moving is not None:
+            return "value and gradient"
+        return "forward" if self.backward is None else "forward and back"
+
+    @property
     def num_back_carries(self) -> int:
         """The number of arrays in the backward carry."""
         return 0 if self.turn is None else len(self.turn.jaxpr.outvars)

@@ -19,7 +19,7 @@ _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a phase; a branch gets a quarter.
 # Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at half the speed.
 MOST_UNROLLED = 8000
-_MOST_UNROLLED_IF_COLD = 200
+_MOST_UNROLLED_IF_COLD, _UNLIMITED = 200, 2**60
 # Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
 _WORTH_A_PRODUCT, _FEWEST_TERMS = 800, 8
 # LLVM's time grows faster than the length of a block.
@@ -75,9 +75,23 @@ def blocks(code: Code) -> Iterator[CodeBlock]:
         yield from blocks(item.code) if isinstance(item, Branch) else [item]
 
 
+def instructions_of(code: Code) -> Iterator[Instruction]:
+    """Every instruction, with those inside branches."""
+    return (each for block in blocks(code) for group in block.groups for each in group)
+
+
+def operands_of(code: Code) -> Iterator[int]:
+    """Every node that the code reads, as often as it does so."""
+    for item in code:
+        if isinstance(item, Branch):
+            yield from (item.test, *operands_of(item.code))
+        else:
+            yield from (arg for each in instructions_of([item]) for arg in each.args)
+
+
 def cost(code: Code) -> int:
     """The cost of the code when every branch is taken."""
-    return sum(each.cost for block in blocks(code) for group in block.groups for each in group)
+    return sum(each.cost for each in instructions_of(code))
 
 
 class Schedule(NamedTuple):
@@ -92,9 +106,14 @@ class Schedule(NamedTuple):
         return [item for name in STEPWISE for item in self.codes.get(name, ())]
 
 
-def schedule(program: Program, compact: bool) -> Schedule:
-    """Order a program. With `compact`, all but the shortest stretches run from tables."""
+def schedule(program: Program, compact: bool = False, tables: bool = True) -> Schedule:
+    """Order a program.
+
+    With `compact`, all but the shortest stretches run from tables. Without `tables`, none does.
+    """
     graph = program.graph
+    cold = _MOST_UNROLLED_IF_COLD if tables else _UNLIMITED
+    hot = MOST_UNROLLED if tables and not compact else cold
     roots = {name: phase.roots() for name, phase in program.phases.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
     varying = program.varying(set().union(*needed.values()))
@@ -102,13 +121,11 @@ def schedule(program: Program, compact: bool) -> Schedule:
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
-        limit = MOST_UNROLLED if name in STEPWISE and not compact else _MOST_UNROLLED_IF_COLD
+        limit = hot if name in STEPWISE else cold
         codes[name] = _Scheduler(program, own, roots[name], varying, limit).code()
     hoisted -= varying
     first = [*roots["start"], *hoisted]
-    start = _Scheduler(
-        program, graph.reachable(first), first, varying, _MOST_UNROLLED_IF_COLD
-    ).code()
+    start = _Scheduler(program, graph.reachable(first), first, varying, cold).code()
     return Schedule({"start": start} | codes, hoisted)
 
 
@@ -258,7 +275,7 @@ class _Scheduler:
             long = each.node in factors and min(map(uses.__getitem__, factors[each.node])) > 1
             depths[each.node] = depth = long + max(map(depths.__getitem__, each.args))
             (sums if long else rest)[depth].append(each)
-        if all(_cost_of(group) < _WORTH_A_PRODUCT for group in sums.values()):
+        if self.limit == _UNLIMITED or all(_cost_of(s) < _WORTH_A_PRODUCT for s in sums.values()):
             return [stretch]
         parts: list = [[]]
         for depth in range(max(depths.values()) + 1):

@@ -65,7 +65,7 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 _loop = Opaque("jaxtmm_loop")
-register(_loop, routes.by_plain_scan, routes.on_cpu, _result_types)
+register(_loop, routes.by_plain_scan, {"cpu": routes.on_cpu, "cuda": routes.on_gpu}, _result_types)
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused
 

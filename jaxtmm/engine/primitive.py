@@ -1,4 +1,4 @@
-"""What the engine's primitives share: a portable definition, and a faster one for a lone CPU."""
+"""What the engine's primitives share: a portable definition, and faster ones for a lone device."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -50,8 +50,13 @@ class Opaque(Primitive):
         return super().bind(*values, **params)
 
 
+def platform_of(context: Any) -> str:
+    """The platform that a program is being compiled for, or the names of several."""
+    return " and ".join(context.platforms or context.module_context.platforms)
+
+
 def _hindrance(context: Any) -> str | None:
-    """Why a program that is being compiled for a CPU must be portable, or None."""
+    """Why a program must be portable whatever its platform, or None."""
     module = context.module_context
     if module.lowering_parameters.for_export:
         return "the program is being exported"
@@ -65,17 +70,18 @@ def _hindrance(context: Any) -> str | None:
 
 
 def register(
-    primitive: Primitive, portable: Callable, on_cpu: Callable, result_types: Callable
+    primitive: Primitive, portable: Callable, faster: dict[str, Callable], result_types: Callable
 ) -> None:
     """Define everything but batching. Derivatives are those of the portable definition.
 
     `portable` takes one more keyword than the primitive has: `reason`, why it is being used.
+    `faster` has the definitions for particular platforms, by their names.
     """
 
     def lower(context: Any, *values: Any, **params: Any) -> Any:
-        on_host = tuple(context.platforms or context.module_context.platforms) == ("cpu",)
-        reason = _hindrance(context) if on_host else "the program is not compiled for a CPU alone"
-        function = on_cpu if reason is None else partial(portable, reason=reason)
+        platform = platform_of(context)
+        reason = _hindrance(context) if platform in faster else f"it is compiled for {platform}"
+        function = faster[platform] if reason is None else partial(portable, reason=reason)
         return mlir.lower_fun(function, multiple_results=True)(context, *values, **params)
 
     def differentiate(values: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:

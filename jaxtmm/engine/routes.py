@@ -1,9 +1,11 @@
 """Choosing how a loop runs, and recording the choice in the compiled program.
 
-On a CPU a loop is a kernel if the compiler takes it. Anything else is a `vmap` of `lax.scan`.
+On a CPU a loop is a kernel if the compiler takes it. On an NVIDIA GPU the user must ask for that
+too, and the kernel must pass a trial. Anything else is a `vmap` of `lax.scan`.
 """
 
 import re
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -13,13 +15,16 @@ from jax import lax
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu.plan import Plan
+from jaxtmm.compiler.cuda.kernel import CudaKernel
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Loop
-from jaxtmm.engine import plain, steering
+from jaxtmm.engine import plain, steering, trial
 from jaxtmm.engine.tiling import TILE, in_tiles
+from jaxtmm.numerics.modes import CUDA_SWITCH, wants_cuda_kernels
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
 _WORTH_CHECKING = 12
+_ON_STANDBY = "in case the model's zeros and ones were changed, "
 
 
 class Route(NamedTuple):
@@ -54,11 +59,10 @@ def by_plain_scan(*operands: Any, loop: Loop, batch: Batch, reason: str) -> list
         return plain.over_axes(partial(plain.run, loop), batch)(*operands)
 
 
-def _by_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
+def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
         plan = Plan(loop, batch, compact=standby)
-        purpose = "in case the model's zeros and ones were changed, " * standby
-        with _recorded(Route(True, purpose + plan.description)):
+        with _recorded(Route(True, _ON_STANDBY * standby + plan.description)):
             return plan.run(operands)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
@@ -91,7 +95,23 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
         return whole(*operands)
 
 
-def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
+    try:
+        kernel = CudaKernel(loop, batch)
+        if loop.moving is not None and kernel.history_bytes * loop.length > plain.HISTORY_BYTES:
+            raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
+        trial.require_sound(kernel, loop, batch)
+        form = f"{loop.work}, by CUDA with a series to each thread"
+        with _recorded(Route(True, _ON_STANDBY * standby + form)):
+            return kernel.run(loop, batch, operands)
+    except Unsupported as error:
+        reason = _ON_STANDBY * standby + str(error)
+        return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)
+
+
+def _checking_patterns(
+    by_kernel: Callable[..., list[Any]], *operands: Any, loop: Loop, batch: Batch
+) -> list[Any]:
     """The results of a loop, by a kernel if there can be one.
 
     Entries that are only expected to be known are checked as the program runs. If any differs, a
@@ -100,7 +120,19 @@ def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
     general = loop.with_certain_patterns()
     if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or steering.draws(loop):
-        return _by_kernel(general, batch, *operands)
+        return by_kernel(general, batch, *operands)
     holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))
-    standby = partial(_by_kernel, general, batch, standby=True)
-    return lax.cond(holds, partial(_by_kernel, loop, batch), standby, *operands)
+    standby = partial(by_kernel, general, batch, standby=True)
+    return lax.cond(holds, partial(by_kernel, loop, batch), standby, *operands)
+
+
+def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+    """The results of a loop on a CPU."""
+    return _checking_patterns(_by_cpu_kernel, *operands, loop=loop, batch=batch)
+
+
+def on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+    """The results of a loop on an NVIDIA GPU."""
+    if not wants_cuda_kernels():
+        return by_plain_scan(*operands, loop=loop, batch=batch, reason=f"{CUDA_SWITCH} is not 1")
+    return _checking_patterns(_by_cuda_kernel, *operands, loop=loop, batch=batch)

@@ -8,7 +8,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import jax
 
 # The modes that change what is traced, but that JAX does not know to cache its traces by.
-_NOTED = jax.make_user_context((False, False, False))
+_NOTED = jax.make_user_context((False, False, False, False))
+CUDA_SWITCH = "JAXTMM_CUDA_KERNELS"
 
 
 def under_checkify() -> bool:
@@ -24,9 +25,14 @@ def tuning_is_off() -> bool:
     return os.environ.get("JAXTMM_CPU_TUNING") == "0"
 
 
+def wants_cuda_kernels() -> bool:
+    """Whether the user has asked for kernels on a GPU too."""
+    return os.environ.get(CUDA_SWITCH) == "1"
+
+
 def noted() -> AbstractContextManager:
     """A context in which `jit` reuses no trace that was made in other modes."""
-    modes = tuning_is_off(), under_checkify(), debugs_floats()
+    modes = tuning_is_off(), wants_cuda_kernels(), under_checkify(), debugs_floats()
     return nullcontext() if modes == _NOTED.value else _NOTED(modes)
 
 

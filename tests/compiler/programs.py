@@ -1,13 +1,17 @@
 """Seeded random steps, and helpers that run a loop as a kernel and as `lax.scan`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtmm.engine.loop import scan_and_return, summed_scan
 from jaxtmm.engine.routes import recorded_in
 from jaxtmm.numerics.small import choose_lazily, flush, matvec, one_over, outer
 
+NUM_SEEDS = 24
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0]
 
 
@@ -48,10 +52,10 @@ OPERATIONS = [
 ]
 
 
-def random_step(seed, length=14):
+def random_step(seed, length=14, operations=OPERATIONS):
     """A function from (constants, three carried vectors, row) to such a carry and a vector."""
     rng = np.random.default_rng(seed)
-    plan = [(rng.choice(OPERATIONS), rng.integers(4 + i, size=3)) for i in range(length)]
+    plan = [(rng.choice(operations), rng.integers(4 + i, size=3)) for i in range(length)]
     kept = rng.integers(4 + length, size=2)
 
     def step(w, carry, row):
@@ -94,3 +98,53 @@ def agree(found, expected, tolerance):
             np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
         else:
             np.testing.assert_array_equal(a, b)
+
+
+def there_and_back(step, turn, step_back, carry, rows):
+    """What `scan_and_return` means."""
+
+    def remembering(carry, row):
+        following, output = step(carry, row)
+        return following, (output, carry)
+
+    last, (outputs, history) = lax.scan(remembering, carry, rows)
+    back = lax.scan(lambda b, x: step_back(b, *x), turn(last), (history, rows), reverse=True)
+    return last, outputs, *back
+
+
+def check_there_and_back(seed, size, dtype, tolerance, operations=OPERATIONS):
+    step, other = random_step(seed, 14, operations), random_step(seed + NUM_SEEDS, 6, operations)
+
+    def step_back(w, back, carry, row):
+        return other(w, (back[0], back[1] * carry[1], back[2] + carry[0]), row)
+
+    def one(both_ways, w, carry, rows):
+        return both_ways(partial(step, w), lambda c: c[::-1], partial(step_back, w), carry, rows)
+
+    ours, plain = partial(one, scan_and_return), partial(one, there_and_back)
+    arguments = random_arguments(seed, size, 11, dtype, special=0.02)
+    agree(on_kernel(jax.vmap(ours), *arguments), jax.jit(jax.vmap(plain))(*arguments), tolerance)
+
+
+def check_gradients(seed, size, dtype, tolerance, operations=OPERATIONS):
+    step = random_step(seed, 14, operations)
+
+    def term(w, carry, row):
+        following, output = step(w, carry, row)
+        return following, jnp.tanh(output).sum()
+
+    def ours(w, carry, rows):
+        return summed_scan(partial(term, w), carry, rows, dtype)
+
+    def plain(w, carry, rows):
+        return lax.scan(partial(term, w), carry, rows)[1].sum()
+
+    ours, plain = (jax.vmap(jax.value_and_grad(f, (0, 1, 2))) for f in (ours, plain))
+    arguments = random_arguments(seed, size, 11, dtype, special=0.01 * (size > 3))
+    (value, slopes), expected = on_kernel(ours, *arguments), jax.jit(plain)(*arguments)
+    agree(value, expected[0], tolerance)
+    # JAX multiplies NaN by adjoints of zero that a kernel never forms, so it may have more NaN.
+    for a, b in zip(jax.tree.leaves(slopes), jax.tree.leaves(expected[1]), strict=True):
+        known = np.isfinite(b) & np.isfinite(value).reshape(-1, *[1] * (b.ndim - 1))
+        assert known.any()
+        agree(a[known], b[known], tolerance)

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import handler, instructions, kernel, native, plan
+from jaxtmm.compiler.cpu import handler, kernel, native, plan
+from jaxtmm.compiler.ir import instructions
 from tests.support import close, local_level
 
 ROOT = Path(__file__).parents[2]

@@ -12,22 +12,22 @@ from jaxtmm.compiler import schedule, sharing
 from jaxtmm.compiler.cpu import kernel, plan
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.numerics.small import matmul
-from tests.compiler.programs import agree, on_kernel, random_arguments, random_step, run
+from tests.compiler.programs import (
+    NUM_SEEDS,
+    agree,
+    check_gradients,
+    check_there_and_back,
+    on_kernel,
+    random_arguments,
+    random_step,
+    run,
+    there_and_back,
+)
 
-QUICK, ALL = 4, 24
-SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK)) for seed in range(ALL)]
-
-
-def there_and_back(step, turn, step_back, carry, rows):
-    """What `scan_and_return` means."""
-
-    def remembering(carry, row):
-        following, output = step(carry, row)
-        return following, (output, carry)
-
-    last, (outputs, history) = lax.scan(remembering, carry, rows)
-    back = lax.scan(lambda b, x: step_back(b, *x), turn(last), (history, rows), reverse=True)
-    return last, outputs, *back
+QUICK = 4
+SEEDS = [
+    pytest.param(seed, marks=[pytest.mark.slow] * (seed >= QUICK)) for seed in range(NUM_SEEDS)
+]
 
 
 @pytest.fixture
@@ -43,51 +43,19 @@ def form(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_values_there_and_back(seed, form):
-    size, dtype, tolerance = form
-    step, other = random_step(seed), random_step(seed + ALL, 6)
-
-    def step_back(w, back, carry, row):
-        return other(w, (back[0], back[1] * carry[1], back[2] + carry[0]), row)
-
-    def one(both_ways, w, carry, rows):
-        return both_ways(partial(step, w), lambda c: c[::-1], partial(step_back, w), carry, rows)
-
-    ours, plain = partial(one, scan_and_return), partial(one, there_and_back)
-    arguments = random_arguments(seed, size, 11, dtype, special=0.02)
-    agree(on_kernel(jax.vmap(ours), *arguments), jax.jit(jax.vmap(plain))(*arguments), tolerance)
+    check_there_and_back(seed, *form)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_gradients(seed, form):
-    size, dtype, tolerance = form
-    step = random_step(seed)
-
-    def term(w, carry, row):
-        following, output = step(w, carry, row)
-        return following, jnp.tanh(output).sum()
-
-    def ours(w, carry, rows):
-        return summed_scan(partial(term, w), carry, rows, dtype)
-
-    def plain(w, carry, rows):
-        return lax.scan(partial(term, w), carry, rows)[1].sum()
-
-    ours, plain = (jax.vmap(jax.value_and_grad(f, (0, 1, 2))) for f in (ours, plain))
-    arguments = random_arguments(seed, size, 11, dtype, special=0.01 * (size > 3))
-    (value, slopes), expected = on_kernel(ours, *arguments), jax.jit(plain)(*arguments)
-    agree(value, expected[0], tolerance)
-    # JAX multiplies NaN by adjoints of zero that a kernel never forms, so it may have more NaN.
-    for a, b in zip(jax.tree.leaves(slopes), jax.tree.leaves(expected[1]), strict=True):
-        known = np.isfinite(b) & np.isfinite(value).reshape(-1, *[1] * (b.ndim - 1))
-        assert known.any()
-        agree(a[known], b[known], tolerance)
+    check_gradients(seed, *form)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])
 def test_work_that_all_series_share(seed, monkeypatch):
     """One chain of carries sees only what the series share, and drives a chain for each."""
     monkeypatch.setattr(sharing, "WORTH_SHARING", -np.inf)
-    common, own = random_step(seed, 8), random_step(seed + ALL, 8)
+    common, own = random_step(seed, 8), random_step(seed + NUM_SEEDS, 8)
     (w, *_), start, rows = jax.device_put(random_arguments(seed, 34, 7, np.float64))
 
     def step(w, carry, row):

@@ -1,7 +1,5 @@
 """The CPU back end, with a series to each SIMD lane and tiles of series shared among the cores.
 
-text.py          a small writer of LLVM IR
-instructions.py  one instruction, on a vector of lanes
 tables.py        long stretches of instructions, as loops over tables of slots
 tile.py          the function that takes one tile of series through the whole loop
 handler.py       the function that XLA calls, which shares the tiles among threads

@@ -9,7 +9,7 @@ never wait for a task to start. The caller takes tiles too, and waits only for t
 another thread has claimed. A task that starts late finds none, and touches only the shared job.
 """
 
-from jaxtmm.compiler.cpu.text import Function, Module
+from jaxtmm.compiler.ir.text import Function, Module
 
 # `share` is the working memory of one thread, in units of `UNIT` bytes.
 SIZES = ("series", "steps", "span", "tiles", "threads", "share")
@@ -182,4 +182,4 @@ def define(module: Module, lengths: range) -> None:
     module.define("work", "ptr %job, ptr %held", _work)
     module.define("release", "ptr %job", _release)
     module.define("task", "ptr %job", _task)
-    module.define("handler", "ptr %frame", lambda f: _handler(f, lengths), "ptr")
+    module.define("handler", "ptr %frame", lambda f: _handler(f, lengths), "ptr", "external")

@@ -18,9 +18,9 @@ from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import handler, native
 from jaxtmm.compiler.cpu.kernel import Kernel
 from jaxtmm.compiler.cpu.plan import FEWEST_TO_SHARE, halves_of, hands_over_little, parts_of
-from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
 from jaxtmm.compiler.graph import Graph, Unsupported
+from jaxtmm.compiler.ir.text import Function
 from jaxtmm.compiler.program import Output, Phase, Port, Program, writing
 from jaxtmm.compiler.whole import Feed, ResultForm, Whole
 from jaxtmm.numerics.machine import cores
@@ -86,7 +86,8 @@ class HostKernel(Kernel):
 
     def _define_handler(self, printer: TilePrinter, target: native.Target) -> None:
         body = functools.partial(_handler, x86=target.triple.startswith("x86"))
-        printer.module.define("handler", "ptr %frame, ptr %sizes, ptr %shared", body, "i32")
+        parameters = "ptr %frame, ptr %sizes, ptr %shared"
+        printer.module.define("handler", parameters, body, "i32", "external")
 
 
 @functools.cache

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu import handler, native
-from jaxtmm.compiler.cpu.text import Function
 from jaxtmm.compiler.cpu.tile import ALIGNMENT, Buffer, TilePrinter
+from jaxtmm.compiler.ir.text import Function
 from jaxtmm.compiler.memory import MemoryMap
 from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import CodeBlock, cost, schedule

@@ -11,6 +11,7 @@ import jax
 
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.ir.binding import FAILURES, binding
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
@@ -26,7 +27,6 @@ _BY_SYSTEM = {
 VECTORISE = "; Pack like operations into vectors.\n"
 # How hard LLVM tries, from 0 to 3. At 0 it compiles three times as fast, and the code is slower.
 OPTIMISATION = 2
-OLDEST_LLVMLITE = 0, 46
 
 _lock = threading.Lock()
 # Code stays for the life of the process, since XLA can neither forget a name nor take it twice.
@@ -54,12 +54,12 @@ class Target(NamedTuple):
 
     def machine(self) -> Any:
         """LLVM's code generator for it."""
-        target = _binding().Target.from_triple(self.triple)
+        target = binding().Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, opt=OPTIMISATION, jit=True)
 
     def parse(self, text: str) -> Any:
         """A checked module. LLVM's optimiser is slow, and runs only if the text asks for it."""
-        llvm, machine = _binding(), self.machine()
+        llvm, machine = binding(), self.machine()
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
@@ -70,12 +70,6 @@ class Target(NamedTuple):
             builder = llvm.create_pass_builder(machine, options)
             builder.getModulePassManager().run(module, builder)
         return module
-
-
-def _binding() -> Any:
-    import llvmlite.binding
-
-    return llvmlite.binding
 
 
 def _provide_symbols(llvm: Any, target: Target) -> None:
@@ -96,14 +90,7 @@ def _provide_symbols(llvm: Any, target: Target) -> None:
 def host() -> Target:
     """This machine's CPU. It raises `Unsupported` if code cannot be compiled and run here."""
     try:
-        import llvmlite
-
-        version = tuple(int(part) for part in llvmlite.__version__.split(".")[:2])
-        if version < OLDEST_LLVMLITE or sys.maxsize < 2**32:
-            raise ImportError(
-                f"version {llvmlite.__version__} is too old, or is not a 64-bit build"
-            )
-        llvm = _binding()
+        llvm = binding()
         llvm.check_jit_execution()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -111,7 +98,7 @@ def host() -> Target:
         target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
         _provide_symbols(llvm, target)
         return target
-    except (ImportError, OSError, RuntimeError, ValueError) as error:
+    except FAILURES as error:
         raise Unsupported(f"llvmlite does not work here: {error}") from error
 
 
@@ -124,7 +111,7 @@ def name_of(text: str, target: Target) -> str:
 
 
 def _compiled(text: str, target: Target) -> Any:
-    engine = _binding().create_mcjit_compiler(target.parse(text), target.machine())
+    engine = binding().create_mcjit_compiler(target.parse(text), target.machine())
     engine.finalize_object()
     return engine
 

@@ -123,12 +123,10 @@ class Plan:
     @property
     def description(self) -> str:
         """What it computes and in what form, for a user."""
-        loop, kernel = self.loop, self._calls[-1][0]
-        work = "forward" if loop.backward is None else "forward and back"
-        work = work if loop.moving is None else "value and gradient"
+        kernel = self._calls[-1][0]
         size = f"{kernel.operations:,} operations a step outside branches"
         shared = ", after one pass for what all series share" * (len(self._calls) > 1)
-        return f"{work}, {size}, {kernel.lanes} series a tile{shared}"
+        return f"{self.loop.work}, {size}, {kernel.lanes} series a tile{shared}"
 
     def run(self, operands: Sequence[Any]) -> list[Any]:
         """The loop's results."""

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxtmm.compiler.cpu.instructions import Lanes
-from jaxtmm.compiler.cpu.text import Function, scalar_type
+from jaxtmm.compiler.ir.instructions import Lanes
+from jaxtmm.compiler.ir.text import Function, scalar_type
 from jaxtmm.compiler.schedule import Instruction
 
 # Sums that are taken side by side, so that each addition need not wait for the last.

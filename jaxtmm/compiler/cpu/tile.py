@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.cpu import handler
-from jaxtmm.compiler.cpu.instructions import Lanes
 from jaxtmm.compiler.cpu.tables import Tables
-from jaxtmm.compiler.cpu.text import Function, Module, scalar_type
+from jaxtmm.compiler.ir.instructions import Lanes
+from jaxtmm.compiler.ir.text import Function, Module, scalar_type
 from jaxtmm.compiler.memory import MemoryMap
 from jaxtmm.compiler.program import STEPWISE
 from jaxtmm.compiler.rules import BOOL

@@ -5,14 +5,14 @@ Only the operations listed here are ever emitted, because an error inside LLVM e
 
 import dataclasses
 import struct
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtmm.compiler.cpu.text import Function, scalar_type
 from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import Graph, Scalar, Unsupported
+from jaxtmm.compiler.ir.text import Function, scalar_type
 from jaxtmm.compiler.rules import BOOL
 
 # Each operation's name for floats, signed integers, and unsigned integers or booleans.
@@ -48,10 +48,16 @@ _COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 
 @dataclasses.dataclass(frozen=True)
 class Lanes:
-    """Vectors of `count` values. In memory a boolean is all ones or zero, in the type `mask`."""
+    """Vectors of `count` values. In memory a boolean is all ones or zero, in the type `mask`.
+
+    An elementary function is written out if it is among the `formulas`, and is called if it is in
+    the `library`.
+    """
 
     count: int
     mask: np.dtype
+    formulas: ClassVar[dict[str, Callable[[Any], Any]]] = EXPANSIONS
+    library: ClassVar[frozenset[str]] = LIBRARY
 
     def of(self, scalar: str) -> str:
         """The type that has a value of an LLVM type in each lane."""
@@ -117,9 +123,9 @@ class Lanes:
             return f.call(
                 kind, f"llvm.{name}.{self._suffix(source)}", *(f"{kind} {a}" for a in args)
             )
-        if op in EXPANSIONS and source.kind == "f":
+        if op in self.formulas and source.kind == "f":
             return self._written_out(f, op, source, *args)
-        if op in LIBRARY and source.kind == "f":
+        if op in self.library and source.kind == "f":
             return self._from_library(f, op, source, args)
 
         def inner(op: str, *args: str) -> str:
@@ -167,7 +173,7 @@ class Lanes:
         """An elementary function by its formula. LLVM drops the products that were fused."""
         graph = Graph()
         values = {graph.input(dtype): argument}
-        result = EXPANSIONS[op](Scalar(graph, 0)).node
+        result = self.formulas[op](Scalar(graph, 0)).node
         for node in sorted(graph.reachable([result]) - values.keys()):
             name, kind, args = graph.ops[node], graph.types[node], graph.args[node]
             if node in graph.values:

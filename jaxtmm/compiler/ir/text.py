@@ -14,12 +14,12 @@ def scalar_type(dtype: np.dtype) -> str:
 
 
 class Function:
-    """The text of one function, built a line at a time."""
+    """The text of one function, built a line at a time. `block` is the label of the last line."""
 
     def __init__(self, module: "Module") -> None:
         self.module = module
         self.lines = ["entry:"]
-        self._block, self._count = "entry", 0
+        self.block, self._count = "entry", 0
 
     def _name(self, prefix: str) -> str:
         self._count += 1
@@ -72,7 +72,7 @@ class Function:
 
     def _enter(self, label: str) -> None:
         self.lines.append(f"{label}:")
-        self._block = label
+        self.block = label
 
     def fence(self) -> None:
         """Keep LLVM from moving loads and stores across this point. It costs no instruction."""
@@ -99,7 +99,7 @@ class Function:
         Each entry of `carry` is a list of a type and a value. Inside, the value is that of the
         current round, and is to be replaced by that of the next.
         """
-        before, head, after = self._block, self._name("loop"), self._name("after")
+        before, head, after = self.block, self._name("loop"), self._name("after")
         counter = ["i64", str(start)]
         variables = [counter, *carry]
         firsts = [value for _, value in variables]
@@ -113,7 +113,7 @@ class Function:
         more = self.let(f"icmp {'slt' if step > 0 else 'sgt'} i64 {counter[1]}, {stop}")
         self.do(f"br i1 {more}, label %{head}, label %{after}")
         for i, ((kind, value), first) in enumerate(zip(variables, firsts, strict=True), place):
-            self.lines[i] += f"phi {kind} [{first}, %{before}], [{value}, %{self._block}]"
+            self.lines[i] += f"phi {kind} [{first}, %{before}], [{value}, %{self.block}]"
         self._enter(after)
 
     @contextlib.contextmanager
@@ -135,7 +135,12 @@ class Module:
         self._entries: list[int] = []
 
     def define(
-        self, name: str, parameters: str, body: Callable[[Function], None], result: str = "void"
+        self,
+        name: str,
+        parameters: str,
+        body: Callable[[Function], None],
+        result: str = "void",
+        linkage: str = "internal",
     ) -> str:
         """Write a function unless one of that name exists, and return its name in the IR."""
         if name not in self._functions:
@@ -143,8 +148,7 @@ class Module:
             body(function)
             if not function.lines[-1].startswith(("ret ", "br ")):
                 function.do("ret void")
-            linkage = "" if name == "handler" else "internal "
-            head = f"define {linkage}{result} @{name}({parameters}) #0 {{"
+            head = f"define {linkage} {result} @{name}({parameters}) #0 {{"
             self._functions[name] = "\n".join([head, *function.lines, "}"])
         return f"@{name}"
 
@@ -162,6 +166,5 @@ class Module:
         # Inlining would copy a table's loop to each of its uses, and take seconds to optimise.
         flags = 'noinline nounwind "no-builtins" "min-legal-vector-width"="512"'
         attributes = f"attributes #0 = {{ {flags} }}"
-        return "\n".join(
-            [*self.declarations.values(), tables, *self._functions.values(), attributes]
-        )
+        parts = [*self.declarations.values(), *[tables] * bool(self._entries)]
+        return "\n".join([*parts, *self._functions.values(), attributes])

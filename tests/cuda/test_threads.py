@@ -1,0 +1,197 @@
+"""A CUDA kernel's IR, run on the CPU for each thread number, equals the plain scan."""
+
+from functools import partial
+from itertools import compress, product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import special
+
+import jaxtmm as tmm
+from jaxtmm.compiler.cuda import layout
+from jaxtmm.compiler.cuda.formulas import FORMULAS
+from jaxtmm.compiler.elementary import LIBRARY
+from jaxtmm.compiler.loop import equations, part_of
+from jaxtmm.engine.loop import scan
+from tests.compiler import programs, test_operations
+from tests.compiler.programs import SPECIAL, agree, on_kernel, random_arguments, random_step, run
+from tests.support import Case, switching_model
+from tests.tour import FAMILIES, arrays
+
+# A kernel for a GPU has no sine.
+OPERATIONS = [each for each in programs.OPERATIONS if "sin" not in each.__code__.co_names]
+WIDTHS = {np.float64: 1e-10, np.float32: 2e-3}
+SEEDS = [pytest.param(seed, marks=[pytest.mark.cuda] * (seed > 0)) for seed in range(8)]
+MODELS = {
+    "dense": lambda: Case("classical", inputs=False).model,
+    "triplet": lambda: Case("triplet-lagged", inputs=False).model,
+    "exact switching": lambda: switching_model(dx=1, dy=1),
+    "diffuse": lambda: tmm.catalog.local_linear_trend(0.5, 0.1, 1.0),
+    "Poisson": FAMILIES["semi-Markov"],
+    **{name: FAMILIES[name] for name in ("HiddenMarkov", "Categorical")},
+}
+pytestmark = pytest.mark.usefixtures("gpu")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("check", [programs.check_there_and_back, programs.check_gradients])
+def test_random_steps(gpu, check, seed):
+    size, dtype = (45, 32, 33, 70)[seed % 4], list(WIDTHS)[seed % 3 == 2]
+    check(seed, size, dtype, WIDTHS[dtype], OPERATIONS)
+    assert gpu.launches[-1] == (size, 11)
+
+
+def _own(model, size, rng):
+    """A model for each series, in which the means, offsets and rates differ."""
+
+    def moved(path, leaf):
+        moves = jax.tree_util.keystr(path).endswith(("mean", "offset", "rate", "observation_cov"))
+        factors = rng.uniform(1, 1.5, (size, *[1] * (leaf.ndim - 1))).astype(leaf.dtype)
+        return leaf * factors if moves else leaf
+
+    return jax.tree.map_with_path(moved, tmm.PerSeries.repeat(model, size))
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("name", "dtype", "shared"),
+    [
+        *product(["dense", "exact switching", "HiddenMarkov"], WIDTHS, [False]),
+        ("triplet", np.float32, False),
+        ("Categorical", np.float32, False),
+        ("Poisson", np.float64, False),
+        ("diffuse", np.float64, True),
+    ],
+)
+def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype, shared):
+    """Series 0 is empty, and the 43 series leave 21 threads of the second block idle."""
+    with jax.enable_x64(dtype == np.float64):
+        rng, model, size = np.random.default_rng(0), MODELS[name](), 43
+        shape = size, 12, model.observation_dim
+        counts = {"Poisson": 30, "Categorical": 2}.get(name)
+        y = (rng.integers(0, counts, shape) if counts else rng.normal(size=shape)).astype(dtype)
+        lengths = np.array([0, 12, *rng.integers(6, 13, size - 2)], np.int32)
+        y[(rng.random(shape) < 0.2) | (np.arange(12) >= lengths[:, None])[..., None]] = np.nan
+        models = model if shared else _own(model, size, rng)
+        options = dict(lengths=lengths)
+
+        def everything(models, y):
+            def total(models):
+                return tmm.log_likelihood(models, y, **options).sum()
+
+            results = tmm.filter(models, y, **options), tmm.smooth(models, y, **options)
+            heights = tmm.log_likelihood(models, y, **options)
+            return heights, jax.grad(total)(models), list(map(arrays, results))
+
+        found = on_kernel(everything, models, y)
+        assert gpu.launches.count((size, 12)) == 4
+        monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
+        expected, routes = run(everything, models, y)
+    assert routes == (tmm.Route(False, "JAXTMM_CUDA_KERNELS is not 1"),)
+    assert np.isfinite(expected[0]).all() and len(np.unique(expected[0])) > size // 2
+    agree(found, expected, WIDTHS[dtype])
+
+
+@pytest.mark.cuda
+def test_a_bare_fit_and_forecast_of_many_series(gpu, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(35, 40, 1)).cumsum(1) + rng.normal(size=(35, 40, 1))
+
+    def job():
+        fitted = tmm.fit(tmm.PerSeries.repeat(tmm.catalog.local_level(1.0, 1.0), 35), y)
+        return fitted.log_likelihood, tmm.forecast(fitted.model, y, 3).observation_mean
+
+    found = job()
+    assert sum(series == 35 for series, _ in gpu.launches) > 5
+    monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
+    gpu.launches.clear()
+    agree(found, job(), 1e-6)
+    assert not gpu.launches
+
+
+def test_axes_that_only_some_arrays_have(gpu):
+    """The first output has one batch axis, the second has two, and the last carry has all three."""
+    step = random_step(0, 6, OPERATIONS)
+    w, carry, rows = random_arguments(0, 35, 5, np.float64)
+
+    def over_all(scan):
+        def one(w, rows, scale):
+            def scaled(c, row):
+                following, output = step(w, c[0], row)
+                return (following, c[1] + scale * output), (row > 0, output, jnp.zeros(0))
+
+            return scan(scaled, (tuple(c[0] for c in carry), jnp.zeros(3)), rows)
+
+        inner = jax.vmap(jax.vmap(one, (None, 0, None)), (0, None, None))
+        return jax.vmap(inner, (None, None, 0))
+
+    arguments = w, rows[:3], np.array([0.5, 2.0])
+    agree(on_kernel(over_all(scan), *arguments), over_all(lax.scan)(*arguments), 1e-12)
+
+
+def test_neighbouring_series_lie_side_by_side():
+    array = np.arange(40 * 5 * 3).reshape(40, 5, 3)
+    stored = layout.interleaved(array, 1)
+    assert stored.shape == layout.stored_shape(array.shape, 1) == (2, 15, 32)
+    assert list(stored[1, 4 * 3 + 2, :8]) == list(array[32:, 4, 2])
+    agree(layout.restored(stored, array.shape, 1), array, 0)
+
+
+def each_series(function, *values):
+    """The function at each of some values, by a kernel with one thread for each."""
+
+    def one(*row):
+        return scan(lambda _, row: (None, function(*row)), None, [a[None] for a in row])[1]
+
+    return [np.asarray(a)[:, 0] for a in on_kernel(jax.vmap(one), *values)]
+
+
+def _without_library(function):
+    """The results of a function that need nothing from the C library."""
+
+    def kept(*arguments):
+        jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+        parts = (part_of(jaxpr, jaxpr.invars, jaxpr.eqns, [v]) for v in jaxpr.outvars)
+        names = ({eqn.primitive.name for eqn, _ in equations(part.eqns)} for part in parts)
+        lacking = LIBRARY - FORMULAS.keys() | {"rem"}
+        return list(compress(function(*arguments), map(lacking.isdisjoint, names)))
+
+    return kept
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int32, np.uint8, np.int64])
+def test_every_operation(dtype):
+    if np.dtype(dtype).kind == "f":
+        values = [*SPECIAL, 1, -1, 0.5, -0.5, 2.5, -1.5, 0.3, 7.1, -19.2, 1e-20, 1e4]
+        function, tolerance = _without_library(test_operations.of_floats), 64 * np.finfo(dtype).eps
+    else:
+        info = np.iinfo(dtype)
+        values = [0, 1, -1, 2, -7, 13, info.bits, info.bits - 1, info.min, info.max]
+        function, tolerance = test_operations.of_integers, 0
+    pairs = test_operations.pairs(values, dtype)
+    found = each_series(function, *pairs)
+    assert len(found) >= 30
+    agree(found, jax.jit(jax.vmap(function))(*pairs), tolerance)
+
+
+@pytest.mark.parametrize("dtype", WIDTHS)
+def test_the_formulas_keep_their_digits(dtype):
+    info, rng = np.finfo(dtype), np.random.default_rng(0)
+    sizes = np.exp(rng.uniform(-25, 4.4, 1500))
+    x = np.concatenate([sizes, -sizes, rng.uniform(-12, 12, 1000)]).astype(dtype)
+    subnormal = (info.smallest_subnormal * 2.0 ** rng.uniform(0, 60, len(x))).astype(dtype)
+
+    def formulas(x, tiny):
+        return [jnp.expm1(x), jnp.log1p(x), jnp.tanh(x), jnp.log(tiny), lax.lgamma(x)]
+
+    *found, gamma = each_series(formulas, x, subnormal)
+    with np.errstate(all="ignore"):
+        exact = [f(np.longdouble(x)) for f in (np.expm1, np.log1p, np.tanh)]
+    close = partial(np.testing.assert_allclose, rtol=4 * info.eps)
+    for a, b in zip(found, [*exact, np.log(np.longdouble(subnormal))], strict=True):
+        close(a, b)
+    close(gamma, special.gammaln(np.float64(x)), atol=64 * info.eps)
