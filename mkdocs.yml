@@ -23,6 +23,7 @@ nav:
   - Your own model or method: extending.md
   - Moving from other libraries: migrating.md
   - Kernels: kernels.md
+  - GPUs: gpu.md
   - Performance: performance.md
   - Architecture: architecture.md
   - API reference: reference.md

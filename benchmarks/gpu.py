@@ -15,14 +15,14 @@ from dynamax.hidden_markov_model.inference import hmm_filter, hmm_smoother
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from benchmarks.gpu_jobs import MODELS, WORK
+from benchmarks.gpu_jobs import MODELS, WORK, own_models
 from benchmarks.linear import dynamax_filter, dynamax_smoother
 from benchmarks.problems import drawn, with_gaps
 from benchmarks.timing import medians, timed
 from jaxtmm.engine.routes import recorded_in
 
 # Numbers of series and of steps. The smallest batch has a last block that is not full.
-SHAPES = (40, 500), (1024, 500), (16384, 100)
+SHAPES = (40, 500), (1024, 500), (16384, 40)
 # The error allowed, as a share of a result's largest entry. dynamax adds 1e-9 to each covariance.
 TOLERANCE = {"float32": 2e-3, "float64": 1e-6}
 
@@ -108,7 +108,7 @@ def measure(repeats):
             gaps, y = (count, steps) == SHAPES[0], drawn(model, steps, count)
             y = with_gaps(y) if gaps else y
             print(f"{name}, {y.dtype}, {count:,} x {steps}" + ", 10% missing" * gaps)
-            models = jax.device_put(tmm.PerSeries.repeat(model, count))
+            models = jax.device_put(own_models(model, count))
             outcomes += [contest(model, work, models, y, repeats) for work in WORK]
         jax.clear_caches()
     faults = sum(not right for right, _ in outcomes)

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxtmm as tmm
-from benchmarks.seasonal import trend_and_season
+from benchmarks.problems import trend_and_season
 from benchmarks.timing import Contest, Peer
 
 # The variances of the level, slope, season and noise, over that of a series' differences.

@@ -33,6 +33,14 @@ def state_space(m, P, F, Q, H, R):
     )
 
 
+def trend_and_season(period, initial_cov):
+    def build(level, slope, season, noise):
+        trend = tmm.catalog.local_linear_trend(level, slope, noise, initial_cov=initial_cov)
+        return trend + tmm.catalog.seasonal(period, season, initial_cov=initial_cov)
+
+    return build
+
+
 def drawn(model, steps, count=None):
     return tmm.simulate(model, steps, key=KEY, num_series=count).observations
 

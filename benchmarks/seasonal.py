@@ -5,16 +5,8 @@ import numpy as np
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmoother
 
 import jaxtmm as tmm
-from benchmarks.problems import drawn, with_gaps
+from benchmarks.problems import drawn, trend_and_season, with_gaps
 from benchmarks.timing import Contest, Peer, equal
-
-
-def trend_and_season(period, initial_cov):
-    def build(level, slope, season, noise):
-        trend = tmm.catalog.local_linear_trend(level, slope, noise, initial_cov=initial_cov)
-        return trend + tmm.catalog.seasonal(period, season, initial_cov=initial_cov)
-
-    return build
 
 
 def statsmodels(model, y):

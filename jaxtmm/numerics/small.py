@@ -132,7 +132,13 @@ def _one_over_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def reciprocal(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "..."]:
-    """1 / x where asked and 0 elsewhere, with a finite derivative."""
+    """1 / x where asked and 0 elsewhere, with a finite derivative.
+
+    A CPU takes a subnormal x as zero, so a test such as x > 0 leaves it out. A GPU does not, and
+    its reciprocal would overflow there, so it is left out here.
+    """
+    size = jnp.abs(x)
+    where = where & ~((size < jnp.finfo(size.dtype).tiny) & (size > 0))
     return jnp.where(where, one_over(jnp.where(where, x, 1)), 0)
 
 

@@ -11,6 +11,7 @@ from jax import lax
 from scipy import special
 
 import jaxtmm as tmm
+from benchmarks.gpu_jobs import own_models
 from jaxtmm.compiler.cuda import layout
 from jaxtmm.compiler.cuda.formulas import FORMULAS
 from jaxtmm.compiler.elementary import LIBRARY
@@ -44,17 +45,6 @@ def test_random_steps(gpu, check, seed):
     assert gpu.launches[-1] == (size, 11)
 
 
-def _own(model, size, rng):
-    """A model for each series, in which the means, offsets and rates differ."""
-
-    def moved(path, leaf):
-        moves = jax.tree_util.keystr(path).endswith(("mean", "offset", "rate", "observation_cov"))
-        factors = rng.uniform(1, 1.5, (size, *[1] * (leaf.ndim - 1))).astype(leaf.dtype)
-        return leaf * factors if moves else leaf
-
-    return jax.tree.map_with_path(moved, tmm.PerSeries.repeat(model, size))
-
-
 @pytest.mark.cuda
 @pytest.mark.parametrize(
     ("name", "dtype", "shared"),
@@ -75,7 +65,7 @@ def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype
         y = (rng.integers(0, counts, shape) if counts else rng.normal(size=shape)).astype(dtype)
         lengths = np.array([0, 12, *rng.integers(6, 13, size - 2)], np.int32)
         y[(rng.random(shape) < 0.2) | (np.arange(12) >= lengths[:, None])[..., None]] = np.nan
-        models = model if shared else _own(model, size, rng)
+        models = model if shared else own_models(model, size)
         options = dict(lengths=lengths)
 
         def everything(models, y):
@@ -132,6 +122,19 @@ def test_axes_that_only_some_arrays_have(gpu):
     agree(on_kernel(over_all(scan), *arguments), over_all(lax.scan)(*arguments), 1e-12)
 
 
+def test_a_branch_that_is_decided_before_the_loop(gpu):
+    def total(scan, w, rows):
+        def step(carry, row):
+            scale = lax.cond(w > 0, lambda: jnp.exp(w), lambda: jnp.log1p(w * w))
+            return scale * carry + row, None
+
+        return scan(step, 0.0, rows)[0]
+
+    arguments = np.linspace(-1, 1, 33), np.ones((33, 3))
+    expected = jax.vmap(partial(total, lax.scan))(*arguments)
+    agree(on_kernel(jax.vmap(partial(total, scan)), *arguments), expected, 1e-14)
+
+
 def test_neighbouring_series_lie_side_by_side():
     array = np.arange(40 * 5 * 3).reshape(40, 5, 3)
     stored = layout.interleaved(array, 1)
@@ -162,19 +165,30 @@ def _without_library(function):
     return kept
 
 
-@pytest.mark.cuda
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int32, np.uint8, np.int64])
+def of_booleans(a, b):
+    names = *test_operations.COMPARISONS, *"bitwise_and bitwise_or bitwise_xor max min".split()
+    kinds = np.int8, np.uint16, np.int32, np.uint64, np.float32, np.float64
+    return [
+        *(getattr(lax, name)(a, b) for name in names),
+        *(a.astype(kind) for kind in kinds),
+        *((2.5 * a - b).astype(kind).astype(np.float32) for kind in kinds),
+        *(~a, jnp.where(a, b, ~b)),
+    ]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int32, np.uint8, np.int64, bool])
 def test_every_operation(dtype):
+    """LLVM would end the process on one that it cannot write as PTX."""
+    function, tolerance, values = of_booleans, 0, [0, 1] * 3
     if np.dtype(dtype).kind == "f":
         values = [*SPECIAL, 1, -1, 0.5, -0.5, 2.5, -1.5, 0.3, 7.1, -19.2, 1e-20, 1e4]
         function, tolerance = _without_library(test_operations.of_floats), 64 * np.finfo(dtype).eps
-    else:
-        info = np.iinfo(dtype)
+    elif dtype is not bool:
+        info, function = np.iinfo(dtype), test_operations.of_integers
         values = [0, 1, -1, 2, -7, 13, info.bits, info.bits - 1, info.min, info.max]
-        function, tolerance = test_operations.of_integers, 0
     pairs = test_operations.pairs(values, dtype)
     found = each_series(function, *pairs)
-    assert len(found) >= 30
+    assert len(found) >= 25
     agree(found, jax.jit(jax.vmap(function))(*pairs), tolerance)
 
 
@@ -195,3 +209,43 @@ def test_the_formulas_keep_their_digits(dtype):
     for a, b in zip(found, [*exact, np.log(np.longdouble(subnormal))], strict=True):
         close(a, b)
     close(gamma, special.gammaln(np.float64(x)), atol=64 * info.eps)
+
+
+def _fading():
+    """A state with no noise, whose variance falls through the subnormal numbers."""
+    return tmm.StateSpace(
+        transition=np.array([[0.3, 0.0], [0.5, 0.8]]),
+        transition_cov=np.diag([0.0, 1.0]),
+        observation=np.array([[1.0, 1.0]]),
+        observation_cov=1.0,
+        initial_mean=np.zeros(2),
+        initial_cov=np.eye(2),
+    )
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (_fading, tmm.Kalman()),
+        (_fading, tmm.Kalman(square_root=True, smoother="rts")),
+        (FAMILIES["HiddenMarkov"], tmm.Forward()),
+        (FAMILIES["Switching"], tmm.IMM()),
+    ],
+    ids=["Kalman", "square root", "Forward", "IMM"],
+)
+def test_numbers_that_a_cpu_takes_as_zero_do_no_harm(monkeypatch, build, method):
+    """A GPU keeps subnormal numbers. Each series has an outlier, and some weights become such."""
+    with jax.enable_x64(False):
+        y = np.random.default_rng(0).normal(size=(200, 50, 1)).astype(np.float32)
+        y[:, 20, 0] = np.linspace(5, 45, 200)
+
+        def smoothed(model):
+            result = tmm.smooth(model, y, method=method)
+            return result.ok, result.log_likelihood, arrays(result).get("mean")
+
+        found = on_kernel(smoothed, build())
+        monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
+        expected = run(smoothed, build())[0]
+    assert expected[0].all()
+    agree(found, expected, WIDTHS[np.float32])

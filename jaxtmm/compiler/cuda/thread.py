@@ -76,6 +76,7 @@ class ThreadPrinter:
             name: Counter([*operands_of(order.codes[name]), *phase.roots()])
             for name, phase in phases.items()
         }
+        self._reads["start"].update(order.hoisted)
         read = set().union(*self._reads.values()) - graph.values.keys()
         alike = defaultdict(list)
         for i, port in enumerate(program.operands):
