@@ -16,6 +16,7 @@ from jax import lax
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.cpu.plan import Plan
 from jaxtmm.compiler.cuda.kernel import CudaKernel
+from jaxtmm.compiler.cuda.layout import WARP
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Loop
 from jaxtmm.engine import plain, steering, trial
@@ -134,5 +135,9 @@ def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
 def on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     """The results of a loop on an NVIDIA GPU."""
     if not wants_cuda_kernels():
-        return by_plain_scan(*operands, loop=loop, batch=batch, reason=f"{CUDA_SWITCH} is not 1")
-    return _checking_patterns(_by_cuda_kernel, *operands, loop=loop, batch=batch)
+        reason = f"{CUDA_SWITCH} is not 1"
+    elif batch.size < WARP:
+        reason = f"a CUDA kernel needs at least {WARP} series, to fill one warp"
+    else:
+        return _checking_patterns(_by_cuda_kernel, *operands, loop=loop, batch=batch)
+    return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)

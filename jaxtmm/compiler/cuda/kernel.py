@@ -18,8 +18,6 @@ from jaxtmm.compiler.loop import Loop
 from jaxtmm.compiler.program import build
 from jaxtmm.compiler.schedule import cost, instructions_of, schedule
 
-# A smaller batch would not fill even one warp.
-FEWEST_SERIES = layout.WARP
 # A thread has 255 registers, and spills what does not fit to cached memory. With this many in use,
 # one warp spills about 100 KB, which is near the size of a multiprocessor's cache.
 MOST_REGISTERS = 4 * 255
@@ -32,13 +30,10 @@ class CudaKernel:
 
     Attributes:
         text: its IR.
-        registers: an estimate of the 32-bit registers that a thread needs, spilled ones included.
         history_bytes: what it stores for the way back, for each series and step.
     """
 
     def __init__(self, loop: Loop, batch: Batch) -> None:
-        if batch.size < FEWEST_SERIES:
-            raise Unsupported(f"a CUDA kernel needs a batch of at least {FEWEST_SERIES} series")
         if not 0 < loop.length <= max(batch.size, loop.length) < 2**31:
             raise Unsupported("the series is empty, or it or the batch has 2^31 entries or more")
         program = build(loop)
@@ -46,9 +41,8 @@ class CudaKernel:
         used = {each.op for code in order.codes.values() for each in instructions_of(code)}
         if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
             raise Unsupported(f"a CUDA kernel has no formula for `{lacking[0]}`")
-        self.registers = registers_needed(program, order)
-        if self.registers > MOST_REGISTERS:
-            raise TooLarge(f"the step needs about {self.registers:,} registers in each thread")
+        if (registers := registers_needed(program, order)) > MOST_REGISTERS:
+            raise TooLarge(f"the step needs about {registers:,} registers in each thread")
         if sum(map(cost, order.codes.values())) > MOST_OPERATIONS:
             raise TooLarge(f"a CUDA kernel would have more than {MOST_OPERATIONS:,} operations")
         self._printer = printer = ThreadPrinter(program, order, batch)
