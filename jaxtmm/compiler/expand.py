@@ -21,7 +21,7 @@ from jaxtmm.compiler.graph import (
 from jaxtmm.compiler.indexing import LOOKUPS
 from jaxtmm.compiler.loop import apply, equations, trace
 from jaxtmm.numerics.jaxprs import REARRANGEMENTS, called, unrolled_scan
-from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT
+from jaxtmm.numerics.small import LAZY_CHOICE, MATRIX_PRODUCT, SUBNORMAL
 
 LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
@@ -104,6 +104,8 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     if graph.follows_custom_rules and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
     if (inner := called(eqn)) is not None:
+        if params.get("name") == SUBNORMAL and not graph.has_subnormals:
+            return [graph.constants(np.zeros(operands[0].shape, bool), np.dtype(bool))]
         # `numerics/small.py` marks a function by the name of a call around it. The mark holds
         # inside.
         named = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)

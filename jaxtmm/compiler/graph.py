@@ -15,6 +15,7 @@ Most operations bear the name of their `lax` or C counterpart. These are the oth
 """
 
 import copy
+import platform
 from collections.abc import Callable, Container, Iterable
 from typing import Any
 
@@ -54,12 +55,14 @@ class Graph:
         values: the value of each constant.
         differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
+        has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
         outer: outside a loop, a function that is offered each equation with its operands first.
             It returns the results, or None to leave the equation to the usual rules.
     """
 
-    def __init__(self, differentiable: bool = False) -> None:
+    def __init__(self, differentiable: bool = False, on_gpu: bool = False) -> None:
+        self.has_subnormals = on_gpu or platform.machine().lower() not in ("x86_64", "amd64")
         self.differentiable = self.follows_custom_rules = differentiable
         self.traced_rules: dict[int, tuple] = {}
         self.outer: Callable[[Any, list], list | None] | None = None

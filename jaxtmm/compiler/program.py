@@ -152,10 +152,10 @@ def writing(program: Program, outputs: Sequence[Output]) -> Program:
     return _simplified(program) if program.graph.differentiable else program
 
 
-def build(loop: Loop) -> Program:
+def build(loop: Loop, on_gpu: bool = False) -> Program:
     """The program of a loop."""
     check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
-    graph, kinds = Graph(differentiable=loop.moving is not None), loop.operand_types()
+    graph, kinds = Graph(loop.moving is not None, on_gpu), loop.operand_types()
     arrays = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
     ports = [
         Port(nodes.ravel().tolist(), kind.dtype, by_step)

@@ -27,6 +27,8 @@ LAZY_CHOICE = "jaxtmm_lazy_choice"
 FIXED_POINT = "jaxtmm_fixed_point"
 # The first row of an array over time is the one part of it that a kernel can read before its loop.
 FIRST_ROW = "jaxtmm_first_row"
+# A kernel that takes subnormal numbers as zero leaves out the test for them.
+SUBNORMAL = "jaxtmm_subnormal"
 # Asks `jit` to copy a function's equations into its caller. On JAX 0.12, True no longer does that.
 INLINE: Any = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
 _LARGEST_ELEMENTWISE_PRODUCT = 12**3
@@ -131,14 +133,19 @@ def _one_over_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return value, -(tangents[0] * value) * value
 
 
+@marked(SUBNORMAL)
+def _is_subnormal(x: Float[Array, "..."]) -> Shaped[Array, "..."]:
+    size = jnp.abs(x)
+    return (size < jnp.finfo(size.dtype).tiny) & (size > 0)
+
+
 def reciprocal(x: Float[Array, "..."], where: Shaped[Array, "..."]) -> Float[Array, "..."]:
     """1 / x where asked and 0 elsewhere, with a finite derivative.
 
     A CPU takes a subnormal x as zero, so a test such as x > 0 leaves it out. A GPU does not, and
     its reciprocal would overflow there, so it is left out here.
     """
-    size = jnp.abs(x)
-    where = where & ~((size < jnp.finfo(size.dtype).tiny) & (size > 0))
+    where = where & ~_is_subnormal(x)
     return jnp.where(where, one_over(jnp.where(where, x, 1)), 0)
 
 
