@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.loop import Loop
 
 
@@ -23,6 +24,11 @@ class Batch(NamedTuple):
     def size(self) -> int:
         """The number of series."""
         return math.prod(self.sizes)
+
+    def require_countable(self, steps: int) -> None:
+        """Raise `Unsupported` unless a kernel can count the series and the steps in 32 bits."""
+        if not 0 < min(self.size, steps) <= max(self.size, steps) < 2**31:
+            raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
 
     def shape(self, has: tuple[bool, ...]) -> tuple[int, ...]:
         """The batch axes of one array."""

@@ -53,9 +53,9 @@ class Graph:
     Attributes:
         ops: each node's operation, with `types` and `args`.
         values: the value of each constant.
+        has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
         differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
-        has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
         outer: outside a loop, a function that is offered each equation with its operands first.
             It returns the results, or None to leave the equation to the usual rules.

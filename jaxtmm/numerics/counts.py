@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.numerics.elementary import polynomial
+from jaxtmm.numerics.elementary import STIRLING, polynomial
 
-_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188
 # From this rate on, `jax.random.poisson` loses its digits. It works in float32 in either width.
 _LARGEST_RATE_FOR_JAX = 1e4
 # From this shape on, by the bytes in a float, an expansion is nearer the truth than `gammainc` is.
@@ -38,7 +37,7 @@ def half_deviance(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Ar
 def log_mass(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """log P(Y = y), for a count y and a rate that is positive unless y is zero."""
     small, large = jnp.minimum(y, 16), jnp.maximum(y, 16)
-    by_stirling = jnp.log(2 * math.pi * large) / 2 + polynomial(1 / large**2, _STIRLING) / large
+    by_stirling = jnp.log(2 * math.pi * large) / 2 + polynomial(1 / large**2, STIRLING[:5]) / large
     directly = gammaln(small + 1) + small - small * _log_or_zero(small)
     return -half_deviance(y, rate) - jnp.where(y < 16, directly, by_stirling)
 

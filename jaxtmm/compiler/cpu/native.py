@@ -11,7 +11,7 @@ import jax
 
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.ir.binding import FAILURES, binding
+from jaxtmm.compiler.ir.binding import FAILURES, binding, checked_module
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
@@ -60,9 +60,7 @@ class Target(NamedTuple):
     def parse(self, text: str) -> Any:
         """A checked module. LLVM's optimiser is slow, and runs only if the text asks for it."""
         llvm, machine = binding(), self.machine()
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = self.triple, str(machine.target_data)
-        module.verify()
+        module = checked_module(text, self.triple, machine)
         if OPTIMISATION and text.startswith(VECTORISE):
             options = llvm.create_pipeline_tuning_options(speed_level=2)
             options.slp_vectorization = True

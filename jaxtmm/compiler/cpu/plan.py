@@ -99,8 +99,7 @@ class Plan:
     def __init__(
         self, loop: Loop, batch: Batch, target: native.Target | None = None, compact: bool = False
     ) -> None:
-        if not 0 < min(batch.size, loop.length) <= max(batch.size, loop.length) < 2**31:
-            raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
+        batch.require_countable(loop.length)
         if batch.size == 1 and not compact:
             require_light(loop)
         self.loop, program = loop, build(loop)

@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxtmm.compiler import elementary
 from jaxtmm.compiler.elementary import exp, polynomial
+from jaxtmm.numerics.elementary import STIRLING
 
-# Stirling's series has these terms in 1 / x, 1 / x^3 and so on. It is used from `_LARGE` on.
-_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
+# Stirling's series is used from here on.
 _LARGE = 8
 
 
@@ -59,7 +59,7 @@ def lgamma(x: Any) -> Any:
     product = z.like(1).unless(small, reduce(mul, (z + k for k in range(_LARGE))))
     z = z.unless(small, z + _LARGE)
     inverse = 1 / z
-    rest = (math.log(2 * math.pi) - 1) / 2 + inverse * polynomial(inverse * inverse, _STIRLING)
+    rest = (math.log(2 * math.pi) - 1) / 2 + inverse * polynomial(inverse * inverse, STIRLING)
     value = (z - 0.5) * (elementary.log(z) - 1) + rest - log(product)
     r = (x - x.apply("roundeven")).apply("abs")
     terms = [(-(math.pi**2)) ** n / math.factorial(2 * n + 1) for n in range(11)]

@@ -34,8 +34,7 @@ class CudaKernel:
     """
 
     def __init__(self, loop: Loop, batch: Batch) -> None:
-        if not 0 < loop.length <= max(batch.size, loop.length) < 2**31:
-            raise Unsupported("the series is empty, or it or the batch has 2^31 entries or more")
+        batch.require_countable(loop.length)
         program = build(loop, on_gpu=True)
         order = schedule(program, tables=False)
         used = {each.op for code in order.codes.values() for each in instructions_of(code)}

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtmm.compiler.cuda.layout import WARP
 from jaxtmm.compiler.cuda.thread import ENTRY
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.ir.binding import FAILURES, binding
+from jaxtmm.compiler.ir.binding import FAILURES, binding, checked_module
 
 # XLA's own target for launching PTX. It is not a public one, so a later JAX may lack it.
 TARGET = "__gpu$xla.gpu.ptx"
@@ -38,9 +38,7 @@ def compiled(text: str) -> str:
             machine = llvm.Target.from_triple(_TRIPLE).create_target_machine(
                 _ARCHITECTURE, codemodel="default"
             )
-            module = llvm.parse_assembly(text.replace(ENTRY, name_of(text)))
-            module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
-            module.verify()
+            module = checked_module(text.replace(ENTRY, name_of(text)), _TRIPLE, machine)
             return machine.emit_assembly(module)
     except FAILURES as error:
         raise Unsupported(f"llvmlite cannot write PTX here: {error}") from error

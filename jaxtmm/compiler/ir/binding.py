@@ -18,3 +18,11 @@ def binding() -> Any:
     import llvmlite.binding
 
     return llvmlite.binding
+
+
+def checked_module(text: str, triple: str, machine: Any) -> Any:
+    """Some IR as a module for one of LLVM's code generators. It raises if the IR is unsound."""
+    module = binding().parse_assembly(text)
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    module.verify()
+    return module
