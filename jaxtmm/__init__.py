@@ -14,10 +14,14 @@ from jaxtmm.learning.fit import fit
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.starts import guess
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.gaussian.ensemble import Ensemble
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.laplace import Laplace
 from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
 from jaxtmm.methods.gaussian.reduced import ReducedKalman
-from jaxtmm.methods.particles.particle import AbstractProposal, Particle
+from jaxtmm.methods.gaussian.robust import Robust
+from jaxtmm.methods.particles.particle import Particle
+from jaxtmm.methods.particles.proposal import AbstractProposal
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
 from jaxtmm.methods.records import Datum, Step
 from jaxtmm.methods.regimes.collapsing import GPB2, IMM
@@ -28,6 +32,7 @@ from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.convert import to_pairwise, to_state_space
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
@@ -65,6 +70,7 @@ __all__ = [
     "Datum",
     "Diagnostics",
     "EM",
+    "Ensemble",
     "Estimate",
     "ExactSwitching",
     "Extended",
@@ -73,9 +79,11 @@ __all__ = [
     "Forecast",
     "Forward",
     "GPB2",
+    "Generalized",
     "HiddenMarkov",
     "IMM",
     "Kalman",
+    "Laplace",
     "Linearized",
     "MarkovChain",
     "NonlinearStateSpace",
@@ -88,6 +96,7 @@ __all__ = [
     "PerStep",
     "RaoBlackwell",
     "ReducedKalman",
+    "Robust",
     "Route",
     "Samples",
     "Simulation",

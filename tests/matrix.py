@@ -6,7 +6,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from tests.support import Autoregression, switching_model
+from tests.support import Autoregression, local_level, switching_model
 
 
 class Swinging(tmm.AbstractExactSwitching):
@@ -61,6 +61,17 @@ def _sine(x, u):
     return jnp.sin(x)
 
 
+def _jump_system():
+    chain = tmm.MarkovChain(transition=[[0.8, 0.2], [0.3, 0.7]])
+    return tmm.Switching.from_state_space(
+        chain, [_nonlinear(), local_level(2.0, 0.5, initial_cov=1.0)]
+    )
+
+
+def _counts():
+    return tmm.Generalized(tmm.catalog.local_level(0.2, initial_cov=1.0), "poisson")
+
+
 MODELS = {
     "StateSpace": _classical,
     "Pairwise": lambda: tmm.to_pairwise(_classical(), timing="synchronous"),
@@ -80,6 +91,8 @@ MODELS = {
     "NonlinearStateSpace": _nonlinear,
     "NonlinearTriplet": tmm.catalog.nonlinear_triplet,
     "AbstractMarkovModel": lambda: Autoregression(jnp.asarray(0.8)),
+    "JumpSystem": _jump_system,
+    "Generalized": _counts,
 }
 METHODS = {
     "Kalman": tmm.Kalman(),
@@ -88,25 +101,32 @@ METHODS = {
     "ReducedKalman": tmm.ReducedKalman(),
     "Extended": tmm.Extended(),
     "Unscented": tmm.Unscented(),
+    "Ensemble": tmm.Ensemble(100),
+    "Robust": tmm.Robust(iterations=3),
+    "Laplace": tmm.Laplace(),
     "Forward": tmm.Forward(),
     "Forward(parallel)": tmm.Forward(parallel=True),
     "IMM": tmm.IMM(),
     "GPB2": tmm.GPB2(),
+    "IMM(Extended)": tmm.IMM(tmm.Extended()),
     "RaoBlackwell": tmm.RaoBlackwell(100),
     "Particle": tmm.Particle(200),
 }
 _LINEAR, _EXACT, _SWITCHING = (
-    list(METHODS)[:6],
+    list(METHODS)[:8],
     ["Forward", "Forward(parallel)"],
-    ["IMM", "GPB2", "RaoBlackwell"],
+    ["IMM", "GPB2", "IMM(Extended)", "RaoBlackwell"],
 )
 _SUITED = {
-    **dict.fromkeys(["StateSpace", "Pairwise", "Triplet"], _LINEAR),
-    **dict.fromkeys(["NonlinearStateSpace", "NonlinearTriplet"], ["Extended", "Unscented"]),
+    **dict.fromkeys(["StateSpace", "Triplet"], _LINEAR),
+    "Pairwise": _LINEAR[:-1],
+    **dict.fromkeys(["NonlinearStateSpace", "NonlinearTriplet"], _LINEAR[4:]),
     **dict.fromkeys(["AbstractExactSwitching", "HiddenMarkov"], _EXACT),
     "ExactSwitching": _EXACT + _SWITCHING,
     "Switching": _SWITCHING,
     "AbstractMarkovModel": [],
+    "JumpSystem": ["IMM(Extended)"],
+    "Generalized": ["Laplace"],
 }
 PAIRS = [(family, name) for family in MODELS for name in [*_SUITED[family], "Particle"]]
 _QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward"), ("AbstractMarkovModel", "Particle")]
@@ -114,4 +134,6 @@ _QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward"), ("AbstractMarkovMo
 
 def pair_parameters():
     """All the pairs, most of them for `make test-slow`."""
-    return [pytest.param(*pair, marks=[pytest.mark.slow] * (pair not in _QUICK)) for pair in PAIRS]
+    # A linear switching model ignores the inner method, so that pair would run `IMM` again.
+    pairs = [pair for pair in PAIRS if pair[1] != "IMM(Extended)" or pair[0] == "JumpSystem"]
+    return [pytest.param(*pair, marks=[pytest.mark.slow] * (pair not in _QUICK)) for pair in pairs]

@@ -58,6 +58,8 @@ NAMED = {
     "NonlinearStateSpace": tmm.Extended(),
     "NonlinearTriplet": tmm.Unscented(),
     "AbstractMarkovModel": tmm.Particle(30),
+    "JumpSystem": tmm.GPB2(tmm.Extended()),
+    "Generalized": tmm.Laplace(),
 }
 
 
@@ -71,7 +73,7 @@ def options(family, key=KEY):
 def observations(family, size=3):
     """A batch with no gaps."""
     rng, shape = np.random.default_rng(0), (size, STEPS, 1)
-    if family in ("Categorical", "semi-Markov"):
+    if family in ("Categorical", "semi-Markov", "Generalized"):
         return rng.integers(0, 2 if family == "Categorical" else 8, shape).astype(float)
     return rng.normal(size=shape)
 
@@ -110,7 +112,7 @@ def arrays(result):
 VERBS = """filter smooth log_likelihood forecast step viterbi simulate sample_posterior
 sample_forecast""".split()
 _WITH_REGIMES = """ExactSwitching Switching AbstractExactSwitching HiddenMarkov Categorical
-MarkovAutoregression semi-Markov""".split()
+MarkovAutoregression semi-Markov JumpSystem""".split()
 # The calls that the manual says are refused, with some words of the refusal.
 REFUSED = {
     (family, "viterbi"): "with regimes" for family in FAMILIES if family not in _WITH_REGIMES

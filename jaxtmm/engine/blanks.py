@@ -26,8 +26,9 @@ class Unknown(NamedTuple):
     def blanked(self, estimate: Fields) -> Fields:
         """The fields of a step, with NaN for those channels."""
         pairs = self.variance[:, None] | self.variance[None]
-        masks = dict.fromkeys(("predicted_observation", "observation_mean"), self.mean)
-        masks |= dict.fromkeys(("innovation_cov", "observation_cov"), pairs)
+        masks = dict.fromkeys(("predicted_observation", "observation_mean", "link_mean"), self.mean)
+        masks |= dict.fromkeys(("innovation_cov", "observation_cov", "link_cov"), pairs)
+        masks |= dict.fromkeys(("innovation_variance", "observation_variance"), self.variance)
         return estimate | {
             name: jnp.where(mask, jnp.nan, estimate[name])
             for name, mask in masks.items()
@@ -35,9 +36,13 @@ class Unknown(NamedTuple):
         }
 
 
+def _holder(model: Model) -> Model:
+    return model if model._linear is None else model._linear
+
+
 def blankable(model: Model) -> list[str]:
     """The `PerStep` fields of a model that may hold NaN."""
-    return [name for name in OF_Y if name in getattr(model, "per_step", ())]
+    return [name for name in OF_Y if name in getattr(_holder(model), "per_step", ())]
 
 
 def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
@@ -63,7 +68,7 @@ def excused(
     for name in blankable(model):
         value = getattr(model, name)
         blank = jnp.isnan(value) & unread(name, ~observed)
-        model = changed(model, **{name: jnp.where(blank, 0, value)})
+        model = model._with_linear(changed(_holder(model), **{name: jnp.where(blank, 0, value)}))
         channels = ~observed & blank.reshape(len(observed), -1).any(1)
         mean |= channels & (name != "observation_cov")
         variance |= channels & (name in ("observation", "observation_cov"))

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxtmm.engine.loop import scan
-from jaxtmm.engine.passes import Keep, check_state, filter_series, once, select
+from jaxtmm.engine.passes import check_state, filter_series, once
 from jaxtmm.engine.series import Series, State, Timeline
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.records import Datum, Fields, subkey
+from jaxtmm.methods.records import Datum, Fields, Keep, kept, subkey
 from jaxtmm.models.base import Model, time_varying
-from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.numerics import control
 from jaxtmm.numerics.small import diagonal
@@ -90,7 +89,7 @@ def draw_ahead_series(
     now, datum = time.at(0, _as_gap(time.first_row()), ahead=True)
     method, carry = method.ahead(now, state.carry)
     # Where each path has its own gain, as when y sets the coefficients, its own start shows that.
-    diffuse = isinstance(model, LinearModel) and model.diffuse is not None
+    diffuse = model._linear is not None and model._diffuse is not None
 
     def keys(datum: Datum, purpose: int) -> Array:
         return jax.random.split(subkey(datum, purpose), num_samples)
@@ -104,7 +103,7 @@ def draw_ahead_series(
         if diffuse:
             step = once("predict", method, now, carry, datum)
             carry, drawn = step.carry, _without_the_open(drawn, step.estimate)
-        return (n + 1, paths, carry), select(drawn, keep)
+        return (n + 1, paths, carry), kept(drawn, keep)
 
     starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
         keys(datum, 6)

@@ -18,15 +18,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.records import NOTES, SOUND, Datum, Fields, Step
+from jaxtmm.methods.records import GUIDE, SOUND, Datum, Fields, Keep, Step, kept
 from jaxtmm.models.base import Model
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
+from jaxtmm.numerics.trees import method_of, record
 
-# The fields that concern a whole series. Every other has a row for each step.
-OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
-Keep = tuple[str, ...] | None
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
 Own = Callable[[PyTree], PyTree]
 
@@ -39,19 +37,6 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
-def select(estimate: Fields, keep: Keep) -> Fields:
-    """The fields asked for. `NOTES` are kept only if named, and are None if the method has none."""
-    public = [name for name in estimate if not name.startswith("_")]
-    unknown = [name for name in keep or () if name not in estimate and name != NOTES]
-    if unknown:
-        optional = ". FilterResult lists the others that some models with regimes can report"
-        raise ValueError(
-            f"keep: expected names among {sorted(public)}, got {unknown}"
-            + optional * ("regime_probs" in estimate)
-        )
-    return {name: estimate.get(name) for name in (public if keep is None else keep)}
-
-
 def _report(
     time: Timeline, n: Array, datum: Datum, step: Step, keep: Keep
 ) -> tuple[Array, Array, dict]:
@@ -59,7 +44,7 @@ def _report(
     term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
     failed = time.if_live(n, ~(jnp.isfinite(term) & step.ok), False)
     fields = {**time.blanked(n, datum, step.estimate), "step_log_likelihood": term}
-    return term, failed, select(fields, keep)
+    return term, failed, kept(fields, keep)
 
 
 class _Progress(NamedTuple):
@@ -161,6 +146,22 @@ def _forward(
     return fields | _summary(time, state, end, own)
 
 
+def recorded_filter(method: AbstractMethod, model: Model, series: Series) -> tuple[Fields, PyTree]:
+    """A filter's fields that concern its likelihood, and the carry that entered each step."""
+    state, time = initial_state(method, model, series), Timeline(model, series)
+    terms = ("step_log_likelihood",)
+
+    def advance(before: _Progress, row: PyTree) -> tuple[_Progress, tuple]:
+        progress, fields = _advance(method, time, terms, before, row)
+        return progress, (fields, before.carry)
+
+    if method.associative:
+        end, fields, carries = _in_parallel(method, time, state.carry, terms)
+    else:
+        end, (fields, carries) = scan(advance, _Progress.at_start(state), time.rows, time.known)
+    return fields | _summary(time, state, end, _whole), carries
+
+
 def _fastest(
     run: Callable[..., Any], method: AbstractMethod, model: Model, series: Series, allowed: bool
 ) -> Any:
@@ -192,6 +193,8 @@ def filter_series(
     alone: bool = False,
 ) -> Fields:
     """Filter one series. `alone` says that no other in its batch has different covariances."""
+    if state is None and "filter" in method._repeats(model):
+        return method._repeated("filter", model, SinglePasses(series), keep)
 
     def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _forward(method, model, series, state, keep, own)
@@ -199,34 +202,40 @@ def filter_series(
     return _fastest(run, method, model, series, alone and state is None)
 
 
+def _log_likelihood(
+    method: AbstractMethod, model: Model, series: Series, _: Own = _whole
+) -> Float[Array, ""]:
+    time = Timeline(model, series)
+
+    def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
+        n, carry = progress
+        now, datum = time.at(n, row)
+        step = once("step", method, now, carry, datum)
+        idle = carry, jnp.zeros_like(step.log_likelihood)
+        carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
+        return (n + 1, carry), term
+
+    start = jnp.int32(0), initial_state(method, model, series).carry
+    return summed_scan(advance, start, time.rows, series.y.dtype, time.known)
+
+
 def series_log_likelihood(
     method: AbstractMethod, model: Model, series: Series, *, alone: bool = False
 ) -> Float[Array, ""]:
     """log p(y), storing no history."""
+    if "log_likelihood" in method._repeats(model):
+        return method._repeated("log_likelihood", model, SinglePasses(series), ())
     if method.associative:
         return _forward(method, model, series, None, ())["log_likelihood"]
-
-    def run(method: AbstractMethod, model: Model, series: Series, _: Own) -> Array:
-        time = Timeline(model, series)
-
-        def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
-            n, carry = progress
-            now, datum = time.at(n, row)
-            step = once("step", method, now, carry, datum)
-            idle = carry, jnp.zeros_like(step.log_likelihood)
-            carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
-            return (n + 1, carry), term
-
-        start = jnp.int32(0), initial_state(method, model, series).carry
-        return summed_scan(advance, start, time.rows, series.y.dtype, time.known)
-
-    return _fastest(run, method, model, series, alone and not series.has_states)
+    return _fastest(_log_likelihood, method, model, series, alone and not series.has_states)
 
 
 def smooth_series(
     method: AbstractMethod, model: Model, series: Series, *, keep: Keep = None, alone: bool = False
 ) -> Fields:
     """Filter, then run the method's backward pass over the stored carries."""
+    if "smooth" in method._repeats(model):
+        return method._repeated("smooth", model, SinglePasses(series), keep)
 
     def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _smooth(method, model, series, keep, own)
@@ -256,7 +265,7 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
         (back, failure), (now, datum) = later, time.at(n, row)
         earlier, estimate = once("backward_step", method, now, back, own(carry), datum)
         ok = time.if_live(n, jnp.asarray(estimate.pop(SOUND, True)), True)
-        fields = select(time.blanked(n, datum, estimate) | dict.fromkeys(terms), keep)
+        fields = kept(time.blanked(n, datum, estimate) | dict.fromkeys(terms), keep)
         return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
 
     if method.associative:
@@ -284,3 +293,63 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
     first = jnp.where(summary["ok"] & (failure < end.n), failure, summary["first_failure"])
     fields |= {name: value for name, value in forward.items() if name in fields}
     return {**fields, **summary, "ok": first < 0, "first_failure": first}
+
+
+@record
+class SinglePasses:
+    """The `Passes` that `methods/hooks.py` describes. It is a pytree, to pass to a custom rule."""
+
+    series: Series
+
+    @property
+    def key(self) -> Any:
+        return self.series.key
+
+    def _with(self, y: Array | None = None, guide: PyTree = None) -> Series:
+        series = self.series if guide is None else self.series.with_rows(**{GUIDE: guide})
+        return series if y is None else dataclasses.replace(series.with_rows(y=y), complete=False)
+
+    def filter(self, method: AbstractMethod, model: Model, keep: Keep, **rows: PyTree) -> Fields:
+        return _forward(method, model, self._with(**rows), None, keep)
+
+    def smooth(self, method: AbstractMethod, model: Model, keep: Keep, **rows: PyTree) -> Fields:
+        return _smooth(method, model, self._with(**rows), keep, _whole)
+
+    def log_likelihood(self, method: AbstractMethod, model: Model, **rows: PyTree) -> Array:
+        return _log_likelihood(method, model, self._with(**rows))
+
+    def over_time(
+        self, function: Callable[..., PyTree], model: Model, *rows: PyTree, idle: PyTree = None
+    ) -> PyTree:
+        time = Timeline(model, self.series)
+
+        def one(now: Model, datum: Datum, *row: PyTree) -> PyTree:
+            # A NaN in the padding of a row would reach the gradient of the model.
+            value = function(now, datum, *time.if_live(datum.index, row, first))
+            if idle is not None:
+                return time.if_live(datum.index, value, idle)
+            return time.blanked(datum.index, datum, value)
+
+        first = jax.tree.map(lambda a: jnp.where(jnp.isnan(a[0]), 1, a[0]), rows)
+        return time.over_time(one, *rows)
+
+    def restated(self, fields: Fields, terms: Array, failure: Array) -> Fields:
+        total, wrong, own = terms.sum(), ~jnp.isfinite(terms), fields["first_failure"]
+        failure = jnp.where(failure >= 0, failure, jnp.where(wrong.any(), wrong.argmax(), own))
+        failure = failure.astype(jnp.int32)
+        state = dataclasses.replace(
+            fields["state"], log_likelihood=total, first_failure=failure, _excess=0 * terms[0]
+        )
+        whole = {"log_likelihood": total, "ok": failure < 0, "first_failure": failure}
+        steps = {"step_log_likelihood": terms} if "step_log_likelihood" in fields else {}
+        return fields | whole | steps | {"state": state}
+
+
+def repeats(function: Callable[..., Any], method: AbstractMethod, model: Model) -> bool:
+    """Whether one of the passes above holds several loops for this method, and so is no kernel."""
+    jobs = {
+        filter_series: "filter",
+        smooth_series: "smooth",
+        series_log_likelihood: "log_likelihood",
+    }
+    return jobs.get(function) in method_of(method, "_repeats")(model)

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxtmm.verbs import memory
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # `save` compresses nothing, so only a file that was packed again can be larger than it looks.
 MOST_INFLATED = 2**27
 _HEADER = "model.json"

@@ -105,7 +105,7 @@ class Encoder:
     def _of_class(self, value: Any) -> Node:
         own = {field.name: self(getattr(value, field.name)) for field in declared_fields(value)}
         node: Node = {"class": NAMES[type(value)], "fields": own}
-        if parts := parts_of(value):
+        if isinstance(value, LinearModel) and (parts := parts_of(value)):
             node |= {"parts": list(map(self, parts)), "stored": self(value._stored)}
         return node
 

@@ -8,9 +8,12 @@ from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, stru
 from jaxtmm.methods.gaussian import reduced
 from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
 from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
+from jaxtmm.methods.gaussian.ensemble import Ensemble
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.laplace import Laplace
 from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
 from jaxtmm.methods.gaussian.recursion import Spread
+from jaxtmm.methods.gaussian.robust import Robust
 from jaxtmm.methods.particles.filling import FillingGaps
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
@@ -24,7 +27,9 @@ from jaxtmm.models import emissions
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.conditional import ConditionallyLinear
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.linear import Pairwise, StateSpace, Triplet
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
@@ -52,6 +57,8 @@ CLASSES: dict[str, type] = {
     "NonlinearStateSpace": NonlinearStateSpace,
     "NonlinearTriplet": NonlinearTriplet,
     "MarkovAutoregression": MarkovAutoregression,
+    "Generalized": Generalized,
+    "JumpSystem": JumpSystem,
     "Parametric": Parametric,
     "PerSeries": PerSeries,
     "Marker": Marker,
@@ -75,6 +82,9 @@ CLASSES: dict[str, type] = {
     "Extended": Extended,
     "Linearized": Linearized,
     "Unscented": Unscented,
+    "Robust": Robust,
+    "Ensemble": Ensemble,
+    "Laplace": Laplace,
     "Conditioned": Conditioned,
     "Forward": Forward,
     "Hamilton": Hamilton,
@@ -101,5 +111,10 @@ CARRIES: dict[str, Any] = {
     "Reduced": reduced.Reduced,
 }
 # The fields that earlier versions lack, with the value that their models have for them.
-ADDED: dict[str, dict] = {"regressors": {"tuple": []}, "noise_gain": {"value": None}}
+ADDED: dict[str, dict] = {
+    **dict.fromkeys(("regressors", "angles", "diagonal"), {"tuple": []}),
+    **dict.fromkeys(("noise_gain", "method"), {"value": None}),
+    "iterations": {"value": 1},
+    "look_ahead": {"value": False},
+}
 NAMES = {cls: name for name, cls in (CLASSES | CARRIES).items()}

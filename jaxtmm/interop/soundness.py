@@ -23,7 +23,9 @@ def _built_in(model: object) -> Iterator[Component]:
     if type(model) in NAMES and isinstance(model, Component) and not isinstance(model, Parametric):
         yield model
         for field in declared_fields(model):
-            yield from _built_in(getattr(model, field.name))
+            value = getattr(model, field.name)
+            for inner in value if type(value) is tuple else (value,):
+                yield from _built_in(inner)
 
 
 def _require_as_constructed(component: Component) -> None:
@@ -43,7 +45,7 @@ def _require_as_constructed(component: Component) -> None:
                 raise ValueError(
                     f"{field.name}: expected shape {expected.shape}, got {np.shape(own)}"
                 )
-    if (parts := parts_of(component)) and sum(p.size for p in parts) != made.hidden_dim:  # type: ignore[attr-defined]
+    if (parts := parts_of(component)) and sum(p.size for p in parts) != made._linear.hidden_dim:  # type: ignore[attr-defined]
         raise ValueError("its parts do not match its matrices")
 
 

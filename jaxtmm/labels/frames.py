@@ -12,7 +12,7 @@ from jaxtmm.labels.tables import Form, require_pandas
 from jaxtmm.labels.times import within
 from jaxtmm.models.arguments import one_of
 
-_OF_CHANNELS = ("observation", "innovation")
+_OF_CHANNELS = ("observation", "innovation", "link")
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
 _BLOCK = 2**13
@@ -54,13 +54,12 @@ def _fields(result: Any, level: float | None) -> dict[str, Any]:
     """Those with a row for each step. A covariance gives variances, and perhaps an interval."""
     values = {}
     for name in result.fields:
-        if name.endswith("cov") and name not in _TOO_WIDE:
-            prefix = name[:-3]
-            values[prefix + "std"] = jax.tree.map(
-                lambda a: np.diagonal(np.asarray(a), 0, -2, -1),
-                result.compact(name),
-            )
-            if level is not None and prefix in ("", "auxiliary_", "observation_"):
+        if name.endswith(("cov", "variance")) and name not in _TOO_WIDE:
+            prefix, spread = name.removesuffix("cov").removesuffix("variance"), result.compact(name)
+            if name.endswith("cov"):
+                spread = jax.tree.map(lambda a: np.diagonal(np.asarray(a), 0, -2, -1), spread)
+            values[prefix + "std"] = spread
+            if level is not None and prefix in ("", "auxiliary_", "observation_", "link_"):
                 values[prefix + "lower"], values[prefix + "upper"] = result.interval(
                     level, prefix[:-1] or "state"
                 )

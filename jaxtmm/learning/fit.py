@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxtmm.engine import passes
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
 from jaxtmm.learning.optimisers.curvature import lbfgs
@@ -74,7 +75,7 @@ def _in_any_mode(function: Function) -> Function:
 def _driver(
     optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | None, key: Any
 ) -> Driver:
-    wide, noisy = problem.dtype.itemsize > 4, problem.method.needs_key or batch_size is not None
+    wide, noisy = problem.dtype.itemsize > 4, problem.method._noisy or batch_size is not None
     if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise ValueError(f"tolerance: expected a number from 0 up, got {tolerance!r}")
 
@@ -122,9 +123,9 @@ def _problem(template: Component, request: Request, free: Any, tied: Any, penalt
     model = request.model
     spent = model._spent
     extent, timed = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
-    return Problem(
-        template, request.method, penalty, extent, blocks, request.joined, spent=spent, timed=timed
-    )
+    repeats = passes.repeats(passes.series_log_likelihood, request.method, model)
+    facts: dict[str, Any] = dict(spent=spent, timed=timed, repeats=repeats)
+    return Problem(template, request.method, penalty, extent, blocks, request.joined, **facts)
 
 
 def _with_starts(

@@ -4,9 +4,12 @@ import jax
 import numpy as np
 
 from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.models.base import Model
 from jaxtmm.models.component import Component, fields
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.recipe import Named, parts_of
+from jaxtmm.numerics.hosted import apply_hosted
 from jaxtmm.numerics.placement import eagerly, is_readable, on_host
 from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs.matching import Request
@@ -15,9 +18,9 @@ from jaxtmm.verbs.matching import Request
 _MOST_STATES = 12
 
 
-def _warn_of_a_mean(model: LinearModel, data: Data) -> None:
+def _warn_of_a_mean(whole: Model, data: Data) -> None:
     """Warn if a ready-made model of mean zero meets data that plainly has another."""
-    parts = parts_of(model)
+    model, parts = whole._linear, parts_of(whole)
     if not parts or model.diffuse is not None or model.input_dim:
         return
     offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
@@ -28,7 +31,11 @@ def _warn_of_a_mean(model: LinearModel, data: Data) -> None:
         "initial_cov" in stencil for stencil in stencils if "transition" in stencil
     ):
         return
-    y = data.on_host()
+    y, name = data.on_host(), "y"
+    if isinstance(whole, Generalized):
+        with eagerly():
+            links = apply_hosted(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
+        y, name = np.asarray(links), "the link"
     count = (~np.isnan(y)).sum(1)
     with np.errstate(all="ignore"):
         mean = np.nansum(y, 1) / count
@@ -42,8 +49,9 @@ def _warn_of_a_mean(model: LinearModel, data: Data) -> None:
         series, channel = np.argwhere(far)[0]
         where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
         warn(
-            f"y has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is zero, so "
-            "the fit will mimic it with a root near 1. Add catalog.constant() to the model."
+            f"{name} has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is "
+            "zero, so the fit will mimic it with a root near 1. Add catalog.constant() to the "
+            "model."
         )
 
 

@@ -51,7 +51,11 @@ class KernelGauge(Gauge):
         problem, series, layout = problems.problem, problems.series, problems.layout
         if layout.sharding is not None or series.key is not None or problem.method.associative:
             return None
-        if problem.moves_in_time or not direct.is_possible(taken_apart((problem, series))[0]):
+        if (
+            problem.repeats
+            or problem.moves_in_time
+            or not direct.is_possible(taken_apart((problem, series))[0])
+        ):
             return None
         lead, each = problems.lead, layout.per_series
         count, pooled = math.prod(lead), 1 if each else layout.size or 1

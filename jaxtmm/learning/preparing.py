@@ -14,10 +14,11 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import PerSeries
+from jaxtmm.models.base import Model, PerSeries
 from jaxtmm.models.chains import AuxiliaryChain
 from jaxtmm.models.component import Component
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.leaves import changed, replace_leaves
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.recipe import (
@@ -37,7 +38,7 @@ from jaxtmm.numerics.hosted import apply_hosted, for_each
 from jaxtmm.numerics.placement import eagerly, is_readable, is_traced
 
 # The models that can start from the data.
-Guessable = LinearModel | MarkovAutoregression
+Guessable = LinearModel | Generalized | MarkovAutoregression
 Fitted = TypeVar("Fitted", bound=Component | PerSeries)
 
 # NumPy summarises this many values sooner than XLA can compile the same work.
@@ -48,6 +49,10 @@ def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
     """The leaves of one fit's completed model. y has shape (B, T, dy), with NaN in its padding."""
     if isinstance(model, MarkovAutoregression):
         return jax.tree.leaves(model.guessed(y))
+    if isinstance(model, Generalized):
+        model, links = model.roughly(y)
+        inner = _guessed(parts, model.linear_model, links) if parts else []
+        return [*inner, *jax.tree.leaves(model)[len(inner) :]]
     return filled(model, parts, guessed(model, parts, read_values(model, parts), y))
 
 
@@ -146,9 +151,9 @@ def _named(parts: Parts, free: tuple[str, ...], model: LinearModel) -> tuple[dic
 
 def named(model: Component, free: tuple[str, ...]) -> Named:
     """A ready-made model, or a batch of them, as a function of its parameters."""
-    assert isinstance(model, LinearModel)
+    assert isinstance(model, Model)
     with eagerly():
-        values, intact = over_members(_named, model, parts_of(model), free)
+        values, intact = over_members(_named, model._linear, parts_of(model), free)
     return Named(values, model, intact, parts_of(model))
 
 

@@ -19,7 +19,6 @@ from jaxtmm.methods.gaussian.opening import opened
 from jaxtmm.models.arguments import shaped
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import Component, Field, fields
-from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import cast, replace_leaves
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
@@ -135,6 +134,7 @@ class Problem:
         spent: the number of observed values that the start of each series uses up.
         pseudocount: the weight of a further penalty, on the log of each free probability.
         timed: whether the model that the filter sees has `PerStep` parameters.
+        repeats: whether the likelihood takes several passes over a series.
     """
 
     template: Component
@@ -148,6 +148,7 @@ class Problem:
     spent: int = static(default=0)
     pseudocount: float = static(default=0.0)
     timed: bool = static(default=False)
+    repeats: bool = static(default=False)
 
     @property
     def dtype(self) -> Any:
@@ -247,12 +248,13 @@ class Problem:
         """
         model, written = self.template, {}
         if isinstance(model, Named):
-            written = moving_entries(model.base, model.parts, set(model.intact))
+            written = moving_entries(model.base._linear, model.parts, set(model.intact))
             model = model.base
-        if not isinstance(model, LinearModel) or not all(on_host(f.value) for f in matrices(model)):
+        linear = getattr(model, "_linear", None)
+        if linear is None or not all(on_host(f.value) for f in matrices(linear)):
             return model, {}
         blocks, found = {name: block for block in self.blocks for name in block.names}, {}
-        for field in matrices(model):
+        for field in matrices(linear):  # its leaves come first in a model that is built on it
             values, block = common_entries(field.value), blocks.get(field.name)
             if field.name in written:
                 values[written[field.name]] = np.nan

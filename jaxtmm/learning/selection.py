@@ -203,7 +203,7 @@ def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tupl
     masks = {name: model._fittable(name, mask, with_states) for name, mask in masks.items()}
     base = model.base if isinstance(model, Named) else model
     if isinstance(model, Named):
-        written = moving_entries(model.base, model.parts, set(model.intact))
+        written = moving_entries(model.base._linear, model.parts, set(model.intact))
         if both := [name for name in masks if name in written and name not in model.values]:
             raise ValueError(
                 f"free: {both[0]} is set by the parameters that are free too; name one or the other"
@@ -230,7 +230,7 @@ def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tupl
         chosen = {name: p for name, p in chosen.items() if name not in _NOISE}
     for name, p in chosen.items():
         block = Block((name,), (p.position,), p.kind, Mask.of(masks[name]))
-        structural = p.structural or "everywhere" * (name in model._structural)
+        structural = p.structural or "everywhere" * model._is_structural(name)
         blocks.append(
             dataclasses.replace(
                 block,

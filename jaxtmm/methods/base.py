@@ -23,6 +23,11 @@ class AbstractMethod(EngineHooks[M, "AbstractMethod"]):
         return False
 
     @property
+    def _noisy(self) -> bool:
+        """Whether it draws discrete choices, so that its likelihood jumps even under one key."""
+        return self.needs_key
+
+    @property
     def handles_diffuse(self) -> bool:
         """Whether `init` reads `model.diffuse`. If not, a model with a diffuse start is refused."""
         return False

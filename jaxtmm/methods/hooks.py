@@ -5,13 +5,13 @@ an underscore were on `AbstractMethod` in the first release, and a user's overri
 """
 
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.records import Datum
+from jaxtmm.methods.records import Datum, Fields, Keep
 from jaxtmm.models.base import Model
 
 # The models that a method serves.
@@ -30,6 +30,32 @@ class OverTime(Protocol):
     def __call__(
         self, function: Callable[..., PyTree], *rows: PyTree, idle: PyTree = None
     ) -> PyTree: ...
+
+
+class Passes(Protocol):
+    """Single passes over one series from step 0, for a method that needs several.
+
+    `y` stands in for the series' own observations, and row n of `guide` is given to step n.
+    """
+
+    @property
+    def key(self) -> PRNGKeyArray | None: ...
+
+    def filter(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+
+    def smooth(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+
+    def log_likelihood(self, method: Any, model: Model, **rows: PyTree) -> Float[Array, ""]: ...
+
+    def over_time(
+        self, function: Callable[..., PyTree], model: Model, *rows: PyTree, idle: PyTree = None
+    ) -> PyTree:
+        """As for `OverTime`. By default the padding is NaN."""
+
+    def restated(
+        self, fields: Fields, terms: Float[Array, " T"], failure: Int[Array, ""]
+    ) -> Fields:
+        """A pass's fields with other terms of the likelihood, and a further failed row or -1."""
 
 
 class EngineHooks(eqx.Module, Generic[M, Method]):
@@ -73,6 +99,29 @@ class EngineHooks(eqx.Module, Generic[M, Method]):
         Its backward pass is given only the first part.
         """
         return None
+
+    # Several passes over a series.
+
+    def _repeats(self, model: M) -> tuple[str, ...]:
+        """Those of "filter", "smooth" and "log_likelihood" for which `_repeated` is called."""
+        return ()
+
+    def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Any:
+        """What the single pass of that name would give."""
+        raise NotImplementedError
+
+    # Fixed-lag smoothing.
+
+    def _trailing(self, lag: int) -> Method | None:
+        """A method whose step n reports step n - lag, if that beats a backward pass.
+
+        Its carry is (this method's, anything else), and it defines `_recent`.
+        """
+        return None
+
+    def _recent(self, model: M, carry: PyTree, datum: Datum) -> Fields:
+        """The estimates of the lag + 1 latest steps that the carry has seen, the latest first."""
+        raise NotImplementedError
 
     # Forecasts and paths.
 

@@ -19,6 +19,14 @@ Fields = dict[str, PyTree]
 # False. The second is there only if the datum asks for it. It holds a record for the package's own
 # use, whose type is up to the method.
 SOUND, NOTES = "_ok", "_notes"
+# If a method smooths a series several times, this entry goes to the same step of the next pass.
+GUIDE = "_guide"
+# The fields to store for each step, or None for all.
+Keep = tuple[str, ...] | None
+# The fields that concern a whole series. Every other has a row for each step.
+OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
+# The fields of a smoother that its forward pass gives.
+OF_THE_FILTER = "state", "log_likelihood", "step_log_likelihood"
 # The fields that a method with regimes reports only when `keep` names them.
 BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"
 RESIDUALS = "predicted_observation", "innovation", "innovation_cov", "standardised_innovation"
@@ -50,6 +58,7 @@ class Datum(eqx.Module):
     complete: bool = eqx.field(static=True, default=False)
     _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     _unknown: PyTree = eqx.field(default=None, repr=False)
+    _guide: PyTree = eqx.field(default=None, repr=False)
 
     def _notes(self, make: Callable[[], PyTree]) -> Fields:
         """The entry `NOTES` of an estimate if the call wants it, and otherwise no entry."""
@@ -116,3 +125,17 @@ def key_of(datum: Datum) -> PRNGKeyArray:
 def subkey(datum: Datum, purpose: int) -> PRNGKeyArray:
     """An independent key for one purpose within a step."""
     return jax.random.fold_in(key_of(datum), purpose)
+
+
+def kept(estimate: Fields, keep: Keep) -> Fields:
+    """The fields asked for. `NOTES` are kept only if named, and are None if the method has none."""
+    public = [name for name in estimate if not name.startswith("_")]
+    unknown = [name for name in keep or () if name not in estimate and name != NOTES]
+    if unknown:
+        optional = ". FilterResult lists the others that some models with regimes can report"
+        raise ValueError(
+            f"keep: expected names among {sorted(public)}, got {unknown}"
+            + optional * ("regime_probs" in estimate)
+        )
+    names = *(public if keep is None else keep), *(n for n in (GUIDE, SOUND) if n in estimate)
+    return {name: estimate.get(name) for name in names}

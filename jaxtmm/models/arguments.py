@@ -177,6 +177,13 @@ def within(name: str, number: Array, low: float, high: float) -> Array:
     return number
 
 
+def positive_number(name: str, value: Any) -> Array:
+    """One positive number, as an array so that a new value compiles nothing."""
+    if (number := numbers(name, value)).ndim:
+        raise ValueError(f"{name}: expected a scalar, got shape {number.shape}")
+    return within(name, checked(name, number, "real", float_dtype(value)), 0, np.inf)
+
+
 def without_blanks(array: Any) -> Any:
     """One of the fields `OF_Y`, ready for `check_contents`: with zeros for its NaN."""
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))

@@ -76,6 +76,15 @@ class Model(Component, Labelled):
         return None
 
     @property
+    def _linear(self) -> Any:
+        """The linear model that it is, or that it is built on and whose parts it has; or None."""
+        return None
+
+    def _with_linear(self, linear: Any) -> Any:
+        """The model with another `_linear`."""
+        return linear
+
+    @property
     def _diffuse(self) -> tuple[bool, ...] | None:
         """Which entries of the start have an infinite variance, or None if none has."""
         return None
@@ -84,6 +93,11 @@ class Model(Component, Labelled):
     def _spent(self) -> int:
         """The number of observed values that the start uses up, and the likelihood leaves out."""
         return sum(self._diffuse or ())
+
+    @property
+    def _angles(self) -> tuple[int, ...]:
+        """The channels of y that are angles in radians."""
+        return ()
 
     @property
     def _needs_whole_steps(self) -> bool:
@@ -119,6 +133,12 @@ class Model(Component, Labelled):
     @abstractmethod
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
         """Draw step n, returning the next carry and the fields of the simulation at n."""
+
+
+def without_innovations(culprit: object) -> TypeError:
+    """The error for diagnostics of a model or a method that has no innovations."""
+    name = type(culprit).__name__
+    return TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
 
 
 def lacking(model: "Component | PerSeries") -> list[str]:
@@ -232,12 +252,13 @@ class PerSeries(Labelled):
         )
         if len(models) == 0:
             raise ValueError("PerSeries.stack: expected at least one model, got none")
-        recipes = [model._recipe for model in models if hasattr(model, "_recipe")]
+        recipes = [a._recipe for m in models if (a := getattr(m, "_linear", None)) is not None]
         if len(recipes) == len(models) and len({recipe.parts for recipe in recipes}) > 1:
             # Models that are made of different parts stack as bare matrices.
             for model in models:
                 require_values(model)
-            models = [changed(m, _recipe=type(recipes[0])(), _stored=None) for m in models]
+            bare = dict(_recipe=type(recipes[0])(), _stored=None)
+            models = [m._with_linear(changed(m._linear, **bare)) for m in models]  # type: ignore[attr-defined]
         parts = [eqx.partition(model, eqx.is_array) for model in models]
         shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
         for i, (_, static) in enumerate(parts):

@@ -45,6 +45,8 @@ class Component(eqx.Module):
 
     kinds: ClassVar[dict[str, Kind]] = {}
     nameless: ClassVar[bool] = False
+    # A field whose own fields are named as if they were this component's.
+    _inlined: ClassVar[str | None] = None
     # The fields that `fit` leaves alone unless they are named.
     _held: ClassVar[tuple[str, ...]] = ()
     # Those in which, by default, an entry that is exactly 0, 1 or -1 is structure and not fitted.
@@ -52,9 +54,17 @@ class Component(eqx.Module):
     # Those that, as a vector, hold the coefficients of an autoregression that is kept stationary.
     _polynomials: ClassVar[tuple[str, ...]] = ()
 
+    def _kind_of(self, name: str) -> Kind:
+        """The constraint on one of its fields."""
+        return self.kinds.get(name, "real")
+
     def _is_free_by_default(self, name: str) -> bool:
         """Whether `fit` moves an array when it is not told which to move."""
         return name not in self._held
+
+    def _is_structural(self, name: str) -> bool:
+        """Whether, by default, the entries of an array that are 0, 1 or -1 are not fitted."""
+        return name in self._structural
 
     def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
         """Which of the masked entries of an array the data can inform, with x known or not."""
@@ -134,9 +144,10 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
             for node, key, child in zip(nodes, path, [*nodes[1:], None], strict=False)
             if not isinstance(node, Partial)
             if not (isinstance(child, Component) and child.nameless)
+            if not (isinstance(node, Component) and getattr(key, "name", "") == node._inlined)
         ]
         owner, last = nodes[-1], names[-1] if names else ""
-        kind = owner.kinds.get(last, "real") if isinstance(owner, Component) else "real"
+        kind = owner._kind_of(last) if isinstance(owner, Component) else "real"
         public = ".".join(name.removeprefix("given_") for name in names)
         found.append((public, kind, last in getattr(owner, "per_step", ())))
     return found

@@ -93,6 +93,11 @@ class GaussianModel(Model):
         return self.state_dim + self.auxiliary_dim
 
     @property
+    def _angles_of_state(self) -> tuple[int, ...]:
+        """The entries of s that are angles of y, which only a pairwise model has."""
+        return tuple(self.hidden_dim + c for c in self._angles if self.timing is not None)
+
+    @property
     def correlated(self) -> bool:
         """Whether y_n says something about s_{n+1} when s_n is known."""
         return self.timing == "lagged"
@@ -104,6 +109,10 @@ class GaussianModel(Model):
     @abstractmethod
     def observation_law(self, s: Float[Array, " s"], u: Array | None) -> tuple[Array, Array]:
         """The mean and covariance of y_n given s_n."""
+
+    def _compact_law(self, name: str, *given: Array | None) -> tuple[Array, Array]:
+        """`start`, `transition_law` or `observation_law`, with variances for a diagonal matrix."""
+        return getattr(self, name)(*given)
 
     def _cross_cov(self, u: Array | None) -> Float[Array, "s y"] | None:
         """In a classical model, the covariance of the noises of s_{n+1} and y_n, if it has one."""
@@ -128,7 +137,7 @@ class GaussianModel(Model):
         return parts
 
     def draw_start(self, key: PRNGKeyArray) -> Array:
-        return draw(key, *self.start())
+        return draw(key, *self._compact_law("start"))
 
 
 class LinearModel(GaussianModel):
@@ -154,6 +163,10 @@ class LinearModel(GaussianModel):
     def _diffuse(self) -> tuple[bool, ...] | None:
         return self.diffuse
 
+    @property
+    def _linear(self) -> "LinearModel":
+        return self
+
     def gained(self, cov: Float[Array, "dw dw"]) -> Float[Array, "s s"]:
         """The covariance of G w, from that of w."""
         cov = symmetric(cov)
@@ -168,6 +181,14 @@ class LinearModel(GaussianModel):
     def _channel_noise(self) -> Array:
         step = self.system(None)
         return diagonal(step.R) + (matmul(step.H, step.Q) * step.H).sum(1)
+
+    def _observation_noise(self) -> np.ndarray:
+        """The variances of the noise on y in a concrete model, at every step that has its own."""
+        name, first = (
+            ("observation_cov", 0) if self.timing is None else ("noise_cov", self.hidden_dim)
+        )
+        variances = np.diagonal(np.asarray(getattr(self, name)), 0, -2, -1)
+        return variances if first and self.noise_gain is not None else variances[..., first:]
 
     def loaded(self, matrix: Float[Array, "m n"], first_row: int, u: Array | None) -> Array:
         """A matrix with the `regressors` added, if its rows for y begin at `first_row`."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import PerStep, shaped
-from jaxtmm.models.base import Model, dtype_of
+from jaxtmm.models.base import Model, dtype_of, without_innovations
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.regimes import RegimeModel, Seen, Terms
@@ -214,8 +214,7 @@ class AbstractExactSwitching(RegimeModel):
         return "the general exact family"
 
     def _require_residuals(self) -> None:
-        name = type(self).__name__
-        raise TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
+        raise without_innovations(self)
 
     # v is not a chain by itself here, so all of a pair's weight comes with y, in `_terms`.
     def _initial_logs(self, dtype: DTypeLike) -> Float[Array, " V"]:

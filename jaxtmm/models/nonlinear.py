@@ -6,40 +6,65 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, function, one_of, shaped, whole_number
+from jaxtmm.models.arguments import Kind, Reader, function, numbers, one_of, shaped, whole_number
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.validity import valid_or_nan
+from jaxtmm.numerics.angles import Angles, wrapped
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import diagonal, symmetric
+from jaxtmm.numerics.small import diagonal, symmetric, variances_of
 
 
 def _arrays(**arguments: Any) -> Reader:
     return Reader(**{name: value for name, value in arguments.items() if not callable(value)})
 
 
-def _cov(reader: Reader, name: str, value: Any, size: int) -> Any:
-    return (
-        function(name, value) if callable(value) else reader.read(name, (size, size), "covariance")
-    )
+def _cov(reader: Reader, name: str, value: Any, size: int, may_be_diagonal: bool = False) -> Any:
+    if callable(value):
+        return function(name, value)
+    if may_be_diagonal and len(reader.shape(name)) == 1:
+        return reader.read(name, (size,), "positive")
+    return reader.read(name, (size, size), "covariance")
 
 
 def _law(
     model: GaussianModel, mean: str, cov: str, size: int, *arguments: Any
 ) -> tuple[Array, Array]:
+    """A mean, with a covariance or else the variances of a diagonal one."""
     dtype, spread = arguments[0].dtype, getattr(model, cov)
     if callable(spread):
-        found = shaped(cov, spread(*arguments), (size, size), dtype)
-        spread = valid_or_nan(symmetric(found), "covariance", in_step=True)
-    return shaped(mean, getattr(model, mean)(*arguments), (size,), dtype), symmetric(spread)
+        found = spread(*arguments)
+        if size > 1 and model.timing is None and np.shape(found) == (size,):
+            spread = valid_or_nan(shaped(cov, found, (size,), dtype), "positive")
+        else:
+            found = symmetric(shaped(cov, found, (size, size), dtype))
+            spread = valid_or_nan(found, "covariance", in_step=True)
+    centre = shaped(mean, getattr(model, mean)(*arguments), (size,), dtype)
+    return centre, spread if spread.ndim == 1 else symmetric(spread)
+
+
+def _full(law: tuple[Array, Array]) -> tuple[Array, Array]:
+    return law[0], jnp.diag(law[1]) if law[1].ndim == 1 else law[1]
+
+
+def _read_angles(angles: Any, channels: int | None) -> Angles:
+    """The argument `angles`. The number of channels is None if it is not known yet."""
+    found = np.atleast_1d(() if angles is None else angles)
+    if found.ndim != 1 or found.size and found.dtype.kind not in "iu":
+        raise TypeError(f"angles: expected a list of channel numbers, such as [1]; got {angles!r}")
+    if (found < 0).any() or channels is not None and (found >= channels).any():
+        limit = "from 0 up" if channels is None else f"from 0 to {channels - 1}"
+        raise ValueError(f"angles: expected channels of y, {limit}; got {found.tolist()}")
+    return tuple(sorted(set(found.tolist())))
 
 
 class NonlinearStateSpace(GaussianModel):
     """x_{n+1} = f(x_n, u_n) + w_n and y_n = h(x_n, u_n) + v_n, with Gaussian noises.
 
     Functions may be equinox modules, whose arrays are then parameters. u is None without
-    `inputs`.
+    `inputs`. A diagonal covariance may be given, or returned, as the vector of its variances.
 
     Args:
         transition: f(x, u), returning shape (dx,).
@@ -48,6 +73,7 @@ class NonlinearStateSpace(GaussianModel):
         observation_cov: Cov v: an array (dy, dy), or a function of (x, u).
         initial_mean: the mean of x_0, shape (dx,).
         initial_cov: its covariance, shape (dx, dx).
+        angles: the channels of y that are angles in radians, such as [1] for (range, bearing).
     """
 
     transition: Callable[..., Array]
@@ -55,8 +81,11 @@ class NonlinearStateSpace(GaussianModel):
     observation: Callable[..., Array]
     observation_cov: Any
     initial_mean: Float[Array, " dx"]
-    initial_cov: Float[Array, "dx dx"]
+    initial_cov: Float[Array, "*dx dx"]
     per_step: tuple[str, ...] = eqx.field(static=True)
+    angles: Angles = eqx.field(static=True, default=(), kw_only=True)
+    # The covariances that are held as variances.
+    diagonal: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
         ("transition_cov", "observation_cov", "initial_cov"), "covariance"
@@ -71,6 +100,7 @@ class NonlinearStateSpace(GaussianModel):
         observation_cov: Any,
         initial_mean: Any,
         initial_cov: Any,
+        angles: Any = (),
     ) -> None:
         reader = _arrays(
             transition_cov=transition_cov,
@@ -79,14 +109,25 @@ class NonlinearStateSpace(GaussianModel):
             initial_cov=initial_cov,
         )
         dx = reader.size("initial_mean", 0, ("dx",))
-        dy = 0 if callable(observation_cov) else reader.size("observation_cov", 0, ("dy", "dy"))
+        self.diagonal = tuple(n for n in self.kinds if n in reader and len(reader.shape(n)) == 1)
+        axes = ("dy",) * (1 if "observation_cov" in self.diagonal else 2)
+        dy = 0 if callable(observation_cov) else reader.size("observation_cov", 0, axes)
         self.transition = function("transition", transition)
         self.observation = function("observation", observation)
-        self.transition_cov = _cov(reader, "transition_cov", transition_cov, dx)
-        self.observation_cov = _cov(reader, "observation_cov", observation_cov, dy)
+        self.transition_cov = _cov(reader, "transition_cov", transition_cov, dx, True)
+        self.observation_cov = _cov(reader, "observation_cov", observation_cov, dy, True)
         self.initial_mean = reader.read("initial_mean", (dx,))
-        self.initial_cov = reader.read("initial_cov", (dx, dx), "covariance")
-        self.per_step = reader.per_step
+        self.initial_cov = _cov(
+            reader, "initial_cov", numbers("initial_cov", initial_cov), dx, True
+        )
+        self.per_step, self.angles = reader.per_step, _read_angles(angles, dy or None)
+
+    def _kind_of(self, name: str) -> Kind:
+        return "positive" if name in self.diagonal else super()._kind_of(name)
+
+    @property
+    def _angles(self) -> Angles:
+        return self.angles
 
     @property
     def state_dim(self) -> int:
@@ -114,25 +155,38 @@ class NonlinearStateSpace(GaussianModel):
         probe = jax.eval_shape(
             lambda x, u: jnp.atleast_1d(jnp.asarray(self.observation(x, u))), self.initial_mean, u
         )
+        _read_angles(self.angles, len(probe))
         return len(probe)
 
     def _channel_noise(self) -> Array | None:
-        return None if callable(self.observation_cov) else diagonal(self.observation_cov)
+        return None if callable(self.observation_cov) else variances_of(self.observation_cov)
 
     def _state_noise(self) -> Array:
         cov = self.transition_cov
-        return jnp.zeros_like(self.initial_mean) if callable(cov) else diagonal(cov)
+        return jnp.zeros_like(self.initial_mean) if callable(cov) else variances_of(cov)
+
+    def _compact_law(self, name: str, *given: Any) -> tuple[Array, Array]:
+        if name == "start":
+            cov = self.initial_cov
+            return self.initial_mean, cov if cov.ndim == 1 else symmetric(cov)
+        mean = name.removesuffix("_law")
+        size = self.state_dim if mean == "transition" else self.channels(given[1])
+        return _law(self, mean, f"{mean}_cov", size, *given)
+
+    def start(self) -> tuple[Array, Array]:
+        return _full(self._compact_law("start"))
 
     def transition_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
-        return _law(self, "transition", "transition_cov", len(s), s, u)
+        return _full(self._compact_law("transition_law", s, u))
 
     def observation_law(self, s: Array, u: Array | None) -> tuple[Array, Array]:
-        return _law(self, "observation", "observation_cov", self.channels(u), s, u)
+        return _full(self._compact_law("observation_law", s, u))
 
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
         first, second = jax.random.split(key)
-        y = draw(second, *self.observation_law(carry, u))
-        return draw(first, *self.transition_law(carry, u)), {"states": carry, "observations": y}
+        y = wrapped(draw(second, *self._compact_law("observation_law", carry, u)), self.angles)
+        following = draw(first, *self._compact_law("transition_law", carry, u))
+        return following, {"states": carry, "observations": y}
 
 
 class NonlinearTriplet(GaussianModel):
@@ -152,6 +206,8 @@ class NonlinearTriplet(GaussianModel):
         auxiliary_dim: the size of r.
         observation_dim: dy. It follows from the arrays, except with lagged timing and a function
             for `noise_cov`, where it is 1 unless given.
+        angles: the channels of y that are angles in radians. A whole turn in such an argument must
+            change no direction that f gives.
     """
 
     state_dim: int = eqx.field(static=True)
@@ -163,6 +219,7 @@ class NonlinearTriplet(GaussianModel):
     initial_mean: Float[Array, " d"]
     initial_cov: Float[Array, "d d"]
     per_step: tuple[str, ...] = eqx.field(static=True)
+    angles: Angles = eqx.field(static=True, default=(), kw_only=True)
 
     kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
 
@@ -177,6 +234,7 @@ class NonlinearTriplet(GaussianModel):
         timing: str,
         auxiliary_dim: int = 0,
         observation_dim: int | None = None,
+        angles: Any = (),
     ) -> None:
         self.state_dim = whole_number("state_dim", state_dim, 1)
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
@@ -195,7 +253,11 @@ class NonlinearTriplet(GaussianModel):
         start = hidden if timing == "lagged" else size
         self.initial_mean = reader.read("initial_mean", (start,))
         self.initial_cov = reader.read("initial_cov", (start, start), "covariance")
-        self.per_step = reader.per_step
+        self.per_step, self.angles = reader.per_step, _read_angles(angles, self.observation_dim)
+
+    @property
+    def _angles(self) -> Angles:
+        return self.angles
 
     @property
     def input_dim(self) -> None:
@@ -220,6 +282,8 @@ class NonlinearTriplet(GaussianModel):
         return mean[d:], cov[d:, d:]
 
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
-        following = draw(key, *self.transition_law(carry, u))
-        y = (following if self.timing == "lagged" else carry)[self.hidden_dim :]
+        d, angles = self.hidden_dim, self._angles_of_state
+        carry = wrapped(carry, angles)
+        following = wrapped(draw(key, *self.transition_law(carry, u)), angles)
+        y = (following if self.timing == "lagged" else carry)[d:]
         return following, {**self.split(carry), "observations": y}

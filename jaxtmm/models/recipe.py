@@ -59,8 +59,9 @@ def with_parts(model: Linear, parts: Parts, stored: Sequence[Arrays] | None = No
 
 
 def parts_of(model: Component) -> Parts:
-    """The parts of any model; none unless it is ready-made and linear."""
-    return getattr(model, "_recipe", Recipe()).parts
+    """The parts of any model; none unless it is, or is built on, a ready-made linear one."""
+    linear = getattr(model, "_linear", None)
+    return () if linear is None else linear._recipe.parts
 
 
 def spans(parts: Parts) -> Iterator[tuple[Part, slice]]:
@@ -217,15 +218,16 @@ class Named(Component):
     """
 
     values: Arrays
-    base: LinearModel
+    base: Model
     intact: dict[int, Bool[Array, " blocks"]]
     parts: Parts = eqx.field(static=True)
 
     kinds: ClassVar[dict[str, Kind]] = {}
 
     @classmethod
-    def of(cls, model: LinearModel, parts: Parts, free: tuple[str, ...]) -> "Named":
+    def of(cls, base: Model, parts: Parts, free: tuple[str, ...]) -> "Named":
         """Free polynomials start on the right side of the unit circle."""
+        model = base._linear
         own, values, intact = read_values(model, parts), {}, {}
         for key, i, name, constraint in entries_of(parts):
             values[key], sign = own[i][name], constraint.roots
@@ -234,18 +236,19 @@ class Named(Component):
             if key in free and i not in intact:
                 blocks = _blocks(model, *list(spans(parts))[i], own[i])
                 intact[i] = jnp.stack([_alike(old, new) for _, _, old, new in blocks])
-        return cls(values, model, intact, parts)
+        return cls(values, base, intact, parts)
 
     def _is_free_by_default(self, name: str) -> bool:
-        return name in self.values
+        own = name in arguments_of(self.base) and self.base is not self.base._linear
+        return name in self.values or own and self.base._is_free_by_default(name)
 
     @property
-    def model(self) -> LinearModel:
+    def model(self) -> Model:
         """The model at the current values."""
-        values = read_values(self.base, self.parts)
+        values = read_values(self.base._linear, self.parts)
         for entry in entries_of(self.parts):
             values[entry.part][entry.name] = self.values[entry.key]
-        return written(self.base, self.parts, values, self.intact)
+        return self.base._with_linear(written(self.base._linear, self.parts, values, self.intact))
 
 
 def _alike(old: Array, new: Array) -> Bool[Array, ""]:

@@ -30,7 +30,8 @@ class Sparsity(Unseen):
 
 
 def _hints(model: Component) -> dict[str, Pattern]:
-    return getattr(model, "_sparsity", Sparsity()).patterns
+    linear = getattr(model, "_linear", None)
+    return {} if linear is None else linear._sparsity.patterns
 
 
 def with_sparsity(model: Hinted, **values: Any) -> Hinted:

@@ -14,6 +14,7 @@ from jaxtmm.models.base import time_varying
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.jump_linear import JumpLinear
+from jaxtmm.models.jump_system import Classical, JumpSystem
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.moments import coefficients_from, stationary_moments
@@ -33,6 +34,10 @@ def _by_regime(
         expected = f"{(size, *shape)} by arriving regime or {(size, size, *shape)} by pair"
         raise ValueError(f"{name}: expected shape {expected}, got {given}")
     return reader.read(name, shape, kind, (size,))
+
+
+def _is_constant_and_linear(model: object) -> bool:
+    return isinstance(model, StateSpace) and not model.per_step and model.observation_input is None
 
 
 class Switching(JumpLinear):
@@ -100,18 +105,24 @@ class Switching(JumpLinear):
         self.per_step = reader.per_step
 
     @classmethod
-    def from_state_space(cls, chain: Chain, models: Sequence[StateSpace]) -> Self:
-        """The classical jump linear system: regime r_n picks the model that gives x_n and y_n.
+    def from_state_space(cls, chain: Chain, models: Sequence[Classical]) -> Any:
+        """The classical jump system: regime r_n picks the model that gives x_n and y_n.
+
+        If every model is linear and constant, the result is a `Switching`. If one is nonlinear, or
+        has `PerStep` parameters or an `observation_input`, the result keeps them as its `.models`,
+        beside its `.chain`. It is then filtered by `IMM`, `GPB2` or `Particle`.
 
         Args:
             chain: the regimes.
-            models: a time-invariant `StateSpace` for each of the V values.
+            models: a `StateSpace` or a `NonlinearStateSpace` for each of the V values.
         """
+        if cls is Switching and not all(map(_is_constant_and_linear, models)):
+            return JumpSystem(chain, models)
         if len(models) != read_chain(chain).regimes.size:
             raise ValueError(
                 f"models: expected {chain.regimes.size}, one a regime, got {len(models)}"
             )
-        parts = [to_pairwise(model, timing="synchronous") for model in models]
+        parts = [to_pairwise(model, timing="synchronous") for model in models]  # type: ignore[arg-type]
         sizes = [(part.state_dim, part.observation_dim, part.input_dim) for part in parts]
         if len(set(sizes)) > 1:
             raise ValueError(f"models: expected the same (dx, dy, du) in all, got {sizes}")

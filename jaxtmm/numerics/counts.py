@@ -13,6 +13,7 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.numerics.elementary import STIRLING, polynomial
+from jaxtmm.numerics.small import one_over
 
 # From this rate on, `jax.random.poisson` loses its digits. It works in float32 in either width.
 _LARGEST_RATE_FOR_JAX = 1e4
@@ -34,9 +35,20 @@ def half_deviance(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Ar
     return jnp.where(near, series, y * (_log_or_zero(y) - _log_or_zero(rate)) - gap)
 
 
+def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log Γ(x) less (x - ½) log x - x + log(2π) / 2, in a form that a kernel differentiates."""
+    low = x < 10
+    small = jnp.where(low, x, 1)
+    # Γ(x + 10) = x (x + 1) ... (x + 9) Γ(x), which takes a small x to where the series holds.
+    large, rising = jnp.where(low, small + 10, x), math.prod(small + k for k in range(10))
+    shift = (small + 9.5) * jnp.log(small + 10) - (small - 0.5) * jnp.log(small) - jnp.log(rising)
+    inverse = one_over(large)
+    return polynomial(inverse * inverse, STIRLING) * inverse + jnp.where(low, shift - 10, 0)
+
+
 def log_mass(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """log P(Y = y), for a count y and a rate that is positive unless y is zero."""
-    small, large = jnp.minimum(y, 16), jnp.maximum(y, 16)
+    small, large = jnp.where(y < 16, y, 16), jnp.where(y < 16, 16, y)
     by_stirling = jnp.log(2 * math.pi * large) / 2 + polynomial(1 / large**2, STIRLING[:5]) / large
     directly = gammaln(small + 1) + small - small * _log_or_zero(small)
     return -half_deviance(y, rate) - jnp.where(y < 16, directly, by_stirling)

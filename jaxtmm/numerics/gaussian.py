@@ -90,6 +90,10 @@ class Whitener(NamedTuple):
         """W e."""
         return matvec(self.mixing, error)
 
+    def standardised(self, error: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The successive errors over their deviations; NaN for the channels that tell nothing."""
+        return self.channels.standardise(self.successive(error))
+
     def bound(self, size: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """The size of the terms in W e, given that of the terms in e."""
         return matvec(jnp.abs(self.mixing), size)
@@ -238,6 +242,13 @@ def gaussian_integral(log_function: Callable[[Array], Array], point: Array) -> F
     return jnp.where(absent, 0, jnp.exp(log_function(peak) + volume))
 
 
-def draw(key: PRNGKeyArray, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> Array:
+def coloured(normals: Float[Array, "... d"], cov: Float[Array, "*d d"]) -> Float[Array, "... d"]:
+    """Standard normals, given a covariance or else the variances of a diagonal one."""
+    if cov.ndim == 1:
+        return normals * jax.lax.broadcast_to_rank(root(cov), normals.ndim)
+    return matvec(cholesky(cov), normals)
+
+
+def draw(key: PRNGKeyArray, mean: Float[Array, " d"], cov: Float[Array, "*d d"]) -> Array:
     """One draw from a Gaussian law, singular or not."""
-    return mean + matvec(cholesky(cov), jax.random.normal(key, mean.shape, mean.dtype))
+    return mean + coloured(jax.random.normal(key, mean.shape, mean.dtype), cov)

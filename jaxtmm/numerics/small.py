@@ -102,6 +102,11 @@ def diagonal(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=a.ndim - 2)
 
 
+def variances_of(cov: Float[Array, "*d d"]) -> Float[Array, " d"]:
+    """The diagonal of a covariance, which may have been given as that alone."""
+    return cov if cov.ndim == 1 else diagonal(cov)
+
+
 def block_diagonal(a: Float[Array, "... i j"], b: Float[Array, "... k l"]) -> Array:
     """[[a, 0], [0, b]]."""
     (i, j), (k, m) = a.shape[-2:], b.shape[-2:]

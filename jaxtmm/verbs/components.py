@@ -38,11 +38,11 @@ class Ingredients(NamedTuple):
     @classmethod
     def of(cls, model: Model, series: Series, layout: Layout, taken: Any) -> "Ingredients | None":
         """None unless the model has parts."""
-        if not (isinstance(model, LinearModel) and parts_of(model)):
+        if not parts_of(model):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
         plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
-        return cls(model, Series(inputs, series.length), plain, taken)
+        return cls(model._linear, Series(inputs, series.length), plain, taken)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -24,7 +24,7 @@ from jaxtmm.numerics.derivatives import NO_RULE
 from jaxtmm.numerics.hosted import apply_hosted, for_all
 from jaxtmm.numerics.modes import allowing_nan
 from jaxtmm.numerics.placement import eagerly, is_readable, namespace, to_host
-from jaxtmm.numerics.small import diagonal, matmul, reciprocal, sandwich
+from jaxtmm.numerics.small import diagonal, matmul, reciprocal, sandwich, variances_of
 from jaxtmm.numerics.warning import warn
 from jaxtmm.numerics.widths import WIDEN
 
@@ -35,6 +35,8 @@ _FAILED = 0.25
 # Over many steps, rounding may move the state by this many of its standard deviations.
 _DRIFT = 0.25
 _DOUBLINGS = 24
+# Judging that drift takes dense matrices, so a larger model is judged by its noise on y alone.
+_MOST_STATES = 1000
 
 
 def _typical(model: Stepwise) -> Stepwise:
@@ -103,7 +105,8 @@ def _tolerated(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"
 def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
     """The same for a nonlinear model's start, whose size y need not show; or 0 if not known."""
     noise = _typical(model)._state_noise()
-    return jnp.sqrt(jnp.maximum(noise, 1e-6 * diagonal(model.initial_cov)[: len(noise)]))
+    cov = model._compact_law("start")[1]
+    return jnp.sqrt(jnp.maximum(noise, 1e-6 * variances_of(cov)[: len(noise)]))
 
 
 def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
@@ -121,7 +124,7 @@ def _blurred_channel(
     y = to_host(series.y)
     if noise is None or not y.size:
         return None
-    gaussian = isinstance(model, GaussianModel)
+    gaussian = isinstance(model, GaussianModel) and model.hidden_dim <= _MOST_STATES
     # No model can tolerate less than this, and nearly all data is within it.
     noise = np.asarray(noise)
     least = np.sqrt(noise.min()) * min(_WARNED, 2 * _DRIFT / steps**1.5 if gaussian else 1)

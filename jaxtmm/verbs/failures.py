@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.methods.gaussian.kalman import Kalman
+from jaxtmm.methods.gaussian.laplace import Laplace
 from jaxtmm.methods.gaussian.reduced import ReducedKalman
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.records import Fields
 from jaxtmm.models.base import Model
 from jaxtmm.models.emissions import Categorical
 from jaxtmm.models.general import AbstractMarkovModel
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.numerics.placement import is_readable
 from jaxtmm.numerics.warning import warn
@@ -49,9 +51,9 @@ def _remedies(request: Request) -> list[str]:
 
 def _for_particles(method: Particle, model: Model) -> str:
     """What could keep some weight on a particle."""
-    if isinstance(model, AbstractMarkovModel):
+    if isinstance(model, AbstractMarkovModel | Generalized):
         return "Try more particles, or an AbstractProposal that draws given y."
-    if method.optimal:
+    if method.optimal or method.look_ahead:
         return "Try more particles."
     return (
         'Try Particle(n, proposal="optimal"), which draws given y. No other built-in proposal can '
@@ -71,11 +73,18 @@ def _cause(request: Request, series: int, backward: bool) -> str:
             "the model rules the data out, or a noise-free channel is missing or depends on the "
             f"others. {see} Kalman() needs no such condition."
         )
+    if isinstance(method, Laplace):
+        return (
+            "the counts have no most probable path, or one of them is impossible or all but so. "
+            f"{see} A diffuse level or season whose counts are all 0, or all at their trials, has "
+            "none, so give the model a finite initial_cov."
+        )
     if isinstance(method, Particle) and backward:
         return (
             "its paths have degenerated into a few, so its variances are too small. That happens "
-            "when the state noise is singular, or nearly. Use more particles or a shorter series, "
-            "or a method that needs no density of the noise: Kalman(), Unscented() or GPB2()."
+            "when the state noise is singular, or nearly. Use more particles, a shorter lag or "
+            "series, or a method that needs no density of the noise: Kalman(), Unscented() or "
+            "GPB2()."
         )
     if isinstance(method, Particle):
         advice = _for_particles(method, request.model)
@@ -85,7 +94,7 @@ def _cause(request: Request, series: int, backward: bool) -> str:
         )
     remedies, weights = _remedies(request), "every particle has zero weight, "
     return (
-        f"the model rules the data out, {weights * method.needs_key}or the numbers overflowed or "
+        f"the model rules the data out, {weights * method._noisy}or the numbers overflowed or "
         f"lost their precision. {see}"
     ) + f" For lost precision, try {' or '.join(remedies)}." * bool(remedies)
 

@@ -9,10 +9,12 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.engine import passes
+from jaxtmm.engine import lagging, passes
 from jaxtmm.engine.series import State
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.regimes.mixture import MixtureMethod
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.base import without_innovations
 from jaxtmm.models.leaves import first_member
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
@@ -102,9 +104,8 @@ def filter(
 def residuals_of(request: Request, state: State | None = None) -> FilterResult:
     """The filter of a request, with its standardised innovations alone."""
     one = first_member(request.model) if request.layout.per_series else request.model
-    if request.method.needs_key:
-        name = type(request.method).__name__
-        raise TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
+    if request.method._noisy:
+        raise without_innovations(request.method)
     one._require_residuals()
     keep, alone = ("standardised_innovation",), request.one_covariance
     values = run(passes.filter_series, request, state, keep=keep, alone=alone)
@@ -115,6 +116,7 @@ def smooth(
     model: AnyModel,
     y: Any,
     *,
+    lag: int | None = None,
     method: AbstractMethod | None = None,
     inputs: Any = None,
     lengths: Any = None,
@@ -124,15 +126,23 @@ def smooth(
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> SmoothResult:
-    """The law of x_n, and of any regimes, given all of y. The arguments are those of `filter`."""
+    """The law of x_n, and of any regimes, given all of y.
+
+    The arguments are those of `filter`, and `lag`: with lag=L, row n is given y_{0:n+L} alone,
+    which is what a live system knows L steps later. `Particle` and `Ensemble` then hold their draws
+    for L steps only.
+    """
+    lag = None if lag is None else whole_number("lag", lag, 0)
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     if (batches := as_batches(y)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
-        return (smooth(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
+        return (smooth(m, part, lag=lag, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
     request = requested(model, y, method, key, **data)
-    fields = run(
-        passes.smooth_series, request, keep=kept_fields(keep), alone=request.one_covariance
-    )
+    names = kept_fields(keep)
+    if lag is None:
+        fields = run(passes.smooth_series, request, keep=names, alone=request.one_covariance)
+    else:
+        fields = run(lagging.lagged_series, request, keep=names, lag=lag)
     return as_result(SmoothResult, fields, request)
 
 

@@ -19,6 +19,7 @@ from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import fields
 from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.names import NO_NAMES, Ids, Names
@@ -146,9 +147,11 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
             f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; "
             f"a batch has shape (B, T, {dy})"
         )
-    if data.gaps is not None and isinstance(one, HiddenMarkov) and is_readable(y):
+    if data.gaps is not None and isinstance(one, HiddenMarkov | Generalized) and is_readable(y):
+        # The most trials of any series is the limit that all counts can be held to.
+        judge = checked.model if isinstance(one, Generalized) else one
         for block in live_rows(y, data.lengths):
-            method_of(one, "check_observations")(block)
+            method_of(judge, "check_observations")(block)
 
 
 def _known_paths(one: Model, data: CheckedData) -> tuple[dict[str, Any], bool]:

@@ -14,12 +14,13 @@ from jaxtmm.engine.series import Series
 from jaxtmm.labels.reading import Labels, unlabelled
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.records import Fields
-from jaxtmm.methods.regimes.collapsing import IMM
+from jaxtmm.methods.records import OF_THE_FILTER, Fields
+from jaxtmm.methods.regimes.collapsing import IMM, Collapsing
 from jaxtmm.methods.regimes.mixture import MixtureMethod, Viterbi
 from jaxtmm.models.arguments import holds_nan, series_count, whole_number
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.general import AbstractExactSwitching
+from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.leaves import cast
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
@@ -33,8 +34,6 @@ from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
 from jaxtmm.verbs.running import run
 from jaxtmm.verbs.wrapping import as_result
-
-_SUMMARY = ("state", "log_likelihood", "step_log_likelihood")
 
 
 def simulate(
@@ -88,27 +87,30 @@ def _draw_paths(
 ) -> Fields:
     """Posterior paths, with the state and the flags of the pass that drew them.
 
-    A method for regimes draws v alone. Given v the model is linear, so x is then drawn as in any
-    linear model, one path for each path of v.
+    A method for regimes draws v alone. Given v the model has no regimes, so x is then drawn as in
+    any Gaussian model, one path for each path of v.
     """
     fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
     whole = {name: fields.pop(name) for name in ("ok", "first_failure", "state")}
     paths = jax.tree.map(
-        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in _SUMMARY}
+        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in OF_THE_FILTER}
     )
     if not isinstance(model, RegimeModel) or "states" in paths:
         return paths | whole
     v = jnp.maximum(paths["regimes"] + model.regimes.num_regimes * paths.get("auxiliary", 0), -1)
-    if not isinstance(model, Switching | AbstractExactSwitching):
+    if not isinstance(model, Switching | JumpSystem | AbstractExactSwitching):
         return paths | whole | {"states": v}
 
     def states(path: Array, key: PRNGKeyArray) -> Array:
         live = (path >= 0)[:, None]
         y, u = jax.tree.map(lambda a: jnp.where(live, a, a[:1]), (series.y, series.inputs))
-        linear, seen = model.given_path(jnp.maximum(path, 0), y, u)
-        return _draw_paths(
-            Kalman(), linear, Series({"y": seen}, series.length, key), num_samples=1
-        )["states"][0]
+        known, seen = model.given_path(jnp.maximum(path, 0), y, u)
+        gaussian: AbstractMethod = Kalman()
+        rows = {"y": seen}
+        if isinstance(model, JumpSystem) and isinstance(method, Collapsing):
+            gaussian, rows = method.linearising, rows | ({} if u is None else {"input": u})
+        along = Series(rows, series.length, key)
+        return _draw_paths(gaussian, known, along, num_samples=1)["states"][0]
 
     keys = jax.random.split(jax.random.fold_in(series.key, 2**31 - 1), num_samples)
     return paths | whole | {"states": jax.vmap(states)(v, keys)}
@@ -140,7 +142,7 @@ def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fie
     fields = passes.smooth_series(Viterbi(method), model, series)
     return {
         "log_prob": fields["log_likelihood"],
-        **{k: v for k, v in fields.items() if k not in _SUMMARY},
+        **{k: v for k, v in fields.items() if k not in OF_THE_FILTER},
     }
 
 

@@ -129,17 +129,20 @@ class Result:
 
         Args:
             level: its probability, between 0 and 1.
-            of: "state", "auxiliary" or "observation".
+            of: "state", "auxiliary", "observation", or the "link" of counts.
         """
         if not 0 < level < 1:
             raise ValueError(f"level: expected a probability between 0 and 1, got {level}")
-        prefix = f"{one_of('of', of, 'state', 'auxiliary', 'observation')}_".removeprefix("state_")
-        mean, cov = to_host((getattr(self, prefix + "mean"), self.compact(prefix + "cov")))
+        of = one_of("of", of, "state", "auxiliary", "observation", "link")
+        prefix = f"{of}_".removeprefix("state_")
+        full = prefix + "variance" not in self.fields
+        spread = prefix + ("cov" if full else "variance")
+        mean, cov = to_host((getattr(self, prefix + "mean"), self.compact(spread)))
         z = NormalDist().inv_cdf((1 + level) / 2)
 
         def half(mean: Array, cov: Array) -> Array:
             xp = namespace(cov)
-            sd = xp.sqrt(xp.maximum(xp.diagonal(cov, axis1=-2, axis2=-1), 0))
+            sd = xp.sqrt(xp.maximum(xp.diagonal(cov, axis1=-2, axis2=-1) if full else cov, 0))
             return z * sd.reshape(sd.shape[:-1] + mean.shape[sd.ndim - 1 :])
 
         width = jax.tree.map(half, mean, cov)
@@ -206,6 +209,10 @@ class FilterResult(Result):
         ess: the effective sample size, shape (T,). Monte Carlo methods.
         num_invalid: the number of particles that were given zero weight at each step because a
             function of the model was NaN there, shape (T,). Methods that draw x or y.
+        weight: of each observation, shape (T,); NaN at a gap. `Robust`.
+        variance: of each entry of x_n, shape (T, dx). `Ensemble`, which gives one beside each
+            covariance, and may leave the covariance out.
+        link_mean: of η_n in a `Generalized` model, shape (T, dy), with `link_cov`. `Laplace`.
 
     A model with regimes reports its innovations, and the moments in each regime, only if `keep`
     names them.
@@ -228,6 +235,8 @@ class SmoothResult(Result):
             `lag_one_cov`, the last row concerns the first step after the data; for the
             general exact family, see its `next_regime_probs`. A semi-Markov or factored chain
             stores a smaller form until this field is read.
+        change: how far the last pass moved x_n, in standard deviations, or else its weight; shape
+            (T,). It is near 0 if the passes were enough. `Robust`, and methods with `iterations`.
     """
 
     splits = True

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtmm.engine import direct, onward, passes
+from jaxtmm.engine import direct, lagging, onward, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.series import Series, State, initial_state, rounded_length
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.opening import opened
-from jaxtmm.methods.records import Fields
+from jaxtmm.methods.records import OF_THE_WHOLE, Fields
 from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
@@ -61,7 +61,9 @@ def _compiled(
     # Under the caller's own jit, whatever they do not read is never stored.
     if share:
         parts = {name: memory.size_of(value) for name, value in result.items()}
-        if function is passes.smooth_series:
+        if function is passes.smooth_series or (
+            function is lagging.lagged_series and method._trailing(0) is None
+        ):
             alike = is_shared("cov", method, layout, series)
             carry = result["state"].carry
             parts["the filter's history"] = (
@@ -94,6 +96,8 @@ def _arguments_of(request: Request, *rest: State | None) -> tuple:
 
 
 def _directly(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
+    if function is lagging.lagged_series or passes.repeats(function, *arguments[:2]):
+        return None
     bound = direct.bind_pass(function, tuple(options.items()), layout, arguments, _require_room)
     return None if bound is None else direct.results_of(bound, layout.size)
 
@@ -127,7 +131,7 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
     found = _debugged(call)
     if not steps or not isinstance(found, dict):
         return found
-    rows = {name: a for name, a in found.items() if name not in passes.OF_THE_WHOLE}
+    rows = {name: a for name, a in found.items() if name not in OF_THE_WHOLE}
     return found | jax.tree.map(lambda a: np.asarray(a)[:kept], rows)
 
 

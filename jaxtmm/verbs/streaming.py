@@ -12,7 +12,7 @@ from jaxtmm.engine.series import State
 from jaxtmm.labels.reading import one_step
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.records import Fields
+from jaxtmm.methods.records import OF_THE_WHOLE, Fields
 from jaxtmm.models.arguments import numbers, series_count
 from jaxtmm.models.base import dtype_of, time_varying
 from jaxtmm.models.parametric import AnyModel
@@ -78,7 +78,7 @@ def init(
 
 def _only_row(fields: Fields, batched: bool) -> Fields:
     """The fields of a filter of one step, without their time axis."""
-    whole = {name: fields.pop(name) for name in passes.OF_THE_WHOLE if name in fields}
+    whole = {name: fields.pop(name) for name in OF_THE_WHOLE if name in fields}
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 

@@ -67,7 +67,7 @@ def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, A
     def is_wrong(field: Field) -> Any:
         sizes = (largest[f.position] for f in _noises(own, field))
         least: Any = 0.0
-        slack = MARGIN * reduce(jnp.fmax, (a.astype(field.value.dtype) for a in sizes), least)
+        slack = MARGIN * reduce(jnp.maximum, (a.astype(field.value.dtype) for a in sizes), least)
         wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
         may_be_nan = may_lack or field.per_step and field.name in OF_Y
         return wrong if may_be_nan else wrong | jnp.isnan(field.value).any()

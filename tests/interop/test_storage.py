@@ -79,8 +79,8 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxtmm model file, or is truncated"):
             tmm.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 6}))
-    with pytest.raises(ValueError, match="version 6.*upgrade"):
+        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 7}))
+    with pytest.raises(ValueError, match="version 7.*upgrade"):
         tmm.load(path)
 
 

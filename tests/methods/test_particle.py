@@ -191,3 +191,36 @@ def test_a_failure_on_a_noise_free_channel_names_the_proposal_that_works(dtype):
     )
     close(found.mean, exact.mean, 0.08)
     close(found.log_likelihood, exact.log_likelihood, 0.01)
+
+
+@pytest.mark.parametrize(
+    "family", ["classical", pytest.param("triplet-lagged", marks=pytest.mark.slow)]
+)
+def test_the_auxiliary_filter_is_unbiased_and_varies_less(family):
+    case = Case(family, gaps=True, steps=12)
+    exact, y = tmm.filter(case.model, case.y, inputs=case.inputs), np.stack([case.y] * 2000)
+    ratios = {}
+    for proposal in "prior", "optimal", "auxiliary":
+        method = tmm.Particle(50, proposal, ess_threshold=1.0)
+        found = tmm.log_likelihood(case.model, y, inputs=case.inputs, method=method, key=KEY)
+        ratios[proposal] = np.exp(found - exact.log_likelihood)
+    assert abs(ratios["auxiliary"].mean() - 1) < 3 * ratios["auxiliary"].std() / 2000**0.5
+    spreads = {name: np.log(values).std() for name, values in ratios.items()}
+    assert spreads["auxiliary"] < spreads["optimal"] < spreads["prior"]
+
+
+@pytest.mark.slow
+def test_the_auxiliary_filter_of_a_sampled_model_has_a_consistent_gradient():
+    y, method = (
+        np.array([0.3, 2.5, np.nan, -1.0, 3.0, 0.5]),
+        tmm.Particle(50_000, "auxiliary", ess_threshold=1.0),
+    )
+
+    def exact(rho):
+        return tmm.log_likelihood(local_level(0.5, 1.0, transition=rho, initial_cov=1.0), y)
+
+    def drawn(rho):
+        return tmm.log_likelihood(Autoregression(rho), y, method=method, key=KEY)
+
+    found, expected = (jax.jit(jax.value_and_grad(f))(np.float64(0.8)) for f in (drawn, exact))
+    assert abs(found[0] - expected[0]) < 0.03 and abs(found[1] - expected[1]) < 0.1

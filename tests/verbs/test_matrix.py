@@ -14,6 +14,7 @@ from tests.support import KEY, check_gradient, close
 def prepared(family, name):
     model, method = MODELS[family](), METHODS[name]
     y = np.random.default_rng(0).normal(size=(3, 5, model.observation_dim))
+    y = np.round(np.exp(y)) if family == "Generalized" else y
     return model, y, dict(method=method), jax.random.split(KEY, 3)
 
 
@@ -42,7 +43,9 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
     streamed = jax.jit(jax.vmap(stream))(y, keys)
     for i, n in enumerate(lengths):
         close(headline(ragged)[i, :n], headline(streamed)[i, :n])
-        close(ragged.log_likelihood[i], streamed.log_likelihood[i, :n].sum())
+        # From step 0, Laplace's likelihood is taken at the mode of the whole series.
+        total = streamed.log_likelihood[i, :n].sum()
+        close(ragged.log_likelihood[i], total, 0.02 if name == "Laplace" else 1e-9)
 
     narrow = tmm.log_likelihood(
         jax.tree.map(jnp.float32, model), np.float32(y[0]), key=keys[0], **options
@@ -53,7 +56,7 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
     def height(model):
         return tmm.log_likelihood(model, y[0], key=keys[0], **options)
 
-    if options["method"].needs_key:
+    if name in ("Particle", "RaoBlackwell"):
         value, gradient = jax.jit(jax.value_and_grad(height))(model)
         close(value, ragged.log_likelihood[0])
         assert np.isfinite(ravel_pytree(gradient)[0]).all() and ravel_pytree(gradient)[0].any()
@@ -83,7 +86,7 @@ def test_exports_for_cuda(family, name):
 
     def run(model, y):
         gradient = jax.grad(lambda m: tmm.log_likelihood(m, y, key=keys, **options).sum())(model)
-        verb = tmm.filter if name == "RaoBlackwell" else tmm.smooth
+        verb = tmm.filter if name in ("RaoBlackwell", "Ensemble") else tmm.smooth
         return gradient, headline(verb(model, y, key=keys, **options))
 
     narrow = jax.tree.map(jnp.float32, (model, y))

@@ -16,6 +16,7 @@ from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.method import GaussianMethod
+from jaxtmm.methods.gaussian.robust import Robust
 from jaxtmm.methods.regimes.mixture import MixtureMethod
 from jaxtmm.models.component import Component, fields
 from jaxtmm.models.emissions import BuiltInEmission
@@ -67,7 +68,7 @@ def require_closed_form(
         refuse("with regressors")
     if not isinstance(model, Solvable):
         refuse(f"for a {type(model).__name__}")
-    if not isinstance(method, GaussianMethod | MixtureMethod):
+    if not isinstance(method, GaussianMethod | MixtureMethod) or isinstance(method, Robust):
         refuse(f"with {type(method).__name__}")
     names = {name for block in blocks for name in block.names}
     if isinstance(model, HiddenMarkov) and not isinstance(model.emission, BuiltInEmission):

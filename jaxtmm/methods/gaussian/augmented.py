@@ -33,8 +33,10 @@ from jaxtmm.numerics.small import (
     matmul,
     matvec,
     mirrored,
+    outer,
     reciprocal,
     root,
+    sandwich,
     traced_once,
 )
 
@@ -115,6 +117,7 @@ class Update(NamedTuple):
         columns: the mean half of the loadings on d.
         rows: what the channels say of d.
         diffuse: the diffuse part of the next step.
+        weight: what a robust filter divided the observation's covariance by.
     """
 
     belief: Belief
@@ -127,6 +130,13 @@ class Update(NamedTuple):
     columns: Any = None
     rows: PyTree = None
     diffuse: Any = None
+    weight: Any = None
+
+    @property
+    def filtered(self) -> Belief:
+        """The law of s_n given y_{0:n}."""
+        diffuse = self.diffuse and self.diffuse._replace(loadings=self.columns.filtered)
+        return Belief(self.means.filtered, self.gains.correction.filtered, diffuse)
 
     @property
     def following(self) -> Belief:
@@ -194,8 +204,23 @@ def observe(
     eye = jnp.eye(len(belief.mean), dtype=H.dtype)
     system = System(eye, jnp.zeros_like(belief.mean), 0 * eye, H, h, R)
     done = update(belief, system, gains(belief.spread, system, observed), y, observed)
-    filtered = Belief(done.means.filtered, done.gains.correction.filtered, done.diffuse)
-    return filtered, done.log_likelihood
+    return done.filtered, done.log_likelihood
+
+
+def signal(belief: Belief, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
+    """The moments of H s + h, with infinite variances where a diffuse start is still open."""
+    mean, cov = matvec(H, belief.mean) + h, mirrored(sandwich(H, mirrored(belief.spread.cov)))
+    if (diffuse := belief.diffuse) is None:
+        return mean, cov
+    start, A = diffuse.factor.solved(), matvec(H, diffuse.loadings)
+    size, floor = matvec(jnp.abs(H), jnp.abs(diffuse.loadings)), matvec(H * H, diffuse.floor)
+    return mean + matvec(A.T, start.mean), start.widened(cov, matmul(start.basis, A), size, floor)
+
+
+def settled(cov: Array, observed: Array) -> tuple[Bool[Array, " y"], Float[Array, "y y"]]:
+    """The observed channels that no diffuse start leaves open, and their part of a covariance."""
+    seen = observed & (diagonal(cov) < jnp.inf)
+    return seen, jnp.where(outer(seen, seen), cov, 0)
 
 
 def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:

@@ -2,25 +2,31 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.augmented import Belief, Update, observe
-from jaxtmm.methods.gaussian.method import GaussianMethod
-from jaxtmm.methods.hooks import GapMasks
-from jaxtmm.methods.records import Datum
-from jaxtmm.models.arguments import check_contents, numbers
+from jaxtmm.methods.gaussian.guide import Guide
+from jaxtmm.methods.gaussian.iterating import iterated
+from jaxtmm.methods.gaussian.method import GaussianMethod, Hindsight
+from jaxtmm.methods.gaussian.recursion import Spread
+from jaxtmm.methods.hooks import GapMasks, Passes
+from jaxtmm.methods.records import GUIDE, Datum, Fields, Keep
+from jaxtmm.models.arguments import check_contents, numbers, whole_number
 from jaxtmm.models.base import Model
-from jaxtmm.models.gaussian import GaussianModel, System, pairwise_system
+from jaxtmm.models.gaussian import GaussianModel, LinearModel, System, pairwise_system
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics import control
+from jaxtmm.numerics.angles import Angles, facing, turns
 from jaxtmm.numerics.derivatives import forward_jacobian, jacobian
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root, solve
+from jaxtmm.numerics.small import diagonal, fold, matmul, matvec, outer, reciprocal, root, solve
 
 # From s to the mean and covariance of a Gaussian that depends on it.
 GaussianMap = Callable[[Array], tuple[Array, Array]]
@@ -63,50 +69,135 @@ def _secant(law: GaussianMap, point: Float[Array, " s"], idle: Array) -> Float[A
     return control.cond(idle.all(), lambda: jnp.zeros(shape, point.dtype), measured)
 
 
-class _Linearising(GaussianMethod[GaussianModel]):
+def _unbroken(law: GaussianMap, point: Float[Array, " s"], angles: Angles) -> GaussianMap:
+    """The same law, with no jump of a whole turn in its angles near a point."""
+    if not angles:
+        return law
+    centre = law(point)[0]
+
+    def near(s: Array) -> tuple[Array, Array]:
+        mean, cov = law(s)
+        return facing(mean, centre, angles), cov
+
+    return near
+
+
+class Linearising(GaussianMethod[GaussianModel]):
+    """The base of the methods that replace each of a model's functions by an affine one."""
+
+    smoother: ClassVar[str] = "fraser_potter"
+
     @abstractmethod
     def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         """An affine Gaussian that stands for `law` where s follows `belief`."""
 
     @property
-    def smoother(self) -> str:
-        return "fraser_potter"
+    def _count(self) -> int:
+        """The number of times that it linearises each observation."""
+        return 1
 
     def accepts(self, model: Model) -> bool:
         return isinstance(model, GaussianModel)
 
-    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
-        u, timing = datum.input, model.timing
-        if isinstance(model, StateSpace) and model.correlated:
-            return model.system(u)
-        if timing == "lagged":
-            joint = self.fit(lambda s: model.transition_law(s, u), belief, model, datum)
-            return pairwise_system(*joint, model.hidden_dim, timing)
-        if timing == "synchronous":
-            H, h, R = tangent(lambda s: model.observation_law(s, u), belief.mean)
+    def _of_y(self, model: GaussianModel, belief: Belief, around: Belief, datum: Datum) -> Fit:
+        """The fit of the function that gives y_n, which with lagged timing gives s_{n+1} too.
+
+        Whole turns are added to its angles, so that each innovation is the shorter way round.
+        """
+        u, first = datum.input, model.hidden_dim * (model.timing == "lagged")
+        law = partial(model.transition_law if first else model.observation_law, u=u)
+        if model.timing == "synchronous":
+            A, b, C = tangent(law, around.mean)
         else:
-            H, h, R = self.fit(lambda s: model.observation_law(s, u), belief, model, datum)
-        filtered = observe(belief, H, h, R, datum.y, datum.observed)[0]
-        return System(
-            *self.fit(lambda s: model.transition_law(s, u), filtered, model, datum), H, h, R
-        )
+            angles = model._angles_of_state if first else model._angles
+            A, b, C = self.fit(_unbroken(law, around.mean, angles), around, model, datum)
+        if model._angles:
+            expected = (matvec(A, around.mean) + b)[first:]
+            b += jnp.pad(turns(expected, datum.y, model._angles, datum.observed), (first, 0))
+        return A, b, C
+
+    def observation(self, model: GaussianModel, belief: Belief, datum: Datum) -> Fit:
+        return _tail(self._of_y(model, belief, belief, datum), len(datum.y))
+
+    def measured(self, model: GaussianModel, belief: Belief, datum: Datum) -> tuple[Fit, Belief]:
+        """`_of_y` at its last iteration, and the law under which to linearise the transition."""
+        guide = Guide.of(datum)
+        if guide.mean is not None and guide.cov is not None:
+            around = Belief(
+                facing(guide.mean, belief.mean, model._angles_of_state), Spread(guide.cov)
+            )
+            return self._of_y(model, belief, around, datum), around
+
+        def again(_: Any, last: tuple) -> tuple[Fit, Belief]:
+            found = self._of_y(model, belief, last[1], datum)
+            H, h, R = _tail(found, len(datum.y))
+            R = R if guide.weight is None else R / guide.weight
+            filtered = observe(belief, H, h, R, datum.y, datum.observed)[0]
+            return found, filtered
+
+        return fold(self._count - 1, again, again(0, (None, belief)))
+
+    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
+        if isinstance(model, StateSpace) and model.correlated:
+            return model.system(datum.input)
+        of_y, around = self.measured(model, belief, datum)
+        if model.timing == "lagged":
+            return pairwise_system(*of_y, model.hidden_dim, model.timing)
+
+        def onward(s: Array) -> tuple[Array, Array]:
+            if model._angles_of_state:
+                s += jnp.pad(
+                    of_y[1], (model.hidden_dim, 0)
+                )  # the function is given y as it was seen
+            return model.transition_law(s, datum.input)
+
+        law = _unbroken(onward, around.mean, model._angles_of_state)
+        return System(*self.fit(law, around, model, datum), *of_y)
+
+    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
+        return ("smooth",) * (self._count > 1 and not isinstance(model, LinearModel))
+
+    def reconsidered(self, model: GaussianModel, datum: Datum, seen: Hindsight) -> Fields:
+        if not self._repeats(model):
+            return {}
+        guide = seen.point(Guide.of(datum))
+        return {GUIDE: guide, "change": guide.change}
+
+    def settled(self, model: GaussianModel, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
+        return iterated(self, model, passes, keep, self._count - 1)
 
 
-class Extended(_Linearising):
+def _tail(fit: Fit, size: int) -> Fit:
+    """The fit of the last entries alone."""
+    A, b, C = fit
+    return A[-size:], b[-size:], C[-size:, -size:]
+
+
+class Extended(Linearising):
     """The extended Kalman filter: each function is linearised at the latest mean.
 
     With lagged timing one function gives both y_n and x_{n+1}, and is linearised at the
     predicted mean.
+
+    Args:
+        iterations: how often to linearise. The filter repeats each update at its own result. The
+            smoother repeats its whole pass along its last path, which tends to the most probable.
     """
 
-    if TYPE_CHECKING:  # a checker would derive a constructor from the fields
-        __init__ = _Linearising.__init__
+    iterations: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        whole_number("iterations", self.iterations, 1)
+
+    @property
+    def _count(self) -> int:
+        return self.iterations
 
     def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
         return tangent(law, belief.mean)
 
 
-class Linearized(_Linearising):
+class Linearized(Linearising):
     """The Kalman filter of the model linearised around a fixed path.
 
     Args:
@@ -142,7 +233,7 @@ class Linearized(_Linearising):
         return tangent(law, jnp.concatenate([point, belief.mean[len(point) :]]))
 
 
-class Unscented(_Linearising):
+class Unscented(Linearising):
     """The unscented Kalman filter: moments are taken on 2 n + 1 points around the mean.
 
     n is the number of directions in which the state is uncertain.
@@ -151,17 +242,24 @@ class Unscented(_Linearising):
         kappa: the centre has weight kappa / (n + kappa), and the other points lie
             sqrt(n + kappa) standard deviations from it. By default max(3 - n, 0). A negative
             value can give an indefinite covariance, which is reported as a failure.
+        iterations: as for `Extended`. Each time, the points are spread by the latest posterior.
     """
 
     kappa: Float[Array, ""] | None
+    iterations: int = eqx.field(static=True, default=1, kw_only=True)
 
-    def __init__(self, kappa: Any = None) -> None:
+    def __init__(self, kappa: Any = None, *, iterations: int = 1) -> None:
+        self.iterations = whole_number("iterations", iterations, 1)
         if kappa is not None:
             kappa = numbers("kappa", kappa)
             check_contents("kappa", kappa, "real")
             if kappa.ndim:
                 raise ValueError(f"kappa: expected a scalar, got shape {kappa.shape}")
         self.kappa = None if kappa is None else jnp.asarray(kappa * 1.0)
+
+    @property
+    def _count(self) -> int:
+        return self.iterations
 
     def configure(
         self, model: GaussianModel, patterns: GapMasks, given: frozenset[str]
@@ -171,8 +269,8 @@ class Unscented(_Linearising):
                 raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
         return self
 
-    def halves(self, model: GaussianModel, carry: PyTree, datum: Datum) -> Update:
-        done = super().halves(model, carry, datum)
+    def corrected(self, model: GaussianModel, belief: Belief, datum: Datum) -> Update:
+        done = super().corrected(model, belief, datum)
         if model.timing != "lagged" or done.diffuse is not None:
             return done
         # An observed y is certain. Rounding left in its variance would count as a direction.

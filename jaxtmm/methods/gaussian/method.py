@@ -14,13 +14,25 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian import augmented
 from jaxtmm.methods.gaussian.augmented import Belief, Update, update
+from jaxtmm.methods.gaussian.guide import Guide
 from jaxtmm.methods.gaussian.recursion import Gains, Means, Spread, advance, gains
-from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, keeps_digits, smooth_step
-from jaxtmm.methods.records import SOUND, Datum, Fields, Scoring, Step, key_of, subkey
+from jaxtmm.methods.gaussian.smoothing import Backward, Bridge, Smoothed, keeps_digits, smooth_step
+from jaxtmm.methods.hooks import Passes
+from jaxtmm.methods.records import SOUND, Datum, Fields, Keep, Scoring, Step, key_of, subkey
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, System
+from jaxtmm.numerics.diffuse import Solution
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.small import diagonal, matmul, matvec, mirrored, root
+from jaxtmm.numerics.small import (
+    diagonal,
+    matmul,
+    matvec,
+    mirrored,
+    outer,
+    reciprocal,
+    root,
+    sandwich,
+)
 
 M = TypeVar("M", bound=GaussianModel)
 
@@ -30,6 +42,33 @@ class JointLaw(NamedTuple):
 
     mean: Float[Array, " 2s+y"]
     cov: Float[Array, "2s+y 2s+y"]
+
+
+class Hindsight(NamedTuple):
+    """A step, and its law given all of y and the diffuse part of the start."""
+
+    done: Update
+    law: Smoothed
+    start: Solution | None
+
+    def signal(self) -> tuple[Float[Array, " y"], Float[Array, "y y"]]:
+        """The moments of the noise-free y_n given all of y."""
+        (_, _, _, H, h, _, _), law = self.done.system, self.law
+        s = H.shape[1]
+        mean, cov = matvec(H, law.means[0][:s]) + h, mirrored(sandwich(H, law.cov[:s, :s]))
+        if self.start is None:
+            return mean, cov
+        size, floor = augmented.scales(self.done)
+        return mean, self.start.widened(cov, matvec(H, law.means[1][:, :s]), size[:, s:], floor[s:])
+
+    def point(self, used: Guide) -> Guide:
+        """The law of s_n as the next place to linearise, and its distance from the last."""
+        filtered = self.done.gains.correction.filtered.cov
+        s, uncertain = len(filtered), diagonal(filtered) > 0
+        mean = self.law.means[0][:s]
+        cov = jnp.where(outer(uncertain, uncertain), mirrored(self.law.cov[:s, :s]), 0)
+        sd, before = root(diagonal(cov)), mean if used.mean is None else used.mean
+        return Guide(mean, cov, change=(jnp.abs(mean - before) * reciprocal(sd, sd > 0)).max())
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
@@ -65,7 +104,10 @@ class GaussianMethod(AbstractMethod[M]):
     Subclasses say how by defining `system`.
     """
 
-    smoother: eqx.AbstractVar[str]
+    @property
+    def prefers_rts(self) -> bool:
+        """Whether its `smoother`, if it has that option, is the Rauch-Tung-Striebel form."""
+        return getattr(self, "smoother", None) == "rts"
 
     @property
     def handles_diffuse(self) -> bool:
@@ -74,6 +116,10 @@ class GaussianMethod(AbstractMethod[M]):
     @abstractmethod
     def system(self, model: M, belief: Belief, datum: Datum) -> System:
         """Step n in classical form, where `belief` is the law of s_n given y_{0:n-1}."""
+
+    def observation(self, model: M, belief: Belief, datum: Datum) -> tuple[Array, Array, Array]:
+        """H, h and R, as they stand before y_n is seen."""
+        return self.system(model, belief, datum)[3:6]
 
     def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
         """The covariance half of a step."""
@@ -96,10 +142,14 @@ class GaussianMethod(AbstractMethod[M]):
             exact = jnp.zeros_like(select[:, : len(known)])
             x = jnp.where(known, datum.state, 0)
             belief, density = augmented.observe(belief, select, jnp.zeros_like(x), exact, x, known)
-        system = self.system(model, belief._replace(diffuse=None), datum)
-        step = self.gains(belief.spread, system, datum.observed)
-        done = update(belief, system, step, datum.y, datum.observed)
+        done = self.corrected(model, belief, datum)
         return done._replace(log_likelihood=done.log_likelihood + density)
+
+    def corrected(self, model: M, belief: Belief, datum: Datum) -> Update:
+        """Take a step from the law of s_n given all but y_n."""
+        system = Guide.of(datum).applied(self.system(model, belief._replace(diffuse=None), datum))
+        step = self.gains(belief.spread, system, datum.observed)
+        return update(belief, system, step, datum.y, datum.observed)
 
     def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
@@ -139,7 +189,7 @@ class GaussianMethod(AbstractMethod[M]):
     ) -> tuple[PyTree, Fields]:
         """The outcome of a backward step, from the halves of the forward one."""
         bridge, means = bridged(done, back, datum)
-        earlier, law = smooth_step(bridge, means, back, self.smoother == "rts")
+        earlier, law = smooth_step(bridge, means, back, self.prefers_rts)
         mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
         s, x, shown = len(later), model.state_dim, cov
         # So far all is given the diffuse part of the start, whose own uncertainty is now added.
@@ -154,6 +204,7 @@ class GaussianMethod(AbstractMethod[M]):
             "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
             "observation_cov": mirrored(shown[s:, s:]),
             SOUND: keeps_digits(bridge, back),
+            **self.reconsidered(model, datum, Hindsight(done, law, start)),
             **datum._notes(
                 lambda: JointLaw(
                     jnp.concatenate([mean, back.tracks[0].mean]),
@@ -161,6 +212,21 @@ class GaussianMethod(AbstractMethod[M]):
                 )
             ),
         }
+
+    def reconsidered(self, model: M, datum: Datum, seen: Hindsight) -> Fields:
+        """Further fields of a backward step, with the `GUIDE` for any pass that is to follow."""
+        return {}
+
+    def settled(self, model: M, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
+        """If it smooths several times: the fields of the last pass, and the guide that it had."""
+        raise NotImplementedError
+
+    def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Fields:
+        return self.settled(model, passes, keep)[0]
+
+    def path_fields(self, system: System, paths: Float[Array, "n s+y"]) -> Fields:
+        """Further fields of a sampler, from its draws of (s_n, y_n)."""
+        return {}
 
     def sampler(self, model: M, num_samples: int) -> AbstractMethod:
         return PerturbedSmoother(self, num_samples)
@@ -190,6 +256,12 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
 
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
+
+    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
+        return self.base._repeats(model)
+
+    def _repeated(self, job: str, model: GaussianModel, passes: Passes, keep: Keep) -> Fields:
+        return passes.smooth(self, model, keep, guide=self.base.settled(model, passes, ())[1])
 
     def _normals(self, key: PRNGKeyArray, like: Array) -> Array:
         return jax.random.normal(key, (self.num_samples, len(like)), like.dtype)
@@ -231,10 +303,11 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
         (back, weights), done = back, self.base.halves(model, carry[0], datum)
         bridge, means = bridged(done, back, datum)
         means = self._perturbed(carry[1], done, datum), *means[1:]
-        earlier, law = smooth_step(bridge, means, back, self.base.smoother == "rts")
-        paths = law.means[0]
+        earlier, law = smooth_step(bridge, means, back, self.base.prefers_rts)
+        paths = shown = law.means[0]
         if back.start is not None:
             variances = diagonal(back.start.widened(law.cov, law.means[1], *augmented.scales(done)))
             paths = paths + matmul(weights, law.means[1])
-            paths = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
-        return (earlier, weights), {**model.split(paths), SOUND: keeps_digits(bridge, back)}
+            shown = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
+        fields = model.split(shown) | self.base.path_fields(done.system, paths)
+        return (earlier, weights), fields | {SOUND: keeps_digits(bridge, back)}

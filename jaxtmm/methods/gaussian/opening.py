@@ -10,7 +10,6 @@ part, and from step m on the filter is an ordinary one. That is several times qu
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,7 +34,6 @@ class Opened(GaussianMethod[StateSpace]):
     """The Kalman filter with given gains at its first steps, for likelihoods and forecasts."""
 
     first_gains: Float[Array, "m s 1"]
-    smoother: str = eqx.field(static=True)
 
     @property
     def covariances_ignore_data(self) -> bool:
@@ -89,7 +87,7 @@ def _opened(entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype) -> Opene
     sound = np.isfinite(rows).all() and np.isfinite(gains).all() and np.isfinite(whole).all()
     if not sound or not np.linalg.cond(rows) < _WORST_CONDITION[dtype.itemsize]:
         return None
-    return Opened(first_gains=np.array(gains, dtype), smoother="fraser_potter")  # type: ignore[arg-type]
+    return Opened(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]
 
 
 def opened(

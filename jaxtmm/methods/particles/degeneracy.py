@@ -25,6 +25,11 @@ def _shared(values: Float[Array, "N d"], shifts: Any) -> Float[Array, " d"]:
     )
 
 
+def too_few(shared: Array, by_chance: Array) -> Bool[Array, "..."]:
+    """Whether two paths share a value often, and far more often than two particles do."""
+    return shared > jnp.clip(4 * by_chance, _MOST_SHARED)
+
+
 def have_merged(cloud: PyTree, chosen: Int[Array, " paths"], ess: Array) -> Bool[Array, ""]:
     """Whether the paths agree on a continuous entry far more often than the particles do.
 
@@ -42,5 +47,5 @@ def have_merged(cloud: PyTree, chosen: Int[Array, " paths"], ess: Array) -> Bool
             by_chance = 1 / jnp.float32(ess) + _shared(
                 values, [len(values) // k for k in (2, 3, 5)]
             )
-            merged |= (among_paths > jnp.clip(4 * by_chance, _MOST_SHARED)).any()
+            merged |= too_few(among_paths, by_chance).any()
     return merged

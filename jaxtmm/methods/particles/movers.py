@@ -15,6 +15,7 @@ from jaxtmm.methods.records import Datum, Fields
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
+from jaxtmm.numerics.angles import facing, turns
 from jaxtmm.numerics.discrete import draw_index, log, normalise
 from jaxtmm.numerics.gaussian import cholesky, drop_residue, log_density, regress, whiten
 from jaxtmm.numerics.small import diagonal, matmul, matvec
@@ -96,7 +97,9 @@ class Mover(ABC, Generic[M]):
         self, hidden: PyTree, z: PyTree, before: Instant[M], now: Instant[M]
     ) -> tuple[PyTree, Array]:
         """The particle with a proposed hidden state, and its full log-density with y_n."""
-        raise TypeError("proposal: a model with regimes takes only 'prior' or 'optimal'")
+        raise TypeError(
+            "proposal: a model with regimes takes only 'prior', 'optimal' or 'auxiliary'"
+        )
 
 
 def _draw_observing_tail(
@@ -115,6 +118,14 @@ def _draw_observing_tail(
     )[1]
 
 
+def _facing_y(mean: Array, now: Instant[GaussianModel]) -> Array:
+    """A mean whose last entries are those of y, with its angles turned toward the observed ones."""
+    (model, datum), first = now, len(mean) - len(now.datum.y)
+    if not model._angles:
+        return mean
+    return mean + jnp.pad(turns(mean[first:], datum.y, model._angles, datum.observed), (first, 0))
+
+
 class GaussianMover(Mover[GaussianModel]):
     """Linear and nonlinear Gaussian models. The particle is the vector s of `System`."""
 
@@ -128,6 +139,7 @@ class GaussianMover(Mover[GaussianModel]):
         if not model.correlated:
             return mean, cov
         if model.timing == "lagged":
+            mean = _facing_y(mean, before)
             regression = regress(cov, datum.observed)
             return regression.update(mean, datum.y, datum.observed)[0], regression.cov
         expected, R = model.observation_law(s, datum.input)
@@ -140,7 +152,7 @@ class GaussianMover(Mover[GaussianModel]):
     def _emission(self, s: Array, now: Instant[GaussianModel]) -> Array:
         model, datum = now
         mean, cov = model.observation_law(s, datum.input)
-        return log_density(datum.y, mean, cov, datum.observed)
+        return log_density(datum.y, _facing_y(mean, now), cov, datum.observed)
 
     def move(
         self,
@@ -152,11 +164,14 @@ class GaussianMover(Mover[GaussianModel]):
         model, datum = now
         mean, cov = model.start() if before is None else self._law(z, before)
         if model.timing == "synchronous":
+            mean = _facing_y(mean, now)
             return _draw_observing_tail(draws.normals, mean, cov, datum, self.optimal)
         s = mean + matvec(cholesky(cov), draws.normals[: len(mean)])
         if not self.optimal:
             return s, self._emission(s, now)
         H, h, R = tangent(lambda s: model.observation_law(s, datum.input), mean)
+        if model._angles:
+            h += turns(matvec(H, mean) + h, datum.y, model._angles, datum.observed)
         correction, expected = correct(Spread(cov), H, R, datum.observed), matvec(H, mean) + h
         # A draw from the prior, moved by the gain times its own error in y, is a draw from the
         # posterior. That needs no root of the posterior covariance, which may be singular.
@@ -179,7 +194,8 @@ class GaussianMover(Mover[GaussianModel]):
         z: PyTree,
         now: Instant[GaussianModel],
     ) -> Array:
-        return log_density(following, *self._law(z, now))
+        mean, cov = self._law(z, now)
+        return log_density(following, facing(mean, following, now.model._angles_of_state), cov)
 
     def hidden(self, z: PyTree, now: Instant[GaussianModel]) -> tuple[PyTree, None]:
         return z[: now.model.hidden_dim], None

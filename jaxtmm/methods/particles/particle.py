@@ -1,6 +1,5 @@
 """The particle filter, and smoothing by backward simulation. `recursion.py` has its equations."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,15 +12,18 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.hooks import GapMasks
+from jaxtmm.methods.particles.composed_movers import CountMover, JumpSystemMover
 from jaxtmm.methods.particles.degeneracy import LONGEST_MERGER, have_merged
 from jaxtmm.methods.particles.movers import Draws, GaussianMover, Mover, SwitchingMover
-from jaxtmm.methods.particles.recursion import Instant, Population, PopulationMethod
+from jaxtmm.methods.particles.proposal import AbstractProposal
+from jaxtmm.methods.particles.recursion import Generation, Instant, Population, PopulationMethod
 from jaxtmm.methods.particles.sampled_movers import (
     ExactFamilyMover,
     HiddenMarkovMover,
     MarkovMover,
 )
 from jaxtmm.methods.particles.screening import Moved, has_nan, screened, where_each
+from jaxtmm.methods.particles.trailing import Trailing
 from jaxtmm.methods.records import BY_REGIME, SOUND, Datum, Fields, Step, subkey
 from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.methods.regimes.reports import by_regime
@@ -29,54 +31,28 @@ from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.regimes import RegimeModel, observation_fields
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics import control
+from jaxtmm.numerics.angles import together
 from jaxtmm.numerics.discrete import below_peak, draw_index, mixture_moments, normalise
 from jaxtmm.numerics.noise import standard_normals
 from jaxtmm.numerics.resampling import resample
 from jaxtmm.numerics.small import matmul, outer
 
+_PROPOSALS = "prior", "optimal", "auxiliary"
 _MOVERS: dict[type, type[Mover]] = {
     GaussianModel: GaussianMover,
     Switching: SwitchingMover,
+    JumpSystem: JumpSystemMover,
+    Generalized: CountMover,
     HiddenMarkov: HiddenMarkovMover,
     AbstractExactSwitching: ExactFamilyMover,
     AbstractMarkovModel: MarkovMover,
 }
-
-
-class AbstractProposal(eqx.Module):
-    """Your own proposal for `Particle`. Subclass it; its array fields may be differentiated.
-
-    It draws hidden_n given hidden_{n-1}, `previous` = y_{n-1}, y_n and the input u_{n-1}. At step
-    0, and wherever y_{n-1} or y_n has a gap, the model's prior is used instead.
-    """
-
-    @abstractmethod
-    def sample(
-        self,
-        key: PRNGKeyArray,
-        model: Model,
-        hidden: PyTree,
-        previous: Array,
-        y: Array,
-        u: Array | None,
-    ) -> Any:
-        """Draw hidden_n."""
-
-    @abstractmethod
-    def log_prob(
-        self,
-        drawn: PyTree,
-        model: Model,
-        hidden: PyTree,
-        previous: Array,
-        y: Array,
-        u: Array | None,
-    ) -> Float[Array, ""]:
-        """The log-density of `sample` at `drawn`."""
 
 
 def _average(weights: Float[Array, " N"], values: Array) -> Array:
@@ -115,7 +91,8 @@ class Particle(PopulationMethod[Model]):
     Args:
         num_particles: N.
         proposal: "prior"; "optimal", which draws given y_n too, linearising the observation if it
-            must while keeping the weights exact; or an `AbstractProposal`.
+            must while keeping the weights exact; "auxiliary", which also resamples by how well each
+            particle foresees y_n; or an `AbstractProposal`.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         ess_threshold: resample when the effective size falls below this fraction of N.
         store_particles: also report `particles` and `log_weights`, at a cost of T N in memory.
@@ -130,6 +107,7 @@ class Particle(PopulationMethod[Model]):
     store_particles: bool = eqx.field(static=True)
     expectation: Callable[[Any], Any] | None = eqx.field(static=True)
     num_paths: int = eqx.field(static=True)
+    look_ahead: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __init__(
         self,
@@ -145,15 +123,14 @@ class Particle(PopulationMethod[Model]):
         super().__init__(num_particles, resampling, ess_threshold)
         if not isinstance(proposal, str | AbstractProposal):
             raise TypeError(
-                f"proposal: expected 'prior', 'optimal' or an AbstractProposal, got {proposal!r}"
+                "proposal: expected 'prior', 'optimal', 'auxiliary' or an AbstractProposal, "
+                f"got {proposal!r}"
             )
         if expectation is not None and not callable(expectation):
             raise TypeError(f"expectation: expected a function, got {expectation!r}")
         self.proposal = None if isinstance(proposal, str) else proposal
-        self.optimal = (
-            isinstance(proposal, str)
-            and one_of("proposal", proposal, "prior", "optimal") == "optimal"
-        )
+        named = isinstance(proposal, str) and one_of("proposal", proposal, *_PROPOSALS)
+        self.optimal, self.look_ahead = named == "optimal", named == "auxiliary"
         self.store_particles = flag("store_particles", store_particles)
         self.expectation = expectation
         self.num_paths = (
@@ -170,9 +147,10 @@ class Particle(PopulationMethod[Model]):
             raise ValueError("method: Particle cannot draw from a diffuse start; use Kalman()")
         if "state" in given:
             raise ValueError("states: Particle cannot condition on known states")
-        if self.optimal and isinstance(model, AbstractMarkovModel):
+        if self.optimal and isinstance(model, AbstractMarkovModel | Generalized):
             raise ValueError(
-                "proposal: an AbstractMarkovModel takes 'prior' or an AbstractProposal"
+                "proposal: an AbstractMarkovModel or a Generalized takes 'prior', 'auxiliary' or "
+                "an AbstractProposal"
             )
         if model._needs_whole_steps:
             require_whole_gaps(patterns(), "a density of your own")
@@ -180,7 +158,7 @@ class Particle(PopulationMethod[Model]):
 
     def _mover(self, model: Model) -> Mover:
         (mover,) = (mover for kind, mover in _MOVERS.items() if isinstance(model, kind))
-        return mover(self.optimal)
+        return mover(self.optimal or self.look_ahead)
 
     def _draws(self, now: Instant) -> Draws:
         (model, datum), size = now, self.num_particles
@@ -243,7 +221,16 @@ class Particle(PopulationMethod[Model]):
             )
         return fields | ({"particles": shown} if self.store_particles else {})
 
-    def step(self, model: Model, carry: Population, datum: Datum) -> Step:
+    def _guesses(self, model: Model, carry: Population, datum: Datum) -> Float[Array, " N"]:
+        """About log p(y_n | z_{n-1}): the weight of a trial move, without its Gaussian noise."""
+        now, before = Instant(model, datum), carry.instant(model, datum)
+        keys = jax.random.split(subkey(datum, 8), self.num_particles)
+        still = Draws(keys, jnp.zeros_like(self._draws(now).normals))
+        guesses = self._move(before, now, (still, carry.particles))[1]
+        return jnp.where(carry.past.exists, guesses, 0)
+
+    def generation(self, model: Model, carry: Population, datum: Datum) -> Generation:
+        """Take a step."""
         now = Instant(model, datum)
 
         def move(parents: PyTree, alive: Array) -> tuple[Moved, None]:
@@ -253,8 +240,17 @@ class Particle(PopulationMethod[Model]):
                 lambda: self._moved(None, now, None, alive),
             ), None
 
-        done = self.advance(model, carry, datum, move)[0]
-        fields = self._summary(done.carry.particles, done.weights, now)
+        guesses = self._guesses(model, carry, datum) if self.look_ahead else None
+        return self.advance(model, carry, datum, move, guesses)[0]
+
+    def weighed(self, model: Model, particles: PyTree, logs: Array, datum: Datum) -> Fields:
+        """The fields of particles with these log-weights."""
+        fields = self._summary(particles, jnp.exp(logs), Instant(model, datum))
+        return fields | ({"log_weights": logs} if self.store_particles else {})
+
+    def step(self, model: Model, carry: Population, datum: Datum) -> Step:
+        done = self.generation(model, carry, datum)
+        fields = self._summary(done.carry.particles, done.weights, Instant(model, datum))
         fields["num_invalid"] = done.num_invalid
         if self.store_particles:
             fields["log_weights"] = done.carry.log_weights
@@ -269,7 +265,8 @@ class Particle(PopulationMethod[Model]):
         invalid = has_nan(laws)
         weights = normalise(jnp.where(invalid, -jnp.inf, step.carry.log_weights))[0]
         weights = jnp.where(weights.sum() > 0, weights, jnp.nan)
-        of_y = observation_fields(weights, *(where_each(invalid, 0, a) for a in laws))
+        means, covs = (where_each(invalid, 0, a) for a in laws)
+        of_y = observation_fields(weights, together(means, model._angles, weights), covs)
         return step._replace(estimate=step.estimate | of_y)
 
     def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:
@@ -318,8 +315,11 @@ class Particle(PopulationMethod[Model]):
             paths, jnp.full(self.num_paths, 1 / self.num_paths, now.datum.y.dtype), now
         )
 
+    def _trailing(self, lag: int) -> AbstractMethod:
+        return Trailing(self, lag)
+
     def sampler(self, model: Model, num_samples: int) -> AbstractMethod:
-        proposal = self.proposal or ("optimal" if self.optimal else "prior")
+        proposal = self.proposal or _PROPOSALS[self.optimal + 2 * self.look_ahead]
         return _PathSampler(
             self.num_particles, proposal, self.resampling, self.ess_threshold, num_paths=num_samples
         )

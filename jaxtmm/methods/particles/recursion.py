@@ -10,6 +10,9 @@ With a prime for the next step, N particles z(i) and weights W(i) that sum to 1:
     4  W'(i) = w(i) / Σ w                    p(y' | past) ≈ Σ w
 
 Line 2, and the ratio in line 3, depend on the model and the proposal; see `movers.py`.
+
+The auxiliary filter looks ahead in line 1. It draws by weights A(i) in proportion to W(i) times a
+guess of p(y' | z(i)), and a particle that it draws then has the weight W(i) / (N A(i)).
 """
 
 import dataclasses
@@ -34,6 +37,9 @@ from jaxtmm.numerics.resampling import SCHEMES, resample
 
 M = TypeVar("M", bound=Model)
 Extra = TypeVar("Extra")
+# The share of the auxiliary filter's draws that ignore its guess. A guess can be far too low, and
+# this keeps the weight of a particle that is drawn in spite of it under ten times the usual.
+_BLIND_SHARE = 0.1
 
 
 class Instant(NamedTuple, Generic[M]):
@@ -82,12 +88,14 @@ class Generation(NamedTuple):
         weights: W', or NaN if every particle has been lost.
         log_likelihood: log Σ w.
         num_invalid: the number of particles lost because a function of the model was NaN.
+        parents: the particle of the step before that each one came from.
     """
 
     carry: Population
     weights: Float[Array, " N"]
     log_likelihood: Float[Array, ""]
     num_invalid: Int[Array, ""]
+    parents: Int[Array, " N"]
 
     def step(self, fields: Fields) -> Step:
         """The step that reports these fields, and the effective size."""
@@ -136,37 +144,53 @@ class PopulationMethod(AbstractMethod[M]):
         carry: Population,
         datum: Datum,
         move: Callable[[PyTree, Bool[Array, " N"]], tuple[Moved, Extra]],
+        guesses: Float[Array, " N"] | None = None,
     ) -> tuple[Generation, Extra]:
         """Take a step.
 
         `move` is given the particles, and which of them have any weight. It returns line 2 with the
-        log of line 3's ratio, and whatever else its method wants back.
+        log of line 3's ratio, and whatever else its method wants back. `guesses` are the logs of
+        those that the auxiliary filter looks ahead by.
         """
-        parents, log_weights = self._resampled(carry, datum)
+        chosen, parents, log_weights = self._resampled(carry, datum, guesses)
         moved, extra = move(parents, log_weights > -jnp.inf)
-        return self._reweighed(moved, log_weights, model, datum), extra
+        return self._reweighed(moved, log_weights, chosen, model, datum), extra
 
-    def _resampled(self, carry: Population, datum: Datum) -> tuple[PyTree, Float[Array, " N"]]:
-        """Line 1.
+    def _resampled(
+        self, carry: Population, datum: Datum, guesses: Array | None
+    ) -> tuple[Int[Array, " N"], PyTree, Float[Array, " N"]]:
+        """Line 1: the places of the particles that go on, those particles, and their log-weights.
 
         Which particles are drawn depends on the parameters, but has no derivative. So each keeps
         the derivative of its old log-weight, which changes no value and makes the gradient of the
         log-likelihood consistent.
         """
+        count, ess, shares = self.num_particles, carry.ess, None
+        if guesses is not None:
+            logs, guesses = lax.stop_gradient((carry.log_weights, guesses))
+            ahead = normalise(
+                logs + below_peak(jnp.where(guesses < jnp.inf, guesses, -jnp.inf))[0]
+            )[0]
+            shares = (1 - _BLIND_SHARE) * ahead + _BLIND_SHARE * jnp.exp(logs)
+            shares /= shares.sum()
+            ess = 1 / (shares * shares).sum()
 
-        def renew() -> tuple[PyTree, Array]:
-            weights = jnp.exp(carry.log_weights)
-            chosen = resample(subkey(datum, 0), weights, self.num_particles, self.resampling)
+        def renew() -> tuple[Array, PyTree, Array]:
+            weights = jnp.exp(carry.log_weights) if shares is None else shares
+            chosen = resample(subkey(datum, 0), weights, count, self.resampling).astype(jnp.int32)
             particles, kept = jax.tree.map(
                 lambda a: a.at[chosen].get(mode="promise_in_bounds"),
                 (carry.particles, carry.log_weights),
             )
-            return particles, self.even(kept.dtype) + score(kept)
+            extra = score(kept) if shares is None else kept - jnp.log(shares[chosen])
+            return chosen, particles, self.even(kept.dtype) + extra
 
-        depleted = carry.ess < self.ess_threshold * self.num_particles
-        return control.cond(depleted, renew, lambda: (carry.particles, carry.log_weights))
+        unchanged = jnp.arange(count, dtype=jnp.int32), carry.particles, carry.log_weights
+        return control.cond(ess < self.ess_threshold * count, renew, lambda: unchanged)
 
-    def _reweighed(self, moved: Moved, log_weights: Array, model: M, datum: Datum) -> Generation:
+    def _reweighed(
+        self, moved: Moved, log_weights: Array, parents: Array, model: M, datum: Datum
+    ) -> Generation:
         """Lines 3 and 4, in logarithms.
 
         If every weight is zero the step fails, and the population goes on with equal weights.
@@ -187,4 +211,6 @@ class PopulationMethod(AbstractMethod[M]):
         carry = Population(
             particles, following, ess, datum.y, datum.observed, Past.of(model, datum)
         )
-        return Generation(carry, jnp.where(alive, weights, jnp.nan), total, moved.num_invalid)
+        return Generation(
+            carry, jnp.where(alive, weights, jnp.nan), total, moved.num_invalid, parents
+        )

@@ -130,20 +130,20 @@ def with_observation(
 
 
 def retrodicted(
-    model: Switching,
     carry: Mixture,
     later_means: Array,
     later_covs: Array,
     links: Links,
-    start: int,
+    means: Array,
+    covs: Array,
+    cross: Array,
 ) -> Retrodiction:
     """The step of Kim's (1994) smoother, from the smoothed moments of z_n in each regime.
 
-    Later data reach z_{n-1} through z_n[start:], which in the exact family is y_n alone.
+    The last three arguments are each pair's predicted moments of z_n, and the covariance of z_{n-1}
+    with those last entries of z_n through which later data reach it.
     """
-    F = coefficients(model, carry.past, links)[0]
-    (means, covs), seen = predicted(model, carry, links), slice(start, None)
-    cross = matmul(links.leaving(carry.covs), F[..., seen, :].mT)
+    seen = slice(means.shape[-1] - cross.shape[-1], None)
     G = over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., seen, seen])
     return Retrodiction(
         links.leaving(carry.means) + matvec(G, (later_means[None] - means)[..., seen]),

@@ -33,7 +33,7 @@ from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
-from jaxtmm.numerics.small import choose, reciprocal
+from jaxtmm.numerics.small import choose, matmul, reciprocal
 
 M = TypeVar("M", bound=RegimeModel)
 
@@ -199,17 +199,28 @@ class MixtureMethod(AbstractMethod[M]):
             estimate |= reports.by_regime(model, log(back.probs), back.means, back.covs)
         # A table that the chain's links would not fill is made only if it is read.
         onward = back.pairs.table() if isinstance(links, EveryPair) else back.pairs
-        # In the exact family x is independent of later data given its regime, so its filtered
-        # moments stand. Otherwise, or across a gap, later data must be carried back to z.
-        means, covs, laws, exact = carry.means, carry.covs, None, isinstance(model, ExactSwitching)
-        if isinstance(model, Switching) and not (exact and datum.complete):
-            start = model.state_dim if exact else 0
-            laws = pairs.retrodicted(model, carry, back.means, back.covs, links, start)
+        means, covs = carry.means, carry.covs
+        if (laws := self.retrodicted(model, back, carry, datum, links)) is not None:
             onto = joints[0] * links.leaving(reciprocal(probs, probs != 0))
             means, covs = mixture_moments(onto, laws.means, laws.covs, links)
         estimate["transition_probs"] = onward
         estimate |= datum._notes(lambda: Arrivals(arrivals, back.means, back.covs, laws))
         return SmoothedMixture(probs, means, covs, arrivals), estimate
+
+    def retrodicted(
+        self, model: M, back: SmoothedMixture, carry: Mixture, datum: Datum, links: Links
+    ) -> Retrodiction | None:
+        """What later data say of z_{n-1} for each link, or None if they say nothing more.
+
+        In the exact family x is independent of later data given its regime, so its filtered moments
+        stand. Across a gap, those data reach it through y_n alone.
+        """
+        exact = isinstance(model, ExactSwitching)
+        if not isinstance(model, Switching) or exact and datum.complete:
+            return None
+        F = pairs.coefficients(model, carry.past, links)[0][..., model.state_dim * exact :, :]
+        laws = *pairs.predicted(model, carry, links), matmul(links.leaving(carry.covs), F.mT)
+        return pairs.retrodicted(carry, back.means, back.covs, links, *laws)
 
     def sampler(self, model: M, num_samples: int) -> AbstractMethod:
         return RegimeSampler(self, num_samples)

@@ -1,0 +1,249 @@
+"""Counts whose link follows a linear model."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxtmm.models.arguments import Kind, Reader, holds_nan, in_type, one_of
+from jaxtmm.models.base import Model, dtype_of
+from jaxtmm.models.component import arguments_of, declared_fields
+from jaxtmm.models.families import Binomial, Family, NegativeBinomial, Poisson
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.leaves import changed
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.models.names import NO_NAMES, keeps_names, with_names
+from jaxtmm.models.parts import Noise
+from jaxtmm.models.recipe import parts_of, with_parts
+from jaxtmm.models.sample import average, differences
+from jaxtmm.numerics.gaussian import draw
+from jaxtmm.numerics.placement import is_readable, namespace, to_host
+
+# The arguments that each family takes.
+_TAKEN = {
+    "poisson": ("exposure",),
+    "binomial": ("trials",),
+    "negative_binomial": ("exposure", "dispersion"),
+}
+
+
+def _without_noise(model: LinearModel) -> LinearModel:
+    """A classical model without its observation noise, or the parameter for it."""
+    model = with_names(model, NO_NAMES)
+    if not isinstance(model, StateSpace):
+        return model
+    size = model.observation_dim
+    quiet = changed(
+        model,
+        observation_cov=in_type(np.zeros((size, size)), model.observation_cov.dtype),
+        cross_cov=None,
+        per_step=tuple(n for n in model.per_step if n not in ("observation_cov", "cross_cov")),
+    )
+    parts = tuple(part for part in parts_of(model) if type(part) is not Noise)
+    return with_parts(quiet, parts, model._stored)
+
+
+def _by_channel(reader: Reader, name: str, size: int, dtype: Any) -> Array:
+    """An argument with an entry for each channel, for which one number may stand."""
+    if reader.shape(name):
+        return in_type(reader.read(name, (size,), "positive"), dtype)
+    value = to_host(reader.read(name, (), "positive"))
+    return in_type(namespace(value).repeat(value[..., None], size, -1), dtype)
+
+
+class Generalized(Model):
+    """Counts that are independent given their link η_n, the noise-free output of a linear model.
+
+        η_n = H x_n + h + D u_n
+
+        "poisson":            y_n has the mean μ = exposure exp(η_n), and the variance μ
+        "negative_binomial":  y_n has that mean, and the variance μ + μ² / dispersion
+        "binomial":           y_n counts successes among `trials`, each of odds exp(η_n)
+
+    Its method is `Laplace`, or `Particle`. The linear model's fields read through, and keep their
+    names in `fit` and `replace`. Each number below may be one for each channel, and `PerStep`.
+
+    Args:
+        linear_model: any linear model. Its observation noise is left out, since the counts bring
+            their own. A ready-made one keeps its parts, and may leave values for `fit`.
+        family: the law of the counts.
+        exposure: a known factor of the mean, such as a population; 1 by default.
+        trials: 1 by default.
+        dispersion: the larger it is, the nearer the law is to Poisson's. If it is left out, `fit`
+            starts it from the data.
+    """
+
+    linear_model: LinearModel
+    family: str = eqx.field(static=True)
+    exposure: Float[Array, "... dy"] | None
+    trials: Float[Array, "... dy"] | None
+    dispersion: Float[Array, "... dy"] | None
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
+        ("exposure", "trials", "dispersion"), "positive"
+    )
+    _inlined: ClassVar[str] = "linear_model"
+    _runs_user_code: ClassVar[bool] = False
+    _ranks: ClassVar[dict[str, int]] = StateSpace._ranks
+    _structural: ClassVar[tuple[str, ...]] = StateSpace._structural
+
+    def __init__(
+        self,
+        linear_model: LinearModel,
+        family: str = "poisson",
+        *,
+        exposure: Any = None,
+        trials: Any = None,
+        dispersion: Any = None,
+    ) -> None:
+        if not isinstance(linear_model, LinearModel):
+            raise TypeError(
+                "linear_model: expected a StateSpace, Pairwise or Triplet, got "
+                f"{type(linear_model).__name__}"
+            )
+        self.family = one_of("family", family, *_TAKEN)
+        given = dict(exposure=exposure, trials=trials, dispersion=dispersion)
+        for name, value in given.items():
+            if value is not None and name not in _TAKEN[family]:
+                raise ValueError(f"{name}: expected None, as the {family} family has none")
+        # NaN is how a model that is copied or loaded says that the value was left out.
+        lacking = dispersion is None or eqx.is_array(dispersion) and _all_nan(dispersion)
+        given = {name: 1 if given[name] is None else given[name] for name in _TAKEN[family]}
+        reader = Reader(**given | ({"dispersion": None} if lacking else {}))
+        size, dtype = linear_model.observation_dim, dtype_of(linear_model)
+        self.linear_model, self.per_step = _without_noise(linear_model), reader.per_step
+        for name in self.kinds:
+            unknown = in_type(np.full(size, np.nan), dtype) if name in given else None
+            setattr(
+                self, name, _by_channel(reader, name, size, dtype) if name in reader else unknown
+            )
+        if (
+            is_readable(self.trials)
+            and self.trials is not None
+            and (np.asarray(self.trials) % 1).any()
+        ):
+            raise ValueError("trials: expected whole numbers")
+        if is_readable(self.dispersion) and (np.asarray(self.dispersion) == 0).any():
+            raise ValueError("dispersion: expected positive values, got 0")
+
+    def __getattr__(self, name: str) -> Any:
+        inner = vars(self).get("linear_model")
+        if inner is None or name not in [field.name for field in declared_fields(inner)]:
+            raise AttributeError(f"a Generalized has no {name!r}")
+        return getattr(inner, name)
+
+    @keeps_names
+    def replace(self, **fields: Any) -> Self:
+        """A checked copy with other arguments, or with other fields of the linear model."""
+        own = arguments_of(self)
+        if "family" in fields:
+            own |= {
+                name: None for name in self.kinds if name not in _TAKEN.get(fields["family"], ())
+            }
+        if {"observation_cov", "cross_cov"} & set(fields):
+            raise TypeError("replace: the link of a Generalized has no observation noise")
+        own |= {name: fields.pop(name) for name in set(own) & set(fields)}
+        if fields:
+            own["linear_model"] = own["linear_model"].replace(**fields)
+        return type(self)(**own)
+
+    @property
+    def observation_dim(self) -> int:
+        return self.linear_model.observation_dim
+
+    @property
+    def input_dim(self) -> int:
+        return self.linear_model.input_dim
+
+    @property
+    def _linear(self) -> LinearModel:
+        return self.linear_model
+
+    def _with_linear(self, linear: Any) -> Self:
+        return changed(self, linear_model=linear)
+
+    @property
+    def _state_size(self) -> int:
+        return self.linear_model.state_dim
+
+    @property
+    def _diffuse(self) -> tuple[bool, ...] | None:
+        return self.linear_model.diffuse
+
+    def _lacking(self) -> list[str]:
+        return self.linear_model._lacking() + ["dispersion"] * holds_nan(self.dispersion)
+
+    def _idle_inputs(self) -> ArrayLike:
+        return self.linear_model._idle_inputs()
+
+    def _is_free_by_default(self, name: str) -> bool:
+        held = "exposure", "trials", "observation_cov"
+        return name not in held and self.linear_model._is_free_by_default(name)
+
+    def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
+        return mask & (name not in ("trials", "observation_cov"))
+
+    def check_observations(self, y: np.ndarray) -> None:
+        known = self.trials is not None and is_readable(self.trials)
+        most = np.asarray(self.trials).max() if known else np.inf
+        if (wrong := (y < 0) | (y % 1 > 0) | (y > most)).any():
+            limit = "up" if most == np.inf else f"to the number of trials, {most:g}"
+            raise ValueError(
+                f"y: expected counts, which are whole numbers from 0 {limit}; got {y[wrong][0]:g}"
+            )
+
+    @property
+    def law(self) -> Family:
+        """The law of one step's counts given their link."""
+        if self.trials is not None:
+            return Binomial(self.trials)
+        assert self.exposure is not None
+        if self.dispersion is None:
+            return Poisson(self.exposure)
+        return NegativeBinomial(self.exposure, self.dispersion)
+
+    def log_masses(self, y: Array, link: Array, observed: Array) -> Float[Array, " dy"]:
+        """Those of the observed channels, and 0 for the others. What is no count gives NaN."""
+        masses = self.law.log_mass(y, jnp.where(observed, link, 0))
+        return jnp.where(observed, jnp.where((y == jnp.floor(y)) & (y >= 0), masses, jnp.nan), 0)
+
+    def roughly(self, y: Float[Array, "B T dy"]) -> tuple[Self, Float[Array, "B T dy"]]:
+        """For `fit` to start from: the model with a dispersion, and a link that explains y."""
+
+        def spread(value: Array | None) -> Array | None:
+            if value is None:
+                return None
+            # The data may have been given more steps, all of them gaps.
+            rows = value.reshape(-1, value.shape[-1])
+            return jnp.pad(rows, ((0, y.shape[1] - len(rows)), (0, 0)), "edge")[None]
+
+        links = changed(self, exposure=spread(self.exposure), trials=spread(self.trials)).law.rough(
+            y
+        )
+        if self.dispersion is None or "dispersion" in self.per_step:
+            return self, links
+        # The log of a count of mean μ varies by about 1 / μ + 1 / dispersion.
+        excess = average(differences(links) ** 2) / 2 - average(1 / (y + 1))
+        start = 1 / jnp.clip(excess, 0.02, 1)
+        return changed(
+            self, dispersion=jnp.where(jnp.isnan(self.dispersion), start, self.dispersion)
+        ), links
+
+    def draw_start(self, key: PRNGKeyArray) -> Array:
+        return self.linear_model.draw_start(key)
+
+    def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
+        (first, second), linear = jax.random.split(key), self.linear_model
+        y = self.law.draw(second, linear.observation_law(carry, u)[0])
+        return draw(first, *linear.transition_law(carry, u)), {
+            **linear.split(carry),
+            "observations": y,
+        }
+
+
+def _all_nan(array: Any) -> bool:
+    return holds_nan(array) and bool(np.isnan(array).all())
