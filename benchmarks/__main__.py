@@ -11,7 +11,7 @@ import jax
 from benchmarks import timing
 from jaxtmm.numerics.machine import cores
 
-TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "particle", "learning"]
+TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "tracking", "particle", "learning"]
 GROUPS = ["gpu", *TABLES, *"waiting tables stand_ins fits scale sweeps registers".split()]
 
 
