@@ -34,7 +34,7 @@ def tracks(count=1024, steps=500):
         angles=[1],
     )
     y = drawn(model, steps, count)
-    # dynamax knows no angles, so it can be compared only on tracks that stay in front of the sensor.
+    # dynamax knows no angles, so the tracks must stay in front of the sensor.
     assert np.abs(y[..., 1]).max() < 3
     params = ParamsNLGSSM(START, SPREAD, move, Q, radar, R)
 

@@ -36,7 +36,7 @@ def _lognormal(exposure: Vector, mean: Vector, cov: Array) -> Moments:
     return rate, outer(rate, rate) * jnp.expm1(cov)
 
 
-class Poisson(NamedTuple):
+class PoissonFamily(NamedTuple):
     """Counts with the mean `exposure` exp(η).
 
     In each family, `slopes` gives the first derivative of the log-mass in η and minus the second.
@@ -64,7 +64,7 @@ class Poisson(NamedTuple):
         return counts.draw_counts(key, self.exposure * jnp.exp(link))
 
 
-class NegativeBinomial(NamedTuple):
+class NegativeBinomialFamily(NamedTuple):
     """Counts with the mean μ = `exposure` exp(η), and the variance μ + μ² / `dispersion`."""
 
     exposure: Vector
@@ -83,7 +83,7 @@ class NegativeBinomial(NamedTuple):
         return y * p - r * q, (y + r) * p * q
 
     def rough(self, y: Vector) -> Vector:
-        return Poisson(self.exposure).rough(y)
+        return PoissonFamily(self.exposure).rough(y)
 
     def moments(self, mean: Vector, cov: Array) -> Moments:
         rate, spread = _lognormal(self.exposure, mean, cov)
@@ -92,10 +92,10 @@ class NegativeBinomial(NamedTuple):
     def draw(self, key: PRNGKeyArray, link: Vector) -> Vector:
         (first, second), r = jax.random.split(key), self.dispersion
         factor = jax.random.gamma(first, r, dtype=r.dtype) / r
-        return Poisson(factor * self.exposure).draw(second, link)
+        return PoissonFamily(factor * self.exposure).draw(second, link)
 
 
-class Binomial(NamedTuple):
+class BinomialFamily(NamedTuple):
     """Successes among `trials`, each of the probability 1 / (1 + exp(-η))."""
 
     trials: Vector
@@ -134,4 +134,4 @@ class Binomial(NamedTuple):
         return jax.random.binomial(key, n.astype(float), p.astype(float)).astype(link.dtype)
 
 
-Family = Poisson | NegativeBinomial | Binomial
+Family = PoissonFamily | NegativeBinomialFamily | BinomialFamily

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxtmm.models.arguments import Kind, Reader, holds_nan, in_type, one_of
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields
-from jaxtmm.models.families import Binomial, Family, NegativeBinomial, Poisson
+from jaxtmm.models.families import BinomialFamily, Family, NegativeBinomialFamily, PoissonFamily
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace
@@ -200,11 +200,11 @@ class Generalized(Model):
     def law(self) -> Family:
         """The law of one step's counts given their link."""
         if self.trials is not None:
-            return Binomial(self.trials)
+            return BinomialFamily(self.trials)
         assert self.exposure is not None
         if self.dispersion is None:
-            return Poisson(self.exposure)
-        return NegativeBinomial(self.exposure, self.dispersion)
+            return PoissonFamily(self.exposure)
+        return NegativeBinomialFamily(self.exposure, self.dispersion)
 
     def log_masses(self, y: Array, link: Array, observed: Array) -> Float[Array, " dy"]:
         """Those of the observed channels, and 0 for the others. What is no count gives NaN."""

@@ -25,7 +25,7 @@ from jaxtmm.numerics.small import least_positive
 Classical = StateSpace | NonlinearStateSpace
 
 
-def _read_member(i: int, model: Any) -> Classical:
+def _read_member(i: int, model: object) -> Classical:
     if not isinstance(model, Classical):
         raise TypeError(
             f"models: expected a StateSpace or a NonlinearStateSpace for each regime, got "

@@ -75,23 +75,19 @@ def test_the_smoother_is_the_variational_fixed_point(family):
         close(found.weight[n], weight if seen.any() else np.nan, 1e-7)
 
 
-def test_the_likelihood_is_near_that_of_student_noise():
-    y, method = np.array([0.0, 0.5, 2.0, 100.0]), tmm.Robust(4)
-    for prior, tolerance in (0.0, 1e-9), (0.2, 0.02), (1.0, 0.05), (1e5, 1e-3):
-        model = local_level(0.0, 1.0, initial_cov=prior)
-        found = tmm.log_likelihood(model, y[:, None, None], method=method)
-
-        def density(x, value, sd=prior**0.5):
-            return stats.norm.pdf(x, 0, sd) * stats.t.pdf(value - x, 4)
-
-        for value, height in zip(y, found, strict=True):
-            exact = stats.t.pdf(value, 4)
-            if prior:
-                reach = 10 * prior**0.5 + value
-                exact = integrate.quad(
-                    density, -reach, reach, (value,), points=[0, value], epsabs=0
-                )[0]
-            assert abs(height - np.log(exact)) < tolerance
+@pytest.mark.parametrize(
+    ("prior", "worst"), [(0, 1e-9), (0.05, 0.015), (1, 0.2), (10, 1), (1e4, 1)]
+)
+def test_the_likelihood_is_near_that_of_student_noise(prior, worst):
+    """The error is largest where a move of the state and an outlier are about equally likely."""
+    y = np.r_[0, np.geomspace(0.1, 100, 60)] * (1 + prior) ** 0.5
+    weights = np.geomspace(1e-14, 60, 4001)
+    densities = stats.norm.pdf(y[:, None], 0, (prior + 1 / weights) ** 0.5)
+    shares = stats.gamma.pdf(weights, 2, scale=0.5) * weights
+    exact = np.log(integrate.trapezoid(densities * shares, np.log(weights)))
+    model = local_level(0.0, 1.0, initial_cov=float(prior))
+    error = np.abs(tmm.log_likelihood(model, y[:, None, None], method=tmm.Robust(4)) - exact)
+    assert error.max() < worst and error[:21].max() < 0.04 and error[-1] < 1e-3
 
 
 @pytest.mark.slow
