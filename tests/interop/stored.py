@@ -166,7 +166,37 @@ def filters():
     }
 
 
-SEEN = np.array([0.5, -1.0, 2.0])
+def composed(value):
+    """The models of `version_6/`. The files hold those with `value` 0.5."""
+    C = tmm.catalog
+    nonlinear = with_code(value)["nonlinear_state_space"]
+    compass = nonlinear.replace(angles=[0], observation_cov=[value])
+    link = C.local_level(value) + C.seasonal(3, 0.25)
+    chain, jumps = tmm.MarkovChain(**CHAIN), tmm.Switching.from_state_space
+    return {
+        "angles": compass,
+        "poisson": tmm.Generalized(link, exposure=tmm.PerStep([value, 2.0, 1.0])),
+        "binomial": tmm.Generalized(local_level(value), "binomial", trials=6),
+        "unfitted_counts": tmm.Generalized(C.local_level(), "negative_binomial"),
+        "varying_regimes": jumps(chain, [local_level(tmm.PerStep([value, 2.0])), local_level()]),
+        "nonlinear_regimes": jumps(chain, [nonlinear, local_level()]),
+    }
+
+
+def later_filters():
+    """As `filters`, for the states of `version_6/`, which have seen `COUNTS`."""
+    models = composed(0.5)
+    return {
+        "iterated": (models["angles"], tmm.Unscented(iterations=2)),
+        "robust": (local_level(), tmm.Robust(3, tmm.Kalman(square_root=True), iterations=2)),
+        "ensemble": (local_level(), tmm.Ensemble(4, inflation=1.25)),
+        "laplace": (models["binomial"], tmm.Laplace()),
+        "nonlinear_imm": (models["nonlinear_regimes"], tmm.IMM(tmm.Extended())),
+        "auxiliary": (local_level(), tmm.Particle(4, "auxiliary")),
+    }
+
+
+SEEN, COUNTS = np.array([0.5, -1.0, 2.0]), np.array([0.0, 1.0, 3.0])
 
 
 def awkward(value):

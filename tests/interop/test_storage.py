@@ -11,7 +11,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.models.recipe import parts_of
-from tests.interop.stored import Layer, array_only, ready_made, structured, with_code
+from tests.interop.stored import Layer, array_only, composed, ready_made, structured, with_code
 from tests.support import close, local_level
 
 FOLDER = Path(__file__).with_name("version_1")
@@ -53,6 +53,16 @@ def test_sojourns_gains_and_functions_of_the_past_are_kept(tmp_path):
         like = structured(0.25)[name] if name == "conditionally_linear" else None
         for path in (tmp_path / name, FOLDER.with_name("version_3") / f"{name}.tmm"):
             assert eqx.tree_equal(tmm.load(path, like=like), model), name
+
+
+def test_angles_counts_and_regimes_of_whole_models_are_kept(tmp_path):
+    for name, model in composed(0.5).items():
+        tmm.save(tmp_path / name, model)
+        like = composed(0.25)[name] if name in ("angles", "nonlinear_regimes") else None
+        for path in (tmp_path / name, FOLDER.with_name("version_6") / f"{name}.tmm"):
+            loaded = tmm.load(path, like=like)
+            assert parts_of(loaded) == parts_of(model), name
+            jax.tree.map(lambda a, b: close(a, b, 0), loaded, model)
 
 
 def test_a_table_loads_where_like_has_a_semi_markov_chain():

@@ -1,4 +1,4 @@
-"""Saving states and labels, and the files of format version 4."""
+"""Saving states and labels, and the files that hold them."""
 
 import datetime
 import decimal
@@ -14,27 +14,30 @@ import pandas as pd
 import pytest
 
 import jaxtmm as tmm
-from tests.interop.stored import SEEN, filters, first_half, labelled
+from tests.interop.stored import COUNTS, SEEN, filters, first_half, labelled, later_filters
 from tests.support import KEY, close, local_level, same
 
 FOLDER = Path(__file__).with_name("version_4")
-QUICK = "kalman", "forward", "particle"
+QUICK = "kalman", "forward", "particle", "ensemble"
+FILTERS = {name: (*pair, SEEN, FOLDER) for name, pair in filters().items()} | {
+    name: (*pair, COUNTS, FOLDER.with_name("version_6")) for name, pair in later_filters().items()
+}
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in filters()],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FILTERS],
 )
 def test_a_filter_goes_on_from_a_file(name, tmp_path):
-    model, method = filters()[name]
-    state = tmm.filter(model, SEEN, method=method, key=KEY).state
+    model, method, y, folder = FILTERS[name]
+    state = tmm.filter(model, y, method=method, key=KEY).state
     tmm.save(tmp_path / "state", state)
-    expected = tmm.filter(model, SEEN, state=state)
-    for path in (tmp_path / "state", FOLDER / f"{name}.tmm"):
+    expected = tmm.filter(model, y, state=state)
+    for path in (tmp_path / "state", folder / f"{name}.tmm"):
         loaded = tmm.load(path)
         assert loaded.method == state.method and loaded.num_steps == 3
         close(loaded.log_likelihood, state.log_likelihood)
-        same(tmm.filter(model, SEEN, state=loaded), expected)
+        same(tmm.filter(model, y, state=loaded), expected)
 
 
 @pytest.mark.parametrize("name", labelled()[1])
