@@ -12,6 +12,8 @@ nav:
   - Linear models: linear.md
   - Switching and hidden Markov models: switching.md
   - Nonlinear models and particles: nonlinear.md
+  - Outliers: outliers.md
+  - Counts: counts.md
   - Fitting: fitting.md
   - Bayesian fitting: bayesian.md
   - Batches and devices: batches.md
