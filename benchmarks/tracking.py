@@ -36,7 +36,10 @@ def tracks(count=1024, steps=500):
     y = drawn(model, steps, count)
     # dynamax knows no angles, so the tracks must stay in front of the sensor.
     assert np.abs(y[..., 1]).max() < 3
-    params = ParamsNLGSSM(START, SPREAD, move, Q, radar, R)
+    # It also adds 1e-9 to every variance, which would show in a bearing's unless that is in mrad.
+    units = np.array([1.0, 1000.0])
+    params = ParamsNLGSSM(START, SPREAD, move, Q, lambda x: units * radar(x), R * units**2)
+    scaled, shift = y * units, steps * np.log(units).sum()
 
     def ours():
         found = tmm.filter(model, y, method=tmm.Extended(), keep=["mean", "cov"])
@@ -47,10 +50,10 @@ def tracks(count=1024, steps=500):
     def theirs(y):
         fields = ["filtered_means", "filtered_covariances"]
         found = extended_kalman_filter(params, y, output_fields=fields)
-        return found.filtered_means, found.filtered_covariances, found.marginal_loglik
+        return found.filtered_means, found.filtered_covariances, found.marginal_loglik + shift
 
     name = "extended filter of 1,024 range-and-bearing tracks, means and covariances"
-    return Contest(name, count * steps, ours, {"dynamax": Peer(lambda: theirs(y), 10)})
+    return Contest(name, count * steps, ours, {"dynamax": Peer(lambda: theirs(scaled), 10)})
 
 
 def contests():
