@@ -1,17 +1,20 @@
 """Fixed-lag smoothing: row n is what the smoother gives if the series ends at step n + lag."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxtmm.engine.loop import scan
 from jaxtmm.engine.passes import SinglePasses, once, recorded_filter, smooth_series
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.records import OF_THE_WHOLE, SOUND, Fields, Keep, kept
+from jaxtmm.methods.records import OF_THE_WHOLE, SOUND, Datum, Fields, Keep, kept
 from jaxtmm.models.base import Model
 from jaxtmm.numerics import control
+from jaxtmm.numerics.placement import runs_on_cpu
 from jaxtmm.numerics.small import choose
 
 _TERMS = "step_log_likelihood"
@@ -31,35 +34,54 @@ def _with_failures(forward: Fields, failed: Bool[Array, " T"]) -> Fields:
     }
 
 
+def _each_row(
+    method: AbstractMethod, time: Timeline, function: Callable[..., PyTree], *rows: PyTree
+) -> PyTree:
+    """Map `function(model, datum, *row)` over the steps. On a CPU a loop is faster, as a kernel."""
+    if method.associative or not runs_on_cpu():
+        return time.over_time(function, *rows)
+
+    def one(n: Array, row: tuple) -> tuple[Array, PyTree]:
+        return n + 1, function(*time.at(n, row[0]), *row[1:])
+
+    return scan(one, jnp.int32(0), (time.rows, *rows), time.known)[1]
+
+
 def _by_backward_steps(
     method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
 ) -> Fields:
-    """One filter, and then for all rows at once, the backward steps from each one's own end."""
+    """One filter, and then a backward step at every row, lag + 1 times over.
+
+    At first each row takes the series to end there. It then gets what the next row has passed
+    back, and so sees one step further each time.
+    """
     forward, carries = recorded_filter(method, time.model, time.series)
-    last = forward["state"].carry
-    after = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), carries, last)
 
-    def retreat(back: PyTree, n: Array) -> tuple[PyTree, Array, Fields]:
-        now, datum = time.at(n, time.row(n))
-        earlier, estimate = once("backward_step", method, now, back, _row(carries, n), datum)
-        sound = jnp.asarray(estimate.pop(SOUND, True))
-        estimate = time.blanked(n, datum, estimate) | {_TERMS: forward[_TERMS][n]}
-        return earlier, sound, kept(estimate, keep)
+    def shifted(rows: PyTree, last: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), rows, last)
 
-    def window(n: Array, end: Array) -> tuple[Array, Fields]:
-        def further(carry: tuple, ahead: Array) -> tuple[tuple, None]:
-            earlier, sound, fields = retreat(carry[0], jnp.minimum(n + ahead, jnp.maximum(end, n)))
-            back, sound = choose(n + ahead <= end, (earlier, sound & carry[1]), carry[:2])
-            return (back, sound, fields), None
+    def turn(now: Model, datum: Datum, carry: PyTree) -> tuple[PyTree, Array]:
+        return jax.tree.map(jnp.asarray, method.backward_init(now, carry, datum)), jnp.asarray(True)
 
-        now, datum = time.at(end, time.row(end))
-        back = jax.tree.map(jnp.asarray, method.backward_init(now, _row(after, end), datum))
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(retreat, back, n)[2])
-        distances = jnp.arange(lag, -1, -1, dtype=jnp.int32)
-        _, sound, fields = control.scan(further, (back, jnp.asarray(True), blank), distances)[0]
-        return ~sound, fields
+    first = _each_row(method, time, turn, shifted(carries, forward["state"].carry))
+    at_end = _row(first, ends[-1])
 
-    failed, fields = jax.vmap(window)(jnp.arange(time.size, dtype=jnp.int32), ends)
+    def retreat(now: Model, datum: Datum, later: tuple, carry: PyTree) -> tuple[tuple, Fields]:
+        back, sound = choose(datum.index < ends[-1], later, at_end)
+        earlier, estimate = once("backward_step", method, now, back, carry, datum)
+        sound &= time.if_live(datum.index, jnp.asarray(estimate.pop(SOUND, True)), True)
+        return (earlier, sound), time.blanked(datum.index, datum, estimate)
+
+    def further(backs: PyTree, _: Array) -> tuple[PyTree, None]:
+        passed = _each_row(method, time, lambda *row: retreat(*row)[0], backs, carries)
+        return shifted(passed, at_end), None
+
+    def report(*row: PyTree) -> tuple[Array, Fields]:
+        (_, sound), estimate = retreat(*row[:-1])
+        return ~sound, kept(estimate | {_TERMS: row[-1]}, keep)
+
+    backs = control.scan(further, first, jnp.zeros(lag))[0]
+    failed, fields = _each_row(method, time, report, backs, carries, forward[_TERMS])
     return fields | _with_failures(forward, failed)
 
 
