@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxtmm.methods.records import Fields
-from jaxtmm.models.arguments import OF_Y
+from jaxtmm.models.arguments import OF_COUNTS, OF_Y
 from jaxtmm.models.base import Model
 from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace
@@ -18,17 +18,23 @@ from jaxtmm.numerics.trees import method_of
 
 
 class Unknown(NamedTuple):
-    """The channels whose mean, and those whose variance, a step cannot give."""
+    """The channels whose mean, and those whose variance, a step cannot give.
+
+    `counts` marks those of which it can give the link, but nothing of the count itself.
+    """
 
     mean: Bool[Array, " dy"]
     variance: Bool[Array, " dy"]
+    counts: Bool[Array, " dy"]
 
     def blanked(self, estimate: Fields) -> Fields:
         """The fields of a step, with NaN for those channels."""
-        pairs = self.variance[:, None] | self.variance[None]
-        masks = dict.fromkeys(("predicted_observation", "observation_mean", "link_mean"), self.mean)
-        masks |= dict.fromkeys(("innovation_cov", "observation_cov", "link_cov"), pairs)
-        masks |= dict.fromkeys(("innovation_variance", "observation_variance"), self.variance)
+        mean, variance = self.mean | self.counts, self.variance | self.counts
+        masks = {"link_mean": self.mean, "link_cov": unread("observation_cov", self.variance)}
+        masks |= dict.fromkeys(("predicted_observation", "observation_mean"), mean)
+        for prefix in "innovation", "observation":
+            masks[f"{prefix}_cov"] = unread("observation_cov", variance)
+            masks[f"{prefix}_variance"] = variance
         return estimate | {
             name: jnp.where(mask, jnp.nan, estimate[name])
             for name, mask in masks.items()
@@ -42,14 +48,16 @@ def _holder(model: Model) -> Model:
 
 def blankable(model: Model) -> list[str]:
     """The `PerStep` fields of a model that may hold NaN."""
-    return [name for name in OF_Y if name in getattr(_holder(model), "per_step", ())]
+    linear = [name for name in OF_Y if name in getattr(_holder(model), "per_step", ())]
+    own = () if model._linear is None else getattr(model, "per_step", ())
+    return linear + [name for name in OF_COUNTS if name in own]
 
 
 def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
     """Which entries of one of those fields concern a missing channel."""
     if name == "observation_cov":
         return missing[..., :, None] | missing[..., None, :]
-    return missing if name == "observation_offset" else missing[..., None]
+    return missing if name in ("observation_offset", *OF_COUNTS) else missing[..., None]
 
 
 def excused(
@@ -59,7 +67,7 @@ def excused(
     idle = False if u is None else method_of(model, "_idle_inputs")()
     if idle is False and not blankable(model):
         return model, u, None
-    mean = variance = jnp.zeros(observed.shape, bool)
+    mean = variance = counts = jnp.zeros(observed.shape, bool)
     if u is not None and idle is not False:
         blank = jnp.isnan(u) & ~observed.any() & idle
         u, mean = jnp.where(blank, 0, u), mean | blank.any()
@@ -68,8 +76,12 @@ def excused(
     for name in blankable(model):
         value = getattr(model, name)
         blank = jnp.isnan(value) & unread(name, ~observed)
-        model = model._with_linear(changed(_holder(model), **{name: jnp.where(blank, 0, value)}))
+        filled = {name: jnp.where(blank, 0, value)}
+        if name in OF_COUNTS:
+            model, counts = changed(model, **filled), counts | blank
+            continue
+        model = model._with_linear(changed(_holder(model), **filled))
         channels = ~observed & blank.reshape(len(observed), -1).any(1)
         mean |= channels & (name != "observation_cov")
         variance |= channels & (name in ("observation", "observation_cov"))
-    return model, u, Unknown(mean, variance)
+    return model, u, Unknown(mean, variance, counts)

@@ -28,6 +28,7 @@ from jaxtmm.learning.running import run_batches, run_problems
 from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
 from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.gaussian.robust import Robust
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries, time_varying
 from jaxtmm.models.component import Component
@@ -45,6 +46,7 @@ from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.checked_model import unwrapped
 from jaxtmm.verbs.digits import warn_of_lost_digits
+from jaxtmm.verbs.doubts import warn_of_believed_outliers
 from jaxtmm.verbs.matching import Request, read_key, requested
 from jaxtmm.verbs.validity import validated
 
@@ -368,4 +370,7 @@ def fit(
         # Where a fit has collapsed or failed, its message is the one to read.
         sound = ~np.isin(outcome.progress.status, _UNSOUND)
         warn_of_lost_digits(fitted, series, layout.per_series, wanted=sound)
+    if isinstance(request.method, Robust) and reader is None and is_readable(outcome):
+        if not (request.joined or series.has_states):
+            warn_of_believed_outliers(result._request("a check of outliers"))
     return result

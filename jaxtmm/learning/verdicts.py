@@ -22,7 +22,8 @@ _ENDINGS = {
     Status.BAD_START: (
         "The likelihood or its gradient is not finite at the start, so nothing was fitted. "
         "Check that the model allows the data: that it has some noise, for instance. A ready-made "
-        "part gains noise to estimate from observation_var=None."
+        "part gains noise to estimate from observation_var=None. Counts need a finite "
+        "initial_cov if those of a diffuse level or season are all 0."
     ),
     Status.UNIT_ROOT: (
         "An autoregression ran to a unit root in {steps} steps, so this is no stationary maximum. "

@@ -15,6 +15,7 @@ from jaxtmm.numerics.placement import ARRAYS, at_home, is_readable, is_traced, t
 
 # The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
 OF_Y = "observation", "observation_offset", "observation_input", "observation_cov"
+OF_COUNTS = "exposure", "trials"
 
 
 class PerStep:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import (
+    OF_COUNTS,
     OF_Y,
     check_contents,
     float_dtype,
@@ -152,7 +153,7 @@ def check_fields(model: "Component | PerSeries", chosen: Sequence[Field]) -> Non
     waiting = bool(lacking(model))
     for field in chosen:
         if is_float_array(field.value) and not (waiting and holds_nan(field.value)):
-            blankable = field.per_step and field.name.removeprefix("model.") in OF_Y
+            blankable = field.per_step and field.name.removeprefix("model.") in OF_Y + OF_COUNTS
             value = without_blanks(field.value) if blankable else field.value
             check_contents(field.name, value, field.kind)
 

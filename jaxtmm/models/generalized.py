@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, holds_nan, in_type, one_of
+from jaxtmm.models.arguments import OF_COUNTS, Kind, Reader, holds_nan, in_type, one_of
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields
 from jaxtmm.models.families import BinomialFamily, Family, NegativeBinomialFamily, PoissonFamily
@@ -113,7 +113,7 @@ class Generalized(Model):
         # NaN is how a model that is copied or loaded says that the value was left out.
         lacking = dispersion is None or eqx.is_array(dispersion) and _all_nan(dispersion)
         given = {name: 1 if given[name] is None else given[name] for name in _TAKEN[family]}
-        reader = Reader(**given | ({"dispersion": None} if lacking else {}))
+        reader = Reader(OF_COUNTS, **given | ({"dispersion": None} if lacking else {}))
         size, dtype = linear_model.observation_dim, dtype_of(linear_model)
         self.linear_model, self.per_step = _without_noise(linear_model), reader.per_step
         for name in self.kinds:
@@ -121,11 +121,7 @@ class Generalized(Model):
             setattr(
                 self, name, _by_channel(reader, name, size, dtype) if name in reader else unknown
             )
-        if (
-            is_readable(self.trials)
-            and self.trials is not None
-            and (np.asarray(self.trials) % 1).any()
-        ):
+        if (trials := self._known_trials) is not None and (trials % 1 > 0).any():
             raise ValueError("trials: expected whole numbers")
         if is_readable(self.dispersion) and (np.asarray(self.dispersion) == 0).any():
             raise ValueError("dispersion: expected positive values, got 0")
@@ -187,9 +183,13 @@ class Generalized(Model):
     def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
         return mask & (name not in ("trials", "observation_cov"))
 
-    def check_observations(self, y: np.ndarray) -> None:
+    @property
+    def _known_trials(self) -> np.ndarray | None:
         known = self.trials is not None and is_readable(self.trials)
-        most = np.asarray(self.trials).max() if known else np.inf
+        return np.asarray(self.trials) if known else None
+
+    def check_observations(self, y: np.ndarray) -> None:
+        most = np.inf if (trials := self._known_trials) is None else np.fmax.reduce(trials, None)
         if (wrong := (y < 0) | (y % 1 > 0) | (y > most)).any():
             limit = "up" if most == np.inf else f"to the number of trials, {most:g}"
             raise ValueError(

@@ -99,6 +99,14 @@ def _cause(request: Request, series: int, backward: bool) -> str:
     ) + f" For lost precision, try {' or '.join(remedies)}." * bool(remedies)
 
 
+def some_series(request: Request, flags: np.ndarray) -> str:
+    """Words that say which series of a batch are flagged, or none for a single series."""
+    if not flags.ndim:
+        return ""
+    first = request.labels.series(int(flags.argmax()))
+    return f" in {flags.sum()} of {flags.size} series, first in {first}"
+
+
 def warn_of_failures(
     request: Request, failed: Any, first_failure: Any = None, forward: Any = 0
 ) -> None:
@@ -106,10 +114,7 @@ def warn_of_failures(
     if not is_readable(failed) or not (failed := np.asarray(failed)).any():
         return
     first = int(failed.argmax())
-    where = (
-        f" in {failed.sum()} of {failed.size} series, first in {request.labels.series(first)}"
-        * failed.ndim
-    )
+    where = some_series(request, failed)
     if first_failure is not None:
         where += f" at step {np.asarray(first_failure).ravel()[first]}"
     backward = bool(np.broadcast_to(forward, failed.shape).flat[first] < 0)

@@ -152,6 +152,20 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
         judge = checked.model if isinstance(one, Generalized) else one
         for block in live_rows(y, data.lengths):
             method_of(judge, "check_observations")(block)
+    if one._angles and data.gaps is not None and is_readable(y):
+        _warn_of_degrees(one._angles, data)
+
+
+def _warn_of_degrees(angles: tuple[int, ...], data: CheckedData) -> None:
+    """Radians may hold some whole turns, but seldom over three unless they hold many."""
+    for i in angles:
+        blocks = live_rows(data.y, data.lengths)
+        most = max((np.fmax.reduce(abs(block[:, i]), initial=0) for block in blocks), default=0)
+        if 6 * np.pi < most <= 360:
+            warn(
+                f"y: channel {i} is an angle in radians, but reaches {most:.4g}. If it is in "
+                "degrees, convert it and its noise. If not, take it modulo 2π to end this warning."
+            )
 
 
 def _known_paths(one: Model, data: CheckedData) -> tuple[dict[str, Any], bool]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.models.arguments import OF_Y, check_contents, is_float_array
+from jaxtmm.models.arguments import OF_COUNTS, OF_Y, check_contents, is_float_array
 from jaxtmm.models.component import Component, Field, fields
 from jaxtmm.models.leaves import replace_leaves
 from jaxtmm.models.validity import MARGIN, is_invalid, spoilt
@@ -69,7 +69,7 @@ def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, A
         least: Any = 0.0
         slack = MARGIN * reduce(jnp.maximum, (a.astype(field.value.dtype) for a in sizes), least)
         wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
-        may_be_nan = may_lack or field.per_step and field.name in OF_Y
+        may_be_nan = may_lack or field.per_step and field.name in OF_Y + OF_COUNTS
         return wrong if may_be_nan else wrong | jnp.isnan(field.value).any()
 
     suspects = [field for field in own if field.position in traced]

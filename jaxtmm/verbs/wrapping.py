@@ -14,6 +14,7 @@ from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.placement import is_readable, is_traced, to_device
 from jaxtmm.verbs.components import Ingredients
 from jaxtmm.verbs.digits import first_blurred
+from jaxtmm.verbs.doubts import warn_of_long_doubts
 from jaxtmm.verbs.failures import warn_of_failures
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Result
@@ -82,6 +83,7 @@ def as_result(
     forward = values["state"].first_failure if "state" in values else forward_failure
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
+    warn_of_long_doubts(request, values.get("weight"))
     # Traced data that is too coarse in float32 cannot be warned of, so its series fails.
     if (
         "ok" in values

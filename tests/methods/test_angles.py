@@ -125,6 +125,11 @@ def test_angles_must_be_channels(angles):
         tracker(angles=angles)
 
 
+def test_angles_that_look_like_degrees_are_warned_of():
+    with pytest.warns(UserWarning, match="channel 1 is an angle in radians, but reaches 1"):
+        tmm.filter(tracker(), passing()[1] * [1, 180 / np.pi], method=tmm.Extended())
+
+
 def test_angles_are_checked_once_a_function_shows_the_channels():
     model = tracker(observation_cov=lambda x, u: jnp.eye(2), angles=[2])
     with pytest.raises(ValueError, match="angles: expected channels of y, from 0 to 1"):

@@ -169,6 +169,20 @@ def test_a_diffuse_constant_is_the_log_of_the_average():
     close(found.cov, np.full((5, 1, 1), 1 / y.sum()))
 
 
+@pytest.mark.parametrize("name", ["exposure", pytest.param("trials", marks=pytest.mark.slow)])
+def test_a_missing_count_needs_no_exposure_or_trials(name):
+    def built(*values):
+        family = "poisson" if name == "exposure" else "binomial"
+        return tmm.Generalized(C.local_level(0.1), family, **{name: tmm.PerStep(values)})
+
+    blank, y = built(4, np.nan, 5), [1, np.nan, 3]
+    found, known = (tmm.smooth(m, y, method=LAPLACE) for m in (blank, built(4, 7, 5)))
+    same(found, known, names=["log_likelihood", "link_mean", "link_cov"])
+    assert np.isnan(found.observation_mean[1]) and np.isnan(found.observation_cov[1])
+    with pytest.raises(ValueError, match=f"{name}: expected finite values, got NaN at step 1"):
+        tmm.smooth(blank, [1, 2, 3], method=LAPLACE)
+
+
 def weekly(steps, size, rng):
     level = 1.5 + np.cumsum(rng.normal(0, 0.08, (size, steps)), 1)
     season, promo = 0.5 * np.sin(2 * np.pi * np.arange(steps) / 7), rng.random((steps, 1)) < 0.2
@@ -237,8 +251,12 @@ def test_large_counts_keep_their_likelihood_in_float32():
 def test_counts_without_a_mode_fail_alone():
     y = np.array([[0.0] * 6, [0, 0, 1, 0, 0, 0]])[..., None]
     with pytest.warns(RuntimeWarning, match="1 of 2 series.*no most probable path.*initial_cov"):
-        found = tmm.log_likelihood(tmm.Generalized(C.local_level(0.1)), y, method=LAPLACE)
-    assert np.isnan(found[0]) and np.isfinite(found[1])
+        found = tmm.smooth(tmm.Generalized(C.local_level(0.1)), y, method=LAPLACE)
+    assert found.ok.tolist() == np.isfinite(found.log_likelihood).tolist() == [False, True]
+    with pytest.warns(RuntimeWarning, match="no most probable path"):
+        assert np.isnan(
+            tmm.log_likelihood(tmm.Generalized(C.local_level(0.1)), y[0], method=LAPLACE)
+        )
 
 
 def test_what_is_no_count_is_refused():

@@ -107,6 +107,10 @@ class Mode(NamedTuple):
         moves = jnp.abs(self.moves).max(-1)
         return jnp.where(moves.max() <= jnp.finfo(moves.dtype).eps ** 0.25, -1, moves.argmax())
 
+    def terms(self, found: Float[Array, " T"]) -> Float[Array, " T"]:
+        """The terms of the log-likelihood, with NaN at the step of a failure."""
+        return jnp.where(jnp.arange(len(found)) == self.failure, jnp.nan, found)
+
 
 def _newton(model: Generalized, passes: Passes, points: Links) -> tuple[Links, Links]:
     """The next points, and the variances of the link."""

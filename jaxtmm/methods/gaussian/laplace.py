@@ -230,7 +230,7 @@ class Laplace(AbstractMethod[Generalized]):
             fields = passes.filter(
                 _WORKING, linear, (_TERMS, *[NOTES] * (NOTES in (keep or ()))), **at.rows
             )
-        terms, failure = fields[_TERMS] + at.excess.sum(-1), mode.failure
+        terms, failure = mode.terms(fields[_TERMS] + at.excess.sum(-1)), mode.failure
         if self.num_samples:
             centres = _centres(fields) if job == "smooth" else {"links": mode.points}
             draws = self._draws(model, passes, at, centres, self.num_samples)
@@ -244,7 +244,7 @@ class Laplace(AbstractMethod[Generalized]):
                     n: jnp.where(jnp.isnan(a), fields.get(n, a), a) for n, a in better.items()
                 }
         if job == "log_likelihood":
-            return jnp.where(failure < 0, terms.sum(), jnp.nan)
+            return terms.sum()
         if job == "filter" and (keep is None or set(keep) - set(fields)):
             rows = passes.filter(self, model, keep)
             failure = jnp.where(failure < 0, rows["first_failure"], failure)
