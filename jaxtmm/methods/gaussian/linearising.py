@@ -145,10 +145,8 @@ class Linearising(GaussianMethod[GaussianModel]):
             return pairwise_system(*of_y, model.hidden_dim, model.timing)
 
         def onward(s: Array) -> tuple[Array, Array]:
-            if model._angles_of_state:
-                s += jnp.pad(
-                    of_y[1], (model.hidden_dim, 0)
-                )  # the function is given y as it was seen
+            if model._angles_of_state:  # the function is given y on the turn where it was seen
+                s += jnp.pad(of_y[1], (model.hidden_dim, 0))
             return model.transition_law(s, datum.input)
 
         law = _unbroken(onward, around.mean, model._angles_of_state)
@@ -160,7 +158,7 @@ class Linearising(GaussianMethod[GaussianModel]):
     def reconsidered(self, model: GaussianModel, datum: Datum, seen: Hindsight) -> Fields:
         if not self._repeats(model):
             return {}
-        guide = seen.point(Guide.of(datum))
+        guide = seen.point(Guide.of(datum), model.hidden_dim)
         return {GUIDE: guide, "change": guide.change}
 
     def settled(self, model: GaussianModel, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:

@@ -61,14 +61,18 @@ class Hindsight(NamedTuple):
         size, floor = augmented.scales(self.done)
         return mean, self.start.widened(cov, matvec(H, law.means[1][:, :s]), size[:, s:], floor[s:])
 
-    def point(self, used: Guide) -> Guide:
-        """The law of s_n as the next place to linearise, and its distance from the last."""
+    def point(self, used: Guide, hidden: int) -> Guide:
+        """The law of s_n as the next place to linearise, and its distance from the last.
+
+        That is taken on the `hidden` entries. The variance of an observed y is rounding error.
+        """
         filtered = self.done.gains.correction.filtered.cov
         s, uncertain = len(filtered), diagonal(filtered) > 0
         mean = self.law.means[0][:s]
         cov = jnp.where(outer(uncertain, uncertain), mirrored(self.law.cov[:s, :s]), 0)
         sd, before = root(diagonal(cov)), mean if used.mean is None else used.mean
-        return Guide(mean, cov, change=(jnp.abs(mean - before) * reciprocal(sd, sd > 0)).max())
+        moves = jnp.abs(mean - before) * reciprocal(sd, sd > 0)
+        return Guide(mean, cov, change=moves[:hidden].max())
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:

@@ -156,10 +156,8 @@ class Robust(GaussianMethod[GaussianModel]):
 
     def report(self, model: GaussianModel, datum: Datum, done: Update) -> Step:
         """Innovations are judged by the model's own noise, so that an outlier shows in them."""
-        step, (mean, P, R) = (
-            super().report(model, datum, done),
-            self._expected(model, done.belief, datum),
-        )
+        step = super().report(model, datum, done)
+        mean, P, R = self._expected(model, done.belief, datum)
         seen, finite = augmented.settled(P, datum.observed)
         white = whiten(finite + R, seen).standardised(jnp.where(seen, datum.y - mean, 0))
         own = {"innovation_cov": P + R, "standardised_innovation": white}
@@ -177,7 +175,7 @@ class Robust(GaussianMethod[GaussianModel]):
         weight = (nu + k) / (nu + (r * matvec(inverse, r)).sum() / used)
         guide = Guide(weight=weight, change=jnp.abs(weight - used))
         if not isinstance(model, LinearModel):
-            point = seen.point(Guide.of(datum))
+            point = seen.point(Guide.of(datum), model.hidden_dim)
             guide = point._replace(weight=weight, change=jnp.maximum(point.change, guide.change))
         return {GUIDE: guide, "change": guide.change} | _weight_field(done, datum)
 
