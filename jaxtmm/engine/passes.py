@@ -335,8 +335,8 @@ class SinglePasses:
 
     def restated(self, fields: Fields, terms: Array, failure: Array) -> Fields:
         total, wrong, own = terms.sum(), ~jnp.isfinite(terms), fields["first_failure"]
-        failure = jnp.where(failure >= 0, failure, jnp.where(wrong.any(), wrong.argmax(), own))
-        failure = failure.astype(jnp.int32)
+        own = jnp.where(wrong.any(), wrong.argmax().astype(jnp.int32), own)
+        failure = jnp.where(failure >= 0, failure, own)
         state = dataclasses.replace(
             fields["state"], log_likelihood=total, first_failure=failure, _excess=0 * terms[0]
         )

@@ -68,7 +68,7 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
     """Test whether a filter's innovations are white, normal and of the size that it claims.
 
     Args:
-        result: from `filter`, with any method but a Monte Carlo one.
+        result: from `filter`, with any method but `Particle` and `RaoBlackwell`.
         states: the true x, as in a simulation, for NEES.
         lags: the number of autocorrelations; 10 by default, or a fifth of T if that is less.
     """

@@ -15,6 +15,7 @@ from jaxtmm.numerics.placement import ARRAYS, at_home, is_readable, is_traced, t
 
 # The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
 OF_Y = "observation", "observation_offset", "observation_input", "observation_cov"
+# The same, in a `Generalized`.
 OF_COUNTS = "exposure", "trials"
 
 
@@ -185,8 +186,16 @@ def positive_number(name: str, value: Any) -> Array:
     return within(name, checked(name, number, "real", float_dtype(value)), 0, np.inf)
 
 
+def require_counts(
+    y: np.ndarray, most: float = np.inf, what: str = "counts, which are non-negative integers"
+) -> None:
+    """Raise unless each value is NaN, or a whole number from 0 to `most`."""
+    if (wrong := (y < 0) | (y > most) | (y > np.floor(y))).any():
+        raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
+
+
 def without_blanks(array: Any) -> Any:
-    """One of the fields `OF_Y`, ready for `check_contents`: with zeros for its NaN."""
+    """A field of `OF_Y` or `OF_COUNTS`, ready for `check_contents`: with zeros for its NaN."""
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, shaped
+from jaxtmm.models.arguments import Kind, Reader, require_counts, shaped
 from jaxtmm.models.component import Component
 from jaxtmm.numerics import counts
 from jaxtmm.numerics.discrete import draw_index, log
@@ -127,12 +127,6 @@ class BuiltInEmission(AbstractEmission):
         return self.log_probs(self.num_regimes, y, jnp.ones(y.shape, bool), None, None)[regime]
 
 
-def _require_counts(y: np.ndarray, limit: float, what: str) -> None:
-    wrong = ~np.isnan(y) & ((y < 0) | (y >= limit) | (y != np.floor(y)))
-    if wrong.any():
-        raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
-
-
 def _shares(y: Array, index: Array) -> Array:
     """A number between 0 and 1 for each channel. It looks random, but depends on the step alone."""
     key = jax.random.fold_in(fixed_key(), index)
@@ -232,7 +226,8 @@ class Categorical(BuiltInEmission):
         return 1
 
     def check_observations(self, y: np.ndarray) -> None:
-        _require_counts(y, self.probs.shape[-1], f"symbols from 0 to {self.probs.shape[-1] - 1}")
+        last = self.probs.shape[-1] - 1
+        require_counts(y, last, f"symbols from 0 to {last}")
 
     def log_probs(
         self, size: int, y: Array, observed: Array, previous: Array | None, u: Array | None
@@ -298,7 +293,7 @@ class Poisson(BuiltInEmission):
         return self.rate.shape[-1]
 
     def check_observations(self, y: np.ndarray) -> None:
-        _require_counts(y, np.inf, "counts, which are non-negative integers")
+        require_counts(y)
 
     def log_probs(
         self, size: int, y: Array, observed: Array, previous: Array | None, u: Array | None
@@ -307,9 +302,8 @@ class Poisson(BuiltInEmission):
 
     def _log_masses(self, y: Array, observed: Array) -> Float[Array, "V dy"]:
         y = y[None]
-        terms = counts.log_mass(y, self.rate)
-        possible = ((self.rate > 0) | (y == 0)) & (y >= 0) & (y == jnp.floor(y))
-        return jnp.where(observed[None], jnp.where(possible, terms, -jnp.inf), 0)
+        terms = jnp.where(y == jnp.floor(y), counts.log_mass(y, self.rate), -jnp.inf)
+        return jnp.where(observed[None], terms, 0)
 
     def sample(
         self,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.numerics import counts
+from jaxtmm.numerics.counts import draw_counts, log_mass
 from jaxtmm.numerics.small import diagonal, matmul, matvec, outer, reciprocal, root
 
 Vector = Float[Array, " dy"]
@@ -20,14 +20,10 @@ _WEIGHTS = np.exp(-(_POINTS**2) / 2) / np.exp(-(_POINTS**2) / 2).sum()
 _ORDERS = 12
 
 
-def _poisson(y: Array, rate: Array) -> Array:
-    return jnp.where((y < 0) | (y > 0) & (rate == 0), -jnp.inf, counts.log_mass(y, rate))
-
-
 def _binomial(successes: Array, failures: Array, p: Array, q: Array) -> Array:
     """Two Poisson counts given their total are binomial. This form keeps its digits as they do."""
     n = successes + failures
-    return _poisson(successes, n * p) + _poisson(failures, n * q) - _poisson(n, n)
+    return log_mass(successes, n * p) + log_mass(failures, n * q) - log_mass(n, n)
 
 
 def _lognormal(exposure: Vector, mean: Vector, cov: Array) -> Moments:
@@ -40,14 +36,14 @@ class PoissonFamily(NamedTuple):
     """Counts with the mean `exposure` exp(η).
 
     In each family, `slopes` gives the first derivative of the log-mass in η and minus the second.
-    `rough` is a finite link that about explains a count, and `moments` are those of y where η is
-    Gaussian.
+    `rough` is a finite link that about explains a count. `given` has the moments of y where η is
+    known, and `moments` has them where it is Gaussian.
     """
 
     exposure: Vector
 
     def log_mass(self, y: Vector, link: Vector) -> Vector:
-        return _poisson(y, self.exposure * jnp.exp(link))
+        return log_mass(y, self.exposure * jnp.exp(link))
 
     def slopes(self, y: Vector, link: Vector) -> tuple[Vector, Vector]:
         rate = self.exposure * jnp.exp(link)
@@ -56,12 +52,15 @@ class PoissonFamily(NamedTuple):
     def rough(self, y: Vector) -> Vector:
         return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
 
+    def given(self, link: Vector) -> Moments:
+        return self.moments(link, jnp.zeros_like(outer(link, link)))
+
     def moments(self, mean: Vector, cov: Array) -> Moments:
         rate, spread = _lognormal(self.exposure, mean, cov)
         return rate, spread + jnp.diag(rate)
 
     def draw(self, key: PRNGKeyArray, link: Vector) -> Vector:
-        return counts.draw_counts(key, self.exposure * jnp.exp(link))
+        return draw_counts(key, self.exposure * jnp.exp(link))
 
 
 class NegativeBinomialFamily(NamedTuple):
@@ -84,6 +83,9 @@ class NegativeBinomialFamily(NamedTuple):
 
     def rough(self, y: Vector) -> Vector:
         return PoissonFamily(self.exposure).rough(y)
+
+    def given(self, link: Vector) -> Moments:
+        return self.moments(link, jnp.zeros_like(outer(link, link)))
 
     def moments(self, mean: Vector, cov: Array) -> Moments:
         rate, spread = _lognormal(self.exposure, mean, cov)
@@ -109,6 +111,10 @@ class BinomialFamily(NamedTuple):
 
     def rough(self, y: Vector) -> Vector:
         return jnp.log((y + 0.5) / (jnp.abs(self.trials - y) + 0.5))
+
+    def given(self, link: Vector) -> Moments:
+        mean = self.trials * jax.nn.sigmoid(link)
+        return mean, jnp.diag(mean * jax.nn.sigmoid(-link))
 
     def moments(self, mean: Vector, cov: Array) -> Moments:
         """By quadrature in each channel. Mehler's series in the correlation joins two channels."""

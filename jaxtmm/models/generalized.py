@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import OF_COUNTS, Kind, Reader, holds_nan, in_type, one_of
+from jaxtmm.models.arguments import (
+    OF_COUNTS,
+    Kind,
+    Reader,
+    holds_nan,
+    in_type,
+    one_of,
+    require_counts,
+)
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields
 from jaxtmm.models.families import BinomialFamily, Family, NegativeBinomialFamily, PoissonFamily
@@ -189,12 +197,10 @@ class Generalized(Model):
         return np.asarray(self.trials) if known else None
 
     def check_observations(self, y: np.ndarray) -> None:
-        most = np.inf if (trials := self._known_trials) is None else np.fmax.reduce(trials, None)
-        if (wrong := (y < 0) | (y % 1 > 0) | (y > most)).any():
-            limit = "up" if most == np.inf else f"to the number of trials, {most:g}"
-            raise ValueError(
-                f"y: expected counts, which are whole numbers from 0 {limit}; got {y[wrong][0]:g}"
-            )
+        if (trials := self._known_trials) is None:
+            return require_counts(y)
+        most = np.fmax.reduce(trials, None)
+        return require_counts(y, most, f"counts from 0 to the number of trials, {most:g}")
 
     @property
     def law(self) -> Family:
@@ -221,17 +227,15 @@ class Generalized(Model):
             rows = value.reshape(-1, value.shape[-1])
             return jnp.pad(rows, ((0, y.shape[1] - len(rows)), (0, 0)), "edge")[None]
 
-        links = changed(self, exposure=spread(self.exposure), trials=spread(self.trials)).law.rough(
-            y
-        )
+        known = changed(self, exposure=spread(self.exposure), trials=spread(self.trials))
+        links = known.law.rough(y)
         if self.dispersion is None or "dispersion" in self.per_step:
             return self, links
         # The log of a count of mean μ varies by about 1 / μ + 1 / dispersion.
         excess = average(differences(links) ** 2) / 2 - average(1 / (y + 1))
         start = 1 / jnp.clip(excess, 0.02, 1)
-        return changed(
-            self, dispersion=jnp.where(jnp.isnan(self.dispersion), start, self.dispersion)
-        ), links
+        dispersion = jnp.where(jnp.isnan(self.dispersion), start, self.dispersion)
+        return changed(self, dispersion=dispersion), links
 
     def draw_start(self, key: PRNGKeyArray) -> Array:
         return self.linear_model.draw_start(key)
@@ -239,10 +243,8 @@ class Generalized(Model):
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
         (first, second), linear = jax.random.split(key), self.linear_model
         y = self.law.draw(second, linear.observation_law(carry, u)[0])
-        return draw(first, *linear.transition_law(carry, u)), {
-            **linear.split(carry),
-            "observations": y,
-        }
+        following = draw(first, *linear.transition_law(carry, u))
+        return following, {**linear.split(carry), "observations": y}
 
 
 def _all_nan(array: Any) -> bool:

@@ -184,4 +184,4 @@ class AlongPath(GaussianModel):
         return self.system.of_regime(self.now, lambda model: model.observation_law(s, u))
 
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
-        raise NotImplementedError
+        raise NotImplementedError("it is only filtered; its `system` is what simulates")

@@ -47,11 +47,12 @@ def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def log_mass(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log P(Y = y), for a count y and a rate that is positive unless y is zero."""
+    """log P(Y = y), for a whole number y."""
     small, large = jnp.where(y < 16, y, 16), jnp.where(y < 16, 16, y)
     by_stirling = jnp.log(2 * math.pi * large) / 2 + polynomial(1 / large**2, STIRLING[:5]) / large
     directly = gammaln(small + 1) + small - small * _log_or_zero(small)
-    return -half_deviance(y, rate) - jnp.where(y < 16, directly, by_stirling)
+    mass = -half_deviance(y, rate) - jnp.where(y < 16, directly, by_stirling)
+    return jnp.where((y < 0) | (y > 0) & (rate <= 0), -jnp.inf, mass)
 
 
 def gamma_tails(shape: Float[Array, "..."], x: Float[Array, "..."]) -> tuple[Array, Array]:

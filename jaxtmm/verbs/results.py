@@ -206,7 +206,7 @@ class FilterResult(Result):
         auxiliary_probs: shape (T, L), with `joint_probs`, shape (T, L K). `AuxiliaryChain`.
         regime_mean: of x_n given r_n too, shape (T, K, dx), with `regime_cov`; NaN for a regime
             that is impossible. `joint_mean` and `joint_cov` are those given (g_n, r_n).
-        ess: the effective sample size, shape (T,). Monte Carlo methods.
+        ess: the effective sample size, shape (T,). Particle methods.
         num_invalid: the number of particles that were given zero weight at each step because a
             function of the model was NaN there, shape (T,). Methods that draw x or y.
         weight: of each observation, shape (T,); NaN at a gap. `Robust`.

@@ -40,6 +40,10 @@ LONGEST_STRIDE = 2.0
 _MOST_PASSES = 100
 
 
+def link_fields(mean: Float[Array, " dy"], cov: Float[Array, "dy dy"]) -> Fields:
+    return {"link_mean": mean, "link_cov": cov}
+
+
 class Working(GaussianMethod[LinearModel]):
     """The Kalman filter of the linear model, with the variances that its guide gives."""
 
@@ -50,7 +54,7 @@ class Working(GaussianMethod[LinearModel]):
         return model.system(datum.input)
 
     def reconsidered(self, model: LinearModel, datum: Datum, seen: Hindsight) -> Fields:
-        return dict(zip(("link_mean", "link_cov"), seen.signal(), strict=True))
+        return link_fields(*seen.signal())
 
     def path_fields(self, system: System, paths: Array) -> Fields:
         return {"links": matvec(system.H, paths[:, : len(system.f)]) + system.h[None]}
@@ -105,20 +109,20 @@ class Mode(NamedTuple):
     def failure(self) -> Int[Array, ""]:
         """The step at which the search was furthest from settling, or -1 if it settled."""
         moves = jnp.abs(self.moves).max(-1)
-        return jnp.where(moves.max() <= jnp.finfo(moves.dtype).eps ** 0.25, -1, moves.argmax())
+        settled = moves.max() <= jnp.finfo(moves.dtype).eps ** 0.25
+        return jnp.where(settled, -1, moves.argmax().astype(jnp.int32))
 
     def terms(self, found: Float[Array, " T"]) -> Float[Array, " T"]:
         """The terms of the log-likelihood, with NaN at the step of a failure."""
-        return jnp.where(jnp.arange(len(found)) == self.failure, jnp.nan, found)
+        return jnp.where(jnp.arange(len(found), dtype=jnp.int32) == self.failure, jnp.nan, found)
 
 
 def _newton(model: Generalized, passes: Passes, points: Links) -> tuple[Links, Links]:
     """The next points, and the variances of the link."""
     at = expanded(model, passes, points)
     law = passes.smooth(Working(), model.linear_model, ("link_mean", "link_cov"), **at.rows)
-    return jnp.where(at.used, law["link_mean"], points), jnp.where(
-        at.used, diagonal(law["link_cov"]), 0
-    )
+    variances = jnp.where(at.used, diagonal(law["link_cov"]), 0)
+    return jnp.where(at.used, law["link_mean"], points), variances
 
 
 @eqx.filter_custom_jvp

@@ -19,6 +19,7 @@ from jaxtmm.methods.gaussian.count_mode import (
     Working,
     approximate_log_likelihood,
     expanded,
+    link_fields,
     mode_of,
 )
 from jaxtmm.methods.gaussian.guide import Guide
@@ -43,13 +44,18 @@ def _count_moments(model: Generalized, mean: Array, cov: Array) -> tuple[Array, 
     return jnp.where(jnp.isnan(mean), mean, expected), jnp.where(jnp.isfinite(cov), spread, cov)
 
 
-def _filled_in(model: Generalized, datum: Datum, mean: Array, cov: Array) -> Fields:
-    """The smoother's fields for y, which is certain where it was observed."""
-    (mean, cov), missing = _count_moments(model, mean, cov), ~datum.observed
+def _at_gaps(datum: Datum, mean: Array, cov: Array) -> Fields:
+    """The smoother's fields for y, which has these moments unless it was observed."""
+    missing = ~datum.observed
     return {
         "observation_mean": jnp.where(missing, mean, datum.y),
         "observation_cov": jnp.where(outer(missing, missing), cov, 0),
     }
+
+
+def _filled_in(model: Generalized, datum: Datum, mean: Array, cov: Array) -> Fields:
+    """The same, from the moments of the link."""
+    return _at_gaps(datum, *_count_moments(model, mean, cov))
 
 
 def _log_weights(model: Generalized, passes: Passes, points: Links, links: Array) -> Array:
@@ -84,14 +90,8 @@ def _reweighted(model: Generalized, passes: Passes, draws: Fields, shares: Array
                 x = draws[name]
                 law = mixture_moments(shares, x, jnp.zeros_like(outer(x, x)))
                 fields |= {f"{prefix}mean": law[0], f"{prefix}cov": law[1]}
-        exact = jnp.zeros_like(fields["link_cov"])
-        each = jax.vmap(lambda link: _filled_in(now, datum, link, exact))(draws["links"])
-        mean, cov = mixture_moments(shares, each["observation_mean"], each["observation_cov"])
-        missing = ~datum.observed
-        return fields | {
-            "observation_mean": jnp.where(missing, mean, datum.y),
-            "observation_cov": jnp.where(outer(missing, missing), cov, 0),
-        }
+        each = jax.vmap(now.law.given)(draws["links"])
+        return fields | _at_gaps(datum, *mixture_moments(shares, *each))
 
     return passes.over_time(at_step, model, draws)
 
@@ -170,16 +170,11 @@ class Laplace(AbstractMethod[Generalized]):
         at = Expansion.of(model, datum, point)
         working = dataclasses.replace(datum, y=jnp.where(at.used, at.y, 0), observed=at.used)
         done = _WORKING.halves(linear, carry, Guide(variances=at.variances).given_to(working))
-        step, (expected, spread) = (
-            _WORKING.report(linear, working, done),
-            _count_moments(model, *link),
-        )
+        step = _WORKING.report(linear, working, done)
+        expected, spread = _count_moments(model, *link)
         (seen, finite), error = augmented.settled(spread, at.used), datum.y - expected
         plain = whiten(finite, seen)
-        fields = dict(
-            zip(("link_mean", "link_cov"), augmented.signal(done.filtered, H, h), strict=True)
-        )
-        fields |= {
+        fields = link_fields(*augmented.signal(done.filtered, H, h)) | {
             "predicted_observation": expected,
             "innovation": jnp.where(datum.observed, error, jnp.nan),
             "innovation_cov": spread,
@@ -192,8 +187,8 @@ class Laplace(AbstractMethod[Generalized]):
         quiet = Guide(variances=jnp.zeros_like(datum.y)).given_to(datum)
         step = _WORKING.predict(model.linear_model, carry, quiet)
         link = step.estimate["observation_mean"], step.estimate["observation_cov"]
-        fields = dict(zip(("link_mean", "link_cov"), link, strict=True))
-        return step._replace(estimate=step.estimate | fields | _filled_in(model, datum, *link))
+        fields = link_fields(*link) | _filled_in(model, datum, *link)
+        return step._replace(estimate=step.estimate | fields)
 
     def _drawn(self, model: Generalized, carry: Belief, datum: Datum) -> PyTree:
         return _WORKING._drawn(model.linear_model, carry, datum)

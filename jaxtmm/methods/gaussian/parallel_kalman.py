@@ -190,7 +190,7 @@ def backward_carries(
         chained = affines(G[:s], shifts, cov[:s, :s])
         # The Fraser-Potter form needs nothing of the next smoothed law, so its map is a constant.
         direct = affines(jnp.zeros_like(G[:s]), [m[..., :s] for m in law.means], law.cov[:s, :s])
-        return choose((method.prefers_rts) | cancels(law, subtracted), chained, direct)
+        return choose(method.prefers_rts | cancels(law, subtracted), chained, direct)
 
     maps = over_time(smoothing, carries, scores, informations, peaks, idle=idle)
     means, covs = scanned("mean", maps, last.cov)

@@ -102,8 +102,7 @@ class CountMover(Mover[Generalized]):
     def observation(
         self, key: PRNGKeyArray, z: PyTree, now: Instant[Generalized]
     ) -> tuple[Array, Array]:
-        link = self._link(z, now)
-        return now.model.law.moments(link, jnp.zeros((len(link),) * 2, link.dtype))
+        return now.model.law.given(self._link(z, now))
 
     def place(
         self, hidden: PyTree, z: PyTree, before: Instant[Generalized], now: Instant[Generalized]

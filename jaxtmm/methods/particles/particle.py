@@ -144,7 +144,10 @@ class Particle(PopulationMethod[Model]):
 
     def configure(self, model: Model, patterns: GapMasks, given: frozenset[str]) -> AbstractMethod:
         if model._diffuse is not None:
-            raise ValueError("method: Particle cannot draw from a diffuse start; use Kalman()")
+            raise ValueError(
+                "method: Particle cannot draw from a diffuse start; give a finite initial_cov, or "
+                f"use {'Laplace' if isinstance(model, Generalized) else 'Kalman'}()"
+            )
         if "state" in given:
             raise ValueError("states: Particle cannot condition on known states")
         if self.optimal and isinstance(model, AbstractMarkovModel | Generalized):
