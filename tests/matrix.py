@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.scipy.stats import norm
 
@@ -130,6 +131,11 @@ _SUITED = {
 }
 PAIRS = [(family, name) for family in MODELS for name in [*_SUITED[family], "Particle"]]
 _QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward"), ("AbstractMarkovModel", "Particle")]
+
+
+def suited(family, y):
+    """Some real numbers, as data that the family takes."""
+    return np.round(np.exp(y)) if family == "Generalized" else y
 
 
 def pair_parameters():

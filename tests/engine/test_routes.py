@@ -8,7 +8,7 @@ from jax.experimental import checkify
 
 import jaxtmm as tmm
 from tests.compiler.programs import agree, on_kernel, run
-from tests.matrix import METHODS, MODELS, PAIRS
+from tests.matrix import METHODS, MODELS, PAIRS, suited
 from tests.support import KEY, close, local_level
 
 COMPILED = [p for p in PAIRS if not (METHODS[p[1]].needs_key or METHODS[p[1]].associative)]
@@ -24,7 +24,7 @@ def test_every_method_equals_the_plain_scan(monkeypatch, family, name):
     """Series 0 is empty, 1 meets an infinity and 2 an outlier, and the padding is NaN."""
     seed = COMPILED.index((family, name))
     rng, model, size = np.random.default_rng(seed), MODELS[family](), (7, 11, 19)[seed % 3]
-    y = rng.normal(size=(size, 12, model.observation_dim))
+    y = suited(family, rng.normal(size=(size, 12, model.observation_dim)))
     if family != "AbstractExactSwitching" and (family, name) != ("Pairwise", "ReducedKalman"):
         y[rng.random(y.shape) < 0.2] = np.nan
     outlier = 3 if "Nonlinear" in family else 300  # a nonlinear filter would turn chaotic

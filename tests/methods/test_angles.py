@@ -35,6 +35,11 @@ def test_a_target_that_passes_behind_the_sensor_is_kept(method):
     assert distance(tmm.filter(tracker(), y, method=method, key=KEY), states) < 1.8
 
 
+def test_without_angles_that_target_is_lost():
+    states, y = passing()
+    assert distance(tmm.filter(tracker(angles=[]), y, method=tmm.Extended()), states) > 20
+
+
 @pytest.mark.parametrize(
     "method",
     [

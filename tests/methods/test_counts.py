@@ -87,6 +87,9 @@ def test_importance_weights_reach_the_grid_filter(family):
     assert abs(tmm.log_likelihood(model, y, method=LAPLACE) - height) > 3 * error
     close(found.mean[..., 0].mean(0), mean, 0.01)
     close(found.cov[..., 0, 0].mean(0), variance, 0.01)
+    filled = law(np.linspace(-8, 8, 801) * variance[3] ** 0.5 + mean[3]).mean()
+    near = stats.norm.pdf(np.linspace(-8, 8, 801))
+    close(found.observation_mean[:, 3, 0].mean(), np.average(filled, weights=near), 0.02)
     assert 1000 < found.ess.min() and found.ess.max() < 4000
 
 

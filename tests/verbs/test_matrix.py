@@ -7,14 +7,13 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxtmm as tmm
-from tests.matrix import METHODS, MODELS, PAIRS, pair_parameters
+from tests.matrix import METHODS, MODELS, PAIRS, pair_parameters, suited
 from tests.support import KEY, check_gradient, close
 
 
 def prepared(family, name):
     model, method = MODELS[family](), METHODS[name]
-    y = np.random.default_rng(0).normal(size=(3, 5, model.observation_dim))
-    y = np.round(np.exp(y)) if family == "Generalized" else y
+    y = suited(family, np.random.default_rng(0).normal(size=(3, 5, model.observation_dim)))
     return model, y, dict(method=method), jax.random.split(KEY, 3)
 
 
@@ -41,11 +40,13 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
         )[1]
 
     streamed = jax.jit(jax.vmap(stream))(y, keys)
+    heights = ragged.log_likelihood
+    if name == "Laplace":  # from a state it takes one mode at a time, as a stream must
+        state = tmm.init(model, num_series=3, **options)
+        heights = tmm.filter(model, y, lengths=lengths, state=state, keep=[]).log_likelihood
     for i, n in enumerate(lengths):
         close(headline(ragged)[i, :n], headline(streamed)[i, :n])
-        # From step 0, Laplace's likelihood is taken at the mode of the whole series.
-        total = streamed.log_likelihood[i, :n].sum()
-        close(ragged.log_likelihood[i], total, 0.02 if name == "Laplace" else 1e-9)
+        close(heights[i], streamed.log_likelihood[i, :n].sum())
 
     narrow = tmm.log_likelihood(
         jax.tree.map(jnp.float32, model), np.float32(y[0]), key=keys[0], **options

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from tests.matrix import METHODS, MODELS, PAIRS
+from tests.matrix import METHODS, MODELS, PAIRS, suited
 from tests.support import KEY, close, local_level
 
 C, COUNT = tmm.catalog, 20_000
@@ -58,10 +58,10 @@ def test_a_total_has_its_exact_mean_and_variance():
 def test_every_family_and_method(family, name):
     model, method = MODELS[family](), METHODS[name]
     method = type(method)(COUNT) if method.needs_key else method
-    state = tmm.filter(model, Y, method=method, key=KEY, keep=[]).state
+    state = tmm.filter(model, suited(family, Y), method=method, key=KEY, keep=[]).state
     paths = tmm.sample_forecast(model, None, 3, COUNT, key=jax.random.key(1), state=state)
     # Paths follow the model itself, so an approximate filter's own forecast is no reference.
-    own = method.needs_key or not family.startswith(("Nonlinear", "Abstract"))
+    own = method.needs_key or not family.startswith(("Nonlinear", "Jump", "Abstract"))
     if own:
         agree_with(paths, tmm.forecast(model, None, 3, state=state), errors=8)
     else:
