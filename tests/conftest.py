@@ -60,11 +60,19 @@ def pytest_runtest_setup(item):
     item.runtest = partial(_in_a_large_frame, item.runtest)
 
 
+def _crowded():
+    """Whether the process is short of memory maps or holds 5 GB, which only Linux tells."""
+    process = Path("/proc/self")
+    if not process.exists():
+        return True
+    resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return resident > 5e9 or (process / "maps").read_text().count("\n") > 30_000
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Thousands of live executables would exhaust the process's memory and its maps."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_text().count("\n") > 30_000:
+    if _crowded():
         jax.clear_caches()
         gc.collect()
