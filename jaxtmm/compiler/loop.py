@@ -28,7 +28,9 @@ def apply(eqn: JaxprEqn, *values: Any) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-class Body(NamedTuple):
+# JAX refers weakly to a callable that is a parameter of a primitive, so this cannot be a tuple.
+@dataclasses.dataclass(frozen=True)
+class Body:
     """A function of flat arrays, whose first `num_constants` arguments stay the same throughout."""
 
     jaxpr: Any

@@ -40,7 +40,7 @@ def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
     given, count = loop.split(operands), loop.num_carries
     recalled = [False] * count
     if loop.backward is not None:
-        jaxpr, first = loop.backward
+        jaxpr, first = loop.backward.jaxpr, loop.backward.num_constants
         # The history is most of a smoother's memory, so only the carries that are read back are
         # stored.
         used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]

@@ -25,7 +25,7 @@ def hoist(body: Body) -> tuple[Body, Body]:
 
     Factoring a constant covariance thus happens once, and so does its derivative.
     """
-    jaxpr, count = body
+    jaxpr, count = body.jaxpr, body.num_constants
     known, free = set(jaxpr.invars[:count]), set[Any]()
     before, inside = [], []
     for eqn in jaxpr.eqns:
@@ -70,7 +70,7 @@ def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
 
 def without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
     """A step with no outputs, and its carry, less all that the carry's last entry never needs."""
-    jaxpr, first = step.body
+    jaxpr, first = step.body.jaxpr, step.body.num_constants
     live, rows = [False] * (len(carry) - 1) + [True], len(jaxpr.invars) - first - len(carry)
     while True:
         pruned, used = dce_jaxpr(jaxpr, live, [False] * first + live + [True] * rows)

@@ -42,7 +42,7 @@ def _density(loop: Loop) -> float:
 
 def _works_on_vectors(loop: Loop, length: int) -> bool:
     """Whether a step carries vectors of this length, but no such matrix, and holds no loop."""
-    jaxpr, count = loop.forward
+    jaxpr, count = loop.forward.jaxpr, loop.forward.num_constants
     carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
     if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
         return False

@@ -88,7 +88,8 @@ def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[A
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype)
         for v in getattr(whole, "jaxpr", whole).invars
     ]
-    (jaxpr, _), constants, _ = trace(partial(_inlined, whole), *shapes)
+    body, constants, _ = trace(partial(_inlined, whole), *shapes)
+    jaxpr = body.jaxpr
     reads: Counter = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
     for eqn in reversed(jaxpr.eqns):
         for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
