@@ -24,6 +24,7 @@ from jaxtmm.compiler.program import (
     with_gradient,
     writing,
 )
+from jaxtmm.numerics.batch_axes import BATCH_FIRST
 from jaxtmm.numerics.jaxprs import called
 from jaxtmm.numerics.small import FIRST_ROW, FIXED_POINT
 
@@ -82,6 +83,8 @@ class _Outside:
         name, mark = eqn.primitive.name, eqn.params.get("name")
         if isinstance(eqn.params.get("loop"), Loop):
             return self._loop(eqn, operands)
+        if eqn.primitive is BATCH_FIRST:
+            return operands
         if mark == FIXED_POINT:
             self.iterating = True
             results = expand(self.graph, called(eqn), operands)

@@ -20,6 +20,7 @@ from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.records import GUIDE, SOUND, Datum, Fields, Keep, Step, kept
 from jaxtmm.models.base import Model
+from jaxtmm.numerics.batch_axes import batch_first
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
@@ -171,13 +172,13 @@ def _fastest(
     """
 
     def plain(method: AbstractMethod, model: Model, series: Series) -> Any:
-        return run(method, model, series, _whole)
+        return batch_first(run(method, model, series, _whole))
 
     def fast(method: AbstractMethod, model: Model, series: Series) -> Any:
-        return run(method.without_derivatives(model), model, series, itemgetter(0))
+        return batch_first(run(method.without_derivatives(model), model, series, itemgetter(0)))
 
     if not allowed or method.without_derivatives(model) is None:
-        return plain(method, model, series)
+        return run(method, model, series, _whole)
     function = eqx.filter_custom_jvp(fast)
     function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
     return function(method, model, series)
