@@ -14,6 +14,7 @@ from jaxtmm.models.arguments import (
     Reader,
     checked,
     float_dtype,
+    holds_nan,
     in_type,
     numbers,
     within,
@@ -142,4 +143,6 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
     }
     hints["transition_cov"] = np.where(stencil["transition_cov"] == 0, 0, np.nan)
     stored = [{name: in_type(a, dtype) for name, a in values.items()}] if part.stored else []
-    return with_parts(with_sparsity(to_device(model), **hints), parts, stored)
+    given = enumerate([values, {noisy.parameter: noise}])
+    left_out = [(i, name) for i, own in given for name, value in own.items() if holds_nan(value)]
+    return with_parts(with_sparsity(to_device(model), **hints), parts, stored, left_out)

@@ -90,4 +90,5 @@ def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "n
     if not parts:
         return triplet
     noise = Coloured(name=part_name(name), channels=dy, form=parts[-1].form)  # type: ignore[attr-defined]
-    return with_parts(triplet, (*parts[:-1], noise), model._stored)
+    left_out = [*model._recipe.left_out, *[(len(parts) - 1, "correlation")] * lacking]
+    return with_parts(triplet, (*parts[:-1], noise), model._stored, left_out)

@@ -89,4 +89,6 @@ def markov_autoregression(
         )
     model = MarkovAutoregression(chain=chain, switching=chosen, **arrays)
     left_out = {name: jnp.full(shapes[name], np.nan) for name in RANKS if given[name] is None}
-    return cast(changed(model, **left_out), float_dtype(given, transition, initial))
+    lacking = tuple(name for name, array in left_out.items() if array.size)
+    model = changed(model, **left_out, _left_out=lacking)
+    return cast(model, float_dtype(given, transition, initial))

@@ -79,12 +79,12 @@ class _Outside:
             self.ports[source] = nodes, Port(nodes.ravel().tolist(), dtype, by_step)
         return self.ports[source][0]
 
-    def __call__(self, eqn: Any, operands: list) -> list | None:
+    def __call__(self, eqn: Any, operands: list) -> Any:
         name, mark = eqn.primitive.name, eqn.params.get("name")
         if isinstance(eqn.params.get("loop"), Loop):
             return self._loop(eqn, operands)
         if eqn.primitive is BATCH_FIRST:
-            return operands
+            return operands[0]
         if mark == FIXED_POINT:
             self.iterating = True
             results = expand(self.graph, called(eqn), operands)

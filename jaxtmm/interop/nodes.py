@@ -12,7 +12,7 @@ import numpy as np
 from jaxtmm.engine.series import State
 from jaxtmm.interop.archive import Archive, Refusal
 from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
-from jaxtmm.models.base import PerSeries
+from jaxtmm.models.base import PerSeries, marked
 from jaxtmm.models.component import Component, declared_fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.leaves import replace_leaves
@@ -192,10 +192,10 @@ class Decoder:
                 made, name, self(given[name], member_of(like, name), f"{where}.{name}")
             )
         if not isinstance(made, LinearModel):
-            return made
+            return marked(made, True)
         parts = tuple(self(part, ABSENT, where) for part in node.get("parts", ()))
         stored = self(node["stored"], ABSENT, where) if parts else None
-        return with_parts(with_sparsity_of_values(made), parts, stored)
+        return marked(with_parts(with_sparsity_of_values(made), parts, stored), True)
 
     def _opaque(self, node: Node, like: Any, where: str) -> Any:
         if like is ABSENT:

@@ -12,9 +12,8 @@ from jaxtmm.numerics.warning import warn
 
 _MOST_SHOWN = 3
 LOST = (
-    "lost its labels, as they do not pass into jit or survive a change in the number of series. It "
-    "is matched by position, so {} must be in the order that it had. Call the verb outside jit, or "
-    "pass arrays to say that positions are meant."
+    "it has lost its ids and times, so it cannot be matched to labelled data. They do not pass "
+    "through jit, or survive picking series with jax.tree.map. Call the verb outside jit."
 )
 
 

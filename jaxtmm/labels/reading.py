@@ -1,4 +1,4 @@
-"""Parting labelled and masked data into an array and its labels."""
+"""Parting labelled data into an array and its labels."""
 
 from typing import Any, NamedTuple
 
@@ -112,12 +112,8 @@ def unlabelled(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any,
     """
     if (table := as_table(name, value)) is not None:
         return _of_table(table, wanted)
-    if isinstance(value, list | tuple) and any(
-        isinstance(v, np.ma.MaskedArray) or is_pandas(v) for v in value
-    ):
+    if isinstance(value, list | tuple) and any(map(is_pandas, value)):
         value = [unlabelled(name, v, wanted)[0] for v in value]
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, numbers(name, value.data)), NO_LABELS
     return numbers(name, value), NO_LABELS
 
 

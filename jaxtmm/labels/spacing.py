@@ -1,5 +1,6 @@
 """Finding the calendar that some series' times follow, when the user has named none."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -58,13 +59,17 @@ class Spacing(NamedTuple):
     absent: tuple[int, int] | None = None
 
 
+# Two threads that both change the warning filters could leave them changed.
+_ONE_THREAD = threading.Lock()
+
+
 def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
     """What pandas makes of the longest series. It knows last business days, and the like."""
     import pandas as pd
 
     longest = int(lengths.argmax())
     times = pairs.earlier[pairs.of_row[lengths[:longest].sum() :][: lengths[longest]]]
-    with warnings.catch_warnings():
+    with _ONE_THREAD, warnings.catch_warnings():
         warnings.simplefilter("ignore", (DeprecationWarning, FutureWarning))  # type: ignore[arg-type]
         found = pd.infer_freq(times) if len(times) > 2 else None
     return None if found is None else pd.tseries.frequencies.to_offset(found)

@@ -11,37 +11,40 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
+from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.learning import forewarning, preparing, verdicts
 from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
+from jaxtmm.learning.interruption import stoppable, timed
 from jaxtmm.learning.optimisers.curvature import lbfgs
 from jaxtmm.learning.optimisers.descent import Descent
 from jaxtmm.learning.optimisers.driver import Driver, Status
 from jaxtmm.learning.piecewise import fit_piecewise
-from jaxtmm.learning.problem import Data, Extent, Problem
+from jaxtmm.learning.problem import Data, Extent, Problem, penalised
 from jaxtmm.learning.problem_set import Outcome, ProblemSet
-from jaxtmm.learning.provenance import Provenance
+from jaxtmm.learning.provenance import Provenance, unchanged
 from jaxtmm.learning.result import FitResult
 from jaxtmm.learning.running import run_batches, run_problems
 from jaxtmm.learning.scattering import scattered
 from jaxtmm.learning.selection import select
+from jaxtmm.learning.user_code import stamp_of, with_code, with_traces, without_code
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.robust import Robust
-from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.arguments import function, whole_number
 from jaxtmm.models.base import PerSeries, time_varying
 from jaxtmm.models.component import Component
 from jaxtmm.models.leaves import cast, first_member
 from jaxtmm.models.names import NO_NAMES, names_of, with_names
-from jaxtmm.models.parametric import AnyModel
+from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.hosted import for_all
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
-from jaxtmm.numerics.placement import inside_jit, is_readable, is_traced, namespace, to_host
+from jaxtmm.numerics.placement import copied, inside_jit, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.small import choose
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.checked_model import unwrapped
@@ -61,7 +64,7 @@ def _in_any_mode(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
-        with nullcontext() if inside_jit() else allowing_nan(), noted():
+        with nullcontext() if inside_jit() else allowing_nan(), noted(), timed():
             result = function(*arguments, **keywords)
         status = result._outcome.progress.status
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
@@ -120,14 +123,15 @@ def _template(model: Component, free: Any) -> tuple[Component, str]:
 def _problem(template: Component, request: Request, free: Any, tied: Any, penalty: Any) -> Problem:
     one = first_member(template) if request.layout.per_series else template
     blocks = select(one, free, tied, request.joined or request.series.has_states)
-    if penalty is not None and not callable(penalty):
-        raise TypeError(f"penalty: expected a function, got {type(penalty).__name__}")
     model = request.model
     spent = model._spent
-    extent, timed = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
+    extent, varies = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
     repeats = passes.repeats(passes.series_log_likelihood, request.method, model)
-    facts: dict[str, Any] = dict(spent=spent, timed=timed, repeats=repeats)
-    return Problem(template, request.method, penalty, extent, blocks, request.joined, **facts)
+    facts: dict[str, Any] = dict(spent=spent, timed=varies, repeats=repeats)
+    penalty = None if penalty is None else Partial(penalised, function("penalty", penalty))
+    return Problem(
+        template, request.method, penalty, extent, blocks, joined=request.joined, **facts
+    )
 
 
 def _with_starts(
@@ -157,7 +161,7 @@ def _finished(
     outcome = to_host(outcome)
     status = outcome.progress.status
     going = (status == Status.CONVERGED) | (status == Status.STALLED) & by_em
-    if not is_traced(going) and not going.any():
+    if not is_traced(going) and (not going.any() or (status == Status.RUNNING).any()):
         return outcome
     slope = tolerance**0.5 if by_em and tolerance else tolerance
     reached = dataclasses.replace(
@@ -169,7 +173,9 @@ def _finished(
     earlier = outcome.progress._replace(
         status=namespace(status).where(going, np.int32(Status.RUNNING), status)
     )
-    later = run(reached, _driver(None, slope, problem, None, None), earlier=earlier)
+    later = outcome._replace(progress=earlier)
+    with nullcontext() if is_traced(going) else stoppable():
+        later = run(reached, _driver(None, slope, problem, None, None), earlier=earlier)
     later = later._replace(
         repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
     )
@@ -249,10 +255,11 @@ def fit(
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> FitResult:
-    """Maximise the likelihood. Ctrl-C returns the best model so far.
+    """Maximise the likelihood.
 
     Covariances stay valid and probabilities stay on the simplex. A zero variance or probability
-    stays zero. The arguments from `method` on are those of `filter`.
+    stays zero. Once a fit has run for two seconds, Ctrl-C makes it warn and return the best model
+    so far. The arguments from `method` on are those of `filter`.
 
     Args:
         model: the start. A shared model is fitted to the whole batch, and a `PerSeries` model
@@ -283,13 +290,15 @@ def fit(
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
     model, batches, reader = preparing.with_free_table(model, free), as_batches(y), None
+    again = None
     if batches is not None and isinstance(model, PerSeries):
         options = dict(free=free, tied=tied, optimizer=optimizer, tolerance=tolerance)
         options |= dict(max_steps=max_steps, penalty=penalty, starts=starts, batch_size=batch_size)
         each = partial(fit, **options, progress=False)
         return fit_piecewise(each, model, batches, shared, quiet=progress is False)
     if batches is None:
-        request = requested(model, y, may_lack=True, **shared)  # type: ignore[arg-type]
+        # The result goes back to its data for standard errors and diagnostics.
+        request = requested(model, y, may_lack=True, **shared).copied()  # type: ignore[arg-type]
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
             raise ValueError("batch_size: expected a batch of series that share one model")
     elif starts is not None:
@@ -306,10 +315,12 @@ def fit(
     def stacked(others: Sequence[Any]) -> Any:
         batch = PerSeries.stack([start, *map(complete, others)]).model
         chosen = preparing.free_parameters(start, free)
-        return preparing.named(batch, chosen) if isinstance(template, Named) else batch
+        if isinstance(template, Named):
+            return preparing.named(batch, chosen)
+        return batch if problem.build is None else without_code(batch)
 
     # Read and match are done. Now choose what to move, and the optimiser that moves it.
-    start = complete(_for_series(model, request))
+    start = complete(copied(_for_series(model, request)))
     template, notes = _template(start, free)
     problem = _problem(template, request, free, tied, penalty)
     one = first_member(template) if layout.per_series else template
@@ -322,11 +333,15 @@ def fit(
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
     if max_steps and states is None and penalty is None:
         forewarning.forewarn(problem, one, request)
+    given, problem = problem, with_traces(problem, one, request)
+    template = problem.template
 
     if reader is not None:
         # Scales and tolerances depend on the amount of data, so `Batches` are read once to measure
         # it.
-        extents = [data.extent(problem.spent) for data in reader()]
+        measured = [(data.extent(problem.spent), data.checksum()) for data in reader()]
+        extents, sums = zip(*measured, strict=True)
+        again = partial(unchanged, reader, sum(sums))
         steps, variances, scored = map(np.stack, zip(*extents, strict=True))
         problem = dataclasses.replace(
             problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
@@ -354,17 +369,27 @@ def fit(
     # What follows the climb concerns the best start alone, so this has no axis of starts.
     problem = dataclasses.replace(problems.problem, template=template)
     outcome = _finished(run(problems.problem, driver, problems), problem, driver, tolerance, run)
+    if problem.build is not None:
+        outcome = outcome._replace(model=with_code(outcome.model, given.template))
     starts = problems.lead[-1] if problems.starts else 1
+    stamp = None if problem.stamp is None else partial(stamp_of, given, request)
     provenance = Provenance(
-        dataclasses.replace(whole, problem=problem), reader, None if reader else request, starts
+        dataclasses.replace(whole, problem=problem),
+        again,
+        None if reader else request,
+        starts,
+        stamp=stamp,
     )
     result = FitResult.of(
         _with_redundant_channels(outcome, request),
         provenance,
-        _setting(problem, request, notes),
+        given.template,
+        _setting(given, request, notes),
         preparing.derived_fields(one, free, problem.blocks),
         request,
     )
+    if isinstance(given.template, Parametric) and is_readable(outcome):
+        vars(result)["model"] = result.model  # later, `build` might read other values
     if series.y.dtype == np.float32 and not request.joined and is_readable(outcome):
         fitted = cast(unwrapped(result.model).model, np.dtype(np.float32))
         # Where a fit has collapsed or failed, its message is the one to read.

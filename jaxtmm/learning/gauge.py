@@ -51,9 +51,12 @@ class KernelGauge(Gauge):
         problem, series, layout = problems.problem, problems.series, problems.layout
         if layout.sharding is not None or series.key is not None or problem.method.associative:
             return None
+        # The trace of a penalty has the true length of any `PerStep` array, which a kernel lacks.
         if (
             problem.repeats
             or problem.moves_in_time
+            or problem.timed
+            and problem.penalty is not None
             or not direct.is_possible(taken_apart((problem, series))[0])
         ):
             return None
@@ -69,6 +72,7 @@ class KernelGauge(Gauge):
             *direct.model_slots(problem.template, of_fit),
             *[Slot(none)] * len(taken_apart((problem.method, problem.penalty))[0]),
             *[Slot((each, False))] * len(problem.extent),
+            *[Slot(none)] * len(taken_apart(problem.build)[0]),
             *direct.series_slots(
                 series, layout.shared_rows, (each, not each and layout.size is not None)
             ),

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtmm.learning.interruption import stoppable
 from jaxtmm.learning.optimisers.driver import Status
 from jaxtmm.learning.problem_set import Outcome
-from jaxtmm.learning.provenance import Provenance
+from jaxtmm.learning.provenance import Provenance, require_unchanged
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import Ids, Tag, names_of, with_names
@@ -40,10 +41,14 @@ def fit_piecewise(
             yield with_names(part, own), y, keywords
 
     outcomes: list[Outcome] = []
-    ids, names, stopped = [], names_of(model), False
+    ids, checksums, names, stopped = [], [], names_of(model), False
     for part, y, keywords in calls(quiet):
-        # After Ctrl-C the other series keep their starts.
-        found = fit(part, y, **keywords, **{"max_steps": 0} if stopped else {})
+        found = None
+        if not stopped:
+            with stoppable(lambda: bool(outcomes)):
+                found = fit(part, y, **keywords)
+        if found is None:  # after Ctrl-C, the other series keep their starts
+            found, stopped = fit(part, y, **keywords, max_steps=0), True
         if not outcomes:
             about, names = found._about, found._names
         elif found._about[:2] != about[:2] or found._about.rest != about.rest:
@@ -62,6 +67,7 @@ def fit_piecewise(
         stopped |= bool((progress.status == Status.RUNNING).any())
         outcomes.append(found._outcome._replace(progress=progress))
         ids.append(found._names.ids)
+        checksums.append(found._kept("fit").checksum())
         del found, y  # or two batches would be in memory at once
     sizes = [len(outcome.repaired) for outcome in outcomes]
     whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *outcomes)
@@ -76,6 +82,7 @@ def fit_piecewise(
         starts = np.cumsum([0, *sizes])
         for i, (part, y, keywords) in enumerate(calls(True)):
             found, rows = fit(part, y, **keywords, max_steps=0), slice(starts[i], starts[i + 1])
+            require_unchanged(found._kept("fit").checksum(), checksums[i])
             outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
             yield FitResult(outcome, about, found._provenance, found._tag)
 

@@ -14,7 +14,7 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.selection import matching, usual_fields
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import Model, PerSeries
+from jaxtmm.models.base import Model, PerSeries, marked
 from jaxtmm.models.chains import AuxiliaryChain
 from jaxtmm.models.component import Component
 from jaxtmm.models.gaussian import LinearModel
@@ -68,7 +68,7 @@ def _guessed_by_xla(model: Guessable, parts: Parts, series: Series, layout: Layo
 
 def completed(model: Component, series: Series, layout: Layout) -> Component:
     """The model, or batch of models, with a start from the data for each value that it lacks."""
-    parts = parts_of(model)
+    model, parts = marked(model, False), parts_of(model)
     if not isinstance(model, Guessable) or isinstance(model, LinearModel) and not parts:
         return model
     if not (is_traced(model) or holds_nan(model)):

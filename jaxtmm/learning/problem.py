@@ -1,6 +1,7 @@
 """What a fit minimises: a model, its free blocks and its data."""
 
 import dataclasses
+import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ from jaxtmm.numerics.small import matmul
 from jaxtmm.numerics.trees import method_of, record, static
 from jaxtmm.verbs.checked_model import built, join_states
 from jaxtmm.verbs.padding import without_padding
+from jaxtmm.verbs.user_code import stamped
 
 Values = tuple[Array, ...]
 # NumPy summarises this many values sooner than XLA can compile the same work.
@@ -64,6 +66,11 @@ class Data:
     def on_host(self) -> np.ndarray:
         """The same in NumPy and float64, for concrete data."""
         return without_padding(self.series.y, self.series.length)
+
+    def checksum(self) -> int:
+        """A number that changes with the values. Its sum over batches ignores their order."""
+        rows = [np.asarray(a) for a in self.series.rows.values() if is_readable(a)]
+        return sum(zlib.crc32(series.tobytes()) for a in rows for series in a)
 
     def extent(self, spent: int = 0) -> "Extent":
         """That of all the data, or of each series if each has its own fit.
@@ -125,9 +132,11 @@ class Problem:
     Attributes:
         template: the starting model.
         method: the filter.
-        penalty: a function of the model, or of the values of a `Parametric`; or None.
+        penalty: a function of the template, or None.
         extent: that of all the data.
         blocks: what is fitted.
+        build: makes the model from a template that has had the user's code taken out; or None.
+        stamp: stands for the user's code, if that could not be taken out.
         joined: whether known states were made channels of y.
         score: what to maximise in place of a series' log-likelihood, with the same arguments.
         held: the zeros and ones of the model that no coordinate moves, if they are known.
@@ -142,6 +151,8 @@ class Problem:
     penalty: Any
     extent: Extent
     blocks: tuple[Block, ...] = static()
+    build: Any = None
+    stamp: Any = static(default=None)
     joined: bool = static(default=False)
     score: Callable[..., Array] = static(default=passes.series_log_likelihood)
     held: Patterns | None = static(default=None)
@@ -231,15 +242,14 @@ class Problem:
 
     def filtered(self, values: Values) -> Model:
         """The model as the filter sees it."""
-        model = cast(built(self.model(values)), self.dtype)
-        if not isinstance(model, Switching):
-            return model
-        if self.joined:
-            return join_states(model)
-        if isinstance(self.template, ExactSwitching) and self.score is passes.series_log_likelihood:
+        model = cast((self.build or built)(self.model(values)), self.dtype)
+        exact = isinstance(self.template, ExactSwitching)
+        if isinstance(model, Switching) and self.joined:
+            model = join_states(model)
+        elif isinstance(model, Switching) and exact and self.score is passes.series_log_likelihood:
             # x has no effect on y, so the likelihood needs only the filter of (v, y).
-            return model.restricted(model.state_dim, 0)
-        return model
+            model = model.restricted(model.state_dim, 0)
+        return stamped(model, self.stamp)
 
     def _fixed_entries(self) -> tuple[Any, dict[str, tuple[Field, np.ndarray]]]:
         """A linear template's model; and its matrices, with NaN wherever a fit may change them.
@@ -312,9 +322,7 @@ class Problem:
                 total -= self.pseudocount * jnp.log(jnp.where(block.movable(base), value, 1)).sum()
         if self.penalty is None:
             return total
-        model = self.model(values)
-        value = self.penalty(model.values if isinstance(model, Parametric) else built(model))
-        return total + shaped("penalty", value, (), self.dtype)
+        return total + shaped("penalty", self.penalty(self.model(values)), (), self.dtype)
 
     def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
         """`share` of the penalty, less `weight` times the log-likelihood."""
@@ -345,6 +353,11 @@ class Problem:
                 )
                 repaired |= broken.any()
         return replace_leaves(model, changed), repaired
+
+
+def penalised(penalty: Callable[[Any], Any], template: Component) -> Any:
+    """The user's penalty, which takes the values of a `Parametric` and otherwise the model."""
+    return penalty(template.values if isinstance(template, Parametric) else built(template))
 
 
 def _repaired(x: int, old: Array, new: Array) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ class Provenance(NamedTuple):
 
     `starts` is the number of starts that the fit had, though the set has no axis for them. A
     `PerSeries` fit to `Batches` has only `parts`, which gives the result of each batch again.
+    If the problem has a stamp, `stamp` gives the one that its code would have now.
     """
 
     problems: ProblemSet
@@ -30,6 +31,29 @@ class Provenance(NamedTuple):
     request: Request | None
     starts: int = 1
     parts: Callable[[], Iterator[Any]] | None = None
+    stamp: Callable[[], Any] | None = None
+
+    def checksum(self) -> int:
+        """That of the data in the problems."""
+        return Data(self.problems.series, self.problems.layout).checksum()
+
+
+def require_unchanged(checksum: int, expected: int) -> None:
+    """Raise unless `Batches`, which are too large to copy, still give the data that was fitted."""
+    if checksum != expected:
+        raise ValueError(
+            "standard_errors: the Batches no longer give the data that was fitted. Ask for "
+            "standard errors before you change it, or fit again."
+        )
+
+
+def unchanged(read: Callable[[], Iterator[Data]], expected: int) -> Iterator[Data]:
+    """What `read` gives, followed by an error if its checksums do not add up as they once did."""
+    total = 0
+    for data in read():
+        total += data.checksum()
+        yield data
+    require_unchanged(total, expected)
 
 
 def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:

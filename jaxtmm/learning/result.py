@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from operator import attrgetter
+from operator import attrgetter, call
 from typing import Any
 
 import equinox as eqx
@@ -18,8 +18,10 @@ from jaxtmm.learning.coordinates import Block
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.holding import Description, static_part, with_unmoved
 from jaxtmm.learning.optimisers.driver import Status
+from jaxtmm.learning.problem import Problem
 from jaxtmm.learning.problem_set import Outcome
 from jaxtmm.learning.provenance import Provenance, hessians_of
+from jaxtmm.learning.user_code import without_code
 from jaxtmm.learning.verdicts import Setting
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.component import Component
@@ -36,6 +38,7 @@ from jaxtmm.numerics.widths import warn_if_narrowed
 from jaxtmm.verbs.checked_model import built, unwrapped
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.matching import Request
+from jaxtmm.verbs.user_code import require_same_code, stamped
 
 # The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
 _MOST_SLOPES = 2**24
@@ -59,14 +62,13 @@ class FitResult:
         cls,
         outcome: Outcome,
         provenance: Provenance,
+        template: Component,
         setting: Setting,
         derived: tuple[str, ...],
         request: Request,
     ) -> "FitResult":
         problem, per_series = provenance.problems.problem, provenance.problems.layout.per_series
-        about = Description(
-            problem.blocks, per_series, setting, derived, static_part(problem.template)
-        )
+        about = Description(problem.blocks, per_series, setting, derived, static_part(template))
         names = request.names if per_series else request.names.of_columns()
         outcome, names = to_host(outcome), names._replace(form=request.labels.form)
         return cls(outcome, about, provenance, Tag(names, [outcome.log_likelihood]))
@@ -213,7 +215,13 @@ class FitResult:
                 f"{what}: expected the result of a fit made outside jit and vmap, "
                 "which still has its data"
             )
+        if (stamp := self._provenance.stamp) is not None:
+            require_same_code(self._provenance.problems.problem.stamp, stamp, what)
         return self._provenance
+
+    def _template(self, problem: Problem) -> Any:
+        """The fitted model in the form of a problem's template."""
+        return self._fitted if problem.build is None else without_code(self._fitted)
 
     @cached_property
     @allowing_nan()
@@ -230,7 +238,9 @@ class FitResult:
             name for name, array in self._derived.items() if array.size <= room or "." not in name
         )
         # Coordinates are displacements from the template, so with this one the optimum is at zero.
-        problems = provenance.problems.with_problem(template=self._fitted)
+        problems = provenance.problems.with_problem(
+            template=self._template(provenance.problems.problem)
+        )
         local = jax.tree.map(np.asarray, problems.each(uncertainty.Reported(derived)))
         problem, hessians, lead = (
             problems.problem,
@@ -278,12 +288,17 @@ class FitResult:
 
     def _request(self, user: str) -> Request:
         """That of the fitted model's filter of the fitted data."""
-        request = self._kept(user).request
+        provenance = self._kept(user)
+        request, problem = provenance.request, provenance.problems.problem
         if request is None or request.joined or request.series.has_states:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
-        model = cast(unwrapped(self.model).model, request.series.y.dtype)
-        return request._replace(model=model)
+        if problem.build is None:
+            model = stamped(unwrapped(self.model).model, problem.stamp)
+        else:
+            own = (self._template(problem),)
+            model = for_all(call, (problem.build,), own, self._about.per_series)
+        return request._replace(model=cast(model, request.series.y.dtype))
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """`diagnose`, on the fitted model's filter of the fitted data."""

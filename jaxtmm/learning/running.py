@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxtmm.engine.tiling import tiled
 from jaxtmm.learning.climbing import Climb
 from jaxtmm.learning.gauge import CompiledGauge, Gauge, KernelGauge
+from jaxtmm.learning.interruption import is_long, stoppable
 from jaxtmm.learning.optimisers.driver import Driver, Progress, Status
 from jaxtmm.learning.optimisers.lbfgs import Climber
 from jaxtmm.learning.problem import Data, Problem
@@ -22,7 +23,7 @@ from jaxtmm.learning.problem_set import Outcome, ProblemSet
 from jaxtmm.numerics import control
 from jaxtmm.numerics.hosted import apply_hosted
 from jaxtmm.numerics.placement import inside_jit, is_traced
-from jaxtmm.verbs.batches import PATIENCE, progress_bar
+from jaxtmm.verbs.batches import progress_bar
 
 # Control returns to Python about this often, to draw the bar and to notice Ctrl-C.
 _CHUNK_SECONDS = 0.3
@@ -85,18 +86,19 @@ def _finish(problems: ProblemSet, driver: Driver, states: Any) -> Outcome:
 
 @contextlib.contextmanager
 def _watched(max_steps: int, progress: bool | None) -> Iterator[Callable[[Any], None]]:
-    """A context that Ctrl-C leaves quietly. It gives a function to report the steps taken to."""
-    began, bars = time.perf_counter(), list[Any]()
+    """A `stoppable` context. It gives a function to report the steps taken to."""
+    bars, measured = list[Any](), False
 
     def report(steps: Any) -> None:
-        due = progress or progress is None and time.perf_counter() - began > PATIENCE
-        if due and not bars:
+        nonlocal measured
+        measured = True
+        if not bars and (progress or progress is None and is_long()):
             bars.append(progress_bar(progress, total=max_steps, unit="step", desc="fit", delay=0))
         for bar in bars:
             bar.update(max(int(steps.max()) - bar.n, 0))
 
     try:
-        with contextlib.suppress(KeyboardInterrupt):
+        with stoppable(lambda: measured):
             yield report
     finally:
         for bar in bars:

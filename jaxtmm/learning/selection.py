@@ -13,7 +13,7 @@ import paramax
 from jaxtmm.learning.coordinates import Block, Mask
 from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
 from jaxtmm.models.base import Model
-from jaxtmm.models.component import Component, fields
+from jaxtmm.models.component import Component, fields, outline
 from jaxtmm.models.leaves import nodes_along
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Marker, Parametric
@@ -51,7 +51,7 @@ def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def remembered(model: Component, *rest: Any) -> Any:
-        arrays, skeleton = taken_apart(model)
+        arrays, skeleton = taken_apart(outline(model))
         return of_blank(skeleton, tuple((a.shape, is_float(a.dtype)) for a in arrays), *rest)
 
     return remembered

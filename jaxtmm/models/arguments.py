@@ -45,11 +45,23 @@ def holds_nan(tree: Any) -> bool:
     return is_readable(leaves) and any(np.isnan(np.asarray(leaf)).any() for leaf in leaves)
 
 
+def _unmasked(value: Any) -> Any:
+    if not np.ma.is_masked(value):
+        return value
+    return np.where(value.mask, np.nan, value.data) if value.dtype.kind in "biuf" else value.data
+
+
 def numbers(name: str, value: Any) -> Any:
-    """A real-valued array: JAX if it came as such or is traced, NumPy otherwise."""
+    """A real-valued array: JAX if it came as such or is traced, NumPy otherwise.
+
+    The masked entries of a masked array become NaN.
+    """
     if value is None:
         raise TypeError(f"{name}: expected numbers, got None")
-    if type(value) is np.ndarray or isinstance(value, jax.Array):
+    plain = type(value) is np.ndarray or isinstance(value, jax.Array)
+    if not plain and any(isinstance(a, np.ma.MaskedArray) for a in jax.tree.leaves(value)):
+        value = jax.tree.map(_unmasked, value)
+    if plain:
         array: Any = value
     elif is_traced(value):
         array = jnp.asarray(value)

@@ -1,7 +1,7 @@
 """The constructor arguments, and the parts, of a linear model that is put together from others."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -153,3 +153,18 @@ def summed_parts(first: LinearModel, second: LinearModel, summed: LinearModel) -
     if "observation_cov" not in summed.per_step:
         parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
     return tuple(parts)
+
+
+def summed_left_out(
+    first: LinearModel, second: LinearModel, parts: tuple[Part, ...]
+) -> Iterator[tuple[int, str]]:
+    """The values that either of two terms has left for `fit`, numbered by their sum's parts."""
+    start = 0
+    for term in (first, second):
+        own = _as_term(term)
+        for i, name in term._recipe.left_out:
+            if not isinstance(own[i], Noise):
+                yield start + i, name
+            elif isinstance(noise := parts[-1], Noise):
+                yield len(parts) - 1, noise.parameter
+        start += sum(not isinstance(part, Noise) for part in own)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -46,6 +46,7 @@ from jaxtmm.numerics.placement import (
 from jaxtmm.numerics.trees import method_of, taken_apart
 
 Tree = TypeVar("Tree")
+Shape = tuple[int, ...]
 
 
 class Model(Component, Labelled):
@@ -116,6 +117,24 @@ class Model(Component, Labelled):
         """The parameters that are NaN, as they were left for `fit` to start from the data."""
         return []
 
+    def _marked(self, lacks: bool) -> Self:
+        """The model whose tree structure names the values that it `lacks`, or else names none.
+
+        Under `jit` a NaN cannot be seen, so `_lacking` then goes by the structure.
+        """
+        return self
+
+    def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
+        """The model with `change(function, *the shapes of its arguments)` for each function.
+
+        `u` is the shape of an input, or None. `lead` is the number of the model's batch axes.
+        """
+        return self
+
+    def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
+        """The model or its part that is of a user's class, and arguments for each method."""
+        return None, {}
+
     def _idle_inputs(self) -> ArrayLike:
         """Which columns of u have no effect on later steps, at a step where y is missing."""
         return False
@@ -136,6 +155,18 @@ class Model(Component, Labelled):
         """Draw step n, returning the next carry and the fields of the simulation at n."""
 
 
+def with_functions(model: Tree, change: Callable[..., Any], **shapes: tuple) -> Tree:
+    """`Model._with_functions`, given the shapes of the arguments of each field that may be one."""
+    functions = {name: f for name in shapes if callable(f := getattr(model, name))}
+    return changed(model, **{name: change(f, *shapes[name]) for name, f in functions.items()})
+
+
+def overridden(owner: Any, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
+    """`Model._user_methods`, from those of some calls that a subclass has defined for itself."""
+    own = (name for name in calls if getattr(type(owner), name) is not getattr(base, name))
+    return owner, {name: calls[name] for name in own}
+
+
 def without_innovations(culprit: object) -> TypeError:
     """The error for diagnostics of a model or a method that has no innovations."""
     name = type(culprit).__name__
@@ -143,9 +174,14 @@ def without_innovations(culprit: object) -> TypeError:
 
 
 def lacking(model: "Component | PerSeries") -> list[str]:
-    """The parameters that a model, or a batch of them, lacks. Traced ones do not show."""
+    """The parameters that a model, or a batch of them, lacks."""
     inner = model.model if isinstance(model, PerSeries) else model
     return method_of(inner, "_lacking")() if isinstance(inner, Model) else []
+
+
+def marked(model: Tree, lacks: bool) -> Tree:
+    """`Model._marked`, for any pytree that may be a model."""
+    return method_of(model, "_marked")(lacks) if isinstance(model, Model) else model
 
 
 def check_fields(model: "Component | PerSeries", chosen: Sequence[Field]) -> None:
@@ -260,7 +296,8 @@ class PerSeries(Labelled):
                 require_values(model)
             bare = dict(_recipe=type(recipes[0])(), _stored=None)
             models = [m._with_linear(changed(m._linear, **bare)) for m in models]  # type: ignore[attr-defined]
-        parts = [eqx.partition(model, eqx.is_array) for model in models]
+        plain = [with_names(marked(model, False), NO_NAMES) for model in models]
+        parts = [eqx.partition(model, eqx.is_array) for model in plain]
         shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
         for i, (_, static) in enumerate(parts):
             if shapes[i] != shapes[0] or not eqx.tree_equal(static, parts[0][1]):
@@ -276,7 +313,7 @@ class PerSeries(Labelled):
         arrays = jax.tree.map(stack, *[part[0] for part in parts])
         alike = all(names_of(model) == names_of(models[0]) for model in models)
         names = names_of(models[0]) if alike else NO_NAMES
-        return cls(with_names(eqx.combine(arrays, parts[0][1]), names), ids)
+        return cls(with_names(marked(eqx.combine(arrays, parts[0][1]), True), names), ids)
 
     @keeps_names
     def replace(self, **fields: Any) -> "PerSeries":

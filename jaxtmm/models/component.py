@@ -15,7 +15,7 @@ from jaxtmm.models.arguments import (
     Kind,
     PerStep,
 )
-from jaxtmm.models.leaves import nodes_along
+from jaxtmm.models.leaves import changed, nodes_along
 from jaxtmm.models.names import (
     UNTAGGED,
     Labelled,
@@ -30,8 +30,8 @@ from jaxtmm.numerics.widths import has_wide_arrays, warn_if_narrowed
 
 
 def declared_fields(module: Any) -> list[dataclasses.Field]:
-    """The fields that define a module or its class, without its labels, hint or recipe."""
-    private = "_sparsity", "_recipe", "_stored", "_tag"
+    """The fields that define a module or its class, without those that the package adds."""
+    private = "_left_out", "_sparsity", "_recipe", "_stored", "_tag"
     return [field for field in dataclasses.fields(module) if field.name not in private]
 
 
@@ -133,6 +133,11 @@ class Field(NamedTuple):
     per_step: bool
 
 
+def outline(model: PyTree) -> Any:
+    """The model without a function that its fields do not depend on, which no cache should keep."""
+    return changed(model, build=None) if getattr(type(model), "_builds", False) else model
+
+
 @cached(256)
 def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
     """The name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
@@ -155,7 +160,7 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
 
 def fields(model: PyTree) -> Iterator[Field]:
     """Every array of a model, in the order of its leaves."""
-    leaves, structure = jax.tree.flatten(model)
+    leaves, structure = jax.tree.flatten(outline(model))
     for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
         if isinstance(leaves[position], ARRAYS):
             yield Field(name, position, leaves[position], kind, per_step)

@@ -1,7 +1,7 @@
 """The linear model whose coefficients are functions of past observations."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Kind, Reader, function, shaped, whole_number
-from jaxtmm.models.base import Model
+from jaxtmm.models.base import Model, Shape, with_functions
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw
@@ -121,6 +121,11 @@ class ConditionallyLinear(Model):
             setattr(self, name, functions[name] if name in functions else getattr(checked, name))
         self.update = None if update is None else function("update", update)
         self.initial_past = _read_past(reader, lags, dy, update is not None)
+
+    def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
+        past = self.initial_past.shape[lead:]
+        shapes = dict.fromkeys(_OF_STATE + _OF_OBSERVATION, (past, u))
+        return with_functions(self, change, **shapes, update=(past, (self.observation_dim,)))
 
     def _shape(self, name: str, dx: int) -> tuple[int, ...]:
         dy, dw = self.observation_dim, self.noise_dim

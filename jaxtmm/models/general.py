@@ -6,17 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import PerStep, shaped
-from jaxtmm.models.base import Model, dtype_of, without_innovations
+from jaxtmm.models.base import Model, dtype_of, overridden, without_innovations
 from jaxtmm.models.chains import Regimes
+from jaxtmm.models.leaves import cast
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.regimes import RegimeModel, Seen, Terms
 from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw, gaussian_integral
+from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.links import EveryPair, Links
 from jaxtmm.numerics.small import choose, choose_lazily, matmul, matvec
+from jaxtmm.numerics.trees import zeros_of
 
 
 def _undefined(model: Model, name: str, purpose: str) -> TypeError:
@@ -77,6 +81,20 @@ class AbstractMarkovModel(Model):
     def initial_log_prob(self, hidden: PyTree) -> Float[Array, ""]:
         """The log-density of `sample_initial`. Only gradients with integer states need it."""
         raise _undefined(self, "initial_log_prob", "gradients through an integer hidden state")
+
+    def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
+        key = fixed_key()
+        hidden = cast(zeros_of(jax.eval_shape(lambda k: self.sample_initial(k), key)), y.dtype)
+        return overridden(
+            self,
+            AbstractMarkovModel,
+            sample_initial=(key,),
+            sample_transition=(key, hidden, y, y, u),
+            sample_observation=(key, hidden, y, u),
+            initial_log_prob=(hidden,),
+            transition_log_prob=(hidden, hidden, y, y, u),
+            observation_log_prob=(y, hidden, y, u),
+        )
 
     def drawn_observation(
         self, key: PRNGKeyArray, hidden: PyTree, previous: Array, u: Array | None
@@ -207,6 +225,20 @@ class AbstractExactSwitching(RegimeModel):
         whole = jnp.abs(total - 1) < jnp.finfo(y.dtype).eps ** 0.5
         # A NaN in here must not reach the derivatives of other fields.
         return jnp.where(whole, row(eqx.combine(choose(whole, arrays, frozen), rest)), jnp.nan)
+
+    def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
+        key, v = fixed_key(), np.zeros((), np.int32)
+        return overridden(
+            self,
+            AbstractExactSwitching,
+            initial_log_prob=(v, y),
+            initial_state=(v, y),
+            transition_log_prob=(v, v, y, y, u),
+            state_transition=(v, v, y, y, u),
+            sample_initial=(key,),
+            sample_transition=(key, v, y, u),
+            next_regime_probs=(v, y, u),
+        )
 
     @property
     def _gap_obstacle(self) -> str:

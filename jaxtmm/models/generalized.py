@@ -51,7 +51,7 @@ def _without_noise(model: LinearModel) -> LinearModel:
         per_step=tuple(n for n in model.per_step if n not in ("observation_cov", "cross_cov")),
     )
     parts = tuple(part for part in parts_of(model) if type(part) is not Noise)
-    return with_parts(quiet, parts, model._stored)
+    return with_parts(quiet, parts, model._stored, model._recipe.left_out)
 
 
 def _by_channel(reader: Reader, name: str, size: int, dtype: Any) -> Array:
@@ -90,6 +90,7 @@ class Generalized(Model):
     trials: Float[Array, "... dy"] | None
     dispersion: Float[Array, "... dy"] | None
     per_step: tuple[str, ...] = eqx.field(static=True)
+    _left_out: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     kinds: ClassVar[dict[str, Kind]] = dict.fromkeys(
         ("exposure", "trials", "dispersion"), "positive"
@@ -122,6 +123,7 @@ class Generalized(Model):
         lacking = dispersion is None or eqx.is_array(dispersion) and _all_nan(dispersion)
         given = {name: 1 if given[name] is None else given[name] for name in _TAKEN[family]}
         reader = Reader(OF_COUNTS, **given | ({"dispersion": None} if lacking else {}))
+        self._left_out = ("dispersion",) * (lacking and "dispersion" in given)
         size, dtype = linear_model.observation_dim, dtype_of(linear_model)
         self.linear_model, self.per_step = _without_noise(linear_model), reader.per_step
         for name in self.kinds:
@@ -179,7 +181,12 @@ class Generalized(Model):
         return self.linear_model.diffuse
 
     def _lacking(self) -> list[str]:
-        return self.linear_model._lacking() + ["dispersion"] * holds_nan(self.dispersion)
+        own = holds_nan(self.dispersion) if is_readable(self.dispersion) else bool(self._left_out)
+        return self.linear_model._lacking() + ["dispersion"] * own
+
+    def _marked(self, lacks: bool) -> Self:
+        left_out = ("dispersion",) * (lacks and holds_nan(self.dispersion))
+        return changed(self, linear_model=self.linear_model._marked(lacks), _left_out=left_out)
 
     def _idle_inputs(self) -> ArrayLike:
         return self.linear_model._idle_inputs()

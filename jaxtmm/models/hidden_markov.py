@@ -1,17 +1,20 @@
 """The hidden Markov model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import dtype_of
+from jaxtmm.models.base import dtype_of, overridden
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Categorical, Gaussian
 from jaxtmm.models.regimes import ChainModel, Seen, Terms, observation_fields
 from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.discrete import draw_index
+from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import diagonal, least_positive, matvec
 
 
@@ -107,6 +110,19 @@ class HiddenMarkov(ChainModel):
     def _channel_noise(self) -> Array | None:
         law = self.emission
         return least_positive(diagonal(law.cov)) if isinstance(law, Gaussian) else None
+
+    def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
+        if isinstance(self.emission, BuiltInEmission):
+            return None, {}
+        v, previous = np.zeros((), np.int32), y if self.emission.autoregressive else None
+        return overridden(
+            self.emission,
+            AbstractEmission,
+            log_prob=(v, y, previous, u),
+            sample=(fixed_key(), v, previous, u),
+            moments=(v, u),
+            cumulative_prob=(v, y, previous, u),
+        )
 
     def check_observations(self, y: np.ndarray) -> None:
         self.emission.check_observations(y)

@@ -1,7 +1,7 @@
 """Regimes that each pick a whole classical model, which may be nonlinear or vary in time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import holds_nan
-from jaxtmm.models.base import require_values
+from jaxtmm.models.base import Shape, require_values
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.gaussian import GaussianModel
+from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import NO_NAMES, with_names
 from jaxtmm.models.nonlinear import NonlinearStateSpace
@@ -98,6 +99,9 @@ class JumpSystem(ChainModel):
     @property
     def _angles(self) -> tuple[int, ...]:
         return self.models[0]._angles
+
+    def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
+        return changed(self, models=tuple(m._with_functions(change, u, lead) for m in self.models))
 
     def _channel_noise(self) -> Array | None:
         noises = [model._channel_noise() for model in self.models]

@@ -12,7 +12,13 @@ from jaxtmm.models.arguments import (
     Reader,
     check_contents,
 )
-from jaxtmm.models.assembly import hints_of, summed_arguments, summed_parts, summed_sparsity
+from jaxtmm.models.assembly import (
+    hints_of,
+    summed_arguments,
+    summed_left_out,
+    summed_parts,
+    summed_sparsity,
+)
 from jaxtmm.models.base import require_values
 from jaxtmm.models.gaussian import (
     LinearModel,
@@ -225,7 +231,8 @@ class StateSpace(WithParts):
             for term in terms:
                 require_values(term)
         hints = summed_sparsity(hints_of(self), hints_of(other))
-        return with_parts(with_sparsity(summed, **hints), parts, stored)
+        left_out = summed_left_out(self, other, parts) if parts else ()
+        return with_parts(with_sparsity(summed, **hints), parts, stored, left_out)
 
 
 def _with_square_gain(model: StateSpace) -> StateSpace:

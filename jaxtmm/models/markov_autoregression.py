@@ -1,6 +1,6 @@
 """Hamilton's (1989) autoregression about a level that switches, and switching regressions."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtmm.models.leaves import changed
 from jaxtmm.models.regimes import ChainModel, Seen
 from jaxtmm.models.sample import Sample, autocorrelation, average, centred
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
+from jaxtmm.numerics.placement import is_readable
 from jaxtmm.numerics.small import least_positive, matvec
 
 # The number of axes that each parameter has in one regime.
@@ -49,6 +50,7 @@ class MarkovAutoregression(ChainModel):
     coefficients: Float[Array, "*K du"]
     odds: Float[Array, "K K-1 dv"]
     switching: tuple[str, ...] = eqx.field(static=True)
+    _left_out: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}
     _polynomials: ClassVar[tuple[str, ...]] = ("ar",)
@@ -67,6 +69,7 @@ class MarkovAutoregression(ChainModel):
         if not isinstance(chain, MarkovChain) or chain.per_step:
             raise TypeError("chain: expected a MarkovChain that is not PerStep")
         self.chain, self.switching, count = chain, switching, chain.num_regimes
+        self._left_out = ()
         reader = Reader(mean=mean, ar=ar, variance=variance, coefficients=coefficients, odds=odds)
         if reader.per_step:
             raise TypeError(f"{reader.per_step[0]}: expected a value that is not PerStep")
@@ -137,7 +140,11 @@ class MarkovAutoregression(ChainModel):
         return jnp.where(started, table, first[None])
 
     def _lacking(self) -> list[str]:
-        return [name for name in RANKS if holds_nan(getattr(self, name))]
+        return list((self._marked(True) if is_readable(self) else self)._left_out)
+
+    def _marked(self, lacks: bool) -> Self:
+        names = tuple(name for name in RANKS if lacks and holds_nan(getattr(self, name)))
+        return changed(self, _left_out=names)
 
     def guessed(self, y: Float[Array, "B T 1"]) -> "MarkovAutoregression":
         """The model with a start from the data wherever it lacks a value, from low to high."""

@@ -1,9 +1,9 @@
 """The labels that a fitted model or a filter's state carries: ids, column names and last times.
 
-They travel in a `Tag`, a pytree node without leaves. Every tag equals every other, so labels never
-change a tree structure and never cause a compilation. The price is that a compiled function cannot
-tell whose labels it was traced with. So a tag that enters `jit` keeps only the fact that it had
-some, and a verb that then meets labelled data says that it cannot match them.
+They travel in a `Tag`, a pytree node without leaves. JAX reuses a compiled function for any tag
+that is equal, so a tag that enters `jit` keeps only what equality compares: the column names, and
+whether there were ids or times. The ids and times themselves change with every batch and update,
+and would each time cause a compilation. A verb that needs them after they are lost raises.
 """
 
 import functools
@@ -18,7 +18,6 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
-from jaxtmm.numerics.trees import Unseen
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -132,7 +131,7 @@ class Names(NamedTuple):
         ends: each series' last time and calendar, as `labels.times.Ends`. Only a state has them.
         later: the steps that have been taken since those times, on data that had none.
         form: the kind of table that the data came as, for a state.
-        lost: whether there were labels before `jit` was entered.
+        lost: whether there were ids or times, which can no longer be trusted.
     """
 
     ids: Ids | None = None
@@ -155,8 +154,14 @@ class Names(NamedTuple):
 
     def of_columns(self) -> "Names":
         """What holds for any one series."""
-        names = Names(None, self.columns, self.inputs, lost=self.lost)
+        names = Names(None, self.columns, self.inputs)
         return NO_NAMES if names == NO_NAMES else names
+
+    def seen_by_jit(self) -> "Names":
+        """What a compiled function may rely on. A lone column cannot be mistaken for another."""
+        kept = self.of_columns() if self.has_several_columns else NO_NAMES
+        had = self.lost or self.ids is not None or self.ends is not None
+        return kept._replace(lost=True) if had else kept
 
     def take(self, rows: Any) -> "Names":
         """The labels of some of a model's series. Ids are dropped if the positions repeat."""
@@ -194,7 +199,7 @@ def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
 
 
 @jax.tree_util.register_pytree_node_class
-class Tag(Unseen):
+class Tag:
     """Holds `Names` inside a pytree.
 
     Args:
@@ -205,6 +210,16 @@ class Tag(Unseen):
     def __init__(self, names: Names = NO_NAMES, witness: Sequence[Any] = ()) -> None:
         self.names = names
         self.witness = () if names.ids is None or is_traced(witness) else tuple(witness)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tag) and self.names.seen_by_jit() == other.names.seen_by_jit()
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        names = self.names.seen_by_jit()
+        return f"Tag(columns={names.columns}, inputs={names.inputs}, ids_or_times={names.lost})"
 
     def __reduce__(self) -> tuple:
         return tag_of, (self.names, self.witness)
@@ -221,14 +236,10 @@ class Tag(Unseen):
 
     @classmethod
     def tree_unflatten(cls, tag: "Tag", _: tuple) -> "Tag":
-        if tag is UNTAGGED or not inside_jit():
-            return tag
-        names = tag.names
-        matter = names.ids is not None or names.ends is not None or names.has_several_columns
-        return _LOST if matter or names.lost else UNTAGGED
+        return tag if tag is UNTAGGED or not inside_jit() else tag_of(tag.names.seen_by_jit())
 
 
-UNTAGGED, _LOST = Tag(), Tag(Names(lost=True))
+UNTAGGED = Tag()
 
 
 def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:

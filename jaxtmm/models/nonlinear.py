@@ -1,7 +1,7 @@
 """Models with Gaussian noise whose means, and perhaps covariances, are the user's functions."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, function, numbers, one_of, shaped, whole_number
+from jaxtmm.models.base import Shape, with_functions
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.angles import Angles, wrapped
@@ -121,6 +122,10 @@ class NonlinearStateSpace(GaussianModel):
             reader, "initial_cov", numbers("initial_cov", initial_cov), dx, True
         )
         self.per_step, self.angles = reader.per_step, _read_angles(angles, dy or None)
+
+    def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
+        names = "transition", "transition_cov", "observation", "observation_cov"
+        return with_functions(self, change, **dict.fromkeys(names, ((self.state_dim,), u)))
 
     def _kind_of(self, name: str) -> Kind:
         return "positive" if name in self.diagonal else super()._kind_of(name)
@@ -254,6 +259,10 @@ class NonlinearTriplet(GaussianModel):
         self.initial_mean = reader.read("initial_mean", (start,))
         self.initial_cov = reader.read("initial_cov", (start, start), "covariance")
         self.per_step, self.angles = reader.per_step, _read_angles(angles, self.observation_dim)
+
+    def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
+        shapes = (self.hidden_dim,), (self.observation_dim,), u
+        return with_functions(self, change, transition=shapes, noise_cov=shapes)
 
     @property
     def _angles(self) -> Angles:

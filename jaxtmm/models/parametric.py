@@ -102,7 +102,7 @@ def _as_arrays(params: PyTree) -> Any:
         if isinstance(node, float) or is_numbers(node):
             return jnp.asarray(np.asarray(node, np.float64))
         if isinstance(node, np.ndarray | np.floating):
-            return jnp.asarray(node)
+            return jnp.array(numbers("params", node) if np.ma.isMaskedArray(node) else node)
         return node
 
     return jax.tree.map(
@@ -123,6 +123,7 @@ class Parametric(Component, Labelled):
     params: PyTree
 
     kinds: ClassVar[dict[str, Kind]] = {}
+    _builds: ClassVar[bool] = True
 
     def __init__(self, build: Callable[[PyTree], Model], params: PyTree) -> None:
         if not callable(build):

@@ -184,24 +184,20 @@ class Plain(Part):
         return blocks
 
 
+@dataclasses.dataclass(frozen=True)
 class Recipe:
     """The parts of a model, in the order of their states. A model of bare matrices has none.
 
-    A recipe is a static field. The empty one equals every other, so that a ready-made model and one
-    written by hand have the same tree structure. Two recipes that have parts must be alike, or a
-    compiled fit of one model would be reused for another.
+    A recipe is part of the tree structure, since it decides what `fit` moves.
+
+    Attributes:
+        parts: the parts.
+        left_out: the number of the part and the name of each value that was left for `fit`. Such a
+            value is NaN, which cannot be seen under `jit`.
     """
 
-    def __init__(self, *parts: Part) -> None:
-        self.parts = parts
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Recipe):
-            return False
-        return self.parts == other.parts or not (self.parts and other.parts)
-
-    def __hash__(self) -> int:
-        return 0
+    parts: tuple[Part, ...] = ()
+    left_out: frozenset[tuple[int, str]] = frozenset()
 
     def __repr__(self) -> str:
         return f"Recipe({' + '.join(part.name for part in self.parts)})"

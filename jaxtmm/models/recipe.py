@@ -4,7 +4,7 @@ The matrices are the model: every verb reads them alone, and a change to any lea
 parameter is read from them when it is wanted, and written back into the entries that depend on it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -29,7 +29,7 @@ from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
 from jaxtmm.models.sample import Sample
 from jaxtmm.numerics.hosted import computed, for_all, hosted
-from jaxtmm.numerics.placement import eagerly, to_host
+from jaxtmm.numerics.placement import eagerly, is_readable, to_host
 from jaxtmm.numerics.polynomials import made_stationary
 
 Linear = TypeVar("Linear", bound=LinearModel)
@@ -51,11 +51,15 @@ _AXES = {
 }
 
 
-def with_parts(model: Linear, parts: Parts, stored: Sequence[Arrays] | None = None) -> Linear:
-    """The model with a recipe, and the values of those parts that store theirs."""
-    return changed(
-        model, _recipe=Recipe(*parts), _stored=tuple(stored) if parts and stored else None
-    )
+def with_parts(
+    model: Linear,
+    parts: Parts,
+    stored: Sequence[Arrays] | None = None,
+    left_out: Iterable[tuple[int, str]] = (),
+) -> Linear:
+    """The model with a `Recipe`, and the values of those parts that store theirs."""
+    recipe = Recipe(tuple(parts), frozenset((i, n) for i, n in left_out if i < len(parts)))
+    return changed(model, _recipe=recipe, _stored=tuple(stored) if parts and stored else None)
 
 
 def parts_of(model: Component) -> Parts:
@@ -184,7 +188,13 @@ class WithParts(LinearModel):
     """A linear model that answers for its parts' parameters too, if it has parts."""
 
     def _lacking(self) -> list[str]:
-        return lacking_values(self)
+        recipe = self._recipe
+        found = _unknown_values(self) if is_readable(self) else recipe.left_out
+        return [e.key for e in entries_of(recipe.parts) if e[1:3] in found] if found else []
+
+    def _marked(self, lacks: bool) -> Self:
+        left_out = _unknown_values(self) if lacks else ()
+        return with_parts(self, self._recipe.parts, self._stored, left_out)
 
     @keeps_names
     def replace(self, **fields: Any) -> Self:
@@ -256,13 +266,13 @@ def _alike(old: Array, new: Array) -> Bool[Array, ""]:
     return (jnp.abs(old - new) <= 1e-3 * jnp.abs(new) + 1e-6 * jnp.abs(new).max()).all()
 
 
-def lacking_values(model: LinearModel) -> list[str]:
-    """The concrete parameters that are NaN in a ready-made model, or in a batch of them."""
+def _unknown_values(model: LinearModel) -> list[tuple[int, str]]:
+    """The part and name of each concrete parameter that is NaN, in a model or a batch of them."""
     if not (parts := parts_of(model)) or not holds_nan(model):
         return []
     with eagerly():
         values = every_value(model, parts)
-    return [e.key for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
+    return [e[1:3] for e in entries_of(parts) if np.isnan(values[e.part][e.name]).any()]
 
 
 def over_members(function: Callable[..., Any], model: LinearModel, *shared: Any) -> Any:
@@ -293,4 +303,5 @@ def with_values(model: Linear, given: dict[str, Any]) -> Linear:
     made = computed(written, model, parts, values, touched)
     if holds_nan(made) and not holds_nan(values):
         raise ValueError(f"{', '.join(given)}: expected values that keep the model stable")
-    return made
+    left_out = model._recipe.left_out - {e[1:3] for e in entries_of(parts) if e.key in given}
+    return with_parts(made, parts, made._stored, left_out)

@@ -1,7 +1,7 @@
 """Passing the Python floats in a pytree as arrays, so that a new value compiles nothing.
 
-A user's function may need its float to be known, to branch on it or to hand it to `math`. It then
-fails on an array, and from there on its floats are compiled in.
+A method of a user's class may need its float to be known, to branch on it or to hand it to `math`.
+It then fails on an array, and from there on its floats are compiled in.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,8 @@ def _failures(_structure: Any) -> set:
     return set()
 
 
-def _as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The pytree with an array full of each of its Python floats."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda a: np.full(shape, a, dtype) if type(a) is float else a, tree)
 
@@ -48,7 +49,7 @@ def with_floats_traced(
     if float not in map(type, leaves) or purpose in _failures(structure):
         return run(own, shared)
     try:
-        return run(_as_arrays(own, lead, dtype), _as_arrays(shared, (), dtype))
+        return run(floats_as_arrays(own, lead, dtype), floats_as_arrays(shared, (), dtype))
     except (TypeError, ValueError, AttributeError, LookupError, AssertionError):
         pass  # an error that has some other cause is raised again below
     result = run(own, shared)

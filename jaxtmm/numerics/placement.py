@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
+from jaxtmm.numerics.processes import require_unforked
+
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NUMPY = np.ndarray, np.generic
@@ -101,10 +103,16 @@ def to_device(tree: Tree) -> Tree:
     """The pytree with JAX arrays for its NumPy ones. It compiles nothing, and stages nothing."""
     leaves, structure = jax.tree.flatten(tree)
     if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMPY)]:
+        require_unforked()
         with jax.core.eval_context():
             for i, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
                 leaves[i] = array
     return jax.tree.unflatten(structure, leaves)
+
+
+def copied(tree: Tree) -> Tree:
+    """The pytree with a copy of each NumPy array, to keep while its owner goes on changing it."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
 
 
 def cached(size: int) -> Callable[[Function], Function]:

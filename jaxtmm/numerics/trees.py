@@ -6,6 +6,7 @@ from types import MethodType
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 from jaxtmm.numerics.placement import ARRAYS
 
@@ -43,6 +44,11 @@ class Unseen:
 def method_of(module: Any, name: str) -> Any:
     """`module.name`, for a method. Equinox would bind it as a new module, which is slow."""
     return MethodType(getattr(type(module), name), module)
+
+
+def zeros_of(types: Any) -> Any:
+    """Arrays to trace a function with, from a pytree of shapes and types."""
+    return jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
 
 
 class Skeleton(NamedTuple):

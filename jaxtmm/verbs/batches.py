@@ -123,10 +123,10 @@ def as_batches(y: Any, state: Any = None) -> Batches | None:
 
 def progress_bar(progress: bool | None, iterable: Any = None, **options: Any) -> Any:
     """A bar that is always shown, never shown, or (None) shown to someone who is waiting."""
-    with warnings.catch_warnings():
-        # A notebook without widgets gets the text bar, and need not be told.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
+    # A notebook without widgets gets the text bar, and need not be told.
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
+
     hidden = None if progress is None else not progress
     options = {"delay": PATIENCE if progress is None else 0} | options
     return tqdm(iterable, disable=hidden, leave=False, **options)

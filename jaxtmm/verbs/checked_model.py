@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxtmm.labels.ids import LOST, listed
@@ -14,7 +15,7 @@ from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.meshes import gathered
-from jaxtmm.numerics.warning import warn
+from jaxtmm.numerics.processes import require_unforked
 from jaxtmm.verbs.validity import validated
 
 
@@ -27,6 +28,7 @@ class CheckedModel(NamedTuple):
         size: the number of series, or None if all share the model.
         names: its labels. They are taken off both models, so that no cache can hold them.
         provisional: whether it is only the start of a fit.
+        traces: those of its code from an earlier `step`, to use again and add to; or None.
     """
 
     model: Model
@@ -34,6 +36,7 @@ class CheckedModel(NamedTuple):
     size: int | None
     names: Names = NO_NAMES
     provisional: bool = False
+    traces: dict | None = None
 
 
 def built(model: Component) -> Model:
@@ -48,7 +51,11 @@ def join_states(model: Switching) -> Switching:
 
 def read_model(model: AnyModel, may_lack: bool = False) -> CheckedModel:
     """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
+    require_unforked()
     checked = unwrapped(model)
+    if any(map(np.ma.is_masked, jax.tree.leaves(checked.model))):
+        name = next(f.name for f in fields(checked.model) if np.ma.is_masked(f.value))
+        raise ValueError(f"{name}: expected a value for every entry, got a masked one")
     if not may_lack:
         require_values(checked.model)
     valid = validated(checked.model, checked.size is not None, may_lack)
@@ -82,7 +89,10 @@ def unwrapped(model: Component | PerSeries) -> CheckedModel:
 def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
     """Where a `PerSeries` model has the series of some ids, or None if they go by position."""
     if names.lost and ids is not None:
-        warn(f"model: it has {LOST.format('the series of y')}")
+        raise ValueError(
+            f"model: {LOST} Or give it ids again with PerSeries(model.model, ids); or match by "
+            "position, by passing arrays such as panel.y with lengths=panel.lengths."
+        )
     if names.ids is None or ids is None:
         return None
     rows = names.ids.positions(ids.keys)
@@ -101,9 +111,8 @@ def of_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
     if checked.size is None or rows is None:
         return checked
     model = PerSeries.unchecked(checked.model)[rows].model
-    return CheckedModel(
-        model, first_member(model), len(rows), checked.names.take(rows), checked.provisional
-    )
+    names = checked.names.take(rows)
+    return checked._replace(model=model, one=first_member(model), size=len(rows), names=names)
 
 
 def of_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:

@@ -17,7 +17,7 @@ from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.hosted import hosted
-from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
+from jaxtmm.numerics.placement import copied, is_traced, namespace, to_device, to_host
 from jaxtmm.numerics.small import matvec, sandwich
 
 # What y gains from outside the state, and its name unless some part claims it.
@@ -42,7 +42,7 @@ class Ingredients(NamedTuple):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
         plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
-        return cls(model._linear, Series(inputs, series.length), plain, taken)
+        return cls(*copied((model._linear, Series(inputs, series.length))), plain, taken)
 
 
 @jax.tree_util.register_pytree_node_class

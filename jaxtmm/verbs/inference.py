@@ -26,6 +26,7 @@ from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import FilterResult, SmoothResult
 from jaxtmm.verbs.resuming import known_names, require_state, resumed
 from jaxtmm.verbs.running import run, run_likelihood
+from jaxtmm.verbs.user_code import Tracing, require_same_code
 from jaxtmm.verbs.wrapping import as_result
 
 # A larger NumPy batch goes to the device in parts, so that it is never copied whole.
@@ -90,15 +91,20 @@ def filter(
     )
     result = as_result(FilterResult, values, request, whole=whole)
     if keep is None and isinstance(request.method, MixtureMethod) and not is_traced(values):
-        # The caller may go on to change its own arrays.
-        rows = {
-            k: a.copy() if isinstance(a, np.ndarray) else a for k, a in request.series.rows.items()
-        }
         # A mesh of devices could not be pickled with the result.
         layout = dataclasses.replace(request.layout, sharding=None)
-        request = request._replace(series=request.series.with_rows(**rows), layout=layout)
-        vars(result)["_residuals"] = partial(residuals_of, request, state)
+        request = request.copied()._replace(layout=layout)
+        vars(result)["_residuals"] = partial(_later_residuals, request, state)
     return result
+
+
+def _later_residuals(request: Request, state: State | None) -> FilterResult:
+    method, model, series, layout = request[:4]
+    size = layout.size if layout.per_series else None
+    require_same_code(
+        model._tag, partial(Tracing.of(series).stamp, method, model, size), "diagnose"
+    )
+    return residuals_of(request, state)
 
 
 def residuals_of(request: Request, state: State | None = None) -> FilterResult:

@@ -27,7 +27,7 @@ from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.keys import is_key, of_usual_kind
-from jaxtmm.numerics.placement import eagerly, is_readable, is_traced, namespace, to_host
+from jaxtmm.numerics.placement import copied, eagerly, is_readable, is_traced, namespace, to_host
 from jaxtmm.numerics.trees import method_of
 from jaxtmm.numerics.warning import warn
 from jaxtmm.numerics.widths import warn_if_flattened
@@ -37,6 +37,7 @@ from jaxtmm.verbs.choice import choose_method
 from jaxtmm.verbs.digits import warn_of_lost_digits
 from jaxtmm.verbs.padding import has_gaps, live_rows
 from jaxtmm.verbs.reading import CheckedData, read
+from jaxtmm.verbs.user_code import Tracing
 
 
 class Request(NamedTuple):
@@ -58,6 +59,11 @@ class Request(NamedTuple):
     def one_covariance(self) -> bool:
         """Whether there is one series, or a batch whose covariances are all the same."""
         return self.layout.size is None or is_shared("cov", self.method, self.layout, self.series)
+
+    def copied(self) -> "Request":
+        """The request without any array that the caller could go on to change."""
+        method, model, series = copied(self[:3])
+        return self._replace(method=method, model=model, series=series)
 
 
 def check_per_step(model: Model, steps: int, state: State | None = None, why: str = "") -> None:
@@ -359,9 +365,10 @@ def match(
     undecided = data.gaps is None and fresh and method.gains_without_gaps(checked.one, alike)
     layout = _layout(checked, data, rows, undecided)
     names = _names(checked.names, data.labels)
-    request = Request(
-        method, cast(checked.model, dtype), series, layout, data.labels, joined, names
-    )
+    model = cast(checked.model, dtype)
+    if not checked.provisional:  # a fit traces the model's code as a function of its parameters
+        method, model = Tracing.of(series, checked.traces).applied(method, model, checked.size)
+    request = Request(method, model, series, layout, data.labels, joined, names)
     if dtype == np.float32:
         _warn_of_float32(request, given, state, not checked.provisional)
     return request

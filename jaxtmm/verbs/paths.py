@@ -33,6 +33,7 @@ from jaxtmm.verbs.padding import has_gaps
 from jaxtmm.verbs.reading import read
 from jaxtmm.verbs.results import BestPath, Samples, Simulation
 from jaxtmm.verbs.running import run
+from jaxtmm.verbs.user_code import Tracing
 from jaxtmm.verbs.wrapping import as_result
 
 
@@ -76,7 +77,10 @@ def simulate(
         size, checked.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
     )
     series = Series(rows, key=read_key(key, size, "simulate"))
-    request = Request(Kalman(), cast(checked.model, dtype), series, layout, Labels())
+    u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
+    tracing = Tracing(dtype, checked.one.channels(u), None if u is None else u.shape[0])
+    method, traced = tracing.applied(Kalman(), cast(checked.model, dtype), checked.size)
+    request = Request(method, traced, series, layout, Labels())
     drawn = run(onward.simulate_series, request, num_steps=steps)
     warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
     return as_result(Simulation, drawn, request)

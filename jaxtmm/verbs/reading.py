@@ -8,7 +8,6 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxtmm.engine.series import State
-from jaxtmm.labels.ids import LOST
 from jaxtmm.labels.panel import Panel
 from jaxtmm.labels.reading import Labels, of_panel, unlabelled
 from jaxtmm.labels.tables import Form
@@ -18,7 +17,6 @@ from jaxtmm.models.names import NO_NAMES, Names
 from jaxtmm.numerics.meshes import explicit_sharding, resharded
 from jaxtmm.numerics.placement import is_traced, namespace, on_host, to_host
 from jaxtmm.numerics.trees import method_of
-from jaxtmm.numerics.warning import warn
 from jaxtmm.verbs import memory
 from jaxtmm.verbs.inputs import aligned, as_rows, read_future_inputs, read_inputs
 from jaxtmm.verbs.padding import has_gaps
@@ -109,8 +107,6 @@ def read(
     if labels.times is not None and isinstance(lengths, np.ndarray):
         labels = labels._replace(times=labels.times.part(lengths=lengths))
     inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
-    if known.lost and known.columns is None and labels.names().has_several_columns:
-        warn(f"model: it has {LOST.format('the columns')}")
     if states is not None:
         size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
         states = as_rows("states", aligned("states", states, labels, steps)[0], size, steps, "dx")

@@ -23,8 +23,7 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.numerics.meshes import gathered
-from jaxtmm.numerics.placement import at_home, is_readable, is_traced
-from jaxtmm.numerics.warning import warn
+from jaxtmm.numerics.placement import at_home, inside_jit, is_readable, is_traced
 from jaxtmm.verbs.checked_model import CheckedModel, of_ids, of_rows
 from jaxtmm.verbs.matching import Request, match
 from jaxtmm.verbs.reading import CheckedData, read
@@ -61,11 +60,7 @@ def known_names(checked: CheckedModel, state: State) -> Names:
                 f"state: expected one made with the model's columns {list(mine)}, in that order; "
                 f"got one made with {list(other)}"
             )
-    return own._replace(
-        columns=own.columns or theirs.columns,
-        inputs=own.inputs or theirs.inputs,
-        lost=own.lost and theirs.columns is None,
-    )
+    return own._replace(columns=own.columns or theirs.columns, inputs=own.inputs or theirs.inputs)
 
 
 def _members(state: State, rows: Int[np.ndarray, " n"]) -> State:
@@ -218,8 +213,10 @@ def resumed(
     size: Any = state._size
     names, labels = state._names, data.labels
     if names.lost and (labels.ids is not None or labels.dated):
-        what = "y, which is taken to start at its next step,"
-        warn(f"state: it has {LOST.format(what)}")
+        raise ValueError(
+            f"state: {LOST} Or pass y as an array, to say that its rows are the next steps of the "
+            "state's series, in their order."
+        )
     ids, rows = _rows(names.ids, data)
     if ids is not None:
         # A model without ids was paired with the state's series by position, and stays so.
@@ -252,4 +249,6 @@ def resumed(
         after = after._replace(ends=ends, later=later, form=names.form)
     elif names.lost or names.ends is not None:
         after = after._replace(lost=labels.ids is None)
+    if is_traced(state) and inside_jit() and labels.ids is None and not labels.dated:
+        after = names  # the carry of a user's scan must keep its tree structure
     return Resumption(request._replace(names=after), entering, checked, state, rows)

@@ -14,10 +14,10 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.gaussian.kalman import Kalman
 from jaxtmm.methods.records import OF_THE_WHOLE, Fields
 from jaxtmm.models.arguments import numbers, series_count
-from jaxtmm.models.base import dtype_of, time_varying
+from jaxtmm.models.base import Model, PerSeries, dtype_of, time_varying
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.placement import to_device, to_host
+from jaxtmm.numerics.placement import to_device, to_host, untransformed
 from jaxtmm.verbs.checked_model import read_model
 from jaxtmm.verbs.matching import match
 from jaxtmm.verbs.reading import read
@@ -130,7 +130,10 @@ def step(
     plain = regimes is None and auxiliary is None and (method is None or method is state.method)
     if plain and "_next" in vars(state) and (done := vars(state)["_next"](model, y, inputs)):
         return done
-    checked, batch = read_model(model), state.num_steps.shape
+    # A model that took the last step has the same code for this one.
+    last, traces = vars(state).get("_traces", (None, None))
+    traces = None if not untransformed() else traces if last is model else {}
+    checked, batch = read_model(model)._replace(traces=traces), state.num_steps.shape
     known, ids = known_names(checked, state), state._names.ids
     data = read(
         _as_row("y", y, batch, True, ids, known.columns),
@@ -144,5 +147,7 @@ def step(
     values = _only_row(
         run(passes.filter_series, request, state, keep=None, alone=False), bool(batch)
     )
-    following = next_state(values.pop("state"), request)
-    return to_device(following), as_result(Estimate, values, request)
+    following = to_device(next_state(values.pop("state"), request))
+    if traces and isinstance(model.model if isinstance(model, PerSeries) else model, Model):
+        vars(following)["_traces"] = model, traces
+    return following, as_result(Estimate, values, request)

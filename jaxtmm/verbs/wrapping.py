@@ -18,6 +18,7 @@ from jaxtmm.verbs.doubts import warn_of_long_doubts
 from jaxtmm.verbs.failures import warn_of_failures
 from jaxtmm.verbs.matching import Request
 from jaxtmm.verbs.results import Result
+from jaxtmm.verbs.user_code import as_given
 
 Wrapped = TypeVar("Wrapped", bound=Result)
 
@@ -54,7 +55,7 @@ def next_state(state: State, request: Request) -> State:
     names, labels = request.names, request.labels
     if labels.dated and names.ends is None and not is_traced(request.series.length):
         names = names._replace(ends=labels.times.ends())  # type: ignore[union-attr]
-    state = state._made_by(request.method)
+    state = state._made_by(as_given(request.method))
     return (
         state if names is NO_NAMES else state._named(names._replace(form=names.form or labels.form))
     )

@@ -9,13 +9,18 @@ never wait for a task to start. The caller takes tiles too, and waits only for t
 another thread has claimed. A task that starts late finds none, and touches only the shared job.
 """
 
+import functools
+from pathlib import Path
+
+import jax
+
 from jaxtmm.compiler.ir.text import Function, Module
 
 # `share` is the working memory of one thread, in units of `UNIT` bytes.
 SIZES = ("series", "steps", "span", "tiles", "threads", "share")
 UNIT = 4096
-# Every XLA since JAX 0.10 accepts this version, and lays the fields below out alike.
-API_VERSION = 0, 1
+# The fields below keep their places for as long as the interface has this major version.
+MAJOR_VERSION = 0
 # The offsets in bytes of the fields used, by their names in `xla/ffi/api/c_api.h`.
 OFFSETS = {
     "XLA_FFI_Api.XLA_FFI_Error_Destroy": 64,
@@ -40,6 +45,13 @@ METADATA_EXTENSION = 1
 _MADV_HUGEPAGE, _WORTH_HUGE_PAGES = 14, 2**22
 # The fields of a job, which lives until the last thread that knows of it lets go.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
+
+
+@functools.cache
+def minor_version() -> int:
+    """That of the installed jaxlib, since XLA refuses a handler whose version is a year older."""
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    return int(header.partition("#define XLA_FFI_API_MINOR")[2].split()[0])
 
 
 def _field(f: Function, pointer: str, name: str, kind: str = "ptr") -> str:
@@ -103,7 +115,7 @@ def _describe(f: Function, extension: str) -> None:
         metadata = _field(f, extension, "Metadata_Extension.metadata")
         with f.when(_has(f, metadata, "Metadata.traits", 4)):
             names = "api_version.major_version", "api_version.minor_version", "traits"
-            for name, value in zip(names, (*API_VERSION, 0), strict=True):
+            for name, value in zip(names, (MAJOR_VERSION, minor_version(), 0), strict=True):
                 f.store("i32", value, metadata, OFFSETS[f"XLA_FFI_Metadata.{name}"])
         f.do("ret ptr null")
 

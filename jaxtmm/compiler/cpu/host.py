@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import functools
 import math
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -25,6 +26,7 @@ from jaxtmm.compiler.program import Output, Phase, Port, Program, writing
 from jaxtmm.compiler.whole import Feed, ResultForm, Whole
 from jaxtmm.numerics.machine import cores
 from jaxtmm.numerics.placement import cached
+from jaxtmm.numerics.processes import awaited
 
 Axes = tuple[tuple[bool, ...], ...]
 
@@ -33,6 +35,10 @@ _HANDLER = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)
 _FLUSH_TO_ZERO = 0x8040
 # JAX takes an array of at least this many bytes without a copy, if it is aligned.
 _WORTH_ALIGNING = 2**16
+# With this many operations a call takes some tens of milliseconds, and Ctrl-C must be heard in it.
+_LONG_CALL = 10**8
+# No thread starts until it is given work.
+_HELPERS = ThreadPoolExecutor(cores(), "jaxtmm")
 
 
 def _handler(f: Function, x86: bool) -> None:
@@ -79,7 +85,12 @@ class HostKernel(Kernel):
         self._places = places
         super().__init__(program, results, batch, native.host(), compact=False)
         address, self._code = native.load(self.text)
-        self.function = _HANDLER(address)
+        self._handler = _HANDLER(address)
+
+    def run(self, table: int, sizes: int, shared: int | None = None) -> None:
+        """Call the handler. Its code is freed with this object, so no address is handed out."""
+        if self._handler(table, sizes, shared):
+            raise MemoryError("there is no memory left for a filter to work in")
 
     def _address(self, f: Function, place: int) -> str:
         return f.load("ptr", "%frame", 8 * self._places[place])
@@ -88,11 +99,6 @@ class HostKernel(Kernel):
         body = functools.partial(_handler, x86=target.triple.startswith("x86"))
         parameters = "ptr %frame, ptr %sizes, ptr %shared"
         printer.module.define("handler", parameters, body, "i32", "external")
-
-
-@functools.cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "jaxtmm")
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -112,6 +118,7 @@ class HostPlan:
 
     Attributes:
         result_axes: the same for each result. It lacks an axis that it cannot depend on.
+        lock: a thread holds it while it asks for `halves` or `kernels`.
     """
 
     def __init__(self, whole: Whole, axes: Axes) -> None:
@@ -130,6 +137,7 @@ class HostPlan:
             for i in range(len(results))
         )
         self._kernels: dict[tuple[bool, bool], list[tuple[HostKernel, Batch]]] = {}
+        self.lock = threading.Lock()
 
     def _batch(self, size: int) -> Batch:
         return Batch((size, *[1] * len(self.axes[0]))[:-1], self.axes, self.result_axes)
@@ -185,7 +193,8 @@ class Launch:
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
         self.plan, (_, sources, results) = plan, plan.whole
         batch = Batch(sizes, plan.axes, plan.result_axes)
-        halves = plan.halves if as_for >= FEWEST_TO_SHARE else None
+        with plan.lock:
+            halves = plan.halves if as_for >= FEWEST_TO_SHARE else None
         halves = halves if halves and hands_over_little(halves, steps) else None
         self.shapes = [
             ((*batch.shape(has), *[steps] * r.by_step, *r.shape), r.dtype)
@@ -195,8 +204,10 @@ class Launch:
             self.shapes.append(((*[steps] * port.by_step, len(port.nodes)), port.dtype))
         if admit is not None:
             admit(self.shapes)
+        with plan.lock:
+            kernels = plan.kernels(as_for > 1, halves is not None)
         self._calls = []
-        for kernel, axes in plan.kernels(as_for > 1, halves is not None):
+        for kernel, axes in kernels:
             axes = axes._replace(sizes=sizes) if axes.sizes else axes
             strides = [axes.strides(has) for has in (*axes.operands, *axes.results)]
             for i, source in enumerate(sources):
@@ -204,34 +215,43 @@ class Launch:
                 strides[i] = [stride * steps**source.first_row for stride in strides[i]]
             values = kernel.sizes(axes, steps)
             table = np.array([*values.values(), *axes.sizes[::-1], *sum(strides, [])], np.int32)
-            self._calls.append((kernel.function, table.ctypes.data, values["threads"], table))
+            long = values["tiles"] * steps * kernel.work > _LONG_CALL
+            self._calls.append((kernel, table.ctypes.data, values["threads"], long, table))
 
     def run(self, table: int, owner: Any) -> None:
         """Run on the table at an address. `owner` keeps all the memory alive for other threads."""
-        for function, sizes, threads, _ in self._calls:
-            if threads == 1:
-                starved = function(table, sizes, None)
+        for kernel, sizes, threads, long, _ in self._calls:
+            if threads == 1 and not long:
+                kernel.run(table, sizes)
             else:
-                starved = _together(functools.partial(function, table, sizes), threads, self, owner)
-            if starved:
-                raise MemoryError("there is no memory left for a filter to work in")
+                _together(functools.partial(kernel.run, table, sizes), threads, long, self, owner)
 
 
-def _together(work: Any, threads: int, *owners: Any) -> int:
-    """The caller takes tiles too, and never waits for a helper that has not started."""
+def _together(work: Callable[[int], None], threads: int, long: bool, *owners: Any) -> None:
+    """Share the tiles among some threads.
+
+    The caller takes tiles too, and never waits for a helper that has not started. But in a `long`
+    call the main thread only waits, since Python cannot handle Ctrl-C while it is in a kernel.
+    """
     claimed, helpers = ctypes.c_int64(0), []
+    listens = long and threading.current_thread() is threading.main_thread()
 
-    def take(_owners: tuple) -> int:
-        return work(ctypes.addressof(claimed))
+    def take(_owners: tuple) -> None:
+        work(ctypes.addressof(claimed))
 
-    with contextlib.suppress(RuntimeError):  # no thread starts while Python is exiting
-        for _ in range(threads - 1):
-            helpers.append(_helpers().submit(take, owners))
-    starved = take(owners)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return starved
+    try:
+        with contextlib.suppress(RuntimeError):  # no thread starts while Python is exiting
+            for _ in range(threads - 1 + listens):
+                helpers.append(_HELPERS.submit(take, owners))
+        if listens and helpers:
+            awaited(helpers[0])
+        else:
+            take(owners)
+        for helper in helpers:
+            if not helper.cancel():
+                awaited(helper)
+    finally:
+        claimed.value = 2**62  # after Ctrl-C, each helper ends with the tile that it holds
 
 
 class Call:

@@ -36,6 +36,7 @@ class Kernel:
         text: the IR.
         lanes: the number of series in a tile.
         operations: those of one step, forward and back, not counting what a branch may skip.
+        work: a guess at the time of a step in operations, given that some branches are taken.
     """
 
     # Waking a thread takes about as long as this many operations.
@@ -52,8 +53,7 @@ class Kernel:
         self.results, order = results, schedule(program, compact)
         self._num_operands = len(program.operands)
         self.operations = cost([item for item in order.step if isinstance(item, CodeBlock)])
-        # A guess at the time of a step, of which some branches will be taken.
-        self._work = 20 + self.operations + cost(order.step) // 8
+        self.work = 20 + self.operations + cost(order.step) // 8
         types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
         self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
@@ -88,7 +88,7 @@ class Kernel:
     def sizes(self, batch: Batch, steps: int) -> dict[str, int]:
         """The values of `handler.SIZES` for a call."""
         tiles, (span, memory) = -(-batch.size // self.lanes), self._memory(steps)
-        threads = max(1, min(cores(), tiles, tiles * steps * self._work // self._worth_a_thread))
+        threads = max(1, min(cores(), tiles, tiles * steps * self.work // self._worth_a_thread))
         values = batch.size, steps, span, tiles, threads, -(-memory // handler.UNIT)
         return dict(zip(handler.SIZES, values, strict=True))
 

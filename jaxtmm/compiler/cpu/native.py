@@ -4,14 +4,14 @@ import ctypes
 import functools
 import hashlib
 import sys
-import threading
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.ir.binding import FAILURES, binding, checked_module
+from jaxtmm.compiler.ir.binding import FAILURES, LOCK, binding, checked_module
+from jaxtmm.numerics.processes import interruptibly
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
@@ -28,7 +28,6 @@ VECTORISE = "; Pack like operations into vectors.\n"
 # How hard LLVM tries, from 0 to 3. At 0 it compiles three times as fast, and the code is slower.
 OPTIMISATION = 2
 
-_lock = threading.Lock()
 # Code stays for the life of the process, since XLA can neither forget a name nor take it twice.
 _registered: dict[str, Any] = {}
 
@@ -88,13 +87,14 @@ def _provide_symbols(llvm: Any, target: Target) -> None:
 def host() -> Target:
     """This machine's CPU. It raises `Unsupported` if code cannot be compiled and run here."""
     try:
-        llvm = binding()
-        llvm.check_jit_execution()
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        features = llvm.get_host_cpu_features().flatten()
-        target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
-        _provide_symbols(llvm, target)
+        with LOCK:
+            llvm = binding()
+            llvm.check_jit_execution()
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            features = llvm.get_host_cpu_features().flatten()
+            target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+            _provide_symbols(llvm, target)
         return target
     except FAILURES as error:
         raise Unsupported(f"llvmlite does not work here: {error}") from error
@@ -115,14 +115,18 @@ def _compiled(text: str, target: Target) -> Any:
 
 
 @functools.lru_cache(256)
-def load(text: str) -> tuple[int, Any]:
-    """The address of a module's handler on this machine, and the object that keeps it there."""
-    with _lock:
+def _loaded(text: str) -> tuple[int, Any]:
+    with LOCK:
         try:
             engine = _compiled(text, host())
         except RuntimeError as error:
             raise Unsupported(f"the kernel could not be loaded: {error}") from error
         return engine.get_function_address("handler"), engine
+
+
+def load(text: str) -> tuple[int, Any]:
+    """The address of a module's handler on this machine, and the object that keeps it there."""
+    return interruptibly(_loaded, text)
 
 
 def register(text: str) -> str:
@@ -131,7 +135,7 @@ def register(text: str) -> str:
     name = name_of(text, target)
     # A registration made before the backend starts is checked only then, and a fault breaks JAX.
     jax.devices("cpu")
-    with _lock:
+    with LOCK:
         if name not in _registered:
             try:
                 engine = _compiled(text, target)

@@ -17,6 +17,7 @@ from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Body, Loop
 from jaxtmm.compiler.program import Program, build
 from jaxtmm.compiler.sharing import Halves, split
+from jaxtmm.numerics.warning import warn
 
 # Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
 # with the number of steps, so that is done only within a limit of memory.
@@ -138,8 +139,7 @@ class Plan:
         return [found[i] for i in range(self._count)]
 
 
-@functools.cache
-def fault() -> str | None:
+def _trial_fault() -> str | None:
     """What goes wrong with a trial kernel, which counts three steps."""
 
     def count(rows: Any) -> Any:
@@ -155,13 +155,26 @@ def fault() -> str | None:
         # In a thread of its own, the trial is no part of whatever JAX is tracing in this one.
         with ThreadPoolExecutor(1) as pool:
             total = pool.submit(trial).result()
-    except (Unsupported, RuntimeError) as error:
+    except (Unsupported, RuntimeError, OSError) as error:
         return str(error)
     return None if total == 357 else "a trial kernel gave a wrong answer under this version of XLA"
 
 
+@functools.cache
+def fault() -> str | None:
+    """Why XLA cannot call kernels here, or None. The first call warns if there is a reason."""
+    if reason := _trial_fault():
+        warn(
+            f"Under jit, filters will run as plain scans, which are right but slower: {reason}. A "
+            "newer jaxtmm may suit this JAX. Set JAXTMM_CPU_TUNING=0 to ask for plain scans.",
+            RuntimeWarning,
+        )
+    return reason
+
+
 def working_target() -> native.Target:
     """This machine's CPU, once a trial has shown that kernels compile and run here."""
+    target = native.host()
     if reason := fault():
         raise Unsupported(reason)
-    return native.host()
+    return target

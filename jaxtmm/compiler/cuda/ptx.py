@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,14 +11,12 @@ import numpy as np
 from jaxtmm.compiler.cuda.layout import WARP
 from jaxtmm.compiler.cuda.thread import ENTRY
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.ir.binding import FAILURES, binding, checked_module
+from jaxtmm.compiler.ir.binding import FAILURES, LOCK, binding, checked_module
 
 # XLA's own target for launching PTX. It is not a public one, so a later JAX may lack it.
 TARGET = "__gpu$xla.gpu.ptx"
 # PTX for one architecture serves every later one.
 _TRIPLE, _ARCHITECTURE = "nvptx64-nvidia-cuda", "sm_70"
-
-_lock = threading.Lock()
 
 
 def name_of(text: str) -> str:
@@ -31,7 +28,7 @@ def name_of(text: str) -> str:
 def compiled(text: str) -> str:
     """The PTX of a kernel's IR."""
     try:
-        with _lock:
+        with LOCK:
             llvm = binding()
             llvm.initialize_all_targets()
             llvm.initialize_all_asmprinters()

@@ -1,11 +1,14 @@
 """Loading LLVM, which takes time and memory, and so waits until a kernel is needed."""
 
 import sys
+import threading
 from typing import Any
 
 OLDEST_LLVMLITE = 0, 46
 # What llvmlite raises when it is missing, or cannot work on this machine.
 FAILURES = ImportError, OSError, RuntimeError, ValueError
+# All modules live in one LLVM context, which only one thread may use at a time.
+LOCK = threading.RLock()
 
 
 def binding() -> Any:

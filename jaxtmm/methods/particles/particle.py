@@ -82,6 +82,10 @@ def _regime_fields(
     return fields | by_regime(model, logs, *mixture_moments(shares, *points))
 
 
+def _shown(hidden: PyTree, v: Array | None) -> PyTree:
+    return hidden if v is None else v if hidden is None else (hidden, v)
+
+
 class Particle(PopulationMethod[Model]):
     """The particle filter, for every model. It needs `key=`.
 
@@ -205,6 +209,12 @@ class Particle(PopulationMethod[Model]):
     def _parts(self, particles: PyTree, now: Instant) -> tuple[PyTree, Array | None]:
         return jax.vmap(lambda z: self._mover(now.model).hidden(z, now))(particles)
 
+    def example(self, model: Model, datum: Datum) -> tuple[PyTree, PyTree]:
+        """One particle as a proposal is given it, and as `expectation` is."""
+        parts = self._parts(self.init(model, datum).particles, Instant(model, datum))
+        hidden, v = jax.tree.map(lambda a: a[0], parts)
+        return hidden, _shown(hidden, v)
+
     def _summary(self, particles: PyTree, weights: Array, now: Instant) -> Fields:
         model, (hidden, v) = now.model, self._parts(particles, now)
         fields: Fields = {}
@@ -215,7 +225,7 @@ class Particle(PopulationMethod[Model]):
         if v is not None:
             assert isinstance(model, RegimeModel)
             fields |= _regime_fields(model, weights, hidden, v, now.datum)
-        shown = hidden if v is None else v if hidden is None else (hidden, v)
+        shown = _shown(hidden, v)
         if self.expectation is not None:
             values = jax.vmap(self.expectation)(shown)
             fields["expectation"] = jax.tree.map(

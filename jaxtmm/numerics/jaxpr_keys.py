@@ -1,0 +1,138 @@
+"""A hashable key for a jaxpr. Two jaxprs have equal keys only if they compute the same thing."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Hashable, Iterator
+from types import FunctionType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from jaxtmm.numerics.keys import is_key
+from jaxtmm.numerics.placement import ARRAYS, is_readable
+
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
+
+
+class JaxprKey(NamedTuple):
+    """The key of a jaxpr.
+
+    Attributes:
+        content: its equations and constants.
+        opaque: whether it holds a Python object, such as a callback, that `content` cannot
+            describe. Equal keys then prove nothing unless they come from the same function.
+    """
+
+    content: Hashable
+    opaque: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Identity:
+    """Stands for an array that cannot be read, and equals only what stands for the same one."""
+
+    array: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.array is self.array
+
+    def __hash__(self) -> int:
+        return id(self.array)
+
+
+def array_key(value: Any) -> Hashable:
+    """The key of a number or an array."""
+    if not is_readable(value):
+        return _Identity(value)
+    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+
+
+def _bound_numbers(value: Any, depth: int = 4) -> Iterator[Hashable]:
+    """The keys of the numbers that a callback was bound to when it was made."""
+    held: list = []
+    if isinstance(value, (*ARRAYS, int, float, complex)):
+        yield array_key(value)
+    elif isinstance(value, functools.partial):
+        held = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, FunctionType):
+        held = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        with contextlib.suppress(ValueError):  # a variable that has no value yet
+            held += [cell.cell_contents for cell in value.__closure__ or ()]
+    elif dataclasses.is_dataclass(value):
+        held = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    for item in held if depth else ():
+        yield from _bound_numbers(item, depth - 1)
+
+
+def _parameter_key(value: Any, rules: bool) -> JaxprKey:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        content, opaque = _nested_key(getattr(value, "jaxpr", value), rules)
+        return JaxprKey((content, *map(array_key, getattr(value, "consts", ()))), opaque)
+    if isinstance(value, tuple | list):
+        keys = [_parameter_key(item, rules) for item in value]
+        return JaxprKey(tuple(key.content for key in keys), any(key.opaque for key in keys))
+    if isinstance(value, ARRAYS):
+        return JaxprKey(array_key(value), False)
+    if isinstance(value, type) or isinstance(value, Hashable) and not callable(value):
+        return JaxprKey(value, False)
+    return JaxprKey(tuple(_bound_numbers(value)), True)
+
+
+def _derivative(jaxpr: Any, eqn: Any) -> Any:
+    """The trace of an equation's own derivative, which JAX holds as Python code; or None."""
+    inputs, fixed = [Var(atom.aval) for atom in eqn.invars], eqn.params["num_consts"]
+    outputs = [Var(variable.aval) for variable in eqn.outvars]
+    floats = [v for v in outputs if jnp.issubdtype(v.aval.dtype, jnp.inexact)]  # type: ignore[attr-defined]
+    equation = eqn.replace(invars=inputs, outvars=outputs)
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=floats, eqns=[equation])
+
+    def pulled_back(*values: Any) -> Any:
+        run = functools.partial(jax.core.eval_jaxpr, alone, [], *values[:fixed])
+        results, pull_back = jax.vjp(run, *values[fixed:])
+        return pull_back(results)
+
+    # A rule may refuse to be used, which is an error only if the user takes a derivative.
+    with contextlib.suppress(Exception):
+        kinds = (jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in eqn.invars)
+        return jax.make_jaxpr(pulled_back)(*kinds)
+    return None
+
+
+def jaxpr_key(jaxpr: Any, rules: bool = True) -> JaxprKey:
+    """The key of an open jaxpr. With `rules`, it covers the custom derivatives in it too."""
+    numbers = {v: i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+    content, opaque = list[Hashable]([tuple(v.aval for v in numbers)]), False
+
+    def operands(atoms: Any) -> tuple:
+        return tuple(
+            (a.aval, array_key(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms
+        )
+
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name in _WITH_RULES:
+            keys = {"call": _parameter_key(eqn.params["call_jaxpr"], rules)}
+            keys["rule"] = _parameter_key(_derivative(jaxpr, eqn) if rules else None, False)
+        else:
+            keys = {name: _parameter_key(value, rules) for name, value in eqn.params.items()}
+        opaque |= any(key.opaque for key in keys.values())
+        content.append((eqn.primitive, operands(eqn.invars), *keys.items()))
+        numbers |= {v: (len(content), i) for i, v in enumerate(eqn.outvars)}  # type: ignore[misc]
+    return JaxprKey((*content, operands(jaxpr.outvars)), opaque)
+
+
+# Most nested jaxprs are those of jitted functions, which JAX traces once and keeps.
+_NESTED: WeakKeyDictionary[Any, dict[bool, JaxprKey]] = WeakKeyDictionary()
+
+
+def _nested_key(jaxpr: Any, rules: bool) -> JaxprKey:
+    keys = _NESTED.setdefault(jaxpr, {})
+    if rules not in keys:
+        keys[rules] = jaxpr_key(jaxpr, rules)
+    return keys[rules]

@@ -1,0 +1,236 @@
+"""Tracing the user's code at each call, so that compiled code is found by what it computes today.
+
+A function in a model is replaced by a `TracedFunction`. The methods of a subclass cannot be
+replaced, so their traces go into a `Stamp` on the model, which is part of its tree structure. A
+value that they capture is then compiled in, and a new value compiles again.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from operator import call
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxtmm.engine.series import Series, Timeline
+from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.particles.particle import Particle
+from jaxtmm.models.base import Model, at_step
+from jaxtmm.models.leaves import changed, first_member
+from jaxtmm.models.names import Tag
+from jaxtmm.numerics.closures import KeyedFunction, Lifting, Trace, TracedFunction
+from jaxtmm.numerics.floats import floats_as_arrays
+from jaxtmm.numerics.keys import fixed_key
+from jaxtmm.numerics.placement import cached, namespace
+from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart, zeros_of
+
+Stamped = TypeVar("Stamped")
+# Each series of a `PerSeries` model gets its own copy of a captured array, within this total size.
+_MOST_REPEATED = 2**22
+
+
+@jax.tree_util.register_pytree_node_class
+class Stamp(Tag):
+    """The traces of some code. It takes the place of the labels, which the engine never reads."""
+
+    def __init__(self, traces: tuple[Trace | None, ...]) -> None:
+        super().__init__()
+        self.traces = traces
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stamp) and self.traces == other.traces
+
+    def __hash__(self) -> int:
+        return hash(self.traces)
+
+    @classmethod
+    def tree_unflatten(cls, tag: Tag, _: tuple) -> Tag:
+        return tag
+
+
+def stamped(model: Stamped, stamp: Tag | None) -> Stamped:
+    """The model with a stamp, if there is one."""
+    return model if stamp is None else changed(model, _tag=stamp)
+
+
+def require_same_code(before: Tag | None, now: Callable[[], Tag | None], what: str) -> None:
+    """Raise if stamped code, which cannot be run as it once was, reads other values `now`."""
+    if isinstance(before, Stamp) and before != now():
+        raise ValueError(
+            f"{what}: a value that your code reads, such as a global variable, has changed since "
+            "this result was made. Ask before you change it, or make it a field of the model."
+        )
+
+
+def _call(name: str, owner: Any, *arguments: Any) -> Any:
+    return getattr(owner, name)(*arguments)
+
+
+def _first_step(model: Model, series: Series) -> tuple:
+    time = Timeline(model, series)
+    return time.at(0, time.first_row())
+
+
+def _one_step(name: str, method: AbstractMethod, model: Model, series: Series) -> Any:
+    model, datum = _first_step(model, series)
+    carry = method.init(model, datum)
+    back = [method.backward_init(model, carry, datum)] if name == "backward_step" else []
+    return carry, getattr(method, name)(model, *back, carry, datum)
+
+
+@cached(64)
+def _particle_types(skeleton: Skeleton, types: tuple, _x64: bool) -> Any:
+    def parts(*arrays: Any) -> Any:
+        return Particle(1).example(*_first_step(*skeleton.filled(arrays)))
+
+    return jax.eval_shape(parts, *(jax.ShapeDtypeStruct(*kind) for kind in types))
+
+
+def as_given(method: AbstractMethod) -> AbstractMethod:
+    """A method of a request, as the user gave it."""
+    keyed = isinstance(method, Particle) and isinstance(method.expectation, KeyedFunction)
+    return changed(method, expectation=method.expectation.function) if keyed else method  # type: ignore[attr-defined]
+
+
+def _has_user_code(method: AbstractMethod, model: Model) -> bool:
+    """Whether there may be anything to trace."""
+    if isinstance(method, Particle) and (method.proposal, method.expectation) != (None, None):
+        return True
+    return model._runs_user_code or _is_users(method)
+
+
+def _is_users(method: AbstractMethod) -> bool:
+    return not type(method).__module__.startswith("jaxtmm.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Tracing:
+    """The sizes at which the code of one call is traced.
+
+    Attributes:
+        dtype: the float type of the call.
+        channels: dy.
+        width: du, or None without inputs.
+        memo: the traces made so far for this very model, if they are to be reused.
+    """
+
+    dtype: np.dtype
+    channels: int
+    width: int | None
+    memo: dict | None = None
+
+    @classmethod
+    def of(cls, series: Series, memo: dict | None = None) -> "Tracing":
+        y, u = series.y, series.inputs
+        return cls(y.dtype, y.shape[-1], None if u is None else u.shape[-1], memo)
+
+    @property
+    def replays(self) -> bool:
+        """Whether a trace can stand for its function. Under a mesh, types hold the mesh's axes."""
+        return jax.sharding.get_abstract_mesh().empty
+
+    def _zeros(self, shape: tuple[int, ...] | None) -> Any:
+        return None if shape is None else np.zeros(shape, self.dtype)
+
+    @property
+    def _input(self) -> tuple[int] | None:
+        return None if self.width is None else (self.width,)
+
+    def _traced(self, function: Any, arguments: tuple, lifting: Lifting | None) -> TracedFunction:
+        if self.memo is None:
+            return TracedFunction.of(function, arguments, lifting)
+        arrays, skeleton = taken_apart((function, arguments))
+        key = skeleton, tuple((a.shape, a.dtype) for a in arrays), lifting
+        if key not in self.memo:
+            self.memo[key] = TracedFunction.of(function, arguments, lifting)
+        return dataclasses.replace(self.memo[key], arrays=taken_apart(function)[0])
+
+    def trace(self, function: Callable[..., Any], *arguments: Any) -> Trace | None:
+        """The trace of a call, with all that it captured. It is None if the call fails.
+
+        The call may be one that the verb never makes. If the verb does, the error is raised there.
+        """
+        for given in (floats_as_arrays(arguments, (), self.dtype), arguments):
+            with contextlib.suppress(Exception):
+                return self._traced(Partial(function), given, None).trace
+        return None
+
+    def with_functions_traced(self, model: Model, size: int | None = None) -> Model:
+        """One model, or a batch of some size, with a `TracedFunction` for each function."""
+        lead = () if size is None else (size,)
+        lifting = Lifting(self.dtype, largest=np.inf if size is None else _MOST_REPEATED // size)
+
+        def change(function: Any, *shapes: Any) -> TracedFunction:
+            one = first_member(function) if lead else function
+            found = self._traced(one, tuple(map(self._zeros, shapes)), lifting)
+            captured = [namespace(a).broadcast_to(a, lead + a.shape) for a in found.captured]
+            return TracedFunction(taken_apart(function)[0], captured, found.trace)
+
+        return method_of(model, "_with_functions")(change, self._input, len(lead))
+
+    def _series(self) -> Series:
+        rows = {"y": self._zeros((1, self.channels))}
+        inputs = {} if self.width is None else {"input": self._zeros((1, self.width))}
+        return Series(rows | inputs, key=fixed_key())
+
+    def _particle(self, one: Model) -> tuple[Any, Any]:
+        """Zeros for the hidden state of a particle, and for what `expectation` is given."""
+        arrays, skeleton = taken_apart((one, self._series()))
+        types = tuple((a.shape, a.dtype) for a in arrays)
+        return zeros_of(_particle_types(skeleton, types, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+
+    def traces_of_model(self, one: Model, with_functions: bool) -> tuple[Trace | None, ...]:
+        """Those of the methods of a user's subclass, and if asked those of the functions."""
+        found = []
+
+        def note(function: Any, *shapes: Any) -> Any:
+            found.append(self.trace(call, function, *map(self._zeros, shapes)))
+            return function
+
+        if with_functions:
+            method_of(one, "_with_functions")(note, self._input, 0)
+        y, u = self._zeros((self.channels,)), self._zeros(self._input)
+        owner, calls = method_of(one, "_user_methods")(y, u)
+        return (*found, *(self.trace(_call, name, owner, *given) for name, given in calls.items()))
+
+    def traces_of_method(self, method: AbstractMethod, one: Model) -> Iterator[Trace | None]:
+        """Those of a user's method or proposal. The model must have its own code traced already."""
+        for name in ("step", "predict", "backward_step") * _is_users(method):
+            if getattr(type(method), name) is not getattr(AbstractMethod, name):
+                yield self.trace(_one_step, name, method, one, self._series())
+        if isinstance(method, Particle) and (proposal := method.proposal) is not None:
+            hidden, y = self._particle(one)[0], self._zeros((self.channels,))
+            given = at_step(one, 0), hidden, y, y, self._zeros(self._input)
+            yield self.trace(_call, "sample", proposal, fixed_key(), *given)
+            yield self.trace(_call, "log_prob", proposal, hidden, *given)
+
+    def applied(
+        self, method: AbstractMethod, model: Model, size: Any = None, replay: bool = True
+    ) -> tuple[AbstractMethod, Model]:
+        """A method and a model as the engine takes them. `size` is that of a batch of models."""
+        if not _has_user_code(method := as_given(method), model) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return method, model
+        if replay := replay and self.replays and not jax.export.is_symbolic_dim(size):
+            model = self.with_functions_traced(model, size)
+        one = model if size is None else first_member(model)
+        own = self.traces_of_model(one, with_functions=not replay)
+        one = stamped(one, Stamp(own) if own else None)
+        if isinstance(method, Particle) and (function := method.expectation) is not None:
+            if trace := self.trace(call, function, self._particle(one)[1]):
+                method = changed(method, expectation=KeyedFunction(function, trace))
+        traces = *own, *self.traces_of_method(method, one)
+        return method, stamped(model, Stamp(traces) if traces else None)
+
+    def has_subclass(self, method: AbstractMethod, model: Model) -> bool:
+        """Whether one series' model, or the method, has code that only a stamp can stand for."""
+        y, u = self._zeros((self.channels,)), self._zeros(self._input)
+        proposes = isinstance(method, Particle) and method.proposal is not None
+        return proposes or _is_users(method) or bool(method_of(model, "_user_methods")(y, u)[1])
+
+    def stamp(self, method: AbstractMethod, model: Model, size: Any = None) -> Stamp | None:
+        """The stamp for some code as it is now, without a `TracedFunction` for any function."""
+        tag = self.applied(method, model, size, replay=False)[1]._tag
+        return tag if isinstance(tag, Stamp) else None
