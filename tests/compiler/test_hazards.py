@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -56,9 +57,9 @@ def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
         f'static_assert(offsetof({name.replace(".", ", ", 1)}) == {offset}, "{name}");'
         for name, offset in handler.OFFSETS.items()
     ]
-    major, minor = handler.API_VERSION
+    major, minor = handler.MAJOR_VERSION, handler.minor_version()
     checks += [
-        f'static_assert(XLA_FFI_API_MAJOR == {major} && XLA_FFI_API_MINOR >= {minor}, "version");',
+        f'static_assert(XLA_FFI_API_MAJOR == {major} && XLA_FFI_API_MINOR == {minor}, "version");',
         f'static_assert(XLA_FFI_Extension_Metadata == {handler.METADATA_EXTENSION}, "metadata");',
     ]
     source = "\n".join(["#include <stddef.h>", '#include "xla/ffi/api/c_api.h"', *checks])
@@ -193,7 +194,7 @@ def _forbidden():
             lambda patch: patch.setattr("llvmlite.binding.check_jit_execution", _forbidden),
             "executable memory",
         ),
-        (lambda patch: patch.setattr(handler, "API_VERSION", (99, 0)), "could not be loaded"),
+        (lambda patch: patch.setattr(handler, "MAJOR_VERSION", 99), "could not be loaded"),
         (lambda patch: patch.setitem(handler.OFFSETS, "XLA_FFI_CallFrame.rets.rets", 4000), "load"),
         (lambda patch: patch.setitem(instructions._BINARY, "add", ["sub"] * 3), "wrong answer"),
     ],
@@ -201,6 +202,8 @@ def _forbidden():
 def test_the_plain_scan_stands_in_where_kernels_cannot_run(fresh_start, monkeypatch, spoil, words):
     spoil(monkeypatch)
     y = tmm.datasets.nile().values
-    (route,) = tmm.explain(tmm.log_likelihood, local_level(), y)
+    by_xla = "load" in words or "answer" in words
+    with pytest.warns(RuntimeWarning, match="plain scans") if by_xla else nullcontext():
+        (route,) = tmm.explain(tmm.log_likelihood, local_level(), y)
     assert not route.kernel and words in route.reason
     close(tmm.log_likelihood(local_level(), y), -641.58558, 1e-7)

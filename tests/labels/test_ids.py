@@ -12,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxtmm as tmm
+from jaxtmm.learning import interruption
 from jaxtmm.learning.climbing import Climb
 from tests.labels.tables import LEVEL, LIBRARIES, days, panel, same_table, walks
 from tests.support import KEY, close, compilations, local_level, same
@@ -189,7 +190,7 @@ def test_a_particle_filter_draws_by_id():
 def test_labels_survive_maps_and_pickles_and_cause_no_compilation(fitted):
     models, other, y = fitted.model, panel(SORTED), panel(TABLE).y
     expected = fitted.log_likelihood[::-1]
-    start = tmm.PerSeries.repeat(LEVEL, 2)
+    start = tmm.PerSeries(tmm.PerSeries.repeat(C.local_level(1.0, 1.0), 2).model, [1, 2])
     for kept in (
         jax.tree.map(lambda a, b: a + 0 * b, models, start),
         pickle.loads(pickle.dumps(models)),
@@ -201,11 +202,11 @@ def test_labels_survive_maps_and_pickles_and_cause_no_compilation(fitted):
     close(jax.value_and_grad(lambda m: tmm.log_likelihood(m, other)[0])(models)[0], expected[0])
     close(jax.jit(lambda: tmm.log_likelihood(models, other))(), expected)
     score = jax.jit(tmm.log_likelihood)
-    score(start, y)
+    score(models, y)
     renamed = tmm.PerSeries(models.model, ids=["x", "y"])
     table = panel(SORTED.replace({"id": {"a": "y", "b": "x"}}))
     with compilations() as made:
-        score(models, y), score(renamed, y), tmm.log_likelihood(renamed, table)
+        score(renamed, y), tmm.log_likelihood(renamed, table)
     assert made == []
 
 
@@ -213,11 +214,12 @@ def test_labels_that_cannot_be_kept_are_never_stale(fitted):
     models, other = fitted.model, panel(SORTED)
     through = jax.jit(lambda model: model)
     assert through(models).ids is None and through(models[::-1]).ids is None
-    with pytest.warns(UserWarning, match="lost its labels.*by position"):
+    with pytest.raises(ValueError, match="lost its ids.*by position"):
         jax.jit(lambda m: tmm.log_likelihood(m, other))(models)
-    # Reordering the arrays by hand was the way to follow a sorted table, and stays right.
-    with pytest.warns(UserWarning, match="lost its labels"):
-        found = tmm.log_likelihood(jax.tree.map(lambda a: a[::-1], models), other)
+    turned = jax.tree.map(lambda a: a[::-1], models)
+    with pytest.raises(ValueError, match="lost its ids"):
+        tmm.log_likelihood(turned, other)
+    found = tmm.log_likelihood(tmm.PerSeries(turned.model, ["a", "b"]), other)
     close(found, fitted.log_likelihood[::-1])
     assert jax.tree.map(lambda a: a[::-1], fitted).model.ids is None
 
@@ -264,16 +266,20 @@ def test_per_series_fits_from_batches_equal_one_fit():
         tmm.fit(start[:4], tmm.Batches(parts))
 
 
-def test_ctrl_c_in_one_batch_leaves_the_rest_at_their_starts(monkeypatch):
+@pytest.mark.parametrize("at_the_start_of_a_batch", [False, True])
+def test_ctrl_c_in_one_batch_leaves_the_rest_at_their_starts(monkeypatch, at_the_start_of_a_batch):
     calls, advance = [], Climb.advance
 
     def counted(climb):
         calls.append(climb)
-        if len(calls) == 3:
+        if len(set(calls)) == 2 if at_the_start_of_a_batch else len(calls) == 3:
             raise KeyboardInterrupt
         advance(climb)
 
     monkeypatch.setattr(Climb, "advance", counted)
-    found = tmm.fit(tmm.PerSeries.repeat(LEVEL, 2), tmm.Batches(panel(TABLE), 1))
-    assert all(message.startswith("Interrupted") for message in found.message)
+    monkeypatch.setattr(interruption, "PATIENCE", 0)
+    with pytest.warns(UserWarning, match="interrupted"):
+        found = tmm.fit(tmm.PerSeries.repeat(LEVEL, 2), tmm.Batches(panel(TABLE), 1))
+    stopped = [message.startswith("Interrupted") for message in found.message]
+    assert stopped == [not at_the_start_of_a_batch, True]
     assert found.num_steps[1] == 0 and found.model.ids == ["b", "a"]

@@ -87,14 +87,11 @@ def test_a_day_whose_rows_come_in_another_order():
         tmm.step(models, state, rows.rename({"a": "c"}))
     with pytest.raises(ValueError, match="no series with the id 'c'"):
         tmm.filter(models, panel(table[table.date == "2024-03-07"].replace("a", "c")), state=state)
-    with pytest.warns(UserWarning, match="state: it has lost its labels"):
-        turned = jax.tree.map(lambda a: a[::-1], state)
-        same(
-            tmm.filter(
-                models[::-1], panel(rows.reset_index().assign(date=days(4)[3])), state=turned
-            ),
-            today,
-        )
+    turned = jax.tree.map(lambda a: a[::-1], state)
+    data = panel(rows.reset_index().assign(date=days(4)[3]))
+    with pytest.raises(ValueError, match="state: it has lost its ids"):
+        tmm.filter(models[::-1], data, state=turned)
+    same(tmm.filter(models[::-1], data.y, state=turned), today)
 
 
 @pytest.mark.parametrize("form", [pd.Series, lambda values, times: one(times, values)])
@@ -272,5 +269,5 @@ def test_a_model_or_state_that_entered_jit_says_so():
         (lambda m: tmm.filter(m, today, state=state), models, "model"),
         (lambda s: tmm.filter(models, today, state=s), state, "state"),
     ]:
-        with pytest.warns(UserWarning, match=f"{owner}: it has lost its labels"):
+        with pytest.raises(ValueError, match=f"{owner}: it has lost its ids"):
             jax.eval_shape(call, argument)

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxtmm as tmm
-from jaxtmm.learning import running
+from jaxtmm.learning import interruption, running
 from jaxtmm.learning.gauge import KernelGauge
 from tests.support import KEY, Case, close, local_level, switching_model
 
@@ -222,7 +222,7 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
         (running, "_advance", 1, 5, tmm.EM()),
     ],
 )
-def test_ctrl_c_returns_the_best_model_so_far(
+def test_ctrl_c_stops_a_short_fit_and_a_long_one_returns_its_best(
     owner, name, allowed, size, optimizer, monkeypatch, capsys
 ):
     work, calls = getattr(owner, name), []
@@ -238,7 +238,13 @@ def test_ctrl_c_returns_the_best_model_so_far(
     model, y = (
         (tmm.PerSeries.repeat(start, size), np.stack([NILE] * size)) if size else (start, NILE)
     )
-    fitted = tmm.fit(model, y, free=VARIANCES, optimizer=optimizer, progress=True)
+    monkeypatch.setattr(interruption, "PATIENCE", np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        tmm.fit(model, y, free=VARIANCES, optimizer=optimizer)
+    calls.clear()
+    monkeypatch.setattr(interruption, "PATIENCE", 0)
+    with pytest.warns(UserWarning, match="interrupted.*best model so far"):
+        fitted = tmm.fit(model, y, free=VARIANCES, optimizer=optimizer, progress=True)
     assert not fitted.converged.any() and "Interrupted" in str(fitted.message)
     assert (fitted.log_likelihood > tmm.log_likelihood(start, NILE)).all()
     assert "fit" in capsys.readouterr().err
