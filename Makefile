@@ -2,31 +2,51 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Between them, these tests use every dependency.
-LOWEST = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_programs.py \
+# The newest JAX needs Python 3.12 or later.
+NEWEST_PYTHON ?= $(firstword $(shell command -v python3.14 || command -v python3.13 || command -v python3.12) $(PYTHON))
+
+# Every test is in one of three sets: the quick ones, the slow ones, and those between.
+QUICK = quick and not slow
+SLOW = slow and not ci
+BETWEEN = not ($(QUICK)) and not ($(SLOW)) and not cuda
+PYTEST = -m pytest -n 2 --dist loadgroup --durations 5
+# These run on other versions too. Between them, they use every dependency and each of JAX's
+# interfaces that the package builds on.
+VERSIONS = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_programs.py \
 	tests/labels/test_frames.py tests/labels/test_cells.py \
 	tests/interop/test_storage.py tests/interop/test_plotting.py tests/cuda/test_threads.py
+INTERFACES = tests/compiler/test_hazards.py tests/engine/test_routes.py tests/verbs/test_jax_modes.py \
+	tests/verbs/test_captured_values.py tests/verbs/test_user_code.py tests/verbs/test_differential.py \
+	tests/engine/test_shortcuts.py
 
-.PHONY: demo test test-slow test-lowest test-cuda lint docs notebooks bench
+.PHONY: demo test test-more test-slow test-lowest test-newest test-cuda test-all lint docs notebooks bench
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST) -m "$(QUICK)"
+
+test-more: $(VENV)/.dev
+	$(BIN)/python $(PYTEST) -m "$(BETWEEN) and not optimised"
+	$(BIN)/python $(PYTEST) -m "$(BETWEEN) and optimised" --optimise --dist worksteal
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not optimised"
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m optimised --optimise
+	$(BIN)/python $(PYTEST) -m "$(SLOW) and not optimised"
+	$(BIN)/python $(PYTEST) -m "$(SLOW) and optimised" --optimise --dist worksteal
 
 # An old matplotlib calls names that today's pyparsing has deprecated.
 test-lowest: .venv-lowest/.ready
-	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(LOWEST) \
-		-W ignore::pyparsing.PyparsingDeprecationWarning
+	.venv-lowest/bin/python $(PYTEST) $(VERSIONS) -W ignore::pyparsing.PyparsingDeprecationWarning
+
+test-newest: .venv-newest/.ready
+	.venv-newest/bin/python $(PYTEST) $(VERSIONS) $(INTERFACES)
 
 # It needs Linux, but no GPU.
 test-cuda: .venv-cuda/.ready
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m pytest -n 2 --dist worksteal -m "cuda or not cuda" --assemble tests/cuda
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python $(PYTEST) -m "cuda or not cuda" --assemble tests/cuda --dist worksteal
+
+test-all: lint docs test test-more test-lowest test-newest test-slow test-cuda notebooks
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -56,8 +76,13 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt --editable ".[test]"
 	touch $@
 
+.venv-newest/.ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@
+
 .venv-cuda/.ready: pyproject.toml
-	$(PYTHON) -m venv .venv-cuda
+	$(NEWEST_PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/python -m pip install --quiet --editable ".[test-cuda]"
 	touch $@
 

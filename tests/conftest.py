@@ -48,6 +48,21 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", flags)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Send tests that share traces to one worker: those of a family, or else those of a file."""
+    for item in items:
+        family = getattr(item, "callspec", None) and item.callspec.params.get("family")
+        crossed = item.path.stem in (
+            "test_matrix",
+            "test_routes",
+            "test_sample_forecast",
+            "test_sweep",
+        )
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(crossed and family or item.path.stem))
+
+
 def _in_a_large_frame(function):
     return function()
 

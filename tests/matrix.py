@@ -130,7 +130,26 @@ _SUITED = {
     "Generalized": ["Laplace"],
 }
 PAIRS = [(family, name) for family in MODELS for name in [*_SUITED[family], "Particle"]]
-_QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward"), ("AbstractMarkovModel", "Particle")]
+# Between them, these pairs have every family and every method.
+COVERING = [
+    ("StateSpace", "Kalman(square_root)"),
+    ("StateSpace", "Kalman(parallel)"),
+    ("StateSpace", "Robust"),
+    ("Pairwise", "ReducedKalman"),
+    ("Triplet", "Kalman"),
+    ("ExactSwitching", "GPB2"),
+    ("Switching", "IMM"),
+    ("Switching", "RaoBlackwell"),
+    ("AbstractExactSwitching", "Forward"),
+    ("HiddenMarkov", "Forward"),
+    ("HiddenMarkov", "Forward(parallel)"),
+    ("NonlinearStateSpace", "Extended"),
+    ("NonlinearStateSpace", "Ensemble"),
+    ("NonlinearTriplet", "Unscented"),
+    ("AbstractMarkovModel", "Particle"),
+    ("JumpSystem", "IMM(Extended)"),
+    ("Generalized", "Laplace"),
+]
 
 
 def suited(family, y):
@@ -138,8 +157,8 @@ def suited(family, y):
     return np.round(np.exp(y)) if family == "Generalized" else y
 
 
-def pair_parameters():
-    """All the pairs, most of them for `make test-slow`."""
+def pair_parameters(usual=COVERING):
+    """All the pairs. Those that are not `usual` are `slow`."""
     # A linear switching model ignores the inner method, so that pair would run `IMM` again.
     pairs = [pair for pair in PAIRS if pair[1] != "IMM(Extended)" or pair[0] == "JumpSystem"]
-    return [pytest.param(*pair, marks=[pytest.mark.slow] * (pair not in _QUICK)) for pair in pairs]
+    return [pytest.param(*pair, marks=[pytest.mark.slow] * (pair not in usual)) for pair in pairs]

@@ -49,6 +49,7 @@ README, CLUSTER = ROOT / "README.md", ROOT / "docs" / "batches.md"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.mark.ci
 def test_no_block_of_code_escapes_these_tests():
     """A `text` block holds equations. `make test` is run by `.ci/run`, and the rest below."""
     for page in PAGES:
@@ -60,6 +61,7 @@ def test_no_block_of_code_escapes_these_tests():
     assert "\nmake test\n" in (ROOT / ".ci" / "run").read_text()
 
 
+@pytest.mark.ci
 def test_every_make_command_in_the_text_has_a_target():
     named = {found for page in PAGES for found in re.findall(r"`(make [^`]+)`", page.read_text())}
     assert len(named) > 8

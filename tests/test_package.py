@@ -12,6 +12,7 @@ import pytest
 
 import jaxtmm as tmm
 
+pytestmark = pytest.mark.quick
 ROOT = Path(tmm.__file__).parent
 # Each may import only from those before it.
 LAYERS = """datasets numerics models catalog methods compiler engine labels verbs learning

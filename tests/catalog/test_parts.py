@@ -27,6 +27,7 @@ Y, U, DT = RNG.normal(size=(60, 3)), RNG.normal(size=(60, 2)), RNG.uniform(0.1, 
     ("order", "seasonal"),
     [((1, 1, 1), (1, 1, 1, 4)), ((0, 2, 0), (0, 0, 0, 0)), ((3, 0, 1), (1, 0, 0, 4))],
 )
+@pytest.mark.quick
 def test_sarima_equals_statsmodels_across_gaps(order, seasonal):
     sizes = dict(ar=order[0], ma=order[2], seasonal_ar=seasonal[0], seasonal_ma=seasonal[2])
     values = {

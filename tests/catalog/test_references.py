@@ -53,6 +53,7 @@ def same_forecast(model, y, expected, tolerance=1e-6, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_wpi1_with_a_drift():
     fitted = tmm.fit(C.sarima((1, 1, 1), drift=True), WPI)
     assert abs(fitted.log_likelihood + 135.35131) < 1e-5
@@ -78,6 +79,7 @@ def airline(**values):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_airline_model():
     fitted = tmm.fit(airline(), AIRLINE)
     assert abs(fitted.log_likelihood - 244.69651) < 5e-5
@@ -92,6 +94,7 @@ def test_the_airline_model():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_vector_autoregression():
     fitted = tmm.fit(C.varmax(3, 1), LUTKEPOHL)
     assert fitted.converged and abs(fitted.log_likelihood - 587.84810) < 1e-4
@@ -105,6 +108,7 @@ def test_the_vector_autoregression():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_dynamic_factor():
     fitted = tmm.fit(C.dynamic_factor(3, 1, 2), LUTKEPOHL)
     assert abs(fitted.log_likelihood - 594.09020) < 1e-4
@@ -116,6 +120,7 @@ def test_the_dynamic_factor():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_hamiltons_gnp():
     fitted = tmm.fit(C.markov_autoregression(2, 4), GNP)
     assert abs(fitted.log_likelihood + 181.26339) < 1e-5
@@ -128,6 +133,7 @@ def test_hamiltons_gnp():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_filardos_inputs_move_the_chain():
     table = pd.read_csv(Path(hamilton.__file__).with_name("results") / "mar_filardo.csv")
     y, lead = table["dlip"].to_numpy()[1:], table["dmdlleading"].to_numpy()[:-1]
@@ -142,6 +148,7 @@ def test_filardos_inputs_move_the_chain():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_structural_model_with_a_regressor():
     rng = np.random.default_rng(3)
     promo = 1.0 * (rng.random(138) < 0.3)
@@ -176,6 +183,7 @@ def test_a_season_keeps_its_periods():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("harmonics", "dtype"), [(4, np.float64), (6, np.float32)])
+@pytest.mark.ci
 def test_a_trend_and_harmonics_fit_co2(harmonics, dtype):
     y = tmm.datasets.co2().values
     with jax.enable_x64(dtype is np.float64):

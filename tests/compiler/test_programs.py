@@ -42,6 +42,7 @@ def form(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.quick
 def test_values_there_and_back(seed, form):
     check_there_and_back(seed, *form)
 

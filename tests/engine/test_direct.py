@@ -16,6 +16,7 @@ from jaxtmm.engine import direct
 from jaxtmm.methods.gaussian import opening
 from tests.support import Case, close, compilations, local_level, same
 
+pytestmark = pytest.mark.quick
 C = tmm.catalog
 NILE = tmm.datasets.nile().values
 Y = np.random.default_rng(0).normal(size=(40, 30, 1)).cumsum(1)

@@ -84,6 +84,7 @@ PAIR = np.array([0.5, 1.5])
         (jax.grad(level), 0.5, False),
     ],
 )
+@pytest.mark.quick
 def test_which_transformations_reach_a_kernel(monkeypatch, function, argument, compiled):
     found, routes = run(function, argument)
     assert {route.kernel for route in routes} == {compiled}

@@ -34,6 +34,7 @@ def run(script, *argument_lists):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_several_devices():
     run("devices.py", [])
 

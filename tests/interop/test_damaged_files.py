@@ -23,6 +23,7 @@ from jaxtmm.models.component import arguments_of
 from tests.interop.stored import array_only, awkward
 from tests.support import local_level
 
+pytestmark = pytest.mark.quick
 HERE = Path(__file__).parent
 SEALED = sorted(HERE.glob("version_5/plain_*.tmm"))
 OLDER = [HERE / f"version_{name}.tmm" for name in ("1/switching", "2/structural", "4/days")]

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import jaxtmm as tmm
 from tests.support import KEY, close, local_level
 
+pytestmark = pytest.mark.quick
 FLOW = tmm.datasets.nile().to_frame()
 
 

@@ -14,6 +14,7 @@ from jaxtmm.models.recipe import parts_of
 from tests.interop.stored import Layer, array_only, composed, ready_made, structured, with_code
 from tests.support import close, local_level
 
+pytestmark = pytest.mark.quick
 FOLDER = Path(__file__).with_name("version_1")
 
 

@@ -17,6 +17,7 @@ import jaxtmm as tmm
 from tests.interop.stored import COUNTS, SEEN, filters, first_half, labelled, later_filters
 from tests.support import KEY, close, local_level, same
 
+pytestmark = pytest.mark.quick
 FOLDER = Path(__file__).with_name("version_4")
 QUICK = "kalman", "forward", "particle", "ensemble"
 FILTERS = {name: (*pair, SEEN, FOLDER) for name, pair in filters().items()} | {
@@ -28,6 +29,7 @@ FILTERS = {name: (*pair, SEEN, FOLDER) for name, pair in filters().items()} | {
     "name",
     [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FILTERS],
 )
+@pytest.mark.ci
 def test_a_filter_goes_on_from_a_file(name, tmp_path):
     model, method, y, folder = FILTERS[name]
     state = tmm.filter(model, y, method=method, key=KEY).state
@@ -81,6 +83,7 @@ def test_float32_states_and_their_times_are_not_rounded(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_labelled_model_loads_and_runs_without_pandas():
     code = f"""
 import sys

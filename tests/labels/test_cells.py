@@ -12,6 +12,8 @@ import jaxtmm as tmm
 from tests.labels.tables import LEVEL, LIBRARIES, days, one, panel, same_table, walks
 from tests.support import close
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 import jaxtmm as tmm
 from tests.support import KEY, close, local_level
 
+pytestmark = pytest.mark.quick
 DATES = pd.date_range("2020-01-01", periods=4, freq="MS", name="month")
 PLAIN = np.array([1.0, np.nan, 3.0, 4.0])
 LONG = pd.DataFrame(

@@ -17,6 +17,7 @@ from jaxtmm.learning.climbing import Climb
 from tests.labels.tables import LEVEL, LIBRARIES, days, panel, same_table, walks
 from tests.support import KEY, close, compilations, local_level, same
 
+pytestmark = pytest.mark.quick
 C = tmm.catalog
 TABLE = walks({"b": 1.0, "a": 100.0})
 SORTED = TABLE.sort_values(["id", "date"])

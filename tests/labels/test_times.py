@@ -21,6 +21,7 @@ from tests.labels.tables import (
 )
 from tests.support import close
 
+pytestmark = pytest.mark.quick
 HOLIDAYS = pd.offsets.CustomBusinessDay(holidays=["2024-03-29", "2024-04-01"])
 FREQUENCIES = [
     *"D 3D B W W-WED 2W MS ME 2MS QS QE-NOV YS YE BME BMS SMS h 15min 500ms bh".split(),

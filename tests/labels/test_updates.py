@@ -74,6 +74,7 @@ def test_thirty_daily_updates_equal_one_pass(own, library, tmp_path):
     same_table(found.to_frame(library="pandas"), at_once.to_frame(), 1e-8)
 
 
+@pytest.mark.quick
 def test_a_day_whose_rows_come_in_another_order():
     table = walks({"a": 1.0, "b": 1000.0}, 4)
     models = tmm.PerSeries.stack([C.local_level(1.0, 1.0), C.local_level(1.0, 1e6)])
@@ -95,6 +96,7 @@ def test_a_day_whose_rows_come_in_another_order():
 
 
 @pytest.mark.parametrize("form", [pd.Series, lambda values, times: one(times, values)])
+@pytest.mark.quick
 def test_a_repeated_day_is_refused_and_a_late_one_takes_the_gap(form):
     model, y = C.local_linear_trend(1e-6, 1e-6, 1e-6), np.arange(1.0, 31)
     state = tmm.filter(model, form(y[:20], days(20))).state
@@ -145,6 +147,7 @@ def test_a_short_series_in_a_daily_panel_takes_a_weekend_as_a_gap():
     assert state.num_steps.tolist() == [15, 4]
 
 
+@pytest.mark.quick
 def test_times_that_do_not_follow_the_state():
     seen, given = (tmm.filter(LEVEL, one(days(4, freq="7D"), freq=f)).state for f in (None, "W"))
     off = one(stamps("2024-04-02"))
@@ -261,6 +264,7 @@ def test_an_input_may_be_named_as_the_index_is():
     same(tmm.forecast(model, y, 2, inputs=u), tmm.forecast(model, y.to_numpy(), 2, inputs=u.values))
 
 
+@pytest.mark.quick
 def test_a_model_or_state_that_entered_jit_says_so():
     table = walks({"a": 1.0, "b": 1.0}, 4)
     models = tmm.PerSeries.stack({"b": LEVEL, "a": LEVEL})

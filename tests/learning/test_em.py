@@ -26,6 +26,7 @@ def hidden_markov(law):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.quick
 def test_inference_and_baum_welch_match_hmmlearn_step_for_step(law):
     model, lengths = hidden_markov(law), np.array([60, 25, 40])
     y = np.asarray(tmm.simulate(model, 60, key=KEY, num_series=3).observations)

@@ -22,6 +22,7 @@ def variances(model):
 
 
 @pytest.mark.parametrize("start", [(1e3, 1e4), (1.0, 1.0), (1e12, 1e-6), (1e-8, 1e9)])
+@pytest.mark.quick
 def test_nile_maximum_likelihood_from_any_start(start):
     fitted = tmm.fit(local_level(*start), NILE, free=VARIANCES)
     assert fitted.converged
@@ -41,6 +42,7 @@ def test_default_fit_keeps_the_structure_and_summarises():
     assert fitted.diagnostics().ljung_box_p > 0.05
 
 
+@pytest.mark.quick
 def test_standard_errors_equal_a_finite_difference_hessian():
     fitted = tmm.fit(local_level(1e3, 1e4), NILE, free=VARIANCES)
     point, steps = variances(fitted.model), np.diag([1.0, 5.0])
@@ -142,6 +144,7 @@ def test_parametric_fit_names_what_is_unidentified():
         assert np.isfinite(fitted.standard_errors()["noise"]).all()
 
 
+@pytest.mark.quick
 def test_per_series_fit_equals_separate_fits_and_isolates_a_bad_series():
     y, lengths = tmm.pad(
         [NILE, NILE[:60] / 10, np.full(30, np.nan), np.full(40, 3.0), NILE * 1e200]
@@ -222,6 +225,7 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
         (running, "_advance", 1, 5, tmm.EM()),
     ],
 )
+@pytest.mark.quick
 def test_ctrl_c_stops_a_short_fit_and_a_long_one_returns_its_best(
     owner, name, allowed, size, optimizer, monkeypatch, capsys
 ):
@@ -312,6 +316,7 @@ def test_collapse_and_an_unvisited_regime_end_cleanly(optimizer):
         (dict(tolerance=-1), "tolerance"),
     ],
 )
+@pytest.mark.quick
 def test_bad_options_are_named(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         tmm.fit(local_level(), NILE, **options)

@@ -75,6 +75,7 @@ def volatility(p):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.ci
 def test_particle_gradients_recover_stochastic_volatility():
     truth = dict(mean=0.5, persistence=0.9, variance=0.19)
     y = tmm.simulate(volatility(truth), 100, key=KEY, num_series=40).observations

@@ -27,6 +27,7 @@ def narrow(model):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_clarks_model_reaches_its_maximum_in_float32():
     y = np.log(results_kalman_filter.uc_uni["data"])
     reached = []
@@ -92,6 +93,7 @@ def test_equal_means_are_a_saddle_that_the_fit_leaves(options):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_three_regimes_of_the_fed_funds_rate_leave_their_first_maximum():
     """Thousands of starts find no maximum above -197.11. Higher values are collapses."""
     y = tmm.datasets.fed_funds().values[:, 0]

@@ -38,6 +38,8 @@ def problem(steps=6, horizon=1):
 @pytest.mark.parametrize(
     "method", [None, pytest.param(tmm.Kalman(square_root=True), marks=pytest.mark.slow)]
 )
+@pytest.mark.quick
+@pytest.mark.ci
 def test_every_verb_equals_dense_conditioning(method):
     model, y, u, dense = problem()
     law, options = dense.given(y), dict(inputs=u[:-1], method=method)
@@ -57,6 +59,7 @@ def test_every_verb_equals_dense_conditioning(method):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_batches_gradients_known_states_and_posterior_paths():
     model, y, u, dense = problem(horizon=0)
     ragged = tmm.smooth(model, np.stack([y, y]), inputs=u, lengths=np.array([6, 4]))
@@ -147,6 +150,7 @@ def test_gaps_and_long_forecasts_name_the_method_that_takes_them():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_drawn_gaps_equal_integration_over_a_grid():
     model, grid = drifting(initial_cov=0.5, initial_past=1.0), np.linspace(-12, 12, 1201)
     y, method = np.array([1.5, np.nan, 2.0]), tmm.RaoBlackwell(50_000)

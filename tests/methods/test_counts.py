@@ -53,6 +53,8 @@ def by_newton(log_mass, precision, mean):
 
 
 @pytest.mark.parametrize("family", EACH)
+@pytest.mark.quick
+@pytest.mark.ci
 def test_laplace_equals_the_dense_computation(family):
     model, y, law = autoregressive(family), counts(family)[:, 0], FAMILIES[family][1]
     precision = np.linalg.inv(0.5 * 0.8 ** np.abs(np.subtract.outer(*[np.arange(40)] * 2)))
@@ -75,6 +77,7 @@ def test_laplace_equals_the_dense_computation(family):
 
 
 @pytest.mark.parametrize("family", EACH)
+@pytest.mark.ci
 def test_importance_weights_reach_the_grid_filter(family):
     model, y, law = autoregressive(family), counts(family), FAMILIES[family][1]
     height, mean, variance = count_smoother(
@@ -94,6 +97,7 @@ def test_importance_weights_reach_the_grid_filter(family):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_particles_and_posterior_paths_agree_with_the_grid():
     model, y = autoregressive("poisson"), counts("poisson")
     law = FAMILIES["poisson"][1]

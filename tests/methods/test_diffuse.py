@@ -36,6 +36,8 @@ def cases():
 
 @pytest.mark.parametrize(("form", "family"), list(cases()))
 @given(seed=st.integers(0, 2**31), singular=st.booleans())
+@pytest.mark.quick
+@pytest.mark.ci
 def test_every_form_equals_dense_conditioning(form, family, seed, singular):
     case, rest = flat_case(family, seed, singular=singular, per_step=True)
     options, law = dict(inputs=case.inputs, method=EVERY_FORM[form]), case.dense.given(rest)
@@ -68,12 +70,14 @@ def test_posterior_samples_and_known_states():
     "form",
     ["plain", *(pytest.param(f, marks=pytest.mark.slow) for f in ("square_root", "parallel"))],
 )
+@pytest.mark.ci
 def test_gradient_matches_finite_differences(form):
     case, method = flat_case("classical", inputs=False)[0], EVERY_FORM[form]
     check_gradient(lambda m: tmm.log_likelihood(m, case.y, method=method), case.model)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_gradient_of_the_smoother_matches_finite_differences():
     case = flat_case("classical", inputs=False)[0]
     check_gradient(lambda m: tmm.smooth(m, case.y).mean.sum(), case.model)
@@ -95,6 +99,7 @@ def test_the_first_steps_are_the_limit_of_a_vague_start():
     [(4, "plain")]
     + [pytest.param(6, f, marks=pytest.mark.slow) for f in ("plain", "square_root", "parallel")],
 )
+@pytest.mark.ci
 def test_trend_and_harmonics_on_co2_equal_generalised_least_squares(harmonics, form):
     model = C.local_linear_trend(0.05, 1e-6, 0.1) + C.seasonal(52.18, 1e-5, harmonics=harmonics)
     y, method = CO2[:600], EVERY_FORM[form]

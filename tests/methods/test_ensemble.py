@@ -19,6 +19,7 @@ from tests.support import KEY, Case, as_nonlinear, close, same
         for family in ("classical", "correlated", "triplet-lagged", "pairwise-synchronous")
     ],
 )
+@pytest.mark.quick
 def test_it_approaches_the_kalman_filter(family):
     case = Case(family, gaps=True, per_step=True)
     exact, y = tmm.filter(case.model, case.y, inputs=case.inputs), np.stack([case.y] * 8)

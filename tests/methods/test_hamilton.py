@@ -10,6 +10,7 @@ from scipy.stats import norm
 import jaxtmm as tmm
 from tests.support import KEY, check_gradient, close
 
+pytestmark = pytest.mark.quick
 TABLE = np.array([[0.8, 0.2], [0.35, 0.65]])
 VALUES = dict(
     mean=np.array([0.0, 2.0]),

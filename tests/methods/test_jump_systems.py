@@ -43,6 +43,7 @@ def test_linear_models_written_as_functions_give_the_linear_filter(kind, inner, 
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_it_equals_filterpy():
     from filterpy.kalman import IMMEstimator, KalmanFilter
 
@@ -75,6 +76,7 @@ def along(cases, path):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_time_varying_models_with_inputs_against_every_path():
     cases = [Case("classical", seed, steps=4, per_step=True) for seed in (0, 1)]
     model, y, u = switching(CHAIN, [case.model for case in cases]), cases[0].y, cases[0].inputs

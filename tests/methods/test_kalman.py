@@ -56,12 +56,14 @@ def check_smoother(case, method=None, tolerance=1e-9):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("per_step", [False, True])
 @given(seed=seeds, singular=st.booleans())
+@pytest.mark.quick
 def test_filter_equals_dense_conditioning(family, per_step, seed, singular):
     check_filter(Case(family, seed, gaps=True, singular=singular, per_step=per_step))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 @given(seed=seeds, singular=st.booleans())
+@pytest.mark.quick
 def test_smoother_equals_dense_conditioning(family, seed, singular):
     check_smoother(Case(family, seed, gaps=True, singular=singular, per_step=True))
 
@@ -79,6 +81,8 @@ def cases_of_forms():
 
 @pytest.mark.parametrize(("form", "family"), list(cases_of_forms()))
 @given(seed=seeds, singular=st.booleans())
+@pytest.mark.quick
+@pytest.mark.ci
 def test_every_form_equals_dense_conditioning(form, family, seed, singular):
     reduced = form == "reduced"
     case = Case(family, seed, gaps=not reduced, singular=singular or reduced, per_step=True)
@@ -147,6 +151,7 @@ def test_reduced_filter_points_to_kalman_when_its_conditions_fail():
 
 
 @pytest.mark.parametrize("loading", [1.0, 0.0, 1e-3])
+@pytest.mark.quick
 def test_reduced_filter_of_a_triplet_without_noise_on_y_equals_dense_conditioning(loading):
     """The last entries are fixed if they can be, and otherwise those that y weighs most."""
     case = Case("triplet-lagged", per_step=True)

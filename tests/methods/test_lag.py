@@ -31,6 +31,7 @@ PAIRS = {
 @pytest.mark.parametrize(
     "family", [pytest.param(f, marks=[pytest.mark.slow] * (i > 1)) for i, f in enumerate(PAIRS)]
 )
+@pytest.mark.quick
 def test_each_row_is_that_of_the_truncated_series(family):
     model, y, lengths = FAMILIES[family](), observations(family, 2)[:, :7], [7, 5]
     if family not in ("ExactSwitching", "ConditionallyLinear", "Pairwise"):

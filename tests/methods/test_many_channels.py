@@ -44,12 +44,14 @@ class Wide:
         pytest.param(tmm.Kalman(parallel=True), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.ci
 def test_filter_and_smoother_equal_dense_conditioning(method):
     check_filter(Wide(), method, 1e-8)
     check_smoother(Wide(), method, 1e-8)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_diffuse_start_equals_dense_conditioning():
     case = Wide()
     dense, rest = eliminated(case.arguments, np.ones(2, bool), case.y)

@@ -38,6 +38,7 @@ def with_gain(family, per_step=False, width=2):
         for case in (("classical", True, 4), ("pairwise-synchronous", False, 2))
     ],
 )
+@pytest.mark.ci
 def test_the_smoother_equals_dense_conditioning(family, per_step, width):
     model, dense, y = with_gain(family, per_step, width)
     result, law, x = tmm.smooth(model, y), dense.given(y), model.state_dim
@@ -74,6 +75,7 @@ def test_a_fit_keeps_the_gain_and_learns_the_variance(optimizer):
 @pytest.mark.parametrize(
     "family, width", [("correlated", 2), ("classical", 4), ("triplet-lagged", 2)]
 )
+@pytest.mark.ci
 def test_a_step_of_em_follows_the_gradient_in_the_covariance_of_w(family, width):
     """By Fisher's identity, EM moves a covariance W of T draws by 2 W (slope in W) W / T."""
     model, _, y = with_gain(family, width=width)

@@ -7,6 +7,7 @@ import pytest
 import jaxtmm as tmm
 from tests.support import Case, as_nonlinear, close, same
 
+pytestmark = pytest.mark.quick
 METHODS = {
     "extended": tmm.Extended(),
     "unscented": tmm.Unscented(),
@@ -27,6 +28,7 @@ QUICK = [
         for family in ("classical", "triplet-lagged", "pairwise-synchronous")
     ],
 )
+@pytest.mark.ci
 def test_a_linear_model_gives_the_kalman_filter(name, family):
     case = Case(family, gaps=True, inputs=False)
     for verb in (tmm.filter, tmm.smooth):

@@ -108,6 +108,7 @@ def test_own_proposal_keeps_the_likelihood_unbiased():
 @pytest.mark.parametrize(
     "method", [tmm.RaoBlackwell(2000), tmm.Particle(2000, "optimal")], ids=["rao", "plain"]
 )
+@pytest.mark.quick
 def test_switching_filters_converge_to_the_exact_one(method, many_particles):
     model = switching_model(dx=1, dy=1)
     exact, result = tmm.filter(model, Y), tmm.filter(model, repeated(Y, 30), method=method, key=KEY)

@@ -62,6 +62,7 @@ def test_particles_agree_on_the_moments_in_each_regime(method):
 
 
 @pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.ci
 def test_residuals_of_a_switching_model_equal_enumeration(parallel):
     model, y, u, paths = problem()
     result, n = (

@@ -49,6 +49,8 @@ def test_outliers_cost_the_smoother_little(scene):
 @pytest.mark.parametrize(
     "family", ["classical", pytest.param("correlated", marks=pytest.mark.slow)]
 )
+@pytest.mark.quick
+@pytest.mark.ci
 def test_the_smoother_is_the_variational_fixed_point(family):
     """Given the weights it is dense conditioning, and the weights are those which that implies."""
     case = Case(family, gaps=True)

@@ -68,6 +68,7 @@ def hidden_markov(chain):
         pytest.param(factored, True, 3, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.ci
 def test_the_exact_filter_equals_enumeration(made, by_pair, steps):
     chain, table, law = made()
     close(chain.transition, table)

@@ -41,6 +41,7 @@ def check_laws(result, paths, n, row=None):
 @pytest.mark.parametrize(
     "method", [None, tmm.GPB2(), tmm.Forward(parallel=True)], ids=["forward", "gpb2", "parallel"]
 )
+@pytest.mark.quick
 def test_filter_and_smoother_equal_enumeration(method):
     for seed in range(3):
         model, y, u, paths = problem(seed)
@@ -54,6 +55,7 @@ def test_filter_and_smoother_equal_enumeration(method):
         close(result.transition_probs[:-1], [paths.pair_probs(n) for n in range(STEPS - 1)])
 
 
+@pytest.mark.quick
 def test_likelihoods_forecast_and_viterbi_equal_enumeration():
     model, y, u, paths = problem(horizon=2)
     ahead = tmm.forecast(model, y, 2, inputs=u)
@@ -106,6 +108,7 @@ def test_a_gap_is_exact_when_y_drives_nothing():
 
 
 @pytest.mark.parametrize("method", [tmm.IMM(), tmm.GPB2()], ids=["imm", "gpb2"])
+@pytest.mark.quick
 def test_approximations_are_exact_when_the_regimes_are_alike(method):
     one, y = local_level(), tmm.datasets.nile().values
     model = tmm.Switching.from_state_space(
@@ -115,6 +118,7 @@ def test_approximations_are_exact_when_the_regimes_are_alike(method):
         same(verb(model, y, method=method), verb(one, y), names=["mean", "cov", "log_likelihood"])
 
 
+@pytest.mark.quick
 def test_imm_equals_the_textbook_recursion():
     table, q, r = np.array([[0.9, 0.1], [0.4, 0.6]]), np.array([0.1, 4.0]), np.array([1.0, 2.0])
     parts = [local_level(a, b, initial_cov=3.0) for a, b in zip(q, r, strict=True)]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from jaxtmm.compiler.loop import equations
@@ -12,6 +13,7 @@ from jaxtmm.numerics.interpreter import ENTRYWISE, RULES, interpreted
 from jaxtmm.numerics.jaxprs import REARRANGEMENTS
 from tests.support import close, compilations
 
+pytestmark = pytest.mark.quick
 UNARY = """abs atanh ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin
 sqrt square stop_gradient tan tanh""".split()
 

@@ -8,6 +8,7 @@ import pytest
 from jaxtmm.numerics import machine
 from jaxtmm.verbs import memory
 
+pytestmark = pytest.mark.quick
 V1 = "36 25 0:31 {} /sys/fs/cgroup/{} rw shared:9 - cgroup cgroup rw,{}\n"
 V2 = "30 23 0:26 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw,nsdelegate\n"
 GROUPS = "sys/fs/cgroup/"

@@ -10,6 +10,7 @@ import pytest
 
 import jaxtmm as tmm
 
+pytestmark = pytest.mark.quick
 Y = np.array([1.0, -2.0, 4.0, 0.5])
 MODEL = tmm.catalog.local_level(1.0, 1.0, initial_cov=1.0)
 

@@ -24,6 +24,7 @@ def test_the_program_uses_every_name_that_the_release_exported():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_program_gives_its_recorded_answers():
     environment = os.environ | {"PYTHONPATH": str(PROGRAM.parents[2])}
     done = subprocess.run(

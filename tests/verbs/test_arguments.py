@@ -7,6 +7,7 @@ import pytest
 import jaxtmm as tmm
 from tests.support import KEY, close, local_level
 
+pytestmark = pytest.mark.quick
 Y = np.ones((4, 1))
 BAD = [
     (lambda: local_level(-1.0), "transition_cov.*negative"),

@@ -9,6 +9,7 @@ import jaxtmm as tmm
 from tests.matrix import MODELS
 from tests.support import close, local_level
 
+pytestmark = pytest.mark.quick
 C = tmm.catalog
 
 

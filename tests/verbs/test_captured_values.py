@@ -69,6 +69,7 @@ def _by_callback(x, u):
     [by_global, lambda x, u: TABLE["a"] * x, lambda x, u: ARRAY * x, Holder().move],
     ids=["global", "dict", "array", "attribute"],
 )
+@pytest.mark.quick
 def test_a_new_model_sees_todays_value_and_compiles_nothing(function, set_to):
     set_to(0.2)
     same(tmm.filter(moving_by(function), Y, **EXTENDED), expected := tmm.filter(linear(0.2), Y))
@@ -290,6 +291,7 @@ def regression_on(x, p):
     return local_level(0.0, 1.0, initial_cov=0.0, observation_offset=offset)
 
 
+@pytest.mark.quick
 def test_one_build_that_reads_the_loops_regressor():
     def build(p):
         return regression_on(x, p)
@@ -320,6 +322,7 @@ def test_a_loop_of_fits_with_new_closures_compiles_once_and_keeps_nothing(count)
     assert not made and not any(regressor() is not None for regressor in regressors)
 
 
+@pytest.mark.quick
 def test_a_penalty_sees_todays_weight():
     x, y = store(1)
     start = tmm.Parametric(partial(regression_on, x), {"beta": 0.0})

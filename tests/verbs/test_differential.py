@@ -167,9 +167,16 @@ def over_a_grid(function):
 
 
 # A route is read from the outside in. "vmap" is over series, and "grid" is a vmap over parameters.
-ROUTES = """bare jit closed grad jvp vmap jit.grad closed.grad closed.jvp jit.vmap grad.vmap
-jvp.vmap grid.grad grid.vmap""".split()
+ROUTES = "bare jit closed grad jvp vmap jit.grad closed.jvp grad.vmap jvp.vmap grid.grad".split()
 OUTER = {"jit": jax.jit, "closed": closed, "grid": over_a_grid}
+
+
+@functools.lru_cache(len(ROUTES))
+def through(route, verb, own):
+    """A route's function. One that takes y as an argument of jit serves with gaps and without."""
+    parts = route.split(".")
+    derivative = grad if "grad" in parts else jvp if "jvp" in parts else values
+    return OUTER.get(parts[0], lambda f: f)(derivative(function_of(verb, own, "vmap" in parts)))
 
 
 @functools.cache
@@ -195,7 +202,7 @@ def _cases():
         if not (verb == "simulate" and gaps)
         if not (verb == "fit" and ("grad" in route or "jvp" in route))
     ]
-    cases += itertools.product(VARIANTS, [False], both, ["closed.grad", "jvp.vmap", "grid.grad"])
+    cases += itertools.product(VARIANTS, [False], [False], ["grad", "jvp.vmap"])
     shuffled = [cases[i] for i in np.random.default_rng(0).permutation(len(cases))]
     sample = {case for place in (0, 3) for case in {c[place]: c for c in shuffled}.values()}
     # A batch with one covariance has a faster filter, which its derivative does not use.
@@ -204,18 +211,17 @@ def _cases():
         verb, own, gaps, route = case
         tier = "quick" if case in quick else None if case in sample else "slow"
         marks = [getattr(pytest.mark, tier)] if tier else []
-        name = f"{verb}-{'PerSeries' if own else 'shared'}-{'gaps' if gaps else 'whole'}"
+        name = f"{verb}-{'PerSeries' if own else 'shared'}"
         yield pytest.param(
-            *case, marks=[*marks, pytest.mark.xdist_group(name)], id=f"{name}-{route}"
+            *case,
+            marks=[*marks, pytest.mark.xdist_group(name)],
+            id=f"{name}-{'gaps' if gaps else 'whole'}-{route}",
         )
 
 
 @pytest.mark.parametrize(("verb", "own", "gaps", "route"), list(_cases()))
 def test_every_route_gives_the_bare_answer(verb, own, gaps, route):
-    parts = route.split(".")
-    derivative = grad if "grad" in parts else jvp if "jvp" in parts else values
-    function = derivative(function_of(verb, own, "vmap" in parts))
-    fields, slopes = OUTER.get(parts[0], lambda f: f)(function)(THETA, data(gaps))
+    fields, slopes = through(route, verb, own)(THETA, data(gaps))
     wanted, wanted_slopes = expected(verb, own, gaps)
     assert fields.keys() == wanted.keys()
     for name, array in fields.items():

@@ -13,6 +13,7 @@ from tests.matrix import MODELS
 from tests.support import KEY, close, compilations, local_level
 from tests.tour import FAMILIES, options
 
+pytestmark = pytest.mark.quick
 C, Y = tmm.catalog, np.array([1.0, 0, 2, 1])
 LEFT_TO_RIGHT = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
 

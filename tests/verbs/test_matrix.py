@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxtmm as tmm
-from tests.matrix import METHODS, MODELS, PAIRS, pair_parameters, suited
+from tests.matrix import COVERING, METHODS, MODELS, PAIRS, pair_parameters, suited
 from tests.support import KEY, check_gradient, close
 
 
@@ -65,6 +65,7 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
         check_gradient(height, model)
 
 
+EXPORTED = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward"), ("AbstractMarkovModel", "Particle")]
 NO_GAPS = [
     ("ExactSwitching", "Forward(parallel)"),
     ("AbstractExactSwitching", "Forward"),
@@ -72,7 +73,13 @@ NO_GAPS = [
 ]
 
 
+def test_the_pairs_that_are_not_slow_have_every_family_and_method():
+    families, names = map(set, zip(*COVERING, strict=True))
+    assert set(COVERING) <= set(PAIRS) and (families, names) == (set(MODELS), set(METHODS))
+
+
 @pytest.mark.parametrize("family", MODELS)
+@pytest.mark.quick
 def test_a_method_that_does_not_suit_lists_those_that_do(family):
     model = MODELS[family]()
     for name, method in METHODS.items():
@@ -81,7 +88,7 @@ def test_a_method_that_does_not_suit_lists_those_that_do(family):
                 tmm.filter(model, np.zeros((3, model.observation_dim)), method=method, key=KEY)
 
 
-@pytest.mark.parametrize(("family", "name"), pair_parameters())
+@pytest.mark.parametrize(("family", "name"), pair_parameters(EXPORTED))
 def test_exports_for_cuda(family, name):
     model, y, options, keys = prepared(family, name)
 
@@ -129,6 +136,7 @@ def test_exports_for_cuda(family, name):
         ),
     ],
 )
+@pytest.mark.quick
 def test_what_is_unsupported_says_so(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call(np.zeros((3, 1)))

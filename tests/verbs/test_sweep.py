@@ -63,6 +63,7 @@ def test_a_plain_batch_equals_its_series_one_by_one(family, width, tmp_path):
 
 
 @pytest.mark.parametrize(("family", "verb"), REFUSED)
+@pytest.mark.quick
 def test_the_calls_that_the_sweep_leaves_out_are_refused_in_words(family, verb):
     with pytest.raises((TypeError, ValueError), match=REFUSED[family, verb]):
         call(verb, family, FAMILIES[family](), observations(family))

@@ -9,6 +9,7 @@ import jaxtmm as tmm
 from tests.labels.tables import panel, walks
 from tests.support import close, local_level
 
+pytestmark = pytest.mark.quick
 C = tmm.catalog
 Y = np.random.default_rng(0).normal(size=(60, 1)).cumsum(0)
 
