@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.linear_util import WrappedFun
 
 from jaxtmm.numerics.keys import is_key
 from jaxtmm.numerics.placement import ARRAYS, is_readable
@@ -71,6 +72,17 @@ def _bound_numbers(value: Any, depth: int = 4) -> Iterator[Hashable]:
         yield from _bound_numbers(item, depth - 1)
 
 
+def _is_own_key(value: Any) -> bool:
+    """Whether a parameter will be equal in the next trace, as a function made anew is not."""
+    if isinstance(value, FunctionType):
+        return "<" not in value.__qualname__
+    if not callable(value) or isinstance(value, type | jax.sharding.Mesh):
+        return isinstance(value, Hashable)
+    wraps_function = dataclasses.is_dataclass(value) or isinstance(value, WrappedFun)
+    compares = type(value).__eq__ is not object.__eq__
+    return compares and isinstance(value, Hashable) and not wraps_function
+
+
 def _parameter_key(value: Any, rules: bool) -> JaxprKey:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         content, opaque = _nested_key(getattr(value, "jaxpr", value), rules)
@@ -80,9 +92,9 @@ def _parameter_key(value: Any, rules: bool) -> JaxprKey:
         return JaxprKey(tuple(key.content for key in keys), any(key.opaque for key in keys))
     if isinstance(value, ARRAYS):
         return JaxprKey(array_key(value), False)
-    if isinstance(value, type) or isinstance(value, Hashable) and not callable(value):
+    if _is_own_key(value):
         return JaxprKey(value, False)
-    return JaxprKey(tuple(_bound_numbers(value)), True)
+    return JaxprKey((type(value), *_bound_numbers(value)), True)
 
 
 def _derivative(jaxpr: Any, eqn: Any) -> Any:

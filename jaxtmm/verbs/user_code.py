@@ -7,7 +7,7 @@ value that they capture is then compiled in, and a new value compiles again.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from operator import call
 from typing import Any, TypeVar
 
@@ -28,6 +28,7 @@ from jaxtmm.numerics.placement import cached, namespace
 from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart, zeros_of
 
 Stamped = TypeVar("Stamped")
+Found = TypeVar("Found")
 # Each series of a `PerSeries` model gets its own copy of a captured array, within this total size.
 _MOST_REPEATED = 2**22
 
@@ -120,7 +121,7 @@ class Tracing:
     dtype: np.dtype
     channels: int
     width: int | None
-    memo: dict | None = None
+    memo: dict | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
     def of(cls, series: Series, memo: dict | None = None) -> "Tracing":
@@ -139,14 +140,15 @@ class Tracing:
     def _input(self) -> tuple[int] | None:
         return None if self.width is None else (self.width,)
 
-    def _traced(self, function: Any, arguments: tuple, lifting: Lifting | None) -> TracedFunction:
+    def _once(self, function: Callable[..., Found], *arguments: Any) -> Found:
+        """Call a function that reads only the shapes of its arrays, unless the memo has it."""
         if self.memo is None:
-            return TracedFunction.of(function, arguments, lifting)
-        arrays, skeleton = taken_apart((function, arguments))
-        key = skeleton, tuple((a.shape, a.dtype) for a in arrays), lifting
+            return function(*arguments)
+        arrays, skeleton = taken_apart(arguments)
+        key = function, skeleton, tuple((a.shape, a.dtype) for a in arrays)
         if key not in self.memo:
-            self.memo[key] = TracedFunction.of(function, arguments, lifting)
-        return dataclasses.replace(self.memo[key], arrays=taken_apart(function)[0])
+            self.memo[key] = function(*arguments)
+        return self.memo[key]
 
     def trace(self, function: Callable[..., Any], *arguments: Any) -> Trace | None:
         """The trace of a call, with all that it captured. It is None if the call fails.
@@ -155,7 +157,7 @@ class Tracing:
         """
         for given in (floats_as_arrays(arguments, (), self.dtype), arguments):
             with contextlib.suppress(Exception):
-                return self._traced(Partial(function), given, None).trace
+                return TracedFunction.of(Partial(function), given).trace
         return None
 
     def with_functions_traced(self, model: Model, size: int | None = None) -> Model:
@@ -165,7 +167,7 @@ class Tracing:
 
         def change(function: Any, *shapes: Any) -> TracedFunction:
             one = first_member(function) if lead else function
-            found = self._traced(one, tuple(map(self._zeros, shapes)), lifting)
+            found = self._once(TracedFunction.of, one, tuple(map(self._zeros, shapes)), lifting)
             captured = [namespace(a).broadcast_to(a, lead + a.shape) for a in found.captured]
             return TracedFunction(taken_apart(function)[0], captured, found.trace)
 
@@ -182,8 +184,8 @@ class Tracing:
         types = tuple((a.shape, a.dtype) for a in arrays)
         return zeros_of(_particle_types(skeleton, types, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
 
-    def traces_of_model(self, one: Model, with_functions: bool) -> tuple[Trace | None, ...]:
-        """Those of the methods of a user's subclass, and if asked those of the functions."""
+    def _of_model(self, one: Model, with_functions: bool) -> tuple[Trace | None, ...]:
+        """The traces of the methods of a user's subclass, and if asked those of the functions."""
         found = []
 
         def note(function: Any, *shapes: Any) -> Any:
@@ -196,16 +198,22 @@ class Tracing:
         owner, calls = method_of(one, "_user_methods")(y, u)
         return (*found, *(self.trace(_call, name, owner, *given) for name, given in calls.items()))
 
-    def traces_of_method(self, method: AbstractMethod, one: Model) -> Iterator[Trace | None]:
-        """Those of a user's method or proposal. The model must have its own code traced already."""
+    def _keyed(self, expectation: Callable[[Any], Any], one: Model) -> Callable[[Any], Any]:
+        trace = self.trace(call, expectation, self._particle(one)[1])
+        return expectation if trace is None else KeyedFunction(expectation, trace)
+
+    def _of_method(self, method: AbstractMethod, one: Model) -> list[Trace | None]:
+        """The traces of a user's method or proposal, given a model whose code is traced."""
+        found = []
         for name in ("step", "predict", "backward_step") * _is_users(method):
             if getattr(type(method), name) is not getattr(AbstractMethod, name):
-                yield self.trace(_one_step, name, method, one, self._series())
+                found.append(self.trace(_one_step, name, method, one, self._series()))
         if isinstance(method, Particle) and (proposal := method.proposal) is not None:
             hidden, y = self._particle(one)[0], self._zeros((self.channels,))
             given = at_step(one, 0), hidden, y, y, self._zeros(self._input)
-            yield self.trace(_call, "sample", proposal, fixed_key(), *given)
-            yield self.trace(_call, "log_prob", proposal, hidden, *given)
+            found.append(self.trace(_call, "sample", proposal, fixed_key(), *given))
+            found.append(self.trace(_call, "log_prob", proposal, hidden, *given))
+        return found
 
     def applied(
         self, method: AbstractMethod, model: Model, size: Any = None, replay: bool = True
@@ -216,12 +224,13 @@ class Tracing:
         if replay := replay and self.replays and not jax.export.is_symbolic_dim(size):
             model = self.with_functions_traced(model, size)
         one = model if size is None else first_member(model)
-        own = self.traces_of_model(one, with_functions=not replay)
+        own = self._once(Tracing._of_model, self, one, not replay)
         one = stamped(one, Stamp(own) if own else None)
-        if isinstance(method, Particle) and (function := method.expectation) is not None:
-            if trace := self.trace(call, function, self._particle(one)[1]):
-                method = changed(method, expectation=KeyedFunction(function, trace))
-        traces = *own, *self.traces_of_method(method, one)
+        if isinstance(method, Particle) and method.expectation is not None:
+            method = changed(
+                method, expectation=self._once(Tracing._keyed, self, method.expectation, one)
+            )
+        traces = *own, *self._once(Tracing._of_method, self, method, one)
         return method, stamped(model, Stamp(traces) if traces else None)
 
     def has_subclass(self, method: AbstractMethod, model: Model) -> bool:

@@ -13,6 +13,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
+from jaxtmm.numerics.closures import Lifting, TracedFunction
 from tests.matrix import Swinging
 from tests.support import KEY, Autoregression, close, compilations, local_level, same
 
@@ -105,6 +106,37 @@ def test_a_new_lambda_compiles_nothing_in_any_verb():
         second = answers(0.7)
     assert not made and not np.allclose(first[-1], second[-1])
     close(np.array(second[:3]), np.full(3, tmm.log_likelihood(linear(0.7, 0.35), Y)))
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        jax.nn.softplus,
+        lambda x: jnp.where(x > 0, x, jnp.sort(x)),
+        lambda x: jnp.linalg.solve(jnp.diag(x), x),
+        lambda x: jax.lax.scan(lambda c, _: (jnp.sin(c), 0), x, length=3)[0],
+        lambda x: jax.random.gamma(KEY, x),
+        lambda x: jnp.interp(x, x, x),
+    ],
+)
+def test_new_functions_with_the_same_code_have_equal_traces(operation):
+    def trace(a, last):
+        lifting = Lifting(np.dtype(float))
+        return TracedFunction.of(lambda x: last(operation(a * x)), (np.ones(2),), lifting).trace
+
+    assert trace(0.3, jnp.sin) == trace(0.7, jnp.sin) != trace(0.7, jnp.cos)
+
+
+def test_a_new_build_of_a_ready_made_model_compiles_nothing():
+    def fit(noise):
+        start = tmm.Parametric(lambda q: tmm.catalog.local_level(q, noise), tmm.positive(1.0))
+        return tmm.fit(start, np.cumsum(3 * Y))
+
+    fit(0.3)
+    with compilations() as made:
+        fitted = fit(0.5)
+    assert not made and fitted.model.observation_cov == 0.5
+    close(fitted.log_likelihood, tmm.log_likelihood(fitted.model, np.cumsum(3 * Y)))
 
 
 def test_the_zeros_and_ones_of_a_captured_matrix_spare_work_and_may_change():
