@@ -21,8 +21,8 @@ Hinted = TypeVar("Hinted", bound=Component)
 class Sparsity(Unseen):
     """The expected entries of a model's fields, by name.
 
-    All hints are equal to one another. A hint is a static field, and models of one class and the
-    same sizes must have one tree structure, whichever way they were made.
+    All hints are equal to one another. A hint is a static field, and two models must not differ in
+    tree structure merely because they have their zeros in other places.
     """
 
     def __init__(self, **values: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
+from jaxtmm.models.sparsity import with_sparsity_of_values
 from tests.compiler.programs import agree
 from tests.support import close
 
@@ -49,7 +50,10 @@ def test_structure_survives_sums_batches_tracing_and_saving(tmp_path):
 
 
 def test_a_hint_is_no_part_of_the_tree_structure():
-    assert jax.tree.structure(seasonal()) == jax.tree.structure(unhinted(seasonal()))
+    plain = unhinted(seasonal())
+    hinted = with_sparsity_of_values(plain)
+    assert hinted._sparsity.patterns and not plain._sparsity.patterns
+    assert jax.tree.structure(hinted) == jax.tree.structure(plain)
 
 
 @pytest.mark.parametrize("call", [tmm.log_likelihood, jax.jit(tmm.log_likelihood)])
