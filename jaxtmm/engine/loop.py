@@ -6,6 +6,7 @@ the final shapes known, with every `vmap` around the loop. See `routes.py` for t
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxtmm.compiler.batch import Batch
 from jaxtmm.compiler.loop import Loop, Staged
-from jaxtmm.engine import dependence, routes
+from jaxtmm.engine import dependence, plain, routes
 from jaxtmm.engine.primitive import Opaque, obstacle, register
 from jaxtmm.engine.staging import check_carry, row_shapes, stage, without_dead_carry
 from jaxtmm.numerics.control import varying, varying_axes
@@ -65,7 +66,13 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 _loop = Opaque("jaxtmm_loop")
-register(_loop, routes.by_plain_scan, {"cpu": routes.on_cpu, "cuda": routes.on_gpu}, _result_types)
+register(
+    _loop,
+    routes.by_plain_scan,
+    {"cpu": routes.on_cpu, "cuda": routes.on_gpu},
+    _result_types,
+    differentiable=partial(routes.by_plain_scan, scan=plain.checkpointed_scan),
+)
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused
 

@@ -33,6 +33,17 @@ def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[
     return function
 
 
+def checkpointed_scan(
+    step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """A `lax.scan` whose gradient stores only the carry of a forward step, and takes it again.
+
+    A smoother's backward step is stored whole, since on a batch taking it again is slower.
+    """
+    step = step if reverse else jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(step, carry, rows, reverse=reverse)
+
+
 def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
     """The results of a loop for one series."""
     if loop.moving is not None:

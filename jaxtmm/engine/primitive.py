@@ -70,12 +70,17 @@ def _hindrance(context: Any) -> str | None:
 
 
 def register(
-    primitive: Primitive, portable: Callable, faster: dict[str, Callable], result_types: Callable
+    primitive: Primitive,
+    portable: Callable,
+    faster: dict[str, Callable],
+    result_types: Callable,
+    differentiable: Callable,
 ) -> None:
-    """Define everything but batching. Derivatives are those of the portable definition.
+    """Define everything but batching.
 
     `portable` takes one more keyword than the primitive has: `reason`, why it is being used.
     `faster` has the definitions for particular platforms, by their names.
+    `differentiable` is called as `portable` is, and its derivatives are the primitive's.
     """
 
     def lower(context: Any, *values: Any, **params: Any) -> Any:
@@ -90,7 +95,7 @@ def register(
 
         def run(chosen: dict[int, Any]) -> list[Any]:
             given = [chosen.get(i, v) for i, v in enumerate(values)]
-            return portable(*given, **params, reason=reason)
+            return differentiable(*given, **params, reason=reason)
 
         return jax.jvp(run, ({i: values[i] for i in moving},), (moving,))
 

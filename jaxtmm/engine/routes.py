@@ -54,10 +54,12 @@ def recorded_in(text: str) -> tuple[Route, ...]:
     return tuple(Route(kind == "kernel", reason) for kind, reason in found)
 
 
-def by_plain_scan(*operands: Any, loop: Loop, batch: Batch, reason: str) -> list[Any]:
+def by_plain_scan(
+    *operands: Any, loop: Loop, batch: Batch, reason: str, scan: plain.Scan = lax.scan
+) -> list[Any]:
     """The results of a loop, on any platform."""
     with _recorded(Route(False, reason)):
-        return plain.over_axes(partial(plain.run, loop), batch)(*operands)
+        return plain.over_axes(partial(plain.run, loop, scan=scan), batch)(*operands)
 
 
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:

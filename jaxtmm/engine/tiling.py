@@ -87,7 +87,7 @@ def _batch(values: Sequence[Any], new: Sequence[int | None], *, body: Any, axes:
 
 
 _call = Opaque("jaxtmm_tiled")
-register(_call, _portable, {"cpu": _on_cpu}, _result_types)
+register(_call, _portable, {"cpu": _on_cpu}, _result_types, differentiable=_portable)
 batching.primitive_batchers[_call] = _batch
 
 

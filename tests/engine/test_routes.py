@@ -191,3 +191,17 @@ def test_an_exported_program_holds_no_kernel():
     expected, exported = function(0.5), jax.export.export(function)(0.5)
     assert "custom_call" not in exported.mlir_module()
     agree(exported.call(0.5), expected, 1e-12)
+
+
+def test_the_gradient_of_a_filtered_field_stores_little_more_than_the_carries():
+    def loss(variance, y):
+        model = tmm.catalog.local_linear_trend(variance, 0.1, 1.0)
+        return (tmm.filter(model, y).mean ** 2).sum()
+
+    def stored(steps):
+        y = jax.ShapeDtypeStruct((steps, 1), float)
+        pullback = jax.eval_shape(lambda y: jax.vjp(lambda v: loss(v, y), 0.5)[1], y)
+        return sum(a.size for a in jax.tree.leaves(pullback))
+
+    carry = tmm.init(tmm.catalog.local_linear_trend(0.5, 0.1, 1.0)).carry
+    assert (stored(200) - stored(100)) / 100 < 3 * sum(map(np.size, jax.tree.leaves(carry)))
