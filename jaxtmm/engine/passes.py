@@ -24,6 +24,7 @@ from jaxtmm.numerics.batch_axes import batch_first
 from jaxtmm.numerics.elementary import add_compensated
 from jaxtmm.numerics.keys import fixed_key
 from jaxtmm.numerics.small import INLINE
+from jaxtmm.numerics.transposable import transposable
 from jaxtmm.numerics.trees import method_of, record
 
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
@@ -180,7 +181,7 @@ def _fastest(
     if not allowed or method.without_derivatives(model) is None:
         return run(method, model, series, _whole)
     function = eqx.filter_custom_jvp(fast)
-    function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    function.def_jvp(transposable(partial(eqx.filter_jvp, plain)))
     return function(method, model, series)
 
 

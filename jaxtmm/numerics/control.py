@@ -115,12 +115,12 @@ def while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry
         def masked(carry: Tree) -> Tree:
             return jax.tree.map(partial(jnp.where, going(carry)), step(carry), carry)
 
-        return _while_loop(lambda carry: _for_any_member(going(carry)), masked, carry)
+        return _while_loop(lambda carry: for_any_member(going(carry)), masked, carry)
     return _while_loop(going, step, carry)
 
 
-_for_any_member: Any = custom_vmap(lambda flag: flag)
-_for_any_member.def_vmap(lambda _, __, flags: (_for_any_member(flags.any()), False))
+for_any_member: Any = custom_vmap(lambda flag: flag)
+for_any_member.def_vmap(lambda _, __, flags: (for_any_member(flags.any()), False))
 
 
 def _while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree) -> Tree:

@@ -19,9 +19,9 @@ _NEWEST_CHECKED_JAX = (0, 12)
 _LARGEST_ARRAY = 2**18
 # The operations that XLA writes out itself.
 _INLINE = (FUSED | REDUCTIONS | VIEWS).union(
-    """bitcast_convert_type cond custom_jvp_call dynamic_slice dynamic_update_slice gather iota jit
-    random_bits random_fold_in random_split random_unwrap random_wrap rev scan split threefry2x32
-    unstack while""".split()
+    """bitcast_convert_type cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice
+    gather iota jaxtmm_stop_gradient jit random_bits random_fold_in random_split random_unwrap
+    random_wrap rev scan split threefry2x32 unstack while""".split()
 )
 
 

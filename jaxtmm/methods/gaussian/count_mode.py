@@ -31,6 +31,7 @@ from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.numerics import control
 from jaxtmm.numerics.small import diagonal, matvec, one_over
+from jaxtmm.numerics.transposable import transposable
 
 Links = Float[Array, "*T dy"]
 
@@ -155,6 +156,7 @@ def mode_of(model: Generalized, passes: Passes) -> Mode:
 
 
 @mode_of.def_jvp
+@transposable
 def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
     """At the mode, the result of a Newton step does not depend on where the step begins."""
     mode = mode_of(*primals)

@@ -25,6 +25,7 @@ from jaxtmm.numerics import control
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky, log_density
 from jaxtmm.numerics.small import matvec
+from jaxtmm.numerics.transposable import transposable
 
 
 def _by_gap(datum: Datum, present: Callable[[], PyTree], absent: Callable[[], PyTree]) -> PyTree:
@@ -41,6 +42,7 @@ def _only_for_gradients(function: Callable[..., Array], *arguments: PyTree) -> A
     zero = eqx.filter_custom_jvp(lambda *a: jnp.zeros((), jnp.result_type(float)))
 
     @zero.def_jvp
+    @transposable
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return eqx.filter_jvp(
             lambda *a: score(function(*a)).astype(jnp.result_type(float)), primals, tangents

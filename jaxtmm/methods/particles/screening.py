@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.models.arguments import is_float_array
 from jaxtmm.numerics.placement import untransformed
+from jaxtmm.numerics.transposable import transposable
 
 
 class Moved(NamedTuple):
@@ -106,5 +107,5 @@ def screened(
 
         return jax.jvp(again, ({i: values[i] for i in slopes},), (slopes,))
 
-    run.defjvp(derivative, symbolic_zeros=True)
+    run.defjvp(transposable(derivative), symbolic_zeros=True)
     return run([*closed.consts, *jax.tree.leaves(rows)], alive)
