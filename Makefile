@@ -18,6 +18,7 @@ VERSIONS = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_p
 INTERFACES = tests/compiler/test_hazards.py tests/engine/test_routes.py tests/verbs/test_jax_modes.py \
 	tests/verbs/test_captured_values.py tests/verbs/test_user_code.py tests/verbs/test_differential.py \
 	tests/engine/test_shortcuts.py tests/numerics/test_transposable.py
+ON_NEWEST = $(VERSIONS) $(INTERFACES)
 
 .PHONY: demo test test-more test-slow test-lowest test-newest test-cuda test-all lint docs notebooks bench
 
@@ -40,12 +41,14 @@ test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python $(PYTEST) $(VERSIONS) -W ignore::pyparsing.PyparsingDeprecationWarning
 
 test-newest: .venv-newest/.ready
-	.venv-newest/bin/python $(PYTEST) $(VERSIONS) $(INTERFACES)
+	.venv-newest/bin/python $(PYTEST) $(ON_NEWEST)
 
 # It needs Linux, but no GPU.
 test-cuda: .venv-cuda/.ready
 	JAX_PLATFORMS=cpu .venv-cuda/bin/python $(PYTEST) -m "cuda or not cuda" --assemble tests/cuda --dist worksteal
 
+# Here the newest versions get every test that is not slow.
+test-all: ON_NEWEST = tests
 test-all: lint docs test test-more test-lowest test-newest test-slow test-cuda notebooks
 
 lint: $(VENV)/.dev
