@@ -13,12 +13,11 @@ from jaxtmm.models.component import Component, Field, fields
 from jaxtmm.models.leaves import changed
 from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
 from jaxtmm.numerics.placement import is_readable, on_host
-from jaxtmm.numerics.trees import Unseen
 
 Hinted = TypeVar("Hinted", bound=Component)
 
 
-class Sparsity(Unseen):
+class Sparsity:
     """The expected entries of a model's fields, by name.
 
     All hints are equal to one another. A hint is a static field, and two models must not differ in
@@ -27,6 +26,15 @@ class Sparsity(Unseen):
 
     def __init__(self, **values: Any) -> None:
         self.patterns = {name: Pattern(array) for name, array in values.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparsity)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "Sparsity()"
 
 
 def _hints(model: Component) -> dict[str, Pattern]:

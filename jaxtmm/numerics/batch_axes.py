@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from jaxtmm.numerics.jaxprs import identity_primitive
 
 Tree = TypeVar("Tree")
 
-BATCH_FIRST = Primitive("jaxtmm_batch_first")
+BATCH_FIRST = identity_primitive("jaxtmm_batch_first")
 
 
 def _batch(values: tuple, axes: tuple) -> tuple[Any, int | None]:
@@ -24,9 +25,6 @@ def _batch(values: tuple, axes: tuple) -> tuple[Any, int | None]:
     return BATCH_FIRST.bind(jnp.moveaxis(value, axis, 0)), 0
 
 
-BATCH_FIRST.def_impl(lambda value: value)
-BATCH_FIRST.def_abstract_eval(lambda kind: kind)
-mlir.register_lowering(BATCH_FIRST, lambda _, value: [value])
 ad.deflinear2(BATCH_FIRST, lambda cotangent, _: [cotangent])
 batching.primitive_batchers[BATCH_FIRST] = _batch
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import mlir
 
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -14,6 +15,15 @@ _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
+
+
+def identity_primitive(name: str) -> Primitive:
+    """A primitive that returns its operand. The caller adds its derivative and batching rules."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda value: value)
+    primitive.def_abstract_eval(lambda kind: kind)
+    mlir.register_lowering(primitive, lambda _, value: [value])
+    return primitive
 
 
 def called(eqn: JaxprEqn) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
-from jaxtmm.numerics.processes import require_unforked
+from jaxtmm.numerics.forking import require_unforked
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])

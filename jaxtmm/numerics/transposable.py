@@ -14,18 +14,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.interpreters import ad, batching
 
 from jaxtmm.numerics.control import branch, for_any_member
+from jaxtmm.numerics.jaxprs import identity_primitive
 
 Result = TypeVar("Result")
 
 # `stop_gradient`, with a transpose that lets nothing through.
-_STOP = Primitive("jaxtmm_stop_gradient")
-_STOP.def_impl(lambda value: value)
-_STOP.def_abstract_eval(lambda kind: kind)
-mlir.register_lowering(_STOP, lambda _, value: [value])
+_STOP = identity_primitive("jaxtmm_stop_gradient")
 ad.defjvp(_STOP, None)
 ad.primitive_transposes[_STOP] = lambda *_: [None]
 batching.defvectorized(_STOP)

@@ -25,22 +25,6 @@ def record(cls: Class) -> Class:
     return cls
 
 
-class Unseen:
-    """A base for static data that JAX must not tell apart, as all of one class are equal.
-
-    It can ride in a pytree without changing the tree's structure, or causing a compilation.
-    """
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
-
-
 def method_of(module: Any, name: str) -> Any:
     """`module.name`, for a method. Equinox would bind it as a new module, which is slow."""
     return MethodType(getattr(type(module), name), module)

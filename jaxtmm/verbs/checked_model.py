@@ -14,8 +14,8 @@ from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_
 from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.forking import require_unforked
 from jaxtmm.numerics.meshes import gathered
-from jaxtmm.numerics.processes import require_unforked
 from jaxtmm.verbs.validity import validated
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler.cpu import host, native
-from jaxtmm.numerics.processes import awaited
+from jaxtmm.numerics.interruptible import awaited
 from tests.compiler.test_hazards import in_new_process
 from tests.engine.test_sharding import run
 from tests.support import close, local_level

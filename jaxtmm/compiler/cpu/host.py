@@ -24,9 +24,9 @@ from jaxtmm.compiler.graph import Graph, Unsupported
 from jaxtmm.compiler.ir.text import Function
 from jaxtmm.compiler.program import Output, Phase, Port, Program, writing
 from jaxtmm.compiler.whole import Feed, ResultForm, Whole
+from jaxtmm.numerics.interruptible import awaited
 from jaxtmm.numerics.machine import cores
 from jaxtmm.numerics.placement import cached
-from jaxtmm.numerics.processes import awaited
 
 Axes = tuple[tuple[bool, ...], ...]
 

@@ -11,7 +11,7 @@ import jax
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.ir.binding import FAILURES, LOCK, binding, checked_module
-from jaxtmm.numerics.processes import interruptibly
+from jaxtmm.numerics.interruptible import interruptibly
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")

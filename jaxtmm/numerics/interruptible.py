@@ -1,6 +1,5 @@
-"""Refusing a forked process, and hearing Ctrl-C during native work."""
+"""Waiting for native work on another thread, so that the main thread can hear Ctrl-C."""
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -8,18 +7,7 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-_first_use: dict[str, int] = {}
 _WORKER = ThreadPoolExecutor(1, "jaxtmm-worker")
-
-
-def require_unforked() -> None:
-    """Raise in a process that was forked after JAX had started its threads, as it would hang."""
-    if _first_use.setdefault("process", os.getpid()) != os.getpid():
-        raise RuntimeError(
-            "jaxtmm cannot run in a process that was forked after it had been used, since JAX's "
-            "threads do not survive a fork. Start the workers with spawn, as in "
-            'multiprocessing.get_context("spawn").Pool().'
-        )
 
 
 def awaited(future: Future[Result]) -> Result:
