@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import timing
-from jaxtmm.numerics.machine import cores
+from jaxtmm.runtime.resources import cores
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "tracking", "particle", "learning"]
 GROUPS = ["gpu", *TABLES, *"waiting tables stand_ins fits scale sweeps registers".split()]

@@ -15,8 +15,8 @@ import numpy as np
 
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import MODELS, WORK
-from jaxtmm.compiler.cuda import ptx
-from jaxtmm.engine import routes, trial
+from jaxtmm.compiler.cuda import launch
+from jaxtmm.engine import cuda_check, routes
 
 ARCHITECTURES = "sm_80", "sm_90"
 
@@ -56,9 +56,9 @@ def kernels_of(name, work):
 
     def noting(*arguments, standby=False):
         def note(kernel, *_):
-            found.extend([] if standby else [ptx.compiled(kernel.text)])
+            found.extend([] if standby else [launch.compiled(kernel.text)])
 
-        with mock.patch.object(trial, "require_sound", note):
+        with mock.patch.object(cuda_check, "require_sound", note):
             return by_kernel(*arguments, standby=standby)
 
     with (

@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from jaxtmm.compiler.cpu import native
+from jaxtmm.compiler.cpu import jit
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -39,7 +39,7 @@ def pytest_configure(config):
     """Tiny problems spend nearly all their time in LLVM, so by default it does the least."""
     if config.getoption("optimise"):
         return
-    native.OPTIMISATION = 0
+    jit.OPTIMISATION = 0
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"

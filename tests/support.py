@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import native
+from jaxtmm.compiler.cpu import jit
 from tests.oracles.dense import Dense
 
 KEY = jax.random.key(0)
@@ -41,18 +41,18 @@ def same(actual, expected, tolerance=1e-9, names=None):
 @contextlib.contextmanager
 def compilations():
     """A list that gains "xla" for each program that XLA compiles, and "kernel" for each kernel."""
-    made, load = [], native.load
+    made, load = [], jit.load
 
     def listen(event, *_, **__):
         if event.endswith("backend_compile_duration"):
             made.append("xla")
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    native.load = lambda text: made.append("kernel") or load(text)
+    jit.load = lambda text: made.append("kernel") or load(text)
     try:
         yield made
     finally:
-        native.load = load
+        jit.load = load
         jax.monitoring.unregister_event_duration_listener(listen)
 
 

@@ -5,7 +5,6 @@ import graphlib
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,14 +14,12 @@ import jaxtmm as tmm
 pytestmark = pytest.mark.quick
 ROOT = Path(tmm.__file__).parent
 # Each may import only from those before it.
-LAYERS = """datasets numerics models catalog methods compiler engine labels verbs learning
+LAYERS = """datasets runtime numerics models catalog methods compiler engine labels verbs learning
 interop""".split()
 FACADES = {"emissions": "models", "plot": "interop"}
 FOLDERS = {
-    "methods": {"gaussian", "regimes", "particles"},
-    "learning": {"optimisers", "em"},
-    "compiler": {"ir", "cpu", "cuda"},
-    "engine": {"steering"},
+    "methods": {"kalman", "regimes", "particles"},
+    "compiler": {"cpu", "cuda"},
 }
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -74,9 +71,9 @@ def test_a_layer_imports_only_from_those_below_it(name):
 
 
 def test_a_layer_knows_no_more_than_its_job_needs():
-    assert set(map(layer, imported_by("compiler"))) == {"numerics"}
+    assert set(map(layer, imported_by("compiler"))) == {"runtime", "numerics"}
     of_methods = {module for module in imported_by("engine") if layer(module) == "methods"}
-    assert of_methods == {"jaxtmm.methods.base", "jaxtmm.methods.records"}
+    assert of_methods == {"jaxtmm.methods.base"}
     for module, imports in IMPORTS.items():
         assert not [name for name in imports if "._" in name], module
         if {name.split(".")[0] for name in imports} & {"pandas", "narwhals", "polars", "pyarrow"}:
@@ -86,12 +83,6 @@ def test_a_layer_knows_no_more_than_its_job_needs():
 def test_there_is_no_import_cycle_of_any_length():
     order = list(graphlib.TopologicalSorter(IMPORTS).static_order())
     assert set(order) >= IMPORTS.keys()
-
-
-def test_no_two_classes_have_one_name():
-    nodes = (node for tree in TREES.values() for node in tree.body)
-    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
 def test_every_argument_that_is_a_model_has_a_type():

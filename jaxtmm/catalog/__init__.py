@@ -4,15 +4,22 @@ A value that is None, or left out where that is the default, is for `fit` to sta
 Every function accepts traced numbers, so each works under `vmap` and inside a `Parametric`.
 """
 
-from jaxtmm.catalog.autoregressive import arma, sarima
-from jaxtmm.catalog.coloured import coloured_noise
-from jaxtmm.catalog.effects import constant, regression
-from jaxtmm.catalog.multivariate import dynamic_factor, varmax
-from jaxtmm.catalog.papers import nonlinear_triplet, nonstationary_switching
-from jaxtmm.catalog.structural import cycle, local_level, local_linear_trend, seasonal
+from jaxtmm.catalog.arima import arma, coloured_noise, dynamic_factor, sarima, varmax
+from jaxtmm.catalog.examples import (
+    nonlinear_triplet,
+    nonstationary_switching,
+    stochastic_volatility,
+)
+from jaxtmm.catalog.structural import (
+    constant,
+    cycle,
+    local_level,
+    local_linear_trend,
+    regression,
+    seasonal,
+)
 from jaxtmm.catalog.switching import markov_autoregression
 from jaxtmm.catalog.tracking import constant_velocity, continuous
-from jaxtmm.catalog.volatility import stochastic_volatility
 
 __all__ = [
     "arma",

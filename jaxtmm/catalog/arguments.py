@@ -17,17 +17,17 @@ from jaxtmm.models.arguments import (
     holds_nan,
     in_type,
     numbers,
+    trusted,
     within,
 )
-from jaxtmm.models.leaves import cast
+from jaxtmm.models.component import cast
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Noise, Part, Stencil
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
-from jaxtmm.models.validity import trusted
-from jaxtmm.numerics.hosted import hosted
-from jaxtmm.numerics.patterns import zeros_and_ones
-from jaxtmm.numerics.placement import to_device, to_host
+from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.pytrees import zeros_and_ones
+from jaxtmm.runtime.tracing import to_device, to_host
 
 
 def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = False) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtmm.catalog.arguments import in_shape
 from jaxtmm.models.arguments import float_dtype, one_of, whole_number
 from jaxtmm.models.chains import MarkovChain
-from jaxtmm.models.leaves import cast, changed
+from jaxtmm.models.component import cast, changed
 from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
 
 

@@ -18,14 +18,15 @@ from jaxtmm.models.parts import (
     Arrays,
     Constraint,
     Part,
+    Sample,
     Stencil,
+    differences,
     unknown,
 )
-from jaxtmm.models.sample import Sample, differences
-from jaxtmm.numerics import control
-from jaxtmm.numerics.affine import Affine, fixed_point
-from jaxtmm.numerics.placement import is_traced
-from jaxtmm.numerics.small import choose, matmul, reciprocal
+from jaxtmm.numerics.gaussian import Affine, fixed_point
+from jaxtmm.numerics.linalg import choose, matmul, reciprocal
+from jaxtmm.runtime import sharding
+from jaxtmm.runtime.tracing import is_traced
 
 # Enough for a step 2^40 times as long as the model's fastest time scale.
 _MOST_DOUBLINGS = 40
@@ -128,7 +129,7 @@ def _discretised(A: Float[Array, "n n"], cov: Float[Array, "n n"], dt: Array) ->
         return (eye + F / k, cov * short + (half + half.T) / (k + 1)), None
 
     terms = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=A.dtype)
-    F, Q = control.scan(horner, (eye, cov * short), terms)[0]
+    F, Q = sharding.scan(horner, (eye, cov * short), terms)[0]
     step = Affine(jnp.where(doublings <= _MOST_DOUBLINGS, F, jnp.nan), 0 * eye[0], Q)
     rounds = jnp.arange(_MOST_DOUBLINGS, dtype=A.dtype)
 
@@ -137,7 +138,7 @@ def _discretised(A: Float[Array, "n n"], cov: Float[Array, "n n"], dt: Array) ->
         live = choose(wanted, step, jax.tree.map(jnp.zeros_like, step))
         return choose(wanted, live.then(live), step), None
 
-    return control.scan(double, step, rounds)[0]
+    return sharding.scan(double, step, rounds)[0]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

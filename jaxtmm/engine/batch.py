@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 
 from jaxtmm.engine.series import Series
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.numerics import control
-from jaxtmm.numerics.links import linear_in_leaves
-from jaxtmm.numerics.meshes import gathered, laid_out
+from jaxtmm.numerics.transitions import linear_in_leaves
+from jaxtmm.runtime import sharding
+from jaxtmm.runtime.sharding import gathered, laid_out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ def over_batch(
                 over_batch(function, decided, method, model, data, *rest)
             )
 
-        return control.branch(jnp.isnan(series.y).any(), branch(False), branch(True))
+        return sharding.branch(jnp.isnan(series.y).any(), branch(False), branch(True))
     if layout.size is None:
         return function(method, model, series, *rest)
 

@@ -17,14 +17,20 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import batching, partial_eval
 from jaxtyping import Array, Float
 
-from jaxtmm.compiler.batch import Batch
-from jaxtmm.compiler.loop import Loop, Staged
-from jaxtmm.engine import dependence, plain, routes
+from jaxtmm.compiler.loop import Batch, Loop, Staged
+from jaxtmm.engine import routes
 from jaxtmm.engine.primitive import Opaque, obstacle, register
-from jaxtmm.engine.staging import check_carry, row_shapes, stage, without_dead_carry
-from jaxtmm.numerics.control import varying, varying_axes
-from jaxtmm.numerics.elementary import add_compensated
-from jaxtmm.numerics.patterns import Pattern
+from jaxtmm.engine.scan import (
+    check_carry,
+    checkpointed_scan,
+    of_loop,
+    row_shapes,
+    stage,
+    without_dead_carry,
+)
+from jaxtmm.numerics.special import add_compensated
+from jaxtmm.runtime.pytrees import Pattern
+from jaxtmm.runtime.sharding import varying, varying_axes
 
 Advance = Callable[[Any, Any], tuple[Any, Any]]
 # Arrays that a step may close over, each with what is known of its entries.
@@ -41,7 +47,7 @@ def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Bat
     """Each `vmap` adds an axis to the batch, however many it has already."""
     flags = [axis is not None for axis in axes]
     values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
-    varying = dependence.of_loop(loop, flags)
+    varying = of_loop(loop, flags)
     wider = Batch(
         (values[flags.index(True)].shape[0], *batch.sizes),
         tuple((flag, *has) for flag, has in zip(flags, batch.operands, strict=True)),
@@ -71,7 +77,7 @@ register(
     routes.by_plain_scan,
     {"cpu": routes.on_cpu, "cuda": routes.on_gpu},
     _result_types,
-    differentiable=partial(routes.by_plain_scan, scan=plain.checkpointed_scan),
+    differentiable=partial(routes.by_plain_scan, scan=checkpointed_scan),
 )
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused

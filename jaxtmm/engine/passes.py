@@ -1,4 +1,4 @@
-"""The passes over the data of one series: forward, and back again.
+"""The passes over one series: filtering, smoothing, forecasting and the log-likelihood.
 
 A sequential pass never uses the length of its series as a number, and reads no row outside its
 loop but the first. That is what lets `direct.py` use one trace of it for every length.
@@ -13,19 +13,32 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
-from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.records import GUIDE, SOUND, Datum, Fields, Keep, Step, kept
-from jaxtmm.models.base import Model
-from jaxtmm.numerics.batch_axes import batch_first
-from jaxtmm.numerics.elementary import add_compensated
-from jaxtmm.numerics.keys import fixed_key
-from jaxtmm.numerics.small import INLINE
-from jaxtmm.numerics.transposable import transposable
-from jaxtmm.numerics.trees import method_of, record
+from jaxtmm.methods.base import (
+    GUIDE,
+    OF_THE_WHOLE,
+    SOUND,
+    AbstractMethod,
+    Datum,
+    Fields,
+    Keep,
+    Step,
+    kept,
+    subkey,
+)
+from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.component import replace_leaves
+from jaxtmm.numerics.linalg import INLINE, choose, diagonal
+from jaxtmm.numerics.special import add_compensated
+from jaxtmm.runtime import sharding
+from jaxtmm.runtime.autodiff import batch_first, transposable
+from jaxtmm.runtime.keys import fixed_key
+from jaxtmm.runtime.pytrees import method_of, record
+from jaxtmm.runtime.tracing import runs_on_cpu
 
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
 Own = Callable[[PyTree], PyTree]
@@ -355,3 +368,247 @@ def repeats(function: Callable[..., Any], method: AbstractMethod, model: Model) 
         series_log_likelihood: "log_likelihood",
     }
     return jobs.get(function) in method_of(method, "_repeats")(model)
+
+
+# --------------------------------------------------------------------------------------------------
+# The passes over steps at which nothing is observed: forecasts, their paths, and simulation.
+
+
+def forecast_series(
+    method: AbstractMethod, model: Model, series: Series, *, horizon: int, alone: bool = False
+) -> Fields:
+    """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
+    state = filter_series(method, model, series, keep=(), alone=alone)["state"]
+    return ahead_series(method, model, unobserved(series, horizon), state)
+
+
+def unobserved(series: Series, horizon: int) -> Series:
+    """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
+    y = series.y
+    gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
+    return Series(series.rows | {"y": gaps}, patterns=series.patterns)
+
+
+def _as_gap(row: tuple) -> tuple:
+    """A gap that is known when compiling spares the step its correction."""
+    return row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]
+
+
+def ahead_series(method: AbstractMethod, model: Model, series: Series, state: State) -> Fields:
+    """The forecast from a state, over the steps of an `unobserved` series."""
+    time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
+    method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
+
+    def advance(progress: tuple, row: PyTree) -> tuple[tuple, dict]:
+        n, carry = progress
+        now, datum = time.at(n, _as_gap(row), ahead=True)
+        step = once("predict", method, now, carry, datum)
+        return (n + 1, step.carry), step.estimate
+
+    fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
+    return {**fields, "ok": state.ok, "first_failure": state.first_failure}
+
+
+def resumed_ahead_series(
+    method: AbstractMethod, model: Model, series: Series, state: State
+) -> Fields:
+    """The same, from a state that the user gave."""
+    check_state(method, model, series, state)
+    return ahead_series(method, model, series, state)
+
+
+def _without_the_open(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[str, Array]:
+    """Draws with NaN for each entry whose variance a diffuse start has left infinite."""
+    names = {"states": "cov", "auxiliary": "auxiliary_cov", "observations": "observation_cov"}
+    return {
+        name: jnp.where(jnp.isinf(diagonal(laws[names[name]]))[None], jnp.nan, paths)
+        for name, paths in drawn.items()
+    }
+
+
+def draw_ahead_series(
+    method: AbstractMethod,
+    model: Model,
+    series: Series,
+    state: State,
+    *,
+    num_samples: int,
+    keep: Keep = None,
+) -> Fields:
+    """Paths from a state on, over the steps of an `unobserved` series, with that series' key.
+
+    The method draws where each path starts, and from there the model is simulated.
+    """
+    check_state(method, model, series, state)
+    time = Timeline(model, series, state.num_steps)
+    now, datum = time.at(0, _as_gap(time.first_row()), ahead=True)
+    method, carry = method.ahead(now, state.carry)
+    # Where each path has its own gain, as when y sets the coefficients, its own start shows that.
+    diffuse = model._linear is not None and model._diffuse is not None
+
+    def keys(datum: Datum, purpose: int) -> Array:
+        return jax.random.split(subkey(datum, purpose), num_samples)
+
+    def advance(progress: tuple, row: PyTree) -> tuple[tuple, dict]:
+        n, paths, carry = progress
+        now, datum = time.at(n, _as_gap(row), ahead=True)
+        paths, drawn = jax.vmap(lambda k, path: now.draw_step(k, path, datum.input))(
+            keys(datum, 7), paths
+        )
+        if diffuse:
+            step = once("predict", method, now, carry, datum)
+            carry, drawn = step.carry, _without_the_open(drawn, step.estimate)
+        return (n + 1, paths, carry), kept(drawn, keep)
+
+    starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
+        keys(datum, 6)
+    )
+    fields = sharding.scan(advance, (jnp.int32(0), starts, carry if diffuse else None), time.rows)[
+        1
+    ]
+
+    def finished(rows: Array) -> Array:
+        blank = jnp.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else -1
+        return jnp.where(state.ok, rows.swapaxes(0, 1), jnp.asarray(blank).astype(rows.dtype))
+
+    return jax.tree.map(finished, fields) | {"ok": state.ok, "first_failure": state.first_failure}
+
+
+def simulate_series(_: AbstractMethod, model: Model, series: Series, *, num_steps: int) -> Fields:
+    """Draw one series. Only the inputs and the key of `series` are read."""
+    first, rest = jax.random.split(series.key)
+
+    def advance(carry: PyTree, row: tuple) -> tuple[Any, dict]:
+        n, u, entries = row
+        return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
+
+    rows = jnp.arange(num_steps, dtype=jnp.int32), series.inputs, time_varying(model)
+    opening = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
+    return scan(advance, opening.draw_start(first), rows)[1]
+
+
+# --------------------------------------------------------------------------------------------------
+# Fixed-lag smoothing: row n is what the smoother gives if the series ends at step n + lag.
+
+_TERMS = "step_log_likelihood"
+
+
+def _row(tree: PyTree, n: Int[Array, ""] | int) -> PyTree:
+    return jax.tree.map(lambda a: a[n], tree)
+
+
+def _with_failures(forward: Fields, failed: Bool[Array, " T"]) -> Fields:
+    """The fields of the whole series, once some rows of the smoother may have failed too."""
+    later = forward["ok"] & failed.any()
+    first = jnp.where(later, failed.argmax().astype(jnp.int32), forward["first_failure"])
+    return {name: forward[name] for name in ("log_likelihood", "state")} | {
+        "ok": first < 0,
+        "first_failure": first,
+    }
+
+
+def _each_row(
+    method: AbstractMethod, time: Timeline, function: Callable[..., PyTree], *rows: PyTree
+) -> PyTree:
+    """Map `function(model, datum, *row)` over the steps. On a CPU a loop is faster, as a kernel."""
+    if method.associative or not runs_on_cpu():
+        return time.over_time(function, *rows)
+
+    def one(n: Array, row: tuple) -> tuple[Array, PyTree]:
+        return n + 1, function(*time.at(n, row[0]), *row[1:])
+
+    return scan(one, jnp.int32(0), (time.rows, *rows), time.known)[1]
+
+
+def _by_backward_steps(
+    method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
+) -> Fields:
+    """One filter, and then a backward step at every row, lag + 1 times over.
+
+    At first each row takes the series to end there. It then gets what the next row has passed
+    back, and so sees one step further each time.
+    """
+    forward, carries = recorded_filter(method, time.model, time.series)
+
+    def shifted(rows: PyTree, last: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), rows, last)
+
+    def turn(now: Model, datum: Datum, carry: PyTree) -> tuple[PyTree, Array]:
+        return jax.tree.map(jnp.asarray, method.backward_init(now, carry, datum)), jnp.asarray(True)
+
+    first = _each_row(method, time, turn, shifted(carries, forward["state"].carry))
+    at_end = _row(first, ends[-1])
+
+    def retreat(now: Model, datum: Datum, later: tuple, carry: PyTree) -> tuple[tuple, Fields]:
+        back, sound = choose(datum.index < ends[-1], later, at_end)
+        earlier, estimate = once("backward_step", method, now, back, carry, datum)
+        sound &= time.if_live(datum.index, jnp.asarray(estimate.pop(SOUND, True)), True)
+        return (earlier, sound), time.blanked(datum.index, datum, estimate)
+
+    def further(backs: PyTree, _: Array) -> tuple[PyTree, None]:
+        passed = _each_row(method, time, lambda *row: retreat(*row)[0], backs, carries)
+        return shifted(passed, at_end), None
+
+    def report(*row: PyTree) -> tuple[Array, Fields]:
+        (_, sound), estimate = retreat(*row[:-1])
+        return ~sound, kept(estimate | {_TERMS: row[-1]}, keep)
+
+    backs = sharding.scan(further, first, jnp.zeros(lag))[0]
+    failed, fields = _each_row(method, time, report, backs, carries, forward[_TERMS])
+    return fields | _with_failures(forward, failed)
+
+
+def _by_trailing(
+    method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
+) -> Fields:
+    """One forward pass, whose step n reports row n - lag. Its last carry gives the last rows."""
+    late = SinglePasses(time.series).filter(method, time.model, keep)
+    whole = {name: late.pop(name) for name in (*OF_THE_WHOLE, _TERMS) if name in late}
+    (now, datum), state = time.at(ends[-1], time.row(ends[-1])), whole["state"]
+    sound = late.pop(SOUND, jnp.ones(time.size, bool))
+    recent = kept(method._recent(now, state.carry, datum), tuple(late))
+
+    def row(n: Array, end: Array) -> Fields:
+        fields = choose(end - n == lag, _row(late, end), _row(recent, jnp.maximum(end - n, 0)))
+        return time.blanked(n, time.at(n, time.row(n))[1], fields)
+
+    fields = jax.vmap(row)(jnp.arange(time.size, dtype=jnp.int32), ends)
+    whole["state"] = dataclasses.replace(state, carry=state.carry[0])
+    return fields | whole | _with_failures(whole, ~sound[lag:])
+
+
+def _by_truncation(
+    method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
+) -> Fields:
+    """A whole smoother for each row, for a method whose later passes revise its first steps."""
+
+    def up_to(length: Array) -> Fields:
+        series = dataclasses.replace(time.series, length=length)
+        return smooth_series(method, time.model, series, keep=keep)
+
+    def window(_: PyTree, row: tuple[Array, Array]) -> tuple[Fields, tuple]:
+        n, end = row
+        fields = up_to(end + time.if_live(0, 1, 0))
+        whole = {name: fields.pop(name) for name in OF_THE_WHOLE if name in fields}
+        terms = {_TERMS: fields.pop(_TERMS)} if _TERMS in fields else {}
+        return whole | terms, (time.if_live(n, ~whole["ok"], False), _row(fields, n))
+
+    rows = jnp.arange(time.size, dtype=jnp.int32), ends
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(window, None, _row(rows, 0))[0])
+    # The last window is the whole series.
+    whole, (failed, fields) = sharding.scan(window, blank, rows)
+    return fields | whole | _with_failures(whole, failed)
+
+
+def lagged_series(
+    method: AbstractMethod, model: Model, series: Series, *, lag: int, keep: Keep = None
+) -> Fields:
+    """The fields of a smoother, of which row n is given y_{0:n+lag}."""
+    time = Timeline(model, series, 0, keep)
+    lag, length = min(lag, time.size - 1), time.size if series.length is None else series.length
+    ends = jnp.clip(jnp.arange(time.size, dtype=jnp.int32) + lag, 0, jnp.maximum(length - 1, 0))
+    if "smooth" in method._repeats(model):
+        return _by_truncation(method, time, ends, lag, keep)
+    if (trailing := method._trailing(lag)) is not None:
+        return _by_trailing(trailing, time, ends, lag, keep)
+    return _by_backward_steps(method, time, ends, lag, keep)

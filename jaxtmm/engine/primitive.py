@@ -8,9 +8,9 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from jaxtmm.numerics.control import varying_axes
-from jaxtmm.numerics.modes import tuning_is_off, under_checkify
-from jaxtmm.numerics.warning import warn
+from jaxtmm.runtime.sharding import varying_axes
+from jaxtmm.runtime.tracing import tuning_is_off, under_checkify
+from jaxtmm.runtime.warnings import warn
 
 
 def plain_setting() -> str | None:

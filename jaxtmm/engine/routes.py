@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtmm.compiler.batch import Batch
-from jaxtmm.compiler.cpu.plan import Plan
-from jaxtmm.compiler.cuda.kernel import CudaKernel
-from jaxtmm.compiler.cuda.layout import WARP
+from jaxtmm.compiler.cpu.launch import Plan
+from jaxtmm.compiler.cuda.codegen import WARP
+from jaxtmm.compiler.cuda.launch import CudaKernel
 from jaxtmm.compiler.graph import TooLarge, Unsupported
-from jaxtmm.compiler.loop import Loop
-from jaxtmm.engine import plain, steering, trial
+from jaxtmm.compiler.loop import Batch, Loop
+from jaxtmm.engine import cuda_check, xla_hints
+from jaxtmm.engine.scan import HISTORY_BYTES, Scan, over_axes, run
 from jaxtmm.engine.tiling import TILE, in_tiles
-from jaxtmm.numerics.modes import CUDA_SWITCH, wants_cuda_kernels
+from jaxtmm.runtime.tracing import CUDA_SWITCH, wants_cuda_kernels
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
 _WORTH_CHECKING = 12
@@ -55,11 +55,11 @@ def recorded_in(text: str) -> tuple[Route, ...]:
 
 
 def by_plain_scan(
-    *operands: Any, loop: Loop, batch: Batch, reason: str, scan: plain.Scan = lax.scan
+    *operands: Any, loop: Loop, batch: Batch, reason: str, scan: Scan = lax.scan
 ) -> list[Any]:
     """The results of a loop, on any platform."""
     with _recorded(Route(False, reason)):
-        return plain.over_axes(partial(plain.run, loop, scan=scan), batch)(*operands)
+        return over_axes(partial(run, loop, scan=scan), batch)(*operands)
 
 
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
@@ -78,20 +78,20 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
     )
-    steered = partial(plain.run, loop, scan=steering.scan)
+    steered = partial(run, loop, scan=xla_hints.scan)
 
     def alone(*tile: Any) -> list[Any]:
         results = steered(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
         return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
 
-    draws = steering.draws(loop)
+    draws = xla_hints.draws(loop)
     with _recorded(Route(False, str(why))):
         if not batch.sizes and (draws or isinstance(why, TooLarge)):
             return steered(*operands)
         # One series at a time, a branch that is not taken costs nothing.
-        if draws and isinstance(size, int) and (size == 1 or steering.branches(loop)):
+        if draws and isinstance(size, int) and (size == 1 or xla_hints.branches(loop)):
             return in_parts(alone, width=1)
-        whole = plain.over_axes(partial(plain.run, loop), batch)
+        whole = over_axes(partial(run, loop), batch)
         # Tile by tile, the history of a gradient does not grow with the batch.
         if loop.moving is not None and isinstance(size, int):
             return in_parts(whole, width=TILE)
@@ -101,9 +101,9 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
         kernel = CudaKernel(loop, batch)
-        if loop.moving is not None and kernel.history_bytes * loop.length > plain.HISTORY_BYTES:
+        if loop.moving is not None and kernel.history_bytes * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
-        trial.require_sound(kernel, loop, batch)
+        cuda_check.require_sound(kernel, loop, batch)
         form = f"{loop.work}, by CUDA with a series to each thread"
         with _recorded(Route(True, _ON_STANDBY * standby + form)):
             return kernel.run(loop, batch, operands)
@@ -122,7 +122,7 @@ def _checking_patterns(
     """
     expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
     general = loop.with_certain_patterns()
-    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or steering.draws(loop):
+    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or xla_hints.draws(loop):
         return by_kernel(general, batch, *operands)
     holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))
     standby = partial(by_kernel, general, batch, standby=True)

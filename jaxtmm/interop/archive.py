@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxtmm.verbs import memory
+from jaxtmm.runtime import resources
 
 FORMAT_VERSION = 6
 # `save` compresses nothing, so only a file that was packed again can be larger than it looks.
@@ -118,7 +118,7 @@ class Archive:
                 f"it would inflate to {total:,} bytes, which is past the size limit of "
                 f"{self._limit:,}. If you trust the file, pass a larger max_bytes"
             )
-        memory.require({"the file": total}, "Load it on a machine with more memory.")
+        resources.require({"the file": total}, "Load it on a machine with more memory.")
 
     def _bytes(self, name: str) -> bytes:
         info = self._zip.getinfo(name)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.labels.frames import series_rank
-from jaxtmm.labels.panel import Panel
-from jaxtmm.labels.reading import of_panel, unlabelled
+from jaxtmm.labels.panel import Panel, of_panel, unlabelled
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.arguments import one_of

@@ -4,28 +4,25 @@ from typing import Any
 
 import paramax
 
-from jaxtmm.catalog import autoregressive, coloured, effects, multivariate, structural, tracking
-from jaxtmm.methods.gaussian import reduced
-from jaxtmm.methods.gaussian.augmented import Belief, Diffuse
-from jaxtmm.methods.gaussian.conditioned import Conditioned, Recalled
-from jaxtmm.methods.gaussian.ensemble import Ensemble
-from jaxtmm.methods.gaussian.kalman import Kalman
-from jaxtmm.methods.gaussian.laplace import Laplace
-from jaxtmm.methods.gaussian.linearising import Extended, Linearized, Unscented
-from jaxtmm.methods.gaussian.recursion import Spread
-from jaxtmm.methods.gaussian.robust import Robust
-from jaxtmm.methods.particles.filling import FillingGaps
+from jaxtmm.catalog import arima, structural, tracking
+from jaxtmm.methods.base import Past
+from jaxtmm.methods.kalman import reduced
+from jaxtmm.methods.kalman.diffuse import Belief, Diffuse
+from jaxtmm.methods.kalman.ensemble import Ensemble
+from jaxtmm.methods.kalman.kalman import Conditioned, Kalman, Recalled
+from jaxtmm.methods.kalman.laplace import Laplace
+from jaxtmm.methods.kalman.nonlinear import Extended, Linearized, Unscented
+from jaxtmm.methods.kalman.recursion import Spread
+from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.particles.particle import Particle
-from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
+from jaxtmm.methods.particles.rao_blackwell import FillingGaps, RaoBlackwell
 from jaxtmm.methods.particles.recursion import Population
-from jaxtmm.methods.records import Past
-from jaxtmm.methods.regimes.branches import Mixture
-from jaxtmm.methods.regimes.collapsing import GPB2, IMM, KnownJumps
-from jaxtmm.methods.regimes.forward import Forward
-from jaxtmm.methods.regimes.hamilton import Hamilton
+from jaxtmm.methods.regimes.forward import Forward, Hamilton
+from jaxtmm.methods.regimes.imm import GPB2, IMM, KnownJumps
+from jaxtmm.methods.regimes.recursion import Mixture
 from jaxtmm.models import emissions
 from jaxtmm.models.base import PerSeries
-from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
+from jaxtmm.models.chains import AuxiliaryChain, MarkovChain, SemiMarkov
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -35,10 +32,9 @@ from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.parts import Noise, Plain
-from jaxtmm.models.sojourns import SemiMarkov
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.diffuse import Design, Triangle
 from jaxtmm.numerics.discrete import Law
+from jaxtmm.numerics.least_squares import Design, Triangle
 
 CLASSES: dict[str, type] = {
     "StateSpace": StateSpace,
@@ -68,16 +64,16 @@ CLASSES: dict[str, type] = {
     "Trend": structural.Trend,
     "Season": structural.Season,
     "Cycle": structural.Cycle,
-    "Constant": effects.Constant,
-    "Regression": effects.Regression,
-    "DriftingRegression": effects.DriftingRegression,
-    "Arma": autoregressive.Arma,
-    "Sarima": autoregressive.Sarima,
-    "Varmax": multivariate.Varmax,
-    "Factors": multivariate.Factors,
+    "Constant": structural.Constant,
+    "Regression": structural.Regression,
+    "DriftingRegression": structural.DriftingRegression,
+    "Arma": arima.Arma,
+    "Sarima": arima.Sarima,
+    "Varmax": arima.Varmax,
+    "Factors": arima.Factors,
     "Velocity": tracking.Velocity,
     "Diffusion": tracking.Diffusion,
-    "Coloured": coloured.Coloured,
+    "Coloured": arima.Coloured,
     "Kalman": Kalman,
     "Extended": Extended,
     "Linearized": Linearized,

@@ -1,20 +1,464 @@
 """Saving and loading models and states."""
 
+import datetime
+import decimal
+import enum
+import math
 import os
+import uuid
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
 
 from jaxtmm.engine.series import State, excess_or_zero
 from jaxtmm.interop.archive import Archive, Refusal, write
-from jaxtmm.interop.nodes import ABSENT, Decoder, Encoder, Mismatch, member_of
-from jaxtmm.interop.soundness import require_sound_model, require_sound_state
-from jaxtmm.labels.stored import read_names, written_names
-from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import PerSeries
-from jaxtmm.models.component import Component
-from jaxtmm.models.names import NO_NAMES, Labelled, names_of, with_names
-from jaxtmm.numerics.placement import is_traced, to_device
-from jaxtmm.numerics.warning import warn
-from jaxtmm.numerics.widths import warn_of_rounding
+from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
+from jaxtmm.labels.calendars import RULE, Calendars
+from jaxtmm.labels.tables import Form, require_pandas
+from jaxtmm.labels.times import Ends
+from jaxtmm.models.arguments import holds_nan, trusted, whole_number
+from jaxtmm.models.base import PerSeries, check_fields, marked
+from jaxtmm.models.chains import AuxiliaryChain, SemiMarkov
+from jaxtmm.models.component import Component, declared_fields, fields, replace_leaves
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.names import NO_NAMES, Ids, Labelled, Names, names_of, unbuilt, with_names
+from jaxtmm.models.parametric import Marker, Parametric
+from jaxtmm.models.recipe import parts_of, with_parts
+from jaxtmm.models.sparsity import with_sparsity_of_values
+from jaxtmm.runtime.keys import is_key
+from jaxtmm.runtime.tracing import ARRAYS, is_traced, to_device
+from jaxtmm.runtime.warnings import ENABLE_X64, warn, warn_of_rounding
+
+# --------------------------------------------------------------------------------------------------
+# A pytree as the nodes of JSON that `docs/saving.md` describes, and back again.
+
+Node = dict[str, Any]
+
+ABSENT = object()
+_NUMBERS = *ARRAYS, int, float, complex
+
+
+class Mismatch(ValueError):
+    """A sound file that does not go with `like`."""
+
+
+def _paths(tree: Any) -> list[tuple[list[str], Any]]:
+    return [
+        ([jax.tree_util.keystr((key,), simple=True) for key in path], leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+
+
+def _stored_leaves(tree: Any) -> dict[str, int]:
+    """The position of each array, number and string in a user's pytree, by a name of its own."""
+    found, counts = {}, Counter[str]()
+    for i, (keys, leaf) in enumerate(_paths(tree)):
+        if isinstance(leaf, (*_NUMBERS, str)):
+            name = ".".join(key.replace("\\", "\\\\").replace(".", "\\.") for key in keys)
+            found[name + f"\\{counts[name]}" * (name in counts)] = i
+            counts[name] += 1
+    return found
+
+
+def _stored_until_version_4(tree: Any, where: str) -> dict[str, int]:
+    """The same without strings, and by names that two leaves could share."""
+    names = [(".".join(k), i) for i, (k, a) in enumerate(_paths(tree)) if isinstance(a, _NUMBERS)]
+    for name, count in Counter(name for name, _ in names).items():
+        if count > 1:
+            warn(
+                f"load: {where} has {count} leaves named {name}, and a file of this age holds only "
+                "the last. The others are taken from like."
+            )
+    return dict(names)
+
+
+class Encoder:
+    """Makes nodes, and collects the arrays that they name."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def store(self, array: Any) -> str:
+        """Keep an array, and give the name of its member."""
+        self.arrays[name := f"{len(self.arrays)}.npy"] = np.asarray(array)
+        return name
+
+    def __call__(self, value: Any) -> Node:
+        if is_key(value):
+            kind = str(jax.random.key_impl(value))
+            return {"key": self.store(jax.random.key_data(value)), "kind": kind}
+        if isinstance(value, ARRAYS) and not isinstance(value, str):
+            if getattr(value.dtype, "kind", "V") not in "biufc":
+                raise TypeError(f"model: cannot save an array of dtype {value.dtype}")
+            return {"array": self.store(value)}
+        if isinstance(value, complex):
+            return {"complex": [self(value.real), self(value.imag)]}
+        # JSON has no infinity or NaN.
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(float(value))}
+        if value is None or isinstance(value, bool | int | float | str):
+            return {"value": value}
+        # From here on types must match exactly, as a subclass would not be the same class when
+        # loaded.
+        if type(value) in (tuple, list):
+            return {type(value).__name__: list(map(self, value))}
+        if type(value) is dict and all(isinstance(key, str | int) for key in value):
+            return {"dict": [[key, self(item)] for key, item in value.items()]}
+        if type(value) in CARRIES.values():
+            own = {name: self(item) for name, item in value._asdict().items()}
+            return {"carry": NAMES[type(value)], "fields": own}
+        return self._of_class(value) if type(value) in NAMES else self._opaque(value)
+
+    def _of_class(self, value: Any) -> Node:
+        own = {field.name: self(getattr(value, field.name)) for field in declared_fields(value)}
+        node: Node = {"class": NAMES[type(value)], "fields": own}
+        if isinstance(value, LinearModel) and (parts := parts_of(value)):
+            node |= {"parts": list(map(self, parts)), "stored": self(value._stored)}
+        return node
+
+    def _opaque(self, value: Any) -> Node:
+        leaves, positions = jax.tree.leaves(value), _stored_leaves(value)
+        others = (leaves[i] for i in set(range(len(leaves))) - set(positions.values()))
+        if kinds := sorted({type(leaf).__name__ for leaf in others if not callable(leaf)}):
+            warn(f"save: leaves of type {', '.join(kinds)} are not stored; like= supplies them.")
+        stored = {name: self(leaves[i]) for name, i in positions.items()}
+        return {"opaque": type(value).__name__, "leaves": stored}
+
+
+def member_of(like: Any, key: Any) -> Any:
+    """The part of `like` that goes with a node's child, or `ABSENT`."""
+    try:
+        named = isinstance(like, eqx.Module | State) or type(like) in CARRIES.values()
+        return getattr(like, key) if named else like[key]
+    except (AttributeError, LookupError, TypeError):
+        return ABSENT
+
+
+class Decoder:
+    """Makes values from the nodes of a file. `rounded` says whether any float has lost digits."""
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self.rounded = archive, False
+
+    def _array(self, name: str, where: str) -> Any:
+        array = self._archive[name]
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"{where} is an array of {array.dtype}")
+        if (dtype := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
+            return to_device(array)
+        with np.errstate(all="ignore"):
+            narrow, whole = array.astype(dtype), dtype.kind in "iu"
+            changed = narrow != array if whole else np.isfinite(narrow) != np.isfinite(array)
+        if changed.any():
+            raise Refusal(
+                f"{where} holds {array[changed][0]}, which {dtype} cannot. To load it with float64 "
+                f"and int64, {ENABLE_X64}"
+            )
+        self.rounded |= not whole
+        return to_device(narrow)
+
+    def __call__(self, node: Node, like: Any, where: str) -> Any:
+        def child(key: Any, item: Node) -> Any:
+            return self(item, member_of(like, key), f"{where}.{key}")
+
+        if "array" in node:
+            return self._array(node["array"], where)
+        if "value" in node:
+            return type(like)(node["value"]) if isinstance(like, enum.Enum) else node["value"]
+        if "float" in node:
+            return float(node["float"])
+        if "complex" in node:
+            return complex(*(self(part, ABSENT, where) for part in node["complex"]))
+        if "key" in node:
+            return jax.random.wrap_key_data(self._array(node["key"], where), impl=node["kind"])
+        if "carry" in node:
+            return CARRIES[node["carry"]](**{k: child(k, a) for k, a in node["fields"].items()})
+        if "dict" in node:
+            return {key: child(key, item) for key, item in node["dict"]}
+        if "opaque" in node:
+            return self._opaque(node, like, where)
+        if "class" in node:
+            return self._of_class(node, like, where)
+        kind = tuple if "tuple" in node else list
+        return kind(child(i, item) for i, item in enumerate(node[kind.__name__]))
+
+    def _of_class(self, node: Node, like: Any, where: str) -> Any:
+        cls = CLASSES[node["class"]]
+        # Version 1 holds a semi-Markov chain as its table, which needs nothing of `like`.
+        compared = like is not ABSENT and not isinstance(like, SemiMarkov)
+        if compared and issubclass(cls, Component | PerSeries) and type(like) is not cls:
+            raise Mismatch(
+                f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
+            )
+        made, given = unbuilt(cls), ADDED | node["fields"]
+        names = [field.name for field in declared_fields(cls)]
+        if unknown := set(node["fields"]) - set(names):
+            raise ValueError(f"a {node['class']} has no field {min(unknown)}")
+        for name in names:
+            object.__setattr__(
+                made, name, self(given[name], member_of(like, name), f"{where}.{name}")
+            )
+        if not isinstance(made, LinearModel):
+            return marked(made, True)
+        parts = tuple(self(part, ABSENT, where) for part in node.get("parts", ()))
+        stored = self(node["stored"], ABSENT, where) if parts else None
+        return marked(with_parts(with_sparsity_of_values(made), parts, stored), True)
+
+    def _opaque(self, node: Node, like: Any, where: str) -> Any:
+        if like is ABSENT:
+            kind = where.partition(".")[0]
+            raise Mismatch(
+                f"like: {where} is a {node['opaque']} of your own; pass like=, a {kind} that has it"
+            )
+        old, leaves = self._archive.header["version"] < 5, jax.tree.leaves(like)
+        positions = _stored_until_version_4(like, where) if old else _stored_leaves(like)
+        if type(like).__name__ != node["opaque"] or set(positions) != set(node["leaves"]):
+            raise Mismatch(
+                f"like: expected {where} to be a {node['opaque']} holding {list(node['leaves'])}, "
+                f"got a {type(like).__name__} holding {list(positions)}"
+            )
+        values = {}
+        for path, i in positions.items():
+            values[i] = self(node["leaves"][path], leaves[i], f"{where}.{path}")
+            if np.shape(values[i]) != np.shape(leaves[i]):
+                raise Mismatch(
+                    f"like: expected {where}.{path} to have shape {np.shape(values[i])}, "
+                    f"got {np.shape(leaves[i])}"
+                )
+        return replace_leaves(like, values)
+
+
+# --------------------------------------------------------------------------------------------------
+# Checking that what a file holds is a model or a state that could have been made.
+
+
+def _built_in(model: object) -> Iterator[Component]:
+    """A component, and those within it, as far as they are of the package's own classes."""
+    if type(model) in NAMES and isinstance(model, Component) and not isinstance(model, Parametric):
+        yield model
+        for field in declared_fields(model):
+            value = getattr(model, field.name)
+            for inner in value if type(value) is tuple else (value,):
+                yield from _built_in(inner)
+
+
+def _require_as_constructed(component: Component) -> None:
+    """Give its constructor a component's own fields, which are traced and so have shapes alone."""
+    made = (
+        component.replace()
+        if isinstance(component, AuxiliaryChain)
+        else Component.replace(component)
+    )
+    for field in declared_fields(component):
+        own, expected = getattr(component, field.name), getattr(made, field.name)
+        if field.metadata.get("static") and own != expected:
+            raise ValueError(f"{field.name}: expected {expected!r}, got {own!r}")
+        if eqx.is_array(expected) and np.shape(own) != expected.shape:
+            # One number has always served as the offset of one entry.
+            if not (field.name.endswith("offset") and expected.size == 1 and np.ndim(own) == 0):
+                raise ValueError(
+                    f"{field.name}: expected shape {expected.shape}, got {np.shape(own)}"
+                )
+    if (parts := parts_of(component)) and sum(p.size for p in parts) != made._linear.hidden_dim:  # type: ignore[attr-defined]
+        raise ValueError("its parts do not match its matrices")
+
+
+def _require_shapes(model: Component, batch_axes: int) -> None:
+    arrays, rest = eqx.partition(model, eqx.is_array)
+
+    def check(arrays: Any) -> None:
+        for component in _built_in(eqx.combine(arrays, rest)):
+            _require_as_constructed(component)
+
+    shapes = [a.shape for a in jax.tree.leaves(arrays)]
+    if len({shape[:batch_axes] for shape in shapes}) > 1 or any(
+        len(s) < batch_axes for s in shapes
+    ):
+        raise ValueError("its arrays do not have one number of series")
+    with trusted():
+        jax.eval_shape(
+            check,
+            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batch_axes:], a.dtype), arrays),
+        )
+
+
+def require_sound_model(model: object) -> None:
+    """Raise `ValueError` or `TypeError` for a shape, a setting or a value that is not valid."""
+    if not isinstance(model, Component | PerSeries):
+        raise TypeError(f"it holds a {type(model).__name__}")
+    batched = isinstance(model, PerSeries)
+    inner = model.model if isinstance(model, PerSeries) else model
+    try:
+        _require_shapes(inner, int(batched))
+    except ValueError as error:
+        try:  # what `vmap` of a constructor gives can be saved without `PerSeries`
+            _require_shapes(inner, batched + 1)
+        except ValueError:
+            raise error from None
+    own = {id(getattr(c, f.name)) for c in _built_in(inner) for f in declared_fields(c)}
+    # A user's own arrays may hold anything, such as infinite bounds.
+    check_fields(model, [f for f in fields(model) if f.kind != "real" or id(f.value) in own])
+    nodes = jax.tree.leaves(model, lambda node: isinstance(node, Marker))
+    if holds_nan([node for node in nodes if isinstance(node, Marker)]):
+        raise ValueError("a parameter is NaN")
+
+
+def require_sound_state(state: State) -> None:
+    """The same for a state. Its carry is checked when a model first goes on from it."""
+    lead = state.num_steps.shape
+    if any(leaf.shape[: len(lead)] != lead for leaf in jax.tree.leaves(state)):
+        raise ValueError("its arrays do not have one number of series")
+    counts, failures = np.asarray(state.num_steps), np.asarray(state.first_failure)
+    kinds = counts.dtype.kind + failures.dtype.kind + state.log_likelihood.dtype.kind
+    if kinds != "iif" or not failures.shape == state.log_likelihood.shape == lead:
+        raise ValueError("its counts of steps or its likelihoods are misshapen")
+    if (counts < 0).any() or (failures < -1).any():
+        raise ValueError("it has taken a negative number of steps")
+
+
+# --------------------------------------------------------------------------------------------------
+# `Names` as JSON and arrays, for a file. `docs/saving.md` describes the layout.
+
+# For each kind of label that JSON lacks, its type and how it is read back from its text.
+_KINDS: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+    "float": (float, float),
+    "uuid": (uuid.UUID, uuid.UUID),
+}
+
+
+def _written(label: Hashable) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if type(label) is float and not math.isfinite(label):
+        return {"float": repr(label)}
+    if label is None or type(label) in (str, int, bool, float):
+        return label
+    if isinstance(label, tuple):
+        return list(map(_written, label))
+    if isinstance(label, bytes):
+        return {"bytes": label.hex()}
+    for kind, (cls, _) in _KINDS.items():
+        if isinstance(label, cls):
+            return {kind: str(label)}
+    if isinstance(label, str | int):
+        return label
+    warn(
+        f"save: labels of type {type(label).__name__} are stored as text. To match them after "
+        "loading, give that column as text too."
+    )
+    return str(label)
+
+
+def _read(label: Any) -> Hashable:
+    if isinstance(label, list):
+        return tuple(map(_read, label))
+    if not isinstance(label, dict):
+        return label
+    ((kind, text),) = label.items()
+    return bytes.fromhex(text) if kind == "bytes" else _KINDS[kind][1](text)
+
+
+def _zone(times: Any) -> Any:
+    """The name of a time zone, or else its offset in seconds."""
+    if (zone := getattr(times, "tz", None)) is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    if (offset := zone.utcoffset(None)) is None:
+        raise TypeError(f"state: cannot save the time zone {zone!r}; use one from zoneinfo")
+    return offset.total_seconds()
+
+
+def _written_offset(offset: Any) -> Any:
+    if offset is None:
+        return None
+    options: dict[str, Any] = {}
+    for name, value in offset.kwds.items():
+        if name == "holidays":
+            options[name] = [str(day) for day in value]
+        elif name in ("start", "end"):
+            options[name] = [time.strftime("%H:%M") for time in value]
+        elif name != "calendar" and not (name == "offset" and not value):
+            if not isinstance(value, str | int | None):
+                raise TypeError(f"state: cannot save the frequency {offset!r}, for its {name}")
+            options[name] = value
+    return {"class": type(offset).__name__, "n": offset.n, "options": options}
+
+
+def _written_ends(ends: Ends, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
+    last, rules = ends.last, ends.calendars.rules
+    period, zone = last.freqstr if last.dtype.kind == "O" else None, _zone(last)
+    values = last.asi8 if period else (last if zone is None else last.tz_convert(None)).to_numpy()
+    arrays = {"last": values, "known": ends.known} | {
+        field: rules[field] for field in RULE.names or ()
+    }
+    return {name: store(array) for name, array in arrays.items()} | {
+        "name": _written(last.name),
+        "period": period,
+        "zone": zone,
+        "offset": _written_offset(ends.calendars.offset),
+    }
+
+
+def _read_ends(node: dict[str, Any], arrays: Any) -> Ends:
+    pd, values, zone = require_pandas("a state with times"), arrays[node["last"]], node["zone"]
+    period, offset = node["period"], node["offset"]
+    last = pd.PeriodIndex.from_ordinals(values, freq=period) if period else pd.Index(values)
+    if zone is not None:
+        zone = (
+            zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
+        )
+        last = last.tz_localize("UTC").tz_convert(zone)
+    if offset is not None:
+        # The name comes from a file, so only one of pandas' own offsets may be called.
+        kind = getattr(pd.offsets, offset["class"], None)
+        if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
+            raise ValueError(f"there is no frequency {offset['class']}")
+        offset = kind(n=offset["n"], **offset["options"])
+    rules, known = np.zeros(len(last), RULE), np.zeros(len(last), bool)
+    known[:] = arrays[node["known"]]
+    for field in RULE.names or ():
+        rules[field] = arrays[node[field]]
+    return Ends(last.rename(_read(node["name"])), known, Calendars(rules, offset))
+
+
+def written_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
+    """The JSON of some labels. `store` keeps an array, and gives the name to find it by."""
+    ids, ends = names.ids, names.reached
+    return {
+        "ids": None if ids is None else _written(tuple(ids.keys)),
+        "id_columns": None if ids is None else _written(ids.names),
+        "columns": _written(names.columns),
+        "inputs": _written(names.inputs),
+        "ends": ends and _written_ends(ends, store),
+        "form": names.form and list(names.form),
+        "lost": names.lost,
+    }
+
+
+def read_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
+    """The reverse, for a model or a state of `size` series. `arrays` gives each by its name."""
+    keys, names, columns, inputs = (
+        _read(node[part]) for part in ("ids", "id_columns", "columns", "inputs")
+    )
+    ids = None if keys is None else Ids(keys, names)  # type: ignore[arg-type]
+    ends = node["ends"] and _read_ends(node["ends"], arrays)
+    if ids is not None and not (len(ids) == size and ids.are_distinct):
+        raise ValueError("its ids do not match its series")
+    if ends is not None and len(ends.last) != (size or 1):
+        raise ValueError("its times do not match its series")
+    form = node["form"] and Form(*node["form"])
+    return Names(ids, columns, inputs, ends, form=form, lost=bool(node["lost"]))  # type: ignore[arg-type]
+
+
+# --------------------------------------------------------------------------------------------------
+# Saving and loading models and states.
 
 _OF_A_STATE = "carry", "num_steps", "log_likelihood", "first_failure", "key"
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtmm.labels.ids import index_of
-from jaxtmm.labels.reading import Labels
-from jaxtmm.labels.tables import Form, require_pandas
+from jaxtmm.labels.panel import Labels
+from jaxtmm.labels.tables import Form, index_of, require_pandas
 from jaxtmm.labels.times import within
 from jaxtmm.models.arguments import one_of
 

@@ -1,16 +1,31 @@
-"""A ragged batch with its labels."""
+"""`Panel`, which holds labelled series of equal length, and the reading of a table into one."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxtmm.labels.ids import ids_of
-from jaxtmm.labels.tables import Form, require_pandas
-from jaxtmm.labels.times import Times
-from jaxtmm.models.names import Ids
+from jaxtmm.labels.calendars import Calendars, Pairs, Trust, aimed_days, calendar_of, read_freq
+from jaxtmm.labels.tables import (
+    Form,
+    Table,
+    are_names,
+    as_table,
+    column_order,
+    ids_of,
+    is_pandas,
+    joint_codes,
+    listed,
+    lookalikes,
+    require_pandas,
+)
+from jaxtmm.labels.times import Clock, Ends, Times, shown, within
+from jaxtmm.models.arguments import numbers
+from jaxtmm.models.names import NO_NAMES, Ids, Names
+from jaxtmm.runtime.warnings import warn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,3 +85,427 @@ def part_of(panel: Panel, series: slice) -> Panel:
         ids=None if index is None else index[series],
         times=times and times.part(series),  # type: ignore[arg-type]
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# Long tables as ragged batches.
+
+# A grid of more cells than this, and a thousand to each row, comes of a wrong date or frequency.
+_MOST_CELLS = 10**8
+# Work on this many rows at a time stays in the cache.
+_BLOCK = 2**16
+
+
+class Rows(NamedTuple):
+    """The rows of a long table, less those that are wholly blank.
+
+    Attributes:
+        table: where they are from.
+        kept: their positions in it, or None if it has no others.
+        series: each row's position among the ids.
+        ids: the distinct ids, as a pandas index; or None if there is no id column.
+        clock: the times.
+    """
+
+    table: Table
+    kept: Int[np.ndarray, " rows"] | None
+    series: Int[np.ndarray, " rows"]
+    ids: Any
+    clock: Clock
+
+    @classmethod
+    def of(
+        cls, table: Table, coded: list[tuple], values: np.ndarray, dated: bool = False
+    ) -> "Rows":
+        """From what `Table.coded` gave for each id column and then for time, and the numbers."""
+        kept = None
+        if any(codes.min() < 0 for codes, _ in coded):
+            blank = np.all([codes < 0 for codes, _ in coded], 0) & np.isnan(values).all(1)
+            for i, (codes, labels) in enumerate(coded, 1):
+                if (missing := (codes < 0) & (~blank | blank.all())).any():
+                    raise ValueError(
+                        f"{table.name}: expected {'an id' if i < len(coded) else 'a time'} in "
+                        f"every row, but column {labels.name!r} has a missing one in "
+                        f"{table.row(missing.argmax())}"
+                    )
+            kept = np.flatnonzero(~blank)
+            coded = [(codes[kept], labels) for codes, labels in coded]
+        *keys, (codes, labels) = coded
+        series, ids = joint_codes(keys) if keys else (np.zeros_like(codes), None)
+        rows = cls(table, kept, series, ids, None)  # type: ignore[arg-type]
+        return rows._replace(clock=Clock.of(table.name, codes, labels, rows.name, dated))
+
+    def name(self, row: Any) -> str:
+        """A row, as a message names it."""
+        return self.table.row(row if self.kept is None else self.kept[row])
+
+    def owner(self, row: Any) -> str:
+        """The argument and the series of a row, to start a message with."""
+        if self.ids is None:
+            return self.table.name
+        return f"{self.table.name}, series {self.ids[[self.series[row]]].tolist()[0]!r}"
+
+    def time(self, row: Any) -> str:
+        """The time of a row and its place, for a message."""
+        return f"{shown(self.clock.labels[self.clock.codes[row]])} in {self.name(row)}"
+
+    def keys(self) -> Int[np.ndarray, " rows"]:
+        """A number for each row, which sorts by series and then by time."""
+        size = len(self.clock.values)
+        narrow = size * (1 if self.ids is None else len(self.ids)) < 2**31
+        keys = np.multiply(
+            self.series, size, dtype=np.int32 if narrow else np.int64, casting="unsafe"
+        )
+        return np.add(keys, self.clock.codes, out=keys, casting="unsafe")
+
+    def ordered(self) -> tuple[Int[np.ndarray, " rows"] | None, Int[np.ndarray, " rows"]]:
+        """What sorts the rows by series and time, or None if they are sorted; and their times."""
+        keys, count = self.keys(), len(self.clock.values)
+        if (keys[1:] > keys[:-1]).all():
+            return None, self.clock.codes
+        # Where most places of the grid have a row, putting each in its place beats a sort.
+        if (size := int(keys.max()) + 1) <= 4 * len(keys):
+            places: Any = np.full(size, -1, np.int32 if size < 2**31 else np.int64)
+            places[keys] = np.arange(len(keys), dtype=places.dtype)
+            if len(order := places[taken := places >= 0]) == len(keys):
+                steps = np.tile(np.arange(count, dtype=np.int32), size // count + 1)
+                return order, steps[:size][taken]
+        order = np.argsort(keys)
+        if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
+            first, second = np.flatnonzero(keys == keys[order[twice].min()])[:2]
+            raise ValueError(
+                f"{self.owner(first)}: expected times {self.clock.labels.name!r} without "
+                f"duplicates, got {shown(self.clock.labels[self.clock.codes[first]])} twice, in "
+                f"{self.name(first)} and {self.name(second)}"
+                + f"; {len(twice) - 1} more rows repeat another"
+                * (len(twice) > 1)
+            )
+        return order, self.clock.codes[order]
+
+
+def _names(value: Any) -> list:
+    if value is None or isinstance(value, str) or not hasattr(value, "__len__"):
+        return [] if value is None else [value]
+    return list(value)
+
+
+def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: Any) -> None:
+    if labels.dtype.kind in "OU" and (groups := lookalikes(keys := labels.tolist())):
+        texts = [
+            " and ".join(f"{keys[i]!a} in {table.row((codes == i).argmax())}" for i in group[:4])
+            for group in groups[:3]
+        ]
+        warn(
+            f"table: column {labels.name!r} has ids that differ only in how they are "
+            f"written: {listed([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
+            "separate series. If they are the same, write them alike."
+        )
+
+
+def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
+    falls = order[1:] < order[:-1]
+    falls[np.cumsum(lengths)[:-1] - 1] = False
+    if falls.any():
+        early, late = order[falls.argmax() :][:2]
+        raise ValueError(
+            f"{rows.owner(early)}: expected times {rows.clock.labels.name!r} that are sorted, got "
+            f"unsorted ones: {rows.time(late)} comes before {rows.time(early)}. Sort the table, "
+            "or pass freq=, which does."
+        )
+
+
+def _on_grid(
+    rows: Rows, order: Any, clock: Clock, lengths: np.ndarray, calendar: Calendars
+) -> tuple[Times, Bool[np.ndarray, " steps"] | None]:
+    """Every step of each series, and which of them have a row, unless all have."""
+    pairs, words = Pairs.of(clock.values, clock.codes, lengths), calendar.describe(0, clock.values)
+    steps, moving = calendar.between(pairs.earlier, pairs.later), pairs.moving
+
+    def fault(wrong: np.ndarray, remark: str) -> Exception:
+        at = int(wrong[pairs.of_row].argmax())
+        both = [at, at + 1][: 1 + moving[pairs.of_row[at]]]
+        both = both if order is None else order[both]
+        return ValueError(
+            f"{rows.owner(both[0])}: expected times on a grid of {words}, got "
+            f"{' and then '.join(map(rows.time, both))}. {remark}"
+        )
+
+    # A distance that is off the grid is NaN, which fails this test too.
+    if (wrong := ~(steps >= moving)).any():
+        raise fault(wrong, "Round or sum the rows to that frequency, or pass another freq=.")
+    steps = np.maximum(steps, 1).astype(np.int64)
+    if steps.max() == 1:
+        return Times.of(clock._replace(labels=clock.values), lengths, calendar), None
+    spans = steps.astype(np.min_scalar_type(steps.max()))[pairs.of_row]
+    lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths, dtype=np.int64)
+    # One mistyped year would otherwise ask for more memory than there is.
+    if (cells := len(lengths) * int(lengths.max())) > max(_MOST_CELLS, 1000 * len(spans)):
+        remark = f"The panel would have {cells:,} cells for {len(spans):,} rows."
+        raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
+    # The absent times are made once for each distinct pair of neighbours, and not for each row.
+    each = np.broadcast_to(calendar.rules, len(steps)).copy()
+    each["day"] = np.minimum(aimed_days(pairs.earlier), aimed_days(pairs.later))
+    pair = np.repeat(np.arange(len(steps)), steps)
+    filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], within(steps))
+    codes, values = filled.factorize(sort=True)
+    values = values.rename(clock.values.name)
+    codes, seen = _runs(codes, np.cumsum(steps) - steps, pairs.of_row, spans)
+    return Times.of(Clock(values, values, codes, False, True), lengths, calendar), seen
+
+
+def _runs(
+    table: np.ndarray, starts: np.ndarray, of_row: np.ndarray, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the `spans` entries of a table from its pair's start; and which come first."""
+    size, done = int(spans.sum(dtype=np.int64)), 0
+    codes, first = np.empty(size, np.int32), np.empty(size, bool)
+    for i in range(0, len(spans), _BLOCK):
+        counts = spans[i : i + _BLOCK].astype(np.int64)
+        steps = within(counts)
+        part, done = slice(done, done + len(steps)), done + len(steps)
+        codes[part], first[part] = (
+            table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps],
+            steps == 0,
+        )
+    return codes, first
+
+
+def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarray, "B T d"]:
+    """Rows that are in order as a padded batch. `seen` says which steps have one, unless all do."""
+    shape = len(lengths), int(lengths.max()), values.shape[1]
+    if seen is None and lengths.min() == shape[1]:
+        return values.reshape(shape)
+    batch, live = np.full(shape, np.nan, values.dtype), np.arange(shape[1]) < lengths[:, None]
+    if seen is not None:
+        live[live.copy()] = seen
+    for i in range(shape[2]):
+        batch[..., i][live] = values[:, i]
+    return batch
+
+
+def absence(times: Times) -> str:
+    """Where some times lack a row, for a warning."""
+    series, step = times.absent  # type: ignore[misc]
+    before, after = map(shown, times[series][step : step + 2])
+    return (
+        f"its times are on a grid with rows absent, such as between {before} and {after}. Each "
+        "row is taken for one step, so a season would shift there."
+    )
+
+
+def from_long(
+    table: Any,
+    *,
+    id: Hashable | Sequence[Hashable],
+    time: Hashable,
+    values: Any = None,
+    inputs: Any = None,
+    freq: Any = None,
+) -> Panel:
+    """A table with a row for each series and time, as a batch that every verb accepts as `y`.
+
+    Series keep the order in which they first appear, and their rows may be interleaved.
+
+    Args:
+        table: a pandas, polars or pyarrow table. In pandas, `id` and `time` may be index levels.
+        id: the column, or a list of the columns, that tell the series apart.
+        time: the column of times: dates, periods, numbers, or text that gives one of those.
+        values: the column or columns of y; by default, all the others.
+        inputs: the column or columns of u.
+        freq: the step, such as "D", "B", "W", "MS", "15min", a pandas offset, or a number for
+            numbered times. The rows may then be in any order, and a step without a row is a gap.
+            By default each row is one step, times must rise within each series, and a grid with
+            rows absent gives a warning. False is the same without the warning.
+    """
+    frame = as_table("table", table)
+    if frame is None or frame.flat or not len(frame):
+        got = type(table).__name__ + " without rows" * (frame is not None and not len(frame))
+        raise TypeError(f"table: expected a pandas, polars or pyarrow table with rows, got {got}")
+    pd, gridded = require_pandas("from_long"), freq is not None and freq is not False
+    step = read_freq(freq) if gridded else None
+    keys = [id] if isinstance(id, tuple) and id in frame.columns else _names(id)
+    driving = _names(inputs)
+    channels = _names(values) or [c for c in frame.columns if c not in (*keys, time, *driving)]
+    if not keys or len({*keys, time}) <= len(keys):
+        raise ValueError(f"id: expected one or more columns, other than that of time; got {id!r}")
+    coded = [frame.coded(column) for column in (*keys, time)]
+    numbers = [
+        frame.numbers([*map(frame.find, names)])
+        for names in (channels, driving)[: 1 + bool(driving)]
+    ]
+    for array, names in zip(numbers, (channels, driving), strict=False):
+        frame.require_finite(array, names)
+    rows = Rows.of(frame, coded, numbers[0], isinstance(step, pd.offsets.BaseOffset))
+    for codes, labels in coded[:-1]:
+        _warn_of_lookalikes(frame, codes, labels)
+
+    (order, codes), lengths = rows.ordered(), np.bincount(rows.series)
+    clock = rows.clock._replace(codes=codes)
+    if order is not None and not (gridded or clock.text):
+        _require_rising(rows, order, lengths)
+    if gridded:
+        if not clock.real:
+            raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
+        times, seen = _on_grid(rows, order, clock, lengths, calendar_of(step, clock.values))
+    else:
+        times, seen = Times.of(clock, lengths), None
+        if freq is False:
+            times.calendars.rules["trust"] = Trust.ROWS
+        elif times.absent is not None:
+            warn(
+                f"{rows.owner((rows.series == times.absent[0]).argmax())}: {absence(times)} Pass "
+                "freq= to make absent rows gaps, or freq=False if the rows are the steps."
+            )
+    for chosen in (rows.kept, order):
+        numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
+    y, u = (*(_batch(array, times.lengths, seen) for array in numbers), None)[:2]
+    form = Form(frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date")
+    times = dataclasses.replace(times, absent=None)
+    return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]
+
+
+# --------------------------------------------------------------------------------------------------
+# Parting labelled data into an array and its labels.
+
+
+class Labels(NamedTuple):
+    """What a result remembers of y.
+
+    Attributes:
+        times: those of its rows.
+        columns: the names of its channels, with None for one that has no name.
+        inputs: the names of the columns of u.
+        ids: those of the series.
+        index: the same as a pandas index, if they came as one.
+        form: the kind of table to give back.
+        order: the rows as they were given, in order of time, if they had to be sorted.
+        lengths: the number of steps of each series, if they may differ.
+        steps: the number of steps otherwise.
+        ahead: whether the result concerns the steps after y.
+        ends: where each series ends, if a state says so.
+        future: the times of the steps after y, if the inputs say so.
+    """
+
+    times: Times | None = None
+    columns: list | None = None
+    inputs: list | None = None
+    ids: Ids | None = None
+    index: Any = None
+    form: Form = Form()
+    order: np.ndarray | None = None
+    lengths: Any = None
+    steps: int = 0
+    ahead: bool = False
+    ends: Ends | None = None
+    future: Times | None = None
+
+    @property
+    def dated(self) -> bool:
+        """Whether the rows have times to match by."""
+        return self.times is not None and self.times.real
+
+    def names(self) -> Names:
+        """What a model that is fitted to this data is to carry."""
+        columns, inputs = (
+            tuple(names) if names is not None and are_names(names) else None
+            for names in (self.columns, self.inputs)
+        )
+        ids = self.ids if self.ids is not None and self.ids.are_distinct else None
+        return NO_NAMES if ids is columns is inputs is None else Names(ids, columns, inputs)
+
+    def following(self, horizon: int) -> Times | None:
+        """The times of the steps after y, if they can be told."""
+        if self.future is not None:
+            return self.future
+        ends = self.times.ends() if self.ends is None and self.times is not None else self.ends
+        return None if ends is None else ends.following(horizon)
+
+    def series(self, i: int) -> str:
+        """One series of a batch, for a message."""
+        return f"series {i if self.ids is None else self.ids.keys[i]!r}"
+
+    def place(self, series: int | None, step: int) -> str:
+        """One step of one series, or of the only one, for a message."""
+        where, times = f"step {step}", self.times if self.dated else None
+        if times is not None and step < times.lengths[series or 0]:
+            where = shown(times[series or 0][step])
+        return where if series is None else f"{where} of {self.series(series)}"
+
+
+NO_LABELS = Labels()
+
+
+def time_column(table: Table) -> int | None:
+    """A table that has no index may have one column of dates in its place."""
+    if table.index is not None or table.flat:
+        return None
+    dated = [i for i in range(len(table.columns)) if table.kind(i) != "else"]
+    return dated[0] if len(dated) == 1 else None
+
+
+def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
+    index, form, times, order = table.index, Form(), None, None
+    places = list(range(len(table.columns)))
+    if (clock := time_column(table)) is not None:
+        codes, values = table.coded(table.columns[places.pop(clock)])
+        index = values.take(codes, fill_value=np.nan)
+        form = Form(table.library, table.kind(clock) == "date")
+    places = [
+        places[i] for i in column_order(table.name, [table.columns[i] for i in places], wanted)
+    ]
+    if index is not None and len(index):
+        times, order = Times.of_index(table.name, index)
+    array, columns = table.numbers(places), [table.columns[i] for i in places]
+    table.require_finite(array, columns)
+    array = array if order is None else array[order]
+    return array[:, 0] if table.flat else array, Labels(times, columns, form=form, order=order)
+
+
+def unlabelled(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any, Labels]:
+    """An array with NaN for missing values, and the labels that it came with.
+
+    Named columns are put in the `wanted` order.
+    """
+    if (table := as_table(name, value)) is not None:
+        return _of_table(table, wanted)
+    if isinstance(value, list | tuple) and any(map(is_pandas, value)):
+        value = [unlabelled(name, v, wanted)[0] for v in value]
+    return numbers(name, value), NO_LABELS
+
+
+def _chosen(name: str, array: Any, columns: Any, wanted: tuple | None) -> tuple[Any, list | None]:
+    if array is None or columns is None or np.shape(array)[-1:] != (len(columns),):
+        return array, None
+    order = column_order(name, columns := list(columns), wanted)
+    whole = order == list(range(len(columns)))
+    return array if whole else array[..., np.array(order)], [columns[i] for i in order]
+
+
+def of_panel(panel: Panel, known: Names = NO_NAMES) -> tuple[Any, Any, Labels]:
+    """A panel's y and inputs, with their columns in a model's order, and its labels."""
+    y, columns = _chosen("y", unlabelled("y", panel.y)[0], panel.columns, known.columns)
+    u, inputs = _chosen("inputs", panel.inputs, panel.input_columns, known.inputs)
+    index, ids, times = panel._labels
+    return y, u, Labels(times, columns, inputs, ids, index, panel._form)
+
+
+def one_step(
+    name: str, value: Any, batched: bool, ids: Ids | None = None, wanted: tuple | None = None
+) -> Any:
+    """The values of one step. A pandas index then holds ids for a batch, and else column names."""
+    if not is_pandas(value):
+        return unlabelled(name, value, wanted)[0]
+    keys, rows = value.index.tolist(), value.reset_index(drop=True)
+    array = unlabelled(name, rows, wanted if value.ndim == 2 else None)[0]
+    # The labels of a Series are channels if they name the model's own, and otherwise ids.
+    if value.ndim == 1 and (not batched or wanted is not None and set(wanted) <= set(keys)):
+        return array[column_order(name, keys, wanted)]
+    if ids is None or not are_names(keys) and value.index.name is None:
+        return array
+    rows = Ids(keys).positions(ids.keys)
+    if len(keys) != len(ids) or rows.min() < 0:
+        raise ValueError(
+            f"{name}: expected one row for each id of the state. When ids come and go, pass "
+            "filter(state=) a Panel."
+        )
+    return array[rows]

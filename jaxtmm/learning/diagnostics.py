@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtmm.labels.reading import unlabelled
+from jaxtmm.labels.panel import unlabelled
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.numerics.counts import gamma_tails
-from jaxtmm.numerics.modes import allowing_nan
+from jaxtmm.numerics.special import gamma_tails
+from jaxtmm.runtime.tracing import allowing_nan
 from jaxtmm.verbs.results import FilterResult, Result
 
 

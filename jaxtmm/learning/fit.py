@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -15,43 +16,238 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import passes
-from jaxtmm.learning import forewarning, preparing, verdicts
-from jaxtmm.learning.em.maximiser import EM, Maximiser, require_closed_form
-from jaxtmm.learning.interruption import stoppable, timed
-from jaxtmm.learning.optimisers.curvature import lbfgs
-from jaxtmm.learning.optimisers.descent import Descent
-from jaxtmm.learning.optimisers.driver import Driver, Status
-from jaxtmm.learning.piecewise import fit_piecewise
+from jaxtmm.learning import initial
+from jaxtmm.learning.callbacks import stamp_of, with_code, with_traces, without_code
+from jaxtmm.learning.em import EM, Maximiser, require_closed_form
+from jaxtmm.learning.initial import scattered
+from jaxtmm.learning.lbfgs import lbfgs
+from jaxtmm.learning.loop import run_batches, run_problems, stoppable, timed
+from jaxtmm.learning.objective import Outcome, ProblemSet
+from jaxtmm.learning.optax import Descent
+from jaxtmm.learning.optimizer import Driver, Status
+from jaxtmm.learning.parameters import select
 from jaxtmm.learning.problem import Data, Extent, Problem, penalised
-from jaxtmm.learning.problem_set import Outcome, ProblemSet
-from jaxtmm.learning.provenance import Provenance, unchanged
-from jaxtmm.learning.result import FitResult
-from jaxtmm.learning.running import run_batches, run_problems
-from jaxtmm.learning.scattering import scattered
-from jaxtmm.learning.selection import select
-from jaxtmm.learning.user_code import stamp_of, with_code, with_traces, without_code
+from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, Setting, redundant_channel
+from jaxtmm.learning.standard_errors import Provenance, require_unchanged, unchanged
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.gaussian.robust import Robust
+from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.models.arguments import function, whole_number
-from jaxtmm.models.base import PerSeries, time_varying
-from jaxtmm.models.component import Component
-from jaxtmm.models.leaves import cast, first_member
-from jaxtmm.models.names import NO_NAMES, names_of, with_names
+from jaxtmm.models.base import Model, PerSeries, time_varying
+from jaxtmm.models.component import Component, cast, fields, first_member
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.generalized import Generalized
+from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric
-from jaxtmm.models.recipe import Named
+from jaxtmm.models.recipe import Named, parts_of
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
-from jaxtmm.numerics.hosted import for_all
-from jaxtmm.numerics.keys import fixed_key
-from jaxtmm.numerics.modes import allowing_nan, debugs_floats, noted
-from jaxtmm.numerics.placement import copied, inside_jit, is_readable, is_traced, namespace, to_host
-from jaxtmm.numerics.small import choose
+from jaxtmm.numerics.linalg import choose
+from jaxtmm.runtime.keys import fixed_key
+from jaxtmm.runtime.numpy_eval import apply_hosted, for_all
+from jaxtmm.runtime.tracing import (
+    allowing_nan,
+    copied,
+    debugs_floats,
+    eagerly,
+    inside_jit,
+    is_readable,
+    is_traced,
+    namespace,
+    noted,
+    on_host,
+    to_host,
+)
+from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.checked_model import unwrapped
-from jaxtmm.verbs.digits import warn_of_lost_digits
-from jaxtmm.verbs.doubts import warn_of_believed_outliers
-from jaxtmm.verbs.matching import Request, read_key, requested
-from jaxtmm.verbs.validity import validated
+from jaxtmm.verbs.match import Request, read_key, requested
+from jaxtmm.verbs.precision import warn_of_lost_digits
+from jaxtmm.verbs.read import unwrapped, validated
+from jaxtmm.verbs.warnings import warn_of_believed_outliers
+
+# --------------------------------------------------------------------------------------------------
+# A `PerSeries` fit of more series than memory holds, one batch at a time.
+
+
+def _joined_ids(parts: list[Ids | None]) -> Ids | None:
+    if (first := parts[0]) is None or None in parts:
+        return None
+    ids = Ids([key for part in parts for key in part.keys], first.names)  # type: ignore[union-attr]
+    if not ids.are_distinct:
+        twice = next(key for key, count in Counter(ids.keys).items() if count > 1)
+        raise ValueError(
+            f"y: expected all the rows of a series in one batch, but the id {twice!r} is in two"
+        )
+    return ids
+
+
+def fit_piecewise(
+    fit: Callable[..., FitResult], model: PerSeries, batches: Batches, shared: dict, quiet: bool
+) -> FitResult:
+    """Call `fit(model, y, **keywords)` on each batch, and keep only what it has found."""
+
+    def calls(quiet: bool) -> Iterator[tuple[Any, Any, dict]]:
+        """Every batch has its columns in the order of the first."""
+        for part, y, keywords in batches.calls(model, shared, quiet):
+            own = names_of(part)._replace(columns=names.columns, inputs=names.inputs)
+            yield with_names(part, own), y, keywords
+
+    outcomes: list[Outcome] = []
+    ids, checksums, names, stopped = [], [], names_of(model), False
+    for part, y, keywords in calls(quiet):
+        found = None
+        if not stopped:
+            with stoppable(lambda: bool(outcomes)):
+                found = fit(part, y, **keywords)
+        if found is None:  # after Ctrl-C, the other series keep their starts
+            found, stopped = fit(part, y, **keywords, max_steps=0), True
+        if not outcomes:
+            about, names = found._about, found._names
+        elif found._about[:2] != about[:2] or found._about.rest != about.rest:
+            raise ValueError(
+                f"model: the series of batch {len(outcomes)} do not have the free parameters of "
+                "batch 0, as some of their matrices were changed by hand; name them in free="
+            )
+        progress: Any = found._outcome.progress
+        if stopped:
+            steps = outcomes[0].progress.history.shape[1]
+            history = np.pad(progress.history, ((0, 0), (0, steps - 1)))
+            status = np.where(
+                progress.status == Status.OUT_OF_STEPS, Status.RUNNING, progress.status
+            )
+            progress = progress._replace(status=status.astype(np.int32), history=history)
+        stopped |= bool((progress.status == Status.RUNNING).any())
+        outcomes.append(found._outcome._replace(progress=progress))
+        ids.append(found._names.ids)
+        checksums.append(found._kept("fit").checksum())
+        del found, y  # or two batches would be in memory at once
+    sizes = [len(outcome.repaired) for outcome in outcomes]
+    whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *outcomes)
+
+    def again() -> Iterator[FitResult]:
+        """Each batch's result with its data, which standard errors need."""
+        if not batches.repeatable:
+            raise ValueError(
+                "standard_errors: they read the data again; fit with Batches(a function that "
+                "returns the iterator)"
+            )
+        starts = np.cumsum([0, *sizes])
+        for i, (part, y, keywords) in enumerate(calls(True)):
+            found, rows = fit(part, y, **keywords, max_steps=0), slice(starts[i], starts[i + 1])
+            require_unchanged(found._kept("fit").checksum(), checksums[i])
+            outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
+            yield FitResult(outcome, about, found._provenance, found._tag)
+
+    tag = Tag(names._replace(ids=_joined_ids(ids)), [whole.log_likelihood])
+    return FitResult(whole, about, Provenance(None, None, None, parts=again), tag)  # type: ignore[arg-type]
+
+
+# --------------------------------------------------------------------------------------------------
+# Warnings that can be given before a fit does any work.
+
+# The test of a change of basis solves for this many states squared.
+_MOST_STATES = 12
+
+
+def _warn_of_a_mean(whole: Model, data: Data) -> None:
+    """Warn if a ready-made model of mean zero meets data that plainly has another."""
+    model, parts = whole._linear, parts_of(whole)
+    if not parts or model.diffuse is not None or model.input_dim:
+        return
+    offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
+    if not all(map(on_host, offsets)) or any(np.asarray(offset).any() for offset in offsets):
+        return
+    stencils = [part.stencil() for part in parts]
+    if any("observation_offset" in stencil for stencil in stencils) or not all(
+        "initial_cov" in stencil for stencil in stencils if "transition" in stencil
+    ):
+        return
+    y, name = data.on_host(), "y"
+    if isinstance(whole, Generalized):
+        with eagerly():
+            links = apply_hosted(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
+        y, name = np.asarray(links), "the link"
+    count = (~np.isnan(y)).sum(1)
+    with np.errstate(all="ignore"):
+        mean = np.nansum(y, 1) / count
+        x = np.nan_to_num(y - mean[:, None])
+        variance = (x * x).sum(1) / count
+        rho = np.nan_to_num((x[:, 1:] * x[:, :-1]).sum(1) / count / variance).clip(0, 1)
+        # A persistent series of mean zero can stay far from it, so count its independent values.
+        independent = count * (1 - rho) / (1 + rho)
+        far = (mean**2 > 4 * variance) & (mean**2 * independent > 100 * variance) & (count > 9)
+    if far.any():
+        series, channel = np.argwhere(far)[0]
+        where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
+        warn(
+            f"{name} has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is "
+            "zero, so the fit will mimic it with a root near 1. Add catalog.constant() to the "
+            "model."
+        )
+
+
+def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.ndarray:
+    """How a field changes as the hidden state s becomes (I + M) s, for a small M."""
+
+    def padded(size: int) -> np.ndarray:
+        return np.pad(M, (0, size - hidden))
+
+    if name.startswith("observation"):
+        return -value @ M if name == "observation" else 0 * value
+    left = padded(len(value)) @ value
+    if name == "transition":
+        return left - value @ padded(len(value))
+    return left + left.T if name in ("transition_cov", "noise_cov") else left
+
+
+def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
+    """Warn if some change of the hidden state's basis moves free entries alone.
+
+    The likelihood of y is then flat along it, but for the initial law.
+    """
+    if not all(map(on_host, jax.tree.leaves(model))):
+        return
+    hidden, rng = model.hidden_dim, np.random.default_rng(0)
+    if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
+        return
+    leaves = jax.tree.leaves(model)
+    movable: dict[int, np.ndarray] = {}
+    for block in problem.blocks:
+        with eagerly():
+            masks = block.parts(block.movable(np.asarray(block.read(leaves))))
+        movable |= dict(zip(block.positions, map(np.asarray, masks), strict=True))
+    rows = []
+    for name, position, leaf, kind, _ in fields(model):
+        # With a gain, the covariances are those of w, which a change of basis leaves alone.
+        if name.startswith(("initial", "_")) or model.noise_gain is not None and "cov" in name:
+            continue
+        value = np.asarray(leaf, float)
+        # Free entries take arbitrary values, and sizes do not matter to which entries move.
+        free, noise = movable.get(position, np.zeros(value.shape, bool)), rng.random(value.shape)
+        value = value / (np.abs(value).max() or 1)
+        value = np.where(free, noise + noise.T if kind == "covariance" else noise, value)
+        changes = np.eye(hidden**2).reshape(-1, hidden, hidden)
+        rows.append(np.array([_tangent(name, value, M, hidden)[~free] for M in changes]))
+    held = np.hstack(rows)
+    if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
+        reading = "observation" if model.timing is None else "the rows of transition for y"
+        warn(
+            f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
+            "entries of such a change are left free. The fit may predict y well, but its states "
+            "will be on an arbitrary scale. Pass states=, or pin that many more entries with a "
+            f"mask in free=, starting with {reading}."
+        )
+
+
+def forewarn(problem: Problem, one: Component, request: Request) -> None:
+    """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
+    if isinstance(one, LinearModel):
+        _warn_of_a_free_basis(problem, one)
+    elif isinstance(one, Named) and is_readable(request.series):
+        _warn_of_a_mean(one.base, Data(request.series, request.layout))
+
+
+# --------------------------------------------------------------------------------------------------
+# The verb `fit`.
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
@@ -112,11 +308,11 @@ def _driver(
 
 def _template(model: Component, free: Any) -> tuple[Component, str]:
     """What the optimiser moves, from a model or a batch of models; and a note for the message."""
-    if not (chosen := preparing.free_parameters(model, free)):
+    if not (chosen := initial.free_parameters(model, free)):
         return model, ""
-    template = preparing.named(model, chosen)
-    if free is None and not preparing.is_intact(template):
-        return model, verdicts.BARE
+    template = initial.named(model, chosen)
+    if free is None and not initial.is_intact(template):
+        return model, BARE
     return template, ""
 
 
@@ -195,7 +391,7 @@ def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     eps = float(np.finfo(y.dtype).eps)
     seen = Data(request.series, request.layout).on_host()
     for at in map(tuple, np.argwhere(failed)):
-        found[at] = verdicts.redundant_channel(seen[at].reshape(-1, y.shape[-1]), eps)
+        found[at] = redundant_channel(seen[at].reshape(-1, y.shape[-1]), eps)
     return outcome._replace(redundant=found)
 
 
@@ -220,15 +416,15 @@ def _for_series(model: AnyModel, request: Request) -> Component:
     return model[own.positions(wanted.keys)].model
 
 
-def _setting(problem: Problem, request: Request, notes: str) -> verdicts.Setting:
+def _setting(problem: Problem, request: Request, notes: str) -> Setting:
     model, columns = problem.template, request.labels.columns
     unseen = isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined
-    return verdicts.Setting(
+    return Setting(
         problem.dtype.itemsize <= 4,
         isinstance(request.model, RegimeModel),
         problem.spent,
         None if columns is None else tuple("y" if name is None else str(name) for name in columns),
-        notes + verdicts.X_ROWS * unseen,
+        notes + X_ROWS * unseen,
     )
 
 
@@ -289,7 +485,7 @@ def fit(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
     shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
-    model, batches, reader = preparing.with_free_table(model, free), as_batches(y), None
+    model, batches, reader = initial.with_free_table(model, free), as_batches(y), None
     again = None
     if batches is not None and isinstance(model, PerSeries):
         options = dict(free=free, tied=tied, optimizer=optimizer, tolerance=tolerance)
@@ -309,14 +505,14 @@ def fit(
     series, layout = request.series, request.layout
 
     def complete(model: Component) -> Component:
-        model = cast(preparing.with_free_table(model, free), series.y.dtype)
-        return preparing.completed(validated(model, layout.per_series, True), series, layout)
+        model = cast(initial.with_free_table(model, free), series.y.dtype)
+        return initial.completed(validated(model, layout.per_series, True), series, layout)
 
     def stacked(others: Sequence[Any]) -> Any:
         batch = PerSeries.stack([start, *map(complete, others)]).model
-        chosen = preparing.free_parameters(start, free)
+        chosen = initial.free_parameters(start, free)
         if isinstance(template, Named):
-            return preparing.named(batch, chosen)
+            return initial.named(batch, chosen)
         return batch if problem.build is None else without_code(batch)
 
     # Read and match are done. Now choose what to move, and the optimiser that moves it.
@@ -327,12 +523,12 @@ def fit(
     if isinstance(optimizer, EM):
         problem = dataclasses.replace(problem, pseudocount=float(optimizer.pseudocount))
         if isinstance(one, Named) and not all(part.direct for part in one.parts):
-            optimizer, notes = None, notes + verdicts.NO_EM
+            optimizer, notes = None, notes + NO_EM
         else:
             require_closed_form(one, request.method, problem.blocks)
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
     if max_steps and states is None and penalty is None:
-        forewarning.forewarn(problem, one, request)
+        forewarn(problem, one, request)
     given, problem = problem, with_traces(problem, one, request)
     template = problem.template
 
@@ -385,7 +581,7 @@ def fit(
         provenance,
         given.template,
         _setting(given, request, notes),
-        preparing.derived_fields(one, free, problem.blocks),
+        initial.derived_fields(one, free, problem.blocks),
         request,
     )
     if isinstance(given.template, Parametric) and is_readable(outcome):

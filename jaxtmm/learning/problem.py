@@ -14,27 +14,23 @@ from jaxtyping import Array, Bool, Float
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
-from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning.parameters import Block
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.gaussian.opening import opened
+from jaxtmm.methods.kalman.kalman import opened
 from jaxtmm.models.arguments import shaped
 from jaxtmm.models.base import Model, time_varying
-from jaxtmm.models.component import Component, Field, fields
-from jaxtmm.models.leaves import cast, replace_leaves
+from jaxtmm.models.component import Component, Field, cast, fields, replace_leaves
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.recipe import Named, moving_entries
 from jaxtmm.models.sparsity import common_entries, matrices, structure_in
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.floats import with_floats_traced
 from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
-from jaxtmm.numerics.meshes import gathered
-from jaxtmm.numerics.patterns import Pattern, Patterns
-from jaxtmm.numerics.placement import is_readable, namespace, on_host
-from jaxtmm.numerics.small import matmul
-from jaxtmm.numerics.trees import method_of, record, static
-from jaxtmm.verbs.checked_model import built, join_states
-from jaxtmm.verbs.padding import without_padding
+from jaxtmm.numerics.linalg import matmul
+from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
+from jaxtmm.runtime.sharding import gathered
+from jaxtmm.runtime.tracing import is_readable, namespace, on_host, with_floats_traced
+from jaxtmm.verbs.read import built, join_states, without_padding
 from jaxtmm.verbs.user_code import stamped
 
 Values = tuple[Array, ...]

@@ -1,9 +1,10 @@
-"""What `fit` returns."""
+"""`FitResult`, and the summary that it prints."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from operator import attrgetter, call
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,34 +12,244 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.labels.frames import in_library, series_index
-from jaxtmm.labels.reading import Labels
+from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import Form, require_pandas
-from jaxtmm.learning import report, uncertainty, verdicts
-from jaxtmm.learning.coordinates import Block
+from jaxtmm.learning import standard_errors
+from jaxtmm.learning.callbacks import without_code
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
-from jaxtmm.learning.holding import Description, static_part, with_unmoved
-from jaxtmm.learning.optimisers.driver import Status
+from jaxtmm.learning.objective import Outcome
+from jaxtmm.learning.optimizer import Status
+from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Problem
-from jaxtmm.learning.problem_set import Outcome
-from jaxtmm.learning.provenance import Provenance, hessians_of
-from jaxtmm.learning.user_code import without_code
-from jaxtmm.learning.verdicts import Setting
+from jaxtmm.learning.standard_errors import Provenance, hessians_of
 from jaxtmm.models.base import PerSeries
-from jaxtmm.models.component import Component
-from jaxtmm.models.leaves import cast
+from jaxtmm.models.component import Component, cast
 from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
-from jaxtmm.numerics.hosted import for_all
-from jaxtmm.numerics.modes import allowing_nan
-from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
-from jaxtmm.numerics.warning import warn
-from jaxtmm.numerics.widths import warn_if_narrowed
-from jaxtmm.verbs.checked_model import built, unwrapped
+from jaxtmm.runtime.numpy_eval import for_all
+from jaxtmm.runtime.tracing import allowing_nan, at_home, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.warnings import warn, warn_if_narrowed
 from jaxtmm.verbs.inference import residuals_of
-from jaxtmm.verbs.matching import Request
+from jaxtmm.verbs.match import Request
+from jaxtmm.verbs.read import built, unwrapped
 from jaxtmm.verbs.user_code import require_same_code, stamped
+
+# --------------------------------------------------------------------------------------------------
+# Saying in words how a fit ended, and what to do about it.
+
+_ENDINGS = {
+    Status.RUNNING: "Interrupted after {steps} steps; this is the best model so far.",
+    Status.CONVERGED: "Converged in {steps} steps.",
+    Status.LEVELLED: "The noisy objective had levelled off by the last of {steps} steps.",
+    Status.OUT_OF_STEPS: "Not converged in {steps} steps.",
+    Status.STALLED: (
+        "Stalled after {steps} steps: no nearby valid point is better, though this is no maximum."
+    ),
+    Status.SADDLE: "Stopped at a saddle after {steps} steps, and found no way off it.",
+    Status.COLLAPSED: (
+        "A variance collapsed toward zero after {steps} steps: part of the data is fitted exactly, "
+        "so the likelihood has no maximum."
+    ),
+    Status.BAD_START: (
+        "The likelihood or its gradient is not finite at the start, so nothing was fitted. "
+        "Check that the model allows the data: that it has some noise, for instance. A ready-made "
+        "part gains noise to estimate from observation_var=None. Counts need a finite "
+        "initial_cov if those of a diffuse level or season are all 0."
+    ),
+    Status.UNIT_ROOT: (
+        "An autoregression ran to a unit root in {steps} steps, so this is no stationary maximum. "
+        "Try other starts, such as leaving its values out, or put a difference in its place."
+    ),
+    Status.NO_DATA: "There is no observation, so nothing was fitted.",
+    Status.TOO_SHORT: (
+        "Not converged: the series is too short for its model, which needs at least {needed} "
+        "observations: {spent} for its start, and one for each of its {parameters} parameters."
+    ),
+}
+X_ROWS = " The x rows were left alone, as the likelihood of y does not involve them; pass states=."
+BARE = (
+    " The matrices were no longer those of the model's parts, so they were fitted as bare matrices."
+)
+NO_EM = " EM has no closed-form step for these parts, so L-BFGS was used."
+_REPAIRED = " Covariances of x with y were rescaled to stay valid beside the new variances of y."
+
+
+class Setting(NamedTuple):
+    """What advice depends on, besides the outcome.
+
+    Attributes:
+        narrow: whether the fit was in float32.
+        regimes: whether the model has regimes.
+        spent: the number of observations that the start of each series uses up.
+        columns: the names of the channels, if they have any.
+        notes: sentences that end every message.
+    """
+
+    narrow: bool
+    regimes: bool
+    spent: int
+    columns: tuple[str, ...] | None
+    notes: str
+
+
+def redundant_channel(y: np.ndarray, eps: float) -> tuple[int, int]:
+    """The first channel that is constant, and the first that the ones before it give; or -1.
+
+    Args:
+        y: shape (T, dy), with NaN for gaps.
+        eps: the rounding error of its values.
+    """
+    low, high = np.fmin.reduce(y, initial=np.inf), np.fmax.reduce(y, initial=-np.inf)
+    constant = (low == high) & ((~np.isnan(y)).sum(0) > 1)
+    varying = np.flatnonzero(high > low)
+    rows = y[:, varying][~np.isnan(y[:, varying]).any(1)]
+    given = varying[:0]
+    if len(rows) > 2 * len(varying) > 2:
+        rows = rows / np.maximum(abs(low), abs(high))[varying]
+        left = np.abs(np.diag(np.linalg.qr(rows - rows.mean(0), mode="r"))) / len(rows) ** 0.5
+        given = varying[left < 100 * eps]
+    return (*np.flatnonzero(constant).tolist(), -1)[0], (*given.tolist(), -1)[0]
+
+
+def _advice(status: Status, redundant: Any, setting: Setting) -> str:
+    if status not in (Status.OUT_OF_STEPS, Status.STALLED, Status.SADDLE, Status.COLLAPSED):
+        return ""
+    faults = "is constant", "is a linear combination of the channels before it"
+    for channel, fault in zip(redundant, faults, strict=True):
+        if channel >= 0:
+            name = channel if setting.columns is None else repr(setting.columns[channel])
+            return (
+                f" Channel {name} of y {fault}, so it can be fitted with no noise at all. "
+                "Leave it out, or hold its variance fixed with free=."
+            )
+    if status == Status.OUT_OF_STEPS:
+        return " Raise max_steps, or fit again from here."
+    if status == Status.COLLAPSED and setting.regimes:
+        return " Try fewer regimes, tied=, a penalty or other starts."
+    if status == Status.COLLAPSED:
+        return " Hold that variance fixed with free=, or give a penalty."
+    return f" Try {'float64, ' * setting.narrow}other starts or fewer free entries."
+
+
+def message(
+    setting: Setting, status: int, steps: int, parameters: int, repaired: bool, redundant: Any
+) -> str:
+    """Why one fit stopped."""
+    ending = _ENDINGS[Status(status)].format(
+        steps=steps, parameters=parameters, spent=setting.spent, needed=setting.spent + parameters
+    )
+    return (
+        ending
+        + _advice(Status(status), redundant, setting)
+        + setting.notes
+        + _REPAIRED * bool(repaired)
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# How the result of a fit holds its model: arrays as leaves, and all else as static data.
+
+
+class Description(NamedTuple):
+    """What is static in a result.
+
+    Attributes:
+        blocks: what was fitted.
+        per_series: whether each series had its own fit.
+        setting: what its messages depend on.
+        derived: the arrays that follow from the parameters, and are reported beside them.
+        rest: the leaves of the model that are not arrays, and its tree structure.
+    """
+
+    blocks: tuple[Block, ...]
+    per_series: bool
+    setting: Setting
+    derived: tuple[str, ...]
+    rest: Any
+
+
+def static_part(tree: Any) -> tuple:
+    """The leaves of a model that are not arrays, and its tree structure."""
+    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
+    return tuple(leaves), structure
+
+
+def with_unmoved(fitted: Any, start: Any) -> Any:
+    """The fitted model with the start's own JAX arrays where they are equal, which saves copies."""
+
+    def either(new: Any, old: Any) -> Any:
+        alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and at_home(old)
+        alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
+        return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
+
+    (leaves, structure), given = jax.tree.flatten(fitted), jax.tree.leaves(start)
+    alike = len(leaves) == len(given)
+    return jax.tree.unflatten(structure, list(map(either, leaves, given))) if alike else fitted
+
+
+# --------------------------------------------------------------------------------------------------
+# The estimates of a fit, entry by entry, as text.
+
+
+class Text(str):
+    """A string that a notebook shows as it prints."""
+
+    __repr__ = str.__str__
+
+
+def label(name: str, index: Any, shape: tuple[int, ...]) -> str:
+    return name if np.prod(shape) == 1 else f"{name}[{', '.join(map(str, index))}]"
+
+
+def listed(
+    blocks: tuple[Block, ...], moved: dict[str, np.ndarray]
+) -> Iterator[tuple[str, str, tuple]]:
+    """The label, field and index of each distinct entry that `moved` flags."""
+    for block in blocks:
+        for name in filter(None, block.names):
+            shown = moved[name]
+            if block.kind == "covariance" and name != "cross_cov":
+                shown = np.tril(shown)
+            first = block.first_copy
+            for index in map(tuple, np.argwhere(shown[first])):
+                whole = (0,) * (shown.ndim - len(index)) + index
+                yield label(name, index, shown[first].shape), name, whole
+
+
+def error_text(error: float) -> str:
+    return "boundary" if np.isnan(error) else "unidentified" if np.isinf(error) else f"{error:.4g}"
+
+
+def table(rows: list) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in rows
+    )
+
+
+def caveats(errors: dict[str, np.ndarray]) -> list[str]:
+    """Sentences that name the entries with no standard error."""
+    notes = []
+    for test, text, advice in (
+        (np.isnan, "On a boundary, where a standard error has no meaning (NaN)", ""),
+        (
+            np.isinf,
+            "Not identified by the data (infinite standard error)",
+            " Hold some of them fixed with free=, or drop a part that repeats another.",
+        ),
+    ):
+        labels = [label(n, i, e.shape) for n, e in errors.items() for i in np.argwhere(test(e))]
+        if labels:
+            more = f" and {len(labels) - 12} more" * (len(labels) > 12)
+            notes.append(f"{text}: {', '.join(labels[:12])}{more}.{advice}")
+    return notes
+
+
+# --------------------------------------------------------------------------------------------------
+# What `fit` returns.
 
 # The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
 _MOST_SLOPES = 2**24
@@ -206,7 +417,7 @@ class FitResult:
         outcome = self._outcome
         columns = outcome.progress.status, self.num_steps, self.num_parameters, outcome.repaired
         rows = zip(*map(np.atleast_1d, columns), np.atleast_2d(outcome.redundant), strict=True)
-        messages = [verdicts.message(self._about.setting, *row) for row in rows]
+        messages = [message(self._about.setting, *row) for row in rows]
         return messages if outcome.repaired.ndim else messages[0]
 
     def _kept(self, what: str) -> Provenance:
@@ -241,7 +452,7 @@ class FitResult:
         problems = provenance.problems.with_problem(
             template=self._template(provenance.problems.problem)
         )
-        local = jax.tree.map(np.asarray, problems.each(uncertainty.Reported(derived)))
+        local = jax.tree.map(np.asarray, problems.each(standard_errors.Reported(derived)))
         problem, hessians, lead = (
             problems.problem,
             problems.with_floats_traced(lambda problems: hessians_of(provenance, problems, local)),
@@ -249,7 +460,7 @@ class FitResult:
         )
         logarithmic = problem.flags(lambda b: b.logarithmic)
         each = [
-            uncertainty.errors(
+            standard_errors.errors(
                 hessian, local.entries[i], local.slopes[i], local.active[i], logarithmic
             )
             for hessian, i in zip(hessians, np.ndindex(lead), strict=True)
@@ -268,9 +479,7 @@ class FitResult:
     def _caveats(self, at: Any = ...) -> list[str]:
         """Those of every series, or of one."""
         errors, saddles = self._errors
-        notes = report.caveats(
-            {k: e[at] for k, e in errors.items() if k not in self._about.derived}
-        )
+        notes = caveats({k: e[at] for k, e in errors.items() if k not in self._about.derived})
         converged = np.asarray(self.converged)
         if saddles.reshape(converged.shape)[at].any() or not converged[at].all():
             notes.append("The fit has not reached a maximum, which standard errors assume.")
@@ -328,10 +537,7 @@ class FitResult:
         flags = {
             k: np.any(m, 0) if self._about.per_series else np.asarray(m) for k, m in flags.items()
         }
-        return [
-            (text, name, i, named[name][(..., *i)])
-            for text, name, i in report.listed(blocks, flags)
-        ]
+        return [(text, name, i, named[name][(..., *i)]) for text, name, i in listed(blocks, flags)]
 
     def to_frame(self, standard_errors: bool = False, *, library: str | None = None) -> Any:
         """A table with a row for each series that had its own fit, or else one row.
@@ -363,12 +569,12 @@ class FitResult:
                 (text, *(f"{level:.6g}" for level in np.quantile(values, [0.05, 0.5, 0.95])))
                 for text, _, _, values in self._estimates()
             ]
-            return report.Text(f"{self!r}\n{report.table([('', '5%', 'median', '95%'), *rows])}")
+            return Text(f"{self!r}\n{table([('', '5%', 'median', '95%'), *rows])}")
         at = positions_of("series", series, self._names.ids) if self._about.per_series else ()
         rows = [("", "estimate", "std. error")]
         for text, name, index, value in self._estimates():
             if (error := self._errors[0][name][at][index]) != 0:
-                rows.append((text, f"{value[at]:.6g}", report.error_text(error)))
+                rows.append((text, f"{value[at]:.6g}", error_text(error)))
         spent = self._about.setting.spent
         start = (
             f"The start uses up {spent} observed value{'s' * (spent > 1)}, which the likelihood "
@@ -382,10 +588,10 @@ class FitResult:
             self.message[at] if self._about.per_series else self.message,
             f"log-likelihood {height:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
             *[start] * bool(spent),
-            report.table(rows),
+            table(rows),
             *self._caveats(at),
         ]
-        return report.Text("\n".join(lines))
+        return Text("\n".join(lines))
 
     def __repr__(self) -> str:
         if is_traced(self._outcome):

@@ -1,12 +1,303 @@
-"""The protocol of a method: all that a new algorithm has to define."""
+"""The protocol of a method, and the records that pass between a method and the engine."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
-from jaxtyping import PyTree
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.hooks import EngineHooks, M
-from jaxtmm.methods.records import Datum, Fields, Step
-from jaxtmm.models.base import Model
+from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.component import replace_leaves
+
+# --------------------------------------------------------------------------------------------------
+# What passes between the engine and a method.
+
+Stepwise = TypeVar("Stepwise", bound=Model)
+
+# The arrays that a step reports, under the names of a result's fields.
+Fields = dict[str, PyTree]
+# Two entries of an estimate are not fields. A backward step that has failed sets the first to
+# False. The second is there only if the datum asks for it. It holds a record for the package's own
+# use, whose type is up to the method.
+SOUND, NOTES = "_ok", "_notes"
+# If a method smooths a series several times, this entry goes to the same step of the next pass.
+GUIDE = "_guide"
+# The fields to store for each step, or None for all.
+Keep = tuple[str, ...] | None
+# The fields that concern a whole series. Every other has a row for each step.
+OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
+# The fields of a smoother that its forward pass gives.
+OF_THE_FILTER = "state", "log_likelihood", "step_log_likelihood"
+# The fields that a method with regimes reports only when `keep` names them.
+BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"
+RESIDUALS = "predicted_observation", "innovation", "innovation_cov", "standardised_innovation"
+
+
+class Datum(eqx.Module):
+    """What is known at one step.
+
+    Attributes:
+        y: the observation, with 0 in its missing channels.
+        observed: which channels are present.
+        index: the number of steps before this one.
+        input: u_n, or None.
+        state: x_n with NaN where unknown, or None.
+        regime: r_n with -1 if unknown, or None.
+        auxiliary: the auxiliary regime, likewise.
+        key: a key for this step alone, or None.
+        complete: True if no channel is missing at any step, known at trace time.
+    """
+
+    y: Float[Array, " dy"]
+    observed: Bool[Array, " dy"]
+    index: Int[Array, ""]
+    input: Float[Array, " du"] | None = None
+    state: Float[Array, " dx"] | None = None
+    regime: Int[Array, ""] | None = None
+    auxiliary: Int[Array, ""] | None = None
+    key: PRNGKeyArray | None = None
+    complete: bool = eqx.field(static=True, default=False)
+    _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    _unknown: PyTree = eqx.field(default=None, repr=False)
+    _guide: PyTree = eqx.field(default=None, repr=False)
+
+    def _notes(self, make: Callable[[], PyTree]) -> Fields:
+        """The entry `NOTES` of an estimate if the call wants it, and otherwise no entry."""
+        return {NOTES: make()} if NOTES in self._asked else {}
+
+    def asks_for(self, names: tuple[str, ...]) -> bool:
+        """Whether the call wants one of some fields that are reported only on request."""
+        return any(name in self._asked for name in names)
+
+
+class Step(NamedTuple):
+    """The outcome of one step. The compiler drops whatever a verb does not use.
+
+    Attributes:
+        carry: what the next step needs; a pytree of arrays of fixed shapes.
+        log_likelihood: log p(y_n | y_{0:n-1}). NaN or -inf marks the step as failed.
+        estimate: the arrays to report for step n, by name.
+        ok: False if the step failed in some other way.
+    """
+
+    carry: PyTree
+    log_likelihood: Float[Array, ""]
+    estimate: Fields
+    ok: ArrayLike = True
+
+
+class Scoring(NamedTuple):
+    """A filter's `NOTES`: whether its log-likelihood is the density of all that the step saw.
+
+    It is not at a step that goes to settle a diffuse start, or to fill the lags of a model.
+    """
+
+    scored: Bool[Array, ""]
+
+
+class Past(NamedTuple):
+    """The previous step's `PerStep` entries and input, for methods that look one step back."""
+
+    entries: dict[int, Array]
+    input: Array | None
+    exists: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, model: Model, datum: Datum) -> "Past":
+        """The current step, to be recalled at the next."""
+        return cls(time_varying(model), datum.input, jnp.asarray(True))
+
+    @classmethod
+    def before_start(cls, model: Model, datum: Datum) -> "Past":
+        """A stand-in with the right shapes."""
+        return cls.of(model, datum)._replace(exists=jnp.asarray(False))
+
+    def model(self, current: Stepwise) -> Stepwise:
+        """The model as it was."""
+        return replace_leaves(current, self.entries)
+
+
+def key_of(datum: Datum) -> PRNGKeyArray:
+    """The key of a step that draws."""
+    assert datum.key is not None
+    return datum.key
+
+
+def subkey(datum: Datum, purpose: int) -> PRNGKeyArray:
+    """An independent key for one purpose within a step."""
+    return jax.random.fold_in(key_of(datum), purpose)
+
+
+def kept(estimate: Fields, keep: Keep) -> Fields:
+    """The fields asked for. `NOTES` are kept only if named, and are None if the method has none."""
+    public = [name for name in estimate if not name.startswith("_")]
+    unknown = [name for name in keep or () if name not in estimate and name != NOTES]
+    if unknown:
+        optional = ". FilterResult lists the others that some models with regimes can report"
+        raise ValueError(
+            f"keep: expected names among {sorted(public)}, got {unknown}"
+            + optional * ("regime_probs" in estimate)
+        )
+    names = *(public if keep is None else keep), *(n for n in (GUIDE, SOUND) if n in estimate)
+    return {name: estimate.get(name) for name in names}
+
+
+# --------------------------------------------------------------------------------------------------
+# The hooks by which the package's own methods check a request and take shortcuts.
+#
+# Every one has a default that is always right, so a new method can ignore this file. Those without
+# an underscore were on `AbstractMethod` in the first release, and a user's override is still
+# obeyed.
+
+# The models that a method serves.
+M = TypeVar("M", bound=Model)
+Method = TypeVar("Method")
+# Returns a mask whose rows are the distinct sets of channels observed, the full set included.
+# It is a function because it reads all of y. Gaps in traced data do not show in it.
+GapMasks = Callable[[], Bool[np.ndarray, "sets dy"]]
+# Returns a field's values in NumPy, with NaN for the entries that are not certain, or None for all.
+KnownEntries = Callable[[str], np.ndarray | None]
+
+
+class OverTime(Protocol):
+    """Maps `function(model, datum, *row)` over all steps at once. `idle` fills any padding."""
+
+    def __call__(
+        self, function: Callable[..., PyTree], *rows: PyTree, idle: PyTree = None
+    ) -> PyTree: ...
+
+
+class Passes(Protocol):
+    """Single passes over one series from step 0, for a method that needs several.
+
+    `y` stands in for the series' own observations, and row n of `guide` is given to step n.
+    """
+
+    @property
+    def key(self) -> PRNGKeyArray | None: ...
+
+    def filter(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+
+    def smooth(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+
+    def log_likelihood(self, method: Any, model: Model, **rows: PyTree) -> Float[Array, ""]: ...
+
+    def over_time(
+        self, function: Callable[..., PyTree], model: Model, *rows: PyTree, idle: PyTree = None
+    ) -> PyTree:
+        """As for `OverTime`. By default the padding is NaN."""
+
+    def restated(
+        self, fields: Fields, terms: Float[Array, " T"], failure: Int[Array, ""]
+    ) -> Fields:
+        """A pass's fields with other terms of the likelihood, and a further failed row or -1."""
+
+
+class EngineHooks(eqx.Module, Generic[M, Method]):
+    """The base of `AbstractMethod`, for which `Method` stands."""
+
+    # Before a call is traced.
+
+    def configure(self, model: M, patterns: GapMasks, given: frozenset[str]) -> Method:
+        """Raise for a request that cannot be served, or return the method that will serve it.
+
+        `given` has the names of the optional fields of `Datum` that will be filled.
+        """
+        return cast(Method, self)
+
+    @property
+    def max_steps(self) -> int | None:
+        """The number of steps that the method has settings for, if that is limited."""
+        return None
+
+    # Shortcuts, none of which changes a result.
+
+    @property
+    def covariances_ignore_data(self) -> bool:
+        """Whether fields named `*cov` depend only on the gaps, so that a batch can share them."""
+        return False
+
+    def gains_without_gaps(self, model: M, shared: bool) -> bool:
+        """Whether `Datum.complete` saves enough to compile a second program for traced data.
+
+        `shared` says that a whole batch uses this model.
+        """
+        return False
+
+    def _specialised(self, model: M, entries: KnownEntries) -> Method:
+        """A variant with the same carry and results, which is faster given some of the values."""
+        return cast(Method, self)
+
+    def without_derivatives(self, model: M) -> Method | None:
+        """A faster variant for one series, whose carry is (this method's, anything else).
+
+        Its backward pass is given only the first part.
+        """
+        return None
+
+    # Several passes over a series.
+
+    def _repeats(self, model: M) -> tuple[str, ...]:
+        """Those of "filter", "smooth" and "log_likelihood" for which `_repeated` is called."""
+        return ()
+
+    def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Any:
+        """What the single pass of that name would give."""
+        raise NotImplementedError
+
+    # Fixed-lag smoothing.
+
+    def _trailing(self, lag: int) -> Method | None:
+        """A method whose step n reports step n - lag, if that beats a backward pass.
+
+        Its carry is (this method's, anything else), and it defines `_recent`.
+        """
+        return None
+
+    def _recent(self, model: M, carry: PyTree, datum: Datum) -> Fields:
+        """The estimates of the lag + 1 latest steps that the carry has seen, the latest first."""
+        raise NotImplementedError
+
+    # Forecasts and paths.
+
+    def ahead(self, model: M, carry: PyTree) -> tuple[Method, PyTree]:
+        """The method and the carry that a forecast goes on with."""
+        return cast(Method, self), carry
+
+    def _drawn(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
+        """A draw of what `model.draw_step` carries into this step, given the steps before it."""
+        raise TypeError(f"method: {type(self).__name__} cannot draw the paths of a forecast")
+
+    def sampler(self, model: M, num_samples: int) -> Method:
+        """A method whose backward pass reports posterior draws, samples first."""
+        raise TypeError(f"method: {type(self).__name__} cannot sample from the posterior")
+
+    # Parallel scans over time.
+
+    @property
+    def associative(self) -> bool:
+        """Whether the engine should call `carries` in place of a sequential scan."""
+        return False
+
+    def carries(
+        self, model: M, carry: PyTree, over_time: OverTime
+    ) -> tuple[PyTree, Bool[Array, " T"]]:
+        """The carries entering every step, by an associative scan, and whether each is sound."""
+        raise NotImplementedError
+
+    def backward_carries(
+        self, model: M, back: PyTree, carries: PyTree, over_time: OverTime
+    ) -> PyTree:
+        """The backward carries entering every step, by an associative scan."""
+        raise NotImplementedError
+
+
+# --------------------------------------------------------------------------------------------------
+# The protocol of a method: all that a new algorithm has to define.
 
 
 class AbstractMethod(EngineHooks[M, "AbstractMethod"]):

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import (
     OF_COUNTS,
@@ -21,8 +21,7 @@ from jaxtmm.models.arguments import (
     series_count,
     without_blanks,
 )
-from jaxtmm.models.component import Component, Field, fields
-from jaxtmm.models.leaves import changed, replace_leaves
+from jaxtmm.models.component import Component, Field, changed, fields, replace_leaves
 from jaxtmm.models.names import (
     NO_NAMES,
     Ids,
@@ -34,16 +33,34 @@ from jaxtmm.models.names import (
     unbuilt,
     with_names,
 )
-from jaxtmm.models.regressions import LinearLaw
-from jaxtmm.numerics.keys import is_key
-from jaxtmm.numerics.meshes import gathered
-from jaxtmm.numerics.placement import (
-    is_traced,
-    namespace,
-    to_device,
-    to_host,
-)
-from jaxtmm.numerics.trees import method_of, taken_apart
+from jaxtmm.runtime.keys import is_key
+from jaxtmm.runtime.pytrees import method_of, taken_apart
+from jaxtmm.runtime.sharding import gathered
+from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
+
+# --------------------------------------------------------------------------------------------------
+# A model's Gaussian equations written as regressions, which is the form that EM solves.
+
+
+class LinearLaw(NamedTuple):
+    """target = W (state, 1, input) + noise, in each of G groups.
+
+    A group is a regime or a pair of regimes, and a model without regimes has one.
+    """
+
+    W: Float[Array, "G d k"]
+    noise_cov: Float[Array, "G d d"]
+
+
+def side_by_side(*parts: Array | None) -> Array:
+    """The arrays that are not None, broadcast and then joined on their last axis."""
+    given = [p for p in parts if p is not None]
+    lead = jnp.broadcast_shapes(*(p.shape[:-1] for p in given))
+    return jnp.concatenate([jnp.broadcast_to(p, (*lead, p.shape[-1])) for p in given], axis=-1)
+
+
+# --------------------------------------------------------------------------------------------------
+# What all models share: the base class, the time axis and the series axis.
 
 Tree = TypeVar("Tree")
 Shape = tuple[int, ...]

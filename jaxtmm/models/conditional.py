@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import Kind, Reader, function, shaped, whole_number
+from jaxtmm.models.arguments import (
+    Kind,
+    Reader,
+    function,
+    shaped,
+    trusted,
+    valid_or_nan,
+    whole_number,
+)
 from jaxtmm.models.base import Model, Shape, with_functions
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.validity import trusted, valid_or_nan
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import diagonal, symmetric
+from jaxtmm.numerics.linalg import diagonal, symmetric
 
 _OF_STATE = "transition", "transition_offset", "transition_cov", "noise_gain"
 _OF_OBSERVATION = "observation", "observation_offset", "observation_cov"

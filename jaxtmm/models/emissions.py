@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import Kind, Reader, require_counts, shaped
 from jaxtmm.models.component import Component
-from jaxtmm.numerics import counts
+from jaxtmm.numerics import special
 from jaxtmm.numerics.discrete import draw_index, log
 from jaxtmm.numerics.gaussian import draw, log_density
-from jaxtmm.numerics.keys import fixed_key
-from jaxtmm.numerics.small import symmetric
-from jaxtmm.numerics.tails import Tails, discrete_tails, gaussian_tails
+from jaxtmm.numerics.linalg import symmetric
+from jaxtmm.numerics.quantile_residuals import Tails, discrete_tails, gaussian_tails
+from jaxtmm.runtime.keys import fixed_key
 
 
 class AbstractEmission(Component):
@@ -302,7 +302,7 @@ class Poisson(BuiltInEmission):
 
     def _log_masses(self, y: Array, observed: Array) -> Float[Array, "V dy"]:
         y = y[None]
-        terms = jnp.where(y == jnp.floor(y), counts.log_mass(y, self.rate), -jnp.inf)
+        terms = jnp.where(y == jnp.floor(y), special.log_mass(y, self.rate), -jnp.inf)
         return jnp.where(observed[None], terms, 0)
 
     def sample(
@@ -312,7 +312,7 @@ class Poisson(BuiltInEmission):
         previous: Array | None = None,
         u: Array | None = None,
     ) -> Array:
-        return counts.draw_counts(key, self.rate[regime])
+        return special.draw_counts(key, self.rate[regime])
 
     def moments(self, regime: Array, u: Array | None = None) -> tuple[Array, Array]:
         return self.rate[regime], jnp.diag(self.rate[regime])
@@ -327,5 +327,5 @@ class Poisson(BuiltInEmission):
         index: Array,
     ) -> Tails:
         rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]
-        below = jnp.where(y > 0, counts.gamma_tails(jnp.maximum(y, 1), rate)[1], 0)
-        return discrete_tails(below, counts.gamma_tails(y + 1, rate)[0], mass, _shares(y, index))
+        below = jnp.where(y > 0, special.gamma_tails(jnp.maximum(y, 1), rate)[1], 0)
+        return discrete_tails(below, special.gamma_tails(y + 1, rate)[0], mass, _shares(y, index))

@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import dtype_of, overridden
+from jaxtmm.models.base import LinearLaw, dtype_of, overridden
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Categorical, Gaussian
 from jaxtmm.models.regimes import ChainModel, Seen, Terms, observation_fields
-from jaxtmm.models.regressions import LinearLaw
 from jaxtmm.numerics.discrete import draw_index
-from jaxtmm.numerics.keys import fixed_key
-from jaxtmm.numerics.small import diagonal, least_positive, matvec
+from jaxtmm.numerics.linalg import diagonal, least_positive, matvec
+from jaxtmm.runtime.keys import fixed_key
 
 
 class HiddenMarkov(ChainModel):

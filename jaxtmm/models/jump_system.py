@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 from jaxtmm.models.arguments import holds_nan
 from jaxtmm.models.base import Shape, require_values
 from jaxtmm.models.chains import Chain, read_chain
+from jaxtmm.models.component import changed
 from jaxtmm.models.gaussian import GaussianModel
-from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import NO_NAMES, with_names
 from jaxtmm.models.nonlinear import NonlinearStateSpace
@@ -21,7 +21,7 @@ from jaxtmm.models.regimes import ChainModel, Seen
 from jaxtmm.numerics.angles import wrapped
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import least_positive
+from jaxtmm.numerics.linalg import least_positive
 
 Classical = StateSpace | NonlinearStateSpace
 

@@ -1,42 +1,306 @@
 """Linear Gaussian models: classical, pairwise and triplet."""
 
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtmm.models.arguments import (
     OF_Y,
     Kind,
+    PerStep,
     Reader,
     check_contents,
+    is_invalid,
+    one_of,
+    spoilt,
+    trusted,
+    whole_number,
 )
-from jaxtmm.models.assembly import (
-    hints_of,
-    summed_arguments,
-    summed_left_out,
-    summed_parts,
-    summed_sparsity,
-)
-from jaxtmm.models.base import require_values
+from jaxtmm.models.base import LinearLaw, map_steps, require_values, side_by_side, time_varying
+from jaxtmm.models.component import changed
 from jaxtmm.models.gaussian import (
     LinearModel,
     System,
     driven,
+    pairwise_system,
+    read_diffuse,
+    read_gain,
+    read_regressors,
+    read_start,
     unused_columns,
 )
-from jaxtmm.models.joint import JointLinearModel
-from jaxtmm.models.leaves import changed
-from jaxtmm.models.linear_arguments import read_diffuse, read_gain, read_regressors, read_start
-from jaxtmm.models.parts import Recipe
+from jaxtmm.models.parts import PLAIN_FIELDS, Noise, Part, Plain, Recipe
 from jaxtmm.models.recipe import WithParts, parts_of, with_parts
-from jaxtmm.models.regressions import LinearLaw, side_by_side
-from jaxtmm.models.sparsity import Sparsity, with_sparsity
-from jaxtmm.models.validity import is_invalid, spoilt, trusted
-from jaxtmm.numerics.hosted import apply_hosted, hosted
-from jaxtmm.numerics.placement import is_traced, to_device
-from jaxtmm.numerics.small import block_diagonal, matmul, symmetric
+from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
+from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
+from jaxtmm.runtime.numpy_eval import apply_hosted, hosted
+from jaxtmm.runtime.tracing import is_traced, to_device, to_host
+
+# --------------------------------------------------------------------------------------------------
+# The one linear recursion on (x, r, y) that pairwise and triplet models share.
+
+
+class JointLinearModel(WithParts):
+    """The base of `Pairwise` and `Triplet`: one linear recursion on (x, r, y)."""
+
+    state_dim: int = eqx.field(static=True)
+    auxiliary_dim: int = eqx.field(static=True)
+    timing: str = eqx.field(static=True)
+    transition: Float[Array, "... z z"]
+    noise_cov: Float[Array, "... dw dw"]
+    initial_mean: Float[Array, " d"]
+    initial_cov: Float[Array, "d d"]
+    offset: Float[Array, "... z"]
+    input: Float[Array, "... z du"] | None
+    diffuse: tuple[bool, ...] | None = eqx.field(static=True)
+    per_step: tuple[str, ...] = eqx.field(static=True)
+
+    kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
+    _structural: ClassVar[tuple[str, ...]] = ("offset",)
+
+    def __init__(
+        self,
+        *,
+        state_dim: int,
+        auxiliary_dim: int,
+        transition: Any,
+        noise_cov: Any,
+        timing: str,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        offset: Any = None,
+        input: Any = None,
+        diffuse: Any = None,
+        regressors: Any = (),
+        noise_gain: Any = None,
+    ) -> None:
+        self.state_dim = whole_number("state_dim", state_dim, 0)
+        self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
+        self.timing = one_of("timing", timing, "lagged", "synchronous")
+        reader = Reader(
+            transition=transition,
+            noise_cov=noise_cov,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            offset=offset,
+            input=input,
+            noise_gain=noise_gain,
+        )
+        hidden, size = state_dim + auxiliary_dim, reader.size("transition", 0, ("dz", "dz"))
+        if size <= hidden:
+            raise ValueError(
+                f"transition: expected more rows than the {hidden} hidden ones (state_dim and "
+                f"auxiliary_dim), so that some are observed; got shape {reader.shape('transition')}"
+            )
+        du = reader.size("input", 1, (str(size), "du")) if "input" in reader else 0
+        self.transition = reader.read("transition", (size, size))
+        self.noise_gain, dw = read_gain(reader, size)
+        self.noise_cov = reader.read("noise_cov", (dw, dw), "covariance")
+        self.offset = reader.offset("offset", size)
+        self.input = reader.optional("input", size, du)
+        start = hidden if timing == "lagged" else size
+        self.diffuse = read_diffuse(diffuse, start)
+        self.initial_mean, self.initial_cov = read_start(reader, start, self.diffuse)
+        self.per_step = reader.per_step
+        self.regressors = read_regressors(regressors, self)
+        self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
+
+    @property
+    def observation_dim(self) -> int:
+        return self.transition.shape[-1] - self.hidden_dim
+
+    @property
+    def input_dim(self) -> int:
+        return 0 if self.input is None else self.input.shape[-1]
+
+    def _idle_inputs(self) -> ArrayLike:
+        if self.timing != "lagged" or self.input is None:
+            return False
+        forgotten = unused_columns(to_host(self.transition))[self.hidden_dim :].all()
+        return forgotten & unused_columns(to_host(self.input)[..., : self.hidden_dim, :])
+
+    def system(self, u: Float[Array, " du"] | None) -> System:
+        offset, cov = driven(self.offset, self.input, u), self.gained(self.noise_cov)
+        F = self.loaded(self.transition, self.hidden_dim, u)
+        return pairwise_system(F, offset, cov, self.hidden_dim, self.timing)
+
+    def _input_matrices(self, width: int) -> tuple[Array, Array]:
+        B, D = self._zero_inputs(width)
+        B = B if self.input is None else self.input
+        return B, B[self.hidden_dim :] if self.timing == "lagged" else D
+
+    def _equations(self) -> LinearLaw:
+        step, B = self.system(None), self._input_matrices(self.input_dim)[0]
+        return LinearLaw(side_by_side(step.F, step.f[:, None], B)[None], step.Q[None])
+
+    def _own_noise(self) -> tuple[Array | None, Array]:
+        return self.noise_gain, self.noise_cov
+
+
+# --------------------------------------------------------------------------------------------------
+# The constructor arguments, and the parts, of a linear model that is put together from others.
+
+
+def stepwise(build: Callable[..., dict[str, Any]], *models: LinearModel) -> dict[str, Any]:
+    """The arguments `build(*models)`, marked `PerStep` if any model varies in time."""
+    lengths = {len(leaf) for leaf in time_varying(models).values()}
+    if not lengths:
+        return build(*models)
+    if len(lengths) > 1:
+        raise ValueError(f"expected PerStep parameters of one length, got {sorted(lengths)}")
+    arrays = map_steps(lambda now: build(*now), models)
+    return {name: None if a is None else PerStep(a) for name, a in arrays.items()}
+
+
+def classical_arguments(system: System, B: Array, D: Array) -> dict[str, Any]:
+    """Those of a `StateSpace` with this step, and these input matrices."""
+    names = "transition transition_offset transition_cov observation observation_offset"
+    arguments = dict(zip([*names.split(), "observation_cov", "cross_cov"], system, strict=True))
+    return arguments | ({"transition_input": B, "observation_input": D} if B.shape[1] else {})
+
+
+def gain_of(model: LinearModel) -> Array:
+    """G in a `StateSpace` at one step, which is the identity if none was given."""
+    given = model.noise_gain
+    return jnp.eye(model.state_dim, dtype=model.transition.dtype) if given is None else given
+
+
+def _ungained(model: LinearModel) -> System:
+    """The step of a `StateSpace`, with the covariances of w itself and not of G w."""
+    return changed(model, noise_gain=None).system(None)
+
+
+def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
+    """Those of the sum of two independent `StateSpace` models, with their states stacked."""
+    parts = first, second
+    widths = {part.input_dim for part in parts} - {0}
+    if first.observation_dim != second.observation_dim or len(widths) > 1:
+        sizes = [(part.observation_dim, part.input_dim) for part in parts]
+        raise ValueError(
+            f"expected models with the same channels and inputs, got (dy, du) = {sizes}"
+            + "; a constant takes num_channels=" * (0 in (first.state_dim, second.state_dim))
+        )
+
+    def build(*parts: LinearModel) -> dict[str, Any]:
+        a, b = map(_ungained, parts)
+        (B1, D1), (B2, D2) = (part._input_matrices(max(widths, default=0)) for part in parts)
+        crosses = [
+            jnp.zeros((len(s.Q), len(s.R)), s.R.dtype) if s.S is None else s.S for s in (a, b)
+        ]
+        system = System(
+            block_diagonal(a.F, b.F),
+            jnp.concatenate([a.f, b.f]),
+            block_diagonal(a.Q, b.Q),
+            jnp.concatenate([a.H, b.H], axis=1),
+            a.h + b.h,
+            a.R + b.R,
+            None if a.S is None and b.S is None else jnp.concatenate(crosses),
+        )
+        arguments = classical_arguments(system, jnp.concatenate([B1, B2]), D1 + D2)
+        if any(part.noise_gain is not None for part in parts):
+            arguments["noise_gain"] = block_diagonal(*map(gain_of, parts))
+        return arguments
+
+    arguments = stepwise(build, *parts)
+    # `stepwise` gives everything a time axis. A field that is constant in both terms loses it
+    # again.
+    for name, value in arguments.items():
+        if isinstance(value, PerStep) and name not in first.per_step + second.per_step:
+            arguments[name] = value.values[0]
+    return dict(
+        **arguments,
+        regressors=first.regressors
+        + tuple((i, first.state_dim + j, k) for i, j, k in second.regressors),
+        initial_mean=jnp.concatenate([first.initial_mean, second.initial_mean]),
+        initial_cov=block_diagonal(first.initial_cov, second.initial_cov),
+        diffuse=np.array(
+            [f for part in parts for f in part.diffuse or [False] * part.state_dim], bool
+        ),
+    )
+
+
+def hints_of(model: LinearModel) -> dict[str, np.ndarray]:
+    """The entries to expect in a `StateSpace`."""
+    names = "transition", "transition_cov", "observation", "observation_cov", "transition_offset"
+    hints = {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
+    unknown = np.full_like(hints["transition"], np.nan)
+    return hints if model.noise_gain is None else hints | {"transition_cov": unknown}
+
+
+def summed_sparsity(first: dict, second: dict) -> dict[str, np.ndarray]:
+    """The entries to expect in the sum of two models, from those of each."""
+    m, n = len(first["transition"]), len(second["transition"])
+    squares = ("transition", "transition_cov")
+    return {k: np.pad(first[k], (0, n)) + np.pad(second[k], (m, 0)) for k in squares} | {
+        k: np.hstack([first[k], second[k]]) for k in ("observation", "transition_offset")
+    }
+
+
+def _as_term(model: LinearModel) -> tuple[Part, ...]:
+    """The parts of a `StateSpace`, or those that stand for its bare matrices."""
+    if model._recipe.parts:
+        return model._recipe.parts
+    given = {name: getattr(model, name) for name in PLAIN_FIELDS if name not in model.per_step}
+    shapes = tuple((name, array.shape) for name, array in given.items() if array is not None)
+    dy = model.observation_dim
+    noise = Noise(channels=dy, form="full" if dy > 1 else "scalar")
+    return Plain(states=model.state_dim, shapes=shapes), noise
+
+
+def _shared(part: Part) -> set[str]:
+    """The fields that a part depends on and to which every term of a sum adds."""
+    return {"observation_offset", "observation_input"} & set(part.stencil())
+
+
+def summed_parts(first: LinearModel, second: LinearModel, summed: LinearModel) -> tuple[Part, ...]:
+    """The parts of the sum of two `StateSpace` models."""
+    if not (first._recipe.parts or second._recipe.parts) or summed.correlated:
+        return ()
+    every = _as_term(first) + _as_term(second)
+    taken = [field for p in every if not isinstance(p, Plain) for field in _shared(p)]
+    if len(set(taken)) < len(taken):
+        raise ValueError(
+            "expected one constant and one fixed regression at most in a sum: the terms share "
+            "their inputs, so the data could not tell two apart. Give one regression every input."
+        )
+    parts: list[Part] = []
+    for one in (p for p in every if not isinstance(p, Noise)):
+        # All terms add to one offset and one input matrix of y, so only one part may fit each.
+        if isinstance(one, Plain):
+            shapes = tuple(pair for pair in one.shapes if pair[0] not in taken)
+            taken += _shared(one := dataclasses.replace(one, shapes=shapes))
+        names = (one.name if k == 1 else f"{one.name}_{k}" for k in range(1, len(every) + 2))
+        name = next(name for name in names if name not in [p.name for p in parts])
+        parts.append(dataclasses.replace(one, name=name))
+    noises = [p for p in every if isinstance(p, Noise)]
+    # The data sees only the total of the white noises, so the sum keeps one, of the widest form.
+    if "observation_cov" not in summed.per_step:
+        parts.append(max(noises, key=lambda noise: Noise.forms.index(noise.form)))
+    return tuple(parts)
+
+
+def summed_left_out(
+    first: LinearModel, second: LinearModel, parts: tuple[Part, ...]
+) -> Iterator[tuple[int, str]]:
+    """The values that either of two terms has left for `fit`, numbered by their sum's parts."""
+    start = 0
+    for term in (first, second):
+        own = _as_term(term)
+        for i, name in term._recipe.left_out:
+            if not isinstance(own[i], Noise):
+                yield start + i, name
+            elif isinstance(noise := parts[-1], Noise):
+                yield len(parts) - 1, noise.parameter
+        start += sum(not isinstance(part, Noise) for part in own)
+
+
+# --------------------------------------------------------------------------------------------------
+# Linear Gaussian models: classical, pairwise and triplet.
 
 
 def _joint(Q: Array, R: Array, S: Array | None) -> Array:

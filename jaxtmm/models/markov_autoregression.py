@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Kind, Reader, holds_nan
 from jaxtmm.models.chains import MarkovChain, Regimes
-from jaxtmm.models.leaves import changed
+from jaxtmm.models.component import changed
+from jaxtmm.models.parts import Sample, autocorrelation, average, centred
 from jaxtmm.models.regimes import ChainModel, Seen
-from jaxtmm.models.sample import Sample, autocorrelation, average, centred
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
-from jaxtmm.numerics.placement import is_readable
-from jaxtmm.numerics.small import least_positive, matvec
+from jaxtmm.numerics.linalg import least_positive, matvec
+from jaxtmm.runtime.tracing import is_readable
 
 # The number of axes that each parameter has in one regime.
 RANKS = {"mean": 0, "ar": 1, "variance": 0, "coefficients": 1}

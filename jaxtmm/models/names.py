@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxtmm.numerics.placement import ARRAYS, inside_jit, is_readable, is_traced
+from jaxtmm.runtime.tracing import ARRAYS, inside_jit, is_readable, is_traced
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])

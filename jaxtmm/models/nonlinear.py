@@ -9,13 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, function, numbers, one_of, shaped, whole_number
+from jaxtmm.models.arguments import (
+    Kind,
+    Reader,
+    function,
+    numbers,
+    one_of,
+    shaped,
+    valid_or_nan,
+    whole_number,
+)
 from jaxtmm.models.base import Shape, with_functions
 from jaxtmm.models.gaussian import GaussianModel
-from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.angles import Angles, wrapped
 from jaxtmm.numerics.gaussian import draw
-from jaxtmm.numerics.small import diagonal, symmetric, variances_of
+from jaxtmm.numerics.linalg import diagonal, symmetric, variances_of
 
 
 def _arrays(**arguments: Any) -> Reader:

@@ -11,16 +11,22 @@ import paramax
 from jax.scipy.special import logit
 from jaxtyping import Array, PyTree
 
-from jaxtmm.models.arguments import Kind, check_contents, float_dtype, in_type, numbers
+from jaxtmm.models.arguments import (
+    Kind,
+    check_contents,
+    float_dtype,
+    in_type,
+    numbers,
+    valid_or_nan,
+)
 from jaxtmm.models.base import Model, PerSeries
 from jaxtmm.models.component import Component
 from jaxtmm.models.names import Labelled
-from jaxtmm.models.validity import valid_or_nan
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.hosted import computed
-from jaxtmm.numerics.placement import is_traced
-from jaxtmm.numerics.small import matmul
+from jaxtmm.numerics.linalg import matmul
+from jaxtmm.runtime.numpy_eval import computed
+from jaxtmm.runtime.tracing import is_traced
 
 
 class Marker(paramax.AbstractUnwrappable[Array]):

@@ -14,23 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import (
-    Kind,
-    checked,
-    holds_nan,
-    numbers,
-    within,
-)
+from jaxtmm.models.arguments import Kind, checked, holds_nan, numbers, within
 from jaxtmm.models.base import Model, require_values
-from jaxtmm.models.component import Component, arguments_of
+from jaxtmm.models.component import Component, arguments_of, changed
 from jaxtmm.models.gaussian import LinearModel
-from jaxtmm.models.leaves import changed
 from jaxtmm.models.names import keeps_names
-from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe
-from jaxtmm.models.sample import Sample
-from jaxtmm.numerics.hosted import computed, for_all, hosted
-from jaxtmm.numerics.placement import eagerly, is_readable, to_host
+from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe, Sample
 from jaxtmm.numerics.polynomials import made_stationary
+from jaxtmm.runtime.numpy_eval import computed, for_all, hosted
+from jaxtmm.runtime.tracing import eagerly, is_readable, to_host
 
 Linear = TypeVar("Linear", bound=LinearModel)
 Parts = tuple[Part, ...]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 from jaxtmm.models.base import Model
 from jaxtmm.models.chains import Chain, Regimes
 from jaxtmm.numerics.discrete import log, mixture_moments
-from jaxtmm.numerics.links import Links
+from jaxtmm.numerics.transitions import Links
 
 
 class Seen(NamedTuple):

@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.component import Component, Field, fields
-from jaxtmm.models.leaves import changed
-from jaxtmm.numerics.patterns import Pattern, Patterns, zeros_and_ones
-from jaxtmm.numerics.placement import is_readable, on_host
+from jaxtmm.models.component import Component, Field, changed, fields
+from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
+from jaxtmm.runtime.tracing import is_readable, on_host
 
 Hinted = TypeVar("Hinted", bound=Component)
 

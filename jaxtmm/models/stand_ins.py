@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtmm.models.jump_linear import JumpLinear
-from jaxtmm.models.moments import coefficients_on
-from jaxtmm.numerics import control
+from jaxtmm.models.jump_linear import JumpLinear, coefficients_on
 from jaxtmm.numerics.gaussian import drop_residue, is_semidefinite
-from jaxtmm.numerics.placement import eagerly, is_traced
-from jaxtmm.numerics.small import (
+from jaxtmm.numerics.linalg import (
     diagonal,
     matmul,
     matvec,
@@ -22,7 +19,9 @@ from jaxtmm.numerics.small import (
     sandwich,
     symmetric,
 )
-from jaxtmm.numerics.warning import warn
+from jaxtmm.runtime import sharding
+from jaxtmm.runtime.tracing import eagerly, is_traced
+from jaxtmm.runtime.warnings import warn
 
 # Why `keep="laws"` may have no answer, for a leaving regime j and an arriving regime k.
 OBSTACLES = (
@@ -62,7 +61,7 @@ def keeping_moments(model: JumpLinear, means: Array, covs: Array) -> dict[str, A
         return jnp.where((low < 1) & valid(low + step), low + step, low), None
 
     steps = 0.5 ** np.arange(21, dtype=F.dtype)
-    low = control.scan(raised, jnp.zeros_like(pooled[..., :1, :1]), steps)[0]
+    low = sharding.scan(raised, jnp.zeros_like(pooled[..., :1, :1]), steps)[0]
     # At the largest valid effect the noise is singular, and the filter claims to know x exactly.
     kept *= jnp.where((low >= 1).all(), 1, root(jax.lax.stop_gradient(low)) / 2)
     moved = through - kept

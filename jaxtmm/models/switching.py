@@ -12,15 +12,14 @@ from jaxtmm.models import stand_ins
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.chains import Chain, read_chain
+from jaxtmm.models.component import changed
 from jaxtmm.models.convert import to_pairwise
-from jaxtmm.models.jump_linear import JumpLinear
+from jaxtmm.models.jump_linear import JumpLinear, coefficients_from, stationary_moments
 from jaxtmm.models.jump_system import Classical, JumpSystem
-from jaxtmm.models.leaves import changed
 from jaxtmm.models.linear import Pairwise, StateSpace
-from jaxtmm.models.moments import coefficients_from, stationary_moments
 from jaxtmm.models.names import keeps_names, unbuilt
-from jaxtmm.numerics.hosted import computed
-from jaxtmm.numerics.placement import is_traced, to_host
+from jaxtmm.runtime.numpy_eval import computed
+from jaxtmm.runtime.tracing import is_traced, to_host
 
 
 def _by_regime(

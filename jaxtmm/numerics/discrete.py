@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxtmm.numerics.links import Links
-from jaxtmm.numerics.small import mirrored, outer, reciprocal, solve
+from jaxtmm.numerics.linalg import mirrored, outer, reciprocal, solve
+from jaxtmm.numerics.transitions import Links
 
 
 def log(p: Float[Array, "..."]) -> Float[Array, "..."]:

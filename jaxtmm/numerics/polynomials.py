@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtmm.numerics import control
+from jaxtmm.runtime import sharding
 
 
 def partial_correlations(a: Float[Array, "... p"]) -> Float[Array, "... p"]:
@@ -32,7 +32,7 @@ def made_stationary(a: Float[Array, "... p"]) -> Float[Array, "... p"]:
         inside = (jnp.abs(partial_correlations(a)) < 1).all(-1, keepdims=True)
         return ~inside & jnp.isfinite(a).all(-1, keepdims=True)
 
-    return control.while_loop(
+    return sharding.while_loop(
         lambda a: unstable(a).any(), lambda a: jnp.where(unstable(a), a * 0.7**powers, a), a
     )
 
@@ -56,4 +56,4 @@ def quotient(top: Float[Array, " m"], bottom: Float[Array, " n"], count: int) ->
     def divide(rest: Array, _: None) -> tuple[Array, Array]:
         return jnp.roll(rest - rest[0] * bottom, -1), rest[0]
 
-    return control.scan(divide, top, length=count)[1]
+    return sharding.scan(divide, top, length=count)[1]

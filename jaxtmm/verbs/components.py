@@ -12,13 +12,13 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.labels.frames import in_library, to_frame
 from jaxtmm.labels.tables import require_pandas
-from jaxtmm.methods.records import Datum
+from jaxtmm.methods.base import Datum
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
-from jaxtmm.numerics.hosted import hosted
-from jaxtmm.numerics.placement import copied, is_traced, namespace, to_device, to_host
-from jaxtmm.numerics.small import matvec, sandwich
+from jaxtmm.numerics.linalg import matvec, sandwich
+from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.tracing import copied, is_traced, namespace, to_device, to_host
 
 # What y gains from outside the state, and its name unless some part claims it.
 _OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}

@@ -1,33 +1,52 @@
-"""The verbs that read a whole series."""
+"""The verbs that infer: `filter`, `smooth`, `log_likelihood`, `forecast` and their relatives."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtmm.engine import lagging, passes
-from jaxtmm.engine.series import State
-from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.regimes.mixture import MixtureMethod
-from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import without_innovations
-from jaxtmm.models.leaves import first_member
+from jaxtmm.engine import passes
+from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.routes import Route, recorded_in
+from jaxtmm.engine.series import Series, State, blankable
+from jaxtmm.labels.panel import Labels, unlabelled
+from jaxtmm.labels.times import Ends, shown
+from jaxtmm.methods.base import OF_THE_FILTER, AbstractMethod, Fields
+from jaxtmm.methods.kalman.kalman import NEEDS_DRAWS, Conditioned, Kalman
+from jaxtmm.methods.regimes.base import MixtureMethod, Viterbi
+from jaxtmm.methods.regimes.imm import IMM, Collapsing
+from jaxtmm.models.abstract import AbstractExactSwitching
+from jaxtmm.models.arguments import holds_nan, series_count, whole_number
+from jaxtmm.models.base import Model, dtype_of, without_innovations
+from jaxtmm.models.component import cast, first_member
+from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.parametric import AnyModel
-from jaxtmm.numerics.placement import is_traced, namespace, to_device, to_host
+from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.models.switching import Switching
+from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.checked_model import read_model
-from jaxtmm.verbs.failures import warn_of_likelihoods
-from jaxtmm.verbs.matching import Request, requested
-from jaxtmm.verbs.reading import read
-from jaxtmm.verbs.results import FilterResult, SmoothResult
-from jaxtmm.verbs.resuming import known_names, require_state, resumed
-from jaxtmm.verbs.running import run, run_likelihood
+from jaxtmm.verbs.match import Request, check_per_step, input_rows, match, read_key, requested
+from jaxtmm.verbs.precision import warn_of_lost_digits
+from jaxtmm.verbs.read import as_rows, has_gaps, read, read_future, read_model
+from jaxtmm.verbs.results import (
+    BestPath,
+    FilterResult,
+    Forecast,
+    Samples,
+    Simulation,
+    SmoothResult,
+    as_result,
+)
+from jaxtmm.verbs.resume import known_names, require_entries, require_state, resumed
+from jaxtmm.verbs.run import run, run_draws, run_forecast, run_likelihood, run_resumed_forecast
 from jaxtmm.verbs.user_code import Tracing, require_same_code
-from jaxtmm.verbs.wrapping import as_result
+from jaxtmm.verbs.warnings import warn_of_likelihoods, warn_of_open_paths
 
 # A larger NumPy batch goes to the device in parts, so that it is never copied whole.
 _LARGEST_COPY = 2**28
@@ -148,7 +167,7 @@ def smooth(
     if lag is None:
         fields = run(passes.smooth_series, request, keep=names, alone=request.one_covariance)
     else:
-        fields = run(lagging.lagged_series, request, keep=names, lag=lag)
+        fields = run(passes.lagged_series, request, keep=names, lag=lag)
     return as_result(SmoothResult, fields, request)
 
 
@@ -189,3 +208,351 @@ def log_likelihood(
     values = run_likelihood(request)
     warn_of_likelihoods(request, values)
     return to_device(values)
+
+
+# --------------------------------------------------------------------------------------------------
+# The verbs that look past the end of the data: the laws there, and draws of whole paths.
+
+
+def _check_future(labels: Labels, ends: Ends | None, horizon: int) -> None:
+    """A table of inputs was read by the calendar of y alone, but the state may know better."""
+    planned = None if labels.future is None or ends is None else ends.following(horizon)
+    if planned is not None:
+        expected, given = (times.values[times.codes] for times in (planned, labels.future))  # type: ignore[union-attr]
+        if (wrong := (expected != given) & ends.calendars.strict.repeat(horizon)).any():  # type: ignore[union-attr]
+            i = int(wrong.argmax())
+            raise ValueError(
+                f"inputs: expected a row at {shown(expected[i])} for "
+                f"{labels.series(i // horizon)}, as its state goes on; got one at {shown(given[i])}"
+            )
+
+
+def _from_state(
+    model: AnyModel,
+    y: Any,
+    horizon: int,
+    state: Any,
+    method: AbstractMethod | None,
+    key: Any,
+    data: dict[str, Any],
+) -> tuple[Request, State]:
+    """The request for the steps to come, and the state of its series once they have taken in y."""
+    if state is None:
+        raise TypeError(
+            "y: expected data, or else the state= of a filter that has seen it; got None"
+        )
+    require_state(state)
+    checked = read_model(model)
+    known = known_names(checked, state)
+    if y is None:
+        going = resumed(
+            checked, read_future(checked.one, state, known, horizon, **data), state, method, key
+        )
+        request, state = going.request, going.entering
+    else:
+        past, future = read(y, known, horizon=horizon, **data).split()
+        going = resumed(checked, past, state, method, key)
+        require_entries(
+            "y: a forecast goes on from it and a state",
+            going.checked.one,
+            going.entering,
+            past.steps + horizon,
+        )
+        state = run(passes.filter_series, going.request, going.entering, keep=(), alone=False)[
+            "state"
+        ]
+        _check_future(future.labels, going.ends, horizon)
+        future = future._replace(labels=future.labels._replace(ends=going.ends))
+        request = match(going.checked, future, going.request.method, state=state)
+    # Results count their steps, and read `PerStep` entries, from where each series stands.
+    taken: Any = np.asarray(state.num_steps) if is_readable(state.num_steps) else state.num_steps
+    return request._replace(series=dataclasses.replace(request.series, length=taken)), state
+
+
+def forecast(
+    model: AnyModel,
+    y: Any,
+    horizon: int,
+    *,
+    state: State | None = None,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: PRNGKeyArray | None = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
+) -> Forecast:
+    """The laws of x, y and any regimes at the `horizon` steps after y, given y.
+
+    In a ragged batch, each forecast starts where its series ends. The arguments that are not listed
+    here are those of `filter`.
+
+    Args:
+        model: the model. `PerStep` parameters need T + horizon entries. With a state, they hold
+            every step from 0 on, or else, if y is None, the horizon's alone.
+        y: the data; or None, to forecast every series of `state`.
+        horizon: the number of steps.
+        state: the `.state` of a filter, which y goes on from.
+        inputs: u, with T + horizon rows; or with `horizon` rows, if y is None or a `Panel` that has
+            its own. Or a table with the times to come, and perhaps ids, to look them up in.
+    """
+    horizon = whole_number("horizon", horizon, 1)
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    if (batches := as_batches(y, state)) is not None:
+        calls = batches.calls(model, data | dict(method=method, key=key))
+        return (forecast(m, part, horizon, **k) for m, part, k in calls)  # type: ignore[return-value]
+    if y is None or state is not None:
+        request, state = _from_state(model, y, horizon, state, method, key, data)
+    else:
+        request = requested(model, y, method, key, horizon=horizon, **data)
+    if isinstance(request.method, Conditioned) and horizon > 1:
+        raise ValueError(
+            "horizon: coefficients that depend on y have an exact forecast of one step only; "
+            f"{NEEDS_DRAWS}, or call sample_forecast"
+        )
+    if state is None:
+        return as_result(Forecast, run_forecast(request, horizon), request, ahead=True)
+    return as_result(Forecast, run_resumed_forecast(request, state, horizon), request, ahead=True)
+
+
+def sample_forecast(
+    model: AnyModel,
+    y: Any,
+    horizon: int,
+    num_samples: int,
+    *,
+    key: Any,
+    state: State | None = None,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    keep: Sequence[str] | None = None,
+    mesh: Mesh | AbstractMesh | None = None,
+) -> Samples:
+    """Draw `num_samples` whole paths of x, y and any regimes over the `horizon` steps after y.
+
+    Each path starts from a draw of the filter's last law and then follows the model itself. So the
+    paths give the law of a total or a peak, which the intervals of single steps cannot.
+
+    The result has `observations`, of shape (num_samples, horizon, dy), and the other fields of a
+    `Simulation`. `keep=["observations"]` stores those alone. The other arguments are those of
+    `forecast`, except that regimes can be given for the past only.
+    """
+    horizon, count = (
+        whole_number("horizon", horizon, 1),
+        whole_number("num_samples", num_samples, 1),
+    )
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    if (batches := as_batches(y, state)) is not None:
+        calls = batches.calls(model, data | dict(method=method, key=key))
+        return (sample_forecast(m, part, horizon, count, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
+    if y is None or state is not None:
+        request, state = _from_state(model, y, horizon, state, method, key, data)
+    else:
+        request = requested(model, y, method, key, horizon=horizon, **data)
+        alone = request.one_covariance
+        state = run(passes.filter_series, request, None, keep=(), alone=alone)["state"]
+    _require_no_scenario(request)
+    keys = read_key(key, request.layout.size, "sample_forecast", request.labels.ids)
+    paths = run_draws(request, state, horizon, keys, num_samples=count, keep=kept_fields(keep))
+    warn_of_open_paths(paths)
+    return as_result(Samples, paths, request, ahead=True)
+
+
+def _require_no_scenario(request: Request) -> None:
+    """A path is simulated freely, and so could not honour a regime that is given for its steps."""
+    rows, length = request.series.rows, request.series.length
+    steps = rows["y"].shape[-2]
+    for name, argument in (("regime", "regimes"), ("auxiliary", "auxiliary")):
+        if name in rows and is_readable((rows[name], length)):
+            path = np.asarray(rows[name])
+            ends = length if length is not None and steps and path.ndim == 2 else steps
+            if ((path >= 0) & (np.arange(path.shape[-1]) >= np.asarray(ends)[..., None])).any():
+                raise ValueError(
+                    f"{argument}: sample_forecast draws those of the steps to come; give those of "
+                    "y alone. forecast takes both."
+                )
+
+
+# --------------------------------------------------------------------------------------------------
+# The verbs that give whole paths: simulated, drawn from the posterior, or most probable.
+
+
+def simulate(
+    model: AnyModel,
+    num_steps: int,
+    *,
+    key: Any,
+    num_series: int | None = None,
+    inputs: Any = None,
+) -> Simulation:
+    """Draw hidden states and observations from a model.
+
+    Args:
+        model: a model. A `PerSeries` one gives a series for each of its members.
+        num_steps: T.
+        key: a random key.
+        num_series: B, for a batch.
+        inputs: u, of shape (T,), (T, du) or (B, T, du).
+    """
+    checked, steps = read_model(model), whole_number("num_steps", num_steps, 1)
+    size = checked.size if num_series is None else series_count(num_series)
+    if checked.size not in (None, size):
+        raise ValueError(
+            f"num_series: expected {checked.size}, as in the PerSeries model; got {size}"
+        )
+    check_per_step(checked.one, steps)
+    dtype = dtype_of(checked.one)
+    if inputs is not None:
+        array = unlabelled("inputs", inputs, checked.names.inputs)[0]
+        inputs = as_rows("inputs", array, size, steps, "du")
+    if inputs is not None and has_gaps("inputs", inputs, None):
+        raise ValueError("inputs: expected finite values, got NaN; a simulation reads them all")
+    for name in blankable(checked.one):
+        if holds_nan(getattr(checked.model, name)):
+            raise ValueError(
+                f"{name}: expected finite values, got NaN; a simulation reads them all"
+            )
+    rows = {k: v.astype(dtype) for k, v in input_rows(checked.one, inputs, steps).items()}
+    layout = Layout(
+        size, checked.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
+    )
+    series = Series(rows, key=read_key(key, size, "simulate"))
+    u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
+    tracing = Tracing(dtype, checked.one.channels(u), None if u is None else u.shape[0])
+    method, traced = tracing.applied(Kalman(), cast(checked.model, dtype), checked.size)
+    request = Request(method, traced, series, layout, Labels())
+    drawn = run(passes.simulate_series, request, num_steps=steps)
+    warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
+    return as_result(Simulation, drawn, request)
+
+
+def _draw_paths(
+    method: AbstractMethod, model: Model, series: Series, *, num_samples: int
+) -> Fields:
+    """Posterior paths, with the state and the flags of the pass that drew them.
+
+    A method for regimes draws v alone. Given v the model has no regimes, so x is then drawn as in
+    any Gaussian model, one path for each path of v.
+    """
+    fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
+    whole = {name: fields.pop(name) for name in ("ok", "first_failure", "state")}
+    paths = jax.tree.map(
+        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in OF_THE_FILTER}
+    )
+    if not isinstance(model, RegimeModel) or "states" in paths:
+        return paths | whole
+    v = jnp.maximum(paths["regimes"] + model.regimes.num_regimes * paths.get("auxiliary", 0), -1)
+    if not isinstance(model, Switching | JumpSystem | AbstractExactSwitching):
+        return paths | whole | {"states": v}
+
+    def states(path: Array, key: PRNGKeyArray) -> Array:
+        live = (path >= 0)[:, None]
+        y, u = jax.tree.map(lambda a: jnp.where(live, a, a[:1]), (series.y, series.inputs))
+        known, seen = model.given_path(jnp.maximum(path, 0), y, u)
+        gaussian: AbstractMethod = Kalman()
+        rows = {"y": seen}
+        if isinstance(model, JumpSystem) and isinstance(method, Collapsing):
+            gaussian, rows = method.linearising, rows | ({} if u is None else {"input": u})
+        along = Series(rows, series.length, key)
+        return _draw_paths(gaussian, known, along, num_samples=1)["states"][0]
+
+    keys = jax.random.split(jax.random.fold_in(series.key, 2**31 - 1), num_samples)
+    return paths | whole | {"states": jax.vmap(states)(v, keys)}
+
+
+def sample_posterior(
+    model: AnyModel,
+    y: Any,
+    num_samples: int,
+    *,
+    key: Any,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
+) -> Samples:
+    """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
+    count = whole_number("num_samples", num_samples, 1)
+    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    request = requested(model, y, method, key, draws_for="sample_posterior", **data)
+    paths = run(_draw_paths, request, num_samples=count)
+    forward = paths.pop("state").first_failure
+    return as_result(Samples, paths, request, forward_failure=forward)
+
+
+def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fields:
+    fields = passes.smooth_series(Viterbi(method), model, series)
+    return {
+        "log_prob": fields["log_likelihood"],
+        **{k: v for k, v in fields.items() if k not in OF_THE_FILTER},
+    }
+
+
+def viterbi(
+    model: AnyModel,
+    y: Any,
+    *,
+    method: AbstractMethod | None = None,
+    inputs: Any = None,
+    lengths: Any = None,
+    key: PRNGKeyArray | None = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
+) -> BestPath:
+    """The most probable path of v given y. The arguments are those of `filter`.
+
+    It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
+    best path so far, which is an approximation.
+    """
+    if not isinstance((checked := read_model(model)).one, RegimeModel):
+        raise TypeError(f"model: viterbi expected one with regimes, got {type(model).__name__}")
+    if isinstance(method, AbstractMethod) and (
+        not isinstance(method, MixtureMethod) or isinstance(method, IMM)
+    ):
+        raise ValueError(
+            f"method: viterbi expected Forward() or GPB2(), got {type(method).__name__}"
+        )
+    data = read(
+        y,
+        checked.names,
+        inputs=inputs,
+        lengths=lengths,
+        regimes=regimes,
+        auxiliary=auxiliary,
+        mesh=mesh,
+    )
+    request = match(checked, data, method, key)
+    return as_result(BestPath, run(_best_path, request), request)
+
+
+# --------------------------------------------------------------------------------------------------
+# Telling a user which path a call takes.
+
+
+def explain(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> tuple[Route, ...]:
+    """How each loop over time in `function(*arguments, **keywords)` would run, and why.
+
+    The call is traced and its kernels are compiled, but no filter is run. If the program chooses
+    among several loops as it runs, for instance by whether y has gaps, all of them are listed.
+
+    Args:
+        function: a verb such as `filter`, or any function that `jax.jit` can trace. To ask about
+            a transformed call, pass it transformed, as in `explain(jax.grad(loss), model)`.
+        *arguments: its arguments.
+        **keywords: its keyword arguments.
+    """
+
+    def call() -> list:
+        results = jax.tree.leaves(function(*arguments, **keywords))
+        return [result for result in results if isinstance(result, jax.Array)]
+
+    program = jax.jit(call).lower().compiler_ir()
+    text = program.operation.get_asm(enable_debug_info=True, large_elements_limit=16)  # type: ignore[union-attr]
+    return recorded_in(text)

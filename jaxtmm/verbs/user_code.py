@@ -19,13 +19,12 @@ from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.models.base import Model, at_step
-from jaxtmm.models.leaves import changed, first_member
+from jaxtmm.models.component import changed, first_member
 from jaxtmm.models.names import Tag
-from jaxtmm.numerics.closures import KeyedFunction, Lifting, Trace, TracedFunction
-from jaxtmm.numerics.floats import floats_as_arrays
-from jaxtmm.numerics.keys import fixed_key
-from jaxtmm.numerics.placement import cached, namespace
-from jaxtmm.numerics.trees import Skeleton, method_of, taken_apart, zeros_of
+from jaxtmm.runtime.closures import KeyedFunction, Lifting, Trace, TracedFunction
+from jaxtmm.runtime.keys import fixed_key
+from jaxtmm.runtime.pytrees import Skeleton, method_of, taken_apart, zeros_of
+from jaxtmm.runtime.tracing import cached, floats_as_arrays, namespace
 
 Stamped = TypeVar("Stamped")
 Found = TypeVar("Found")

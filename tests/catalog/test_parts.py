@@ -11,10 +11,9 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactor, UnobservedComponents
 
 import jaxtmm as tmm
-from jaxtmm.learning.preparing import completed
-from jaxtmm.verbs.checked_model import read_model
-from jaxtmm.verbs.matching import match
-from jaxtmm.verbs.reading import read
+from jaxtmm.learning.initial import completed
+from jaxtmm.verbs.match import match
+from jaxtmm.verbs.read import read, read_model
 from tests.support import KEY, check_gradient, close, local_level, same
 
 C = tmm.catalog

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxtmm.engine.loop import scan_and_return, summed_scan
 from jaxtmm.engine.routes import recorded_in
-from jaxtmm.numerics.small import choose_lazily, flush, matvec, one_over, outer
+from jaxtmm.numerics.linalg import choose_lazily, flush, matvec, one_over, outer
 
 NUM_SEEDS = 24
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0]

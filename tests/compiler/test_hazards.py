@@ -15,17 +15,17 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import handler, kernel, native, plan
-from jaxtmm.compiler.ir import instructions
+from jaxtmm.compiler import llvm
+from jaxtmm.compiler.cpu import jit, launch
 from tests.support import close, local_level
 
 ROOT = Path(__file__).parents[2]
 TARGETS = [
-    native.Target("arm64-apple-macosx14.0.0", "apple-m1", ""),
-    native.Target("aarch64-unknown-linux-gnu", "neoverse-n1", ""),
-    native.Target("x86_64-pc-windows-msvc", "haswell", "+avx2,+fma"),
-    native.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512dq"),
-    native.Target("x86_64-unknown-linux-gnu", "x86-64", ""),
+    jit.Target("arm64-apple-macosx14.0.0", "apple-m1", ""),
+    jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", ""),
+    jit.Target("x86_64-pc-windows-msvc", "haswell", "+avx2,+fma"),
+    jit.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512dq"),
+    jit.Target("x86_64-unknown-linux-gnu", "x86-64", ""),
 ]
 PREAMBLE = """
 import sys, jax, numpy as np, jaxtmm as tmm
@@ -55,12 +55,12 @@ def kernel_names(function, *arguments):
 def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
     checks = [
         f'static_assert(offsetof({name.replace(".", ", ", 1)}) == {offset}, "{name}");'
-        for name, offset in handler.OFFSETS.items()
+        for name, offset in jit.OFFSETS.items()
     ]
-    major, minor = handler.MAJOR_VERSION, handler.minor_version()
+    major, minor = jit.MAJOR_VERSION, jit.minor_version()
     checks += [
         f'static_assert(XLA_FFI_API_MAJOR == {major} && XLA_FFI_API_MINOR == {minor}, "version");',
-        f'static_assert(XLA_FFI_Extension_Metadata == {handler.METADATA_EXTENSION}, "metadata");',
+        f'static_assert(XLA_FFI_Extension_Metadata == {jit.METADATA_EXTENSION}, "metadata");',
     ]
     source = "\n".join(["#include <stddef.h>", '#include "xla/ffi/api/c_api.h"', *checks])
     (tmp_path / "offsets.cc").write_text(source)
@@ -72,7 +72,7 @@ def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
 
 def test_eight_threads_compile_and_call_at_once(monkeypatch):
     """Each call asks for more helpers than XLA's pool has, and may itself be on a worker."""
-    monkeypatch.setattr(kernel, "cores", lambda: 16)
+    monkeypatch.setattr(launch, "cores", lambda: 16)
     y = np.random.default_rng(0).normal(size=(8, 203, 400, 1))
     y[:, :, 7] = np.nan
     model = local_level(1.0, 2.0, observation_offset=0.25)
@@ -102,7 +102,7 @@ def test_one_kernel_serves_every_batch_size_and_length():
 
 
 def test_a_name_depends_on_the_code_and_on_the_cpu():
-    assert len({native.name_of(text, target) for text in "ab" for target in TARGETS}) == 10
+    assert len({jit.name_of(text, target) for text in "ab" for target in TARGETS}) == 10
 
 
 @pytest.mark.slow
@@ -128,11 +128,11 @@ print(sorted(re.findall("jaxtmm_[0-9a-f]{32}", lowered.as_text())), results[1].s
 
 def test_registering_starts_the_backend_first_and_survives_a_fault():
     code = """
-from jaxtmm.compiler.cpu import native
+from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.graph import Unsupported
 for text in ("define ptr @handler(ptr %frame) { ret ptr null }", "this is not IR"):
     try:
-        native.register(text)
+        jit.register(text)
     except Unsupported as error:
         print("refused")
 print(jax.numpy.arange(3).sum(), tmm.explain(tmm.log_likelihood, model, y)[0].kernel)
@@ -143,11 +143,11 @@ print(jax.numpy.arange(3).sum(), tmm.explain(tmm.log_likelihood, model, y)[0].ke
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.cpu)
 def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
     llvm, texts = pytest.importorskip("llvmlite.binding"), []
-    plan.working_target()
+    launch.working_target()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    monkeypatch.setattr(plan, "working_target", lambda: target)
-    monkeypatch.setattr(native, "register", lambda text: texts.append(text) or "never_called")
+    monkeypatch.setattr(launch, "working_target", lambda: target)
+    monkeypatch.setattr(jit, "register", lambda text: texts.append(text) or "never_called")
     model = tmm.catalog.nonlinear_triplet()
 
     def loss(model):
@@ -172,8 +172,8 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
 @pytest.fixture
 def fresh_start():
     def forget():
-        native.host.cache_clear()
-        plan.fault.cache_clear()
+        jit.host.cache_clear()
+        launch.fault.cache_clear()
         jax.clear_caches()
 
     forget()
@@ -194,9 +194,9 @@ def _forbidden():
             lambda patch: patch.setattr("llvmlite.binding.check_jit_execution", _forbidden),
             "executable memory",
         ),
-        (lambda patch: patch.setattr(handler, "MAJOR_VERSION", 99), "could not be loaded"),
-        (lambda patch: patch.setitem(handler.OFFSETS, "XLA_FFI_CallFrame.rets.rets", 4000), "load"),
-        (lambda patch: patch.setitem(instructions._BINARY, "add", ["sub"] * 3), "wrong answer"),
+        (lambda patch: patch.setattr(jit, "MAJOR_VERSION", 99), "could not be loaded"),
+        (lambda patch: patch.setitem(jit.OFFSETS, "XLA_FFI_CallFrame.rets.rets", 4000), "load"),
+        (lambda patch: patch.setitem(llvm._BINARY, "add", ["sub"] * 3), "wrong answer"),
     ],
 )
 def test_the_plain_scan_stands_in_where_kernels_cannot_run(fresh_start, monkeypatch, spoil, words):

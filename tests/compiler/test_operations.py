@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxtmm.compiler.arithmetic import ARITHMETIC
-from jaxtmm.compiler.indexing import LOOKUPS
+from jaxtmm.compiler.arithmetic import ARITHMETIC, LOOKUPS
 from jaxtmm.compiler.loop import equations
 from jaxtmm.engine.loop import scan, summed_scan
 from tests.compiler.programs import SPECIAL, agree, on_kernel

@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from jaxtmm.compiler.cpu import native
-from jaxtmm.compiler.cuda import ptx, thread
-from jaxtmm.engine import direct, primitive, trial
+from jaxtmm.compiler.cpu import jit
+from jaxtmm.compiler.cuda import codegen, launch
+from jaxtmm.engine import cuda_check, eager, primitive
 
 MARGIN, UNWRITTEN = 4096, 0xA5
 
@@ -23,12 +23,12 @@ def _for_the_cpu(text):
     number = r"i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)"
     text = re.sub(f"call {number}", r"load i32, ptr @\1", text)
     text = re.sub(f"declare {number}", r"@\1 = global i32 0", text)
-    return text.replace("ptx_kernel", "").replace(thread.ENTRY, "handler")
+    return text.replace("ptx_kernel", "").replace(codegen.ENTRY, "handler")
 
 
 def _run(text, blocks, threads, operands, results):
     """Each buffer lies between margins, and no thread may write there or in an operand."""
-    address, engine = native.load(_for_the_cpu(text))
+    address, engine = jit.load(_for_the_cpu(text))
     sizes = [a.size * a.dtype.itemsize for a in (*operands, *results)]
     memory = [np.full(size + 2 * MARGIN, UNWRITTEN, np.uint8) for size in sizes]
     buffers = [
@@ -62,16 +62,16 @@ class Emulator:
 
     def __init__(self, patch):
         self.written, self.launches, self.spoil = {}, [], lambda text: text
-        self._compiled, self.real_call = ptx.compiled, jax.ffi.ffi_call
+        self._compiled, self.real_call = launch.compiled, jax.ffi.ffi_call
         # XLA's threads take subnormal numbers as zero. A GPU does not, and nor does this thread.
         self._worker = ThreadPoolExecutor(1)
-        self._worker.submit(native.host).result()
+        self._worker.submit(jit.host).result()
         patch.setenv("JAXTMM_CUDA_KERNELS", "1")
         patch.setattr(primitive, "platform_of", lambda context: "cuda")
-        patch.setattr(direct, "runs_on_cpu", lambda: False)
-        patch.setattr(trial, "device", lambda: jax.local_devices(backend="cpu")[0])
-        patch.setattr(trial, "_faults", {})
-        patch.setattr(ptx, "compiled", self._recorded)
+        patch.setattr(eager, "runs_on_cpu", lambda: False)
+        patch.setattr(cuda_check, "device", lambda: jax.local_devices(backend="cpu")[0])
+        patch.setattr(cuda_check, "_faults", {})
+        patch.setattr(launch, "compiled", self._recorded)
         patch.setattr(jax.ffi, "ffi_call", self._call)
 
     def _recorded(self, text):

@@ -10,8 +10,9 @@ import pytest
 
 import jaxtmm as tmm
 from benchmarks.problems import linear_arrays, state_space
-from jaxtmm.compiler.cuda import kernel, ptx
-from jaxtmm.engine import plain, trial
+from jaxtmm.compiler.cuda import launch
+from jaxtmm.engine import cuda_check
+from jaxtmm.engine import scan as plain
 from jaxtmm.engine.loop import scan
 from tests.compiler.programs import agree, on_kernel, run
 from tests.oracles.dense import Dense
@@ -38,7 +39,7 @@ def reasons(function, *arguments):
 
 def test_a_kernel_is_tried_once_whatever_the_shape(gpu):
     close(heights(), HEIGHTS)
-    tried = gpu.launches.count((trial.SERIES, trial.STEPS))
+    tried = gpu.launches.count((cuda_check.SERIES, cuda_check.STEPS))
     assert tried and gpu.launches[tried:] == [(35, 9)]
     close(heights(np.tile(Y, (2, 1, 1))), np.tile(HEIGHTS, 2))
     assert gpu.launches[tried:] == [(35, 9), (70, 9)] and len(gpu.written) == 1
@@ -88,10 +89,10 @@ def test_a_jax_without_the_launch_target_gets_the_plain_scan(gpu, monkeypatch):
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="it needs a machine with no GPU")
 def test_a_program_for_another_machine_has_no_untried_kernel(monkeypatch):
     monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "1")
-    monkeypatch.setattr(trial, "_faults", {})
+    monkeypatch.setattr(cuda_check, "_faults", {})
     lowered = jax.jit(lambda y: heights(y)).trace(Y).lower(lowering_platforms=("cuda",))
     text = lowered.as_text(debug_info=True)
-    assert "has no GPU" in text and ptx.TARGET not in text
+    assert "has no GPU" in text and launch.TARGET not in text
 
 
 def test_what_else_gets_the_plain_scan(gpu, monkeypatch):
@@ -109,7 +110,7 @@ def test_what_else_gets_the_plain_scan(gpu, monkeypatch):
     assert "custom_call" not in exported.mlir_module()
     monkeypatch.setattr(plain, "HISTORY_BYTES", 64)
     assert "checkpoints" in reasons(jax.grad(lambda y: heights(y).sum()), Y)
-    monkeypatch.setattr(kernel, "MOST_OPERATIONS", 10)
+    monkeypatch.setattr(launch, "MOST_OPERATIONS", 10)
     assert "more than 10 operations" in reasons(heights, Y[:33])
     assert not gpu.launches
 

@@ -12,8 +12,8 @@ from scipy import special
 
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import own_models
-from jaxtmm.compiler.cuda import layout
-from jaxtmm.compiler.cuda.formulas import FORMULAS
+from jaxtmm.compiler.cuda import codegen
+from jaxtmm.compiler.cuda.codegen import FORMULAS
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.loop import equations, part_of
 from jaxtmm.engine.loop import scan
@@ -137,10 +137,10 @@ def test_a_branch_that_is_decided_before_the_loop(gpu):
 
 def test_neighbouring_series_lie_side_by_side():
     array = np.arange(40 * 5 * 3).reshape(40, 5, 3)
-    stored = layout.interleaved(array, 1)
-    assert stored.shape == layout.stored_shape(array.shape, 1) == (2, 15, 32)
+    stored = codegen.interleaved(array, 1)
+    assert stored.shape == codegen.stored_shape(array.shape, 1) == (2, 15, 32)
     assert list(stored[1, 4 * 3 + 2, :8]) == list(array[32:, 4, 2])
-    agree(layout.restored(stored, array.shape, 1), array, 0)
+    agree(codegen.restored(stored, array.shape, 1), array, 0)
 
 
 def each_series(function, *values):

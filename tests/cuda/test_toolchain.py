@@ -10,8 +10,8 @@ from jax.experimental import topologies
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import DENSE, MODELS, WORK
 from benchmarks.registers import ARCHITECTURES, assembled, kernels_of
-from jaxtmm.compiler.cuda import ptx
-from jaxtmm.engine import trial
+from jaxtmm.compiler.cuda import launch
+from jaxtmm.engine import cuda_check
 
 pytestmark = pytest.mark.cuda
 STEPS = 77
@@ -64,7 +64,7 @@ def rounds(program):
 def switched_on(monkeypatch):
     """The trial needs a real device, so it is passed over."""
     monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "1")
-    monkeypatch.setattr(trial, "require_sound", lambda *_: None)
+    monkeypatch.setattr(cuda_check, "require_sound", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -74,17 +74,17 @@ def switched_on(monkeypatch):
 def test_xla_leaves_no_loop_over_time(switched_on, name, work):
     """The loops that remain check the rows of the model's covariances, once."""
     program = for_an_a100(name, work)
-    assert ptx.TARGET in program and ".visible .entry jaxtmm_kernel_" in program
+    assert launch.TARGET in program and ".visible .entry jaxtmm_kernel_" in program
     assert max(rounds(program), default=0) <= 13
     # No buffer is passed twice.
     for call in re.findall(
-        rf'custom-call\((.*?)\), custom_call_target="{re.escape(ptx.TARGET)}', program
+        rf'custom-call\((.*?)\), custom_call_target="{re.escape(launch.TARGET)}', program
     ):
         assert len(set(call.split(", "))) == len(call.split(", "))
 
 
 def test_xla_would_refuse_a_target_that_it_lacks(switched_on, monkeypatch):
-    monkeypatch.setattr(ptx, "TARGET", ptx.TARGET + "2")
+    monkeypatch.setattr(launch, "TARGET", launch.TARGET + "2")
     with pytest.raises(RuntimeError, match="ptx2"):
         for_an_a100(DENSE, "likelihood")
 
@@ -92,4 +92,4 @@ def test_xla_would_refuse_a_target_that_it_lacks(switched_on, monkeypatch):
 def test_with_the_switch_off_there_is_no_ptx(monkeypatch):
     monkeypatch.delenv("JAXTMM_CUDA_KERNELS", raising=False)
     program = for_an_a100(DENSE, "likelihood")
-    assert ptx.TARGET not in program and ".entry" not in program and STEPS in rounds(program)
+    assert launch.TARGET not in program and ".entry" not in program and STEPS in rounds(program)

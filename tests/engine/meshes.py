@@ -8,12 +8,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
 import jaxtmm as tmm  # noqa: E402
-from jaxtmm.compiler.cpu import native  # noqa: E402
+from jaxtmm.compiler.cpu import jit  # noqa: E402
 from tests.support import KEY, close  # noqa: E402
 from tests.tour import FAMILIES, arrays, call, observations  # noqa: E402
 from tests.verbs.test_user_code import moving_by  # noqa: E402
 
-native.OPTIMISATION = 0
+jit.OPTIMISATION = 0
 mesh, SPLIT, WHOLE = jax.make_mesh((2,), ("series",)), jax.P("series"), jax.P()
 y, keys = observations("", 4), jax.random.split(KEY, 4)
 level = tmm.catalog.local_level(1.0, 2.0, initial_cov=3.0)

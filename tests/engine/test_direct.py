@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.engine import direct
-from jaxtmm.methods.gaussian import opening
+from jaxtmm.compiler.cpu import launch
+from jaxtmm.methods.kalman import kalman
 from tests.support import Case, close, compilations, local_level, same
 
 pytestmark = pytest.mark.quick
@@ -109,7 +109,7 @@ def test_arrays_need_not_be_contiguous():
 def test_threads_share_a_batch_and_callers_share_a_kernel(monkeypatch):
     models = tmm.PerSeries.stack([local_level(1.0 + i, 2.0) for i in range(len(Y))])
     expected = [tmm.log_likelihood(models[i], Y[i]) for i in range(len(Y))]
-    monkeypatch.setattr(direct.host.HostKernel, "_worth_a_thread", 1)
+    monkeypatch.setattr(launch.HostKernel, "_worth_a_thread", 1)
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(lambda _: tmm.log_likelihood(models, Y), range(20)):
             close(found, expected)
@@ -130,8 +130,8 @@ def test_a_kernel_leaves_subnormal_numbers_working():
 def test_a_quick_opening_equals_the_general_diffuse_filter(build, monkeypatch):
     model, y, lengths, used = build(), 1e4 + Y[:3].copy(), np.array([30, 5, 17]), []
     y[0, 9:12] = np.nan
-    halves = opening.Opened.halves
-    monkeypatch.setattr(opening.Opened, "halves", lambda *a: used.append(1) or halves(*a))
+    halves = kalman.Opened.halves
+    monkeypatch.setattr(kalman.Opened, "halves", lambda *a: used.append(1) or halves(*a))
     # A series of gaps at the end makes the whole batch take the general way.
     wider, more = np.concatenate([y, np.nan * y[:1]]), np.append(lengths, 30)
     general = (
@@ -160,7 +160,7 @@ class TestStream:
     def test_it_equals_the_filter_whatever_form_the_values_take(self, monkeypatch):
         rows = [1.0, np.float32(2), np.nan, 3, np.array([4.0]), jnp.array(5.0), np.array(6)]
         whole, state = tmm.filter(self.model, np.hstack(rows)), self.after(rows[:1])[0]
-        monkeypatch.setattr("jaxtmm.verbs.streaming.match", None)  # no later step needs it
+        monkeypatch.setattr("jaxtmm.verbs.stream.match", None)  # no later step needs it
         for n, row in enumerate(rows[1:], 1):
             state, estimate = tmm.step(self.model, state, row)
             close(estimate.mean, whole.mean[n])

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import host, native
-from jaxtmm.numerics.interruptible import awaited
+from jaxtmm.compiler.cpu import jit, launch
+from jaxtmm.runtime.threads import awaited
 from tests.compiler.test_hazards import in_new_process
 from tests.engine.test_sharding import run
 from tests.support import close, local_level
@@ -25,7 +25,7 @@ def test_a_kernel_outlives_the_caches_that_made_it():
     model = local_level(1.0, 2.0, transition_offset=0.125)
     state = tmm.step(model, tmm.init(model), 1.0)[0]
     jax.clear_caches()
-    native._loaded.cache_clear()
+    jit._loaded.cache_clear()
     gc.collect()
     close(tmm.step(model, state, 2.0)[0].log_likelihood, tmm.log_likelihood(model, [1.0, 2.0]))
 
@@ -49,7 +49,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeypatch):
     y, model = np.zeros((64, 5, 1)), tmm.PerSeries.repeat(local_level(), 64)
-    expected, run_kernel = tmm.log_likelihood(model, y), host.HostKernel.run
+    expected, run_kernel = tmm.log_likelihood(model, y), launch.HostKernel.run
     (waiting, heard, ended), claimed = (threading.Event() for _ in range(3)), []
 
     def slowly(kernel, table, sizes, shared=None):
@@ -57,14 +57,14 @@ def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeyp
         waiting.wait(60)
         _thread.interrupt_main()
         if heard.wait(60):
-            claimed.append(host.ctypes.c_int64.from_address(shared).value)
+            claimed.append(launch.ctypes.c_int64.from_address(shared).value)
         run_kernel(kernel, table, sizes, shared)
         ended.set()
 
-    monkeypatch.setattr(host, "_LONG_CALL", 0)
+    monkeypatch.setattr(launch, "_LONG_CALL", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(host.HostKernel, "run", slowly)
-        patch.setattr(host, "awaited", lambda future: waiting.set() or awaited(future))
+        patch.setattr(launch.HostKernel, "run", slowly)
+        patch.setattr(launch, "awaited", lambda future: waiting.set() or awaited(future))
         with pytest.raises(KeyboardInterrupt):
             tmm.log_likelihood(model, y[:, :4])
     heard.set()

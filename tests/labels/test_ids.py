@@ -12,8 +12,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxtmm as tmm
-from jaxtmm.learning import interruption
-from jaxtmm.learning.climbing import Climb
+from jaxtmm.learning import loop
+from jaxtmm.learning.loop import Climb
 from tests.labels.tables import LEVEL, LIBRARIES, days, panel, same_table, walks
 from tests.support import KEY, close, compilations, local_level, same
 
@@ -278,7 +278,7 @@ def test_ctrl_c_in_one_batch_leaves_the_rest_at_their_starts(monkeypatch, at_the
         advance(climb)
 
     monkeypatch.setattr(Climb, "advance", counted)
-    monkeypatch.setattr(interruption, "PATIENCE", 0)
+    monkeypatch.setattr(loop, "PATIENCE", 0)
     with pytest.warns(UserWarning, match="interrupted"):
         found = tmm.fit(tmm.PerSeries.repeat(LEVEL, 2), tmm.Batches(panel(TABLE), 1))
     stopped = [message.startswith("Interrupted") for message in found.message]

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.learning import uncertainty
-from jaxtmm.learning.gauge import CompiledGauge, KernelGauge
-from jaxtmm.learning.problem_set import ProblemSet
-from jaxtmm.learning.provenance import hessians_of
+from jaxtmm.learning import standard_errors
+from jaxtmm.learning.objective import CompiledGauge, KernelGauge, ProblemSet
+from jaxtmm.learning.standard_errors import hessians_of
 from tests.support import close, compilations
 
 C = tmm.catalog
@@ -63,11 +62,13 @@ def test_the_measured_hessian_is_the_exact_one_in_any_units(dtype, tolerance):
         provenance = (fitted := tmm.fit(tmm.Parametric(build, values), y))._provenance
         problems = provenance.problems.with_problem(template=fitted._fitted)
         if exact:
-            found = jax.jit(lambda problems: ProblemSet.map(problems, uncertainty.exact_hessian))(
-                problems
-            )
+            found = jax.jit(
+                lambda problems: ProblemSet.map(problems, standard_errors.exact_hessian)
+            )(problems)
         else:
-            found = hessians_of(provenance, problems, problems.each(uncertainty.Reported(())))[0]
+            found = hessians_of(provenance, problems, problems.each(standard_errors.Reported(())))[
+                0
+            ]
         return found * np.outer([unit, 1, 1], [unit, 1, 1])
 
     for unit in (1e-6, 1.0, 1e6):

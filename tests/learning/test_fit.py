@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxtmm as tmm
-from jaxtmm.learning import interruption, running
-from jaxtmm.learning.gauge import KernelGauge
+from jaxtmm.learning import loop
+from jaxtmm.learning.objective import KernelGauge
 from tests.support import KEY, Case, close, local_level, switching_model
 
 NILE = tmm.datasets.nile().values
@@ -222,7 +222,7 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
     [
         (KernelGauge, "__call__", 2, None, None),
         (KernelGauge, "__call__", 2, 5, None),
-        (running, "_advance", 1, 5, tmm.EM()),
+        (loop, "_advance", 1, 5, tmm.EM()),
     ],
 )
 @pytest.mark.quick
@@ -242,11 +242,11 @@ def test_ctrl_c_stops_a_short_fit_and_a_long_one_returns_its_best(
     model, y = (
         (tmm.PerSeries.repeat(start, size), np.stack([NILE] * size)) if size else (start, NILE)
     )
-    monkeypatch.setattr(interruption, "PATIENCE", np.inf)
+    monkeypatch.setattr(loop, "PATIENCE", np.inf)
     with pytest.raises(KeyboardInterrupt):
         tmm.fit(model, y, free=VARIANCES, optimizer=optimizer)
     calls.clear()
-    monkeypatch.setattr(interruption, "PATIENCE", 0)
+    monkeypatch.setattr(loop, "PATIENCE", 0)
     with pytest.warns(UserWarning, match="interrupted.*best model so far"):
         fitted = tmm.fit(model, y, free=VARIANCES, optimizer=optimizer, progress=True)
     assert not fitted.converged.any() and "Interrupted" in str(fitted.message)

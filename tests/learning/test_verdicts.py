@@ -13,8 +13,8 @@ from statsmodels.tsa.api import MarkovRegression
 from statsmodels.tsa.statespace.tests.results import results_kalman_filter
 
 import jaxtmm as tmm
-from jaxtmm.learning import verdicts
-from jaxtmm.learning.optimisers.driver import Status
+from jaxtmm.learning import result
+from jaxtmm.learning.optimizer import Status
 from tests.support import KEY, close, local_level
 
 C = tmm.catalog
@@ -61,7 +61,7 @@ def test_a_free_pairwise_model_is_flagged(dtype):
 
 def test_a_triplet_from_y_alone_warns_before_the_work(monkeypatch):
     model = C.coloured_noise(local_level(1.0, 2.0, transition=0.5), 0.3)
-    monkeypatch.setattr(tmm.learning.running, "_host_gauge", lambda *_: 1 / 0)
+    monkeypatch.setattr(tmm.learning.loop, "_host_gauge", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="up to a change of basis.*4 of the 4.*states=.*pin"):
         with pytest.raises(ZeroDivisionError):
             tmm.fit(model, NOISE[:, 0])
@@ -169,8 +169,8 @@ def test_compare_ranks_diffuse_starts_alike_in_any_units():
 
 def test_advice_applies_to_the_fit():
     def stalled(narrow):
-        setting = verdicts.Setting(narrow, False, 0, None, "")
-        return verdicts.message(setting, Status.STALLED, 3, 2, False, (-1, -1))
+        setting = result.Setting(narrow, False, 0, None, "")
+        return result.message(setting, Status.STALLED, 3, 2, False, (-1, -1))
 
     assert "float64" in stalled(True) and "float64" not in stalled(False)
     fitted = tmm.fit(C.local_level(), np.full(100, 3.0))

@@ -7,8 +7,8 @@ import pytest
 import jaxtmm as tmm
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.engine import passes
+from jaxtmm.engine.scan import hoist
 from jaxtmm.engine.series import Series
-from jaxtmm.engine.staging import hoist
 from tests.methods.test_kalman import check_filter, check_smoother
 from tests.oracles.dense import Dense
 from tests.oracles.flat import eliminated

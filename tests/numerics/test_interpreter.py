@@ -7,10 +7,9 @@ import pytest
 from jax import lax
 
 from jaxtmm.compiler.loop import equations
-from jaxtmm.numerics.affine import Affine, fixed_point
-from jaxtmm.numerics.hosted import for_each, hosted
-from jaxtmm.numerics.interpreter import ENTRYWISE, RULES, interpreted
-from jaxtmm.numerics.jaxprs import REARRANGEMENTS
+from jaxtmm.numerics.gaussian import Affine, fixed_point
+from jaxtmm.runtime.jaxprs import REARRANGEMENTS
+from jaxtmm.runtime.numpy_eval import ENTRYWISE, RULES, for_each, hosted, interpreted
 from tests.support import close, compilations
 
 pytestmark = pytest.mark.quick

@@ -5,8 +5,7 @@ import os
 import jax
 import pytest
 
-from jaxtmm.numerics import machine
-from jaxtmm.verbs import memory
+from jaxtmm.runtime import resources
 
 pytestmark = pytest.mark.quick
 V1 = "36 25 0:31 {} /sys/fs/cgroup/{} rw shared:9 - cgroup cgroup rw,{}\n"
@@ -52,9 +51,9 @@ MACHINES = {
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine, "ROOT", tmp_path)
+    monkeypatch.setattr(resources, "ROOT", tmp_path)
     for name in ("memory", "quota"):
-        monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
+        monkeypatch.setattr(resources, name, getattr(resources, name).__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     return tmp_path
 
@@ -65,15 +64,15 @@ def test_the_least_limit_holds(name, root):
     for path, text in files.items():
         (root / path).parent.mkdir(parents=True, exist_ok=True)
         (root / path).write_text(text + "\n")
-    assert machine.memory() == (size or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    assert machine.quota() == quota
-    assert machine.cores() == {0.5: 1, 1: 1, 1.5: 2}.get(quota, 64)
+    assert resources.memory() == (size or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    assert resources.quota() == quota
+    assert resources.cores() == {0.5: 1, 1: 1, 1.5: 2}.get(quota, 64)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator has its own memory")
 def test_cpu_devices_share_one_memory(monkeypatch):
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
-    monkeypatch.setattr(machine, "memory", lambda: 1e9)
+    monkeypatch.setattr(resources, "memory", lambda: 1e9)
     with pytest.raises(MemoryError, match="needs 3.0 GB.*there are 1.0 GB"):
-        memory.require({"mean": 3 * 10**9}, "", devices=4)
-    memory.require({"mean": 3 * 10**9}, "", devices=12)  # three machines
+        resources.require({"mean": 3 * 10**9}, "", devices=4)
+    resources.require({"mean": 3 * 10**9}, "", devices=12)  # three machines

@@ -7,9 +7,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxtmm.numerics.elementary import vector_log
-from jaxtmm.numerics.noise import standard_normals, threefry
-from jaxtmm.numerics.resampling import SCHEMES, resample
+from jaxtmm.numerics.random import SCHEMES, resample, standard_normals, threefry
+from jaxtmm.numerics.special import vector_log
 from tests.support import KEY, close
 
 

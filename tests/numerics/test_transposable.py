@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxtmm as tmm
-from jaxtmm.numerics.transposable import transposable
+from jaxtmm.runtime.autodiff import transposable
 from tests.support import KEY, close
 
 X = np.array([[-2.0, 0.5, 3.0], [4.0, 9.0, 2.0]])

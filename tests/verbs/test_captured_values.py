@@ -13,7 +13,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from jaxtmm.numerics.closures import Lifting, TracedFunction
+from jaxtmm.runtime.closures import Lifting, TracedFunction
 from tests.matrix import Swinging
 from tests.support import KEY, Autoregression, close, compilations, local_level, same
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtmm as tmm
-from jaxtmm.numerics import counts
+from jaxtmm.numerics.special import draw_counts, gamma_tails, log_mass
 from tests.support import KEY, as_nonlinear, close, switching_model
 
 C, TABLE = tmm.catalog, np.array([[0.95, 0.05], [0.1, 0.9]])
@@ -52,8 +52,8 @@ def test_the_poisson_law_keeps_its_digits_at_every_rate():
 
     @jax.jit
     def laws(y, rates):
-        slopes = jax.grad(lambda rates: counts.log_mass(y, rates).sum())(rates)
-        return counts.log_mass(y, rates), slopes, *counts.gamma_tails(y + 1, rates)
+        slopes = jax.grad(lambda rates: log_mass(y, rates).sum())(rates)
+        return log_mass(y, rates), slopes, *gamma_tails(y + 1, rates)
 
     logs, slopes, above, below = laws(y, rates)
     close(logs, stats.poisson.logpmf(y, rates), 1e-5)
@@ -64,7 +64,7 @@ def test_the_poisson_law_keeps_its_digits_at_every_rate():
 
 def test_large_counts_are_drawn_with_their_own_spread():
     rates = np.array([3.0, 2e4, 1e8, 1e10])
-    drawn = np.float64(jax.jit(counts.draw_counts)(KEY, np.tile(rates, (40_000, 1))))
+    drawn = np.float64(jax.jit(draw_counts)(KEY, np.tile(rates, (40_000, 1))))
     assert np.abs((drawn.mean(0) - rates) / np.sqrt(rates)).max() < 0.02
     close(drawn.var(0) / rates, np.ones(4), 0.015)
 

@@ -2,46 +2,187 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.hooks import GapMasks
-from jaxtmm.methods.particles.composed_movers import CountMover, JumpSystemMover
-from jaxtmm.methods.particles.degeneracy import LONGEST_MERGER, have_merged
-from jaxtmm.methods.particles.movers import Draws, GaussianMover, Mover, SwitchingMover
-from jaxtmm.methods.particles.proposal import AbstractProposal
-from jaxtmm.methods.particles.recursion import Generation, Instant, Population, PopulationMethod
-from jaxtmm.methods.particles.sampled_movers import (
-    ExactFamilyMover,
-    HiddenMarkovMover,
-    MarkovMover,
+from jaxtmm.methods.base import (
+    BY_REGIME,
+    SOUND,
+    AbstractMethod,
+    Datum,
+    Fields,
+    GapMasks,
+    Step,
+    subkey,
 )
-from jaxtmm.methods.particles.screening import Moved, has_nan, screened, where_each
-from jaxtmm.methods.particles.trailing import Trailing
-from jaxtmm.methods.records import BY_REGIME, SOUND, Datum, Fields, Step, subkey
+from jaxtmm.methods.particles.proposals import (
+    AbstractProposal,
+    CountMover,
+    Draws,
+    ExactFamilyMover,
+    GaussianMover,
+    HiddenMarkovMover,
+    JumpSystemMover,
+    MarkovMover,
+    Mover,
+    SwitchingMover,
+)
+from jaxtmm.methods.particles.recursion import (
+    Generation,
+    Instant,
+    Moved,
+    Population,
+    PopulationMethod,
+    has_nan,
+    screened,
+    where_each,
+)
+from jaxtmm.methods.regimes.base import by_regime
 from jaxtmm.methods.regimes.forward import require_whole_gaps
-from jaxtmm.methods.regimes.reports import by_regime
+from jaxtmm.models.abstract import AbstractExactSwitching, AbstractMarkovModel, like
 from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel
-from jaxtmm.models.general import AbstractExactSwitching, AbstractMarkovModel, like
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.regimes import RegimeModel, observation_fields
 from jaxtmm.models.switching import Switching
-from jaxtmm.numerics import control
 from jaxtmm.numerics.angles import together
 from jaxtmm.numerics.discrete import below_peak, draw_index, mixture_moments, normalise
-from jaxtmm.numerics.noise import standard_normals
-from jaxtmm.numerics.resampling import resample
-from jaxtmm.numerics.small import matmul, outer
+from jaxtmm.numerics.linalg import matmul, outer
+from jaxtmm.numerics.random import resample, standard_normals
+from jaxtmm.runtime import sharding
+
+# --------------------------------------------------------------------------------------------------
+# Noticing that the paths of a particle smoother have merged.
+#
+# Where the state noise is singular, or nearly, a particle can have come only from its own parent.
+# The backward paths then follow the filter's family tree, and far enough back they all meet. If two
+# random paths share a value with probability p, their variance is too small by a share p.
+
+# An outlier can bring the paths together for a few steps, after which they part again.
+LONGEST_MERGER = 5
+_MOST_SHARED = 0.1
+# Paths are compared with this many others each.
+_NEIGHBOURS = 8
+
+
+def _shared(values: Float[Array, "N d"], shifts: Any) -> Float[Array, " d"]:
+    """For each entry, how often a row has the same value as one that is some rows on."""
+    return jnp.stack([values == jnp.roll(values, k, axis=0) for k in shifts]).mean(
+        (0, 1), dtype=jnp.float32
+    )
+
+
+def too_few(shared: Array, by_chance: Array) -> Bool[Array, "..."]:
+    """Whether two paths share a value often, and far more often than two particles do."""
+    return shared > jnp.clip(4 * by_chance, _MOST_SHARED)
+
+
+def have_merged(cloud: PyTree, chosen: Int[Array, " paths"], ess: Array) -> Bool[Array, ""]:
+    """Whether the paths agree on a continuous entry far more often than the particles do.
+
+    Args:
+        cloud: the hidden states of one step's particles.
+        chosen: the particle that each path passes through.
+        ess: the effective size of the particles.
+    """
+    merged = jnp.asarray(False)
+    for leaf in jax.tree.leaves(cloud) if len(chosen) > 1 else ():
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            values = leaf.reshape(len(leaf), leaf[0].size)
+            among_paths = _shared(values[chosen], range(1, min(_NEIGHBOURS + 1, len(chosen))))
+            # Copies of one parent lie side by side, so particles are compared with distant ones.
+            by_chance = 1 / jnp.float32(ess) + _shared(
+                values, [len(values) // k for k in (2, 3, 5)]
+            )
+            merged |= too_few(among_paths, by_chance).any()
+    return merged
+
+
+# --------------------------------------------------------------------------------------------------
+# Fixed-lag smoothing by particles: each one remembers its last ancestors, and nothing older.
+
+
+class Filter(Protocol):
+    """What it needs of `Particle`."""
+
+    def accepts(self, model: Model) -> bool: ...
+
+    def init(self, model: Model, datum: Datum) -> Population: ...
+
+    def generation(self, model: Model, carry: Population, datum: Datum) -> Generation: ...
+
+    def weighed(self, model: Model, particles: PyTree, logs: Array, datum: Datum) -> Fields: ...
+
+
+class Trail(NamedTuple):
+    """The latest steps, with the latest first.
+
+    Attributes:
+        particles: those of each step.
+        lineage: for each step, which of its particles each present one descends from.
+        sizes: the effective size that the filter had at each step.
+        run: the number of steps in a row at which the oldest ancestors were too few.
+    """
+
+    particles: PyTree
+    lineage: Int[Array, "lag+1 N"]
+    sizes: Float[Array, " lag+1"]
+    run: Int[Array, ""]
+
+
+class Trailing(AbstractMethod[Model]):
+    """Estimates step n - lag from the ancestors of the particles of step n, with their weights."""
+
+    base: Filter
+    lag: int = eqx.field(static=True)
+
+    def accepts(self, model: Model) -> bool:
+        return self.base.accepts(model)
+
+    def init(self, model: Model, datum: Datum) -> tuple[Population, Trail]:
+        own = self.base.init(model, datum)
+        latest = own.particles, jnp.arange(len(own.log_weights), dtype=jnp.int32), own.ess
+        rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.lag + 1, *a.shape)), latest)
+        return own, Trail._make((*rows, jnp.int32(0)))
+
+    def _estimate(self, model: Model, logs: Array, datum: Datum, row: tuple) -> Fields:
+        """That of one step of the trail. Its `ess` counts the distinct ancestors, by weight."""
+        particles, lineage = row
+        fields = self.base.weighed(
+            model, jax.tree.map(lambda a: a[lineage], particles), logs, datum
+        )
+        shares = jnp.zeros_like(logs).at[lineage].add(jnp.exp(logs))
+        return fields | {"ess": 1 / (shares * shares).sum()}
+
+    def step(self, model: Model, carry: tuple[Population, Trail], datum: Datum) -> Step:
+        done, trail = self.base.generation(model, carry[0], datum), carry[1]
+        own = done.carry
+        latest = own.particles, jnp.arange(len(own.log_weights), dtype=jnp.int32), own.ess
+        older = trail.particles, trail.lineage[:, done.parents], trail.sizes
+        rows = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), latest, older)
+        *oldest, size = jax.tree.map(lambda a: a[-1], rows)
+        logs = jnp.where(own.ess > 0, own.log_weights, jnp.nan)
+        fields = self._estimate(model, logs, datum, tuple(oldest))
+        merged = (datum.index >= self.lag) & too_few(1 / fields["ess"], 1 / size)
+        run = jnp.where(merged, trail.run + 1, 0)
+        fields[SOUND] = run < LONGEST_MERGER
+        return Step((own, Trail._make((*rows, run))), done.log_likelihood, fields)
+
+    def _recent(self, model: Model, carry: tuple[Population, Trail], datum: Datum) -> Fields:
+        own, trail = carry
+        return jax.vmap(lambda row: self._estimate(model, own.log_weights, datum, row))(trail[:2])
+
+
+# --------------------------------------------------------------------------------------------------
+# The particle filter, and smoothing by backward simulation. `recursion.py` has its equations.
 
 _PROPOSALS = "prior", "optimal", "auxiliary"
 _MOVERS: dict[type, type[Mover]] = {
@@ -192,7 +333,7 @@ class Particle(PopulationMethod[Model]):
             )
 
         whole = datum.observed.all() & before.datum.observed.all()
-        return control.cond(whole, lambda: jax.vmap(by_user)(draws.key, particles), by_model)
+        return sharding.cond(whole, lambda: jax.vmap(by_user)(draws.key, particles), by_model)
 
     def init(self, model: Model, datum: Datum) -> Population:
         # Step 0 draws afresh. These only give the other branch something valid to trace.
@@ -247,7 +388,7 @@ class Particle(PopulationMethod[Model]):
         now = Instant(model, datum)
 
         def move(parents: PyTree, alive: Array) -> tuple[Moved, None]:
-            return control.cond(
+            return sharding.cond(
                 carry.past.exists,
                 lambda: self._moved(carry.instant(model, datum), now, parents, alive),
                 lambda: self._moved(None, now, None, alive),
@@ -286,7 +427,7 @@ class Particle(PopulationMethod[Model]):
         mover, now, z = self._mover(model), Instant(model, datum), carry.one(subkey(datum, 0))
         normals = jax.random.normal(subkey(datum, 2), (mover.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum, 1), normals)
-        return control.cond(
+        return sharding.cond(
             carry.past.exists,
             lambda: mover.simulated(draws, z, carry.instant(model, datum), now),
             lambda: mover.simulated(draws, None, None, now),

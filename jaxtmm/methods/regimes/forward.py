@@ -1,30 +1,160 @@
-"""The exact filter of hidden Markov models and of the exact switching family."""
+"""The exact filters over regimes: the forward algorithm, and Hamilton's filter."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.hooks import GapMasks, OverTime
-from jaxtmm.methods.records import Datum, Past
-from jaxtmm.methods.regimes import branches as pairs
-from jaxtmm.methods.regimes.branches import Mixture, with_known_jumps
-from jaxtmm.methods.regimes.collapsing import GPB2
-from jaxtmm.methods.regimes.hamilton import Hamilton
-from jaxtmm.methods.regimes.mixture import MixtureMethod, SmoothedMixture
-from jaxtmm.methods.regimes.recursion import Branches, branched
+from jaxtmm.methods.base import (
+    AbstractMethod,
+    Datum,
+    Fields,
+    GapMasks,
+    OverTime,
+    Past,
+    Scoring,
+    Step,
+    key_of,
+)
+from jaxtmm.methods.regimes import recursion
+from jaxtmm.methods.regimes.base import MixtureMethod, SmoothedMixture
+from jaxtmm.methods.regimes.imm import GPB2
+from jaxtmm.methods.regimes.recursion import Branches, Mixture, branched, with_known_jumps
+from jaxtmm.models.abstract import AbstractExactSwitching
 from jaxtmm.models.arguments import flag
 from jaxtmm.models.base import Model
-from jaxtmm.models.general import AbstractExactSwitching
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.models.regimes import Seen, Terms
+from jaxtmm.models.regimes import Seen, Terms, observation_fields
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.affine import Affine, entering
-from jaxtmm.numerics.discrete import Law, below_peak, log, normalise
-from jaxtmm.numerics.links import EveryPair, Links, PairLaw, Stage
+from jaxtmm.numerics.discrete import Law, below_peak, draw_index, log, normalise
+from jaxtmm.numerics.gaussian import Affine, draw, entering
+from jaxtmm.numerics.linalg import matvec, mirrored, sandwich
+from jaxtmm.numerics.transitions import EveryPair, Links, PairLaw, Stage
+
+# --------------------------------------------------------------------------------------------------
+# Hamilton's (1989) filter: the recursion over regimes, run on tuples of the latest ones.
+#
+# Given a tuple, the last p deviations of y from its level are known. They are the means of the
+# mixture, oldest first, and have a covariance only after a gap. One more entry of the means counts
+# the observations in a row, up to the p on which the likelihood is conditional.
+
+
+def _for_tuples(model: MarkovAutoregression, by_regime: Array) -> Array:
+    """Repeat an array along its second axis, from arriving regimes to arriving tuples."""
+    copies = model.regimes.size // model.chain.num_regimes
+    return jnp.concatenate([by_regime] * copies, axis=1)
+
+
+def _table(model: MarkovAutoregression, datum: Datum, started: ArrayLike) -> Float[Array, "V V"]:
+    """The chain of tuples. A tuple leads only to those that continue it."""
+    size, count = model.regimes.size, model.chain.num_regimes
+    continues = np.arange(size)[:, None] % (size // count) == np.arange(size) // count
+    jumps = _for_tuples(model, _for_tuples(model, model.jumps(datum.input, started)).T).T
+    return jnp.where(continues, jumps, 0)
+
+
+def _is_ready(model: MarkovAutoregression, carry: Mixture) -> Bool[Array, ""]:
+    """Whether every lag has been observed once."""
+    return carry.means[:, -1].max() > model.order - 0.5
+
+
+class Hamilton(MixtureMethod[MarkovAutoregression]):
+    """What `Forward` runs for a Markov autoregression."""
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, MarkovAutoregression)
+
+    def gains_without_gaps(self, model: MarkovAutoregression, shared: bool) -> bool:
+        return True
+
+    def init(self, model: MarkovAutoregression, datum: Datum) -> Mixture:
+        """The regimes before step 0 are never read, so one tuple stands for them all."""
+        size, dtype = model.regimes.size, datum.y.dtype
+        law = Law(jnp.eye(1, size, dtype=dtype)[0], jnp.zeros(size, dtype))
+        return Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
+
+    def stages(self, model: MarkovAutoregression, past: Past, datum: Datum) -> tuple[Stage, ...]:
+        return (Stage(EveryPair(model.regimes.size), _table(model, datum, past.exists)),)
+
+    def last_stages(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Stage, ...]:
+        return self.stages(model, Past.of(model, datum), datum)
+
+    def _predicted(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Array, Array]:
+        """For each tuple and arriving regime: the law of (deviations, y_n), and y_n's level."""
+        d, ar = carry.means.shape[1] - 1, model.by_regime("ar")
+        shift = jnp.broadcast_to(jnp.eye(d - 1, d, 1, dtype=ar.dtype), (len(ar), d - 1, d))
+        F = jnp.concatenate(
+            [shift, jnp.pad(ar[:, None, ::-1], ((0, 0), (0, 0), (d - model.order, 0)))], 1
+        )
+        level = jnp.pad(model.levels(datum.input)[None, :, None], ((0, 0), (0, 0), (d - 1, 0)))
+        cov = jnp.pad(
+            model.by_regime("variance")[None, :, None, None], [(0, 0)] * 2 + [(d - 1, 0)] * 2
+        )
+        if not datum.complete:
+            cov = mirrored(cov + sandwich(F[None], carry.covs[:, None, :d, :d]))
+        return matvec(F[None], carry.means[:, None, :d]) + level, cov, level
+
+    def expected(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, links: Links
+    ) -> tuple[Array, Array]:
+        mean, cov, _ = self._predicted(model, carry, datum)
+        mean = jnp.where(_is_ready(model, carry), mean[..., -1:], jnp.nan)
+        return _for_tuples(model, mean), _for_tuples(model, cov[..., -1:, -1:])
+
+    def branches(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, stage: Stage
+    ) -> Branches:
+        mean, cov, level = self._predicted(model, carry, datum)
+        density, mean, cov = recursion.conditioned(mean, cov, datum.y, datum.observed)
+        ready, run = _is_ready(model, carry), carry.means[:, -1].max()
+        run = jnp.where(ready, model.order, jnp.where(datum.observed[0], run + 1, 0))
+        mean = jnp.concatenate([mean - level, jnp.full_like(mean[..., :1], run)], axis=-1)
+        cov = jnp.pad(cov, [(0, 0)] * 2 + [(0, 1)] * 2)
+        parts = (_for_tuples(model, a) for a in (jnp.where(ready, density, 0), mean, cov))
+        return Branches(*parts)
+
+    def step(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
+        step = super().step(model, carry, datum)
+        notes = datum._notes(lambda: Scoring(_is_ready(model, carry)))
+        return step._replace(estimate=step.estimate | notes)
+
+    def predict(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
+        step, latest = super().step(model, carry, datum), slice(-2, -1)
+        after, levels = step.carry, _for_tuples(model, model.levels(datum.input)[None]).T
+        laws = after.means[:, latest] + levels, after.covs[:, latest, latest]
+        of_y = observation_fields(jnp.exp(after.log_probs), *laws)
+        of_y["observation_cov"] = jnp.where(
+            _is_ready(model, carry), of_y["observation_cov"], jnp.inf
+        )
+        return step._replace(estimate=step.estimate | of_y)
+
+    def _drawn(
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum
+    ) -> tuple[Array, Array]:
+        (first, second), lags = jax.random.split(key_of(datum)), slice(model.order)
+        v = draw_index(first, normalise(carry.log_probs)[0])
+        z = draw(second, carry.means[v, lags], carry.covs[v, lags, lags])
+        r, deviations = recursion.drawn_onward(model, carry.past, second, v, z, carry.seen)
+        return r, jnp.where(_is_ready(model, carry), deviations, jnp.nan)
+
+    def backward_step(
+        self, model: MarkovAutoregression, back: PyTree, carry: Mixture, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        earlier, estimate = super().backward_step(model, back, carry, datum)
+        count = model.chain.num_regimes
+        copies = model.regimes.size // count
+        jumps = estimate["transition_probs"].reshape(copies, count, copies, count).sum((0, 2))
+        return earlier, estimate | {"transition_probs": jumps}
+
+
+# --------------------------------------------------------------------------------------------------
+# The exact filter of hidden Markov models and of the exact switching family.
 
 Exact = HiddenMarkov | ExactSwitching | AbstractExactSwitching
 
@@ -32,7 +162,7 @@ Exact = HiddenMarkov | ExactSwitching | AbstractExactSwitching
 def _terms(model: Exact, carry: Mixture, datum: Datum, links: Links) -> Terms:
     """Line 1 of the recursion, or what a model that is not Gaussian gives in its place."""
     if isinstance(model, Switching):
-        return pairs.exact_terms(model, carry, datum, links)
+        return recursion.exact_terms(model, carry, datum, links)
     return model._terms(carry.seen, Seen(datum.y, datum.observed, datum.input), carry.past.exists)
 
 
@@ -160,7 +290,9 @@ def require_whole_gaps(observed: np.ndarray, what: str) -> None:
 
 def _given_state(branches: Branches, x: Array) -> Branches:
     known = ~jnp.isnan(x)
-    density, *law = pairs.conditioned(branches.means, branches.covs, jnp.where(known, x, 0), known)
+    density, *law = recursion.conditioned(
+        branches.means, branches.covs, jnp.where(known, x, 0), known
+    )
     return Branches(branches.log_likelihoods + density, *law)
 
 

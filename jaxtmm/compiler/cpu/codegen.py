@@ -1,0 +1,466 @@
+"""The LLVM IR of a CPU kernel, which takes one tile of series through a whole loop.
+
+Its memory holds the slots, then a pointer for each lane into each buffer, then the history of
+carries that a backward phase reads. A long series is taken in spans: the first pass keeps the carry
+at the start of each, and the way back runs each span forward again to refill the history.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.cpu import jit
+from jaxtmm.compiler.cpu.allocate import MemoryMap
+from jaxtmm.compiler.graph import BOOL
+from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
+from jaxtmm.compiler.program import STEPWISE
+from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction
+
+# --------------------------------------------------------------------------------------------------
+# Long stretches of instructions, as loops over tables of slots.
+#
+# A run of instructions of one kind is one call of a small routine, which reads the slots of each
+# from a table. The machine code then stays short however large the state is.
+
+# Sums that are taken side by side, so that each addition need not wait for the last.
+_SUMS = 4
+# The rows in a patch of a matrix product for one series, and the patch for several. Their sums and
+# factors fit in 16 vector registers.
+_ROWS, _PATCH = 4, (3, 3)
+_PARAMETERS = "ptr noalias %memory, ptr noalias %table, i64 %size"
+
+
+class Tables:
+    """Prints the runs of tabled blocks.
+
+    Args:
+        lanes: those of the kernel.
+        types: the type of each node.
+        spare: a slot for results that nothing reads.
+        vector_bytes: the width of the CPU's vectors.
+
+    Attributes:
+        panel_bytes: the size of the array `%panel` that the printed code needs.
+    """
+
+    def __init__(
+        self, lanes: Lanes, types: Sequence[np.dtype], spare: int, vector_bytes: int
+    ) -> None:
+        self.lanes, self.types, self.spare, self.vector_bytes = lanes, types, spare, vector_bytes
+        self.panel_bytes = 0
+
+    def run(self, f: Function, run: list[Instruction], slots: dict[int, int]) -> None:
+        """Print a run of independent instructions of one kind."""
+        rows = [[slots[each.node], *map(slots.__getitem__, each.args)] for each in run]
+        op, dtype = run[0].op, self.types[run[0].node]
+        if op != "dot":
+            self._entrywise(f, op, [dtype, *(self.types[a] for a in run[0].args)], rows)
+        elif not self._as_matrix_product(f, dtype, rows):
+            self._sums(f, dtype, rows)
+
+    def _entrywise(
+        self, f: Function, op: str, types: list[np.dtype], rows: list[list[int]]
+    ) -> None:
+        lanes = self.lanes
+
+        def body(g: Function) -> None:
+            with g.count(0, "%size", len(types)) as i:
+                row = g.offset("%table", i, "i32")
+                args = [lanes.load(g, t, g.entry(row, k)) for k, t in enumerate(types[1:], 1)]
+                value = lanes.apply(g, op, types[0], types[-1], *args)
+                lanes.store(g, types[0], value, g.entry(row, 0))
+
+        routine = f.module.define(f"{op}.{types[0].str[1:]}.{types[-1].str[1:]}", _PARAMETERS, body)
+        table = f.module.table([slot for row in rows for slot in row])
+        f.call_own(routine, "ptr %memory", table, len(rows) * len(types))
+
+    def _sums(self, f: Function, dtype: np.dtype, rows: list[list[int]]) -> None:
+        """The table has, for each set of sums, their slots and then their factors term by term."""
+        lanes = self.lanes
+
+        def body(g: Function) -> None:
+            stride = g.let(f"mul i64 %width, {_SUMS}")
+            with g.count(0, "%size") as i:
+                first = g.offset("%table", g.let(f"mul i64 {i}, {stride}"), "i32")
+                totals = [[lanes.type(dtype), lanes.literal(-0.0, dtype)] for _ in range(_SUMS)]
+                with g.count(_SUMS, stride, 2 * _SUMS, totals) as k:
+                    term = g.offset(first, k, "i32")
+                    for j, total in enumerate(totals):
+                        a, b = (lanes.load(g, dtype, g.entry(term, n)) for n in (j, _SUMS + j))
+                        total[1] = lanes.apply(g, "fma", dtype, dtype, a, b, total[1])
+                for j, (_, value) in enumerate(totals):
+                    lanes.store(g, dtype, value, g.entry(first, j))
+
+        routine = f.module.define(f"sums.{dtype}", f"{_PARAMETERS}, i64 %width", body)
+        width = len(rows[0])
+        sets = np.array(rows + rows[-1:] * (-len(rows) % _SUMS)).reshape(-1, _SUMS, width)
+        table = f.module.table(sets.swapaxes(1, 2).ravel().tolist())
+        f.call_own(routine, "ptr %memory", table, len(sets), width)
+
+    def _as_matrix_product(self, f: Function, dtype: np.dtype, rows: list[list[int]]) -> bool:
+        """Print sums that share their lists of factors as a matrix product, if there are enough.
+
+        The product is cut into patches, within which each loaded factor serves several sums.
+        """
+        alone, terms = self.lanes.count == 1, len(rows[0]) // 2
+        height, width = (_ROWS, 2 * self.vector_bytes // dtype.itemsize) if alone else _PATCH
+        lefts: dict[tuple, int] = {}
+        rights: dict[tuple, int] = {}
+        strips: dict[int, dict[int, np.ndarray]] = {}
+        for target, *factors in rows:
+            i = lefts.setdefault(tuple(factors[::2]), len(lefts))
+            j = rights.setdefault(tuple(factors[1::2]), len(rights))
+            strip = strips.setdefault(j // width, {})
+            if i // height not in strip:
+                strip[i // height] = np.full((height, width), self.spare)
+            if strip[i // height][i % height, j % width] != self.spare:
+                return False
+            strip[i // height][i % height, j % width] = target
+        if terms < 4 or len(rows) < 0.4 * height * width * sum(map(len, strips.values())):
+            return False
+        left, right = (
+            np.pad(list(lists), ((0, -len(lists) % size), (0, 0)), "edge").reshape(-1, size, terms)
+            for lists, size in ((lefts, height), (rights, width))
+        )
+        body = self._across_columns if alone else self._across_series
+        parameters = f"{_PARAMETERS}, i64 %terms, ptr noalias %panel"
+        routine = f.module.define(f"product.{dtype}", parameters, lambda g: body(g, dtype, width))
+        for j, patches in strips.items():
+            parts = [right[j].T, *(a for i, patch in patches.items() for a in (patch, left[i].T))]
+            table = f.module.table(np.concatenate([part.ravel() for part in parts]).tolist())
+            f.call_own(routine, "ptr %memory", table, len(patches), terms, "ptr %panel")
+        self.panel_bytes = max(self.panel_bytes, terms * width * self.lanes.count * dtype.itemsize)
+        return True
+
+    @contextlib.contextmanager
+    def _patches(self, g: Function, height: int, width: int) -> Iterator[str]:
+        """A loop over a strip's patches. The table has the strip's right factors, term by term,
+        and then for each patch its results and its left factors."""
+        first = g.let(f"mul i64 %terms, {width}")
+        stride = g.let(f"mul i64 {g.let(f'add i64 %terms, {width}')}, {height}")
+        with g.count(0, "%size") as i:
+            start = g.let(f"add i64 {first}, {g.let(f'mul i64 {i}, {stride}')}")
+            yield g.offset("%table", start, "i32")
+
+    def _across_series(self, g: Function, dtype: np.dtype, width: int) -> None:
+        """A strip of a product for each lane. Its right factors are first copied side by side."""
+        lanes, kind, height = self.lanes, self.lanes.type(dtype), _PATCH[0]
+        with g.count(0, g.let(f"mul i64 %terms, {width}")) as i:
+            value = lanes.load(g, dtype, g.entry(g.offset("%table", i, "i32"), 0))
+            g.store(kind, value, g.offset("%panel", i, kind))
+        with self._patches(g, height, width) as patch:
+            totals = [[kind, lanes.literal(-0.0, dtype)] for _ in range(height * width)]
+            with g.count(0, "%terms", 1, totals) as k:
+                row = g.offset("%panel", k, f"[{width} x {kind}]")
+                rights = [g.load(kind, g.offset(row, j, kind)) for j in range(width)]
+                term = g.offset(patch, k, f"[{height} x i32]")
+                for j in range(height):
+                    left = lanes.load(g, dtype, g.entry(term, height * width + j))
+                    for right, total in zip(rights, totals[j * width :], strict=False):
+                        total[1] = lanes.apply(g, "fma", dtype, dtype, left, right, total[1])
+            for place, (_, value) in enumerate(totals):
+                lanes.store(g, dtype, value, g.entry(patch, place))
+
+    def _across_columns(self, g: Function, dtype: np.dtype, width: int) -> None:
+        """A strip of a product for one series, whose idle lanes take the columns instead."""
+        wide, scalar = Lanes(width, self.lanes.mask), scalar_type(dtype)
+        kind = wide.type(dtype)
+        with g.count(0, g.let(f"mul i64 %terms, {width}"), width) as i:
+            row = g.offset("%table", i, "i32")
+            values = [g.load(scalar, "%memory", g.entry(row, j)) for j in range(width)]
+            g.store(kind, wide.joined(g, scalar, values), g.offset("%panel", i, scalar))
+        with self._patches(g, _ROWS, width) as patch:
+            totals = [[kind, wide.literal(-0.0, dtype)] for _ in range(_ROWS)]
+            with g.count(0, "%terms", 1, totals) as k:
+                right = g.load(kind, g.offset("%panel", k, kind))
+                term = g.offset(patch, k, f"[{_ROWS} x i32]")
+                for j, total in enumerate(totals):
+                    left = g.load(scalar, "%memory", g.entry(term, _ROWS * width + j))
+                    spread = wide.joined(g, scalar, [left] * width)
+                    total[1] = wide.apply(g, "fma", dtype, dtype, spread, right, total[1])
+            for place in range(_ROWS * width):
+                value = wide.lane(g, scalar, totals[place // width][1], place % width)
+                g.store(scalar, value, "%memory", g.entry(patch, place))
+
+
+# --------------------------------------------------------------------------------------------------
+# The function that takes one tile of series through a whole loop.
+
+ALIGNMENT = 128
+_LONGEST_UNROLLED_TRANSFER = 16
+
+
+class Buffer(NamedTuple):
+    """An operand or a result: its type, its entries at one step, and whether it has a time axis.
+
+    If it is `shared`, it is sure to be the same for all series.
+    """
+
+    dtype: np.dtype
+    size: int
+    by_step: bool
+    shared: bool = False
+
+
+def aligned(size: int) -> int:
+    """The size, rounded up so that what follows it suits any vector."""
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+class TilePrinter:
+    """Prints `@tile` and all that it calls.
+
+    Args:
+        memory_map: the loop.
+        results: the buffer of each result that the loop has, by position.
+        levels: the number of batch axes.
+        vector_bytes: the width of the CPU's vectors.
+        address: prints how to find the data of a buffer from `%frame`. It is given the buffer's
+            place among the operands followed by the results.
+
+    Attributes:
+        fixed_bytes: the memory that a tile needs, without its history.
+    """
+
+    def __init__(
+        self,
+        memory_map: MemoryMap,
+        results: dict[int, Buffer],
+        levels: int,
+        vector_bytes: int,
+        address: Callable[[Function, int], str],
+    ) -> None:
+        self._address = address
+        self.memory_map, self.program, self.graph = memory_map, memory_map.program, memory_map.graph
+        operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
+        self.buffers, self.levels = [*operands, *results.values()], levels
+        self._places = {i: place for place, i in enumerate(results, len(operands))}
+        self.lanes = lanes = Lanes(memory_map.lanes, memory_map.mask)
+        self.module = Module()
+        self._tables = Tables(lanes, self.graph.types, memory_map.spare, vector_bytes)
+        self._pointers = aligned(memory_map.size)
+        self._panel = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
+        for name in memory_map.routines:
+            self._define_phase(name)
+        self.fixed_bytes = aligned(self._panel + self._tables.panel_bytes)
+        parameters = "ptr %frame, ptr %sizes, ptr %memory, i64 %tile"
+        self.module.define("tile", parameters, self._tile)
+
+    def _tile(self, f: Function) -> None:
+        steps, span = (f.entry("%sizes", jit.SIZES.index(name)) for name in ("steps", "span"))
+        first = f.let(f"mul i64 %tile, {self.lanes.count}")
+        for place, buffer in enumerate(self.buffers):
+            self._locate(f, place, buffer, first, steps)
+        history = f.offset("%memory", self.fixed_bytes)
+
+        def run(name: str, start: int | str = 0, stop: int | str = 0) -> None:
+            f.call_own(
+                f"@{name}", "ptr %memory", f"ptr {history}", start, stop, "%tile", "ptr %sizes"
+            )
+
+        run("start")
+        if "backward" not in self.memory_map.routines:
+            run("forward", 0, steps)
+            run("finish")
+            return
+        checkpoints = f.offset(history, f.let(f"mul i64 {span}, {self.memory_map.history}"))
+        last = f.let(f"udiv i64 {f.let(f'sub i64 {steps}, 1')}, {span}")
+
+        def bounds(i: str) -> tuple[str, str, str]:
+            start = f.let(f"mul i64 {i}, {span}")
+            saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.memory_map.carried}"))
+            return start, f.least(f.let(f"add i64 {start}, {span}"), steps), saved
+
+        with f.count(0, f.let(f"add i64 {last}, 1")) as i:
+            start, stop, saved = bounds(i)
+            _copy(f, saved, "%memory", self.memory_map.carried)
+            run("forward", start, stop)
+        run("turn")
+        with f.count(last, -1, -1) as i:
+            start, stop, saved = bounds(i)
+            with f.when(f.let(f"icmp ne i64 {i}, {last}")):
+                _copy(f, "%memory", saved, self.memory_map.carried)
+                run("forward", start, stop)
+            run("backward", start, stop)
+        run("finish")
+
+    def _locate(self, f: Function, i: int, buffer: Buffer, first: str, steps: str) -> None:
+        """Point each lane at its series. Lanes past the end of the batch repeat the last series."""
+
+        def body(g: Function) -> None:
+            last = g.let(f"sub i64 {g.entry('%sizes', jit.SIZES.index('series'))}, 1")
+            with g.count(0, self.lanes.count) as lane:
+                rest, index = g.least(g.let(f"add i64 %first, {lane}"), last), "0"
+                for level in range(self.levels):
+                    digit = rest
+                    if level < self.levels - 1:
+                        size = g.entry("%sizes", len(jit.SIZES) + level)
+                        digit, rest = (g.let(f"{op} i64 {rest}, {size}") for op in ("urem", "udiv"))
+                    term = g.let(f"mul i64 {digit}, {g.entry('%strides', level)}")
+                    index = g.let(f"add i64 {index}, {term}")
+                series = g.offset("%data", g.let(f"mul i64 {index}, %bytes"))
+                g.store("ptr", series, g.offset("%pointers", lane, "ptr"))
+
+        parameters = "ptr %pointers, ptr %data, i64 %bytes, i64 %first, ptr %sizes, ptr %strides"
+        routine = f.module.define("locate", parameters, body)
+        data, size = self._address(f, i), buffer.size * buffer.dtype.itemsize
+        length = f.let(f"mul i64 {steps if buffer.by_step else 1}, {size}")
+        strides = f.offset("%sizes", self._strides(i), "i32")
+        pointers = f.offset("%memory", self._pointers + 8 * self.lanes.count * i)
+        f.call_own(
+            routine, f"ptr {pointers}", f"ptr {data}", length, first, "ptr %sizes", f"ptr {strides}"
+        )
+
+    def _strides(self, i: int) -> int:
+        return len(jit.SIZES) + self.levels * (i + 1)
+
+    def _define_phase(self, name: str) -> None:
+        memory_map, routine = self.memory_map, self.memory_map.routines[name]
+        stepwise = name in STEPWISE
+        reads = (
+            self.graph.reachable(self.program.phases[name].roots())
+            if stepwise
+            else memory_map.slots
+        )
+
+        def once(f: Function, step: str) -> None:
+            for i, port in enumerate(self.program.operands):
+                if port.by_step == stepwise and (stepwise or name == "start"):
+                    entries = [
+                        (memory_map.slots[node], k)
+                        for k, node in enumerate(port.nodes)
+                        if node in reads and node not in self.graph.values
+                    ]
+                    self._transfer(f, "read", i, entries, step)
+            self._code(f, routine.code, routine.slots)
+            for i, slots in routine.results.items():
+                entries = [(slot, k) for k, slot in enumerate(slots)]
+                with f.when(self._writes(f, self._places[i])):
+                    self._transfer(f, "write", self._places[i], entries, step)
+            self._code(f, routine.updates, routine.slots)
+
+        def body(f: Function) -> None:
+            f.do(f"%panel = getelementptr i8, ptr %memory, i64 {self._panel}")
+            if name == "start":
+                for node in sorted(memory_map.slots.keys() & self.graph.values.keys()):
+                    self.lanes.store(
+                        f, self.graph.types[node], self._literal(node), memory_map.slots[node]
+                    )
+            if not stepwise:
+                return once(f, "0")
+            forward = name == "forward"
+            first, end = "%start", "%stop"
+            if not forward:
+                first, end = f.let("sub i64 %stop, 1"), f.let("sub i64 %start, 1")
+            with f.count(first, end, 1 if forward else -1) as step:
+                # The carries lie together at the front of the memory, so one copy stores or recalls
+                # a step.
+                if memory_map.history:
+                    place = f.let(
+                        f"mul i64 {f.let(f'sub i64 {step}, %start')}, {memory_map.history}"
+                    )
+                    kept = f.offset("%history", place)
+                    target, source = (kept, "%memory") if forward else ("%memory", kept)
+                    _copy(f, target, source, memory_map.history)
+                once(f, step)
+
+        parameters = "ptr %memory, ptr %history, i64 %start, i64 %stop, i64 %tile, ptr %sizes"
+        self.module.define(name, parameters, body)
+
+    def _writes(self, f: Function, i: int) -> str:
+        """Whether this tile writes a result. One that all series share is left to the first."""
+        either = f.let("zext i1 " + f.let("icmp eq i64 %tile, 0") + " to i64")
+        for level in range(self.levels):
+            either = f.let(f"or i64 {either}, {f.entry('%sizes', self._strides(i) + level)}")
+        return f.let(f"icmp ne i64 {either}, 0")
+
+    def _transfer(
+        self, f: Function, way: str, i: int, entries: list[tuple[int, int]], step: str
+    ) -> None:
+        """Read or write entries of a buffer at one step. Each is a slot and a place in the row."""
+        dtype, size, by_step, shared = self.buffers[i]
+        if not entries:
+            return
+        lanes, stored = self.lanes, np.dtype(np.uint8) if dtype == BOOL else dtype
+        scalar, whole = scalar_type(stored), f"[{size} x {scalar_type(stored)}]"
+
+        def rows(g: Function, pointers: str) -> list[str]:
+            return [
+                g.load("ptr", pointers, 8 * lane) for lane in range(1 if shared else lanes.count)
+            ]
+
+        def one(g: Function, rows: list[str], slot: int | str, place: int | str) -> None:
+            places = [g.offset(row, place, scalar) for row in rows]
+            if way == "read":
+                values = [g.load(scalar, at) for at in places]
+                value = lanes.joined(g, scalar, values * (lanes.count // len(values)))
+                if dtype == BOOL:
+                    value = lanes.apply(g, "convert", dtype, stored, value)
+                return lanes.store(g, dtype, value, slot)
+            value = lanes.load(g, dtype, slot)
+            if dtype == BOOL:
+                value = lanes.apply(g, "convert", stored, dtype, value)
+            for lane, at in enumerate(places):
+                g.store(scalar, lanes.lane(g, scalar, value, lane), at)
+
+        def looped(g: Function) -> None:
+            starts = [g.offset(row, "%first", scalar) for row in rows(g, "%pointers")]
+            with g.count(0, "%size", 2) as k:
+                entry = g.offset("%table", k, "i32")
+                one(g, starts, g.entry(entry, 0), g.entry(entry, 1))
+
+        pointers = f.offset("%memory", self._pointers + 8 * lanes.count * i)
+        # A short row that moves at every step is worth its own code. Anything else runs from a
+        # table, through one routine for each type, which keeps compilation short.
+        if by_step and len(entries) <= _LONGEST_UNROLLED_TRANSFER:
+            starts = [f.offset(row, step, whole) for row in rows(f, pointers)]
+            for entry in entries:
+                one(f, starts, *entry)
+            return
+        parameters = "ptr %memory, ptr %pointers, i64 %first, ptr %table, i64 %size"
+        routine = f.module.define(f"{way}.{dtype}.{shared}", parameters, looped)
+        first, table = (
+            f.let(f"mul i64 {step}, {size}"),
+            f.module.table([n for e in entries for n in e]),
+        )
+        f.call_own(routine, "ptr %memory", f"ptr {pointers}", first, table, 2 * len(entries))
+
+    def _literal(self, node: int) -> str:
+        return self.lanes.literal(self.graph.values[node], self.graph.types[node])
+
+    def _code(self, f: Function, code: Code, slots: dict[int, int]) -> None:
+        for item in code:
+            if isinstance(item, Branch):
+                test = self.lanes.load(f, BOOL, slots[item.test])
+                with f.when(self.lanes.anywhere(f, test, item.side), likely=False):
+                    self._code(f, item.code, slots)
+            elif item.tabled:
+                for run in item.groups:
+                    self._tables.run(f, run, slots)
+            elif item.groups:
+                self._block(f, item, slots)
+
+    def _block(self, f: Function, block: CodeBlock, slots: dict[int, int]) -> None:
+        lanes, types, values = self.lanes, self.graph.types, {}
+
+        def read(node: int) -> str:
+            if node not in values:
+                known = node in self.graph.values
+                values[node] = (
+                    self._literal(node) if known else lanes.load(f, types[node], slots[node])
+                )
+            return values[node]
+
+        for ((node, op, args),) in block.groups:
+            values[node] = lanes.apply(f, op, types[node], types[args[-1]], *map(read, args))
+            if node in slots:
+                lanes.store(f, types[node], values[node], slots[node])
+        f.fence()
+
+
+def _copy(f: Function, target: str, source: str, size: int) -> None:
+    f.call(
+        "void", "llvm.memcpy.p0.p0.i64", f"ptr {target}", f"ptr {source}", f"i64 {size}", "i1 false"
+    )

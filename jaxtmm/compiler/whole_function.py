@@ -1,0 +1,163 @@
+"""A function that holds one loop, as one program that serves any number of steps.
+
+The work before the loop joins its start, and the work after it joins its finish. An array over
+time is never expanded: it may only be a row or an output of the loop, or give its first row. The
+program therefore does not depend on the length that the function was traced with.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, check, expand, least_work
+from jaxtmm.compiler.graph import Graph, TooLarge, Unsupported, checked_type
+from jaxtmm.compiler.loop import Loop
+from jaxtmm.compiler.program import (
+    STEPWISE,
+    Output,
+    Phase,
+    Port,
+    Program,
+    phases_of,
+    with_gradient,
+    writing,
+)
+from jaxtmm.numerics.linalg import FIRST_ROW, FIXED_POINT
+from jaxtmm.runtime.autodiff import BATCH_FIRST
+from jaxtmm.runtime.jaxprs import called
+
+# XLA compiles more work than this, on whole arrays, sooner than it can be expanded.
+_MOST_OUTSIDE = 200_000
+
+
+class Feed(NamedTuple):
+    """Where an operand comes from: the position of an argument, or of its first row."""
+
+    argument: int
+    first_row: bool = False
+
+
+class ResultForm(NamedTuple):
+    """A result's shape at one step, its type, and whether it has an entry for every step."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    by_step: bool
+
+
+class Whole(NamedTuple):
+    """A program, with the source of each operand and the form of each result."""
+
+    program: Program
+    sources: list[Feed]
+    results: list[ResultForm]
+
+
+class _Rows(NamedTuple):
+    """An argument over time: its position, and the nodes of one row."""
+
+    argument: int
+    nodes: np.ndarray
+
+
+class _Outside:
+    """The rules for the equations around the loop; see `Graph.outer`."""
+
+    def __init__(self, graph: Graph, admit: Callable[[Loop], None]) -> None:
+        self.graph, self.admit, self.iterating = graph, admit, False
+        self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
+        self.phases: dict[str, Phase] = {}
+
+    def operand(self, source: Feed, shape: tuple, dtype: Any, by_step: bool = False) -> Any:
+        """The nodes of an operand, which is added at its first use."""
+        if source not in self.ports:
+            if np.prod(shape) > LARGEST_ARRAY:
+                raise TooLarge("an argument is too large for a kernel")
+            nodes = self.graph.inputs(shape, dtype)
+            self.ports[source] = nodes, Port(nodes.ravel().tolist(), dtype, by_step)
+        return self.ports[source][0]
+
+    def __call__(self, eqn: Any, operands: list) -> Any:
+        name, mark = eqn.primitive.name, eqn.params.get("name")
+        if isinstance(eqn.params.get("loop"), Loop):
+            return self._loop(eqn, operands)
+        if eqn.primitive is BATCH_FIRST:
+            return operands[0]
+        if mark == FIXED_POINT:
+            self.iterating = True
+            results = expand(self.graph, called(eqn), operands)
+            self.iterating = False
+            return results
+        if self.iterating and name in ITERATION:
+            return ITERATION[name](self.graph, eqn, operands)
+        if not any(isinstance(x, _Rows | Output) for x in operands):
+            return None
+        if mark == FIRST_ROW and isinstance(rows := operands[0], _Rows):
+            kind = eqn.outvars[0].aval
+            return [self.operand(Feed(rows.argument, True), kind.shape, kind.dtype)]
+        # A derivative of its own that a call has around the loop is replaced by the adjoint.
+        if called(eqn) is not None:
+            return expand(self.graph, called(eqn), operands)
+        raise Unsupported(f"the operation `{name}` takes a whole series outside the loop")
+
+    def _loop(self, eqn: Any, operands: list) -> list:
+        loop: Loop = eqn.params["loop"]
+        timed = [by_step for _, by_step in loop.operand_types()]
+        if self.phases or eqn.params["batch"].sizes or loop.moving is not None:
+            raise Unsupported("the function holds more than one plain loop")
+        if timed != [isinstance(x, _Rows) for x in operands] or any(
+            isinstance(x, Output) for x in operands
+        ):
+            raise Unsupported("the rows of the loop are not arguments of the function")
+        if self.graph.differentiable and loop.backward is not None:
+            raise Unsupported("only a forward loop has an adjoint")
+        check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+        self.admit(loop)
+        # The steps of the loop follow the ordinary rules, and not those of the work around it.
+        self.graph.outer = None
+        arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
+        self.phases, outputs = phases_of(self.graph, loop.with_certain_patterns(), arrays)
+        self.graph.outer = self
+        return [x if x.phase in STEPWISE else x.nodes for x in loop.kept(outputs)]
+
+
+def whole(
+    closed: Any, timed: Sequence[bool], moving: int | None, admit: Callable[[Loop], None]
+) -> Whole:
+    """The program of a traced function. It raises `Unsupported` if there can be none.
+
+    Args:
+        closed: the function, as a closed jaxpr.
+        timed: for each argument, whether its first axis is time.
+        moving: if given, the function returns one number, and the program also gives its gradient
+            with respect to this argument.
+        admit: is shown the loop before it is expanded, and may raise `Unsupported`.
+    """
+    jaxpr = closed.jaxpr
+    if jaxpr.effects:
+        raise Unsupported("the function has a side effect")
+    if least_work(jaxpr) + sum(np.size(c) for c in closed.consts) > _MOST_OUTSIDE:
+        raise TooLarge("the work outside the loop is too large for a kernel")
+    graph = Graph(differentiable=moving is not None)
+    graph.outer = outside = _Outside(graph, admit)
+    arguments: list[Any] = []
+    for i, (variable, by_step) in enumerate(zip(jaxpr.invars, timed, strict=True)):
+        shape, dtype = variable.aval.shape[by_step:], checked_type(variable.aval.dtype)
+        nodes = outside.operand(Feed(i), shape, dtype, by_step)
+        arguments.append(_Rows(i, nodes) if by_step else nodes)
+    found: list[Any] = expand(graph, closed, arguments)
+    graph.outer = None
+    if not outside.phases or any(isinstance(x, _Rows) for x in found):
+        raise Unsupported("the function has no loop, or returns a series that it was given")
+    # What the loop has not written step by step is written once, when it has finished.
+    outputs = [x if isinstance(x, Output) else Output("finish", x) for x in found]
+    results = [
+        ResultForm(x.nodes.shape, v.aval.dtype, x.phase in STEPWISE)
+        for x, v in zip(outputs, jaxpr.outvars, strict=True)
+    ]
+    program = Program(graph, [port for _, port in outside.ports.values()], outside.phases)
+    if moving is not None:
+        program, outputs = with_gradient(program, int(found[0]), [moving])
+        results.append(ResultForm(jaxpr.invars[moving].aval.shape, results[0].dtype, False))
+    return Whole(writing(program, outputs), list(outside.ports), results)

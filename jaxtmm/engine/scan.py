@@ -1,0 +1,355 @@
+"""The time loops written with `lax.scan`, and the tracing of their steps.
+
+Differentiating `lax.scan` stores every intermediate of every step. For a gradient, the forward scan
+here stores only the carry, and the reverse scan takes the step again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxtmm.compiler.expand import check
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.loop import Batch, Body, Loop, Staged, part_of, trace
+from jaxtmm.runtime.jaxprs import called, scan_counts
+
+# --------------------------------------------------------------------------------------------------
+# Tracing a step into a jaxpr, and taking out of it the work that every step would repeat.
+
+# These cost nothing once fused, whereas hoisting them would store an enlarged array.
+_REPEATED = {"broadcast_in_dim", "iota"}
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [v for v in atoms if not isinstance(v, Literal)]
+
+
+def hoist(body: Body) -> tuple[Body, Body]:
+    """The work that depends on a body's constants alone, and the body that takes its results.
+
+    Factoring a constant covariance thus happens once, and so does its derivative.
+    """
+    jaxpr, count = body.jaxpr, body.num_constants
+    known, free = set(jaxpr.invars[:count]), set[Any]()
+    before, inside = [], []
+    for eqn in jaxpr.eqns:
+        sources = _variables(eqn.invars)
+        invariant = not eqn.effects and known.issuperset(sources)
+        if invariant:
+            known.update(eqn.outvars)
+            before.append(eqn)
+        # Masks and identities stay in the body too, where they can be folded.
+        literal = invariant and free.issuperset(sources) and eqn.primitive.name != "random_seed"
+        if literal:
+            free.update(eqn.outvars)
+        if literal or not invariant or eqn.primitive.name in _REPEATED:
+            inside.append(eqn)
+    made = {v for eqn in inside for v in eqn.outvars}
+    handed = [
+        v for v in (*jaxpr.invars[:count], *(v for e in before for v in e.outvars)) if v not in made
+    ]
+    inner = part_of(jaxpr, [*handed, *jaxpr.invars[count:]], inside, jaxpr.outvars)
+    wanted = [False] * len(handed) + [True] * (len(jaxpr.invars) - count)
+    inner, used = dce_jaxpr(inner, [True] * len(inner.outvars), wanted)
+    handed = list(compress(handed, used))
+    return Body(part_of(jaxpr, jaxpr.invars[:count], before, handed), count), Body(
+        inner, len(handed)
+    )
+
+
+def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
+    """Trace a step of a loop.
+
+    A kernel does its own hoisting, and sees more zeros for it. So the invariant work is evaluated
+    here only if the compiler refuses the whole step, as that work may be all that it refuses.
+    """
+    staged = trace(function, *arguments)
+    try:
+        check(staged.body.jaxpr.eqns)
+    except Unsupported:
+        before, body = hoist(staged.body)
+        return Staged(body, before(*staged.constants), staged.results)
+    return staged
+
+
+def without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
+    """A step with no outputs, and its carry, less all that the carry's last entry never needs."""
+    jaxpr, first = step.body.jaxpr, step.body.num_constants
+    live, rows = [False] * (len(carry) - 1) + [True], len(jaxpr.invars) - first - len(carry)
+    while True:
+        pruned, used = dce_jaxpr(jaxpr, live, [False] * first + live + [True] * rows)
+        if used[first : first + len(carry)] == live:
+            constants = list(compress(step.constants, used))
+            return Staged(Body(pruned, len(constants)), constants, None), list(
+                compress(carry, live)
+            )
+        live = used[first : first + len(carry)]
+
+
+def _first_rows(rows: Any) -> Any:
+    return jax.tree.map(lambda a: a[0], rows)
+
+
+def row_shapes(rows: Any) -> Any:
+    """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
+    return jax.eval_shape(_first_rows, rows)
+
+
+def check_carry(before: Any, after: Any) -> None:
+    """Raise unless a step returns a carry with the types that it was given."""
+
+    def describe(tree: Any) -> list[str]:
+        return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
+
+    if describe(before) != describe(after):
+        raise TypeError(
+            f"a step must return a carry like the one it was given: expected {describe(before)}, "
+            f"got {describe(after)}. A state resumes only the model and method that made it."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# Which results of a loop depend on some of its operands.
+#
+# Under `vmap`, a result that depends on no batched operand has no batch axis. That is how a shared
+# model comes to store its covariances once.
+
+
+def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
+    """The flags of a scan's carry and outputs, once they have spread through the carry."""
+    while True:
+        results = step(carry)
+        spread = [a or b for a, b in zip(carry, results, strict=False)]
+        if spread == carry:
+            return carry + results[len(carry) :]
+        carry = spread
+
+
+def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
+    name = eqn.primitive.name
+    if any(flags) and called(eqn) is not None and name != "custom_vjp_call":
+        return of_jaxpr(called(eqn), flags)
+    if any(flags) and name == "cond" and not flags[0]:
+        sides = [of_jaxpr(branch, flags[1:]) for branch in eqn.params["branches"]]
+        return [any(result) for result in zip(*sides, strict=True)]
+    if any(flags) and name == "scan":
+        first, count = scan_counts(eqn)
+        fixed, rows = flags[:first], flags[first + count :]
+        return _settled(
+            lambda carry: of_jaxpr(eqn.params["jaxpr"], fixed + carry + rows),
+            flags[first : first + count],
+        )
+    return [any(flags)] * len(eqn.outvars)
+
+
+def of_jaxpr(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+    """For each result, whether it depends on a flagged argument."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    flagged = {v for v, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(v, Literal) and v in flagged for v in atoms]
+
+    for eqn in jaxpr.eqns:
+        results = _of_equation(eqn, read(eqn.invars))
+        flagged.update(v for v, flag in zip(eqn.outvars, results, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def of_loop(loop: Loop, flags: Sequence[bool]) -> list[bool]:
+    """For each result that is not dropped, whether it depends on a flagged operand."""
+    if loop.moving is not None:
+        return loop.kept([True] * (1 + len(loop.moving)))
+    given = loop.split(flags)
+    results = _settled(
+        lambda carry: of_jaxpr(loop.forward.jaxpr, given.forward + carry + given.rows), given.carry
+    )
+    if loop.turn is not None and (backward := loop.backward) is not None:
+        carry = results[: loop.num_carries]
+        results += _settled(
+            lambda back: of_jaxpr(backward.jaxpr, given.backward + back + carry + given.rows),
+            of_jaxpr(loop.turn.jaxpr, given.turn + carry),
+        )
+    return loop.kept(results)
+
+
+# --------------------------------------------------------------------------------------------------
+# A loop in terms of `lax.scan`: what it means, and how it runs wherever a kernel does not.
+
+# `lax.scan`, or a stand-in for it.
+Scan = Callable[..., tuple[Any, Any]]
+# A longer history of carries, for one series, is replaced by square-root checkpoints.
+HISTORY_BYTES = 64 * 2**20
+
+
+def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[..., Any]:
+    """A function of one series' operands, mapped over the axes of a batch."""
+    for level in reversed(range(len(batch.sizes))):
+        given, made = ([0 if has[level] else None for has in group] for group in batch[1:])
+        function = jax.vmap(function, given, made)
+    return function
+
+
+def checkpointed_scan(
+    step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """A `lax.scan` whose gradient stores only the carry of a forward step, and takes it again.
+
+    A smoother's backward step is stored whole, since on a batch taking it again is slower.
+    """
+    step = step if reverse else jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(step, carry, rows, reverse=reverse)
+
+
+def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
+    """The results of a loop for one series."""
+    if loop.moving is not None:
+        return loop.kept(_with_gradient(loop, operands, scan))
+    given, count = loop.split(operands), loop.num_carries
+    recalled = [False] * count
+    if loop.backward is not None:
+        jaxpr, first = loop.backward.jaxpr, loop.backward.num_constants
+        # The history is most of a smoother's memory, so only the carries that are read back are
+        # stored.
+        used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        recalled = used[first + loop.num_back_carries :][:count]
+
+    def wanted(results: list, place: int) -> list:
+        return [None if i in loop.dropped else a for i, a in enumerate(results, place)]
+
+    forward = _hoisted(loop.forward, given.forward)
+
+    def advance(carry: list, row: list) -> tuple[list, tuple]:
+        results = forward(*carry, *row)
+        history = [a if keep else None for a, keep in zip(carry, recalled, strict=True)]
+        return results[:count], (wanted(results[count:], count), history)
+
+    last, (outputs, history) = scan(advance, given.carry, given.rows)
+    results = [*last, *outputs]
+    if loop.turn is None or loop.backward is None:
+        return loop.kept(results)
+    backward, place = _hoisted(loop.backward, given.backward), len(results) + loop.num_back_carries
+
+    def retreat(back: list, stored: tuple) -> tuple[list, list]:
+        carry = [b if a is None else a for a, b in zip(stored[0], last, strict=True)]
+        results = backward(*back, *carry, *stored[1])
+        return results[: len(back)], wanted(results[len(back) :], place)
+
+    first, outputs = scan(
+        retreat, loop.turn(*given.turn, *last), (history, given.rows), reverse=True
+    )
+    return loop.kept([*results, *first, *outputs])
+
+
+def _hoisted(body: Body, constants: list) -> Callable[..., list]:
+    before, inner = hoist(body)
+    return partial(inner.__call__, *before(*constants))
+
+
+def _substitute(values: Sequence[Any], chosen: dict[int, Any]) -> list:
+    return [chosen.get(i, value) for i, value in enumerate(values)]
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]:
+    given, (before, body) = loop.split(operands), hoist(loop.forward)
+    moves = loop.split([i in (loop.moving or ()) for i in range(len(operands))])
+    spread = of_jaxpr(before.jaxpr, moves.forward)
+
+    def flagged(values: Sequence[Any], flags: Sequence[bool]) -> dict[int, Any]:
+        return {i: a for i, a in enumerate(values) if flags[i] and _is_float(a)}
+
+    def prepare(chosen: dict[int, Any]) -> tuple[dict[int, Any], list]:
+        constants = before(*_substitute(given.forward, chosen))
+        return flagged(constants, spread), constants
+
+    moving, pull, constants = jax.vjp(prepare, flagged(given.forward, moves.forward), has_aux=True)
+    reverse = _Reverse(body, constants, moving, list(flagged(given.rows, moves.rows)), scan)
+    total, (of_carry, of_constants), of_rows = reverse.gradient(given.carry, given.rows)
+    of_carry = {i: of_carry[i] for i in flagged(given.carry, moves.carry)}
+    groups = pull(of_constants)[0], of_carry, of_rows
+    return [total, *(group[i] for group in groups for i in sorted(group))]
+
+
+class _Reverse:
+    """The gradient of the last entry of a scan's last carry.
+
+    Args:
+        body: a step with no outputs.
+        constants: its constants.
+        moving: those of them that need a gradient, by position.
+        moving_rows: the positions of the rows that need one.
+        scan: how to scan.
+    """
+
+    def __init__(
+        self, body: Body, constants: list, moving: dict, moving_rows: list, scan: Scan
+    ) -> None:
+        self.body, self.constants, self.scan = body, constants, scan
+        self.moving, self.moving_rows = moving, moving_rows
+
+    def _forward(self, carry: list, rows: list, store: bool) -> tuple[list, Any]:
+        def advance(carry: list, row: list) -> tuple[list, Any]:
+            return self.body(*self.constants, *carry, *row), carry if store else None
+
+        return self.scan(advance, carry, rows)
+
+    def _retrace(self, adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
+        (of_carry, of_constants), (carry, row) = adjoints, stored
+
+        def step(*chosen: dict) -> dict:
+            parts = map(_substitute, (self.constants, carry, row), chosen)
+            following = self.body(*(a for part in parts for a in part))
+            return {i: following[i] for i in of_carry}
+
+        here = self.moving, {i: carry[i] for i in of_carry}, {i: row[i] for i in self.moving_rows}
+        added, earlier, of_row = jax.vjp(step, *here)[1](of_carry)
+        return (earlier, jax.tree.map(jnp.add, of_constants, added)), of_row
+
+    def _span(self, adjoints: tuple, carry: list, rows: list) -> tuple[Any, tuple, dict]:
+        last, history = self._forward(carry, rows, store=True)
+        return last[-1], *self.scan(self._retrace, adjoints, (history, rows), reverse=True)
+
+    def gradient(self, carry: list, rows: list) -> tuple[Any, tuple, dict]:
+        """The value; the gradients of the first carry and of the constants; those of the rows."""
+        seeds = {i: jnp.zeros_like(a) for i, a in enumerate(carry) if _is_float(a)}
+        seeds[len(carry) - 1] = jnp.ones_like(carry[-1])
+        adjoints, length = (seeds, jax.tree.map(jnp.zeros_like, self.moving)), len(rows[0])
+        if length * sum(a.size * a.dtype.itemsize for a in carry) <= HISTORY_BYTES:
+            return self._span(adjoints, carry, rows)
+
+        # Storing every √T-th carry, and retaking each block on the way back, costs one more forward
+        # pass and needs memory for only 2 √T carries.
+        width = math.isqrt(length)
+        count = (length - 1) // width
+        starts = jnp.arange(count) * width
+
+        def block(start: Any) -> list:
+            return [lax.dynamic_slice_in_dim(a, start, width) for a in rows]
+
+        def checkpoint(carry: list, start: Any) -> tuple[list, list]:
+            return self._forward(carry, block(start), store=False)[0], carry
+
+        def revisit(adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
+            return self._span(adjoints, stored[0], block(stored[1]))[1:]
+
+        last, saved = lax.scan(checkpoint, carry, starts)
+        total, adjoints, of_tail = self._span(adjoints, last, [a[count * width :] for a in rows])
+        adjoints, of_blocks = lax.scan(revisit, adjoints, (saved, starts), reverse=True)
+        of_rows = jax.tree.map(
+            lambda blocks, rest: jnp.concatenate([blocks.reshape(-1, *rest.shape[1:]), rest]),
+            of_blocks,
+            of_tail,
+        )
+        return total, adjoints, of_rows

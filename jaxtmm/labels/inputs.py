@@ -1,0 +1,197 @@
+"""Finding the inputs of each series and step in a table of their own, by id and time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxtmm.labels.calendars import HOUR, TOLERANCE, Trust, Unit, is_dated
+from jaxtmm.labels.panel import Labels, Panel, Rows, time_column
+from jaxtmm.labels.tables import Table, as_table, column_order, ids_of, index_of
+from jaxtmm.labels.times import Ends, Times, comparable, shown
+from jaxtmm.models.names import Ids, lookalike
+from jaxtmm.runtime.warnings import warn
+
+
+class InputTable(NamedTuple):
+    """A table of inputs, ready to be searched.
+
+    Attributes:
+        values: its numbers.
+        columns: their names.
+        times: its distinct times, in order.
+        keys: for each row, `group * len(times)` plus the position of its time. They rise.
+        groups: the group of rows that serves each series, or -1.
+    """
+
+    values: Float[np.ndarray, "rows du"]
+    columns: list
+    times: Any
+    keys: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " B"]
+
+    def _positions(self, times: Times) -> np.ndarray:
+        """Where each of some distinct times is among the table's, or -1."""
+        wanted, rules = times.values, times.calendars.rules
+        if wanted.dtype.kind == "f" and (rules["unit"] == Unit.PLAIN).all():
+            near = TOLERANCE * rules["size"].min()
+            return self.times.get_indexer(wanted, method="nearest", tolerance=near)
+        found = self.times.get_indexer(wanted)
+        if np.isin(rules["unit"], (Unit.DAY, Unit.BUSINESS_DAY, Unit.MONTH)).all():
+            for shift in (HOUR, -HOUR):
+                found = np.where(found < 0, self.times.get_indexer(wanted + shift), found)
+        return found
+
+    def at(self, times: Times) -> tuple[Float[np.ndarray, "rows du"], Bool[np.ndarray, " rows"]]:
+        """The inputs at every row of some times, with NaN where there are none; and which are."""
+        positions = self._positions(times)[times.codes]
+        keys = np.repeat(self.groups, times.lengths) * len(self.times) + positions
+        rows = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        found = (self.keys[rows] == keys) & (positions >= 0)
+        return np.where(found[:, None], self.values[rows], np.nan), found
+
+    def next_times(self, ends: Ends, horizon: int) -> tuple[Any, Bool[np.ndarray, " B"]]:
+        """The times of the first rows after each series' end, and whether there are enough."""
+        size = len(self.times)
+        first = self.groups * size + self.times.searchsorted(ends.last, side="right")
+        rows = np.searchsorted(self.keys, first)[:, None] + np.arange(horizon)
+        keys = self.keys.take(rows, mode="clip")
+        enough = (rows[:, -1] < len(self.keys)) & (keys[:, -1] // size == self.groups)
+        return self.times[keys.ravel() % size], enough
+
+
+def _as_long(panel: Panel, wanted: tuple | None) -> Any:
+    """A panel's inputs as a long table; or its values, if those are the inputs that are wanted."""
+    import pandas as pd
+
+    _, ids, times = panel._labels
+    own = panel.inputs is not None and not set(wanted or [None]) <= set(panel.columns)
+    array, columns = (panel.inputs, panel.input_columns) if own else (panel.y, panel.columns)
+    if ids is None or times is None:
+        raise ValueError("inputs: expected a Panel with an id and times for each series")
+    live = np.arange(array.shape[1]) < times.lengths[:, None]  # type: ignore[union-attr]
+    index = index_of(ids).repeat(times.lengths)
+    levels = [*map(index.get_level_values, range(index.nlevels)), times.values[times.codes]]
+    return pd.DataFrame(array[live], pd.MultiIndex.from_arrays(levels), columns)  # type: ignore[index]
+
+
+def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
+    """The column or index that holds a table's times, and its `Table.coded` form."""
+    import pandas as pd
+
+    index = table.index
+    # A column that is named as the index is may well be an input, such as the year.
+    indexed = index is not None and index.nlevels == 1 and index.name == name
+    if (
+        name is not None
+        and not indexed
+        and name in (*table.levels, *table.columns * (not table.flat))
+    ):
+        return name, table.coded(name)
+    if (i := time_column(table)) is not None:
+        return table.columns[i], table.coded(table.columns[i])
+    if index is None or index.nlevels > 1 or index.name is None and index.dtype.kind in "iu":
+        return None
+    codes, labels = pd.factorize(index)
+    return None, (codes, labels.rename(index.name))
+
+
+def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
+    """The id of a table that serves each series. The table may have only some of the id columns."""
+    if ids is None or not keys:
+        return np.zeros(size, np.int64)
+    wanted, places = ids.keys, [ids.names.index(key) for key in keys]
+    if len(keys) < len(ids.names):
+        parts = [[key[i] for key in wanted] for i in places]  # type: ignore[index]
+        wanted = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
+    return ids_of(own).positions(wanted).astype(np.int64)
+
+
+def input_table(
+    inputs: Any, labels: Labels, like: Any, size: int, wanted: tuple | None
+) -> InputTable | None:
+    """The inputs as an `InputTable`, or None if they have no times to be searched by.
+
+    Args:
+        inputs: what the user gave.
+        labels: those of the series.
+        like: an index of some of their times.
+        size: their number.
+        wanted: the names of the inputs, if they are known.
+    """
+    table = as_table("inputs", _as_long(inputs, wanted) if isinstance(inputs, Panel) else inputs)
+    if table is None or not len(table):
+        return None
+    known = () if labels.ids is None else labels.ids.names
+    # The table may have only some of the id columns. A row then serves every series that agrees
+    # with it.
+    keys = [name for name in known if name is not None and name in (*table.columns, *table.levels)]
+    if (time := _time_key(table, like.name)) is None:
+        if keys:
+            raise ValueError(
+                f"inputs: expected a column of times {like.name!r}; it has {table.columns}"
+            )
+        return None
+    others = [
+        i for i, name in enumerate(table.columns) if table.flat or name not in (*keys, time[0])
+    ]
+    places = [others[i] for i in column_order("inputs", [table.columns[i] for i in others], wanted)]
+    values, columns = table.numbers(places), [table.columns[i] for i in places]
+    table.require_finite(values, columns)
+    rows = Rows.of(table, [*map(table.coded, keys), time[1]], values, is_dated(like))
+    order, codes = rows.ordered()[0], rows.keys().astype(np.int64)
+    values = values if rows.kept is None else values[rows.kept]
+    if order is not None:
+        values, codes = values[order], codes[order]
+    groups = _groups(labels.ids, keys, rows.ids, size)
+    # If no id at all is found they are probably spelt differently, which is the thing to say.
+    if labels.ids is not None and (groups < 0).all():
+        key = labels.ids.keys[0]
+        raise ValueError(
+            f"inputs: expected rows for {labels.series(0)}, got none{lookalike(key, rows.ids)}"
+        )
+    times = comparable("inputs", rows.clock.values, like, "the times of y")
+    return InputTable(values, columns, times, codes, groups)
+
+
+def _lacking(labels: Labels, series: int, what: str) -> Exception:
+    owner = "" if labels.ids is None else f" for {labels.series(series)}"
+    return ValueError(f"inputs: expected a row for every step of the forecast{owner}, but {what}")
+
+
+def future_of(
+    lookup: InputTable, ends: Ends, horizon: int, labels: Labels, lenient: bool = False
+) -> tuple[Float[np.ndarray, "B horizon du"], Times]:
+    """The inputs of the steps after some series, and their times.
+
+    A series whose rows are its steps takes the table's next rows. With `lenient`, so does one for
+    which the table does not follow the calendar.
+    """
+    strict, planned = ends.calendars.strict, ends.following(horizon)
+    times: Any = planned
+    if planned is None or not strict.all():
+        listed, enough = lookup.next_times(ends, horizon)
+        strict = strict & (planned is not None)
+        if (short := ~(enough | strict)).any():
+            after = shown(ends.last[short.argmax()])
+            raise _lacking(
+                labels, int(short.argmax()), f"it has fewer than {horizon} after {after}"
+            )
+        if planned is not None:
+            listed = listed.where(~strict.repeat(horizon), planned.values[planned.codes])
+        times = ends.ahead(listed)
+    values, found = lookup.at(times)
+    if not found.all():
+        series, step = divmod(int(found.argmin()), horizon)
+        what = f"it has none at {shown(times[series][step])}"
+        if not lenient:
+            raise _lacking(labels, series, what)
+        warn(
+            f"inputs: its rows after y do not go on as those of y do, since {what}. Each row is "
+            "taken for one step of the forecast."
+        )
+        rules = ends.calendars.rules.copy()
+        rules["trust"] = Trust.ROWS
+        loose = ends._replace(calendars=ends.calendars._replace(rules=rules))
+        return future_of(lookup, loose, horizon, labels)
+    return values.reshape(len(strict), horizon, -1), times

@@ -1,0 +1,114 @@
+"""The `build`, the functions and the `penalty` of a fit, traced once when the fit begins.
+
+As a rule each becomes a `TracedFunction` of the template's arrays, and the template is left with no
+code of the user's. A subclass, or a mesh, makes that impossible; the problem then has a `Stamp`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from operator import call
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.tree_util import Partial
+
+from jaxtmm.learning.problem import Problem
+from jaxtmm.models.base import Model
+from jaxtmm.models.component import Component, cast, changed, first_member
+from jaxtmm.models.names import NO_NAMES, with_names
+from jaxtmm.models.parametric import Parametric
+from jaxtmm.runtime.closures import Lifting, TracedFunction
+from jaxtmm.runtime.pytrees import taken_apart
+from jaxtmm.verbs.match import Request
+from jaxtmm.verbs.read import built
+from jaxtmm.verbs.user_code import Stamp, Tracing
+
+
+def _plain(leaves: Any) -> Any:
+    """The same pytree with 0 for each leaf that is no array."""
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else 0, leaves)
+
+
+def _absent(*_: Any) -> None:
+    raise AssertionError("the model is to be made by `Problem.build`")
+
+
+def without_code(template: Component) -> Component:
+    """A template, or a batch of them, that has none of the user's code. Its leaves do not move."""
+    if isinstance(template, Parametric):
+        return changed(template, build=None, params=_plain(jax.tree.leaves(template.params)))
+    if not isinstance(template, Model):
+        return template
+    return template._with_functions(
+        lambda function, *_: Partial(_absent, *_plain(jax.tree.leaves(function))), None, 0
+    )
+
+
+def with_code(arrays: Any, template: Component) -> Any:
+    """The arrays of a template `without_code`, in the tree structure of the template itself."""
+    structure = jax.tree.structure(eqx.filter(template, eqx.is_array))
+    return jax.tree.unflatten(structure, jax.tree.leaves(arrays))
+
+
+def _filled(blank: Component, given: Any) -> Component:
+    """`blank` is a template with `...` for each of its arrays, which `given` has in order."""
+    arrays = iter(taken_apart(given)[0])
+    return jax.tree.map(lambda leaf: next(arrays) if leaf is ... else leaf, blank)
+
+
+def _model(tracing: Tracing, blank: Component, given: Any) -> Model:
+    model = with_names(cast(built(_filled(blank, given)), tracing.dtype), NO_NAMES)
+    return tracing.with_functions_traced(model)
+
+
+def _penalty(penalty: Callable[[Any], Any], blank: Component, given: Any) -> Any:
+    return penalty(_filled(blank, given))
+
+
+def _arrays_built(template: Component) -> list:
+    return taken_apart(built(template))[0]
+
+
+def stamp_of(problem: Problem, request: Request) -> Stamp | None:
+    """The stamp for all the code of a problem whose template still has it."""
+    layout, tracing = request.layout, Tracing.of(request.series)
+    one = first_member(problem.template) if layout.per_series else problem.template
+    own = tracing.stamp(problem.method, request.model, layout.size if layout.per_series else None)
+    traces = [] if own is None else [*own.traces]
+    if isinstance(one, Parametric):
+        traces.append(tracing.trace(_arrays_built, one))
+    if problem.penalty is not None:
+        traces.append(tracing.trace(call, problem.penalty, one))
+    return Stamp(tuple(traces)) if traces else None
+
+
+def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
+    """The problem as a fit runs it. `one` is the template of one series."""
+    has_code = isinstance(one, Parametric) or _has_functions(one)
+    tracing = Tracing.of(request.series)
+    model = first_member(request.model) if request.layout.per_series else request.model
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return problem
+    if not tracing.replays or tracing.has_subclass(problem.method, model):
+        return dataclasses.replace(problem, stamp=stamp_of(problem, request))
+    if not has_code and problem.penalty is None:
+        return problem
+    blank = jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, one)
+    lifting, arrays = Lifting(tracing.dtype, request.series.y.shape[-2]), (taken_apart(one)[0],)
+    traced: dict[str, Any] = {}
+    if has_code:
+        traced["template"] = without_code(problem.template)
+        traced["build"] = TracedFunction.of(partial(_model, tracing, blank), arrays, lifting)
+    if problem.penalty is not None:
+        function = partial(_penalty, problem.penalty, blank)
+        traced["penalty"] = TracedFunction.of(function, arrays, lifting)
+    return dataclasses.replace(problem, **traced)
+
+
+def _has_functions(model: Component) -> bool:
+    found: list = []
+    if isinstance(model, Model):
+        model._with_functions(lambda function, *_: found.append(function), None, 0)
+    return bool(found)

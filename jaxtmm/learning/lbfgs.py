@@ -1,0 +1,574 @@
+"""L-BFGS, with a line search that backs off from non-finite points.
+
+A descent ends when the slope is small or no step helps. A survey then measures the scales afresh,
+and the fit has converged only if the slope is small in those as well.
+"""
+
+import dataclasses
+from abc import abstractmethod
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtmm.learning.optimizer import (
+    Driver,
+    Progress,
+    Standing,
+    Status,
+    Terrain,
+    branch,
+    counted,
+    dot,
+    pick,
+    times,
+    where,
+)
+from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.runtime.tracing import namespace
+
+# --------------------------------------------------------------------------------------------------
+# Probing coordinates one at a time, which frees a fit from the units of its parameters.
+#
+# A real coordinate is moved until the change in its slope, times the move, is of a set size; that
+# gives its scale. A logarithmic one is moved far downhill, since the slope of a variance that has
+# become negligible is too small to show that it should grow.
+
+_MOST_TRIES = 8
+
+
+class Survey(NamedTuple):
+    """Where a survey stands, and the scales that it has found.
+
+    Attributes:
+        place: the probe's place in `Terrain.places`.
+        end: the place at which the survey is over.
+        tries: the number of probes made at this place.
+        stretch: the next move of a real coordinate, in hundredths of its scale.
+        scales: for each coordinate, the move that changes the loss by about 1/2.
+    """
+
+    place: Int[Array, "*N"]
+    end: Int[Array, "*N"]
+    tries: Int[Array, "*N"]
+    stretch: Float[Array, "*N"]
+    scales: Float[Array, "P *N"]
+
+    @classmethod
+    def first(cls, terrain: Terrain) -> "Survey":
+        """A survey of the real coordinates."""
+        xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.each(0)
+        sized = (terrain.places >= 0) & (terrain.places < terrain.num_real) & (entries > 0)
+        one = xp.ones_like(terrain.steps)
+        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, terrain.units))
+
+    def again(self, terrain: Terrain) -> "Survey":
+        """A survey of every coordinate."""
+        return self._replace(place=terrain.each(0), end=terrain.num_surveyed)
+
+    @property
+    def running(self) -> Bool[Array, "*N"]:
+        return self.place < self.end
+
+    def leaping(self, terrain: Terrain) -> Bool[Array, "*N"]:
+        """Whether the probe is of a logarithmic coordinate."""
+        return self.place >= terrain.num_real
+
+    def move(self, terrain: Terrain, slope: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
+        """The displacement to try."""
+        xp = terrain.xp
+        gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(slope.dtype)
+        leap = xp.where(slope == 0, 0, xp.minimum(xp.log1p(gain / abs(slope)), 60))
+        size = where(self.leaping(terrain), leap, 0.01 * self.stretch * self.scales)
+        return xp.where(terrain.places == self.place, xp.where(slope > 0, -size, size), 0)
+
+    def absorb(self, terrain: Terrain, move: Array, change: Array) -> "Survey":
+        """Take in the change of slope that a move made, which is NaN if the loss was not finite."""
+        xp, here, real = terrain.xp, terrain.places == self.place, ~self.leaping(terrain)
+        bend = abs(xp.where(here, move * change, 0).sum(0))
+        sound = (bend > (1e-8 if terrain.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
+        factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
+        idle = ~(here & terrain.active).any(0)
+        done = idle | where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
+        stretch = self.stretch * factor
+        return self._replace(
+            place=counted(self.place, done),
+            tries=where(done, terrain.each(0), self.tries + 1),
+            stretch=xp.where(done, 1, stretch),
+            scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# L-BFGS, with a line search that backs off from non-finite points.
+
+MOST_TRIES = 20
+# No variance or odds change by more than e to this power in a step.
+_LONGEST_LOG_STEP = 3.0
+_ROUNDING = {size: 32 * float(np.finfo(f"f{size}").eps) for size in (4, 8)}
+
+
+class Point(NamedTuple):
+    """Coordinates, with the loss and its slope there."""
+
+    theta: Float[Array, "P *N"]
+    loss: Float[Array, "*N"]
+    slope: Float[Array, "P *N"]
+
+    @property
+    def finite(self) -> Bool[Array, "*N"]:
+        return (abs(self.loss) < np.inf) & namespace(self.slope).isfinite(self.slope).all(0)
+
+    @property
+    def rounding(self) -> Float[Array, "*N"]:
+        """The change in the loss that rounding can explain."""
+        return _ROUNDING[self.loss.dtype.itemsize] * (1 + abs(self.loss))
+
+
+class Line(NamedTuple):
+    """A search along `direction`. `limit` falls to any length that proves too long."""
+
+    direction: Float[Array, "P *N"]
+    length: Float[Array, "*N"]
+    limit: Float[Array, "*N"]
+    tries: Int[Array, "*N"]
+
+    @classmethod
+    def along(cls, terrain: Terrain, direction: Float[Array, "P *N"]) -> "Line":
+        """A search that starts with the whole step, if that is not too long."""
+        xp = terrain.xp
+        logs = xp.where(terrain.logarithmic, abs(direction), 0)
+        limit = xp.minimum(_LONGEST_LOG_STEP / logs.max(0), 4.0**8)
+        return cls(direction, xp.minimum(1, limit), limit, terrain.each(0))
+
+    def searched(self, point: Point, trial: Point, finite: Any) -> tuple["Line", Bool[Array, "*N"]]:
+        """The next length to try, and whether this one will do. `finite` is that of the trial."""
+        xp, rise = namespace(self.direction), trial.loss - point.loss
+        before, after = dot(point.slope, self.direction), dot(trial.slope, self.direction)
+        # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
+        level = (rise <= point.rounding) & (abs(after) <= -0.9 * before)
+        lower = finite & ((rise < 1e-4 * self.length * before) | level)
+        short = (after < 0.9 * before) & (self.length < self.limit)
+        parabola = -before * self.length / (2 * (rise - before * self.length))
+        shorter = where(
+            finite & (parabola > 0.1), self.length * xp.minimum(parabola, 0.5), self.length * 0.1
+        )
+        length = where(lower, xp.minimum(4 * self.length, self.limit), shorter)
+        limit = where(lower, self.limit, length)
+        return Line(self.direction, length, limit, self.tries + 1), lower & ~short
+
+
+class _Memory(NamedTuple):
+    """The latest steps and the changes in slope over them, oldest first. Unused rows are zero.
+
+    With S and Y for those two, `inverse` is that of the upper triangle of S Y'. Dropping a
+    triangle's first row and column drops those of its inverse, so nothing is ever factored.
+    """
+
+    steps: Float[Array, "m P *N"]
+    changes: Float[Array, "m P *N"]
+    inverse: Float[Array, "m m *N"]
+
+    @classmethod
+    def empty(cls, like: Float[Array, "P *N"]) -> "_Memory":
+        xp, m = namespace(like), min(4 * len(like), 40)
+        zeros = xp.zeros((m, *like.shape), like.dtype)
+        return cls(zeros, zeros, xp.zeros((m, m, *like.shape[1:]), like.dtype))
+
+    def extended(self, step: Array, change: Array) -> "_Memory":
+        """With one more pair, unless it shows no upward curvature."""
+        xp, curvature, kept = namespace(step), dot(step, change), self.inverse[1:, 1:]
+        column = -times(kept, times(self.steps[1:], change))
+        column = xp.concatenate([column, xp.ones(step[:1].shape, step.dtype)]) / curvature
+        older = xp.concatenate([kept, xp.zeros(kept[:1].shape, step.dtype)])
+        longer = _Memory(
+            xp.concatenate([self.steps[1:], step[None]]),
+            xp.concatenate([self.changes[1:], change[None]]),
+            xp.concatenate([older, column[:, None]], axis=1),
+        )
+        return pick(curvature > 0, longer, self)
+
+    def solve(self, slope: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
+        """The inverse Hessian times the slope. Each of the usual two loops is one product."""
+        xp, (S, Y, inverse) = namespace(slope), self
+        curvatures = (S * Y).sum(1)
+        size = branch(
+            curvatures[-1] > 0,
+            lambda: curvatures[-1] / dot(Y[-1], Y[-1]),
+            lambda: 1 / xp.maximum(1, xp.sqrt(dot(slope, slope))),
+        )
+        weights = times(inverse, times(S, slope))
+        rest = size * (slope - times(Y.swapaxes(0, 1), weights))
+        weights = times(inverse.swapaxes(0, 1), curvatures * weights - times(Y, rest))
+        return rest + times(S.swapaxes(0, 1), weights)
+
+
+class _State(NamedTuple):
+    """`age` counts the steps since the last survey, and `stuck` the descents that took none.
+
+    `first` says that the next measurement is of the point itself, where a descent begins.
+    """
+
+    standing: Standing
+    point: Point
+    line: Line
+    memory: _Memory
+    survey: Survey
+    age: Int[Array, "*N"]
+    stuck: Int[Array, "*N"]
+    first: Bool[Array, "*N"]
+
+
+def collapsed(terrain: Terrain, point: Point) -> Bool[Array, "*N"]:
+    """Whether a variance has become negligible while the likelihood still rises as it falls."""
+    return ((point.theta < -terrain.headroom) & (point.slope > 1e-4)).any(0)
+
+
+class _Recorded(NamedTuple):
+    """A climber's state in a compiled program, with its history."""
+
+    climb: Any
+    history: Float[Array, " max_steps+1"]
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.climb.standing.status, self.climb.standing.steps, self.history)
+
+
+class Climber(Driver):
+    """A driver that measures only the loss and its slope, and so can run on the host too.
+
+    Its state has a `standing`, and a `point` that is the best so far. It is no equinox module, as
+    each call of such a method would cost the host more than the step itself.
+    """
+
+    @abstractmethod
+    def start(self, terrain: Terrain, max_steps: int) -> Any:
+        """The first state."""
+
+    @abstractmethod
+    def trial(self, terrain: Terrain, state: Any) -> Float[Array, "P *N"]:
+        """The coordinates to measure next."""
+
+    @abstractmethod
+    def advance(self, terrain: Terrain, state: Any, trial: Point) -> Any:
+        """The next state, given that measurement."""
+
+    @abstractmethod
+    def with_standing(self, state: Any, standing: Standing) -> Any:
+        """The state with another standing."""
+
+    def going_on(self, state: Any, status: Array, steps: Array) -> Any:
+        """The first state after another optimiser's steps. The last of those is recorded again."""
+        return self.with_standing(state, state.standing._replace(status=status, steps=steps - 1))
+
+    def advanced(self, terrain: Terrain, state: Any, trial: Point) -> Any:
+        """`advance`, for fits of which some may have ended. Those stay as they are."""
+        following, running = (
+            self.advance(terrain, state, trial),
+            state.standing.status == int(Status.RUNNING),
+        )
+        return pick(running, following, state)
+
+    def begin(self, problem: Problem, max_steps: int) -> _Recorded:
+        history = Progress.begin(problem.extent.steps, max_steps).history
+        return _Recorded(self.start(Terrain.of(problem), max_steps), history)
+
+    def resumed(self, state: _Recorded, progress: Progress) -> _Recorded:
+        return _Recorded(self.going_on(state.climb, *progress[:2]), progress.history)
+
+    def measure(self, problem: Problem, state: _Recorded, data: Data, share: Any = 1.0) -> Any:
+        theta = self.trial(Terrain.of(problem), state.climb)
+        return jax.value_and_grad(problem.loss(data, share=share))(theta)
+
+    def absorb(self, problem: Problem, state: _Recorded, measured: Any, data: Data | None) -> Any:
+        terrain, before = Terrain.of(problem), state.progress
+        climb = self.advance(
+            terrain, state.climb, Point(self.trial(terrain, state.climb), *measured)
+        )
+        moved, height = climb.standing.steps != before.steps, -climb.point.loss * problem.count
+        return _Recorded(climb, before.recorded(moved, height).history)
+
+    def best(self, problem: Problem, state: _Recorded) -> tuple[Values, Array]:
+        point = state.climb.point
+        return problem.values(point.theta), -point.loss * problem.count
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Climber):
+    """The default optimiser.
+
+    Attributes:
+        tolerance: the largest scaled slope of the loss, for each observed step, at convergence.
+    """
+
+    tolerance: Array
+
+    def start(self, terrain: Terrain, max_steps: int) -> _State:
+        xp, none = terrain.xp, terrain.each(0)
+        theta, zero = xp.zeros_like(terrain.entries), xp.zeros_like(terrain.steps)
+        return _State(
+            Standing.begin(terrain.steps, max_steps),
+            Point(theta, zero + xp.inf, theta),
+            Line(theta, zero, zero, none),
+            _Memory.empty(theta),
+            Survey.first(terrain),
+            none,
+            none,
+            terrain.each(True),
+        )
+
+    def moved_to(self, terrain: Terrain, state: _State, point: Point) -> _State:
+        """The state that begins a new descent from a better point."""
+        return state._replace(point=point, stuck=terrain.each(0), first=terrain.each(True))
+
+    def with_standing(self, state: _State, standing: Standing) -> _State:
+        return state._replace(standing=standing)
+
+    def trial(self, terrain: Terrain, state: _State) -> Float[Array, "P *N"]:
+        (theta, _, slope), line, survey = state.point, state.line, state.survey
+        probe = partial(survey.move, terrain, slope)
+        move = branch(survey.running, probe, lambda: line.length * line.direction)
+        return where(state.first, theta, theta + move)
+
+    def _aim(
+        self, terrain: Terrain, slope: Array, scales: Array, memory: _Memory
+    ) -> tuple[Line, _Memory]:
+        """A new line. Memory that points uphill is dropped."""
+        xp, slope = terrain.xp, slope * scales
+        step = memory.solve(slope)
+
+        def steepest() -> tuple[Array, _Memory]:
+            return slope / xp.maximum(1, abs(slope).max(0)), _Memory.empty(slope)
+
+        direction, kept = branch(dot(step, slope) > 0, lambda: (step, memory), steepest)
+        return Line.along(terrain, -scales * direction), kept
+
+    def advance(self, terrain: Terrain, state: _State, trial: Point) -> _State:
+        xp, (standing, point, line, memory, survey, age, stuck, first) = terrain.xp, state
+        none, finite = terrain.each(0), trial.finite
+        probing, searching = survey.running & ~first, ~survey.running & ~first
+        move, noise, gain = trial.theta - point.theta, point.rounding, point.loss - trial.loss
+
+        line, found = branch(
+            searching, partial(line.searched, point, trial, finite), lambda: (state.line, searching)
+        )
+        leapt = probing & survey.leaping(terrain) & finite & (gain > 10 * self.tolerance + noise)
+        change = branch(finite, lambda: trial.slope - point.slope, lambda: xp.nan * move)
+        survey = branch(
+            probing, partial(survey.absorb, terrain, move, change), lambda: state.survey
+        )
+        accepted = first | leapt | searching & found
+        point = pick(accepted, trial, point)
+        standing = Standing(standing.status, counted(standing.steps, accepted), standing.most)
+        age = counted(age, searching & found)
+
+        steepness = abs(point.slope * survey.scales).max(0)
+        flat = steepness <= self.tolerance
+        lost = searching & ~found & (line.tries >= MOST_TRIES)
+        stuck = where(searching & found & (gain > noise), none, counted(stuck, lost & (age == 0)))
+        stale = (age >= 4 * terrain.num_surveyed) & (age >= 100)
+        over = ~survey.running & (flat | lost | stale)
+        # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
+        confirmed = over & ~searching & (survey.end == terrain.num_surveyed)
+        survey = branch(over, partial(survey.again, terrain), lambda: survey)
+
+        fresh, scales = ~searching | over, survey.scales
+
+        def aimed() -> tuple[Line, _Memory]:
+            longer = partial(memory.extended, move / scales, change * scales)
+            kept = branch(fresh, partial(_Memory.empty, move), longer)
+            return self._aim(terrain, point.slope, scales, kept)
+
+        following = branch((accepted | fresh) & ~survey.running, aimed, lambda: (line, memory))
+        unprobed = over & flat & ~survey.running
+        standing = standing.ended(
+            (first & ~finite, Status.BAD_START),
+            (collapsed(terrain, point), Status.COLLAPSED),
+            (confirmed | unprobed, Status.CONVERGED),
+            # No step can show a gain that is smaller than the rounding error of the loss.
+            ((stuck > 0) & (steepness**2 <= 100 * noise), Status.CONVERGED),
+            (stuck > 1, Status.STALLED),
+        )
+        return _State(
+            standing, point, *following, survey, where(over, none, age), stuck, terrain.each(False)
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# Checking that L-BFGS has stopped at a maximum, and moving it on if it has not.
+#
+# A small slope is not enough: it is zero at a saddle, and along a narrow valley it can be small
+# with much left to gain. So the Hessian is measured there, by central differences of the gradient.
+# If it shows negative curvature, or a Newton step worth taking, that line is searched.
+
+# With more coordinates, the Hessian would cost more than the fit.
+MOST_COORDINATES = 300
+# A gain for each observed step that is too small to pursue, whatever the precision.
+_NEGLIGIBLE = 1e-7
+
+
+class _Check(NamedTuple):
+    """Where a check stands.
+
+    Attributes:
+        place: the number of probes made. At 2 P the line is being searched; -1 if no check is on.
+        hessian: that of the loss, in the survey's scales.
+        line: the search.
+        promised: the gain that Newton's step should bring.
+        lowest: the least curvature.
+    """
+
+    place: Int[Array, "*N"]
+    hessian: Float[Array, "P P *N"]
+    line: Line
+    promised: Float[Array, "*N"]
+    lowest: Float[Array, "*N"]
+
+
+class _CheckState(NamedTuple):
+    inner: Any
+    check: _Check
+
+    @property
+    def standing(self) -> Standing:
+        return self.inner.standing
+
+    @property
+    def point(self) -> Point:
+        return self.inner.point
+
+
+def _settings(terrain: Terrain) -> tuple[float, float]:
+    """The length of a probe, and the least curvature that such probes can tell from zero."""
+    return (1e-4, 1e-7) if terrain.entries.itemsize > 4 else (2e-2, 1e-4)
+
+
+def _probe(terrain: Terrain, check: _Check) -> Float[Array, "P *N"]:
+    """Forward and then back along each coordinate, in units of the probe's length."""
+    xp, sign = terrain.xp, (1 - 2 * (check.place % 2)).astype(terrain.entries.dtype)
+    return xp.where(terrain.numbers == check.place // 2, sign, 0)
+
+
+def _at_a_unit_root(terrain: Terrain, point: Point, hessian: Array) -> Bool[Array, "*N"]:
+    """Whether an autoregression is at the edge of the stationary ones, and nothing holds it off.
+
+    A stationary start does hold it off, unless a diffuse state or a moving average cancels it.
+    """
+    near = abs(terrain.xp.tanh(terrain.correlations + point.theta)) > 0.995
+    return (near & ~(abs(hessian.diagonal().T) * terrain.divisor > 0.3)).any(0)
+
+
+def _eigh(matrix: Float[Array, "P P *N"], due: Bool[Array, "*N"]) -> tuple[Any, Any]:
+    """The eigenvalues and eigenvectors, for the fits that are due."""
+    if matrix.ndim == 2:
+        return namespace(matrix).linalg.eigh(matrix)
+    spectrum, axes = np.zeros_like(matrix[0]), np.zeros_like(matrix)
+    values, vectors = np.linalg.eigh(matrix[..., due].T)
+    spectrum[:, due], axes[..., due] = values.T, np.moveaxis(vectors, 0, -1)
+    return spectrum, axes
+
+
+def _aimed(terrain: Terrain, inner: Any, check: _Check, due: Bool[Array, "*N"]) -> _Check:
+    """Newton's step with every curvature taken as positive, plus a push off any saddle."""
+    xp, least, scales = terrain.xp, _settings(terrain)[1], inner.survey.scales
+    # A probe that left the valid region tells nothing of its coordinate. Under `vmap` this runs at
+    # every step, and a matrix of zeros is quick to factor.
+    sound = due & xp.isfinite(check.hessian).all(1)
+    hessian = xp.where(
+        sound[:, None] & sound[None], (check.hessian + check.hessian.swapaxes(0, 1)) / 2, 0
+    )
+    spectrum, axes = _eigh(hessian, due)
+    slope = (xp.where(sound, inner.point.slope * scales, 0)[:, None] * axes).sum(0)
+    step = -slope / xp.maximum(abs(spectrum), least)
+    push = xp.where(spectrum[0] < -10 * least, xp.where(slope[0] > 0, -axes[:, 0], axes[:, 0]), 0)
+    line = Line.along(terrain, scales * ((axes * step[None]).sum(1) + push / 2))
+    return check._replace(line=line, promised=-(slope * step).sum(0) / 2, lowest=spectrum[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Checked(Climber):
+    """L-BFGS, whose convergence stands only once the curvature confirms it."""
+
+    inner: LBFGS
+
+    def start(self, terrain: Terrain, max_steps: int) -> _CheckState:
+        xp, inner = terrain.xp, self.inner.start(terrain, max_steps)
+        zero, size = inner.line.length, len(terrain.entries)
+        hessian = xp.zeros((size, *terrain.entries.shape), terrain.entries.dtype)
+        return _CheckState(inner, _Check(terrain.each(-1), hessian, inner.line, zero, zero))
+
+    def with_standing(self, state: _CheckState, standing: Standing) -> _CheckState:
+        return _CheckState(self.inner.with_standing(state.inner, standing), state.check)
+
+    def trial(self, terrain: Terrain, state: _CheckState) -> Float[Array, "P *N"]:
+        inner, (place, _, line, *_) = state
+
+        def checking() -> Array:
+            probe = _probe(terrain, state.check) * inner.survey.scales * _settings(terrain)[0]
+            move = pick(place < 2 * len(probe), probe, line.length * line.direction)
+            return inner.point.theta + move
+
+        return branch(place < 0, partial(self.inner.trial, terrain, inner), checking)
+
+    def advance(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
+        sides = (partial(side, terrain, state, trial) for side in (self._descend, self._check))
+        return branch(state.check.place < 0, *sides)
+
+    def _descend(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
+        """A step of L-BFGS, whose convergence starts a check."""
+        xp, inner = terrain.xp, self.inner.advance(terrain, state.inner, trial)
+
+        def checking() -> _CheckState:
+            standing = inner.standing._replace(status=terrain.each(int(Status.RUNNING)))
+            hessian = xp.zeros_like(state.check.hessian)
+            fresh = state.check._replace(place=terrain.each(0), hessian=hessian)
+            return _CheckState(inner._replace(standing=standing), fresh)
+
+        stopped = inner.standing.status == int(Status.CONVERGED)
+        return branch(stopped, checking, lambda: _CheckState(inner, state.check))
+
+    def _check(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
+        """A probe, or a try along the line that the probes have led to."""
+        xp, (inner, before), (length, least) = terrain.xp, state, _settings(terrain)
+        point, probe, finite = inner.point, _probe(terrain, before)[:, None], trial.finite
+        # `place` counts two probes for each coordinate, which build the Hessian, and then stays on
+        # the search.
+        due, searching = before.place == 2 * len(probe) - 1, before.place == 2 * len(probe)
+        slope = xp.where(finite, trial.slope * inner.survey.scales / (2 * length), xp.nan)
+        hessian = before.hessian + xp.where(probe != 0, probe * slope[None], 0)
+        search = partial(before.line.searched, point, trial, finite)
+        line, found = branch(searching, search, lambda: (before.line, searching))
+        probed = before._replace(
+            place=counted(before.place, ~searching), hessian=hessian, line=line
+        )
+        check = branch(due, lambda: _aimed(terrain, inner, probed, due), lambda: probed)
+
+        # A gain that rounding could explain must not restart the climb, or it would never end.
+        enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
+        over = searching & (found | (line.tries >= MOST_TRIES))
+        gained = over & finite & (point.loss - trial.loss > enough)
+        settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
+        failed, last = over & ~gained, inner.standing.steps >= inner.standing.most
+        standing = inner.standing.with_status(
+            (due & _at_a_unit_root(terrain, point, hessian), Status.UNIT_ROOT),
+            (failed & (check.lowest < -1e-2), Status.SADDLE),
+            (failed & (check.promised > 100 * enough), Status.STALLED),
+            (failed | settled, Status.CONVERGED),
+            (gained & last, Status.OUT_OF_STEPS),
+        )
+        stays = _CheckState(inner._replace(standing=standing), check)
+        moved = _CheckState(
+            self.inner.moved_to(terrain, inner, trial), check._replace(place=terrain.each(-1))
+        )
+        return pick(gained & ~last, moved, stays)
+
+
+def lbfgs(problem: Problem, tolerance: Any) -> Climber:
+    """The default optimiser for a problem."""
+    small = problem.size <= MOST_COORDINATES
+    return Checked(LBFGS(tolerance)) if small else LBFGS(tolerance)

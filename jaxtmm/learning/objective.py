@@ -1,0 +1,295 @@
+"""The objective of a fit: its loss and gradient, for every series and every start."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxtmm.engine import eager
+from jaxtmm.engine.batch import Layout, over_batch
+from jaxtmm.engine.eager import Slot
+from jaxtmm.engine.series import Series, rounded_length
+from jaxtmm.learning.optimizer import Progress, Status
+from jaxtmm.learning.problem import Data, Extent, Problem, Values
+from jaxtmm.models.component import Component
+from jaxtmm.models.recipe import Named
+from jaxtmm.numerics.linalg import choose
+from jaxtmm.runtime.numpy_eval import apply_hosted, for_each
+from jaxtmm.runtime.pytrees import Skeleton, record, static, taken_apart
+from jaxtmm.runtime.tracing import is_readable, namespace, to_device
+
+
+@record
+class ProblemSet:
+    """A `Problem` with its data: once, or once for each series, each start, or both.
+
+    Attributes:
+        problem: its template has an axis of starts if `starts`. If the layout is `per_series`, the
+            template and the extent have an axis of series before all others.
+        series: the data.
+        layout: how that is batched.
+        starts: whether there are several starts.
+        loyal: whether the first start is kept unless another converges to a clearly higher point.
+    """
+
+    problem: Problem
+    series: Series
+    layout: Layout = static()
+    starts: bool = static(default=False)
+    loyal: bool = static(default=False)
+
+    def with_problem(self, **fields: Any) -> "ProblemSet":
+        """The set with some fields of its problem replaced."""
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
+
+    def with_floats_traced(self, run: Callable[["ProblemSet"], Any]) -> Any:
+        """See `Problem.with_floats_traced`."""
+        return self.problem.with_floats_traced(
+            lambda problem: run(dataclasses.replace(self, problem=problem)), self.lead
+        )
+
+    def _apart(self) -> tuple[Problem, tuple[Any, Extent]]:
+        """What all series share of the problem, and what each may have of its own."""
+        problem = self.problem
+        shared = dataclasses.replace(problem, template=None, extent=None)  # type: ignore[arg-type]
+        return shared, (problem.template, problem.extent)
+
+    def map(self, function: Callable[..., Any], *rest: Any) -> Any:
+        """Apply `function(problem, data, *rest)` to each fit, in a program that is being traced."""
+
+        def of_series(shared: Problem, own: tuple, series: Series, *rest: Any) -> Any:
+            data = Data(series, Layout() if self.layout.per_series else self.layout)
+            return _of_starts(lambda p, *r: function(p, data, *r), self.starts, shared, own, *rest)
+
+        if not self.layout.per_series:
+            return of_series(*self._apart(), self.series, *rest)
+        return over_batch(of_series, self.layout, *self._apart(), self.series, *rest)
+
+    def each(self, function: Callable[..., Any], *rest: Any) -> Any:
+        """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
+        shared, own = self._apart()
+        if not self.layout.per_series:
+            return apply_hosted(_of_starts, function, self.starts, shared, own, *rest)
+        return for_each(_of_starts, (function, self.starts, shared), (own, *rest))
+
+    def rounded_up(self) -> "ProblemSet":
+        """The same fits for XLA to compile, at a `rounded_length` where that costs little."""
+        problem, layout = self.problem, self.layout
+        # A batch that shares a model would no longer share its covariances.
+        if layout.size is not None and not layout.per_series or layout.sharding is not None:
+            return self
+        if (
+            problem.timed
+            or problem.method.needs_key
+            or problem.method.associative
+            or not is_readable(self)
+        ):
+            return self
+        steps = rounded_length(self.series.y.shape[-2])
+        return dataclasses.replace(self, series=self.series.padded(steps))
+
+    @property
+    def lead(self) -> tuple[int, ...]:
+        """The numbers of series with a fit of their own and of starts, where it has those axes."""
+        rank = self.layout.per_series + self.starts
+        return taken_apart(self.problem.template)[0][0].shape[:rank] if rank else ()
+
+
+def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:
+    def one(template: Component, *rest: Any) -> Any:
+        return function(dataclasses.replace(shared, template=template, extent=own[1]), *rest)
+
+    return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
+
+
+class Outcome(NamedTuple):
+    """What one fit gives. `objective` is the log-likelihood less the penalty.
+
+    `redundant` is as `verdicts.redundant_channel` gives it. It is filled in for a fit that failed.
+    """
+
+    model: PyTree
+    values: tuple[Array, ...]
+    log_likelihood: Array
+    objective: Array
+    progress: Progress
+    num_parameters: Array
+    num_observations: Array
+    repaired: Array
+    redundant: Array
+
+    @classmethod
+    def of(cls, problem: Problem, values: Values, height: Array, progress: Progress) -> "Outcome":
+        """From the values that a fit reached, and their log-likelihood."""
+        model, repaired = problem.finished(values)
+        model, start = (eqx.filter(m, eqx.is_array) for m in (model, problem.template))
+        if not any(block.tied for block in problem.blocks) and not isinstance(model, Named):
+            model = choose(progress.steps <= 0, start, model)
+        empty = progress.status == Status.NO_DATA
+        height, count = jnp.where(empty, 0, height), problem.active().sum()
+        # A prior makes up for missing data, and a network's weights often outnumber it.
+        lenient = problem.penalty is not None or any(b.weights for b in problem.blocks)
+        short = (problem.extent.scored < (1 if lenient else count.astype(problem.dtype))) & ~empty
+        progress = progress._replace(
+            status=jnp.where(short, int(Status.TOO_SHORT), progress.status)
+        )
+        rest = count, problem.extent.steps, repaired, jnp.full(2, -1, jnp.int32)
+        return cls(model, values, height, height - problem.cost(values), progress, *rest)
+
+    def with_arrays_of(self, template: Component) -> "Outcome":
+        """The outcome without the arrays that stood for a template's Python floats."""
+        if float not in map(type, jax.tree.leaves(template)):
+            return self
+        return self._replace(
+            model=jax.tree.map(lambda a, b: b if eqx.is_array(a) else None, template, self.model)
+        )
+
+    def of_best_start(self, loyal: bool) -> "Outcome":
+        """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""
+        xp, status, axis = namespace(self.objective), self.progress.status, self.objective.ndim - 1
+        height = xp.nan_to_num(self.objective, nan=-xp.inf)
+        sound = (status != Status.COLLAPSED) & xp.isfinite(self.objective)
+        wanted = sound | ~sound.any(-1, keepdims=True)
+        if loyal:
+            # The same optimum under other labels of the regimes is no reason to leave.
+            margin = 1e-2 + 100 * xp.finfo(height.dtype).eps * abs(height)
+            wanted = (status == Status.CONVERGED) & (height - margin > height[..., :1])
+        index = xp.where(wanted, height, -xp.inf).argmax(-1)
+
+        def chosen(array: Array) -> Array:
+            places = index[(..., *[None] * (array.ndim - axis))]
+            return xp.take_along_axis(array, places, axis).squeeze(axis)
+
+        return jax.tree.map(chosen, self)
+
+
+# --------------------------------------------------------------------------------------------------
+# The loss and its slope for each fit of a `ProblemSet`, measured from Python.
+
+
+class Gauge(ABC):
+    """Measures N fits at once. They are in the order of a `ProblemSet`, the starts innermost."""
+
+    @abstractmethod
+    def __call__(self, thetas: np.ndarray) -> tuple[Any, Any]:
+        """From coordinates of shape (N, P): the losses, of shape (N,), and their slopes."""
+
+    def only(self, kept: np.ndarray) -> "Gauge | None":
+        """The gauge of the fits at these places, or None if it would have to be compiled."""
+        return None
+
+
+def _share_of_loss(theta: Any, share: Any, problem: Problem, series: Series) -> Any:
+    return problem.loss(Data(series, Layout()), share=share)(theta)
+
+
+class KernelGauge(Gauge):
+    """One kernel takes each pair of a fit and one of its series from coordinates to a slope."""
+
+    def __init__(
+        self, bound: eager.Bound, slots: tuple[Slot, ...], sizes: tuple, as_for: int
+    ) -> None:
+        self._bound, self._slots, self._sizes, self._as_for = bound, slots, sizes, as_for
+
+    @classmethod
+    def of(cls, problems: ProblemSet, starts: int = 1) -> "KernelGauge | None":
+        """None if no kernel can take the problems.
+
+        `starts` is the number that the set once had, if the kernel of that set should be reused.
+        """
+        problem, series, layout = problems.problem, problems.series, problems.layout
+        if layout.sharding is not None or series.key is not None or problem.method.associative:
+            return None
+        # The trace of a penalty has the true length of any `PerStep` array, which a kernel lacks.
+        if (
+            problem.repeats
+            or problem.moves_in_time
+            or problem.timed
+            and problem.penalty is not None
+            or not eager.is_possible(taken_apart((problem, series))[0])
+        ):
+            return None
+        lead, each = problems.lead, layout.per_series
+        count, pooled = math.prod(lead), 1 if each else layout.size or 1
+        problem = problem.quickly_opened(series)
+        own_starts = lead[-1] if problems.starts else 1
+        own, starts = np.arange(count) // own_starts, max(starts, own_starts)
+        of_fit, none = (bool(lead) or starts > 1, False), (False, False)
+        slots = (
+            Slot(of_fit),
+            Slot(none),
+            *eager.model_slots(problem.template, of_fit),
+            *[Slot(none)] * len(taken_apart((problem.method, problem.penalty))[0]),
+            *[Slot((each, False))] * len(problem.extent),
+            *[Slot(none)] * len(taken_apart(problem.build)[0]),
+            *eager.series_slots(
+                series, layout.shared_rows, (each, not each and layout.size is not None)
+            ),
+        )
+        thetas = np.zeros((*lead, problem.size), problem.dtype)
+        arrays, skeleton = taken_apart(
+            (thetas, np.array(1 / pooled, problem.dtype), problem, series)
+        )
+        arrays, of_series = list(map(np.asarray, arrays)), 2 + len(taken_apart(problem.template)[0])
+        for i, (array, slot) in enumerate(zip(arrays, slots, strict=True)):
+            if slot.axes[0] and i < of_series:
+                arrays[i] = array.reshape(count, *array.shape[len(lead) :])
+            elif slot.axes[0] and problems.starts:
+                arrays[i] = array[own]
+        return cls._bind(
+            skeleton, arrays, slots, (count, pooled), starts * (count // own_starts) * pooled
+        )
+
+    @classmethod
+    def _bind(
+        cls, skeleton: Skeleton, arrays: list, slots: tuple, sizes: tuple, as_for: int
+    ) -> Any:
+        bound = eager.bind(_share_of_loss, skeleton, arrays, slots, sizes, moving=0, as_for=as_for)
+        return None if bound is None else cls(bound, slots, sizes, as_for)
+
+    def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        call = self._bound.call
+        call.arguments[0][...] = thetas
+        results, axes = call(), call.launch.plan.result_axes
+        losses, slopes = map(self._summed, results, axes)
+        return losses, slopes
+
+    def _summed(self, parts: np.ndarray, has: tuple[bool, ...]) -> np.ndarray:
+        """The total over each fit's series. A result lacks the axes that it is fixed on."""
+        count, pooled = self._sizes
+        parts = parts if has[0] else parts[None] if count == 1 else parts[None].repeat(count, 0)
+        return parts.sum(1, np.float64).astype(parts.dtype) if has[1] else parts * pooled
+
+    def only(self, kept: np.ndarray) -> "Gauge | None":
+        pairs = zip(self._bound.call.arguments, self._slots, strict=True)
+        arrays = [array[kept] if slot.axes[0] else array for array, slot in pairs]
+        sizes = len(kept), self._sizes[1]
+        return self._bind(self._bound.arguments, arrays, self._slots, sizes, self._as_for)
+
+
+@partial(jax.jit, static_argnums=0)
+def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
+    """The problems come flat, which makes each of many calls cheaper."""
+    problems = skeleton.filled(arrays)
+    return problems.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
+
+
+class CompiledGauge(Gauge):
+    """XLA measures all the fits, on any device."""
+
+    def __init__(self, problems: ProblemSet) -> None:
+        arrays, self._skeleton = taken_apart(problems.rounded_up())
+        self._arrays = arrays if problems.layout.sharding is not None else to_device(arrays)
+        self._lead = problems.lead
+
+    def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = _slopes(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))
+        return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)

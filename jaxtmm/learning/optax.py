@@ -1,0 +1,194 @@
+"""Any optax optimiser, with minibatches and Monte Carlo likelihoods."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtmm.learning.lbfgs import Point, Survey, collapsed
+from jaxtmm.learning.optimizer import Driver, Progress, Status, Terrain
+from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.numerics.linalg import choose
+
+# --------------------------------------------------------------------------------------------------
+# Calling an optax optimiser, including those that want more than a gradient.
+
+
+class Rule(NamedTuple):
+    """An optax optimiser on one vector.
+
+    Its memory is optax's own, with the lag of the slow weights of `optax.lookahead`, or None.
+    optax is imported late: whoever passes one of its rules has it, and no one else need wait.
+    """
+
+    optimizer: Any
+
+    def init(self, weights: Float[Array, " P"]) -> tuple[Any, Any]:
+        """The first memory."""
+        import optax
+
+        pair = optax.LookaheadParams.init_synced(weights)
+        try:
+            looks_ahead = isinstance(
+                jax.eval_shape(self.optimizer.init, pair), optax.LookaheadState
+            )
+        except (TypeError, AttributeError, ValueError):
+            looks_ahead = False
+        if looks_ahead:
+            return self.optimizer.init(pair), weights - weights
+        return self.optimizer.init(weights), None
+
+    def update(
+        self, slope: Array, memory: tuple[Any, Any], weights: Array, extras: dict[str, Any]
+    ) -> tuple[Array, tuple[Any, Any]]:
+        """The move, and the next memory."""
+        import optax
+
+        (own, lag), rule = memory, optax.with_extra_args_support(self.optimizer)
+        # The slow weights are kept as their distance from the fast ones, whose scales may change.
+        given = weights if lag is None else optax.LookaheadParams(weights, weights + lag)
+        try:
+            # optax's own rules, such as Adam, mix integers with floats.
+            with jax.numpy_dtype_promotion("standard"):
+                move, own = rule.update(slope, own, given, **extras)
+        except (TypeError, AttributeError) as error:
+            raise TypeError(f"optimizer: {_why_not(str(error), extras)}") from error
+        return (
+            (move, (own, None)) if lag is None else (move.fast, (own, lag + move.slow - move.fast))
+        )
+
+
+def _why_not(error: str, extras: dict[str, Any]) -> str:
+    if "value_fn" in error and "value_fn" not in extras:
+        return (
+            "this optax rule searches along a line, which needs all the data at once and not in "
+            "Batches. Leave optimizer out for jaxtmm's own L-BFGS, which takes Batches."
+        )
+    return (
+        f"this optax rule could not take a step ({error}). It is given the gradient, its state, "
+        f"the parameters as one vector, and the keywords {', '.join(extras)}. optax.lookahead "
+        "must be the outermost rule."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Any optax optimiser, with minibatches and Monte Carlo likelihoods.
+
+_MOST_FAILURES = 40
+
+
+class _State(NamedTuple):
+    """`point` is the last finite one, and `failures` counts the trials since."""
+
+    progress: Progress
+    trial: Float[Array, " P"]
+    point: Point
+    best: Point
+    memory: Any
+    survey: Survey
+    failures: Int[Array, ""]
+
+
+def _levelled(history: Array) -> Bool[Array, ""]:
+    """Whether the last fifth of a noisy history is no better, by its noise, than the one before."""
+    size = len(history) // 5
+    if size < 5:
+        return jnp.asarray(False)
+    before, last = history[-2 * size : -size], history[-size:]
+    return jnp.abs(last.mean() - before.mean()) <= 3 * jnp.diff(last).std() / size**0.5
+
+
+class Descent(eqx.Module, Driver):
+    """Steps by an optax rule, on the loss for each observed step.
+
+    Attributes:
+        tolerance: as for L-BFGS. A noisy fit takes all its steps.
+        key: for minibatches and Monte Carlo methods, or None.
+        optimizer: the rule.
+        batch_size: the number of series in a step, or None for all.
+    """
+
+    tolerance: Array
+    key: Any
+    optimizer: Any = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+
+    def _weights(self, problem: Problem) -> Array:
+        """The starting weights of networks, so that weight decay pulls toward zero."""
+        return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
+
+    def begin(self, problem: Problem, max_steps: int) -> _State:
+        theta, survey = problem.zero, Survey.first(Terrain.of(problem))
+        if problem.method.needs_key:
+            # Resampling makes the slope jump, so that its changes show no curvature.
+            survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
+        point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
+        memory = Rule(self.optimizer).init(self._weights(problem))
+        return _State(
+            Progress.begin(problem.extent.steps, max_steps),
+            theta,
+            point,
+            point,
+            memory,
+            survey,
+            jnp.int32(0),
+        )
+
+    def _loss(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
+        if self.key is None:
+            return problem.loss(data, share=share)
+        key = jax.random.fold_in(
+            self.key, jnp.maximum(state.progress.steps - jnp.int32(state.survey.running), -1) + 1
+        )
+        return problem.loss(*data.redrawn(key, self.batch_size), share)
+
+    def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
+        return jax.value_and_grad(self._loss(problem, state, data, share))(state.trial)
+
+    def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
+
+        progress, theta, point, best, memory, survey, failures = state
+        terrain, trial, first = Terrain.of(problem), Point(theta, *measured), progress.steps < 0
+        probing = survey.running & ~first
+        change = jnp.where(trial.finite, trial.slope - point.slope, jnp.nan)
+        survey = choose(probing, survey.absorb(terrain, theta - point.theta, change), survey)
+        accepted = first | trial.finite & ~probing
+        point = choose(accepted, trial, point)
+        # The lowest of many noisy losses is only the luckiest, so a noisy fit keeps its last point.
+        best = choose(accepted & ~(point.loss > best.loss) | (self.key is not None), point, best)
+        progress = progress.recorded(accepted, -point.loss * problem.count)
+
+        scales, shift = survey.scales, self._weights(problem)
+        extras: dict[str, Any] = {"value": point.loss, "grad": point.slope * scales}
+        if data is not None:
+            loss = self._loss(problem, state, data)
+            extras["value_fn"] = lambda z: loss((z - shift) * scales)
+        update, updated = Rule(self.optimizer).update(
+            extras["grad"], memory, point.theta / scales + shift, extras
+        )
+        stepping = (accepted | probing) & ~survey.running
+        # A trial that was not finite is pulled halfway back. This is all written as choices, with
+        # no branch, so that many fits can take the same step together.
+        theta = jnp.where(stepping, point.theta + scales * update, (point.theta + theta) / 2)
+        theta = jnp.where(survey.running, point.theta + survey.move(terrain, point.slope), theta)
+        failures = jnp.where(accepted | probing, 0, failures + 1)
+
+        flat = stepping & (jnp.abs(extras["grad"]).max() <= self.tolerance)
+        last = progress.steps >= len(progress.history) - 1
+        progress = progress.ended(
+            (~point.finite, Status.BAD_START),
+            (collapsed(terrain, point), Status.COLLAPSED),
+            (flat, Status.CONVERGED)
+            if self.key is None
+            else (last & _levelled(progress.history), Status.LEVELLED),
+            (failures >= _MOST_FAILURES, Status.STALLED),
+        )
+        return _State(
+            progress, theta, point, best, choose(stepping, updated, memory), survey, failures
+        )
+
+    def best(self, problem: Problem, state: _State) -> tuple[Values, Array | None]:
+        known = -state.best.loss * problem.count if self.batch_size is None else None
+        return problem.values(state.best.theta), known

@@ -1,1 +1,0 @@
-"""The optimisers that follow a gradient, and the protocol that they share with EM."""

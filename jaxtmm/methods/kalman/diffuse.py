@@ -1,0 +1,257 @@
+"""A step of the Kalman filter, with de Jong's (1991) augmentation for a diffuse start.
+
+The start is a + A d plus finite noise, with a flat law on d. The ordinary filter runs as if d were
+zero, and the columns of A go through its mean half beside the mean. Each channel's prediction error
+is then linear in d, and is one row of a least-squares problem. The law of the state is that given
+d, corrected by the solution. Nothing is asked of the covariance half, so every form of it serves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxtmm.methods.kalman.recursion import (
+    Gains,
+    Means,
+    Spread,
+    Surprise,
+    advance,
+    gains,
+    noise_reach,
+)
+from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
+from jaxtmm.numerics.gaussian import Channels, draw
+from jaxtmm.numerics.least_squares import Design, Row, Solution, Triangle
+from jaxtmm.numerics.linalg import (
+    choose_lazily,
+    diagonal,
+    matmul,
+    matvec,
+    mirrored,
+    outer,
+    reciprocal,
+    root,
+    sandwich,
+    traced_once,
+)
+from jaxtmm.runtime import sharding
+
+MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
+
+
+class Diffuse(NamedTuple):
+    """How the state depends on d, and what is known of d.
+
+    Attributes:
+        loadings: A'.
+        factor: the rows so far.
+        design: corrects the likelihood for rounding in the rows that it leaves out.
+        floor: a variance natural to each state, by which rounding is judged.
+    """
+
+    loadings: Float[Array, "q s"]
+    factor: Triangle
+    design: Design
+    floor: Float[Array, " s"]
+
+
+class Belief(NamedTuple):
+    """A Gaussian law of s. If there is a diffuse part, the other two fields are given d = 0."""
+
+    mean: Float[Array, " s"]
+    spread: Spread
+    diffuse: Diffuse | None = None
+
+    def drawn(self, key: PRNGKeyArray) -> Float[Array, " s"]:
+        """A draw of s. A direction of d that is still open is held at zero."""
+        first, second = jax.random.split(key)
+        s = draw(first, self.mean, self.spread.cov)
+        if self.diffuse is None:
+            return s
+        start = self.diffuse.factor.solved()
+        weights = start.values + root(start.variances) * jax.random.normal(
+            second, start.values.shape, s.dtype
+        )
+        return s + matvec(matmul(start.basis, self.diffuse.loadings).T, weights)
+
+    def tracks(self, start: Solution | None) -> tuple[Array, ...]:
+        """The mean at the solution for d, then any loadings on that solution's weights."""
+        if start is None or self.diffuse is None:
+            return (self.mean,)
+        A = self.diffuse.loadings
+        return self.mean + matvec(A.T, start.mean), matmul(start.basis, A)
+
+
+def start(model: GaussianModel) -> Belief:
+    """The law of s_0.
+
+    A diffuse state also gets a finite variance, which changes no result. Without it the filter
+    given d could stay certain of a direction in which it is unstable, and A would overflow.
+    """
+    mean, cov = model.start()
+    if not isinstance(model, LinearModel) or (flags := model.diffuse) is None:
+        return Belief(mean, Spread(cov))
+    flat, system = np.pad(flags, (0, len(mean) - len(flags))), model.system(None)
+    floor = noise_reach(*lax.stop_gradient((system.F**2, diagonal(system.Q))))
+    cov = jnp.where(flat[:, None] | flat[None], jnp.diag(floor), cov)
+    A, count = jnp.asarray(np.eye(len(mean))[flat], mean.dtype), int(flat.sum())
+    design = Design(A, jnp.int32(count), jnp.zeros((), mean.dtype))
+    return Belief(mean, Spread(cov), Diffuse(A, Triangle.empty(count, mean.dtype), design, floor))
+
+
+class Update(NamedTuple):
+    """Everything about one step.
+
+    Attributes:
+        belief: the law of s_n given y_{0:n-1}.
+        system: the step.
+        gains: its covariance half.
+        means: its mean half.
+        log_likelihood: that of y_n given y_{0:n-1}, less any channel that pins part of d down.
+        standardised: the successive prediction errors of the channels, over their deviations.
+        scored: False if the step went to pin d down.
+        columns: the mean half of the loadings on d.
+        rows: what the channels say of d.
+        diffuse: the diffuse part of the next step.
+        weight: what a robust filter divided the observation's covariance by.
+    """
+
+    belief: Belief
+    system: System
+    gains: Gains
+    means: Means
+    log_likelihood: Float[Array, ""]
+    standardised: Float[Array, " y"]
+    scored: Bool[Array, ""]
+    columns: Any = None
+    rows: PyTree = None
+    diffuse: Any = None
+    weight: Any = None
+
+    @property
+    def filtered(self) -> Belief:
+        """The law of s_n given y_{0:n}."""
+        diffuse = self.diffuse and self.diffuse._replace(loadings=self.columns.filtered)
+        return Belief(self.means.filtered, self.gains.correction.filtered, diffuse)
+
+    @property
+    def following(self) -> Belief:
+        """The law of s_{n+1} given y_{0:n}."""
+        return Belief(self.means.following, self.gains.following, self.diffuse)
+
+
+def advance_loadings(loadings: Array, system: System, gains: Gains, observed: Array) -> Means:
+    """The mean half of a step, for the linear part of means that depend on d."""
+    linear = system._replace(f=jnp.zeros_like(system.f), h=jnp.zeros_like(system.h))
+    return jax.vmap(lambda a: advance(a, linear, gains, linear.h, observed))(loadings)
+
+
+def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffuse, Row, Array]:
+    """Fold in a step's rows. Also returns what is left of them, and a term for the likelihood."""
+
+    def absorb(factor: Triangle, row: Any) -> tuple[Triangle, Any]:
+        factor, left, pivot = factor.absorb(row)
+        return factor, (left, pivot)
+
+    design, resolved = diffuse.design, diffuse.factor.known.all()
+    factor, (left, pivots) = sharding.scan(absorb, diffuse.factor, rows)
+    due, later = resolved & (design.left == 0), design.after(F, H, rows.live)
+    later = later._replace(
+        left=jnp.where(due, design.spent().left, later.left),
+        excess=later.excess - choose_lazily(resolved, 0, jnp.log(jnp.abs(pivots)).sum()),
+    )
+    return diffuse._replace(factor=factor, design=later), left, jnp.where(due, design.excess, 0)
+
+
+@traced_once
+def update(belief: Belief, system: System, gains: Gains, y: Array, observed: Array) -> Update:
+    """The mean half of a step, and the density of its observation."""
+    means, whitener = advance(belief.mean, system, gains, y, observed), gains.correction.whitener
+    error, size, law = seen = Surprise.of(means.error, belief.mean, system.H, y, gains.correction)
+    if belief.diffuse is None:
+        scored = jnp.asarray(True)
+        return Update(belief, system, gains, means, seen.log_density, seen.standardised, scored)
+
+    # Each channel is a row of the least-squares problem in d. A row that pins down a new direction
+    # is used up, and adds nothing to the likelihood. What is left of any other is an innovation.
+    A = belief.diffuse.loadings
+    columns = advance_loadings(A, system, gains, observed)
+    rows = Row(
+        -whitener.successive(columns.error).T,
+        error,
+        reciprocal(law.precision, law.precision != 0),
+        whitener.bound(matvec(jnp.abs(system.H), jnp.abs(A))).T,
+        size,
+        observed,
+    )
+    diffuse, left, excess = absorb_rows(belief.diffuse, rows, system.F, system.H)
+    after = Channels.of(left.variance, left.live & (left.variance != 0), left.live, law.slack)
+    density = after.log_density(left.value, left.value_size) + excess
+    scored = (left.live == observed).all() & (jnp.abs(excess) < 1e-3)
+    diffuse = diffuse._replace(loadings=columns.following)
+    white = after.standardise(left.value)
+    return Update(belief, system, gains, means, density, white, scored, columns, rows, diffuse)
+
+
+def observe(
+    belief: Belief, H: Array, h: Array, R: Array, y: Array, observed: Array
+) -> tuple[Belief, Float[Array, ""]]:
+    """The law of s given y = H s + h + v, and the log-density of y."""
+    eye = jnp.eye(len(belief.mean), dtype=H.dtype)
+    system = System(eye, jnp.zeros_like(belief.mean), 0 * eye, H, h, R)
+    done = update(belief, system, gains(belief.spread, system, observed), y, observed)
+    return done.filtered, done.log_likelihood
+
+
+def signal(belief: Belief, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
+    """The moments of H s + h, with infinite variances where a diffuse start is still open."""
+    mean, cov = matvec(H, belief.mean) + h, mirrored(sandwich(H, mirrored(belief.spread.cov)))
+    if (diffuse := belief.diffuse) is None:
+        return mean, cov
+    start, A = diffuse.factor.solved(), matvec(H, diffuse.loadings)
+    size, floor = matvec(jnp.abs(H), jnp.abs(diffuse.loadings)), matvec(H * H, diffuse.floor)
+    return mean + matvec(A.T, start.mean), start.widened(cov, matmul(start.basis, A), size, floor)
+
+
+def settled(cov: Array, observed: Array) -> tuple[Bool[Array, " y"], Float[Array, "y y"]]:
+    """The observed channels that no diffuse start leaves open, and their part of a covariance."""
+    seen = observed & (diagonal(cov) < jnp.inf)
+    return seen, jnp.where(outer(seen, seen), cov, 0)
+
+
+def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
+    """For (s_n, y_n): the size of the terms in its loadings on d, and its natural variances."""
+    size, H, floor = jnp.abs(done.belief.diffuse.loadings), done.system.H, done.diffuse.floor  # type: ignore[union-attr]
+    return (
+        jnp.concatenate([size, matvec(jnp.abs(H), size)], axis=1),
+        jnp.concatenate([floor, matvec(H * H, floor)]),
+    )
+
+
+@traced_once
+def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
+    """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
+    belief, means, correction = done.belief, done.means, done.gains.correction
+    laws = (
+        (belief.mean, belief.spread.cov),
+        (means.expected, mirrored(correction.innovation_cov)),
+        (means.filtered, correction.filtered.cov),
+    )
+    if belief.diffuse is None:
+        return laws
+    before, after = belief.diffuse.factor.solved(), done.diffuse.factor.solved()
+    (size, floor), s = scales(done), len(belief.mean)
+
+    def corrected(law: MeanAndCov, start: Solution, A: Array, part: slice) -> MeanAndCov:
+        cov = start.widened(law[1], matmul(start.basis, A), size[:, part], floor[part])
+        return law[0] + matvec(A.T, start.mean), cov
+
+    return (
+        corrected(laws[0], before, belief.diffuse.loadings, slice(s)),
+        corrected(laws[1], before, done.columns.expected, slice(s, None)),
+        corrected(laws[2], after, done.columns.filtered, slice(s)),
+    )

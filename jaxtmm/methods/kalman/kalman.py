@@ -1,0 +1,407 @@
+"""The Kalman filter that a user chooses, and its shortcuts. `recursion.py` has its equations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxtmm.methods.base import (
+    AbstractMethod,
+    Datum,
+    Fields,
+    GapMasks,
+    KnownEntries,
+    OverTime,
+    Step,
+)
+from jaxtmm.methods.kalman import parallel
+from jaxtmm.methods.kalman.base import GaussianMethod
+from jaxtmm.methods.kalman.diffuse import Belief, Update, update
+from jaxtmm.methods.kalman.recursion import (
+    Gains,
+    Spread,
+    correct,
+    gains,
+    independent_gains,
+    is_worthwhile,
+    propagate,
+    square_root_gains,
+)
+from jaxtmm.methods.kalman.smoother import Backward
+from jaxtmm.models.arguments import flag, one_of
+from jaxtmm.models.base import Model
+from jaxtmm.models.conditional import ConditionallyLinear
+from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.linalg import choose_lazily, diagonal, mirrored, outer, root
+from jaxtmm.runtime import sharding
+
+# --------------------------------------------------------------------------------------------------
+# Skipping the covariance half of a time-invariant Kalman filter once it has converged.
+
+
+def _is_still(before: Spread, after: Spread) -> Bool[Array, ""]:
+    """Whether a covariance has moved by no more than rounding."""
+    eps = jnp.finfo(before.cov.dtype).eps
+    tolerance, variances = (32 if eps < 1e-10 else 2) * eps, diagonal(before.cov)
+    change, scale = jnp.abs(mirrored(after.cov - before.cov)), root(variances)
+    # The variances are few, and nearly always settle the question.
+    likely = (diagonal(change) <= tolerance * variances).all()
+    return choose_lazily(likely, (change <= tolerance * outer(scale, scale)).all(), False)
+
+
+class SteadyState(AbstractMethod[LinearModel]):
+    """Reuses the last gains while they are a fixed point, to rounding, and the gaps repeat.
+
+    A derivative may still be moving when its value has settled, so this is never differentiated.
+    """
+
+    base: GaussianMethod
+
+    def accepts(self, model: Model) -> bool:
+        return self.base.accepts(model)
+
+    def _no_gains(self, model: LinearModel, belief: Belief, datum: Datum) -> tuple:
+        shapes = jax.eval_shape(lambda: self.base.halves(model, belief, datum).gains)
+        gains = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        return gains, jnp.zeros_like(datum.observed), False
+
+    def init(self, model: LinearModel, datum: Datum) -> PyTree:
+        belief = self.base.init(model, datum)
+        return belief, *self._no_gains(model, belief, datum)
+
+    def step(self, model: LinearModel, carry: PyTree, datum: Datum) -> Step:
+        belief, gains, observed, settled = carry
+        system = self.base.system(model, belief, datum)
+
+        def refresh() -> tuple[PyTree, Any]:
+            fresh = self.base.gains(belief.spread, system, datum.observed)
+            return fresh, _is_still(belief.spread, fresh.following)
+
+        reusable = settled & (observed == datum.observed).all()
+        kept = gains._replace(following=belief.spread), settled
+        gains, settled = sharding.cond(reusable, lambda: kept, refresh)
+        done = update(belief, system, gains, datum.y, datum.observed)
+        step = self.base.report(model, datum, done)
+        return step._replace(carry=(step.carry, gains, datum.observed, settled))
+
+    def backward_init(self, model: LinearModel, carry: Belief, datum: Datum) -> PyTree:
+        back = self.base.backward_init(model, carry, datum)
+        return back, carry.spread, *self._no_gains(model, carry, datum)
+
+    def backward_step(
+        self, model: LinearModel, back: PyTree, carry: Belief, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        back, spread, gains, observed, filled = back
+        system = self.base.system(model, carry, datum)
+        same = jax.tree.map(jnp.array_equal, (spread, observed), (carry.spread, datum.observed))
+        gains = sharding.cond(
+            jax.tree.reduce(jnp.logical_and, same, filled),
+            lambda: gains,
+            lambda: self.base.gains(carry.spread, system, datum.observed),
+        )
+        done = update(carry, system, gains, datum.y, datum.observed)
+        earlier, estimate = self.base.retreat(model, back, done, datum)
+        return (earlier, carry.spread, gains, datum.observed, True), estimate
+
+
+# --------------------------------------------------------------------------------------------------
+# The Kalman filter of a model whose coefficients are functions of past observations.
+
+NEEDS_DRAWS = "use method=RaoBlackwell(n), which draws the missing values"
+
+
+class Recalled(NamedTuple):
+    """The carry of the linear filter, the model's `past`, and whether no y in it was missing."""
+
+    inner: PyTree
+    past: Array
+    intact: Bool[Array, ""]
+
+
+def _at(model: ConditionallyLinear, past: Array, datum: Datum) -> tuple[StateSpace, Array]:
+    """The linear model of a step, and the next `past`."""
+    following = model.remembered(past, datum.y)
+    return model.given(past, following, datum.input), following
+
+
+class Conditioned(AbstractMethod[ConditionallyLinear]):
+    """What `Kalman` runs for `ConditionallyLinear`: `base`, on the linear model of each step."""
+
+    base: AbstractMethod
+
+    @property
+    def handles_diffuse(self) -> bool:
+        return True
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, ConditionallyLinear)
+
+    def configure(
+        self, model: ConditionallyLinear, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
+        if self.base.associative:
+            raise ValueError("method: ConditionallyLinear has no parallel form; use Kalman()")
+        if not patterns().all():
+            raise ValueError(
+                f"y: coefficients that depend on y have no exact filter across a gap; {NEEDS_DRAWS}"
+            )
+        return self
+
+    def init(self, model: ConditionallyLinear, datum: Datum) -> Recalled:
+        past = model.initial_past
+        inner = self.base.init(model.given(past, past, datum.input), datum)
+        return Recalled(inner, past, jnp.asarray(True))
+
+    def _taken(
+        self, hook: Callable[..., Step], model: ConditionallyLinear, carry: Recalled, datum: Datum
+    ) -> Step:
+        """A step. After a gap that was traced, and so could not be refused, all of it is NaN."""
+        linear, following = _at(model, carry.past, datum)
+        step = hook(linear, carry.inner, datum)
+
+        def spoilt(a: Array) -> Array:
+            return jnp.where(carry.intact, a, jnp.nan) if a.dtype.kind == "f" else a
+
+        return Step(
+            Recalled(step.carry, following, carry.intact & datum.observed.all()),
+            spoilt(step.log_likelihood),
+            jax.tree.map(spoilt, step.estimate),
+            step.ok,
+        )
+
+    def step(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
+        return self._taken(self.base.step, model, carry, datum)
+
+    def predict(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
+        return self._taken(self.base.predict, model, carry, datum)
+
+    def _drawn(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
+        """The coefficients differ from path to path, so all of a diffuse start must be known."""
+        linear = model.given(carry.past, carry.past, datum.input)
+        x, diffuse = self.base._drawn(linear, carry.inner, datum), carry.inner.diffuse
+        sound = carry.intact & (diffuse is None or diffuse.factor.known.all())
+        return jnp.where(sound, x, jnp.nan), carry.past
+
+    def backward_init(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
+        linear = model.given(carry.past, carry.past, datum.input)
+        return self.base.backward_init(linear, carry.inner, datum)
+
+    def backward_step(
+        self, model: ConditionallyLinear, back: PyTree, carry: Recalled, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        return self.base.backward_step(_at(model, carry.past, datum)[0], back, carry.inner, datum)
+
+    def sampler(self, model: ConditionallyLinear, num_samples: int) -> AbstractMethod:
+        return Conditioned(self.base.sampler(model, num_samples))
+
+
+# --------------------------------------------------------------------------------------------------
+# The forms of the Kalman filter that a user chooses among. `recursion.py` has its equations.
+
+
+class Kalman(GaussianMethod[LinearModel]):
+    """Exact inference in `StateSpace`, `Pairwise` and `Triplet`, and their default.
+
+    It also serves `ConditionallyLinear`, and `Switching` when the jumps are known.
+
+    Args:
+        square_root: carry a square root of the covariance, which keeps about twice the digits of
+            its small eigenvalues. For float32 and ill-conditioned problems.
+        parallel: use associative scans, of depth log T and work T log T. For one long series on
+            a GPU.
+        smoother: "fraser_potter", whose recursion inverts no state covariance, or "rts". At a
+            step where the chosen form would lose its digits, the other stands in.
+        diagonal_noise: promise that a `StateSpace` has a diagonal `observation_cov`, so that a
+            step takes time linear in the channels. A call finds that out by itself unless the
+            model is traced, by your own `jit` or `grad` for instance. The gradient with respect to
+            the other entries is then zero, and if one of them is not zero the series fails.
+    """
+
+    square_root: bool = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True)
+    smoother: str = eqx.field(static=True)
+    diagonal_noise: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        square_root: bool = False,
+        parallel: bool = False,
+        smoother: str = "fraser_potter",
+        diagonal_noise: bool = False,
+    ) -> None:
+        self.square_root = flag("square_root", square_root)
+        self.parallel = flag("parallel", parallel)
+        self.smoother = one_of("smoother", smoother, "fraser_potter", "rts")
+        self.diagonal_noise = flag("diagonal_noise", diagonal_noise)
+        if square_root and (parallel or diagonal_noise):
+            other = "parallel" if parallel else "diagonal_noise"
+            raise ValueError(f"Kalman: square_root and {other} cannot be combined; choose one")
+
+    @property
+    def associative(self) -> bool:
+        return self.parallel
+
+    @property
+    def covariances_ignore_data(self) -> bool:
+        return True
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, LinearModel | ConditionallyLinear)
+
+    def configure(
+        self, model: LinearModel | ConditionallyLinear, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
+        method = Kalman(smoother=self.smoother) if "state" in given else self
+        if isinstance(model, ConditionallyLinear):
+            return Conditioned(method).configure(model, patterns, given)
+        if self.diagonal_noise and (not isinstance(model, StateSpace) or model.correlated):
+            raise ValueError("method: diagonal_noise expected a StateSpace without cross_cov")
+        return method
+
+    def _specialised(self, model: LinearModel, entries: KnownEntries) -> AbstractMethod:
+        plain = type(self) is Kalman and not self.square_root
+        if plain and isinstance(model, StateSpace) and is_worthwhile(model, entries):
+            return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
+        return self
+
+    def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
+        return shared
+
+    def without_derivatives(self, model: LinearModel) -> AbstractMethod | None:
+        moving = [name for name in model.per_step if not name.endswith(("offset", "input"))]
+        return None if moving or model.regressors or self.parallel else SteadyState(self)
+
+    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+        return model.system(datum.input)
+
+    def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
+        form = independent_gains if self.diagonal_noise else gains
+        return (square_root_gains if self.square_root else form)(spread, system, observed)
+
+    def init(self, model: LinearModel, datum: Datum) -> Belief:
+        belief = super().init(model, datum)
+        if not self.square_root:
+            return belief
+        return belief._replace(spread=Spread(belief.spread.cov, cholesky(belief.spread.cov)))
+
+    def carries(
+        self, model: LinearModel, carry: Belief, over_time: OverTime
+    ) -> tuple[Belief, Array]:
+        return parallel.forward_carries(self, carry, over_time)
+
+    def backward_carries(
+        self, model: LinearModel, back: Backward, carries: Belief, over_time: OverTime
+    ) -> Backward:
+        return parallel.backward_carries(self, back, carries, over_time)
+
+
+# --------------------------------------------------------------------------------------------------
+# A diffuse start whose first steps can be worked out before the data is seen.
+#
+# Suppose that one channel pins down m diffuse states in its first m steps. The gain at each of
+# those steps is then P H' / (H P H'), where P is the infinite part of the covariance. It depends on
+# F and H alone. Joseph's form is right for any gain, so with these it gives the finite part, and
+# from step m on the filter is an ordinary one. That is several times quicker than `augmented.py`,
+# but does not give the laws of the first m steps.
+
+# The finite part of the covariance loses about the square of the first rows' condition number.
+_WORST_CONDITION = {8: 2000, 4: 20}
+
+
+class Opened(GaussianMethod[StateSpace]):
+    """The Kalman filter with given gains at its first steps, for likelihoods and forecasts."""
+
+    first_gains: Float[Array, "m s 1"]
+
+    @property
+    def covariances_ignore_data(self) -> bool:
+        return True
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, StateSpace)
+
+    def system(self, model: StateSpace, belief: Belief, datum: Datum) -> System:
+        return model.system(datum.input)
+
+    def init(self, model: StateSpace, datum: Datum) -> Belief:
+        (mean, cov), flat = model.start(), np.array(model.diffuse)
+        return Belief(mean, Spread(jnp.where(flat[:, None] | flat[None], 0, cov)))
+
+    def halves(self, model: StateSpace, carry: Belief, datum: Datum) -> Update:
+        system, early = model.system(datum.input), datum.index < len(self.first_gains)
+        given = lax.dynamic_index_in_dim(self.first_gains, datum.index, keepdims=False)
+        correction = correct(
+            carry.spread,
+            system.H,
+            system.R,
+            datum.observed,
+            lambda K: choose_lazily(early, given, K),
+        )
+        gains = propagate(carry.spread, system, correction._replace(sound=correction.sound | early))
+        done = update(carry, system, gains, datum.y, datum.observed)
+        return done._replace(log_likelihood=jnp.where(early, 0, done.log_likelihood))
+
+    def ahead(self, model: StateSpace, carry: Belief) -> tuple[AbstractMethod, Belief]:
+        return Kalman(), carry
+
+
+def _times(matrix: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """The product, which is NaN wherever an entry that is not known meets one that is not zero."""
+    return np.where(np.isnan(matrix) @ (A != 0), np.nan, np.nan_to_num(matrix) @ A)
+
+
+@functools.lru_cache(64)
+def _opened(entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype) -> Opened | None:
+    table = np.frombuffer(entries).reshape(-1, len(diffuse))
+    F, H = table[:-1], table[-1:]
+    whole = left = np.eye(len(diffuse))[:, list(diffuse)]
+    rows, gains = [], []
+    with np.errstate(all="ignore"):
+        for _ in range(sum(diffuse)):
+            rows.append(_times(H, whole)[0])
+            seen = _times(H, left)
+            gains.append(left @ seen.T / (seen @ seen.T))
+            whole, left = _times(F, whole), _times(F, left - gains[-1] @ seen)
+    sound = np.isfinite(rows).all() and np.isfinite(gains).all() and np.isfinite(whole).all()
+    if not sound or not np.linalg.cond(rows) < _WORST_CONDITION[dtype.itemsize]:
+        return None
+    return Opened(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]
+
+
+def opened(
+    method: AbstractMethod,
+    model: Model,
+    entries: Callable[[str], np.ndarray],
+    observed: Callable[[int], bool],
+) -> AbstractMethod:
+    """`Opened` if it can stand in for the method, and otherwise the method.
+
+    Args:
+        method: the one that was asked for.
+        model: the model, which may have a series axis.
+        entries: returns a matrix in NumPy, with NaN for the entries that are not the same in every
+            series and at every evaluation.
+        observed: says whether every series has its first so many values, and no known state.
+    """
+    if type(model) is not StateSpace or model.diffuse is None or model.observation_dim != 1:
+        return method
+    if type(method) is not Kalman or method.square_root or method.parallel:
+        return method
+    if model.correlated or model.regressors or {"transition", "observation"} & set(model.per_step):
+        return method
+    # Near a unit root a stationary state's huge variance passes to the diffuse ones, and float32
+    # then loses too many digits for a fit to see that it has reached no maximum.
+    if model.transition.dtype.itemsize <= 4 and not all(model.diffuse):
+        return method
+    if not observed(sum(model.diffuse)):
+        return method
+    table = np.vstack([entries("transition"), entries("observation")], dtype=np.float64)
+    return _opened(table.tobytes(), model.diffuse, model.transition.dtype) or method

@@ -1,0 +1,337 @@
+"""The Kalman filter for singular observation noise, in a smaller state.
+
+m noise-free combinations of y_n fix m combinations Z s_n = z exactly. So given y_n, s_n is an
+affine function of all but m of its entries, and only the law of those is updated and
+carried (Ait El Fquih and Desbouvries, GRETSI 2005, section 2.2, equations 10 to 30).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, DTypeLike, Float
+
+from jaxtmm.methods.base import AbstractMethod, Datum, GapMasks, Step
+from jaxtmm.methods.kalman.base import GaussianMethod, filter_fields
+from jaxtmm.methods.kalman.diffuse import Belief
+from jaxtmm.methods.kalman.kalman import Kalman
+from jaxtmm.methods.kalman.recursion import Correction, Spread, Surprise, correct
+from jaxtmm.models.arguments import whole_number
+from jaxtmm.models.base import Model, map_steps
+from jaxtmm.models.gaussian import LinearModel, System
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.numerics.gaussian import drop_residue, whiten
+from jaxtmm.numerics.linalg import (
+    diagonal,
+    fold,
+    matmul,
+    matvec,
+    mirrored,
+    outer,
+    reciprocal,
+    roundoff,
+    sandwich,
+    solve,
+)
+from jaxtmm.runtime import sharding
+from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.tracing import is_readable, is_traced
+
+# --------------------------------------------------------------------------------------------------
+# Which entries of the state are left free by the noise-free channels of an observation.
+
+# The last entries will do as the fixed ones unless some other has this many times their weight.
+_WORST_PIVOT = 16
+
+
+class Chart(NamedTuple):
+    """Given y, s = basis e + fixing (y - h), where e = keep s are its free entries."""
+
+    keep: Float[Array, "free s"]
+    basis: Float[Array, "s free"]
+    fixing: Float[Array, "s y"]
+    sound: Bool[Array, ""]
+
+
+def _first(flags: Bool[Array, " n"], count: int, dtype: DTypeLike) -> Float[Array, "count n"]:
+    """The matrix that picks the first `count` flagged entries."""
+    return (flags[None] & (jnp.cumsum(flags)[None] == jnp.arange(1, count + 1)[:, None])).astype(
+        dtype
+    )
+
+
+def noise_free(
+    model: LinearModel, system: System, observed: Array
+) -> tuple[Array, Bool[Array, " y"]]:
+    """Combinations of channels, and which of them are observed without noise."""
+    if model.timing == "synchronous":
+        exact = whiten(sandwich(system.H, system.Q)).precision == 0
+        return jnp.eye(len(exact), dtype=system.H.dtype), exact & observed
+    whitener = whiten(system.R, observed)
+    return whitener.mixing, observed & (whitener.precision == 0)
+
+
+def constraints(model: LinearModel, system: System, observed: Array, m: int) -> Float[Array, "m y"]:
+    """The first m combinations of channels that have no noise, with zeros for any too few."""
+    mixing, exact = noise_free(model, system, observed)
+    return matmul(_first(exact, m, mixing.dtype), mixing)
+
+
+def pivoted_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
+    """The chart in which each constraint fixes the entry that it weighs most."""
+    (m, _), s = rows.shape, H.shape[1]
+    table = jnp.concatenate([matmul(rows, H), rows], axis=1)
+    size = matmul(jnp.abs(rows), jnp.abs(H))
+
+    def eliminate(i: Any, carry: tuple) -> tuple:
+        table, pivots, sound = carry
+        weights = jnp.abs(table[i, :s])
+        # A weight that cancellation has left is no pivot: the constraints are then dependent.
+        weights = jnp.where(weights > roundoff(rows) ** 0.75 * size[i], weights, 0)
+        chosen = (jnp.arange(s) == weights.argmax()).astype(rows.dtype)
+        column, current = matvec(table[:, :s], chosen), (jnp.arange(m) == i)[:, None]
+        row = table[i] * reciprocal(column[i], weights.max() > 0)
+        table = jnp.where(current, row[None], table - outer(column, row))
+        return table, jnp.where(current, chosen[None], pivots), sound & (weights.max() > 0)
+
+    table, pivots, sound = fold(
+        m, eliminate, (table, jnp.zeros((m, s), rows.dtype), jnp.asarray(True))
+    )
+    keep = _first(pivots.sum(0) == 0, s - m, rows.dtype)
+    basis = keep.T - matmul(pivots.T, matmul(table[:, :s], keep.T))
+    return Chart(keep, basis, matmul(pivots.T, table[:, s:]), sound)
+
+
+def trailing_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
+    """The chart that fixes the last m entries, such as the noise of a triplet.
+
+    Its `keep` is a constant, which spares a step about half its work.
+    """
+    Z, free = matmul(rows, H), H.shape[1] - len(rows)
+    table = solve(Z[:, free:], jnp.concatenate([Z[:, :free], rows], axis=1))
+    basis = jnp.concatenate([jnp.eye(free, dtype=H.dtype), -table[:, :free]])
+    fixing = jnp.pad(table[:, free:], ((free, 0), (0, 0)))
+    # This is NaN if the last block is singular, and large if that is so but for rounding.
+    growth = matmul(jnp.abs(table[:, free:]), jnp.abs(H))
+    sound = (growth <= _WORST_PIVOT).all()
+    return Chart(jnp.eye(free, H.shape[1], dtype=H.dtype), basis, fixing, sound)
+
+
+# --------------------------------------------------------------------------------------------------
+# The Kalman filter for singular observation noise, in a smaller state.
+
+
+class Reduced(NamedTuple):
+    """The law of the free entries e of s_{n-1} given y_{0:n-1}, and how s_n follows from them.
+
+    Given that past, s_n = A e + b + w, with Cov w = Q. `size` is that of the terms in the variances
+    of s_n, by which rounding is judged, and `y` is y_{n-1}.
+    """
+
+    mean: Float[Array, " free"]
+    cov: Float[Array, "free free"]
+    A: Float[Array, "s free"]
+    b: Float[Array, " s"]
+    Q: Float[Array, "s s"]
+    size: Float[Array, " s"]
+    y: Float[Array, " y"]
+
+    def predicted(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
+        """The moments of s_n."""
+        cov = mirrored(sandwich(self.A, mirrored(self.cov)) + self.Q)
+        return matvec(self.A, self.mean) + self.b, drop_residue(cov, self.size)
+
+
+def _width(model: LinearModel, m: int) -> int:
+    """The entries of s that can be uncertain. If no channel may be missing, y_{n-1} is not."""
+    known = model.timing == "lagged" and m == model.observation_dim
+    return model.hidden_dim if known else len(model.start()[0])
+
+
+def _uncertain(system: System, width: int, previous: Float[Array, " y"]) -> System:
+    """The step of the first `width` entries of s, given that any others are `previous`."""
+    F, f, Q, H, h, R, _ = system
+    if width == len(F):
+        return system
+    f, h = f + matvec(F[:, width:], previous), h + matvec(H[:, width:], previous)
+    return System(F[:width, :width], f[:width], Q[:width, :width], H[:, :width], h, R)
+
+
+class _Gains(NamedTuple):
+    """The covariance half of a step. With e for the free entries, s' = A e + B (y - h) + f + w."""
+
+    chart: Chart
+    correction: Correction
+    A: Float[Array, "s free"]
+    B: Float[Array, "s y"]
+    Q: Float[Array, "s s"]
+    size: Float[Array, " s"]
+
+
+def _gains(cov: Array, system: System, observed: Array, chart: Chart) -> _Gains:
+    """Condition the free entries of s_n on y_n, and write s_{n+1} in terms of them."""
+    (F, _, Q, H, _, R, S), basis = system, chart.basis
+    correction = correct(Spread(cov), H, R, observed, onto=chart.keep)
+    variances, J = diagonal(correction.filtered.cov), jnp.zeros_like(H.T)
+    size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, variances))
+    if S is not None:
+        # Given s and y, the observed part of v is known, and so is its share of w.
+        J = whiten(R, observed).gain(S)
+        F, Q = F - matmul(J, H), Q - matmul(J, S.T)
+    A, B = matmul(F, basis), matmul(F, chart.fixing) + J
+    return _Gains(chart, correction, A, B, mirrored(Q), size + matvec(A * A, variances))
+
+
+@hosted
+def _fewest_noise_free(model: LinearModel, observed: Array) -> Array:
+    return map_steps(lambda now: noise_free(now, now.system(None), observed)[1].sum(), model).min()
+
+
+@hosted
+def _holds(model: LinearModel, observed: Array, m: int, width: int) -> Array:
+    """Whether the observed channels give m constraints on `width` entries, at every step."""
+    y = jnp.zeros(len(observed), model.transition.dtype)
+
+    def sound(now: LinearModel) -> Array:
+        system = _uncertain(now.system(None), width, y)
+        return pivoted_chart(constraints(now, system, observed, m), system.H).sound
+
+    return map_steps(sound, model).all()
+
+
+def _plainly_noise_free(model: LinearModel) -> bool:
+    """Whether a concrete model is of the commonest kind, in which no channel has any noise.
+
+    The full checks would take longer than the filter. This one reads H at a few steps only, and the
+    filter fails at any other where the channels are dependent.
+    """
+    h = model.hidden_dim
+    if model.timing == "synchronous" or model.regressors or not is_readable(model):
+        return False
+    if isinstance(model, StateSpace):
+        H, R = np.asarray(model.observation), np.asarray(model.observation_cov)
+    elif model.noise_gain is None:
+        H, R = (
+            np.asarray(model.transition)[..., h:, :h],
+            np.asarray(model._own_noise()[1])[..., h:, h:],
+        )
+    else:
+        return False
+    H = H if H.ndim == 2 else H[:: max(len(H) // 16, 1)]
+    independent = (np.linalg.matrix_rank(H, rtol=1e-4) == H.shape[-2]).all() if h else False
+    return bool(independent) and not np.diagonal(R, 0, -2, -1).any()
+
+
+class ReducedKalman(GaussianMethod[LinearModel]):
+    """The exact filter for linear models with noise-free channels, in a smaller state.
+
+    The noise-free channels must never be missing, and must see independent parts of the state.
+    `Kalman()` gives the same results without these conditions.
+
+    Args:
+        num_noise_free: m, the number of channels less the rank of their noise covariance. It is
+            read from the model unless that is traced, by your own `jit` or `grad` for instance.
+            Then nothing is reduced unless you give it.
+    """
+
+    num_noise_free: int | None = eqx.field(static=True)
+    smoother: str = eqx.field(static=True)
+
+    def __init__(self, num_noise_free: int | None = None) -> None:
+        given = num_noise_free is not None
+        self.num_noise_free = whole_number("num_noise_free", num_noise_free, 0) if given else None
+        self.smoother = "fraser_potter"
+
+    @property
+    def covariances_ignore_data(self) -> bool:
+        return True
+
+    def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
+        return shared
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, LinearModel)
+
+    def configure(
+        self, model: LinearModel, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
+        advice = "; use Kalman(), which needs no such condition"
+        if model.diffuse is not None:
+            raise ValueError(f"method: ReducedKalman needs a finite initial_cov{advice}")
+        if "state" in given:
+            return Kalman()
+        m, every = self.num_noise_free, np.ones(model.observation_dim, bool)
+        if m in (None, len(every)) and patterns().all() and _plainly_noise_free(model):
+            return ReducedKalman(len(every))
+        least = _fewest_noise_free(model, every)
+        if is_traced(least):
+            return ReducedKalman(m or 0)
+        m = int(least) if m is None else m
+        if m > least:
+            raise ValueError(f"num_noise_free: expected at most {least}, got {m}")
+        whole, width = len(model.start()[0]), _width(model, m)
+        if m > whole or not _holds(model, every, m, whole):
+            raise ValueError(
+                f"method: ReducedKalman needs the {m} noise-free channels to see independent "
+                f"parts of the state{advice}"
+            )
+        if not all(_holds(model, mask, m, whole) for mask in patterns()):
+            raise ValueError(
+                f"y: ReducedKalman needs its noise-free channels at every step{advice}"
+            )
+        # A channel that only repeats an earlier observation tells nothing of the hidden state.
+        reducible = width == whole or m <= width and _holds(model, every, m, width)
+        return ReducedKalman(m) if reducible else Kalman()
+
+    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+        return model.system(datum.input)
+
+    def init(self, model: LinearModel, datum: Datum) -> Reduced:
+        (mean, cov), m = model.start(), self.num_noise_free or 0
+        d, zeros = _width(model, m), partial(jnp.zeros, dtype=mean.dtype)
+        nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
+        return Reduced(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
+
+    def predicted(self, model: LinearModel, carry: Reduced) -> Belief:
+        mean, cov = carry.predicted()
+        if extra := len(model.start()[0]) - len(mean):
+            mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
+        return Belief(mean, Spread(cov))
+
+    def _gains(self, model: LinearModel, cov: Array, system: System, observed: Array) -> _Gains:
+        given = constraints(model, system, observed, self.num_noise_free or 0), system.H
+
+        def by(make: Callable[..., Chart]) -> Callable[[], _Gains]:
+            return lambda: _gains(cov, system, observed, make(*given))
+
+        if not self.num_noise_free:
+            return by(pivoted_chart)()
+        suits = trailing_chart(*lax.stop_gradient(given)).sound
+        return sharding.cond(suits, by(trailing_chart), by(pivoted_chart))
+
+    def step(self, model: LinearModel, carry: Reduced, datum: Datum) -> Step:
+        (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
+        _, f, _, H, h, _, _ = system = _uncertain(model.system(datum.input), len(mean), carry.y)
+        (keep, basis, fixing, sound), correction, A, B, Q, size = self._gains(
+            model, cov, system, observed
+        )
+        expected = matvec(H, mean) + h
+        error = jnp.where(observed, y - expected, 0)
+        free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
+        whole_gain = matmul(basis, correction.gain) + fixing
+        filtered = mean + matvec(whole_gain, error), sandwich(basis, P)
+        laws = (mean, cov), (expected, correction.innovation_cov), filtered
+        seen = Surprise.of(error, mean, H, y, correction)
+        return Step(
+            Reduced(free, P, A, matvec(B, y - h) + f, Q, size, y),
+            jnp.where(sound, seen.log_density, jnp.nan),
+            filter_fields(model, datum, laws, seen.standardised, jnp.asarray(True)),
+            jnp.isfinite(free + diagonal(P)).all() & correction.sound,
+        )
+
+    def ahead(self, model: LinearModel, carry: Reduced) -> tuple[AbstractMethod, Belief]:
+        return Kalman(), self.predicted(model, carry)

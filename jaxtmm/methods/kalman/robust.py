@@ -1,0 +1,198 @@
+"""Student-t observation noise, as Gaussian noise whose covariance is divided by a weight.
+
+With ν degrees of freedom the noise is v ~ N(0, R / λ), where λ has a gamma law of mean 1 and shape
+ν / 2. Given λ the step is the Kalman filter's. Given the state, λ is small if the residual is
+large. So the two are found in turn. If the d observed channels have the residual r, and their
+noise-free value has the covariance C, both after the update:
+
+    k = d - tr((R / λ)⁻¹ C)        the number of channels that the state has not absorbed
+    λ = (ν + k) / (ν + rᵀ R⁻¹ r)
+
+Its fixed point is that of variational Bayes, but it gets there in fewer rounds. The filter takes r
+and C given y_{0:n}, and the smoother takes them given all of y.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxtmm.methods.base import GUIDE, AbstractMethod, Datum, Fields, GapMasks, Keep, Passes, Step
+from jaxtmm.methods.kalman import diffuse
+from jaxtmm.methods.kalman.base import GaussianMethod, Guide, Hindsight, iterated
+from jaxtmm.methods.kalman.diffuse import Belief, Update
+from jaxtmm.methods.kalman.kalman import Kalman
+from jaxtmm.methods.kalman.nonlinear import Extended, Unscented
+from jaxtmm.models.arguments import positive_number, whole_number
+from jaxtmm.models.base import Model
+from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
+from jaxtmm.numerics.gaussian import whiten
+from jaxtmm.numerics.linalg import choose, fold, matvec, one_over
+from jaxtmm.numerics.special import stirling_error
+from jaxtmm.runtime.tracing import is_readable
+from jaxtmm.runtime.warnings import warn
+
+
+class Robust(GaussianMethod[GaussianModel]):
+    """A Gaussian filter and smoother that give little weight to outliers.
+
+    The noise of y_n is taken to be Student-t, with the model's covariance as its scale. Results
+    have a `weight` for each step: about 1 for an ordinary observation, and near 0 for an outlier.
+
+    Args:
+        dof: the degrees of freedom. The fewer, the sooner an observation is doubted.
+        method: the filter to make robust: `Kalman`, `Extended` or `Unscented`. By default it is
+            `Kalman()` for a linear model, and `Extended()` for any other.
+        iterations: the rounds of reweighting at each step of the filter, and the further passes
+            that the smoother makes over the whole series.
+    """
+
+    dof: Float[Array, ""]
+    method: Any
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dof: Any = 4,
+        method: Kalman | Extended | Unscented | None = None,
+        *,
+        iterations: int = 10,
+    ) -> None:
+        self.dof = positive_number("dof", dof)
+        if not isinstance(method, Kalman | Extended | Unscented | None) or (
+            method is not None and method.associative
+        ):
+            raise TypeError(
+                "method: Robust expected Extended(), Unscented() or a Kalman() that is not "
+                f"parallel, got {method!r}"
+            )
+        self.method, self.iterations = method, whole_number("iterations", iterations, 1)
+
+    def _base(self, model: Model) -> GaussianMethod:
+        if self.method is not None:
+            return self.method
+        return Kalman() if isinstance(model, LinearModel) else Extended()
+
+    @property
+    def prefers_rts(self) -> bool:
+        return self.method is not None and self.method.prefers_rts
+
+    def accepts(self, model: Model) -> bool:
+        separate = isinstance(model, GaussianModel) and model.timing != "synchronous"
+        return separate and self._base(model).accepts(model)
+
+    def configure(
+        self, model: GaussianModel, patterns: GapMasks, given: frozenset[str]
+    ) -> AbstractMethod:
+        if isinstance(model, LinearModel) and is_readable(model):
+            if not model._observation_noise().any():
+                warn(
+                    "method: Robust reweights the noise on y, but this model has none, so no "
+                    "observation can be an outlier. Give it an observation variance."
+                )
+        if self.method is None:
+            return self
+        inner: Any = self.method.configure(model, patterns, given)
+        return Robust(self.dof, inner, iterations=self.iterations)
+
+    def init(self, model: GaussianModel, datum: Datum) -> PyTree:
+        return self._base(model).init(model, datum)
+
+    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
+        return self._base(model).system(model, belief, datum)
+
+    def _expected(self, model: GaussianModel, belief: Belief, datum: Datum) -> tuple[Array, ...]:
+        """The mean and covariance of the noise-free y_n given y_{0:n-1}, and R."""
+        H, h, R = self._base(model).observation(model, belief._replace(diffuse=None), datum)
+        return *diffuse.signal(belief, H, h), R
+
+    def _weighed(
+        self, e: Array, P: Array, R: Array, seen: Bool[Array, " y"]
+    ) -> tuple[Array, Array]:
+        """λ, and the log of the Student-t density over the Gaussian one with that weight.
+
+        e is the innovation, and P + R / λ its covariance V. Then r = (R / λ) V⁻¹ e, so R itself is
+        never inverted.
+        """
+        nu = self.dof.astype(e.dtype)
+
+        def again(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            scale = one_over(carry[0])
+            inverse = whiten(P + scale * R, seen).inverse()
+            k, pull = scale * (inverse * R).sum(), scale * matvec(inverse, e)
+            return (nu + k) / (nu + (pull * matvec(R, pull)).sum()), k
+
+        def climbed(cov: Array) -> tuple[Array, Array, Array]:
+            first = whiten(cov, seen)
+            k = (first.precision > 0).sum().astype(e.dtype)
+            start = (nu + k) / (nu + (first.successive(e) ** 2 * first.precision).sum())
+            weight, k = fold(self.iterations, again, (start, k))
+            # Near that weight the Gaussian density goes as λ to the power k / 2 times an
+            # exponential, which can be integrated against the gamma law. That is exact if P is 0.
+            gammas = stirling_error((nu + k) / 2) - stirling_error(nu / 2) - jnp.log(1 + k / nu) / 2
+            excess = gammas + nu / 2 * (jnp.log(weight) - (weight - 1))
+            return weight, excess, excess + whiten(P + R / weight, seen).log_density(e, jnp.abs(e))
+
+        # A large innovation is a move of the state or an outlier, and each reading can be a fixed
+        # point. So λ starts from both, and the more probable is kept.
+        weights, excesses, heights = jax.vmap(climbed)(jnp.stack([P + R, R]))
+        return choose(heights[1] > heights[0], (weights[1], excesses[1]), (weights[0], excesses[0]))
+
+    def corrected(self, model: GaussianModel, belief: Belief, datum: Datum) -> Update:
+        guide, excess = Guide.of(datum), jnp.zeros((), datum.y.dtype)
+        if guide.weight is None:
+            mean, P, R = self._expected(model, belief, datum)
+            seen, P = diffuse.settled(P, datum.observed)
+            weight, excess = self._weighed(jnp.where(seen, datum.y - mean, 0), P, R, seen)
+            guide = guide._replace(weight=weight)
+        done = self._base(model).corrected(model, belief, guide.given_to(datum))
+        return done._replace(log_likelihood=done.log_likelihood + excess, weight=guide.weight)
+
+    def report(self, model: GaussianModel, datum: Datum, done: Update) -> Step:
+        """Innovations are judged by the model's own noise, so that an outlier shows in them."""
+        step = super().report(model, datum, done)
+        mean, P, R = self._expected(model, done.belief, datum)
+        seen, finite = diffuse.settled(P, datum.observed)
+        white = whiten(finite + R, seen).standardised(jnp.where(seen, datum.y - mean, 0))
+        own = {"innovation_cov": P + R, "standardised_innovation": white}
+        return step._replace(estimate=step.estimate | own | _weight_field(done, datum))
+
+    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
+        return ("smooth",)
+
+    def reconsidered(self, model: GaussianModel, datum: Datum, seen: Hindsight) -> Fields:
+        (mean, C), done, used = seen.signal(), seen.done, seen.done.weight
+        noise, nu = whiten(done.system.R, datum.observed), self.dof.astype(mean.dtype)
+        inverse, r = noise.inverse(), jnp.where(datum.observed, datum.y - mean, 0)
+        absorbed = (inverse * diffuse.settled(C, datum.observed)[1]).sum()
+        k = jnp.maximum((noise.precision > 0).sum().astype(r.dtype) - absorbed, 0)
+        weight = (nu + k) / (nu + (r * matvec(inverse, r)).sum() / used)
+        guide = Guide(weight=weight, change=jnp.abs(weight - used))
+        if not isinstance(model, LinearModel):
+            point = seen.point(Guide.of(datum), model.hidden_dim)
+            guide = point._replace(weight=weight, change=jnp.maximum(point.change, guide.change))
+        return {GUIDE: guide, "change": guide.change} | _weight_field(done, datum)
+
+    def settled(self, model: GaussianModel, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
+        """The further passes start again from equal weights.
+
+        A filter that has followed an outlier doubts the good data after it, and its weights would
+        keep the smoother there. Until the new weights have formed, the filter's path is still the
+        better place to linearise.
+        """
+
+        def steer(i: Array, used: Guide, found: Guide) -> Guide:
+            found = found._replace(weight=jnp.where(i == 0, 1, found.weight))
+            if found.mean is None:
+                return found
+            early = i < self.iterations // 2
+            mean, cov = (jnp.where(early, a, b) for a, b in zip(used[:2], found[:2], strict=True))
+            return found._replace(mean=mean, cov=cov)
+
+        return iterated(self, model, passes, keep, self.iterations, steer)
+
+
+def _weight_field(done: Update, datum: Datum) -> Fields:
+    return {"weight": jnp.where(datum.observed.any(), done.weight, jnp.nan)}

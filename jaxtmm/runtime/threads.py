@@ -1,0 +1,43 @@
+"""Native threads: waiting for one so that Ctrl-C is heard, and noticing that a fork lost them."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+_WORKER = ThreadPoolExecutor(1, "jaxtmm-worker")
+
+
+def awaited(future: Future[Result]) -> Result:
+    """The result of another thread's work. Python handles signals between the short waits."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
+
+
+def interruptibly(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, for native work during which the main thread must hear Ctrl-C."""
+    main = threading.main_thread()
+    # The main thread counts as ended while Python is exiting, when no other thread can start.
+    if threading.current_thread() is not main or not main.is_alive():
+        return function(*arguments)
+    return awaited(_WORKER.submit(function, *arguments))
+
+
+# --------------------------------------------------------------------------------------------------
+# Refusing to run in a forked process.
+
+_first_use: dict[str, int] = {}
+
+
+def require_unforked() -> None:
+    """Raise in a process that was forked after JAX had started its threads, as it would hang."""
+    if _first_use.setdefault("process", os.getpid()) != os.getpid():
+        raise RuntimeError(
+            "jaxtmm cannot run in a process that was forked after it had been used, since JAX's "
+            "threads do not survive a fork. Start the workers with spawn, as in "
+            'multiprocessing.get_context("spawn").Pool().'
+        )

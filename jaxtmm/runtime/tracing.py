@@ -1,0 +1,226 @@
+"""What JAX is doing with a value: tracing it, holding it on a device, or checking it."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
+
+from jaxtmm.runtime.threads import require_unforked
+
+Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+_NUMPY = np.ndarray, np.generic
+ARRAYS = *_NUMPY, jax.Array
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = get_opaque_trace_state()
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in a pytree is unknown because a JAX transformation is running."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether NumPy can read a pytree: no array is traced, or spread over several processes."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def untransformed() -> bool:
+    """Whether the code is running outside every JAX transformation."""
+    return get_opaque_trace_state() == _NO_TRANSFORMATION
+
+
+def inside_jit() -> bool:
+    """Whether operations on constants are being staged out."""
+    return not untransformed() and is_traced(jax.device_put(False))
+
+
+def eagerly() -> AbstractContextManager:
+    """A context in which constants give concrete results, even inside the user's `jit`.
+
+    It is entered only there, as it runs even a jitted function one operation at a time.
+    """
+    return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
+
+
+def on_host(array: Any) -> bool:
+    """Whether NumPy can read an array without a transfer."""
+    if not isinstance(array, jax.Array):
+        return True
+    devices: Any = () if isinstance(array, jax.core.Tracer) else array.sharding.device_set
+    return [device.platform for device in devices] == ["cpu"]
+
+
+def at_home(array: Any) -> bool:
+    """Whether an array holds numbers on the host, and asks for no particular device.
+
+    JAX would put the results of such arrays on its default device, as `to_device` does.
+    """
+    if isinstance(array, _NUMPY):
+        return array.dtype.kind in "biuf"
+    if not on_host(array) or getattr(array.dtype, "kind", "key") not in "biuf":
+        return False
+    return not array.committed or array.sharding.device_set == {jax.local_devices()[0]}
+
+
+def runs_on_cpu() -> bool:
+    """Whether JAX computes on a CPU unless it is told otherwise."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+    ) == "cpu"
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
+    for array in arrays:
+        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def to_host(tree: Tree) -> Tree:
+    """The pytree with NumPy views of its arrays, if they are all at home; or else unchanged."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not all(at_home(leaf) for leaf in leaves if isinstance(leaf, jax.Array)):
+        return tree
+    return jax.tree.unflatten(
+        structure, [np.asarray(a) if isinstance(a, jax.Array) else a for a in leaves]
+    )
+
+
+def to_device(tree: Tree) -> Tree:
+    """The pytree with JAX arrays for its NumPy ones. It compiles nothing, and stages nothing."""
+    leaves, structure = jax.tree.flatten(tree)
+    if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMPY)]:
+        require_unforked()
+        with jax.core.eval_context():
+            for i, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
+                leaves[i] = array
+    return jax.tree.unflatten(structure, leaves)
+
+
+def copied(tree: Tree) -> Tree:
+    """The pytree with a copy of each NumPy array, to keep while its owner goes on changing it."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
+
+
+def cached(size: int) -> Callable[[Function], Function]:
+    """`functools.lru_cache`, which `jax.clear_caches` empties along with JAX's own."""
+
+    def decorate(function: Any) -> Any:
+        wrapped = functools.lru_cache(size)(function)
+        register_backend_cache(wrapped, function.__qualname__)
+        return wrapped
+
+    return decorate
+
+
+# --------------------------------------------------------------------------------------------------
+# JAX's modes for checking a program, which the package must notice or step out of.
+
+# The modes that change what is traced, but that JAX does not know to cache its traces by.
+_NOTED = jax.make_user_context((False, False, False, False))
+CUDA_SWITCH = "JAXTMM_CUDA_KERNELS"
+
+
+def under_checkify() -> bool:
+    """Whether `checkify` is tracing. It has no public hook or flag, but its frames show."""
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").endswith(".checkify"):
+        frame = frame.f_back
+    return frame is not None
+
+
+def tuning_is_off() -> bool:
+    """Whether the user has asked for plain scans."""
+    return os.environ.get("JAXTMM_CPU_TUNING") == "0"
+
+
+def wants_cuda_kernels() -> bool:
+    """Whether the user has asked for kernels on a GPU too."""
+    return os.environ.get(CUDA_SWITCH) == "1"
+
+
+def noted() -> AbstractContextManager:
+    """A context in which `jit` reuses no trace that was made in other modes."""
+    modes = tuning_is_off(), wants_cuda_kernels(), under_checkify(), debugs_floats()
+    return nullcontext() if modes == _NOTED.value else _NOTED(modes)
+
+
+def debugs_floats() -> bool:
+    """Whether JAX raises when a computation gives NaN, or when it gives infinity."""
+    return jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+
+
+@contextmanager
+def allowing_nan() -> Iterator[None]:
+    """A context for work in which NaN marks a gap, or a trial that failed, and is no fault."""
+    if not debugs_floats():
+        yield
+        return
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+# --------------------------------------------------------------------------------------------------
+# Passing the Python floats in a pytree as arrays, so that a new value compiles nothing.
+#
+# A method of a user's class may need its float to be known, to branch on it or to hand it to
+# `math`. It then fails on an array, and from there on its floats are compiled in.
+
+Result = TypeVar("Result")
+
+
+@cached(256)
+def _failures(_structure: Any) -> set:
+    """The purposes for which pytrees of one structure have needed their floats to be known."""
+    return set()
+
+
+def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The pytree with an array full of each of its Python floats."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: np.full(shape, a, dtype) if type(a) is float else a, tree)
+
+
+def with_floats_traced(
+    run: Callable[[Any, Any], Result],
+    own: Any,
+    shared: Any,
+    lead: tuple[int, ...],
+    dtype: Any,
+    purpose: Any = None,
+) -> Result:
+    """`run(own, shared)`, with arrays for the floats in both if it can take them.
+
+    Args:
+        run: it is called again with the floats themselves if it raises.
+        own: a pytree whose arrays have the batch axes `lead`.
+        shared: one whose arrays have none.
+        lead: the sizes of those axes.
+        dtype: the type for the floats.
+        purpose: tells this use of the pytrees from those that call other functions of theirs.
+    """
+    leaves, structure = jax.tree.flatten((own, shared))
+    if float not in map(type, leaves) or purpose in _failures(structure):
+        return run(own, shared)
+    try:
+        return run(floats_as_arrays(own, lead, dtype), floats_as_arrays(shared, (), dtype))
+    except (TypeError, ValueError, AttributeError, LookupError, AssertionError):
+        pass  # an error that has some other cause is raised again below
+    result = run(own, shared)
+    _failures(structure).add(purpose)
+    return result

@@ -1,0 +1,679 @@
+"""The first stage of a call: checking the model and the data, each by itself."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar, cast
+from weakref import WeakValueDictionary
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jaxtmm.engine.series import State
+from jaxtmm.labels.inputs import InputTable, future_of, input_table
+from jaxtmm.labels.panel import Labels, Panel, of_panel, unlabelled
+from jaxtmm.labels.tables import LOST, Form, is_pandas, listed
+from jaxtmm.labels.times import within
+from jaxtmm.models.arguments import (
+    MARGIN,
+    OF_COUNTS,
+    OF_Y,
+    check_contents,
+    is_float_array,
+    is_invalid,
+    numbers,
+    spoilt,
+)
+from jaxtmm.models.base import Model, PerSeries, require_values
+from jaxtmm.models.component import Component, Field, fields, first_member, replace_leaves
+from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
+from jaxtmm.models.parametric import AnyModel, Parametric
+from jaxtmm.models.recipe import Named
+from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.numerics.linalg import diagonal
+from jaxtmm.runtime import resources
+from jaxtmm.runtime.pytrees import method_of
+from jaxtmm.runtime.sharding import explicit_sharding, gathered, resharded
+from jaxtmm.runtime.threads import require_unforked
+from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, on_host, to_host
+
+# --------------------------------------------------------------------------------------------------
+# Ragged batches: padding series to one length, and looking at the data without its padding.
+
+_BLOCK_SIZE = 2**22
+
+
+def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Join series of different lengths into a batch.
+
+    Args:
+        series: arrays of shape (T_i,) or (T_i, d).
+
+    Returns:
+        The batch, of shape (B, max T_i, d) and padded with NaN, and `lengths`.
+    """
+    arrays = [np.asarray(unlabelled(f"series {i}", s)[0]) for i, s in enumerate(series)]
+    arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]
+    if not arrays:
+        raise ValueError("pad: expected at least one series, got none")
+    for i, array in enumerate(arrays):
+        if array.ndim != 2 or array.shape[1:] != arrays[0].shape[1:]:
+            raise ValueError(
+                f"pad: expected series of shape (T,) or (T, d) with one d, got {array.shape} for "
+                f"series {i} and {arrays[0].shape} for series 0"
+            )
+    lengths = np.array([len(a) for a in arrays])
+    dtype = np.float32 if all(a.dtype == np.float32 for a in arrays) else np.float64
+    batch = np.full((len(arrays), lengths.max(), arrays[0].shape[1]), np.nan, dtype)
+    for row, array in zip(batch, arrays, strict=True):
+        row[: len(array)] = array
+    return batch, lengths
+
+
+def without_padding(array: Any, lengths: Any) -> np.ndarray:
+    """A copy of concrete data as a batch in float64, with NaN in place of its padding."""
+    batch = np.array(array, np.float64, ndmin=3)
+    if lengths is not None:
+        batch[np.arange(batch.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
+    return batch
+
+
+def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
+    """Concrete data of shape (..., T, d) as blocks of rows, without the padding."""
+    array = np.asarray(array)
+    if not array.size:
+        return
+    step = max(1, _BLOCK_SIZE // array[0].size)
+    for i in range(0, len(array), step):
+        block = array[i : i + step]
+        if array.ndim == 2:
+            yield block
+        elif lengths is None:
+            yield block.reshape(block.shape[0] * block.shape[1], block.shape[2])
+        else:
+            yield block[np.arange(array.shape[1]) < np.asarray(lengths)[i : i + step, None]]
+
+
+@jax.jit
+def _faults_on_device(array: Any, lengths: Any) -> tuple[Any, Any]:
+    if lengths is not None and array.ndim == 3:
+        array = jnp.where(
+            (jnp.arange(array.shape[1])[None] < lengths[:, None])[..., None], array, 0
+        )
+    return jnp.isnan(array).any(), jnp.isinf(array).any()
+
+
+def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
+    """Whether data holds NaN, or None if it is traced. Infinity is an error."""
+    if is_traced((array, lengths)):
+        return None
+    gaps = infinite = False
+    if on_host(array) and on_host(lengths):
+        small = lengths is None and array.size <= _BLOCK_SIZE
+        for block in [np.asarray(array)] if small else live_rows(array, lengths):
+            if not np.isfinite(block).all():
+                gaps, infinite = True, infinite or bool(np.isinf(block).any())
+    else:
+        with jax.ensure_compile_time_eval():
+            gaps, infinite = map(bool, _faults_on_device(array, lengths))
+    if infinite:
+        raise ValueError(f"{name}: expected finite values, got infinity; a missing value is NaN")
+    return gaps
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading the inputs, and whatever else has a row for each step of y.
+
+
+def aligned(
+    name: str, value: Any, labels: Labels, steps: int, wanted: Any = None
+) -> tuple[Any, Labels]:
+    """An array whose rows go with those of y by position, and its own labels."""
+    array, own = unlabelled(name, value, wanted)
+    if own.times is None:
+        if labels.order is not None and array.shape[:1] >= labels.order.shape:
+            array = array[np.r_[labels.order, len(labels.order) : len(array)]]
+    elif labels.times is not None and labels.ids is None and len(array) == steps:
+        if not own.times.values[: len(labels.times.values)].equals(labels.times.values):
+            raise ValueError(f"{name}: expected the time index of y, got a different one")
+    return array, own
+
+
+def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> Any:
+    """Vectors for each step, of shape (T, d), or (B, T, d) if each series has its own."""
+    array = to_host(array)
+    given, array = array.shape, array[:, None] if array.ndim == 1 else array
+    leads = [(steps,)] if size is None else [(steps,), (size, steps)]
+    if array.shape[:-1] not in leads:
+        expected = " or ".join(str((*lead, width)).replace("'", "") for lead in leads)
+        raise ValueError(f"{name}: expected shape {expected}, got {given}")
+    return array
+
+
+def _extended(past: Any, future: Any, lengths: Any) -> Any:
+    """Inputs of shape (B, T + horizon, du), in which each series' future follows its last row."""
+    xp = namespace(past, future, lengths)
+    (size, steps, width), horizon = past.shape, future.shape[-2]
+    whole = xp.concatenate([past, xp.broadcast_to(future, (size, horizon, width))], axis=1)
+    if lengths is None:
+        return whole
+    rows = np.arange(steps + horizon)[None]
+    rows = xp.where(rows < lengths[:, None], rows, rows - lengths[:, None] + steps)
+    return xp.take_along_axis(whole, xp.minimum(rows, steps + horizon - 1)[..., None], axis=1)
+
+
+def _looked_up(
+    lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int, lenient: bool
+) -> tuple[Any, Labels]:
+    """The inputs from a table, which gives the past too unless the panel has its `own`."""
+    times: Any = labels.times
+    size, steps, width = len(times), y.shape[-2], len(lookup.columns)
+    if (inputs := own) is None or own.shape[-1] != width:
+        inputs = np.full((size, steps, width), np.nan, lookup.values.dtype)
+        values, found = lookup.at(times)
+        places = np.repeat(np.arange(size), times.lengths)[found], within(times.lengths)[found]
+        inputs[places] = values[found]
+    labels = labels._replace(inputs=lookup.columns)
+    if horizon:
+        future, following = future_of(lookup, times.ends(), horizon, labels, lenient)
+        inputs, labels = _extended(inputs, future, lengths), labels._replace(future=following)
+    return inputs if y.ndim == 3 else inputs[0], labels
+
+
+def _by_position(inputs: Any, labels: Labels, steps: int, wanted: Any) -> tuple[Any, Labels]:
+    if isinstance(inputs, Panel):
+        raise ValueError(
+            "inputs: a Panel is matched by id and time, which y or its state lacks; pass an array"
+        )
+    return aligned("inputs", inputs, labels, steps, wanted)
+
+
+def read_future_inputs(
+    inputs: Any, labels: Labels, known: Names, size: int | None, horizon: int
+) -> tuple[Any, Labels]:
+    """u for the steps that follow a state, or None; and the labels, with any times that it gave."""
+    if inputs is None:
+        return None, labels
+    if (ends := labels.ends) is not None and ends.known.all():
+        if (lookup := input_table(inputs, labels, ends.last, size or 1, known.inputs)) is not None:
+            future, following = future_of(lookup, ends, horizon, labels)
+            labels = labels._replace(inputs=lookup.columns, future=following)
+            return future if size else future[0], labels
+    array, theirs = _by_position(inputs, labels, horizon, known.inputs)
+    return as_rows("inputs", array, size, horizon, "du"), labels._replace(inputs=theirs.columns)
+
+
+def read_inputs(
+    inputs: Any, own: Any, labels: Labels, known: Names, y: Any, lengths: Any, horizon: int = 0
+) -> tuple[Any, Labels]:
+    """u for the steps of y and of any horizon, or None; and the labels, with those of u.
+
+    Args:
+        inputs: what the user gave: an array, which goes by position, or a table with times.
+        own: the inputs of the `Panel` that y came from, or None.
+        labels: those of y.
+        known: those of the model or state.
+        y: or anything else of its shape.
+        lengths: those of a ragged batch, or None.
+        horizon: the number of steps after y.
+    """
+    size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
+    if inputs is None:
+        if own is not None and horizon:
+            raise ValueError(
+                f"inputs: expected those of the {horizon} steps to come too, as a table with the "
+                "ids, times and inputs, or as an array; the Panel has only those of the past"
+            )
+        if own is not None:
+            own = as_rows("inputs", unlabelled("inputs", own)[0], size, steps, "du")
+        return own, labels
+    wanted = known.inputs or labels.names().inputs
+    if labels.times is not None and labels.dated:
+        # A frame that starts with the index of y is in step with it, whatever comes after.
+        along = is_pandas(inputs) and size is None and len(inputs) == steps + horizon
+        along = along and inputs.index[:steps].equals(labels.times.labels)
+        if horizon or not along:
+            lookup = input_table(inputs, labels, labels.times.values, size or 1, wanted)
+            if lookup is not None:
+                # Inputs for every step replace a panel's own, as an array of that shape does.
+                whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(lookup.columns)
+                own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
+                return _looked_up(lookup, own, labels, y, lengths, horizon, along)
+    array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
+    if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):
+        return _extended(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels
+    array = as_rows("inputs", array, size, steps + horizon, "du")
+    return array, labels._replace(inputs=theirs.columns)
+
+
+# --------------------------------------------------------------------------------------------------
+# The first stage of a verb: reading y and what goes with it, without a look at the model.
+
+
+class CheckedData(NamedTuple):
+    """A user's data, as arrays whose shapes agree with one another, before it has met a model.
+
+    Attributes:
+        y: shape (T, dy) or (B, T, dy).
+        gaps: whether it has NaN outside its padding, or None if it is traced.
+        lengths: shape (B,), or None.
+        horizon: the number of steps after y that the inputs and the paths also cover.
+        inputs: shape (T + horizon, du), perhaps after a series axis; or None.
+        states: shape (T, dx), likewise.
+        regimes: shape (T + horizon,), likewise, with -1 where unknown.
+        auxiliary: the same for the auxiliary chain.
+        labels: those of y.
+        sharding: how the series are spread over devices, or None.
+        blank_inputs: whether the inputs are known to have NaN outside their padding.
+    """
+
+    y: Any
+    gaps: bool | None
+    lengths: Any
+    horizon: int
+    inputs: Any
+    states: Any
+    regimes: Any
+    auxiliary: Any
+    labels: Labels
+    sharding: NamedSharding | None
+    blank_inputs: bool = False
+
+    @property
+    def size(self) -> int | None:
+        """The number of series, or None for a single one."""
+        return self.y.shape[0] if self.y.ndim == 3 else None
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return self.y.shape[-2]
+
+    def split(self) -> tuple["CheckedData", "CheckedData"]:
+        """The steps of y on their own, and those of the horizon with none before them."""
+        rows: Any = self.steps if self.lengths is None else self.lengths[:, None]
+        rows, past, future = rows + np.arange(self.horizon)[None], {}, {}
+        for name, trailing in (("inputs", 1), ("regimes", 0), ("auxiliary", 0)):
+            if (array := getattr(self, name)) is None:
+                continue
+            past[name] = array[(..., slice(self.steps), *[slice(None)] * trailing)]
+            array = namespace(array, rows).asarray(array)
+            if array.ndim > 1 + trailing:
+                future[name] = array[np.arange(len(array))[:, None], rows]
+            else:
+                future[name] = array[rows[0] if self.lengths is None else rows]
+        nothing = np.zeros((*self.y.shape[:-2], 0, self.y.shape[-1]), self.y.dtype)
+        return (
+            self._replace(horizon=0, **past),
+            self._replace(y=nothing, gaps=False, lengths=None, **future),
+        )
+
+
+def read(
+    y: Any,
+    known: Names = NO_NAMES,
+    *,
+    inputs: Any = None,
+    lengths: Any = None,
+    regimes: Any = None,
+    auxiliary: Any = None,
+    states: Any = None,
+    mesh: Mesh | AbstractMesh | None = None,
+    horizon: int = 0,
+) -> CheckedData:
+    """Check the data that verbs share. Named columns are put in the order that is `known`."""
+    own = None
+    if isinstance(y, Panel):
+        lengths = y.lengths if lengths is None else lengths
+        y, own, labels = of_panel(y, known)
+    else:
+        y, labels = unlabelled("y", y, known.columns)
+    y, sharding = _placement(_observations(y), mesh)
+    if sharding is None and not is_traced(y):
+        resources.require({"y": y.nbytes}, "Pass it a part at a time, as jaxtmm.Batches.")
+    lengths = _lengths(lengths, y)
+    if labels.times is not None and isinstance(lengths, np.ndarray):
+        labels = labels._replace(times=labels.times.part(lengths=lengths))
+    inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
+    if states is not None:
+        size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
+        states = as_rows("states", aligned("states", states, labels, steps)[0], size, steps, "dx")
+    data = CheckedData(
+        y, has_gaps("y", y, lengths), lengths, horizon, None, states, None, None, labels, sharding
+    )
+    return _with_rows(data, inputs, regimes, auxiliary)
+
+
+def read_future(
+    one: Model,
+    state: State,
+    known: Names,
+    horizon: int,
+    *,
+    inputs: Any,
+    lengths: Any,
+    regimes: Any,
+    auxiliary: Any,
+    mesh: Any,
+) -> CheckedData:
+    """The steps that follow a state, for one series' model. Its y has no rows."""
+    if lengths is not None:
+        raise ValueError("lengths: expected None without y; the state knows where each series ends")
+    names, dtype = state._names, state.log_likelihood.dtype
+    labels = Labels(
+        columns=known.columns and list(known.columns),  # type: ignore[arg-type]
+        ids=names.ids or (known.ids if len(known.ids or ()) == state._size else None),
+        form=names.form or Form(),
+        ends=names.reached,
+    )
+    inputs, labels = read_future_inputs(inputs, labels, known, state._size, horizon)
+    u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
+    y = np.zeros((*state.num_steps.shape, 0, method_of(one, "channels")(u)), dtype)
+    data = CheckedData(
+        y, False, None, horizon, None, None, None, None, labels, _placement(y, mesh)[1]
+    )
+    return _with_rows(data, inputs, regimes, auxiliary)
+
+
+def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> CheckedData:
+    regimes, auxiliary = (
+        None if path is None else _path(name, path, data.y, data.horizon, data.lengths, data.labels)
+        for name, path in (("regimes", regimes), ("auxiliary", auxiliary))
+    )
+    reach = None if data.lengths is None else data.lengths + data.horizon
+    blank = inputs is not None and bool(has_gaps("inputs", inputs, reach))
+    return data._replace(inputs=inputs, regimes=regimes, auxiliary=auxiliary, blank_inputs=blank)
+
+
+def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
+    """y, and how series are spread over devices: as asked, or else as y is."""
+    typed, context = explicit_sharding(y), jax.sharding.get_abstract_mesh()
+    own: Any = typed if is_traced(y) else getattr(y, "sharding", None)
+    spread = isinstance(own, NamedSharding) and y.ndim == 3 and own.spec[:1] not in ((), (None,))
+    if typed is not None and any(typed.spec[spread:]):
+        # A filter needs all the steps and channels of a series on one device.
+        y = resharded(y, typed.mesh, PartitionSpec(*typed.spec[:spread]))
+    if mesh is None and not spread:
+        return y, None
+    if mesh is not None and (not isinstance(mesh, Mesh | AbstractMesh) or y.ndim != 3):
+        raise ValueError(
+            "mesh: expected a jax.sharding.Mesh, with y of shape (B, T, dy); "
+            f"got y of shape {y.shape}"
+        )
+    mesh, axes = (own.mesh, own.spec[0]) if mesh is None else (mesh, mesh.axis_names)
+    if not context.empty:
+        if mesh.shape_tuple != context.shape_tuple:
+            raise ValueError(
+                f"mesh: expected the one that jax.set_mesh was given, {dict(context.shape)}; "
+                f"got {dict(mesh.shape)}"
+            )
+        return y, NamedSharding(context, PartitionSpec(axes))
+    if typed is not None and is_traced(y):
+        return y, NamedSharding(typed.mesh, PartitionSpec(axes))
+    # With no mesh set, the results get plain types, which can be indexed freely.
+    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec(axes))
+    return (jax.device_put(y, sharding) if spread else y), sharding
+
+
+def _observations(y: Any) -> Any:
+    """y, of shape (T, dy) or (B, T, dy)."""
+    if y.ndim not in (1, 2, 3) or 0 in y.shape:
+        raise ValueError(
+            f"y: expected shape (T,), (T, dy) or (B, T, dy), none of them 0; got {y.shape}"
+        )
+    y = to_host(y) if y.ndim == 1 else y
+    return y[:, None] if y.ndim == 1 else y
+
+
+def _lengths(lengths: Any, y: Any) -> Any:
+    """The length of each series of a batch, or None."""
+    if lengths is None:
+        return None
+    lengths = numbers("lengths", lengths)
+    if y.ndim != 3 or lengths.shape != y.shape[:1]:
+        raise ValueError(
+            "lengths: expected shape (B,) with y of shape (B, T, dy); "
+            f"got {lengths.shape} with y of shape {y.shape}"
+        )
+    if lengths.dtype.kind not in "iu":
+        raise TypeError(f"lengths: expected integers, got dtype {lengths.dtype}")
+    if on_host(lengths):
+        lengths = np.asarray(lengths)
+        if lengths.min() < 0 or lengths.max() > y.shape[1]:
+            raise ValueError(
+                f"lengths: expected 0 to T = {y.shape[1]}, got {lengths.min()} to {lengths.max()}"
+            )
+    return lengths.astype(np.int32)
+
+
+def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
+    """A path, with -1 where unknown. It need not cover the horizon."""
+    path, steps = aligned(name, value, labels, y.shape[-2])[0], y.shape[-2]
+    if path.ndim == 3 and path.shape[2] == 1:
+        path = path[..., 0]
+    if path.shape[:-1] not in ((), y.shape[:-2]) or path.shape[-1:] not in (
+        (steps,),
+        (steps + horizon,),
+    ):
+        raise ValueError(f"{name}: expected shape {y.shape[:-1]}, got {path.shape}")
+    xp: Any = np if on_host(path) and on_host(lengths) else jnp
+    path = xp.asarray(path)
+    path = xp.where(xp.isnan(path), -1, path if path.dtype.kind == "f" else path.astype(np.int32))
+    if lengths is not None and path.ndim == 2:
+        # The padding may hold anything, and must not be taken for a known regime.
+        end = lengths[:, None] + (path.shape[1] - steps)
+        path = xp.where(xp.arange(path.shape[1])[None] < end, path, -1)
+    after = [(0, 0)] * (path.ndim - 1) + [(0, steps + horizon - path.shape[-1])]
+    return xp.pad(path, after, constant_values=-1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Checking a model's constraints at each verb, since `tree_at` or an optimiser can break them.
+#
+# The check is looser than a constructor's, so that finite differences can step across a boundary.
+
+Checked = TypeVar("Checked", bound=Component)
+
+# The JAX arrays that have passed, by their ids. They cannot change.
+_PASSED: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
+
+
+def _noises(constrained: list[Field], field: Field) -> list[Field]:
+    """The fields whose largest variance sets how far below zero one of this field's may be."""
+    steady = [f for f in constrained if f.kind == "covariance" and "initial" not in f.name]
+    return [field, *steady] if field.kind == "covariance" else []
+
+
+def _require_valid(field: Field, constrained: list[Field]) -> None:
+    values = np.asarray(field.value, np.float64)
+    values = np.where(np.isfinite(values), values, 0)
+    if field.kind == "covariance":
+        variances = np.diagonal(values, 0, -2, -1)
+        # This runs at every call, so a diagonal matrix passes without its eigenvalues.
+        if variances.min() >= 0 and np.count_nonzero(variances) == np.count_nonzero(values):
+            return
+        # With entries left blank, the rest need not be a covariance. Only the variances are judged.
+        if not np.isfinite(np.asarray(field.value)).all():
+            values = values * np.eye(values.shape[-1])
+        readable = (f.value for f in _noises(constrained, field) if is_readable(f.value))
+        slack = MARGIN * max(np.nan_to_num(np.asarray(a), posinf=0).max() for a in readable)
+        values = (values + values.mT) / 2 + max(slack, 0) * np.eye(values.shape[-1])
+    elif field.kind == "probabilities":
+        if np.isnan(field.value).any() or (
+            values.min() >= -MARGIN and np.abs(values.sum(-1) - 1).max() <= 10 * MARGIN
+        ):
+            return
+    try:
+        check_contents(field.name, values, field.kind)
+    except ValueError as error:
+        raise ValueError(
+            f"model: {error}. A leaf was changed after the model was built. To keep parameters "
+            "valid under an optimiser, use fit, or build the model in a Parametric."
+        ) from None
+
+
+def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, Any]:
+    """New leaves for one series: NaN if a traced field is invalid, or was made NaN for it."""
+    variances = {f.position: diagonal(f.value) for f in own if f.kind == "covariance"}
+    largest = {key: jnp.where(a > 0, a, 0).max() for key, a in variances.items()}
+
+    def is_wrong(field: Field) -> Any:
+        sizes = (largest[f.position] for f in _noises(own, field))
+        least: Any = 0.0
+        slack = MARGIN * reduce(jnp.maximum, (a.astype(field.value.dtype) for a in sizes), least)
+        wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
+        may_be_nan = may_lack or field.per_step and field.name in OF_Y + OF_COUNTS
+        return wrong if may_be_nan else wrong | jnp.isnan(field.value).any()
+
+    suspects = [field for field in own if field.position in traced]
+    wrong = reduce(jnp.logical_or, map(is_wrong, suspects))
+    return {f.position: spoilt(f.value, f.kind, wrong) for f in suspects} | {
+        f.position: jnp.where(wrong, jnp.nan, f.value) for f in own if _reaches_every_step(f)
+    }
+
+
+def _reaches_every_step(field: Field) -> bool:
+    """A NaN variance of a state that y never shows would not reach the likelihood. These do."""
+    return field.name == "initial_mean" or field.name.startswith("chain.")
+
+
+def _constrained(model: Component) -> list[Field]:
+    return [
+        f for f in fields(model) if f.kind != "real" and is_float_array(f.value) and f.value.size
+    ]
+
+
+def validated(model: Checked, per_series: bool, may_lack: bool) -> Checked:
+    """Raise for a concrete parameter that is invalid. A traced one makes its series' results NaN.
+
+    Args:
+        model: a model, or a batch of them.
+        per_series: whether it is a batch.
+        may_lack: whether a NaN may be a value that is left for `fit`.
+    """
+    constrained = _constrained(model)
+    unknown = {field.position for field in constrained if is_traced(field.value)}
+    for field in constrained:
+        if _PASSED.get(id(field.value)) is not field.value and is_readable(field.value):
+            _require_valid(field, constrained)
+            if isinstance(field.value, jax.Array):
+                _PASSED[id(field.value)] = field.value
+    if not unknown:
+        return model
+
+    others = (f for f in fields(model) if f.kind == "real" and is_float_array(f.value))
+    read = [*constrained, *filter(_reaches_every_step, others)]
+
+    def one(values: list) -> dict[int, Any]:
+        own = [field._replace(value=value) for field, value in zip(read, values, strict=True)]
+        return _with_nan(own, unknown, may_lack)
+
+    values = [field.value for field in read]
+    return replace_leaves(model, jax.vmap(one)(gathered(values)) if per_series else one(values))
+
+
+# --------------------------------------------------------------------------------------------------
+# The model that a verb was given, unwrapped and checked.
+
+
+class CheckedModel(NamedTuple):
+    """A user's model, unwrapped and checked, before it has met any data.
+
+    Attributes:
+        model: all its arrays, with a series axis if it was `PerSeries`.
+        one: one series' model.
+        size: the number of series, or None if all share the model.
+        names: its labels. They are taken off both models, so that no cache can hold them.
+        provisional: whether it is only the start of a fit.
+        traces: those of its code from an earlier `step`, to use again and add to; or None.
+    """
+
+    model: Model
+    one: Model
+    size: int | None
+    names: Names = NO_NAMES
+    provisional: bool = False
+    traces: dict | None = None
+
+
+def built(model: Component) -> Model:
+    """The model that some parameters build, or the model itself."""
+    return model.model if isinstance(model, Parametric | Named) else cast(Model, model)
+
+
+def join_states(model: Switching) -> Switching:
+    """The model whose observation is the whole of z."""
+    return model.restricted(0, 0, ExactSwitching)
+
+
+def read_model(model: AnyModel, may_lack: bool = False) -> CheckedModel:
+    """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
+    require_unforked()
+    checked = unwrapped(model)
+    if any(map(np.ma.is_masked, jax.tree.leaves(checked.model))):
+        name = next(f.name for f in fields(checked.model) if np.ma.is_masked(f.value))
+        raise ValueError(f"{name}: expected a value for every entry, got a masked one")
+    if not may_lack:
+        require_values(checked.model)
+    valid = validated(checked.model, checked.size is not None, may_lack)
+    return checked._replace(model=valid, provisional=may_lack)
+
+
+def unwrapped(model: Component | PerSeries) -> CheckedModel:
+    """The same, with no check of the values."""
+    if isinstance(model, PerSeries):
+        stacked: Any = (
+            eqx.filter_vmap(built)(gathered(model.model))
+            if isinstance(model.model, Parametric)
+            else model.model
+        )
+        stacked, names = with_names(stacked, NO_NAMES), names_of(model)
+        return CheckedModel(stacked, unwrapped(first_member(stacked)).one, model._size, names)
+    names, model = names_of(model), built(model)
+    if not isinstance(model, Model):
+        hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
+        raise TypeError(f"model: expected a jaxtmm model, got {type(model).__name__}{hint}")
+    for field in fields(model):
+        if field.value.ndim > model._ranks.get(field.name, np.inf) + field.per_step:
+            raise ValueError(
+                f"model: {field.name} has an extra leading axis, shape {field.value.shape}; "
+                "mark a batch of models with PerSeries"
+            )
+    names, model = names_of(model) if names is NO_NAMES else names, with_names(model, NO_NAMES)
+    return CheckedModel(model, model, None, names)
+
+
+def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
+    """Where a `PerSeries` model has the series of some ids, or None if they go by position."""
+    if names.lost and ids is not None:
+        raise ValueError(
+            f"model: {LOST} Or give it ids again with PerSeries(model.model, ids); or match by "
+            "position, by passing arrays such as panel.y with lengths=panel.lengths."
+        )
+    if names.ids is None or ids is None:
+        return None
+    rows = names.ids.positions(ids.keys)
+    if len(unknown := np.flatnonzero(rows < 0)):
+        keys = ids.take(unknown).keys
+        raise ValueError(
+            f"y: the PerSeries model has no series with the id{'s' * (len(keys) > 1)} "
+            f"{listed([ascii(key) for key in keys])}{lookalike(keys[0], names.ids.keys) or '.'} "
+            "Fit a model for a new id, or leave its rows out."
+        )
+    return None if np.array_equal(rows, np.arange(len(names.ids))) else rows
+
+
+def of_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
+    """The model of some series. A shared model is that of all."""
+    if checked.size is None or rows is None:
+        return checked
+    model = PerSeries.unchecked(checked.model)[rows].model
+    names = checked.names.take(rows)
+    return checked._replace(model=model, one=first_member(model), size=len(rows), names=names)
+
+
+def of_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:
+    """The model of the series with these ids, in their order."""
+    return checked if checked.size is None else of_rows(checked, _rows_for(checked.names, ids))
