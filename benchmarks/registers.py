@@ -58,7 +58,7 @@ def kernels_of(name, work):
         def note(kernel, *_):
             found.extend([] if standby else [launch.compiled(kernel.text)])
 
-        with mock.patch.object(cuda_check, "require_sound", note):
+        with mock.patch.object(cuda_check, "require_verified", note):
             return by_kernel(*arguments, standby=standby)
 
     with (

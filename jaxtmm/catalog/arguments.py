@@ -12,20 +12,20 @@ from jaxtmm.models.arguments import (
     Kind,
     PerStep,
     Reader,
-    checked,
+    check_array,
+    check_between,
     float_dtype,
     holds_nan,
     in_type,
     numbers,
     trusted,
-    within,
 )
 from jaxtmm.models.component import cast
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Noise, Part, Stencil
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
-from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.pytrees import zeros_and_ones
 from jaxtmm.runtime.tracing import to_device, to_host
 
@@ -35,8 +35,8 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     array = numbers(name, value)
     if array.size != 1:
         raise ValueError(f"{name}: expected a scalar, got shape {array.shape}")
-    array = checked(name, to_host(array).reshape(()), kind, float_dtype(value))
-    return within(name, array, -1, 1) if within_one else array
+    array = check_array(name, to_host(array).reshape(()), kind, float_dtype(value))
+    return check_between(name, array, -1, 1) if within_one else array
 
 
 def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -53,7 +53,7 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "
         return np.full(shape, np.nan)
     if not shape:
         return scalar(name, value, kind)
-    return checked(name, in_shape(name, value, shape), kind, float_dtype(value))
+    return check_array(name, in_shape(name, value, shape), kind, float_dtype(value))
 
 
 def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:
@@ -98,7 +98,7 @@ def part_name(name: Any) -> str:
     return name
 
 
-@hosted
+@numpy_or_jit
 def _assembled(
     parts: tuple[Part, ...], values: list[dict], stencil: Stencil, others: dict, dtype: Any
 ) -> StateSpace:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtmm.catalog.arguments import each, model_of, parameter, part_name, scalar
 from jaxtmm.models.arguments import numbers, trusted, whole_number
-from jaxtmm.models.component import changed
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
 from jaxtmm.models.linear import StateSpace, Triplet, hints_of, summed_sparsity
 from jaxtmm.models.names import keeps_names
@@ -34,7 +34,7 @@ from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import matmul, outer, reciprocal, sandwich
 from jaxtmm.numerics.polynomials import lag_polynomial, product, quotient
-from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device
 
 
@@ -518,7 +518,7 @@ class Coloured(Noise):
         return super().guess(sample, values) | {"correlation": 0.3}
 
 
-@hosted
+@numpy_or_jit
 @trusted()
 def _triplet(model: StateSpace, rho: Any) -> Triplet:
     R, dy = model.observation_cov, model.observation_dim
@@ -529,7 +529,7 @@ def _triplet(model: StateSpace, rho: Any) -> Triplet:
         observation_cov=jnp.zeros_like(R),
         initial_mean=jnp.zeros_like(R[0]),
     )
-    summed = with_parts(changed(model, observation_cov=noise.observation_cov), ()) + noise
+    summed = with_parts(replace_unchecked(model, observation_cov=noise.observation_cov), ()) + noise
     return Triplet(state_dim=model.state_dim, auxiliary_dim=dy, **lagged_arguments(summed))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.catalog.arguments import each, initial_law, model_of, parameter
-from jaxtmm.models.arguments import numbers, whole_number, within
+from jaxtmm.models.arguments import check_between, numbers, whole_number
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import (
     VARIANCE,
@@ -226,7 +226,7 @@ def cycle(
     values = {key: parameter(key, value) for key, value in given.items()}
     for key, constraint in made.constraints().items():
         if constraint.bounds and given[key] is not None:
-            values[key] = within(key, values[key], *constraint.bounds)
+            values[key] = check_between(key, values[key], *constraint.bounds)
     return model_of(made, values, parameter("observation_var", observation_var))
 
 

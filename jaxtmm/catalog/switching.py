@@ -9,7 +9,7 @@ import numpy as np
 from jaxtmm.catalog.arguments import in_shape
 from jaxtmm.models.arguments import float_dtype, one_of, whole_number
 from jaxtmm.models.chains import MarkovChain
-from jaxtmm.models.component import cast, changed
+from jaxtmm.models.component import cast, replace_unchecked
 from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
 
 
@@ -90,5 +90,5 @@ def markov_autoregression(
     model = MarkovAutoregression(chain=chain, switching=chosen, **arrays)
     left_out = {name: jnp.full(shapes[name], np.nan) for name in RANKS if given[name] is None}
     lacking = tuple(name for name, array in left_out.items() if array.size)
-    model = changed(model, **left_out, _left_out=lacking)
+    model = replace_unchecked(model, **left_out, _left_out=lacking)
     return cast(model, float_dtype(given, transition, initial))

@@ -15,7 +15,7 @@ from jaxtmm.engine.series import Series
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.numerics.transitions import linear_in_leaves
 from jaxtmm.runtime import sharding
-from jaxtmm.runtime.sharding import gathered, laid_out
+from jaxtmm.runtime.sharding import replicate, reshard_for_map
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ def over_batch(
     """
     if layout.sharding is not None:
         return _sharded(function, layout, method, model, series, *rest)
-    model, series, rest = gathered((model, series, rest))
+    model, series, rest = replicate((model, series, rest))
     if layout.maybe_complete:
         decided = dataclasses.replace(layout, maybe_complete=False)
 
@@ -114,8 +114,8 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *argu
     whole, static = eqx.partition((method, rest), eqx.is_array)
     if extra:
         rows = np.minimum(np.arange(size + extra), size - 1)
-        split = jax.tree.map(lambda a: jnp.asarray(a)[rows], gathered(split))
-    split, whole = laid_out(split, mesh, spec), laid_out(whole, mesh, PartitionSpec())
+        split = jax.tree.map(lambda a: jnp.asarray(a)[rows], replicate(split))
+    split, whole = reshard_for_map(split, mesh, spec), reshard_for_map(whole, mesh, PartitionSpec())
 
     def on_device(split: Any, whole: Any) -> Any:
         method, rest = eqx.combine(whole, static)
@@ -124,4 +124,4 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *argu
     result = jax.shard_map(
         on_device, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec, check_vma=False
     )(split, whole)
-    return jax.tree.map(lambda a: a[:size], gathered(result)) if extra else result
+    return jax.tree.map(lambda a: a[:size], replicate(result)) if extra else result

@@ -116,7 +116,7 @@ _LEAST_FINITE = 0.5
 _faults: dict[str, str | None] = {}
 
 
-def require_sound(kernel: CudaKernel, loop: Loop, batch: Batch) -> None:
+def require_verified(kernel: CudaKernel, loop: Loop, batch: Batch) -> None:
     """Raise `Unsupported` unless the kernel has passed its trial, which it takes only once."""
     if kernel.text not in _faults:
         short = dataclasses.replace(loop, length=STEPS)

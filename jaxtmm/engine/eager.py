@@ -21,21 +21,21 @@ from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.primitive import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
-from jaxtmm.runtime.numpy_eval import canonical, traced
-from jaxtmm.runtime.pytrees import Skeleton, taken_apart
-from jaxtmm.runtime.tracing import at_home, cached, is_readable, runs_on_cpu, untransformed
+from jaxtmm.runtime.numpy_eval import canonicalise, trace_arrays
+from jaxtmm.runtime.pytrees import Skeleton, split_arrays
+from jaxtmm.runtime.tracing import cached, is_host_array, is_readable, is_untransformed, runs_on_cpu
 
 _STAND_IN_LENGTH = 2
 
 
-class Slot(NamedTuple):
+class LeadingAxes(NamedTuple):
     """The leading axes of an array: whether it has each batch axis, and then one of time."""
 
     axes: tuple[bool, ...]
     timed: bool = False
 
 
-class Bound(NamedTuple):
+class BoundKernel(NamedTuple):
     """A function that is ready to run: its call, and the skeletons of its arguments and result."""
 
     call: Call
@@ -45,28 +45,28 @@ class Bound(NamedTuple):
 
 def is_possible(arrays: Sequence[Any]) -> bool:
     """Whether a call on these arrays is bare and on a CPU, with kernels turned on."""
-    bare = untransformed() and all(map(at_home, arrays))
+    bare = is_untransformed() and all(map(is_host_array, arrays))
     return bare and runs_on_cpu() and plain_setting() is None
 
 
 @cached(256)
 def _traced(function: Callable[..., Any], skeleton: Skeleton, types: tuple, _x64: bool) -> tuple:
-    return traced(function, skeleton, types)
+    return trace_arrays(function, skeleton, types)
 
 
 @cached(256)
 def _planned(
-    trace: tuple, slots: tuple[Slot, ...], moving: int | None, alone: bool
+    trace: tuple, leads: tuple[LeadingAxes, ...], moving: int | None, alone: bool
 ) -> tuple[HostPlan, Skeleton] | None:
     closed, rest = _traced(*trace)
     if not is_readable(closed.consts):
         return None
     try:
-        timed = [slot.timed for slot in slots]
+        timed = [lead.timed for lead in leads]
         program = whole(closed, timed, moving, require_light if alone else lambda _: None)
     except Unsupported:
         return None
-    return (HostPlan(program, tuple(s.axes for s in slots)), rest) if works() else None
+    return (HostPlan(program, tuple(s.axes for s in leads)), rest) if works() else None
 
 
 @cached(64)
@@ -82,53 +82,55 @@ def bind(
     function: Callable[..., Any],
     skeleton: Skeleton,
     arrays: Sequence[np.ndarray],
-    slots: tuple[Slot, ...],
+    leads: tuple[LeadingAxes, ...],
     sizes: tuple[int, ...],
     *,
     moving: int | None = None,
     as_for: int = 1,
     admit: Callable[..., None] | None = None,
-) -> Bound | None:
+) -> BoundKernel | None:
     """Prepare a function of one series that holds one loop, for every member of a batch.
 
     Args:
         function: it must not use the length of its arrays over time.
         skeleton: that of its arguments.
         arrays: their arrays.
-        slots: the leading axes of each array.
+        leads: the leading axes of each array.
         sizes: the size of each batch axis.
         moving: the position of an array, if the function returns one number and its gradient with
             respect to that array is wanted too.
         as_for: use the kernels of a batch of this size if the batch is smaller.
         admit: is shown the skeleton and the shapes of the results first, and may raise.
     """
-    arrays = [canonical(array) for array in arrays]
+    arrays = [canonicalise(array) for array in arrays]
     types, steps = [], 0
-    for array, (axes, timed) in zip(arrays, slots, strict=True):
+    for array, (axes, timed) in zip(arrays, leads, strict=True):
         shape = array.shape[sum(axes) :]
         if timed:
             steps, shape = shape[0], (_STAND_IN_LENGTH, *shape[1:])
         types.append((shape, array.dtype))
     as_for = max(as_for, math.prod(sizes))
     trace = function, skeleton, tuple(types), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    planned = _planned(trace, slots, moving, as_for == 1)
+    planned = _planned(trace, leads, moving, as_for == 1)
     if planned is None or (launch := _launch(planned, sizes, steps, as_for, admit)) is None:
         return None
-    return Bound(Call(launch, arrays), skeleton, planned[1])
+    return BoundKernel(Call(launch, arrays), skeleton, planned[1])
 
 
-def model_slots(model: PyTree, axes: tuple[bool, ...]) -> list[Slot]:
+def model_axes(model: PyTree, axes: tuple[bool, ...]) -> list[LeadingAxes]:
     """A slot for each array of a model, or of any other pytree."""
-    return [Slot(axes, field.per_step) for field in fields(model)]
+    return [LeadingAxes(axes, field.per_step) for field in fields(model)]
 
 
-def series_slots(
+def series_axes(
     series: Series, shared_rows: tuple[str, ...], axes: tuple[bool, ...]
-) -> list[Slot]:
+) -> list[LeadingAxes]:
     """A slot for each array of a series. Its shared rows have none of the batch axes."""
     none = (False,) * len(axes)
-    rows = [Slot(none if name in shared_rows else axes, True) for name in sorted(series.rows)]
-    return rows + [Slot(axes)] * (series.length is not None)
+    rows = [
+        LeadingAxes(none if name in shared_rows else axes, True) for name in sorted(series.rows)
+    ]
+    return rows + [LeadingAxes(axes)] * (series.length is not None)
 
 
 @cached(256)
@@ -136,20 +138,22 @@ def _pass_slots(skeleton: Skeleton, batched: bool, per_series: bool, shared_rows
     count = skeleton.structure.num_leaves - len(skeleton.others)
     method, model, series, *rest = skeleton.filled([np.empty(0)] * count)
     return (
-        *[Slot((False,) * batched)] * len(taken_apart(method)[0]),
-        *model_slots(model, (per_series,) * batched),
-        *series_slots(series, shared_rows, (True,) * batched),
-        *[Slot((True,) * batched)] * len(taken_apart(rest)[0]),
+        *[LeadingAxes((False,) * batched)] * len(split_arrays(method)[0]),
+        *model_axes(model, (per_series,) * batched),
+        *series_axes(series, shared_rows, (True,) * batched),
+        *[LeadingAxes((True,) * batched)] * len(split_arrays(rest)[0]),
     )
 
 
-def _window(array: np.ndarray, slot: Slot, start: Any, steps: int) -> tuple[np.ndarray, Slot]:
+def _window(
+    array: np.ndarray, lead: LeadingAxes, start: Any, steps: int
+) -> tuple[np.ndarray, LeadingAxes]:
     """The `steps` rows from `start` on, which may differ between series."""
-    first, batched = int(np.min(start)), any(slot.axes)
+    first, batched = int(np.min(start)), any(lead.axes)
     if first == np.max(start):
-        return array[(slice(None),) * batched + (slice(first, first + steps),)], slot
+        return array[(slice(None),) * batched + (slice(first, first + steps),)], lead
     rows = np.asarray(start)[:, None] + np.arange(steps)
-    return array[np.arange(len(rows))[:, None], rows] if batched else array[rows], Slot(
+    return array[np.arange(len(rows))[:, None], rows] if batched else array[rows], LeadingAxes(
         (True,), True
     )
 
@@ -165,7 +169,7 @@ def bind_pass(
     layout: Layout,
     arguments: tuple,
     admit: Callable[..., None] | None = None,
-) -> Bound | None:
+) -> BoundKernel | None:
     """`bind`, for a pass whose arguments are a method, a model, a series and perhaps a state.
 
     An array over time that is longer than y is read from the state's own step on.
@@ -173,26 +177,29 @@ def bind_pass(
     method, _, series, *rest = arguments
     if layout.sharding is not None or series.key is not None or method.associative:
         return None
-    arrays, skeleton = taken_apart(arguments)
+    arrays, skeleton = split_arrays(arguments)
     if not is_possible(arrays):
         return None
     size, steps = layout.size, series.y.shape[-2]
-    slots = list(_pass_slots(skeleton, size is not None, layout.per_series, layout.shared_rows))
-    for i, slot in enumerate(slots):
+    leads = list(_pass_slots(skeleton, size is not None, layout.per_series, layout.shared_rows))
+    for i, lead in enumerate(leads):
         array = np.asarray(arrays[i])
-        if any(slot.axes) and size != 1 and array.size and not array.strides[0]:
-            array, slot = array[0], Slot((False,), slot.timed)  # a result that all series share
-        if slot.timed and array.shape[any(slot.axes)] != steps:
+        if any(lead.axes) and size != 1 and array.size and not array.strides[0]:
+            array, lead = (
+                array[0],
+                LeadingAxes((False,), lead.timed),
+            )  # a result that all series share
+        if lead.timed and array.shape[any(lead.axes)] != steps:
             start = np.asarray(rest[0].num_steps) if rest and rest[0] is not None else 0
-            array, slot = _window(array, slot, start, steps)
-        arrays[i], slots[i] = array, slot
+            array, lead = _window(array, lead, start, steps)
+        arrays[i], leads[i] = array, lead
     sizes = () if size is None else (size,)
     return bind(
-        _with_options(function, options), skeleton, arrays, tuple(slots), sizes, admit=admit
+        _with_options(function, options), skeleton, arrays, tuple(leads), sizes, admit=admit
     )
 
 
-def results_of(bound: Bound, size: int | None) -> Any:
+def results_of(bound: BoundKernel, size: int | None) -> Any:
     """Run a pass. Every array has the series axis, as a broadcast view if the series share it."""
     arrays = bound.call()
     if size is not None:

@@ -23,14 +23,14 @@ from jaxtmm.engine.primitive import Opaque, obstacle, register
 from jaxtmm.engine.scan import (
     check_carry,
     checkpointed_scan,
-    of_loop,
+    dependent_results,
     row_shapes,
     stage,
     without_dead_carry,
 )
 from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime.pytrees import Pattern
-from jaxtmm.runtime.sharding import varying, varying_axes
+from jaxtmm.runtime.sharding import cast_varying, varying_axes
 
 Advance = Callable[[Any, Any], tuple[Any, Any]]
 # Arrays that a step may close over, each with what is known of its entries.
@@ -47,7 +47,7 @@ def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Bat
     """Each `vmap` adds an axis to the batch, however many it has already."""
     flags = [axis is not None for axis in axes]
     values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
-    varying = of_loop(loop, flags)
+    varying = dependent_results(loop, flags)
     wider = Batch(
         (values[flags.index(True)].shape[0], *batch.sizes),
         tuple((flag, *has) for flag, has in zip(flags, batch.operands, strict=True)),
@@ -97,7 +97,7 @@ def _in_python() -> bool:
 
 def _carried(carry: Any, others: Any) -> Any:
     """A carry as arrays. Inside a `shard_map`, they vary over every axis that it or others do."""
-    return varying(jax.tree.map(jnp.asarray, carry), varying_axes((carry, others)))
+    return cast_varying(jax.tree.map(jnp.asarray, carry), varying_axes((carry, others)))
 
 
 def _closed(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
@@ -105,7 +105,7 @@ def _closed(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, An
 
     def closed(carry: Any, *rest: Any) -> tuple[Any, Any]:
         following, outputs = step(carry, *rest)
-        return varying(following, varying_axes(carry)), outputs
+        return cast_varying(following, varying_axes(carry)), outputs
 
     return closed
 

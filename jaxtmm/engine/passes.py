@@ -19,15 +19,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.engine.series import Series, State, Timeline, initial_state
 from jaxtmm.methods.base import (
-    GUIDE,
-    OF_THE_WHOLE,
-    SOUND,
+    LINEARISATION,
+    OK_KEY,
+    SERIES_FIELDS,
     AbstractMethod,
     Datum,
     Fields,
     Keep,
     Step,
-    kept,
+    select_fields,
     subkey,
 )
 from jaxtmm.models.base import Model, time_varying
@@ -49,7 +49,7 @@ def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
 
 
 # Calls one of a method's hooks. Every pass and every transformation reuses the first trace of it.
-once: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
+call_method: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: ignore[call-overload]
 
 
 def _report(
@@ -58,8 +58,8 @@ def _report(
     """A step's log-likelihood, whether it failed, and its fields."""
     term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
     failed = time.if_live(n, ~(jnp.isfinite(term) & step.ok), False)
-    fields = {**time.blanked(n, datum, step.estimate), "step_log_likelihood": term}
-    return term, failed, kept(fields, keep)
+    fields = {**time.mask(n, datum, step.estimate), "step_log_likelihood": term}
+    return term, failed, select_fields(fields, keep)
 
 
 class _Progress(NamedTuple):
@@ -81,7 +81,7 @@ def _advance(
 ) -> tuple[_Progress, dict]:
     n, carry, total, failure = progress
     model, datum = time.at(n, row)
-    step = once("step", method, model, carry, datum)
+    step = call_method("step", method, model, carry, datum)
     term, failed, fields = _report(time, n, datum, step, keep)
     failure = jnp.where(failed & (failure < 0), n, failure)
     following = time.if_live(n, step.carry, carry)
@@ -93,7 +93,7 @@ def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Ke
     carries, sound = method.carries(time.model, carry, time.over_time)
 
     def one(model: Model, datum: Datum, before: PyTree, sound: Array) -> tuple:
-        step = once("step", method, model, before, datum)
+        step = call_method("step", method, model, before, datum)
         step = step._replace(log_likelihood=jnp.where(sound, step.log_likelihood, jnp.nan))
         return step.carry, *_report(time, datum.index - time.start, datum, step, keep)
 
@@ -161,7 +161,9 @@ def _forward(
     return fields | _summary(time, state, end, own)
 
 
-def recorded_filter(method: AbstractMethod, model: Model, series: Series) -> tuple[Fields, PyTree]:
+def filter_with_history(
+    method: AbstractMethod, model: Model, series: Series
+) -> tuple[Fields, PyTree]:
     """A filter's fields that concern its likelihood, and the carry that entered each step."""
     state, time = initial_state(method, model, series), Timeline(model, series)
     terms = ("step_log_likelihood",)
@@ -225,7 +227,7 @@ def _log_likelihood(
     def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
         n, carry = progress
         now, datum = time.at(n, row)
-        step = once("step", method, now, carry, datum)
+        step = call_method("step", method, now, carry, datum)
         idle = carry, jnp.zeros_like(step.log_likelihood)
         carry, term = time.if_live(n, (step.carry, step.log_likelihood), idle)
         return (n + 1, carry), term
@@ -278,9 +280,9 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
     def retreat(later: tuple, n: Array, carry: PyTree, row: PyTree) -> tuple[tuple, dict]:
         """A step back. With the backward carry goes the first row that failed, or T."""
         (back, failure), (now, datum) = later, time.at(n, row)
-        earlier, estimate = once("backward_step", method, now, back, own(carry), datum)
-        ok = time.if_live(n, jnp.asarray(estimate.pop(SOUND, True)), True)
-        fields = kept(time.blanked(n, datum, estimate) | dict.fromkeys(terms), keep)
+        earlier, estimate = call_method("backward_step", method, now, back, own(carry), datum)
+        ok = time.if_live(n, jnp.asarray(estimate.pop(OK_KEY, True)), True)
+        fields = select_fields(time.mask(n, datum, estimate) | dict.fromkeys(terms), keep)
         return (time.if_live(n, earlier, back), jnp.where(ok, failure, n)), fields
 
     if method.associative:
@@ -320,8 +322,12 @@ class SinglePasses:
     def key(self) -> Any:
         return self.series.key
 
-    def _with(self, y: Array | None = None, guide: PyTree = None) -> Series:
-        series = self.series if guide is None else self.series.with_rows(**{GUIDE: guide})
+    def _with(self, y: Array | None = None, linearisation: PyTree = None) -> Series:
+        series = (
+            self.series
+            if linearisation is None
+            else self.series.with_rows(**{LINEARISATION: linearisation})
+        )
         return series if y is None else dataclasses.replace(series.with_rows(y=y), complete=False)
 
     def filter(self, method: AbstractMethod, model: Model, keep: Keep, **rows: PyTree) -> Fields:
@@ -343,7 +349,7 @@ class SinglePasses:
             value = function(now, datum, *time.if_live(datum.index, row, first))
             if idle is not None:
                 return time.if_live(datum.index, value, idle)
-            return time.blanked(datum.index, datum, value)
+            return time.mask(datum.index, datum, value)
 
         first = jax.tree.map(lambda a: jnp.where(jnp.isnan(a[0]), 1, a[0]), rows)
         return time.over_time(one, *rows)
@@ -379,10 +385,10 @@ def forecast_series(
 ) -> Fields:
     """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
     state = filter_series(method, model, series, keep=(), alone=alone)["state"]
-    return ahead_series(method, model, unobserved(series, horizon), state)
+    return predict_series(method, model, future_steps(series, horizon), state)
 
 
-def unobserved(series: Series, horizon: int) -> Series:
+def future_steps(series: Series, horizon: int) -> Series:
     """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
     y = series.y
     gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
@@ -394,30 +400,30 @@ def _as_gap(row: tuple) -> tuple:
     return row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]
 
 
-def ahead_series(method: AbstractMethod, model: Model, series: Series, state: State) -> Fields:
-    """The forecast from a state, over the steps of an `unobserved` series."""
+def predict_series(method: AbstractMethod, model: Model, series: Series, state: State) -> Fields:
+    """The forecast from a state, over the steps of an `future_steps` series."""
     time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
     method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
 
     def advance(progress: tuple, row: PyTree) -> tuple[tuple, dict]:
         n, carry = progress
         now, datum = time.at(n, _as_gap(row), ahead=True)
-        step = once("predict", method, now, carry, datum)
+        step = call_method("predict", method, now, carry, datum)
         return (n + 1, step.carry), step.estimate
 
     fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
     return {**fields, "ok": state.ok, "first_failure": state.first_failure}
 
 
-def resumed_ahead_series(
+def resumed_predict_series(
     method: AbstractMethod, model: Model, series: Series, state: State
 ) -> Fields:
     """The same, from a state that the user gave."""
     check_state(method, model, series, state)
-    return ahead_series(method, model, series, state)
+    return predict_series(method, model, series, state)
 
 
-def _without_the_open(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[str, Array]:
+def _mask_diffuse(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[str, Array]:
     """Draws with NaN for each entry whose variance a diffuse start has left infinite."""
     names = {"states": "cov", "auxiliary": "auxiliary_cov", "observations": "observation_cov"}
     return {
@@ -426,7 +432,7 @@ def _without_the_open(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[s
     }
 
 
-def draw_ahead_series(
+def sample_forecast_series(
     method: AbstractMethod,
     model: Model,
     series: Series,
@@ -435,7 +441,7 @@ def draw_ahead_series(
     num_samples: int,
     keep: Keep = None,
 ) -> Fields:
-    """Paths from a state on, over the steps of an `unobserved` series, with that series' key.
+    """Paths from a state on, over the steps of an `future_steps` series, with that series' key.
 
     The method draws where each path starts, and from there the model is simulated.
     """
@@ -456,9 +462,9 @@ def draw_ahead_series(
             keys(datum, 7), paths
         )
         if diffuse:
-            step = once("predict", method, now, carry, datum)
-            carry, drawn = step.carry, _without_the_open(drawn, step.estimate)
-        return (n + 1, paths, carry), kept(drawn, keep)
+            step = call_method("predict", method, now, carry, datum)
+            carry, drawn = step.carry, _mask_diffuse(drawn, step.estimate)
+        return (n + 1, paths, carry), select_fields(drawn, keep)
 
     starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
         keys(datum, 6)
@@ -528,7 +534,7 @@ def _by_backward_steps(
     At first each row takes the series to end there. It then gets what the next row has passed
     back, and so sees one step further each time.
     """
-    forward, carries = recorded_filter(method, time.model, time.series)
+    forward, carries = filter_with_history(method, time.model, time.series)
 
     def shifted(rows: PyTree, last: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), rows, last)
@@ -541,9 +547,9 @@ def _by_backward_steps(
 
     def retreat(now: Model, datum: Datum, later: tuple, carry: PyTree) -> tuple[tuple, Fields]:
         back, sound = choose(datum.index < ends[-1], later, at_end)
-        earlier, estimate = once("backward_step", method, now, back, carry, datum)
-        sound &= time.if_live(datum.index, jnp.asarray(estimate.pop(SOUND, True)), True)
-        return (earlier, sound), time.blanked(datum.index, datum, estimate)
+        earlier, estimate = call_method("backward_step", method, now, back, carry, datum)
+        sound &= time.if_live(datum.index, jnp.asarray(estimate.pop(OK_KEY, True)), True)
+        return (earlier, sound), time.mask(datum.index, datum, estimate)
 
     def further(backs: PyTree, _: Array) -> tuple[PyTree, None]:
         passed = _each_row(method, time, lambda *row: retreat(*row)[0], backs, carries)
@@ -551,26 +557,26 @@ def _by_backward_steps(
 
     def report(*row: PyTree) -> tuple[Array, Fields]:
         (_, sound), estimate = retreat(*row[:-1])
-        return ~sound, kept(estimate | {_TERMS: row[-1]}, keep)
+        return ~sound, select_fields(estimate | {_TERMS: row[-1]}, keep)
 
     backs = sharding.scan(further, first, jnp.zeros(lag))[0]
     failed, fields = _each_row(method, time, report, backs, carries, forward[_TERMS])
     return fields | _with_failures(forward, failed)
 
 
-def _by_trailing(
+def _by_forward_pass(
     method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
 ) -> Fields:
     """One forward pass, whose step n reports row n - lag. Its last carry gives the last rows."""
     late = SinglePasses(time.series).filter(method, time.model, keep)
-    whole = {name: late.pop(name) for name in (*OF_THE_WHOLE, _TERMS) if name in late}
+    whole = {name: late.pop(name) for name in (*SERIES_FIELDS, _TERMS) if name in late}
     (now, datum), state = time.at(ends[-1], time.row(ends[-1])), whole["state"]
-    sound = late.pop(SOUND, jnp.ones(time.size, bool))
-    recent = kept(method._recent(now, state.carry, datum), tuple(late))
+    sound = late.pop(OK_KEY, jnp.ones(time.size, bool))
+    recent = select_fields(method._recent(now, state.carry, datum), tuple(late))
 
     def row(n: Array, end: Array) -> Fields:
         fields = choose(end - n == lag, _row(late, end), _row(recent, jnp.maximum(end - n, 0)))
-        return time.blanked(n, time.at(n, time.row(n))[1], fields)
+        return time.mask(n, time.at(n, time.row(n))[1], fields)
 
     fields = jax.vmap(row)(jnp.arange(time.size, dtype=jnp.int32), ends)
     whole["state"] = dataclasses.replace(state, carry=state.carry[0])
@@ -589,7 +595,7 @@ def _by_truncation(
     def window(_: PyTree, row: tuple[Array, Array]) -> tuple[Fields, tuple]:
         n, end = row
         fields = up_to(end + time.if_live(0, 1, 0))
-        whole = {name: fields.pop(name) for name in OF_THE_WHOLE if name in fields}
+        whole = {name: fields.pop(name) for name in SERIES_FIELDS if name in fields}
         terms = {_TERMS: fields.pop(_TERMS)} if _TERMS in fields else {}
         return whole | terms, (time.if_live(n, ~whole["ok"], False), _row(fields, n))
 
@@ -600,7 +606,7 @@ def _by_truncation(
     return fields | whole | _with_failures(whole, failed)
 
 
-def lagged_series(
+def fixed_lag_series(
     method: AbstractMethod, model: Model, series: Series, *, lag: int, keep: Keep = None
 ) -> Fields:
     """The fields of a smoother, of which row n is given y_{0:n+lag}."""
@@ -609,6 +615,6 @@ def lagged_series(
     ends = jnp.clip(jnp.arange(time.size, dtype=jnp.int32) + lag, 0, jnp.maximum(length - 1, 0))
     if "smooth" in method._repeats(model):
         return _by_truncation(method, time, ends, lag, keep)
-    if (trailing := method._trailing(lag)) is not None:
-        return _by_trailing(trailing, time, ends, lag, keep)
+    if (trailing := method._fixed_lag_filter(lag)) is not None:
+        return _by_forward_pass(trailing, time, ends, lag, keep)
     return _by_backward_steps(method, time, ends, lag, keep)

@@ -103,7 +103,7 @@ def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = Fa
         kernel = CudaKernel(loop, batch)
         if loop.moving is not None and kernel.history_bytes * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
-        cuda_check.require_sound(kernel, loop, batch)
+        cuda_check.require_verified(kernel, loop, batch)
         form = f"{loop.work}, by CUDA with a series to each thread"
         with _recorded(Route(True, _ON_STANDBY * standby + form)):
             return kernel.run(loop, batch, operands)

@@ -123,7 +123,7 @@ def check_carry(before: Any, after: Any) -> None:
 # model comes to store its covariances once.
 
 
-def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
+def _fixed_point(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
     """The flags of a scan's carry and outputs, once they have spread through the carry."""
     while True:
         results = step(carry)
@@ -136,21 +136,21 @@ def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> lis
 def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
     name = eqn.primitive.name
     if any(flags) and called(eqn) is not None and name != "custom_vjp_call":
-        return of_jaxpr(called(eqn), flags)
+        return dependent_outputs(called(eqn), flags)
     if any(flags) and name == "cond" and not flags[0]:
-        sides = [of_jaxpr(branch, flags[1:]) for branch in eqn.params["branches"]]
+        sides = [dependent_outputs(branch, flags[1:]) for branch in eqn.params["branches"]]
         return [any(result) for result in zip(*sides, strict=True)]
     if any(flags) and name == "scan":
         first, count = scan_counts(eqn)
         fixed, rows = flags[:first], flags[first + count :]
-        return _settled(
-            lambda carry: of_jaxpr(eqn.params["jaxpr"], fixed + carry + rows),
+        return _fixed_point(
+            lambda carry: dependent_outputs(eqn.params["jaxpr"], fixed + carry + rows),
             flags[first : first + count],
         )
     return [any(flags)] * len(eqn.outvars)
 
 
-def of_jaxpr(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def dependent_outputs(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
     """For each result, whether it depends on a flagged argument."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     flagged = {v for v, flag in zip(jaxpr.invars, flags, strict=True) if flag}
@@ -164,19 +164,22 @@ def of_jaxpr(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
     return read(jaxpr.outvars)
 
 
-def of_loop(loop: Loop, flags: Sequence[bool]) -> list[bool]:
+def dependent_results(loop: Loop, flags: Sequence[bool]) -> list[bool]:
     """For each result that is not dropped, whether it depends on a flagged operand."""
     if loop.moving is not None:
         return loop.kept([True] * (1 + len(loop.moving)))
     given = loop.split(flags)
-    results = _settled(
-        lambda carry: of_jaxpr(loop.forward.jaxpr, given.forward + carry + given.rows), given.carry
+    results = _fixed_point(
+        lambda carry: dependent_outputs(loop.forward.jaxpr, given.forward + carry + given.rows),
+        given.carry,
     )
     if loop.turn is not None and (backward := loop.backward) is not None:
         carry = results[: loop.num_carries]
-        results += _settled(
-            lambda back: of_jaxpr(backward.jaxpr, given.backward + back + carry + given.rows),
-            of_jaxpr(loop.turn.jaxpr, given.turn + carry),
+        results += _fixed_point(
+            lambda back: dependent_outputs(
+                backward.jaxpr, given.backward + back + carry + given.rows
+            ),
+            dependent_outputs(loop.turn.jaxpr, given.turn + carry),
         )
     return loop.kept(results)
 
@@ -265,7 +268,7 @@ def _is_float(array: Any) -> bool:
 def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]:
     given, (before, body) = loop.split(operands), hoist(loop.forward)
     moves = loop.split([i in (loop.moving or ()) for i in range(len(operands))])
-    spread = of_jaxpr(before.jaxpr, moves.forward)
+    spread = dependent_outputs(before.jaxpr, moves.forward)
 
     def flagged(values: Sequence[Any], flags: Sequence[bool]) -> dict[int, Any]:
         return {i: a for i, a in enumerate(values) if flags[i] and _is_float(a)}

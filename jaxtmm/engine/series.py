@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import BY_REGIME, NOTES, RESIDUALS, AbstractMethod, Datum, Fields
-from jaxtmm.models.arguments import OF_COUNTS, OF_Y, is_float_array
+from jaxtmm.methods.base import BY_REGIME, INTERNALS, RESIDUALS, AbstractMethod, Datum, Fields
+from jaxtmm.models.arguments import COUNT_FIELDS, OBSERVATION_FIELDS, is_float_array
 from jaxtmm.models.base import Model, time_varying
-from jaxtmm.models.component import changed, first_member, replace_leaves
+from jaxtmm.models.component import first_member, replace_leaves, replace_unchecked
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
@@ -30,7 +30,7 @@ from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 # other NaN is left alone, and fails the step.
 
 
-class Unknown(NamedTuple):
+class UndefinedChannels(NamedTuple):
     """The channels whose mean, and those whose variance, a step cannot give.
 
     `counts` marks those of which it can give the link, but nothing of the count itself.
@@ -40,13 +40,16 @@ class Unknown(NamedTuple):
     variance: Bool[Array, " dy"]
     counts: Bool[Array, " dy"]
 
-    def blanked(self, estimate: Fields) -> Fields:
+    def mask(self, estimate: Fields) -> Fields:
         """The fields of a step, with NaN for those channels."""
         mean, variance = self.mean | self.counts, self.variance | self.counts
-        masks = {"link_mean": self.mean, "link_cov": unread("observation_cov", self.variance)}
+        masks = {
+            "link_mean": self.mean,
+            "link_cov": entries_of_missing_channels("observation_cov", self.variance),
+        }
         masks |= dict.fromkeys(("predicted_observation", "observation_mean"), mean)
         for prefix in "innovation", "observation":
-            masks[f"{prefix}_cov"] = unread("observation_cov", variance)
+            masks[f"{prefix}_cov"] = entries_of_missing_channels("observation_cov", variance)
             masks[f"{prefix}_variance"] = variance
         return estimate | {
             name: jnp.where(mask, jnp.nan, estimate[name])
@@ -59,26 +62,28 @@ def _holder(model: Model) -> Model:
     return model if model._linear is None else model._linear
 
 
-def blankable(model: Model) -> list[str]:
+def fields_allowing_nan(model: Model) -> list[str]:
     """The `PerStep` fields of a model that may hold NaN."""
-    linear = [name for name in OF_Y if name in getattr(_holder(model), "per_step", ())]
+    linear = [
+        name for name in OBSERVATION_FIELDS if name in getattr(_holder(model), "per_step", ())
+    ]
     own = () if model._linear is None else getattr(model, "per_step", ())
-    return linear + [name for name in OF_COUNTS if name in own]
+    return linear + [name for name in COUNT_FIELDS if name in own]
 
 
-def unread(name: str, missing: Bool[Array, "... dy"]) -> Any:
+def entries_of_missing_channels(name: str, missing: Bool[Array, "... dy"]) -> Any:
     """Which entries of one of those fields concern a missing channel."""
     if name == "observation_cov":
         return missing[..., :, None] | missing[..., None, :]
-    return missing if name in ("observation_offset", *OF_COUNTS) else missing[..., None]
+    return missing if name in ("observation_offset", *COUNT_FIELDS) else missing[..., None]
 
 
-def excused(
+def mask_unused_nan(
     model: Model, u: Array | None, observed: Bool[Array, " dy"]
-) -> tuple[Model, Array | None, Unknown | None]:
+) -> tuple[Model, Array | None, UndefinedChannels | None]:
     """One step's model and input, with zeros for the NaN that it does not read."""
     idle = False if u is None else method_of(model, "_idle_inputs")()
-    if idle is False and not blankable(model):
+    if idle is False and not fields_allowing_nan(model):
         return model, u, None
     mean = variance = counts = jnp.zeros(observed.shape, bool)
     if u is not None and idle is not False:
@@ -86,18 +91,18 @@ def excused(
         u, mean = jnp.where(blank, 0, u), mean | blank.any()
         # Only in a plain linear model is the input sure to have no effect on a variance.
         variance = variance if isinstance(model, StateSpace) and not model.regressors else mean
-    for name in blankable(model):
+    for name in fields_allowing_nan(model):
         value = getattr(model, name)
-        blank = jnp.isnan(value) & unread(name, ~observed)
+        blank = jnp.isnan(value) & entries_of_missing_channels(name, ~observed)
         filled = {name: jnp.where(blank, 0, value)}
-        if name in OF_COUNTS:
-            model, counts = changed(model, **filled), counts | blank
+        if name in COUNT_FIELDS:
+            model, counts = replace_unchecked(model, **filled), counts | blank
             continue
-        model = model._with_linear(changed(_holder(model), **filled))
+        model = model._with_linear(replace_unchecked(_holder(model), **filled))
         channels = ~observed & blank.reshape(len(observed), -1).any(1)
         mean |= channels & (name != "observation_cov")
         variance |= channels & (name in ("observation", "observation_cov"))
-    return model, u, Unknown(mean, variance, counts)
+    return model, u, UndefinedChannels(mean, variance, counts)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -334,7 +339,7 @@ class Timeline:
     ) -> None:
         self.model, self.series, self.start = model, series, start
         self._asked = tuple(
-            name for name in (*BY_REGIME, *RESIDUALS, NOTES) if name in (keep or ())
+            name for name in (*BY_REGIME, *RESIDUALS, INTERNALS) if name in (keep or ())
         )
         self.size = len(series.y)
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
@@ -385,7 +390,7 @@ class Timeline:
         index = jnp.int32(self.start) + jnp.int32(n)
         model, unknown = replace_leaves(self.model, entries), None
         if not (series.complete or ahead):
-            model, known["input"], unknown = excused(model, known.get("input"), observed)
+            model, known["input"], unknown = mask_unused_nan(model, known.get("input"), observed)
         datum = Datum(
             y=y if series.complete else jnp.where(observed, y, 0),
             observed=observed,
@@ -403,13 +408,13 @@ class Timeline:
         live = self.live(n)
         return value if live is None else choose(live, value, otherwise)
 
-    def blanked(self, n: ArrayLike, datum: Datum, estimate: Fields) -> Fields:
+    def mask(self, n: ArrayLike, datum: Datum, estimate: Fields) -> Fields:
         """The estimate, with NaN (-1 for integers) in the padding and for what is unknown."""
 
         def blank(a: Array) -> Array:
             return jnp.full_like(a, jnp.nan if jnp.issubdtype(a.dtype, jnp.floating) else -1)
 
-        estimate = estimate if datum._unknown is None else datum._unknown.blanked(estimate)
+        estimate = estimate if datum._unknown is None else datum._unknown.mask(estimate)
         return self.if_live(n, estimate, jax.tree.map(blank, estimate))
 
     def over_time(self, function: Callable[..., Any], *rows: PyTree, idle: PyTree = None) -> Any:

@@ -118,7 +118,7 @@ class Archive:
                 f"it would inflate to {total:,} bytes, which is past the size limit of "
                 f"{self._limit:,}. If you trust the file, pass a larger max_bytes"
             )
-        resources.require({"the file": total}, "Load it on a machine with more memory.")
+        resources.require_memory({"the file": total}, "Load it on a machine with more memory.")
 
     def _bytes(self, name: str) -> bytes:
         info = self._zip.getinfo(name)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.labels.frames import series_rank
-from jaxtmm.labels.panel import Panel, of_panel, unlabelled
+from jaxtmm.labels.panel import Panel, split_labels, split_panel
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.arguments import one_of
@@ -79,12 +79,12 @@ class _View:
     def draw_data(self, ax: Any, y: Any, channel: int, **style: Any) -> None:
         known, series = self.labels.names(), self.series
         if isinstance(y, Panel):
-            values, _, own = of_panel(y, known._replace(inputs=None))
+            values, _, own = split_panel(y, known._replace(inputs=None))
             if known.ids is not None and own.ids is not None:
                 if (series := own.ids.positions([key := known.ids.keys[series]])[0]) < 0:
                     raise ValueError(f"y: expected a series with the id {key!r}, got none")
         else:
-            values, own = unlabelled("y", y, known.columns)
+            values, own = split_labels("y", y, known.columns)
         values = np.asarray(values[series] if values.ndim == 3 else values)
         # The data is drawn at its own times if it has some, and otherwise at those of the result.
         index = None

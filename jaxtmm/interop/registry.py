@@ -5,17 +5,17 @@ from typing import Any
 import paramax
 
 from jaxtmm.catalog import arima, structural, tracking
-from jaxtmm.methods.base import Past
+from jaxtmm.methods.base import PreviousStep
 from jaxtmm.methods.kalman import reduced
-from jaxtmm.methods.kalman.diffuse import Belief, Diffuse
+from jaxtmm.methods.kalman.diffuse import Diffuse, GaussianState
 from jaxtmm.methods.kalman.ensemble import Ensemble
-from jaxtmm.methods.kalman.kalman import Conditioned, Kalman, Recalled
+from jaxtmm.methods.kalman.kalman import Conditioned, ConditionedCarry, Kalman
 from jaxtmm.methods.kalman.laplace import Laplace
 from jaxtmm.methods.kalman.nonlinear import Extended, Linearized, Unscented
-from jaxtmm.methods.kalman.recursion import Spread
+from jaxtmm.methods.kalman.recursion import Covariance
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.particles.particle import Particle
-from jaxtmm.methods.particles.rao_blackwell import FillingGaps, RaoBlackwell
+from jaxtmm.methods.particles.rao_blackwell import ImputingFilter, RaoBlackwell
 from jaxtmm.methods.particles.recursion import Population
 from jaxtmm.methods.regimes.forward import Forward, Hamilton
 from jaxtmm.methods.regimes.imm import GPB2, IMM, KnownJumps
@@ -88,21 +88,21 @@ CLASSES: dict[str, type] = {
     "GPB2": GPB2,
     "KnownJumps": KnownJumps,
     "RaoBlackwell": RaoBlackwell,
-    "FillingGaps": FillingGaps,
+    "FillingGaps": ImputingFilter,
     "Particle": Particle,
     "ReducedKalman": reduced.ReducedKalman,
 }
 # The named tuples in the carry of a state.
 CARRIES: dict[str, Any] = {
-    "Belief": Belief,
-    "Spread": Spread,
+    "Belief": GaussianState,
+    "Spread": Covariance,
     "Diffuse": Diffuse,
     "Triangle": Triangle,
     "Design": Design,
-    "Recalled": Recalled,
+    "Recalled": ConditionedCarry,
     "Mixture": Mixture,
     "Law": Law,
-    "Past": Past,
+    "Past": PreviousStep,
     "Population": Population,
     "Reduced": reduced.Reduced,
 }

@@ -18,14 +18,22 @@ from jaxtmm.engine.series import State, excess_or_zero
 from jaxtmm.interop.archive import Archive, Refusal, write
 from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
 from jaxtmm.labels.calendars import RULE, Calendars
-from jaxtmm.labels.tables import Form, require_pandas
-from jaxtmm.labels.times import Ends
+from jaxtmm.labels.tables import TableFormat, require_pandas
+from jaxtmm.labels.times import LastTimes
 from jaxtmm.models.arguments import holds_nan, trusted, whole_number
-from jaxtmm.models.base import PerSeries, check_fields, marked
+from jaxtmm.models.base import PerSeries, check_fields, mark_left_out
 from jaxtmm.models.chains import AuxiliaryChain, SemiMarkov
 from jaxtmm.models.component import Component, declared_fields, fields, replace_leaves
 from jaxtmm.models.gaussian import LinearModel
-from jaxtmm.models.names import NO_NAMES, Ids, Labelled, Names, names_of, unbuilt, with_names
+from jaxtmm.models.names import (
+    NO_NAMES,
+    Ids,
+    Labelled,
+    Names,
+    names_of,
+    new_uninitialised,
+    with_names,
+)
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
@@ -194,7 +202,7 @@ class Decoder:
             raise Mismatch(
                 f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
             )
-        made, given = unbuilt(cls), ADDED | node["fields"]
+        made, given = new_uninitialised(cls), ADDED | node["fields"]
         names = [field.name for field in declared_fields(cls)]
         if unknown := set(node["fields"]) - set(names):
             raise ValueError(f"a {node['class']} has no field {min(unknown)}")
@@ -203,10 +211,10 @@ class Decoder:
                 made, name, self(given[name], member_of(like, name), f"{where}.{name}")
             )
         if not isinstance(made, LinearModel):
-            return marked(made, True)
+            return mark_left_out(made, True)
         parts = tuple(self(part, ABSENT, where) for part in node.get("parts", ()))
         stored = self(node["stored"], ABSENT, where) if parts else None
-        return marked(with_parts(with_sparsity_of_values(made), parts, stored), True)
+        return mark_left_out(with_parts(with_sparsity_of_values(made), parts, stored), True)
 
     def _opaque(self, node: Node, like: Any, where: str) -> Any:
         if like is ABSENT:
@@ -286,7 +294,7 @@ def _require_shapes(model: Component, batch_axes: int) -> None:
         )
 
 
-def require_sound_model(model: object) -> None:
+def validate_model(model: object) -> None:
     """Raise `ValueError` or `TypeError` for a shape, a setting or a value that is not valid."""
     if not isinstance(model, Component | PerSeries):
         raise TypeError(f"it holds a {type(model).__name__}")
@@ -307,7 +315,7 @@ def require_sound_model(model: object) -> None:
         raise ValueError("a parameter is NaN")
 
 
-def require_sound_state(state: State) -> None:
+def validate_state(state: State) -> None:
     """The same for a state. Its carry is checked when a model first goes on from it."""
     lead = state.num_steps.shape
     if any(leaf.shape[: len(lead)] != lead for leaf in jax.tree.leaves(state)):
@@ -333,14 +341,14 @@ _KINDS: dict[str, tuple[type, Callable[[str], Any]]] = {
 }
 
 
-def _written(label: Hashable) -> Any:
+def _encode_label(label: Hashable) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     if type(label) is float and not math.isfinite(label):
         return {"float": repr(label)}
     if label is None or type(label) in (str, int, bool, float):
         return label
     if isinstance(label, tuple):
-        return list(map(_written, label))
+        return list(map(_encode_label, label))
     if isinstance(label, bytes):
         return {"bytes": label.hex()}
     for kind, (cls, _) in _KINDS.items():
@@ -355,9 +363,9 @@ def _written(label: Hashable) -> Any:
     return str(label)
 
 
-def _read(label: Any) -> Hashable:
+def _decode_label(label: Any) -> Hashable:
     if isinstance(label, list):
-        return tuple(map(_read, label))
+        return tuple(map(_decode_label, label))
     if not isinstance(label, dict):
         return label
     ((kind, text),) = label.items()
@@ -375,7 +383,7 @@ def _zone(times: Any) -> Any:
     return offset.total_seconds()
 
 
-def _written_offset(offset: Any) -> Any:
+def _encode_offset(offset: Any) -> Any:
     if offset is None:
         return None
     options: dict[str, Any] = {}
@@ -391,7 +399,7 @@ def _written_offset(offset: Any) -> Any:
     return {"class": type(offset).__name__, "n": offset.n, "options": options}
 
 
-def _written_ends(ends: Ends, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
+def _encode_last_times(ends: LastTimes, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
     last, rules = ends.last, ends.calendars.rules
     period, zone = last.freqstr if last.dtype.kind == "O" else None, _zone(last)
     values = last.asi8 if period else (last if zone is None else last.tz_convert(None)).to_numpy()
@@ -399,14 +407,14 @@ def _written_ends(ends: Ends, store: Callable[[np.ndarray], str]) -> dict[str, A
         field: rules[field] for field in RULE.names or ()
     }
     return {name: store(array) for name, array in arrays.items()} | {
-        "name": _written(last.name),
+        "name": _encode_label(last.name),
         "period": period,
         "zone": zone,
-        "offset": _written_offset(ends.calendars.offset),
+        "offset": _encode_offset(ends.calendars.offset),
     }
 
 
-def _read_ends(node: dict[str, Any], arrays: Any) -> Ends:
+def _decode_last_times(node: dict[str, Any], arrays: Any) -> LastTimes:
     pd, values, zone = require_pandas("a state with times"), arrays[node["last"]], node["zone"]
     period, offset = node["period"], node["offset"]
     last = pd.PeriodIndex.from_ordinals(values, freq=period) if period else pd.Index(values)
@@ -425,35 +433,35 @@ def _read_ends(node: dict[str, Any], arrays: Any) -> Ends:
     known[:] = arrays[node["known"]]
     for field in RULE.names or ():
         rules[field] = arrays[node[field]]
-    return Ends(last.rename(_read(node["name"])), known, Calendars(rules, offset))
+    return LastTimes(last.rename(_decode_label(node["name"])), known, Calendars(rules, offset))
 
 
-def written_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
+def encode_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
     """The JSON of some labels. `store` keeps an array, and gives the name to find it by."""
     ids, ends = names.ids, names.reached
     return {
-        "ids": None if ids is None else _written(tuple(ids.keys)),
-        "id_columns": None if ids is None else _written(ids.names),
-        "columns": _written(names.columns),
-        "inputs": _written(names.inputs),
-        "ends": ends and _written_ends(ends, store),
+        "ids": None if ids is None else _encode_label(tuple(ids.keys)),
+        "id_columns": None if ids is None else _encode_label(ids.names),
+        "columns": _encode_label(names.columns),
+        "inputs": _encode_label(names.inputs),
+        "ends": ends and _encode_last_times(ends, store),
         "form": names.form and list(names.form),
         "lost": names.lost,
     }
 
 
-def read_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
+def decode_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
     """The reverse, for a model or a state of `size` series. `arrays` gives each by its name."""
     keys, names, columns, inputs = (
-        _read(node[part]) for part in ("ids", "id_columns", "columns", "inputs")
+        _decode_label(node[part]) for part in ("ids", "id_columns", "columns", "inputs")
     )
     ids = None if keys is None else Ids(keys, names)  # type: ignore[arg-type]
-    ends = node["ends"] and _read_ends(node["ends"], arrays)
+    ends = node["ends"] and _decode_last_times(node["ends"], arrays)
     if ids is not None and not (len(ids) == size and ids.are_distinct):
         raise ValueError("its ids do not match its series")
     if ends is not None and len(ends.last) != (size or 1):
         raise ValueError("its times do not match its series")
-    form = node["form"] and Form(*node["form"])
+    form = node["form"] and TableFormat(*node["form"])
     return Names(ids, columns, inputs, ends, form=form, lost=bool(node["lost"]))  # type: ignore[arg-type]
 
 
@@ -485,11 +493,11 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
     else:
         contents["model"], names = encode(model), names_of(model)
     if names is not NO_NAMES:
-        contents["labels"] = written_names(names, encode.store)
+        contents["labels"] = encode_names(names, encode.store)
     write(path, contents, encode.arrays)
     if not isinstance(model, State):
         try:
-            require_sound_model(model)
+            validate_model(model)
         except (TypeError, ValueError) as error:
             warn(
                 f"save: the model was written, but it is not valid and load will refuse it: {error}"
@@ -498,12 +506,12 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
 
 def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
     model, labels = decode(archive.header["model"], like, "model"), archive.header.get("labels")
-    require_sound_model(model)
+    validate_model(model)
     if not isinstance(model, Labelled):
         return model
     size = len(model) if isinstance(model, PerSeries) else None
     # The labels are the file's, even if the code came from a `like` that has others.
-    return with_names(model, NO_NAMES if labels is None else read_names(labels, archive, size))
+    return with_names(model, NO_NAMES if labels is None else decode_names(labels, archive, size))
 
 
 def _state(archive: Archive, decode: Decoder, like: Any) -> State:
@@ -511,11 +519,11 @@ def _state(archive: Archive, decode: Decoder, like: Any) -> State:
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
     excess = decode(nodes["excess"], ABSENT, "state.excess") if "excess" in nodes else None
     state = State(**values, _excess=excess_or_zero(excess, values["log_likelihood"]))
-    require_sound_state(state)
+    validate_state(state)
     state = to_device(
         state._made_by(decode(nodes["method"], member_of(like, "_maker"), "state.method"))
     )
-    return state if labels is None else state._named(read_names(labels, archive, state._size))
+    return state if labels is None else state._named(decode_names(labels, archive, state._size))
 
 
 def load(path: str | os.PathLike, *, like: Any = None, max_bytes: int | None = None) -> Any:

@@ -25,7 +25,7 @@ _ALIASES = {"M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "H": "h", "T": "min", "S
 
 
 class Unit(IntEnum):
-    """What a step counts. These numbers, and those of `Trust`, are part of the file format."""
+    """What a step counts. These numbers, and those of `FrequencySource`, are part of the file format."""
 
     NONE = 0
     PLAIN = 1  # a difference of numbers or of periods, or elapsed nanoseconds
@@ -35,7 +35,7 @@ class Unit(IntEnum):
     OFFSET = 5  # any other pandas offset
 
 
-class Trust(IntEnum):
+class FrequencySource(IntEnum):
     """What is known of a series' steps. From `SEEN` on, time that passes counts as steps."""
 
     UNKNOWN = 0  # it has one row, and no other series shows a calendar
@@ -50,7 +50,7 @@ class Trust(IntEnum):
 RULE = np.dtype([("unit", "i1"), ("trust", "i1"), ("size", "f8"), ("day", "i1"), ("midweek", "?")])
 
 
-def rule(unit: Unit, size: float = 1, trust: Trust = Trust.GIVEN) -> np.ndarray:
+def rule(unit: Unit, size: float = 1, trust: FrequencySource = FrequencySource.GIVEN) -> np.ndarray:
     """One rule, as an array of length 1."""
     return np.array([(unit, trust, size, 31, False)], RULE)
 
@@ -72,7 +72,7 @@ def _localised(wall: np.ndarray, zone: Any) -> Any:
     )
 
 
-def on_the_wall(times: Any) -> tuple[np.ndarray, np.ndarray]:
+def wall_clock(times: Any) -> tuple[np.ndarray, np.ndarray]:
     """The local day of some instants, and the time of day."""
     wall = times.tz_localize(None).to_numpy()
     days = wall.astype("M8[D]")
@@ -89,11 +89,11 @@ def _in_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return months, (days - months) // DAY + 1, (days + DAY).astype("M8[M]") != months
 
 
-def aimed_days(times: Any) -> Int[np.ndarray, " n"]:
+def latest_days_of_month(times: Any) -> Int[np.ndarray, " n"]:
     """The latest `day` that each time allows its series to have."""
     if not is_dated(times):
         return np.full(len(times), 31)
-    _, number, last = _in_month(on_the_wall(times)[0])
+    _, number, last = _in_month(wall_clock(times)[0])
     return np.where(last | (number < 28), 31, number)
 
 
@@ -128,7 +128,7 @@ def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndar
         if isinstance(times, pd.PeriodIndex):
             return pd.PeriodIndex.from_ordinals(times.asi8 + shift, freq=times.freq)
         return times + shift
-    (days, clock), count = on_the_wall(times), steps * rules["size"].astype(np.int64)
+    (days, clock), count = wall_clock(times), steps * rules["size"].astype(np.int64)
     if unit == Unit.DAY:
         days = days + count * DAY
     elif unit == Unit.BUSINESS_DAY:
@@ -158,7 +158,7 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
             steps,
             np.nan,
         )
-    (start, clock), (end, final_clock) = on_the_wall(a), on_the_wall(b)
+    (start, clock), (end, final_clock) = wall_clock(a), wall_clock(b)
     days = (end - start + (final_clock - clock)) / DAY
     if unit == Unit.DAY and not (final_clock - clock).any():
         steps = days / rules["size"]
@@ -172,7 +172,7 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
     for day in (31, _in_month(end)[1])[: 1 + (unit == Unit.MONTH)]:
         aimed = rules.copy()
         aimed["day"] = day
-        reached = on_the_wall(_moved(unit, aimed, None, a, steps))
+        reached = wall_clock(_moved(unit, aimed, None, a, steps))
         error = abs(reached[0] - end + (reached[1] - final_clock))
         # An hour off is a change of the clocks, in local times that were stored in UTC.
         fits |= (error == 0 * HOUR) | (error == HOUR) & (not exact)
@@ -196,7 +196,7 @@ class Calendars(NamedTuple):
     @property
     def strict(self) -> Bool[np.ndarray, " n"]:
         """Whether time that passes counts as steps."""
-        return self.rules["trust"] >= Trust.SEEN
+        return self.rules["trust"] >= FrequencySource.SEEN
 
     def _by_unit(self, count: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         rules = np.broadcast_to(self.rules, count)
@@ -364,7 +364,7 @@ class Pairs(NamedTuple):
         return np.asarray(self.earlier != self.later)
 
 
-class Spacing(NamedTuple):
+class InferredFrequency(NamedTuple):
     """Each series' calendar. `absent` is a series and a row after which a step has no row."""
 
     calendars: Calendars
@@ -423,7 +423,7 @@ class _Fit(NamedTuple):
         return cls(every, every * np.add.reduceat(nearest == 1, starts, dtype=np.intp) / counts)
 
 
-def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> Spacing:
+def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> InferredFrequency:
     """The calendars of series that do not all take one even step. `of_row` lacks the last rows."""
     series, offset = np.flatnonzero(lengths > 1), measures[-1][0].offset
     counts = lengths[series] - 1
@@ -437,7 +437,7 @@ def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> Spaci
         own["unit"][better], own["size"][better] = calendar.rules["unit"], _rounded(size[better])
         best[better], measure[better] = share[better], i
     rules, absent = (
-        np.repeat(rule(Unit.NONE, trust=Trust.UNEVEN), len(lengths)),
+        np.repeat(rule(Unit.NONE, trust=FrequencySource.UNEVEN), len(lengths)),
         (0 < best) & (best < 1),
     )
     sizes = own["size"].copy()
@@ -452,28 +452,32 @@ def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> Spaci
         rules["unit"], rules["size"] = unit, size
         for field in ("unit", "size"):
             rules[field][series[apart]] = own[field][apart]
-        rules["trust"][series[(usual.single == 1) | apart & (best == 1)]] = Trust.SEEN
-        rules["trust"][lengths == 1] = Trust.SEEN
+        rules["trust"][series[(usual.single == 1) | apart & (best == 1)]] = FrequencySource.SEEN
+        rules["trust"][lengths == 1] = FrequencySource.SEEN
         absent = np.where(usual.whole, usual.single < 1, absent)
         sizes[usual.whole], measure[usual.whole] = size, i
     if not absent.any():
-        return Spacing(Calendars(rules, offset))
+        return InferredFrequency(Calendars(rules, offset))
     k = int(absent.argmax())
     steps = measures[measure[k]][1][of_row[starts[k] :][: counts[k]]] / sizes[k]
-    return Spacing(Calendars(rules, offset), (int(series[k]), int((steps > 1.5).argmax())))
+    return InferredFrequency(
+        Calendars(rules, offset), (int(series[k]), int((steps > 1.5).argmax()))
+    )
 
 
-def spacing(pairs: Pairs, lengths: np.ndarray) -> Spacing:
+def infer_frequency(pairs: Pairs, lengths: np.ndarray) -> InferredFrequency:
     """The calendar of each series. One that has a single row takes that of the others."""
     moving, measures = pairs.moving, list[tuple[Calendars, np.ndarray]]()
     if not moving.any():
-        return Spacing(Calendars(np.repeat(rule(Unit.NONE, trust=Trust.UNKNOWN), len(lengths))))
+        return InferredFrequency(
+            Calendars(np.repeat(rule(Unit.NONE, trust=FrequencySource.UNKNOWN), len(lengths)))
+        )
     for calendar, distances in _measures(pairs, lengths):
         distances = np.where(distances > 0, distances, np.nan)
         steps = distances[moving]
         if steps.max() <= steps.min() * (1 + TOLERANCE):
-            even = rule(calendar.rules["unit"][0], _rounded(np.median(steps)), Trust.SEEN)
-            return Spacing(Calendars(np.repeat(even, len(lengths)), calendar.offset))
+            even = rule(calendar.rules["unit"][0], _rounded(np.median(steps)), FrequencySource.SEEN)
+            return InferredFrequency(Calendars(np.repeat(even, len(lengths)), calendar.offset))
         if not np.isnan(steps).all() and not any(
             np.array_equal(distances, other, equal_nan=True) for _, other in measures
         ):

@@ -183,7 +183,9 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
     return Parsed(_from_iso(best, complain), True)
 
 
-def parsed(labels: Any, complain: Callable[[int, str], Exception], dated: bool = False) -> Parsed:
+def parse_times(
+    labels: Any, complain: Callable[[int, str], Exception], dated: bool = False
+) -> Parsed:
     """Read an index of distinct labels.
 
     Args:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxtmm.labels.panel import Labels
-from jaxtmm.labels.tables import Form, index_of, require_pandas
-from jaxtmm.labels.times import within
+from jaxtmm.labels.tables import TableFormat, index_of, require_pandas
+from jaxtmm.labels.times import step_numbers
 from jaxtmm.models.arguments import one_of
 
 _OF_CHANNELS = ("observation", "innovation", "link")
@@ -43,9 +43,9 @@ def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, 
     taken = np.broadcast_to(labels.steps if labels.lengths is None else labels.lengths, size)
     lengths = np.full(size, steps) if labels.ahead or labels.lengths is None else taken
     if labels.ahead and (labels.times is not None or labels.ends is not None):
-        return pd.RangeIndex(1, steps + 1, name="steps_ahead"), within(lengths), lengths
+        return pd.RangeIndex(1, steps + 1, name="steps_ahead"), step_numbers(lengths), lengths
     first = taken.min() * labels.ahead
-    codes = within(lengths) + np.repeat(taken - first, lengths) * labels.ahead
+    codes = step_numbers(lengths) + np.repeat(taken - first, lengths) * labels.ahead
     return pd.RangeIndex(first, first + codes.max(initial=0) + 1, name="step"), codes, lengths
 
 
@@ -162,14 +162,14 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
         runs = np.repeat(lengths, count)
         numbers = np.tile(np.arange(count, dtype=np.int32), size).repeat(runs)
         levels.append((pd.RangeIndex(count, name="sample"), numbers))
-        codes = codes[np.repeat(np.cumsum(lengths) - lengths, lengths * count) + within(runs)]
+        codes = codes[np.repeat(np.cumsum(lengths) - lengths, lengths * count) + step_numbers(runs)]
     # The index is built from codes, since pandas would otherwise hash the ids of every row again.
     values, positions = zip(*levels, (times, codes), strict=True)
     index = pd.MultiIndex(values, positions, names=[v.name for v in values], verify_integrity=False)
     return pd.DataFrame(flat, index, copy=False)
 
 
-def _native_column(nw: Any, values: Any, form: Form) -> Any:
+def _native_column(nw: Any, values: Any, form: TableFormat) -> Any:
     """A pandas index as a narwhals series."""
     values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
     if values.dtype.kind not in "mM":
@@ -188,7 +188,7 @@ def _native_column(nw: Any, values: Any, form: Form) -> Any:
     return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
 
 
-def in_library(frame: Any, form: Form, library: str | None) -> Any:
+def in_library(frame: Any, form: TableFormat, library: str | None) -> Any:
     """A pandas table in the library that is named, or else in that of the data.
 
     Only pandas has an index, so elsewhere its levels become the first columns.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtmm.labels.calendars import HOUR, TOLERANCE, Trust, Unit, is_dated
+from jaxtmm.labels.calendars import HOUR, TOLERANCE, FrequencySource, Unit, is_dated
 from jaxtmm.labels.panel import Labels, Panel, Rows, time_column
 from jaxtmm.labels.tables import Table, as_table, column_order, ids_of, index_of
-from jaxtmm.labels.times import Ends, Times, comparable, shown
-from jaxtmm.models.names import Ids, lookalike
+from jaxtmm.labels.times import LastTimes, Times, format_time, match_time_type
+from jaxtmm.models.names import Ids, suggest_label
 from jaxtmm.runtime.warnings import warn
 
 
@@ -50,7 +50,7 @@ class InputTable(NamedTuple):
         found = (self.keys[rows] == keys) & (positions >= 0)
         return np.where(found[:, None], self.values[rows], np.nan), found
 
-    def next_times(self, ends: Ends, horizon: int) -> tuple[Any, Bool[np.ndarray, " B"]]:
+    def next_times(self, ends: LastTimes, horizon: int) -> tuple[Any, Bool[np.ndarray, " B"]]:
         """The times of the first rows after each series' end, and whether there are enough."""
         size = len(self.times)
         first = self.groups * size + self.times.searchsorted(ends.last, side="right")
@@ -148,19 +148,19 @@ def input_table(
     if labels.ids is not None and (groups < 0).all():
         key = labels.ids.keys[0]
         raise ValueError(
-            f"inputs: expected rows for {labels.series(0)}, got none{lookalike(key, rows.ids)}"
+            f"inputs: expected rows for {labels.series(0)}, got none{suggest_label(key, rows.ids)}"
         )
-    times = comparable("inputs", rows.clock.values, like, "the times of y")
+    times = match_time_type("inputs", rows.column.values, like, "the times of y")
     return InputTable(values, columns, times, codes, groups)
 
 
-def _lacking(labels: Labels, series: int, what: str) -> Exception:
+def _missing_parameters(labels: Labels, series: int, what: str) -> Exception:
     owner = "" if labels.ids is None else f" for {labels.series(series)}"
     return ValueError(f"inputs: expected a row for every step of the forecast{owner}, but {what}")
 
 
 def future_of(
-    lookup: InputTable, ends: Ends, horizon: int, labels: Labels, lenient: bool = False
+    lookup: InputTable, ends: LastTimes, horizon: int, labels: Labels, lenient: bool = False
 ) -> tuple[Float[np.ndarray, "B horizon du"], Times]:
     """The inputs of the steps after some series, and their times.
 
@@ -173,8 +173,8 @@ def future_of(
         listed, enough = lookup.next_times(ends, horizon)
         strict = strict & (planned is not None)
         if (short := ~(enough | strict)).any():
-            after = shown(ends.last[short.argmax()])
-            raise _lacking(
+            after = format_time(ends.last[short.argmax()])
+            raise _missing_parameters(
                 labels, int(short.argmax()), f"it has fewer than {horizon} after {after}"
             )
         if planned is not None:
@@ -183,15 +183,15 @@ def future_of(
     values, found = lookup.at(times)
     if not found.all():
         series, step = divmod(int(found.argmin()), horizon)
-        what = f"it has none at {shown(times[series][step])}"
+        what = f"it has none at {format_time(times[series][step])}"
         if not lenient:
-            raise _lacking(labels, series, what)
+            raise _missing_parameters(labels, series, what)
         warn(
             f"inputs: its rows after y do not go on as those of y do, since {what}. Each row is "
             "taken for one step of the forecast."
         )
         rules = ends.calendars.rules.copy()
-        rules["trust"] = Trust.ROWS
+        rules["trust"] = FrequencySource.ROWS
         loose = ends._replace(calendars=ends.calendars._replace(rules=rules))
         return future_of(lookup, loose, horizon, labels)
     return values.reshape(len(strict), horizon, -1), times

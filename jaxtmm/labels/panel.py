@@ -8,21 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtmm.labels.calendars import Calendars, Pairs, Trust, aimed_days, calendar_of, read_freq
+from jaxtmm.labels.calendars import (
+    Calendars,
+    FrequencySource,
+    Pairs,
+    calendar_of,
+    latest_days_of_month,
+    read_freq,
+)
 from jaxtmm.labels.tables import (
-    Form,
     Table,
+    TableFormat,
     are_names,
     as_table,
     column_order,
+    format_list,
     ids_of,
     is_pandas,
     joint_codes,
-    listed,
     lookalikes,
     require_pandas,
 )
-from jaxtmm.labels.times import Clock, Ends, Times, shown, within
+from jaxtmm.labels.times import LastTimes, TimeColumn, Times, format_time, step_numbers
 from jaxtmm.models.arguments import numbers
 from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.runtime.warnings import warn
@@ -49,7 +56,7 @@ class Panel:
     times: Sequence[Any]
     columns: list
     input_columns: list | None = None
-    _form: Form = Form()
+    _form: TableFormat = TableFormat()
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.y, self.lengths))
@@ -104,14 +111,14 @@ class Rows(NamedTuple):
         kept: their positions in it, or None if it has no others.
         series: each row's position among the ids.
         ids: the distinct ids, as a pandas index; or None if there is no id column.
-        clock: the times.
+        column: the times.
     """
 
     table: Table
     kept: Int[np.ndarray, " rows"] | None
     series: Int[np.ndarray, " rows"]
     ids: Any
-    clock: Clock
+    column: TimeColumn
 
     @classmethod
     def of(
@@ -133,7 +140,7 @@ class Rows(NamedTuple):
         *keys, (codes, labels) = coded
         series, ids = joint_codes(keys) if keys else (np.zeros_like(codes), None)
         rows = cls(table, kept, series, ids, None)  # type: ignore[arg-type]
-        return rows._replace(clock=Clock.of(table.name, codes, labels, rows.name, dated))
+        return rows._replace(column=TimeColumn.of(table.name, codes, labels, rows.name, dated))
 
     def name(self, row: Any) -> str:
         """A row, as a message names it."""
@@ -147,22 +154,22 @@ class Rows(NamedTuple):
 
     def time(self, row: Any) -> str:
         """The time of a row and its place, for a message."""
-        return f"{shown(self.clock.labels[self.clock.codes[row]])} in {self.name(row)}"
+        return f"{format_time(self.column.labels[self.column.codes[row]])} in {self.name(row)}"
 
     def keys(self) -> Int[np.ndarray, " rows"]:
         """A number for each row, which sorts by series and then by time."""
-        size = len(self.clock.values)
+        size = len(self.column.values)
         narrow = size * (1 if self.ids is None else len(self.ids)) < 2**31
         keys = np.multiply(
             self.series, size, dtype=np.int32 if narrow else np.int64, casting="unsafe"
         )
-        return np.add(keys, self.clock.codes, out=keys, casting="unsafe")
+        return np.add(keys, self.column.codes, out=keys, casting="unsafe")
 
     def ordered(self) -> tuple[Int[np.ndarray, " rows"] | None, Int[np.ndarray, " rows"]]:
         """What sorts the rows by series and time, or None if they are sorted; and their times."""
-        keys, count = self.keys(), len(self.clock.values)
+        keys, count = self.keys(), len(self.column.values)
         if (keys[1:] > keys[:-1]).all():
-            return None, self.clock.codes
+            return None, self.column.codes
         # Where most places of the grid have a row, putting each in its place beats a sort.
         if (size := int(keys.max()) + 1) <= 4 * len(keys):
             places: Any = np.full(size, -1, np.int32 if size < 2**31 else np.int64)
@@ -174,13 +181,13 @@ class Rows(NamedTuple):
         if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
             first, second = np.flatnonzero(keys == keys[order[twice].min()])[:2]
             raise ValueError(
-                f"{self.owner(first)}: expected times {self.clock.labels.name!r} without "
-                f"duplicates, got {shown(self.clock.labels[self.clock.codes[first]])} twice, in "
-                f"{self.name(first)} and {self.name(second)}"
+                f"{self.owner(first)}: expected times {self.column.labels.name!r} without "
+                f"duplicates, got {format_time(self.column.labels[self.column.codes[first]])} "
+                f"twice, in {self.name(first)} and {self.name(second)}"
                 + f"; {len(twice) - 1} more rows repeat another"
                 * (len(twice) > 1)
             )
-        return order, self.clock.codes[order]
+        return order, self.column.codes[order]
 
 
 def _names(value: Any) -> list:
@@ -197,7 +204,7 @@ def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: Any) -> None:
         ]
         warn(
             f"table: column {labels.name!r} has ids that differ only in how they are "
-            f"written: {listed([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
+            f"written: {format_list([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
             "separate series. If they are the same, write them alike."
         )
 
@@ -208,17 +215,20 @@ def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
     if falls.any():
         early, late = order[falls.argmax() :][:2]
         raise ValueError(
-            f"{rows.owner(early)}: expected times {rows.clock.labels.name!r} that are sorted, got "
+            f"{rows.owner(early)}: expected times {rows.column.labels.name!r} that are sorted, got "
             f"unsorted ones: {rows.time(late)} comes before {rows.time(early)}. Sort the table, "
             "or pass freq=, which does."
         )
 
 
 def _on_grid(
-    rows: Rows, order: Any, clock: Clock, lengths: np.ndarray, calendar: Calendars
+    rows: Rows, order: Any, column: TimeColumn, lengths: np.ndarray, calendar: Calendars
 ) -> tuple[Times, Bool[np.ndarray, " steps"] | None]:
     """Every step of each series, and which of them have a row, unless all have."""
-    pairs, words = Pairs.of(clock.values, clock.codes, lengths), calendar.describe(0, clock.values)
+    pairs, words = (
+        Pairs.of(column.values, column.codes, lengths),
+        calendar.describe(0, column.values),
+    )
     steps, moving = calendar.between(pairs.earlier, pairs.later), pairs.moving
 
     def fault(wrong: np.ndarray, remark: str) -> Exception:
@@ -235,7 +245,7 @@ def _on_grid(
         raise fault(wrong, "Round or sum the rows to that frequency, or pass another freq=.")
     steps = np.maximum(steps, 1).astype(np.int64)
     if steps.max() == 1:
-        return Times.of(clock._replace(labels=clock.values), lengths, calendar), None
+        return Times.of(column._replace(labels=column.values), lengths, calendar), None
     spans = steps.astype(np.min_scalar_type(steps.max()))[pairs.of_row]
     lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths, dtype=np.int64)
     # One mistyped year would otherwise ask for more memory than there is.
@@ -244,13 +254,13 @@ def _on_grid(
         raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
     # The absent times are made once for each distinct pair of neighbours, and not for each row.
     each = np.broadcast_to(calendar.rules, len(steps)).copy()
-    each["day"] = np.minimum(aimed_days(pairs.earlier), aimed_days(pairs.later))
+    each["day"] = np.minimum(latest_days_of_month(pairs.earlier), latest_days_of_month(pairs.later))
     pair = np.repeat(np.arange(len(steps)), steps)
-    filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], within(steps))
+    filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], step_numbers(steps))
     codes, values = filled.factorize(sort=True)
-    values = values.rename(clock.values.name)
+    values = values.rename(column.values.name)
     codes, seen = _runs(codes, np.cumsum(steps) - steps, pairs.of_row, spans)
-    return Times.of(Clock(values, values, codes, False, True), lengths, calendar), seen
+    return Times.of(TimeColumn(values, values, codes, False, True), lengths, calendar), seen
 
 
 def _runs(
@@ -261,7 +271,7 @@ def _runs(
     codes, first = np.empty(size, np.int32), np.empty(size, bool)
     for i in range(0, len(spans), _BLOCK):
         counts = spans[i : i + _BLOCK].astype(np.int64)
-        steps = within(counts)
+        steps = step_numbers(counts)
         part, done = slice(done, done + len(steps)), done + len(steps)
         codes[part], first[part] = (
             table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps],
@@ -283,10 +293,10 @@ def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarr
     return batch
 
 
-def absence(times: Times) -> str:
+def describe_absent_row(times: Times) -> str:
     """Where some times lack a row, for a warning."""
     series, step = times.absent  # type: ignore[misc]
-    before, after = map(shown, times[series][step : step + 2])
+    before, after = map(format_time, times[series][step : step + 2])
     return (
         f"its times are on a grid with rows absent, such as between {before} and {after}. Each "
         "row is taken for one step, so a season would shift there."
@@ -340,26 +350,29 @@ def from_long(
         _warn_of_lookalikes(frame, codes, labels)
 
     (order, codes), lengths = rows.ordered(), np.bincount(rows.series)
-    clock = rows.clock._replace(codes=codes)
-    if order is not None and not (gridded or clock.text):
+    column = rows.column._replace(codes=codes)
+    if order is not None and not (gridded or column.text):
         _require_rising(rows, order, lengths)
     if gridded:
-        if not clock.real:
+        if not column.real:
             raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
-        times, seen = _on_grid(rows, order, clock, lengths, calendar_of(step, clock.values))
+        times, seen = _on_grid(rows, order, column, lengths, calendar_of(step, column.values))
     else:
-        times, seen = Times.of(clock, lengths), None
+        times, seen = Times.of(column, lengths), None
         if freq is False:
-            times.calendars.rules["trust"] = Trust.ROWS
+            times.calendars.rules["trust"] = FrequencySource.ROWS
         elif times.absent is not None:
             warn(
-                f"{rows.owner((rows.series == times.absent[0]).argmax())}: {absence(times)} Pass "
-                "freq= to make absent rows gaps, or freq=False if the rows are the steps."
+                f"{rows.owner((rows.series == times.absent[0]).argmax())}: "
+                f"{describe_absent_row(times)} Pass freq= to make absent rows gaps, or freq=False "
+                "if the rows are the steps."
             )
     for chosen in (rows.kept, order):
         numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
     y, u = (*(_batch(array, times.lengths, seen) for array in numbers), None)[:2]
-    form = Form(frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date")
+    form = TableFormat(
+        frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date"
+    )
     times = dataclasses.replace(times, absent=None)
     return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]
 
@@ -391,12 +404,12 @@ class Labels(NamedTuple):
     inputs: list | None = None
     ids: Ids | None = None
     index: Any = None
-    form: Form = Form()
+    form: TableFormat = TableFormat()
     order: np.ndarray | None = None
     lengths: Any = None
     steps: int = 0
     ahead: bool = False
-    ends: Ends | None = None
+    ends: LastTimes | None = None
     future: Times | None = None
 
     @property
@@ -428,7 +441,7 @@ class Labels(NamedTuple):
         """One step of one series, or of the only one, for a message."""
         where, times = f"step {step}", self.times if self.dated else None
         if times is not None and step < times.lengths[series or 0]:
-            where = shown(times[series or 0][step])
+            where = format_time(times[series or 0][step])
         return where if series is None else f"{where} of {self.series(series)}"
 
 
@@ -444,12 +457,12 @@ def time_column(table: Table) -> int | None:
 
 
 def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
-    index, form, times, order = table.index, Form(), None, None
+    index, form, times, order = table.index, TableFormat(), None, None
     places = list(range(len(table.columns)))
-    if (clock := time_column(table)) is not None:
-        codes, values = table.coded(table.columns[places.pop(clock)])
+    if (column := time_column(table)) is not None:
+        codes, values = table.coded(table.columns[places.pop(column)])
         index = values.take(codes, fill_value=np.nan)
-        form = Form(table.library, table.kind(clock) == "date")
+        form = TableFormat(table.library, table.kind(column) == "date")
     places = [
         places[i] for i in column_order(table.name, [table.columns[i] for i in places], wanted)
     ]
@@ -461,7 +474,7 @@ def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
     return array[:, 0] if table.flat else array, Labels(times, columns, form=form, order=order)
 
 
-def unlabelled(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any, Labels]:
+def split_labels(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any, Labels]:
     """An array with NaN for missing values, and the labels that it came with.
 
     Named columns are put in the `wanted` order.
@@ -469,7 +482,7 @@ def unlabelled(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any,
     if (table := as_table(name, value)) is not None:
         return _of_table(table, wanted)
     if isinstance(value, list | tuple) and any(map(is_pandas, value)):
-        value = [unlabelled(name, v, wanted)[0] for v in value]
+        value = [split_labels(name, v, wanted)[0] for v in value]
     return numbers(name, value), NO_LABELS
 
 
@@ -481,9 +494,9 @@ def _chosen(name: str, array: Any, columns: Any, wanted: tuple | None) -> tuple[
     return array if whole else array[..., np.array(order)], [columns[i] for i in order]
 
 
-def of_panel(panel: Panel, known: Names = NO_NAMES) -> tuple[Any, Any, Labels]:
+def split_panel(panel: Panel, known: Names = NO_NAMES) -> tuple[Any, Any, Labels]:
     """A panel's y and inputs, with their columns in a model's order, and its labels."""
-    y, columns = _chosen("y", unlabelled("y", panel.y)[0], panel.columns, known.columns)
+    y, columns = _chosen("y", split_labels("y", panel.y)[0], panel.columns, known.columns)
     u, inputs = _chosen("inputs", panel.inputs, panel.input_columns, known.inputs)
     index, ids, times = panel._labels
     return y, u, Labels(times, columns, inputs, ids, index, panel._form)
@@ -494,9 +507,9 @@ def one_step(
 ) -> Any:
     """The values of one step. A pandas index then holds ids for a batch, and else column names."""
     if not is_pandas(value):
-        return unlabelled(name, value, wanted)[0]
+        return split_labels(name, value, wanted)[0]
     keys, rows = value.index.tolist(), value.reset_index(drop=True)
-    array = unlabelled(name, rows, wanted if value.ndim == 2 else None)[0]
+    array = split_labels(name, rows, wanted if value.ndim == 2 else None)[0]
     # The labels of a Series are channels if they name the model's own, and otherwise ids.
     if value.ndim == 1 and (not batched or wanted is not None and set(wanted) <= set(keys)):
         return array[column_order(name, keys, wanted)]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtmm.models.names import Ids, lookalike, plain_form
+from jaxtmm.models.names import Ids, plain_form, suggest_label
 from jaxtmm.runtime.tracing import ARRAYS
 from jaxtmm.runtime.warnings import warn
 
@@ -23,7 +23,7 @@ _BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
 _LIBRARIES = "polars", "pyarrow", "narwhals", "duckdb", "modin", "cudf", "ibis"
 
 
-class Form(NamedTuple):
+class TableFormat(NamedTuple):
     """How to give a table back: its library, and whether its times were dates without an hour."""
 
     library: str = "pandas"
@@ -103,7 +103,7 @@ class Table(ABC):
         """The position of the one column of that name."""
         if (count := self.columns.count(column)) == 1:
             return self.columns.index(column)
-        hint = "" if count else lookalike(column, self.columns)
+        hint = "" if count else suggest_label(column, self.columns)
         titles = " ".join(map(str, self.columns))
         if len(self.columns) == 1 and re.search("[;,\t|]", titles):
             hint = ". Was the file read with the wrong separator?"
@@ -300,7 +300,7 @@ def joint_codes(columns: Sequence[tuple[np.ndarray, Any]]) -> tuple[Int[np.ndarr
     return codes, pd.MultiIndex.from_arrays(levels)
 
 
-def listed(items: Sequence[str], separator: str = ", ") -> str:
+def format_list(items: Sequence[str], separator: str = ", ") -> str:
     """The first few of some things, for a message."""
     more = len(items) - _MOST_SHOWN
     return separator.join(items[:_MOST_SHOWN]) + f"{separator}and {more} more" * (more > 0)
@@ -322,8 +322,8 @@ def warn_of_new_lookalikes(known: Ids, new: Sequence[Hashable]) -> None:
     groups = [group for group in lookalikes(keys) if group[0] < len(known) <= group[-1]]
     if pairs := [f"{keys[group[-1]]!a} beside {keys[group[0]]!a}" for group in groups]:
         warn(
-            f"y: some new ids nearly match those of the state: {listed(pairs)}. They start afresh, "
-            "as separate series. If they are the same, write them alike."
+            f"y: some new ids nearly match those of the state: {format_list(pairs)}. They start "
+            "afresh, as separate series. If they are the same, write them alike."
         )
 
 
@@ -354,5 +354,5 @@ def column_order(name: str, given: Sequence[Hashable], wanted: tuple | None) -> 
     column = next(column for column in wanted if given.count(column) != 1)
     raise ValueError(
         f"{name}: expected one column named {column!r}, as the model or state was made from "
-        f"{list(wanted)}; got {list(given)}" + lookalike(column, given) * (column not in given)
+        f"{list(wanted)}; got {list(given)}" + suggest_label(column, given) * (column not in given)
     )

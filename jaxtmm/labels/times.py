@@ -11,37 +11,37 @@ from jaxtyping import Bool, Int
 from jaxtmm.labels.calendars import (
     RULE,
     Calendars,
+    FrequencySource,
     Pairs,
-    Trust,
     Unit,
-    aimed_days,
     calendar_of,
+    infer_frequency,
     is_dated,
-    on_the_wall,
+    latest_days_of_month,
     rule,
-    spacing,
+    wall_clock,
 )
-from jaxtmm.labels.dates import parsed
+from jaxtmm.labels.dates import parse_times
 from jaxtmm.runtime.warnings import warn
 
 
-def shown(time: Any) -> str:
+def format_time(time: Any) -> str:
     """A time, as a message gives it."""
     return str(time).removesuffix(" 00:00:00")
 
 
-def within(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
+def step_numbers(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
     """The step of each row, when series of these lengths stand one after another."""
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
 def in_one_week(first: Any, last: Any) -> Bool[np.ndarray, " n"]:
     """Whether no weekend lies between two instants, or at either."""
-    a, b = (on_the_wall(times)[0] for times in (first, last))
+    a, b = (wall_clock(times)[0] for times in (first, last))
     return np.busday_count(a, b + np.timedelta64(1, "D")) == (b - a).astype(np.int64) + 1
 
 
-class Clock(NamedTuple):
+class TimeColumn(NamedTuple):
     """A column of times, read.
 
     Attributes:
@@ -66,7 +66,7 @@ class Clock(NamedTuple):
         labels: Any,
         row: Callable[[int], str],
         dated: bool = False,
-    ) -> "Clock":
+    ) -> "TimeColumn":
         """From each row's position among the distinct labels. `row` names a row in a message."""
 
         def complain(i: int, remark: str) -> Exception:
@@ -77,7 +77,7 @@ class Clock(NamedTuple):
                 f"{name}: cannot read the time {label!r} in {place} of {where}. {remark}"
             )
 
-        values, text, real = parsed(labels, complain, dated)
+        values, text, real = parse_times(labels, complain, dated)
         values = values.rename(labels.name)
         if values.is_monotonic_increasing and values.is_unique:
             return cls(values, labels, codes, text, real)
@@ -111,22 +111,30 @@ class Times(Sequence):
     absent: tuple[int, int] | None = None
 
     @classmethod
-    def of(cls, clock: Clock, lengths: np.ndarray, calendar: Calendars | None = None) -> "Times":
+    def of(
+        cls, column: TimeColumn, lengths: np.ndarray, calendar: Calendars | None = None
+    ) -> "Times":
         """From rows that are in order. Without one calendar for all, each series' is looked for."""
-        values, labels, codes, _, real = clock
+        values, labels, codes, _, real = column
         absent, periods = None, values.dtype.name.startswith("period")
         if not real:
-            calendar = Calendars(rule(Unit.NONE, trust=Trust.UNEVEN))
+            calendar = Calendars(rule(Unit.NONE, trust=FrequencySource.UNEVEN))
         elif calendar is None and periods and lengths.max() == 1:
-            calendar = Calendars(rule(Unit.PLAIN, values.freq.n, Trust.SEEN))
+            calendar = Calendars(rule(Unit.PLAIN, values.freq.n, FrequencySource.SEEN))
         if calendar is None:
-            calendar, absent = spacing(Pairs.of(values, codes, lengths), lengths)
+            calendar, absent = infer_frequency(Pairs.of(values, codes, lengths), lengths)
         rules = np.broadcast_to(calendar.rules, len(lengths)).copy()
         times = cls(values, labels, codes, lengths, Calendars(rules, calendar.offset), real, absent)
         if (rules["unit"] == Unit.MONTH).any():
             starts = np.minimum(times.starts, len(codes) - 1)
-            rules["day"] = np.minimum.reduceat(aimed_days(values).astype(np.int8)[codes], starts)
-        daily = (rules["unit"] == Unit.DAY) & (rules["size"] == 1) & (rules["trust"] == Trust.SEEN)
+            rules["day"] = np.minimum.reduceat(
+                latest_days_of_month(values).astype(np.int8)[codes], starts
+            )
+        daily = (
+            (rules["unit"] == Unit.DAY)
+            & (rules["size"] == 1)
+            & (rules["trust"] == FrequencySource.SEEN)
+        )
         # Any series with a row at a weekend shows that the days are not business days.
         if (short := daily & (lengths <= 5)).any() and in_one_week(values, values).all():
             rules["midweek"] = short & in_one_week(times.at(0), times.at(lengths - 1))
@@ -147,24 +155,26 @@ class Times(Sequence):
         rows, order = np.arange(len(index)), None
         ranged = isinstance(index, pd.RangeIndex)
         if ranged and index.step > 0:
-            clock = Clock(index, index, rows, False, True)
+            column = TimeColumn(index, index, rows, False, True)
         else:
             distinct = (rows, index) if index.is_unique else index.factorize()
-            clock = Clock.of(name, distinct[0], distinct[1].rename(index.name), "row {}".format)
-        if len(clock.values) < len(index):
-            first, second = np.flatnonzero(clock.codes == np.bincount(clock.codes).argmax())[:2]
-            raise ValueError(
-                f"{label} without duplicates, got {shown(index[second])} twice, in rows {first} "
-                f"and {second}. A table of several series goes through jaxtmm.from_long."
+            column = TimeColumn.of(
+                name, distinct[0], distinct[1].rename(index.name), "row {}".format
             )
-        if (clock.codes != rows).any():
-            if not clock.text:
+        if len(column.values) < len(index):
+            first, second = np.flatnonzero(column.codes == np.bincount(column.codes).argmax())[:2]
+            raise ValueError(
+                f"{label} without duplicates, got {format_time(index[second])} twice, in rows "
+                f"{first} and {second}. A table of several series goes through jaxtmm.from_long."
+            )
+        if (column.codes != rows).any():
+            if not column.text:
                 raise ValueError(f"{label} that is sorted, got an unsorted one; call sort_index()")
-            order, clock = np.argsort(clock.codes), clock._replace(codes=rows)
-        calendar = Calendars(rule(Unit.PLAIN, index.step, Trust.SEEN)) if ranged else None
+            order, column = np.argsort(column.codes), column._replace(codes=rows)
+        calendar = Calendars(rule(Unit.PLAIN, index.step, FrequencySource.SEEN)) if ranged else None
         if index.dtype.kind in "mM" and getattr(index, "freq", None) is not None:
             calendar = calendar_of(index.freq, index)
-        times = cls.of(clock, np.array([len(index)]), calendar)
+        times = cls.of(column, np.array([len(index)]), calendar)
         # pandas numbers the rows of any table that has no index, each table from 0.
         return dataclasses.replace(
             times, real=False
@@ -177,8 +187,8 @@ class Times(Sequence):
 
         first, *rest = (pd.Index(index) for index in indexes)
         codes, labels = first.append(rest).factorize()
-        clock = Clock.of("times", codes, labels.rename(first.name), "row {}".format)
-        return cls.of(clock, np.array([len(index) for index in indexes]))
+        column = TimeColumn.of("times", codes, labels.rename(first.name), "row {}".format)
+        return cls.of(column, np.array([len(index) for index in indexes]))
 
     @functools.cached_property
     def starts(self) -> Int[np.ndarray, " B"]:
@@ -199,9 +209,7 @@ class Times(Sequence):
         return [*self, *other]
 
     def __repr__(self) -> str:
-        return (
-            f"Times({len(self)} series, from {shown(self.labels[0])} to {shown(self.labels[-1])})"
-        )
+        return f"Times({len(self)} series, from {format_time(self.labels[0])} to {format_time(self.labels[-1])})"
 
     def at(self, steps: Any) -> Any:
         """The time of one step of each series."""
@@ -215,29 +223,31 @@ class Times(Sequence):
         ):
             return self
         own = own if lengths is None else lengths
-        codes = self.codes[np.repeat(self.starts[series], own) + within(own)]
+        codes = self.codes[np.repeat(self.starts[series], own) + step_numbers(own)]
         calendars = self.calendars.take(series)
         return Times(self.values, self.labels, codes, own, calendars, self.real)
 
-    def ends(self) -> "Ends":
+    def ends(self) -> "LastTimes":
         """Where each series ends."""
         known = self.lengths > 0
         rows = np.where(known, self.starts + self.lengths - 1, 0)
-        return Ends(self.values[self.codes[rows] if known.any() else rows], known, self.calendars)
+        return LastTimes(
+            self.values[self.codes[rows] if known.any() else rows], known, self.calendars
+        )
 
 
-class Ends(NamedTuple):
+class LastTimes(NamedTuple):
     """The last time of each series, whether that is known, and its calendar."""
 
     last: Any
     known: Bool[np.ndarray, " B"]
     calendars: Calendars
 
-    def take(self, rows: Any) -> "Ends":
+    def take(self, rows: Any) -> "LastTimes":
         """Those of some series."""
-        return Ends(self.last[rows], self.known[rows], self.calendars.take(rows))
+        return LastTimes(self.last[rows], self.known[rows], self.calendars.take(rows))
 
-    def after(self, steps: Any) -> "Ends":
+    def after(self, steps: Any) -> "LastTimes":
         """The same, some steps later. Without a strict calendar a time stays, as a lower bound."""
         if not np.any(steps):
             return self
@@ -282,26 +292,26 @@ def _kind(times: Any) -> str:
     return {"m": "durations", "O": str(times.dtype)}.get(times.dtype.kind, "numbers")
 
 
-def comparable(name: str, times: Any, like: Any, whose: str) -> Any:
+def match_time_type(name: str, times: Any, like: Any, whose: str) -> Any:
     """Some times in the zone of others; or an error if they are of another kind."""
     if _kind(times) != _kind(like):
         raise ValueError(
-            f"{name}: expected {_kind(like)} such as {shown(like[0])}, like {whose}; got "
-            f"{_kind(times)} such as {shown(times[0])}"
+            f"{name}: expected {_kind(like)} such as {format_time(like[0])}, like {whose}; got "
+            f"{_kind(times)} such as {format_time(times[0])}"
         )
     return times.tz_convert(like.tz) if getattr(like, "tz", None) is not None else times
 
 
-def undated(like: Ends, count: int) -> Ends:
+def unknown_last_times(like: LastTimes, count: int) -> LastTimes:
     """The ends of series that have no time yet."""
-    rules = np.repeat(rule(Unit.NONE, trust=Trust.UNKNOWN), count)
-    return Ends(like.last[np.zeros(count, np.intp)], np.zeros(count, bool), Calendars(rules))
+    rules = np.repeat(rule(Unit.NONE, trust=FrequencySource.UNKNOWN), count)
+    return LastTimes(like.last[np.zeros(count, np.intp)], np.zeros(count, bool), Calendars(rules))
 
 
-def joined(first: Ends, second: Ends) -> Ends:
+def concatenate_last_times(first: LastTimes, second: LastTimes) -> LastTimes:
     """The ends of both sets of series."""
     rules = np.concatenate([first.calendars.rules, second.calendars.rules], dtype=RULE)
-    return Ends(
+    return LastTimes(
         first.last.append(second.last).rename(second.last.name),
         np.concatenate([first.known, second.known]),
         Calendars(rules, first.calendars.offset or second.calendars.offset),
@@ -310,8 +320,8 @@ def joined(first: Ends, second: Ends) -> Ends:
 
 def _carried(old: Calendars, new: Calendars, known: np.ndarray) -> Calendars:
     """The calendar that each series goes on with: the user's word, or else the longer history's."""
-    said = np.isin(new.rules["trust"], (Trust.GIVEN, Trust.ROWS))
-    fresh = said | ~known | (old.rules["trust"] == Trust.UNKNOWN)
+    said = np.isin(new.rules["trust"], (FrequencySource.GIVEN, FrequencySource.ROWS))
+    fresh = said | ~known | (old.rules["trust"] == FrequencySource.UNKNOWN)
     # freq=False names no step, and so leaves the old one to date a forecast.
     rules = np.where(fresh & (new.rules["unit"] != Unit.NONE) | ~known, new.rules, old.rules)
     rules["trust"] = np.where(fresh, new.rules["trust"], old.rules["trust"])
@@ -329,9 +339,9 @@ def _past_a_weekend(calendars: Calendars, last: Any, final: Any, lengths: np.nda
         rules["midweek"] &= within
 
 
-def continued(
-    before: Ends, times: Times, owner: Callable[[int], str]
-) -> tuple[Int[np.ndarray, " B"], Ends]:
+def continue_times(
+    before: LastTimes, times: Times, owner: Callable[[int], str]
+) -> tuple[Int[np.ndarray, " B"], LastTimes]:
     """The number of steps that each series has missed since `before`, and where it ends now.
 
     Args:
@@ -342,17 +352,19 @@ def continued(
     after, old, new = times.ends(), before.calendars, times.calendars
     last, lengths, both = before.last, times.lengths, before.known & after.known
     first, final = (
-        comparable("y", index, last, "the state's last time")
+        match_time_type("y", index, last, "the state's last time")
         for index in (times.values[times.codes.take(times.starts, mode="clip")], after.last)
     )
     if (again := both & np.asarray(first <= last)).any():
         i = int(again.argmax())
         raise ValueError(
-            f"{owner(i)}: expected times after {shown(last[i])}, which the state has reached; got "
-            f"{shown(first[i])}. A state takes each time once. To revise one, filter again from "
-            "an earlier state."
+            f"{owner(i)}: expected times after {format_time(last[i])}, which the state has "
+            f"reached; got {format_time(first[i])}. A state takes each time once. To revise one, "
+            "filter again from an earlier state."
         )
-    given = (old.rules["trust"] == Trust.GIVEN) & (new.rules["trust"] == Trust.GIVEN)
+    given = (old.rules["trust"] == FrequencySource.GIVEN) & (
+        new.rules["trust"] == FrequencySource.GIVEN
+    )
     differs = old.rules[["unit", "size"]] != new.rules[["unit", "size"]]
     # One day may have been named as 24 hours, so it is the next time that has to agree.
     if (suspect := both & given & (differs | (old.offset != new.offset))).any():
@@ -370,15 +382,15 @@ def continued(
     # Without freq=, the new rows were not put on the grid, and may have left steps out.
     holed = (
         strict
-        & (new.rules["trust"] == Trust.SEEN)
+        & (new.rules["trust"] == FrequencySource.SEEN)
         & (calendars.between(first, final) != lengths - 1)
     )
     if (off | holed).any():
-        refused = off & (rules["trust"] == Trust.GIVEN)
+        refused = off & (rules["trust"] == FrequencySource.GIVEN)
         i = int((refused if refused.any() else off | holed).argmax())
         fault = (
-            f"{owner(i)}: its times from {shown(first[i])} on do not follow the state's, which end "
-            f"at {shown(last[i])} and have a step of {calendars.describe(i, last)}"
+            f"{owner(i)}: its times from {format_time(first[i])} on do not follow the state's, "
+            f"which end at {format_time(last[i])} and have a step of {calendars.describe(i, last)}"
         )
         if refused.any():
             raise ValueError(fault)
@@ -386,6 +398,8 @@ def continued(
             f"{fault}. Each row is taken for one step. Give from_long a freq= to make absent rows "
             "gaps, or freq=False if the rows are the steps."
         )
-        rules["trust"][(off | holed) & (rules["trust"] == Trust.SEEN)] = Trust.UNEVEN
+        rules["trust"][(off | holed) & (rules["trust"] == FrequencySource.SEEN)] = (
+            FrequencySource.UNEVEN
+        )
     missed = np.where(strict & ~off, np.nan_to_num(steps) - 1, 0).astype(np.int64)
-    return missed, Ends(final.where(after.known, last), before.known | after.known, calendars)
+    return missed, LastTimes(final.where(after.known, last), before.known | after.known, calendars)

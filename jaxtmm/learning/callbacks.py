@@ -1,7 +1,7 @@
 """The `build`, the functions and the `penalty` of a fit, traced once when the fit begins.
 
 As a rule each becomes a `TracedFunction` of the template's arrays, and the template is left with no
-code of the user's. A subclass, or a mesh, makes that impossible; the problem then has a `Stamp`.
+code of the user's. A subclass, or a mesh, makes that impossible; the problem then has a `CodeKey`.
 """
 
 import dataclasses
@@ -16,14 +16,14 @@ from jax.tree_util import Partial
 
 from jaxtmm.learning.problem import Problem
 from jaxtmm.models.base import Model
-from jaxtmm.models.component import Component, cast, changed, first_member
+from jaxtmm.models.component import Component, cast, first_member, replace_unchecked
 from jaxtmm.models.names import NO_NAMES, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.runtime.closures import Lifting, TracedFunction
-from jaxtmm.runtime.pytrees import taken_apart
+from jaxtmm.runtime.pytrees import split_arrays
 from jaxtmm.verbs.match import Request
-from jaxtmm.verbs.read import built
-from jaxtmm.verbs.user_code import Stamp, Tracing
+from jaxtmm.verbs.read import build_model
+from jaxtmm.verbs.user_code import CodeKey, Tracing
 
 
 def _plain(leaves: Any) -> Any:
@@ -38,7 +38,9 @@ def _absent(*_: Any) -> None:
 def without_code(template: Component) -> Component:
     """A template, or a batch of them, that has none of the user's code. Its leaves do not move."""
     if isinstance(template, Parametric):
-        return changed(template, build=None, params=_plain(jax.tree.leaves(template.params)))
+        return replace_unchecked(
+            template, build=None, params=_plain(jax.tree.leaves(template.params))
+        )
     if not isinstance(template, Model):
         return template
     return template._with_functions(
@@ -54,12 +56,12 @@ def with_code(arrays: Any, template: Component) -> Any:
 
 def _filled(blank: Component, given: Any) -> Component:
     """`blank` is a template with `...` for each of its arrays, which `given` has in order."""
-    arrays = iter(taken_apart(given)[0])
+    arrays = iter(split_arrays(given)[0])
     return jax.tree.map(lambda leaf: next(arrays) if leaf is ... else leaf, blank)
 
 
 def _model(tracing: Tracing, blank: Component, given: Any) -> Model:
-    model = with_names(cast(built(_filled(blank, given)), tracing.dtype), NO_NAMES)
+    model = with_names(cast(build_model(_filled(blank, given)), tracing.dtype), NO_NAMES)
     return tracing.with_functions_traced(model)
 
 
@@ -68,20 +70,22 @@ def _penalty(penalty: Callable[[Any], Any], blank: Component, given: Any) -> Any
 
 
 def _arrays_built(template: Component) -> list:
-    return taken_apart(built(template))[0]
+    return split_arrays(build_model(template))[0]
 
 
-def stamp_of(problem: Problem, request: Request) -> Stamp | None:
+def code_key_of(problem: Problem, request: Request) -> CodeKey | None:
     """The stamp for all the code of a problem whose template still has it."""
     layout, tracing = request.layout, Tracing.of(request.series)
     one = first_member(problem.template) if layout.per_series else problem.template
-    own = tracing.stamp(problem.method, request.model, layout.size if layout.per_series else None)
+    own = tracing.code_key(
+        problem.method, request.model, layout.size if layout.per_series else None
+    )
     traces = [] if own is None else [*own.traces]
     if isinstance(one, Parametric):
         traces.append(tracing.trace(_arrays_built, one))
     if problem.penalty is not None:
         traces.append(tracing.trace(call, problem.penalty, one))
-    return Stamp(tuple(traces)) if traces else None
+    return CodeKey(tuple(traces)) if traces else None
 
 
 def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
@@ -92,11 +96,11 @@ def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return problem
     if not tracing.replays or tracing.has_subclass(problem.method, model):
-        return dataclasses.replace(problem, stamp=stamp_of(problem, request))
+        return dataclasses.replace(problem, code_key=code_key_of(problem, request))
     if not has_code and problem.penalty is None:
         return problem
     blank = jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, one)
-    lifting, arrays = Lifting(tracing.dtype, request.series.y.shape[-2]), (taken_apart(one)[0],)
+    lifting, arrays = Lifting(tracing.dtype, request.series.y.shape[-2]), (split_arrays(one)[0],)
     traced: dict[str, Any] = {}
     if has_code:
         traced["template"] = without_code(problem.template)

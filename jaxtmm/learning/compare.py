@@ -10,7 +10,7 @@ from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import require_pandas
 from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
-from jaxtmm.methods.base import NOTES, Scoring
+from jaxtmm.methods.base import INTERNALS, Scoring
 from jaxtmm.models.names import Ids
 from jaxtmm.verbs.run import run
 
@@ -28,13 +28,13 @@ def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
 
     Then the number of parameters. Series and channels are in the order of the `first` fit.
     """
-    request, keep = fit._request("compare"), ("step_log_likelihood", NOTES)
+    request, keep = fit._request("compare"), ("step_log_likelihood", INTERNALS)
     found = run(filter_series, request, None, keep=keep, alone=request.one_covariance)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.
     scored = (terms != 0) & ~np.isnan(y).all(-1)
-    if isinstance(notes := found[NOTES], Scoring):
+    if isinstance(notes := found[INTERNALS], Scoring):
         scored &= np.asarray(notes.scored).reshape(terms.shape).astype(bool)
     own, wanted, count = request.labels.names(), first.names(), np.asarray(fit.num_parameters)
     rows = _like(own.ids and own.ids.keys, wanted.ids and wanted.ids.keys)

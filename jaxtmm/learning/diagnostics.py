@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtmm.labels.panel import unlabelled
+from jaxtmm.labels.panel import split_labels
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.numerics.special import gamma_tails
 from jaxtmm.runtime.tracing import allowing_nan
@@ -48,7 +48,7 @@ def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
 
 def _nees(result: FilterResult, states: Any) -> np.ndarray:
     states, mean, cov = (
-        np.asarray(unlabelled("states", states)[0]),
+        np.asarray(split_labels("states", states)[0]),
         np.asarray(result.mean),
         np.asarray(result.cov),
     )

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 from jaxtmm.engine.batch import over_batch
 from jaxtmm.engine.passes import smooth_series
 from jaxtmm.engine.series import Series, Timeline
-from jaxtmm.learning.optimizer import Driver, Progress, Status
+from jaxtmm.learning.optimizer import Optimizer, Progress, Status
 from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Data, Problem, Values
-from jaxtmm.methods.base import NOTES, AbstractMethod, Datum
+from jaxtmm.methods.base import INTERNALS, AbstractMethod, Datum
 from jaxtmm.methods.kalman.base import GaussianMethod, JointLaw
-from jaxtmm.methods.kalman.diffuse import Belief
+from jaxtmm.methods.kalman.diffuse import GaussianState
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.regimes.base import Arrivals, MixtureMethod
@@ -131,7 +131,7 @@ class _SeeingStates(Kalman):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Kalman.__init__
 
-    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, belief: GaussianState, datum: Datum) -> System:
         (F, f, Q, H, h, R, S), x = model.system(datum.input), model.state_dim
         H = jnp.concatenate([H, jnp.eye(x, len(F), dtype=F.dtype)])
         S = None if S is None else jnp.pad(S, ((0, 0), (0, x)))
@@ -143,8 +143,8 @@ def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> Expec
         rows = dict(series.rows)
         rows["y"] = jnp.concatenate([rows["y"], rows.pop("state")], axis=1)
         method, series = _SeeingStates(), dataclasses.replace(series, rows=rows, complete=False)
-    found, time = smooth_series(method, model, series, keep=(NOTES,)), Timeline(model, series)
-    mean, cov = JointLaw(*found[NOTES])
+    found, time = smooth_series(method, model, series, keep=(INTERNALS,)), Timeline(model, series)
+    mean, cov = JointLaw(*found[INTERNALS])
     # From (s_n, y_n, s_{n+1}) to (target, s_n). A pairwise model's y is inside s already.
     s, width = len(model.start()[0]), mean.shape[1]
     seen = range(s, s + model.observation_dim) if model.timing is None else ()
@@ -185,7 +185,7 @@ def _switching(
         return _terms(W, weights, means, covs, datum.input)
 
     terms = time.over_time(step, jnp.roll(pairs, -1, 0).reshape(time.size, -1), means, covs)
-    # The links that arrive in one regime are one group if they share its coefficients.
+    # The edges that arrive in one regime are one group if they share its coefficients.
     moments = jax.tree.map(lambda a: a.reshape(copies, -1, *a.shape[1:]).sum(0), _summed(d, *terms))
     return moments, _of_start(time, probs[0], *start)
 
@@ -232,16 +232,16 @@ def expectations(method: AbstractMethod, model: Solvable, series: Series) -> Exp
     """Those of one series."""
     if isinstance(model, LinearModel):
         return _linear(method, model, series)
-    found, time = smooth_series(method, model, series, keep=(NOTES,)), Timeline(model, series)
-    notes: Arrivals = found[NOTES]
-    links, stages = notes.pairs.links, [_live(time, a) for a in notes.pairs.stages]
+    found, time = smooth_series(method, model, series, keep=(INTERNALS,)), Timeline(model, series)
+    notes: Arrivals = found[INTERNALS]
+    edges, stages = notes.pairs.edges, [_live(time, a) for a in notes.pairs.stages]
     # Row 0 gives the law of v_0, but is no jump.
     probs, stages = stages[-1].sum(1), [a.at[0].set(0) for a in stages]
     if isinstance(model, HiddenMarkov):
         sums, emitted = _emitted(model.emission, time, probs)
     else:
         sums, emitted = _switching(model, time, notes, stages[-1], probs), None
-    jumps = _slopes(model.chain, [a.sum(0) for a in stages], lambda c: [*map(c.factors, links)])
+    jumps = _slopes(model.chain, [a.sum(0) for a in stages], lambda c: [*map(c.factors, edges)])
     first = _slopes(model.chain, [probs[0]], lambda c: [c.initial])
     return Expectations(found["log_likelihood"], sums, jumps, first, emitted)
 
@@ -481,7 +481,7 @@ class _State(NamedTuple):
     halvings: Int[Array, ""]
 
 
-class Maximiser(eqx.Module, Driver):
+class EMOptimizer(eqx.Module, Optimizer):
     """Runs EM until a step gains less than `tolerance` for each observed step."""
 
     tolerance: Array
@@ -490,7 +490,7 @@ class Maximiser(eqx.Module, Driver):
     def begin(self, problem: Problem, max_steps: int) -> _State:
         lowest = jnp.asarray(-jnp.inf, problem.dtype)
         return _State(
-            Progress.begin(problem.extent.steps, max_steps),
+            Progress.begin(problem.summary.steps, max_steps),
             problem.bases,
             problem.bases,
             lowest,

@@ -78,15 +78,17 @@ def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
     return windows[np.asarray(jax.random.permutation(key, len(windows)))[:_MOST_WINDOWS]]
 
 
-def _climbed(model: ExactSwitching, windows: np.ndarray, steps: int, progress: Any) -> Outcome:
+def _maximise_log_score(
+    model: ExactSwitching, windows: np.ndarray, steps: int, progress: Any
+) -> Outcome:
     x = model.state_dim
     request = match(read_model(model), read(windows[..., x:]))
     # The data is standardised, so the coefficients need no survey of their scales.
     free = select(model, ["chain.transition", "transition", "offset", "noise_cov"], (), True)
     blocks = tuple(dataclasses.replace(block, weights=True) for block in free)
     series = request.series.with_rows(state=windows[..., :x])
-    extent = Data(series, request.layout).extent()
-    problem = Problem(model, request.method, None, extent, blocks, score=_log_score)
+    summary = Data(series, request.layout).summary()
+    problem = Problem(model, request.method, None, summary, blocks, score=_log_score)
     driver = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
     return run_problems(ProblemSet(problem, series, request.layout), driver, steps, progress)
 
@@ -96,7 +98,7 @@ def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
     return model
 
 
-def refined(
+def refine(
     model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
 ) -> ExactSwitching:
     """The model after at most this many steps up the log score."""
@@ -104,7 +106,7 @@ def refined(
     if not len(windows):
         return _unrefined(model, "no whole stretch of the data has a known state")
     while steps > 0:
-        outcome = _climbed(model, windows, min(length, steps), progress)
+        outcome = _maximise_log_score(model, windows, min(length, steps), progress)
         stuck = outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED
         if stuck and length == _FIRST_ROUND:
             return _unrefined(model, "no step raised the log score")
@@ -198,5 +200,5 @@ def learn_exact_filter(
     )
     if not np.isfinite(fitted.log_likelihood) or "collapsed" in fitted.message:
         raise ValueError(f"states and observations: no filter could be learned. {fitted.message}")
-    model = refined(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model
+    model = refine(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model
     return cast(_in_units(model, mean, sd), dtype)

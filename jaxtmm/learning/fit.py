@@ -17,18 +17,18 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.learning import initial
-from jaxtmm.learning.callbacks import stamp_of, with_code, with_traces, without_code
-from jaxtmm.learning.em import EM, Maximiser, require_closed_form
-from jaxtmm.learning.initial import scattered
+from jaxtmm.learning.callbacks import code_key_of, with_code, with_traces, without_code
+from jaxtmm.learning.em import EM, EMOptimizer, require_closed_form
+from jaxtmm.learning.initial import with_random_starts
 from jaxtmm.learning.lbfgs import lbfgs
 from jaxtmm.learning.loop import run_batches, run_problems, stoppable, timed
 from jaxtmm.learning.objective import Outcome, ProblemSet
-from jaxtmm.learning.optax import Descent
-from jaxtmm.learning.optimizer import Driver, Status
+from jaxtmm.learning.optax import OptaxOptimizer
+from jaxtmm.learning.optimizer import Optimizer, Status
 from jaxtmm.learning.parameters import select
-from jaxtmm.learning.problem import Data, Extent, Problem, penalised
-from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, Setting, redundant_channel
-from jaxtmm.learning.standard_errors import Provenance, require_unchanged, unchanged
+from jaxtmm.learning.problem import Data, DataSummary, Problem, penalised
+from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContext, redundant_channel
+from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.models.arguments import function, whole_number
@@ -43,26 +43,26 @@ from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.linalg import choose
 from jaxtmm.runtime.keys import fixed_key
-from jaxtmm.runtime.numpy_eval import apply_hosted, for_all
+from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.tracing import (
     allowing_nan,
-    copied,
+    copy_numpy_arrays,
     debugs_floats,
     eagerly,
     inside_jit,
+    is_on_cpu,
     is_readable,
     is_traced,
+    mode_context,
     namespace,
-    noted,
-    on_host,
     to_host,
 )
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.match import Request, read_key, requested
+from jaxtmm.verbs.match import Request, make_request, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
-from jaxtmm.verbs.read import unwrapped, validated
-from jaxtmm.verbs.warnings import warn_of_believed_outliers
+from jaxtmm.verbs.read import unwrap, validate
+from jaxtmm.verbs.warnings import warn_of_missed_outliers
 
 # --------------------------------------------------------------------------------------------------
 # A `PerSeries` fit of more series than memory holds, one batch at a time.
@@ -80,7 +80,7 @@ def _joined_ids(parts: list[Ids | None]) -> Ids | None:
     return ids
 
 
-def fit_piecewise(
+def fit_out_of_core(
     fit: Callable[..., FitResult], model: PerSeries, batches: Batches, shared: dict, quiet: bool
 ) -> FitResult:
     """Call `fit(model, y, **keywords)` on each batch, and keep only what it has found."""
@@ -135,10 +135,10 @@ def fit_piecewise(
             found, rows = fit(part, y, **keywords, max_steps=0), slice(starts[i], starts[i + 1])
             require_unchanged(found._kept("fit").checksum(), checksums[i])
             outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
-            yield FitResult(outcome, about, found._provenance, found._tag)
+            yield FitResult(outcome, about, found._context, found._tag)
 
     tag = Tag(names._replace(ids=_joined_ids(ids)), [whole.log_likelihood])
-    return FitResult(whole, about, Provenance(None, None, None, parts=again), tag)  # type: ignore[arg-type]
+    return FitResult(whole, about, FitContext(None, None, None, parts=again), tag)  # type: ignore[arg-type]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -154,7 +154,7 @@ def _warn_of_a_mean(whole: Model, data: Data) -> None:
     if not parts or model.diffuse is not None or model.input_dim:
         return
     offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
-    if not all(map(on_host, offsets)) or any(np.asarray(offset).any() for offset in offsets):
+    if not all(map(is_on_cpu, offsets)) or any(np.asarray(offset).any() for offset in offsets):
         return
     stencils = [part.stencil() for part in parts]
     if any("observation_offset" in stencil for stencil in stencils) or not all(
@@ -164,7 +164,7 @@ def _warn_of_a_mean(whole: Model, data: Data) -> None:
     y, name = data.on_host(), "y"
     if isinstance(whole, Generalized):
         with eagerly():
-            links = apply_hosted(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
+            links = eval_numpy(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
         y, name = np.asarray(links), "the link"
     count = (~np.isnan(y)).sum(1)
     with np.errstate(all="ignore"):
@@ -204,7 +204,7 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
 
     The likelihood of y is then flat along it, but for the initial law.
     """
-    if not all(map(on_host, jax.tree.leaves(model))):
+    if not all(map(is_on_cpu, jax.tree.leaves(model))):
         return
     hidden, rng = model.hidden_dim, np.random.default_rng(0)
     if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
@@ -238,7 +238,7 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
         )
 
 
-def forewarn(problem: Problem, one: Component, request: Request) -> None:
+def check_identifiability(problem: Problem, one: Component, request: Request) -> None:
     """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
     if isinstance(one, LinearModel):
         _warn_of_a_free_basis(problem, one)
@@ -260,7 +260,7 @@ def _in_any_mode(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
-        with nullcontext() if inside_jit() else allowing_nan(), noted(), timed():
+        with nullcontext() if inside_jit() else allowing_nan(), mode_context(), timed():
             result = function(*arguments, **keywords)
         status = result._outcome.progress.status
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
@@ -275,7 +275,7 @@ def _in_any_mode(function: Function) -> Function:
 
 def _driver(
     optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | None, key: Any
-) -> Driver:
+) -> Optimizer:
     wide, noisy = problem.dtype.itemsize > 4, problem.method._noisy or batch_size is not None
     if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise ValueError(f"tolerance: expected a number from 0 up, got {tolerance!r}")
@@ -295,7 +295,7 @@ def _driver(
             return lbfgs(problem, chosen(1e-8, 1e-4))
         if problem.penalty is not None:
             raise ValueError("penalty: EM takes none; use the default optimiser")
-        return Maximiser(chosen(1e-10, 1e-7), optimizer)
+        return EMOptimizer(chosen(1e-10, 1e-7), optimizer)
     if not (
         callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))
     ):
@@ -303,14 +303,14 @@ def _driver(
             f"optimizer: expected None, jaxtmm.EM() or an optax optimiser, got {optimizer!r}"
         )
     key = jax.random.fold_in(read_key(key, None, "a noisy fit"), 1) if noisy else None
-    return Descent(chosen(1e-6, 1e-4), key, optimizer, batch_size)
+    return OptaxOptimizer(chosen(1e-6, 1e-4), key, optimizer, batch_size)
 
 
 def _template(model: Component, free: Any) -> tuple[Component, str]:
     """What the optimiser moves, from a model or a batch of models; and a note for the message."""
     if not (chosen := initial.free_parameters(model, free)):
         return model, ""
-    template = initial.named(model, chosen)
+    template = initial.as_named(model, chosen)
     if free is None and not initial.is_intact(template):
         return model, BARE
     return template, ""
@@ -320,13 +320,16 @@ def _problem(template: Component, request: Request, free: Any, tied: Any, penalt
     one = first_member(template) if request.layout.per_series else template
     blocks = select(one, free, tied, request.joined or request.series.has_states)
     model = request.model
-    spent = model._spent
-    extent, varies = Data(request.series, request.layout).extent(spent), bool(time_varying(model))
+    burn_in = model._burn_in
+    summary, varies = (
+        Data(request.series, request.layout).summary(burn_in),
+        bool(time_varying(model)),
+    )
     repeats = passes.repeats(passes.series_log_likelihood, request.method, model)
-    facts: dict[str, Any] = dict(spent=spent, timed=varies, repeats=repeats)
+    facts: dict[str, Any] = dict(burn_in=burn_in, timed=varies, repeats=repeats)
     penalty = None if penalty is None else Partial(penalised, function("penalty", penalty))
     return Problem(
-        template, request.method, penalty, extent, blocks, joined=request.joined, **facts
+        template, request.method, penalty, summary, blocks, joined=request.joined, **facts
     )
 
 
@@ -337,22 +340,24 @@ def _with_starts(
     if not isinstance(starts, Sequence):
         if whole_number("starts", starts, 1) == 1:
             return problems
-        return scattered(problems, jax.random.fold_in(read_key(key, None, "starts"), 2), starts)
+        return with_random_starts(
+            problems, jax.random.fold_in(read_key(key, None, "starts"), 2), starts
+        )
     if problems.layout.per_series:
         raise ValueError("starts: expected a number for a PerSeries model, got a list")
     return dataclasses.replace(problems.with_problem(template=ready(starts)), starts=True)
 
 
 def _finished(
-    outcome: Outcome, problem: Problem, first: Driver, tolerance: Any, run: Callable
+    outcome: Outcome, problem: Problem, first: Optimizer, tolerance: Any, run: Callable
 ) -> Outcome:
     """Let L-BFGS go on from where EM or an optax rule has stopped, and give the verdict.
 
     Neither can tell a saddle from a maximum, and the gains of EM vanish in rounding long before it
     arrives. A noisy fit has no such check, nor has EM with a `min_count`, which no gradient keeps.
     """
-    by_em = isinstance(first, Maximiser) and not first.options.min_count
-    if not (by_em or isinstance(first, Descent) and first.key is None):
+    by_em = isinstance(first, EMOptimizer) and not first.options.min_count
+    if not (by_em or isinstance(first, OptaxOptimizer) and first.key is None):
         return outcome
     outcome = to_host(outcome)
     status = outcome.progress.status
@@ -376,7 +381,7 @@ def _finished(
         repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
     )
     sides = going, later, outcome
-    return for_all(choose, (), sides, bool(going.ndim))
+    return eval_or_map_numpy(choose, (), sides, bool(going.ndim))
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
@@ -401,7 +406,7 @@ def _requests(batches: Batches, model: AnyModel, shared: dict) -> Iterator[Reque
             "y: fit reads the data many times; pass Batches(a function that returns the iterator)"
         )
     for _, part, keywords in batches.calls(model, shared, quiet=True):
-        yield (request := requested(model, part, may_lack=True, **keywords))
+        yield (request := make_request(model, part, may_lack=True, **keywords))
         # Every batch has its columns in the order of the first.
         model = with_names(model, request.names.of_columns())
 
@@ -416,13 +421,13 @@ def _for_series(model: AnyModel, request: Request) -> Component:
     return model[own.positions(wanted.keys)].model
 
 
-def _setting(problem: Problem, request: Request, notes: str) -> Setting:
+def _setting(problem: Problem, request: Request, notes: str) -> MessageContext:
     model, columns = problem.template, request.labels.columns
     unseen = isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined
-    return Setting(
+    return MessageContext(
         problem.dtype.itemsize <= 4,
         isinstance(request.model, RegimeModel),
-        problem.spent,
+        problem.burn_in,
         None if columns is None else tuple("y" if name is None else str(name) for name in columns),
         notes + X_ROWS * unseen,
     )
@@ -491,10 +496,10 @@ def fit(
         options = dict(free=free, tied=tied, optimizer=optimizer, tolerance=tolerance)
         options |= dict(max_steps=max_steps, penalty=penalty, starts=starts, batch_size=batch_size)
         each = partial(fit, **options, progress=False)
-        return fit_piecewise(each, model, batches, shared, quiet=progress is False)
+        return fit_out_of_core(each, model, batches, shared, quiet=progress is False)
     if batches is None:
         # The result goes back to its data for standard errors and diagnostics.
-        request = requested(model, y, may_lack=True, **shared).copied()  # type: ignore[arg-type]
+        request = make_request(model, y, may_lack=True, **shared).copied()  # type: ignore[arg-type]
         if batch_size is not None and (request.layout.size is None or request.layout.per_series):
             raise ValueError("batch_size: expected a batch of series that share one model")
     elif starts is not None:
@@ -506,17 +511,17 @@ def fit(
 
     def complete(model: Component) -> Component:
         model = cast(initial.with_free_table(model, free), series.y.dtype)
-        return initial.completed(validated(model, layout.per_series, True), series, layout)
+        return initial.fill_from_data(validate(model, layout.per_series, True), series, layout)
 
     def stacked(others: Sequence[Any]) -> Any:
         batch = PerSeries.stack([start, *map(complete, others)]).model
         chosen = initial.free_parameters(start, free)
         if isinstance(template, Named):
-            return initial.named(batch, chosen)
+            return initial.as_named(batch, chosen)
         return batch if problem.build is None else without_code(batch)
 
     # Read and match are done. Now choose what to move, and the optimiser that moves it.
-    start = complete(copied(_for_series(model, request)))
+    start = complete(copy_numpy_arrays(_for_series(model, request)))
     template, notes = _template(start, free)
     problem = _problem(template, request, free, tied, penalty)
     one = first_member(template) if layout.per_series else template
@@ -528,19 +533,19 @@ def fit(
             require_closed_form(one, request.method, problem.blocks)
     driver = _driver(optimizer, tolerance, problem, batch_size, key)
     if max_steps and states is None and penalty is None:
-        forewarn(problem, one, request)
+        check_identifiability(problem, one, request)
     given, problem = problem, with_traces(problem, one, request)
     template = problem.template
 
     if reader is not None:
         # Scales and tolerances depend on the amount of data, so `Batches` are read once to measure
         # it.
-        measured = [(data.extent(problem.spent), data.checksum()) for data in reader()]
+        measured = [(data.summary(problem.burn_in), data.checksum()) for data in reader()]
         extents, sums = zip(*measured, strict=True)
-        again = partial(unchanged, reader, sum(sums))
+        again = partial(read_unchanged, reader, sum(sums))
         steps, variances, scored = map(np.stack, zip(*extents, strict=True))
         problem = dataclasses.replace(
-            problem, extent=Extent(steps.sum(), variances.min(), scored.sum())
+            problem, summary=DataSummary(steps.sum(), variances.min(), scored.sum())
         )
     problems = whole = ProblemSet(problem.with_held_entries(), series, layout)
     # Hidden regimes give a likelihood many maxima, so such a model gets several starts by default.
@@ -550,11 +555,13 @@ def fit(
             dataclasses.replace(problems, problem=problem), starts, key, stacked
         )
         problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
-    elif hidden and max_steps and reader is None and not isinstance(driver, Descent):
-        problems = dataclasses.replace(scattered(problems, fixed_key(), _USUAL_STARTS), loyal=True)
+    elif hidden and max_steps and reader is None and not isinstance(driver, OptaxOptimizer):
+        problems = dataclasses.replace(
+            with_random_starts(problems, fixed_key(), _USUAL_STARTS), prefer_first=True
+        )
 
     def run(
-        problem: Problem, driver: Driver, problems: ProblemSet = whole, earlier: Any = None
+        problem: Problem, driver: Optimizer, problems: ProblemSet = whole, earlier: Any = None
     ) -> Outcome:
         if reader is not None:
             return run_batches(problem, reader, driver, max_steps, progress, earlier)
@@ -568,17 +575,17 @@ def fit(
     if problem.build is not None:
         outcome = outcome._replace(model=with_code(outcome.model, given.template))
     starts = problems.lead[-1] if problems.starts else 1
-    stamp = None if problem.stamp is None else partial(stamp_of, given, request)
-    provenance = Provenance(
+    code_key = None if problem.code_key is None else partial(code_key_of, given, request)
+    context = FitContext(
         dataclasses.replace(whole, problem=problem),
         again,
         None if reader else request,
         starts,
-        stamp=stamp,
+        code_key=code_key,
     )
     result = FitResult.of(
         _with_redundant_channels(outcome, request),
-        provenance,
+        context,
         given.template,
         _setting(given, request, notes),
         initial.derived_fields(one, free, problem.blocks),
@@ -587,11 +594,11 @@ def fit(
     if isinstance(given.template, Parametric) and is_readable(outcome):
         vars(result)["model"] = result.model  # later, `build` might read other values
     if series.y.dtype == np.float32 and not request.joined and is_readable(outcome):
-        fitted = cast(unwrapped(result.model).model, np.dtype(np.float32))
+        fitted = cast(unwrap(result.model).model, np.dtype(np.float32))
         # Where a fit has collapsed or failed, its message is the one to read.
         sound = ~np.isin(outcome.progress.status, _UNSOUND)
         warn_of_lost_digits(fitted, series, layout.per_series, wanted=sound)
     if isinstance(request.method, Robust) and reader is None and is_readable(outcome):
         if not (request.joined or series.has_states):
-            warn_of_believed_outliers(result._request("a check of outliers"))
+            warn_of_missed_outliers(result._request("a check of outliers"))
     return result

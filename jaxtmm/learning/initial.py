@@ -17,9 +17,9 @@ from jaxtmm.learning.parameters import Block, matching, usual_fields
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, holds_nan, one_of, whole_number
-from jaxtmm.models.base import Model, PerSeries, marked
+from jaxtmm.models.base import Model, PerSeries, mark_left_out
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain, SemiMarkov
-from jaxtmm.models.component import Component, cast, changed, fields, replace_leaves
+from jaxtmm.models.component import Component, cast, fields, replace_leaves, replace_unchecked
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
@@ -30,8 +30,8 @@ from jaxtmm.models.recipe import (
     Parts,
     entries_of,
     every_value,
-    filled,
-    guessed,
+    fill_leaves,
+    guess_values,
     over_members,
     parts_of,
     read_values,
@@ -39,7 +39,7 @@ from jaxtmm.models.recipe import (
 from jaxtmm.models.regimes import ChainModel
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.linalg import diagonal, reciprocal
-from jaxtmm.runtime.numpy_eval import apply_hosted, for_each
+from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
 from jaxtmm.runtime.tracing import eagerly, is_readable, is_traced, namespace, to_host
 from jaxtmm.verbs.read import has_gaps, read, without_padding
 
@@ -317,13 +317,13 @@ def _power(y: Array) -> Float[Array, " dy"]:
     return Sample(y).power()
 
 
-def scattered(problems: ProblemSet, key: Any, count: int) -> ProblemSet:
+def with_random_starts(problems: ProblemSet, key: Any, count: int) -> ProblemSet:
     """The set whose starts are its template, and then random ones around it."""
     problem, data = problems.problem, Data(problems.series, problems.layout)
     normals = to_host(jax.random.normal(key, (count, problem.size), problem.dtype))
     y = to_host(data).values()
     if problems.layout.per_series:
-        power = for_each(_power, (), (y[:, None],))
+        power = map_numpy(_power, (), (y[:, None],))
         normals = namespace(normals).broadcast_to(normals, (len(y), *normals.shape))
     else:
         with np.errstate(all="ignore"):
@@ -352,7 +352,7 @@ def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
         model, links = model.roughly(y)
         inner = _guessed(parts, model.linear_model, links) if parts else []
         return [*inner, *jax.tree.leaves(model)[len(inner) :]]
-    return filled(model, parts, guessed(model, parts, read_values(model, parts), y))
+    return fill_leaves(model, parts, guess_values(model, parts, read_values(model, parts), y))
 
 
 @eqx.filter_jit
@@ -365,9 +365,9 @@ def _guessed_by_xla(model: Guessable, parts: Parts, series: Series, layout: Layo
     return one(None, model, series)
 
 
-def completed(model: Component, series: Series, layout: Layout) -> Component:
+def fill_from_data(model: Component, series: Series, layout: Layout) -> Component:
     """The model, or batch of models, with a start from the data for each value that it lacks."""
-    model, parts = marked(model, False), parts_of(model)
+    model, parts = mark_left_out(model, False), parts_of(model)
     if not isinstance(model, Guessable) or isinstance(model, LinearModel) and not parts:
         return model
     if not (is_traced(model) or holds_nan(model)):
@@ -380,16 +380,16 @@ def completed(model: Component, series: Series, layout: Layout) -> Component:
     with eagerly(), np.errstate(all="ignore"):
         if isinstance(model, LinearModel) and not layout.per_series:
             values = jax.device_get(every_value(model, parts))
-            leaves = filled(model, parts, guessed(model, parts, values, y))
+            leaves = fill_leaves(model, parts, guess_values(model, parts, values, y))
         else:
             # Gaps at the end let one trace serve many lengths. They change no average, though
             # they make the grid of a cycle's periodogram finer.
             extra = (1 << (y.shape[1] - 1).bit_length()) - y.shape[1]
             y = np.pad(y, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
             if layout.per_series:
-                leaves = for_each(_guessed, (parts,), (model, y[:, None]))
+                leaves = map_numpy(_guessed, (parts,), (model, y[:, None]))
             else:
-                leaves = apply_hosted(_guessed, parts, model, y)
+                leaves = eval_numpy(_guessed, parts, model, y)
     return replace_leaves(model, dict(enumerate(leaves)))
 
 
@@ -410,10 +410,10 @@ def with_free_table(model: Fitted, free: Any) -> Fitted:
     """The model, with a full table for a semi-Markov chain if `free` asks for that table."""
     if isinstance(model, PerSeries):
         inner = with_free_table(model.model, free)
-        return model if inner is model.model else changed(model, model=inner)
+        return model if inner is model.model else replace_unchecked(model, model=inner)
     chain = _semi_markov(model)
     if chain is not None and any(str(name).startswith("chain.joint") for name in _names(free)):
-        return changed(model, chain=chain.as_table())
+        return replace_unchecked(model, chain=chain.as_table())
     return model
 
 
@@ -448,7 +448,7 @@ def _named(parts: Parts, free: tuple[str, ...], model: LinearModel) -> tuple[dic
     return named.values, named.intact
 
 
-def named(model: Component, free: tuple[str, ...]) -> Named:
+def as_named(model: Component, free: tuple[str, ...]) -> Named:
     """A ready-made model, or a batch of them, as a function of its parameters."""
     assert isinstance(model, Model)
     with eagerly():

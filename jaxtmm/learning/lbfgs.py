@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimizer import (
-    Driver,
+    Optimizer,
+    ParameterInfo,
     Progress,
     Standing,
     Status,
-    Terrain,
     branch,
-    counted,
     dot,
+    increment_if,
     pick,
     times,
     where,
@@ -39,11 +39,11 @@ from jaxtmm.runtime.tracing import namespace
 _MOST_TRIES = 8
 
 
-class Survey(NamedTuple):
+class DiagonalScaling(NamedTuple):
     """Where a survey stands, and the scales that it has found.
 
     Attributes:
-        place: the probe's place in `Terrain.places`.
+        place: the probe's place in `ParameterInfo.places`.
         end: the place at which the survey is over.
         tries: the number of probes made at this place.
         stretch: the next move of a real coordinate, in hundredths of its scale.
@@ -57,45 +57,45 @@ class Survey(NamedTuple):
     scales: Float[Array, "P *N"]
 
     @classmethod
-    def first(cls, terrain: Terrain) -> "Survey":
+    def first(cls, info: ParameterInfo) -> "DiagonalScaling":
         """A survey of the real coordinates."""
-        xp, entries, zero = terrain.xp, abs(terrain.entries), terrain.each(0)
-        sized = (terrain.places >= 0) & (terrain.places < terrain.num_real) & (entries > 0)
-        one = xp.ones_like(terrain.steps)
-        return cls(zero, terrain.num_real, zero, one, xp.where(sized, entries, terrain.units))
+        xp, entries, zero = info.xp, abs(info.entries), info.each(0)
+        sized = (info.places >= 0) & (info.places < info.num_real) & (entries > 0)
+        one = xp.ones_like(info.steps)
+        return cls(zero, info.num_real, zero, one, xp.where(sized, entries, info.units))
 
-    def again(self, terrain: Terrain) -> "Survey":
+    def again(self, info: ParameterInfo) -> "DiagonalScaling":
         """A survey of every coordinate."""
-        return self._replace(place=terrain.each(0), end=terrain.num_surveyed)
+        return self._replace(place=info.each(0), end=info.num_probed)
 
     @property
     def running(self) -> Bool[Array, "*N"]:
         return self.place < self.end
 
-    def leaping(self, terrain: Terrain) -> Bool[Array, "*N"]:
+    def leaping(self, info: ParameterInfo) -> Bool[Array, "*N"]:
         """Whether the probe is of a logarithmic coordinate."""
-        return self.place >= terrain.num_real
+        return self.place >= info.num_real
 
-    def move(self, terrain: Terrain, slope: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
+    def move(self, info: ParameterInfo, gradient: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
         """The displacement to try."""
-        xp = terrain.xp
-        gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(slope.dtype)
-        leap = xp.where(slope == 0, 0, xp.minimum(xp.log1p(gain / abs(slope)), 60))
-        size = where(self.leaping(terrain), leap, 0.01 * self.stretch * self.scales)
-        return xp.where(terrain.places == self.place, xp.where(slope > 0, -size, size), 0)
+        xp = info.xp
+        gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(gradient.dtype)
+        leap = xp.where(gradient == 0, 0, xp.minimum(xp.log1p(gain / abs(gradient)), 60))
+        size = where(self.leaping(info), leap, 0.01 * self.stretch * self.scales)
+        return xp.where(info.places == self.place, xp.where(gradient > 0, -size, size), 0)
 
-    def absorb(self, terrain: Terrain, move: Array, change: Array) -> "Survey":
+    def absorb(self, info: ParameterInfo, move: Array, change: Array) -> "DiagonalScaling":
         """Take in the change of slope that a move made, which is NaN if the loss was not finite."""
-        xp, here, real = terrain.xp, terrain.places == self.place, ~self.leaping(terrain)
+        xp, here, real = info.xp, info.places == self.place, ~self.leaping(info)
         bend = abs(xp.where(here, move * change, 0).sum(0))
-        sound = (bend > (1e-8 if terrain.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
+        sound = (bend > (1e-8 if info.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
         factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
-        idle = ~(here & terrain.active).any(0)
+        idle = ~(here & info.active).any(0)
         done = idle | where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
         stretch = self.stretch * factor
         return self._replace(
-            place=counted(self.place, done),
-            tries=where(done, terrain.each(0), self.tries + 1),
+            place=increment_if(self.place, done),
+            tries=where(done, info.each(0), self.tries + 1),
             stretch=xp.where(done, 1, stretch),
             scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
         )
@@ -115,11 +115,11 @@ class Point(NamedTuple):
 
     theta: Float[Array, "P *N"]
     loss: Float[Array, "*N"]
-    slope: Float[Array, "P *N"]
+    gradient: Float[Array, "P *N"]
 
     @property
     def finite(self) -> Bool[Array, "*N"]:
-        return (abs(self.loss) < np.inf) & namespace(self.slope).isfinite(self.slope).all(0)
+        return (abs(self.loss) < np.inf) & namespace(self.gradient).isfinite(self.gradient).all(0)
 
     @property
     def rounding(self) -> Float[Array, "*N"]:
@@ -127,7 +127,7 @@ class Point(NamedTuple):
         return _ROUNDING[self.loss.dtype.itemsize] * (1 + abs(self.loss))
 
 
-class Line(NamedTuple):
+class LineSearch(NamedTuple):
     """A search along `direction`. `limit` falls to any length that proves too long."""
 
     direction: Float[Array, "P *N"]
@@ -136,17 +136,19 @@ class Line(NamedTuple):
     tries: Int[Array, "*N"]
 
     @classmethod
-    def along(cls, terrain: Terrain, direction: Float[Array, "P *N"]) -> "Line":
+    def along(cls, info: ParameterInfo, direction: Float[Array, "P *N"]) -> "LineSearch":
         """A search that starts with the whole step, if that is not too long."""
-        xp = terrain.xp
-        logs = xp.where(terrain.logarithmic, abs(direction), 0)
+        xp = info.xp
+        logs = xp.where(info.logarithmic, abs(direction), 0)
         limit = xp.minimum(_LONGEST_LOG_STEP / logs.max(0), 4.0**8)
-        return cls(direction, xp.minimum(1, limit), limit, terrain.each(0))
+        return cls(direction, xp.minimum(1, limit), limit, info.each(0))
 
-    def searched(self, point: Point, trial: Point, finite: Any) -> tuple["Line", Bool[Array, "*N"]]:
+    def searched(
+        self, point: Point, trial: Point, finite: Any
+    ) -> tuple["LineSearch", Bool[Array, "*N"]]:
         """The next length to try, and whether this one will do. `finite` is that of the trial."""
         xp, rise = namespace(self.direction), trial.loss - point.loss
-        before, after = dot(point.slope, self.direction), dot(trial.slope, self.direction)
+        before, after = dot(point.gradient, self.direction), dot(trial.gradient, self.direction)
         # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
         level = (rise <= point.rounding) & (abs(after) <= -0.9 * before)
         lower = finite & ((rise < 1e-4 * self.length * before) | level)
@@ -157,7 +159,7 @@ class Line(NamedTuple):
         )
         length = where(lower, xp.minimum(4 * self.length, self.limit), shorter)
         limit = where(lower, self.limit, length)
-        return Line(self.direction, length, limit, self.tries + 1), lower & ~short
+        return LineSearch(self.direction, length, limit, self.tries + 1), lower & ~short
 
 
 class _Memory(NamedTuple):
@@ -190,17 +192,17 @@ class _Memory(NamedTuple):
         )
         return pick(curvature > 0, longer, self)
 
-    def solve(self, slope: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
+    def solve(self, gradient: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
         """The inverse Hessian times the slope. Each of the usual two loops is one product."""
-        xp, (S, Y, inverse) = namespace(slope), self
+        xp, (S, Y, inverse) = namespace(gradient), self
         curvatures = (S * Y).sum(1)
         size = branch(
             curvatures[-1] > 0,
             lambda: curvatures[-1] / dot(Y[-1], Y[-1]),
-            lambda: 1 / xp.maximum(1, xp.sqrt(dot(slope, slope))),
+            lambda: 1 / xp.maximum(1, xp.sqrt(dot(gradient, gradient))),
         )
-        weights = times(inverse, times(S, slope))
-        rest = size * (slope - times(Y.swapaxes(0, 1), weights))
+        weights = times(inverse, times(S, gradient))
+        rest = size * (gradient - times(Y.swapaxes(0, 1), weights))
         weights = times(inverse.swapaxes(0, 1), curvatures * weights - times(Y, rest))
         return rest + times(S.swapaxes(0, 1), weights)
 
@@ -213,17 +215,17 @@ class _State(NamedTuple):
 
     standing: Standing
     point: Point
-    line: Line
+    line: LineSearch
     memory: _Memory
-    survey: Survey
+    scaling: DiagonalScaling
     age: Int[Array, "*N"]
     stuck: Int[Array, "*N"]
     first: Bool[Array, "*N"]
 
 
-def collapsed(terrain: Terrain, point: Point) -> Bool[Array, "*N"]:
+def has_collapsed(info: ParameterInfo, point: Point) -> Bool[Array, "*N"]:
     """Whether a variance has become negligible while the likelihood still rises as it falls."""
-    return ((point.theta < -terrain.headroom) & (point.slope > 1e-4)).any(0)
+    return ((point.theta < -info.headroom) & (point.gradient > 1e-4)).any(0)
 
 
 class _Recorded(NamedTuple):
@@ -237,7 +239,7 @@ class _Recorded(NamedTuple):
         return Progress(self.climb.standing.status, self.climb.standing.steps, self.history)
 
 
-class Climber(Driver):
+class Climber(Optimizer):
     """A driver that measures only the loss and its slope, and so can run on the host too.
 
     Its state has a `standing`, and a `point` that is the best so far. It is no equinox module, as
@@ -245,15 +247,15 @@ class Climber(Driver):
     """
 
     @abstractmethod
-    def start(self, terrain: Terrain, max_steps: int) -> Any:
+    def start(self, info: ParameterInfo, max_steps: int) -> Any:
         """The first state."""
 
     @abstractmethod
-    def trial(self, terrain: Terrain, state: Any) -> Float[Array, "P *N"]:
+    def trial(self, info: ParameterInfo, state: Any) -> Float[Array, "P *N"]:
         """The coordinates to measure next."""
 
     @abstractmethod
-    def advance(self, terrain: Terrain, state: Any, trial: Point) -> Any:
+    def advance(self, info: ParameterInfo, state: Any, trial: Point) -> Any:
         """The next state, given that measurement."""
 
     @abstractmethod
@@ -264,30 +266,28 @@ class Climber(Driver):
         """The first state after another optimiser's steps. The last of those is recorded again."""
         return self.with_standing(state, state.standing._replace(status=status, steps=steps - 1))
 
-    def advanced(self, terrain: Terrain, state: Any, trial: Point) -> Any:
+    def advanced(self, info: ParameterInfo, state: Any, trial: Point) -> Any:
         """`advance`, for fits of which some may have ended. Those stay as they are."""
         following, running = (
-            self.advance(terrain, state, trial),
+            self.advance(info, state, trial),
             state.standing.status == int(Status.RUNNING),
         )
         return pick(running, following, state)
 
     def begin(self, problem: Problem, max_steps: int) -> _Recorded:
-        history = Progress.begin(problem.extent.steps, max_steps).history
-        return _Recorded(self.start(Terrain.of(problem), max_steps), history)
+        history = Progress.begin(problem.summary.steps, max_steps).history
+        return _Recorded(self.start(ParameterInfo.of(problem), max_steps), history)
 
     def resumed(self, state: _Recorded, progress: Progress) -> _Recorded:
         return _Recorded(self.going_on(state.climb, *progress[:2]), progress.history)
 
     def measure(self, problem: Problem, state: _Recorded, data: Data, share: Any = 1.0) -> Any:
-        theta = self.trial(Terrain.of(problem), state.climb)
+        theta = self.trial(ParameterInfo.of(problem), state.climb)
         return jax.value_and_grad(problem.loss(data, share=share))(theta)
 
     def absorb(self, problem: Problem, state: _Recorded, measured: Any, data: Data | None) -> Any:
-        terrain, before = Terrain.of(problem), state.progress
-        climb = self.advance(
-            terrain, state.climb, Point(self.trial(terrain, state.climb), *measured)
-        )
+        info, before = ParameterInfo.of(problem), state.progress
+        climb = self.advance(info, state.climb, Point(self.trial(info, state.climb), *measured))
         moved, height = climb.standing.steps != before.steps, -climb.point.loss * problem.count
         return _Recorded(climb, before.recorded(moved, height).history)
 
@@ -307,94 +307,96 @@ class LBFGS(Climber):
 
     tolerance: Array
 
-    def start(self, terrain: Terrain, max_steps: int) -> _State:
-        xp, none = terrain.xp, terrain.each(0)
-        theta, zero = xp.zeros_like(terrain.entries), xp.zeros_like(terrain.steps)
+    def start(self, info: ParameterInfo, max_steps: int) -> _State:
+        xp, none = info.xp, info.each(0)
+        theta, zero = xp.zeros_like(info.entries), xp.zeros_like(info.steps)
         return _State(
-            Standing.begin(terrain.steps, max_steps),
+            Standing.begin(info.steps, max_steps),
             Point(theta, zero + xp.inf, theta),
-            Line(theta, zero, zero, none),
+            LineSearch(theta, zero, zero, none),
             _Memory.empty(theta),
-            Survey.first(terrain),
+            DiagonalScaling.first(info),
             none,
             none,
-            terrain.each(True),
+            info.each(True),
         )
 
-    def moved_to(self, terrain: Terrain, state: _State, point: Point) -> _State:
+    def moved_to(self, info: ParameterInfo, state: _State, point: Point) -> _State:
         """The state that begins a new descent from a better point."""
-        return state._replace(point=point, stuck=terrain.each(0), first=terrain.each(True))
+        return state._replace(point=point, stuck=info.each(0), first=info.each(True))
 
     def with_standing(self, state: _State, standing: Standing) -> _State:
         return state._replace(standing=standing)
 
-    def trial(self, terrain: Terrain, state: _State) -> Float[Array, "P *N"]:
-        (theta, _, slope), line, survey = state.point, state.line, state.survey
-        probe = partial(survey.move, terrain, slope)
-        move = branch(survey.running, probe, lambda: line.length * line.direction)
+    def trial(self, info: ParameterInfo, state: _State) -> Float[Array, "P *N"]:
+        (theta, _, gradient), line, scaling = state.point, state.line, state.scaling
+        probe = partial(scaling.move, info, gradient)
+        move = branch(scaling.running, probe, lambda: line.length * line.direction)
         return where(state.first, theta, theta + move)
 
     def _aim(
-        self, terrain: Terrain, slope: Array, scales: Array, memory: _Memory
-    ) -> tuple[Line, _Memory]:
+        self, info: ParameterInfo, gradient: Array, scales: Array, memory: _Memory
+    ) -> tuple[LineSearch, _Memory]:
         """A new line. Memory that points uphill is dropped."""
-        xp, slope = terrain.xp, slope * scales
-        step = memory.solve(slope)
+        xp, gradient = info.xp, gradient * scales
+        step = memory.solve(gradient)
 
         def steepest() -> tuple[Array, _Memory]:
-            return slope / xp.maximum(1, abs(slope).max(0)), _Memory.empty(slope)
+            return gradient / xp.maximum(1, abs(gradient).max(0)), _Memory.empty(gradient)
 
-        direction, kept = branch(dot(step, slope) > 0, lambda: (step, memory), steepest)
-        return Line.along(terrain, -scales * direction), kept
+        direction, kept = branch(dot(step, gradient) > 0, lambda: (step, memory), steepest)
+        return LineSearch.along(info, -scales * direction), kept
 
-    def advance(self, terrain: Terrain, state: _State, trial: Point) -> _State:
-        xp, (standing, point, line, memory, survey, age, stuck, first) = terrain.xp, state
-        none, finite = terrain.each(0), trial.finite
-        probing, searching = survey.running & ~first, ~survey.running & ~first
+    def advance(self, info: ParameterInfo, state: _State, trial: Point) -> _State:
+        xp, (standing, point, line, memory, scaling, age, stuck, first) = info.xp, state
+        none, finite = info.each(0), trial.finite
+        probing, searching = scaling.running & ~first, ~scaling.running & ~first
         move, noise, gain = trial.theta - point.theta, point.rounding, point.loss - trial.loss
 
         line, found = branch(
             searching, partial(line.searched, point, trial, finite), lambda: (state.line, searching)
         )
-        leapt = probing & survey.leaping(terrain) & finite & (gain > 10 * self.tolerance + noise)
-        change = branch(finite, lambda: trial.slope - point.slope, lambda: xp.nan * move)
-        survey = branch(
-            probing, partial(survey.absorb, terrain, move, change), lambda: state.survey
+        leapt = probing & scaling.leaping(info) & finite & (gain > 10 * self.tolerance + noise)
+        change = branch(finite, lambda: trial.gradient - point.gradient, lambda: xp.nan * move)
+        scaling = branch(
+            probing, partial(scaling.absorb, info, move, change), lambda: state.scaling
         )
         accepted = first | leapt | searching & found
         point = pick(accepted, trial, point)
-        standing = Standing(standing.status, counted(standing.steps, accepted), standing.most)
-        age = counted(age, searching & found)
+        standing = Standing(standing.status, increment_if(standing.steps, accepted), standing.most)
+        age = increment_if(age, searching & found)
 
-        steepness = abs(point.slope * survey.scales).max(0)
-        flat = steepness <= self.tolerance
+        gradient_norm = abs(point.gradient * scaling.scales).max(0)
+        flat = gradient_norm <= self.tolerance
         lost = searching & ~found & (line.tries >= MOST_TRIES)
-        stuck = where(searching & found & (gain > noise), none, counted(stuck, lost & (age == 0)))
-        stale = (age >= 4 * terrain.num_surveyed) & (age >= 100)
-        over = ~survey.running & (flat | lost | stale)
+        stuck = where(
+            searching & found & (gain > noise), none, increment_if(stuck, lost & (age == 0))
+        )
+        stale = (age >= 4 * info.num_probed) & (age >= 100)
+        over = ~scaling.running & (flat | lost | stale)
         # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
-        confirmed = over & ~searching & (survey.end == terrain.num_surveyed)
-        survey = branch(over, partial(survey.again, terrain), lambda: survey)
+        confirmed = over & ~searching & (scaling.end == info.num_probed)
+        scaling = branch(over, partial(scaling.again, info), lambda: scaling)
 
-        fresh, scales = ~searching | over, survey.scales
+        fresh, scales = ~searching | over, scaling.scales
 
-        def aimed() -> tuple[Line, _Memory]:
+        def aimed() -> tuple[LineSearch, _Memory]:
             longer = partial(memory.extended, move / scales, change * scales)
             kept = branch(fresh, partial(_Memory.empty, move), longer)
-            return self._aim(terrain, point.slope, scales, kept)
+            return self._aim(info, point.gradient, scales, kept)
 
-        following = branch((accepted | fresh) & ~survey.running, aimed, lambda: (line, memory))
-        unprobed = over & flat & ~survey.running
+        following = branch((accepted | fresh) & ~scaling.running, aimed, lambda: (line, memory))
+        unprobed = over & flat & ~scaling.running
         standing = standing.ended(
             (first & ~finite, Status.BAD_START),
-            (collapsed(terrain, point), Status.COLLAPSED),
+            (has_collapsed(info, point), Status.COLLAPSED),
             (confirmed | unprobed, Status.CONVERGED),
             # No step can show a gain that is smaller than the rounding error of the loss.
-            ((stuck > 0) & (steepness**2 <= 100 * noise), Status.CONVERGED),
+            ((stuck > 0) & (gradient_norm**2 <= 100 * noise), Status.CONVERGED),
             (stuck > 1, Status.STALLED),
         )
         return _State(
-            standing, point, *following, survey, where(over, none, age), stuck, terrain.each(False)
+            standing, point, *following, scaling, where(over, none, age), stuck, info.each(False)
         )
 
 
@@ -424,7 +426,7 @@ class _Check(NamedTuple):
 
     place: Int[Array, "*N"]
     hessian: Float[Array, "P P *N"]
-    line: Line
+    line: LineSearch
     promised: Float[Array, "*N"]
     lowest: Float[Array, "*N"]
 
@@ -442,24 +444,24 @@ class _CheckState(NamedTuple):
         return self.inner.point
 
 
-def _settings(terrain: Terrain) -> tuple[float, float]:
+def _settings(info: ParameterInfo) -> tuple[float, float]:
     """The length of a probe, and the least curvature that such probes can tell from zero."""
-    return (1e-4, 1e-7) if terrain.entries.itemsize > 4 else (2e-2, 1e-4)
+    return (1e-4, 1e-7) if info.entries.itemsize > 4 else (2e-2, 1e-4)
 
 
-def _probe(terrain: Terrain, check: _Check) -> Float[Array, "P *N"]:
+def _probe(info: ParameterInfo, check: _Check) -> Float[Array, "P *N"]:
     """Forward and then back along each coordinate, in units of the probe's length."""
-    xp, sign = terrain.xp, (1 - 2 * (check.place % 2)).astype(terrain.entries.dtype)
-    return xp.where(terrain.numbers == check.place // 2, sign, 0)
+    xp, sign = info.xp, (1 - 2 * (check.place % 2)).astype(info.entries.dtype)
+    return xp.where(info.numbers == check.place // 2, sign, 0)
 
 
-def _at_a_unit_root(terrain: Terrain, point: Point, hessian: Array) -> Bool[Array, "*N"]:
+def _at_a_unit_root(info: ParameterInfo, point: Point, hessian: Array) -> Bool[Array, "*N"]:
     """Whether an autoregression is at the edge of the stationary ones, and nothing holds it off.
 
     A stationary start does hold it off, unless a diffuse state or a moving average cancels it.
     """
-    near = abs(terrain.xp.tanh(terrain.correlations + point.theta)) > 0.995
-    return (near & ~(abs(hessian.diagonal().T) * terrain.divisor > 0.3)).any(0)
+    near = abs(info.xp.tanh(info.correlations + point.theta)) > 0.995
+    return (near & ~(abs(hessian.diagonal().T) * info.divisor > 0.3)).any(0)
 
 
 def _eigh(matrix: Float[Array, "P P *N"], due: Bool[Array, "*N"]) -> tuple[Any, Any]:
@@ -472,9 +474,9 @@ def _eigh(matrix: Float[Array, "P P *N"], due: Bool[Array, "*N"]) -> tuple[Any, 
     return spectrum, axes
 
 
-def _aimed(terrain: Terrain, inner: Any, check: _Check, due: Bool[Array, "*N"]) -> _Check:
+def _aimed(info: ParameterInfo, inner: Any, check: _Check, due: Bool[Array, "*N"]) -> _Check:
     """Newton's step with every curvature taken as positive, plus a push off any saddle."""
-    xp, least, scales = terrain.xp, _settings(terrain)[1], inner.survey.scales
+    xp, least, scales = info.xp, _settings(info)[1], inner.scaling.scales
     # A probe that left the valid region tells nothing of its coordinate. Under `vmap` this runs at
     # every step, and a matrix of zeros is quick to factor.
     sound = due & xp.isfinite(check.hessian).all(1)
@@ -482,71 +484,73 @@ def _aimed(terrain: Terrain, inner: Any, check: _Check, due: Bool[Array, "*N"]) 
         sound[:, None] & sound[None], (check.hessian + check.hessian.swapaxes(0, 1)) / 2, 0
     )
     spectrum, axes = _eigh(hessian, due)
-    slope = (xp.where(sound, inner.point.slope * scales, 0)[:, None] * axes).sum(0)
-    step = -slope / xp.maximum(abs(spectrum), least)
-    push = xp.where(spectrum[0] < -10 * least, xp.where(slope[0] > 0, -axes[:, 0], axes[:, 0]), 0)
-    line = Line.along(terrain, scales * ((axes * step[None]).sum(1) + push / 2))
-    return check._replace(line=line, promised=-(slope * step).sum(0) / 2, lowest=spectrum[0])
+    gradient = (xp.where(sound, inner.point.gradient * scales, 0)[:, None] * axes).sum(0)
+    step = -gradient / xp.maximum(abs(spectrum), least)
+    push = xp.where(
+        spectrum[0] < -10 * least, xp.where(gradient[0] > 0, -axes[:, 0], axes[:, 0]), 0
+    )
+    line = LineSearch.along(info, scales * ((axes * step[None]).sum(1) + push / 2))
+    return check._replace(line=line, promised=-(gradient * step).sum(0) / 2, lowest=spectrum[0])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Checked(Climber):
+class SecondOrderCheck(Climber):
     """L-BFGS, whose convergence stands only once the curvature confirms it."""
 
     inner: LBFGS
 
-    def start(self, terrain: Terrain, max_steps: int) -> _CheckState:
-        xp, inner = terrain.xp, self.inner.start(terrain, max_steps)
-        zero, size = inner.line.length, len(terrain.entries)
-        hessian = xp.zeros((size, *terrain.entries.shape), terrain.entries.dtype)
-        return _CheckState(inner, _Check(terrain.each(-1), hessian, inner.line, zero, zero))
+    def start(self, info: ParameterInfo, max_steps: int) -> _CheckState:
+        xp, inner = info.xp, self.inner.start(info, max_steps)
+        zero, size = inner.line.length, len(info.entries)
+        hessian = xp.zeros((size, *info.entries.shape), info.entries.dtype)
+        return _CheckState(inner, _Check(info.each(-1), hessian, inner.line, zero, zero))
 
     def with_standing(self, state: _CheckState, standing: Standing) -> _CheckState:
         return _CheckState(self.inner.with_standing(state.inner, standing), state.check)
 
-    def trial(self, terrain: Terrain, state: _CheckState) -> Float[Array, "P *N"]:
+    def trial(self, info: ParameterInfo, state: _CheckState) -> Float[Array, "P *N"]:
         inner, (place, _, line, *_) = state
 
         def checking() -> Array:
-            probe = _probe(terrain, state.check) * inner.survey.scales * _settings(terrain)[0]
+            probe = _probe(info, state.check) * inner.scaling.scales * _settings(info)[0]
             move = pick(place < 2 * len(probe), probe, line.length * line.direction)
             return inner.point.theta + move
 
-        return branch(place < 0, partial(self.inner.trial, terrain, inner), checking)
+        return branch(place < 0, partial(self.inner.trial, info, inner), checking)
 
-    def advance(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
-        sides = (partial(side, terrain, state, trial) for side in (self._descend, self._check))
+    def advance(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
+        sides = (partial(side, info, state, trial) for side in (self._descend, self._check))
         return branch(state.check.place < 0, *sides)
 
-    def _descend(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
+    def _descend(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
         """A step of L-BFGS, whose convergence starts a check."""
-        xp, inner = terrain.xp, self.inner.advance(terrain, state.inner, trial)
+        xp, inner = info.xp, self.inner.advance(info, state.inner, trial)
 
         def checking() -> _CheckState:
-            standing = inner.standing._replace(status=terrain.each(int(Status.RUNNING)))
+            standing = inner.standing._replace(status=info.each(int(Status.RUNNING)))
             hessian = xp.zeros_like(state.check.hessian)
-            fresh = state.check._replace(place=terrain.each(0), hessian=hessian)
+            fresh = state.check._replace(place=info.each(0), hessian=hessian)
             return _CheckState(inner._replace(standing=standing), fresh)
 
         stopped = inner.standing.status == int(Status.CONVERGED)
         return branch(stopped, checking, lambda: _CheckState(inner, state.check))
 
-    def _check(self, terrain: Terrain, state: _CheckState, trial: Point) -> _CheckState:
+    def _check(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
         """A probe, or a try along the line that the probes have led to."""
-        xp, (inner, before), (length, least) = terrain.xp, state, _settings(terrain)
-        point, probe, finite = inner.point, _probe(terrain, before)[:, None], trial.finite
+        xp, (inner, before), (length, least) = info.xp, state, _settings(info)
+        point, probe, finite = inner.point, _probe(info, before)[:, None], trial.finite
         # `place` counts two probes for each coordinate, which build the Hessian, and then stays on
         # the search.
         due, searching = before.place == 2 * len(probe) - 1, before.place == 2 * len(probe)
-        slope = xp.where(finite, trial.slope * inner.survey.scales / (2 * length), xp.nan)
-        hessian = before.hessian + xp.where(probe != 0, probe * slope[None], 0)
+        gradient = xp.where(finite, trial.gradient * inner.scaling.scales / (2 * length), xp.nan)
+        hessian = before.hessian + xp.where(probe != 0, probe * gradient[None], 0)
         search = partial(before.line.searched, point, trial, finite)
         line, found = branch(searching, search, lambda: (before.line, searching))
         probed = before._replace(
-            place=counted(before.place, ~searching), hessian=hessian, line=line
+            place=increment_if(before.place, ~searching), hessian=hessian, line=line
         )
-        check = branch(due, lambda: _aimed(terrain, inner, probed, due), lambda: probed)
+        check = branch(due, lambda: _aimed(info, inner, probed, due), lambda: probed)
 
         # A gain that rounding could explain must not restart the climb, or it would never end.
         enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
@@ -555,7 +559,7 @@ class Checked(Climber):
         settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
         failed, last = over & ~gained, inner.standing.steps >= inner.standing.most
         standing = inner.standing.with_status(
-            (due & _at_a_unit_root(terrain, point, hessian), Status.UNIT_ROOT),
+            (due & _at_a_unit_root(info, point, hessian), Status.UNIT_ROOT),
             (failed & (check.lowest < -1e-2), Status.SADDLE),
             (failed & (check.promised > 100 * enough), Status.STALLED),
             (failed | settled, Status.CONVERGED),
@@ -563,7 +567,7 @@ class Checked(Climber):
         )
         stays = _CheckState(inner._replace(standing=standing), check)
         moved = _CheckState(
-            self.inner.moved_to(terrain, inner, trial), check._replace(place=terrain.each(-1))
+            self.inner.moved_to(info, inner, trial), check._replace(place=info.each(-1))
         )
         return pick(gained & ~last, moved, stays)
 
@@ -571,4 +575,4 @@ class Checked(Climber):
 def lbfgs(problem: Problem, tolerance: Any) -> Climber:
     """The default optimiser for a problem."""
     small = problem.size <= MOST_COORDINATES
-    return Checked(LBFGS(tolerance)) if small else LBFGS(tolerance)
+    return SecondOrderCheck(LBFGS(tolerance)) if small else LBFGS(tolerance)

@@ -15,11 +15,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxtmm.engine.tiling import tiled
 from jaxtmm.learning.lbfgs import Climber, Point
-from jaxtmm.learning.objective import CompiledGauge, Gauge, KernelGauge, Outcome, ProblemSet
-from jaxtmm.learning.optimizer import Driver, Progress, Status, Terrain
+from jaxtmm.learning.objective import (
+    CompiledObjective,
+    KernelObjective,
+    Objective,
+    Outcome,
+    ProblemSet,
+)
+from jaxtmm.learning.optimizer import Optimizer, ParameterInfo, Progress, Status
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.runtime import sharding
-from jaxtmm.runtime.numpy_eval import apply_hosted
+from jaxtmm.runtime.numpy_eval import eval_numpy
 from jaxtmm.runtime.tracing import inside_jit, is_traced
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import PATIENCE, progress_bar
@@ -57,17 +63,17 @@ class Climb:
         self,
         problems: ProblemSet,
         driver: Climber,
-        gauge: Gauge,
+        objective_function: Objective,
         max_steps: int,
         earlier: Progress | None,
     ) -> None:
-        self._problems, self._driver, self._gauge, self._lead = (
+        self._problems, self._driver, self._objective, self._lead = (
             problems,
             jax.tree.map(lambda a: np.asarray(a)[()], driver),
-            gauge,
+            objective_function,
             problems.lead,
         )
-        self._terrain = jax.tree.map(self._fits_last, problems.each(Terrain.of))
+        self._terrain = jax.tree.map(self._fits_last, problems.each(ParameterInfo.of))
         self._state = self._driver.start(self._terrain, max_steps)
         self._members = np.arange(self._terrain.steps.size)
         self._history = np.zeros((len(self._members), max_steps + 1), problems.problem.dtype)
@@ -108,33 +114,35 @@ class Climb:
 
     def advance(self) -> None:
         """Take one more measurement. If it is interrupted, the fits stand as they did before."""
-        driver, terrain, before = self._driver, self._terrain, self._state
-        thetas: Any = driver.trial(terrain, before)
-        losses, slopes = self._gauge(thetas.T if self._lead else thetas[None])
+        driver, info, before = self._driver, self._terrain, self._state
+        thetas: Any = driver.trial(info, before)
+        losses, gradients = self._objective(thetas.T if self._lead else thetas[None])
         trial = (
-            Point(thetas, losses, slopes.T) if self._lead else Point(thetas, losses[0], slopes[0])
+            Point(thetas, losses, gradients.T)
+            if self._lead
+            else Point(thetas, losses[0], gradients[0])
         )
-        state = driver.advanced(terrain, before, trial)
+        state = driver.advanced(info, before, trial)
         steps, moved = state.standing.steps, state.standing.steps != before.standing.steps
         if self._lead:
-            heights = -state.point.loss * terrain.divisor
+            heights = -state.point.loss * info.divisor
             self._history[self._members[moved], steps[moved]] = heights[moved]
         elif moved:
-            self._history[0, steps] = -state.point.loss * terrain.divisor
+            self._history[0, steps] = -state.point.loss * info.divisor
         self._state = state
         if self._lead and 0 < self.running.mean() <= 1 - _WORTH_DROPPING:
             self._drop_ended()
 
     def _drop_ended(self) -> None:
         kept = np.flatnonzero(self.running)
-        if (gauge := self._gauge.only(kept)) is not None:
-            terrain, state = jax.tree.map(lambda a: a.take(kept, -1), (self._terrain, self._state))
+        if (objective_function := self._objective.only(kept)) is not None:
+            info, state = jax.tree.map(lambda a: a.take(kept, -1), (self._terrain, self._state))
             # One call changes them all, so that Ctrl-C cannot come between two.
             vars(self).update(
                 _ended=self._reached(),
                 _members=self._members[kept],
-                _gauge=gauge,
-                _terrain=terrain,
+                _objective=objective_function,
+                _terrain=info,
                 _state=state,
             )
 
@@ -144,7 +152,9 @@ class Climb:
         outcome = self._problems.each(_host_outcome, reached)
         history = self._history.reshape(*self._lead, -1)
         outcome = outcome._replace(progress=outcome.progress._replace(history=history))
-        return outcome.of_best_start(self._problems.loyal) if self._problems.starts else outcome
+        return (
+            outcome.of_best_start(self._problems.prefer_first) if self._problems.starts else outcome
+        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -196,8 +206,10 @@ def _outcome(
     return Outcome.of(problem, values, height, progress)
 
 
-def _first_state(driver: Driver, max_steps: int, problem: Problem, earlier: Progress | None) -> Any:
-    state = sharding.varying(driver.begin(problem, max_steps), sharding.varying_axes(problem))
+def _first_state(
+    driver: Optimizer, max_steps: int, problem: Problem, earlier: Progress | None
+) -> Any:
+    state = sharding.cast_varying(driver.begin(problem, max_steps), sharding.varying_axes(problem))
     return state if earlier is None else driver.resumed(state, earlier)
 
 
@@ -206,13 +218,15 @@ def _running(state: Any) -> Any:
 
 
 @eqx.filter_jit
-def _begin(problems: ProblemSet, driver: Driver, max_steps: int, earlier: Progress | None) -> Any:
+def _begin(
+    problems: ProblemSet, driver: Optimizer, max_steps: int, earlier: Progress | None
+) -> Any:
     return problems.map(lambda problem, _, p: _first_state(driver, max_steps, problem, p), earlier)
 
 
 @eqx.filter_jit
 def _advance(
-    problems: ProblemSet, driver: Driver, states: Any, budget: Any
+    problems: ProblemSet, driver: Optimizer, states: Any, budget: Any
 ) -> tuple[Any, Array, Array]:
     """At most `budget` more measurements of each fit. Also the steps taken, and the fits left."""
 
@@ -233,14 +247,14 @@ def _advance(
 
 
 @eqx.filter_jit
-def _finish(problems: ProblemSet, driver: Driver, states: Any) -> Outcome:
+def _finish(problems: ProblemSet, driver: Optimizer, states: Any) -> Outcome:
     def finish(problem: Problem, data: Data, state: Any) -> Outcome:
         values, objective = driver.best(problem, state)
         height = problem.log_likelihood(values, data) if objective is None else None
         return _outcome(problem, values, objective, height, state.progress)
 
     outcome = problems.map(finish, states)
-    return outcome.of_best_start(problems.loyal) if problems.starts else outcome
+    return outcome.of_best_start(problems.prefer_first) if problems.starts else outcome
 
 
 @contextlib.contextmanager
@@ -280,17 +294,21 @@ def _until_done(advance: Callable, state: Any, max_steps: int, progress: bool | 
     return state
 
 
-def _host_gauge(problems: ProblemSet) -> Gauge | None:
+def _host_gauge(problems: ProblemSet) -> Objective | None:
     """The gauge for a climb in NumPy, or None if XLA is better left to run the optimiser too."""
     if problems.layout.sharding is not None:
         return None
-    gauge = KernelGauge.of(problems)
-    return gauge if gauge is not None or problems.layout.per_series else CompiledGauge(problems)
+    objective_function = KernelObjective.of(problems)
+    return (
+        objective_function
+        if objective_function is not None or problems.layout.per_series
+        else CompiledObjective(problems)
+    )
 
 
 def run_problems(
     problems: ProblemSet,
-    driver: Driver,
+    driver: Optimizer,
     max_steps: int,
     progress: bool | None,
     earlier: Progress | None = None,
@@ -304,21 +322,21 @@ def run_problems(
 
 def _run_problems(
     problems: ProblemSet,
-    driver: Driver,
+    driver: Optimizer,
     max_steps: int,
     progress: bool | None,
     earlier: Progress | None,
 ) -> Outcome:
     if is_traced((problems, driver)) or inside_jit():
         # Inside a `shard_map`, each device makes its own fit of its own data.
-        problems, driver, earlier = sharding.varying_alike((problems, driver, earlier))
+        problems, driver, earlier = sharding.cast_varying_alike((problems, driver, earlier))
         states = _advance(
             problems, driver, _begin(problems, driver, max_steps, earlier), np.int32(2**30)
         )[0]
         return _finish(problems, driver, states)
-    if isinstance(driver, Climber) and (gauge := _host_gauge(problems)) is not None:
+    if isinstance(driver, Climber) and (objective_function := _host_gauge(problems)) is not None:
         with np.errstate(all="ignore"):
-            climb = Climb(problems, driver, gauge, max_steps, earlier)
+            climb = Climb(problems, driver, objective_function, max_steps, earlier)
             with _watched(max_steps, progress) as report:
                 while climb.running.any():
                     climb.advance()
@@ -353,7 +371,7 @@ def _likelihood(problem: Problem, values: Any, data: Data, _: Any) -> Array:
 def run_batches(
     problem: Problem,
     read: Callable[[], Iterator[Data]],
-    driver: Driver,
+    driver: Optimizer,
     max_steps: int,
     progress: bool | None,
     earlier: Progress | None = None,
@@ -367,7 +385,7 @@ def run_batches(
 def _run_batches(
     problem: Problem,
     read: Callable[[], Iterator[Data]],
-    driver: Driver,
+    driver: Optimizer,
     max_steps: int,
     progress: bool | None,
     earlier: Progress | None,
@@ -378,8 +396,8 @@ def _run_batches(
         state = _call(type(driver).absorb, driver, problem, state, measured, None)
         return state, state.progress.steps, _running(state)
 
-    state = apply_hosted(_first_state, driver, max_steps, problem, earlier)
+    state = eval_numpy(_first_state, driver, max_steps, problem, earlier)
     state = _until_done(advance, state, max_steps, progress)
-    values, objective = apply_hosted(type(driver).best, driver, problem, state)
+    values, objective = eval_numpy(type(driver).best, driver, problem, state)
     height = summed(_likelihood, read(), problem, values) if objective is None else None
-    return apply_hosted(_outcome, problem, values, objective, height, state.progress)
+    return eval_numpy(_outcome, problem, values, objective, height, state.progress)

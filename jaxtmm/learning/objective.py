@@ -15,15 +15,15 @@ from jaxtyping import Array, PyTree
 
 from jaxtmm.engine import eager
 from jaxtmm.engine.batch import Layout, over_batch
-from jaxtmm.engine.eager import Slot
+from jaxtmm.engine.eager import LeadingAxes
 from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.optimizer import Progress, Status
-from jaxtmm.learning.problem import Data, Extent, Problem, Values
+from jaxtmm.learning.problem import Data, DataSummary, Problem, Values
 from jaxtmm.models.component import Component
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.linalg import choose
-from jaxtmm.runtime.numpy_eval import apply_hosted, for_each
-from jaxtmm.runtime.pytrees import Skeleton, record, static, taken_apart
+from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
+from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
 from jaxtmm.runtime.tracing import is_readable, namespace, to_device
 
 
@@ -37,14 +37,15 @@ class ProblemSet:
         series: the data.
         layout: how that is batched.
         starts: whether there are several starts.
-        loyal: whether the first start is kept unless another converges to a clearly higher point.
+        prefer_first: whether the first start is kept unless another converges to a clearly higher
+            point.
     """
 
     problem: Problem
     series: Series
     layout: Layout = static()
     starts: bool = static(default=False)
-    loyal: bool = static(default=False)
+    prefer_first: bool = static(default=False)
 
     def with_problem(self, **fields: Any) -> "ProblemSet":
         """The set with some fields of its problem replaced."""
@@ -56,11 +57,11 @@ class ProblemSet:
             lambda problem: run(dataclasses.replace(self, problem=problem)), self.lead
         )
 
-    def _apart(self) -> tuple[Problem, tuple[Any, Extent]]:
+    def _apart(self) -> tuple[Problem, tuple[Any, DataSummary]]:
         """What all series share of the problem, and what each may have of its own."""
         problem = self.problem
-        shared = dataclasses.replace(problem, template=None, extent=None)  # type: ignore[arg-type]
-        return shared, (problem.template, problem.extent)
+        shared = dataclasses.replace(problem, template=None, summary=None)  # type: ignore[arg-type]
+        return shared, (problem.template, problem.summary)
 
     def map(self, function: Callable[..., Any], *rest: Any) -> Any:
         """Apply `function(problem, data, *rest)` to each fit, in a program that is being traced."""
@@ -77,8 +78,8 @@ class ProblemSet:
         """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
         shared, own = self._apart()
         if not self.layout.per_series:
-            return apply_hosted(_of_starts, function, self.starts, shared, own, *rest)
-        return for_each(_of_starts, (function, self.starts, shared), (own, *rest))
+            return eval_numpy(_of_starts, function, self.starts, shared, own, *rest)
+        return map_numpy(_of_starts, (function, self.starts, shared), (own, *rest))
 
     def rounded_up(self) -> "ProblemSet":
         """The same fits for XLA to compile, at a `rounded_length` where that costs little."""
@@ -100,12 +101,12 @@ class ProblemSet:
     def lead(self) -> tuple[int, ...]:
         """The numbers of series with a fit of their own and of starts, where it has those axes."""
         rank = self.layout.per_series + self.starts
-        return taken_apart(self.problem.template)[0][0].shape[:rank] if rank else ()
+        return split_arrays(self.problem.template)[0][0].shape[:rank] if rank else ()
 
 
 def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:
     def one(template: Component, *rest: Any) -> Any:
-        return function(dataclasses.replace(shared, template=template, extent=own[1]), *rest)
+        return function(dataclasses.replace(shared, template=template, summary=own[1]), *rest)
 
     return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
 
@@ -137,11 +138,11 @@ class Outcome(NamedTuple):
         height, count = jnp.where(empty, 0, height), problem.active().sum()
         # A prior makes up for missing data, and a network's weights often outnumber it.
         lenient = problem.penalty is not None or any(b.weights for b in problem.blocks)
-        short = (problem.extent.scored < (1 if lenient else count.astype(problem.dtype))) & ~empty
+        short = (problem.summary.scored < (1 if lenient else count.astype(problem.dtype))) & ~empty
         progress = progress._replace(
             status=jnp.where(short, int(Status.TOO_SHORT), progress.status)
         )
-        rest = count, problem.extent.steps, repaired, jnp.full(2, -1, jnp.int32)
+        rest = count, problem.summary.steps, repaired, jnp.full(2, -1, jnp.int32)
         return cls(model, values, height, height - problem.cost(values), progress, *rest)
 
     def with_arrays_of(self, template: Component) -> "Outcome":
@@ -152,13 +153,13 @@ class Outcome(NamedTuple):
             model=jax.tree.map(lambda a, b: b if eqx.is_array(a) else None, template, self.model)
         )
 
-    def of_best_start(self, loyal: bool) -> "Outcome":
+    def of_best_start(self, prefer_first: bool) -> "Outcome":
         """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""
         xp, status, axis = namespace(self.objective), self.progress.status, self.objective.ndim - 1
         height = xp.nan_to_num(self.objective, nan=-xp.inf)
         sound = (status != Status.COLLAPSED) & xp.isfinite(self.objective)
         wanted = sound | ~sound.any(-1, keepdims=True)
-        if loyal:
+        if prefer_first:
             # The same optimum under other labels of the regimes is no reason to leave.
             margin = 1e-2 + 100 * xp.finfo(height.dtype).eps * abs(height)
             wanted = (status == Status.CONVERGED) & (height - margin > height[..., :1])
@@ -175,14 +176,14 @@ class Outcome(NamedTuple):
 # The loss and its slope for each fit of a `ProblemSet`, measured from Python.
 
 
-class Gauge(ABC):
+class Objective(ABC):
     """Measures N fits at once. They are in the order of a `ProblemSet`, the starts innermost."""
 
     @abstractmethod
     def __call__(self, thetas: np.ndarray) -> tuple[Any, Any]:
         """From coordinates of shape (N, P): the losses, of shape (N,), and their slopes."""
 
-    def only(self, kept: np.ndarray) -> "Gauge | None":
+    def only(self, kept: np.ndarray) -> "Objective | None":
         """The gauge of the fits at these places, or None if it would have to be compiled."""
         return None
 
@@ -191,16 +192,16 @@ def _share_of_loss(theta: Any, share: Any, problem: Problem, series: Series) -> 
     return problem.loss(Data(series, Layout()), share=share)(theta)
 
 
-class KernelGauge(Gauge):
+class KernelObjective(Objective):
     """One kernel takes each pair of a fit and one of its series from coordinates to a slope."""
 
     def __init__(
-        self, bound: eager.Bound, slots: tuple[Slot, ...], sizes: tuple, as_for: int
+        self, bound: eager.BoundKernel, slots: tuple[LeadingAxes, ...], sizes: tuple, as_for: int
     ) -> None:
         self._bound, self._slots, self._sizes, self._as_for = bound, slots, sizes, as_for
 
     @classmethod
-    def of(cls, problems: ProblemSet, starts: int = 1) -> "KernelGauge | None":
+    def of(cls, problems: ProblemSet, starts: int = 1) -> "KernelObjective | None":
         """None if no kernel can take the problems.
 
         `starts` is the number that the set once had, if the kernel of that set should be reused.
@@ -214,7 +215,7 @@ class KernelGauge(Gauge):
             or problem.moves_in_time
             or problem.timed
             and problem.penalty is not None
-            or not eager.is_possible(taken_apart((problem, series))[0])
+            or not eager.is_possible(split_arrays((problem, series))[0])
         ):
             return None
         lead, each = problems.lead, layout.per_series
@@ -224,21 +225,24 @@ class KernelGauge(Gauge):
         own, starts = np.arange(count) // own_starts, max(starts, own_starts)
         of_fit, none = (bool(lead) or starts > 1, False), (False, False)
         slots = (
-            Slot(of_fit),
-            Slot(none),
-            *eager.model_slots(problem.template, of_fit),
-            *[Slot(none)] * len(taken_apart((problem.method, problem.penalty))[0]),
-            *[Slot((each, False))] * len(problem.extent),
-            *[Slot(none)] * len(taken_apart(problem.build)[0]),
-            *eager.series_slots(
+            LeadingAxes(of_fit),
+            LeadingAxes(none),
+            *eager.model_axes(problem.template, of_fit),
+            *[LeadingAxes(none)] * len(split_arrays((problem.method, problem.penalty))[0]),
+            *[LeadingAxes((each, False))] * len(problem.summary),
+            *[LeadingAxes(none)] * len(split_arrays(problem.build)[0]),
+            *eager.series_axes(
                 series, layout.shared_rows, (each, not each and layout.size is not None)
             ),
         )
         thetas = np.zeros((*lead, problem.size), problem.dtype)
-        arrays, skeleton = taken_apart(
+        arrays, skeleton = split_arrays(
             (thetas, np.array(1 / pooled, problem.dtype), problem, series)
         )
-        arrays, of_series = list(map(np.asarray, arrays)), 2 + len(taken_apart(problem.template)[0])
+        arrays, of_series = (
+            list(map(np.asarray, arrays)),
+            2 + len(split_arrays(problem.template)[0]),
+        )
         for i, (array, slot) in enumerate(zip(arrays, slots, strict=True)):
             if slot.axes[0] and i < of_series:
                 arrays[i] = array.reshape(count, *array.shape[len(lead) :])
@@ -259,8 +263,8 @@ class KernelGauge(Gauge):
         call = self._bound.call
         call.arguments[0][...] = thetas
         results, axes = call(), call.launch.plan.result_axes
-        losses, slopes = map(self._summed, results, axes)
-        return losses, slopes
+        losses, gradients = map(self._summed, results, axes)
+        return losses, gradients
 
     def _summed(self, parts: np.ndarray, has: tuple[bool, ...]) -> np.ndarray:
         """The total over each fit's series. A result lacks the axes that it is fixed on."""
@@ -268,7 +272,7 @@ class KernelGauge(Gauge):
         parts = parts if has[0] else parts[None] if count == 1 else parts[None].repeat(count, 0)
         return parts.sum(1, np.float64).astype(parts.dtype) if has[1] else parts * pooled
 
-    def only(self, kept: np.ndarray) -> "Gauge | None":
+    def only(self, kept: np.ndarray) -> "Objective | None":
         pairs = zip(self._bound.call.arguments, self._slots, strict=True)
         arrays = [array[kept] if slot.axes[0] else array for array, slot in pairs]
         sizes = len(kept), self._sizes[1]
@@ -282,11 +286,11 @@ def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
     return problems.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
 
 
-class CompiledGauge(Gauge):
+class CompiledObjective(Objective):
     """XLA measures all the fits, on any device."""
 
     def __init__(self, problems: ProblemSet) -> None:
-        arrays, self._skeleton = taken_apart(problems.rounded_up())
+        arrays, self._skeleton = split_arrays(problems.rounded_up())
         self._arrays = arrays if problems.layout.sharding is not None else to_device(arrays)
         self._lead = problems.lead
 

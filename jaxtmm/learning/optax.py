@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.learning.lbfgs import Point, Survey, collapsed
-from jaxtmm.learning.optimizer import Driver, Progress, Status, Terrain
+from jaxtmm.learning.lbfgs import DiagonalScaling, Point, has_collapsed
+from jaxtmm.learning.optimizer import Optimizer, ParameterInfo, Progress, Status
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.numerics.linalg import choose
 
@@ -16,7 +16,7 @@ from jaxtmm.numerics.linalg import choose
 # Calling an optax optimiser, including those that want more than a gradient.
 
 
-class Rule(NamedTuple):
+class OptaxAdaptor(NamedTuple):
     """An optax optimiser on one vector.
 
     Its memory is optax's own, with the lag of the slow weights of `optax.lookahead`, or None.
@@ -41,7 +41,7 @@ class Rule(NamedTuple):
         return self.optimizer.init(weights), None
 
     def update(
-        self, slope: Array, memory: tuple[Any, Any], weights: Array, extras: dict[str, Any]
+        self, gradient: Array, memory: tuple[Any, Any], weights: Array, extras: dict[str, Any]
     ) -> tuple[Array, tuple[Any, Any]]:
         """The move, and the next memory."""
         import optax
@@ -52,7 +52,7 @@ class Rule(NamedTuple):
         try:
             # optax's own rules, such as Adam, mix integers with floats.
             with jax.numpy_dtype_promotion("standard"):
-                move, own = rule.update(slope, own, given, **extras)
+                move, own = rule.update(gradient, own, given, **extras)
         except (TypeError, AttributeError) as error:
             raise TypeError(f"optimizer: {_why_not(str(error), extras)}") from error
         return (
@@ -87,7 +87,7 @@ class _State(NamedTuple):
     point: Point
     best: Point
     memory: Any
-    survey: Survey
+    scaling: DiagonalScaling
     failures: Int[Array, ""]
 
 
@@ -100,7 +100,7 @@ def _levelled(history: Array) -> Bool[Array, ""]:
     return jnp.abs(last.mean() - before.mean()) <= 3 * jnp.diff(last).std() / size**0.5
 
 
-class Descent(eqx.Module, Driver):
+class OptaxOptimizer(eqx.Module, Optimizer):
     """Steps by an optax rule, on the loss for each observed step.
 
     Attributes:
@@ -120,19 +120,19 @@ class Descent(eqx.Module, Driver):
         return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
 
     def begin(self, problem: Problem, max_steps: int) -> _State:
-        theta, survey = problem.zero, Survey.first(Terrain.of(problem))
+        theta, scaling = problem.zero, DiagonalScaling.first(ParameterInfo.of(problem))
         if problem.method.needs_key:
             # Resampling makes the slope jump, so that its changes show no curvature.
-            survey = survey._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
+            scaling = scaling._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
         point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
-        memory = Rule(self.optimizer).init(self._weights(problem))
+        memory = OptaxAdaptor(self.optimizer).init(self._weights(problem))
         return _State(
-            Progress.begin(problem.extent.steps, max_steps),
+            Progress.begin(problem.summary.steps, max_steps),
             theta,
             point,
             point,
             memory,
-            survey,
+            scaling,
             jnp.int32(0),
         )
 
@@ -140,7 +140,7 @@ class Descent(eqx.Module, Driver):
         if self.key is None:
             return problem.loss(data, share=share)
         key = jax.random.fold_in(
-            self.key, jnp.maximum(state.progress.steps - jnp.int32(state.survey.running), -1) + 1
+            self.key, jnp.maximum(state.progress.steps - jnp.int32(state.scaling.running), -1) + 1
         )
         return problem.loss(*data.redrawn(key, self.batch_size), share)
 
@@ -149,44 +149,44 @@ class Descent(eqx.Module, Driver):
 
     def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
 
-        progress, theta, point, best, memory, survey, failures = state
-        terrain, trial, first = Terrain.of(problem), Point(theta, *measured), progress.steps < 0
-        probing = survey.running & ~first
-        change = jnp.where(trial.finite, trial.slope - point.slope, jnp.nan)
-        survey = choose(probing, survey.absorb(terrain, theta - point.theta, change), survey)
+        progress, theta, point, best, memory, scaling, failures = state
+        info, trial, first = ParameterInfo.of(problem), Point(theta, *measured), progress.steps < 0
+        probing = scaling.running & ~first
+        change = jnp.where(trial.finite, trial.gradient - point.gradient, jnp.nan)
+        scaling = choose(probing, scaling.absorb(info, theta - point.theta, change), scaling)
         accepted = first | trial.finite & ~probing
         point = choose(accepted, trial, point)
         # The lowest of many noisy losses is only the luckiest, so a noisy fit keeps its last point.
         best = choose(accepted & ~(point.loss > best.loss) | (self.key is not None), point, best)
         progress = progress.recorded(accepted, -point.loss * problem.count)
 
-        scales, shift = survey.scales, self._weights(problem)
-        extras: dict[str, Any] = {"value": point.loss, "grad": point.slope * scales}
+        scales, shift = scaling.scales, self._weights(problem)
+        extras: dict[str, Any] = {"value": point.loss, "grad": point.gradient * scales}
         if data is not None:
             loss = self._loss(problem, state, data)
             extras["value_fn"] = lambda z: loss((z - shift) * scales)
-        update, updated = Rule(self.optimizer).update(
+        update, updated = OptaxAdaptor(self.optimizer).update(
             extras["grad"], memory, point.theta / scales + shift, extras
         )
-        stepping = (accepted | probing) & ~survey.running
+        stepping = (accepted | probing) & ~scaling.running
         # A trial that was not finite is pulled halfway back. This is all written as choices, with
         # no branch, so that many fits can take the same step together.
         theta = jnp.where(stepping, point.theta + scales * update, (point.theta + theta) / 2)
-        theta = jnp.where(survey.running, point.theta + survey.move(terrain, point.slope), theta)
+        theta = jnp.where(scaling.running, point.theta + scaling.move(info, point.gradient), theta)
         failures = jnp.where(accepted | probing, 0, failures + 1)
 
         flat = stepping & (jnp.abs(extras["grad"]).max() <= self.tolerance)
         last = progress.steps >= len(progress.history) - 1
         progress = progress.ended(
             (~point.finite, Status.BAD_START),
-            (collapsed(terrain, point), Status.COLLAPSED),
+            (has_collapsed(info, point), Status.COLLAPSED),
             (flat, Status.CONVERGED)
             if self.key is None
             else (last & _levelled(progress.history), Status.LEVELLED),
             (failures >= _MOST_FAILURES, Status.STALLED),
         )
         return _State(
-            progress, theta, point, best, choose(stepping, updated, memory), survey, failures
+            progress, theta, point, best, choose(stepping, updated, memory), scaling, failures
         )
 
     def best(self, problem: Problem, state: _State) -> tuple[Values, Array | None]:

@@ -29,7 +29,7 @@ from jaxtmm.runtime.tracing import namespace
 
 Tree = TypeVar("Tree")
 # With more coordinates of one kind than this, a survey leaves that kind out.
-_MOST_SURVEYED = 1000
+_MOST_PROBED = 1000
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -39,7 +39,7 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def counted(count: Any, condition: Any) -> Any:
+def increment_if(count: Any, condition: Any) -> Any:
     """The count, plus one if the condition holds."""
     return where(condition, count + 1, count)
 
@@ -83,7 +83,7 @@ def _number(value: int | bool) -> Any:
     return np.bool_(value) if type(value) is bool else np.int32(value)
 
 
-class Terrain(NamedTuple):
+class ParameterInfo(NamedTuple):
     """The coordinates of a problem, as plain arrays.
 
     Attributes:
@@ -97,7 +97,7 @@ class Terrain(NamedTuple):
             start, which its coordinate adds to. NaN for other coordinates.
         places: the place of each in a survey, or -1. Those that have units come first.
         num_real: the number of those.
-        num_surveyed: the number of places.
+        num_probed: the number of places.
         steps: the number of steps with an observation.
     """
 
@@ -110,11 +110,11 @@ class Terrain(NamedTuple):
     correlations: Float[Array, "P *N"]
     places: Int[Array, "P *N"]
     num_real: Int[Array, "*N"]
-    num_surveyed: Int[Array, "*N"]
+    num_probed: Int[Array, "*N"]
     steps: Float[Array, "*N"]
 
     @classmethod
-    def of(cls, problem: Problem) -> "Terrain":
+    def of(cls, problem: Problem) -> "ParameterInfo":
         def correlations(block: Block, value: Array) -> Array:
             if block.roots <= 0:
                 return jnp.full(len(block.entries), jnp.nan, value.dtype)
@@ -131,7 +131,7 @@ class Terrain(NamedTuple):
             np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
         )
         # A survey measures each coordinate on its own, so a kind that has too many goes without.
-        real, logs = (a if len(a) <= _MOST_SURVEYED else a[:0] for a in kinds)
+        real, logs = (a if len(a) <= _MOST_PROBED else a[:0] for a in kinds)
         places = np.full(len(logarithmic), -1, np.int32)
         places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))
         return cls(
@@ -145,7 +145,7 @@ class Terrain(NamedTuple):
             jnp.asarray(places),
             jnp.int32(len(real)),
             jnp.int32(len(real) + len(logs)),
-            problem.extent.steps,
+            problem.summary.steps,
         )
 
     @property
@@ -243,7 +243,7 @@ class Progress(NamedTuple):
         return self._replace(status=standing.ended(*reasons).status)
 
 
-class Driver(ABC):
+class Optimizer(ABC):
     """An optimiser as a state machine, which asks for one measurement of the data at a time.
 
     The data is thus read at one place in the program, which keeps compilation short, and it can

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
 from jaxtmm.models.base import Model
-from jaxtmm.models.component import Component, fields, nodes_along, outline
+from jaxtmm.models.component import Component, fields, nodes_along, without_build
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import Named, entries_of, moving_entries
@@ -31,7 +31,7 @@ from jaxtmm.numerics.discrete import log, reachable
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.linalg import diagonal, matmul, outer, reciprocal, root, symmetric
 from jaxtmm.numerics.polynomials import from_partial_correlations, partial_correlations
-from jaxtmm.runtime.pytrees import Skeleton, taken_apart
+from jaxtmm.runtime.pytrees import Skeleton, split_arrays
 from jaxtmm.runtime.tracing import cached
 
 
@@ -257,7 +257,7 @@ def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def remembered(model: Component, *rest: Any) -> Any:
-        arrays, skeleton = taken_apart(outline(model))
+        arrays, skeleton = split_arrays(without_build(model))
         return of_blank(skeleton, tuple((a.shape, is_float(a.dtype)) for a in arrays), *rest)
 
     return remembered

@@ -16,8 +16,8 @@ from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.parameters import Block
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.kalman.kalman import opened
-from jaxtmm.models.arguments import shaped
+from jaxtmm.methods.kalman.kalman import use_exact_initialisation
+from jaxtmm.models.arguments import check_returned_shape
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import Component, Field, cast, fields, replace_leaves
 from jaxtmm.models.linear import StateSpace
@@ -28,10 +28,10 @@ from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.linalg import matmul
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
-from jaxtmm.runtime.sharding import gathered
-from jaxtmm.runtime.tracing import is_readable, namespace, on_host, with_floats_traced
-from jaxtmm.verbs.read import built, join_states, without_padding
-from jaxtmm.verbs.user_code import stamped
+from jaxtmm.runtime.sharding import replicate
+from jaxtmm.runtime.tracing import is_on_cpu, is_readable, namespace, with_floats_traced
+from jaxtmm.verbs.read import build_model, join_states, without_padding
+from jaxtmm.verbs.user_code import with_code_key
 
 Values = tuple[Array, ...]
 # NumPy summarises this many values sooner than XLA can compile the same work.
@@ -68,15 +68,15 @@ class Data:
         rows = [np.asarray(a) for a in self.series.rows.values() if is_readable(a)]
         return sum(zlib.crc32(series.tobytes()) for a in rows for series in a)
 
-    def extent(self, spent: int = 0) -> "Extent":
+    def summary(self, burn_in: int = 0) -> "DataSummary":
         """That of all the data, or of each series if each has its own fit.
 
-        The start of each series uses up `spent` values.
+        The start of each series uses up `burn_in` values.
         """
         if is_readable(self) and self.series.y.size <= _MOST_ON_HOST:
             unkeyed = Data(dataclasses.replace(self.series, key=None), self.layout)
-            return _extent(jax.tree.map(np.asarray, unkeyed), spent)
-        return jax.jit(_extent, static_argnums=1)(self, spent)
+            return _extent(jax.tree.map(np.asarray, unkeyed), burn_in)
+        return jax.jit(_extent, static_argnums=1)(self, burn_in)
 
     def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
         """A minibatch with fresh Monte Carlo keys, and the factor that makes its total unbiased."""
@@ -88,12 +88,12 @@ class Data:
         chosen = jax.random.choice(second, size, (batch_size,), replace=False)
         axes = self.layout.axes(None, series)[1]
         series = jax.tree.map(
-            lambda a, axis: a if axis is None else a[chosen], gathered(series), axes
+            lambda a, axis: a if axis is None else a[chosen], replicate(series), axes
         )
         return Data(series, dataclasses.replace(self.layout, size=batch_size)), size / batch_size
 
 
-def _extent(data: Data, spent: int) -> "Extent":
+def _extent(data: Data, burn_in: int) -> "DataSummary":
     seen, y = data.seen(), data.series.y
     xp, pooled = namespace(seen), () if data.layout.per_series else tuple(range(y.ndim - 2))
     axes = *pooled, y.ndim - 2
@@ -103,11 +103,13 @@ def _extent(data: Data, spent: int) -> "Extent":
         variances = (xp.where(seen, y - mean, 0) ** 2).sum(axes, keepdims=True) / counts
     least = xp.where(variances > 0, variances, xp.inf).min((*axes, y.ndim - 1))
     known = (~xp.isnan(data.series.rows.get("state", y[..., :0]))).sum((-2, -1))
-    scored = xp.maximum(seen.sum((-2, -1)) + known - spent, 0).sum(pooled)
-    return Extent(*(xp.asarray(a).astype(y.dtype) for a in (seen.any(-1).sum(axes), least, scored)))
+    scored = xp.maximum(seen.sum((-2, -1)) + known - burn_in, 0).sum(pooled)
+    return DataSummary(
+        *(xp.asarray(a).astype(y.dtype) for a in (seen.any(-1).sum(axes), least, scored))
+    )
 
 
-class Extent(NamedTuple):
+class DataSummary(NamedTuple):
     """The size of the data.
 
     Attributes:
@@ -129,14 +131,14 @@ class Problem:
         template: the starting model.
         method: the filter.
         penalty: a function of the template, or None.
-        extent: that of all the data.
+        summary: that of all the data.
         blocks: what is fitted.
         build: makes the model from a template that has had the user's code taken out; or None.
-        stamp: stands for the user's code, if that could not be taken out.
+        code_key: stands for the user's code, if that could not be taken out.
         joined: whether known states were made channels of y.
         score: what to maximise in place of a series' log-likelihood, with the same arguments.
         held: the zeros and ones of the model that no coordinate moves, if they are known.
-        spent: the number of observed values that the start of each series uses up.
+        burn_in: the number of observed values that the start of each series uses up.
         pseudocount: the weight of a further penalty, on the log of each free probability.
         timed: whether the model that the filter sees has `PerStep` parameters.
         repeats: whether the likelihood takes several passes over a series.
@@ -145,26 +147,26 @@ class Problem:
     template: Component
     method: AbstractMethod
     penalty: Any
-    extent: Extent
+    summary: DataSummary
     blocks: tuple[Block, ...] = static()
     build: Any = None
-    stamp: Any = static(default=None)
+    code_key: Any = static(default=None)
     joined: bool = static(default=False)
     score: Callable[..., Array] = static(default=passes.series_log_likelihood)
     held: Patterns | None = static(default=None)
-    spent: int = static(default=0)
+    burn_in: int = static(default=0)
     pseudocount: float = static(default=0.0)
     timed: bool = static(default=False)
     repeats: bool = static(default=False)
 
     @property
     def dtype(self) -> Any:
-        return self.extent.steps.dtype
+        return self.summary.steps.dtype
 
     @property
     def count(self) -> Array:
         """What the loss is divided by, so that tolerances do not depend on the amount of data."""
-        return jnp.maximum(self.extent.steps, 1)
+        return jnp.maximum(self.summary.steps, 1)
 
     @property
     def size(self) -> int:
@@ -218,7 +220,7 @@ class Problem:
     def headroom(self) -> Float[Array, " P"]:
         """How far each log-variance can fall until negligible beside its start and the data."""
         start = self.gathered(Block.variances, self.bases)
-        ratio = jnp.maximum(start / self.extent.variance, 1)
+        ratio = jnp.maximum(start / self.summary.variance, 1)
         return jnp.where(
             start < jnp.inf, jnp.log(ratio) + (37 if start.itemsize > 4 else 23), jnp.inf
         )
@@ -238,14 +240,14 @@ class Problem:
 
     def filtered(self, values: Values) -> Model:
         """The model as the filter sees it."""
-        model = cast((self.build or built)(self.model(values)), self.dtype)
+        model = cast((self.build or build_model)(self.model(values)), self.dtype)
         exact = isinstance(self.template, ExactSwitching)
         if isinstance(model, Switching) and self.joined:
             model = join_states(model)
         elif isinstance(model, Switching) and exact and self.score is passes.series_log_likelihood:
             # x has no effect on y, so the likelihood needs only the filter of (v, y).
             model = model.restricted(model.state_dim, 0)
-        return stamped(model, self.stamp)
+        return with_code_key(model, self.code_key)
 
     def _fixed_entries(self) -> tuple[Any, dict[str, tuple[Field, np.ndarray]]]:
         """A linear template's model; and its matrices, with NaN wherever a fit may change them.
@@ -257,7 +259,7 @@ class Problem:
             written = moving_entries(model.base._linear, model.parts, set(model.intact))
             model = model.base
         linear = getattr(model, "_linear", None)
-        if linear is None or not all(on_host(f.value) for f in matrices(linear)):
+        if linear is None or not all(is_on_cpu(f.value) for f in matrices(linear)):
             return model, {}
         blocks, found = {name: block for block in self.blocks for name in block.names}, {}
         for field in matrices(linear):  # its leaves come first in a model that is built on it
@@ -285,10 +287,12 @@ class Problem:
 
     def quickly_opened(self, series: Series) -> "Problem":
         """The problem with a faster method for its likelihood on concrete data, if there is one."""
-        if not self.spent or self.score is not passes.series_log_likelihood:
+        if not self.burn_in or self.score is not passes.series_log_likelihood:
             return self
         model, fixed = self._fixed_entries()
-        method = opened(self.method, model, lambda name: fixed[name][1], series.starts_observed)
+        method = use_exact_initialisation(
+            self.method, model, lambda name: fixed[name][1], series.starts_observed
+        )
         return dataclasses.replace(self, method=method)
 
     def _is_valid(self, values: Values, model: Model) -> Any:
@@ -318,7 +322,9 @@ class Problem:
                 total -= self.pseudocount * jnp.log(jnp.where(block.movable(base), value, 1)).sum()
         if self.penalty is None:
             return total
-        return total + shaped("penalty", self.penalty(self.model(values)), (), self.dtype)
+        return total + check_returned_shape(
+            "penalty", self.penalty(self.model(values)), (), self.dtype
+        )
 
     def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
         """`share` of the penalty, less `weight` times the log-likelihood."""
@@ -353,7 +359,7 @@ class Problem:
 
 def penalised(penalty: Callable[[Any], Any], template: Component) -> Any:
     """The user's penalty, which takes the values of a `Parametric` and otherwise the model."""
-    return penalty(template.values if isinstance(template, Parametric) else built(template))
+    return penalty(template.values if isinstance(template, Parametric) else build_model(template))
 
 
 def _repaired(x: int, old: Array, new: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.labels.frames import in_library, series_index
 from jaxtmm.labels.panel import Labels
-from jaxtmm.labels.tables import Form, require_pandas
+from jaxtmm.labels.tables import TableFormat, require_pandas
 from jaxtmm.learning import standard_errors
 from jaxtmm.learning.callbacks import without_code
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
@@ -21,20 +21,27 @@ from jaxtmm.learning.objective import Outcome
 from jaxtmm.learning.optimizer import Status
 from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Problem
-from jaxtmm.learning.standard_errors import Provenance, hessians_of
+from jaxtmm.learning.standard_errors import FitContext, hessians_of
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.component import Component, cast
 from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
-from jaxtmm.runtime.numpy_eval import for_all
-from jaxtmm.runtime.tracing import allowing_nan, at_home, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
+from jaxtmm.runtime.tracing import (
+    allowing_nan,
+    is_host_array,
+    is_traced,
+    namespace,
+    to_device,
+    to_host,
+)
 from jaxtmm.runtime.warnings import warn, warn_if_narrowed
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.match import Request
-from jaxtmm.verbs.read import built, unwrapped
-from jaxtmm.verbs.user_code import require_same_code, stamped
+from jaxtmm.verbs.read import build_model, unwrap
+from jaxtmm.verbs.user_code import require_same_code, with_code_key
 
 # --------------------------------------------------------------------------------------------------
 # Saying in words how a fit ended, and what to do about it.
@@ -76,20 +83,20 @@ NO_EM = " EM has no closed-form step for these parts, so L-BFGS was used."
 _REPAIRED = " Covariances of x with y were rescaled to stay valid beside the new variances of y."
 
 
-class Setting(NamedTuple):
+class MessageContext(NamedTuple):
     """What advice depends on, besides the outcome.
 
     Attributes:
         narrow: whether the fit was in float32.
         regimes: whether the model has regimes.
-        spent: the number of observations that the start of each series uses up.
+        burn_in: the number of observations that the start of each series uses up.
         columns: the names of the channels, if they have any.
         notes: sentences that end every message.
     """
 
     narrow: bool
     regimes: bool
-    spent: int
+    burn_in: int
     columns: tuple[str, ...] | None
     notes: str
 
@@ -113,7 +120,7 @@ def redundant_channel(y: np.ndarray, eps: float) -> tuple[int, int]:
     return (*np.flatnonzero(constant).tolist(), -1)[0], (*given.tolist(), -1)[0]
 
 
-def _advice(status: Status, redundant: Any, setting: Setting) -> str:
+def _advice(status: Status, redundant: Any, setting: MessageContext) -> str:
     if status not in (Status.OUT_OF_STEPS, Status.STALLED, Status.SADDLE, Status.COLLAPSED):
         return ""
     faults = "is constant", "is a linear combination of the channels before it"
@@ -134,11 +141,19 @@ def _advice(status: Status, redundant: Any, setting: Setting) -> str:
 
 
 def message(
-    setting: Setting, status: int, steps: int, parameters: int, repaired: bool, redundant: Any
+    setting: MessageContext,
+    status: int,
+    steps: int,
+    parameters: int,
+    repaired: bool,
+    redundant: Any,
 ) -> str:
     """Why one fit stopped."""
     ending = _ENDINGS[Status(status)].format(
-        steps=steps, parameters=parameters, spent=setting.spent, needed=setting.spent + parameters
+        steps=steps,
+        parameters=parameters,
+        burn_in=setting.burn_in,
+        needed=setting.burn_in + parameters,
     )
     return (
         ending
@@ -152,7 +167,7 @@ def message(
 # How the result of a fit holds its model: arrays as leaves, and all else as static data.
 
 
-class Description(NamedTuple):
+class StaticFields(NamedTuple):
     """What is static in a result.
 
     Attributes:
@@ -165,7 +180,7 @@ class Description(NamedTuple):
 
     blocks: tuple[Block, ...]
     per_series: bool
-    setting: Setting
+    setting: MessageContext
     derived: tuple[str, ...]
     rest: Any
 
@@ -180,7 +195,7 @@ def with_unmoved(fitted: Any, start: Any) -> Any:
     """The fitted model with the start's own JAX arrays where they are equal, which saves copies."""
 
     def either(new: Any, old: Any) -> Any:
-        alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and at_home(old)
+        alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and is_host_array(old)
         alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
         return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
 
@@ -262,54 +277,50 @@ class FitResult:
     def __init__(
         self,
         outcome: Outcome,
-        about: Description,
-        provenance: Provenance | None = None,
+        about: StaticFields,
+        context: FitContext | None = None,
         tag: Tag = UNTAGGED,
     ) -> None:
-        self._outcome, self._about, self._provenance, self._tag = outcome, about, provenance, tag
+        self._outcome, self._about, self._context, self._tag = outcome, about, context, tag
 
     @classmethod
     def of(
         cls,
         outcome: Outcome,
-        provenance: Provenance,
+        context: FitContext,
         template: Component,
-        setting: Setting,
+        setting: MessageContext,
         derived: tuple[str, ...],
         request: Request,
     ) -> "FitResult":
-        problem, per_series = provenance.problems.problem, provenance.problems.layout.per_series
-        about = Description(problem.blocks, per_series, setting, derived, static_part(template))
+        problem, per_series = context.problems.problem, context.problems.layout.per_series
+        about = StaticFields(problem.blocks, per_series, setting, derived, static_part(template))
         names = request.names if per_series else request.names.of_columns()
         outcome, names = to_host(outcome), names._replace(form=request.labels.form)
-        return cls(outcome, about, provenance, Tag(names, [outcome.log_likelihood]))
+        return cls(outcome, about, context, Tag(names, [outcome.log_likelihood]))
 
     def __getstate__(self) -> tuple:
         """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
-        provenance = self._provenance
-        kept = (
-            provenance
-            and provenance.request is not None
-            and provenance.problems.layout.sharding is None
-        )
+        context = self._context
+        kept = context and context.request is not None and context.problems.layout.sharding is None
         about, wide = self._about._replace(rest=None), self._outcome.log_likelihood.itemsize > 4
-        return self._outcome, about, self._fitted, provenance if kept else None, self._tag, wide
+        return self._outcome, about, self._fitted, context if kept else None, self._tag, wide
 
     def __setstate__(self, state: tuple) -> None:
-        self._outcome, about, fitted, self._provenance = state[:4]
+        self._outcome, about, fitted, self._context = state[:4]
         self._tag = state[4] if len(state) > 4 else UNTAGGED
         self._about = about._replace(rest=static_part(fitted))
         warn_if_narrowed(self, len(state) > 5 and state[5])
 
-    def tree_flatten(self) -> tuple[tuple[Outcome, Tag], Description]:
+    def tree_flatten(self) -> tuple[tuple[Outcome, Tag], StaticFields]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
         return (
-            self._outcome if self._provenance is None else to_device(self._outcome),
+            self._outcome if self._context is None else to_device(self._outcome),
             self._tag,
         ), self._about
 
     @classmethod
-    def tree_unflatten(cls, about: Description, children: tuple[Outcome, Tag]) -> "FitResult":
+    def tree_unflatten(cls, about: StaticFields, children: tuple[Outcome, Tag]) -> "FitResult":
         return cls(children[0], about, None, children[1])
 
     @property
@@ -328,11 +339,11 @@ class FitResult:
     def model(self) -> Any:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
-        request = self._provenance.request if self._provenance else None
+        request = self._context.request if self._context else None
         fitted = to_device(fitted if request is None else with_unmoved(fitted, request.model))
         if not self._about.per_series:
-            return self._named(built(fitted))
-        return self._named(PerSeries.unchecked(unwrapped(PerSeries.unchecked(fitted)).model))
+            return self._named(build_model(fitted))
+        return self._named(PerSeries.unchecked(unwrap(PerSeries.unchecked(fitted)).model))
 
     @property
     def parametric(self) -> Any:
@@ -345,7 +356,7 @@ class FitResult:
     def _by_name(self, values: Any) -> dict[str, Any]:
         named: dict[str, Any] = {}
         for block, value in zip(self._about.blocks, values, strict=True):
-            parts = for_all(Block.parts, (block,), (value,), self._about.per_series)
+            parts = eval_or_map_numpy(Block.parts, (block,), (value,), self._about.per_series)
             named |= {name: part for name, part in zip(block.names, parts, strict=True) if name}
         return named
 
@@ -420,15 +431,15 @@ class FitResult:
         messages = [message(self._about.setting, *row) for row in rows]
         return messages if outcome.repaired.ndim else messages[0]
 
-    def _kept(self, what: str) -> Provenance:
-        if self._provenance is None or is_traced(self._outcome):
+    def _kept(self, what: str) -> FitContext:
+        if self._context is None or is_traced(self._outcome):
             raise ValueError(
                 f"{what}: expected the result of a fit made outside jit and vmap, "
                 "which still has its data"
             )
-        if (stamp := self._provenance.stamp) is not None:
-            require_same_code(self._provenance.problems.problem.stamp, stamp, what)
-        return self._provenance
+        if (code_key := self._context.code_key) is not None:
+            require_same_code(self._context.problems.problem.code_key, code_key, what)
+        return self._context
 
     def _template(self, problem: Problem) -> Any:
         """The fitted model in the form of a problem's template."""
@@ -437,31 +448,29 @@ class FitResult:
     @cached_property
     @allowing_nan()
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        provenance = self._kept("standard_errors")
-        if provenance.parts is not None:
-            each = [part._errors for part in provenance.parts()]
+        context = self._kept("standard_errors")
+        if context.parts is not None:
+            each = [part._errors for part in context.parts()]
             named = {k: np.concatenate([found[k] for found, _ in each]) for k in each[0][0]}
             return named, np.concatenate([saddles for _, saddles in each])
         # The delta method needs a slope of each derived entry in each coordinate, and a semi-Markov
         # table can have millions of entries.
-        room = _MOST_SLOPES // provenance.problems.problem.size * self.converged.size
+        room = _MOST_SLOPES // context.problems.problem.size * self.converged.size
         derived = tuple(
             name for name, array in self._derived.items() if array.size <= room or "." not in name
         )
         # Coordinates are displacements from the template, so with this one the optimum is at zero.
-        problems = provenance.problems.with_problem(
-            template=self._template(provenance.problems.problem)
-        )
+        problems = context.problems.with_problem(template=self._template(context.problems.problem))
         local = jax.tree.map(np.asarray, problems.each(standard_errors.Reported(derived)))
         problem, hessians, lead = (
             problems.problem,
-            problems.with_floats_traced(lambda problems: hessians_of(provenance, problems, local)),
+            problems.with_floats_traced(lambda problems: hessians_of(context, problems, local)),
             self._outcome.repaired.shape,
         )
         logarithmic = problem.flags(lambda b: b.logarithmic)
         each = [
-            standard_errors.errors(
-                hessian, local.entries[i], local.slopes[i], local.active[i], logarithmic
+            standard_errors.delta_method(
+                hessian, local.entries[i], local.gradients[i], local.active[i], logarithmic
             )
             for hessian, i in zip(hessians, np.ndindex(lead), strict=True)
         ]
@@ -497,16 +506,16 @@ class FitResult:
 
     def _request(self, user: str) -> Request:
         """That of the fitted model's filter of the fitted data."""
-        provenance = self._kept(user)
-        request, problem = provenance.request, provenance.problems.problem
+        context = self._kept(user)
+        request, problem = context.request, context.problems.problem
         if request is None or request.joined or request.series.has_states:
             advice = "; use diagnose(filter(...))" * (user == "diagnostics")
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
         if problem.build is None:
-            model = stamped(unwrapped(self.model).model, problem.stamp)
+            model = with_code_key(unwrap(self.model).model, problem.code_key)
         else:
             own = (self._template(problem),)
-            model = for_all(call, (problem.build,), own, self._about.per_series)
+            model = eval_or_map_numpy(call, (problem.build,), own, self._about.per_series)
         return request._replace(model=cast(model, request.series.y.dtype))
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
@@ -522,7 +531,7 @@ class FitResult:
     @property
     def _index(self) -> Any:
         """The labels of the series that have a fit of their own."""
-        request = self._provenance.request if self._provenance and self._about.per_series else None
+        request = self._context.request if self._context and self._about.per_series else None
         labels = Labels(ids=self._names.ids) if request is None else request.labels
         return series_index(labels, self.converged.size)
 
@@ -557,7 +566,7 @@ class FitResult:
             name: getattr(self, name) for name in ("log_likelihood", "aic", "bic", "converged")
         }
         table = pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
-        return in_library(table, self._names.form or Form(), library)
+        return in_library(table, self._names.form or TableFormat(), library)
 
     def summary(self, series: Any = None) -> str:
         """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table.
@@ -575,10 +584,10 @@ class FitResult:
         for text, name, index, value in self._estimates():
             if (error := self._errors[0][name][at][index]) != 0:
                 rows.append((text, f"{value[at]:.6g}", error_text(error)))
-        spent = self._about.setting.spent
+        burn_in = self._about.setting.burn_in
         start = (
-            f"The start uses up {spent} observed value{'s' * (spent > 1)}, which the likelihood "
-            "leaves out. To rank models, use jaxtmm.compare."
+            f"The start uses up {burn_in} observed value{'s' * (burn_in > 1)}, which the "
+            "likelihood leaves out. To rank models, use jaxtmm.compare."
         )
         numbers = self.num_parameters, self.log_likelihood, self.aic, self.bic
         count, height, aic, bic = (np.asarray(a)[at] for a in numbers)
@@ -587,7 +596,7 @@ class FitResult:
             f"{int(self._outcome.num_observations[at])} observed steps",
             self.message[at] if self._about.per_series else self.message,
             f"log-likelihood {height:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
-            *[start] * bool(spent),
+            *[start] * bool(burn_in),
             table(rows),
             *self._caveats(at),
         ]

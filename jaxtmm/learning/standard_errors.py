@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.learning.loop import summed
-from jaxtmm.learning.objective import CompiledGauge, KernelGauge, ProblemSet
+from jaxtmm.learning.objective import CompiledObjective, KernelObjective, ProblemSet
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.verbs.match import Request
 
@@ -24,7 +24,7 @@ _MOST_RESIZINGS = 8
 
 
 def differenced_hessian(
-    slopes: Callable[[np.ndarray], np.ndarray],
+    gradients: Callable[[np.ndarray], np.ndarray],
     entries: np.ndarray,
     active: np.ndarray,
     logarithmic: np.ndarray,
@@ -36,7 +36,7 @@ def differenced_hessian(
     has an error of order h^4.
 
     Args:
-        slopes: the gradients at coordinates of shape (N, P).
+        gradients: the gradients at coordinates of shape (N, P).
         entries: the value of the entry that each coordinate moves, shape (N, P).
         active: the coordinates that have an effect, likewise.
         logarithmic: those that have no units, shape (P,).
@@ -50,13 +50,13 @@ def differenced_hessian(
 
     def difference(j: int, length: np.ndarray) -> np.ndarray:
         move = along(j, length)
-        return (slopes(move).astype(float) - slopes(-move)) / (2 * move[:, j, None])
+        return (gradients(move).astype(float) - gradients(-move)) / (2 * move[:, j, None])
 
     def overshoots(j: int, length: np.ndarray, near: np.ndarray) -> np.ndarray:
         """Whether both probes land on one plateau, as when they take a regime far from all data."""
         if not (level := (near == 0).all(1) & active[:, j]).any():
             return level
-        return level & (slopes(along(j, length)) != slopes(np.zeros_like(entries))).any(1)
+        return level & (gradients(along(j, length)) != gradients(np.zeros_like(entries))).any(1)
 
     for j in np.flatnonzero(active.any(0)).tolist():
         longest = probe if logarithmic[j] else np.inf
@@ -80,11 +80,11 @@ def differenced_hessian(
 
 def exact_hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[Array, "P P"]:
     """The Hessian at the problem's own start, for a Monte Carlo likelihood, whose slope jumps."""
-    slope = jax.grad(lambda theta: problem.objective(theta, data, share=share))
+    gradient = jax.grad(lambda theta: problem.objective(theta, data, share=share))
     zero = problem.zero
     rows = jnp.eye(len(zero), dtype=zero.dtype)
     return jax.lax.map(
-        lambda row: jax.jvp(slope, (zero,), (row,))[1], rows, batch_size=_divisor(len(rows))
+        lambda row: jax.jvp(gradient, (zero,), (row,))[1], rows, batch_size=_divisor(len(rows))
     )
 
 
@@ -97,7 +97,7 @@ class Sensitivity(NamedTuple):
     """Some entries, and their derivatives in the coordinates; and what `Problem` says of those."""
 
     entries: Float[Array, " E"]
-    slopes: Float[Array, "E P"]
+    gradients: Float[Array, "E P"]
     active: Array
     moved: Float[Array, " P"]
 
@@ -115,8 +115,8 @@ class Reported:
             arrays = *values, *(attrgetter(name)(model) for name in self.derived)
             return (jnp.concatenate([a.ravel() for a in arrays]),) * 2
 
-        slopes, values = jax.jacfwd(entries, has_aux=True)(problem.zero)
-        return Sensitivity(values, slopes, problem.active(), problem.entries())
+        gradients, values = jax.jacfwd(entries, has_aux=True)(problem.zero)
+        return Sensitivity(values, gradients, problem.active(), problem.entries())
 
 
 class Errors(NamedTuple):
@@ -129,17 +129,17 @@ class Errors(NamedTuple):
     saddle: bool
 
 
-def errors(
+def delta_method(
     curvature: np.ndarray,
     entries: np.ndarray,
-    slopes: np.ndarray,
+    gradients: np.ndarray,
     active: np.ndarray,
     logarithmic: np.ndarray,
 ) -> Errors:
     """The delta method, leaving out directions along which the likelihood is flat."""
     least = 1e-6 if curvature.itemsize > 4 else 1e-3
-    curvature, slopes = (curvature + curvature.T).astype(float) / 2, slopes.astype(float)
-    moving = (slopes != 0).any(1)
+    curvature, gradients = (curvature + curvature.T).astype(float) / 2, gradients.astype(float)
+    moving = (gradients != 0).any(1)
     if not np.isfinite(curvature[np.ix_(active, active)]).all():
         return Errors(np.where(moving, np.nan, 0), True)
     information = np.abs(np.diag(curvature))
@@ -148,16 +148,16 @@ def errors(
     inner = active & ~absent & ~edge
     unit = 1 / np.sqrt(information[inner])
     spectrum, axes = np.linalg.eigh(curvature[np.ix_(inner, inner)] * np.outer(unit, unit))
-    loadings, curved = (slopes[:, inner] * unit) @ axes, spectrum > least
+    loadings, curved = (gradients[:, inner] * unit) @ axes, spectrum > least
     values = np.sqrt((loadings[:, curved] ** 2 / spectrum[curved]).sum(1))
     # An entry is unidentified if the flat directions, at the little curvature that they show, would
     # give it more variance than all the others do.
     slight = np.maximum(np.abs(spectrum[~curved]), least / 100)
     along_flat = (loadings[:, ~curved] ** 2 / slight).sum(1) > values**2
     along_flat |= (loadings[:, ~curved] ** 2).sum(1) > 100 * least * (loadings**2).sum(1)
-    at_edge = np.abs(slopes[:, edge]).sum(1)
+    at_edge = np.abs(gradients[:, edge]).sum(1)
     values[(at_edge > 1e-3 * np.abs(entries)) | (at_edge > 0) & (values == 0)] = np.nan
-    values[along_flat | (slopes[:, absent] != 0).any(1)] = np.inf
+    values[along_flat | (gradients[:, absent] != 0).any(1)] = np.inf
     return Errors(values, bool((spectrum < -100 * least).any()))
 
 
@@ -165,14 +165,14 @@ def errors(
 # What a fit was made from, and the curvature of its likelihood on that data.
 
 
-class Provenance(NamedTuple):
+class FitContext(NamedTuple):
     """What a `FitResult` keeps of its fit, so that it can go back to the data for standard errors.
 
     That is the problems, with a reader of `Batches` or else the request.
 
     `starts` is the number of starts that the fit had, though the set has no axis for them. A
     `PerSeries` fit to `Batches` has only `parts`, which gives the result of each batch again.
-    If the problem has a stamp, `stamp` gives the one that its code would have now.
+    If the problem has a stamp, `code_key` gives the one that its code would have now.
     """
 
     problems: ProblemSet
@@ -180,7 +180,7 @@ class Provenance(NamedTuple):
     request: Request | None
     starts: int = 1
     parts: Callable[[], Iterator[Any]] | None = None
-    stamp: Callable[[], Any] | None = None
+    code_key: Callable[[], Any] | None = None
 
     def checksum(self) -> int:
         """That of the data in the problems."""
@@ -196,7 +196,7 @@ def require_unchanged(checksum: int, expected: int) -> None:
         )
 
 
-def unchanged(read: Callable[[], Iterator[Data]], expected: int) -> Iterator[Data]:
+def read_unchanged(read: Callable[[], Iterator[Data]], expected: int) -> Iterator[Data]:
     """What `read` gives, followed by an error if its checksums do not add up as they once did."""
     total = 0
     for data in read():
@@ -209,24 +209,26 @@ def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:
     return jax.grad(problem.objective)(theta, data, share=share)
 
 
-def hessians_of(provenance: Provenance, problems: ProblemSet, local: Sensitivity) -> np.ndarray:
+def hessians_of(context: FitContext, problems: ProblemSet, local: Sensitivity) -> np.ndarray:
     """The Hessian of each fit's objective, at its own template. It has an axis of fits."""
-    problem, read = problems.problem, provenance.read
+    problem, read = problems.problem, context.read
     if problem.method.needs_key:
         if read is not None:
             return np.asarray(summed(exact_hessian, read(), problem))[None]
         found = eqx.filter_jit(ProblemSet.map)(problems, exact_hessian)
         return np.asarray(found).reshape(-1, problem.size, problem.size)
     if read is None:
-        gauge = KernelGauge.of(problems, provenance.starts) or CompiledGauge(problems)
-        counts = np.maximum(np.asarray(problem.extent.steps), 1).reshape(-1, 1)
+        objective_function = KernelObjective.of(problems, context.starts) or CompiledObjective(
+            problems
+        )
+        counts = np.maximum(np.asarray(problem.summary.steps), 1).reshape(-1, 1)
 
-    def slopes(thetas: np.ndarray) -> np.ndarray:
+    def gradients(thetas: np.ndarray) -> np.ndarray:
         if read is None:
-            return gauge(thetas)[1] * counts
+            return objective_function(thetas)[1] * counts
         return np.asarray(summed(_slope, read(), problem, thetas[0]))[None]
 
     moved, active = (np.reshape(a, (-1, problem.size)) for a in (local.moved, local.active))
     with np.errstate(all="ignore"):
         logarithmic = problem.flags(lambda b: b.logarithmic)
-        return differenced_hessian(slopes, moved, active, logarithmic)
+        return differenced_hessian(gradients, moved, active, logarithmic)

@@ -23,15 +23,15 @@ Fields = dict[str, PyTree]
 # Two entries of an estimate are not fields. A backward step that has failed sets the first to
 # False. The second is there only if the datum asks for it. It holds a record for the package's own
 # use, whose type is up to the method.
-SOUND, NOTES = "_ok", "_notes"
+OK_KEY, INTERNALS = "_ok", "_internals"
 # If a method smooths a series several times, this entry goes to the same step of the next pass.
-GUIDE = "_guide"
+LINEARISATION = "_linearisation"
 # The fields to store for each step, or None for all.
 Keep = tuple[str, ...] | None
 # The fields that concern a whole series. Every other has a row for each step.
-OF_THE_WHOLE = "log_likelihood", "log_prob", "state", "ok", "first_failure"
+SERIES_FIELDS = "log_likelihood", "log_prob", "state", "ok", "first_failure"
 # The fields of a smoother that its forward pass gives.
-OF_THE_FILTER = "state", "log_likelihood", "step_log_likelihood"
+FORWARD_FIELDS = "state", "log_likelihood", "step_log_likelihood"
 # The fields that a method with regimes reports only when `keep` names them.
 BY_REGIME = "regime_mean", "regime_cov", "joint_mean", "joint_cov"
 RESIDUALS = "predicted_observation", "innovation", "innovation_cov", "standardised_innovation"
@@ -63,11 +63,11 @@ class Datum(eqx.Module):
     complete: bool = eqx.field(static=True, default=False)
     _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     _unknown: PyTree = eqx.field(default=None, repr=False)
-    _guide: PyTree = eqx.field(default=None, repr=False)
+    _linearisation: PyTree = eqx.field(default=None, repr=False)
 
-    def _notes(self, make: Callable[[], PyTree]) -> Fields:
-        """The entry `NOTES` of an estimate if the call wants it, and otherwise no entry."""
-        return {NOTES: make()} if NOTES in self._asked else {}
+    def _internals(self, make: Callable[[], PyTree]) -> Fields:
+        """The entry `INTERNALS` of an estimate if the call wants it, and otherwise no entry."""
+        return {INTERNALS: make()} if INTERNALS in self._asked else {}
 
     def asks_for(self, names: tuple[str, ...]) -> bool:
         """Whether the call wants one of some fields that are reported only on request."""
@@ -91,7 +91,7 @@ class Step(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A filter's `NOTES`: whether its log-likelihood is the density of all that the step saw.
+    """A filter's `INTERNALS`: whether its log-likelihood is the density of all that the step saw.
 
     It is not at a step that goes to settle a diffuse start, or to fill the lags of a model.
     """
@@ -99,7 +99,7 @@ class Scoring(NamedTuple):
     scored: Bool[Array, ""]
 
 
-class Past(NamedTuple):
+class PreviousStep(NamedTuple):
     """The previous step's `PerStep` entries and input, for methods that look one step back."""
 
     entries: dict[int, Array]
@@ -107,12 +107,12 @@ class Past(NamedTuple):
     exists: Bool[Array, ""]
 
     @classmethod
-    def of(cls, model: Model, datum: Datum) -> "Past":
+    def of(cls, model: Model, datum: Datum) -> "PreviousStep":
         """The current step, to be recalled at the next."""
         return cls(time_varying(model), datum.input, jnp.asarray(True))
 
     @classmethod
-    def before_start(cls, model: Model, datum: Datum) -> "Past":
+    def before_start(cls, model: Model, datum: Datum) -> "PreviousStep":
         """A stand-in with the right shapes."""
         return cls.of(model, datum)._replace(exists=jnp.asarray(False))
 
@@ -132,17 +132,20 @@ def subkey(datum: Datum, purpose: int) -> PRNGKeyArray:
     return jax.random.fold_in(key_of(datum), purpose)
 
 
-def kept(estimate: Fields, keep: Keep) -> Fields:
-    """The fields asked for. `NOTES` are kept only if named, and are None if the method has none."""
+def select_fields(estimate: Fields, keep: Keep) -> Fields:
+    """The fields asked for. `INTERNALS` are kept only if named, and are None if the method has none."""
     public = [name for name in estimate if not name.startswith("_")]
-    unknown = [name for name in keep or () if name not in estimate and name != NOTES]
+    unknown = [name for name in keep or () if name not in estimate and name != INTERNALS]
     if unknown:
         optional = ". FilterResult lists the others that some models with regimes can report"
         raise ValueError(
             f"keep: expected names among {sorted(public)}, got {unknown}"
             + optional * ("regime_probs" in estimate)
         )
-    names = *(public if keep is None else keep), *(n for n in (GUIDE, SOUND) if n in estimate)
+    names = (
+        *(public if keep is None else keep),
+        *(n for n in (LINEARISATION, OK_KEY) if n in estimate),
+    )
     return {name: estimate.get(name) for name in names}
 
 
@@ -174,7 +177,7 @@ class OverTime(Protocol):
 class Passes(Protocol):
     """Single passes over one series from step 0, for a method that needs several.
 
-    `y` stands in for the series' own observations, and row n of `guide` is given to step n.
+    `y` stands in for the series' own observations, and row n of `linearisation` is given to step n.
     """
 
     @property
@@ -251,7 +254,7 @@ class EngineHooks(eqx.Module, Generic[M, Method]):
 
     # Fixed-lag smoothing.
 
-    def _trailing(self, lag: int) -> Method | None:
+    def _fixed_lag_filter(self, lag: int) -> Method | None:
         """A method whose step n reports step n - lag, if that beats a backward pass.
 
         Its carry is (this method's, anything else), and it defines `_recent`.

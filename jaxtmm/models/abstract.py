@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import PerStep, shaped, trusted, valid_or_nan
-from jaxtmm.models.base import Model, dtype_of, overridden, without_innovations
+from jaxtmm.models.arguments import PerStep, check_returned_shape, trusted, valid_or_nan
+from jaxtmm.models.base import Model, dtype_of, overridden_methods, without_innovations
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.component import cast
 from jaxtmm.models.linear import StateSpace
-from jaxtmm.models.regimes import RegimeModel, Seen, Terms
+from jaxtmm.models.regimes import Observation, RegimeModel, Terms
 from jaxtmm.numerics.gaussian import draw, gaussian_integral
 from jaxtmm.numerics.linalg import choose, choose_lazily, matmul, matvec
-from jaxtmm.numerics.transitions import EveryPair, Links
+from jaxtmm.numerics.transitions import Edges, EveryPair
 from jaxtmm.runtime.keys import fixed_key
 from jaxtmm.runtime.pytrees import zeros_of
 
@@ -84,7 +84,7 @@ class AbstractMarkovModel(Model):
     def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
         key = fixed_key()
         hidden = cast(zeros_of(jax.eval_shape(lambda k: self.sample_initial(k), key)), y.dtype)
-        return overridden(
+        return overridden_methods(
             self,
             AbstractMarkovModel,
             sample_initial=(key,),
@@ -99,7 +99,7 @@ class AbstractMarkovModel(Model):
         self, key: PRNGKeyArray, hidden: PyTree, previous: Array, u: Array | None
     ) -> Array:
         y = self.sample_observation(key, hidden, previous, u)
-        return shaped("sample_observation", y, previous.shape, previous.dtype)
+        return check_returned_shape("sample_observation", y, previous.shape, previous.dtype)
 
     def drawn_transition(
         self, key: PRNGKeyArray, hidden: PyTree, previous: Array, y: Array, u: Array | None
@@ -133,7 +133,7 @@ def like(name: str, value: PyTree, template: PyTree) -> PyTree:
     def convert(leaf: Any, wanted: Array) -> Array:
         if eqx.is_inexact_array(jnp.asarray(leaf)) and not eqx.is_inexact_array(wanted):
             raise TypeError(f"{name}: expected integers, as sample_initial gives; got floats")
-        return shaped(name, leaf, wanted.shape, wanted.dtype)
+        return check_returned_shape(name, leaf, wanted.shape, wanted.dtype)
 
     return jax.tree.map(convert, value, template)
 
@@ -208,7 +208,7 @@ class AbstractExactSwitching(RegimeModel):
 
             def density(following: Array) -> Array:
                 value = model.transition_log_prob(j, k, y, following, u)
-                return shaped("transition_log_prob", value, (), y.dtype)
+                return check_returned_shape("transition_log_prob", value, (), y.dtype)
 
             return gaussian_integral(density, y)
 
@@ -227,7 +227,7 @@ class AbstractExactSwitching(RegimeModel):
 
     def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
         key, v = fixed_key(), np.zeros((), np.int32)
-        return overridden(
+        return overridden_methods(
             self,
             AbstractExactSwitching,
             initial_log_prob=(v, y),
@@ -251,20 +251,20 @@ class AbstractExactSwitching(RegimeModel):
     def _initial_logs(self, dtype: DTypeLike) -> Float[Array, " V"]:
         return jnp.zeros(self.regimes.size, dtype)
 
-    def _links(self, split: bool) -> tuple[Links, ...]:
+    def _edges(self, split: bool) -> tuple[Edges, ...]:
         return (EveryPair(self.regimes.size),)
 
-    def _factors(self, links: Links) -> int:
+    def _factors(self, edges: Edges) -> int:
         return 1
 
-    def _last_factors(self, links: Links, seen: Seen) -> Float[Array, "V V"]:
+    def _last_factors(self, edges: Edges, seen: Observation) -> Float[Array, "V V"]:
         def row(j: Array) -> Array:
             probs = self.next_regime_probs(j, seen.y, seen.input)
-            return shaped("next_regime_probs", probs, (links.size,), seen.y.dtype)
+            return check_returned_shape("next_regime_probs", probs, (edges.size,), seen.y.dtype)
 
-        return jax.vmap(row)(jnp.arange(links.size))
+        return jax.vmap(row)(jnp.arange(edges.size))
 
-    def _terms(self, before: Seen, now: Seen, started: Array) -> Terms:
+    def _terms(self, before: Observation, now: Observation, started: Array) -> Terms:
         """The step from `before` to `now`, or step 0 if not `started`. It is NaN at a gap."""
         regimes, y = jnp.arange(self.regimes.size), now.y
         # Both sides are computed at step 0, and the user's density may be NaN at the carry's zeros.
@@ -283,17 +283,17 @@ class AbstractExactSwitching(RegimeModel):
             "method: the general exact family has no closed-form forecast; use Particle(n)"
         )
 
-    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
         return self.draw_step(key, (v, seen.y, z), seen.input)[0]
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
         """`initial_log_prob` and `initial_state`, checked."""
         (mean, cov), d = self.initial_state(k, y), self.state_dim
         return (
-            shaped("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
-            shaped("initial_state's mean", mean, (d,), y.dtype),
+            check_returned_shape("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
+            check_returned_shape("initial_state's mean", mean, (d,), y.dtype),
             valid_or_nan(
-                shaped("initial_state's covariance", cov, (d, d), y.dtype),
+                check_returned_shape("initial_state's covariance", cov, (d, d), y.dtype),
                 "covariance",
                 in_step=True,
             ),
@@ -304,19 +304,19 @@ class AbstractExactSwitching(RegimeModel):
     ) -> tuple[Array, ...]:
         """`transition_log_prob`, F, H and G G', checked."""
         (F, H, G), d = self.state_transition(j, k, y, following, u), self.state_dim
-        G = shaped("state_transition's G", G, (d, d), y.dtype)
+        G = check_returned_shape("state_transition's G", G, (d, d), y.dtype)
         return (
-            shaped(
+            check_returned_shape(
                 "transition_log_prob", self.transition_log_prob(j, k, y, following, u), (), y.dtype
             ),
-            shaped("state_transition's F", F, (d, d), y.dtype),
-            shaped("state_transition's H", H, (d,), y.dtype),
+            check_returned_shape("state_transition's F", F, (d, d), y.dtype),
+            check_returned_shape("state_transition's H", H, (d,), y.dtype),
             matmul(G, G.T),
         )
 
     def drawn(self, name: str, pair: tuple[Any, Any], dtype: DTypeLike) -> tuple[Array, Array]:
         """A draw of (v, y), checked."""
-        return shaped(name, pair[0], (), jnp.int32), shaped(
+        return check_returned_shape(name, pair[0], (), jnp.int32), check_returned_shape(
             name, pair[1], (self.observation_dim,), dtype
         )
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtmm.numerics.linalg import diagonal, fold, outer, reciprocal, symmetric
 from jaxtmm.runtime import sharding
-from jaxtmm.runtime.tracing import ARRAYS, at_home, is_readable, is_traced, to_device, to_host
+from jaxtmm.runtime.tracing import ARRAYS, is_host_array, is_readable, is_traced, to_device, to_host
 
 # --------------------------------------------------------------------------------------------------
 # Parameters that are traced, and so cannot be refused. An invalid one is made NaN instead.
@@ -83,7 +83,7 @@ def is_invalid(
     return wrong[..., None, None]
 
 
-def spoilt(array: Array, kind: Kind, wrong: Any) -> Array:
+def nan_where(array: Array, kind: Kind, wrong: Any) -> Array:
     """The array with NaN where it is wrong. Its zeros stay, as a kernel may be built on them."""
     return jnp.where(wrong if kind == "probabilities" else wrong & (array != 0), jnp.nan, array)
 
@@ -92,16 +92,16 @@ def valid_or_nan(array: Array, kind: Kind, *, in_step: bool = False) -> Array:
     """A traced array of floats, with NaN for each value in it that is not of its kind."""
     if kind == "real" or not array.size or _TRUSTED.get():
         return array
-    return spoilt(array, kind, is_invalid(array, kind, in_step=in_step))
+    return nan_where(array, kind, is_invalid(array, kind, in_step=in_step))
 
 
 # --------------------------------------------------------------------------------------------------
 # Turning constructor arguments into checked arrays.
 
 # The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
-OF_Y = "observation", "observation_offset", "observation_input", "observation_cov"
+OBSERVATION_FIELDS = "observation", "observation_offset", "observation_input", "observation_cov"
 # The same, in a `Generalized`.
-OF_COUNTS = "exposure", "trials"
+COUNT_FIELDS = "exposure", "trials"
 
 
 class PerStep:
@@ -186,7 +186,7 @@ def float_dtype(*values: Any) -> np.dtype:
 
 def in_type(array: Any, dtype: Any) -> Array:
     """`jnp.asarray(array, dtype)`, with nothing to compile if NumPy can read the array."""
-    if not (isinstance(array, ARRAYS) and at_home(array)):
+    if not (isinstance(array, ARRAYS) and is_host_array(array)):
         return jnp.asarray(array, dtype)
     if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
         return array
@@ -224,7 +224,7 @@ def function(name: str, value: Any) -> Callable[..., Any]:
     return jax.tree_util.Partial(value) if bare else value
 
 
-def shaped(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def check_returned_shape(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     """What a user's function returned, checked. One number stands for a block of one entry."""
     array = jnp.asarray(numbers(name, value), dtype)
     if array.shape != shape and not (array.size == 1 and all(n == 1 for n in shape)):
@@ -259,13 +259,13 @@ def check_contents(name: str, array: Any, kind: Kind) -> None:
         _check_covariance(name, values, tolerance)
 
 
-def checked(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
+def check_array(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
     """The array in a float type. An invalid value is an error, or becomes NaN if it is traced."""
     check_contents(name, array, kind)
     return valid_or_nan(in_type(array, dtype), kind) if is_traced(array) else in_type(array, dtype)
 
 
-def within(name: str, number: Array, low: float, high: float) -> Array:
+def check_between(name: str, number: Array, low: float, high: float) -> Array:
     """The same, for a number that must lie strictly between two bounds."""
     if is_traced(number):
         return jnp.where((low < number) & (number < high), number, jnp.nan)
@@ -280,7 +280,7 @@ def positive_number(name: str, value: Any) -> Array:
     """One positive number, as an array so that a new value compiles nothing."""
     if (number := numbers(name, value)).ndim:
         raise ValueError(f"{name}: expected a scalar, got shape {number.shape}")
-    return within(name, checked(name, number, "real", float_dtype(value)), 0, np.inf)
+    return check_between(name, check_array(name, number, "real", float_dtype(value)), 0, np.inf)
 
 
 def require_counts(
@@ -291,8 +291,8 @@ def require_counts(
         raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
 
 
-def without_blanks(array: Any) -> Any:
-    """A field of `OF_Y` or `OF_COUNTS`, ready for `check_contents`: with zeros for its NaN."""
+def nan_to_zero(array: Any) -> Any:
+    """A field of `OBSERVATION_FIELDS` or `COUNT_FIELDS`, ready for `check_contents`: with zeros for its NaN."""
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
 
 
@@ -368,9 +368,9 @@ class Reader:
             with np.errstate(over="ignore"):
                 array = array.astype(self.dtype)
         if name in self._blankable and not is_traced(array):
-            check_contents(name, without_blanks(array), kind)
+            check_contents(name, nan_to_zero(array), kind)
             return in_type(array, self.dtype)
-        return checked(name, array, kind, self.dtype)
+        return check_array(name, array, kind, self.dtype)
 
     def offset(self, name: str, *shape: int) -> Array:
         """An optional argument that defaults to zeros."""

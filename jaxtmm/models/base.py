@@ -11,31 +11,31 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import (
-    OF_COUNTS,
-    OF_Y,
+    COUNT_FIELDS,
+    OBSERVATION_FIELDS,
     check_contents,
     float_dtype,
     holds_nan,
     is_float_array,
+    nan_to_zero,
     numbers,
     series_count,
-    without_blanks,
 )
-from jaxtmm.models.component import Component, Field, changed, fields, replace_leaves
+from jaxtmm.models.component import Component, Field, fields, replace_leaves, replace_unchecked
 from jaxtmm.models.names import (
     NO_NAMES,
     Ids,
     Labelled,
     keeps_names,
     names_of,
+    new_uninitialised,
     positions_of,
     tag_for,
-    unbuilt,
     with_names,
 )
 from jaxtmm.runtime.keys import is_key
-from jaxtmm.runtime.pytrees import method_of, taken_apart
-from jaxtmm.runtime.sharding import gathered
+from jaxtmm.runtime.pytrees import method_of, split_arrays
+from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
 
 # --------------------------------------------------------------------------------------------------
@@ -109,7 +109,7 @@ class Model(Component, Labelled):
         return None
 
     @property
-    def _spent(self) -> int:
+    def _burn_in(self) -> int:
         """The number of observed values that the start uses up, and the likelihood leaves out."""
         return sum(self._diffuse or ())
 
@@ -130,14 +130,14 @@ class Model(Component, Labelled):
         """The Gaussian equations of a step and then of the start, for EM; as many as it has."""
         return ()
 
-    def _lacking(self) -> list[str]:
+    def _missing_parameters(self) -> list[str]:
         """The parameters that are NaN, as they were left for `fit` to start from the data."""
         return []
 
-    def _marked(self, lacks: bool) -> Self:
+    def _mark_left_out(self, lacks: bool) -> Self:
         """The model whose tree structure names the values that it `lacks`, or else names none.
 
-        Under `jit` a NaN cannot be seen, so `_lacking` then goes by the structure.
+        Under `jit` a NaN cannot be seen, so `_missing_parameters` then goes by the structure.
         """
         return self
 
@@ -175,10 +175,12 @@ class Model(Component, Labelled):
 def with_functions(model: Tree, change: Callable[..., Any], **shapes: tuple) -> Tree:
     """`Model._with_functions`, given the shapes of the arguments of each field that may be one."""
     functions = {name: f for name in shapes if callable(f := getattr(model, name))}
-    return changed(model, **{name: change(f, *shapes[name]) for name, f in functions.items()})
+    return replace_unchecked(
+        model, **{name: change(f, *shapes[name]) for name, f in functions.items()}
+    )
 
 
-def overridden(owner: Any, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
+def overridden_methods(owner: Any, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
     """`Model._user_methods`, from those of some calls that a subclass has defined for itself."""
     own = (name for name in calls if getattr(type(owner), name) is not getattr(base, name))
     return owner, {name: calls[name] for name in own}
@@ -190,30 +192,33 @@ def without_innovations(culprit: object) -> TypeError:
     return TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
 
 
-def lacking(model: "Component | PerSeries") -> list[str]:
+def missing_parameters(model: "Component | PerSeries") -> list[str]:
     """The parameters that a model, or a batch of them, lacks."""
     inner = model.model if isinstance(model, PerSeries) else model
-    return method_of(inner, "_lacking")() if isinstance(inner, Model) else []
+    return method_of(inner, "_missing_parameters")() if isinstance(inner, Model) else []
 
 
-def marked(model: Tree, lacks: bool) -> Tree:
-    """`Model._marked`, for any pytree that may be a model."""
-    return method_of(model, "_marked")(lacks) if isinstance(model, Model) else model
+def mark_left_out(model: Tree, lacks: bool) -> Tree:
+    """`Model._mark_left_out`, for any pytree that may be a model."""
+    return method_of(model, "_mark_left_out")(lacks) if isinstance(model, Model) else model
 
 
 def check_fields(model: "Component | PerSeries", chosen: Sequence[Field]) -> None:
     """Raise if some concrete fields are not of their kind. A value left for `fit` passes."""
-    waiting = bool(lacking(model))
+    waiting = bool(missing_parameters(model))
     for field in chosen:
         if is_float_array(field.value) and not (waiting and holds_nan(field.value)):
-            blankable = field.per_step and field.name.removeprefix("model.") in OF_Y + OF_COUNTS
-            value = without_blanks(field.value) if blankable else field.value
+            blankable = (
+                field.per_step
+                and field.name.removeprefix("model.") in OBSERVATION_FIELDS + COUNT_FIELDS
+            )
+            value = nan_to_zero(field.value) if blankable else field.value
             check_contents(field.name, value, field.kind)
 
 
 def require_values(model: Component) -> None:
     """Raise if a model has parameters that were left for `fit`."""
-    if names := lacking(model):
+    if names := missing_parameters(model):
         raise ValueError(
             f"model: no value for {', '.join(names)}. Give the values, or use the .model of a fit, "
             "which starts from the data."
@@ -280,7 +285,7 @@ class PerSeries(Labelled):
     @classmethod
     def unchecked(cls, model: Component) -> "PerSeries":
         """Mark a batch that the library itself has made."""
-        marked = unbuilt(cls)
+        marked = new_uninitialised(cls)
         vars(marked)["model"] = model
         return marked
 
@@ -294,7 +299,7 @@ class PerSeries(Labelled):
     def repeat(cls, model: Component, num_series: int) -> "PerSeries":
         """The same model for every series, as the start of a series-by-series fit."""
         size = series_count(num_series)
-        arrays, rest = taken_apart(to_host(model))
+        arrays, rest = split_arrays(to_host(model))
         repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
         return cls(rest.filled(to_device(repeated)))
 
@@ -312,8 +317,8 @@ class PerSeries(Labelled):
             for model in models:
                 require_values(model)
             bare = dict(_recipe=type(recipes[0])(), _stored=None)
-            models = [m._with_linear(changed(m._linear, **bare)) for m in models]  # type: ignore[attr-defined]
-        plain = [with_names(marked(model, False), NO_NAMES) for model in models]
+            models = [m._with_linear(replace_unchecked(m._linear, **bare)) for m in models]  # type: ignore[attr-defined]
+        plain = [with_names(mark_left_out(model, False), NO_NAMES) for model in models]
         parts = [eqx.partition(model, eqx.is_array) for model in plain]
         shapes = [{field.name: field.value.shape for field in fields(model)} for model in models]
         for i, (_, static) in enumerate(parts):
@@ -330,7 +335,7 @@ class PerSeries(Labelled):
         arrays = jax.tree.map(stack, *[part[0] for part in parts])
         alike = all(names_of(model) == names_of(models[0]) for model in models)
         names = names_of(models[0]) if alike else NO_NAMES
-        return cls(with_names(marked(eqx.combine(arrays, parts[0][1]), True), names), ids)
+        return cls(with_names(mark_left_out(eqx.combine(arrays, parts[0][1]), True), names), ids)
 
     @keeps_names
     def replace(self, **fields: Any) -> "PerSeries":
@@ -356,7 +361,7 @@ class PerSeries(Labelled):
             raise IndexError(f"series {index} is out of range for a batch of {len(self)}")
         index = np.asarray(index) if isinstance(index, list) else index
         plain = isinstance(index, int | np.integer | slice | np.ndarray)
-        arrays, rest = taken_apart(gathered(to_host(self.model) if plain else self.model))
+        arrays, rest = split_arrays(replicate(to_host(self.model) if plain else self.model))
         model = rest.filled(to_device([array[index] for array in arrays]))
         if not (isinstance(index, slice) or np.ndim(index)):
             return with_names(model, names.of_columns())

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
-from jaxtmm.models.component import Component, arguments_with, changed
+from jaxtmm.models.component import Component, arguments_with, replace_unchecked
 from jaxtmm.numerics.discrete import reachable, stationary_probs
 from jaxtmm.numerics.linalg import reciprocal
-from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, EveryPair, Links, RegimeMoves
+from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, Edges, EveryPair, RegimeMoves
 from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.warnings import warn
 
@@ -54,14 +54,14 @@ class SemiMarkov(Component):
         return self.sojourns.shape[-2] * self.sojourns.shape[-1]
 
     @property
-    def links(self) -> Countdown:
+    def edges(self) -> Countdown:
         return Countdown(self.num_regimes, self.jumps.shape[-1])
 
     def _by_value(self, table: Float[Array, "... K L"]) -> Float[Array, "... V"]:
         return table.mT.reshape(*table.shape[:-2], self.num_regimes)
 
     def factors(self) -> Float[Array, "... K+1 V"]:
-        """The probability of each of its links."""
+        """The probability of each of its edges."""
         renewals = self._by_value(self.jumps[..., None] * self.sojourns[..., None, :, :])
         lasts = np.arange(self.num_regimes) < self.num_regimes - self.jumps.shape[-1]
         going_on = np.broadcast_to(lasts.astype(renewals.dtype), renewals[..., :1, :].shape)
@@ -78,7 +78,7 @@ class SemiMarkov(Component):
     @property
     def transition(self) -> Float[Array, "... V V"]:
         """The full table."""
-        return self.links.table(self.factors())
+        return self.edges.table(self.factors())
 
     @property
     def initial(self) -> Float[Array, "... V"]:
@@ -98,7 +98,7 @@ class SemiMarkov(Component):
 # --------------------------------------------------------------------------------------------------
 # Markov chains on regimes, with or without an auxiliary process.
 
-# A second stage has a cost, which is repaid if a table has this many times the links of both.
+# A second stage has a cost, which is repaid if a table has this many times the edges of both.
 _WORTH_SPLITTING = 1.5
 
 
@@ -205,12 +205,12 @@ class MarkovChain(Component):
     def regimes(self) -> Regimes:
         return Regimes(self.num_regimes, None)
 
-    def links(self, split: bool = False) -> tuple[Links, ...]:
+    def edges(self, split: bool = False) -> tuple[Edges, ...]:
         """Those of each stage of a step. There is only one unless the caller allows a `split`."""
         return (EveryPair(self.num_regimes),)
 
-    def factors(self, links: Links) -> Float[Array, "M V"]:
-        """The probability of each of the links."""
+    def factors(self, edges: Edges) -> Float[Array, "M V"]:
+        """The probability of each of the edges."""
         return self.transition
 
     def row(self, v: Int[Array, ""]) -> Float[Array, " V"]:
@@ -287,7 +287,7 @@ class AuxiliaryChain(Component):
         if initial is None:
             # A pair (g, r) may be out of reach by design, so only whole regimes are warned of.
             _check_stationary_start("initial", joint.transition, num_regimes)
-            joint = changed(joint, given_initial=None)
+            joint = replace_unchecked(joint, given_initial=None)
         return cls._around(joint, int(num_regimes))
 
     @classmethod
@@ -348,24 +348,24 @@ class AuxiliaryChain(Component):
         """In a semi-Markov chain, the probability that a stay in k lasts d + 1 steps."""
         return self._semi_markov("sojourns").sojourns
 
-    def links(self, split: bool = False) -> tuple[Links, ...]:
+    def edges(self, split: bool = False) -> tuple[Edges, ...]:
         """Those of each stage of a step. There is only one unless the caller allows a `split`."""
         size, count = self.regimes.size, self.num_regimes
         if isinstance(self.joint, SemiMarkov):
-            return (self.joint.links,)
+            return (self.joint.edges,)
         if split and self.joint is None and size >= _WORTH_SPLITTING * (self.num_auxiliary + count):
             return AuxiliaryMoves(size, count), RegimeMoves(size, count)
         return (EveryPair(size),)
 
-    def factors(self, links: Links) -> Float[Array, "M V"]:
-        """The probability of each of the links."""
-        if isinstance(links, EveryPair):
+    def factors(self, edges: Edges) -> Float[Array, "M V"]:
+        """The probability of each of the edges."""
+        if isinstance(edges, EveryPair):
             return self.transition
         if isinstance(self.joint, SemiMarkov):
             return self.joint.factors()
         assert self.auxiliary is not None and self.regime_transitions is not None
-        if isinstance(links, RegimeMoves):
-            return self.regime_transitions.swapaxes(0, 1).reshape(self.num_regimes, links.size)
+        if isinstance(edges, RegimeMoves):
+            return self.regime_transitions.swapaxes(0, 1).reshape(self.num_regimes, edges.size)
         return jnp.repeat(self.auxiliary.transition, self.num_regimes, axis=1)
 
     def row(self, v: Int[Array, ""]) -> Float[Array, " V"]:

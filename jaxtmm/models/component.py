@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from jaxtmm.models.arguments import Kind, PerStep, in_type, is_float_array
 from jaxtmm.models.names import UNTAGGED, Labelled, keeps_names
 from jaxtmm.runtime.keys import is_key
-from jaxtmm.runtime.sharding import gathered
-from jaxtmm.runtime.tracing import ARRAYS, cached, is_traced, on_host
+from jaxtmm.runtime.sharding import replicate
+from jaxtmm.runtime.tracing import ARRAYS, cached, is_on_cpu, is_traced
 from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 # --------------------------------------------------------------------------------------------------
@@ -24,7 +24,7 @@ from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 Tree = TypeVar("Tree")
 
 
-def changed(module: Tree, **fields: Any) -> Tree:
+def replace_unchecked(module: Tree, **fields: Any) -> Tree:
     """A copy with other fields, unchecked."""
     made = object.__new__(type(module))
     vars(made).update(vars(module), **fields)
@@ -72,7 +72,9 @@ def first_member(batch: Tree) -> Tree:
     """The first of a batch of models. What is on the host is read there, so it stays concrete."""
 
     def first(array: Any) -> Any:
-        return (np.asarray(array) if on_host(array) and not is_key(array) else gathered(array))[0]
+        return (np.asarray(array) if is_on_cpu(array) and not is_key(array) else replicate(array))[
+            0
+        ]
 
     return jax.tree.map(lambda a: first(a) if eqx.is_array(a) else a, batch)
 
@@ -185,9 +187,9 @@ class Field(NamedTuple):
     per_step: bool
 
 
-def outline(model: PyTree) -> Any:
+def without_build(model: PyTree) -> Any:
     """The model without a function that its fields do not depend on, which no cache should keep."""
-    return changed(model, build=None) if getattr(type(model), "_builds", False) else model
+    return replace_unchecked(model, build=None) if getattr(type(model), "_builds", False) else model
 
 
 @cached(256)
@@ -212,7 +214,7 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
 
 def fields(model: PyTree) -> Iterator[Field]:
     """Every array of a model, in the order of its leaves."""
-    leaves, structure = jax.tree.flatten(outline(model))
+    leaves, structure = jax.tree.flatten(without_build(model))
     for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
         if isinstance(leaves[position], ARRAYS):
             yield Field(name, position, leaves[position], kind, per_step)

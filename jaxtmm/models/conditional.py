@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxtmm.models.arguments import (
     Kind,
     Reader,
+    check_returned_shape,
     function,
-    shaped,
     trusted,
     valid_or_nan,
     whole_number,
@@ -162,7 +162,7 @@ class ConditionallyLinear(Model):
         """`past`, once y has been seen too."""
         if self.update is None:
             return jnp.concatenate([y[None], past[:-1]])
-        return shaped("update", self.update(past, y), past.shape, past.dtype)
+        return check_returned_shape("update", self.update(past, y), past.shape, past.dtype)
 
     def given(self, past: Array, following: Array, u: Array | None) -> StateSpace:
         """The linear model of step n, from `past` before y_n is seen and after."""
@@ -171,7 +171,7 @@ class ConditionallyLinear(Model):
             if not callable(value := getattr(self, name)):
                 return value
             found = value(following if name in _OF_STATE else past, u)
-            found = shaped(name, found, self._shape(name, self.state_dim), past.dtype)
+            found = check_returned_shape(name, found, self._shape(name, self.state_dim), past.dtype)
             if name not in self.kinds:
                 return found
             return valid_or_nan(symmetric(found), "covariance", in_step=True)

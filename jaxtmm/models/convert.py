@@ -22,7 +22,7 @@ from jaxtmm.models.names import keeps_names
 from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import block_diagonal, matmul, matvec, sandwich
-from jaxtmm.runtime.numpy_eval import computed
+from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.tracing import is_traced
 
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
@@ -53,8 +53,8 @@ def to_state_space(model: LinearModel) -> StateSpace:
     if model.regressors:
         # They would have to enter F as well as H, since y is part of the new state.
         raise ValueError("regressors: a pairwise model that has them has no classical form")
-    (mean, cov), flags = computed(type(model).start, model), model.diffuse
-    arguments = computed(stepwise, _classical, model)
+    (mean, cov), flags = eval_to_device(type(model).start, model), model.diffuse
+    arguments = eval_to_device(stepwise, _classical, model)
     diffuse = None if flags is None else [*flags, *[False] * (len(mean) - len(flags))]
     return StateSpace(**arguments, initial_mean=mean, initial_cov=cov, diffuse=diffuse)
 
@@ -96,13 +96,13 @@ def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
     """
     require_linear(model, StateSpace)
     if one_of("timing", timing, "lagged", "synchronous") == "lagged":
-        pairwise = Pairwise(state_dim=model.state_dim, **computed(lagged_arguments, model))
+        pairwise = Pairwise(state_dim=model.state_dim, **eval_to_device(lagged_arguments, model))
         return with_sparsity(pairwise, **lagged_sparsity(hints_of(model), model.correlated))
     for name in ("per_step", "diffuse", "cross_cov", "observation_input"):
         if (value := getattr(model, name)) is not None and len(value):
             raise ValueError(f"{name}: a model that has it cannot be given synchronous timing")
     return Pairwise(
-        state_dim=model.state_dim, timing="synchronous", **computed(_synchronous, model)
+        state_dim=model.state_dim, timing="synchronous", **eval_to_device(_synchronous, model)
     )
 
 

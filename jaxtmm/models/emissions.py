@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, require_counts, shaped
+from jaxtmm.models.arguments import Kind, Reader, check_returned_shape, require_counts
 from jaxtmm.models.component import Component
 from jaxtmm.numerics import special
 from jaxtmm.numerics.discrete import draw_index, log
@@ -78,7 +78,7 @@ class AbstractEmission(Component):
             raise ValueError(
                 f"cumulative_prob: expected an emission with one channel, got {len(y)}"
             )
-        below = shaped("cumulative_prob", value, (1,), y.dtype)
+        below = check_returned_shape("cumulative_prob", value, (1,), y.dtype)
         # A probability that has rounded to 0 or 1 would give an infinite residual.
         limits = jnp.finfo(y.dtype)
         sides = jnp.maximum(below, limits.tiny), jnp.maximum(1 - below, limits.epsneg / 2)
@@ -103,7 +103,9 @@ class AbstractEmission(Component):
             self,
         )
         values = jax.vmap(
-            lambda v: shaped("log_prob", live.log_prob(v, y, previous, u), (), y.dtype)
+            lambda v: check_returned_shape(
+                "log_prob", live.log_prob(v, y, previous, u), (), y.dtype
+            )
         )(jnp.arange(size))
         return jnp.where(observed.all(), values, jnp.where(observed.any(), jnp.nan, 0))
 

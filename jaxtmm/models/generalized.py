@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import (
-    OF_COUNTS,
+    COUNT_FIELDS,
     Kind,
     Reader,
     holds_nan,
@@ -19,7 +19,7 @@ from jaxtmm.models.arguments import (
     require_counts,
 )
 from jaxtmm.models.base import Model, dtype_of
-from jaxtmm.models.component import arguments_of, changed, declared_fields
+from jaxtmm.models.component import arguments_of, declared_fields, replace_unchecked
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import NO_NAMES, keeps_names, with_names
@@ -182,7 +182,7 @@ def _without_noise(model: LinearModel) -> LinearModel:
     if not isinstance(model, StateSpace):
         return model
     size = model.observation_dim
-    quiet = changed(
+    quiet = replace_unchecked(
         model,
         observation_cov=in_type(np.zeros((size, size)), model.observation_cov.dtype),
         cross_cov=None,
@@ -260,7 +260,7 @@ class Generalized(Model):
         # NaN is how a model that is copied or loaded says that the value was left out.
         lacking = dispersion is None or eqx.is_array(dispersion) and _all_nan(dispersion)
         given = {name: 1 if given[name] is None else given[name] for name in _TAKEN[family]}
-        reader = Reader(OF_COUNTS, **given | ({"dispersion": None} if lacking else {}))
+        reader = Reader(COUNT_FIELDS, **given | ({"dispersion": None} if lacking else {}))
         self._left_out = ("dispersion",) * (lacking and "dispersion" in given)
         size, dtype = linear_model.observation_dim, dtype_of(linear_model)
         self.linear_model, self.per_step = _without_noise(linear_model), reader.per_step
@@ -308,7 +308,7 @@ class Generalized(Model):
         return self.linear_model
 
     def _with_linear(self, linear: Any) -> Self:
-        return changed(self, linear_model=linear)
+        return replace_unchecked(self, linear_model=linear)
 
     @property
     def _state_size(self) -> int:
@@ -318,13 +318,15 @@ class Generalized(Model):
     def _diffuse(self) -> tuple[bool, ...] | None:
         return self.linear_model.diffuse
 
-    def _lacking(self) -> list[str]:
+    def _missing_parameters(self) -> list[str]:
         own = holds_nan(self.dispersion) if is_readable(self.dispersion) else bool(self._left_out)
-        return self.linear_model._lacking() + ["dispersion"] * own
+        return self.linear_model._missing_parameters() + ["dispersion"] * own
 
-    def _marked(self, lacks: bool) -> Self:
+    def _mark_left_out(self, lacks: bool) -> Self:
         left_out = ("dispersion",) * (lacks and holds_nan(self.dispersion))
-        return changed(self, linear_model=self.linear_model._marked(lacks), _left_out=left_out)
+        return replace_unchecked(
+            self, linear_model=self.linear_model._mark_left_out(lacks), _left_out=left_out
+        )
 
     def _idle_inputs(self) -> ArrayLike:
         return self.linear_model._idle_inputs()
@@ -372,7 +374,7 @@ class Generalized(Model):
             rows = value.reshape(-1, value.shape[-1])
             return jnp.pad(rows, ((0, y.shape[1] - len(rows)), (0, 0)), "edge")[None]
 
-        known = changed(self, exposure=spread(self.exposure), trials=spread(self.trials))
+        known = replace_unchecked(self, exposure=spread(self.exposure), trials=spread(self.trials))
         links = known.law.rough(y)
         if self.dispersion is None or "dispersion" in self.per_step:
             return self, links
@@ -380,7 +382,7 @@ class Generalized(Model):
         excess = average(differences(links) ** 2) / 2 - average(1 / (y + 1))
         start = 1 / jnp.clip(excess, 0.02, 1)
         dispersion = jnp.where(jnp.isnan(self.dispersion), start, self.dispersion)
-        return changed(self, dispersion=dispersion), links
+        return replace_unchecked(self, dispersion=dispersion), links
 
     def draw_start(self, key: PRNGKeyArray) -> Array:
         return self.linear_model.draw_start(key)

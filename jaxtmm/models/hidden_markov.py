@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import shaped
-from jaxtmm.models.base import LinearLaw, dtype_of, overridden
+from jaxtmm.models.arguments import check_returned_shape
+from jaxtmm.models.base import LinearLaw, dtype_of, overridden_methods
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Categorical, Gaussian
-from jaxtmm.models.regimes import ChainModel, Seen, Terms, observation_fields
+from jaxtmm.models.regimes import ChainModel, Observation, Terms, observation_fields
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.linalg import diagonal, least_positive, matvec
 from jaxtmm.runtime.keys import fixed_key
@@ -78,7 +78,7 @@ class HiddenMarkov(ChainModel):
     def _may_split(self, complete: bool) -> bool:
         return True
 
-    def _terms(self, before: Seen, now: Seen, started: Array) -> Terms:
+    def _terms(self, before: Observation, now: Observation, started: Array) -> Terms:
         """The step from `before` to `now`. It is NaN across a gap that it cannot bear."""
         size, previous = self.regimes.size, self.memory(before.y)
         values = self.emission.log_probs(size, now.y, now.observed, previous, now.input)
@@ -100,7 +100,7 @@ class HiddenMarkov(ChainModel):
             fields["observation_probs"] = matvec(self.emission.probs.T, probs)
         return fields
 
-    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
         return draw_index(key, self.chain.row(v)), jnp.where(seen.observed, seen.y, jnp.nan)
 
     def _idle_inputs(self) -> ArrayLike:
@@ -114,7 +114,7 @@ class HiddenMarkov(ChainModel):
         if isinstance(self.emission, BuiltInEmission):
             return None, {}
         v, previous = np.zeros((), np.int32), y if self.emission.autoregressive else None
-        return overridden(
+        return overridden_methods(
             self.emission,
             AbstractEmission,
             log_prob=(v, y, previous, u),
@@ -134,7 +134,7 @@ class HiddenMarkov(ChainModel):
         self, key: PRNGKeyArray, v: Array, previous: Array, u: Array | None
     ) -> Array:
         y = self.emission.sample(key, v, self.memory(previous), u)
-        return shaped("sample", y, previous.shape, previous.dtype)
+        return check_returned_shape("sample", y, previous.shape, previous.dtype)
 
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         return draw_index(key, self.chain.initial), jnp.zeros(self.observation_dim, dtype_of(self))

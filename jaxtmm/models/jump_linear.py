@@ -13,7 +13,7 @@ from jaxtmm.models.base import LinearLaw, at_step, side_by_side
 from jaxtmm.models.chains import Chain
 from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise
-from jaxtmm.models.regimes import ChainModel, Seen, observation_fields
+from jaxtmm.models.regimes import ChainModel, Observation, observation_fields
 from jaxtmm.numerics.discrete import draw_index, stationary_probs
 from jaxtmm.numerics.gaussian import draw, whiten
 from jaxtmm.numerics.linalg import (
@@ -101,12 +101,12 @@ class JumpLinear(ChainModel):
         x = self.state_dim
         return observation_fields(probs, means[:, x:], covs[:, x:, x:])
 
-    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
         return self.draw_step(key, (v, z), seen.input)[0]
 
     def _regressions(self) -> tuple[LinearLaw, ...]:
-        (F, c, Q), (links,) = self.coefficients(None), self.chain.links()
-        laws = [links.of_pairs(a) for a in (side_by_side(F, c[..., None], self.paired("input")), Q)]
+        (F, c, Q), (edges,) = self.coefficients(None), self.chain.edges()
+        laws = [edges.of_pairs(a) for a in (side_by_side(F, c[..., None], self.paired("input")), Q)]
         count = max(map(len, laws))
         step = (jnp.broadcast_to(a, (count, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in laws)
         return LinearLaw(*step), LinearLaw(self.initial_mean[..., None], self.initial_cov)

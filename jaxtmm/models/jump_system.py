@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 from jaxtmm.models.arguments import holds_nan
 from jaxtmm.models.base import Shape, require_values
 from jaxtmm.models.chains import Chain, read_chain
-from jaxtmm.models.component import changed
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import NO_NAMES, with_names
 from jaxtmm.models.nonlinear import NonlinearStateSpace
 from jaxtmm.models.recipe import with_parts
-from jaxtmm.models.regimes import ChainModel, Seen
+from jaxtmm.models.regimes import ChainModel, Observation
 from jaxtmm.numerics.angles import wrapped
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.gaussian import draw
@@ -101,7 +101,9 @@ class JumpSystem(ChainModel):
         return self.models[0]._angles
 
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
-        return changed(self, models=tuple(m._with_functions(change, u, lead) for m in self.models))
+        return replace_unchecked(
+            self, models=tuple(m._with_functions(change, u, lead) for m in self.models)
+        )
 
     def _channel_noise(self) -> Array | None:
         noises = [model._channel_noise() for model in self.models]
@@ -137,7 +139,7 @@ class JumpSystem(ChainModel):
         v = draw_index(first, self.chain.initial)
         return v, self.of_regime(v, lambda model: model.draw_start(second))
 
-    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> PyTree:
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
         first, second = jax.random.split(key)
         k = draw_index(first, self.chain.row(v))
         return k, draw(second, *self.of_regime(k, lambda m: m.transition_law(z, seen.input)))
@@ -146,7 +148,7 @@ class JumpSystem(ChainModel):
         (v, x), (first, second) = carry, jax.random.split(key)
         y = draw(first, *self.of_regime(v, lambda model: model.observation_law(x, u)))
         fields = {"states": x, "observations": wrapped(y, self._angles), **self.regimes.split(v)}
-        return self._draw_next(second, v, x, Seen(y, np.True_, u)), fields  # type: ignore[arg-type]
+        return self._draw_next(second, v, x, Observation(y, np.True_, u)), fields  # type: ignore[arg-type]
 
 
 class AlongPath(GaussianModel):

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtmm.models.arguments import (
-    OF_Y,
+    OBSERVATION_FIELDS,
     Kind,
     PerStep,
     Reader,
     check_contents,
     is_invalid,
+    nan_where,
     one_of,
-    spoilt,
     trusted,
     whole_number,
 )
 from jaxtmm.models.base import LinearLaw, map_steps, require_values, side_by_side, time_varying
-from jaxtmm.models.component import changed
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.gaussian import (
     LinearModel,
     System,
@@ -38,7 +38,7 @@ from jaxtmm.models.parts import PLAIN_FIELDS, Noise, Part, Plain, Recipe
 from jaxtmm.models.recipe import WithParts, parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
 from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
-from jaxtmm.runtime.numpy_eval import apply_hosted, hosted
+from jaxtmm.runtime.numpy_eval import eval_numpy, numpy_or_jit
 from jaxtmm.runtime.tracing import is_traced, to_device, to_host
 
 # --------------------------------------------------------------------------------------------------
@@ -172,7 +172,7 @@ def gain_of(model: LinearModel) -> Array:
 
 def _ungained(model: LinearModel) -> System:
     """The step of a `StateSpace`, with the covariances of w itself and not of G w."""
-    return changed(model, noise_gain=None).system(None)
+    return replace_unchecked(model, noise_gain=None).system(None)
 
 
 def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
@@ -379,7 +379,7 @@ class StateSpace(WithParts):
         noise_gain: Any = None,
     ) -> None:
         reader = Reader(
-            OF_Y,
+            OBSERVATION_FIELDS,
             transition=transition,
             transition_cov=transition_cov,
             observation=observation,
@@ -415,11 +415,11 @@ class StateSpace(WithParts):
         self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
-            joint = apply_hosted(_joint, self.transition_cov, self.observation_cov, self.cross_cov)
+            joint = eval_numpy(_joint, self.transition_cov, self.observation_cov, self.cross_cov)
             check_contents(name, joint, "covariance")
             if is_traced(joint):
                 wrong = is_invalid(joint, "covariance").any()
-                self.cross_cov = spoilt(self.cross_cov, "real", wrong)
+                self.cross_cov = nan_where(self.cross_cov, "real", wrong)
 
     @property
     def state_dim(self) -> int:
@@ -513,7 +513,7 @@ def _with_square_gain(model: StateSpace) -> StateSpace:
         lead = [(0, 0)] * (0 if array is None else array.ndim - 2)
         return None if array is None else jnp.pad(array, [*lead, (0, rows), (0, columns)])
 
-    return changed(
+    return replace_unchecked(
         model,
         noise_gain=padded(model.noise_gain, 0, extra),
         transition_cov=padded(model.transition_cov, extra, extra),
@@ -521,7 +521,7 @@ def _with_square_gain(model: StateSpace) -> StateSpace:
     )
 
 
-@hosted
+@numpy_or_jit
 def _summed(first: StateSpace, second: StateSpace) -> StateSpace:
     """While it is traced the constructor checks shapes alone, so a value left for `fit` passes."""
     with trusted():

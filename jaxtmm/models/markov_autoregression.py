@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Kind, Reader, holds_nan
 from jaxtmm.models.chains import MarkovChain, Regimes
-from jaxtmm.models.component import changed
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.parts import Sample, autocorrelation, average, centred
-from jaxtmm.models.regimes import ChainModel, Seen
+from jaxtmm.models.regimes import ChainModel, Observation
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.linalg import least_positive, matvec
 from jaxtmm.runtime.tracing import is_readable
@@ -105,7 +105,7 @@ class MarkovAutoregression(ChainModel):
         return None
 
     @property
-    def _spent(self) -> int:
+    def _burn_in(self) -> int:
         return self.order
 
     def _idle_inputs(self) -> ArrayLike:
@@ -139,12 +139,12 @@ class MarkovAutoregression(ChainModel):
         first = stationary_probs(table) if first is None else first
         return jnp.where(started, table, first[None])
 
-    def _lacking(self) -> list[str]:
-        return list((self._marked(True) if is_readable(self) else self)._left_out)
+    def _missing_parameters(self) -> list[str]:
+        return list((self._mark_left_out(True) if is_readable(self) else self)._left_out)
 
-    def _marked(self, lacks: bool) -> Self:
+    def _mark_left_out(self, lacks: bool) -> Self:
         names = tuple(name for name in RANKS if lacks and holds_nan(getattr(self, name)))
-        return changed(self, _left_out=names)
+        return replace_unchecked(self, _left_out=names)
 
     def guessed(self, y: Float[Array, "B T 1"]) -> "MarkovAutoregression":
         """The model with a start from the data wherever it lacks a value, from low to high."""
@@ -160,9 +160,13 @@ class MarkovAutoregression(ChainModel):
             "coefficients": 0,
         }
         own = {name: getattr(self, name) for name in starts}
-        return changed(self, **{k: jnp.where(jnp.isnan(a), starts[k], a) for k, a in own.items()})
+        return replace_unchecked(
+            self, **{k: jnp.where(jnp.isnan(a), starts[k], a) for k, a in own.items()}
+        )
 
-    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Seen) -> tuple[Array, Array]:
+    def _draw_next(
+        self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation
+    ) -> tuple[Array, Array]:
         """Nothing is drawn yet: a step draws its own regime, from the last one and deviations."""
         return (v % self.chain.num_regimes).astype(v.dtype), z[::-1]
 

@@ -34,7 +34,7 @@ def plain_form(label: Hashable) -> Hashable:
     return text.lstrip("0") if text.isdigit() else text
 
 
-def lookalike(label: Hashable, known: Iterable[Hashable]) -> str:
+def suggest_label(label: Hashable, known: Iterable[Hashable]) -> str:
     """The end of a message about an unknown label, which shows a known one that is nearly it."""
     form = plain_form(label)
     return next((f"; did you mean {other!a}?" for other in known if plain_form(other) == form), "")
@@ -117,7 +117,7 @@ def positions_of(name: str, index: Any, ids: Ids | None) -> Any:
         )
     if (found := ids.positions(keys)).min() < 0:
         key = keys[found.argmin()]
-        raise KeyError(f"{name}: no series has the id {key!r}{lookalike(key, ids.keys)}")
+        raise KeyError(f"{name}: no series has the id {key!r}{suggest_label(key, ids.keys)}")
     return int(found[0]) if keys[0] is index else found
 
 
@@ -273,7 +273,7 @@ class Labelled(eqx.Module, metaclass=_Tagging):
     _tag: Tag = eqx.field(default=UNTAGGED, kw_only=True, repr=False)
 
 
-def unbuilt(cls: type) -> Any:
+def new_uninitialised(cls: type) -> Any:
     """An instance whose constructor has not run, for its fields to be set without checks."""
     made: Any = object.__new__(cls)
     if issubclass(cls, Labelled):

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxtmm.models.arguments import (
     Kind,
     Reader,
+    check_returned_shape,
     function,
     numbers,
     one_of,
-    shaped,
     valid_or_nan,
     whole_number,
 )
@@ -46,11 +46,11 @@ def _law(
     if callable(spread):
         found = spread(*arguments)
         if size > 1 and model.timing is None and np.shape(found) == (size,):
-            spread = valid_or_nan(shaped(cov, found, (size,), dtype), "positive")
+            spread = valid_or_nan(check_returned_shape(cov, found, (size,), dtype), "positive")
         else:
-            found = symmetric(shaped(cov, found, (size, size), dtype))
+            found = symmetric(check_returned_shape(cov, found, (size, size), dtype))
             spread = valid_or_nan(found, "covariance", in_step=True)
-    centre = shaped(mean, getattr(model, mean)(*arguments), (size,), dtype)
+    centre = check_returned_shape(mean, getattr(model, mean)(*arguments), (size,), dtype)
     return centre, spread if spread.ndim == 1 else symmetric(spread)
 
 

@@ -25,7 +25,7 @@ from jaxtmm.models.names import Labelled
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.linalg import matmul
-from jaxtmm.runtime.numpy_eval import computed
+from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.tracing import is_traced
 
 
@@ -62,7 +62,7 @@ def _array(name: str, value: Any, kind: Kind) -> Array:
 
 def positive(value: Any) -> Any:
     """Marks an array of a `Parametric` as positive. An entry that is zero stays zero."""
-    return computed(Marker.of, _array("positive", value, "positive"), "positive")
+    return eval_to_device(Marker.of, _array("positive", value, "positive"), "positive")
 
 
 def bounded(value: Any, low: float, high: float) -> Any:
@@ -72,7 +72,7 @@ def bounded(value: Any, low: float, high: float) -> Any:
         raise ValueError(f"bounded: expected finite bounds with low < high, got {bounds}")
     if not is_traced(array) and not np.all((np.asarray(array) > low) & (np.asarray(array) < high)):
         raise ValueError(f"bounded: expected values strictly between {low} and {high}, got {value}")
-    return computed(Marker.of, array, "real", bounds)
+    return eval_to_device(Marker.of, array, "real", bounds)
 
 
 def covariance(value: Any) -> Any:
@@ -80,7 +80,7 @@ def covariance(value: Any) -> Any:
     shape = numbers("covariance", value).shape
     if shape and (len(shape) < 2 or shape[-1] != shape[-2]):
         raise ValueError(f"covariance: expected shape (..., d, d), got {shape}")
-    return computed(
+    return eval_to_device(
         Marker.of, _array("covariance", value if shape else [[value]], "covariance"), "covariance"
     )
 
@@ -89,7 +89,9 @@ def probabilities(value: Any) -> Any:
     """Marks an array of a `Parametric` as having rows that sum to 1. A zero stays zero."""
     if not numbers("probabilities", value).shape:
         raise ValueError("probabilities: expected shape (..., K), got a scalar")
-    return computed(Marker.of, _array("probabilities", value, "probabilities"), "probabilities")
+    return eval_to_device(
+        Marker.of, _array("probabilities", value, "probabilities"), "probabilities"
+    )
 
 
 def fixed(value: Any) -> Any:

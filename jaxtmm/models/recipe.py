@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import Kind, checked, holds_nan, numbers, within
+from jaxtmm.models.arguments import Kind, check_array, check_between, holds_nan, numbers
 from jaxtmm.models.base import Model, require_values
-from jaxtmm.models.component import Component, arguments_of, changed
+from jaxtmm.models.component import Component, arguments_of, replace_unchecked
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe, Sample
 from jaxtmm.numerics.polynomials import made_stationary
-from jaxtmm.runtime.numpy_eval import computed, for_all, hosted
+from jaxtmm.runtime.numpy_eval import eval_or_map_numpy, eval_to_device, numpy_or_jit
 from jaxtmm.runtime.tracing import eagerly, is_readable, to_host
 
 Linear = TypeVar("Linear", bound=LinearModel)
@@ -51,7 +51,9 @@ def with_parts(
 ) -> Linear:
     """The model with a `Recipe`, and the values of those parts that store theirs."""
     recipe = Recipe(tuple(parts), frozenset((i, n) for i, n in left_out if i < len(parts)))
-    return changed(model, _recipe=recipe, _stored=tuple(stored) if parts and stored else None)
+    return replace_unchecked(
+        model, _recipe=recipe, _stored=tuple(stored) if parts and stored else None
+    )
 
 
 def parts_of(model: Component) -> Parts:
@@ -134,7 +136,7 @@ def _with_block(array: Array, index: tuple, block: Array) -> Array:
     return block if block.shape == array.shape else array.at[index].set(block)
 
 
-def written(
+def write_values(
     model: Linear, parts: Parts, values: list[Arrays], intact: dict[int, Any] | None = None
 ) -> Linear:
     """The model with other values.
@@ -150,11 +152,13 @@ def written(
         blocks = _blocks(model, part, states, values[i]) if intact is None or i in intact else ()
         for k, (name, index, old, new) in enumerate(list(blocks)):
             new = new if intact is None else jnp.where(intact[i][k], new, old)
-            model = changed(model, **{name: _with_block(getattr(model, name), index, new)})
+            model = replace_unchecked(
+                model, **{name: _with_block(getattr(model, name), index, new)}
+            )
     return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
 
 
-def guessed(model: LinearModel, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
+def guess_values(model: LinearModel, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
     """The values of a model's parts, with a start from the data for each that is NaN.
 
     y has shape (B, T, dy). If it and the values are NumPy arrays, so is the result.
@@ -169,22 +173,22 @@ def guessed(model: LinearModel, parts: Parts, values: list[Arrays], y: Array) ->
     return found
 
 
-@hosted
-def filled(model: LinearModel, parts: Parts, values: list[Arrays]) -> list[Array]:
+@numpy_or_jit
+def fill_leaves(model: LinearModel, parts: Parts, values: list[Arrays]) -> list[Array]:
     """The leaves of one series' model, in which these values replace whatever was NaN."""
-    pairs = zip(*map(jax.tree.leaves, (model, written(model, parts, values))), strict=True)
+    pairs = zip(*map(jax.tree.leaves, (model, write_values(model, parts, values))), strict=True)
     return [jnp.where(jnp.isnan(old), new, old) for old, new in pairs]
 
 
 class WithParts(LinearModel):
     """A linear model that answers for its parts' parameters too, if it has parts."""
 
-    def _lacking(self) -> list[str]:
+    def _missing_parameters(self) -> list[str]:
         recipe = self._recipe
         found = _unknown_values(self) if is_readable(self) else recipe.left_out
         return [e.key for e in entries_of(recipe.parts) if e[1:3] in found] if found else []
 
-    def _marked(self, lacks: bool) -> Self:
+    def _mark_left_out(self, lacks: bool) -> Self:
         left_out = _unknown_values(self) if lacks else ()
         return with_parts(self, self._recipe.parts, self._stored, left_out)
 
@@ -197,7 +201,7 @@ class WithParts(LinearModel):
         if not fields:
             return model
         require_values(model)
-        made = changed(Model.replace(model, **fields), _sparsity=self._sparsity)
+        made = replace_unchecked(Model.replace(model, **fields), _sparsity=self._sparsity)
         sizes = {
             (m.state_dim, len(m.initial_mean), m.observation_dim, m.input_dim)
             for m in (model, made)
@@ -250,7 +254,9 @@ class Named(Component):
         values = read_values(self.base._linear, self.parts)
         for entry in entries_of(self.parts):
             values[entry.part][entry.name] = self.values[entry.key]
-        return self.base._with_linear(written(self.base._linear, self.parts, values, self.intact))
+        return self.base._with_linear(
+            write_values(self.base._linear, self.parts, values, self.intact)
+        )
 
 
 def _alike(old: Array, new: Array) -> Bool[Array, ""]:
@@ -269,7 +275,7 @@ def _unknown_values(model: LinearModel) -> list[tuple[int, str]]:
 
 def over_members(function: Callable[..., Any], model: LinearModel, *shared: Any) -> Any:
     """`function(*shared, one)`, hosted, for a ready-made model or for each of a batch of them."""
-    return for_all(function, shared, (model,), model.initial_mean.ndim > 1)
+    return eval_or_map_numpy(function, shared, (model,), model.initial_mean.ndim > 1)
 
 
 def _read(parts: Parts, model: LinearModel) -> list[Arrays]:
@@ -284,15 +290,15 @@ def every_value(model: LinearModel, parts: Parts) -> list[Arrays]:
 def with_values(model: Linear, given: dict[str, Any]) -> Linear:
     """A ready-made model with some parameters changed, and checked."""
     parts = parts_of(model)
-    values, touched = computed(_read, parts, model), {}
+    values, touched = eval_to_device(_read, parts, model), {}
     for key, i, name, (kind, bounds, *_) in (e for e in entries_of(parts) if e.key in given):
         new, old = numbers(key, given[key]), values[i][name]
         if new.shape != old.shape and not new.size == old.size == 1:
             raise ValueError(f"{key}: expected shape {old.shape}, got {new.shape}")
-        new = checked(key, to_host(new).reshape(old.shape), kind, old.dtype)
-        values[i][name] = within(key, new, *bounds) if bounds else new
+        new = check_array(key, to_host(new).reshape(old.shape), kind, old.dtype)
+        values[i][name] = check_between(key, new, *bounds) if bounds else new
         touched[i] = [True] * len(parts[i].moving())
-    made = computed(written, model, parts, values, touched)
+    made = eval_to_device(write_values, model, parts, values, touched)
     if holds_nan(made) and not holds_nan(values):
         raise ValueError(f"{', '.join(given)}: expected values that keep the model stable")
     left_out = model._recipe.left_out - {e[1:3] for e in entries_of(parts) if e.key in given}

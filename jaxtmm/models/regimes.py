@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 from jaxtmm.models.base import Model
 from jaxtmm.models.chains import Chain, Regimes
 from jaxtmm.numerics.discrete import log, mixture_moments
-from jaxtmm.numerics.transitions import Links
+from jaxtmm.numerics.transitions import Edges
 
 
-class Seen(NamedTuple):
+class Observation(NamedTuple):
     """The data of one step: y with 0 in its gaps, the channels that are present, and the input."""
 
     y: Float[Array, " dy"]
@@ -63,20 +63,20 @@ class RegimeModel(Model):
         """The log-weight of each value of v_0, before y_0 is seen."""
 
     @abstractmethod
-    def _links(self, split: bool) -> tuple[Links, ...]:
-        """The links of each stage of a step. There is one stage unless `split` allows two."""
+    def _edges(self, split: bool) -> tuple[Edges, ...]:
+        """The edges of each stage of a step. There is one stage unless `split` allows two."""
 
     @abstractmethod
-    def _factors(self, links: Links) -> Float[Array, "M V"] | int:
-        """The weight of each link, before the next y is seen."""
+    def _factors(self, edges: Edges) -> Float[Array, "M V"] | int:
+        """The weight of each edge, before the next y is seen."""
 
     def _may_split(self, complete: bool) -> bool:
         """Whether a step depends on the arriving value alone, so that two stages are exact."""
         return False
 
-    def _last_factors(self, links: Links, seen: Seen) -> Float[Array, "M V"]:
-        """The probability of each link from the last step of the data to the one after it."""
-        return jnp.asarray(self._factors(links))
+    def _last_factors(self, edges: Edges, seen: Observation) -> Float[Array, "M V"]:
+        """The probability of each edge from the last step of the data to the one after it."""
+        return jnp.asarray(self._factors(edges))
 
     def _forecast(
         self, probs: Float[Array, " V"], means: Array, covs: Array, u: Array | None
@@ -85,7 +85,9 @@ class RegimeModel(Model):
         return {}
 
     @abstractmethod
-    def _draw_next(self, key: PRNGKeyArray, v: Int[Array, ""], z: Array, seen: Seen) -> PyTree:
+    def _draw_next(
+        self, key: PRNGKeyArray, v: Int[Array, ""], z: Array, seen: Observation
+    ) -> PyTree:
         """Draw what a simulation carries into the next step, given v, z and the data of this."""
 
 
@@ -108,11 +110,11 @@ class ChainModel(RegimeModel):
     def _initial_logs(self, dtype: DTypeLike) -> Float[Array, " V"]:
         return log(self.chain.initial)
 
-    def _links(self, split: bool) -> tuple[Links, ...]:
-        return self.chain.links(split)
+    def _edges(self, split: bool) -> tuple[Edges, ...]:
+        return self.chain.edges(split)
 
-    def _factors(self, links: Links) -> Float[Array, "M V"]:
-        return self.chain.factors(links)
+    def _factors(self, edges: Edges) -> Float[Array, "M V"]:
+        return self.chain.factors(edges)
 
 
 def observation_fields(weights: Array, means: Array, covs: Array) -> dict[str, Array]:

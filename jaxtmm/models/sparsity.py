@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtmm.models.component import Component, Field, changed, fields
+from jaxtmm.models.component import Component, Field, fields, replace_unchecked
 from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
-from jaxtmm.runtime.tracing import is_readable, on_host
+from jaxtmm.runtime.tracing import is_on_cpu, is_readable
 
 Hinted = TypeVar("Hinted", bound=Component)
 
@@ -43,7 +43,7 @@ def _hints(model: Component) -> dict[str, Pattern]:
 
 def with_sparsity(model: Hinted, **values: Any) -> Hinted:
     """The model with a hint: for some fields, an array that is NaN where nothing is expected."""
-    return changed(model, _sparsity=Sparsity(**values))
+    return replace_unchecked(model, _sparsity=Sparsity(**values))
 
 
 def common_entries(matrix: Any) -> np.ndarray:
@@ -95,7 +95,7 @@ def checked_patterns(model: Component) -> Patterns:
     """The same, but certain wherever the leaf can be read now, without the entries that differ."""
     leaves = jax.tree.leaves(model)
     return tuple(
-        (i, pattern.confirmed(np.asarray(leaves[i])) if on_host(leaves[i]) else pattern)
+        (i, pattern.confirmed(np.asarray(leaves[i])) if is_on_cpu(leaves[i]) else pattern)
         for i, pattern in hinted_patterns(model)
     )
 

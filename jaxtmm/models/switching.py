@@ -12,13 +12,13 @@ from jaxtmm.models import stand_ins
 from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.chains import Chain, read_chain
-from jaxtmm.models.component import changed
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.jump_linear import JumpLinear, coefficients_from, stationary_moments
 from jaxtmm.models.jump_system import Classical, JumpSystem
 from jaxtmm.models.linear import Pairwise, StateSpace
-from jaxtmm.models.names import keeps_names, unbuilt
-from jaxtmm.runtime.numpy_eval import computed
+from jaxtmm.models.names import keeps_names, new_uninitialised
+from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.tracing import is_traced, to_host
 
 
@@ -126,13 +126,14 @@ class Switching(JumpLinear):
         if len(set(sizes)) > 1:
             raise ValueError(f"models: expected the same (dx, dy, du) in all, got {sizes}")
         parts = [
-            changed(part, noise_cov=computed(Pairwise.gained, part, part.noise_cov))
+            replace_unchecked(part, noise_cov=eval_to_device(Pairwise.gained, part, part.noise_cov))
             for part in parts
         ]
         names = ["transition", "noise_cov", "initial_mean", "initial_cov", "offset"]
         names += ["input"] * (parts[0].input is not None)
         arrays = {
-            name: computed(jnp.stack, [getattr(part, name) for part in parts]) for name in names
+            name: eval_to_device(jnp.stack, [getattr(part, name) for part in parts])
+            for name in names
         }
         return cls(chain=chain, state_dim=parts[0].state_dim, **arrays)
 
@@ -159,7 +160,7 @@ class Switching(JumpLinear):
         mean = reader.read("means", (d,), lead=(size,))
         cov = reader.read("covs", (d, d), "covariance", (size,))
         cross = _by_regime(reader, "cross_covs", size, (d, d))
-        F, noise, offset = computed(
+        F, noise, offset = eval_to_device(
             coefficients_from, mean, cov, cross, x if issubclass(cls, ExactSwitching) else None
         )
         check_contents("cross_covs, with covs", noise, "covariance")
@@ -175,7 +176,7 @@ class Switching(JumpLinear):
 
     def restricted(self, start: int, state_dim: int, cls: type | None = None) -> "Switching":
         """The model of z[start:], without checks. It must not depend on the entries dropped."""
-        model = unbuilt(cls or type(self))
+        model = new_uninitialised(cls or type(self))
         z = slice(start, None)
         values = {
             **{
@@ -196,7 +197,7 @@ class Switching(JumpLinear):
         """The stationary mean and covariance of z_n given v_n, with no input."""
         if time_varying(self):
             raise ValueError("a model with PerStep parameters has no stationary moments")
-        means, covs, matrix = computed(stationary_moments, self)
+        means, covs, matrix = eval_to_device(stationary_moments, self)
         if not is_traced(matrix) and np.abs(np.linalg.eigvals(matrix)).max() >= 1 - 1e-9:
             raise ValueError(
                 "transition: expected a stationary model, but its variance grows. "
@@ -220,12 +221,12 @@ class Switching(JumpLinear):
         if one_of("keep", keep, "moments", "laws") == "laws":
             if time_varying(self):
                 raise ValueError("nearest_exact: expected a model without PerStep parameters")
-            arrays, faults = computed(stand_ins.keeping_laws, self)
+            arrays, faults = eval_to_device(stand_ins.keeping_laws, self)
             stand_ins.require_no_obstacle(faults)
         elif self.input is not None:
             raise ValueError('input: nearest_exact needs a model without inputs, or keep="laws"')
         else:
-            arrays = computed(stand_ins.keeping_moments, self, *self.regime_moments())
+            arrays = eval_to_device(stand_ins.keeping_moments, self, *self.regime_moments())
         stand_in = ExactSwitching(
             chain=self.chain,
             state_dim=self.state_dim,

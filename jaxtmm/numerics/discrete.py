@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.numerics.linalg import mirrored, outer, reciprocal, solve
-from jaxtmm.numerics.transitions import Links
+from jaxtmm.numerics.transitions import Edges
 
 
 def log(p: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -75,7 +75,7 @@ def mixture_moments(
     weights: Float[Array, "k *b"],
     means: Float[Array, "k *b d"],
     covs: Float[Array, "k *b d d"],
-    links: Links | None = None,
+    links: Edges | None = None,
 ) -> tuple[Float[Array, "*b d"], Float[Array, "*b d d"]]:
     """The mean and covariance of a mixture, summing central moments so that nothing cancels.
 

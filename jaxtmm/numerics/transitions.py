@@ -1,7 +1,7 @@
 """Which values of a Markov chain can lead to which, so that a step need not visit every pair.
 
-Each arriving value k has M links, and each link comes from one leaving value j. An array over links
-has leading shape (M, V). In a full table M = V, and the link (j, k) comes from j. A semi-Markov
+Each arriving value k has M edges, and each edge comes from one leaving value j. An array over edges
+has leading shape (M, V). In a full table M = V, and the edge (j, k) comes from j. A semi-Markov
 chain has M = K + 1, however long its stays are. A chain on (g, r) can take its step in two stages,
 one that changes g and one that changes r, with M = L and M = K.
 """
@@ -21,32 +21,32 @@ from jaxtmm.runtime.tracing import namespace
 
 
 @dataclasses.dataclass(frozen=True)
-class Links(ABC):
-    """The links among `size` values, numbered v = g K + r, where K is `count`."""
+class Edges(ABC):
+    """The edges among `size` values, numbered v = g K + r, where K is `count`."""
 
     size: int
     count: int = 1
 
     @abstractmethod
     def leaving(self, values: Any) -> Any:
-        """From an entry for each value, that of each link's origin. An axis may be left at 1."""
+        """From an entry for each value, that of each edge's origin. An axis may be left at 1."""
 
     @abstractmethod
     def by_origin(self, values: Shaped[Array, "M V ..."]) -> Shaped[Array, "V ..."]:
-        """The sum over the links that leave each value."""
+        """The sum over the edges that leave each value."""
 
     @functools.cached_property
     def origins(self) -> np.ndarray:
-        """The value that each link leaves, shape (M, V)."""
+        """The value that each edge leaves, shape (M, V)."""
         found = self.leaving(np.arange(self.size, dtype=np.int32))
         return np.broadcast_to(found, (len(found), self.size))
 
     def of_pairs(self, values: Shaped[Array, "#V V ..."]) -> Shaped[Array, "#M V ..."]:
-        """From an entry for each pair (j, k), or for each k alone, that of each link."""
+        """From an entry for each pair (j, k), or for each k alone, that of each edge."""
         return values if len(values) == 1 else values[self.origins, np.arange(self.size)[None]]
 
     def standstill(self) -> np.ndarray:
-        """The links that stand in for step 0, at which the initial law arrives unchanged."""
+        """The edges that stand in for step 0, at which the initial law arrives unchanged."""
         return self.origins == np.arange(self.size)
 
     def before_start(self, values: Shaped[Array, " V"]) -> Shaped[Array, " V"]:
@@ -54,7 +54,7 @@ class Links(ABC):
         return values
 
     def table(self, values: Any) -> Any:
-        """From shape (..., M, V) to (..., V, V), with zeros for the pairs that have no link."""
+        """From shape (..., M, V) to (..., V, V), with zeros for the pairs that have no edge."""
         xp, columns = namespace(values), np.arange(self.size)
         # The padding of a ragged batch is NaN throughout.
         table = xp.zeros((*values.shape[:-2], self.size, self.size), values.dtype)
@@ -66,7 +66,7 @@ class Links(ABC):
         return table
 
 
-class EveryPair(Links):
+class EveryPair(Edges):
     """A full table."""
 
     def leaving(self, values: Any) -> Any:
@@ -82,8 +82,8 @@ class EveryPair(Links):
         return values
 
 
-class Countdown(Links):
-    """A semi-Markov chain. Link j < K begins a stay, from (0, j); link K comes from (g + 1, r)."""
+class Countdown(Edges):
+    """A semi-Markov chain. Edge j < K begins a stay, from (0, j); edge K comes from (g + 1, r)."""
 
     def leaving(self, values: Any) -> Any:
         xp, ending = namespace(values), values[: self.count]
@@ -91,7 +91,7 @@ class Countdown(Links):
         return xp.concatenate([renewals, xp.concatenate([values[self.count :], ending])[None]])
 
     def by_origin(self, values: Array) -> Array:
-        # The last K links of the countdown wrap around to g = 0, and carry weight only at step 0.
+        # The last K edges of the countdown wrap around to g = 0, and carry weight only at step 0.
         ending = values[:-1].sum(1) + values[-1, -self.count :]
         return jnp.concatenate([ending, values[-1, : -self.count]])
 
@@ -102,8 +102,8 @@ class Countdown(Links):
         return jnp.concatenate([values[-self.count :], values[: -self.count]])
 
 
-class AuxiliaryMoves(Links):
-    """The first stage of a factored chain. Link m comes from (m, r)."""
+class AuxiliaryMoves(Edges):
+    """The first stage of a factored chain. Edge m comes from (m, r)."""
 
     def leaving(self, values: Any) -> Any:
         grid = values.reshape(self.size // self.count, self.count, *values.shape[1:])
@@ -115,8 +115,8 @@ class AuxiliaryMoves(Links):
         return grid.sum(1).reshape(values.shape[1:])
 
 
-class RegimeMoves(Links):
-    """The second stage of a factored chain. Link m comes from (g, m)."""
+class RegimeMoves(Edges):
+    """The second stage of a factored chain. Edge m comes from (g, m)."""
 
     def leaving(self, values: Any) -> Any:
         grid = values.reshape(self.size // self.count, self.count, *values.shape[1:])
@@ -130,23 +130,23 @@ class RegimeMoves(Links):
 
 
 class Stage(NamedTuple):
-    """A step of a chain, or half of one: its links, and the probability of each."""
+    """A step of a chain, or half of one: its edges, and the probability of each."""
 
-    links: Links
+    edges: Edges
     factors: Float[Array, "M V"]
 
 
 @record
 class PairLaw:
-    """The joint law of two successive values of a chain, as that of each stage's links."""
+    """The joint law of two successive values of a chain, as that of each stage's edges."""
 
     stages: tuple[Any, ...]
-    links: tuple[Links, ...] = static()
+    edges: tuple[Edges, ...] = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the table."""
-        return *self.stages[0].shape[:-2], self.links[0].size, self.links[0].size
+        return *self.stages[0].shape[:-2], self.edges[0].size, self.edges[0].size
 
     @property
     def dtype(self) -> Any:
@@ -154,7 +154,7 @@ class PairLaw:
 
     def table(self) -> Any:
         """p(v_n = j, v_{n+1} = k), of shape (..., V, V)."""
-        first, *later = (links.table(a) for links, a in zip(self.links, self.stages, strict=True))
+        first, *later = (edges.table(a) for edges, a in zip(self.edges, self.stages, strict=True))
         for second in later:
             xp, halfway = namespace(second), second.sum(-1, keepdims=True)
             onward = second / xp.where(halfway > 0, halfway, 1)
@@ -169,6 +169,6 @@ def linear_in_leaves(tree: Any) -> Any:
     """
 
     def settle(node: Any) -> Any:
-        return node.table() if isinstance(node, PairLaw) and len(node.links) > 1 else node
+        return node.table() if isinstance(node, PairLaw) and len(node.edges) > 1 else node
 
     return jax.tree.map(settle, tree, is_leaf=lambda node: isinstance(node, PairLaw))

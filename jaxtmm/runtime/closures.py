@@ -17,9 +17,9 @@ from jax.extend.core import Literal, Var
 
 from jaxtmm.runtime.jaxprs import array_key, jaxpr_key
 from jaxtmm.runtime.keys import is_key
-from jaxtmm.runtime.numpy_eval import traced
-from jaxtmm.runtime.pytrees import Skeleton, record, static, taken_apart
-from jaxtmm.runtime.tracing import copied, is_readable, noted
+from jaxtmm.runtime.numpy_eval import trace_arrays
+from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
+from jaxtmm.runtime.tracing import copy_numpy_arrays, is_readable, mode_context
 
 # An array with a longer axis than this is data, and not a matrix whose zeros are worth knowing.
 _LONGEST_STRUCTURE = 64
@@ -156,21 +156,21 @@ class TracedFunction:
         cls, function: Callable[..., Any], arguments: tuple, lifting: Lifting | None = None
     ) -> "TracedFunction":
         """Trace a function now. Only the shapes and types of the arrays in `arguments` matter."""
-        own, outline = taken_apart(function)
-        arrays, skeleton = taken_apart((function, *arguments))
-        with noted():
-            closed, result = traced(_result, skeleton, [(a.shape, a.dtype) for a in arrays])
+        own, outline = split_arrays(function)
+        arrays, skeleton = split_arrays((function, *arguments))
+        with mode_context():
+            closed, result = trace_arrays(_result, skeleton, [(a.shape, a.dtype) for a in arrays])
         jaxpr, constants, captured = _lifted(closed, lifting)
         content, opaque = jaxpr_key(jaxpr)
         key = content, tuple(c.key for c in constants), result, outline if opaque else None
-        return cls(own, copied(captured), Trace(key, jaxpr, constants, result, outline))
+        return cls(own, copy_numpy_arrays(captured), Trace(key, jaxpr, constants, result, outline))
 
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, captured = self.trace.jaxpr, iter(self.captured)
         values = [
             entries if fixed.all() else next(captured) for fixed, entries in self.trace.constants
         ]
-        values += [*self.arrays, *taken_apart(arguments)[0]]
+        values += [*self.arrays, *split_arrays(arguments)[0]]
         values = [
             value if value.dtype == variable.aval.dtype else value.astype(variable.aval.dtype)
             for value, variable in zip(values, jaxpr.invars, strict=True)

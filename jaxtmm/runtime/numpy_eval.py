@@ -19,16 +19,16 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called, unrolled_scan
-from jaxtmm.runtime.pytrees import Skeleton, taken_apart
-from jaxtmm.runtime.sharding import gathered
+from jaxtmm.runtime.pytrees import Skeleton, split_arrays
+from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import (
     allowing_nan,
-    at_home,
     cached,
+    is_host_array,
     is_readable,
-    noted,
+    is_untransformed,
+    mode_context,
     to_device,
-    untransformed,
 )
 
 # --------------------------------------------------------------------------------------------------
@@ -181,12 +181,12 @@ RULES: dict[str, Callable[..., Any]] = {
 def _cond(eqn: Any) -> Function:
     if eqn.params.get("branches_platforms"):
         raise NoRule("code for each platform")
-    branches = [interpreted(branch) for branch in eqn.params["branches"]]
+    branches = [interpret(branch) for branch in eqn.params["branches"]]
     return lambda index, *operands: branches[int(index)](*operands)
 
 
 def _while(eqn: Any) -> Function:
-    test, body = (interpreted(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    test, body = (interpret(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
 
     def run(*operands: np.ndarray) -> list[np.ndarray]:
@@ -201,14 +201,14 @@ def _while(eqn: Any) -> Function:
 
 
 def _scan(eqn: Any) -> Function:
-    body = interpreted(eqn.params["jaxpr"])
+    body = interpret(eqn.params["jaxpr"])
     if eqn.params["length"] > _LONGEST_SCAN:
         raise NoRule("a long scan")
     return lambda *operands: unrolled_scan(eqn, body, operands)
 
 
 def _linear_solve(eqn: Any) -> Function:
-    solve, counts = interpreted(eqn.params["jaxprs"].solve), eqn.params["const_lengths"]
+    solve, counts = interpret(eqn.params["jaxprs"].solve), eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     return lambda *xs: solve(*xs[first : first + counts.solve], *xs[sum(counts) :])
 
@@ -315,7 +315,7 @@ def _follow(steps: list[tuple], values: list[Any]) -> None:
             values[targets[0]] = np.asarray(found, types[0])
 
 
-def interpreted(jaxpr: Any) -> Function:
+def interpret(jaxpr: Any) -> Function:
     """A jaxpr as a function of NumPy arrays. Work on constants alone is done here, once.
 
     It raises `NoRule` at once if it cannot take the jaxpr. The function gives NumPy's usual
@@ -328,13 +328,15 @@ def interpreted(jaxpr: Any) -> Function:
 # Running the small programs around a filter without compiling them.
 
 
-def canonical(array: Any) -> np.ndarray:
+def canonicalise(array: Any) -> np.ndarray:
     """A contiguous NumPy array of the type that JAX would give it."""
     array = np.asarray(array)
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
 
 
-def traced(function: Callable[..., Any], skeleton: Skeleton, types: Any) -> tuple[Any, Skeleton]:
+def trace_arrays(
+    function: Callable[..., Any], skeleton: Skeleton, types: Any
+) -> tuple[Any, Skeleton]:
     """A function's closed jaxpr from arrays to arrays, and the rest of its result.
 
     Args:
@@ -345,7 +347,7 @@ def traced(function: Callable[..., Any], skeleton: Skeleton, types: Any) -> tupl
     rest = []
 
     def flat(*arrays: Any) -> list[Any]:
-        results, others = taken_apart(function(*skeleton.filled(arrays)))
+        results, others = split_arrays(function(*skeleton.filled(arrays)))
         rest.append(others)
         return results
 
@@ -358,63 +360,65 @@ def traced(function: Callable[..., Any], skeleton: Skeleton, types: Any) -> tupl
 
 @cached(512)
 def _program(function: Callable[..., Any], skeleton: Skeleton, types: tuple, _x64: bool) -> Any:
-    closed, rest = traced(function, skeleton, types)
+    closed, rest = trace_arrays(function, skeleton, types)
     try:
-        return (interpreted(closed), rest) if is_readable(closed.consts) else None
+        return (interpret(closed), rest) if is_readable(closed.consts) else None
     except NoRule:
         return None
 
 
-def hosted(function: Callable[..., Any]) -> Callable[..., Any]:
+def numpy_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `equinox.filter_jit`; but if it can, NumPy does the work, and gives NumPy arrays."""
     compiled = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        arrays, skeleton = taken_apart(arguments)
-        if all(map(at_home, arrays)):
-            arrays = [canonical(array) for array in arrays]
+        arrays, skeleton = split_arrays(arguments)
+        if all(map(is_host_array, arrays)):
+            arrays = [canonicalise(array) for array in arrays]
             types = tuple((array.shape, array.dtype) for array in arrays)
             with np.errstate(all="ignore"):
                 if found := _program(function, skeleton, types, jax.config.jax_enable_x64):  # type: ignore[attr-defined]
                     return found[1].filled([np.array(a) for a in found[0](*arrays)])
-        with allowing_nan(), noted():
+        with allowing_nan(), mode_context():
             return compiled(*arguments)
 
     return run
 
 
-@hosted
-def apply_hosted(function: Callable[..., Any], *arguments: Any) -> Any:
+@numpy_or_jit
+def eval_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, hosted."""
     return function(*arguments)
 
 
-def computed(function: Callable[..., Any], *arguments: Any) -> Any:
+def eval_to_device(function: Callable[..., Any], *arguments: Any) -> Any:
     """The same, with JAX arrays."""
-    return to_device(apply_hosted(function, *arguments))
+    return to_device(eval_numpy(function, *arguments))
 
 
-@hosted
+@numpy_or_jit
 def _mapped(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
-    return eqx.filter_vmap(lambda own: function(*shared, *own))(gathered(own))
+    return eqx.filter_vmap(lambda own: function(*shared, *own))(replicate(own))
 
 
-def for_each(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
+def map_numpy(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
     """`function(*shared, *own)`, hosted, for each entry on the first axis of the arrays of `own`.
 
     That axis is padded to a power of two, so that a new size is seldom traced.
     """
-    arrays, skeleton = taken_apart(own)
-    if not (untransformed() and all(map(at_home, arrays))):
+    arrays, skeleton = split_arrays(own)
+    if not (is_untransformed() and all(map(is_host_array, arrays))):
         return _mapped(function, shared, own)
     size = len(arrays[0])
     rows = np.minimum(np.arange(max(8, 1 << (size - 1).bit_length())), size - 1)
     found = _mapped(function, shared, skeleton.filled([np.asarray(a)[rows] for a in arrays]))
-    arrays, skeleton = taken_apart(found)
+    arrays, skeleton = split_arrays(found)
     return skeleton.filled([np.asarray(array)[:size] for array in arrays])
 
 
-def for_all(function: Callable[..., Any], shared: tuple, own: tuple, batched: bool) -> Any:
-    """`for_each` if `own` is a batch, and otherwise the one hosted call."""
-    return for_each(function, shared, own) if batched else apply_hosted(function, *shared, *own)
+def eval_or_map_numpy(
+    function: Callable[..., Any], shared: tuple, own: tuple, batched: bool
+) -> Any:
+    """`map_numpy` if `own` is a batch, and otherwise the one hosted call."""
+    return map_numpy(function, shared, own) if batched else eval_numpy(function, *shared, *own)

@@ -55,7 +55,7 @@ class Skeleton(NamedTuple):
         return self.structure.unflatten(leaves)
 
 
-def taken_apart(tree: Any, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any], Skeleton]:
+def split_arrays(tree: Any, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any], Skeleton]:
     """The arrays of a pytree, and the rest of it."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple((i, type(a), a) for i, a in enumerate(leaves) if not isinstance(a, kinds))

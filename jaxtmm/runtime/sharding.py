@@ -38,7 +38,7 @@ def varying_axes(tree: Any) -> Axes:
     return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in tracers))
 
 
-def varying(tree: Tree, axes: Axes) -> Tree:
+def cast_varying(tree: Tree, axes: Axes) -> Tree:
     """The pytree whose numbers all vary over these axes."""
 
     def cast(leaf: Any) -> Any:
@@ -48,12 +48,12 @@ def varying(tree: Tree, axes: Axes) -> Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def varying_alike(tree: Tree) -> Tree:
+def cast_varying_alike(tree: Tree) -> Tree:
     """The pytree whose arrays all vary over the axes that any of them does."""
     axes = varying_axes(tree)
     if not axes:
         return tree
-    return jax.tree.map(lambda a: varying(a, axes) if hasattr(a, "dtype") else a, tree)
+    return jax.tree.map(lambda a: cast_varying(a, axes) if hasattr(a, "dtype") else a, tree)
 
 
 def _axes_of_result(function: Callable[..., Any], *arguments: Any) -> Axes:
@@ -65,7 +65,9 @@ def branch(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
     if not _tracked():
         return lax.cond(test, if_true, if_false)
     axes = varying_axes(test) | _axes_of_result(if_true) | _axes_of_result(if_false)
-    return lax.cond(test, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes))
+    return lax.cond(
+        test, lambda: cast_varying(if_true(), axes), lambda: cast_varying(if_false(), axes)
+    )
 
 
 def _gated(side: Callable[[], Tree], taken: Any) -> Tree:
@@ -104,9 +106,9 @@ def scan(
 
     def alike(carry: Any, row: Any) -> tuple[Any, Any]:
         carry, outputs = step(carry, row)
-        return varying(carry, axes), outputs
+        return cast_varying(carry, axes), outputs
 
-    return lax.scan(alike, varying(carry, axes), rows, **options)
+    return lax.scan(alike, cast_varying(carry, axes), rows, **options)
 
 
 def while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree) -> Tree:
@@ -128,7 +130,7 @@ def _while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carr
     if not _tracked():
         return lax.while_loop(going, step, carry)
     axes = varying_axes(carry) | _axes_of_result(lambda c: (going(c), step(c)), carry)
-    return lax.while_loop(going, lambda c: varying(step(c), axes), varying(carry, axes))
+    return lax.while_loop(going, lambda c: cast_varying(step(c), axes), cast_varying(carry, axes))
 
 
 def fori_loop(count: int, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tree:
@@ -136,7 +138,9 @@ def fori_loop(count: int, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tre
     if not _tracked():
         return lax.fori_loop(0, count, step, carry)
     axes = varying_axes(carry) | _axes_of_result(step, 0, carry)
-    return lax.fori_loop(0, count, lambda i, c: varying(step(i, c), axes), varying(carry, axes))
+    return lax.fori_loop(
+        0, count, lambda i, c: cast_varying(step(i, c), axes), cast_varying(carry, axes)
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -155,7 +159,7 @@ def explicit_sharding(value: Any) -> Any:
     return sharding if sharding.mesh.explicit_axes else None
 
 
-def resharded(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
+def reshard(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
     """An array laid out over the explicit axes of a mesh."""
     own = getattr(array, "sharding", None) if not isinstance(array, jax.core.Tracer) else None
     if isinstance(mesh, AbstractMesh) and isinstance(own, NamedSharding):
@@ -164,26 +168,26 @@ def resharded(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
     return jax.sharding.reshard(array, NamedSharding(mesh, spec) if named else spec)
 
 
-def gathered(tree: Tree) -> Tree:
+def replicate(tree: Tree) -> Tree:
     """The pytree with a whole copy, on every device, of each array whose type is sharded."""
 
     def gather(leaf: Any) -> Any:
         sharding = explicit_sharding(leaf)
         if sharding is None or not any(sharding.spec):
             return leaf
-        return resharded(leaf, sharding.mesh, PartitionSpec())
+        return reshard(leaf, sharding.mesh, PartitionSpec())
 
     return jax.tree.map(gather, tree)
 
 
-def laid_out(tree: Tree, mesh: Any, spec: PartitionSpec) -> Tree:
+def reshard_for_map(tree: Tree, mesh: Any, spec: PartitionSpec) -> Tree:
     """Traced arrays with the types that a `shard_map` over this mesh and spec requires."""
 
     def lay_out(array: Any) -> Any:
         if mesh.explicit_axes:
             names = spec[0] if spec and isinstance(spec[0], tuple) else tuple(spec)
             own = tuple(name for name in names if name in mesh.explicit_axes)
-            return resharded(array, mesh, PartitionSpec(*[own] * bool(own)))
+            return reshard(array, mesh, PartitionSpec(*[own] * bool(own)))
         if explicit_sharding(array) is None:
             return array
         return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))

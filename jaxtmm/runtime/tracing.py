@@ -37,14 +37,14 @@ def is_readable(tree: Any) -> bool:
     )
 
 
-def untransformed() -> bool:
+def is_untransformed() -> bool:
     """Whether the code is running outside every JAX transformation."""
     return get_opaque_trace_state() == _NO_TRANSFORMATION
 
 
 def inside_jit() -> bool:
     """Whether operations on constants are being staged out."""
-    return not untransformed() and is_traced(jax.device_put(False))
+    return not is_untransformed() and is_traced(jax.device_put(False))
 
 
 def eagerly() -> AbstractContextManager:
@@ -55,7 +55,7 @@ def eagerly() -> AbstractContextManager:
     return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
 
 
-def on_host(array: Any) -> bool:
+def is_on_cpu(array: Any) -> bool:
     """Whether NumPy can read an array without a transfer."""
     if not isinstance(array, jax.Array):
         return True
@@ -63,14 +63,14 @@ def on_host(array: Any) -> bool:
     return [device.platform for device in devices] == ["cpu"]
 
 
-def at_home(array: Any) -> bool:
+def is_host_array(array: Any) -> bool:
     """Whether an array holds numbers on the host, and asks for no particular device.
 
     JAX would put the results of such arrays on its default device, as `to_device` does.
     """
     if isinstance(array, _NUMPY):
         return array.dtype.kind in "biuf"
-    if not on_host(array) or getattr(array.dtype, "kind", "key") not in "biuf":
+    if not is_on_cpu(array) or getattr(array.dtype, "kind", "key") not in "biuf":
         return False
     return not array.committed or array.sharding.device_set == {jax.local_devices()[0]}
 
@@ -94,7 +94,7 @@ def namespace(*arrays: Any) -> Any:
 def to_host(tree: Tree) -> Tree:
     """The pytree with NumPy views of its arrays, if they are all at home; or else unchanged."""
     leaves, structure = jax.tree.flatten(tree)
-    if not all(at_home(leaf) for leaf in leaves if isinstance(leaf, jax.Array)):
+    if not all(is_host_array(leaf) for leaf in leaves if isinstance(leaf, jax.Array)):
         return tree
     return jax.tree.unflatten(
         structure, [np.asarray(a) if isinstance(a, jax.Array) else a for a in leaves]
@@ -112,7 +112,7 @@ def to_device(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def copied(tree: Tree) -> Tree:
+def copy_numpy_arrays(tree: Tree) -> Tree:
     """The pytree with a copy of each NumPy array, to keep while its owner goes on changing it."""
     return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
 
@@ -154,7 +154,7 @@ def wants_cuda_kernels() -> bool:
     return os.environ.get(CUDA_SWITCH) == "1"
 
 
-def noted() -> AbstractContextManager:
+def mode_context() -> AbstractContextManager:
     """A context in which `jit` reuses no trace that was made in other modes."""
     modes = tuning_is_off(), wants_cuda_kernels(), under_checkify(), debugs_floats()
     return nullcontext() if modes == _NOTED.value else _NOTED(modes)

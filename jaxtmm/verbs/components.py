@@ -17,14 +17,14 @@ from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.linalg import matvec, sandwich
-from jaxtmm.runtime.numpy_eval import hosted
-from jaxtmm.runtime.tracing import copied, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.numpy_eval import numpy_or_jit
+from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace, to_device, to_host
 
 # What y gains from outside the state, and its name unless some part claims it.
 _OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}
 
 
-class Ingredients(NamedTuple):
+class ComponentInputs(NamedTuple):
     """What a result must remember to split itself: the model, and the data without y.
 
     `taken` is the number of steps up to each series' last row; a forecast has none.
@@ -36,13 +36,15 @@ class Ingredients(NamedTuple):
     taken: Any
 
     @classmethod
-    def of(cls, model: Model, series: Series, layout: Layout, taken: Any) -> "Ingredients | None":
+    def of(
+        cls, model: Model, series: Series, layout: Layout, taken: Any
+    ) -> "ComponentInputs | None":
         """None unless the model has parts."""
         if not parts_of(model):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
         plain = dataclasses.replace(layout, maybe_complete=False, sharding=None)
-        return cls(*copied((model._linear, Series(inputs, series.length))), plain, taken)
+        return cls(*copy_numpy_arrays((model._linear, Series(inputs, series.length))), plain, taken)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -72,8 +74,10 @@ def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
     )
 
 
-@hosted
-def _shares(ingredients: Ingredients, parts: Parts, moments: dict, start: Any) -> tuple[dict, dict]:
+@numpy_or_jit
+def _shares(
+    component_inputs: ComponentInputs, parts: Parts, moments: dict, start: Any
+) -> tuple[dict, dict]:
     """The shares of the states, and those of the offset and the inputs, each by the part's name."""
 
     def at_step(model: LinearModel, datum: Datum, moments: dict) -> tuple[dict, dict]:
@@ -103,38 +107,48 @@ def _shares(ingredients: Ingredients, parts: Parts, moments: dict, start: Any) -
         return Timeline(model, series, start).over_time(at_step, moments)
 
     return over_batch(
-        one, ingredients.layout, None, ingredients.model, ingredients.series, moments, start
+        one,
+        component_inputs.layout,
+        None,
+        component_inputs.model,
+        component_inputs.series,
+        moments,
+        start,
     )
 
 
-def split(result: Any, ingredients: Ingredients | None, ahead: bool) -> Components:
+def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) -> Components:
     """See `Result.components`. `ahead` says that the result is a forecast."""
-    if ingredients is None:
+    if component_inputs is None:
         raise ValueError(
             "components: expected the result of filter, smooth or forecast on a linear model from "
             "the catalog. A result that has left jit or vmap has lost it: call components inside."
         )
-    parts, labels = parts_of(ingredients.model), result._labels
+    parts, labels = parts_of(component_inputs.model), result._labels
     names = [
         p + n
-        for p in ("", "auxiliary_")[: 1 + bool(ingredients.model.auxiliary_dim)]
+        for p in ("", "auxiliary_")[: 1 + bool(component_inputs.model.auxiliary_dim)]
         for n in ("mean", "cov")
     ]
     if missing := [name for name in names if name not in result.fields]:
         raise ValueError(f"components: expected a result that kept {missing}")
     moments = {name: getattr(result, name) for name in names}
     moments, lengths, taken = to_host(
-        (moments, ingredients.series.length, 0 if ahead else ingredients.taken)
+        (moments, component_inputs.series.length, 0 if ahead else component_inputs.taken)
     )
     xp, mean = namespace(*moments.values(), lengths), moments["mean"]
     lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
     live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
     # Adding this to a share that comes from outside the state gives it NaN in the padding too.
     moments["pad"] = xp.where(live | ahead, 0, xp.nan).astype(mean.dtype)
-    ingredients = ingredients._replace(series=Series(ingredients.series.rows), taken=None)
+    component_inputs = component_inputs._replace(
+        series=Series(component_inputs.series.rows), taken=None
+    )
     # `PerStep` entries are read from the step of the result's first row, which for a forecast or a
     # resumed filter is not step 0.
-    found, outside = _shares(ingredients, parts, moments, lengths if ahead else taken - lengths)
+    found, outside = _shares(
+        component_inputs, parts, moments, lengths if ahead else taken - lengths
+    )
     for field, value in outside.items():
         owners = [part.name for part in parts if field in part.stencil()]
         # An offset that no part claims is shown only if it is not zero, so that the shares add up.

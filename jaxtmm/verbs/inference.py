@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.routes import Route, recorded_in
-from jaxtmm.engine.series import Series, State, blankable
-from jaxtmm.labels.panel import Labels, unlabelled
-from jaxtmm.labels.times import Ends, shown
-from jaxtmm.methods.base import OF_THE_FILTER, AbstractMethod, Fields
+from jaxtmm.engine.series import Series, State, fields_allowing_nan
+from jaxtmm.labels.panel import Labels, split_labels
+from jaxtmm.labels.times import LastTimes, format_time
+from jaxtmm.methods.base import FORWARD_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import NEEDS_DRAWS, Conditioned, Kalman
 from jaxtmm.methods.regimes.base import MixtureMethod, Viterbi
-from jaxtmm.methods.regimes.imm import IMM, Collapsing
+from jaxtmm.methods.regimes.imm import IMM, MomentMatching
 from jaxtmm.models.abstract import AbstractExactSwitching
 from jaxtmm.models.arguments import holds_nan, series_count, whole_number
 from jaxtmm.models.base import Model, dtype_of, without_innovations
@@ -31,7 +31,7 @@ from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
 from jaxtmm.verbs.batches import Batches, as_batches
-from jaxtmm.verbs.match import Request, check_per_step, input_rows, match, read_key, requested
+from jaxtmm.verbs.match import Request, check_per_step, input_rows, make_request, match, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import as_rows, has_gaps, read, read_future, read_model
 from jaxtmm.verbs.results import (
@@ -43,10 +43,10 @@ from jaxtmm.verbs.results import (
     SmoothResult,
     as_result,
 )
-from jaxtmm.verbs.resume import known_names, require_entries, require_state, resumed
+from jaxtmm.verbs.resume import known_names, require_entries, require_state, resume
 from jaxtmm.verbs.run import run, run_draws, run_forecast, run_likelihood, run_resumed_forecast
 from jaxtmm.verbs.user_code import Tracing, require_same_code
-from jaxtmm.verbs.warnings import warn_of_likelihoods, warn_of_open_paths
+from jaxtmm.verbs.warnings import warn_of_infinite_paths, warn_of_likelihoods
 
 # A larger NumPy batch goes to the device in parts, so that it is never copied whole.
 _LARGEST_COPY = 2**28
@@ -99,11 +99,11 @@ def filter(
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (filter(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
     if state is None:
-        request, whole = requested(model, y, method, key, **data), None
+        request, whole = make_request(model, y, method, key, **data), None
     else:
         require_state(state)
         checked = read_model(model)
-        going = resumed(checked, read(y, known_names(checked, state), **data), state, method, key)
+        going = resume(checked, read(y, known_names(checked, state), **data), state, method, key)
         request, state, whole = going.request, going.entering, going.whole
     values = run(
         passes.filter_series, request, state, keep=kept_fields(keep), alone=request.one_covariance
@@ -121,7 +121,7 @@ def _later_residuals(request: Request, state: State | None) -> FilterResult:
     method, model, series, layout = request[:4]
     size = layout.size if layout.per_series else None
     require_same_code(
-        model._tag, partial(Tracing.of(series).stamp, method, model, size), "diagnose"
+        model._tag, partial(Tracing.of(series).code_key, method, model, size), "diagnose"
     )
     return residuals_of(request, state)
 
@@ -162,12 +162,12 @@ def smooth(
     if (batches := as_batches(y)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (smooth(m, part, lag=lag, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
-    request = requested(model, y, method, key, **data)
+    request = make_request(model, y, method, key, **data)
     names = kept_fields(keep)
     if lag is None:
         fields = run(passes.smooth_series, request, keep=names, alone=request.one_covariance)
     else:
-        fields = run(passes.lagged_series, request, keep=names, lag=lag)
+        fields = run(passes.fixed_lag_series, request, keep=names, lag=lag)
     return as_result(SmoothResult, fields, request)
 
 
@@ -204,7 +204,7 @@ def log_likelihood(
         calls = batches.calls(model, data | dict(method=method, key=key))
         parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
         return to_device(namespace(*parts).concatenate(parts))
-    request = requested(model, y, method, key, **data)
+    request = make_request(model, y, method, key, **data)
     values = run_likelihood(request)
     warn_of_likelihoods(request, values)
     return to_device(values)
@@ -214,7 +214,7 @@ def log_likelihood(
 # The verbs that look past the end of the data: the laws there, and draws of whole paths.
 
 
-def _check_future(labels: Labels, ends: Ends | None, horizon: int) -> None:
+def _check_future(labels: Labels, ends: LastTimes | None, horizon: int) -> None:
     """A table of inputs was read by the calendar of y alone, but the state may know better."""
     planned = None if labels.future is None or ends is None else ends.following(horizon)
     if planned is not None:
@@ -222,8 +222,9 @@ def _check_future(labels: Labels, ends: Ends | None, horizon: int) -> None:
         if (wrong := (expected != given) & ends.calendars.strict.repeat(horizon)).any():  # type: ignore[union-attr]
             i = int(wrong.argmax())
             raise ValueError(
-                f"inputs: expected a row at {shown(expected[i])} for "
-                f"{labels.series(i // horizon)}, as its state goes on; got one at {shown(given[i])}"
+                f"inputs: expected a row at {format_time(expected[i])} for "
+                f"{labels.series(i // horizon)}, as its state goes on; got one at "
+                f"{format_time(given[i])}"
             )
 
 
@@ -245,13 +246,13 @@ def _from_state(
     checked = read_model(model)
     known = known_names(checked, state)
     if y is None:
-        going = resumed(
+        going = resume(
             checked, read_future(checked.one, state, known, horizon, **data), state, method, key
         )
         request, state = going.request, going.entering
     else:
         past, future = read(y, known, horizon=horizon, **data).split()
-        going = resumed(checked, past, state, method, key)
+        going = resume(checked, past, state, method, key)
         require_entries(
             "y: a forecast goes on from it and a state",
             going.checked.one,
@@ -305,7 +306,7 @@ def forecast(
     if y is None or state is not None:
         request, state = _from_state(model, y, horizon, state, method, key, data)
     else:
-        request = requested(model, y, method, key, horizon=horizon, **data)
+        request = make_request(model, y, method, key, horizon=horizon, **data)
     if isinstance(request.method, Conditioned) and horizon > 1:
         raise ValueError(
             "horizon: coefficients that depend on y have an exact forecast of one step only; "
@@ -352,13 +353,13 @@ def sample_forecast(
     if y is None or state is not None:
         request, state = _from_state(model, y, horizon, state, method, key, data)
     else:
-        request = requested(model, y, method, key, horizon=horizon, **data)
+        request = make_request(model, y, method, key, horizon=horizon, **data)
         alone = request.one_covariance
         state = run(passes.filter_series, request, None, keep=(), alone=alone)["state"]
     _require_no_scenario(request)
     keys = read_key(key, request.layout.size, "sample_forecast", request.labels.ids)
     paths = run_draws(request, state, horizon, keys, num_samples=count, keep=kept_fields(keep))
-    warn_of_open_paths(paths)
+    warn_of_infinite_paths(paths)
     return as_result(Samples, paths, request, ahead=True)
 
 
@@ -407,11 +408,11 @@ def simulate(
     check_per_step(checked.one, steps)
     dtype = dtype_of(checked.one)
     if inputs is not None:
-        array = unlabelled("inputs", inputs, checked.names.inputs)[0]
+        array = split_labels("inputs", inputs, checked.names.inputs)[0]
         inputs = as_rows("inputs", array, size, steps, "du")
     if inputs is not None and has_gaps("inputs", inputs, None):
         raise ValueError("inputs: expected finite values, got NaN; a simulation reads them all")
-    for name in blankable(checked.one):
+    for name in fields_allowing_nan(checked.one):
         if holds_nan(getattr(checked.model, name)):
             raise ValueError(
                 f"{name}: expected finite values, got NaN; a simulation reads them all"
@@ -441,7 +442,7 @@ def _draw_paths(
     fields = passes.smooth_series(method.sampler(model, num_samples), model, series)
     whole = {name: fields.pop(name) for name in ("ok", "first_failure", "state")}
     paths = jax.tree.map(
-        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in OF_THE_FILTER}
+        lambda a: a.swapaxes(0, 1), {k: v for k, v in fields.items() if k not in FORWARD_FIELDS}
     )
     if not isinstance(model, RegimeModel) or "states" in paths:
         return paths | whole
@@ -455,7 +456,7 @@ def _draw_paths(
         known, seen = model.given_path(jnp.maximum(path, 0), y, u)
         gaussian: AbstractMethod = Kalman()
         rows = {"y": seen}
-        if isinstance(model, JumpSystem) and isinstance(method, Collapsing):
+        if isinstance(model, JumpSystem) and isinstance(method, MomentMatching):
             gaussian, rows = method.linearising, rows | ({} if u is None else {"input": u})
         along = Series(rows, series.length, key)
         return _draw_paths(gaussian, known, along, num_samples=1)["states"][0]
@@ -480,7 +481,7 @@ def sample_posterior(
     """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
     count = whole_number("num_samples", num_samples, 1)
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
-    request = requested(model, y, method, key, draws_for="sample_posterior", **data)
+    request = make_request(model, y, method, key, draws_for="sample_posterior", **data)
     paths = run(_draw_paths, request, num_samples=count)
     forward = paths.pop("state").first_failure
     return as_result(Samples, paths, request, forward_failure=forward)
@@ -490,7 +491,7 @@ def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fie
     fields = passes.smooth_series(Viterbi(method), model, series)
     return {
         "log_prob": fields["log_likelihood"],
-        **{k: v for k, v in fields.items() if k not in OF_THE_FILTER},
+        **{k: v for k, v in fields.items() if k not in FORWARD_FIELDS},
     }
 
 

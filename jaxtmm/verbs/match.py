@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxtmm.engine.batch import Layout, is_shared
-from jaxtmm.engine.series import Series, State, blankable, unread
-from jaxtmm.labels.panel import Labels, absence
+from jaxtmm.engine.series import Series, State, entries_of_missing_channels, fields_allowing_nan
+from jaxtmm.labels.panel import Labels, describe_absent_row
 from jaxtmm.methods.base import AbstractMethod, Fields, GapMasks
 from jaxtmm.methods.kalman.ensemble import Ensemble
 from jaxtmm.methods.kalman.kalman import Kalman
@@ -34,7 +34,14 @@ from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.runtime.keys import is_key, of_usual_kind
 from jaxtmm.runtime.pytrees import method_of
-from jaxtmm.runtime.tracing import copied, eagerly, is_readable, is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import (
+    copy_numpy_arrays,
+    eagerly,
+    is_readable,
+    is_traced,
+    namespace,
+    to_host,
+)
 from jaxtmm.runtime.warnings import warn, warn_if_flattened
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import (
@@ -43,9 +50,9 @@ from jaxtmm.verbs.read import (
     has_gaps,
     join_states,
     live_rows,
-    of_ids,
     read,
     read_model,
+    select_ids,
 )
 from jaxtmm.verbs.user_code import Tracing
 
@@ -155,7 +162,7 @@ def _check_parameter(
     if blank.shape[1] != missing.shape[1] and state is not None:
         rows = np.reshape(state.num_steps, (-1, 1)) + np.arange(missing.shape[1])
         blank = blank[np.arange(len(blank))[:, None], rows]
-    wrong = blank & ~unread(name, missing)
+    wrong = blank & ~entries_of_missing_channels(name, missing)
     wrong = wrong.reshape(*wrong.shape[:2], -1).any(-1) & taken
     if wrong.any():
         raise ValueError(
@@ -164,9 +171,11 @@ def _check_parameter(
         )
 
 
-def check_blanks(checked: CheckedModel, data: CheckedData, state: State | None) -> None:
+def check_missing_inputs(checked: CheckedModel, data: CheckedData, state: State | None) -> None:
     """Raise for a NaN that would be read. One that is traced fails its series instead."""
-    names = [name for name in blankable(checked.one) if holds_nan(getattr(checked.model, name))]
+    names = [
+        name for name in fields_allowing_nan(checked.one) if holds_nan(getattr(checked.model, name))
+    ]
     if not (names or data.blank_inputs):
         return
     if is_readable((data.y, data.lengths, state and state.num_steps)):
@@ -202,7 +211,7 @@ class Request(NamedTuple):
 
     def copied(self) -> "Request":
         """The request without any array that the caller could go on to change."""
-        method, model, series = copied(self[:3])
+        method, model, series = copy_numpy_arrays(self[:3])
         return self._replace(method=method, model=model, series=series)
 
 
@@ -430,8 +439,9 @@ def _warn_of_absent_rows(one: Model, labels: Labels) -> None:
     if labels.times is not None and labels.times.absent is not None and labels.ids is None:
         if not time_varying(one):
             warn(
-                f"y: {absence(labels.times)} To make absent rows gaps, use y.asfreq(...) or "
-                "from_long(..., freq=...). If the rows are the steps, pass y.to_numpy()."
+                f"y: {describe_absent_row(labels.times)} To make absent rows gaps, use "
+                "y.asfreq(...) or from_long(..., freq=...). If the rows are the steps, pass "
+                "y.to_numpy()."
             )
 
 
@@ -462,14 +472,14 @@ def match(
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
     steps, fresh = data.steps + data.horizon, state is None
-    checked = of_ids(checked, data.labels.ids)
+    checked = select_ids(checked, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
         method = state._maker if method is None else method
     check_per_step(checked.one, steps, state, " (T + horizon)" if data.horizon else "")
     rows = input_rows(checked.one, data.inputs, steps)
     _check_observations(checked, data)
-    check_blanks(checked, data, state)
+    check_missing_inputs(checked, data, state)
     _warn_of_absent_rows(checked.one, data.labels)
     paths, jumps_known = _known_paths(checked.one, data)
     rows |= _state_rows(checked.one, data)
@@ -514,7 +524,7 @@ def match(
     return request
 
 
-def requested(
+def make_request(
     model: AnyModel,
     y: Any,
     method: AbstractMethod | None = None,

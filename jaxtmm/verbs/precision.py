@@ -22,7 +22,7 @@ from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.numerics.gaussian import Affine
 from jaxtmm.numerics.linalg import diagonal, matmul, reciprocal, sandwich, variances_of
 from jaxtmm.runtime.autodiff import NO_RULE
-from jaxtmm.runtime.numpy_eval import apply_hosted, for_all
+from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.tracing import allowing_nan, eagerly, is_readable, namespace, to_host
 from jaxtmm.runtime.warnings import WIDEN, warn
 
@@ -116,7 +116,7 @@ def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
     return index, float(np.broadcast_to(size, excess.shape)[index])
 
 
-def _blurred_channel(
+def _imprecise_channel(
     model: Model, series: Series, per_series: bool, noise: Any, steps: int, wanted: Any
 ) -> tuple | None:
     y = to_host(series.y)
@@ -133,7 +133,7 @@ def _blurred_channel(
         rows = series.inputs
         u = None if rows is None else np.ones(rows.shape[-1], np.float32)
         with contextlib.suppress(*NO_RULE):
-            tolerated = for_all(_tolerated, (np.float32(steps), u), (model,), per_series)
+            tolerated = eval_or_map_numpy(_tolerated, (np.float32(steps), u), (model,), per_series)
     return _worst(np.asarray(_sizes(series).max(-2)), tolerated, wanted)
 
 
@@ -157,10 +157,10 @@ def warn_of_lost_digits(
         return None
     wanted, steps = np.asarray(wanted)[..., None], max(taken + y.shape[-2], 1)
     with np.errstate(all="ignore"), allowing_nan(), eagerly():
-        noise = for_all(_step_noise, (), (model,), per_series)
-        what, found = "y", _blurred_channel(model, series, per_series, noise, steps, wanted)
+        noise = eval_or_map_numpy(_step_noise, (), (model,), per_series)
+        what, found = "y", _imprecise_channel(model, series, per_series, noise, steps, wanted)
         if found is None and isinstance(model, GaussianModel) and model._runs_user_code:
-            tolerated = np.asarray(for_all(_tolerated_by_state, (), (model,), per_series))
+            tolerated = np.asarray(eval_or_map_numpy(_tolerated_by_state, (), (model,), per_series))
             start = np.abs(model.initial_mean)[..., : tolerated.shape[-1]]
             what, found = "initial_mean", _worst(start, tolerated, wanted)
     if found is not None:
@@ -174,19 +174,19 @@ def warn_of_lost_digits(
     return False if noise is not None and (np.asarray(noise) > 0).all() else None
 
 
-def largest_fine(model: Model) -> float:
+def largest_precise_value(model: Model) -> float:
     """The size under which one step's y is sure to be fine enough for one series' model."""
-    noise = apply_hosted(_step_noise, model)
+    noise = eval_numpy(_step_noise, model)
     known = () if noise is None else np.asarray(noise)[np.asarray(noise) > 0]
     return float(_WARNED * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
 
 
-def first_blurred(model: Model, series: Series, per_series: bool) -> Any:
+def first_imprecise_row(model: Model, series: Series, per_series: bool) -> Any:
     """For traced float32 data: each series' first row that is far too coarse, or -1. Else None."""
     y = series.rows.get("y")
     if y is None or y.dtype != np.float32 or not y.size or is_readable((model, y, series.length)):
         return None
-    if (noise := for_all(_step_noise, (), (model,), per_series)) is None:
+    if (noise := eval_or_map_numpy(_step_noise, (), (model,), per_series)) is None:
         return None
     limit = _FAILED * jnp.sqrt(jax.lax.stop_gradient(noise))
     limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))

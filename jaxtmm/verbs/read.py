@@ -13,31 +13,31 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxtmm.engine.series import State
 from jaxtmm.labels.inputs import InputTable, future_of, input_table
-from jaxtmm.labels.panel import Labels, Panel, of_panel, unlabelled
-from jaxtmm.labels.tables import LOST, Form, is_pandas, listed
-from jaxtmm.labels.times import within
+from jaxtmm.labels.panel import Labels, Panel, split_labels, split_panel
+from jaxtmm.labels.tables import LOST, TableFormat, format_list, is_pandas
+from jaxtmm.labels.times import step_numbers
 from jaxtmm.models.arguments import (
+    COUNT_FIELDS,
     MARGIN,
-    OF_COUNTS,
-    OF_Y,
+    OBSERVATION_FIELDS,
     check_contents,
     is_float_array,
     is_invalid,
+    nan_where,
     numbers,
-    spoilt,
 )
 from jaxtmm.models.base import Model, PerSeries, require_values
 from jaxtmm.models.component import Component, Field, fields, first_member, replace_leaves
-from jaxtmm.models.names import NO_NAMES, Ids, Names, lookalike, names_of, with_names
+from jaxtmm.models.names import NO_NAMES, Ids, Names, names_of, suggest_label, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.linalg import diagonal
 from jaxtmm.runtime import resources
 from jaxtmm.runtime.pytrees import method_of
-from jaxtmm.runtime.sharding import explicit_sharding, gathered, resharded
+from jaxtmm.runtime.sharding import explicit_sharding, replicate, reshard
 from jaxtmm.runtime.threads import require_unforked
-from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, on_host, to_host
+from jaxtmm.runtime.tracing import is_on_cpu, is_readable, is_traced, namespace, to_host
 
 # --------------------------------------------------------------------------------------------------
 # Ragged batches: padding series to one length, and looking at the data without its padding.
@@ -54,7 +54,7 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         The batch, of shape (B, max T_i, d) and padded with NaN, and `lengths`.
     """
-    arrays = [np.asarray(unlabelled(f"series {i}", s)[0]) for i, s in enumerate(series)]
+    arrays = [np.asarray(split_labels(f"series {i}", s)[0]) for i, s in enumerate(series)]
     arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]
     if not arrays:
         raise ValueError("pad: expected at least one series, got none")
@@ -110,7 +110,7 @@ def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
     if is_traced((array, lengths)):
         return None
     gaps = infinite = False
-    if on_host(array) and on_host(lengths):
+    if is_on_cpu(array) and is_on_cpu(lengths):
         small = lengths is None and array.size <= _BLOCK_SIZE
         for block in [np.asarray(array)] if small else live_rows(array, lengths):
             if not np.isfinite(block).all():
@@ -127,11 +127,11 @@ def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
 # Reading the inputs, and whatever else has a row for each step of y.
 
 
-def aligned(
+def align_rows(
     name: str, value: Any, labels: Labels, steps: int, wanted: Any = None
 ) -> tuple[Any, Labels]:
     """An array whose rows go with those of y by position, and its own labels."""
-    array, own = unlabelled(name, value, wanted)
+    array, own = split_labels(name, value, wanted)
     if own.times is None:
         if labels.order is not None and array.shape[:1] >= labels.order.shape:
             array = array[np.r_[labels.order, len(labels.order) : len(array)]]
@@ -173,7 +173,10 @@ def _looked_up(
     if (inputs := own) is None or own.shape[-1] != width:
         inputs = np.full((size, steps, width), np.nan, lookup.values.dtype)
         values, found = lookup.at(times)
-        places = np.repeat(np.arange(size), times.lengths)[found], within(times.lengths)[found]
+        places = (
+            np.repeat(np.arange(size), times.lengths)[found],
+            step_numbers(times.lengths)[found],
+        )
         inputs[places] = values[found]
     labels = labels._replace(inputs=lookup.columns)
     if horizon:
@@ -187,7 +190,7 @@ def _by_position(inputs: Any, labels: Labels, steps: int, wanted: Any) -> tuple[
         raise ValueError(
             "inputs: a Panel is matched by id and time, which y or its state lacks; pass an array"
         )
-    return aligned("inputs", inputs, labels, steps, wanted)
+    return align_rows("inputs", inputs, labels, steps, wanted)
 
 
 def read_future_inputs(
@@ -227,7 +230,7 @@ def read_inputs(
                 "ids, times and inputs, or as an array; the Panel has only those of the past"
             )
         if own is not None:
-            own = as_rows("inputs", unlabelled("inputs", own)[0], size, steps, "du")
+            own = as_rows("inputs", split_labels("inputs", own)[0], size, steps, "du")
         return own, labels
     wanted = known.inputs or labels.names().inputs
     if labels.times is not None and labels.dated:
@@ -327,19 +330,21 @@ def read(
     own = None
     if isinstance(y, Panel):
         lengths = y.lengths if lengths is None else lengths
-        y, own, labels = of_panel(y, known)
+        y, own, labels = split_panel(y, known)
     else:
-        y, labels = unlabelled("y", y, known.columns)
+        y, labels = split_labels("y", y, known.columns)
     y, sharding = _placement(_observations(y), mesh)
     if sharding is None and not is_traced(y):
-        resources.require({"y": y.nbytes}, "Pass it a part at a time, as jaxtmm.Batches.")
+        resources.require_memory({"y": y.nbytes}, "Pass it a part at a time, as jaxtmm.Batches.")
     lengths = _lengths(lengths, y)
     if labels.times is not None and isinstance(lengths, np.ndarray):
         labels = labels._replace(times=labels.times.part(lengths=lengths))
     inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
     if states is not None:
         size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
-        states = as_rows("states", aligned("states", states, labels, steps)[0], size, steps, "dx")
+        states = as_rows(
+            "states", align_rows("states", states, labels, steps)[0], size, steps, "dx"
+        )
     data = CheckedData(
         y, has_gaps("y", y, lengths), lengths, horizon, None, states, None, None, labels, sharding
     )
@@ -365,7 +370,7 @@ def read_future(
     labels = Labels(
         columns=known.columns and list(known.columns),  # type: ignore[arg-type]
         ids=names.ids or (known.ids if len(known.ids or ()) == state._size else None),
-        form=names.form or Form(),
+        form=names.form or TableFormat(),
         ends=names.reached,
     )
     inputs, labels = read_future_inputs(inputs, labels, known, state._size, horizon)
@@ -394,7 +399,7 @@ def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     spread = isinstance(own, NamedSharding) and y.ndim == 3 and own.spec[:1] not in ((), (None,))
     if typed is not None and any(typed.spec[spread:]):
         # A filter needs all the steps and channels of a series on one device.
-        y = resharded(y, typed.mesh, PartitionSpec(*typed.spec[:spread]))
+        y = reshard(y, typed.mesh, PartitionSpec(*typed.spec[:spread]))
     if mesh is None and not spread:
         return y, None
     if mesh is not None and (not isinstance(mesh, Mesh | AbstractMesh) or y.ndim != 3):
@@ -439,7 +444,7 @@ def _lengths(lengths: Any, y: Any) -> Any:
         )
     if lengths.dtype.kind not in "iu":
         raise TypeError(f"lengths: expected integers, got dtype {lengths.dtype}")
-    if on_host(lengths):
+    if is_on_cpu(lengths):
         lengths = np.asarray(lengths)
         if lengths.min() < 0 or lengths.max() > y.shape[1]:
             raise ValueError(
@@ -450,7 +455,7 @@ def _lengths(lengths: Any, y: Any) -> Any:
 
 def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
     """A path, with -1 where unknown. It need not cover the horizon."""
-    path, steps = aligned(name, value, labels, y.shape[-2])[0], y.shape[-2]
+    path, steps = align_rows(name, value, labels, y.shape[-2])[0], y.shape[-2]
     if path.ndim == 3 and path.shape[2] == 1:
         path = path[..., 0]
     if path.shape[:-1] not in ((), y.shape[:-2]) or path.shape[-1:] not in (
@@ -458,7 +463,7 @@ def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Lab
         (steps + horizon,),
     ):
         raise ValueError(f"{name}: expected shape {y.shape[:-1]}, got {path.shape}")
-    xp: Any = np if on_host(path) and on_host(lengths) else jnp
+    xp: Any = np if is_on_cpu(path) and is_on_cpu(lengths) else jnp
     path = xp.asarray(path)
     path = xp.where(xp.isnan(path), -1, path if path.dtype.kind == "f" else path.astype(np.int32))
     if lengths is not None and path.ndim == 2:
@@ -524,12 +529,12 @@ def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, A
         least: Any = 0.0
         slack = MARGIN * reduce(jnp.maximum, (a.astype(field.value.dtype) for a in sizes), least)
         wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
-        may_be_nan = may_lack or field.per_step and field.name in OF_Y + OF_COUNTS
+        may_be_nan = may_lack or field.per_step and field.name in OBSERVATION_FIELDS + COUNT_FIELDS
         return wrong if may_be_nan else wrong | jnp.isnan(field.value).any()
 
     suspects = [field for field in own if field.position in traced]
     wrong = reduce(jnp.logical_or, map(is_wrong, suspects))
-    return {f.position: spoilt(f.value, f.kind, wrong) for f in suspects} | {
+    return {f.position: nan_where(f.value, f.kind, wrong) for f in suspects} | {
         f.position: jnp.where(wrong, jnp.nan, f.value) for f in own if _reaches_every_step(f)
     }
 
@@ -545,7 +550,7 @@ def _constrained(model: Component) -> list[Field]:
     ]
 
 
-def validated(model: Checked, per_series: bool, may_lack: bool) -> Checked:
+def validate(model: Checked, per_series: bool, may_lack: bool) -> Checked:
     """Raise for a concrete parameter that is invalid. A traced one makes its series' results NaN.
 
     Args:
@@ -571,7 +576,7 @@ def validated(model: Checked, per_series: bool, may_lack: bool) -> Checked:
         return _with_nan(own, unknown, may_lack)
 
     values = [field.value for field in read]
-    return replace_leaves(model, jax.vmap(one)(gathered(values)) if per_series else one(values))
+    return replace_leaves(model, jax.vmap(one)(replicate(values)) if per_series else one(values))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -598,7 +603,7 @@ class CheckedModel(NamedTuple):
     traces: dict | None = None
 
 
-def built(model: Component) -> Model:
+def build_model(model: Component) -> Model:
     """The model that some parameters build, or the model itself."""
     return model.model if isinstance(model, Parametric | Named) else cast(Model, model)
 
@@ -611,27 +616,27 @@ def join_states(model: Switching) -> Switching:
 def read_model(model: AnyModel, may_lack: bool = False) -> CheckedModel:
     """Unwrap a model and check its values. Only `fit` takes a model that lacks some."""
     require_unforked()
-    checked = unwrapped(model)
+    checked = unwrap(model)
     if any(map(np.ma.is_masked, jax.tree.leaves(checked.model))):
         name = next(f.name for f in fields(checked.model) if np.ma.is_masked(f.value))
         raise ValueError(f"{name}: expected a value for every entry, got a masked one")
     if not may_lack:
         require_values(checked.model)
-    valid = validated(checked.model, checked.size is not None, may_lack)
+    valid = validate(checked.model, checked.size is not None, may_lack)
     return checked._replace(model=valid, provisional=may_lack)
 
 
-def unwrapped(model: Component | PerSeries) -> CheckedModel:
+def unwrap(model: Component | PerSeries) -> CheckedModel:
     """The same, with no check of the values."""
     if isinstance(model, PerSeries):
         stacked: Any = (
-            eqx.filter_vmap(built)(gathered(model.model))
+            eqx.filter_vmap(build_model)(replicate(model.model))
             if isinstance(model.model, Parametric)
             else model.model
         )
         stacked, names = with_names(stacked, NO_NAMES), names_of(model)
-        return CheckedModel(stacked, unwrapped(first_member(stacked)).one, model._size, names)
-    names, model = names_of(model), built(model)
+        return CheckedModel(stacked, unwrap(first_member(stacked)).one, model._size, names)
+    names, model = names_of(model), build_model(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
         raise TypeError(f"model: expected a jaxtmm model, got {type(model).__name__}{hint}")
@@ -659,13 +664,13 @@ def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
         keys = ids.take(unknown).keys
         raise ValueError(
             f"y: the PerSeries model has no series with the id{'s' * (len(keys) > 1)} "
-            f"{listed([ascii(key) for key in keys])}{lookalike(keys[0], names.ids.keys) or '.'} "
+            f"{format_list([ascii(key) for key in keys])}{suggest_label(keys[0], names.ids.keys) or '.'} "
             "Fit a model for a new id, or leave its rows out."
         )
     return None if np.array_equal(rows, np.arange(len(names.ids))) else rows
 
 
-def of_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
+def select_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
     """The model of some series. A shared model is that of all."""
     if checked.size is None or rows is None:
         return checked
@@ -674,6 +679,6 @@ def of_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
     return checked._replace(model=model, one=first_member(model), size=len(rows), names=names)
 
 
-def of_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:
+def select_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:
     """The model of the series with these ids, in their order."""
-    return checked if checked.size is None else of_rows(checked, _rows_for(checked.names, ids))
+    return checked if checked.size is None else select_rows(checked, _rows_for(checked.names, ids))

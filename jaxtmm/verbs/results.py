@@ -22,11 +22,11 @@ from jaxtmm.numerics.transitions import PairLaw, linear_in_leaves
 from jaxtmm.runtime import resources
 from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
 from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
-from jaxtmm.verbs.components import Components, Ingredients, split
+from jaxtmm.verbs.components import ComponentInputs, Components, split
 from jaxtmm.verbs.match import Request
-from jaxtmm.verbs.precision import first_blurred
+from jaxtmm.verbs.precision import first_imprecise_row
 from jaxtmm.verbs.user_code import as_given
-from jaxtmm.verbs.warnings import warn_of_failures, warn_of_long_doubts
+from jaxtmm.verbs.warnings import warn_of_failures, warn_of_outlier_runs
 
 
 class Result:
@@ -39,7 +39,7 @@ class Result:
     _values: Mapping[str, Any]
     _shared: dict[str, int]
     _labels: Labels
-    _ingredients: Ingredients | None
+    _component_inputs: ComponentInputs | None
     # Whether its rows are laws of the state, which a ready-made model can split into parts.
     splits: ClassVar[bool] = False
 
@@ -48,13 +48,13 @@ class Result:
         values: Mapping[str, Any],
         shared: dict[str, int] | None = None,
         labels: Labels | None = None,
-        ingredients: Ingredients | None = None,
+        component_inputs: ComponentInputs | None = None,
     ) -> None:
         self.__dict__.update(
             _values=values,
             _shared=shared or {},
             _labels=labels or Labels(),
-            _ingredients=ingredients,
+            _component_inputs=component_inputs,
         )
 
     def __init_subclass__(cls) -> None:
@@ -76,7 +76,7 @@ class Result:
         if is_traced(law):
             return law.table()
         remedy = "Smooth fewer series or steps, or read joint_probs."
-        resources.require({name: math.prod(law.shape) * law.dtype.itemsize}, remedy)
+        resources.require_memory({name: math.prod(law.shape) * law.dtype.itemsize}, remedy)
         return vars(self).setdefault(name, to_device(to_host(law).table()))
 
     @property
@@ -99,7 +99,7 @@ class Result:
         if name not in self._shared:
             return value
         size = self._shared[name]
-        resources.require(
+        resources.require_memory(
             {name: size * resources.size_of(value)},
             f"Every series shares it: read .compact({name!r}).",
         )
@@ -110,7 +110,7 @@ class Result:
         return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
 
     def __setstate__(self, fields: Fields) -> None:
-        vars(self).update({"_ingredients": None} | fields)
+        vars(self).update({"_component_inputs": None} | fields)
         warn_if_narrowed(self, vars(self).pop("_wide", False))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -163,7 +163,7 @@ class Result:
         Each share is a result like this one, whose `mean` has shape (T, dy), with `cov` and
         `interval`. The means add up to that of y less its white noise.
         """
-        return split(self, self._ingredients, isinstance(self, Forecast))
+        return split(self, self._component_inputs, isinstance(self, Forecast))
 
     def to_frame(
         self, level: float | None = None, state_names: Any = None, *, library: str | None = None
@@ -303,7 +303,7 @@ class BestPath(Result):
 Wrapped = TypeVar("Wrapped", bound=Result)
 
 
-class Deferred(Mapping):
+class LazyFields(Mapping):
     """Fields that become JAX arrays when they are first read.
 
     Making one takes longer than a small filter does, and most are never read.
@@ -364,11 +364,11 @@ def as_result(
     forward = values["state"].first_failure if "state" in values else forward_failure
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
-    warn_of_long_doubts(request, values.get("weight"))
+    warn_of_outlier_runs(request, values.get("weight"))
     # Traced data that is too coarse in float32 cannot be warned of, so its series fails.
     if (
         "ok" in values
-        and (row := first_blurred(request.model, series, layout.per_series)) is not None
+        and (row := first_imprecise_row(request.model, series, layout.per_series)) is not None
     ):
         first = jnp.where(values["ok"], row, values["first_failure"])
         values |= {"ok": values["ok"] & (row < 0), "first_failure": first}
@@ -387,10 +387,12 @@ def as_result(
         }
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.y.shape[-2] if "y" in series.rows else 0
-    ingredients = Ingredients.of(request.model, series, layout, taken) if kind.splits else None
+    component_inputs = (
+        ComponentInputs.of(request.model, series, layout, taken) if kind.splits else None
+    )
     fields: Mapping[str, Any] = values
     if any(isinstance(value, np.ndarray) for value in values.values()):
-        fields = Deferred(values, lambda name: to_device(values[name]))
+        fields = LazyFields(values, lambda name: to_device(values[name]))
     return kind(
-        fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), ingredients
+        fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), component_inputs
     )

@@ -17,14 +17,20 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.series import State
 from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import LOST, warn_of_new_lookalikes
-from jaxtmm.labels.times import Ends, continued, joined, shown, undated
+from jaxtmm.labels.times import (
+    LastTimes,
+    concatenate_last_times,
+    continue_times,
+    format_time,
+    unknown_last_times,
+)
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
-from jaxtmm.runtime.sharding import gathered
-from jaxtmm.runtime.tracing import at_home, inside_jit, is_readable, is_traced
+from jaxtmm.runtime.sharding import replicate
+from jaxtmm.runtime.tracing import inside_jit, is_host_array, is_readable, is_traced
 from jaxtmm.verbs.match import Request, match
-from jaxtmm.verbs.read import CheckedData, CheckedModel, of_ids, of_rows, read
+from jaxtmm.verbs.read import CheckedData, CheckedModel, read, select_ids, select_rows
 from jaxtmm.verbs.run import run, run_start
 
 
@@ -65,7 +71,7 @@ def _members(state: State, rows: Int[np.ndarray, " n"]) -> State:
     """Some series of a batch of states, without labels."""
 
     def take(array: Any) -> Any:
-        return (np.asarray(array) if at_home(array) else gathered(array))[rows]
+        return (np.asarray(array) if is_host_array(array) else replicate(array))[rows]
 
     return jax.tree.map(take, dataclasses.replace(state, _tag=UNTAGGED))
 
@@ -77,8 +83,8 @@ def _put(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State:
     order[rows] = size + np.arange(len(rows))
 
     def put(old: Any, new: Any) -> Any:
-        if not (at_home(old) and at_home(new)):
-            return jnp.concatenate(gathered([old, new]))[order]
+        if not (is_host_array(old) and is_host_array(new)):
+            return jnp.concatenate(replicate([old, new]))[order]
         array = np.empty((len(order), *old.shape[1:]), old.dtype)
         array[:size], array[rows] = old, new
         return array
@@ -104,7 +110,7 @@ class Resumption(NamedTuple):
     rows: Int[np.ndarray, " B"] | None
 
     @property
-    def ends(self) -> Ends | None:
+    def ends(self) -> LastTimes | None:
         """Where the request's series end, once it has been run."""
         ends = self.request.names.reached
         return ends if ends is None or self.rows is None else ends.take(self.rows)
@@ -129,7 +135,7 @@ def _rows(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | 
     return ids, rows
 
 
-def _afresh(request: Request, state: State, new: np.ndarray) -> State:
+def _initial_states(request: Request, state: State, new: np.ndarray) -> State:
     """The states before step 0 of some of a request's series."""
     series, layout = request.series, request.layout
     rows = {
@@ -154,14 +160,14 @@ def _owner(labels: Labels, series: int) -> str:
     return "y" if labels.ids is None else f"y, {labels.series(series)}"
 
 
-def _across(
+def _skip_missed_steps(
     checked: CheckedModel, data: CheckedData, request: Request, state: State, missed: np.ndarray
 ) -> State:
     """The state after each series has taken the steps that it missed, with nothing observed."""
     late, single, longest = np.flatnonzero(missed), data.size is None, int(missed.max())
     part, dtype = state if single else _members(state, late), state.log_likelihood.dtype
     first = late[0]
-    count, time = int(missed[first]), shown(data.labels.times[first][0])  # type: ignore[index]
+    count, time = int(missed[first]), format_time(data.labels.times[first][0])  # type: ignore[index]
     steps = f"{count} step{'s' * (count > 1)}"
     where = f"{_owner(data.labels, first)}: the state has missed {steps} before {time}"
     require_entries(where, checked.one, state, missed.reshape(state.num_steps.shape) + data.steps)
@@ -172,7 +178,7 @@ def _across(
     )
     try:
         gap = read(y, inputs=inputs, lengths=None if single else missed[late])
-        crossing = match(of_rows(checked, late), gap, request.method, state=part)
+        crossing = match(select_rows(checked, late), gap, request.method, state=part)
     except ValueError as error:
         why = (
             "they have no inputs; give each a row with y missing"
@@ -184,27 +190,33 @@ def _across(
     return after if single else _put(state, late, after)
 
 
-def _grown(names: Names, size: int) -> Ends:
+def _grown(names: Names, size: int) -> LastTimes:
     """Where a state's series end, and after them the new ones that bring it to a size."""
     ends = names.reached
-    return ends if len(ends.last) == size else joined(ends, undated(ends, size - len(ends.last)))
+    return (
+        ends
+        if len(ends.last) == size
+        else concatenate_last_times(ends, unknown_last_times(ends, size - len(ends.last)))
+    )
 
 
-def _ends(names: Names, labels: Labels, size: int, rows: Any) -> tuple[np.ndarray | None, Ends]:
+def _ends(
+    names: Names, labels: Labels, size: int, rows: Any
+) -> tuple[np.ndarray | None, LastTimes]:
     """The steps that each series of dated data has missed, and the ends of the next state."""
     times: Any = labels.times
-    before = undated(times.ends(), size) if names.ends is None else _grown(names, size)
-    missed, after = continued(
+    before = unknown_last_times(times.ends(), size) if names.ends is None else _grown(names, size)
+    missed, after = continue_times(
         before if rows is None else before.take(rows), times, partial(_owner, labels)
     )
     if rows is not None:
         order = np.arange(size)
         order[rows] = size + np.arange(len(rows))
-        after = joined(before, after).take(order)
+        after = concatenate_last_times(before, after).take(order)
     return missed if missed.any() else None, after
 
 
-def resumed(
+def resume(
     checked: CheckedModel, data: CheckedData, state: State, method: AbstractMethod | None, key: Any
 ) -> Resumption:
     """Match data to a model and to the state that it goes on from."""
@@ -220,12 +232,12 @@ def resumed(
         # A model without ids was paired with the state's series by position, and stays so.
         if checked.size == size and checked.names.ids is None:
             checked = checked._replace(names=checked.names._replace(ids=names.ids))
-        checked = of_ids(checked, ids if rows is None else labels.ids)
+        checked = select_ids(checked, ids if rows is None else labels.ids)
     entering = state if rows is None else _members(state, np.where(rows < size, rows, 0))
     request = match(checked, data, method, key, state=entering)
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
         warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
-        entering = _put(entering, new, _afresh(request, state, new))
+        entering = _put(entering, new, _initial_states(request, state, new))
 
     after, count = request.names, len(ids) if ids else size or 1
     if names is not NO_NAMES:
@@ -236,7 +248,7 @@ def resumed(
         missed, ends = _ends(names, labels, count, rows)
         after = after._replace(ends=ends)
         if missed is not None:
-            entering = _across(checked, data, request, entering, missed)
+            entering = _skip_missed_steps(checked, data, request, entering, missed)
     elif names.ends is not None and not is_traced(data.lengths):
         steps: Any = data.steps if data.lengths is None else np.asarray(data.lengths)
         if rows is None:

@@ -19,22 +19,22 @@ from jaxtyping import PRNGKeyArray
 from jaxtmm.engine import eager, passes
 from jaxtmm.engine.batch import Layout, is_shared, over_batch
 from jaxtmm.engine.series import Series, State, initial_state, rounded_length
-from jaxtmm.methods.base import OF_THE_WHOLE, AbstractMethod, Fields
-from jaxtmm.methods.kalman.kalman import opened
+from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Fields
+from jaxtmm.methods.kalman.kalman import use_exact_initialisation
 from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.runtime import resources
-from jaxtmm.runtime.numpy_eval import hosted
-from jaxtmm.runtime.pytrees import Skeleton, method_of, taken_apart
-from jaxtmm.runtime.sharding import varying_alike
+from jaxtmm.runtime.numpy_eval import numpy_or_jit
+from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays
+from jaxtmm.runtime.sharding import cast_varying_alike
 from jaxtmm.runtime.tracing import (
     allowing_nan,
     debugs_floats,
     inside_jit,
     is_readable,
     is_traced,
-    noted,
+    mode_context,
     with_floats_traced,
 )
 from jaxtmm.verbs.match import Request
@@ -58,7 +58,7 @@ def _compiled(
     series: Series,
     *rest: Any,
 ) -> Any:
-    method, model, series, rest = varying_alike((method, model, series, rest))
+    method, model, series, rest = cast_varying_alike((method, model, series, rest))
     share = bare and function is not passes.series_log_likelihood
     result = over_batch(
         partial(function, **dict(options)), layout, method, model, series, *rest, share=share
@@ -67,14 +67,14 @@ def _compiled(
     if share:
         parts = {name: resources.size_of(value) for name, value in result.items()}
         if function is passes.smooth_series or (
-            function is passes.lagged_series and method._trailing(0) is None
+            function is passes.fixed_lag_series and method._fixed_lag_filter(0) is None
         ):
             alike = is_shared("cov", method, layout, series)
             carry = result["state"].carry
             parts["the filter's history"] = (
                 resources.size_of(carry[0] if alike else carry) * series.y.shape[-2]
             )
-        resources.require(
+        resources.require_memory(
             parts, _REMEDY, 1 if layout.sharding is None else layout.sharding.num_devices
         )
     return result
@@ -82,11 +82,13 @@ def _compiled(
 
 def _require_room(skeleton: Skeleton, shapes: list[tuple]) -> None:
     sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in shapes]
-    if sum(sizes) > resources.capacity():
+    if sum(sizes) > resources.memory_capacity():
         count = skeleton.structure.num_leaves - len(skeleton.others)
         fields = skeleton.filled(sizes[:count])
         fields = fields if isinstance(fields, dict) else {"log_likelihood": fields}
-        resources.require({name: sum(jax.tree.leaves(a)) for name, a in fields.items()}, _REMEDY)
+        resources.require_memory(
+            {name: sum(jax.tree.leaves(a)) for name, a in fields.items()}, _REMEDY
+        )
 
 
 def _arguments_of(request: Request, *rest: State | None) -> tuple:
@@ -101,7 +103,7 @@ def _arguments_of(request: Request, *rest: State | None) -> tuple:
 
 
 def _directly(function: Callable[..., Any], layout: Layout, *arguments: Any, **options: Any) -> Any:
-    if function is passes.lagged_series or passes.repeats(function, *arguments[:2]):
+    if function is passes.fixed_lag_series or passes.repeats(function, *arguments[:2]):
         return None
     bound = eager.bind_pass(function, tuple(options.items()), layout, arguments, _require_room)
     return None if bound is None else eager.results_of(bound, layout.size)
@@ -128,7 +130,7 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
         series = series.padded(rounded_length(steps), options.get("horizon", 0))
 
     def call() -> Any:
-        with noted():
+        with mode_context():
             return _compiled(
                 function, tuple(options.items()), layout, bare, method, model, series, *rest
             )
@@ -136,7 +138,7 @@ def _by_xla(function: Callable[..., Any], layout: Layout, *arguments: Any, **opt
     found = _debugged(call)
     if not steps or not isinstance(found, dict):
         return found
-    rows = {name: a for name, a in found.items() if name not in OF_THE_WHOLE}
+    rows = {name: a for name, a in found.items() if name not in SERIES_FIELDS}
     return found | jax.tree.map(lambda a: np.asarray(a)[:kept], rows)
 
 
@@ -146,7 +148,7 @@ def _steps_to_pad(
     """The length of one series if it is worth padding to a `rounded_length`, and otherwise 0."""
     if layout.size is not None or series.key is not None or method.associative or method.max_steps:
         return 0
-    if time_varying(model) or not eager.is_possible(taken_apart((method, model, series, rest))[0]):
+    if time_varying(model) or not eager.is_possible(split_arrays((method, model, series, rest))[0]):
         return 0
     return steps if (steps := len(series.y)) > 1 else 0
 
@@ -165,14 +167,14 @@ def _quickly_opened(
     """The arguments of a direct pass that reports nothing of its first steps."""
     long = request.layout.size is None and series.y.shape[-2] > _LONGEST_OPENED
     if not long and request.layout.sharding is None and model._diffuse:
-        if eager.is_possible(taken_apart((model, series))[0]):
-            method = opened(
+        if eager.is_possible(split_arrays((model, series))[0]):
+            method = use_exact_initialisation(
                 method, model, lambda n: common_entries(getattr(model, n)), series.starts_observed
             )
     return method, model, series
 
 
-def applied(
+def call_pass(
     function: Callable[..., Any], request: Request, *rest: State | None, purpose: Any = None
 ) -> Any:
     """`function(method, model, series, *rest)`, with the arguments as the engine takes them."""
@@ -197,17 +199,17 @@ def run(function: Callable[..., Any], request: Request, *rest: Any, **options: A
             return _by_xla(function, request.layout, *arguments, **options)
         return _stored_once(fields, request)
 
-    return applied(either, request, *rest, purpose=function)
+    return call_pass(either, request, *rest, purpose=function)
 
 
-@hosted
+@numpy_or_jit
 def _start(layout: Layout, method: AbstractMethod, model: Model, series: Series) -> State:
     return over_batch(initial_state, layout, method, model, series)
 
 
 def run_start(request: Request) -> State:
     """The state of each series before step 0."""
-    return applied(partial(_start, request.layout), request, purpose=initial_state)
+    return call_pass(partial(_start, request.layout), request, purpose=initial_state)
 
 
 def run_likelihood(request: Request) -> Any:
@@ -218,7 +220,7 @@ def run_likelihood(request: Request) -> Any:
         values = _directly(function, layout, *_quickly_opened(request, *arguments), alone=alone)
         return _by_xla(function, layout, *arguments, alone=alone) if values is None else values
 
-    return applied(either, request, purpose=function)
+    return call_pass(either, request, purpose=function)
 
 
 def _with_shared_y(layout: Layout) -> Layout:
@@ -228,23 +230,23 @@ def _with_shared_y(layout: Layout) -> Layout:
 
 def _unobserved(request: Request, horizon: int, key: PRNGKeyArray | None = None) -> Request:
     """The request for the steps after y."""
-    series = dataclasses.replace(passes.unobserved(request.series, horizon), key=key)
+    series = dataclasses.replace(passes.future_steps(request.series, horizon), key=key)
     return request._replace(series=series, layout=_with_shared_y(request.layout))
 
 
 def run_resumed_forecast(request: Request, state: State, horizon: int) -> Fields:
     """The fields of a forecast from a state."""
-    return run(passes.resumed_ahead_series, _unobserved(request, horizon), state)
+    return run(passes.resumed_predict_series, _unobserved(request, horizon), state)
 
 
 def run_draws(request: Request, state: State, horizon: int, key: Any, **options: Any) -> Fields:
     """Paths from a state on, with a key for each series."""
-    return run(passes.draw_ahead_series, _unobserved(request, horizon, key), state, **options)
+    return run(passes.sample_forecast_series, _unobserved(request, horizon, key), state, **options)
 
 
 def run_forecast(request: Request, horizon: int) -> Fields:
     """The fields of a forecast."""
-    return applied(partial(_forecast, request, horizon), request, purpose=passes.forecast_series)
+    return call_pass(partial(_forecast, request, horizon), request, purpose=passes.forecast_series)
 
 
 def _forecast(request: Request, horizon: int, *arguments: Any) -> Fields:
@@ -254,7 +256,7 @@ def _forecast(request: Request, horizon: int, *arguments: Any) -> Fields:
     summary = _directly(passes.filter_series, layout, method, model, series, keep=(), alone=alone)
     if summary is not None:
         later = _with_shared_y(layout)
-        ahead = passes.unobserved(series, horizon), summary["state"]
-        if (fields := _directly(passes.ahead_series, later, method, model, *ahead)) is not None:
+        ahead = passes.future_steps(series, horizon), summary["state"]
+        if (fields := _directly(passes.predict_series, later, method, model, *ahead)) is not None:
             return _stored_once(fields, request)
     return _by_xla(passes.forecast_series, layout, *arguments, horizon=horizon, alone=alone)

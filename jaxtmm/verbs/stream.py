@@ -14,7 +14,7 @@ from jaxtmm.compiler.cpu.launch import Call
 from jaxtmm.engine import eager, passes
 from jaxtmm.engine.series import State
 from jaxtmm.labels.panel import one_step
-from jaxtmm.methods.base import OF_THE_WHOLE, AbstractMethod, Fields
+from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.models.arguments import numbers, series_count
 from jaxtmm.models.base import Model, PerSeries, dtype_of, time_varying
@@ -23,13 +23,13 @@ from jaxtmm.models.names import tag_of
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.runtime.pytrees import method_of
-from jaxtmm.runtime.tracing import at_home, to_device, to_host, untransformed
+from jaxtmm.runtime.tracing import is_host_array, is_untransformed, to_device, to_host
 from jaxtmm.verbs.match import Request, match
-from jaxtmm.verbs.precision import largest_fine
+from jaxtmm.verbs.precision import largest_precise_value
 from jaxtmm.verbs.read import read, read_model
-from jaxtmm.verbs.results import Deferred, Estimate, as_result, next_state
-from jaxtmm.verbs.resume import known_names, resumed
-from jaxtmm.verbs.run import applied, run, run_start
+from jaxtmm.verbs.results import Estimate, LazyFields, as_result, next_state
+from jaxtmm.verbs.resume import known_names, resume
+from jaxtmm.verbs.run import call_pass, run, run_start
 
 # A stream's shapes never change, and a compiled call makes an array sooner than `device_put`.
 _as_jax = jax.jit(lambda tree: tree)
@@ -42,7 +42,7 @@ class Stream:
     All that a step gives is one string of bytes, which is unpacked only if it is read.
     """
 
-    def __init__(self, model: AnyModel, request: Request, bound: eager.Bound) -> None:
+    def __init__(self, model: AnyModel, request: Request, bound: eager.BoundKernel) -> None:
         launch, arguments = bound.call.launch, list(bound.call.arguments)
         self._model, self._leaves = model, jax.tree.leaves(model)
         self._frozen = isinstance(model, Model) and not model._runs_user_code
@@ -50,7 +50,7 @@ class Stream:
         self._method, self._lock = request.method, threading.Lock()
         self._names, self._tag = request.names, tag_of(request.names)
         narrow = request.series.y.dtype == np.float32
-        self._largest = min(largest_fine(request.model), _LARGEST) if narrow else _LARGEST
+        self._largest = min(largest_precise_value(request.model), _LARGEST) if narrow else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
         # All results lie in one buffer, each aligned to 8 bytes. The state is read from a second
         # buffer of the same form, so one copy of the bytes hands it from a step to the next.
@@ -86,7 +86,7 @@ class Stream:
             return None
         options = ("keep", None), ("alone", False)
         bind = partial(eager.bind_pass, passes.filter_series, options, request.layout)
-        bound = applied(lambda *given: bind(given), request, state, purpose=passes.filter_series)
+        bound = call_pass(lambda *given: bind(given), request, state, purpose=passes.filter_series)
         return None if bound is None else cls(model, request, bound)
 
     def _view(self, memory: Any, i: int) -> np.ndarray:
@@ -96,7 +96,7 @@ class Stream:
     def _unpacked(self, packed: bytes, places: Any) -> Any:
         view = partial(self._view, packed)
         arrays = view(places) if type(places) is int else jax.tree.map(view, places)
-        return _as_jax(arrays) if untransformed() else to_device(arrays)
+        return _as_jax(arrays) if is_untransformed() else to_device(arrays)
 
     def _is_of(self, model: AnyModel) -> bool:
         if model is not self._model:
@@ -110,7 +110,7 @@ class Stream:
     def _row(self, value: Any, like: np.ndarray, gaps: bool, limit: float) -> np.ndarray | None:
         """One step's values if they are plainly right, and otherwise None."""
         if type(value) not in (float, int, np.ndarray):
-            if not (isinstance(value, np.generic | jax.Array) and at_home(value)):
+            if not (isinstance(value, np.generic | jax.Array) and is_host_array(value)):
                 return None
         row = np.asarray(value)
         if row.dtype.kind not in "fiu" or (row.shape or (1,)) != like.shape:
@@ -129,7 +129,7 @@ class Stream:
         self, packed: bytes, count: int, model: AnyModel, y: Any, inputs: Any
     ) -> tuple[State, Estimate] | None:
         """Take a step from an earlier one. It gives None if the step needs the usual checks."""
-        if not (self._is_of(model) and untransformed()):
+        if not (self._is_of(model) and is_untransformed()):
             return None
         if (inputs is None) != (self._input is None):
             return None
@@ -153,7 +153,9 @@ class Stream:
         state = State.deferred(partial(self._unpacked, packed, self._state), self._method, tag)
         vars(state)["_next"] = partial(self.step, packed, count)
         places = self._places
-        return state, Estimate(Deferred(places, lambda name: self._unpacked(packed, places[name])))
+        return state, Estimate(
+            LazyFields(places, lambda name: self._unpacked(packed, places[name]))
+        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -210,7 +212,7 @@ def init(
 
 def _only_row(fields: Fields, batched: bool) -> Fields:
     """The fields of a filter of one step, without their time axis."""
-    whole = {name: fields.pop(name) for name in OF_THE_WHOLE if name in fields}
+    whole = {name: fields.pop(name) for name in SERIES_FIELDS if name in fields}
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 
@@ -264,7 +266,7 @@ def step(
         return done
     # A model that took the last step has the same code for this one.
     last, traces = vars(state).get("_traces", (None, None))
-    traces = None if not untransformed() else traces if last is model else {}
+    traces = None if not is_untransformed() else traces if last is model else {}
     checked, batch = read_model(model)._replace(traces=traces), state.num_steps.shape
     known, ids = known_names(checked, state), state._names.ids
     data = read(
@@ -273,7 +275,7 @@ def step(
         regimes=_as_row("regimes", regimes, batch, False, ids),
         auxiliary=_as_row("auxiliary", auxiliary, batch, False, ids),
     )
-    request, state = resumed(checked, data, state, method, key)[:2]
+    request, state = resume(checked, data, state, method, key)[:2]
     if (stream := Stream.of(model, request, state)) and (done := stream.first()):
         return done
     values = _only_row(

@@ -1,7 +1,7 @@
 """Tracing the user's code at each call, so that compiled code is found by what it computes today.
 
 A function in a model is replaced by a `TracedFunction`. The methods of a subclass cannot be
-replaced, so their traces go into a `Stamp` on the model, which is part of its tree structure. A
+replaced, so their traces go into a `CodeKey` on the model, which is part of its tree structure. A
 value that they capture is then compiled in, and a new value compiles again.
 """
 
@@ -19,21 +19,21 @@ from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.models.base import Model, at_step
-from jaxtmm.models.component import changed, first_member
+from jaxtmm.models.component import first_member, replace_unchecked
 from jaxtmm.models.names import Tag
 from jaxtmm.runtime.closures import KeyedFunction, Lifting, Trace, TracedFunction
 from jaxtmm.runtime.keys import fixed_key
-from jaxtmm.runtime.pytrees import Skeleton, method_of, taken_apart, zeros_of
+from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays, zeros_of
 from jaxtmm.runtime.tracing import cached, floats_as_arrays, namespace
 
-Stamped = TypeVar("Stamped")
+Keyed = TypeVar("Keyed")
 Found = TypeVar("Found")
 # Each series of a `PerSeries` model gets its own copy of a captured array, within this total size.
 _MOST_REPEATED = 2**22
 
 
 @jax.tree_util.register_pytree_node_class
-class Stamp(Tag):
+class CodeKey(Tag):
     """The traces of some code. It takes the place of the labels, which the engine never reads."""
 
     def __init__(self, traces: tuple[Trace | None, ...]) -> None:
@@ -41,7 +41,7 @@ class Stamp(Tag):
         self.traces = traces
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stamp) and self.traces == other.traces
+        return isinstance(other, CodeKey) and self.traces == other.traces
 
     def __hash__(self) -> int:
         return hash(self.traces)
@@ -51,14 +51,14 @@ class Stamp(Tag):
         return tag
 
 
-def stamped(model: Stamped, stamp: Tag | None) -> Stamped:
+def with_code_key(model: Keyed, code_key: Tag | None) -> Keyed:
     """The model with a stamp, if there is one."""
-    return model if stamp is None else changed(model, _tag=stamp)
+    return model if code_key is None else replace_unchecked(model, _tag=code_key)
 
 
 def require_same_code(before: Tag | None, now: Callable[[], Tag | None], what: str) -> None:
     """Raise if stamped code, which cannot be run as it once was, reads other values `now`."""
-    if isinstance(before, Stamp) and before != now():
+    if isinstance(before, CodeKey) and before != now():
         raise ValueError(
             f"{what}: a value that your code reads, such as a global variable, has changed since "
             "this result was made. Ask before you change it, or make it a field of the model."
@@ -92,7 +92,7 @@ def _particle_types(skeleton: Skeleton, types: tuple, _x64: bool) -> Any:
 def as_given(method: AbstractMethod) -> AbstractMethod:
     """A method of a request, as the user gave it."""
     keyed = isinstance(method, Particle) and isinstance(method.expectation, KeyedFunction)
-    return changed(method, expectation=method.expectation.function) if keyed else method  # type: ignore[attr-defined]
+    return replace_unchecked(method, expectation=method.expectation.function) if keyed else method  # type: ignore[attr-defined]
 
 
 def _has_user_code(method: AbstractMethod, model: Model) -> bool:
@@ -143,7 +143,7 @@ class Tracing:
         """Call a function that reads only the shapes of its arrays, unless the memo has it."""
         if self.memo is None:
             return function(*arguments)
-        arrays, skeleton = taken_apart(arguments)
+        arrays, skeleton = split_arrays(arguments)
         key = function, skeleton, tuple((a.shape, a.dtype) for a in arrays)
         if key not in self.memo:
             self.memo[key] = function(*arguments)
@@ -168,7 +168,7 @@ class Tracing:
             one = first_member(function) if lead else function
             found = self._once(TracedFunction.of, one, tuple(map(self._zeros, shapes)), lifting)
             captured = [namespace(a).broadcast_to(a, lead + a.shape) for a in found.captured]
-            return TracedFunction(taken_apart(function)[0], captured, found.trace)
+            return TracedFunction(split_arrays(function)[0], captured, found.trace)
 
         return method_of(model, "_with_functions")(change, self._input, len(lead))
 
@@ -179,7 +179,7 @@ class Tracing:
 
     def _particle(self, one: Model) -> tuple[Any, Any]:
         """Zeros for the hidden state of a particle, and for what `expectation` is given."""
-        arrays, skeleton = taken_apart((one, self._series()))
+        arrays, skeleton = split_arrays((one, self._series()))
         types = tuple((a.shape, a.dtype) for a in arrays)
         return zeros_of(_particle_types(skeleton, types, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
 
@@ -224,13 +224,13 @@ class Tracing:
             model = self.with_functions_traced(model, size)
         one = model if size is None else first_member(model)
         own = self._once(Tracing._of_model, self, one, not replay)
-        one = stamped(one, Stamp(own) if own else None)
+        one = with_code_key(one, CodeKey(own) if own else None)
         if isinstance(method, Particle) and method.expectation is not None:
-            method = changed(
+            method = replace_unchecked(
                 method, expectation=self._once(Tracing._keyed, self, method.expectation, one)
             )
         traces = *own, *self._once(Tracing._of_method, self, method, one)
-        return method, stamped(model, Stamp(traces) if traces else None)
+        return method, with_code_key(model, CodeKey(traces) if traces else None)
 
     def has_subclass(self, method: AbstractMethod, model: Model) -> bool:
         """Whether one series' model, or the method, has code that only a stamp can stand for."""
@@ -238,7 +238,7 @@ class Tracing:
         proposes = isinstance(method, Particle) and method.proposal is not None
         return proposes or _is_users(method) or bool(method_of(model, "_user_methods")(y, u)[1])
 
-    def stamp(self, method: AbstractMethod, model: Model, size: Any = None) -> Stamp | None:
+    def code_key(self, method: AbstractMethod, model: Model, size: Any = None) -> CodeKey | None:
         """The stamp for some code as it is now, without a `TracedFunction` for any function."""
         tag = self.applied(method, model, size, replay=False)[1]._tag
-        return tag if isinstance(tag, Stamp) else None
+        return tag if isinstance(tag, CodeKey) else None

@@ -137,7 +137,7 @@ def warn_of_likelihoods(request: Request, values: Any) -> None:
         warn_of_failures(request, failed)
 
 
-def warn_of_open_paths(paths: Fields) -> None:
+def warn_of_infinite_paths(paths: Fields) -> None:
     """Warn if the drawn paths of a series whose filter did not fail are not all numbers."""
     if (y := paths.get("observations")) is None or not is_readable((y, paths["ok"])):
         return
@@ -156,7 +156,7 @@ def warn_of_open_paths(paths: Fields) -> None:
 # wild one, it doubts the good ones that follow, and its likelihood counts them all as outliers.
 
 # An observation under the first weight is doubted, and one over the second is believed.
-_DOUBTED, _BELIEVED = 0.1, 0.5
+_OUTLIER_WEIGHT, _INLIER_WEIGHT = 0.1, 0.5
 # If one observation in twenty is an outlier, so many in a row come once in three million steps.
 _LONGEST_RUN = 5
 
@@ -166,13 +166,13 @@ def _place(request: Request, flags: Bool[np.ndarray, "*B T"]) -> str:
     return f"{some_series(request, np.asarray(flags.any(-1)))} at step {step}"
 
 
-def warn_of_long_doubts(request: Request, weights: Any) -> None:
+def warn_of_outlier_runs(request: Request, weights: Any) -> None:
     """Warn if many observations in a row were doubted. A gap does not end a run."""
     if not isinstance(request.method, Robust) or weights is None or not is_readable(weights):
         return
     weights = np.asarray(weights)
-    count = np.cumsum(weights < _DOUBTED, -1)
-    runs = count - np.maximum.accumulate(np.where(weights >= _DOUBTED, count, 0), -1)
+    count = np.cumsum(weights < _OUTLIER_WEIGHT, -1)
+    runs = count - np.maximum.accumulate(np.where(weights >= _OUTLIER_WEIGHT, count, 0), -1)
     if (long := runs >= _LONGEST_RUN).any():
         warn(
             f"Robust had doubted {_LONGEST_RUN} observations in a row{_place(request, long)}. "
@@ -183,7 +183,7 @@ def warn_of_long_doubts(request: Request, weights: Any) -> None:
         )
 
 
-def warn_of_believed_outliers(request: Request) -> None:
+def warn_of_missed_outliers(request: Request) -> None:
     """Warn if the filter, whose likelihood was fitted, believes what the smoother doubts."""
     if not is_readable(request.series):
         return
@@ -191,10 +191,10 @@ def warn_of_believed_outliers(request: Request) -> None:
         np.asarray(run(job, request, keep=("weight",))["weight"])
         for job in (passes.filter_series, passes.smooth_series)
     )
-    if (misled := (early > _BELIEVED) & (late < _DOUBTED)).any():
+    if (misled := (early > _INLIER_WEIGHT) & (late < _OUTLIER_WEIGHT)).any():
         warn(
             f"Robust believed an outlier{_place(request, misled)}, having too little to judge it "
             "by, so the fitted variances may be far too large. Smooth with this model, set to NaN "
-            f"each observation whose weight is under {_DOUBTED}, and fit again.",
+            f"each observation whose weight is under {_OUTLIER_WEIGHT}, and fit again.",
             RuntimeWarning,
         )

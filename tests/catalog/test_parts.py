@@ -11,7 +11,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from statsmodels.tsa.api import SARIMAX, VARMAX, DynamicFactor, UnobservedComponents
 
 import jaxtmm as tmm
-from jaxtmm.learning.initial import completed
+from jaxtmm.learning.initial import fill_from_data
 from jaxtmm.verbs.match import match
 from jaxtmm.verbs.read import read, read_model
 from tests.support import KEY, check_gradient, close, local_level, same
@@ -175,8 +175,8 @@ def test_a_start_is_the_same_from_numpy_as_under_jit(build):
     model = build()
     y = np.where(np.arange(60)[:, None] == 7, np.nan, 5 + Y[:, : model.observation_dim])
     request = match(read_model(model, may_lack=True), read(y))
-    bare = completed(model, request.series, request.layout)
-    traced = jax.jit(lambda series: completed(model, series, request.layout))(request.series)
+    bare = fill_from_data(model, request.series, request.layout)
+    traced = jax.jit(lambda series: fill_from_data(model, series, request.layout))(request.series)
     for found, expected in zip(*map(jax.tree.leaves, (bare, traced)), strict=True):
         assert np.isfinite(found).all()
         close(found, expected)

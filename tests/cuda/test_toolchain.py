@@ -64,7 +64,7 @@ def rounds(program):
 def switched_on(monkeypatch):
     """The trial needs a real device, so it is passed over."""
     monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "1")
-    monkeypatch.setattr(cuda_check, "require_sound", lambda *_: None)
+    monkeypatch.setattr(cuda_check, "require_verified", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -130,8 +130,10 @@ def test_a_kernel_leaves_subnormal_numbers_working():
 def test_a_quick_opening_equals_the_general_diffuse_filter(build, monkeypatch):
     model, y, lengths, used = build(), 1e4 + Y[:3].copy(), np.array([30, 5, 17]), []
     y[0, 9:12] = np.nan
-    halves = kalman.Opened.halves
-    monkeypatch.setattr(kalman.Opened, "halves", lambda *a: used.append(1) or halves(*a))
+    halves = kalman.ExactInitialKalman.halves
+    monkeypatch.setattr(
+        kalman.ExactInitialKalman, "halves", lambda *a: used.append(1) or halves(*a)
+    )
     # A series of gaps at the end makes the whole batch take the general way.
     wider, more = np.concatenate([y, np.nan * y[:1]]), np.append(lengths, 30)
     general = (

@@ -11,7 +11,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler.cpu import jit, launch
-from jaxtmm.runtime.threads import awaited
+from jaxtmm.runtime.threads import wait_for
 from tests.compiler.test_hazards import in_new_process
 from tests.engine.test_sharding import run
 from tests.support import close, local_level
@@ -64,7 +64,7 @@ def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeyp
     monkeypatch.setattr(launch, "_LONG_CALL", 0)
     with monkeypatch.context() as patch:
         patch.setattr(launch.HostKernel, "run", slowly)
-        patch.setattr(launch, "awaited", lambda future: waiting.set() or awaited(future))
+        patch.setattr(launch, "wait_for", lambda future: waiting.set() or wait_for(future))
         with pytest.raises(KeyboardInterrupt):
             tmm.log_likelihood(model, y[:, :4])
     heard.set()

@@ -6,7 +6,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.learning import standard_errors
-from jaxtmm.learning.objective import CompiledGauge, KernelGauge, ProblemSet
+from jaxtmm.learning.objective import CompiledObjective, KernelObjective, ProblemSet
 from jaxtmm.learning.standard_errors import hessians_of
 from tests.support import close, compilations
 
@@ -17,8 +17,10 @@ Y = LEVELS + RNG.normal(size=LEVELS.shape)
 
 
 def test_fits_that_end_stop_being_measured_and_equal_those_made_alone(monkeypatch):
-    sizes, measure = [], KernelGauge.__call__
-    monkeypatch.setattr(KernelGauge, "__call__", lambda g, x: sizes.append(len(x)) or measure(g, x))
+    sizes, measure = [], KernelObjective.__call__
+    monkeypatch.setattr(
+        KernelObjective, "__call__", lambda g, x: sizes.append(len(x)) or measure(g, x)
+    )
     lengths = np.linspace(20, 60, len(Y)).astype(int)
     together = tmm.fit(tmm.PerSeries.repeat(C.local_level(), len(Y)), Y, lengths=lengths)
     shared, sizes[:] = sum(sizes), []
@@ -36,9 +38,9 @@ def test_fits_that_end_stop_being_measured_and_equal_those_made_alone(monkeypatc
 
 def test_a_kernel_differentiates_through_a_stationary_start():
     fitted = tmm.fit(C.sarima((2, 0, 1)) + C.constant(), np.diff(Y[:3], axis=1), max_steps=0)
-    problems, theta = fitted._provenance.problems, np.array([[0.3, -0.2, 0.4, 0.1, 0.5, -0.1]])
+    problems, theta = fitted._context.problems, np.array([[0.3, -0.2, 0.4, 0.1, 0.5, -0.1]])
     for found, expected in zip(
-        KernelGauge.of(problems)(theta), CompiledGauge(problems)(theta), strict=True
+        KernelObjective.of(problems)(theta), CompiledObjective(problems)(theta), strict=True
     ):
         close(found, expected, 1e-11)
 
@@ -59,7 +61,7 @@ def test_the_measured_hessian_is_the_exact_one_in_any_units(dtype, tolerance):
     def curvature(unit, exact):
         values = dict(root=dtype(0.5), mean=dtype(0), variance=tmm.positive(dtype(unit**2)))
         y = (unit * np.diff(Y[0], axis=0)).astype(dtype)
-        provenance = (fitted := tmm.fit(tmm.Parametric(build, values), y))._provenance
+        provenance = (fitted := tmm.fit(tmm.Parametric(build, values), y))._context
         problems = provenance.problems.with_problem(template=fitted._fitted)
         if exact:
             found = jax.jit(

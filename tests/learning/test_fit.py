@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import jaxtmm as tmm
 from jaxtmm.learning import loop
-from jaxtmm.learning.objective import KernelGauge
+from jaxtmm.learning.objective import KernelObjective
 from tests.support import KEY, Case, close, local_level, switching_model
 
 NILE = tmm.datasets.nile().values
@@ -220,8 +220,8 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
 @pytest.mark.parametrize(
     ("owner", "name", "allowed", "size", "optimizer"),
     [
-        (KernelGauge, "__call__", 2, None, None),
-        (KernelGauge, "__call__", 2, 5, None),
+        (KernelObjective, "__call__", 2, None, None),
+        (KernelObjective, "__call__", 2, 5, None),
         (loop, "_advance", 1, 5, tmm.EM()),
     ],
 )

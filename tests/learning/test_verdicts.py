@@ -169,7 +169,7 @@ def test_compare_ranks_diffuse_starts_alike_in_any_units():
 
 def test_advice_applies_to_the_fit():
     def stalled(narrow):
-        setting = result.Setting(narrow, False, 0, None, "")
+        setting = result.MessageContext(narrow, False, 0, None, "")
         return result.message(setting, Status.STALLED, 3, 2, False, (-1, -1))
 
     assert "float64" in stalled(True) and "float64" not in stalled(False)

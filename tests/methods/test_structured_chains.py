@@ -32,7 +32,7 @@ def factored():
     of_u, of_r, first = rng.dirichlet([2] * 3, 3), rng.dirichlet([2] * 3, (3, 3)), [0.2, 0.3, 0.5]
     slow = tmm.MarkovChain(transition=of_u, initial=first)
     chain = tmm.AuxiliaryChain(auxiliary=slow, regime_transitions=of_r, regime_initial=first)
-    assert len(chain.links(split=True)) == 2
+    assert len(chain.edges(split=True)) == 2
     return chain, np.einsum("ab,bjk->ajbk", of_u, of_r).reshape(9, 9), np.kron(first, first)
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtmm.compiler.loop import equations
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS
-from jaxtmm.runtime.numpy_eval import ENTRYWISE, RULES, for_each, hosted, interpreted
+from jaxtmm.runtime.numpy_eval import ENTRYWISE, RULES, interpret, map_numpy, numpy_or_jit
 from tests.support import close, compilations
 
 pytestmark = pytest.mark.quick
@@ -53,7 +53,7 @@ def test_every_rule_equals_xla():
         traced = jax.jit(function).trace(*arguments)
         names |= {eqn.primitive.name for eqn, _ in equations(traced.jaxpr.jaxpr.eqns)}
         with np.errstate(all="ignore"):
-            found = interpreted(traced.jaxpr)(*arguments)
+            found = interpret(traced.jaxpr)(*arguments)
         for a, b in zip(found, traced.lower().compile()(*arguments), strict=True):
             assert a.dtype == b.dtype
             close(a, b, 1e-12)
@@ -63,7 +63,7 @@ def test_every_rule_equals_xla():
 def test_what_has_no_rule_goes_to_xla():
     x = np.array([3.0, 1.0, 2.0])
     with compilations() as made:
-        close(hosted(lambda x, n: x * n)(x, 2), 2 * x)
-        close(for_each(jnp.multiply, (2,), (x,)), 2 * x)
+        close(numpy_or_jit(lambda x, n: x * n)(x, 2), 2 * x)
+        close(map_numpy(jnp.multiply, (2,), (x,)), 2 * x)
     assert not made
-    close(hosted(jnp.sort)(x), np.sort(x))
+    close(numpy_or_jit(jnp.sort)(x), np.sort(x))

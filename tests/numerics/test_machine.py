@@ -74,5 +74,5 @@ def test_cpu_devices_share_one_memory(monkeypatch):
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     monkeypatch.setattr(resources, "memory", lambda: 1e9)
     with pytest.raises(MemoryError, match="needs 3.0 GB.*there are 1.0 GB"):
-        resources.require({"mean": 3 * 10**9}, "", devices=4)
-    resources.require({"mean": 3 * 10**9}, "", devices=12)  # three machines
+        resources.require_memory({"mean": 3 * 10**9}, "", devices=4)
+    resources.require_memory({"mean": 3 * 10**9}, "", devices=12)  # three machines

@@ -12,7 +12,7 @@ import jax
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import FAILURES, LOCK, Function, Module, binding, checked_module
-from jaxtmm.runtime.threads import interruptibly
+from jaxtmm.runtime.threads import call_interruptibly
 
 # All that a kernel may call. LLVM itself adds calls for copies, and for rounding on an old CPU.
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
@@ -127,7 +127,7 @@ def _loaded(text: str) -> tuple[int, Any]:
 
 def load(text: str) -> tuple[int, Any]:
     """The address of a module's handler on this machine, and the object that keeps it there."""
-    return interruptibly(_loaded, text)
+    return call_interruptibly(_loaded, text)
 
 
 def register(text: str) -> str:

@@ -23,7 +23,7 @@ from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, build,
 from jaxtmm.compiler.schedule import CodeBlock, cost, schedule
 from jaxtmm.compiler.whole_function import Feed, ResultForm, Whole
 from jaxtmm.runtime.resources import cores
-from jaxtmm.runtime.threads import awaited
+from jaxtmm.runtime.threads import wait_for
 from jaxtmm.runtime.tracing import cached
 from jaxtmm.runtime.warnings import warn
 
@@ -507,12 +507,12 @@ def _together(work: Callable[[int], None], threads: int, long: bool, *owners: An
             for _ in range(threads - 1 + listens):
                 helpers.append(_HELPERS.submit(take, owners))
         if listens and helpers:
-            awaited(helpers[0])
+            wait_for(helpers[0])
         else:
             take(owners)
         for helper in helpers:
             if not helper.cancel():
-                awaited(helper)
+                wait_for(helper)
     finally:
         claimed.value = 2**62  # after Ctrl-C, each helper ends with the tile that it holds
 

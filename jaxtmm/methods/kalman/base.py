@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.base import (
-    GUIDE,
-    OF_THE_FILTER,
-    SOUND,
+    FORWARD_FIELDS,
+    LINEARISATION,
+    OK_KEY,
     AbstractMethod,
     Datum,
     Fields,
@@ -29,9 +29,9 @@ from jaxtmm.methods.base import (
     subkey,
 )
 from jaxtmm.methods.kalman import diffuse
-from jaxtmm.methods.kalman.diffuse import Belief, Update, update
-from jaxtmm.methods.kalman.recursion import Gains, Means, Spread, advance, gains
-from jaxtmm.methods.kalman.smoother import Backward, Bridge, Smoothed, keeps_digits, smooth_step
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update
+from jaxtmm.methods.kalman.recursion import Covariance, Gains, Means, advance, gains
+from jaxtmm.methods.kalman.smoother import Backward, Smoothed, TwoStepLaw, keeps_digits, smooth_step
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.gaussian import cholesky, whiten
@@ -53,7 +53,7 @@ from jaxtmm.runtime import sharding
 # What one pass over a series tells each step of the next.
 
 
-class Guide(NamedTuple):
+class Linearisation(NamedTuple):
     """How a step is to be made linear and Gaussian. A method fills only the fields that it needs.
 
     Attributes:
@@ -61,7 +61,8 @@ class Guide(NamedTuple):
         cov: shape (s, s), the spread around that point.
         weight: a number that divides the covariance of the observation's noise.
         variances: shape (dy,), the noise of each channel, in place of the model's own.
-        change: how far the pass that made this guide moved from the guide that it was given.
+        change: how far the pass that made this linearisation moved from the linearisation that it
+            was given.
     """
 
     mean: Any = None
@@ -71,15 +72,15 @@ class Guide(NamedTuple):
     change: Any = None
 
     @classmethod
-    def of(cls, datum: Datum) -> "Guide":
-        """The guide of a step, which on a first pass is empty."""
-        return cls() if datum._guide is None else datum._guide
+    def of(cls, datum: Datum) -> "Linearisation":
+        """The linearisation of a step, which on a first pass is empty."""
+        return cls() if datum._linearisation is None else datum._linearisation
 
     def given_to(self, datum: Datum) -> Datum:
-        return dataclasses.replace(datum, _guide=self)
+        return dataclasses.replace(datum, _linearisation=self)
 
     def applied(self, system: System) -> System:
-        """The system with the guide's noise."""
+        """The system with the linearisation's noise."""
         if self.variances is not None:
             return system._replace(R=jnp.diag(self.variances), S=None)
         if self.weight is None:
@@ -99,13 +100,13 @@ M = TypeVar("M", bound=GaussianModel)
 
 
 class JointLaw(NamedTuple):
-    """The `NOTES` of a backward step, from which EM works: (s_n, y_n, s_{n+1}) given all of y."""
+    """The `INTERNALS` of a backward step, from which EM works: (s_n, y_n, s_{n+1}) given all of y."""
 
     mean: Float[Array, " 2s+y"]
     cov: Float[Array, "2s+y 2s+y"]
 
 
-class Hindsight(NamedTuple):
+class SmoothedStep(NamedTuple):
     """A step, and its law given all of y and the diffuse part of the start."""
 
     done: Update
@@ -122,7 +123,7 @@ class Hindsight(NamedTuple):
         size, floor = diffuse.scales(self.done)
         return mean, self.start.widened(cov, matvec(H, law.means[1][:, :s]), size[:, s:], floor[s:])
 
-    def point(self, used: Guide, hidden: int) -> Guide:
+    def point(self, used: Linearisation, hidden: int) -> Linearisation:
         """The law of s_n as the next place to linearise, and its distance from the last.
 
         That is taken on the `hidden` entries. The variance of an observed y is rounding error.
@@ -133,7 +134,7 @@ class Hindsight(NamedTuple):
         cov = jnp.where(outer(uncertain, uncertain), mirrored(self.law.cov[:s, :s]), 0)
         sd, before = root(diagonal(cov)), mean if used.mean is None else used.mean
         moves = jnp.abs(mean - before) * reciprocal(sd, sd > 0)
-        return Guide(mean, cov, change=moves[:hidden].max())
+        return Linearisation(mean, cov, change=moves[:hidden].max())
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
@@ -159,7 +160,7 @@ def filter_fields(
         "innovation": jnp.where(datum.observed, datum.y - expected, jnp.nan),
         "innovation_cov": innovation_cov,
         "standardised_innovation": white,
-        **datum._notes(lambda: Scoring(scored)),
+        **datum._internals(lambda: Scoring(scored)),
     }
 
 
@@ -179,18 +180,20 @@ class GaussianMethod(AbstractMethod[M]):
         return True
 
     @abstractmethod
-    def system(self, model: M, belief: Belief, datum: Datum) -> System:
-        """Step n in classical form, where `belief` is the law of s_n given y_{0:n-1}."""
+    def system(self, model: M, state: GaussianState, datum: Datum) -> System:
+        """Step n in classical form, where `state` is the law of s_n given y_{0:n-1}."""
 
-    def observation(self, model: M, belief: Belief, datum: Datum) -> tuple[Array, Array, Array]:
+    def observation(
+        self, model: M, state: GaussianState, datum: Datum
+    ) -> tuple[Array, Array, Array]:
         """H, h and R, as they stand before y_n is seen."""
-        return self.system(model, belief, datum)[3:6]
+        return self.system(model, state, datum)[3:6]
 
-    def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
+    def gains(self, spread: Covariance, system: System, observed: Array) -> Gains:
         """The covariance half of a step."""
         return gains(spread, system, observed)
 
-    def predicted(self, model: M, carry: PyTree) -> Belief:
+    def predicted(self, model: M, carry: PyTree) -> GaussianState:
         """The law of s_n given y_{0:n-1}, from the carry entering step n."""
         return carry
 
@@ -199,22 +202,24 @@ class GaussianMethod(AbstractMethod[M]):
 
     def halves(self, model: M, carry: PyTree, datum: Datum) -> Update:
         """Take a step, after conditioning on x_n if the datum holds it."""
-        belief = self.predicted(model, carry)
+        state = self.predicted(model, carry)
         density: Any = 0.0
         if datum.state is not None:
             known = ~jnp.isnan(datum.state)
-            select = jnp.eye(len(known), len(belief.mean), dtype=belief.mean.dtype)
+            select = jnp.eye(len(known), len(state.mean), dtype=state.mean.dtype)
             exact = jnp.zeros_like(select[:, : len(known)])
             x = jnp.where(known, datum.state, 0)
-            belief, density = diffuse.observe(belief, select, jnp.zeros_like(x), exact, x, known)
-        done = self.corrected(model, belief, datum)
+            state, density = diffuse.observe(state, select, jnp.zeros_like(x), exact, x, known)
+        done = self.corrected(model, state, datum)
         return done._replace(log_likelihood=done.log_likelihood + density)
 
-    def corrected(self, model: M, belief: Belief, datum: Datum) -> Update:
+    def corrected(self, model: M, state: GaussianState, datum: Datum) -> Update:
         """Take a step from the law of s_n given all but y_n."""
-        system = Guide.of(datum).applied(self.system(model, belief._replace(diffuse=None), datum))
-        step = self.gains(belief.spread, system, datum.observed)
-        return update(belief, system, step, datum.y, datum.observed)
+        system = Linearisation.of(datum).applied(
+            self.system(model, state._replace(diffuse=None), datum)
+        )
+        step = self.gains(state.spread, system, datum.observed)
+        return update(state, system, step, datum.y, datum.observed)
 
     def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
@@ -240,9 +245,9 @@ class GaussianMethod(AbstractMethod[M]):
         return self.predicted(model, carry).drawn(key_of(datum))
 
     def backward_init(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
-        belief = self.predicted(model, carry)
-        start = None if belief.diffuse is None else belief.diffuse.factor.solved()
-        return Backward.at_end(belief.tracks(start), belief.spread.cov, start)
+        state = self.predicted(model, carry)
+        start = None if state.diffuse is None else state.diffuse.factor.solved()
+        return Backward.at_end(state.tracks(start), state.spread.cov, start)
 
     def backward_step(
         self, model: M, back: PyTree, carry: PyTree, datum: Datum
@@ -253,8 +258,8 @@ class GaussianMethod(AbstractMethod[M]):
         self, model: M, back: Backward, done: Update, datum: Datum
     ) -> tuple[PyTree, Fields]:
         """The outcome of a backward step, from the halves of the forward one."""
-        bridge, means = bridged(done, back, datum)
-        earlier, law = smooth_step(bridge, means, back, self.prefers_rts)
+        two_steps, means = backward_terms(done, back, datum)
+        earlier, law = smooth_step(two_steps, means, back, self.prefers_rts)
         mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
         s, x, shown = len(later), model.state_dim, cov
         # So far all is given the diffuse part of the start, whose own uncertainty is now added.
@@ -268,9 +273,9 @@ class GaussianMethod(AbstractMethod[M]):
             "lag_one_cov": lag[:x, :x],
             "observation_mean": jnp.where(datum.observed, datum.y, mean[s:]),
             "observation_cov": mirrored(shown[s:, s:]),
-            SOUND: keeps_digits(bridge, back),
-            **self.reconsidered(model, datum, Hindsight(done, law, start)),
-            **datum._notes(
+            OK_KEY: keeps_digits(two_steps, back),
+            **self.reconsidered(model, datum, SmoothedStep(done, law, start)),
+            **datum._internals(
                 lambda: JointLaw(
                     jnp.concatenate([mean, back.tracks[0].mean]),
                     jnp.block([[cov, lag.T], [lag, later]]),
@@ -278,12 +283,12 @@ class GaussianMethod(AbstractMethod[M]):
             ),
         }
 
-    def reconsidered(self, model: M, datum: Datum, seen: Hindsight) -> Fields:
-        """Further fields of a backward step, with the `GUIDE` for any pass that is to follow."""
+    def reconsidered(self, model: M, datum: Datum, seen: SmoothedStep) -> Fields:
+        """Further fields of a backward step, with the `LINEARISATION` for any pass that is to follow."""
         return {}
 
-    def settled(self, model: M, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
-        """If it smooths several times: the fields of the last pass, and the guide that it had."""
+    def settled(self, model: M, passes: Passes, keep: Keep) -> tuple[Fields, Linearisation]:
+        """If it smooths several times: the fields of the last pass, and the linearisation that it had."""
         raise NotImplementedError
 
     def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Fields:
@@ -297,13 +302,15 @@ class GaussianMethod(AbstractMethod[M]):
         return PerturbedSmoother(self, num_samples)
 
 
-def bridged(done: Update, back: Backward, datum: Datum) -> tuple[Bridge, tuple[Means, ...]]:
+def backward_terms(
+    done: Update, back: Backward, datum: Datum
+) -> tuple[TwoStepLaw, tuple[Means, ...]]:
     """What a backward step needs of the forward one: its bridge, and the `Means` of each track."""
-    bridge = Bridge(done.belief.spread, done.system, done.gains, datum.observed)
+    two_steps = TwoStepLaw(done.state.spread, done.system, done.gains, datum.observed)
     if back.start is None:
-        return bridge, (done.means,)
-    mean, loadings = done.belief.tracks(back.start)
-    return bridge, (
+        return two_steps, (done.means,)
+    mean, loadings = done.state.tracks(back.start)
+    return two_steps, (
         advance(mean, done.system, done.gains, datum.y, datum.observed),
         diffuse.advance_loadings(loadings, done.system, done.gains, datum.observed),
     )
@@ -326,7 +333,9 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
         return self.base._repeats(model)
 
     def _repeated(self, job: str, model: GaussianModel, passes: Passes, keep: Keep) -> Fields:
-        return passes.smooth(self, model, keep, guide=self.base.settled(model, passes, ())[1])
+        return passes.smooth(
+            self, model, keep, linearisation=self.base.settled(model, passes, ())[1]
+        )
 
     def _normals(self, key: PRNGKeyArray, like: Array) -> Array:
         return jax.random.normal(key, (self.num_samples, len(like)), like.dtype)
@@ -366,35 +375,35 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
         self, model: GaussianModel, back: PyTree, carry: PyTree, datum: Datum
     ) -> tuple[PyTree, Fields]:
         (back, weights), done = back, self.base.halves(model, carry[0], datum)
-        bridge, means = bridged(done, back, datum)
+        two_steps, means = backward_terms(done, back, datum)
         means = self._perturbed(carry[1], done, datum), *means[1:]
-        earlier, law = smooth_step(bridge, means, back, self.base.prefers_rts)
+        earlier, law = smooth_step(two_steps, means, back, self.base.prefers_rts)
         paths = shown = law.means[0]
         if back.start is not None:
             variances = diagonal(back.start.widened(law.cov, law.means[1], *diffuse.scales(done)))
             paths = paths + matmul(weights, law.means[1])
             shown = jnp.where(variances[None] < jnp.inf, paths, jnp.nan)
         fields = model.split(shown) | self.base.path_fields(done.system, paths)
-        return (earlier, weights), fields | {SOUND: keeps_digits(bridge, back)}
+        return (earlier, weights), fields | {OK_KEY: keeps_digits(two_steps, back)}
 
 
 # --------------------------------------------------------------------------------------------------
 # Smoothing a series several times, with each pass guided by the one before it.
 
-# From the number of a further pass, the guide of the pass before it and the guide that this found:
-# the guide to take.
-Steer = Callable[[Int[Array, ""], Guide, Guide], Guide]
+# From the number of a further pass, the linearisation of the pass before it and the linearisation
+# that this found: the linearisation to take.
+Steer = Callable[[Int[Array, ""], Linearisation, Linearisation], Linearisation]
 
 
-def iterated(
+def iterate_smoother(
     method: AbstractMethod,
     model: Model,
     passes: Passes,
     keep: Keep,
     count: int,
     steer: Steer = lambda _, __, found: found,
-) -> tuple[Fields, Guide]:
-    """The fields of a smoother after `count` further passes, and the guide of the last.
+) -> tuple[Fields, Linearisation]:
+    """The fields of a smoother after `count` further passes, and the linearisation of the last.
 
     The likelihood and the state are those of the first pass, which is the filter's own.
 
@@ -402,21 +411,26 @@ def iterated(
     the stride is halved after each pass that changes more than the one before it did.
     """
     first = passes.smooth(method, model, keep)
-    guide, own = first.pop(GUIDE), {n: first.pop(n) for n in OF_THE_FILTER if n in first}
+    linearisation, own = (
+        first.pop(LINEARISATION),
+        {n: first.pop(n) for n in FORWARD_FIELDS if n in first},
+    )
 
     def again(carry: tuple, i: Array) -> tuple[tuple, None]:
         _, used, found, stride, before = carry
-        guide = steer(i, used, found)
-        if guide.mean is not None:
-            guide = guide._replace(mean=used.mean + stride * (guide.mean - used.mean))
-        fields = passes.smooth(method, model, keep, guide=guide)
-        found = fields.pop(GUIDE)
+        linearisation = steer(i, used, found)
+        if linearisation.mean is not None:
+            linearisation = linearisation._replace(
+                mean=used.mean + stride * (linearisation.mean - used.mean)
+            )
+        fields = passes.smooth(method, model, keep, linearisation=linearisation)
+        found = fields.pop(LINEARISATION)
         size = lax.stop_gradient(jnp.nansum(found.change**2))
         stride = jnp.where(size > before, stride / 2, jnp.minimum(1.25 * stride, 1))
-        return ({name: fields[name] for name in first}, guide, found, stride, size), None
+        return ({name: fields[name] for name in first}, linearisation, found, stride, size), None
 
-    one = jnp.ones((), guide.change.dtype)
-    start = first, guide, guide, one, jnp.inf * one
+    one = jnp.ones((), linearisation.change.dtype)
+    start = first, linearisation, linearisation, one, jnp.inf * one
     fields, used = sharding.scan(again, start, jnp.arange(count, dtype=jnp.int32))[0][:2]
     forward = own["state"].first_failure
     failure = jnp.where(forward < 0, fields["first_failure"], forward)

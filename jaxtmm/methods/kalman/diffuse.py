@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.kalman.recursion import (
+    Covariance,
     Gains,
+    Innovation,
     Means,
-    Spread,
-    Surprise,
     advance,
     gains,
     noise_reach,
@@ -59,11 +59,11 @@ class Diffuse(NamedTuple):
     floor: Float[Array, " s"]
 
 
-class Belief(NamedTuple):
+class GaussianState(NamedTuple):
     """A Gaussian law of s. If there is a diffuse part, the other two fields are given d = 0."""
 
     mean: Float[Array, " s"]
-    spread: Spread
+    spread: Covariance
     diffuse: Diffuse | None = None
 
     def drawn(self, key: PRNGKeyArray) -> Float[Array, " s"]:
@@ -86,7 +86,7 @@ class Belief(NamedTuple):
         return self.mean + matvec(A.T, start.mean), matmul(start.basis, A)
 
 
-def start(model: GaussianModel) -> Belief:
+def start(model: GaussianModel) -> GaussianState:
     """The law of s_0.
 
     A diffuse state also gets a finite variance, which changes no result. Without it the filter
@@ -94,20 +94,22 @@ def start(model: GaussianModel) -> Belief:
     """
     mean, cov = model.start()
     if not isinstance(model, LinearModel) or (flags := model.diffuse) is None:
-        return Belief(mean, Spread(cov))
+        return GaussianState(mean, Covariance(cov))
     flat, system = np.pad(flags, (0, len(mean) - len(flags))), model.system(None)
     floor = noise_reach(*lax.stop_gradient((system.F**2, diagonal(system.Q))))
     cov = jnp.where(flat[:, None] | flat[None], jnp.diag(floor), cov)
     A, count = jnp.asarray(np.eye(len(mean))[flat], mean.dtype), int(flat.sum())
     design = Design(A, jnp.int32(count), jnp.zeros((), mean.dtype))
-    return Belief(mean, Spread(cov), Diffuse(A, Triangle.empty(count, mean.dtype), design, floor))
+    return GaussianState(
+        mean, Covariance(cov), Diffuse(A, Triangle.empty(count, mean.dtype), design, floor)
+    )
 
 
 class Update(NamedTuple):
     """Everything about one step.
 
     Attributes:
-        belief: the law of s_n given y_{0:n-1}.
+        state: the law of s_n given y_{0:n-1}.
         system: the step.
         gains: its covariance half.
         means: its mean half.
@@ -120,7 +122,7 @@ class Update(NamedTuple):
         weight: what a robust filter divided the observation's covariance by.
     """
 
-    belief: Belief
+    state: GaussianState
     system: System
     gains: Gains
     means: Means
@@ -133,15 +135,15 @@ class Update(NamedTuple):
     weight: Any = None
 
     @property
-    def filtered(self) -> Belief:
+    def filtered(self) -> GaussianState:
         """The law of s_n given y_{0:n}."""
         diffuse = self.diffuse and self.diffuse._replace(loadings=self.columns.filtered)
-        return Belief(self.means.filtered, self.gains.correction.filtered, diffuse)
+        return GaussianState(self.means.filtered, self.gains.correction.filtered, diffuse)
 
     @property
-    def following(self) -> Belief:
+    def following(self) -> GaussianState:
         """The law of s_{n+1} given y_{0:n}."""
-        return Belief(self.means.following, self.gains.following, self.diffuse)
+        return GaussianState(self.means.following, self.gains.following, self.diffuse)
 
 
 def advance_loadings(loadings: Array, system: System, gains: Gains, observed: Array) -> Means:
@@ -168,17 +170,17 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
 
 
 @traced_once
-def update(belief: Belief, system: System, gains: Gains, y: Array, observed: Array) -> Update:
+def update(state: GaussianState, system: System, gains: Gains, y: Array, observed: Array) -> Update:
     """The mean half of a step, and the density of its observation."""
-    means, whitener = advance(belief.mean, system, gains, y, observed), gains.correction.whitener
-    error, size, law = seen = Surprise.of(means.error, belief.mean, system.H, y, gains.correction)
-    if belief.diffuse is None:
+    means, whitener = advance(state.mean, system, gains, y, observed), gains.correction.whitener
+    error, size, law = seen = Innovation.of(means.error, state.mean, system.H, y, gains.correction)
+    if state.diffuse is None:
         scored = jnp.asarray(True)
-        return Update(belief, system, gains, means, seen.log_density, seen.standardised, scored)
+        return Update(state, system, gains, means, seen.log_density, seen.standardised, scored)
 
     # Each channel is a row of the least-squares problem in d. A row that pins down a new direction
     # is used up, and adds nothing to the likelihood. What is left of any other is an innovation.
-    A = belief.diffuse.loadings
+    A = state.diffuse.loadings
     columns = advance_loadings(A, system, gains, observed)
     rows = Row(
         -whitener.successive(columns.error).T,
@@ -188,29 +190,29 @@ def update(belief: Belief, system: System, gains: Gains, y: Array, observed: Arr
         size,
         observed,
     )
-    diffuse, left, excess = absorb_rows(belief.diffuse, rows, system.F, system.H)
+    diffuse, left, excess = absorb_rows(state.diffuse, rows, system.F, system.H)
     after = Channels.of(left.variance, left.live & (left.variance != 0), left.live, law.slack)
     density = after.log_density(left.value, left.value_size) + excess
     scored = (left.live == observed).all() & (jnp.abs(excess) < 1e-3)
     diffuse = diffuse._replace(loadings=columns.following)
     white = after.standardise(left.value)
-    return Update(belief, system, gains, means, density, white, scored, columns, rows, diffuse)
+    return Update(state, system, gains, means, density, white, scored, columns, rows, diffuse)
 
 
 def observe(
-    belief: Belief, H: Array, h: Array, R: Array, y: Array, observed: Array
-) -> tuple[Belief, Float[Array, ""]]:
+    state: GaussianState, H: Array, h: Array, R: Array, y: Array, observed: Array
+) -> tuple[GaussianState, Float[Array, ""]]:
     """The law of s given y = H s + h + v, and the log-density of y."""
-    eye = jnp.eye(len(belief.mean), dtype=H.dtype)
-    system = System(eye, jnp.zeros_like(belief.mean), 0 * eye, H, h, R)
-    done = update(belief, system, gains(belief.spread, system, observed), y, observed)
+    eye = jnp.eye(len(state.mean), dtype=H.dtype)
+    system = System(eye, jnp.zeros_like(state.mean), 0 * eye, H, h, R)
+    done = update(state, system, gains(state.spread, system, observed), y, observed)
     return done.filtered, done.log_likelihood
 
 
-def signal(belief: Belief, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
+def signal(state: GaussianState, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
     """The moments of H s + h, with infinite variances where a diffuse start is still open."""
-    mean, cov = matvec(H, belief.mean) + h, mirrored(sandwich(H, mirrored(belief.spread.cov)))
-    if (diffuse := belief.diffuse) is None:
+    mean, cov = matvec(H, state.mean) + h, mirrored(sandwich(H, mirrored(state.spread.cov)))
+    if (diffuse := state.diffuse) is None:
         return mean, cov
     start, A = diffuse.factor.solved(), matvec(H, diffuse.loadings)
     size, floor = matvec(jnp.abs(H), jnp.abs(diffuse.loadings)), matvec(H * H, diffuse.floor)
@@ -225,7 +227,7 @@ def settled(cov: Array, observed: Array) -> tuple[Bool[Array, " y"], Float[Array
 
 def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
     """For (s_n, y_n): the size of the terms in its loadings on d, and its natural variances."""
-    size, H, floor = jnp.abs(done.belief.diffuse.loadings), done.system.H, done.diffuse.floor  # type: ignore[union-attr]
+    size, H, floor = jnp.abs(done.state.diffuse.loadings), done.system.H, done.diffuse.floor  # type: ignore[union-attr]
     return (
         jnp.concatenate([size, matvec(jnp.abs(H), size)], axis=1),
         jnp.concatenate([floor, matvec(H * H, floor)]),
@@ -235,23 +237,23 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
 @traced_once
 def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
-    belief, means, correction = done.belief, done.means, done.gains.correction
+    state, means, correction = done.state, done.means, done.gains.correction
     laws = (
-        (belief.mean, belief.spread.cov),
+        (state.mean, state.spread.cov),
         (means.expected, mirrored(correction.innovation_cov)),
         (means.filtered, correction.filtered.cov),
     )
-    if belief.diffuse is None:
+    if state.diffuse is None:
         return laws
-    before, after = belief.diffuse.factor.solved(), done.diffuse.factor.solved()
-    (size, floor), s = scales(done), len(belief.mean)
+    before, after = state.diffuse.factor.solved(), done.diffuse.factor.solved()
+    (size, floor), s = scales(done), len(state.mean)
 
     def corrected(law: MeanAndCov, start: Solution, A: Array, part: slice) -> MeanAndCov:
         cov = start.widened(law[1], matmul(start.basis, A), size[:, part], floor[part])
         return law[0] + matvec(A.T, start.mean), cov
 
     return (
-        corrected(laws[0], before, belief.diffuse.loadings, slice(s)),
+        corrected(laws[0], before, state.diffuse.loadings, slice(s)),
         corrected(laws[1], before, done.columns.expected, slice(s, None)),
         corrected(laws[2], after, done.columns.filtered, slice(s)),
     )

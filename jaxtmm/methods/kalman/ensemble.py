@@ -196,7 +196,7 @@ class Ensemble(AbstractMethod[GaussianModel]):
     def backward_init(self, model: GaussianModel, carry: Members, datum: Datum) -> PyTree:
         raise TypeError("method: Ensemble smooths only with a lag, as in smooth(..., lag=10)")
 
-    def _trailing(self, lag: int) -> AbstractMethod:
+    def _fixed_lag_filter(self, lag: int) -> AbstractMethod:
         return _WithPast(self, lag)
 
 

@@ -22,16 +22,16 @@ from jaxtmm.methods.base import (
 )
 from jaxtmm.methods.kalman import parallel
 from jaxtmm.methods.kalman.base import GaussianMethod
-from jaxtmm.methods.kalman.diffuse import Belief, Update, update
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update
 from jaxtmm.methods.kalman.recursion import (
+    Covariance,
     Gains,
-    Spread,
     correct,
     gains,
-    independent_gains,
-    is_worthwhile,
     propagate,
     square_root_gains,
+    suits_univariate_update,
+    univariate_gains,
 )
 from jaxtmm.methods.kalman.smoother import Backward
 from jaxtmm.models.arguments import flag, one_of
@@ -47,7 +47,7 @@ from jaxtmm.runtime import sharding
 # Skipping the covariance half of a time-invariant Kalman filter once it has converged.
 
 
-def _is_still(before: Spread, after: Spread) -> Bool[Array, ""]:
+def _has_converged(before: Covariance, after: Covariance) -> Bool[Array, ""]:
     """Whether a covariance has moved by no more than rounding."""
     eps = jnp.finfo(before.cov.dtype).eps
     tolerance, variances = (32 if eps < 1e-10 else 2) * eps, diagonal(before.cov)
@@ -68,36 +68,36 @@ class SteadyState(AbstractMethod[LinearModel]):
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 
-    def _no_gains(self, model: LinearModel, belief: Belief, datum: Datum) -> tuple:
-        shapes = jax.eval_shape(lambda: self.base.halves(model, belief, datum).gains)
+    def _no_gains(self, model: LinearModel, state: GaussianState, datum: Datum) -> tuple:
+        shapes = jax.eval_shape(lambda: self.base.halves(model, state, datum).gains)
         gains = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         return gains, jnp.zeros_like(datum.observed), False
 
     def init(self, model: LinearModel, datum: Datum) -> PyTree:
-        belief = self.base.init(model, datum)
-        return belief, *self._no_gains(model, belief, datum)
+        state = self.base.init(model, datum)
+        return state, *self._no_gains(model, state, datum)
 
     def step(self, model: LinearModel, carry: PyTree, datum: Datum) -> Step:
-        belief, gains, observed, settled = carry
-        system = self.base.system(model, belief, datum)
+        state, gains, observed, settled = carry
+        system = self.base.system(model, state, datum)
 
         def refresh() -> tuple[PyTree, Any]:
-            fresh = self.base.gains(belief.spread, system, datum.observed)
-            return fresh, _is_still(belief.spread, fresh.following)
+            fresh = self.base.gains(state.spread, system, datum.observed)
+            return fresh, _has_converged(state.spread, fresh.following)
 
         reusable = settled & (observed == datum.observed).all()
-        kept = gains._replace(following=belief.spread), settled
+        kept = gains._replace(following=state.spread), settled
         gains, settled = sharding.cond(reusable, lambda: kept, refresh)
-        done = update(belief, system, gains, datum.y, datum.observed)
+        done = update(state, system, gains, datum.y, datum.observed)
         step = self.base.report(model, datum, done)
         return step._replace(carry=(step.carry, gains, datum.observed, settled))
 
-    def backward_init(self, model: LinearModel, carry: Belief, datum: Datum) -> PyTree:
+    def backward_init(self, model: LinearModel, carry: GaussianState, datum: Datum) -> PyTree:
         back = self.base.backward_init(model, carry, datum)
         return back, carry.spread, *self._no_gains(model, carry, datum)
 
     def backward_step(
-        self, model: LinearModel, back: PyTree, carry: Belief, datum: Datum
+        self, model: LinearModel, back: PyTree, carry: GaussianState, datum: Datum
     ) -> tuple[PyTree, Fields]:
         back, spread, gains, observed, filled = back
         system = self.base.system(model, carry, datum)
@@ -118,7 +118,7 @@ class SteadyState(AbstractMethod[LinearModel]):
 NEEDS_DRAWS = "use method=RaoBlackwell(n), which draws the missing values"
 
 
-class Recalled(NamedTuple):
+class ConditionedCarry(NamedTuple):
     """The carry of the linear filter, the model's `past`, and whether no y in it was missing."""
 
     inner: PyTree
@@ -155,13 +155,17 @@ class Conditioned(AbstractMethod[ConditionallyLinear]):
             )
         return self
 
-    def init(self, model: ConditionallyLinear, datum: Datum) -> Recalled:
+    def init(self, model: ConditionallyLinear, datum: Datum) -> ConditionedCarry:
         past = model.initial_past
         inner = self.base.init(model.given(past, past, datum.input), datum)
-        return Recalled(inner, past, jnp.asarray(True))
+        return ConditionedCarry(inner, past, jnp.asarray(True))
 
     def _taken(
-        self, hook: Callable[..., Step], model: ConditionallyLinear, carry: Recalled, datum: Datum
+        self,
+        hook: Callable[..., Step],
+        model: ConditionallyLinear,
+        carry: ConditionedCarry,
+        datum: Datum,
     ) -> Step:
         """A step. After a gap that was traced, and so could not be refused, all of it is NaN."""
         linear, following = _at(model, carry.past, datum)
@@ -171,31 +175,33 @@ class Conditioned(AbstractMethod[ConditionallyLinear]):
             return jnp.where(carry.intact, a, jnp.nan) if a.dtype.kind == "f" else a
 
         return Step(
-            Recalled(step.carry, following, carry.intact & datum.observed.all()),
+            ConditionedCarry(step.carry, following, carry.intact & datum.observed.all()),
             spoilt(step.log_likelihood),
             jax.tree.map(spoilt, step.estimate),
             step.ok,
         )
 
-    def step(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
+    def step(self, model: ConditionallyLinear, carry: ConditionedCarry, datum: Datum) -> Step:
         return self._taken(self.base.step, model, carry, datum)
 
-    def predict(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> Step:
+    def predict(self, model: ConditionallyLinear, carry: ConditionedCarry, datum: Datum) -> Step:
         return self._taken(self.base.predict, model, carry, datum)
 
-    def _drawn(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
+    def _drawn(self, model: ConditionallyLinear, carry: ConditionedCarry, datum: Datum) -> PyTree:
         """The coefficients differ from path to path, so all of a diffuse start must be known."""
         linear = model.given(carry.past, carry.past, datum.input)
         x, diffuse = self.base._drawn(linear, carry.inner, datum), carry.inner.diffuse
         sound = carry.intact & (diffuse is None or diffuse.factor.known.all())
         return jnp.where(sound, x, jnp.nan), carry.past
 
-    def backward_init(self, model: ConditionallyLinear, carry: Recalled, datum: Datum) -> PyTree:
+    def backward_init(
+        self, model: ConditionallyLinear, carry: ConditionedCarry, datum: Datum
+    ) -> PyTree:
         linear = model.given(carry.past, carry.past, datum.input)
         return self.base.backward_init(linear, carry.inner, datum)
 
     def backward_step(
-        self, model: ConditionallyLinear, back: PyTree, carry: Recalled, datum: Datum
+        self, model: ConditionallyLinear, back: PyTree, carry: ConditionedCarry, datum: Datum
     ) -> tuple[PyTree, Fields]:
         return self.base.backward_step(_at(model, carry.past, datum)[0], back, carry.inner, datum)
 
@@ -268,7 +274,7 @@ class Kalman(GaussianMethod[LinearModel]):
 
     def _specialised(self, model: LinearModel, entries: KnownEntries) -> AbstractMethod:
         plain = type(self) is Kalman and not self.square_root
-        if plain and isinstance(model, StateSpace) and is_worthwhile(model, entries):
+        if plain and isinstance(model, StateSpace) and suits_univariate_update(model, entries):
             return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
         return self
 
@@ -279,26 +285,26 @@ class Kalman(GaussianMethod[LinearModel]):
         moving = [name for name in model.per_step if not name.endswith(("offset", "input"))]
         return None if moving or model.regressors or self.parallel else SteadyState(self)
 
-    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def gains(self, spread: Spread, system: System, observed: Array) -> Gains:
-        form = independent_gains if self.diagonal_noise else gains
+    def gains(self, spread: Covariance, system: System, observed: Array) -> Gains:
+        form = univariate_gains if self.diagonal_noise else gains
         return (square_root_gains if self.square_root else form)(spread, system, observed)
 
-    def init(self, model: LinearModel, datum: Datum) -> Belief:
-        belief = super().init(model, datum)
+    def init(self, model: LinearModel, datum: Datum) -> GaussianState:
+        state = super().init(model, datum)
         if not self.square_root:
-            return belief
-        return belief._replace(spread=Spread(belief.spread.cov, cholesky(belief.spread.cov)))
+            return state
+        return state._replace(spread=Covariance(state.spread.cov, cholesky(state.spread.cov)))
 
     def carries(
-        self, model: LinearModel, carry: Belief, over_time: OverTime
-    ) -> tuple[Belief, Array]:
+        self, model: LinearModel, carry: GaussianState, over_time: OverTime
+    ) -> tuple[GaussianState, Array]:
         return parallel.forward_carries(self, carry, over_time)
 
     def backward_carries(
-        self, model: LinearModel, back: Backward, carries: Belief, over_time: OverTime
+        self, model: LinearModel, back: Backward, carries: GaussianState, over_time: OverTime
     ) -> Backward:
         return parallel.backward_carries(self, back, carries, over_time)
 
@@ -316,7 +322,7 @@ class Kalman(GaussianMethod[LinearModel]):
 _WORST_CONDITION = {8: 2000, 4: 20}
 
 
-class Opened(GaussianMethod[StateSpace]):
+class ExactInitialKalman(GaussianMethod[StateSpace]):
     """The Kalman filter with given gains at its first steps, for likelihoods and forecasts."""
 
     first_gains: Float[Array, "m s 1"]
@@ -328,14 +334,14 @@ class Opened(GaussianMethod[StateSpace]):
     def accepts(self, model: Model) -> bool:
         return isinstance(model, StateSpace)
 
-    def system(self, model: StateSpace, belief: Belief, datum: Datum) -> System:
+    def system(self, model: StateSpace, state: GaussianState, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def init(self, model: StateSpace, datum: Datum) -> Belief:
+    def init(self, model: StateSpace, datum: Datum) -> GaussianState:
         (mean, cov), flat = model.start(), np.array(model.diffuse)
-        return Belief(mean, Spread(jnp.where(flat[:, None] | flat[None], 0, cov)))
+        return GaussianState(mean, Covariance(jnp.where(flat[:, None] | flat[None], 0, cov)))
 
-    def halves(self, model: StateSpace, carry: Belief, datum: Datum) -> Update:
+    def halves(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Update:
         system, early = model.system(datum.input), datum.index < len(self.first_gains)
         given = lax.dynamic_index_in_dim(self.first_gains, datum.index, keepdims=False)
         correction = correct(
@@ -349,7 +355,9 @@ class Opened(GaussianMethod[StateSpace]):
         done = update(carry, system, gains, datum.y, datum.observed)
         return done._replace(log_likelihood=jnp.where(early, 0, done.log_likelihood))
 
-    def ahead(self, model: StateSpace, carry: Belief) -> tuple[AbstractMethod, Belief]:
+    def ahead(
+        self, model: StateSpace, carry: GaussianState
+    ) -> tuple[AbstractMethod, GaussianState]:
         return Kalman(), carry
 
 
@@ -359,7 +367,9 @@ def _times(matrix: np.ndarray, A: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(64)
-def _opened(entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype) -> Opened | None:
+def _exact_initial_filter(
+    entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype
+) -> ExactInitialKalman | None:
     table = np.frombuffer(entries).reshape(-1, len(diffuse))
     F, H = table[:-1], table[-1:]
     whole = left = np.eye(len(diffuse))[:, list(diffuse)]
@@ -373,16 +383,16 @@ def _opened(entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype) -> Opene
     sound = np.isfinite(rows).all() and np.isfinite(gains).all() and np.isfinite(whole).all()
     if not sound or not np.linalg.cond(rows) < _WORST_CONDITION[dtype.itemsize]:
         return None
-    return Opened(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]
+    return ExactInitialKalman(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]
 
 
-def opened(
+def use_exact_initialisation(
     method: AbstractMethod,
     model: Model,
     entries: Callable[[str], np.ndarray],
     observed: Callable[[int], bool],
 ) -> AbstractMethod:
-    """`Opened` if it can stand in for the method, and otherwise the method.
+    """`ExactInitialKalman` if it can stand in for the method, and otherwise the method.
 
     Args:
         method: the one that was asked for.
@@ -404,4 +414,4 @@ def opened(
     if not observed(sum(model.diffuse)):
         return method
     table = np.vstack([entries("transition"), entries("observation")], dtype=np.float64)
-    return _opened(table.tobytes(), model.diffuse, model.transition.dtype) or method
+    return _exact_initial_filter(table.tobytes(), model.diffuse, model.transition.dtype) or method

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtmm.methods.base import (
-    NOTES,
-    OF_THE_WHOLE,
+    INTERNALS,
+    SERIES_FIELDS,
     AbstractMethod,
     Datum,
     Fields,
@@ -19,11 +19,11 @@ from jaxtmm.methods.base import (
     Keep,
     Passes,
     Step,
-    kept,
+    select_fields,
 )
 from jaxtmm.methods.kalman import diffuse
-from jaxtmm.methods.kalman.base import GaussianMethod, Guide, Hindsight
-from jaxtmm.methods.kalman.diffuse import Belief
+from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedStep
+from jaxtmm.methods.kalman.diffuse import GaussianState
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import LinearModel, System
@@ -62,16 +62,16 @@ def link_fields(mean: Float[Array, " dy"], cov: Float[Array, "dy dy"]) -> Fields
     return {"link_mean": mean, "link_cov": cov}
 
 
-class Working(GaussianMethod[LinearModel]):
-    """The Kalman filter of the linear model, with the variances that its guide gives."""
+class PseudoObservationFilter(GaussianMethod[LinearModel]):
+    """The Kalman filter of the linear model, with the variances that its linearisation gives."""
 
     def accepts(self, model: Model) -> bool:
         return isinstance(model, LinearModel)
 
-    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
         return model.system(datum.input)
 
-    def reconsidered(self, model: LinearModel, datum: Datum, seen: Hindsight) -> Fields:
+    def reconsidered(self, model: LinearModel, datum: Datum, seen: SmoothedStep) -> Fields:
         return link_fields(*seen.signal())
 
     def path_fields(self, system: System, paths: Array) -> Fields:
@@ -107,11 +107,11 @@ class Expansion(NamedTuple):
 
     @property
     def rows(self) -> dict[str, PyTree]:
-        """What a pass of `Working` takes."""
-        return {"y": self.y, "guide": Guide(variances=self.variances)}
+        """What a pass of `PseudoObservationFilter` takes."""
+        return {"y": self.y, "linearisation": Linearisation(variances=self.variances)}
 
 
-def expanded(model: Generalized, passes: Passes, points: Links) -> Expansion:
+def expand_log_density(model: Generalized, passes: Passes, points: Links) -> Expansion:
     """The expansion of every step."""
     return passes.over_time(Expansion.of, model, points, idle=Expansion(jnp.nan, 1, 0))  # type: ignore[arg-type]
 
@@ -137,8 +137,10 @@ class Mode(NamedTuple):
 
 def _newton(model: Generalized, passes: Passes, points: Links) -> tuple[Links, Links]:
     """The next points, and the variances of the link."""
-    at = expanded(model, passes, points)
-    law = passes.smooth(Working(), model.linear_model, ("link_mean", "link_cov"), **at.rows)
+    at = expand_log_density(model, passes, points)
+    law = passes.smooth(
+        PseudoObservationFilter(), model.linear_model, ("link_mean", "link_cov"), **at.rows
+    )
     variances = jnp.where(at.used, diagonal(law["link_cov"]), 0)
     return jnp.where(at.used, law["link_mean"], points), variances
 
@@ -184,14 +186,14 @@ def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
 
 
 def _gaussian(model: Generalized, passes: Passes, at: Expansion) -> Float[Array, ""]:
-    return passes.log_likelihood(Working(), model.linear_model, **at.rows)
+    return passes.log_likelihood(PseudoObservationFilter(), model.linear_model, **at.rows)
 
 
 @eqx.filter_custom_jvp
 def approximate_log_likelihood(model: Generalized, passes: Passes) -> Float[Array, ""]:
     """Laplace's approximation, or NaN if there is no mode."""
     mode = mode_of(model, passes)
-    at = expanded(model, passes, mode.points)
+    at = expand_log_density(model, passes, mode.points)
     return jnp.where(mode.failure < 0, _gaussian(model, passes, at) + at.excess.sum(), jnp.nan)
 
 
@@ -211,7 +213,7 @@ def _likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     c = primals[1].over_time(bend, primals[0], mode.points, idle=0) * mode.variances / 2
 
     def heights(model: Generalized, passes: Passes) -> Array:
-        at, signs = expanded(model, passes, mode.points), jnp.array([0, 1, -1], c.dtype)
+        at, signs = expand_log_density(model, passes, mode.points), jnp.array([0, 1, -1], c.dtype)
         here, above, below = jax.vmap(
             lambda sign: _gaussian(model, passes, at._replace(y=at.y + sign * at.variances * c))
         )(signs)
@@ -226,7 +228,7 @@ def _likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 # --------------------------------------------------------------------------------------------------
 # The method for counts. `count_mode.py` has its equations.
 
-_WORKING, _TERMS = Working(), "step_log_likelihood"
+_WORKING, _TERMS = PseudoObservationFilter(), "step_log_likelihood"
 # The steps of Newton's method in one update of the filter.
 _ROUNDS = 16
 
@@ -330,7 +332,7 @@ class Laplace(AbstractMethod[Generalized]):
 
     # One step at a time.
 
-    def init(self, model: Generalized, datum: Datum) -> Belief:
+    def init(self, model: Generalized, datum: Datum) -> GaussianState:
         return _WORKING.init(model.linear_model, datum)
 
     def _point(
@@ -355,14 +357,16 @@ class Laplace(AbstractMethod[Generalized]):
 
         return fold(_ROUNDS, again, (model.law.rough(datum.y), jnp.asarray(False)))
 
-    def step(self, model: Generalized, carry: Belief, datum: Datum) -> Step:
+    def step(self, model: Generalized, carry: GaussianState, datum: Datum) -> Step:
         linear = model.linear_model
         H, h, _ = _WORKING.observation(linear, carry, datum)
         link = diffuse.signal(carry, H, h)
         point, found = self._point(model, datum, *link)
         at = Expansion.of(model, datum, point)
         working = dataclasses.replace(datum, y=jnp.where(at.used, at.y, 0), observed=at.used)
-        done = _WORKING.halves(linear, carry, Guide(variances=at.variances).given_to(working))
+        done = _WORKING.halves(
+            linear, carry, Linearisation(variances=at.variances).given_to(working)
+        )
         step = _WORKING.report(linear, working, done)
         expected, spread = _count_moments(model, *link)
         (seen, finite), error = diffuse.settled(spread, at.used), datum.y - expected
@@ -376,14 +380,14 @@ class Laplace(AbstractMethod[Generalized]):
         density = step.log_likelihood + at.excess.sum()
         return Step(step.carry, jnp.where(found, density, jnp.nan), step.estimate | fields, step.ok)
 
-    def predict(self, model: Generalized, carry: Belief, datum: Datum) -> Step:
-        quiet = Guide(variances=jnp.zeros_like(datum.y)).given_to(datum)
+    def predict(self, model: Generalized, carry: GaussianState, datum: Datum) -> Step:
+        quiet = Linearisation(variances=jnp.zeros_like(datum.y)).given_to(datum)
         step = _WORKING.predict(model.linear_model, carry, quiet)
         link = step.estimate["observation_mean"], step.estimate["observation_cov"]
         fields = link_fields(*link) | _filled_in(model, datum, *link)
         return step._replace(estimate=step.estimate | fields)
 
-    def _drawn(self, model: Generalized, carry: Belief, datum: Datum) -> PyTree:
+    def _drawn(self, model: Generalized, carry: GaussianState, datum: Datum) -> PyTree:
         return _WORKING._drawn(model.linear_model, carry, datum)
 
     # The whole series at once.
@@ -410,13 +414,13 @@ class Laplace(AbstractMethod[Generalized]):
         if job == "log_likelihood" and not self.num_samples:
             return approximate_log_likelihood(model, passes)
         mode, linear = mode_of(model, passes), model.linear_model
-        at = expanded(model, passes, mode.points)
+        at = expand_log_density(model, passes, mode.points)
         if job == "smooth":
             fields = passes.smooth(_WORKING, linear, None, **at.rows)
             fields |= passes.over_time(_filled_in, model, fields["link_mean"], fields["link_cov"])
         else:
             fields = passes.filter(
-                _WORKING, linear, (_TERMS, *[NOTES] * (NOTES in (keep or ()))), **at.rows
+                _WORKING, linear, (_TERMS, *[INTERNALS] * (INTERNALS in (keep or ()))), **at.rows
             )
         terms, failure = mode.terms(fields[_TERMS] + at.excess.sum(-1)), mode.failure
         if self.num_samples:
@@ -438,8 +442,8 @@ class Laplace(AbstractMethod[Generalized]):
             failure = jnp.where(failure < 0, rows["first_failure"], failure)
             fields = rows | fields
         fields = passes.restated(fields, terms, failure)
-        whole = {name: fields.pop(name) for name in OF_THE_WHOLE if name in fields}
-        return kept(fields, keep) | whole
+        whole = {name: fields.pop(name) for name in SERIES_FIELDS if name in fields}
+        return select_fields(fields, keep) | whole
 
     def sampler(self, model: Generalized, num_samples: int) -> AbstractMethod:
         return _LinkSampler(self.num_samples, num_samples)
@@ -458,7 +462,7 @@ class _LinkSampler(Laplace):
 
     def _repeated(self, job: str, model: Generalized, passes: Passes, keep: Keep) -> Fields:
         mode, linear = mode_of(model, passes), model.linear_model
-        at = expanded(model, passes, mode.points)
+        at = expand_log_density(model, passes, mode.points)
         sampler = _WORKING.sampler(linear, max(self.num_samples, self.num_paths))
         fields = passes.smooth(sampler, linear, None, **at.rows)
         fields = passes.restated(fields, fields[_TERMS] + at.excess.sum(-1), mode.failure)

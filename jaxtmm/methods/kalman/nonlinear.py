@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import GUIDE, AbstractMethod, Datum, Fields, GapMasks, Keep, Passes
-from jaxtmm.methods.kalman.base import GaussianMethod, Guide, Hindsight, iterated
-from jaxtmm.methods.kalman.diffuse import Belief, Update, observe
-from jaxtmm.methods.kalman.recursion import Spread
+from jaxtmm.methods.base import LINEARISATION, AbstractMethod, Datum, Fields, GapMasks, Keep, Passes
+from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedStep, iterate_smoother
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, observe
+from jaxtmm.methods.kalman.recursion import Covariance
 from jaxtmm.models.arguments import check_contents, numbers, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System, pairwise_system
@@ -84,8 +84,10 @@ class Linearising(GaussianMethod[GaussianModel]):
     smoother: ClassVar[str] = "fraser_potter"
 
     @abstractmethod
-    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
-        """An affine Gaussian that stands for `law` where s follows `belief`."""
+    def fit(
+        self, law: GaussianMap, state: GaussianState, model: GaussianModel, datum: Datum
+    ) -> Fit:
+        """An affine Gaussian that stands for `law` where s follows `state`."""
 
     @property
     def _count(self) -> int:
@@ -95,7 +97,9 @@ class Linearising(GaussianMethod[GaussianModel]):
     def accepts(self, model: Model) -> bool:
         return isinstance(model, GaussianModel)
 
-    def _of_y(self, model: GaussianModel, belief: Belief, around: Belief, datum: Datum) -> Fit:
+    def _of_y(
+        self, model: GaussianModel, state: GaussianState, around: GaussianState, datum: Datum
+    ) -> Fit:
         """The fit of the function that gives y_n, which with lagged timing gives s_{n+1} too.
 
         Whole turns are added to its angles, so that each innovation is the shorter way round.
@@ -112,31 +116,34 @@ class Linearising(GaussianMethod[GaussianModel]):
             b += jnp.pad(turns(expected, datum.y, model._angles, datum.observed), (first, 0))
         return A, b, C
 
-    def observation(self, model: GaussianModel, belief: Belief, datum: Datum) -> Fit:
-        return _tail(self._of_y(model, belief, belief, datum), len(datum.y))
+    def observation(self, model: GaussianModel, state: GaussianState, datum: Datum) -> Fit:
+        return _tail(self._of_y(model, state, state, datum), len(datum.y))
 
-    def measured(self, model: GaussianModel, belief: Belief, datum: Datum) -> tuple[Fit, Belief]:
+    def measured(
+        self, model: GaussianModel, state: GaussianState, datum: Datum
+    ) -> tuple[Fit, GaussianState]:
         """`_of_y` at its last iteration, and the law under which to linearise the transition."""
-        guide = Guide.of(datum)
-        if guide.mean is not None and guide.cov is not None:
-            around = Belief(
-                facing(guide.mean, belief.mean, model._angles_of_state), Spread(guide.cov)
+        linearisation = Linearisation.of(datum)
+        if linearisation.mean is not None and linearisation.cov is not None:
+            around = GaussianState(
+                facing(linearisation.mean, state.mean, model._angles_of_state),
+                Covariance(linearisation.cov),
             )
-            return self._of_y(model, belief, around, datum), around
+            return self._of_y(model, state, around, datum), around
 
-        def again(_: Any, last: tuple) -> tuple[Fit, Belief]:
-            found = self._of_y(model, belief, last[1], datum)
+        def again(_: Any, last: tuple) -> tuple[Fit, GaussianState]:
+            found = self._of_y(model, state, last[1], datum)
             H, h, R = _tail(found, len(datum.y))
-            R = R if guide.weight is None else R / guide.weight
-            filtered = observe(belief, H, h, R, datum.y, datum.observed)[0]
+            R = R if linearisation.weight is None else R / linearisation.weight
+            filtered = observe(state, H, h, R, datum.y, datum.observed)[0]
             return found, filtered
 
-        return fold(self._count - 1, again, again(0, (None, belief)))
+        return fold(self._count - 1, again, again(0, (None, state)))
 
-    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
+    def system(self, model: GaussianModel, state: GaussianState, datum: Datum) -> System:
         if isinstance(model, StateSpace) and model.correlated:
             return model.system(datum.input)
-        of_y, around = self.measured(model, belief, datum)
+        of_y, around = self.measured(model, state, datum)
         if model.timing == "lagged":
             return pairwise_system(*of_y, model.hidden_dim, model.timing)
 
@@ -151,14 +158,16 @@ class Linearising(GaussianMethod[GaussianModel]):
     def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
         return ("smooth",) * (self._count > 1 and not isinstance(model, LinearModel))
 
-    def reconsidered(self, model: GaussianModel, datum: Datum, seen: Hindsight) -> Fields:
+    def reconsidered(self, model: GaussianModel, datum: Datum, seen: SmoothedStep) -> Fields:
         if not self._repeats(model):
             return {}
-        guide = seen.point(Guide.of(datum), model.hidden_dim)
-        return {GUIDE: guide, "change": guide.change}
+        linearisation = seen.point(Linearisation.of(datum), model.hidden_dim)
+        return {LINEARISATION: linearisation, "change": linearisation.change}
 
-    def settled(self, model: GaussianModel, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
-        return iterated(self, model, passes, keep, self._count - 1)
+    def settled(
+        self, model: GaussianModel, passes: Passes, keep: Keep
+    ) -> tuple[Fields, Linearisation]:
+        return iterate_smoother(self, model, passes, keep, self._count - 1)
 
 
 def _tail(fit: Fit, size: int) -> Fit:
@@ -187,8 +196,10 @@ class Extended(Linearising):
     def _count(self) -> int:
         return self.iterations
 
-    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
-        return tangent(law, belief.mean)
+    def fit(
+        self, law: GaussianMap, state: GaussianState, model: GaussianModel, datum: Datum
+    ) -> Fit:
+        return tangent(law, state.mean)
 
 
 class Linearized(Linearising):
@@ -220,11 +231,13 @@ class Linearized(Linearising):
             )
         return self
 
-    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
-        point = self.nominal.astype(belief.mean.dtype)
+    def fit(
+        self, law: GaussianMap, state: GaussianState, model: GaussianModel, datum: Datum
+    ) -> Fit:
+        point = self.nominal.astype(state.mean.dtype)
         if point.ndim == 2:
             point = jnp.take(point, datum.index, axis=0, mode="fill")
-        return tangent(law, jnp.concatenate([point, belief.mean[len(point) :]]))
+        return tangent(law, jnp.concatenate([point, state.mean[len(point) :]]))
 
 
 class Unscented(Linearising):
@@ -263,8 +276,8 @@ class Unscented(Linearising):
                 raise ValueError(f"kappa: expected more than {-model.hidden_dim}, got {self.kappa}")
         return self
 
-    def corrected(self, model: GaussianModel, belief: Belief, datum: Datum) -> Update:
-        done = super().corrected(model, belief, datum)
+    def corrected(self, model: GaussianModel, state: GaussianState, datum: Datum) -> Update:
+        done = super().corrected(model, state, datum)
         if model.timing != "lagged" or done.diffuse is not None:
             return done
         # An observed y is certain. Rounding left in its variance would count as a direction.
@@ -273,8 +286,10 @@ class Unscented(Linearising):
         following = following._replace(cov=jnp.where(outer(unknown, unknown), following.cov, 0))
         return done._replace(gains=done.gains._replace(following=following))
 
-    def fit(self, law: GaussianMap, belief: Belief, model: GaussianModel, datum: Datum) -> Fit:
-        centre, factor = belief.mean, cholesky(belief.spread.cov)
+    def fit(
+        self, law: GaussianMap, state: GaussianState, model: GaussianModel, datum: Datum
+    ) -> Fit:
+        centre, factor = state.mean, cholesky(state.spread.cov)
         spread = diagonal(factor) > 0
         n = spread.sum().astype(centre.dtype)
         kappa = jnp.maximum(3 - n, 0) if self.kappa is None else self.kappa.astype(n.dtype)

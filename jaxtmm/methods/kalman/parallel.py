@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.methods.base import Datum, OverTime
-from jaxtmm.methods.kalman.base import GaussianMethod, bridged
-from jaxtmm.methods.kalman.diffuse import Belief, Diffuse, absorb_rows
-from jaxtmm.methods.kalman.recursion import Spread, noise_floor, noise_reach
-from jaxtmm.methods.kalman.smoother import Backward, Bridge, Track, cancels
+from jaxtmm.methods.kalman.base import GaussianMethod, backward_terms
+from jaxtmm.methods.kalman.diffuse import Diffuse, GaussianState, absorb_rows
+from jaxtmm.methods.kalman.recursion import Covariance, noise_floor, noise_reach
+from jaxtmm.methods.kalman.smoother import Backward, BackwardMean, TwoStepLaw, cancels
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.numerics.gaussian import Affine, entering
 from jaxtmm.numerics.least_squares import Triangle
@@ -51,7 +51,7 @@ class _Riccati(NamedTuple):
         return _Riccati(matmul(later.A, A), symmetric(sandwich(later.A, C) + later.C), symmetric(J))
 
 
-def _reference(start: Spread, over_time: OverTime) -> Float[Array, "s s"]:
+def _reference(start: Covariance, over_time: OverTime) -> Float[Array, "s s"]:
     """Zero, unless a channel is noise-free: then variances that keep its information finite."""
 
     def sizes(model: LinearModel, datum: Datum) -> tuple[Array, Array, Array]:
@@ -65,44 +65,50 @@ def _reference(start: Spread, over_time: OverTime) -> Float[Array, "s s"]:
 
 
 def forward_carries(
-    method: GaussianMethod, start: Belief, over_time: OverTime
-) -> tuple[Belief, Bool[Array, " T"]]:
+    method: GaussianMethod, start: GaussianState, over_time: OverTime
+) -> tuple[GaussianState, Bool[Array, " T"]]:
     """The predicted law at every step, and whether one sequential step reproduces each."""
     reference, still = _reference(start.spread, over_time), jnp.zeros_like(start.mean)
     zero, eye = jnp.zeros_like(reference), jnp.eye(len(still), dtype=still.dtype)
 
-    def bridge_from(model: LinearModel, datum: Datum, cov: Array) -> tuple[Bridge, Array]:
+    def bridge_from(model: LinearModel, datum: Datum, cov: Array) -> tuple[TwoStepLaw, Array]:
         """A step from a mean of zero, and the mean that it leads to."""
-        done = method.halves(model, Belief(still, Spread(cov)), datum)
-        return Bridge(Spread(cov), done.system, done.gains, datum.observed), done.means.following
+        done = method.halves(model, GaussianState(still, Covariance(cov)), datum)
+        return TwoStepLaw(
+            Covariance(cov), done.system, done.gains, datum.observed
+        ), done.means.following
 
     def riccati(model: LinearModel, datum: Datum) -> _Riccati:
-        bridge = bridge_from(model, datum, reference)[0]
-        return _Riccati(bridge.L, bridge.gains.following.cov - reference, bridge.own_information())
+        two_steps = bridge_from(model, datum, reference)[0]
+        return _Riccati(
+            two_steps.L, two_steps.gains.following.cov - reference, two_steps.own_information()
+        )
 
     maps = over_time(riccati, idle=_Riccati(eye, zero, zero))
     covs = entering(_Riccati.then, _Riccati(zero, start.spread.cov - reference, zero), maps).C
     covs = (covs + reference[None]).at[0].set(start.spread.cov)
 
     def defect(model: LinearModel, datum: Datum, cov: Array, following: Array) -> Affine:
-        bridge = bridge_from(*lax.stop_gradient((model, datum, cov)))[0]
-        return Affine(bridge.L, still, bridge.gains.following.cov - lax.stop_gradient(following))
+        two_steps = bridge_from(*lax.stop_gradient((model, datum, cov)))[0]
+        return Affine(
+            two_steps.L, still, two_steps.gains.following.cov - lax.stop_gradient(following)
+        )
 
     # Composing maps loses digits after a vague start. One step of Newton's method restores them.
     maps = over_time(defect, covs, jnp.roll(covs, -1, 0), idle=Affine.identity(still))
     covs += entering(Affine.then, Affine.constant(still, zero), maps).C
 
     def affine(model: LinearModel, datum: Datum, cov: Array) -> tuple[Affine, Array, Array]:
-        bridge, following = bridge_from(model, datum, cov)
-        F, _, Q = bridge.system[:3]
+        two_steps, following = bridge_from(model, datum, cov)
+        F, _, Q = two_steps.system[:3]
         size = matvec(F**2, jnp.abs(diagonal(cov))) + diagonal(Q)
-        return Affine(bridge.L, following), bridge.gains.following.cov, size
+        return Affine(two_steps.L, following), two_steps.gains.following.cov, size
 
     maps, stepped, sizes = over_time(
         affine, covs, idle=(Affine.identity(still, False), zero, still)
     )
     flows, means, _ = entering(Affine.then, Affine(eye, start.mean), maps)
-    beliefs = Belief(means, Spread(covs))
+    beliefs = GaussianState(means, Covariance(covs))
     if start.diffuse is not None:
         beliefs = _with_diffuse(method, start.diffuse, beliefs, flows, over_time)
     scale = root(diagonal(stepped[:-1]) + diagonal(reference)[None])
@@ -113,8 +119,12 @@ def forward_carries(
 
 
 def _with_diffuse(
-    method: GaussianMethod, start: Diffuse, beliefs: Belief, flows: Array, over_time: OverTime
-) -> Belief:
+    method: GaussianMethod,
+    start: Diffuse,
+    beliefs: GaussianState,
+    flows: Array,
+    over_time: OverTime,
+) -> GaussianState:
     """Add the diffuse part to the law entering each step. `flows` are the products of the L.
 
     The first rows go in turn, as they do in the plain filter. Their order decides which of them
@@ -124,9 +134,9 @@ def _with_diffuse(
     steps, empty = len(flows), Triangle.empty(len(start.loadings), flows.dtype)
     head = min(steps, _ROWS_IN_TURN * len(start.loadings))
 
-    def given(model: LinearModel, datum: Datum, belief: Belief, loadings: Array) -> tuple:
+    def given(model: LinearModel, datum: Datum, state: GaussianState, loadings: Array) -> tuple:
         fresh = start._replace(loadings=loadings, factor=empty)
-        done = method.halves(model, belief._replace(diffuse=fresh), datum)
+        done = method.halves(model, state._replace(diffuse=fresh), datum)
         return done.rows, done.system.F, done.system.H, done.diffuse.factor
 
     def absorb(diffuse: Diffuse, step: tuple) -> tuple[Diffuse, Diffuse]:
@@ -147,7 +157,7 @@ def _with_diffuse(
 
 
 def backward_carries(
-    method: GaussianMethod, last: Backward, carries: Belief, over_time: OverTime
+    method: GaussianMethod, last: Backward, carries: GaussianState, over_time: OverTime
 ) -> Backward:
     """The backward carry entering every step."""
     s = len(last.cov)
@@ -163,9 +173,11 @@ def backward_carries(
     def affines(A: Array, shifts: list[Array], C: Array) -> tuple[Affine, ...]:
         return tuple(Affine(A, b, None if i else C) for i, b in enumerate(shifts))
 
-    def informing(model: LinearModel, datum: Datum, carry: Belief) -> tuple[Affine, ...]:
-        bridge, means = bridged(method.halves(model, carry, datum), last, datum)
-        return affines(bridge.L.T, [bridge.own_score(m) for m in means], bridge.own_information())
+    def informing(model: LinearModel, datum: Datum, carry: GaussianState) -> tuple[Affine, ...]:
+        two_steps, means = backward_terms(method.halves(model, carry, datum), last, datum)
+        return affines(
+            two_steps.L.T, [two_steps.own_score(m) for m in means], two_steps.own_information()
+        )
 
     # Two scans are needed. The first gives the scores and the information. Only with those can each
     # step tell which form of the smoother keeps its digits, and the second applies that form.
@@ -177,15 +189,15 @@ def backward_carries(
     )
 
     def smoothing(
-        model: LinearModel, datum: Datum, carry: Belief, scores: list, *later: Array
+        model: LinearModel, datum: Datum, carry: GaussianState, scores: list, *later: Array
     ) -> Any:
-        bridge, means = bridged(method.halves(model, carry, datum), last, datum)
-        tracks = tuple(Track(score, score) for score in scores)
-        law, subtracted = bridge.fraser_potter(
+        two_steps, means = backward_terms(method.halves(model, carry, datum), last, datum)
+        tracks = tuple(BackwardMean(score, score) for score in scores)
+        law, subtracted = two_steps.fraser_potter(
             means, Backward(tracks, later[0], later[1], last.cov)
         )
-        G, cov = bridge.regression()
-        shifts = [(bridge.mean(m) - matvec(G, m.following))[..., :s] for m in means]
+        G, cov = two_steps.regression()
+        shifts = [(two_steps.mean(m) - matvec(G, m.following))[..., :s] for m in means]
         chained = affines(G[:s], shifts, cov[:s, :s])
         # The Fraser-Potter form needs nothing of the next smoothed law, so its map is a constant.
         direct = affines(jnp.zeros_like(G[:s]), [m[..., :s] for m in law.means], law.cov[:s, :s])
@@ -194,4 +206,4 @@ def backward_carries(
     maps = over_time(smoothing, carries, scores, informations, peaks, idle=idle)
     means, covs = scanned("mean", maps, last.cov)
     start = jax.vmap(lambda _: last.start)(peaks)
-    return Backward(tuple(map(Track, scores, means)), informations, peaks, covs, start)
+    return Backward(tuple(map(BackwardMean, scores, means)), informations, peaks, covs, start)

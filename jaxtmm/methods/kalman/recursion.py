@@ -56,7 +56,7 @@ from jaxtmm.numerics.linalg import (
 from jaxtmm.runtime import sharding
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """A covariance, with its square root if that is kept."""
 
     cov: Float[Array, "s s"]
@@ -67,7 +67,7 @@ class Correction(NamedTuple):
     """What an observation does to the covariance of s_n.
 
     Attributes:
-        whitener: factors V over the observed channels; a `Whitener`, or a `Cascade`.
+        whitener: factors V over the observed channels; a `Whitener`, or a `SequentialWhitener`.
         gain: K.
         innovation_cov: V, over all channels.
         filtered: the spread of s_n given y_{0:n}.
@@ -78,7 +78,7 @@ class Correction(NamedTuple):
     whitener: Any
     gain: Float[Array, "s y"]
     innovation_cov: Float[Array, "y y"]
-    filtered: Spread
+    filtered: Covariance
     noise_free: Bool[Array, ""]
     sound: ArrayLike = True
 
@@ -88,7 +88,7 @@ class Gains(NamedTuple):
 
     correction: Correction
     noise_gain: Float[Array, "s y"] | None
-    following: Spread
+    following: Covariance
 
     def ahead(self, system: System) -> tuple[Float[Array, "s y"], Float[Array, "s s"]]:
         """J and L."""
@@ -117,7 +117,7 @@ def noise_reach(F2: Float[Array, "s s"], noise: Float[Array, " s"]) -> Float[Arr
 
 
 def correct(
-    spread: Spread,
+    spread: Covariance,
     H: Array,
     R: Array,
     observed: Array,
@@ -144,16 +144,16 @@ def correct(
     # In this form a variance that should be zero is of the order of the rounding error squared.
     scale = roundoff(P) ** 0.5 * (diagonal(P) if onto is None else _size(onto, P)) + _size(K, R)
     filtered = drop_residue(update_cov(P, K, H, R, onto), scale, noise_free)
-    return Correction(whitener, K, V, Spread(filtered), noise_free, sound)
+    return Correction(whitener, K, V, Covariance(filtered), noise_free, sound)
 
 
 @traced_once
-def gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
+def gains(spread: Covariance, system: System, observed: Bool[Array, " y"]) -> Gains:
     """The covariance half of a step."""
     return propagate(spread, system, correct(spread, system.H, system.R, observed))
 
 
-def propagate(spread: Spread, system: System, correction: Correction) -> Gains:
+def propagate(spread: Covariance, system: System, correction: Correction) -> Gains:
     """Line 7, which completes the covariance half of a step."""
     (F, _, Q, _, _, R, S), filtered = system, correction.filtered
     if S is None:
@@ -165,7 +165,7 @@ def propagate(spread: Spread, system: System, correction: Correction) -> Gains:
         cov = sandwich(L, mirrored(spread.cov)) + Q - matmul(J, S.T) - matmul(S - matmul(J, R), J.T)
         scale = _size(L, spread.cov) + diagonal(Q) + roundoff(Q) ** 0.5 * _size(F, spread.cov)
     following = drop_residue(mirrored(cov), scale, correction.noise_free)
-    return Gains(correction, noise_gain, Spread(following))
+    return Gains(correction, noise_gain, Covariance(following))
 
 
 class Means(NamedTuple):
@@ -189,7 +189,7 @@ def advance(m: Array, system: System, gains: Gains, y: Array, observed: Array) -
     return Means(expected, e, filtered, following)
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     """The innovation as independent errors, each of one channel given the channels before it.
 
     `size` is that of the terms in each. It says how far rounding may move a certain channel.
@@ -200,7 +200,7 @@ class Surprise(NamedTuple):
     law: Channels
 
     @classmethod
-    def of(cls, e: Array, m: Array, H: Array, y: Array, correction: Correction) -> "Surprise":
+    def of(cls, e: Array, m: Array, H: Array, y: Array, correction: Correction) -> "Innovation":
         V = correction.whitener
         size = V.bound(jnp.abs(y) + matvec(jnp.abs(H), jnp.abs(m)))
         return cls(V.successive(e), size, V.channels)
@@ -249,7 +249,7 @@ def _project(
     return fold(d, remove, (rows, eye, 0 * eye))
 
 
-def _gains(spread: Spread, system: System, observed: Array) -> Gains:
+def _gains(spread: Covariance, system: System, observed: Array) -> Gains:
     F, _, _, H, _, R, S = system
     U, (d, s) = spread.root, H.shape
     assert U is not None
@@ -279,10 +279,10 @@ def _gains(spread: Spread, system: System, observed: Array) -> Gains:
         whitener,
         -mixing[d : d + s],
         matmul(seen, seen.T),
-        Spread(matmul(filtered, filtered.T)),
+        Covariance(matmul(filtered, filtered.T)),
         noise_free.any(),
     )
-    return Gains(correction, None if S is None else -mixing[d + s :], Spread(matmul(U, U.T), U))
+    return Gains(correction, None if S is None else -mixing[d + s :], Covariance(matmul(U, U.T), U))
 
 
 square_root_gains = jax.custom_jvp(_gains)
@@ -307,7 +307,7 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Gains, Gains]:
 _FEWEST_CHANNELS = 8
 
 
-class Cascade(NamedTuple):
+class SequentialWhitener(NamedTuple):
     """What a `Whitener` offers the filter, without its matrix of channels by channels.
 
     Attributes:
@@ -348,11 +348,11 @@ class Cascade(NamedTuple):
 
 
 @traced_once
-def independent_gains(spread: Spread, system: System, observed: Bool[Array, " y"]) -> Gains:
+def univariate_gains(spread: Covariance, system: System, observed: Bool[Array, " y"]) -> Gains:
     """The covariance half of a step. It is NaN unless R is diagonal."""
     H, R = system.H, system.R
 
-    def take(before: Spread, channel: tuple) -> tuple[Spread, tuple]:
+    def take(before: Covariance, channel: tuple) -> tuple[Covariance, tuple]:
         loading, noise, seen = channel
         one = correct(before, loading[None], noise[None, None], seen[None])
         return one.filtered, (one.gain[:, 0], one.whitener.channels, one.noise_free, one.sound)
@@ -360,15 +360,15 @@ def independent_gains(spread: Spread, system: System, observed: Bool[Array, " y"
     noises = jnp.where(((R == 0) | np.eye(len(R), dtype=bool)).all(), diagonal(R), jnp.nan)
     filtered, (gains, each, noise_free, sound) = sharding.scan(take, spread, (H, noises, observed))
     channels = Channels(each.precision[:, 0], each.log_normaliser.sum(), each.slack[:, 0])
-    cascade = Cascade(H, gains, channels)
+    sequential = SequentialWhitener(H, gains, channels)
     V = mirrored(sandwich(H, mirrored(spread.cov)) + R)
     correction = Correction(
-        cascade, cascade.total_gain(), V, filtered, noise_free.any(), sound.all()
+        sequential, sequential.total_gain(), V, filtered, noise_free.any(), sound.all()
     )
     return propagate(spread, system, correction)
 
 
-def is_worthwhile(model: StateSpace, entries: KnownEntries) -> bool:
+def suits_univariate_update(model: StateSpace, entries: KnownEntries) -> bool:
     """Whether a model has many channels, whose noises are certain to be independent."""
     if model.observation_dim < _FEWEST_CHANNELS or model.correlated:
         return False

@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, DTypeLike, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum, GapMasks, Step
 from jaxtmm.methods.kalman.base import GaussianMethod, filter_fields
-from jaxtmm.methods.kalman.diffuse import Belief
+from jaxtmm.methods.kalman.diffuse import GaussianState
 from jaxtmm.methods.kalman.kalman import Kalman
-from jaxtmm.methods.kalman.recursion import Correction, Spread, Surprise, correct
+from jaxtmm.methods.kalman.recursion import Correction, Covariance, Innovation, correct
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import Model, map_steps
 from jaxtmm.models.gaussian import LinearModel, System
@@ -38,7 +38,7 @@ from jaxtmm.numerics.linalg import (
     solve,
 )
 from jaxtmm.runtime import sharding
-from jaxtmm.runtime.numpy_eval import hosted
+from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.tracing import is_readable, is_traced
 
 # --------------------------------------------------------------------------------------------------
@@ -48,7 +48,7 @@ from jaxtmm.runtime.tracing import is_readable, is_traced
 _WORST_PIVOT = 16
 
 
-class Chart(NamedTuple):
+class NullSpaceBasis(NamedTuple):
     """Given y, s = basis e + fixing (y - h), where e = keep s are its free entries."""
 
     keep: Float[Array, "free s"]
@@ -81,7 +81,7 @@ def constraints(model: LinearModel, system: System, observed: Array, m: int) -> 
     return matmul(_first(exact, m, mixing.dtype), mixing)
 
 
-def pivoted_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
+def pivoted_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpaceBasis:
     """The chart in which each constraint fixes the entry that it weighs most."""
     (m, _), s = rows.shape, H.shape[1]
     table = jnp.concatenate([matmul(rows, H), rows], axis=1)
@@ -103,10 +103,10 @@ def pivoted_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
     )
     keep = _first(pivots.sum(0) == 0, s - m, rows.dtype)
     basis = keep.T - matmul(pivots.T, matmul(table[:, :s], keep.T))
-    return Chart(keep, basis, matmul(pivots.T, table[:, s:]), sound)
+    return NullSpaceBasis(keep, basis, matmul(pivots.T, table[:, s:]), sound)
 
 
-def trailing_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
+def trailing_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpaceBasis:
     """The chart that fixes the last m entries, such as the noise of a triplet.
 
     Its `keep` is a constant, which spares a step about half its work.
@@ -118,7 +118,7 @@ def trailing_chart(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> Chart:
     # This is NaN if the last block is singular, and large if that is so but for rounding.
     growth = matmul(jnp.abs(table[:, free:]), jnp.abs(H))
     sound = (growth <= _WORST_PIVOT).all()
-    return Chart(jnp.eye(free, H.shape[1], dtype=H.dtype), basis, fixing, sound)
+    return NullSpaceBasis(jnp.eye(free, H.shape[1], dtype=H.dtype), basis, fixing, sound)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -164,7 +164,7 @@ def _uncertain(system: System, width: int, previous: Float[Array, " y"]) -> Syst
 class _Gains(NamedTuple):
     """The covariance half of a step. With e for the free entries, s' = A e + B (y - h) + f + w."""
 
-    chart: Chart
+    chart: NullSpaceBasis
     correction: Correction
     A: Float[Array, "s free"]
     B: Float[Array, "s y"]
@@ -172,10 +172,10 @@ class _Gains(NamedTuple):
     size: Float[Array, " s"]
 
 
-def _gains(cov: Array, system: System, observed: Array, chart: Chart) -> _Gains:
+def _gains(cov: Array, system: System, observed: Array, chart: NullSpaceBasis) -> _Gains:
     """Condition the free entries of s_n on y_n, and write s_{n+1} in terms of them."""
     (F, _, Q, H, _, R, S), basis = system, chart.basis
-    correction = correct(Spread(cov), H, R, observed, onto=chart.keep)
+    correction = correct(Covariance(cov), H, R, observed, onto=chart.keep)
     variances, J = diagonal(correction.filtered.cov), jnp.zeros_like(H.T)
     size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, variances))
     if S is not None:
@@ -186,19 +186,19 @@ def _gains(cov: Array, system: System, observed: Array, chart: Chart) -> _Gains:
     return _Gains(chart, correction, A, B, mirrored(Q), size + matvec(A * A, variances))
 
 
-@hosted
+@numpy_or_jit
 def _fewest_noise_free(model: LinearModel, observed: Array) -> Array:
     return map_steps(lambda now: noise_free(now, now.system(None), observed)[1].sum(), model).min()
 
 
-@hosted
+@numpy_or_jit
 def _holds(model: LinearModel, observed: Array, m: int, width: int) -> Array:
     """Whether the observed channels give m constraints on `width` entries, at every step."""
     y = jnp.zeros(len(observed), model.transition.dtype)
 
     def sound(now: LinearModel) -> Array:
         system = _uncertain(now.system(None), width, y)
-        return pivoted_chart(constraints(now, system, observed, m), system.H).sound
+        return pivoted_basis(constraints(now, system, observed, m), system.H).sound
 
     return map_steps(sound, model).all()
 
@@ -287,7 +287,7 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         reducible = width == whole or m <= width and _holds(model, every, m, width)
         return ReducedKalman(m) if reducible else Kalman()
 
-    def system(self, model: LinearModel, belief: Belief, datum: Datum) -> System:
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
         return model.system(datum.input)
 
     def init(self, model: LinearModel, datum: Datum) -> Reduced:
@@ -296,22 +296,22 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
         return Reduced(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
 
-    def predicted(self, model: LinearModel, carry: Reduced) -> Belief:
+    def predicted(self, model: LinearModel, carry: Reduced) -> GaussianState:
         mean, cov = carry.predicted()
         if extra := len(model.start()[0]) - len(mean):
             mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
-        return Belief(mean, Spread(cov))
+        return GaussianState(mean, Covariance(cov))
 
     def _gains(self, model: LinearModel, cov: Array, system: System, observed: Array) -> _Gains:
         given = constraints(model, system, observed, self.num_noise_free or 0), system.H
 
-        def by(make: Callable[..., Chart]) -> Callable[[], _Gains]:
+        def by(make: Callable[..., NullSpaceBasis]) -> Callable[[], _Gains]:
             return lambda: _gains(cov, system, observed, make(*given))
 
         if not self.num_noise_free:
-            return by(pivoted_chart)()
-        suits = trailing_chart(*lax.stop_gradient(given)).sound
-        return sharding.cond(suits, by(trailing_chart), by(pivoted_chart))
+            return by(pivoted_basis)()
+        suits = trailing_basis(*lax.stop_gradient(given)).sound
+        return sharding.cond(suits, by(trailing_basis), by(pivoted_basis))
 
     def step(self, model: LinearModel, carry: Reduced, datum: Datum) -> Step:
         (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
@@ -325,7 +325,7 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         whole_gain = matmul(basis, correction.gain) + fixing
         filtered = mean + matvec(whole_gain, error), sandwich(basis, P)
         laws = (mean, cov), (expected, correction.innovation_cov), filtered
-        seen = Surprise.of(error, mean, H, y, correction)
+        seen = Innovation.of(error, mean, H, y, correction)
         return Step(
             Reduced(free, P, A, matvec(B, y - h) + f, Q, size, y),
             jnp.where(sound, seen.log_density, jnp.nan),
@@ -333,5 +333,5 @@ class ReducedKalman(GaussianMethod[LinearModel]):
             jnp.isfinite(free + diagonal(P)).all() & correction.sound,
         )
 
-    def ahead(self, model: LinearModel, carry: Reduced) -> tuple[AbstractMethod, Belief]:
+    def ahead(self, model: LinearModel, carry: Reduced) -> tuple[AbstractMethod, GaussianState]:
         return Kalman(), self.predicted(model, carry)

@@ -19,10 +19,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxtmm.methods.base import GUIDE, AbstractMethod, Datum, Fields, GapMasks, Keep, Passes, Step
+from jaxtmm.methods.base import (
+    LINEARISATION,
+    AbstractMethod,
+    Datum,
+    Fields,
+    GapMasks,
+    Keep,
+    Passes,
+    Step,
+)
 from jaxtmm.methods.kalman import diffuse
-from jaxtmm.methods.kalman.base import GaussianMethod, Guide, Hindsight, iterated
-from jaxtmm.methods.kalman.diffuse import Belief, Update
+from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedStep, iterate_smoother
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.nonlinear import Extended, Unscented
 from jaxtmm.models.arguments import positive_number, whole_number
@@ -100,13 +109,15 @@ class Robust(GaussianMethod[GaussianModel]):
     def init(self, model: GaussianModel, datum: Datum) -> PyTree:
         return self._base(model).init(model, datum)
 
-    def system(self, model: GaussianModel, belief: Belief, datum: Datum) -> System:
-        return self._base(model).system(model, belief, datum)
+    def system(self, model: GaussianModel, state: GaussianState, datum: Datum) -> System:
+        return self._base(model).system(model, state, datum)
 
-    def _expected(self, model: GaussianModel, belief: Belief, datum: Datum) -> tuple[Array, ...]:
+    def _expected(
+        self, model: GaussianModel, state: GaussianState, datum: Datum
+    ) -> tuple[Array, ...]:
         """The mean and covariance of the noise-free y_n given y_{0:n-1}, and R."""
-        H, h, R = self._base(model).observation(model, belief._replace(diffuse=None), datum)
-        return *diffuse.signal(belief, H, h), R
+        H, h, R = self._base(model).observation(model, state._replace(diffuse=None), datum)
+        return *diffuse.signal(state, H, h), R
 
     def _weighed(
         self, e: Array, P: Array, R: Array, seen: Bool[Array, " y"]
@@ -140,20 +151,22 @@ class Robust(GaussianMethod[GaussianModel]):
         weights, excesses, heights = jax.vmap(climbed)(jnp.stack([P + R, R]))
         return choose(heights[1] > heights[0], (weights[1], excesses[1]), (weights[0], excesses[0]))
 
-    def corrected(self, model: GaussianModel, belief: Belief, datum: Datum) -> Update:
-        guide, excess = Guide.of(datum), jnp.zeros((), datum.y.dtype)
-        if guide.weight is None:
-            mean, P, R = self._expected(model, belief, datum)
+    def corrected(self, model: GaussianModel, state: GaussianState, datum: Datum) -> Update:
+        linearisation, excess = Linearisation.of(datum), jnp.zeros((), datum.y.dtype)
+        if linearisation.weight is None:
+            mean, P, R = self._expected(model, state, datum)
             seen, P = diffuse.settled(P, datum.observed)
             weight, excess = self._weighed(jnp.where(seen, datum.y - mean, 0), P, R, seen)
-            guide = guide._replace(weight=weight)
-        done = self._base(model).corrected(model, belief, guide.given_to(datum))
-        return done._replace(log_likelihood=done.log_likelihood + excess, weight=guide.weight)
+            linearisation = linearisation._replace(weight=weight)
+        done = self._base(model).corrected(model, state, linearisation.given_to(datum))
+        return done._replace(
+            log_likelihood=done.log_likelihood + excess, weight=linearisation.weight
+        )
 
     def report(self, model: GaussianModel, datum: Datum, done: Update) -> Step:
         """Innovations are judged by the model's own noise, so that an outlier shows in them."""
         step = super().report(model, datum, done)
-        mean, P, R = self._expected(model, done.belief, datum)
+        mean, P, R = self._expected(model, done.state, datum)
         seen, finite = diffuse.settled(P, datum.observed)
         white = whiten(finite + R, seen).standardised(jnp.where(seen, datum.y - mean, 0))
         own = {"innovation_cov": P + R, "standardised_innovation": white}
@@ -162,20 +175,26 @@ class Robust(GaussianMethod[GaussianModel]):
     def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
         return ("smooth",)
 
-    def reconsidered(self, model: GaussianModel, datum: Datum, seen: Hindsight) -> Fields:
+    def reconsidered(self, model: GaussianModel, datum: Datum, seen: SmoothedStep) -> Fields:
         (mean, C), done, used = seen.signal(), seen.done, seen.done.weight
         noise, nu = whiten(done.system.R, datum.observed), self.dof.astype(mean.dtype)
         inverse, r = noise.inverse(), jnp.where(datum.observed, datum.y - mean, 0)
         absorbed = (inverse * diffuse.settled(C, datum.observed)[1]).sum()
         k = jnp.maximum((noise.precision > 0).sum().astype(r.dtype) - absorbed, 0)
         weight = (nu + k) / (nu + (r * matvec(inverse, r)).sum() / used)
-        guide = Guide(weight=weight, change=jnp.abs(weight - used))
+        linearisation = Linearisation(weight=weight, change=jnp.abs(weight - used))
         if not isinstance(model, LinearModel):
-            point = seen.point(Guide.of(datum), model.hidden_dim)
-            guide = point._replace(weight=weight, change=jnp.maximum(point.change, guide.change))
-        return {GUIDE: guide, "change": guide.change} | _weight_field(done, datum)
+            point = seen.point(Linearisation.of(datum), model.hidden_dim)
+            linearisation = point._replace(
+                weight=weight, change=jnp.maximum(point.change, linearisation.change)
+            )
+        return {LINEARISATION: linearisation, "change": linearisation.change} | _weight_field(
+            done, datum
+        )
 
-    def settled(self, model: GaussianModel, passes: Passes, keep: Keep) -> tuple[Fields, Guide]:
+    def settled(
+        self, model: GaussianModel, passes: Passes, keep: Keep
+    ) -> tuple[Fields, Linearisation]:
         """The further passes start again from equal weights.
 
         A filter that has followed an outlier doubts the good data after it, and its weights would
@@ -183,7 +202,7 @@ class Robust(GaussianMethod[GaussianModel]):
         better place to linearise.
         """
 
-        def steer(i: Array, used: Guide, found: Guide) -> Guide:
+        def steer(i: Array, used: Linearisation, found: Linearisation) -> Linearisation:
             found = found._replace(weight=jnp.where(i == 0, 1, found.weight))
             if found.mean is None:
                 return found
@@ -191,7 +210,7 @@ class Robust(GaussianMethod[GaussianModel]):
             mean, cov = (jnp.where(early, a, b) for a, b in zip(used[:2], found[:2], strict=True))
             return found._replace(mean=mean, cov=cov)
 
-        return iterated(self, model, passes, keep, self.iterations, steer)
+        return iterate_smoother(self, model, passes, keep, self.iterations, steer)
 
 
 def _weight_field(done: Update, datum: Datum) -> Fields:

@@ -16,7 +16,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.methods.kalman.recursion import Cascade, Gains, Means, Spread, noise_floor
+from jaxtmm.methods.kalman.recursion import (
+    Covariance,
+    Gains,
+    Means,
+    SequentialWhitener,
+    noise_floor,
+)
 from jaxtmm.models.gaussian import System
 from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.least_squares import Solution
@@ -34,7 +40,7 @@ from jaxtmm.numerics.linalg import (
 from jaxtmm.runtime import sharding
 
 
-class Track(NamedTuple):
+class BackwardMean(NamedTuple):
     """The score r and the smoothed mean of s. Leading axes hold means that share a covariance."""
 
     score: Float[Array, "... s"]
@@ -52,7 +58,7 @@ class Backward(NamedTuple):
         start: the law of a diffuse start given all of y. The other fields are then given it.
     """
 
-    tracks: tuple[Track, ...]
+    tracks: tuple[BackwardMean, ...]
     information: Float[Array, "s s"]
     peak: Float[Array, " s"]
     cov: Float[Array, "s s"]
@@ -61,7 +67,7 @@ class Backward(NamedTuple):
     @classmethod
     def at_end(cls, means: tuple[Array, ...], cov: Array, start: Solution | None) -> "Backward":
         """After the last step, where nothing is left to learn beyond the prediction."""
-        tracks = tuple(Track(jnp.zeros_like(mean), mean) for mean in means)
+        tracks = tuple(BackwardMean(jnp.zeros_like(mean), mean) for mean in means)
         return cls(tracks, jnp.zeros_like(cov), jnp.zeros(len(cov), cov.dtype), cov, start)
 
 
@@ -73,18 +79,18 @@ class Smoothed(NamedTuple):
     lag: Float[Array, "s q"]
 
 
-class Bridge:
+class TwoStepLaw:
     """The joint law of q and s_{n+1} given y_{0:n}.
 
     With e the error of the predicted s_n, q is off by a e + b v, and s_{n+1} by L e + w - K v.
     If the channels have independent noises, y_n is left out of q until `with_observation`.
     """
 
-    def __init__(self, spread: Spread, system: System, gains: Gains, observed: Array) -> None:
+    def __init__(self, spread: Covariance, system: System, gains: Gains, observed: Array) -> None:
         self.P, self.system, self.gains = mirrored(spread.cov), system, gains
         H, R, K = system.H, system.R, gains.correction.gain
         self.whitener, self.observed, s = gains.correction.whitener, observed, len(K)
-        self.independent = isinstance(self.whitener, Cascade)
+        self.independent = isinstance(self.whitener, SequentialWhitener)
         self.K, self.L = gains.ahead(system)
         self.a, self.b = jnp.eye(s, dtype=H.dtype) - matmul(K, H), -K
         self.cov = mirrored(gains.correction.filtered.cov)
@@ -175,31 +181,31 @@ def cancels(law: Smoothed, subtracted: Array) -> Bool[Array, ""]:
     return (diagonal(law.cov) < jnp.finfo(law.cov.dtype).eps ** 0.2 * subtracted).any()
 
 
-def keeps_digits(bridge: Bridge, back: Backward) -> Bool[Array, ""]:
+def keeps_digits(two_steps: TwoStepLaw, back: Backward) -> Bool[Array, ""]:
     """Whether rounding in the predicted covariance is small beside what later data resolve.
 
     An error E in that covariance moves the smoothed law by about E N, in relative terms.
     """
-    predicted = diagonal(bridge.gains.following.cov)
+    predicted = diagonal(two_steps.gains.following.cov)
     effect = jnp.finfo(predicted.dtype).eps * predicted * jnp.abs(diagonal(back.information))
     return ~(effect > 0.01).any()
 
 
 def smooth_step(
-    bridge: Bridge, means: tuple[Means, ...], back: Backward, prefer_rts: bool
+    two_steps: TwoStepLaw, means: tuple[Means, ...], back: Backward, prefer_rts: bool
 ) -> tuple[Backward, Smoothed]:
     """The backward carry for step n - 1, and the law of (s_n, y_n), from each track's `Means`."""
-    (first, subtracted), s = bridge.fraser_potter(means, back), len(bridge.P)
+    (first, subtracted), s = two_steps.fraser_potter(means, back), len(two_steps.P)
     wanted = prefer_rts | cancels(first, subtracted)
 
     def with_rts() -> Smoothed:
-        G, cov = bridge.regression()
+        G, cov = two_steps.regression()
         lag = matmul(mirrored(back.cov), G.T)
         pairs = zip(means, back.tracks, strict=True)
-        moved = tuple(bridge.mean(m) + matvec(G, track.mean - m.following) for m, track in pairs)
+        moved = tuple(two_steps.mean(m) + matvec(G, track.mean - m.following) for m, track in pairs)
         second = Smoothed(moved, mirrored(cov + matmul(G, lag)), lag)
         # It is taken if it is within the first form's worst relative rounding error.
-        prior = diagonal(bridge.cov)
+        prior = diagonal(two_steps.cov)
         worst = (subtracted * reciprocal(prior, prior > 0)).max()
         allowed = 16 * roundoff(lag) * (subtracted + (1 + worst) * jnp.abs(prior))
         agree = (jnp.abs(diagonal(first.cov) - diagonal(second.cov)) <= allowed).all()
@@ -209,12 +215,12 @@ def smooth_step(
     if s:  # a regression has no state, and so nothing to regress on
         law = with_rts() if prefer_rts else sharding.cond(wanted, with_rts, lambda: first)
     tracks = tuple(
-        Track(matvec(bridge.L.T, track.score) + bridge.own_score(m), mean[..., :s])
+        BackwardMean(matvec(two_steps.L.T, track.score) + two_steps.own_score(m), mean[..., :s])
         for track, m, mean in zip(back.tracks, means, law.means, strict=True)
     )
     information = mirrored(
-        sandwich(bridge.L.T, mirrored(back.information)) + bridge.own_information()
+        sandwich(two_steps.L.T, mirrored(back.information)) + two_steps.own_information()
     )
     peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(information)))
     earlier = Backward(tracks, information, peak, law.cov[:s, :s], back.start)
-    return earlier, bridge.with_observation(law, means)
+    return earlier, two_steps.with_observation(law, means)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.base import (
     BY_REGIME,
-    SOUND,
+    OK_KEY,
     AbstractMethod,
     Datum,
     Fields,
@@ -22,30 +22,30 @@ from jaxtmm.methods.base import (
 )
 from jaxtmm.methods.particles.proposals import (
     AbstractProposal,
-    CountMover,
+    BuiltInProposal,
+    CountProposal,
     Draws,
-    ExactFamilyMover,
-    GaussianMover,
-    HiddenMarkovMover,
-    JumpSystemMover,
-    MarkovMover,
-    Mover,
-    SwitchingMover,
+    ExactFamilyProposal,
+    GaussianProposal,
+    HiddenMarkovProposal,
+    JumpSystemProposal,
+    MarkovProposal,
+    SwitchingProposal,
 )
 from jaxtmm.methods.particles.recursion import (
     Generation,
-    Instant,
     Moved,
     Population,
     PopulationMethod,
+    StepContext,
     has_nan,
-    screened,
+    mask_nan_particles,
     where_each,
 )
 from jaxtmm.methods.regimes.base import by_regime
 from jaxtmm.methods.regimes.forward import require_whole_gaps
 from jaxtmm.models.abstract import AbstractExactSwitching, AbstractMarkovModel, like
-from jaxtmm.models.arguments import flag, one_of, shaped, whole_number
+from jaxtmm.models.arguments import check_returned_shape, flag, one_of, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.models.generalized import Generalized
@@ -122,7 +122,7 @@ class Filter(Protocol):
     def weighed(self, model: Model, particles: PyTree, logs: Array, datum: Datum) -> Fields: ...
 
 
-class Trail(NamedTuple):
+class AncestorHistory(NamedTuple):
     """The latest steps, with the latest first.
 
     Attributes:
@@ -138,7 +138,7 @@ class Trail(NamedTuple):
     run: Int[Array, ""]
 
 
-class Trailing(AbstractMethod[Model]):
+class FixedLagSmoother(AbstractMethod[Model]):
     """Estimates step n - lag from the ancestors of the particles of step n, with their weights."""
 
     base: Filter
@@ -147,11 +147,11 @@ class Trailing(AbstractMethod[Model]):
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 
-    def init(self, model: Model, datum: Datum) -> tuple[Population, Trail]:
+    def init(self, model: Model, datum: Datum) -> tuple[Population, AncestorHistory]:
         own = self.base.init(model, datum)
         latest = own.particles, jnp.arange(len(own.log_weights), dtype=jnp.int32), own.ess
         rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.lag + 1, *a.shape)), latest)
-        return own, Trail._make((*rows, jnp.int32(0)))
+        return own, AncestorHistory._make((*rows, jnp.int32(0)))
 
     def _estimate(self, model: Model, logs: Array, datum: Datum, row: tuple) -> Fields:
         """That of one step of the trail. Its `ess` counts the distinct ancestors, by weight."""
@@ -162,7 +162,7 @@ class Trailing(AbstractMethod[Model]):
         shares = jnp.zeros_like(logs).at[lineage].add(jnp.exp(logs))
         return fields | {"ess": 1 / (shares * shares).sum()}
 
-    def step(self, model: Model, carry: tuple[Population, Trail], datum: Datum) -> Step:
+    def step(self, model: Model, carry: tuple[Population, AncestorHistory], datum: Datum) -> Step:
         done, trail = self.base.generation(model, carry[0], datum), carry[1]
         own = done.carry
         latest = own.particles, jnp.arange(len(own.log_weights), dtype=jnp.int32), own.ess
@@ -173,10 +173,12 @@ class Trailing(AbstractMethod[Model]):
         fields = self._estimate(model, logs, datum, tuple(oldest))
         merged = (datum.index >= self.lag) & too_few(1 / fields["ess"], 1 / size)
         run = jnp.where(merged, trail.run + 1, 0)
-        fields[SOUND] = run < LONGEST_MERGER
-        return Step((own, Trail._make((*rows, run))), done.log_likelihood, fields)
+        fields[OK_KEY] = run < LONGEST_MERGER
+        return Step((own, AncestorHistory._make((*rows, run))), done.log_likelihood, fields)
 
-    def _recent(self, model: Model, carry: tuple[Population, Trail], datum: Datum) -> Fields:
+    def _recent(
+        self, model: Model, carry: tuple[Population, AncestorHistory], datum: Datum
+    ) -> Fields:
         own, trail = carry
         return jax.vmap(lambda row: self._estimate(model, own.log_weights, datum, row))(trail[:2])
 
@@ -185,14 +187,14 @@ class Trailing(AbstractMethod[Model]):
 # The particle filter, and smoothing by backward simulation. `recursion.py` has its equations.
 
 _PROPOSALS = "prior", "optimal", "auxiliary"
-_MOVERS: dict[type, type[Mover]] = {
-    GaussianModel: GaussianMover,
-    Switching: SwitchingMover,
-    JumpSystem: JumpSystemMover,
-    Generalized: CountMover,
-    HiddenMarkov: HiddenMarkovMover,
-    AbstractExactSwitching: ExactFamilyMover,
-    AbstractMarkovModel: MarkovMover,
+_BUILT_IN: dict[type, type[BuiltInProposal]] = {
+    GaussianModel: GaussianProposal,
+    Switching: SwitchingProposal,
+    JumpSystem: JumpSystemProposal,
+    Generalized: CountProposal,
+    HiddenMarkov: HiddenMarkovProposal,
+    AbstractExactSwitching: ExactFamilyProposal,
+    AbstractMarkovModel: MarkovProposal,
 }
 
 
@@ -285,7 +287,7 @@ class Particle(PopulationMethod[Model]):
         )
 
     def accepts(self, model: Model) -> bool:
-        return isinstance(model, tuple(_MOVERS))
+        return isinstance(model, tuple(_BUILT_IN))
 
     def configure(self, model: Model, patterns: GapMasks, given: frozenset[str]) -> AbstractMethod:
         if model._diffuse is not None:
@@ -304,32 +306,34 @@ class Particle(PopulationMethod[Model]):
             require_whole_gaps(patterns(), "a density of your own")
         return self
 
-    def _mover(self, model: Model) -> Mover:
-        (mover,) = (mover for kind, mover in _MOVERS.items() if isinstance(model, kind))
-        return mover(self.optimal or self.look_ahead)
+    def _built_in_proposal(self, model: Model) -> BuiltInProposal:
+        (proposal,) = (proposal for kind, proposal in _BUILT_IN.items() if isinstance(model, kind))
+        return proposal(self.optimal or self.look_ahead)
 
-    def _draws(self, now: Instant) -> Draws:
+    def _draws(self, now: StepContext) -> Draws:
         (model, datum), size = now, self.num_particles
-        shape = size, self._mover(model).num_normals(now)
+        shape = size, self._built_in_proposal(model).num_normals(now)
         normals = standard_normals(subkey(datum, 2), shape, datum.y.dtype)
         return Draws(jax.random.split(subkey(datum, 1), size), normals)
 
-    def _move(self, before: Instant | None, now: Instant, rows: tuple) -> tuple[PyTree, Array]:
-        mover, datum, (draws, particles) = self._mover(now.model), now.datum, rows
+    def _move(
+        self, before: StepContext | None, now: StepContext, rows: tuple
+    ) -> tuple[PyTree, Array]:
+        proposal, datum, (draws, particles) = self._built_in_proposal(now.model), now.datum, rows
 
         def by_model() -> tuple[PyTree, Array]:
-            return jax.vmap(lambda d, z: mover.move(d, z, before, now))(draws, particles)
+            return jax.vmap(lambda d, z: proposal.move(d, z, before, now))(draws, particles)
 
-        if before is None or (proposal := self.proposal) is None:
+        if before is None or (users := self.proposal) is None:
             return by_model()
 
         def by_user(key: PRNGKeyArray, z: PyTree) -> tuple[PyTree, Array]:
-            hidden = mover.hidden(z, before)[0]
+            hidden = proposal.hidden(z, before)[0]
             given = now.model, hidden, before.datum.y, datum.y, before.datum.input
-            drawn = like("proposal.sample", proposal.sample(key, *given), hidden)
-            z, density = mover.place(drawn, z, before, now)
-            return z, density - shaped(
-                "proposal.log_prob", proposal.log_prob(drawn, *given), (), density.dtype
+            drawn = like("proposal.sample", users.sample(key, *given), hidden)
+            z, density = proposal.place(drawn, z, before, now)
+            return z, density - check_returned_shape(
+                "proposal.log_prob", users.log_prob(drawn, *given), (), density.dtype
             )
 
         whole = datum.observed.all() & before.datum.observed.all()
@@ -337,32 +341,34 @@ class Particle(PopulationMethod[Model]):
 
     def init(self, model: Model, datum: Datum) -> Population:
         # Step 0 draws afresh. These only give the other branch something valid to trace.
-        now = Instant(model, datum)
+        now = StepContext(model, datum)
         particles = self._move(None, now, (self._draws(now), None))[0]
-        return self.unborn(lax.stop_gradient(particles), model, datum)
+        return self.initial_population(lax.stop_gradient(particles), model, datum)
 
-    def _moved(self, before: Instant | None, now: Instant, parents: PyTree, alive: Array) -> Moved:
+    def _moved(
+        self, before: StepContext | None, now: StepContext, parents: PyTree, alive: Array
+    ) -> Moved:
         move, rows = partial(self._move, before, now), (self._draws(now), parents)
         if not now.model._runs_user_code and self.proposal is None:
             return Moved.unscreened(*move(rows))
-        return screened(move, rows, alive)
+        return mask_nan_particles(move, rows, alive)
 
-    def _parts(self, particles: PyTree, now: Instant) -> tuple[PyTree, Array | None]:
-        return jax.vmap(lambda z: self._mover(now.model).hidden(z, now))(particles)
+    def _parts(self, particles: PyTree, now: StepContext) -> tuple[PyTree, Array | None]:
+        return jax.vmap(lambda z: self._built_in_proposal(now.model).hidden(z, now))(particles)
 
     def example(self, model: Model, datum: Datum) -> tuple[PyTree, PyTree]:
         """One particle as a proposal is given it, and as `expectation` is."""
-        parts = self._parts(self.init(model, datum).particles, Instant(model, datum))
+        parts = self._parts(self.init(model, datum).particles, StepContext(model, datum))
         hidden, v = jax.tree.map(lambda a: a[0], parts)
         return hidden, _shown(hidden, v)
 
-    def _summary(self, particles: PyTree, weights: Array, now: Instant) -> Fields:
+    def _summary(self, particles: PyTree, weights: Array, now: StepContext) -> Fields:
         model, (hidden, v) = now.model, self._parts(particles, now)
         fields: Fields = {}
         if hidden is not None:
             mean = jax.tree.map(lambda a: _average(weights, a), hidden)
             cov = jax.tree.map(lambda a: _leaf_cov(weights, a), hidden)
-            fields = self._mover(model).moments(model, mean, cov)
+            fields = self._built_in_proposal(model).moments(model, mean, cov)
         if v is not None:
             assert isinstance(model, RegimeModel)
             fields |= _regime_fields(model, weights, hidden, v, now.datum)
@@ -377,7 +383,7 @@ class Particle(PopulationMethod[Model]):
 
     def _guesses(self, model: Model, carry: Population, datum: Datum) -> Float[Array, " N"]:
         """About log p(y_n | z_{n-1}): the weight of a trial move, without its Gaussian noise."""
-        now, before = Instant(model, datum), carry.instant(model, datum)
+        now, before = StepContext(model, datum), carry.instant(model, datum)
         keys = jax.random.split(subkey(datum, 8), self.num_particles)
         still = Draws(keys, jnp.zeros_like(self._draws(now).normals))
         guesses = self._move(before, now, (still, carry.particles))[1]
@@ -385,7 +391,7 @@ class Particle(PopulationMethod[Model]):
 
     def generation(self, model: Model, carry: Population, datum: Datum) -> Generation:
         """Take a step."""
-        now = Instant(model, datum)
+        now = StepContext(model, datum)
 
         def move(parents: PyTree, alive: Array) -> tuple[Moved, None]:
             return sharding.cond(
@@ -399,21 +405,21 @@ class Particle(PopulationMethod[Model]):
 
     def weighed(self, model: Model, particles: PyTree, logs: Array, datum: Datum) -> Fields:
         """The fields of particles with these log-weights."""
-        fields = self._summary(particles, jnp.exp(logs), Instant(model, datum))
+        fields = self._summary(particles, jnp.exp(logs), StepContext(model, datum))
         return fields | ({"log_weights": logs} if self.store_particles else {})
 
     def step(self, model: Model, carry: Population, datum: Datum) -> Step:
         done = self.generation(model, carry, datum)
-        fields = self._summary(done.carry.particles, done.weights, Instant(model, datum))
+        fields = self._summary(done.carry.particles, done.weights, StepContext(model, datum))
         fields["num_invalid"] = done.num_invalid
         if self.store_particles:
             fields["log_weights"] = done.carry.log_weights
         return done.step(fields)
 
     def predict(self, model: Model, carry: Population, datum: Datum) -> Step:
-        step, now = self.step(model, carry, datum), Instant(model, datum)
+        step, now = self.step(model, carry, datum), StepContext(model, datum)
         keys = jax.random.split(subkey(datum, 3), self.num_particles)
-        laws = jax.vmap(lambda k, z: self._mover(model).observation(k, z, now))(
+        laws = jax.vmap(lambda k, z: self._built_in_proposal(model).observation(k, z, now))(
             keys, step.carry.particles
         )
         invalid = has_nan(laws)
@@ -424,13 +430,17 @@ class Particle(PopulationMethod[Model]):
         return step._replace(estimate=step.estimate | of_y)
 
     def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:
-        mover, now, z = self._mover(model), Instant(model, datum), carry.one(subkey(datum, 0))
-        normals = jax.random.normal(subkey(datum, 2), (mover.num_normals(now),), datum.y.dtype)
+        proposal, now, z = (
+            self._built_in_proposal(model),
+            StepContext(model, datum),
+            carry.one(subkey(datum, 0)),
+        )
+        normals = jax.random.normal(subkey(datum, 2), (proposal.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum, 1), normals)
         return sharding.cond(
             carry.past.exists,
-            lambda: mover.simulated(draws, z, carry.instant(model, datum), now),
-            lambda: mover.simulated(draws, None, None, now),
+            lambda: proposal.simulated(draws, z, carry.instant(model, datum), now),
+            lambda: proposal.simulated(draws, None, None, now),
         )
 
     def backward_init(self, model: Model, carry: Population, datum: Datum) -> PyTree:
@@ -447,12 +457,20 @@ class Particle(PopulationMethod[Model]):
         `back` holds each path's z_n, and the number of steps in a row that the paths have merged.
         """
         paths, run = back
-        mover, now, before = self._mover(model), Instant(model, datum), carry.instant(model, datum)
+        proposal, now, before = (
+            self._built_in_proposal(model),
+            StepContext(model, datum),
+            carry.instant(model, datum),
+        )
 
         def ancestor(draw: tuple[PRNGKeyArray, Any]) -> Array:
-            links = jax.vmap(lambda z: mover.log_link(draw[1], now, z, before))(carry.particles)
-            links = below_peak(jnp.where(jnp.isnan(links), -jnp.inf, links))[0]
-            return draw_index(draw[0], normalise(carry.log_weights + links)[0])
+            log_densities = jax.vmap(lambda z: proposal.log_transition(draw[1], now, z, before))(
+                carry.particles
+            )
+            log_densities = below_peak(
+                jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+            )[0]
+            return draw_index(draw[0], normalise(carry.log_weights + log_densities)[0])
 
         keys = jax.random.split(subkey(datum, 5), self.num_paths)
         # Each path weighs every particle, so the paths go in blocks to bound the memory.
@@ -462,15 +480,15 @@ class Particle(PopulationMethod[Model]):
         merged = carry.past.exists & have_merged(cloud, chosen, carry.ess)
         run = jnp.where(merged, run + 1, 0)
         earlier = jax.tree.map(lambda a: a[chosen], carry.particles)
-        return (earlier, run), self._paths(paths, now) | {SOUND: run < LONGEST_MERGER}
+        return (earlier, run), self._paths(paths, now) | {OK_KEY: run < LONGEST_MERGER}
 
-    def _paths(self, paths: PyTree, now: Instant) -> Fields:
+    def _paths(self, paths: PyTree, now: StepContext) -> Fields:
         return self._summary(
             paths, jnp.full(self.num_paths, 1 / self.num_paths, now.datum.y.dtype), now
         )
 
-    def _trailing(self, lag: int) -> AbstractMethod:
-        return Trailing(self, lag)
+    def _fixed_lag_filter(self, lag: int) -> AbstractMethod:
+        return FixedLagSmoother(self, lag)
 
     def sampler(self, model: Model, num_samples: int) -> AbstractMethod:
         proposal = self.proposal or _PROPOSALS[self.optimal + 2 * self.look_ahead]
@@ -485,5 +503,5 @@ class _PathSampler(Particle):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Particle.__init__
 
-    def _paths(self, paths: PyTree, now: Instant) -> Fields:
-        return self._mover(now.model).paths(now.model, *self._parts(paths, now))
+    def _paths(self, paths: PyTree, now: StepContext) -> Fields:
+        return self._built_in_proposal(now.model).paths(now.model, *self._parts(paths, now))

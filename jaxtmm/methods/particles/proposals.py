@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxtmm.methods.base import Datum, Fields
 from jaxtmm.methods.kalman.base import hidden_moments
 from jaxtmm.methods.kalman.nonlinear import tangent
-from jaxtmm.methods.kalman.recursion import Spread, correct
-from jaxtmm.methods.particles.recursion import Instant, M, score
+from jaxtmm.methods.kalman.recursion import Covariance, correct
+from jaxtmm.methods.particles.recursion import M, StepContext, score
 from jaxtmm.models.abstract import AbstractExactSwitching, AbstractMarkovModel
-from jaxtmm.models.arguments import shaped
+from jaxtmm.models.arguments import check_returned_shape
 from jaxtmm.models.base import Model
 from jaxtmm.models.component import cast
 from jaxtmm.models.gaussian import GaussianModel, LinearModel
@@ -53,7 +53,7 @@ def regime_factors(model: RegimeModel, probs: Array, datum: Datum) -> Array:
     return probs if allowed is None else jnp.where(allowed, probs, 0)
 
 
-class Mover(ABC, Generic[M]):
+class BuiltInProposal(ABC, Generic[M]):
     """A family's particle z_n, which holds all that the next step needs beyond the data.
 
     Args:
@@ -63,28 +63,28 @@ class Mover(ABC, Generic[M]):
     def __init__(self, optimal: bool) -> None:
         self.optimal = optimal
 
-    def num_normals(self, now: Instant[M]) -> int:
+    def num_normals(self, now: StepContext[M]) -> int:
         """The length of `Draws.normals`."""
         return 0
 
     @abstractmethod
     def move(
-        self, draws: Draws, z: PyTree, before: Instant[M] | None, now: Instant[M]
+        self, draws: Draws, z: PyTree, before: StepContext[M] | None, now: StepContext[M]
     ) -> tuple[PyTree, Array]:
         """Draw z_n from z_{n-1}, and give its log-weight. At step 0, `z` and `before` are None."""
 
     @abstractmethod
-    def log_link(
-        self, following: PyTree, after: Instant[M], z: PyTree, now: Instant[M]
+    def log_transition(
+        self, following: PyTree, after: StepContext[M], z: PyTree, now: StepContext[M]
     ) -> Float[Array, ""]:
         """log p(z_{n+1}, y_{n+1} | z_n, y_n), up to terms that are free of z_n."""
 
     @abstractmethod
-    def hidden(self, z: PyTree, now: Instant[M]) -> tuple[PyTree, Array | None]:
+    def hidden(self, z: PyTree, now: StepContext[M]) -> tuple[PyTree, Array | None]:
         """The particle's hidden state and its regime, each None if the family has none."""
 
     @abstractmethod
-    def observation(self, key: PRNGKeyArray, z: PyTree, now: Instant[M]) -> tuple[Array, Array]:
+    def observation(self, key: PRNGKeyArray, z: PyTree, now: StepContext[M]) -> tuple[Array, Array]:
         """The mean and covariance of y_n given the particle, at a step with nothing observed."""
 
     def moments(self, model: M, mean: PyTree, cov: PyTree) -> Fields:
@@ -100,13 +100,13 @@ class Mover(ABC, Generic[M]):
         return fields | model.regimes.split(v)
 
     def simulated(
-        self, draws: Draws, z: PyTree, before: Instant[M] | None, now: Instant[M]
+        self, draws: Draws, z: PyTree, before: StepContext[M] | None, now: StepContext[M]
     ) -> PyTree:
         """What a simulation carries into step n, at which nothing is observed, from z_{n-1}."""
         return self.move(draws, z, before, now)[0]
 
     def place(
-        self, hidden: PyTree, z: PyTree, before: Instant[M], now: Instant[M]
+        self, hidden: PyTree, z: PyTree, before: StepContext[M], now: StepContext[M]
     ) -> tuple[PyTree, Array]:
         """The particle with a proposed hidden state, and its full log-density with y_n."""
         raise TypeError(
@@ -130,7 +130,7 @@ def _draw_observing_tail(
     )[1]
 
 
-def _facing_y(mean: Array, now: Instant[GaussianModel]) -> Array:
+def _facing_y(mean: Array, now: StepContext[GaussianModel]) -> Array:
     """A mean whose last entries are those of y, with its angles turned toward the observed ones."""
     (model, datum), first = now, len(mean) - len(now.datum.y)
     if not model._angles:
@@ -138,13 +138,13 @@ def _facing_y(mean: Array, now: Instant[GaussianModel]) -> Array:
     return mean + jnp.pad(turns(mean[first:], datum.y, model._angles, datum.observed), (first, 0))
 
 
-class GaussianMover(Mover[GaussianModel]):
+class GaussianProposal(BuiltInProposal[GaussianModel]):
     """Linear and nonlinear Gaussian models. The particle is the vector s of `System`."""
 
-    def num_normals(self, now: Instant[GaussianModel]) -> int:
+    def num_normals(self, now: StepContext[GaussianModel]) -> int:
         return len(now.model.start()[0]) + (len(now.datum.y) if self.optimal else 0)
 
-    def _law(self, s: Array, before: Instant[GaussianModel]) -> tuple[Array, Array]:
+    def _law(self, s: Array, before: StepContext[GaussianModel]) -> tuple[Array, Array]:
         """The law of s_n given s_{n-1} and the observed channels of y_{n-1}."""
         model, datum = before
         mean, cov = model.transition_law(s, datum.input)
@@ -161,7 +161,7 @@ class GaussianMover(Mover[GaussianModel]):
         rest = drop_residue(cov - matmul(gain, cross.T), diagonal(cov))
         return mean + matvec(gain, datum.y - expected), rest
 
-    def _emission(self, s: Array, now: Instant[GaussianModel]) -> Array:
+    def _emission(self, s: Array, now: StepContext[GaussianModel]) -> Array:
         model, datum = now
         mean, cov = model.observation_law(s, datum.input)
         return log_density(datum.y, _facing_y(mean, now), cov, datum.observed)
@@ -170,8 +170,8 @@ class GaussianMover(Mover[GaussianModel]):
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[GaussianModel] | None,
-        now: Instant[GaussianModel],
+        before: StepContext[GaussianModel] | None,
+        now: StepContext[GaussianModel],
     ) -> tuple[PyTree, Array]:
         model, datum = now
         mean, cov = model.start() if before is None else self._law(z, before)
@@ -184,7 +184,7 @@ class GaussianMover(Mover[GaussianModel]):
         H, h, R = tangent(lambda s: model.observation_law(s, datum.input), mean)
         if model._angles:
             h += turns(matvec(H, mean) + h, datum.y, model._angles, datum.observed)
-        correction, expected = correct(Spread(cov), H, R, datum.observed), matvec(H, mean) + h
+        correction, expected = correct(Covariance(cov), H, R, datum.observed), matvec(H, mean) + h
         # A draw from the prior, moved by the gain times its own error in y, is a draw from the
         # posterior. That needs no root of the posterior covariance, which may be singular.
         drawn = matvec(H, s) + h + matvec(cholesky(R), draws.normals[len(mean) :])
@@ -199,17 +199,17 @@ class GaussianMover(Mover[GaussianModel]):
             datum.y, matvec(H, s) + h, R, datum.observed
         )
 
-    def log_link(
+    def log_transition(
         self,
         following: PyTree,
-        after: Instant[GaussianModel],
+        after: StepContext[GaussianModel],
         z: PyTree,
-        now: Instant[GaussianModel],
+        now: StepContext[GaussianModel],
     ) -> Array:
         mean, cov = self._law(z, now)
         return log_density(following, facing(mean, following, now.model._angles_of_state), cov)
 
-    def hidden(self, z: PyTree, now: Instant[GaussianModel]) -> tuple[PyTree, None]:
+    def hidden(self, z: PyTree, now: StepContext[GaussianModel]) -> tuple[PyTree, None]:
         return z[: now.model.hidden_dim], None
 
     def moments(self, model: GaussianModel, mean: Array, cov: Array) -> Fields:
@@ -219,12 +219,16 @@ class GaussianMover(Mover[GaussianModel]):
         return model.split(hidden)
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[GaussianModel]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[GaussianModel]
     ) -> tuple[Array, Array]:
         return now.model.observation_law(z, now.datum.input)
 
     def place(
-        self, hidden: PyTree, z: PyTree, before: Instant[GaussianModel], now: Instant[GaussianModel]
+        self,
+        hidden: PyTree,
+        z: PyTree,
+        before: StepContext[GaussianModel],
+        now: StepContext[GaussianModel],
     ) -> tuple[PyTree, Array]:
         timing = now.model.timing
         s = (
@@ -232,19 +236,19 @@ class GaussianMover(Mover[GaussianModel]):
             if timing is None
             else jnp.concatenate([hidden, (before if timing == "lagged" else now).datum.y])
         )
-        return s, self.log_link(s, now, z, before) + (
+        return s, self.log_transition(s, now, z, before) + (
             0 if timing == "synchronous" else self._emission(s, now)
         )
 
 
-class SwitchingMover(Mover[Switching]):
+class SwitchingProposal(BuiltInProposal[Switching]):
     """`Switching` models. The particle is (v, (x, y))."""
 
-    def num_normals(self, now: Instant[Switching]) -> int:
+    def num_normals(self, now: StepContext[Switching]) -> int:
         return now.model._carried_size
 
     def laws(
-        self, z: PyTree, before: Instant[Switching] | None, now: Instant[Switching]
+        self, z: PyTree, before: StepContext[Switching] | None, now: StepContext[Switching]
     ) -> tuple[Array, Array, Array]:
         """The probability of each arriving regime, and the mean and covariance that it gives."""
         if before is None:
@@ -254,7 +258,11 @@ class SwitchingMover(Mover[Switching]):
         return model.chain.row(v), matvec(F, s[None]) + c, Q
 
     def move(
-        self, draws: Draws, z: PyTree, before: Instant[Switching] | None, now: Instant[Switching]
+        self,
+        draws: Draws,
+        z: PyTree,
+        before: StepContext[Switching] | None,
+        now: StepContext[Switching],
     ) -> tuple[PyTree, Array]:
         (model, datum), x = now, now.model.state_dim
         probs, means, covs = self.laws(z, before, now)
@@ -267,17 +275,21 @@ class SwitchingMover(Mover[Switching]):
         s, weight = _draw_observing_tail(draws.normals, means[k], covs[k], datum, self.optimal)
         return (k, s), total if self.optimal else total + weight
 
-    def log_link(
-        self, following: PyTree, after: Instant[Switching], z: PyTree, now: Instant[Switching]
+    def log_transition(
+        self,
+        following: PyTree,
+        after: StepContext[Switching],
+        z: PyTree,
+        now: StepContext[Switching],
     ) -> Array:
         (k, s), (probs, means, covs) = following, self.laws(z, now, after)
         return log(probs[k]) + log_density(s, means[k], covs[k])
 
-    def hidden(self, z: PyTree, now: Instant[Switching]) -> tuple[PyTree, Array]:
+    def hidden(self, z: PyTree, now: StepContext[Switching]) -> tuple[PyTree, Array]:
         return z[1][: now.model.state_dim], z[0]
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[Switching]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[Switching]
     ) -> tuple[Array, Array]:
         return certain(z[1][now.model.state_dim :])
 
@@ -288,7 +300,7 @@ def certain(y: Array) -> tuple[Array, Array]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Particle movers for the families given by samplers. Each particle fills a gap for itself.
+# Particle proposals for the families given by samplers. Each particle fills a gap for itself.
 
 
 def _by_gap(datum: Datum, present: Callable[[], PyTree], absent: Callable[[], PyTree]) -> PyTree:
@@ -314,25 +326,25 @@ def _only_for_gradients(function: Callable[..., Array], *arguments: PyTree) -> A
     return zero(*arguments)
 
 
-class MarkovMover(Mover[AbstractMarkovModel]):
+class MarkovProposal(BuiltInProposal[AbstractMarkovModel]):
     """`AbstractMarkovModel`. The particle is (hidden_n, y_{n-1})."""
 
-    def _emission(self, y: Array, z: PyTree, now: Instant[AbstractMarkovModel]) -> Array:
+    def _emission(self, y: Array, z: PyTree, now: StepContext[AbstractMarkovModel]) -> Array:
         value = now.model.observation_log_prob(y, z[0], z[1], now.datum.input)
-        return shaped("observation_log_prob", value, (), y.dtype)
+        return check_returned_shape("observation_log_prob", value, (), y.dtype)
 
     def _transition(
-        self, following: PyTree, y: Array, z: PyTree, now: Instant[AbstractMarkovModel]
+        self, following: PyTree, y: Array, z: PyTree, now: StepContext[AbstractMarkovModel]
     ) -> Array:
         value = now.model.transition_log_prob(following, z[0], z[1], y, now.datum.input)
-        return shaped("transition_log_prob", value, (), y.dtype)
+        return check_returned_shape("transition_log_prob", value, (), y.dtype)
 
     def move(
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[AbstractMarkovModel] | None,
-        now: Instant[AbstractMarkovModel],
+        before: StepContext[AbstractMarkovModel] | None,
+        now: StepContext[AbstractMarkovModel],
     ) -> tuple[PyTree, Array]:
         first, second = jax.random.split(draws.key)
         dtype = now.datum.y.dtype
@@ -363,12 +375,12 @@ class MarkovMover(Mover[AbstractMarkovModel]):
         )
         return (hidden, y), weight + seen
 
-    def log_link(
+    def log_transition(
         self,
         following: PyTree,
-        after: Instant[AbstractMarkovModel],
+        after: StepContext[AbstractMarkovModel],
         z: PyTree,
-        now: Instant[AbstractMarkovModel],
+        now: StepContext[AbstractMarkovModel],
     ) -> Array:
         hidden, y = following
         filled = _by_gap(
@@ -376,11 +388,11 @@ class MarkovMover(Mover[AbstractMarkovModel]):
         )
         return filled + self._transition(hidden, y, z, now)
 
-    def hidden(self, z: PyTree, now: Instant[AbstractMarkovModel]) -> tuple[PyTree, None]:
+    def hidden(self, z: PyTree, now: StepContext[AbstractMarkovModel]) -> tuple[PyTree, None]:
         return z[0], None
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[AbstractMarkovModel]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[AbstractMarkovModel]
     ) -> tuple[Array, Array]:
         return certain(now.model.drawn_observation(key, z[0], z[1], now.datum.input))
 
@@ -388,8 +400,8 @@ class MarkovMover(Mover[AbstractMarkovModel]):
         self,
         hidden: PyTree,
         z: PyTree,
-        before: Instant[AbstractMarkovModel],
-        now: Instant[AbstractMarkovModel],
+        before: StepContext[AbstractMarkovModel],
+        now: StepContext[AbstractMarkovModel],
     ) -> tuple[PyTree, Array]:
         following = hidden, before.datum.y
         return following, self._transition(*following, z, before) + self._emission(
@@ -397,11 +409,11 @@ class MarkovMover(Mover[AbstractMarkovModel]):
         )
 
 
-class HiddenMarkovMover(Mover[HiddenMarkov]):
+class HiddenMarkovProposal(BuiltInProposal[HiddenMarkov]):
     """`HiddenMarkov`. The particle is (v_n, y_n)."""
 
     def _evidence(
-        self, y: Array, observed: Array, previous: Array, now: Instant[HiddenMarkov]
+        self, y: Array, observed: Array, previous: Array, now: StepContext[HiddenMarkov]
     ) -> Array:
         model = now.model
         return model.emission.log_probs(
@@ -412,8 +424,8 @@ class HiddenMarkovMover(Mover[HiddenMarkov]):
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[HiddenMarkov] | None,
-        now: Instant[HiddenMarkov],
+        before: StepContext[HiddenMarkov] | None,
+        now: StepContext[HiddenMarkov],
     ) -> tuple[PyTree, Array]:
         (model, datum), (first, second) = now, jax.random.split(draws.key)
         probs = model.chain.initial if before is None else before.model.chain.row(z[0])
@@ -434,25 +446,29 @@ class HiddenMarkovMover(Mover[HiddenMarkov]):
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[HiddenMarkov] | None,
-        now: Instant[HiddenMarkov],
+        before: StepContext[HiddenMarkov] | None,
+        now: StepContext[HiddenMarkov],
     ) -> PyTree:
         v, y = self.move(draws, z, before, now)[0]
         return v, jnp.zeros_like(y) if before is None else z[1]
 
-    def log_link(
-        self, following: PyTree, after: Instant[HiddenMarkov], z: PyTree, now: Instant[HiddenMarkov]
+    def log_transition(
+        self,
+        following: PyTree,
+        after: StepContext[HiddenMarkov],
+        z: PyTree,
+        now: StepContext[HiddenMarkov],
     ) -> Array:
         (k, y), link = following, log(now.model.chain.row(z[0])[following[0]])
         if not now.model.emission.autoregressive:
             return link
         return link + self._evidence(y, jnp.ones(y.shape, bool), z[1], after)[k]
 
-    def hidden(self, z: PyTree, now: Instant[HiddenMarkov]) -> tuple[None, Array]:
+    def hidden(self, z: PyTree, now: StepContext[HiddenMarkov]) -> tuple[None, Array]:
         return None, z[0]
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[HiddenMarkov]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[HiddenMarkov]
     ) -> tuple[Array, Array]:
         (v, y), (model, datum) = z, now
         if model.emission.autoregressive:
@@ -462,10 +478,10 @@ class HiddenMarkovMover(Mover[HiddenMarkov]):
         )
 
 
-class ExactFamilyMover(Mover[AbstractExactSwitching]):
+class ExactFamilyProposal(BuiltInProposal[AbstractExactSwitching]):
     """`AbstractExactSwitching`. The particle is (v_n, y_n, x_n), and v_n is drawn given y_n."""
 
-    def num_normals(self, now: Instant[AbstractExactSwitching]) -> int:
+    def num_normals(self, now: StepContext[AbstractExactSwitching]) -> int:
         return now.model.state_dim
 
     def _law(
@@ -473,7 +489,7 @@ class ExactFamilyMover(Mover[AbstractExactSwitching]):
         k: Array,
         y: Array,
         z: PyTree,
-        before: Instant[AbstractExactSwitching] | None,
+        before: StepContext[AbstractExactSwitching] | None,
         model: AbstractExactSwitching,
     ) -> tuple[Array, ...]:
         if before is None:
@@ -485,8 +501,8 @@ class ExactFamilyMover(Mover[AbstractExactSwitching]):
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[AbstractExactSwitching] | None,
-        now: Instant[AbstractExactSwitching],
+        before: StepContext[AbstractExactSwitching] | None,
+        now: StepContext[AbstractExactSwitching],
     ) -> tuple[PyTree, Array]:
         model, datum = now
         factors = regime_factors(model, jnp.ones(model.regimes.size, datum.y.dtype), datum)
@@ -510,46 +526,52 @@ class ExactFamilyMover(Mover[AbstractExactSwitching]):
         _, mean, cov = self._law(k, y, z, before, model)
         return (k, y, mean + matvec(cholesky(cov), draws.normals)), weight
 
-    def log_link(
+    def log_transition(
         self,
         following: PyTree,
-        after: Instant[AbstractExactSwitching],
+        after: StepContext[AbstractExactSwitching],
         z: PyTree,
-        now: Instant[AbstractExactSwitching],
+        now: StepContext[AbstractExactSwitching],
     ) -> Array:
         density, mean, cov = self._law(following[0], following[1], z, now, now.model)
         return density + log_density(following[2], mean, cov)
 
-    def hidden(self, z: PyTree, now: Instant[AbstractExactSwitching]) -> tuple[Array, Array]:
+    def hidden(self, z: PyTree, now: StepContext[AbstractExactSwitching]) -> tuple[Array, Array]:
         return z[2], z[0]
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[AbstractExactSwitching]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[AbstractExactSwitching]
     ) -> tuple[Array, Array]:
         return certain(z[1])
 
 
 # --------------------------------------------------------------------------------------------------
-# Particle movers for the models that are built on Gaussian ones: jump systems, and counts.
+# Particle proposals for the models that are built on Gaussian ones: jump systems, and counts.
 
 
-class JumpSystemMover(Mover[JumpSystem]):
+class JumpSystemProposal(BuiltInProposal[JumpSystem]):
     """The particle is (v, x). It moves under every regime with one draw, and keeps one result."""
 
-    def num_normals(self, now: Instant[JumpSystem]) -> int:
-        return GaussianMover(self.optimal).num_normals(Instant(now.model.models[0], now.datum))
+    def num_normals(self, now: StepContext[JumpSystem]) -> int:
+        return GaussianProposal(self.optimal).num_normals(
+            StepContext(now.model.models[0], now.datum)
+        )
 
     def move(
-        self, draws: Draws, z: PyTree, before: Instant[JumpSystem] | None, now: Instant[JumpSystem]
+        self,
+        draws: Draws,
+        z: PyTree,
+        before: StepContext[JumpSystem] | None,
+        now: StepContext[JumpSystem],
     ) -> tuple[PyTree, Array]:
         model, datum = now
 
         def under(k: int) -> tuple[Array, Array]:
-            own: Instant = Instant(model.models[k], datum)
+            own: StepContext = StepContext(model.models[k], datum)
             if before is None:
-                return GaussianMover(self.optimal).move(draws, None, None, own)
-            earlier: Instant = Instant(before.model.models[k], before.datum)
-            return GaussianMover(self.optimal).move(draws, z[1], earlier, own)
+                return GaussianProposal(self.optimal).move(draws, None, None, own)
+            earlier: StepContext = StepContext(before.model.models[k], before.datum)
+            return GaussianProposal(self.optimal).move(draws, z[1], earlier, own)
 
         xs, weights = map(jnp.stack, zip(*map(under, range(len(model.models))), strict=True))
         probs = model.chain.initial if before is None else before.model.chain.row(z[0])
@@ -557,54 +579,62 @@ class JumpSystemMover(Mover[JumpSystem]):
         k, total = choose_regime(draws.key, guide, regime_factors(model, probs, datum))
         return (k, xs[k]), total if self.optimal else total + weights[k]
 
-    def log_link(
-        self, following: PyTree, after: Instant[JumpSystem], z: PyTree, now: Instant[JumpSystem]
+    def log_transition(
+        self,
+        following: PyTree,
+        after: StepContext[JumpSystem],
+        z: PyTree,
+        now: StepContext[JumpSystem],
     ) -> Array:
         (k, x), (model, datum) = following, now
         law = model.of_regime(k, lambda own: own.transition_law(z[1], datum.input))
         return log(model.chain.row(z[0])[k]) + log_density(x, *law)
 
-    def hidden(self, z: PyTree, now: Instant[JumpSystem]) -> tuple[PyTree, Array]:
+    def hidden(self, z: PyTree, now: StepContext[JumpSystem]) -> tuple[PyTree, Array]:
         return z[1], z[0]
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[JumpSystem]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[JumpSystem]
     ) -> tuple[Array, Array]:
         return now.model.of_regime(z[0], lambda own: own.observation_law(z[1], now.datum.input))
 
 
-class CountMover(Mover[Generalized]):
+class CountProposal(BuiltInProposal[Generalized]):
     """The particle is the linear model's state, which is always drawn from that model."""
 
-    def num_normals(self, now: Instant[Generalized]) -> int:
+    def num_normals(self, now: StepContext[Generalized]) -> int:
         return len(now.model.linear_model.start()[0])
 
-    def _link(self, s: Array, now: Instant[Generalized]) -> Array:
+    def _link(self, s: Array, now: StepContext[Generalized]) -> Array:
         return now.model.linear_model.observation_law(s, now.datum.input)[0]
 
-    def _emission(self, s: Array, now: Instant[Generalized]) -> Array:
+    def _emission(self, s: Array, now: StepContext[Generalized]) -> Array:
         return now.model.log_masses(now.datum.y, self._link(s, now), now.datum.observed).sum()
 
-    def _law(self, s: Array, before: Instant[Generalized]) -> tuple[Array, Array]:
+    def _law(self, s: Array, before: StepContext[Generalized]) -> tuple[Array, Array]:
         return before.model.linear_model.transition_law(s, before.datum.input)
 
     def move(
         self,
         draws: Draws,
         z: PyTree,
-        before: Instant[Generalized] | None,
-        now: Instant[Generalized],
+        before: StepContext[Generalized] | None,
+        now: StepContext[Generalized],
     ) -> tuple[PyTree, Array]:
         mean, cov = now.model.linear_model.start() if before is None else self._law(z, before)
         s = mean + coloured(draws.normals, cov)
         return s, self._emission(s, now)
 
-    def log_link(
-        self, following: PyTree, after: Instant[Generalized], z: PyTree, now: Instant[Generalized]
+    def log_transition(
+        self,
+        following: PyTree,
+        after: StepContext[Generalized],
+        z: PyTree,
+        now: StepContext[Generalized],
     ) -> Array:
         return log_density(following, *self._law(z, now))
 
-    def hidden(self, z: PyTree, now: Instant[Generalized]) -> tuple[PyTree, None]:
+    def hidden(self, z: PyTree, now: StepContext[Generalized]) -> tuple[PyTree, None]:
         return z[: now.model.linear_model.hidden_dim], None
 
     def moments(self, model: Generalized, mean: Array, cov: Array) -> Fields:
@@ -614,16 +644,20 @@ class CountMover(Mover[Generalized]):
         return model.linear_model.split(hidden)
 
     def observation(
-        self, key: PRNGKeyArray, z: PyTree, now: Instant[Generalized]
+        self, key: PRNGKeyArray, z: PyTree, now: StepContext[Generalized]
     ) -> tuple[Array, Array]:
         return now.model.law.given(self._link(z, now))
 
     def place(
-        self, hidden: PyTree, z: PyTree, before: Instant[Generalized], now: Instant[Generalized]
+        self,
+        hidden: PyTree,
+        z: PyTree,
+        before: StepContext[Generalized],
+        now: StepContext[Generalized],
     ) -> tuple[PyTree, Array]:
         if now.model.linear_model.timing is not None:
             raise TypeError("proposal: counts on a pairwise or triplet model take none of your own")
-        return hidden, self.log_link(hidden, now, z, before) + self._emission(hidden, now)
+        return hidden, self.log_transition(hidden, now, z, before) + self._emission(hidden, now)
 
 
 # --------------------------------------------------------------------------------------------------

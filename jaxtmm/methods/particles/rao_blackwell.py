@@ -10,12 +10,17 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxtmm.methods.base import BY_REGIME, AbstractMethod, Datum, GapMasks, Step, subkey
 from jaxtmm.methods.kalman.kalman import Conditioned, Kalman
 from jaxtmm.methods.particles.proposals import choose_regime, regime_factors
-from jaxtmm.methods.particles.recursion import Moved, Population, PopulationMethod, screened
+from jaxtmm.methods.particles.recursion import (
+    Moved,
+    Population,
+    PopulationMethod,
+    mask_nan_particles,
+)
 from jaxtmm.methods.regimes.base import by_regime, summarise
 from jaxtmm.methods.regimes.recursion import conditioned, drawn_onward
 from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
-from jaxtmm.models.regimes import Seen
+from jaxtmm.models.regimes import Observation
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import log, mixture_moments, normalise
 from jaxtmm.numerics.gaussian import draw, regress
@@ -34,7 +39,7 @@ def _mixed(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
     return mean, jnp.where(infinite.any(0), jnp.where(infinite, covs, 0).sum(0), cov)
 
 
-class FillingGaps(PopulationMethod[ConditionallyLinear]):
+class ImputingFilter(PopulationMethod[ConditionallyLinear]):
     """What `RaoBlackwell` runs for `ConditionallyLinear`."""
 
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
@@ -49,7 +54,7 @@ class FillingGaps(PopulationMethod[ConditionallyLinear]):
 
     def init(self, model: ConditionallyLinear, datum: Datum) -> Population:
         one, size = _EXACT.init(model, datum), self.num_particles
-        return self.unborn(
+        return self.initial_population(
             jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), one), model, datum
         )
 
@@ -75,7 +80,7 @@ class FillingGaps(PopulationMethod[ConditionallyLinear]):
 
         def move_all(parents: PyTree, alive: Array) -> tuple[Moved, list]:
             keys = jax.random.split(subkey(datum, 1), self.num_particles)
-            moved = screened(lambda rows: jax.vmap(move)(*rows), (keys, parents), alive)
+            moved = mask_nan_particles(lambda rows: jax.vmap(move)(*rows), (keys, parents), alive)
             particles, *laws = moved.particles
             return moved._replace(particles=particles), laws
 
@@ -131,12 +136,12 @@ class RaoBlackwell(PopulationMethod[Switching]):
     ) -> AbstractMethod:
         if isinstance(model, Switching):
             return self
-        return FillingGaps(self.num_particles, self.resampling, self.ess_threshold)
+        return ImputingFilter(self.num_particles, self.resampling, self.ess_threshold)
 
     def init(self, model: Switching, datum: Datum) -> Population:
         n, d, dtype = self.num_particles, model._carried_size, datum.y.dtype
         blank = jnp.zeros(n, jnp.int32), jnp.zeros((n, d), dtype), jnp.zeros((n, d, d), dtype)
-        return self.unborn(blank, model, datum)
+        return self.initial_population(blank, model, datum)
 
     def _advance(
         self, model: Switching, carry: Population, datum: Datum
@@ -182,5 +187,8 @@ class RaoBlackwell(PopulationMethod[Switching]):
 
     def _drawn(self, model: Switching, carry: Population, datum: Datum) -> PyTree:
         v, mean, cov = carry.one(subkey(datum, 0))
-        z, seen = draw(subkey(datum, 1), mean, cov), Seen(carry.y, carry.observed, carry.past.input)
+        z, seen = (
+            draw(subkey(datum, 1), mean, cov),
+            Observation(carry.y, carry.observed, carry.past.input),
+        )
         return drawn_onward(model, carry.past, subkey(datum, 2), v, z, seen)

@@ -9,7 +9,7 @@ With a prime for the next step, N particles z(i) and weights W(i) that sum to 1:
     3  w(i) = W(i) p(z'(i), y' | z(i), y) / q(z'(i) | z(i), y')
     4  W'(i) = w(i) / Σ w                    p(y' | past) ≈ Σ w
 
-Line 2, and the ratio in line 3, depend on the model and the proposal; see `movers.py`.
+Line 2, and the ratio in line 3, depend on the model and the proposal; see `proposals.py`.
 
 The auxiliary filter looks ahead in line 1. It draws by weights A(i) in proportion to W(i) times a
 guess of p(y' | z(i)), and a particle that it draws then has the weight W(i) / (N A(i)).
@@ -28,14 +28,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import AbstractMethod, Datum, Fields, Past, Step, subkey
+from jaxtmm.methods.base import AbstractMethod, Datum, Fields, PreviousStep, Step, subkey
 from jaxtmm.models.arguments import is_float_array, one_of, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.numerics.discrete import below_peak, normalise
 from jaxtmm.numerics.random import SCHEMES, resample
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import transposable
-from jaxtmm.runtime.tracing import untransformed
+from jaxtmm.runtime.tracing import is_untransformed
 
 # --------------------------------------------------------------------------------------------------
 # Giving zero weight to the particles at which a user's function is NaN.
@@ -91,7 +91,7 @@ def _plainly(found: tuple[PyTree, Array], alive: Array) -> Moved:
     return _cleaned(*found, *_faults(*found, alive))
 
 
-def screened(
+def mask_nan_particles(
     move: Callable[[Any], tuple[PyTree, Array]], rows: PyTree, alive: Bool[Array, " N"]
 ) -> Moved:
     """`move(rows)`, with zero weight and finite values for each particle that it makes NaN.
@@ -101,7 +101,7 @@ def screened(
         rows: arrays with an entry for each particle, such as its parent and its random draws.
         alive: the particles that have some weight before the move.
     """
-    if untransformed():
+    if is_untransformed():
         return _plainly(move(rows), alive)
     # A custom derivative must take as arguments all that the user's functions close over.
     closed, shapes = jax.make_jaxpr(move, return_shape=True)(rows)
@@ -147,7 +147,7 @@ Extra = TypeVar("Extra")
 _BLIND_SHARE = 0.1
 
 
-class Instant(NamedTuple, Generic[M]):
+class StepContext(NamedTuple, Generic[M]):
     """The model and the datum of one step."""
 
     model: M
@@ -168,7 +168,7 @@ class Population(NamedTuple):
     ess: Float[Array, ""]
     y: Float[Array, " dy"]
     observed: Array
-    past: Past
+    past: PreviousStep
 
     def one(self, key: PRNGKeyArray) -> PyTree:
         """A particle, drawn by weight."""
@@ -178,11 +178,11 @@ class Population(NamedTuple):
         )
         return jax.tree.map(lambda a: a[jnp.minimum(chosen, len(a) - 1)], self.particles)
 
-    def instant(self, model: M, datum: Datum) -> Instant[M]:
+    def instant(self, model: M, datum: Datum) -> StepContext[M]:
         """The population's own step, seen from the next one."""
         seen = jnp.ones_like(self.observed) if datum.complete else self.observed
         earlier = dataclasses.replace(datum, y=self.y, observed=seen, input=self.past.input)
-        return Instant(self.past.model(model), earlier)
+        return StepContext(self.past.model(model), earlier)
 
 
 class Generation(NamedTuple):
@@ -231,7 +231,7 @@ class PopulationMethod(AbstractMethod[M]):
         """Equal log-weights."""
         return jnp.full(self.num_particles, -math.log(self.num_particles), dtype)
 
-    def unborn(self, particles: PyTree, model: M, datum: Datum) -> Population:
+    def initial_population(self, particles: PyTree, model: M, datum: Datum) -> Population:
         """The carry before step 0."""
         dtype = datum.y.dtype
         seen = jnp.zeros_like(datum.y), jnp.ones_like(datum.observed)
@@ -240,7 +240,7 @@ class PopulationMethod(AbstractMethod[M]):
             self.even(dtype),
             jnp.asarray(self.num_particles, dtype),
             *seen,
-            Past.before_start(model, datum),
+            PreviousStep.before_start(model, datum),
         )
 
     def advance(
@@ -314,7 +314,7 @@ class PopulationMethod(AbstractMethod[M]):
             # With nothing observed the total is 1 but for rounding.
             total -= lax.stop_gradient(jnp.where(alive & ~datum.observed.any(), total, 0))
         carry = Population(
-            particles, following, ess, datum.y, datum.observed, Past.of(model, datum)
+            particles, following, ess, datum.y, datum.observed, PreviousStep.of(model, datum)
         )
         return Generation(
             carry, jnp.where(alive, weights, jnp.nan), total, moved.num_invalid, parents

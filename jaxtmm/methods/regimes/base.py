@@ -18,7 +18,7 @@ from jaxtmm.methods.base import (
     AbstractMethod,
     Datum,
     Fields,
-    Past,
+    PreviousStep,
     Step,
     key_of,
     subkey,
@@ -37,13 +37,13 @@ from jaxtmm.methods.regimes.recursion import (
 )
 from jaxtmm.models.base import Model
 from jaxtmm.models.hidden_markov import HiddenMarkov
-from jaxtmm.models.regimes import RegimeModel, Seen
+from jaxtmm.models.regimes import Observation, RegimeModel
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, normalise
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import choose, matmul, reciprocal
 from jaxtmm.numerics.quantile_residuals import gaussian_tails, quantile_residuals
-from jaxtmm.numerics.transitions import EveryPair, Links, PairLaw, Stage
+from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
 
 # --------------------------------------------------------------------------------------------------
 # The fields that a mixture over regimes reports.
@@ -82,16 +82,16 @@ def by_regime(model: RegimeModel, log_probs: Float[Array, " V"], means: Array, c
 def residuals(
     model: RegimeModel, carry: Mixture, datum: Datum, stage: Stage, laws: tuple[Array, Array] | None
 ) -> Fields:
-    """How y_n differs from its law given y_{0:n-1}, which is a mixture over the links.
+    """How y_n differs from its law given y_{0:n-1}, which is a mixture over the edges.
 
     Args:
         model: the model.
         carry: what enters the stage.
         datum: step n.
         stage: the step's last.
-        laws: the Gaussian law of y_n for each link, or None if it has no such law.
+        laws: the Gaussian law of y_n for each edge, or None if it has no such law.
     """
-    logs = with_known_jumps(model, stage.links.leaving(carry.log_probs) + log(stage.factors), datum)
+    logs = with_known_jumps(model, stage.edges.leaving(carry.log_probs) + log(stage.factors), datum)
     fields, tails = {}, None
     if laws is not None:
         means, covs = (jnp.broadcast_to(a, logs.shape + a.shape[2:]) for a in laws)
@@ -124,7 +124,7 @@ class Merged(NamedTuple):
     """A step forward.
 
     Attributes:
-        origins: the links of each stage, with ρ(j|k) for each.
+        origins: the edges of each stage, with ρ(j|k) for each.
         probs: the filtered law of v_n.
         log_likelihood: log p(y_n | y_{0:n-1}).
         after: the next carry.
@@ -148,7 +148,7 @@ class SmoothedMixture(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """The `NOTES` of a backward step, from which EM works: the step into n, given all of y.
+    """The `INTERNALS` of a backward step, from which EM works: the step into n, given all of y.
 
     Attributes:
         pairs: the law of (v_{n-1}, v_n).
@@ -168,19 +168,19 @@ class MixtureMethod(AbstractMethod[M]):
 
     @abstractmethod
     def branches(self, model: M, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
-        """The density of y_n and the law of z_n, for each link of a step's last stage."""
+        """The density of y_n and the law of z_n, for each edge of a step's last stage."""
 
-    def links(self, model: M, datum: Datum) -> tuple[Links, ...]:
+    def edges(self, model: M, datum: Datum) -> tuple[Edges, ...]:
         """Those of each stage of a step."""
-        return model._links(split=False)
+        return model._edges(split=False)
 
-    def stages(self, model: M, past: Past, datum: Datum) -> tuple[Stage, ...]:
+    def stages(self, model: M, past: PreviousStep, datum: Datum) -> tuple[Stage, ...]:
         """The chain's step from `past` on."""
         found = []
-        for links in self.links(model, datum):
-            factors = past.model(model)._factors(links)
-            idle = links.standstill().astype(datum.y.dtype)
-            found.append(Stage(links, jnp.where(past.exists, factors, idle)))
+        for edges in self.edges(model, datum):
+            factors = past.model(model)._factors(edges)
+            idle = edges.standstill().astype(datum.y.dtype)
+            found.append(Stage(edges, jnp.where(past.exists, factors, idle)))
         return tuple(found)
 
     def weights(self, law: Law, stage: Stage, log_likelihoods: Array) -> Weights:
@@ -188,16 +188,16 @@ class MixtureMethod(AbstractMethod[M]):
         return weigh(law, stage, log_likelihoods)
 
     def expected(
-        self, model: M, carry: Mixture, datum: Datum, links: Links
+        self, model: M, carry: Mixture, datum: Datum, edges: Edges
     ) -> tuple[Array, Array] | None:
-        """The mean and covariance of y_n for each link, if its law there is Gaussian."""
+        """The mean and covariance of y_n for each edge, if its law there is Gaussian."""
         if not isinstance(model, Switching):
             return None
         # The carries of a parallel scan hold the last observation beside their means, not in them.
         x = model.state_dim
         filled = recursion.with_observation(x, carry.means, carry.covs, carry)[0]
         means, covs = recursion.predicted(
-            model, carry._replace(means=filled), links, datum.complete
+            model, carry._replace(means=filled), edges, datum.complete
         )
         return means[..., x:], covs[..., x:, x:]
 
@@ -212,23 +212,25 @@ class MixtureMethod(AbstractMethod[M]):
         stage is the whole recursion, but y_n is seen only in the last.
         """
         *unseen, last = self.stages(model, carry.past, datum)
-        opening = jax.tree.map(last.links.before_start, carry.law)
+        opening = jax.tree.map(last.edges.before_start, carry.law)
         carry = carry._replace(law=choose(carry.past.exists, carry.law, opening))
         origins, total = [], jnp.zeros((), datum.y.dtype)
         for stage in unseen:
-            laws = map(stage.links.leaving, (carry.means, carry.covs))
+            laws = map(stage.edges.leaving, (carry.means, carry.covs))
             still = Branches(jnp.zeros_like(stage.factors[:1]), *laws)
             weights, means, covs = merge(carry.law, stage, still, self.weights)
             carry = carry._replace(law=weights.law, means=means, covs=covs)
-            origins.append(Stage(stage.links, weights.rho))
+            origins.append(Stage(stage.edges, weights.rho))
             total += weights.log_likelihood
         densities, *laws_of_z = self.branches(model, carry, datum, last)
         branches = Branches(with_known_jumps(model, densities, datum), *laws_of_z)
         weights, means, covs = merge(carry.law, last, branches, self.weights)
         if isinstance(model, Switching):
             means, covs = recursion.with_observation(model.state_dim, means, covs, datum)
-        after = Mixture(weights.law, means, covs, datum.y, datum.observed, Past.of(model, datum))
-        every = *origins, Stage(last.links, weights.rho)
+        after = Mixture(
+            weights.law, means, covs, datum.y, datum.observed, PreviousStep.of(model, datum)
+        )
+        every = *origins, Stage(last.edges, weights.rho)
         return Merged(every, weights.probs, total + weights.log_likelihood, after, carry)
 
     def step(self, model: M, carry: Mixture, datum: Datum) -> Step:
@@ -239,7 +241,7 @@ class MixtureMethod(AbstractMethod[M]):
             estimate |= by_regime(model, after.log_probs, after.means, after.covs)
         if datum.asks_for(RESIDUALS):
             stage = self.stages(model, carry.past, datum)[-1]
-            laws = self.expected(model, done.before, datum, stage.links)
+            laws = self.expected(model, done.before, datum, stage.edges)
             estimate |= residuals(model, done.before, datum, stage, laws)
         return Step(after, done.log_likelihood, estimate, jnp.isfinite(after.means).all())
 
@@ -258,43 +260,43 @@ class MixtureMethod(AbstractMethod[M]):
     def backward_init(self, model: M, carry: Mixture, datum: Datum) -> PyTree:
         probs = reached = normalise(carry.log_probs)[0]
         joints, stages = [], self.last_stages(model, carry, datum)
-        for links, factors in stages:
-            joints.append(links.leaving(reached) * factors)
+        for edges, factors in stages:
+            joints.append(edges.leaving(reached) * factors)
             reached = joints[-1].sum(0)
-        ahead = PairLaw(tuple(joints), tuple(stage.links for stage in stages))
+        ahead = PairLaw(tuple(joints), tuple(stage.edges for stage in stages))
         return SmoothedMixture(probs, carry.means, carry.covs, ahead)
 
     def last_stages(self, model: M, carry: Mixture, datum: Datum) -> tuple[Stage, ...]:
         """The chain's step past the end of the data, whose last step is `datum`."""
-        seen = Seen(carry.y, carry.observed, datum.input)
-        return tuple(Stage(a, model._last_factors(a, seen)) for a in self.links(model, datum))
+        seen = Observation(carry.y, carry.observed, datum.input)
+        return tuple(Stage(a, model._last_factors(a, seen)) for a in self.edges(model, datum))
 
     def backward_step(
         self, model: M, back: PyTree, carry: Mixture, datum: Datum
     ) -> tuple[PyTree, Fields]:
         # ρ is worked out again and not stored, since it is M times the size of the carry.
         joints, probs = list[Array](), back.probs
-        for links, rho in reversed(self.merged(model, carry, datum).origins):
+        for edges, rho in reversed(self.merged(model, carry, datum).origins):
             joints.insert(0, rho * probs[None])
-            probs = links.by_origin(joints[0])
-        arrivals = PairLaw(tuple(joints), back.pairs.links)
+            probs = edges.by_origin(joints[0])
+        arrivals = PairLaw(tuple(joints), back.pairs.edges)
         estimate = summarise(model, back.probs, back.means, back.covs)
         if datum.asks_for(BY_REGIME):
             estimate |= by_regime(model, log(back.probs), back.means, back.covs)
-        # A table that the chain's links would not fill is made only if it is read.
-        onward = back.pairs.table() if isinstance(links, EveryPair) else back.pairs
+        # A table that the chain's edges would not fill is made only if it is read.
+        onward = back.pairs.table() if isinstance(edges, EveryPair) else back.pairs
         means, covs = carry.means, carry.covs
-        if (laws := self.retrodicted(model, back, carry, datum, links)) is not None:
-            onto = joints[0] * links.leaving(reciprocal(probs, probs != 0))
-            means, covs = mixture_moments(onto, laws.means, laws.covs, links)
+        if (laws := self.retrodicted(model, back, carry, datum, edges)) is not None:
+            onto = joints[0] * edges.leaving(reciprocal(probs, probs != 0))
+            means, covs = mixture_moments(onto, laws.means, laws.covs, edges)
         estimate["transition_probs"] = onward
-        estimate |= datum._notes(lambda: Arrivals(arrivals, back.means, back.covs, laws))
+        estimate |= datum._internals(lambda: Arrivals(arrivals, back.means, back.covs, laws))
         return SmoothedMixture(probs, means, covs, arrivals), estimate
 
     def retrodicted(
-        self, model: M, back: SmoothedMixture, carry: Mixture, datum: Datum, links: Links
+        self, model: M, back: SmoothedMixture, carry: Mixture, datum: Datum, edges: Edges
     ) -> Retrodiction | None:
-        """What later data say of z_{n-1} for each link, or None if they say nothing more.
+        """What later data say of z_{n-1} for each edge, or None if they say nothing more.
 
         In the exact family x is independent of later data given its regime, so its filtered moments
         stand. Across a gap, those data reach it through y_n alone.
@@ -302,9 +304,9 @@ class MixtureMethod(AbstractMethod[M]):
         exact = isinstance(model, ExactSwitching)
         if not isinstance(model, Switching) or exact and datum.complete:
             return None
-        F = recursion.coefficients(model, carry.past, links)[0][..., model.state_dim * exact :, :]
-        laws = *recursion.predicted(model, carry, links), matmul(links.leaving(carry.covs), F.mT)
-        return recursion.retrodicted(carry, back.means, back.covs, links, *laws)
+        F = recursion.coefficients(model, carry.past, edges)[0][..., model.state_dim * exact :, :]
+        laws = *recursion.predicted(model, carry, edges), matmul(edges.leaving(carry.covs), F.mT)
+        return recursion.retrodicted(carry, back.means, back.covs, edges, *laws)
 
     def sampler(self, model: M, num_samples: int) -> AbstractMethod:
         return RegimeSampler(self, num_samples)
@@ -321,7 +323,7 @@ class _Derived(MixtureMethod[RegimeModel]):
     def init(self, model: RegimeModel, datum: Datum) -> Mixture:
         return self.base.init(model, datum)
 
-    def stages(self, model: RegimeModel, past: Past, datum: Datum) -> tuple[Stage, ...]:
+    def stages(self, model: RegimeModel, past: PreviousStep, datum: Datum) -> tuple[Stage, ...]:
         return self.base.stages(model, past, datum)
 
     def branches(self, model: RegimeModel, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
@@ -347,8 +349,8 @@ class RegimeSampler(_Derived):
         self, model: RegimeModel, back: Array, carry: Mixture, datum: Datum
     ) -> tuple[Array, Fields]:
         v = back
-        for i, (links, rho) in enumerate(reversed(self.merged(model, carry, datum).origins)):
-            v = jnp.asarray(links.origins)[self._draw(subkey(datum, 3 + i), rho.T[v]), v]
+        for i, (edges, rho) in enumerate(reversed(self.merged(model, carry, datum).origins)):
+            v = jnp.asarray(edges.origins)[self._draw(subkey(datum, 3 + i), rho.T[v]), v]
         return v, model.regimes.split(back)
 
 
@@ -365,8 +367,8 @@ class Viterbi(_Derived):
         self, model: RegimeModel, back: Array, carry: Mixture, datum: Datum
     ) -> tuple[Array, Fields]:
         v = back
-        for links, rho in reversed(self.merged(model, carry, datum).origins):
-            values = jnp.arange(links.size, dtype=jnp.int32)
-            best = jnp.where(rho > 0, links.leaving(values), 0).max(0)
+        for edges, rho in reversed(self.merged(model, carry, datum).origins):
+            values = jnp.arange(edges.size, dtype=jnp.int32)
+            best = jnp.where(rho > 0, edges.leaving(values), 0).max(0)
             v = jnp.where(values == v, best, 0).max()
         return v, model.regimes.split(back)

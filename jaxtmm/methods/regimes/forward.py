@@ -12,7 +12,7 @@ from jaxtmm.methods.base import (
     Fields,
     GapMasks,
     OverTime,
-    Past,
+    PreviousStep,
     Scoring,
     Step,
     key_of,
@@ -26,12 +26,12 @@ from jaxtmm.models.arguments import flag
 from jaxtmm.models.base import Model
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
-from jaxtmm.models.regimes import Seen, Terms, observation_fields
+from jaxtmm.models.regimes import Observation, Terms, observation_fields
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, below_peak, draw_index, log, normalise
 from jaxtmm.numerics.gaussian import Affine, draw, entering
 from jaxtmm.numerics.linalg import matvec, mirrored, sandwich
-from jaxtmm.numerics.transitions import EveryPair, Links, PairLaw, Stage
+from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
 
 # --------------------------------------------------------------------------------------------------
 # Hamilton's (1989) filter: the recursion over regimes, run on tuples of the latest ones.
@@ -75,13 +75,15 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         law = Law(jnp.eye(1, size, dtype=dtype)[0], jnp.zeros(size, dtype))
         return Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
 
-    def stages(self, model: MarkovAutoregression, past: Past, datum: Datum) -> tuple[Stage, ...]:
+    def stages(
+        self, model: MarkovAutoregression, past: PreviousStep, datum: Datum
+    ) -> tuple[Stage, ...]:
         return (Stage(EveryPair(model.regimes.size), _table(model, datum, past.exists)),)
 
     def last_stages(
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum
     ) -> tuple[Stage, ...]:
-        return self.stages(model, Past.of(model, datum), datum)
+        return self.stages(model, PreviousStep.of(model, datum), datum)
 
     def _predicted(
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum
@@ -101,7 +103,7 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         return matvec(F[None], carry.means[:, None, :d]) + level, cov, level
 
     def expected(
-        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, links: Links
+        self, model: MarkovAutoregression, carry: Mixture, datum: Datum, edges: Edges
     ) -> tuple[Array, Array]:
         mean, cov, _ = self._predicted(model, carry, datum)
         mean = jnp.where(_is_ready(model, carry), mean[..., -1:], jnp.nan)
@@ -121,7 +123,7 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
 
     def step(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
         step = super().step(model, carry, datum)
-        notes = datum._notes(lambda: Scoring(_is_ready(model, carry)))
+        notes = datum._internals(lambda: Scoring(_is_ready(model, carry)))
         return step._replace(estimate=step.estimate | notes)
 
     def predict(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
@@ -159,11 +161,13 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
 Exact = HiddenMarkov | ExactSwitching | AbstractExactSwitching
 
 
-def _terms(model: Exact, carry: Mixture, datum: Datum, links: Links) -> Terms:
+def _terms(model: Exact, carry: Mixture, datum: Datum, edges: Edges) -> Terms:
     """Line 1 of the recursion, or what a model that is not Gaussian gives in its place."""
     if isinstance(model, Switching):
-        return recursion.exact_terms(model, carry, datum, links)
-    return model._terms(carry.seen, Seen(datum.y, datum.observed, datum.input), carry.past.exists)
+        return recursion.exact_terms(model, carry, datum, edges)
+    return model._terms(
+        carry.seen, Observation(datum.y, datum.observed, datum.input), carry.past.exists
+    )
 
 
 class Forward(MixtureMethod[Exact]):
@@ -215,17 +219,17 @@ class Forward(MixtureMethod[Exact]):
     def ahead(self, model: Exact, carry: Mixture) -> tuple[AbstractMethod, Mixture]:
         return Forward(), carry
 
-    def links(self, model: Exact, datum: Datum) -> tuple[Links, ...]:
+    def edges(self, model: Exact, datum: Datum) -> tuple[Edges, ...]:
         if self.parallel:
             return (EveryPair(model.regimes.size),)
-        return model._links(model._may_split(datum.complete))
+        return model._edges(model._may_split(datum.complete))
 
     def branches(self, model: Exact, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         if isinstance(model, ExactSwitching) and not (datum.complete or self.parallel):
             branches = GPB2().branches(model, carry, datum, stage)
         else:
-            terms = _terms(model, carry, datum, stage.links)
-            branches = branched(terms, carry.means, carry.covs, stage.links)
+            terms = _terms(model, carry, datum, stage.edges)
+            branches = branched(terms, carry.means, carry.covs, stage.edges)
         if not isinstance(model, ExactSwitching):
             return branches if datum.state is None else _given_state(branches, datum.state)
         # A traced transition escapes the constructor's check.
@@ -245,13 +249,13 @@ class Forward(MixtureMethod[Exact]):
 
         # What a step recalls of the one before is known from the data, with no scan.
         carries = over_time(
-            lambda m, d: carry._replace(y=d.y, observed=d.observed, past=Past.of(m, d))
+            lambda m, d: carry._replace(y=d.y, observed=d.observed, past=PreviousStep.of(m, d))
         )
         carries = jax.tree.map(shifted, carry, carries)
 
         def table(now: Exact, datum: Datum, before: Mixture) -> Array:
-            ((links, factors),) = self.stages(now, before.past, datum)
-            terms = _terms(now, before, datum, links)
+            ((edges, factors),) = self.stages(now, before.past, datum)
+            terms = _terms(now, before, datum, edges)
             return log(factors) + below_peak(with_known_jumps(now, terms.log_likelihoods, datum))[0]
 
         tables = over_time(table, carries, idle=log(eye))
@@ -279,7 +283,7 @@ class Forward(MixtureMethod[Exact]):
         joint = jnp.roll(maps.A * probs[:, None], -1, axis=0)
         inner = jnp.roll(live, -1).at[-1].set(False)[:, None, None]
         joint = jnp.where(inner, joint, back.pairs.table()[None])
-        return SmoothedMixture(probs, after.means, after.covs, PairLaw((joint,), back.pairs.links))
+        return SmoothedMixture(probs, after.means, after.covs, PairLaw((joint,), back.pairs.edges))
 
 
 def require_whole_gaps(observed: np.ndarray, what: str) -> None:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxtmm.methods.base import AbstractMethod, Datum, GapMasks, Step
-from jaxtmm.methods.kalman.diffuse import Belief, observe, signal
+from jaxtmm.methods.kalman.diffuse import GaussianState, observe, signal
 from jaxtmm.methods.kalman.nonlinear import Extended, Linearising, Unscented
-from jaxtmm.methods.kalman.recursion import Spread
+from jaxtmm.methods.kalman.recursion import Covariance
 from jaxtmm.methods.regimes import recursion
 from jaxtmm.methods.regimes.base import Merged, MixtureMethod, SmoothedMixture
 from jaxtmm.methods.regimes.recursion import Branches, Mixture, Retrodiction
@@ -22,7 +22,7 @@ from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.angles import facing, together
 from jaxtmm.numerics.discrete import mixture_moments, normalise
 from jaxtmm.numerics.linalg import choose, matmul, matvec, mirrored
-from jaxtmm.numerics.transitions import Links, Stage
+from jaxtmm.numerics.transitions import Edges, Stage
 
 # --------------------------------------------------------------------------------------------------
 # The laws of a `JumpSystem` for each pair of regimes, by a linearising filter's steps.
@@ -34,7 +34,7 @@ Laws = tuple[Float[Array, "#M V x"], Float[Array, "#M V x x"]]
 
 
 def _by_regime(function: Callable[..., PyTree], size: int, *arrays: Array) -> PyTree:
-    """`function(k, *entries)` for each link, from arrays over the links."""
+    """`function(k, *entries)` for each edge, from arrays over the edges."""
     columns = [
         jax.vmap(lambda *row, k=k: function(k, *row))(*(a[:, k % a.shape[1]] for a in arrays))
         for k in range(size)
@@ -42,14 +42,14 @@ def _by_regime(function: Callable[..., PyTree], size: int, *arrays: Array) -> Py
     return jax.tree.map(lambda *each: jnp.stack(each, 1), *columns)
 
 
-def departures(carry: Mixture, links: Links, origins: Array | None = None) -> tuple[Array, ...]:
-    """The law of x_{n-1} that each link starts from, and whether it has any weight.
+def departures(carry: Mixture, edges: Edges, origins: Array | None = None) -> tuple[Array, ...]:
+    """The law of x_{n-1} that each edge starts from, and whether it has any weight.
 
-    With `origins`, which are p(j | k), the links of each arriving regime share their mixture.
+    With `origins`, which are p(j | k), the edges of each arriving regime share their mixture.
     """
-    laws = links.leaving(carry.means), links.leaving(carry.covs)
+    laws = edges.leaving(carry.means), edges.leaving(carry.covs)
     if origins is None:
-        return *laws, links.leaving(carry.log_probs) > -jnp.inf
+        return *laws, edges.leaving(carry.log_probs) > -jnp.inf
     return *(a[None] for a in mixture_moments(origins, *laws)), origins.sum(0)[None] > 0
 
 
@@ -63,7 +63,7 @@ def predicted(
         own, first = before.models[k], model.models[k].start()
         # A law without weight is all zeros, at which the user's functions may be NaN.
         mean, cov = choose(past.exists & possible, (mean, mirrored(cov)), first)
-        belief = Belief(mean, Spread(cov))
+        belief = GaussianState(mean, Covariance(cov))
         F, f, Q = method.fit(lambda x: own.transition_law(x, past.input), belief, own, datum)
         cross = matmul(cov, F.T)
         later = matvec(F, mean) + f, mirrored(matmul(F, cross) + Q)
@@ -76,7 +76,7 @@ def conditioned(method: Linearising, model: JumpSystem, datum: Datum, laws: Laws
     """The density of y_n and the law of x_n given it, from the predicted laws."""
 
     def one(k: int, mean: Array, cov: Array) -> Branches:
-        belief = Belief(mean, Spread(cov))
+        belief = GaussianState(mean, Covariance(cov))
         of_y = method.measured(model.models[k], belief, datum)[0]
         filtered, density = observe(belief, *of_y, datum.y, datum.observed)
         return Branches(density, filtered.mean, filtered.spread.cov)
@@ -88,7 +88,7 @@ def expected(method: Linearising, model: JumpSystem, datum: Datum, laws: Laws) -
     """The moments of y_n, from the predicted laws. Their angles are ready to be averaged."""
 
     def one(k: int, mean: Array, cov: Array) -> tuple[Array, Array]:
-        belief = Belief(mean, Spread(cov))
+        belief = GaussianState(mean, Covariance(cov))
         H, h, R = method.observation(model.models[k], belief, datum)
         mean, cov = signal(belief, H, h)
         return mean, cov + R
@@ -104,7 +104,7 @@ def expected(method: Linearising, model: JumpSystem, datum: Datum, laws: Laws) -
 Jumping = Switching | JumpSystem
 
 
-class Collapsing(MixtureMethod[Jumping]):
+class MomentMatching(MixtureMethod[Jumping]):
     """What `IMM` and `GPB2` share. They differ in whether they merge before the update."""
 
     method: eqx.AbstractVar[Extended | Unscented | None]
@@ -140,27 +140,27 @@ class Collapsing(MixtureMethod[Jumping]):
         return self
 
     def _predicted(
-        self, model: JumpSystem, carry: Mixture, datum: Datum, links: Links, origins: Array | None
+        self, model: JumpSystem, carry: Mixture, datum: Datum, edges: Edges, origins: Array | None
     ) -> tuple[Array, Array, Array]:
-        start = departures(carry, links, origins)
+        start = departures(carry, edges, origins)
         return predicted(self.linearising, model, carry, datum, start)
 
     def branches(self, model: Jumping, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         origins = self.origins(carry, stage)
         if isinstance(model, JumpSystem):
-            laws = self._predicted(model, carry, datum, stage.links, origins)[:2]
+            laws = self._predicted(model, carry, datum, stage.edges, origins)[:2]
             return conditioned(self.linearising, model, datum, laws)
-        mean, cov = recursion.predicted(model, carry, stage.links, datum.complete)
+        mean, cov = recursion.predicted(model, carry, stage.edges, datum.complete)
         if origins is not None:
             mean, cov = (a[None] for a in mixture_moments(origins, mean, cov))
         return recursion.conditioned(mean, cov, datum.y, datum.observed)
 
     def expected(
-        self, model: Jumping, carry: Mixture, datum: Datum, links: Links
+        self, model: Jumping, carry: Mixture, datum: Datum, edges: Edges
     ) -> tuple[Array, Array] | None:
         if not isinstance(model, JumpSystem):
-            return super().expected(model, carry, datum, links)
-        laws = self._predicted(model, carry, datum, links, None)[:2]
+            return super().expected(model, carry, datum, edges)
+        laws = self._predicted(model, carry, datum, edges, None)[:2]
         return expected(self.linearising, model, datum, laws)
 
     def predict(self, model: Jumping, carry: Mixture, datum: Datum) -> Step:
@@ -176,15 +176,15 @@ class Collapsing(MixtureMethod[Jumping]):
         return step._replace(estimate=step.estimate | of_y)
 
     def retrodicted(
-        self, model: Jumping, back: SmoothedMixture, carry: Mixture, datum: Datum, links: Links
+        self, model: Jumping, back: SmoothedMixture, carry: Mixture, datum: Datum, edges: Edges
     ) -> Retrodiction | None:
         if not isinstance(model, JumpSystem):
-            return super().retrodicted(model, back, carry, datum, links)
-        laws = self._predicted(model, carry, datum, links, None)
-        return recursion.retrodicted(carry, back.means, back.covs, links, *laws)
+            return super().retrodicted(model, back, carry, datum, edges)
+        laws = self._predicted(model, carry, datum, edges, None)
+        return recursion.retrodicted(carry, back.means, back.covs, edges, *laws)
 
 
-class GPB2(Collapsing):
+class GPB2(MomentMatching):
     """The second-order generalised pseudo-Bayesian filter, with Kim's smoother.
 
     It updates a Gaussian for each pair of regimes, then merges those of each arriving regime.
@@ -200,7 +200,7 @@ class GPB2(Collapsing):
         return None
 
 
-class IMM(Collapsing):
+class IMM(MomentMatching):
     """The interacting multiple model filter, with Kim's smoother.
 
     It merges the Gaussians of each arriving regime before the update, so it makes V updates a
@@ -213,7 +213,7 @@ class IMM(Collapsing):
     method: Extended | Unscented | None = None
 
     def origins(self, carry: Mixture, stage: Stage) -> Array:
-        return normalise(stage.links.leaving(carry.log_probs), stage.factors)[0]
+        return normalise(stage.edges.leaving(carry.log_probs), stage.factors)[0]
 
 
 # A user's subclass may add fields that have no default, which could not follow a positional one.

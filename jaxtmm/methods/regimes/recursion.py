@@ -22,8 +22,8 @@ central, because the raw one loses all its digits when the mean is large.
 Without x, lines 2 and 3 are the forward algorithm of a hidden Markov model. GPB2, IMM and
 Hamilton's filter find N(e; 0, Qyy), m(j,k) and C(j,k) in their own ways, and share the rest.
 
-An array over pairs holds only the chain's links, and so has leading shape (M, V); see
-`numerics/links.py`. A leading 1 stands for every j.
+An array over pairs holds only the chain's edges, and so has leading shape (M, V); see
+`numerics/edges.py`. A leading 1 stands for every j.
 """
 
 from collections.abc import Callable
@@ -33,8 +33,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.methods.base import Datum, Past
-from jaxtmm.models.regimes import RegimeModel, Seen, Terms
+from jaxtmm.methods.base import Datum, PreviousStep
+from jaxtmm.models.regimes import Observation, RegimeModel, Terms
 from jaxtmm.models.switching import Switching
 from jaxtmm.numerics.discrete import (
     Law,
@@ -54,7 +54,7 @@ from jaxtmm.numerics.linalg import (
     one_over,
     sandwich,
 )
-from jaxtmm.numerics.transitions import Links, Stage
+from jaxtmm.numerics.transitions import Edges, Stage
 from jaxtmm.runtime import sharding
 
 
@@ -113,8 +113,8 @@ def weigh(pi: Law, stage: Stage, log_likelihoods: Float[Array, "#M V"]) -> Weigh
     regime is near underflow the step is taken in logarithms instead, since a regime that has been
     rounded to zero could never come back.
     """
-    (links, P), (log_likelihoods, peak) = stage, below_peak(log_likelihoods)
-    prior, N = links.leaving(pi.plain) * P, jnp.exp(log_likelihoods)
+    (edges, P), (log_likelihoods, peak) = stage, below_peak(log_likelihoods)
+    prior, N = edges.leaving(pi.plain) * P, jnp.exp(log_likelihoods)
     # A likelihood that is the same for every leaving regime cancels in ρ, so it is kept out of w.
     w, common = (prior, N[0]) if len(N) == 1 else (prior * N, 1)
     columns = w.sum(0) * common
@@ -134,7 +134,7 @@ def weigh(pi: Law, stage: Stage, log_likelihoods: Float[Array, "#M V"]) -> Weigh
             rho, totals = _arrivals(pi, stage)
             totals += log_likelihoods[0]
         else:
-            rho, totals = normalise(links.leaving(pi.logs) + log_likelihoods, P)
+            rho, totals = normalise(edges.leaving(pi.logs) + log_likelihoods, P)
         probs, total = normalise(totals)
         following = Law.from_logs(totals - jnp.where(total == -jnp.inf, 0, total))
         return Weights(rho, probs, following, total + peak)
@@ -142,13 +142,13 @@ def weigh(pi: Law, stage: Stage, log_likelihoods: Float[Array, "#M V"]) -> Weigh
     return sharding.cond(plain, directly, by_logarithms)
 
 
-def branched(terms: Terms, m: Array, C: Array, links: Links) -> Branches:
+def branched(terms: Terms, m: Array, C: Array, edges: Edges) -> Branches:
     """Line 4. Any entries of y that follow those of x in m and C are left out."""
     (density, A1, shift, G), x = terms, terms.shift.shape[-1]
     return Branches(
         density,
-        matvec(A1, links.leaving(m[:, :x])) + shift,
-        sandwich(A1, links.leaving(mirrored(C[:, :x, :x]))) + G,
+        matvec(A1, edges.leaving(m[:, :x])) + shift,
+        sandwich(A1, edges.leaving(mirrored(C[:, :x, :x]))) + G,
     )
 
 
@@ -166,21 +166,21 @@ def _arrivals(pi: Law, stage: Stage) -> tuple[Float[Array, "M V"], Float[Array, 
     In float32 some regime is often near underflow. That rarely matters here, as a likely regime
     usually leads to every k, and V exponentials then do the work of V^2.
     """
-    links, P = stage
-    terms = links.leaving(pi.plain * jnp.exp(pi.scales)) * P
+    edges, P = stage
+    terms = edges.leaving(pi.plain * jnp.exp(pi.scales)) * P
     reached = (terms.sum(0) > smallest_plain(terms)).all()
 
     def directly() -> tuple[Array, Array]:
         columns = jnp.where(reached, terms.sum(0), 1)
         return terms * one_over(columns)[None], jnp.log(columns)
 
-    return sharding.cond(reached, directly, lambda: normalise(links.leaving(pi.logs), P))
+    return sharding.cond(reached, directly, lambda: normalise(edges.leaving(pi.logs), P))
 
 
 def weigh_best(pi: Law, stage: Stage, log_likelihoods: Array) -> Weights:
     """Viterbi's form of lines 2 and 3, which keeps the best leaving regime in place of the sum."""
     log_likelihoods, peak = below_peak(log_likelihoods)
-    scores = stage.links.leaving(pi.logs) + log(stage.factors) + log_likelihoods
+    scores = stage.edges.leaving(pi.logs) + log(stage.factors) + log_likelihoods
     rho = (jnp.arange(len(scores))[:, None] == scores.argmax(0)[None]).astype(scores.dtype)
     best = scores.max(0)
     top = best.max()
@@ -205,15 +205,15 @@ class Mixture(NamedTuple):
     covs: Float[Array, "V z z"]
     y: Float[Array, " dy"]
     observed: Bool[Array, " dy"]
-    past: Past
+    past: PreviousStep
 
     @property
     def log_probs(self) -> Float[Array, " V"]:
         return self.law.logs
 
     @property
-    def seen(self) -> Seen:
-        return Seen(self.y, self.observed, self.past.input)
+    def seen(self) -> Observation:
+        return Observation(self.y, self.observed, self.past.input)
 
     @classmethod
     def before_start(cls, model: RegimeModel, law: Law, width: int, datum: Datum) -> "Mixture":
@@ -221,7 +221,7 @@ class Mixture(NamedTuple):
         y, size = datum.y, model.regimes.size
         moments = jnp.zeros((size, width), y.dtype), jnp.zeros((size, width, width), y.dtype)
         seen = jnp.zeros_like(y), jnp.ones_like(datum.observed)
-        return cls(law, *moments, *seen, Past.before_start(model, datum))
+        return cls(law, *moments, *seen, PreviousStep.before_start(model, datum))
 
 
 class Retrodiction(NamedTuple):
@@ -241,7 +241,7 @@ def with_known_jumps(model: RegimeModel, log_likelihoods: Array, datum: Datum) -
 
 
 def drawn_onward(
-    model: RegimeModel, past: Past, key: PRNGKeyArray, v: Array, z: Array, seen: Seen
+    model: RegimeModel, past: PreviousStep, key: PRNGKeyArray, v: Array, z: Array, seen: Observation
 ) -> PyTree:
     """What a simulation carries into this step, from a draw of v and z at the step before."""
     later = past.model(model)._draw_next(key, v, z, seen)
@@ -249,9 +249,9 @@ def drawn_onward(
     return choose(past.exists, later, first)
 
 
-def coefficients(model: Switching, past: Past, links: Links) -> tuple[Array, ...]:
-    """F, c + B u and Cov w for each link, in the step that has just been taken."""
-    return tuple(map(links.of_pairs, past.model(model).coefficients(past.input)))
+def coefficients(model: Switching, past: PreviousStep, edges: Edges) -> tuple[Array, ...]:
+    """F, c + B u and Cov w for each edge, in the step that has just been taken."""
+    return tuple(map(edges.of_pairs, past.model(model).coefficients(past.input)))
 
 
 def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> Branches:
@@ -262,20 +262,20 @@ def conditioned(means: Array, covs: Array, y: Array, observed: Array) -> Branche
 
 
 def predicted(
-    model: Switching, carry: Mixture, links: Links, complete: bool = False
+    model: Switching, carry: Mixture, edges: Edges, complete: bool = False
 ) -> tuple[Array, Array]:
     """The moments of z_n given the pair and y_{0:n-1}. In `complete` data, only x is uncertain."""
-    F, c, Q = coefficients(model, carry.past, links)
+    F, c, Q = coefficients(model, carry.past, edges)
     d = model.state_dim if complete else F.shape[-1]
-    cov = sandwich(F[..., :d], links.leaving(mirrored(carry.covs[:, :d, :d]))) + Q
-    later = matvec(F, links.leaving(carry.means)) + c, mirrored(cov)
+    cov = sandwich(F[..., :d], edges.leaving(mirrored(carry.covs[:, :d, :d]))) + Q
+    later = matvec(F, edges.leaving(carry.means)) + c, mirrored(cov)
     mean, cov = model._start()
     return choose(carry.past.exists, later, (mean[None], cov[None]))
 
 
-def exact_terms(model: Switching, carry: Mixture, datum: Datum, links: Links) -> Terms:
+def exact_terms(model: Switching, carry: Mixture, datum: Datum, edges: Edges) -> Terms:
     """The step of an `ExactSwitching` model. It is NaN next to a gap."""
-    F, c, Q = coefficients(model, carry.past, links)
+    F, c, Q = coefficients(model, carry.past, edges)
     later = gaussian_terms(F, c, Q, carry.y, datum.y)
     mean, cov = (a[None] for a in model._start())
     first = conditioned(mean, cov, datum.y, jnp.ones_like(datum.observed))
@@ -308,7 +308,7 @@ def retrodicted(
     carry: Mixture,
     later_means: Array,
     later_covs: Array,
-    links: Links,
+    edges: Edges,
     means: Array,
     covs: Array,
     cross: Array,
@@ -321,7 +321,7 @@ def retrodicted(
     seen = slice(means.shape[-1] - cross.shape[-1], None)
     G = over_pairs(lambda a, b: whiten(b).gain(a), cross, covs[..., seen, seen])
     return Retrodiction(
-        links.leaving(carry.means) + matvec(G, (later_means[None] - means)[..., seen]),
-        links.leaving(carry.covs) + sandwich(G, (later_covs[None] - covs)[..., seen, seen]),
+        edges.leaving(carry.means) + matvec(G, (later_means[None] - means)[..., seen]),
+        edges.leaving(carry.covs) + sandwich(G, (later_covs[None] - covs)[..., seen, seen]),
         matmul(later_covs[None, :, :, seen], G.mT),
     )
