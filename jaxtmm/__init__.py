@@ -10,7 +10,7 @@ from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.em import EM
 from jaxtmm.learning.exact_filter import learn_exact_filter
 from jaxtmm.learning.fit import fit
-from jaxtmm.learning.initial import guess
+from jaxtmm.learning.guess import guess
 from jaxtmm.learning.result import FitResult
 from jaxtmm.methods.base import AbstractMethod, Datum, Step
 from jaxtmm.methods.kalman.ensemble import Ensemble

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtmm.models.arguments import (
-    Kind,
+    INITIAL_FIELDS,
     PerStep,
     Reader,
     check_array,
@@ -18,9 +18,9 @@ from jaxtmm.models.arguments import (
     holds_nan,
     in_type,
     numbers,
-    trusted,
 )
 from jaxtmm.models.component import cast
+from jaxtmm.models.constraints import Kind, trusted
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Noise, Part, Stencil
 from jaxtmm.models.recipe import with_parts
@@ -139,7 +139,9 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
         parts, [values, {noisy.parameter: noise}], stencil | noisy.stencil(), others, dtype
     )
     hints = {"transition_offset": np.zeros(part.size)} | {
-        field: zeros_and_ones(block) for field, block in stencil.items() if "initial" not in field
+        field: zeros_and_ones(block)
+        for field, block in stencil.items()
+        if field not in INITIAL_FIELDS
     }
     hints["transition_cov"] = np.where(stencil["transition_cov"] == 0, 0, np.nan)
     stored = [{name: in_type(a, dtype) for name, a in values.items()}] if part.stored else []

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.catalog.arguments import each, model_of, parameter, part_name, scalar
-from jaxtmm.models.arguments import numbers, trusted, whole_number
+from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.component import replace_unchecked
+from jaxtmm.models.constraints import trusted
 from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
 from jaxtmm.models.linear import StateSpace, Triplet, hints_of, summed_sparsity
 from jaxtmm.models.names import keeps_names
@@ -58,7 +59,7 @@ def require_stable(name: str, coefficients: Any, wanted: str = "a stationary") -
 
 
 def _polynomial_constraints(**lengths: int) -> dict[str, Constraint]:
-    signs = {name: 1 if name.endswith("ar") else -1 for name, n in lengths.items() if n}
+    signs = {name: 1 if name in ("ar", "seasonal_ar") else -1 for name, n in lengths.items() if n}
     return {name: Constraint(roots=sign) for name, sign in signs.items()} | {"variance": VARIANCE}
 
 

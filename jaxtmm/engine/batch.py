@@ -1,18 +1,19 @@
-"""Running a pass over a batch: `vmap`, a shortcut for data without gaps, and sharding."""
+"""Running a function of one series over a batch: by `vmap`, in tiles, or on several devices."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxtmm.engine.series import Series
-from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.base import AbstractMethod, Fields
 from jaxtmm.numerics.transitions import linear_in_leaves
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.sharding import replicate, reshard_for_map
@@ -29,6 +30,8 @@ class Layout:
         sharding: how the series are spread over devices, or None.
         maybe_complete: whether to look for gaps at run time, and take a shortcut if there is none.
         own_covariances: whether inputs give each series its own covariances under a shared model.
+        tile: the number of series to take at a time, or None to take all at once. A `while_loop`
+            waits for the slowest series that it is taken with.
     """
 
     size: int | None = None
@@ -37,6 +40,7 @@ class Layout:
     sharding: NamedSharding | None = None
     maybe_complete: bool = False
     own_covariances: bool = False
+    tile: int | None = None
 
     def axes(self, model: PyTree, series: Series, *rest: Any) -> tuple:
         """The series axis, 0 or None, of each leaf of a pass's arguments."""
@@ -49,12 +53,18 @@ class Layout:
         return fill(model, 0 if self.per_series else None), of_series, *fill(rest, 0)
 
 
-def is_shared(name: str, method: AbstractMethod, layout: Layout, series: Series) -> bool:
-    """Whether a field comes back once for the whole batch, without a series axis."""
-    alike = series.complete and series.length is None and not series.has_states
-    alike &= not layout.own_covariances
-    local = layout.size is not None and layout.sharding is None and not layout.per_series
-    return alike and local and method.covariances_ignore_data and name.endswith("cov")
+class Shared(NamedTuple):
+    """A field that is the same for every series of a batch, and so has no series axis."""
+
+    value: Array
+
+
+def shared_fields(method: AbstractMethod, layout: Layout, series: Series) -> tuple[str, ...]:
+    """Name the fields that are the same for every series of a batch, if a pass gives them."""
+    same_gaps = series.complete and series.length is None and not series.has_states
+    same_model = not (layout.per_series or layout.own_covariances)
+    local = layout.size is not None and layout.sharding is None
+    return method._data_free_fields if same_gaps and same_model and local else ()
 
 
 def over_batch(
@@ -64,12 +74,11 @@ def over_batch(
     model: PyTree,
     series: Series,
     *rest: Any,
-    share: bool = False,
+    shared: tuple[str, ...] = (),
 ) -> Any:
     """Apply `function(method, model, series, *rest)` to every series.
 
-    With `share`, the function returns a dict, and the fields that `is_shared` names are not
-    repeated for each series.
+    If the function returns a dict, the entries that `shared` names come back once, as `Shared`.
     """
     if layout.sharding is not None:
         return _sharded(function, layout, method, model, series, *rest)
@@ -88,17 +97,42 @@ def over_batch(
     if layout.size is None:
         return function(method, model, series, *rest)
 
-    def one(*arguments: Any) -> tuple[Any, dict]:
+    if layout.tile is not None and layout.size > layout.tile:
+        return _in_tiles(partial(function, method), layout, model, series, *rest)
+
+    def one(*arguments: PyTree) -> tuple[PyTree, Fields]:
         result = function(method, *arguments)
-        names = (
-            [name for name in result if is_shared(name, method, layout, series)] if share else []
-        )
-        shared = {name: result.pop(name) for name in names}
-        return result, shared
+        common = {name: Shared(result.pop(name)) for name in shared if name in result}
+        return result, common
 
     axes = layout.axes(model, series, *rest)
-    result, shared = eqx.filter_vmap(one, in_axes=axes, out_axes=(0, None))(model, series, *rest)
-    return {**result, **shared} if shared else result
+    result, common = eqx.filter_vmap(one, in_axes=axes, out_axes=(0, None))(model, series, *rest)
+    return result | common if common else result
+
+
+def _split_and_pad(layout: Layout, arguments: tuple, multiple: int) -> tuple[PyTree, PyTree]:
+    """Part the arrays that have a series axis from the rest, and pad that axis to a multiple.
+
+    The padding repeats the last series.
+    """
+    size = layout.size
+    assert size is not None
+    marks = jax.tree.map(lambda _, axis: axis == 0, arguments, layout.axes(*arguments))
+    batched, rest = eqx.partition(arguments, marks)
+    if extra := -size % multiple:
+        rows = np.minimum(np.arange(size + extra), size - 1)
+        batched = jax.tree.map(lambda a: jnp.asarray(a)[rows], replicate(batched))
+    return batched, rest
+
+
+def _in_tiles(function: Callable[..., PyTree], layout: Layout, *arguments: PyTree) -> PyTree:
+    """Take a tile of series at a time. A last tile that was not full would be compiled again."""
+    assert layout.tile is not None
+    batched, rest = _split_and_pad(layout, arguments, layout.tile)
+    result = jax.lax.map(
+        lambda own: function(*eqx.combine(own, rest)), batched, batch_size=layout.tile
+    )
+    return jax.tree.map(lambda a: a[: layout.size], result)
 
 
 def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *arguments: Any) -> Any:
@@ -109,12 +143,8 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *argu
     shares = mesh.size // sharding.shard_shape((mesh.size,))[0]
     extra = -size % shares
     local = dataclasses.replace(layout, size=(size + extra) // shares, sharding=None)
-    marks = jax.tree.map(lambda _, axis: axis == 0, arguments, layout.axes(*arguments))
-    split, rest = eqx.partition(arguments, marks)
+    split, rest = _split_and_pad(layout, arguments, shares)
     whole, static = eqx.partition((method, rest), eqx.is_array)
-    if extra:
-        rows = np.minimum(np.arange(size + extra), size - 1)
-        split = jax.tree.map(lambda a: jnp.asarray(a)[rows], replicate(split))
     split, whole = reshard_for_map(split, mesh, spec), reshard_for_map(whole, mesh, PartitionSpec())
 
     def on_device(split: Any, whole: Any) -> Any:

@@ -1,8 +1,8 @@
-"""A bare call on a CPU, as one kernel that Python calls itself.
+"""Running a function eagerly on a CPU, as one kernel that Python calls itself.
 
 The function is traced for one series of a stand-in length, and XLA compiles nothing. So one trace
-and one kernel serve every length and every batch size. Whatever cannot run this way gives None,
-and the caller then uses `jit`.
+and one kernel serve every length and every batch size. `bind` returns None for a function that
+cannot run this way, and the caller then uses `jit`.
 """
 
 import functools
@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtmm.compiler.cpu.launch import Call, HostPlan, Launch, require_light, works
+from jaxtmm.compiler.cpu.host import Call, HostLaunch, HostProgram, works
+from jaxtmm.compiler.cpu.plan import require_light
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.whole_function import whole
-from jaxtmm.engine.batch import Layout
-from jaxtmm.engine.primitive import plain_setting
+from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
 from jaxtmm.runtime.numpy_eval import canonicalise, trace_arrays
-from jaxtmm.runtime.pytrees import Skeleton, split_arrays
+from jaxtmm.runtime.pytrees import Skeleton
 from jaxtmm.runtime.tracing import cached, is_host_array, is_readable, is_untransformed, runs_on_cpu
 
 _STAND_IN_LENGTH = 2
@@ -57,7 +57,7 @@ def _traced(function: Callable[..., Any], skeleton: Skeleton, types: tuple, _x64
 @cached(256)
 def _planned(
     trace: tuple, leads: tuple[LeadingAxes, ...], moving: int | None, alone: bool
-) -> tuple[HostPlan, Skeleton] | None:
+) -> tuple[HostProgram, Skeleton] | None:
     closed, rest = _traced(*trace)
     if not is_readable(closed.consts):
         return None
@@ -66,14 +66,14 @@ def _planned(
         program = whole(closed, timed, moving, require_light if alone else lambda _: None)
     except Unsupported:
         return None
-    return (HostPlan(program, tuple(s.axes for s in leads)), rest) if works() else None
+    return (HostProgram.of(program, tuple(s.axes for s in leads)), rest) if works() else None
 
 
 @cached(64)
 def _launch(planned: tuple, sizes: tuple[int, ...], steps: int, as_for: int, admit: Any) -> Any:
     plan, rest = planned
     try:
-        return Launch(plan, sizes, steps, as_for, admit and functools.partial(admit, rest))
+        return HostLaunch(plan, sizes, steps, as_for, admit and functools.partial(admit, rest))
     except Unsupported:
         return None
 
@@ -131,78 +131,3 @@ def series_axes(
         LeadingAxes(none if name in shared_rows else axes, True) for name in sorted(series.rows)
     ]
     return rows + [LeadingAxes(axes)] * (series.length is not None)
-
-
-@cached(256)
-def _pass_slots(skeleton: Skeleton, batched: bool, per_series: bool, shared_rows: tuple) -> tuple:
-    count = skeleton.structure.num_leaves - len(skeleton.others)
-    method, model, series, *rest = skeleton.filled([np.empty(0)] * count)
-    return (
-        *[LeadingAxes((False,) * batched)] * len(split_arrays(method)[0]),
-        *model_axes(model, (per_series,) * batched),
-        *series_axes(series, shared_rows, (True,) * batched),
-        *[LeadingAxes((True,) * batched)] * len(split_arrays(rest)[0]),
-    )
-
-
-def _window(
-    array: np.ndarray, lead: LeadingAxes, start: Any, steps: int
-) -> tuple[np.ndarray, LeadingAxes]:
-    """The `steps` rows from `start` on, which may differ between series."""
-    first, batched = int(np.min(start)), any(lead.axes)
-    if first == np.max(start):
-        return array[(slice(None),) * batched + (slice(first, first + steps),)], lead
-    rows = np.asarray(start)[:, None] + np.arange(steps)
-    return array[np.arange(len(rows))[:, None], rows] if batched else array[rows], LeadingAxes(
-        (True,), True
-    )
-
-
-@functools.lru_cache(256)
-def _with_options(function: Callable[..., Any], options: tuple) -> Callable[..., Any]:
-    return functools.partial(function, **dict(options))
-
-
-def bind_pass(
-    function: Callable[..., Any],
-    options: tuple,
-    layout: Layout,
-    arguments: tuple,
-    admit: Callable[..., None] | None = None,
-) -> BoundKernel | None:
-    """`bind`, for a pass whose arguments are a method, a model, a series and perhaps a state.
-
-    An array over time that is longer than y is read from the state's own step on.
-    """
-    method, _, series, *rest = arguments
-    if layout.sharding is not None or series.key is not None or method.associative:
-        return None
-    arrays, skeleton = split_arrays(arguments)
-    if not is_possible(arrays):
-        return None
-    size, steps = layout.size, series.y.shape[-2]
-    leads = list(_pass_slots(skeleton, size is not None, layout.per_series, layout.shared_rows))
-    for i, lead in enumerate(leads):
-        array = np.asarray(arrays[i])
-        if any(lead.axes) and size != 1 and array.size and not array.strides[0]:
-            array, lead = (
-                array[0],
-                LeadingAxes((False,), lead.timed),
-            )  # a result that all series share
-        if lead.timed and array.shape[any(lead.axes)] != steps:
-            start = np.asarray(rest[0].num_steps) if rest and rest[0] is not None else 0
-            array, lead = _window(array, lead, start, steps)
-        arrays[i], leads[i] = array, lead
-    sizes = () if size is None else (size,)
-    return bind(
-        _with_options(function, options), skeleton, arrays, tuple(leads), sizes, admit=admit
-    )
-
-
-def results_of(bound: BoundKernel, size: int | None) -> Any:
-    """Run a pass. Every array has the series axis, as a broadcast view if the series share it."""
-    arrays = bound.call()
-    if size is not None:
-        pairs = zip(arrays, bound.call.launch.plan.result_axes, strict=True)
-        arrays = [a if has[0] else np.broadcast_to(a, (size, *a.shape)) for a, has in pairs]
-    return bound.result.filled(arrays)

@@ -7,6 +7,7 @@ the final shapes known, with every `vmap` around the loop. See `routes.py` for t
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,23 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import batching, partial_eval
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
-from jaxtmm.compiler.loop import Batch, Loop, Staged
+from jaxtmm.compiler.expand import check
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.loop import Batch, Body, Loop, Staged, trace
 from jaxtmm.engine import routes
-from jaxtmm.engine.primitive import Opaque, obstacle, register
-from jaxtmm.engine.scan import (
-    check_carry,
-    checkpointed_scan,
-    dependent_results,
-    row_shapes,
-    stage,
-    without_dead_carry,
-)
+from jaxtmm.engine.scan import checkpointed_scan, dependent_results, hoist, row_shapes
 from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime.pytrees import Pattern
 from jaxtmm.runtime.sharding import cast_varying, varying_axes
+from jaxtmm.runtime.tracing import under_checkify
+from jaxtmm.runtime.warnings import warn
 
 Advance = Callable[[Any, Any], tuple[Any, Any]]
 # Arrays that a step may close over, each with what is known of its entries.
@@ -71,21 +70,49 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-_loop = Opaque("jaxtmm_loop")
-register(
-    _loop,
-    routes.by_plain_scan,
-    {"cpu": routes.on_cpu, "cuda": routes.on_gpu},
-    _result_types,
-    differentiable=partial(routes.by_plain_scan, scan=checkpointed_scan),
-)
+def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
+    route = routes.choose_route(context)
+    return mlir.lower_fun(route, multiple_results=True)(context, *operands, **params)
+
+
+def _differentiate(operands: Sequence[Array], tangents: Sequence[Array], **params: Any) -> tuple:
+    """Take JAX's own derivative of the plain scan."""
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    reason = "only the first derivative of a log-likelihood has a kernel"
+
+    def run(chosen: dict[int, Array]) -> list[Array]:
+        given = [chosen.get(i, operand) for i, operand in enumerate(operands)]
+        return routes.by_plain_scan(*given, **params, reason=reason, scan=checkpointed_scan)
+
+    return jax.jvp(run, ({i: operands[i] for i in moving},), (moving,))
+
+
+class _LoopPrimitive(Primitive):
+    """A primitive that stands for a whole loop, which `checkify` cannot see into."""
+
+    def bind(self, *values: Any, **params: Any) -> Any:
+        # It is never traced under `checkify`, so it can only come from a trace that JAX has kept.
+        if under_checkify():
+            warn(
+                "checkify cannot see inside the filters of a jitted function that was first called "
+                "without it. Check the function without its jit, or call jax.clear_caches() first."
+            )
+        return super().bind(*values, **params)
+
+
+_loop = _LoopPrimitive("jaxtmm_loop")
+_loop.multiple_results = True
+_loop.def_impl(partial(routes.by_plain_scan, reason="the loop runs outside jit"))
+_loop.def_abstract_eval(_result_types)
+mlir.register_lowering(_loop, _lower)
+ad.primitive_jvps[_loop] = _differentiate
 batching.primitive_batchers[_loop] = _batch
 partial_eval.dce_rules[_loop] = _drop_unused
 
 
 def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
     alone = Batch((), ((),) * len(operands), ((),) * len(loop.kept(loop.result_types())))
-    if reason := obstacle([body.jaxpr for body in loop.bodies], operands):
+    if reason := routes.obstacle(loop, operands):
         return routes.by_plain_scan(*operands, loop=loop, batch=alone, reason=reason)
     return _loop.bind(*operands, loop=loop, batch=alone)
 
@@ -129,9 +156,51 @@ def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> 
     return loop, constants + rest
 
 
+def _stage(function: Callable[..., Any], *arguments: Any) -> Staged:
+    """Trace a step of a loop.
+
+    A kernel does its own hoisting, and sees more zeros for it. So the invariant work is evaluated
+    here only if the compiler refuses the whole step, as that work may be all that it refuses.
+    """
+    staged = trace(function, *arguments)
+    try:
+        check(staged.body.jaxpr.eqns)
+    except Unsupported:
+        before, body = hoist(staged.body)
+        return Staged(body, before(*staged.constants), staged.results)
+    return staged
+
+
+def _without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
+    """A step with no outputs, and its carry, less all that the carry's last entry never needs."""
+    jaxpr, first = step.body.jaxpr, step.body.num_constants
+    live, rows = [False] * (len(carry) - 1) + [True], len(jaxpr.invars) - first - len(carry)
+    while True:
+        pruned, used = dce_jaxpr(jaxpr, live, [False] * first + live + [True] * rows)
+        if used[first : first + len(carry)] == live:
+            constants = list(compress(step.constants, used))
+            return Staged(Body(pruned, len(constants)), constants, None), list(
+                compress(carry, live)
+            )
+        live = used[first : first + len(carry)]
+
+
+def _check_carry(before: Any, after: Any) -> None:
+    """Raise unless a step returns a carry with the types that it was given."""
+
+    def describe(tree: Any) -> list[str]:
+        return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
+
+    if describe(before) != describe(after):
+        raise TypeError(
+            f"a step must return a carry like the one it was given: expected {describe(before)}, "
+            f"got {describe(after)}. A state resumes only the model and method that made it."
+        )
+
+
 def _stage_forward(step: Advance, carry: Any, rows: Any) -> Staged:
-    staged = stage(_closed(step), carry, row_shapes(rows))
-    check_carry(carry, staged.results[0])
+    staged = _stage(_closed(step), carry, row_shapes(rows))
+    _check_carry(carry, staged.results[0])
     return staged
 
 
@@ -178,9 +247,9 @@ def scan_and_return(
         back = lax.scan(lambda b, a: step_back(b, *a), turn(last), (history, rows), reverse=True)
         return last, outputs, *back
     forward = _stage_forward(step, carry, rows)
-    middle = stage(lambda last: _carried(turn(last), last), carry)
-    backward = stage(_closed(step_back), middle.results, carry, row_shapes(rows))
-    check_carry(middle.results, backward.results[0])
+    middle = _stage(lambda last: _carried(turn(last), last), carry)
+    backward = _stage(_closed(step_back), middle.results, carry, row_shapes(rows))
+    _check_carry(middle.results, backward.results[0])
     results = _bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
     shapes = carry, forward.results[1], middle.results, backward.results[1]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -202,7 +271,7 @@ def summed_scan(
     state = _carried((carry, zero, zero), rows)
     if _in_python():
         return lax.scan(accumulate, state, rows)[0][-1]
-    forward, start = without_dead_carry(
+    forward, start = _without_dead_carry(
         _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
     )
     loop, operands = _assemble([forward], start, rows, known)

@@ -1,14 +1,17 @@
 """The passes over one series: filtering, smoothing, forecasting and the log-likelihood.
 
+Each pass is a function of a method, a model and a series. At the end of this file, each is also
+described by a `Pass`, from which `dispatch.py` chooses how to run it.
+
 A sequential pass never uses the length of its series as a number, and reads no row outside its
-loop but the first. That is what lets `direct.py` use one trace of it for every length.
+loop but the first. That is what lets `eager.py` use one trace of it for every length.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -23,9 +26,13 @@ from jaxtmm.methods.base import (
     OK_KEY,
     SERIES_FIELDS,
     AbstractMethod,
+    AssociativeMethod,
     Datum,
     Fields,
+    FixedLagMethod,
     Keep,
+    MultiPassMethod,
+    PassName,
     Step,
     select_fields,
     subkey,
@@ -37,7 +44,7 @@ from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import batch_first, transposable
 from jaxtmm.runtime.keys import fixed_key
-from jaxtmm.runtime.pytrees import method_of, record
+from jaxtmm.runtime.pytrees import record
 from jaxtmm.runtime.tracing import runs_on_cpu
 
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
@@ -90,7 +97,7 @@ def _advance(
 
 def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Keep) -> tuple:
     """The progress after the last row, the fields, and the carry entering each step."""
-    carries, sound = method.carries(time.model, carry, time.over_time)
+    carries, sound = cast(AssociativeMethod, method).carries(time.model, carry, time.over_time)
 
     def one(model: Model, datum: Datum, before: PyTree, sound: Array) -> tuple:
         step = call_method("step", method, model, before, datum)
@@ -132,9 +139,8 @@ def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> Fields:
     length, total = time.series.length, end.total[0]
     first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
     count = state.num_steps + (end.n if length is None else length)
-    excess = jnp.zeros_like(total) if state._excess is None else state._excess
-    height, excess = add_compensated((state.log_likelihood, excess), total)
-    state = State(own(end.carry), count, height, first, state.key, _excess=excess)
+    log_likelihood, excess = add_compensated((state.log_likelihood, state._excess), total)
+    state = State(own(end.carry), count, log_likelihood, first, state.key, excess)
     return {"log_likelihood": total, "ok": state.ok, "first_failure": first, "state": state}
 
 
@@ -207,16 +213,15 @@ def filter_series(
     state: State | None = None,
     *,
     keep: Keep = None,
-    alone: bool = False,
 ) -> Fields:
-    """Filter one series. `alone` says that no other in its batch has different covariances."""
+    """Filter one series, from step 0 or from a state."""
     if state is None and "filter" in method._repeats(model):
-        return method._repeated("filter", model, SinglePasses(series), keep)
+        return cast(MultiPassMethod, method)._repeated("filter", model, SinglePasses(series), keep)
 
     def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _forward(method, model, series, state, keep, own)
 
-    return _fastest(run, method, model, series, alone and state is None)
+    return _fastest(run, method, model, series, series.one_covariance and state is None)
 
 
 def _log_likelihood(
@@ -236,28 +241,30 @@ def _log_likelihood(
     return summed_scan(advance, start, time.rows, series.y.dtype, time.known)
 
 
-def series_log_likelihood(
-    method: AbstractMethod, model: Model, series: Series, *, alone: bool = False
-) -> Float[Array, ""]:
+def series_log_likelihood(method: AbstractMethod, model: Model, series: Series) -> Float[Array, ""]:
     """log p(y), storing no history."""
     if "log_likelihood" in method._repeats(model):
-        return method._repeated("log_likelihood", model, SinglePasses(series), ())
+        return cast(MultiPassMethod, method)._repeated(
+            "log_likelihood", model, SinglePasses(series), ()
+        )
     if method.associative:
         return _forward(method, model, series, None, ())["log_likelihood"]
-    return _fastest(_log_likelihood, method, model, series, alone and not series.has_states)
+    return _fastest(
+        _log_likelihood, method, model, series, series.one_covariance and not series.has_states
+    )
 
 
 def smooth_series(
-    method: AbstractMethod, model: Model, series: Series, *, keep: Keep = None, alone: bool = False
+    method: AbstractMethod, model: Model, series: Series, *, keep: Keep = None
 ) -> Fields:
     """Filter, then run the method's backward pass over the stored carries."""
     if "smooth" in method._repeats(model):
-        return method._repeated("smooth", model, SinglePasses(series), keep)
+        return cast(MultiPassMethod, method)._repeated("smooth", model, SinglePasses(series), keep)
 
     def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
         return _smooth(method, model, series, keep, own)
 
-    return _fastest(run, method, model, series, alone)
+    return _fastest(run, method, model, series, series.one_covariance)
 
 
 def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, own: Own) -> Fields:
@@ -290,7 +297,9 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
         # Once the scans have given both carries of every step, the steps are independent of each
         # other.
         back, none = turn((end, time.row(last(end))))
-        backs = method.backward_carries(model, back, carries, time.over_time)
+        backs = cast(AssociativeMethod, method).backward_carries(
+            model, back, carries, time.over_time
+        )
         steps, each = (
             jnp.arange(time.size, dtype=jnp.int32),
             jax.vmap(retreat, ((0, None), 0, 0, 0)),
@@ -314,7 +323,7 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
 
 @record
 class SinglePasses:
-    """The `Passes` that `methods/hooks.py` describes. It is a pytree, to pass to a custom rule."""
+    """The `Passes` that `methods/base.py` describes. It is a pytree, to pass to a custom rule."""
 
     series: Series
 
@@ -366,25 +375,15 @@ class SinglePasses:
         return fields | whole | steps | {"state": state}
 
 
-def repeats(function: Callable[..., Any], method: AbstractMethod, model: Model) -> bool:
-    """Whether one of the passes above holds several loops for this method, and so is no kernel."""
-    jobs = {
-        filter_series: "filter",
-        smooth_series: "smooth",
-        series_log_likelihood: "log_likelihood",
-    }
-    return jobs.get(function) in method_of(method, "_repeats")(model)
-
-
 # --------------------------------------------------------------------------------------------------
 # The passes over steps at which nothing is observed: forecasts, their paths, and simulation.
 
 
 def forecast_series(
-    method: AbstractMethod, model: Model, series: Series, *, horizon: int, alone: bool = False
+    method: AbstractMethod, model: Model, series: Series, *, horizon: int
 ) -> Fields:
     """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
-    state = filter_series(method, model, series, keep=(), alone=alone)["state"]
+    state = filter_series(method, model, series, keep=())["state"]
     return predict_series(method, model, future_steps(series, horizon), state)
 
 
@@ -572,7 +571,9 @@ def _by_forward_pass(
     whole = {name: late.pop(name) for name in (*SERIES_FIELDS, _TERMS) if name in late}
     (now, datum), state = time.at(ends[-1], time.row(ends[-1])), whole["state"]
     sound = late.pop(OK_KEY, jnp.ones(time.size, bool))
-    recent = select_fields(method._recent(now, state.carry, datum), tuple(late))
+    recent = select_fields(
+        cast(FixedLagMethod, method)._recent(now, state.carry, datum), tuple(late)
+    )
 
     def row(n: Array, end: Array) -> Fields:
         fields = choose(end - n == lag, _row(late, end), _row(recent, jnp.maximum(end - n, 0)))
@@ -615,6 +616,84 @@ def fixed_lag_series(
     ends = jnp.clip(jnp.arange(time.size, dtype=jnp.int32) + lag, 0, jnp.maximum(length - 1, 0))
     if "smooth" in method._repeats(model):
         return _by_truncation(method, time, ends, lag, keep)
-    if (trailing := method._fixed_lag_filter(lag)) is not None:
-        return _by_forward_pass(trailing, time, ends, lag, keep)
+    if (fixed_lag := method._fixed_lag_filter(lag)) is not None:
+        return _by_forward_pass(fixed_lag, time, ends, lag, keep)
     return _by_backward_steps(method, time, ends, lag, keep)
+
+
+# --------------------------------------------------------------------------------------------------
+# The descriptions of the passes.
+
+
+@dataclasses.dataclass(frozen=True)
+class Pass:
+    """A pass with its options, and the facts that decide how it runs. It can be hashed.
+
+    Attributes:
+        function: takes a method, a model, one series, and the state to go on from if there is one.
+        options: its keyword arguments, as pairs.
+        name: the name under which a method may ask to make this pass several times.
+        one_loop: whether it holds just one loop over time, as a kernel does.
+        stores_history: whether it stores the filter's carry at every step.
+        reports_start: whether it reports the first steps, which rules out a shortcut for them.
+        horizon: the number of steps after y that it goes on to predict, in a second loop.
+    """
+
+    function: Callable[..., PyTree]
+    options: tuple[tuple[str, Hashable], ...] = ()
+    name: PassName | None = None
+    one_loop: bool = False
+    stores_history: bool = False
+    reports_start: bool = True
+    horizon: int = 0
+
+    def __call__(
+        self, method: AbstractMethod, model: Model, series: Series, *state: State
+    ) -> PyTree:
+        return self.function(method, model, series, *state, **dict(self.options))
+
+
+def _log_likelihood_field(method: AbstractMethod, model: Model, series: Series) -> Fields:
+    return {"log_likelihood": series_log_likelihood(method, model, series)}
+
+
+START = Pass(initial_state)
+LOG_LIKELIHOOD = Pass(
+    _log_likelihood_field, name="log_likelihood", one_loop=True, reports_start=False
+)
+# The second loop of a forecast, from a state that the first has just made.
+PREDICTION = Pass(predict_series, one_loop=True)
+# The same loop from a state that the user gave, which has to be checked.
+RESUMED_PREDICTION = Pass(resumed_predict_series, one_loop=True)
+
+
+def filtering(keep: Keep) -> Pass:
+    """Describe a filter that stores these fields."""
+    return Pass(filter_series, (("keep", keep),), "filter", one_loop=True)
+
+
+def smoothing(keep: Keep) -> Pass:
+    """Describe a smoother that stores these fields."""
+    return Pass(smooth_series, (("keep", keep),), "smooth", one_loop=True, stores_history=True)
+
+
+def fixed_lag_smoothing(method: AbstractMethod, lag: int, keep: Keep) -> Pass:
+    """Describe a smoother with a lag, which stores no history if the method has its own."""
+    stores_history = method._fixed_lag_filter(0) is None
+    return Pass(fixed_lag_series, (("lag", lag), ("keep", keep)), stores_history=stores_history)
+
+
+def forecasting(horizon: int) -> Pass:
+    """Describe a filter that is followed by a forecast."""
+    options = (("horizon", horizon),)
+    return Pass(forecast_series, options, "filter", reports_start=False, horizon=horizon)
+
+
+def forecast_sampling(num_samples: int, keep: Keep) -> Pass:
+    """Describe the drawing of paths from a state on."""
+    return Pass(sample_forecast_series, (("num_samples", num_samples), ("keep", keep)))
+
+
+def simulation(num_steps: int) -> Pass:
+    """Describe the drawing of one series from the model."""
+    return Pass(simulate_series, (("num_steps", num_steps),))

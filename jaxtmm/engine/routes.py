@@ -1,30 +1,35 @@
-"""Choosing how a loop runs, and recording the choice in the compiled program.
+"""Choosing how a traced loop runs, and recording the choice in the compiled program.
 
 On a CPU a loop is a kernel if the compiler takes it. On an NVIDIA GPU the user must ask for that
-too, and the kernel must pass a trial. Anything else is a `vmap` of `lax.scan`.
+too, and the kernel must pass a check. Anything else is a `vmap` of `lax.scan`. Every reason for a
+plain scan that does not come from the compiler is in this file.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import mlir
+from jaxtyping import Array
 
-from jaxtmm.compiler.cpu.launch import Plan
+from jaxtmm.compiler.cpu.xla import XlaLaunch
 from jaxtmm.compiler.cuda.codegen import WARP
 from jaxtmm.compiler.cuda.launch import CudaKernel
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.engine import cuda_check, xla_hints
-from jaxtmm.engine.scan import HISTORY_BYTES, Scan, over_axes, run
-from jaxtmm.engine.tiling import TILE, in_tiles
-from jaxtmm.runtime.tracing import CUDA_SWITCH, wants_cuda_kernels
+from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, run
+from jaxtmm.runtime.sharding import varying_axes
+from jaxtmm.runtime.tracing import CUDA_SWITCH, tuning_is_off, under_checkify, wants_cuda_kernels
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
 _WORTH_CHECKING = 12
+# The number of series that a plain scan or a compiled fit takes at a time on a CPU.
+TILE = 32
 _ON_STANDBY = "in case the model's zeros and ones were changed, "
 
 
@@ -54,6 +59,52 @@ def recorded_in(text: str) -> tuple[Route, ...]:
     return tuple(Route(kind == "kernel", reason) for kind, reason in found)
 
 
+def plain_setting() -> str | None:
+    """The setting that makes every loop a plain scan, or None."""
+    if tuning_is_off():
+        return "JAXTMM_CPU_TUNING is 0"
+    for setting in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
+        if getattr(jax.config, setting):
+            return f"{setting} is on"
+    return None
+
+
+def obstacle(loop: Loop, operands: Sequence[Array]) -> str | None:
+    """Say why a loop that is being traced must be a plain scan on any platform, or return None.
+
+    The primitive that stands for a loop declares no side effect and no sharding.
+    """
+    if any(body.jaxpr.effects for body in loop.bodies):
+        return "the step has a side effect, such as printing"
+    if jax.sharding.get_abstract_mesh().explicit_axes or varying_axes(operands):
+        return "the arrays carry mesh axes in their types"
+    return plain_setting() or ("the call is under checkify" if under_checkify() else None)
+
+
+def platform_of(context: Any) -> str:
+    """The platform that a program is being compiled for, or the names of several."""
+    return " and ".join(context.platforms or context.module_context.platforms)
+
+
+def choose_route(context: mlir.LoweringRuleContext) -> Callable[..., list[Array]]:
+    """Return the function that gives a loop's results in the program that is being compiled."""
+    platform = platform_of(context)
+    axes = context.module_context.axis_context
+    mesh = getattr(axes, "mesh", None)
+    manual = getattr(axes, "manual_axes", ())
+    automatic = mesh is not None and any(n > 1 for a, n in mesh.shape.items() if a not in manual)
+    if platform not in ("cpu", "cuda"):
+        reason = f"it is compiled for {platform}"
+    elif context.module_context.lowering_parameters.for_export:
+        reason = "the program is being exported"
+    elif automatic or getattr(axes, "num_devices", 1) > 1:
+        # XLA cannot divide a custom call among devices, and would gather its operands on each.
+        reason = "XLA divides the program among devices; pass mesh= to give each its own series"
+    else:
+        return _on_cpu if platform == "cpu" else _on_gpu
+    return partial(by_plain_scan, reason=reason)
+
+
 def by_plain_scan(
     *operands: Any, loop: Loop, batch: Batch, reason: str, scan: Scan = lax.scan
 ) -> list[Any]:
@@ -64,9 +115,9 @@ def by_plain_scan(
 
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
-        plan = Plan(loop, batch, compact=standby)
-        with _recorded(Route(True, _ON_STANDBY * standby + plan.description)):
-            return plan.run(operands)
+        launch = XlaLaunch.of_loop(loop, batch, compact=standby)
+        with _recorded(Route(True, _ON_STANDBY * standby + f"{loop.work}, {launch.description}")):
+            return launch(operands)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
 
@@ -129,12 +180,12 @@ def _checking_patterns(
     return lax.cond(holds, partial(by_kernel, loop, batch), standby, *operands)
 
 
-def on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     """The results of a loop on a CPU."""
     return _checking_patterns(_by_cpu_kernel, *operands, loop=loop, batch=batch)
 
 
-def on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
     """The results of a loop on an NVIDIA GPU."""
     if not wants_cuda_kernels():
         reason = f"{CUDA_SWITCH} is not 1"

@@ -1,4 +1,4 @@
-"""The time loops written with `lax.scan`, and the tracing of their steps.
+"""The time loops written with `lax.scan`: what a loop means, and how it runs without a kernel.
 
 Differentiating `lax.scan` stores every intermediate of every step. For a gradient, the forward scan
 here stores only the carry, and the reverse scan takes the step again.
@@ -16,13 +16,11 @@ from jax import lax
 from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxtmm.compiler.expand import check
-from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.loop import Batch, Body, Loop, Staged, part_of, trace
+from jaxtmm.compiler.loop import Batch, Body, Loop, part_of
 from jaxtmm.runtime.jaxprs import called, scan_counts
 
 # --------------------------------------------------------------------------------------------------
-# Tracing a step into a jaxpr, and taking out of it the work that every step would repeat.
+# Taking out of a step the work that every step would repeat.
 
 # These cost nothing once fused, whereas hoisting them would store an enlarged array.
 _REPEATED = {"broadcast_in_dim", "iota"}
@@ -30,6 +28,15 @@ _REPEATED = {"broadcast_in_dim", "iota"}
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [v for v in atoms if not isinstance(v, Literal)]
+
+
+def _first_rows(rows: Any) -> Any:
+    return jax.tree.map(lambda a: a[0], rows)
+
+
+def row_shapes(rows: Any) -> Any:
+    """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
+    return jax.eval_shape(_first_rows, rows)
 
 
 def hoist(body: Body) -> tuple[Body, Body]:
@@ -63,57 +70,6 @@ def hoist(body: Body) -> tuple[Body, Body]:
     return Body(part_of(jaxpr, jaxpr.invars[:count], before, handed), count), Body(
         inner, len(handed)
     )
-
-
-def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
-    """Trace a step of a loop.
-
-    A kernel does its own hoisting, and sees more zeros for it. So the invariant work is evaluated
-    here only if the compiler refuses the whole step, as that work may be all that it refuses.
-    """
-    staged = trace(function, *arguments)
-    try:
-        check(staged.body.jaxpr.eqns)
-    except Unsupported:
-        before, body = hoist(staged.body)
-        return Staged(body, before(*staged.constants), staged.results)
-    return staged
-
-
-def without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
-    """A step with no outputs, and its carry, less all that the carry's last entry never needs."""
-    jaxpr, first = step.body.jaxpr, step.body.num_constants
-    live, rows = [False] * (len(carry) - 1) + [True], len(jaxpr.invars) - first - len(carry)
-    while True:
-        pruned, used = dce_jaxpr(jaxpr, live, [False] * first + live + [True] * rows)
-        if used[first : first + len(carry)] == live:
-            constants = list(compress(step.constants, used))
-            return Staged(Body(pruned, len(constants)), constants, None), list(
-                compress(carry, live)
-            )
-        live = used[first : first + len(carry)]
-
-
-def _first_rows(rows: Any) -> Any:
-    return jax.tree.map(lambda a: a[0], rows)
-
-
-def row_shapes(rows: Any) -> Any:
-    """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
-    return jax.eval_shape(_first_rows, rows)
-
-
-def check_carry(before: Any, after: Any) -> None:
-    """Raise unless a step returns a carry with the types that it was given."""
-
-    def describe(tree: Any) -> list[str]:
-        return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
-
-    if describe(before) != describe(after):
-        raise TypeError(
-            f"a step must return a carry like the one it was given: expected {describe(before)}, "
-            f"got {describe(after)}. A state resumes only the model and method that made it."
-        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -199,6 +155,53 @@ def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[
         given, made = ([0 if has[level] else None for has in group] for group in batch[1:])
         function = jax.vmap(function, given, made)
     return function
+
+
+def in_tiles(
+    function: Callable[..., Sequence[Any]],
+    values: Sequence[Any],
+    axes: Sequence[int | None],
+    width: int,
+    batched: Sequence[bool] | None = None,
+) -> list[Any]:
+    """Apply a batched function to `width` series at a time.
+
+    The last tile overlaps the one before, so that nothing is padded or copied.
+
+    Args:
+        function: takes tiles of `values`, and returns arrays with the series axis first.
+        values: the whole batch.
+        axes: the series axis of each value, or None.
+        width: the number of series in a tile.
+        batched: which results have a series axis; all by default.
+    """
+    size = next(v.shape[a] for v, a in zip(values, axes, strict=True) if a is not None)
+    if size <= width:
+        return list(function(*values))
+
+    @jax.jit
+    def tile(start: Any, *values: Any) -> Sequence[Any]:
+        return function(
+            *[
+                v if a is None else lax.dynamic_slice_in_dim(v, start, width, a)
+                for v, a in zip(values, axes, strict=True)
+            ]
+        )
+
+    def fill(results: list[Any], start: Any) -> tuple[list[Any], None]:
+        return [
+            lax.dynamic_update_slice_in_dim(whole, part, start, 0) if b else part
+            for whole, part, b in zip(results, tile(start, *values), flags, strict=True)
+        ], None
+
+    starts = jnp.minimum(jnp.arange(0, size, width, dtype=jnp.int32), size - width)
+    shapes = jax.eval_shape(tile, starts[0], *values)
+    flags = [True] * len(shapes) if batched is None else batched
+    empty = [
+        jnp.zeros((size, *s.shape[1:]) if b else s.shape, s.dtype)
+        for s, b in zip(shapes, flags, strict=True)
+    ]
+    return lax.scan(fill, empty, starts)[0]
 
 
 def checkpointed_scan(

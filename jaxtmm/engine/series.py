@@ -20,7 +20,7 @@ from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.linalg import choose, first_row
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
-from jaxtmm.runtime.tracing import is_readable, namespace, to_device, to_host
+from jaxtmm.runtime.tracing import is_readable, namespace, to_host
 from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 # --------------------------------------------------------------------------------------------------
@@ -117,11 +117,6 @@ def rounded_length(steps: int) -> int:
     return -(-steps // unit) * unit
 
 
-def excess_or_zero(excess: Array | None, log_likelihood: Array) -> Array:
-    """The `_excess` of a state that was stored, perhaps before states had one."""
-    return to_device(np.zeros_like(log_likelihood)) if excess is None else excess  # type: ignore[return-value]
-
-
 @record
 class Series:
     """Observations, and whatever else is known step by step.
@@ -133,6 +128,8 @@ class Series:
         key: the series' own random key, or None.
         complete: True if it is known at trace time that no observation is missing.
         patterns: the entries of the model that are known at trace time; by default, its own hint.
+        one_covariance: True if no other series in its batch has different covariances. Only then
+            does it pay to skip the work on covariances that have converged.
     """
 
     rows: dict[str, Any]
@@ -140,6 +137,7 @@ class Series:
     key: Any = None
     complete: bool = static(default=False)
     patterns: Patterns | None = static(default=None)
+    one_covariance: bool = static(default=False)
 
     @property
     def y(self) -> Float[Array, "*B T dy"]:
@@ -188,11 +186,17 @@ class Series:
 
 
 @record
-class Held:
-    """A method that has leaves, as a state holds it. In a batch, its arrays have a series axis."""
+class StoredMethod:
+    """A method as a state stores it.
 
-    arrays: Any
-    rest: PyTree = static()
+    Attributes:
+        arrays: the method's arrays, or None if it has none. In a batch they have a series axis,
+            as every leaf of a state must.
+        rest: the method without its arrays.
+    """
+
+    arrays: PyTree
+    rest: AbstractMethod = static()
 
 
 @record
@@ -207,8 +211,6 @@ class State:
         log_likelihood: the log-likelihood of all those steps.
         first_failure: the first step that failed, or -1.
         key: the random key of a Monte Carlo method, or None.
-        method: the method that made it, or None if that has parameters. The state goes on with it
-            either way.
     """
 
     carry: PyTree
@@ -216,17 +218,16 @@ class State:
     log_likelihood: Float[Array, "*batch"]
     first_failure: Int[Array, "*batch"]
     key: PRNGKeyArray | None
-    method: AbstractMethod | None = static(default=None)
-    _tag: Tag = UNTAGGED
     # What rounding has added to `log_likelihood`. Over millions of steps, float32 needs it back.
-    _excess: Float[Array, "*batch"] | None = dataclasses.field(default_factory=lambda: None)
-    _held: Held | None = None
+    _excess: Float[Array, "*batch"]
+    _method: StoredMethod | None = None
+    _tag: Tag = UNTAGGED
 
     @classmethod
-    def deferred(cls, load: Callable[[], "State"], method: AbstractMethod, tag: Tag) -> "State":
+    def deferred(cls, load: Callable[[], "State"], method: StoredMethod, tag: Tag) -> "State":
         """A state whose arrays are taken from `load()` when one of them is first read."""
         state = object.__new__(cls)
-        vars(state).update(_load=load, method=method, _tag=tag, _held=None)
+        vars(state).update(_load=load, _method=method, _tag=tag)
         return state
 
     def __getattr__(self, name: str) -> Any:
@@ -237,43 +238,44 @@ class State:
         return vars(self)[name]
 
     def __getstate__(self) -> Fields:
-        return {name: getattr(self, name) for name in (*_ARRAYS, "method", "_tag", "_held")} | {
+        return {name: getattr(self, name) for name in (*_ARRAYS, "_method", "_tag")} | {
             "_wide": has_wide_arrays(self)
         }
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"_tag": UNTAGGED, "_held": None, "_excess": None} | fields)
-        warn_if_narrowed(self, vars(self).pop("_wide", False))
-        vars(self)["_excess"] = excess_or_zero(self._excess, self.log_likelihood)
+        vars(self).update(fields)
+        warn_if_narrowed(self, vars(self).pop("_wide"))
 
     @property
     def _bare(self) -> "State":
         """The state without its method and its labels."""
-        return dataclasses.replace(self, method=None, _tag=UNTAGGED, _held=None)
+        return dataclasses.replace(self, _method=None, _tag=UNTAGGED)
 
     def _made_by(self, method: AbstractMethod) -> "State":
-        """The state that remembers a method."""
-        if not jax.tree.leaves(method):
-            return dataclasses.replace(self, method=method, _held=None)
+        """Return a copy that remembers this method."""
+        if not any(map(eqx.is_array, jax.tree.leaves(method))):
+            return dataclasses.replace(self, _method=StoredMethod(None, method))
         arrays, rest = eqx.partition(to_host(method), eqx.is_array)
         lead = self.num_steps.shape
         arrays = jax.tree.map(lambda a: namespace(a).broadcast_to(a, lead + a.shape), arrays)
-        return dataclasses.replace(self, method=None, _held=Held(arrays, rest))
+        return dataclasses.replace(self, _method=StoredMethod(arrays, rest))
 
     @property
-    def _maker(self) -> AbstractMethod | None:
-        """The method that it remembers, or None."""
-        if self._held is None:
-            return self.method
+    def method(self) -> AbstractMethod | None:
+        """The method that made the state. The state goes on with it, unless you name another."""
+        if (stored := self._method) is None:
+            return None
+        if stored.arrays is None:
+            return stored.rest
         if not self.num_steps.ndim:
-            return eqx.combine(self._held.arrays, self._held.rest)
-        for array in filter(is_float_array, jax.tree.leaves(self._held.arrays)):
+            return eqx.combine(stored.arrays, stored.rest)
+        for array in filter(is_float_array, jax.tree.leaves(stored.arrays)):
             if is_readable(array) and (np.asarray(array) != np.asarray(array)[:1]).any():
                 raise ValueError(
                     "state: its series were made by methods with different parameters. Go on "
                     "under vmap, or pass one method=."
                 )
-        return eqx.combine(first_member(self._held.arrays), self._held.rest)
+        return eqx.combine(first_member(stored.arrays), stored.rest)
 
     def __eq__(self, other: object) -> Any:
         return eqx.tree_equal(self, other)
@@ -432,4 +434,4 @@ def initial_state(method: AbstractMethod, model: Model, series: Series) -> State
     time = Timeline(model, series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
     zero = jnp.zeros((), series.y.dtype)
-    return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key, _excess=zero)
+    return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key, zero)

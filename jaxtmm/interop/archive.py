@@ -17,9 +17,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxtmm.interop.migrations import FORMAT_VERSION, migrate
 from jaxtmm.runtime import resources
 
-FORMAT_VERSION = 6
 # `save` compresses nothing, so only a file that was packed again can be larger than it looks.
 MOST_INFLATED = 2**27
 _HEADER = "model.json"
@@ -86,7 +86,7 @@ class Archive:
         max_bytes: the most that it may inflate to, or None for the default.
 
     Attributes:
-        header: the JSON.
+        header: the JSON, migrated to the current version.
     """
 
     def __init__(self, file: IO[bytes], max_bytes: int | None) -> None:
@@ -96,7 +96,7 @@ class Archive:
         # once it has said which are needed.
         self._admit({_HEADER})
         text = self._bytes(_HEADER).decode()
-        self.header = header = json.loads(text)
+        header = json.loads(text)
         if header["format"] != "jaxtmm" or type(header["version"]) is not int:
             raise ValueError("it names another format")
         if header["version"] > FORMAT_VERSION:
@@ -110,6 +110,7 @@ class Archive:
         self._unread = set(re.findall(r'"(\d+\.npy)"', text)) & set(self._zip.namelist())
         self._admit(self._unread | {_HEADER})
         self._altered = False
+        self.header = migrate(header)
 
     def _admit(self, names: set[str]) -> None:
         total = sum(self._zip.getinfo(name).file_size for name in names)

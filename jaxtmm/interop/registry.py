@@ -106,11 +106,4 @@ CARRIES: dict[str, Any] = {
     "Population": Population,
     "Reduced": reduced.Reduced,
 }
-# The fields that earlier versions lack, with the value that their models have for them.
-ADDED: dict[str, dict] = {
-    **dict.fromkeys(("regressors", "angles", "diagonal"), {"tuple": []}),
-    **dict.fromkeys(("noise_gain", "method"), {"value": None}),
-    "iterations": {"value": 1},
-    "look_ahead": {"value": False},
-}
 NAMES = {cls: name for name, cls in (CLASSES | CARRIES).items()}

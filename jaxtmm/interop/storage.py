@@ -14,16 +14,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtmm.engine.series import State, excess_or_zero
+from jaxtmm.engine.series import State
 from jaxtmm.interop.archive import Archive, Refusal, write
-from jaxtmm.interop.registry import ADDED, CARRIES, CLASSES, NAMES
+from jaxtmm.interop.migrations import Node
+from jaxtmm.interop.registry import CARRIES, CLASSES, NAMES
 from jaxtmm.labels.calendars import RULE, Calendars
 from jaxtmm.labels.tables import TableFormat, require_pandas
 from jaxtmm.labels.times import LastTimes
-from jaxtmm.models.arguments import holds_nan, trusted, whole_number
+from jaxtmm.models.arguments import OFFSET_FIELDS, holds_nan, whole_number
 from jaxtmm.models.base import PerSeries, check_fields, mark_left_out
-from jaxtmm.models.chains import AuxiliaryChain, SemiMarkov
+from jaxtmm.models.chains import AuxiliaryChain
 from jaxtmm.models.component import Component, declared_fields, fields, replace_leaves
+from jaxtmm.models.constraints import trusted
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import (
     NO_NAMES,
@@ -44,7 +46,6 @@ from jaxtmm.runtime.warnings import ENABLE_X64, warn, warn_of_rounding
 # --------------------------------------------------------------------------------------------------
 # A pytree as the nodes of JSON that `docs/saving.md` describes, and back again.
 
-Node = dict[str, Any]
 
 ABSENT = object()
 _NUMBERS = *ARRAYS, int, float, complex
@@ -72,7 +73,7 @@ def _stored_leaves(tree: Any) -> dict[str, int]:
     return found
 
 
-def _stored_until_version_4(tree: Any, where: str) -> dict[str, int]:
+def _leaves_by_plain_paths(tree: Any, where: str) -> dict[str, int]:
     """The same without strings, and by names that two leaves could share."""
     names = [(".".join(k), i) for i, (k, a) in enumerate(_paths(tree)) if isinstance(a, _NUMBERS)]
     for name, count in Counter(name for name, _ in names).items():
@@ -196,13 +197,12 @@ class Decoder:
 
     def _of_class(self, node: Node, like: Any, where: str) -> Any:
         cls = CLASSES[node["class"]]
-        # Version 1 holds a semi-Markov chain as its table, which needs nothing of `like`.
-        compared = like is not ABSENT and not isinstance(like, SemiMarkov)
+        compared = like is not ABSENT and not node.get("any_like")
         if compared and issubclass(cls, Component | PerSeries) and type(like) is not cls:
             raise Mismatch(
                 f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
             )
-        made, given = new_uninitialised(cls), ADDED | node["fields"]
+        made, given = new_uninitialised(cls), node["fields"]
         names = [field.name for field in declared_fields(cls)]
         if unknown := set(node["fields"]) - set(names):
             raise ValueError(f"a {node['class']} has no field {min(unknown)}")
@@ -222,8 +222,9 @@ class Decoder:
             raise Mismatch(
                 f"like: {where} is a {node['opaque']} of your own; pass like=, a {kind} that has it"
             )
-        old, leaves = self._archive.header["version"] < 5, jax.tree.leaves(like)
-        positions = _stored_until_version_4(like, where) if old else _stored_leaves(like)
+        leaves = jax.tree.leaves(like)
+        plain = node.get("plain_paths")
+        positions = _leaves_by_plain_paths(like, where) if plain else _stored_leaves(like)
         if type(like).__name__ != node["opaque"] or set(positions) != set(node["leaves"]):
             raise Mismatch(
                 f"like: expected {where} to be a {node['opaque']} holding {list(node['leaves'])}, "
@@ -267,7 +268,7 @@ def _require_as_constructed(component: Component) -> None:
             raise ValueError(f"{field.name}: expected {expected!r}, got {own!r}")
         if eqx.is_array(expected) and np.shape(own) != expected.shape:
             # One number has always served as the offset of one entry.
-            if not (field.name.endswith("offset") and expected.size == 1 and np.ndim(own) == 0):
+            if not (field.name in OFFSET_FIELDS and expected.size == 1 and np.ndim(own) == 0):
                 raise ValueError(
                     f"{field.name}: expected shape {expected.shape}, got {np.shape(own)}"
                 )
@@ -488,7 +489,7 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
     encode, contents = Encoder(), dict[str, Any]()
     if isinstance(model, State):
         values = {name: getattr(model, name) for name in _OF_A_STATE}
-        values |= {"method": model._maker, "excess": model._excess}
+        values |= {"method": model.method, "excess": model._excess}
         contents["state"], names = {name: encode(a) for name, a in values.items()}, model._names
     else:
         contents["model"], names = encode(model), names_of(model)
@@ -517,11 +518,12 @@ def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
 def _state(archive: Archive, decode: Decoder, like: Any) -> State:
     nodes, labels = archive.header["state"], archive.header.get("labels")
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
-    excess = decode(nodes["excess"], ABSENT, "state.excess") if "excess" in nodes else None
-    state = State(**values, _excess=excess_or_zero(excess, values["log_likelihood"]))
+    total = values["log_likelihood"]
+    excess = np.full(total.shape, decode(nodes["excess"], ABSENT, "state.excess"), total.dtype)
+    state = State(**values, _excess=to_device(excess))  # type: ignore[arg-type]
     validate_state(state)
     state = to_device(
-        state._made_by(decode(nodes["method"], member_of(like, "_maker"), "state.method"))
+        state._made_by(decode(nodes["method"], member_of(like, "method"), "state.method"))
     )
     return state if labels is None else state._named(decode_names(labels, archive, state._size))
 

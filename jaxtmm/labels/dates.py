@@ -3,9 +3,8 @@
 Text is read the same way throughout a column, and only if there is just one way to read it.
 """
 
-import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,19 @@ _CLOCK = re.compile(
 _DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 # Text that holds a year beside some word or other number is surely meant as a date.
 _DATE_LIKE = re.compile(r"\d\W+(\d+|\w{3,})\W+\d\d|[^\W\d]{3,}\W+\d{4}$|\d\W+(19|20)\d\d$")
-_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# These formats leave no doubt about the order of day, month and year. They are for text that
+# `_normalise` has rewritten. A year of two digits is from 1969 to 2068.
+_FORMATS = (
+    *("%Y %m %d", "%Y %m", "%m %Y"),
+    *("m%m %d %Y", "m%m %d %y", "m%m %Y %d", "m%m %Y"),
+    "w%V %G %u",
+)
+# A whole column must be read in just one of these orders.
+_ORDERS = {
+    "day first": ("%d %m %Y", "%d %m %y"),
+    "month first": ("%m %d %Y", "%m %d %y"),
+    "year first": ("%y %m %d",),
+}
 _PARSE = (
     'Parse the column first, with pandas.to_datetime(column, format="%d/%m/%Y") or polars\' '
     'str.to_date("%d/%m/%Y"), in the format that your file has.'
@@ -42,67 +53,60 @@ class Parsed(NamedTuple):
     real: bool = True
 
 
-def _day(year: str, month: Any, day: Any) -> str | None:
-    """A date in ISO form, or None if there is none. A year of two digits is from 1969 to 2068."""
-    if len(year) not in (2, 4):
-        return None
-    number = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 69 else 1900)
-    try:
-        return datetime.date(number, int(month), int(day)).isoformat()
-    except ValueError:
-        return None
+def _normalise(text: str) -> str:
+    """Rewrite a date in lower case as numbers with spaces between them, so that few formats serve.
 
-
-def _whole_period(text: str) -> str | None:
-    """The first day of a quarter, an ISO week or a month such as 2024M03."""
-    found = re.fullmatch(r"(\d{4})\W*([qwm])(\d\d?)|([qwm])(\d\d?)\W+(\d{4})", text)
-    if found is None:
-        return None
-    year, unit, number = found.group(1, 2, 3) if found[1] else found.group(6, 4, 5)
-    if unit != "w":
-        return _day(year, 3 * int(number) - 2 if unit == "q" else number, 1)
-    try:
-        return datetime.date.fromisocalendar(int(year), int(number), 1).isoformat()
-    except ValueError:
-        return None
-
-
-def _days(text: str) -> dict[str, str | None]:
-    """The date that some lower-case text gives, for each order of day, month and year."""
+    The name of a month or a quarter becomes "m" and the number of its month, and goes first. The
+    names are looked up here, since the parser would read them in the language of the process.
+    Text with any other word gives "".
+    """
     parts = re.findall(r"\d+|[^\W\d]+", text)
-    numbers, words = [p for p in parts if p.isdigit()], [p for p in parts if not p.isdigit()]
-    sizes, month = list(map(len, numbers)), _MONTH_OF.get("".join(words))
-    # A word, or a year in four digits at the front, leaves only one reading. It is then given for
-    # every order, so that only the last case here can be ambiguous.
-    if words and month is None:
-        return dict.fromkeys(_ORDERS, _whole_period(text))
-    if month is not None and sizes and len(sizes) == 1 + (sizes != [4]):
-        year, day = (*numbers, "1")[:2] if sizes[0] == 4 else numbers[::-1]
-        return dict.fromkeys(_ORDERS, _day(year, month, day))
-    if month is None and sizes in ([8], [6]):
-        return dict.fromkeys(_ORDERS, _day(text[:4], text[4:6], text[6:] or 1))
-    if month is None and len(sizes) == 2 and sizes.count(4) == 1:
-        year, number = numbers if sizes[0] == 4 else numbers[::-1]
-        return dict.fromkeys(_ORDERS, _day(year, number, 1))
-    if month is not None or len(sizes) != 3:
-        return dict.fromkeys(_ORDERS)
-    a, b, c = numbers
-    if sizes[0] == 4:
-        return dict.fromkeys(_ORDERS, _day(a, b, c))
-    return {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": _day(a, b, c)}
+    numbers = [part for part in parts if part.isdigit()]
+    word = "".join(part for part in parts if not part.isdigit())
+    if not word:
+        return re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", " ".join(numbers)).strip()
+    if word in _MONTH_OF:
+        return " ".join([f"m{_MONTH_OF[word]}", *numbers])
+    if not (found := re.fullmatch(r"(\d{4})\W*([qwm])(\d\d?)|([qwm])(\d\d?)\W+(\d{4})", text)):
+        return ""
+    year, unit, number = found.group(1, 2, 3) if found[1] else found.group(6, 4, 5)
+    month = 3 * int(number) - 2 if unit == "q" else number
+    return f"w{number} {year} 1" if unit == "w" else f"m{month} {year}"
 
 
-def _readings(label: str) -> dict[str, str | None]:
-    """`_days`, with any time of day after each."""
-    text, clock = _DECORATION.sub("", label.lower()).strip(), ""
-    if found := _CLOCK.search(text):
-        hour, rest, half, zone = found.groups()
-        hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-        text, clock = (
-            text[: found.start()],
-            f"T{hours:02}{rest}" + ("Z" if zone in ("z", "utc") else zone or ""),
-        )
-    return {order: day and day + clock for order, day in _days(text).items()}
+def _split_time_of_day(label: str) -> tuple[str, str]:
+    """Return the date of some text in lower case, and any time of day in ISO form."""
+    text = _DECORATION.sub("", label.lower()).strip()
+    if not (found := _CLOCK.search(text)):
+        return text, ""
+    hour, rest, half, zone = found.groups()
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    return text[: found.start()], f"T{hours:02}{rest}" + (
+        "Z" if zone in ("z", "utc") else zone or ""
+    )
+
+
+def _read_days(texts: Sequence[str]) -> dict[str, np.ndarray]:
+    """Parse dates in each of the `_ORDERS`. A text that is no date in that order gives NaT."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(np.array(texts, object))
+    normal = np.array([_normalise(text) for text in distinct], object)
+
+    def parse(formats: Sequence[str], known: np.ndarray) -> np.ndarray:
+        days = known.copy()
+        for form in formats:
+            left = np.isnat(days)
+            days[left] = pd.to_datetime(normal[left], format=form, errors="coerce").to_numpy()
+        return days
+
+    plain = parse(_FORMATS, np.full(len(normal), "NaT", "M8[D]"))
+    return {order: parse(formats, plain)[codes] for order, formats in _ORDERS.items()}
+
+
+def _has_a_date(labels: Iterable[str]) -> bool:
+    readings = _read_days([_split_time_of_day(label)[0] for label in labels])
+    return not np.isnat(list(readings.values())).all()
 
 
 def _from_iso(texts: Any, complain: Callable[[int, str], Exception]) -> Any:
@@ -163,24 +167,25 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
         return Parsed(pd.to_numeric(texts), True)
     # One order of day, month and year must read the whole column. Choosing row by row would read
     # 01/02 and 13/02 in different ways, and nothing would show it.
-    readings = [_readings(text) for text in texts]
-    tables = {order: [reading[order] for reading in readings] for order in _ORDERS}
-    best = min(tables.values(), key=lambda days: days.count(None))
+    dates, times_of_day = zip(*map(_split_time_of_day, texts), strict=True)
+    readings = _read_days(dates)
+    first = min(readings, key=lambda order: np.isnat(readings[order]).sum())
+    best = readings[first]
+    unread = np.isnat(best)
     # Text such as 2024-13 is a year and a week, and must not be half read as months.
-    if not any(best) or None in best and np.all(texts.str.fullmatch(r"\d{4}\D+\d+")):
+    if unread.all() or unread.any() and np.all(texts.str.fullmatch(r"\d{4}\D+\d+")):
         return _undated(list(texts), complain)
-    if None in best:
-        raise complain(best.index(None), "It is no date, or is not written as the others are.")
-    for order, days in tables.items():
-        if None not in days and days != best:
-            i = next(i for i, day in enumerate(days) if day != best[i])
-            first = next(name for name in tables if tables[name] is best)
+    if unread.any():
+        raise complain(int(unread.argmax()), "It is no date, or is not written as the others are.")
+    for order, days in readings.items():
+        if not np.isnat(days).any() and (days != best).any():
+            i = int((days != best).argmax())
             raise complain(
                 i,
-                f"That is ambiguous: it is {best[i]} with the {_ORDERS[first]} and {days[i]} with "
-                f"the {_ORDERS[order]}, and no other row settles it. {_PARSE}",
+                f"That is ambiguous: it is {best[i]} with the {first} and {days[i]} with the "
+                f"{order}, and no other row settles it. {_PARSE}",
             )
-    return Parsed(_from_iso(best, complain), True)
+    return Parsed(_from_iso(np.char.add(best.astype(str), times_of_day), complain), True)
 
 
 def parse_times(
@@ -199,7 +204,7 @@ def parse_times(
         plain = labels.astype(labels.categories.dtype)
         ordered = labels.ordered and plain.inferred_type == "string"
         # An order that the user has declared holds for words such as seasons. Dates have their own.
-        if ordered and not any(any(_readings(text).values()) for text in plain):
+        if ordered and not _has_a_date(plain):
             return _ranked(labels.codes.tolist())
         labels = plain
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
@@ -227,15 +232,13 @@ def parse_times(
     # 20240318 is a fine step number too, so numbers are read as dates only if the caller says so.
     if dated and not isinstance(found.values, pd.DatetimeIndex):
         digits = [f"{value:.15g}" if found.real else "" for value in found.values]
-        days = [
-            _days(text + "01" * (len(text) == 4))["ymd"] if text.isdigit() else None
-            for text in digits
-        ]
-        if None in days:
+        digits = [text + "01" if len(text) == 4 else text for text in digits]
+        days = _read_days([text if text.isdigit() else "" for text in digits])["year first"]
+        if np.isnat(days).any():
             advice = (
                 "A date is expected, such as 20240318. If the steps are numbered, freq= is a "
                 "number too. A spreadsheet's serial dates need converting first."
             )
-            raise complain(days.index(None), advice)
-        return Parsed(pd.to_datetime(days), found.text)
+            raise complain(int(np.isnat(days).argmax()), advice)
+        return Parsed(pd.to_datetime(days.astype(str)), found.text)
     return found

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtmm.labels.calendars import HOUR, TOLERANCE, FrequencySource, Unit, is_dated
+from jaxtmm.labels.calendars import HOUR, TOLERANCE, Unit, is_dated
 from jaxtmm.labels.panel import Labels, Panel, Rows, time_column
 from jaxtmm.labels.tables import Table, as_table, column_order, ids_of, index_of
 from jaxtmm.labels.times import LastTimes, Times, format_time, match_time_type
 from jaxtmm.models.names import Ids, suggest_label
-from jaxtmm.runtime.warnings import warn
 
 
 class InputTable(NamedTuple):
@@ -154,18 +153,17 @@ def input_table(
     return InputTable(values, columns, times, codes, groups)
 
 
-def _missing_parameters(labels: Labels, series: int, what: str) -> Exception:
+def _missing_row_error(labels: Labels, series: int, what: str) -> Exception:
     owner = "" if labels.ids is None else f" for {labels.series(series)}"
     return ValueError(f"inputs: expected a row for every step of the forecast{owner}, but {what}")
 
 
 def future_of(
-    lookup: InputTable, ends: LastTimes, horizon: int, labels: Labels, lenient: bool = False
+    lookup: InputTable, ends: LastTimes, horizon: int, labels: Labels
 ) -> tuple[Float[np.ndarray, "B horizon du"], Times]:
     """The inputs of the steps after some series, and their times.
 
-    A series whose rows are its steps takes the table's next rows. With `lenient`, so does one for
-    which the table does not follow the calendar.
+    A series whose rows are its steps takes the table's next rows.
     """
     strict, planned = ends.calendars.strict, ends.following(horizon)
     times: Any = planned
@@ -174,7 +172,7 @@ def future_of(
         strict = strict & (planned is not None)
         if (short := ~(enough | strict)).any():
             after = format_time(ends.last[short.argmax()])
-            raise _missing_parameters(
+            raise _missing_row_error(
                 labels, int(short.argmax()), f"it has fewer than {horizon} after {after}"
             )
         if planned is not None:
@@ -183,15 +181,7 @@ def future_of(
     values, found = lookup.at(times)
     if not found.all():
         series, step = divmod(int(found.argmin()), horizon)
-        what = f"it has none at {format_time(times[series][step])}"
-        if not lenient:
-            raise _missing_parameters(labels, series, what)
-        warn(
-            f"inputs: its rows after y do not go on as those of y do, since {what}. Each row is "
-            "taken for one step of the forecast."
+        raise _missing_row_error(
+            labels, series, f"it has none at {format_time(times[series][step])}"
         )
-        rules = ends.calendars.rules.copy()
-        rules["trust"] = FrequencySource.ROWS
-        loose = ends._replace(calendars=ends.calendars._replace(rules=rules))
-        return future_of(lookup, loose, horizon, labels)
     return values.reshape(len(strict), horizon, -1), times

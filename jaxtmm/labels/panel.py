@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -371,7 +371,7 @@ def from_long(
         numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
     y, u = (*(_batch(array, times.lengths, seen) for array in numbers), None)[:2]
     form = TableFormat(
-        frame.library, time in frame.columns and frame.kind(frame.find(time)) == "date"
+        frame.library, time in frame.columns and frame.kinds[frame.find(time)] == "date"
     )
     times = dataclasses.replace(times, absent=None)
     return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]
@@ -379,6 +379,10 @@ def from_long(
 
 # --------------------------------------------------------------------------------------------------
 # Parting labelled data into an array and its labels.
+
+
+# What a user may give as y: an array, nested lists, a table, a `Panel`, or batches of those.
+Observations: TypeAlias = Any
 
 
 class Labels(NamedTuple):
@@ -452,7 +456,7 @@ def time_column(table: Table) -> int | None:
     """A table that has no index may have one column of dates in its place."""
     if table.index is not None or table.flat:
         return None
-    dated = [i for i in range(len(table.columns)) if table.kind(i) != "else"]
+    dated = [i for i in range(len(table.columns)) if table.kinds[i] != "else"]
     return dated[0] if len(dated) == 1 else None
 
 
@@ -462,7 +466,7 @@ def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
     if (column := time_column(table)) is not None:
         codes, values = table.coded(table.columns[places.pop(column)])
         index = values.take(codes, fill_value=np.nan)
-        form = TableFormat(table.library, table.kind(column) == "date")
+        form = TableFormat(table.library, table.kinds[column] == "date")
     places = [
         places[i] for i in column_order(table.name, [table.columns[i] for i in places], wanted)
     ]

@@ -1,15 +1,15 @@
 """The columns of a table, whichever library holds it.
 
-pandas is read directly, since only it has an index, periods and sparse columns. Every other library
-is read through narwhals. Neither is imported until a table arrives.
+A column of any other library is converted to pandas as it is first read, through narwhals. All the
+rest of this folder knows only pandas. Neither is imported until a table arrives.
 """
 
+import dataclasses
 import re
 import sys
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,6 +17,10 @@ from jaxtyping import Float, Int
 from jaxtmm.models.names import Ids, plain_form, suggest_label
 from jaxtmm.runtime.tracing import ARRAYS
 from jaxtmm.runtime.warnings import warn
+
+if TYPE_CHECKING:
+    import narwhals.stable.v2 as nw
+    import pandas as pd
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
@@ -56,37 +60,43 @@ def _number(cell: Any) -> float | None:
     return float(cell) if real else None  # type: ignore[arg-type]
 
 
-class Table(ABC):
+@dataclasses.dataclass(frozen=True)
+class Table:
     """A data frame, or one column on its own.
 
     Attributes:
-        name: that of the argument, for messages.
+        name: the name of the argument, for messages.
         columns: the names of its columns.
-        library: "pandas", "polars" and so on.
+        kinds: whether each column holds a "date", any other "time", or something "else".
+        column: returns the column at a position, as a pandas Series.
+        num_rows: the number of rows.
         flat: whether it came as one column, and not as a frame.
-        index: the pandas index, or None.
+        library: "pandas", "polars" and so on.
+        index: the pandas index, or None for a library that has none.
     """
 
     name: str
     columns: list
-    library: str
+    kinds: list[str]
+    column: Callable[[int], "pd.Series"]
+    num_rows: int
     flat: bool
-    index: Any = None
+    library: str = "pandas"
+    index: "pd.Index | None" = None
 
-    @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        return self.num_rows
 
-    @abstractmethod
-    def _numeric(self, i: int) -> np.ndarray | None:
-        """Column i in floats if its type is a numeric one, and otherwise None."""
-
-    @abstractmethod
-    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
-        """For each row the number of its value, or -1 if it has none; and those values."""
-
-    @abstractmethod
-    def kind(self, i: int) -> str:
-        """Whether column i holds a "date", any other "time", or something "else"."""
+    def _distinct(self, i: int) -> "tuple[Int[np.ndarray, ' rows'], pd.Index]":
+        """Return each row's position among a column's distinct values, or -1, and those values."""
+        column = self.column(i)
+        try:
+            codes, values = column.factorize()
+        except TypeError:  # the cells cannot be hashed, as lists cannot
+            codes, values = column.map(repr).factorize()
+        if self.library != "pandas" and column.dtype == "category":
+            values = values.astype(values.categories.dtype)
+        return codes, values
 
     @property
     def levels(self) -> list:
@@ -115,8 +125,9 @@ class Table(ABC):
 
     def coded(self, column: Hashable) -> tuple[Int[np.ndarray, " rows"], Any]:
         """Each row's position among a column's distinct values, or -1; and those, as an index."""
-        pd = require_pandas(f"a {self.library} table with ids or times")
-        if column in self.levels:
+        import pandas as pd
+
+        if self.index is not None and column in self.levels:
             codes, values = pd.factorize(self.index.get_level_values(column))
         else:
             codes, values = self._distinct(self.find(column))
@@ -124,10 +135,14 @@ class Table(ABC):
 
     def _floats(self, i: int) -> np.ndarray:
         expected = f"{self.name}: expected numbers in column {self.columns[i]!r}, got"
-        if self.kind(i) != "else":
+        if self.kinds[i] != "else":
             raise TypeError(f"{expected} dates or times; leave that column out")
-        if (values := self._numeric(i)) is not None:
-            return values
+        column = self.column(i)
+        if hasattr(column.dtype, "subtype") and column.dtype.kind != "O":
+            column = column.sparse.to_dense()
+        if column.dtype.kind in "biuf":
+            narrow = column.dtype.kind == "f" and column.dtype.itemsize <= 4
+            return column.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
         codes, cells = self._distinct(i)
         parsed = [_number(cell) for cell in cells]
         if None not in parsed:
@@ -161,93 +176,77 @@ class Table(ABC):
             )
 
 
-class _Pandas(Table):
-    library = "pandas"
+def _from_pandas(name: str, frame: "pd.DataFrame | pd.Series") -> Table:
+    flat = frame.ndim == 1
+    dtypes = [frame.dtype] if flat else frame.dtypes
+    return Table(
+        name,
+        columns=[frame.name] if flat else list(frame.columns),
+        kinds=["time" if t.kind in "mM" or t.name.startswith("period") else "else" for t in dtypes],
+        column=lambda i: frame if flat else frame.iloc[:, i],
+        num_rows=len(frame),
+        flat=flat,
+        index=frame.index,
+    )
 
-    def __init__(self, name: str, frame: Any) -> None:
-        self.name, self.flat, self.index, self._frame = name, frame.ndim == 1, frame.index, frame
-        self.columns = [frame.name] if self.flat else list(frame.columns)
 
-    def __len__(self) -> int:
-        return len(self.index)
+def _from_other_library(name: str, native: object) -> Table:
+    import narwhals.stable.v2 as nw
 
-    def _column(self, i: int) -> Any:
-        return self._frame if self.flat else self._frame.iloc[:, i]
+    names = list(getattr(native, "column_names", ()))
+    if twice := [column for column in names if names.count(column) > 1]:
+        raise ValueError(f"{name}: expected one column named {twice[0]!r}; it has {names}")
+    frame: Any = nw.from_native(native, allow_series=True)  # type: ignore[call-overload]
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    flat = isinstance(frame, nw.Series)
+    series = [frame] if flat else list(frame.iter_columns())
+    dtypes = [column.dtype for column in series]
+    return Table(
+        name,
+        columns=[frame.name or None] if flat else frame.columns,
+        kinds=["date" if t == nw.Date else "time" if t.is_temporal() else "else" for t in dtypes],
+        column=lambda i: _to_pandas(series[i]),
+        num_rows=len(frame),
+        flat=flat,
+        library=frame.implementation.value,
+    )
 
-    def kind(self, i: int) -> str:
-        dtype = self._column(i).dtype
-        return "time" if dtype.kind in "mM" or dtype.name.startswith("period") else "else"
 
-    def _numeric(self, i: int) -> np.ndarray | None:
-        column = self._column(i)
-        column = (
-            column.sparse.to_dense()
-            if hasattr(column.dtype, "subtype") and column.dtype.kind != "O"
-            else column
+def _to_pandas(column: "nw.Series") -> "pd.Series":
+    """Convert a column without pyarrow, which the libraries' own conversions need."""
+    import narwhals.stable.v2 as nw
+
+    pd = require_pandas(f"a {column.implementation.value} table")
+    dtype = column.dtype
+    if isinstance(dtype, nw.Decimal):
+        # A whole number may be an id, which a float could round.
+        whole = (column.cast(nw.Float64).drop_nulls().to_numpy() % 1 == 0).all()
+        column = column if whole else column.cast(nw.Float64)
+    if dtype in (nw.String, nw.Categorical, nw.Enum):
+        # Making a Python string for every row would take longer than all the rest of `from_long`.
+        column = column.cast(nw.String)
+        cells = column.drop_nulls().unique(maintain_order=True).to_list()
+        present = column.drop_nulls().replace_strict(
+            cells, range(len(cells)), return_dtype=nw.Int64
         )
-        if column.dtype.kind not in "biuf":
-            return None
-        narrow = column.dtype.kind == "f" and column.dtype.itemsize <= 4
-        return column.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
-
-    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
-        try:
-            return self._column(i).factorize()
-        except TypeError:  # cells that cannot be hashed, such as lists
-            return self._column(i).map(repr).factorize()
+        return _categorical(column, present.to_numpy(), cells)
+    if column.null_count() and (dtype.is_integer() or dtype == nw.Boolean):
+        # NumPy could hold the nulls only as floats.
+        return _categorical(column, *pd.factorize(column.drop_nulls().to_numpy()))
+    converted = pd.Series(column.to_numpy(), copy=False)
+    zone = getattr(dtype, "time_zone", None)
+    return converted.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else converted
 
 
-class _Narwhals(Table):
-    def __init__(self, name: str, native: Any) -> None:
-        import narwhals.stable.v2 as nw
+def _categorical(column: "nw.Series", present: np.ndarray, cells: Sequence) -> "pd.Series":
+    """Make a categorical column, given the position among `cells` of each row that is not null."""
+    import pandas as pd
 
-        names = list(getattr(native, "column_names", ()))
-        if twice := [column for column in names if names.count(column) > 1]:
-            raise ValueError(f"{name}: expected one column named {twice[0]!r}; it has {names}")
-        frame: Any = nw.from_native(native, allow_series=True)
-        self.name, self.flat, self._nw = name, isinstance(frame, nw.Series), nw
-        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        self._series = [frame] if self.flat else list(frame.iter_columns())
-        self.columns = [frame.name or None] if self.flat else frame.columns
-        self.library = frame.implementation.value
-
-    def __len__(self) -> int:
-        return len(self._series[0]) if self._series else 0
-
-    def kind(self, i: int) -> str:
-        dtype = self._series[i].dtype
-        return "date" if dtype == self._nw.Date else "time" if dtype.is_temporal() else "else"
-
-    def _numeric(self, i: int) -> np.ndarray | None:
-        nw, column = self._nw, self._series[i]
-        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
-            return column.cast(nw.Float32 if column.dtype == nw.Float32 else nw.Float64).to_numpy()
-        return np.full(len(column), np.nan) if column.is_null().all() else None
-
-    def _factorised(self, column: Any) -> tuple[np.ndarray, Any]:
-        """`_distinct`, for a column that has no nulls."""
-        nw, dtype = self._nw, column.dtype
-        if dtype in (nw.String, nw.Categorical, nw.Enum):
-            column = column.cast(nw.String)
-            cells = column.unique(maintain_order=True).to_list()
-            codes = column.replace_strict(cells, range(len(cells)), return_dtype=nw.Int64)
-            return codes.to_numpy(), cells
-        pd, zone = require_pandas(f"a {self.library} table"), getattr(dtype, "time_zone", None)
-        array = (column.cast(nw.Int64) if zone else column).to_numpy()
-        kind = np.dtype(f"M8[{dtype.time_unit}]") if zone else array.dtype
-        codes, cells = pd.factorize(array.view(np.int64) if kind.kind in "mM" else array)
-        cells = pd.Index(cells.view(kind) if kind.kind in "mM" else cells)
-        return codes, cells.tz_localize("UTC").tz_convert(zone) if zone else cells
-
-    def _distinct(self, i: int) -> tuple[np.ndarray, Any]:
-        column = self._series[i]
-        if not column.null_count():
-            return self._factorised(column)
-        codes, present = np.full(len(column), -1), ~column.is_null().to_numpy()
-        cells: Any = []
-        if present.any():
-            codes[present], cells = self._factorised(column.drop_nulls())
-        return codes, cells
+    codes = present
+    if len(present) < len(column):
+        codes = np.full(len(column), -1)
+        codes[~column.is_null().to_numpy()] = present
+    return pd.Series(pd.Categorical.from_codes(codes, cells, validate=False), copy=False)
 
 
 def as_table(name: str, value: Any) -> Table | None:
@@ -255,12 +254,12 @@ def as_table(name: str, value: Any) -> Table | None:
     if isinstance(value, ARRAYS):
         return None
     if is_pandas(value):
-        return _Pandas(name, value)
+        return _from_pandas(name, value)
     if type(value).__module__.partition(".")[0].lstrip("_") not in _LIBRARIES:
         return None
     # A bare Arrow array has no name, and NumPy reads it.
     known = any(hasattr(type(value), part) for part in ("columns", "name", "chunks"))
-    return _Narwhals(name, value) if known else None
+    return _from_other_library(name, value) if known else None
 
 
 # --------------------------------------------------------------------------------------------------

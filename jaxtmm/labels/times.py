@@ -205,9 +205,6 @@ class Times(Sequence):
             return self.labels
         return self.labels[self.codes[self.starts[series] :][: self.lengths[series]]]
 
-    def __add__(self, other: Sequence[Any]) -> list:
-        return [*self, *other]
-
     def __repr__(self) -> str:
         return f"Times({len(self)} series, from {format_time(self.labels[0])} to {format_time(self.labels[-1])})"
 

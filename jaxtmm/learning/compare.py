@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtmm.engine.passes import filter_series
+from jaxtmm.engine.dispatch import run
+from jaxtmm.engine.passes import filtering
 from jaxtmm.labels.frames import in_library
 from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import require_pandas
@@ -12,7 +13,6 @@ from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
 from jaxtmm.methods.base import INTERNALS, Scoring
 from jaxtmm.models.names import Ids
-from jaxtmm.verbs.run import run
 
 
 def _like(own: Any, wanted: Any) -> Any:
@@ -29,7 +29,7 @@ def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
     Then the number of parameters. Series and channels are in the order of the `first` fit.
     """
     request, keep = fit._request("compare"), ("step_log_likelihood", INTERNALS)
-    found = run(filter_series, request, None, keep=keep, alone=request.one_covariance)
+    found = run(filtering(keep), request)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.

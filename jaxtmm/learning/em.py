@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtmm.engine.batch import over_batch
 from jaxtmm.engine.passes import smooth_series
 from jaxtmm.engine.series import Series, Timeline
-from jaxtmm.learning.optimizer import Optimizer, Progress, Status
+from jaxtmm.learning.optimizer import Fit, Optimizer, Point, Progress, Status
 from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Data, Problem, Values
 from jaxtmm.methods.base import INTERNALS, AbstractMethod, Datum
@@ -23,6 +23,7 @@ from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.regimes.base import Arrivals, MixtureMethod
 from jaxtmm.models import emissions
+from jaxtmm.models.arguments import INITIAL_FIELDS
 from jaxtmm.models.base import LinearLaw, Model, at_step, side_by_side
 from jaxtmm.models.chains import Chain
 from jaxtmm.models.component import Component, fields
@@ -361,7 +362,7 @@ def _discrete(problem: Problem, values: Values, found: Expectations) -> Values:
 
     def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
         name = block.names[0]
-        if name.startswith("chain") and name.endswith("initial"):
+        if name.startswith("chain") and name.rpartition(".")[2] in INITIAL_FIELDS:
             return _renormalised(problem, block, value, first)
         if name.startswith("chain"):
             # A stationary start depends on the table too. With this term the fixed point is exact.
@@ -450,7 +451,7 @@ def require_closed_form(
     if "noise_gain" in names:
         refuse("for noise_gain")
     for field in fields(model):
-        noise = field.name.endswith(("cov", "noise_gain"))
+        noise = field.kind == "covariance" or field.name in ("cross_cov", "noise_gain")
         if field.per_step and (noise or field.name in names or field.name.startswith("chain")):
             refuse(f"while {field.name} is PerStep")
     for block in blocks:
@@ -474,60 +475,72 @@ def require_closed_form(
 
 
 class _State(NamedTuple):
+    """Where EM stands. Its points are the values of the free parameters, and not coordinates.
+
+    Attributes:
+        progress: the status and the number of steps taken.
+        trial: the values to evaluate next.
+        point: the values that the last step reached, with their loss. It has no gradient.
+        objective: their log-likelihood, less any penalty.
+        halvings: the number of times that the current step has been halved.
+    """
+
     progress: Progress
     trial: Values
-    values: Values
-    log_likelihood: Float[Array, ""]
+    point: Point
+    objective: Float[Array, ""]
     halvings: Int[Array, ""]
 
 
-class EMOptimizer(eqx.Module, Optimizer):
+class EMOptimizer(eqx.Module, Optimizer[_State]):
     """Runs EM until a step gains less than `tolerance` for each observed step."""
 
     tolerance: Array
     options: EM
 
-    def begin(self, problem: Problem, max_steps: int) -> _State:
+    def init(self, fit: Fit, progress: Progress) -> _State:
+        problem = fit.problem
+        assert problem is not None
         lowest = jnp.asarray(-jnp.inf, problem.dtype)
-        return _State(
-            Progress.begin(problem.summary.steps, max_steps),
-            problem.bases,
-            problem.bases,
-            lowest,
-            jnp.int32(0),
-        )
+        point = Point(problem.bases, -lowest, None)  # type: ignore[arg-type]
+        return _State(progress, problem.bases, point, lowest, jnp.int32(0))
 
-    def measure(
-        self, problem: Problem, state: _State, data: Data, share: Any = 1.0
+    def ask(self, fit: Fit, state: _State) -> Values:
+        return state.trial
+
+    def evaluate(
+        self, problem: Problem, state: _State, theta: Values, data: Data, share: ArrayLike
     ) -> Expectations:
-        model = problem.filtered(state.trial)
+        """Take the E step."""
+        model = problem.filtered(theta)
         found = over_batch(expectations, data.layout, problem.method, model, data.series)
         return found if data.layout.size is None else jax.tree.map(lambda a: a.sum(0), found)
 
-    def absorb(
-        self, problem: Problem, state: _State, measured: Expectations, data: Data | None
-    ) -> _State:
-        progress, trial, values, height, halvings = state
-        first, reached = progress.steps < 0, measured.log_likelihood - problem.cost(trial)
-        gain = (reached - height) / problem.count
-        accepted = first | jnp.isfinite(reached) & (gain >= 0)
-        values, height = choose(accepted, (trial, reached), (values, height))
-        halfway = jax.tree.map(lambda a, b: (a + b) / 2, values, trial)
-        trial = choose(
-            accepted, maximise(problem, trial, measured, self.options.min_count), halfway
-        )
-        halvings = jnp.where(accepted, 0, halvings + 1)
-        start, next_ = (problem.gathered(Block.variances, v) for v in (problem.bases, trial))
-        vanishing = (start > 0) & (next_ < start * jnp.exp(-problem.headroom()))
+    def tell(self, fit: Fit, state: _State, theta: Values, evaluation: Expectations) -> _State:
+        """Take the M step, or halve the last one if it lowered the likelihood."""
+        problem = fit.problem
+        assert problem is not None
+        reached = evaluation.log_likelihood - problem.cost(theta)
+        gain = (reached - state.objective) / problem.count
+        accepted = (state.progress.steps < 0) | jnp.isfinite(reached) & (gain >= 0)
+        values, objective = choose(accepted, (theta, reached), (state.point.theta, state.objective))
+        halfway = jax.tree.map(lambda a, b: (a + b) / 2, values, theta)
+        maximised = maximise(problem, theta, evaluation, self.options.min_count)
+        trial = choose(accepted, maximised, halfway)
+        halvings = jnp.where(accepted, 0, state.halvings + 1)
+
+        start, following = (problem.gathered(Block.variances, v) for v in (problem.bases, trial))
+        vanishing = (start > 0) & (following < start * jnp.exp(-fit.info.headroom))
         gaussian = problem.flags(lambda b: is_noise(problem, b))
-        noise = 32 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(height) / problem.count)
-        progress = progress.recorded(accepted, height).ended(
-            (~jnp.isfinite(height), Status.BAD_START),
+        noise = 32 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(objective) / problem.count)
+        progress = state.progress.stepped(accepted).ended(
+            (~jnp.isfinite(objective), Status.BAD_START),
             ((vanishing & gaussian).any(), Status.COLLAPSED),
             ((jnp.abs(gain) <= self.tolerance + noise) & (state.halvings == 0), Status.CONVERGED),
             (halvings >= _MOST_HALVINGS, Status.STALLED),
         )
-        return _State(progress, trial, values, height, halvings)
+        point = state.point._replace(theta=values, loss=-objective / problem.count)
+        return _State(progress, trial, point, objective, halvings)
 
-    def best(self, problem: Problem, state: _State) -> tuple[Values, Array]:
-        return state.values, state.log_likelihood
+    def values(self, problem: Problem, theta: Values) -> Values:
+        return theta

@@ -13,10 +13,10 @@ from jaxtmm.engine.passes import series_log_likelihood
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.em import EM
 from jaxtmm.learning.fit import fit
-from jaxtmm.learning.initial import as_batch, switching_start
+from jaxtmm.learning.guess import as_batch, switching_start
 from jaxtmm.learning.lbfgs import LBFGS
-from jaxtmm.learning.loop import run_problems
-from jaxtmm.learning.objective import Outcome, ProblemSet
+from jaxtmm.learning.loop import Outcome, optimise
+from jaxtmm.learning.objective import ProblemSet
 from jaxtmm.learning.optimizer import Status
 from jaxtmm.learning.parameters import select
 from jaxtmm.learning.problem import Data, Problem
@@ -89,8 +89,8 @@ def _maximise_log_score(
     series = request.series.with_rows(state=windows[..., :x])
     summary = Data(series, request.layout).summary()
     problem = Problem(model, request.method, None, summary, blocks, score=_log_score)
-    driver = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
-    return run_problems(ProblemSet(problem, series, request.layout), driver, steps, progress)
+    optimizer = LBFGS(np.asarray(1e-6, problem.dtype))  # type: ignore[arg-type]
+    return optimise(ProblemSet(problem, series, request.layout), optimizer, steps, progress)
 
 
 def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
@@ -107,7 +107,7 @@ def refine(
         return _unrefined(model, "no whole stretch of the data has a known state")
     while steps > 0:
         outcome = _maximise_log_score(model, windows, min(length, steps), progress)
-        stuck = outcome.progress.steps <= 0 and outcome.progress.status != Status.CONVERGED
+        stuck = outcome.steps <= 0 and outcome.status != Status.CONVERGED
         if stuck and length == _FIRST_ROUND:
             return _unrefined(model, "no step raised the log score")
         if not outcome.log_likelihood - reached > outcome.num_parameters / 2:
@@ -115,7 +115,7 @@ def refine(
         model = eqx.combine(to_device(outcome.model), model)
         reached = float(outcome.log_likelihood)
         # It has converged or stalled, or the user has interrupted it.
-        if outcome.progress.steps < length:
+        if outcome.steps < length:
             break
         steps, length = steps - length, 2 * length
     return model
@@ -198,7 +198,7 @@ def learn_exact_filter(
         starts=1,
         progress=progress,
     )
-    if not np.isfinite(fitted.log_likelihood) or "collapsed" in fitted.message:
+    if not np.isfinite(fitted.log_likelihood) or fitted._outcome.status == Status.COLLAPSED:
         raise ValueError(f"states and observations: no filter could be learned. {fitted.message}")
     model = refine(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model
     return cast(_in_units(model, mean, sd), dtype)

@@ -3,66 +3,67 @@
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 from jax.tree_util import Partial
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxtmm.engine import passes
+from jaxtmm.labels.panel import Observations
 from jaxtmm.learning import initial
 from jaxtmm.learning.callbacks import code_key_of, with_code, with_traces, without_code
 from jaxtmm.learning.em import EM, EMOptimizer, require_closed_form
+from jaxtmm.learning.identifiability import check_identifiability
 from jaxtmm.learning.initial import with_random_starts
 from jaxtmm.learning.lbfgs import lbfgs
-from jaxtmm.learning.loop import run_batches, run_problems, stoppable, timed
-from jaxtmm.learning.objective import Outcome, ProblemSet
+from jaxtmm.learning.loop import Outcome, optimise, stoppable, timed
+from jaxtmm.learning.objective import ProblemSet, ReadBatches
 from jaxtmm.learning.optax import OptaxOptimizer
 from jaxtmm.learning.optimizer import Optimizer, Status
-from jaxtmm.learning.parameters import select
+from jaxtmm.learning.parameters import Free, Tied, select
 from jaxtmm.learning.problem import Data, DataSummary, Problem, penalised
 from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContext, redundant_channel
 from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.models.arguments import function, whole_number
-from jaxtmm.models.base import Model, PerSeries, time_varying
-from jaxtmm.models.component import Component, cast, fields, first_member
-from jaxtmm.models.gaussian import LinearModel
-from jaxtmm.models.generalized import Generalized
+from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.component import Component, cast, first_member
 from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric
-from jaxtmm.models.recipe import Named, parts_of
+from jaxtmm.models.recipe import Named
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.models.validation import validate
 from jaxtmm.numerics.linalg import choose
 from jaxtmm.runtime.keys import fixed_key
-from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
+from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
+from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.tracing import (
     allowing_nan,
     copy_numpy_arrays,
     debugs_floats,
-    eagerly,
     inside_jit,
-    is_on_cpu,
     is_readable,
     is_traced,
     mode_context,
     namespace,
     to_host,
 )
-from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Batches, as_batches
 from jaxtmm.verbs.match import Request, make_request, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
-from jaxtmm.verbs.read import unwrap, validate
+from jaxtmm.verbs.read import unwrap
 from jaxtmm.verbs.warnings import warn_of_missed_outliers
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 # --------------------------------------------------------------------------------------------------
 # A `PerSeries` fit of more series than memory holds, one batch at a time.
@@ -107,16 +108,13 @@ def fit_out_of_core(
                 f"model: the series of batch {len(outcomes)} do not have the free parameters of "
                 "batch 0, as some of their matrices were changed by hand; name them in free="
             )
-        progress: Any = found._outcome.progress
+        outcome = found._outcome
         if stopped:
-            steps = outcomes[0].progress.history.shape[1]
-            history = np.pad(progress.history, ((0, 0), (0, steps - 1)))
-            status = np.where(
-                progress.status == Status.OUT_OF_STEPS, Status.RUNNING, progress.status
-            )
-            progress = progress._replace(status=status.astype(np.int32), history=history)
-        stopped |= bool((progress.status == Status.RUNNING).any())
-        outcomes.append(found._outcome._replace(progress=progress))
+            history = np.pad(outcome.history, ((0, 0), (0, outcomes[0].history.shape[1] - 1)))
+            status = np.where(outcome.status == Status.OUT_OF_STEPS, Status.RUNNING, outcome.status)
+            outcome = outcome._replace(status=status.astype(np.int32), history=history)  # type: ignore[arg-type]
+        stopped |= bool((outcome.status == Status.RUNNING).any())
+        outcomes.append(outcome)
         ids.append(found._names.ids)
         checksums.append(found._kept("fit").checksum())
         del found, y  # or two batches would be in memory at once
@@ -142,116 +140,11 @@ def fit_out_of_core(
 
 
 # --------------------------------------------------------------------------------------------------
-# Warnings that can be given before a fit does any work.
-
-# The test of a change of basis solves for this many states squared.
-_MOST_STATES = 12
-
-
-def _warn_of_a_mean(whole: Model, data: Data) -> None:
-    """Warn if a ready-made model of mean zero meets data that plainly has another."""
-    model, parts = whole._linear, parts_of(whole)
-    if not parts or model.diffuse is not None or model.input_dim:
-        return
-    offsets = [f.value for f in fields(model) if f.name.endswith(("offset", "initial_mean"))]
-    if not all(map(is_on_cpu, offsets)) or any(np.asarray(offset).any() for offset in offsets):
-        return
-    stencils = [part.stencil() for part in parts]
-    if any("observation_offset" in stencil for stencil in stencils) or not all(
-        "initial_cov" in stencil for stencil in stencils if "transition" in stencil
-    ):
-        return
-    y, name = data.on_host(), "y"
-    if isinstance(whole, Generalized):
-        with eagerly():
-            links = eval_numpy(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
-        y, name = np.asarray(links), "the link"
-    count = (~np.isnan(y)).sum(1)
-    with np.errstate(all="ignore"):
-        mean = np.nansum(y, 1) / count
-        x = np.nan_to_num(y - mean[:, None])
-        variance = (x * x).sum(1) / count
-        rho = np.nan_to_num((x[:, 1:] * x[:, :-1]).sum(1) / count / variance).clip(0, 1)
-        # A persistent series of mean zero can stay far from it, so count its independent values.
-        independent = count * (1 - rho) / (1 + rho)
-        far = (mean**2 > 4 * variance) & (mean**2 * independent > 100 * variance) & (count > 9)
-    if far.any():
-        series, channel = np.argwhere(far)[0]
-        where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
-        warn(
-            f"{name} has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is "
-            "zero, so the fit will mimic it with a root near 1. Add catalog.constant() to the "
-            "model."
-        )
-
-
-def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.ndarray:
-    """How a field changes as the hidden state s becomes (I + M) s, for a small M."""
-
-    def padded(size: int) -> np.ndarray:
-        return np.pad(M, (0, size - hidden))
-
-    if name.startswith("observation"):
-        return -value @ M if name == "observation" else 0 * value
-    left = padded(len(value)) @ value
-    if name == "transition":
-        return left - value @ padded(len(value))
-    return left + left.T if name in ("transition_cov", "noise_cov") else left
-
-
-def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
-    """Warn if some change of the hidden state's basis moves free entries alone.
-
-    The likelihood of y is then flat along it, but for the initial law.
-    """
-    if not all(map(is_on_cpu, jax.tree.leaves(model))):
-        return
-    hidden, rng = model.hidden_dim, np.random.default_rng(0)
-    if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
-        return
-    leaves = jax.tree.leaves(model)
-    movable: dict[int, np.ndarray] = {}
-    for block in problem.blocks:
-        with eagerly():
-            masks = block.parts(block.movable(np.asarray(block.read(leaves))))
-        movable |= dict(zip(block.positions, map(np.asarray, masks), strict=True))
-    rows = []
-    for name, position, leaf, kind, _ in fields(model):
-        # With a gain, the covariances are those of w, which a change of basis leaves alone.
-        if name.startswith(("initial", "_")) or model.noise_gain is not None and "cov" in name:
-            continue
-        value = np.asarray(leaf, float)
-        # Free entries take arbitrary values, and sizes do not matter to which entries move.
-        free, noise = movable.get(position, np.zeros(value.shape, bool)), rng.random(value.shape)
-        value = value / (np.abs(value).max() or 1)
-        value = np.where(free, noise + noise.T if kind == "covariance" else noise, value)
-        changes = np.eye(hidden**2).reshape(-1, hidden, hidden)
-        rows.append(np.array([_tangent(name, value, M, hidden)[~free] for M in changes]))
-    held = np.hstack(rows)
-    if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
-        reading = "observation" if model.timing is None else "the rows of transition for y"
-        warn(
-            f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
-            "entries of such a change are left free. The fit may predict y well, but its states "
-            "will be on an arbitrary scale. Pass states=, or pin that many more entries with a "
-            f"mask in free=, starting with {reading}."
-        )
-
-
-def check_identifiability(problem: Problem, one: Component, request: Request) -> None:
-    """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
-    if isinstance(one, LinearModel):
-        _warn_of_a_free_basis(problem, one)
-    elif isinstance(one, Named) and is_readable(request.series):
-        _warn_of_a_mean(one.base, Data(request.series, request.layout))
-
-
-# --------------------------------------------------------------------------------------------------
 # The verb `fit`.
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
-_UNSOUND = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
+_FAILED = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
 Function = TypeVar("Function", bound=Callable[..., FitResult])
 
 
@@ -262,7 +155,7 @@ def _in_any_mode(function: Function) -> Function:
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
         with nullcontext() if inside_jit() else allowing_nan(), mode_context(), timed():
             result = function(*arguments, **keywords)
-        status = result._outcome.progress.status
+        status = result._outcome.status
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
             raise FloatingPointError(
                 "invalid value encountered in fit: the likelihood or its gradient is not finite at "
@@ -273,85 +166,154 @@ def _in_any_mode(function: Function) -> Function:
     return wrapped  # type: ignore[return-value]
 
 
-def _driver(
-    optimizer: Any, tolerance: Any, problem: Problem, batch_size: int | None, key: Any
-) -> Optimizer:
-    wide, noisy = problem.dtype.itemsize > 4, problem.method._noisy or batch_size is not None
+class _Options(NamedTuple):
+    """The arguments of `fit` that say what to move and how. The others describe the data."""
+
+    free: Free
+    tied: Tied
+    optimizer: "EM | GradientTransformation | None"
+    max_steps: int
+    tolerance: float | None
+    penalty: Callable[[Any], ArrayLike] | None
+    starts: int | Sequence[AnyModel] | None
+    batch_size: int | None
+    progress: bool | None
+
+
+def _read_data(
+    model: AnyModel,
+    y: Observations,
+    batches: Batches | None,
+    data: dict[str, Any],
+    options: _Options,
+) -> tuple[Request, ReadBatches | None]:
+    """Read and match the data. For `Batches`, return the first one's request and a reader."""
+    if batches is None:
+        # The result goes back to its data for standard errors and diagnostics, so it needs a copy.
+        request = make_request(model, y, may_lack=True, **data).copied()
+        layout = request.layout
+        if options.batch_size is not None and (layout.size is None or layout.per_series):
+            raise ValueError("batch_size: expected a batch of series that share one model")
+        return request, None
+    if options.starts is not None:
+        raise ValueError("starts: expected None for a model that all the Batches share")
+    requests = partial(_requests, batches, model, data)
+    return next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
+
+
+def _complete(model: Component, request: Request, free: Free) -> Component:
+    """Check a starting model, and take the values that it lacks from the data."""
+    series, layout = request.series, request.layout
+    model = cast(initial.with_free_table(model, free), series.y.dtype)
+    return initial.fill_from_data(validate(model, layout.per_series, True), series, layout)
+
+
+def _template(start: Component, free: Free) -> tuple[Component, str]:
+    """Choose the form in which the optimiser moves a model, and give any note for the message."""
+    if not (chosen := initial.free_parameters(start, free)):
+        return start, ""
+    template = initial.as_named(start, chosen)
+    if free is None and not initial.is_intact(template):
+        return start, BARE
+    return template, ""
+
+
+def _problem(template: Component, one: Component, request: Request, options: _Options) -> Problem:
+    """State what a fit minimises. `one` is the template of one series."""
+    model, penalty = request.model, options.penalty
+    blocks = select(one, options.free, options.tied, request.joined or request.series.has_states)
+    return Problem(
+        template=template,
+        method=request.method,
+        penalty=None if penalty is None else Partial(penalised, function("penalty", penalty)),
+        summary=Data(request.series, request.layout).summary(model._burn_in),
+        blocks=blocks,
+        joined=request.joined,
+        burn_in=model._burn_in,
+        pseudocount=float(options.optimizer.pseudocount)
+        if isinstance(options.optimizer, EM)
+        else 0.0,
+        timed=bool(time_varying(model)),
+        repeats="log_likelihood" in method_of(request.method, "_repeats")(model),
+    )
+
+
+def _with_summary_of_batches(problem: Problem, read: ReadBatches) -> tuple[Problem, int]:
+    """Read `Batches` once, since scales and tolerances depend on the amount of data.
+
+    Returns:
+        The problem with the summary of all the data, and a checksum of that data.
+    """
+    measured = [(data.summary(problem.burn_in), data.checksum()) for data in read()]
+    summaries, checksums = zip(*measured, strict=True)
+    steps, variances, scored = map(np.stack, zip(*summaries, strict=True))
+    summary = DataSummary(steps.sum(), variances.min(), scored.sum())
+    return dataclasses.replace(problem, summary=summary), sum(checksums)
+
+
+def _choose_optimizer(problem: Problem, options: _Options, key: PRNGKeyArray | None) -> Optimizer:
+    given, tolerance = options.optimizer, options.tolerance
+    noisy = problem.method._noisy or options.batch_size is not None
     if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise ValueError(f"tolerance: expected a number from 0 up, got {tolerance!r}")
 
-    def chosen(in_float64: float, in_float32: float) -> Any:
-        default = in_float64 if wide else in_float32
+    def by_default(in_float64: float, in_float32: float) -> Any:
+        default = in_float64 if problem.dtype.itemsize > 4 else in_float32
         return np.asarray(default if tolerance is None else tolerance, problem.dtype)
 
-    if optimizer is None or isinstance(optimizer, EM):
+    if given is None or isinstance(given, EM):
         # A line search, or EM's test of a gain, compares two values, which noise would confound.
         if noisy:
             raise ValueError(
                 "optimizer: minibatches and Monte Carlo methods give a noisy likelihood; "
                 "pass an optax optimiser such as optax.adam(0.05)"
             )
-        if optimizer is None:
-            return lbfgs(problem, chosen(1e-8, 1e-4))
+        if given is None:
+            return lbfgs(problem, by_default(1e-8, 1e-4))
         if problem.penalty is not None:
             raise ValueError("penalty: EM takes none; use the default optimiser")
-        return EMOptimizer(chosen(1e-10, 1e-7), optimizer)
-    if not (
-        callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))
-    ):
+        return EMOptimizer(by_default(1e-10, 1e-7), given)
+    if not (callable(getattr(given, "init", None)) and callable(getattr(given, "update", None))):
         raise TypeError(
-            f"optimizer: expected None, jaxtmm.EM() or an optax optimiser, got {optimizer!r}"
+            f"optimizer: expected None, jaxtmm.EM() or an optax optimiser, got {given!r}"
         )
     key = jax.random.fold_in(read_key(key, None, "a noisy fit"), 1) if noisy else None
-    return OptaxOptimizer(chosen(1e-6, 1e-4), key, optimizer, batch_size)
+    return OptaxOptimizer(by_default(1e-6, 1e-4), key, given, options.batch_size, options.max_steps)
 
 
-def _template(model: Component, free: Any) -> tuple[Component, str]:
-    """What the optimiser moves, from a model or a batch of models; and a note for the message."""
-    if not (chosen := initial.free_parameters(model, free)):
-        return model, ""
-    template = initial.as_named(model, chosen)
-    if free is None and not initial.is_intact(template):
-        return model, BARE
-    return template, ""
-
-
-def _problem(template: Component, request: Request, free: Any, tied: Any, penalty: Any) -> Problem:
-    one = first_member(template) if request.layout.per_series else template
-    blocks = select(one, free, tied, request.joined or request.series.has_states)
-    model = request.model
-    burn_in = model._burn_in
-    summary, varies = (
-        Data(request.series, request.layout).summary(burn_in),
-        bool(time_varying(model)),
-    )
-    repeats = passes.repeats(passes.series_log_likelihood, request.method, model)
-    facts: dict[str, Any] = dict(burn_in=burn_in, timed=varies, repeats=repeats)
-    penalty = None if penalty is None else Partial(penalised, function("penalty", penalty))
-    return Problem(
-        template, request.method, penalty, summary, blocks, joined=request.joined, **facts
-    )
-
-
-def _with_starts(
-    problems: ProblemSet, starts: Any, key: Any, ready: Callable[[Any], Any]
+def _with_given_starts(
+    problems: ProblemSet,
+    start: Component,
+    request: Request,
+    options: _Options,
+    key: PRNGKeyArray | None,
 ) -> ProblemSet:
-    """The set with an axis of starts. `ready` makes a template of one of the user's models."""
+    """Add the axis of the starts that `starts=` asks for. `start` is the completed first one."""
+    starts, problem = options.starts, problems.problem
     if not isinstance(starts, Sequence):
-        if whole_number("starts", starts, 1) == 1:
+        if (count := whole_number("starts", starts, 1)) == 1:
             return problems
-        return with_random_starts(
-            problems, jax.random.fold_in(read_key(key, None, "starts"), 2), starts
-        )
+        key = jax.random.fold_in(read_key(key, None, "starts"), 2)
+        return with_random_starts(problems, key, count)
     if problems.layout.per_series:
         raise ValueError("starts: expected a number for a PerSeries model, got a list")
-    return dataclasses.replace(problems.with_problem(template=ready(starts)), starts=True)
+    others = [_complete(other, request, options.free) for other in starts]  # type: ignore[arg-type]
+    template = PerSeries.stack([start, *others]).model
+    if isinstance(problem.template, Named):
+        template = initial.as_named(template, initial.free_parameters(start, options.free))
+    elif problem.build is not None:
+        template = without_code(template)
+    return dataclasses.replace(problems.with_problem(template=template), starts=True)
 
 
-def _finished(
-    outcome: Outcome, problem: Problem, first: Optimizer, tolerance: Any, run: Callable
+def _polish(
+    outcome: Outcome,
+    problems: ProblemSet,
+    first: Optimizer,
+    options: _Options,
+    read: ReadBatches | None,
 ) -> Outcome:
-    """Let L-BFGS go on from where EM or an optax rule has stopped, and give the verdict.
+    """Let L-BFGS go on from where EM or an optax rule has stopped, and decide on convergence.
 
     Neither can tell a saddle from a maximum, and the gains of EM vanish in rounding long before it
     arrives. A noisy fit has no such check, nor has EM with a `min_count`, which no gradient keeps.
@@ -360,28 +322,53 @@ def _finished(
     if not (by_em or isinstance(first, OptaxOptimizer) and first.key is None):
         return outcome
     outcome = to_host(outcome)
-    status = outcome.progress.status
+    status = outcome.status
     going = (status == Status.CONVERGED) | (status == Status.STALLED) & by_em
     if not is_traced(going) and (not going.any() or (status == Status.RUNNING).any()):
         return outcome
-    slope = tolerance**0.5 if by_em and tolerance else tolerance
-    reached = dataclasses.replace(
-        problem,
-        template=eqx.combine(
-            eqx.filter(problem.template, eqx.is_array, inverse=True), outcome.model
-        ),
-    )
-    earlier = outcome.progress._replace(
+    # EM's tolerance is for a gain, which is about the square of a gradient.
+    tolerance = options.tolerance**0.5 if by_em and options.tolerance else options.tolerance
+    plain = options._replace(optimizer=None, tolerance=tolerance, batch_size=None)
+    optimizer = _choose_optimizer(problems.problem, plain, None)
+    rest = eqx.filter(problems.problem.template, eqx.is_array, inverse=True)
+    problems = problems.with_problem(template=eqx.combine(rest, outcome.model))
+    # This also stands for the result, if Ctrl-C comes before L-BFGS has any.
+    later = outcome._replace(
         status=namespace(status).where(going, np.int32(Status.RUNNING), status)
     )
-    later = outcome._replace(progress=earlier)
     with nullcontext() if is_traced(going) else stoppable():
-        later = run(reached, _driver(None, slope, problem, None, None), earlier=earlier)
+        later = optimise(problems, optimizer, options.max_steps, options.progress, read, later)
     later = later._replace(
         repaired=later.repaired | outcome.repaired, num_parameters=outcome.num_parameters
     )
-    sides = going, later, outcome
-    return eval_or_map_numpy(choose, (), sides, bool(going.ndim))
+    return eval_or_map_numpy(choose, (), (going, later, outcome), bool(going.ndim))
+
+
+def _message_context(problem: Problem, request: Request, notes: str) -> MessageContext:
+    model, columns = problem.template, request.labels.columns
+    if isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined:
+        notes += X_ROWS
+    return MessageContext(
+        narrow=problem.dtype.itemsize <= 4,
+        regimes=isinstance(request.model, RegimeModel),
+        burn_in=problem.burn_in,
+        columns=None if columns is None else tuple("y" if c is None else str(c) for c in columns),
+        notes=notes,
+    )
+
+
+def _warn_of_result(result: FitResult, request: Request, in_batches: bool) -> None:
+    """Give the warnings that need the fitted model."""
+    series = request.series
+    if request.joined or not is_readable(result._outcome):
+        return
+    if series.y.dtype == np.float32:
+        fitted = cast(unwrap(result.model).model, np.dtype(np.float32))
+        # Where a fit has collapsed or failed, its message is the one to read.
+        wanted = ~np.isin(result._outcome.status, _FAILED)
+        warn_of_lost_digits(fitted, series, request.layout.per_series, wanted=wanted)
+    if isinstance(request.method, Robust) and not (in_batches or series.has_states):
+        warn_of_missed_outliers(result._request("a check of outliers"))
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
@@ -389,7 +376,7 @@ def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
     y, lengths = request.series.y, request.series.length
     if is_traced(outcome) or not is_readable((y, lengths)):
         return outcome
-    failed = np.asarray(outcome.progress.status) != Status.CONVERGED
+    failed = np.asarray(outcome.status) != Status.CONVERGED
     if not failed.any() or request.joined:
         return outcome
     found: Any = np.array(outcome.redundant)
@@ -421,31 +408,19 @@ def _for_series(model: AnyModel, request: Request) -> Component:
     return model[own.positions(wanted.keys)].model
 
 
-def _setting(problem: Problem, request: Request, notes: str) -> MessageContext:
-    model, columns = problem.template, request.labels.columns
-    unseen = isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined
-    return MessageContext(
-        problem.dtype.itemsize <= 4,
-        isinstance(request.model, RegimeModel),
-        problem.burn_in,
-        None if columns is None else tuple("y" if name is None else str(name) for name in columns),
-        notes + X_ROWS * unseen,
-    )
-
-
 @_in_any_mode
 def fit(
     model: AnyModel,
     y: Any,
     *,
-    free: Any = None,
-    tied: str | Sequence[str] | Mapping[str, str] = (),
+    free: Free = None,
+    tied: Tied = (),
     states: Any = None,
-    optimizer: Any = None,
+    optimizer: "EM | GradientTransformation | None" = None,
     max_steps: int = 1000,
     tolerance: float | None = None,
     penalty: Callable[[Any], Any] | None = None,
-    starts: int | Sequence[Any] | None = None,
+    starts: int | Sequence[AnyModel] | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
     method: AbstractMethod | None = None,
@@ -488,117 +463,73 @@ def fit(
     """
     max_steps = whole_number("max_steps", max_steps, 0)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    shared = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
-    shared |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
-    model, batches, reader = initial.with_free_table(model, free), as_batches(y), None
-    again = None
-    if batches is not None and isinstance(model, PerSeries):
-        options = dict(free=free, tied=tied, optimizer=optimizer, tolerance=tolerance)
-        options |= dict(max_steps=max_steps, penalty=penalty, starts=starts, batch_size=batch_size)
-        each = partial(fit, **options, progress=False)
-        return fit_out_of_core(each, model, batches, shared, quiet=progress is False)
-    if batches is None:
-        # The result goes back to its data for standard errors and diagnostics.
-        request = make_request(model, y, may_lack=True, **shared).copied()  # type: ignore[arg-type]
-        if batch_size is not None and (request.layout.size is None or request.layout.per_series):
-            raise ValueError("batch_size: expected a batch of series that share one model")
-    elif starts is not None:
-        raise ValueError("starts: expected None for a model that all the Batches share")
-    else:
-        requests = partial(_requests, batches, model, shared)
-        request, reader = next(requests()), lambda: (Data(r.series, r.layout) for r in requests())
-    series, layout = request.series, request.layout
-
-    def complete(model: Component) -> Component:
-        model = cast(initial.with_free_table(model, free), series.y.dtype)
-        return initial.fill_from_data(validate(model, layout.per_series, True), series, layout)
-
-    def stacked(others: Sequence[Any]) -> Any:
-        batch = PerSeries.stack([start, *map(complete, others)]).model
-        chosen = initial.free_parameters(start, free)
-        if isinstance(template, Named):
-            return initial.as_named(batch, chosen)
-        return batch if problem.build is None else without_code(batch)
-
-    # Read and match are done. Now choose what to move, and the optimiser that moves it.
-    start = complete(copy_numpy_arrays(_for_series(model, request)))
-    template, notes = _template(start, free)
-    problem = _problem(template, request, free, tied, penalty)
-    one = first_member(template) if layout.per_series else template
-    if isinstance(optimizer, EM):
-        problem = dataclasses.replace(problem, pseudocount=float(optimizer.pseudocount))
-        if isinstance(one, Named) and not all(part.direct for part in one.parts):
-            optimizer, notes = None, notes + NO_EM
-        else:
-            require_closed_form(one, request.method, problem.blocks)
-    driver = _driver(optimizer, tolerance, problem, batch_size, key)
-    if max_steps and states is None and penalty is None:
-        check_identifiability(problem, one, request)
-    given, problem = problem, with_traces(problem, one, request)
-    template = problem.template
-
-    if reader is not None:
-        # Scales and tolerances depend on the amount of data, so `Batches` are read once to measure
-        # it.
-        measured = [(data.summary(problem.burn_in), data.checksum()) for data in reader()]
-        extents, sums = zip(*measured, strict=True)
-        again = partial(read_unchanged, reader, sum(sums))
-        steps, variances, scored = map(np.stack, zip(*extents, strict=True))
-        problem = dataclasses.replace(
-            problem, summary=DataSummary(steps.sum(), variances.min(), scored.sum())
-        )
-    problems = whole = ProblemSet(problem.with_held_entries(), series, layout)
-    # Hidden regimes give a likelihood many maxima, so such a model gets several starts by default.
-    hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
-    if starts is not None:
-        problems = _with_starts(
-            dataclasses.replace(problems, problem=problem), starts, key, stacked
-        )
-        problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
-    elif hidden and max_steps and reader is None and not isinstance(driver, OptaxOptimizer):
-        problems = dataclasses.replace(
-            with_random_starts(problems, fixed_key(), _USUAL_STARTS), prefer_first=True
-        )
-
-    def run(
-        problem: Problem, driver: Optimizer, problems: ProblemSet = whole, earlier: Any = None
-    ) -> Outcome:
-        if reader is not None:
-            return run_batches(problem, reader, driver, max_steps, progress, earlier)
-        return run_problems(
-            dataclasses.replace(problems, problem=problem), driver, max_steps, progress, earlier
-        )
-
-    # What follows the climb concerns the best start alone, so this has no axis of starts.
-    problem = dataclasses.replace(problems.problem, template=template)
-    outcome = _finished(run(problems.problem, driver, problems), problem, driver, tolerance, run)
-    if problem.build is not None:
-        outcome = outcome._replace(model=with_code(outcome.model, given.template))
-    starts = problems.lead[-1] if problems.starts else 1
-    code_key = None if problem.code_key is None else partial(code_key_of, given, request)
-    context = FitContext(
-        dataclasses.replace(whole, problem=problem),
-        again,
-        None if reader else request,
-        starts,
-        code_key=code_key,
+    options = _Options(
+        free, tied, optimizer, max_steps, tolerance, penalty, starts, batch_size, progress
     )
+    data = dict(method=method, inputs=inputs, lengths=lengths, key=key, mesh=mesh)
+    data |= dict(regimes=regimes, auxiliary=auxiliary, states=states)
+    model = initial.with_free_table(model, free)
+    batches = as_batches(y)
+    if batches is not None and isinstance(model, PerSeries):
+        fit_one_batch = partial(fit, **options._replace(progress=False)._asdict())
+        return fit_out_of_core(fit_one_batch, model, batches, data, quiet=progress is False)
+    request, read = _read_data(model, y, batches, data, options)
+
+    # Choose what to move, and the optimiser that moves it.
+    start = _complete(copy_numpy_arrays(_for_series(model, request)), request, free)
+    template, notes = _template(start, free)
+    one = first_member(template) if request.layout.per_series else template
+    given = _problem(template, one, request, options)
+    if isinstance(optimizer, EM):
+        if isinstance(one, Named) and not all(part.direct for part in one.parts):
+            options = options._replace(optimizer=None)
+            notes += NO_EM
+        else:
+            require_closed_form(one, request.method, given.blocks)
+    chosen = _choose_optimizer(given, options, key)
+    if max_steps and states is None and penalty is None:
+        check_identifiability(given, one, request)
+    problem = with_traces(given, one, request)
+    read_again = None
+    if read is not None:
+        problem, checksum = _with_summary_of_batches(problem, read)
+        read_again = partial(read_unchanged, read, checksum)
+
+    # Add the starts. Hidden regimes give a likelihood many maxima, so they get several by default.
+    problems = ProblemSet(problem, request.series, request.layout)
+    if starts is not None:
+        problems = _with_given_starts(problems, start, request, options, key)
+    problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
+    hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
+    if (
+        starts is None
+        and hidden
+        and max_steps
+        and read is None
+        and not isinstance(chosen, OptaxOptimizer)
+    ):
+        problems = with_random_starts(problems, fixed_key(), _USUAL_STARTS)
+        problems = dataclasses.replace(problems, prefer_first=True)
+
+    outcome = optimise(problems, chosen, max_steps, progress, read)
+    num_starts = problems.lead[-1] if problems.starts else 1
+    # What follows concerns the best start alone, so it has no axis of starts.
+    problem = dataclasses.replace(problems.problem, template=problem.template)
+    problems = ProblemSet(problem, request.series, request.layout)
+    outcome = _polish(outcome, problems, chosen, options, read)
+
+    if problem.build is not None:
+        outcome = outcome._replace(model=with_code(outcome.model, template))
+    code_key = None if problem.code_key is None else partial(code_key_of, given, request)
     result = FitResult.of(
         _with_redundant_channels(outcome, request),
-        context,
-        given.template,
-        _setting(given, request, notes),
+        FitContext(problems, read_again, None if read else request, num_starts, code_key=code_key),
+        template,
+        _message_context(given, request, notes),
         initial.derived_fields(one, free, problem.blocks),
         request,
     )
-    if isinstance(given.template, Parametric) and is_readable(outcome):
+    if isinstance(template, Parametric) and is_readable(outcome):
         vars(result)["model"] = result.model  # later, `build` might read other values
-    if series.y.dtype == np.float32 and not request.joined and is_readable(outcome):
-        fitted = cast(unwrap(result.model).model, np.dtype(np.float32))
-        # Where a fit has collapsed or failed, its message is the one to read.
-        sound = ~np.isin(outcome.progress.status, _UNSOUND)
-        warn_of_lost_digits(fitted, series, layout.per_series, wanted=sound)
-    if isinstance(request.method, Robust) and reader is None and is_readable(outcome):
-        if not (request.joined or series.has_states):
-            warn_of_missed_outliers(result._request("a check of outliers"))
+    _warn_of_result(result, request, in_batches=read is not None)
     return result

@@ -5,19 +5,19 @@ and the fit has converged only if the slope is small in those as well.
 """
 
 import dataclasses
-from abc import abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimizer import (
+    Fit,
     Optimizer,
     ParameterInfo,
+    Point,
     Progress,
-    Standing,
     Status,
     branch,
     dot,
@@ -26,7 +26,7 @@ from jaxtmm.learning.optimizer import (
     times,
     where,
 )
-from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.learning.problem import Problem
 from jaxtmm.runtime.tracing import namespace
 
 # --------------------------------------------------------------------------------------------------
@@ -107,24 +107,6 @@ class DiagonalScaling(NamedTuple):
 MOST_TRIES = 20
 # No variance or odds change by more than e to this power in a step.
 _LONGEST_LOG_STEP = 3.0
-_ROUNDING = {size: 32 * float(np.finfo(f"f{size}").eps) for size in (4, 8)}
-
-
-class Point(NamedTuple):
-    """Coordinates, with the loss and its slope there."""
-
-    theta: Float[Array, "P *N"]
-    loss: Float[Array, "*N"]
-    gradient: Float[Array, "P *N"]
-
-    @property
-    def finite(self) -> Bool[Array, "*N"]:
-        return (abs(self.loss) < np.inf) & namespace(self.gradient).isfinite(self.gradient).all(0)
-
-    @property
-    def rounding(self) -> Float[Array, "*N"]:
-        """The change in the loss that rounding can explain."""
-        return _ROUNDING[self.loss.dtype.itemsize] * (1 + abs(self.loss))
 
 
 class LineSearch(NamedTuple):
@@ -213,7 +195,7 @@ class _State(NamedTuple):
     `first` says that the next measurement is of the point itself, where a descent begins.
     """
 
-    standing: Standing
+    progress: Progress
     point: Point
     line: LineSearch
     memory: _Memory
@@ -228,77 +210,9 @@ def has_collapsed(info: ParameterInfo, point: Point) -> Bool[Array, "*N"]:
     return ((point.theta < -info.headroom) & (point.gradient > 1e-4)).any(0)
 
 
-class _Recorded(NamedTuple):
-    """A climber's state in a compiled program, with its history."""
-
-    climb: Any
-    history: Float[Array, " max_steps+1"]
-
-    @property
-    def progress(self) -> Progress:
-        return Progress(self.climb.standing.status, self.climb.standing.steps, self.history)
-
-
-class Climber(Optimizer):
-    """A driver that measures only the loss and its slope, and so can run on the host too.
-
-    Its state has a `standing`, and a `point` that is the best so far. It is no equinox module, as
-    each call of such a method would cost the host more than the step itself.
-    """
-
-    @abstractmethod
-    def start(self, info: ParameterInfo, max_steps: int) -> Any:
-        """The first state."""
-
-    @abstractmethod
-    def trial(self, info: ParameterInfo, state: Any) -> Float[Array, "P *N"]:
-        """The coordinates to measure next."""
-
-    @abstractmethod
-    def advance(self, info: ParameterInfo, state: Any, trial: Point) -> Any:
-        """The next state, given that measurement."""
-
-    @abstractmethod
-    def with_standing(self, state: Any, standing: Standing) -> Any:
-        """The state with another standing."""
-
-    def going_on(self, state: Any, status: Array, steps: Array) -> Any:
-        """The first state after another optimiser's steps. The last of those is recorded again."""
-        return self.with_standing(state, state.standing._replace(status=status, steps=steps - 1))
-
-    def advanced(self, info: ParameterInfo, state: Any, trial: Point) -> Any:
-        """`advance`, for fits of which some may have ended. Those stay as they are."""
-        following, running = (
-            self.advance(info, state, trial),
-            state.standing.status == int(Status.RUNNING),
-        )
-        return pick(running, following, state)
-
-    def begin(self, problem: Problem, max_steps: int) -> _Recorded:
-        history = Progress.begin(problem.summary.steps, max_steps).history
-        return _Recorded(self.start(ParameterInfo.of(problem), max_steps), history)
-
-    def resumed(self, state: _Recorded, progress: Progress) -> _Recorded:
-        return _Recorded(self.going_on(state.climb, *progress[:2]), progress.history)
-
-    def measure(self, problem: Problem, state: _Recorded, data: Data, share: Any = 1.0) -> Any:
-        theta = self.trial(ParameterInfo.of(problem), state.climb)
-        return jax.value_and_grad(problem.loss(data, share=share))(theta)
-
-    def absorb(self, problem: Problem, state: _Recorded, measured: Any, data: Data | None) -> Any:
-        info, before = ParameterInfo.of(problem), state.progress
-        climb = self.advance(info, state.climb, Point(self.trial(info, state.climb), *measured))
-        moved, height = climb.standing.steps != before.steps, -climb.point.loss * problem.count
-        return _Recorded(climb, before.recorded(moved, height).history)
-
-    def best(self, problem: Problem, state: _Recorded) -> tuple[Values, Array]:
-        point = state.climb.point
-        return problem.values(point.theta), -point.loss * problem.count
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LBFGS(Climber):
+class LBFGS(Optimizer[_State]):
     """The default optimiser.
 
     Attributes:
@@ -306,12 +220,14 @@ class LBFGS(Climber):
     """
 
     tolerance: Array
+    runs_in_numpy: ClassVar[bool] = True
 
-    def start(self, info: ParameterInfo, max_steps: int) -> _State:
+    def init(self, fit: Fit, progress: Progress) -> _State:
+        info = fit.info
         xp, none = info.xp, info.each(0)
         theta, zero = xp.zeros_like(info.entries), xp.zeros_like(info.steps)
         return _State(
-            Standing.begin(info.steps, max_steps),
+            progress,
             Point(theta, zero + xp.inf, theta),
             LineSearch(theta, zero, zero, none),
             _Memory.empty(theta),
@@ -325,10 +241,8 @@ class LBFGS(Climber):
         """The state that begins a new descent from a better point."""
         return state._replace(point=point, stuck=info.each(0), first=info.each(True))
 
-    def with_standing(self, state: _State, standing: Standing) -> _State:
-        return state._replace(standing=standing)
-
-    def trial(self, info: ParameterInfo, state: _State) -> Float[Array, "P *N"]:
+    def ask(self, fit: Fit, state: _State) -> Float[Array, "P *N"]:
+        info = fit.info
         (theta, _, gradient), line, scaling = state.point, state.line, state.scaling
         probe = partial(scaling.move, info, gradient)
         move = branch(scaling.running, probe, lambda: line.length * line.direction)
@@ -347,8 +261,12 @@ class LBFGS(Climber):
         direction, kept = branch(dot(step, gradient) > 0, lambda: (step, memory), steepest)
         return LineSearch.along(info, -scales * direction), kept
 
-    def advance(self, info: ParameterInfo, state: _State, trial: Point) -> _State:
-        xp, (standing, point, line, memory, scaling, age, stuck, first) = info.xp, state
+    def tell(
+        self, fit: Fit, state: _State, theta: Array, evaluation: tuple[Array, Array]
+    ) -> _State:
+        info = fit.info
+        trial = Point(theta, *evaluation)
+        xp, (progress, point, line, memory, scaling, age, stuck, first) = info.xp, state
         none, finite = info.each(0), trial.finite
         probing, searching = scaling.running & ~first, ~scaling.running & ~first
         move, noise, gain = trial.theta - point.theta, point.rounding, point.loss - trial.loss
@@ -363,7 +281,7 @@ class LBFGS(Climber):
         )
         accepted = first | leapt | searching & found
         point = pick(accepted, trial, point)
-        standing = Standing(standing.status, increment_if(standing.steps, accepted), standing.most)
+        progress = progress.stepped(accepted)
         age = increment_if(age, searching & found)
 
         gradient_norm = abs(point.gradient * scaling.scales).max(0)
@@ -387,7 +305,7 @@ class LBFGS(Climber):
 
         following = branch((accepted | fresh) & ~scaling.running, aimed, lambda: (line, memory))
         unprobed = over & flat & ~scaling.running
-        standing = standing.ended(
+        progress = progress.ended(
             (first & ~finite, Status.BAD_START),
             (has_collapsed(info, point), Status.COLLAPSED),
             (confirmed | unprobed, Status.CONVERGED),
@@ -396,7 +314,7 @@ class LBFGS(Climber):
             (stuck > 1, Status.STALLED),
         )
         return _State(
-            standing, point, *following, scaling, where(over, none, age), stuck, info.each(False)
+            progress, point, *following, scaling, where(over, none, age), stuck, info.each(False)
         )
 
 
@@ -432,12 +350,12 @@ class _Check(NamedTuple):
 
 
 class _CheckState(NamedTuple):
-    inner: Any
+    inner: _State
     check: _Check
 
     @property
-    def standing(self) -> Standing:
-        return self.inner.standing
+    def progress(self) -> Progress:
+        return self.inner.progress
 
     @property
     def point(self) -> Point:
@@ -474,7 +392,7 @@ def _eigh(matrix: Float[Array, "P P *N"], due: Bool[Array, "*N"]) -> tuple[Any, 
     return spectrum, axes
 
 
-def _aimed(info: ParameterInfo, inner: Any, check: _Check, due: Bool[Array, "*N"]) -> _Check:
+def _aimed(info: ParameterInfo, inner: _State, check: _Check, due: Bool[Array, "*N"]) -> _Check:
     """Newton's step with every curvature taken as positive, plus a push off any saddle."""
     xp, least, scales = info.xp, _settings(info)[1], inner.scaling.scales
     # A probe that left the valid region tells nothing of its coordinate. Under `vmap` this runs at
@@ -495,21 +413,21 @@ def _aimed(info: ParameterInfo, inner: Any, check: _Check, due: Bool[Array, "*N"
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SecondOrderCheck(Climber):
+class SecondOrderCheck(Optimizer[_CheckState]):
     """L-BFGS, whose convergence stands only once the curvature confirms it."""
 
     inner: LBFGS
+    runs_in_numpy: ClassVar[bool] = True
 
-    def start(self, info: ParameterInfo, max_steps: int) -> _CheckState:
-        xp, inner = info.xp, self.inner.start(info, max_steps)
+    def init(self, fit: Fit, progress: Progress) -> _CheckState:
+        info = fit.info
+        xp, inner = info.xp, self.inner.init(fit, progress)
         zero, size = inner.line.length, len(info.entries)
         hessian = xp.zeros((size, *info.entries.shape), info.entries.dtype)
         return _CheckState(inner, _Check(info.each(-1), hessian, inner.line, zero, zero))
 
-    def with_standing(self, state: _CheckState, standing: Standing) -> _CheckState:
-        return _CheckState(self.inner.with_standing(state.inner, standing), state.check)
-
-    def trial(self, info: ParameterInfo, state: _CheckState) -> Float[Array, "P *N"]:
+    def ask(self, fit: Fit, state: _CheckState) -> Float[Array, "P *N"]:
+        info = fit.info
         inner, (place, _, line, *_) = state
 
         def checking() -> Array:
@@ -517,23 +435,31 @@ class SecondOrderCheck(Climber):
             move = pick(place < 2 * len(probe), probe, line.length * line.direction)
             return inner.point.theta + move
 
-        return branch(place < 0, partial(self.inner.trial, info, inner), checking)
+        return branch(place < 0, partial(self.inner.ask, fit, inner), checking)
 
-    def advance(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
-        sides = (partial(side, info, state, trial) for side in (self._descend, self._check))
-        return branch(state.check.place < 0, *sides)
+    def tell(
+        self, fit: Fit, state: _CheckState, theta: Array, evaluation: tuple[Array, Array]
+    ) -> _CheckState:
+        trial = Point(theta, *evaluation)
+        return branch(
+            state.check.place < 0,
+            lambda: self._descend(fit, state, trial),
+            lambda: self._check(fit.info, state, trial),
+        )
 
-    def _descend(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
+    def _descend(self, fit: Fit, state: _CheckState, trial: Point) -> _CheckState:
         """A step of L-BFGS, whose convergence starts a check."""
-        xp, inner = info.xp, self.inner.advance(info, state.inner, trial)
+        info = fit.info
+        xp = info.xp
+        inner = self.inner.tell(fit, state.inner, trial.theta, (trial.loss, trial.gradient))
 
         def checking() -> _CheckState:
-            standing = inner.standing._replace(status=info.each(int(Status.RUNNING)))
+            progress = inner.progress._replace(status=info.each(int(Status.RUNNING)))
             hessian = xp.zeros_like(state.check.hessian)
             fresh = state.check._replace(place=info.each(0), hessian=hessian)
-            return _CheckState(inner._replace(standing=standing), fresh)
+            return _CheckState(inner._replace(progress=progress), fresh)
 
-        stopped = inner.standing.status == int(Status.CONVERGED)
+        stopped = inner.progress.status == int(Status.CONVERGED)
         return branch(stopped, checking, lambda: _CheckState(inner, state.check))
 
     def _check(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
@@ -557,22 +483,22 @@ class SecondOrderCheck(Climber):
         over = searching & (found | (line.tries >= MOST_TRIES))
         gained = over & finite & (point.loss - trial.loss > enough)
         settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
-        failed, last = over & ~gained, inner.standing.steps >= inner.standing.most
-        standing = inner.standing.with_status(
+        failed, last = over & ~gained, inner.progress.steps >= inner.progress.max_steps
+        progress = inner.progress.with_status(
             (due & _at_a_unit_root(info, point, hessian), Status.UNIT_ROOT),
             (failed & (check.lowest < -1e-2), Status.SADDLE),
             (failed & (check.promised > 100 * enough), Status.STALLED),
             (failed | settled, Status.CONVERGED),
             (gained & last, Status.OUT_OF_STEPS),
         )
-        stays = _CheckState(inner._replace(standing=standing), check)
+        stays = _CheckState(inner._replace(progress=progress), check)
         moved = _CheckState(
             self.inner.moved_to(info, inner, trial), check._replace(place=info.each(-1))
         )
         return pick(gained & ~last, moved, stays)
 
 
-def lbfgs(problem: Problem, tolerance: Any) -> Climber:
+def lbfgs(problem: Problem, tolerance: Any) -> Optimizer:
     """The default optimiser for a problem."""
     small = problem.size <= MOST_COORDINATES
     return SecondOrderCheck(LBFGS(tolerance)) if small else LBFGS(tolerance)

@@ -3,28 +3,28 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxtmm.engine import eager
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.eager import LeadingAxes
 from jaxtmm.engine.series import Series, rounded_length
-from jaxtmm.learning.optimizer import Progress, Status
-from jaxtmm.learning.problem import Data, DataSummary, Problem, Values
+from jaxtmm.learning.problem import Data, DataSummary, Problem
 from jaxtmm.models.component import Component
-from jaxtmm.models.recipe import Named
-from jaxtmm.numerics.linalg import choose
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
 from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
-from jaxtmm.runtime.tracing import is_readable, namespace, to_device
+from jaxtmm.runtime.tracing import is_readable, to_device, with_floats_traced
+
+# Reads data that is in `Batches`, from the first batch each time that it is called.
+ReadBatches = Callable[[], Iterator[Data]]
 
 
 @record
@@ -51,11 +51,24 @@ class ProblemSet:
         """The set with some fields of its problem replaced."""
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
 
-    def with_floats_traced(self, run: Callable[["ProblemSet"], Any]) -> Any:
-        """See `Problem.with_floats_traced`."""
-        return self.problem.with_floats_traced(
-            lambda problem: run(dataclasses.replace(self, problem=problem)), self.lead
+    def with_floats_traced(
+        self, probe: Callable[[Problem, Data], PyTree], purpose: Hashable
+    ) -> "ProblemSet":
+        """Put arrays in place of the problem's Python floats, if `probe` can be traced with them."""
+
+        def with_parts(template: Component, others: tuple) -> "ProblemSet":
+            return self.with_problem(template=template, method=others[0], penalty=others[1])
+
+        problem = self.problem
+        parts = with_floats_traced(
+            lambda *parts: with_parts(*parts).map(probe),
+            problem.template,
+            (problem.method, problem.penalty),
+            self.lead,
+            problem.dtype,
+            (purpose, problem.code_key, jax.tree.structure(self.series)),
         )
+        return with_parts(*parts)
 
     def _apart(self) -> tuple[Problem, tuple[Any, DataSummary]]:
         """What all series share of the problem, and what each may have of its own."""
@@ -111,67 +124,6 @@ def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *r
     return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
 
 
-class Outcome(NamedTuple):
-    """What one fit gives. `objective` is the log-likelihood less the penalty.
-
-    `redundant` is as `verdicts.redundant_channel` gives it. It is filled in for a fit that failed.
-    """
-
-    model: PyTree
-    values: tuple[Array, ...]
-    log_likelihood: Array
-    objective: Array
-    progress: Progress
-    num_parameters: Array
-    num_observations: Array
-    repaired: Array
-    redundant: Array
-
-    @classmethod
-    def of(cls, problem: Problem, values: Values, height: Array, progress: Progress) -> "Outcome":
-        """From the values that a fit reached, and their log-likelihood."""
-        model, repaired = problem.finished(values)
-        model, start = (eqx.filter(m, eqx.is_array) for m in (model, problem.template))
-        if not any(block.tied for block in problem.blocks) and not isinstance(model, Named):
-            model = choose(progress.steps <= 0, start, model)
-        empty = progress.status == Status.NO_DATA
-        height, count = jnp.where(empty, 0, height), problem.active().sum()
-        # A prior makes up for missing data, and a network's weights often outnumber it.
-        lenient = problem.penalty is not None or any(b.weights for b in problem.blocks)
-        short = (problem.summary.scored < (1 if lenient else count.astype(problem.dtype))) & ~empty
-        progress = progress._replace(
-            status=jnp.where(short, int(Status.TOO_SHORT), progress.status)
-        )
-        rest = count, problem.summary.steps, repaired, jnp.full(2, -1, jnp.int32)
-        return cls(model, values, height, height - problem.cost(values), progress, *rest)
-
-    def with_arrays_of(self, template: Component) -> "Outcome":
-        """The outcome without the arrays that stood for a template's Python floats."""
-        if float not in map(type, jax.tree.leaves(template)):
-            return self
-        return self._replace(
-            model=jax.tree.map(lambda a, b: b if eqx.is_array(a) else None, template, self.model)
-        )
-
-    def of_best_start(self, prefer_first: bool) -> "Outcome":
-        """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""
-        xp, status, axis = namespace(self.objective), self.progress.status, self.objective.ndim - 1
-        height = xp.nan_to_num(self.objective, nan=-xp.inf)
-        sound = (status != Status.COLLAPSED) & xp.isfinite(self.objective)
-        wanted = sound | ~sound.any(-1, keepdims=True)
-        if prefer_first:
-            # The same optimum under other labels of the regimes is no reason to leave.
-            margin = 1e-2 + 100 * xp.finfo(height.dtype).eps * abs(height)
-            wanted = (status == Status.CONVERGED) & (height - margin > height[..., :1])
-        index = xp.where(wanted, height, -xp.inf).argmax(-1)
-
-        def chosen(array: Array) -> Array:
-            places = index[(..., *[None] * (array.ndim - axis))]
-            return xp.take_along_axis(array, places, axis).squeeze(axis)
-
-        return jax.tree.map(chosen, self)
-
-
 # --------------------------------------------------------------------------------------------------
 # The loss and its slope for each fit of a `ProblemSet`, measured from Python.
 
@@ -220,7 +172,7 @@ class KernelObjective(Objective):
             return None
         lead, each = problems.lead, layout.per_series
         count, pooled = math.prod(lead), 1 if each else layout.size or 1
-        problem = problem.quickly_opened(series)
+        problem = problem.with_exact_start(series)
         own_starts = lead[-1] if problems.starts else 1
         own, starts = np.arange(count) // own_starts, max(starts, own_starts)
         of_fit, none = (bool(lead) or starts > 1, False), (False, False)
@@ -283,7 +235,7 @@ class KernelObjective(Objective):
 def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
     """The problems come flat, which makes each of many calls cheaper."""
     problems = skeleton.filled(arrays)
-    return problems.map(lambda problem, data, x: jax.value_and_grad(problem.loss(data))(x), thetas)
+    return problems.map(lambda problem, data, x: problem.loss_and_gradient(x, data), thetas)
 
 
 class CompiledObjective(Objective):
@@ -297,3 +249,33 @@ class CompiledObjective(Objective):
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = _slopes(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))
         return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)
+
+
+class BatchesObjective(Objective):
+    """The objective of one fit, whose data is read a batch at a time at every evaluation."""
+
+    def __init__(self, problem: Problem, read: ReadBatches) -> None:
+        self._problem = problem
+        self._read = read
+
+    def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        loss, gradient = sum_over_batches(
+            Problem.loss_and_gradient, self._read, self._problem, thetas[0]
+        )
+        return np.asarray(loss)[None], np.asarray(gradient)[None]
+
+
+@eqx.filter_jit
+def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return function(*arguments)
+
+
+def sum_over_batches(
+    function: Callable[..., PyTree], read: ReadBatches, *arguments: PyTree
+) -> PyTree:
+    """Add up `function(*arguments, data, share)`. The share is 1 for the first batch, and then 0."""
+    total = None
+    for data in read():
+        part = _call(function, *arguments, data, np.asarray(total is None, data.series.y.dtype))
+        total = jax.block_until_ready(part if total is None else jax.tree.map(jnp.add, total, part))
+    return total

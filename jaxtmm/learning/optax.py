@@ -1,15 +1,17 @@
 """Any optax optimiser, with minibatches and Monte Carlo likelihoods."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtmm.learning.lbfgs import DiagonalScaling, Point, has_collapsed
-from jaxtmm.learning.optimizer import Optimizer, ParameterInfo, Progress, Status
-from jaxtmm.learning.problem import Data, Problem, Values
+from jaxtmm.learning.lbfgs import DiagonalScaling, has_collapsed
+from jaxtmm.learning.optimizer import Fit, Optimizer, Point, Progress, Status
+from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.numerics.linalg import choose
 
 # --------------------------------------------------------------------------------------------------
@@ -54,14 +56,24 @@ class OptaxAdaptor(NamedTuple):
             with jax.numpy_dtype_promotion("standard"):
                 move, own = rule.update(gradient, own, given, **extras)
         except (TypeError, AttributeError) as error:
-            raise TypeError(f"optimizer: {_why_not(str(error), extras)}") from error
+            step = partial(rule.update, gradient, own, given)
+            raise TypeError(f"optimizer: {_explain_failure(step, extras, error)}") from error
         return (
             (move, (own, None)) if lag is None else (move.fast, (own, lag + move.slow - move.fast))
         )
 
 
-def _why_not(error: str, extras: dict[str, Any]) -> str:
-    if "value_fn" in error and "value_fn" not in extras:
+def _takes_a_step(step: Callable[..., Any], extras: dict[str, Any]) -> bool:
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            jax.eval_shape(lambda: step(**extras))
+    except (TypeError, AttributeError):
+        return False
+    return True
+
+
+def _explain_failure(step: Callable[..., Any], extras: dict[str, Any], error: Exception) -> str:
+    if "value_fn" not in extras and _takes_a_step(step, extras | {"value_fn": jnp.sum}):
         return (
             "this optax rule searches along a line, which needs all the data at once and not in "
             "Batches. Leave optimizer out for jaxtmm's own L-BFGS, which takes Batches."
@@ -80,7 +92,18 @@ _MOST_FAILURES = 40
 
 
 class _State(NamedTuple):
-    """`point` is the last finite one, and `failures` counts the trials since."""
+    """Where an optax optimiser stands.
+
+    Attributes:
+        progress: the status and the number of steps taken.
+        trial: the coordinates to evaluate next.
+        point: the last point whose loss was finite.
+        best: the point to report.
+        memory: the state of the optax rule.
+        scaling: the scales of the coordinates.
+        failures: the number of trials since `point`.
+        losses: the loss after each step if the fit is noisy, and otherwise None.
+    """
 
     progress: Progress
     trial: Float[Array, " P"]
@@ -89,6 +112,7 @@ class _State(NamedTuple):
     memory: Any
     scaling: DiagonalScaling
     failures: Int[Array, ""]
+    losses: Float[Array, " max_steps+1"] | None
 
 
 def _levelled(history: Array) -> Bool[Array, ""]:
@@ -100,7 +124,7 @@ def _levelled(history: Array) -> Bool[Array, ""]:
     return jnp.abs(last.mean() - before.mean()) <= 3 * jnp.diff(last).std() / size**0.5
 
 
-class OptaxOptimizer(eqx.Module, Optimizer):
+class OptaxOptimizer(eqx.Module, Optimizer[_State]):
     """Steps by an optax rule, on the loss for each observed step.
 
     Attributes:
@@ -108,33 +132,34 @@ class OptaxOptimizer(eqx.Module, Optimizer):
         key: for minibatches and Monte Carlo methods, or None.
         optimizer: the rule.
         batch_size: the number of series in a step, or None for all.
+        max_steps: the number of steps that a noisy fit takes.
     """
 
     tolerance: Array
     key: Any
     optimizer: Any = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
 
     def _weights(self, problem: Problem) -> Array:
         """The starting weights of networks, so that weight decay pulls toward zero."""
         return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
 
-    def begin(self, problem: Problem, max_steps: int) -> _State:
-        theta, scaling = problem.zero, DiagonalScaling.first(ParameterInfo.of(problem))
+    def init(self, fit: Fit, progress: Progress) -> _State:
+        problem = fit.problem
+        assert problem is not None
+        theta = problem.zero
+        scaling = DiagonalScaling.first(fit.info)
         if problem.method.needs_key:
-            # Resampling makes the slope jump, so that its changes show no curvature.
+            # Resampling makes the gradient jump, so that its changes show no curvature.
             scaling = scaling._replace(end=jnp.int32(0), scales=jnp.ones_like(theta))
         point = Point(theta, jnp.asarray(jnp.inf, theta.dtype), theta)
         memory = OptaxAdaptor(self.optimizer).init(self._weights(problem))
-        return _State(
-            Progress.begin(problem.summary.steps, max_steps),
-            theta,
-            point,
-            point,
-            memory,
-            scaling,
-            jnp.int32(0),
-        )
+        losses = None if self.key is None else jnp.zeros(self.max_steps + 1, theta.dtype)
+        return _State(progress, theta, point, point, memory, scaling, jnp.int32(0), losses)
+
+    def ask(self, fit: Fit, state: _State) -> Float[Array, " P"]:
+        return state.trial
 
     def _loss(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
         if self.key is None:
@@ -144,13 +169,19 @@ class OptaxOptimizer(eqx.Module, Optimizer):
         )
         return problem.loss(*data.redrawn(key, self.batch_size), share)
 
-    def measure(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
-        return jax.value_and_grad(self._loss(problem, state, data, share))(state.trial)
+    def evaluate(
+        self, problem: Problem, state: _State, theta: Array, data: Data, share: ArrayLike
+    ) -> tuple[Array, Array]:
+        return jax.value_and_grad(self._loss(problem, state, data, share))(theta)
 
-    def absorb(self, problem: Problem, state: _State, measured: Any, data: Data | None) -> _State:
-
-        progress, theta, point, best, memory, scaling, failures = state
-        info, trial, first = ParameterInfo.of(problem), Point(theta, *measured), progress.steps < 0
+    def tell(
+        self, fit: Fit, state: _State, theta: Array, evaluation: tuple[Array, Array]
+    ) -> _State:
+        info, problem, data = fit
+        assert problem is not None
+        progress, _, point, best, memory, scaling, failures, losses = state
+        trial = Point(theta, *evaluation)
+        first = progress.steps < 0
         probing = scaling.running & ~first
         change = jnp.where(trial.finite, trial.gradient - point.gradient, jnp.nan)
         scaling = choose(probing, scaling.absorb(info, theta - point.theta, change), scaling)
@@ -158,7 +189,9 @@ class OptaxOptimizer(eqx.Module, Optimizer):
         point = choose(accepted, trial, point)
         # The lowest of many noisy losses is only the luckiest, so a noisy fit keeps its last point.
         best = choose(accepted & ~(point.loss > best.loss) | (self.key is not None), point, best)
-        progress = progress.recorded(accepted, -point.loss * problem.count)
+        progress = progress.stepped(accepted)
+        if losses is not None:
+            losses = losses.at[progress.steps].set(point.loss)
 
         scales, shift = scaling.scales, self._weights(problem)
         extras: dict[str, Any] = {"value": point.loss, "grad": point.gradient * scales}
@@ -176,19 +209,25 @@ class OptaxOptimizer(eqx.Module, Optimizer):
         failures = jnp.where(accepted | probing, 0, failures + 1)
 
         flat = stepping & (jnp.abs(extras["grad"]).max() <= self.tolerance)
-        last = progress.steps >= len(progress.history) - 1
+        last = progress.steps >= progress.max_steps
         progress = progress.ended(
             (~point.finite, Status.BAD_START),
             (has_collapsed(info, point), Status.COLLAPSED),
             (flat, Status.CONVERGED)
-            if self.key is None
-            else (last & _levelled(progress.history), Status.LEVELLED),
+            if losses is None
+            else (last & _levelled(losses), Status.LEVELLED),
             (failures >= _MOST_FAILURES, Status.STALLED),
         )
         return _State(
-            progress, theta, point, best, choose(stepping, updated, memory), scaling, failures
+            progress,
+            theta,
+            point,
+            best,
+            choose(stepping, updated, memory),
+            scaling,
+            failures,
+            losses,
         )
 
-    def best(self, problem: Problem, state: _State) -> tuple[Values, Array | None]:
-        known = -state.best.loss * problem.count if self.batch_size is None else None
-        return problem.values(state.best.theta), known
+    def best(self, state: _State) -> tuple[Array, Array | None]:
+        return state.best.theta, state.best.loss if self.batch_size is None else None

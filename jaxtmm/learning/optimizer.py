@@ -1,15 +1,25 @@
-"""The protocol of an optimiser, and what an optimiser is told about the parameters."""
+"""The protocol of an optimiser, and what an optimiser is told about the parameters.
+
+An optimiser has no loop of its own. It is asked for a point, and is then told what the data says
+there. So the data is read at one place in the program, which keeps compilation short, and it can
+come a batch at a time. `loop.py` has the loops.
+
+The default optimiser is written once, for JAX and NumPy arrays. Under `jit` it is compiled. In a
+bare fit it runs in NumPy, which spares the seconds that XLA would take to compile its many small
+operations. There every array may have one more axis, of N fits. That axis comes last, so that a
+number for each fit broadcasts against a vector for each, and sums over coordinates use axis 0.
+"""
 
 import enum
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Data, Problem, Values
@@ -17,15 +27,6 @@ from jaxtmm.numerics.linalg import choose
 from jaxtmm.numerics.polynomials import partial_correlations
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import namespace
-
-# --------------------------------------------------------------------------------------------------
-# What a climb needs to know of its problem, and the few helpers that let it run anywhere.
-#
-# The default optimiser is written once, for arrays of either kind. On JAX arrays it is compiled, as
-# it must be under `jit`. On NumPy arrays it runs on the host, which spares a fit the seconds that
-# XLA takes to compile its many small operations. There every array may have one more axis, of N
-# fits. It comes last, so that a number for each fit broadcasts against a vector for each, and sums
-# over the coordinates are along axis 0.
 
 Tree = TypeVar("Tree")
 # With more coordinates of one kind than this, a survey leaves that kind out.
@@ -188,84 +189,133 @@ class Status(enum.IntEnum):
 _CODES = {status: np.int32(status) for status in Status}
 
 
-class Standing(NamedTuple):
+_ROUNDING = {size: 32 * float(np.finfo(f"f{size}").eps) for size in (4, 8)}
+
+
+class Progress(NamedTuple):
     """The status, the number of steps taken, and the most that may be."""
 
     status: Int[Array, "*N"]
     steps: Int[Array, "*N"]
-    most: Int[Array, "*N"]
+    max_steps: Int[Array, "*N"]
 
     @classmethod
-    def begin(cls, observed: Float[Array, "*N"], max_steps: int) -> "Standing":
+    def begin(cls, observed: Float[Array, "*N"], max_steps: int) -> "Progress":
         """Before a fit to this many observed steps."""
         xp = namespace(observed)
         status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA)).astype(xp.int32)
         return cls(status[()], xp.full_like(status, -1)[()], xp.full_like(status, max_steps)[()])
 
-    def with_status(self, *reasons: tuple[Any, Status]) -> "Standing":
+    def stepped(self, condition: Bool[Array, "*N"]) -> "Progress":
+        """Count one more step if the condition holds. The start counts as step 0."""
+        return Progress(self.status, increment_if(self.steps, condition), self.max_steps)
+
+    @property
+    def running(self) -> Bool[Array, "*N"]:
+        return self.status == int(Status.RUNNING)
+
+    def with_status(self, *reasons: tuple[Any, Status]) -> "Progress":
         """With the status of the first reason that holds, if it is still running."""
         status = self.status
         for holds, reason in reversed(reasons):
             status = where(holds, _CODES[reason], status)
         status = where(self.status == int(Status.RUNNING), status, self.status)
-        return Standing(status, self.steps, self.most)
-
-    def ended(self, *reasons: tuple[Any, Status]) -> "Standing":
-        """The same, or else with the status that the steps have run out."""
-        return self.with_status(*reasons, (self.steps >= self.most, Status.OUT_OF_STEPS))
-
-
-class Progress(NamedTuple):
-    """The status, the number of steps taken, and the objective before each and after the last.
-
-    The rest of the history is zero, so that a fit under `jit` gives `debug_nans` no alarm.
-    """
-
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    history: Float[Array, " max_steps+1"]
-
-    @classmethod
-    def begin(cls, observed: Float[Array, ""], max_steps: int) -> "Progress":
-        """Before a fit to this many observed steps."""
-        status, steps, _ = Standing.begin(observed, max_steps)
-        return cls(status, steps, jnp.zeros(max_steps + 1, observed.dtype))
-
-    def recorded(self, when: Any, objective: Array) -> "Progress":
-        """With one more entry, if `when`. The first is that of the start."""
-        steps = self.steps + jnp.int32(when)
-        here = when & (jnp.arange(len(self.history), dtype=jnp.int32) == steps)
-        return self._replace(steps=steps, history=jnp.where(here, objective, self.history))
+        return Progress(status, self.steps, self.max_steps)
 
     def ended(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """With the status that `Standing.ended` gives."""
-        standing = Standing(self.status, self.steps, jnp.int32(len(self.history) - 1))
-        return self._replace(status=standing.ended(*reasons).status)
+        """The same, or else with the status that the steps have run out."""
+        return self.with_status(*reasons, (self.steps >= self.max_steps, Status.OUT_OF_STEPS))
 
 
-class Optimizer(ABC):
-    """An optimiser as a state machine, which asks for one measurement of the data at a time.
+class Point(NamedTuple):
+    """A point, with the loss and its gradient there.
 
-    The data is thus read at one place in the program, which keeps compilation short, and it can
-    come a batch at a time. A driver is a pytree, and a state has a field `progress`.
+    `theta` has the coordinates, of shape (P, *N). For EM it has the parameters' values instead.
     """
 
-    @abstractmethod
-    def begin(self, problem: Problem, max_steps: int) -> Any:
-        """The first state."""
+    theta: PyTree
+    loss: Float[Array, "*N"]
+    gradient: Float[Array, "P *N"]
+
+    @property
+    def finite(self) -> Bool[Array, "*N"]:
+        return (abs(self.loss) < np.inf) & namespace(self.gradient).isfinite(self.gradient).all(0)
+
+    @property
+    def rounding(self) -> Float[Array, "*N"]:
+        """The change in the loss that rounding can explain."""
+        return _ROUNDING[self.loss.dtype.itemsize] * (1 + abs(self.loss))
+
+
+class Fit(NamedTuple):
+    """What an optimiser may read of its fit.
+
+    Attributes:
+        info: the facts about each coordinate.
+        problem: the problem itself, or None if the optimiser is running in NumPy.
+        data: all the data, or None if that is in `Batches` or the optimiser is running in NumPy.
+    """
+
+    info: ParameterInfo
+    problem: Problem | None = None
+    data: Data | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, data: Data | None = None) -> "Fit":
+        """Describe a fit that is being traced."""
+        return cls(ParameterInfo.of(problem), problem, data)
+
+
+class OptimizerState(Protocol):
+    """What the loops read of an optimiser's state, which is a pytree of arrays."""
+
+    @property
+    def progress(self) -> Progress:
+        """The status and the number of steps taken."""
+
+    @property
+    def point(self) -> Point:
+        """The point that the last step reached. Its loss goes into the history of the fit."""
+
+
+S = TypeVar("S", bound=OptimizerState)
+
+
+class Optimizer(ABC, Generic[S]):
+    """An optimiser in ask-and-tell form. It is a pytree, so a new tolerance compiles nothing.
+
+    Attributes:
+        runs_in_numpy: whether it works on NumPy arrays too. It then reads only `Fit.info`, and
+            keeps the default `evaluate`.
+    """
+
+    runs_in_numpy: ClassVar[bool] = False
 
     @abstractmethod
-    def measure(self, problem: Problem, state: Any, data: Data, share: Any = 1.0) -> Any:
-        """Sums over the series, which add up across batches. `share` is that of the penalty."""
+    def init(self, fit: Fit, progress: Progress) -> S:
+        """Make the first state. `progress` may count the steps of an earlier optimiser."""
 
     @abstractmethod
-    def absorb(self, problem: Problem, state: Any, measured: Any, data: Data | None) -> Any:
-        """The next state. `data` is None if it comes in batches."""
+    def ask(self, fit: Fit, state: S) -> PyTree:
+        """Choose the point to evaluate next."""
+
+    def evaluate(
+        self, problem: Problem, state: S, theta: PyTree, data: Data, share: ArrayLike
+    ) -> PyTree:
+        """Compute sums over the series at a point. By default they are the loss and its gradient.
+
+        The sums of several batches are added up, so each counts only a `share` of the penalty.
+        """
+        return problem.loss_and_gradient(theta, data, share)
 
     @abstractmethod
-    def best(self, problem: Problem, state: Any) -> tuple[Values, Array | None]:
-        """The values to return, and their penalised log-likelihood if it is known."""
+    def tell(self, fit: Fit, state: S, theta: PyTree, evaluation: PyTree) -> S:
+        """Take in the evaluation of the point that was asked for, and return the next state."""
 
-    def resumed(self, state: Any, progress: Progress) -> Any:
-        """The first state, if it goes on from another optimiser's progress."""
-        return state._replace(progress=progress)
+    def best(self, state: S) -> tuple[PyTree, Float[Array, "*N"] | None]:
+        """Return the point that the fit should report, and its loss if that is known exactly."""
+        return state.point.theta, state.point.loss
+
+    def values(self, problem: Problem, theta: PyTree) -> Values:
+        """Convert one of this optimiser's points to the values of the free parameters."""
+        return problem.values(theta)

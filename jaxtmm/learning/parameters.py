@@ -7,7 +7,7 @@ that is not free keeps its exact bits.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,9 +19,10 @@ import paramax
 from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float
 
-from jaxtmm.models.arguments import Kind, is_float, is_float_array, one_of
+from jaxtmm.models.arguments import INPUT_FIELDS, is_float, is_float_array, one_of
 from jaxtmm.models.base import Model
 from jaxtmm.models.component import Component, fields, nodes_along, without_build
+from jaxtmm.models.constraints import Kind
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import Named, entries_of, moving_entries
@@ -33,6 +34,10 @@ from jaxtmm.numerics.linalg import diagonal, matmul, outer, reciprocal, root, sy
 from jaxtmm.numerics.polynomials import from_partial_correlations, partial_correlations
 from jaxtmm.runtime.pytrees import Skeleton, split_arrays
 from jaxtmm.runtime.tracing import cached
+
+# The arguments `free` and `tied` of `fit`.
+Free = str | Sequence[str] | Set[str] | Mapping[str, Any] | None
+Tied = str | Sequence[str] | Mapping[str, str]
 
 
 class Mask(NamedTuple):
@@ -323,9 +328,9 @@ def matching(name: Any, known: Iterable[str]) -> list[str]:
 def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]:
     found = matching(name, known)
     if not found:
-        hint = " A chain without `initial` starts from its stationary law." * str(name).endswith(
-            "initial"
-        )
+        hint = ""
+        if str(name).rpartition(".")[2] in ("initial", "regime_initial"):
+            hint = " A chain without `initial` starts from its stationary law."
         raise ValueError(f"{argument}: expected names among {list(known)}, got {name!r}.{hint}")
     return found
 
@@ -369,7 +374,10 @@ def _period(model: Component, across: Any) -> int:
 
 
 def _tied_axes(parameter: Parameter, mask: np.ndarray) -> int:
-    matrix = parameter.kind == "covariance" or parameter.name.endswith(("transition", "input"))
+    matrix = parameter.kind == "covariance" or parameter.name.rpartition(".")[2] in (
+        "transition",
+        *INPUT_FIELDS,
+    )
     count = mask.ndim - (2 if matrix else 1)
     if count <= 0 or parameter.marked or (mask != mask[(0,) * count]).any():
         raise ValueError(

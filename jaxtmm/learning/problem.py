@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.parameters import Block
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.kalman.kalman import use_exact_initialisation
 from jaxtmm.models.arguments import check_returned_shape
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import Component, Field, cast, fields, replace_leaves
@@ -29,7 +28,7 @@ from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.linalg import matmul
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import is_on_cpu, is_readable, namespace, with_floats_traced
+from jaxtmm.runtime.tracing import is_on_cpu, is_readable, namespace
 from jaxtmm.verbs.read import build_model, join_states, without_padding
 from jaxtmm.verbs.user_code import with_code_key
 
@@ -136,7 +135,7 @@ class Problem:
         build: makes the model from a template that has had the user's code taken out; or None.
         code_key: stands for the user's code, if that could not be taken out.
         joined: whether known states were made channels of y.
-        score: what to maximise in place of a series' log-likelihood, with the same arguments.
+        score: a function to maximise in place of a series' log-likelihood, or None.
         held: the zeros and ones of the model that no coordinate moves, if they are known.
         burn_in: the number of observed values that the start of each series uses up.
         pseudocount: the weight of a further penalty, on the log of each free probability.
@@ -152,7 +151,7 @@ class Problem:
     build: Any = None
     code_key: Any = static(default=None)
     joined: bool = static(default=False)
-    score: Callable[..., Array] = static(default=passes.series_log_likelihood)
+    score: Callable[..., Array] | None = static(default=None)
     held: Patterns | None = static(default=None)
     burn_in: int = static(default=0)
     pseudocount: float = static(default=0.0)
@@ -189,17 +188,6 @@ class Problem:
     def zero(self) -> Float[Array, " P"]:
         """The coordinates of the start."""
         return jnp.zeros(self.size, self.dtype)
-
-    def with_floats_traced(
-        self, run: Callable[["Problem"], Any], lead: tuple[int, ...] = ()
-    ) -> Any:
-        """`run(problem)`, with arrays for its Python floats, which no coordinate moves."""
-
-        def of(template: Component, others: tuple) -> Any:
-            method, penalty = others
-            return run(dataclasses.replace(self, template=template, method=method, penalty=penalty))
-
-        return with_floats_traced(of, self.template, (self.method, self.penalty), lead, self.dtype)
 
     def flags(self, test: Callable[[Block], bool]) -> np.ndarray:
         """A property of each coordinate's block."""
@@ -244,7 +232,7 @@ class Problem:
         exact = isinstance(self.template, ExactSwitching)
         if isinstance(model, Switching) and self.joined:
             model = join_states(model)
-        elif isinstance(model, Switching) and exact and self.score is passes.series_log_likelihood:
+        elif isinstance(model, Switching) and exact and self.score is None:
             # x has no effect on y, so the likelihood needs only the filter of (v, y).
             model = model.restricted(model.state_dim, 0)
         return with_code_key(model, self.code_key)
@@ -285,13 +273,13 @@ class Problem:
         )
         return dataclasses.replace(self, held=tuple(held.values()), method=method)
 
-    def quickly_opened(self, series: Series) -> "Problem":
-        """The problem with a faster method for its likelihood on concrete data, if there is one."""
-        if not self.burn_in or self.score is not passes.series_log_likelihood:
+    def with_exact_start(self, series: Series) -> "Problem":
+        """Use a method with a faster diffuse start for this concrete data, if there is one."""
+        if not self.burn_in or self.score is not None:
             return self
         model, fixed = self._fixed_entries()
-        method = use_exact_initialisation(
-            self.method, model, lambda name: fixed[name][1], series.starts_observed
+        method = method_of(self.method, "_exactly_initialised")(
+            model, lambda name: fixed[name][1], series.starts_observed
         )
         return dataclasses.replace(self, method=method)
 
@@ -311,7 +299,9 @@ class Problem:
         """The total over the series, or NaN if the values are not valid."""
         model = self.filtered(values)
         series = dataclasses.replace(data.series, patterns=self.held)
-        total = over_batch(self.score, data.layout, self.method, model, series).sum()
+        total = over_batch(
+            self.score or passes.series_log_likelihood, data.layout, self.method, model, series
+        ).sum()
         return total + jnp.where(self._is_valid(values, model), 0, jnp.nan).astype(total.dtype)
 
     def cost(self, values: Values) -> Float[Array, ""]:
@@ -335,6 +325,12 @@ class Problem:
         """The objective for each observed step, as a function of the coordinates."""
         objective = partial(self.objective, data=data, weight=weight, share=share)
         return lambda theta: objective(theta) / self.count
+
+    def loss_and_gradient(
+        self, theta: Float[Array, " P"], data: Data, share: ArrayLike = 1.0
+    ) -> tuple[Float[Array, ""], Float[Array, " P"]]:
+        """Compute the `loss` at some coordinates, and its gradient."""
+        return jax.value_and_grad(self.loss(data, share=share))(theta)
 
     def finished(self, values: Values) -> tuple[Component, Bool[Array, ""]]:
         """The fitted model, and whether Cov(x, y) had to shrink to fit new variances of y."""

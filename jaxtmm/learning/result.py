@@ -17,7 +17,7 @@ from jaxtmm.labels.tables import TableFormat, require_pandas
 from jaxtmm.learning import standard_errors
 from jaxtmm.learning.callbacks import without_code
 from jaxtmm.learning.diagnostics import Diagnostics, diagnose
-from jaxtmm.learning.objective import Outcome
+from jaxtmm.learning.loop import Outcome
 from jaxtmm.learning.optimizer import Status
 from jaxtmm.learning.parameters import Block
 from jaxtmm.learning.problem import Problem
@@ -307,10 +307,9 @@ class FitResult:
         return self._outcome, about, self._fitted, context if kept else None, self._tag, wide
 
     def __setstate__(self, state: tuple) -> None:
-        self._outcome, about, fitted, self._context = state[:4]
-        self._tag = state[4] if len(state) > 4 else UNTAGGED
+        self._outcome, about, fitted, self._context, self._tag, wide = state
         self._about = about._replace(rest=static_part(fitted))
-        warn_if_narrowed(self, len(state) > 5 and state[5])
+        warn_if_narrowed(self, wide)
 
     def tree_flatten(self) -> tuple[tuple[Outcome, Tag], StaticFields]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
@@ -385,13 +384,13 @@ class FitResult:
     @property
     def converged(self) -> Bool[Array, "*B"]:
         """Whether the fit ended at a maximum, or, if it was noisy, levelled off."""
-        status = self._outcome.progress.status
+        status = self._outcome.status
         return to_device((status == Status.CONVERGED) | (status == Status.LEVELLED))
 
     @property
     def num_steps(self) -> Int[Array, "*B"]:
         """The number of steps taken."""
-        steps = self._outcome.progress.steps
+        steps = self._outcome.steps
         return to_device(namespace(steps).maximum(steps, 0))
 
     @property
@@ -402,7 +401,7 @@ class FitResult:
     @property
     def history(self) -> Float[Array, "*B steps"]:
         """The log-likelihood less any penalty, at the start and after each step; then NaN."""
-        _, steps, history = to_host(self._outcome.progress)
+        steps, history = to_host((self._outcome.steps, self._outcome.history))
         if not is_traced(history):
             history = history[..., : max(int(steps.max()), 0) + 1]
         xp = namespace(history)
@@ -426,7 +425,7 @@ class FitResult:
     def message(self) -> Any:
         """Why the fit stopped, in words; a list after a `PerSeries` fit."""
         outcome = self._outcome
-        columns = outcome.progress.status, self.num_steps, self.num_parameters, outcome.repaired
+        columns = outcome.status, self.num_steps, self.num_parameters, outcome.repaired
         rows = zip(*map(np.atleast_1d, columns), np.atleast_2d(outcome.redundant), strict=True)
         messages = [message(self._about.setting, *row) for row in rows]
         return messages if outcome.repaired.ndim else messages[0]
@@ -464,7 +463,7 @@ class FitResult:
         local = jax.tree.map(np.asarray, problems.each(standard_errors.Reported(derived)))
         problem, hessians, lead = (
             problems.problem,
-            problems.with_floats_traced(lambda problems: hessians_of(context, problems, local)),
+            hessians_of(context, problems, local),
             self._outcome.repaired.shape,
         )
         logarithmic = problem.flags(lambda b: b.logarithmic)
@@ -516,7 +515,7 @@ class FitResult:
         else:
             own = (self._template(problem),)
             model = eval_or_map_numpy(call, (problem.build,), own, self._about.per_series)
-        return request._replace(model=cast(model, request.series.y.dtype))
+        return request.replace(model=cast(model, request.series.y.dtype))
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """`diagnose`, on the fitted model's filter of the fitted data."""

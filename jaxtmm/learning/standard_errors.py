@@ -11,8 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.learning.loop import summed
-from jaxtmm.learning.objective import CompiledObjective, KernelObjective, ProblemSet
+from jaxtmm.learning.objective import (
+    BatchesObjective,
+    CompiledObjective,
+    KernelObjective,
+    Objective,
+    ProblemSet,
+    ReadBatches,
+    sum_over_batches,
+)
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.verbs.match import Request
 
@@ -176,7 +183,7 @@ class FitContext(NamedTuple):
     """
 
     problems: ProblemSet
-    read: Callable[[], Iterator[Data]] | None
+    read: ReadBatches | None
     request: Request | None
     starts: int = 1
     parts: Callable[[], Iterator[Any]] | None = None
@@ -196,7 +203,7 @@ def require_unchanged(checksum: int, expected: int) -> None:
         )
 
 
-def read_unchanged(read: Callable[[], Iterator[Data]], expected: int) -> Iterator[Data]:
+def read_unchanged(read: ReadBatches, expected: int) -> Iterator[Data]:
     """What `read` gives, followed by an error if its checksums do not add up as they once did."""
     total = 0
     for data in read():
@@ -205,30 +212,26 @@ def read_unchanged(read: Callable[[], Iterator[Data]], expected: int) -> Iterato
     require_unchanged(total, expected)
 
 
-def _slope(problem: Problem, theta: Array, data: Data, share: Array) -> Array:
-    return jax.grad(problem.objective)(theta, data, share=share)
+def _objective_at_start(problem: Problem, data: Data) -> Float[Array, ""]:
+    return problem.objective(problem.zero, data)
 
 
 def hessians_of(context: FitContext, problems: ProblemSet, local: Sensitivity) -> np.ndarray:
-    """The Hessian of each fit's objective, at its own template. It has an axis of fits."""
+    """Compute the Hessian of each fit's objective at its own template, with the fits first."""
+    problems = problems.with_floats_traced(_objective_at_start, _objective_at_start)
     problem, read = problems.problem, context.read
     if problem.method.needs_key:
         if read is not None:
-            return np.asarray(summed(exact_hessian, read(), problem))[None]
+            return np.asarray(sum_over_batches(exact_hessian, read, problem))[None]
         found = eqx.filter_jit(ProblemSet.map)(problems, exact_hessian)
         return np.asarray(found).reshape(-1, problem.size, problem.size)
+    objective: Objective
     if read is None:
-        objective_function = KernelObjective.of(problems, context.starts) or CompiledObjective(
-            problems
-        )
-        counts = np.maximum(np.asarray(problem.summary.steps), 1).reshape(-1, 1)
-
-    def gradients(thetas: np.ndarray) -> np.ndarray:
-        if read is None:
-            return objective_function(thetas)[1] * counts
-        return np.asarray(summed(_slope, read(), problem, thetas[0]))[None]
-
+        objective = KernelObjective.of(problems, context.starts) or CompiledObjective(problems)
+    else:
+        objective = BatchesObjective(problem, read)
+    counts = np.maximum(np.asarray(problem.summary.steps), 1).reshape(-1, 1)
     moved, active = (np.reshape(a, (-1, problem.size)) for a in (local.moved, local.active))
+    logarithmic = problem.flags(lambda b: b.logarithmic)
     with np.errstate(all="ignore"):
-        logarithmic = problem.flags(lambda b: b.logarithmic)
-        return differenced_hessian(gradients, moved, active, logarithmic)
+        return differenced_hessian(lambda x: objective(x)[1] * counts, moved, active, logarithmic)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import replace_leaves
-
-# --------------------------------------------------------------------------------------------------
-# What passes between the engine and a method.
 
 Stepwise = TypeVar("Stepwise", bound=Model)
 
@@ -149,21 +146,16 @@ def select_fields(estimate: Fields, keep: Keep) -> Fields:
     return {name: estimate.get(name) for name in names}
 
 
-# --------------------------------------------------------------------------------------------------
-# The hooks by which the package's own methods check a request and take shortcuts.
-#
-# Every one has a default that is always right, so a new method can ignore this file. Those without
-# an underscore were on `AbstractMethod` in the first release, and a user's override is still
-# obeyed.
-
 # The models that a method serves.
 M = TypeVar("M", bound=Model)
-Method = TypeVar("Method")
 # Returns a mask whose rows are the distinct sets of channels observed, the full set included.
 # It is a function because it reads all of y. Gaps in traced data do not show in it.
 GapMasks = Callable[[], Bool[np.ndarray, "sets dy"]]
 # Returns a field's values in NumPy, with NaN for the entries that are not certain, or None for all.
 KnownEntries = Callable[[str], np.ndarray | None]
+
+
+PassName = Literal["filter", "smooth", "log_likelihood"]
 
 
 class OverTime(Protocol):
@@ -183,11 +175,17 @@ class Passes(Protocol):
     @property
     def key(self) -> PRNGKeyArray | None: ...
 
-    def filter(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+    def filter(
+        self, method: "AbstractMethod", model: Model, keep: Keep, **rows: PyTree
+    ) -> Fields: ...
 
-    def smooth(self, method: Any, model: Model, keep: Keep, **rows: PyTree) -> Fields: ...
+    def smooth(
+        self, method: "AbstractMethod", model: Model, keep: Keep, **rows: PyTree
+    ) -> Fields: ...
 
-    def log_likelihood(self, method: Any, model: Model, **rows: PyTree) -> Float[Array, ""]: ...
+    def log_likelihood(
+        self, method: "AbstractMethod", model: Model, **rows: PyTree
+    ) -> Float[Array, ""]: ...
 
     def over_time(
         self, function: Callable[..., PyTree], model: Model, *rows: PyTree, idle: PyTree = None
@@ -200,110 +198,11 @@ class Passes(Protocol):
         """A pass's fields with other terms of the likelihood, and a further failed row or -1."""
 
 
-class EngineHooks(eqx.Module, Generic[M, Method]):
-    """The base of `AbstractMethod`, for which `Method` stands."""
-
-    # Before a call is traced.
-
-    def configure(self, model: M, patterns: GapMasks, given: frozenset[str]) -> Method:
-        """Raise for a request that cannot be served, or return the method that will serve it.
-
-        `given` has the names of the optional fields of `Datum` that will be filled.
-        """
-        return cast(Method, self)
-
-    @property
-    def max_steps(self) -> int | None:
-        """The number of steps that the method has settings for, if that is limited."""
-        return None
-
-    # Shortcuts, none of which changes a result.
-
-    @property
-    def covariances_ignore_data(self) -> bool:
-        """Whether fields named `*cov` depend only on the gaps, so that a batch can share them."""
-        return False
-
-    def gains_without_gaps(self, model: M, shared: bool) -> bool:
-        """Whether `Datum.complete` saves enough to compile a second program for traced data.
-
-        `shared` says that a whole batch uses this model.
-        """
-        return False
-
-    def _specialised(self, model: M, entries: KnownEntries) -> Method:
-        """A variant with the same carry and results, which is faster given some of the values."""
-        return cast(Method, self)
-
-    def without_derivatives(self, model: M) -> Method | None:
-        """A faster variant for one series, whose carry is (this method's, anything else).
-
-        Its backward pass is given only the first part.
-        """
-        return None
-
-    # Several passes over a series.
-
-    def _repeats(self, model: M) -> tuple[str, ...]:
-        """Those of "filter", "smooth" and "log_likelihood" for which `_repeated` is called."""
-        return ()
-
-    def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Any:
-        """What the single pass of that name would give."""
-        raise NotImplementedError
-
-    # Fixed-lag smoothing.
-
-    def _fixed_lag_filter(self, lag: int) -> Method | None:
-        """A method whose step n reports step n - lag, if that beats a backward pass.
-
-        Its carry is (this method's, anything else), and it defines `_recent`.
-        """
-        return None
-
-    def _recent(self, model: M, carry: PyTree, datum: Datum) -> Fields:
-        """The estimates of the lag + 1 latest steps that the carry has seen, the latest first."""
-        raise NotImplementedError
-
-    # Forecasts and paths.
-
-    def ahead(self, model: M, carry: PyTree) -> tuple[Method, PyTree]:
-        """The method and the carry that a forecast goes on with."""
-        return cast(Method, self), carry
-
-    def _drawn(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
-        """A draw of what `model.draw_step` carries into this step, given the steps before it."""
-        raise TypeError(f"method: {type(self).__name__} cannot draw the paths of a forecast")
-
-    def sampler(self, model: M, num_samples: int) -> Method:
-        """A method whose backward pass reports posterior draws, samples first."""
-        raise TypeError(f"method: {type(self).__name__} cannot sample from the posterior")
-
-    # Parallel scans over time.
-
-    @property
-    def associative(self) -> bool:
-        """Whether the engine should call `carries` in place of a sequential scan."""
-        return False
-
-    def carries(
-        self, model: M, carry: PyTree, over_time: OverTime
-    ) -> tuple[PyTree, Bool[Array, " T"]]:
-        """The carries entering every step, by an associative scan, and whether each is sound."""
-        raise NotImplementedError
-
-    def backward_carries(
-        self, model: M, back: PyTree, carries: PyTree, over_time: OverTime
-    ) -> PyTree:
-        """The backward carries entering every step, by an associative scan."""
-        raise NotImplementedError
-
-
 # --------------------------------------------------------------------------------------------------
-# The protocol of a method: all that a new algorithm has to define.
+# The protocol of a method.
 
 
-class AbstractMethod(EngineHooks[M, "AbstractMethod"]):
+class AbstractMethod(eqx.Module, Generic[M]):
     """An inference algorithm. Subclasses define `accepts`, `init` and `step`.
 
     Each function sees one series, and a model whose `PerStep` parameters hold the current step's
@@ -354,3 +253,108 @@ class AbstractMethod(EngineHooks[M, "AbstractMethod"]):
         An entry "_ok" of the estimate that is False marks the step as failed.
         """
         raise NotImplementedError
+
+    # The members below are not public. The package's own methods use them to check a request and to
+    # take shortcuts. Each has a default that is always right, so a new method can ignore them.
+
+    def configure(self, model: M, patterns: GapMasks, given: frozenset[str]) -> "AbstractMethod":
+        """Raise for a request that cannot be served, or return the method that will serve it.
+
+        `given` has the names of the optional fields of `Datum` that will be filled.
+        """
+        return self
+
+    @property
+    def max_steps(self) -> int | None:
+        """The number of steps that the method has settings for, if that is limited."""
+        return None
+
+    @property
+    def _data_free_fields(self) -> tuple[str, ...]:
+        """The fields that depend on the gaps in y but not on its values. A batch can share them."""
+        return ()
+
+    def gains_without_gaps(self, model: M, shared: bool) -> bool:
+        """Whether `Datum.complete` saves enough to compile a second program for traced data.
+
+        `shared` says that a whole batch uses this model.
+        """
+        return False
+
+    def _specialised(self, model: M, entries: KnownEntries) -> "AbstractMethod":
+        """Return a variant that is faster for these entries, with the same carry and results."""
+        return self
+
+    def _exactly_initialised(
+        self, model: M, entries: Callable[[str], np.ndarray], observed: Callable[[int], bool]
+    ) -> "AbstractMethod":
+        """Return a variant with a faster diffuse start, which cannot report its first steps.
+
+        Args:
+            model: the model, which may have a series axis.
+            entries: returns a matrix in NumPy, with NaN for the entries that are not the same in
+                every series and at every evaluation.
+            observed: says whether every series has its first so many values, and no known state.
+        """
+        return self
+
+    def without_derivatives(self, model: M) -> "AbstractMethod | None":
+        """Return a variant that is faster for one series but cannot be differentiated, or None.
+
+        Its carry is a tuple that starts with this method's own, and its backward pass is given only
+        that first part.
+        """
+        return None
+
+    def _repeats(self, model: M) -> tuple[PassName, ...]:
+        """Name the passes that the method makes several times, as a `MultiPassMethod`."""
+        return ()
+
+    def _fixed_lag_filter(self, lag: int) -> "AbstractMethod | None":
+        """Return a `FixedLagMethod`, or None if backward passes are the better way to smooth."""
+        return None
+
+    @property
+    def associative(self) -> bool:
+        """Whether it is an `AssociativeMethod`, which runs in parallel over time."""
+        return False
+
+    def ahead(self, model: M, carry: PyTree) -> "tuple[AbstractMethod, PyTree]":
+        """Return the method and the carry that a forecast goes on with."""
+        return self, carry
+
+    def _drawn(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
+        """Draw what `model.draw_step` carries into this step, given the steps before it."""
+        raise TypeError(f"method: {type(self).__name__} cannot draw the paths of a forecast")
+
+    def sampler(self, model: M, num_samples: int) -> "AbstractMethod":
+        """Return a method whose backward pass reports posterior draws, with the samples first."""
+        raise TypeError(f"method: {type(self).__name__} cannot sample from the posterior")
+
+
+class MultiPassMethod(Protocol):
+    """A method that goes over a series several times, such as an iterated smoother."""
+
+    def _repeated(self, job: PassName, model: Model, passes: Passes, keep: Keep) -> Any:
+        """Compute what the single pass of that name would give, by calling `passes` as needed."""
+
+
+class FixedLagMethod(Protocol):
+    """A method whose step n reports step n - lag. Its carry starts with that of the filter."""
+
+    def _recent(self, model: Model, carry: PyTree, datum: Datum) -> Fields:
+        """Estimate the lag + 1 latest steps that the carry has seen, with the latest first."""
+
+
+class AssociativeMethod(Protocol):
+    """A method that finds the carries of all steps at once, by associative scans."""
+
+    def carries(
+        self, model: Model, carry: PyTree, over_time: OverTime
+    ) -> tuple[PyTree, Bool[Array, " T"]]:
+        """Compute the carry that enters every step, and whether each kept its precision."""
+
+    def backward_carries(
+        self, model: Model, back: PyTree, carries: PyTree, over_time: OverTime
+    ) -> PyTree:
+        """Compute the backward carry that enters every step."""

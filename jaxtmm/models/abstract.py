@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import PerStep, check_returned_shape, trusted, valid_or_nan
+from jaxtmm.models.arguments import PerStep, check_returned_shape
 from jaxtmm.models.base import Model, dtype_of, overridden_methods, without_innovations
 from jaxtmm.models.chains import Regimes
 from jaxtmm.models.component import cast
+from jaxtmm.models.constraints import trusted, valid_or_nan
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.regimes import Observation, RegimeModel, Terms
 from jaxtmm.numerics.gaussian import draw, gaussian_integral

@@ -1,107 +1,33 @@
-"""Turning constructor arguments into arrays, and checking the constraints on their values."""
+"""Turning the arguments of a constructor into checked arrays."""
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from jaxtmm.numerics.linalg import diagonal, fold, outer, reciprocal, symmetric
-from jaxtmm.runtime import sharding
+from jaxtmm.models.constraints import Kind, check_contents, valid_or_nan
 from jaxtmm.runtime.tracing import ARRAYS, is_host_array, is_readable, is_traced, to_device, to_host
 
-# --------------------------------------------------------------------------------------------------
-# Parameters that are traced, and so cannot be refused. An invalid one is made NaN instead.
-#
-# The likelihood is then NaN too, which a sampler or a line search rejects.
-
-Kind = Literal["real", "positive", "covariance", "probabilities"]
-
-# How far a sum of probabilities, or the symmetry of a covariance, may be out in relative terms.
-# It leaves room for the step of a finite difference.
-MARGIN = 1e-4
-_TRUSTED = ContextVar("trusted", default=False)
-
-
-@contextmanager
-def trusted() -> Iterator[None]:
-    """A context for building a model from values that have been checked already."""
-    token = _TRUSTED.set(True)
-    try:
-        yield
-    finally:
-        _TRUSTED.reset(token)
-
-
-def _is_indefinite(cov: Float[Array, "d d"], slack: Array, in_step: bool) -> Bool[Array, ""]:
-    """Whether elimination meets a negative pivot, or a zero one beside a covariance."""
-    rounding = MARGIN if cov.dtype.itemsize <= 4 else MARGIN**2
-    cov = jnp.where(np.eye(len(cov), dtype=bool), cov + rounding * jnp.abs(cov) + slack, cov)
-
-    def eliminate(_: int | Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, faulty = carry
-        pivot, column = rest[0, 0], rest[1:, 0]
-        faulty |= (pivot < 0) | (pivot == 0) & (column != 0).any()
-        rest = rest[1:, 1:] - outer(column * reciprocal(pivot, pivot > 0), column)
-        # The next pivot moves to the corner, and the padding keeps the shape for the loop.
-        return jnp.pad(rest, (0, 1)), faulty
-
-    loop = fold if in_step else sharding.fori_loop
-    return loop(len(cov), eliminate, (cov, jnp.asarray(False)))[1]
-
-
 # Without `jit`, a bare `grad` or `vmap` would compile the loop again at every call.
-@partial(jax.jit, static_argnames=("kind", "in_step"))
-def is_invalid(
-    array: Array, kind: Kind, slack: Any = None, *, in_step: bool = False
-) -> Bool[Array, "..."]:
-    """Which entries belong to a value that is not of its kind. NaN itself does not count.
 
-    With a `slack`, a variance may be that far below zero, and a covariance need not be symmetric.
-    `in_step` is for a check in every step of a filter, where an inner loop would be slow. Any
-    other check keeps its loop, which XLA compiles much sooner than the unrolled form.
-    """
-    array, strict = lax.stop_gradient(array), slack is None
-    slack = jnp.asarray(0 if strict else slack, array.dtype)
-    if kind == "probabilities":
-        wrong = (array < -MARGIN * (not strict)).any(-1, keepdims=True)
-        return wrong | (jnp.abs(array.sum(-1, keepdims=True) - 1) > MARGIN * (1 if strict else 10))
-    if kind == "positive" or array.shape[-1] == 1:
-        return array < -slack
-    test = jnp.vectorize(lambda cov: _is_indefinite(cov, slack, in_step), signature="(d,d)->()")
-    wrong = test(symmetric(array))
-    if strict:
-        sd = jnp.sqrt(jnp.abs(diagonal(array)))
-        wrong |= (jnp.abs(array - array.mT) > 10 * MARGIN * outer(sd, sd)).any((-2, -1))
-    return wrong[..., None, None]
-
-
-def nan_where(array: Array, kind: Kind, wrong: Any) -> Array:
-    """The array with NaN where it is wrong. Its zeros stay, as a kernel may be built on them."""
-    return jnp.where(wrong if kind == "probabilities" else wrong & (array != 0), jnp.nan, array)
-
-
-def valid_or_nan(array: Array, kind: Kind, *, in_step: bool = False) -> Array:
-    """A traced array of floats, with NaN for each value in it that is not of its kind."""
-    if kind == "real" or not array.size or _TRUSTED.get():
-        return array
-    return nan_where(array, kind, is_invalid(array, kind, in_step=in_step))
-
-
-# --------------------------------------------------------------------------------------------------
-# Turning constructor arguments into checked arrays.
 
 # The fields of a `StateSpace` that y alone reads. A `PerStep` one may be NaN where y is missing.
 OBSERVATION_FIELDS = "observation", "observation_offset", "observation_input", "observation_cov"
 # The same, in a `Generalized`.
 COUNT_FIELDS = "exposure", "trials"
+
+
+# The fields that are added to the mean of a step, and those that multiply its input.
+OFFSET_FIELDS = "offset", "transition_offset", "observation_offset"
+INPUT_FIELDS = "input", "transition_input", "observation_input"
+
+
+# The fields that give the law at step 0.
+INITIAL_FIELDS = "initial", "regime_initial", "initial_mean", "initial_cov", "initial_past"
 
 
 class PerStep:
@@ -239,26 +165,6 @@ def one_of(name: str, value: Any, *options: str) -> str:
     return value
 
 
-def check_contents(name: str, array: Any, kind: Kind) -> None:
-    """Raise if concrete values are not of their kind. Leading axes are allowed."""
-    if is_traced(array) or array.size == 0:
-        return
-    tolerance = 1e-5 if array.dtype.itemsize <= 4 else 1e-8
-    values = np.asarray(array, np.float64)
-    if not np.isfinite(values).all():
-        where = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
-        raise ValueError(f"{name}: expected finite values, got {values[where]} at index {where}")
-    if kind in ("positive", "probabilities") and (values < 0).any():
-        raise ValueError(f"{name}: expected non-negative values, got {values.min():.6g}")
-    if kind == "probabilities":
-        sums = values.sum(-1).ravel()
-        worst = sums[np.abs(sums - 1).argmax()]
-        if abs(worst - 1) > max(tolerance, 1e-6):
-            raise ValueError(f"{name}: expected rows that sum to 1, got a sum of {worst:.8g}")
-    if kind == "covariance":
-        _check_covariance(name, values, tolerance)
-
-
 def check_array(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
     """The array in a float type. An invalid value is an error, or becomes NaN if it is traced."""
     check_contents(name, array, kind)
@@ -296,22 +202,6 @@ def nan_to_zero(array: Any) -> Any:
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
 
 
-def _check_covariance(name: str, cov: np.ndarray, tolerance: float) -> None:
-    variances = np.diagonal(cov, axis1=-2, axis2=-1)
-    expected = f"{name}: expected a positive semidefinite covariance, got"
-    if (variances < 0).any():
-        raise ValueError(f"{expected} a negative variance, {variances.min():.6g}")
-    scale = np.sqrt(variances)[..., :, None] * np.sqrt(variances)[..., None, :]
-    if (np.abs(cov - cov.mT) > tolerance * np.maximum(scale, np.abs(cov))).any():
-        gap = np.abs(cov - cov.mT).max()
-        raise ValueError(f"{name}: expected a symmetric covariance, got an asymmetry of {gap:.3g}")
-    if ((scale == 0) & (cov != 0)).any():
-        raise ValueError(f"{expected} a non-zero covariance beside a zero variance")
-    lowest = np.linalg.eigvalsh(cov / np.where(scale == 0, 1, scale)).min()
-    if lowest < -tolerance:
-        raise ValueError(f"{expected} an indefinite one (scaled eigenvalue {lowest:.3g})")
-
-
 class Reader:
     """Reads one constructor's array arguments into a common float type.
 
@@ -329,7 +219,7 @@ class Reader:
             for name, value in given.items()
         }
         for name in self.per_step:
-            if name.startswith("initial") or name.endswith("initial"):
+            if name in INITIAL_FIELDS:
                 raise TypeError(f"{name}: the initial law cannot be PerStep")
             if self._arrays[name].ndim == 0:
                 raise ValueError(f"{name}: PerStep expected a leading time axis, got a scalar")

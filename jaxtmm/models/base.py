@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxtmm.models.arguments import (
     COUNT_FIELDS,
     OBSERVATION_FIELDS,
-    check_contents,
     float_dtype,
     holds_nan,
     is_float_array,
@@ -22,6 +21,7 @@ from jaxtmm.models.arguments import (
     series_count,
 )
 from jaxtmm.models.component import Component, Field, fields, replace_leaves, replace_unchecked
+from jaxtmm.models.constraints import check_contents
 from jaxtmm.models.names import (
     NO_NAMES,
     Ids,
@@ -276,7 +276,7 @@ class PerSeries(Labelled):
                     f"PerSeries: expected a leading batch axis on {field.name}, "
                     f"got shape {field.value.shape}"
                 )
-        check_fields(model, [field for field in fields(model) if not field.name.endswith("raw")])
+        check_fields(model, [field for field in fields(model) if field.own_name != "raw"])
         self.model, names = with_names(model, NO_NAMES), names_of(model)
         if ids is not None:
             names = names._replace(ids=Ids.checked(ids, len(self)), lost=False)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.models.arguments import Kind, Reader, numbers, whole_number
+from jaxtmm.models.arguments import Reader, numbers, whole_number
 from jaxtmm.models.component import Component, arguments_with, replace_unchecked
+from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics.discrete import reachable, stationary_probs
 from jaxtmm.numerics.linalg import reciprocal
 from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, Edges, EveryPair, RegimeMoves

@@ -11,8 +11,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxtmm.models.arguments import Kind, PerStep, in_type, is_float_array
-from jaxtmm.models.names import UNTAGGED, Labelled, keeps_names
+from jaxtmm.models.arguments import PerStep, in_type, is_float_array
+from jaxtmm.models.constraints import Kind
+from jaxtmm.models.names import keeps_names
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import ARRAYS, cached, is_on_cpu, is_traced
@@ -133,8 +134,8 @@ class Component(eqx.Module):
         return vars(self), has_wide_arrays(self)
 
     def __setstate__(self, state: Any) -> None:
-        values, wide = (state, False) if isinstance(state, dict) else state
-        vars(self).update({"_tag": UNTAGGED} if isinstance(self, Labelled) else {}, **values)
+        values, wide = state
+        vars(self).update(values)
         warn_if_narrowed(self, wide)
 
     def __repr__(self) -> str:
@@ -185,6 +186,11 @@ class Field(NamedTuple):
     value: Array
     kind: Kind
     per_step: bool
+
+    @property
+    def own_name(self) -> str:
+        """Its name in the component that holds it, such as "transition" for "chain.transition"."""
+        return self.name.rpartition(".")[2]
 
 
 def without_build(model: PyTree) -> Any:

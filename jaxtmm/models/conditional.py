@@ -9,16 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import (
-    Kind,
-    Reader,
-    check_returned_shape,
-    function,
-    trusted,
-    valid_or_nan,
-    whole_number,
-)
+from jaxtmm.models.arguments import Reader, check_returned_shape, function, whole_number
 from jaxtmm.models.base import Model, Shape, with_functions
+from jaxtmm.models.constraints import Kind, trusted, valid_or_nan
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, symmetric

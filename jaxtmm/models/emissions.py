@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Kind, Reader, check_returned_shape, require_counts
+from jaxtmm.models.arguments import Reader, check_returned_shape, require_counts
 from jaxtmm.models.component import Component
+from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics import special
 from jaxtmm.numerics.discrete import draw_index, log
 from jaxtmm.numerics.gaussian import draw, log_density

@@ -9,17 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import (
-    COUNT_FIELDS,
-    Kind,
-    Reader,
-    holds_nan,
-    in_type,
-    one_of,
-    require_counts,
-)
+from jaxtmm.models.arguments import COUNT_FIELDS, Reader, holds_nan, in_type, one_of, require_counts
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields, replace_unchecked
+from jaxtmm.models.constraints import Kind
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import NO_NAMES, keeps_names, with_names

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import Kind, PerStep, trusted
+from jaxtmm.models.arguments import PerStep
 from jaxtmm.models.base import LinearLaw, at_step, side_by_side
 from jaxtmm.models.chains import Chain
+from jaxtmm.models.constraints import Kind, trusted
 from jaxtmm.models.gaussian import driven
 from jaxtmm.models.linear import Pairwise
 from jaxtmm.models.regimes import ChainModel, Observation, observation_fields

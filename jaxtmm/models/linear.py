@@ -11,18 +11,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtmm.models.arguments import (
     OBSERVATION_FIELDS,
-    Kind,
+    OFFSET_FIELDS,
     PerStep,
     Reader,
-    check_contents,
-    is_invalid,
-    nan_where,
     one_of,
-    trusted,
     whole_number,
 )
 from jaxtmm.models.base import LinearLaw, map_steps, require_values, side_by_side, time_varying
 from jaxtmm.models.component import replace_unchecked
+from jaxtmm.models.constraints import Kind, check_contents, is_invalid, nan_where, trusted
 from jaxtmm.models.gaussian import (
     LinearModel,
     System,
@@ -227,7 +224,7 @@ def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
 def hints_of(model: LinearModel) -> dict[str, np.ndarray]:
     """The entries to expect in a `StateSpace`."""
     names = "transition", "transition_cov", "observation", "observation_cov", "transition_offset"
-    hints = {name: expected(model, name, 1 if name.endswith("offset") else 2) for name in names}
+    hints = {name: expected(model, name, 1 if name in OFFSET_FIELDS else 2) for name in names}
     unknown = np.full_like(hints["transition"], np.nan)
     return hints if model.noise_gain is None else hints | {"transition_cov": unknown}
 

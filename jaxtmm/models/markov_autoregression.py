@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import Kind, Reader, holds_nan
+from jaxtmm.models.arguments import Reader, holds_nan
 from jaxtmm.models.chains import MarkovChain, Regimes
 from jaxtmm.models.component import replace_unchecked
+from jaxtmm.models.constraints import Kind
 from jaxtmm.models.parts import Sample, autocorrelation, average, centred
 from jaxtmm.models.regimes import ChainModel, Observation
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs

@@ -7,6 +7,7 @@ and would each time cause a compilation. A verb that needs them after they are l
 """
 
 import functools
+import inspect
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -254,15 +255,16 @@ class _Tagging(type(eqx.Module)):  # type: ignore[misc]
     """No constructor need know of the tag, though `dataclasses.replace` passes it as a field."""
 
     def __call__(cls, *arguments: Any, _tag: Tag | None = None, **keywords: Any) -> Any:
-        try:
-            made = super().__call__(*arguments, **keywords)
-        except TypeError as error:
-            if _tag is None or "unexpected keyword" not in str(error):
-                raise
-            raise TypeError(
-                f"dataclasses.replace cannot rebuild a {cls.__name__}, whose fields are not all "
-                "arguments of its constructor. Use model.replace(...), which checks the new values."
-            ) from None
+        if _tag is not None:
+            try:
+                inspect.signature(cls.__init__).bind_partial(None, *arguments, **keywords)  # type: ignore[misc]
+            except TypeError:
+                raise TypeError(
+                    f"dataclasses.replace cannot rebuild a {cls.__name__}, whose fields are not "
+                    "all arguments of its constructor. Use model.replace(...), which checks the "
+                    "new values."
+                ) from None
+        made = super().__call__(*arguments, **keywords)
         vars(made)["_tag"] = _tag or made._tag
         return made
 

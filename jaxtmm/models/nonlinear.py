@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import (
-    Kind,
     Reader,
     check_returned_shape,
     function,
     numbers,
     one_of,
-    valid_or_nan,
     whole_number,
 )
 from jaxtmm.models.base import Shape, with_functions
+from jaxtmm.models.constraints import Kind, valid_or_nan
 from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.numerics.angles import Angles, wrapped
 from jaxtmm.numerics.gaussian import draw

@@ -11,16 +11,10 @@ import paramax
 from jax.scipy.special import logit
 from jaxtyping import Array, PyTree
 
-from jaxtmm.models.arguments import (
-    Kind,
-    check_contents,
-    float_dtype,
-    in_type,
-    numbers,
-    valid_or_nan,
-)
+from jaxtmm.models.arguments import float_dtype, in_type, numbers
 from jaxtmm.models.base import Model, PerSeries
 from jaxtmm.models.component import Component
+from jaxtmm.models.constraints import Kind, check_contents, valid_or_nan
 from jaxtmm.models.names import Labelled
 from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky

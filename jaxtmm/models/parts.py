@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.models.arguments import Kind
+from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics.linalg import diagonal
 from jaxtmm.runtime.tracing import namespace
 

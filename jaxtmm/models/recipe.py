@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtmm.models.arguments import Kind, check_array, check_between, holds_nan, numbers
+from jaxtmm.models.arguments import check_array, check_between, holds_nan, numbers
 from jaxtmm.models.base import Model, require_values
 from jaxtmm.models.component import Component, arguments_of, replace_unchecked
+from jaxtmm.models.constraints import Kind
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe, Sample

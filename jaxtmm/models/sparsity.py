@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxtmm.models.arguments import OFFSET_FIELDS
 from jaxtmm.models.component import Component, Field, fields, replace_unchecked
 from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
 from jaxtmm.runtime.tracing import is_on_cpu, is_readable
@@ -60,9 +61,9 @@ def structure_in(field: Field, entries: np.ndarray) -> np.ndarray:
 
 def matrices(model: Component) -> list[Field]:
     """The constant matrices in a linear model's step."""
-    others = ("initial_mean", "initial_cov", "offset")
+    others = "initial_mean", "initial_cov", *OFFSET_FIELDS
     public = (f for f in fields(model) if not f.name.startswith("_") and f.value.size)
-    return [f for f in public if not (f.per_step or f.name.endswith(others))]
+    return [f for f in public if not (f.per_step or f.own_name in others)]
 
 
 def with_sparsity_of_values(model: Hinted) -> Hinted:

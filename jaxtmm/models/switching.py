@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models import stand_ins
-from jaxtmm.models.arguments import Kind, Reader, check_contents, one_of, whole_number
+from jaxtmm.models.arguments import Reader, one_of, whole_number
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.component import replace_unchecked
+from jaxtmm.models.constraints import Kind, check_contents
 from jaxtmm.models.convert import to_pairwise
 from jaxtmm.models.jump_linear import JumpLinear, coefficients_from, stationary_moments
 from jaxtmm.models.jump_system import Classical, JumpSystem
@@ -271,7 +272,7 @@ class ExactSwitching(Switching):
             mask[..., :x] = False
         elif not with_states and not name.startswith("chain"):
             mask[..., :x, :] = False
-            if name.endswith("cov"):
+            if self._kind_of(name) == "covariance":
                 mask[..., :x] = False
         return mask
 

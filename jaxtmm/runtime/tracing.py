@@ -3,15 +3,19 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxtmm.runtime.threads import require_unforked
 
@@ -181,14 +185,6 @@ def allowing_nan() -> Iterator[None]:
 # A method of a user's class may need its float to be known, to branch on it or to hand it to
 # `math`. It then fails on an array, and from there on its floats are compiled in.
 
-Result = TypeVar("Result")
-
-
-@cached(256)
-def _failures(_structure: Any) -> set:
-    """The purposes for which pytrees of one structure have needed their floats to be known."""
-    return set()
-
 
 def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """The pytree with an array full of each of its Python floats."""
@@ -196,31 +192,39 @@ def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
         return jax.tree.map(lambda a: np.full(shape, a, dtype) if type(a) is float else a, tree)
 
 
+@cached(256)
+def _probed(_structure: PyTreeDef, _purpose: Hashable) -> list[bool]:
+    """Hold the outcome of one probe. The list is empty until that probe has been made."""
+    return []
+
+
 def with_floats_traced(
-    run: Callable[[Any, Any], Result],
-    own: Any,
-    shared: Any,
+    probe: Callable[[PyTree, PyTree], PyTree],
+    own: PyTree,
+    shared: PyTree,
     lead: tuple[int, ...],
-    dtype: Any,
-    purpose: Any = None,
-) -> Result:
-    """`run(own, shared)`, with arrays for the floats in both if it can take them.
+    dtype: DTypeLike,
+    purpose: Hashable,
+) -> tuple[PyTree, PyTree]:
+    """Return two pytrees with arrays for their Python floats, if the code that reads them allows.
 
     Args:
-        run: it is called again with the floats themselves if it raises.
+        probe: uses the pytrees as the caller will. It is traced to find that out, but never run.
         own: a pytree whose arrays have the batch axes `lead`.
-        shared: one whose arrays have none.
-        lead: the sizes of those axes.
+        shared: a pytree whose arrays have no batch axis.
+        lead: the sizes of the batch axes.
         dtype: the type for the floats.
-        purpose: tells this use of the pytrees from those that call other functions of theirs.
+        purpose: stands for the probe, whose outcome is remembered for each tree structure.
     """
     leaves, structure = jax.tree.flatten((own, shared))
-    if float not in map(type, leaves) or purpose in _failures(structure):
-        return run(own, shared)
-    try:
-        return run(floats_as_arrays(own, lead, dtype), floats_as_arrays(shared, (), dtype))
-    except (TypeError, ValueError, AttributeError, LookupError, AssertionError):
-        pass  # an error that has some other cause is raised again below
-    result = run(own, shared)
-    _failures(structure).add(purpose)
-    return result
+    if float not in map(type, leaves) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return own, shared
+    arrays = floats_as_arrays(own, lead, dtype), floats_as_arrays(shared, (), dtype)
+    if not (outcome := _probed(structure, purpose)):
+        with suppress(TypeError, ValueError, AttributeError, LookupError, AssertionError):
+            eqx.filter_eval_shape(probe, *arrays)
+            outcome.append(True)
+    if not outcome:
+        eqx.filter_eval_shape(probe, own, shared)  # an error of any other cause is raised here
+        outcome.append(False)
+    return arrays if outcome[0] else (own, shared)

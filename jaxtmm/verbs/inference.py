@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.dispatch import run
+from jaxtmm.engine.passes import Pass
 from jaxtmm.engine.routes import Route, recorded_in
 from jaxtmm.engine.series import Series, State, fields_allowing_nan
 from jaxtmm.labels.panel import Labels, split_labels
@@ -44,7 +46,6 @@ from jaxtmm.verbs.results import (
     as_result,
 )
 from jaxtmm.verbs.resume import known_names, require_entries, require_state, resume
-from jaxtmm.verbs.run import run, run_draws, run_forecast, run_likelihood, run_resumed_forecast
 from jaxtmm.verbs.user_code import Tracing, require_same_code
 from jaxtmm.verbs.warnings import warn_of_infinite_paths, warn_of_likelihoods
 
@@ -105,20 +106,18 @@ def filter(
         checked = read_model(model)
         going = resume(checked, read(y, known_names(checked, state), **data), state, method, key)
         request, state, whole = going.request, going.entering, going.whole
-    values = run(
-        passes.filter_series, request, state, keep=kept_fields(keep), alone=request.one_covariance
-    )
+    values = run(passes.filtering(kept_fields(keep)), request, state)
     result = as_result(FilterResult, values, request, whole=whole)
     if keep is None and isinstance(request.method, MixtureMethod) and not is_traced(values):
         # A mesh of devices could not be pickled with the result.
         layout = dataclasses.replace(request.layout, sharding=None)
-        request = request.copied()._replace(layout=layout)
+        request = request.copied().replace(layout=layout)
         vars(result)["_residuals"] = partial(_later_residuals, request, state)
     return result
 
 
 def _later_residuals(request: Request, state: State | None) -> FilterResult:
-    method, model, series, layout = request[:4]
+    method, model, series, layout = request.method, request.model, request.series, request.layout
     size = layout.size if layout.per_series else None
     require_same_code(
         model._tag, partial(Tracing.of(series).code_key, method, model, size), "diagnose"
@@ -132,8 +131,7 @@ def residuals_of(request: Request, state: State | None = None) -> FilterResult:
     if request.method._noisy:
         raise without_innovations(request.method)
     one._require_residuals()
-    keep, alone = ("standardised_innovation",), request.one_covariance
-    values = run(passes.filter_series, request, state, keep=keep, alone=alone)
+    values = run(passes.filtering(keep=("standardised_innovation",)), request, state)
     return as_result(FilterResult, values, request)
 
 
@@ -165,9 +163,9 @@ def smooth(
     request = make_request(model, y, method, key, **data)
     names = kept_fields(keep)
     if lag is None:
-        fields = run(passes.smooth_series, request, keep=names, alone=request.one_covariance)
+        fields = run(passes.smoothing(names), request)
     else:
-        fields = run(passes.fixed_lag_series, request, keep=names, lag=lag)
+        fields = run(passes.fixed_lag_smoothing(request.method, lag, names), request)
     return as_result(SmoothResult, fields, request)
 
 
@@ -205,7 +203,7 @@ def log_likelihood(
         parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
         return to_device(namespace(*parts).concatenate(parts))
     request = make_request(model, y, method, key, **data)
-    values = run_likelihood(request)
+    values = run(passes.LOG_LIKELIHOOD, request)["log_likelihood"]
     warn_of_likelihoods(request, values)
     return to_device(values)
 
@@ -259,15 +257,13 @@ def _from_state(
             going.entering,
             past.steps + horizon,
         )
-        state = run(passes.filter_series, going.request, going.entering, keep=(), alone=False)[
-            "state"
-        ]
+        state = run(passes.filtering(keep=()), going.request, going.entering)["state"]
         _check_future(future.labels, going.ends, horizon)
         future = future._replace(labels=future.labels._replace(ends=going.ends))
         request = match(going.checked, future, going.request.method, state=state)
     # Results count their steps, and read `PerStep` entries, from where each series stands.
     taken: Any = np.asarray(state.num_steps) if is_readable(state.num_steps) else state.num_steps
-    return request._replace(series=dataclasses.replace(request.series, length=taken)), state
+    return request.replace(series=dataclasses.replace(request.series, length=taken)), state
 
 
 def forecast(
@@ -313,8 +309,10 @@ def forecast(
             f"{NEEDS_DRAWS}, or call sample_forecast"
         )
     if state is None:
-        return as_result(Forecast, run_forecast(request, horizon), request, ahead=True)
-    return as_result(Forecast, run_resumed_forecast(request, state, horizon), request, ahead=True)
+        fields = run(passes.forecasting(horizon), request)
+    else:
+        fields = run(passes.RESUMED_PREDICTION, request.future(horizon), state)
+    return as_result(Forecast, fields, request, ahead=True)
 
 
 def sample_forecast(
@@ -354,11 +352,12 @@ def sample_forecast(
         request, state = _from_state(model, y, horizon, state, method, key, data)
     else:
         request = make_request(model, y, method, key, horizon=horizon, **data)
-        alone = request.one_covariance
-        state = run(passes.filter_series, request, None, keep=(), alone=alone)["state"]
+        state = run(passes.filtering(keep=()), request)["state"]
     _require_no_scenario(request)
     keys = read_key(key, request.layout.size, "sample_forecast", request.labels.ids)
-    paths = run_draws(request, state, horizon, keys, num_samples=count, keep=kept_fields(keep))
+    paths = run(
+        passes.forecast_sampling(count, kept_fields(keep)), request.future(horizon, keys), state
+    )
     warn_of_infinite_paths(paths)
     return as_result(Samples, paths, request, ahead=True)
 
@@ -426,7 +425,7 @@ def simulate(
     tracing = Tracing(dtype, checked.one.channels(u), None if u is None else u.shape[0])
     method, traced = tracing.applied(Kalman(), cast(checked.model, dtype), checked.size)
     request = Request(method, traced, series, layout, Labels())
-    drawn = run(passes.simulate_series, request, num_steps=steps)
+    drawn = run(passes.simulation(steps), request)
     warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
     return as_result(Simulation, drawn, request)
 
@@ -482,7 +481,7 @@ def sample_posterior(
     count = whole_number("num_samples", num_samples, 1)
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     request = make_request(model, y, method, key, draws_for="sample_posterior", **data)
-    paths = run(_draw_paths, request, num_samples=count)
+    paths = run(Pass(_draw_paths, (("num_samples", count),)), request)
     forward = paths.pop("state").first_failure
     return as_result(Samples, paths, request, forward_failure=forward)
 
@@ -530,7 +529,9 @@ def viterbi(
         mesh=mesh,
     )
     request = match(checked, data, method, key)
-    return as_result(BestPath, run(_best_path, request), request)
+    return as_result(
+        BestPath, run(Pass(_best_path, name="smooth", one_loop=True), request), request
+    )
 
 
 # --------------------------------------------------------------------------------------------------

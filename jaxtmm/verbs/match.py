@@ -1,14 +1,16 @@
 """The second stage of a verb: matching the data to the model, and choosing the method."""
 
 import contextlib
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtmm.engine.batch import Layout, is_shared
+from jaxtmm.engine.batch import Layout
+from jaxtmm.engine.dispatch import Task
 from jaxtmm.engine.series import Series, State, entries_of_missing_channels, fields_allowing_nan
 from jaxtmm.labels.panel import Labels, describe_absent_row
 from jaxtmm.methods.base import AbstractMethod, Fields, GapMasks
@@ -107,6 +109,10 @@ def choose_method(model: Model, method: AbstractMethod | None, jumps_known: bool
 # Refusing a NaN in the inputs or the model that some step would read.
 
 
+class MissingInputError(ValueError):
+    """An input is NaN at a step that reads it."""
+
+
 def _steps(data: CheckedData) -> tuple[Any, Any]:
     """For each series and step, the horizon's too: its missing channels, and whether it is taken.
 
@@ -147,7 +153,7 @@ def _check_inputs(checked: CheckedModel, data: CheckedData) -> None:
                 "y is missing there too, but this model carries the input on to later steps. Give "
                 "that step a row with its inputs."
             )
-        raise ValueError(
+        raise MissingInputError(
             f"inputs: expected finite values, got NaN or no row for input {name!r} at "
             f"{_place(data, series, step)}. {reason}"
         )
@@ -189,30 +195,24 @@ def check_missing_inputs(checked: CheckedModel, data: CheckedData, state: State 
 # The second stage of a verb: matching the data to the model, and choosing the method.
 
 
-class Request(NamedTuple):
-    """A `CheckedModel` and `CheckedData` that suit each other, and a method to run on them.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request(Task):
+    """A task for the engine, with the labels that its result will need.
 
-    `joined` says that known states were made channels of y. `labels` are those of the data, and
-    `names` are what a state or a fitted model is to carry.
+    Attributes:
+        labels: the labels of the data.
+        joined: whether known states were made channels of y.
+        names: the labels that a state or a fitted model is to carry.
     """
 
-    method: AbstractMethod
-    model: Model
-    series: Series
-    layout: Layout
     labels: Labels
     joined: bool = False
     names: Names = NO_NAMES
 
-    @property
-    def one_covariance(self) -> bool:
-        """Whether there is one series, or a batch whose covariances are all the same."""
-        return self.layout.size is None or is_shared("cov", self.method, self.layout, self.series)
-
     def copied(self) -> "Request":
-        """The request without any array that the caller could go on to change."""
-        method, model, series = copy_numpy_arrays(self[:3])
-        return self._replace(method=method, model=model, series=series)
+        """Return a copy that holds no array which the caller could go on to change."""
+        method, model, series = copy_numpy_arrays((self.method, self.model, self.series))
+        return self.replace(method=method, model=model, series=series)
 
 
 def check_per_step(model: Model, steps: int, state: State | None = None, why: str = "") -> None:
@@ -406,7 +406,7 @@ def _warn_of_float32(
     request: Request, given: dict[str, Any], state: State | None, now: bool
 ) -> None:
     """Judge y against the model's noise if it can be `now`, and all the data against its range."""
-    model, series, layout = request[1:4]
+    model, series, layout = request.model, request.series, request.layout
     known = state is not None and is_readable(state.num_steps)
     taken = int(np.asarray(state.num_steps).max()) if state is not None and known else 0
     lost = warn_of_lost_digits(model, series, layout.per_series, taken) if now else None
@@ -475,7 +475,7 @@ def match(
     checked = select_ids(checked, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
-        method = state._maker if method is None else method
+        method = state.method if method is None else method
     check_per_step(checked.one, steps, state, " (T + horizon)" if data.horizon else "")
     rows = input_rows(checked.one, data.inputs, steps)
     _check_observations(checked, data)

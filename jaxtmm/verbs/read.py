@@ -1,9 +1,7 @@
 """The first stage of a call: checking the model and the data, each by itself."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from typing import Any, NamedTuple, TypeVar, cast
-from weakref import WeakValueDictionary
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -16,28 +14,19 @@ from jaxtmm.labels.inputs import InputTable, future_of, input_table
 from jaxtmm.labels.panel import Labels, Panel, split_labels, split_panel
 from jaxtmm.labels.tables import LOST, TableFormat, format_list, is_pandas
 from jaxtmm.labels.times import step_numbers
-from jaxtmm.models.arguments import (
-    COUNT_FIELDS,
-    MARGIN,
-    OBSERVATION_FIELDS,
-    check_contents,
-    is_float_array,
-    is_invalid,
-    nan_where,
-    numbers,
-)
+from jaxtmm.models.arguments import numbers
 from jaxtmm.models.base import Model, PerSeries, require_values
-from jaxtmm.models.component import Component, Field, fields, first_member, replace_leaves
+from jaxtmm.models.component import Component, fields, first_member
 from jaxtmm.models.names import NO_NAMES, Ids, Names, names_of, suggest_label, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
-from jaxtmm.numerics.linalg import diagonal
+from jaxtmm.models.validation import validate
 from jaxtmm.runtime import resources
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.sharding import explicit_sharding, replicate, reshard
 from jaxtmm.runtime.threads import require_unforked
-from jaxtmm.runtime.tracing import is_on_cpu, is_readable, is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import is_on_cpu, is_traced, namespace, to_host
 
 # --------------------------------------------------------------------------------------------------
 # Ragged batches: padding series to one length, and looking at the data without its padding.
@@ -165,7 +154,7 @@ def _extended(past: Any, future: Any, lengths: Any) -> Any:
 
 
 def _looked_up(
-    lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int, lenient: bool
+    lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int
 ) -> tuple[Any, Labels]:
     """The inputs from a table, which gives the past too unless the panel has its `own`."""
     times: Any = labels.times
@@ -180,7 +169,7 @@ def _looked_up(
         inputs[places] = values[found]
     labels = labels._replace(inputs=lookup.columns)
     if horizon:
-        future, following = future_of(lookup, times.ends(), horizon, labels, lenient)
+        future, following = future_of(lookup, times.ends(), horizon, labels)
         inputs, labels = _extended(inputs, future, lengths), labels._replace(future=following)
     return inputs if y.ndim == 3 else inputs[0], labels
 
@@ -234,16 +223,15 @@ def read_inputs(
         return own, labels
     wanted = known.inputs or labels.names().inputs
     if labels.times is not None and labels.dated:
-        # A frame that starts with the index of y is in step with it, whatever comes after.
-        along = is_pandas(inputs) and size is None and len(inputs) == steps + horizon
-        along = along and inputs.index[:steps].equals(labels.times.labels)
-        if horizon or not along:
+        # A frame with the very index of y needs no search.
+        in_step = is_pandas(inputs) and size is None and inputs.index.equals(labels.times.labels)
+        if horizon or not in_step:
             lookup = input_table(inputs, labels, labels.times.values, size or 1, wanted)
             if lookup is not None:
                 # Inputs for every step replace a panel's own, as an array of that shape does.
                 whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(lookup.columns)
                 own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
-                return _looked_up(lookup, own, labels, y, lengths, horizon, along)
+                return _looked_up(lookup, own, labels, y, lengths, horizon)
     array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
     if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):
         return _extended(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels
@@ -472,111 +460,6 @@ def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Lab
         path = xp.where(xp.arange(path.shape[1])[None] < end, path, -1)
     after = [(0, 0)] * (path.ndim - 1) + [(0, steps + horizon - path.shape[-1])]
     return xp.pad(path, after, constant_values=-1)
-
-
-# --------------------------------------------------------------------------------------------------
-# Checking a model's constraints at each verb, since `tree_at` or an optimiser can break them.
-#
-# The check is looser than a constructor's, so that finite differences can step across a boundary.
-
-Checked = TypeVar("Checked", bound=Component)
-
-# The JAX arrays that have passed, by their ids. They cannot change.
-_PASSED: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
-
-
-def _noises(constrained: list[Field], field: Field) -> list[Field]:
-    """The fields whose largest variance sets how far below zero one of this field's may be."""
-    steady = [f for f in constrained if f.kind == "covariance" and "initial" not in f.name]
-    return [field, *steady] if field.kind == "covariance" else []
-
-
-def _require_valid(field: Field, constrained: list[Field]) -> None:
-    values = np.asarray(field.value, np.float64)
-    values = np.where(np.isfinite(values), values, 0)
-    if field.kind == "covariance":
-        variances = np.diagonal(values, 0, -2, -1)
-        # This runs at every call, so a diagonal matrix passes without its eigenvalues.
-        if variances.min() >= 0 and np.count_nonzero(variances) == np.count_nonzero(values):
-            return
-        # With entries left blank, the rest need not be a covariance. Only the variances are judged.
-        if not np.isfinite(np.asarray(field.value)).all():
-            values = values * np.eye(values.shape[-1])
-        readable = (f.value for f in _noises(constrained, field) if is_readable(f.value))
-        slack = MARGIN * max(np.nan_to_num(np.asarray(a), posinf=0).max() for a in readable)
-        values = (values + values.mT) / 2 + max(slack, 0) * np.eye(values.shape[-1])
-    elif field.kind == "probabilities":
-        if np.isnan(field.value).any() or (
-            values.min() >= -MARGIN and np.abs(values.sum(-1) - 1).max() <= 10 * MARGIN
-        ):
-            return
-    try:
-        check_contents(field.name, values, field.kind)
-    except ValueError as error:
-        raise ValueError(
-            f"model: {error}. A leaf was changed after the model was built. To keep parameters "
-            "valid under an optimiser, use fit, or build the model in a Parametric."
-        ) from None
-
-
-def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, Any]:
-    """New leaves for one series: NaN if a traced field is invalid, or was made NaN for it."""
-    variances = {f.position: diagonal(f.value) for f in own if f.kind == "covariance"}
-    largest = {key: jnp.where(a > 0, a, 0).max() for key, a in variances.items()}
-
-    def is_wrong(field: Field) -> Any:
-        sizes = (largest[f.position] for f in _noises(own, field))
-        least: Any = 0.0
-        slack = MARGIN * reduce(jnp.maximum, (a.astype(field.value.dtype) for a in sizes), least)
-        wrong = is_invalid(field.value, field.kind, jax.lax.stop_gradient(slack)).any()
-        may_be_nan = may_lack or field.per_step and field.name in OBSERVATION_FIELDS + COUNT_FIELDS
-        return wrong if may_be_nan else wrong | jnp.isnan(field.value).any()
-
-    suspects = [field for field in own if field.position in traced]
-    wrong = reduce(jnp.logical_or, map(is_wrong, suspects))
-    return {f.position: nan_where(f.value, f.kind, wrong) for f in suspects} | {
-        f.position: jnp.where(wrong, jnp.nan, f.value) for f in own if _reaches_every_step(f)
-    }
-
-
-def _reaches_every_step(field: Field) -> bool:
-    """A NaN variance of a state that y never shows would not reach the likelihood. These do."""
-    return field.name == "initial_mean" or field.name.startswith("chain.")
-
-
-def _constrained(model: Component) -> list[Field]:
-    return [
-        f for f in fields(model) if f.kind != "real" and is_float_array(f.value) and f.value.size
-    ]
-
-
-def validate(model: Checked, per_series: bool, may_lack: bool) -> Checked:
-    """Raise for a concrete parameter that is invalid. A traced one makes its series' results NaN.
-
-    Args:
-        model: a model, or a batch of them.
-        per_series: whether it is a batch.
-        may_lack: whether a NaN may be a value that is left for `fit`.
-    """
-    constrained = _constrained(model)
-    unknown = {field.position for field in constrained if is_traced(field.value)}
-    for field in constrained:
-        if _PASSED.get(id(field.value)) is not field.value and is_readable(field.value):
-            _require_valid(field, constrained)
-            if isinstance(field.value, jax.Array):
-                _PASSED[id(field.value)] = field.value
-    if not unknown:
-        return model
-
-    others = (f for f in fields(model) if f.kind == "real" and is_float_array(f.value))
-    read = [*constrained, *filter(_reaches_every_step, others)]
-
-    def one(values: list) -> dict[int, Any]:
-        own = [field._replace(value=value) for field, value in zip(read, values, strict=True)]
-        return _with_nan(own, unknown, may_lack)
-
-    values = [field.value for field in read]
-    return replace_leaves(model, jax.vmap(one)(replicate(values)) if per_series else one(values))
 
 
 # --------------------------------------------------------------------------------------------------

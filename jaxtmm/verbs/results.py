@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxtmm.engine.batch import is_shared
+from jaxtmm.engine.batch import Shared
 from jaxtmm.engine.series import State
 from jaxtmm.labels import frames
 from jaxtmm.labels.panel import Labels
@@ -110,8 +110,8 @@ class Result:
         return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
 
     def __setstate__(self, fields: Fields) -> None:
-        vars(self).update({"_component_inputs": None} | fields)
-        warn_if_narrowed(self, vars(self).pop("_wide", False))
+        vars(self).update(fields)
+        warn_if_narrowed(self, vars(self).pop("_wide"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -360,7 +360,7 @@ def as_result(
         whole: gives the state of every series, if the request has only some.
         forward_failure: the first failure of the forward pass, if no state is there to show it.
     """
-    method, _, series, layout, labels = request[:5]
+    series, layout, labels = request.series, request.layout, request.labels
     forward = values["state"].first_failure if "state" in values else forward_failure
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
@@ -377,14 +377,8 @@ def as_result(
         values["state"] = next_state(
             values["state"] if whole is None else whole(values["state"]), request
         )
-    # A covariance that the whole batch shares has come back once, without a series axis.
-    shared = {}
-    if layout.size is not None and not is_traced(values):
-        shared = {
-            n: layout.size
-            for n, v in values.items()
-            if is_shared(n, method, layout, series) and v.ndim == 3
-        }
+    shared = {name: layout.size or 1 for name, field in values.items() if isinstance(field, Shared)}
+    values |= {name: values[name].value for name in shared}
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.y.shape[-2] if "y" in series.rows else 0
     component_inputs = (

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxtmm.engine import passes
+from jaxtmm.engine.dispatch import initial_states, run
 from jaxtmm.engine.series import State
 from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import LOST, warn_of_new_lookalikes
@@ -29,9 +30,8 @@ from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import inside_jit, is_host_array, is_readable, is_traced
-from jaxtmm.verbs.match import Request, match
+from jaxtmm.verbs.match import MissingInputError, Request, match
 from jaxtmm.verbs.read import CheckedData, CheckedModel, read, select_ids, select_rows
-from jaxtmm.verbs.run import run, run_start
 
 
 def require_state(state: Any) -> None:
@@ -135,7 +135,7 @@ def _rows(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | 
     return ids, rows
 
 
-def _initial_states(request: Request, state: State, new: np.ndarray) -> State:
+def _new_states(request: Request, state: State, new: np.ndarray) -> State:
     """The states before step 0 of some of a request's series."""
     series, layout = request.series, request.layout
     rows = {
@@ -148,12 +148,12 @@ def _initial_states(request: Request, state: State, new: np.ndarray) -> State:
         # Steps fold in numbers below 2**31, and the size of a state only grows.
         seed = jax.random.fold_in(state.key[0], 2**31 + len(state.num_steps))
         keys = jax.random.split(seed, len(new))[request.labels.ids.take(new).ranks()]  # type: ignore[union-attr]
-    part = request._replace(
+    part = request.replace(
         model=model,
         series=dataclasses.replace(series, rows=rows, length=None, key=keys),
         layout=dataclasses.replace(layout, size=len(new), sharding=None),
     )
-    return run_start(part)
+    return initial_states(part)
 
 
 def _owner(labels: Labels, series: int) -> str:
@@ -180,13 +180,10 @@ def _skip_missed_steps(
         gap = read(y, inputs=inputs, lengths=None if single else missed[late])
         crossing = match(select_rows(checked, late), gap, request.method, state=part)
     except ValueError as error:
-        why = (
-            "they have no inputs; give each a row with y missing"
-            if str(error).startswith("inputs")
-            else error
-        )
+        no_inputs = isinstance(error, MissingInputError)
+        why = "they have no inputs; give each a row with y missing" if no_inputs else error
         raise ValueError(f"{where}, which it cannot take as gaps: {why}") from None
-    after = run(passes.filter_series, crossing, part, keep=(), alone=False)["state"]
+    after = run(passes.filtering(keep=()), crossing, part)["state"]
     return after if single else _put(state, late, after)
 
 
@@ -237,7 +234,7 @@ def resume(
     request = match(checked, data, method, key, state=entering)
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
         warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
-        entering = _put(entering, new, _initial_states(request, state, new))
+        entering = _put(entering, new, _new_states(request, state, new))
 
     after, count = request.names, len(ids) if ids else size or 1
     if names is not NO_NAMES:
@@ -261,4 +258,4 @@ def resume(
         after = after._replace(lost=labels.ids is None)
     if is_traced(state) and inside_jit() and labels.ids is None and not labels.dated:
         after = names  # the carry of a user's scan must keep its tree structure
-    return Resumption(request._replace(names=after), entering, checked, state, rows)
+    return Resumption(request.replace(names=after), entering, checked, state, rows)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtmm.compiler.cpu.launch import Call
+from jaxtmm.compiler.cpu.host import Call
 from jaxtmm.engine import eager, passes
-from jaxtmm.engine.series import State
+from jaxtmm.engine.dispatch import bind_kernel, initial_states, run
+from jaxtmm.engine.series import State, StoredMethod
 from jaxtmm.labels.panel import one_step
 from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import Kalman
@@ -29,7 +30,6 @@ from jaxtmm.verbs.precision import largest_precise_value
 from jaxtmm.verbs.read import read, read_model
 from jaxtmm.verbs.results import Estimate, LazyFields, as_result, next_state
 from jaxtmm.verbs.resume import known_names, resume
-from jaxtmm.verbs.run import call_pass, run, run_start
 
 # A stream's shapes never change, and a compiled call makes an array sooner than `device_put`.
 _as_jax = jax.jit(lambda tree: tree)
@@ -47,7 +47,8 @@ class Stream:
         self._model, self._leaves = model, jax.tree.leaves(model)
         self._frozen = isinstance(model, Model) and not model._runs_user_code
         self._check = method_of(request.model, "check_observations")
-        self._method, self._lock = request.method, threading.Lock()
+        self._method = StoredMethod(None, request.method)
+        self._lock = threading.Lock()
         self._names, self._tag = request.names, tag_of(request.names)
         narrow = request.series.y.dtype == np.float32
         self._largest = min(largest_precise_value(request.model), _LARGEST) if narrow else _LARGEST
@@ -55,7 +56,7 @@ class Stream:
         # All results lie in one buffer, each aligned to 8 bytes. The state is read from a second
         # buffer of the same form, so one copy of the bytes hands it from a step to the next.
         self._forms, size = [], 0
-        for (shape, dtype), result in zip(launch.shapes, launch.plan.whole.results, strict=True):
+        for (shape, dtype), result in zip(launch.shapes, launch.plan.results, strict=True):
             self._forms.append((shape[result.by_step :], dtype, size))
             size += -(-math.prod(shape) * dtype.itemsize // 8) * 8
         self._entering, self._leaving = bytearray(size), bytearray(size)
@@ -84,9 +85,7 @@ class Stream:
             return None
         if any(field.per_step for field in fields(request.model)):
             return None
-        options = ("keep", None), ("alone", False)
-        bind = partial(eager.bind_pass, passes.filter_series, options, request.layout)
-        bound = call_pass(lambda *given: bind(given), request, state, purpose=passes.filter_series)
+        bound = bind_kernel(passes.filtering(keep=None), request, state)
         return None if bound is None else cls(model, request, bound)
 
     def _view(self, memory: Any, i: int) -> np.ndarray:
@@ -207,7 +206,7 @@ def init(
             {"auxiliary": np.zeros(steps, int)} if one.regimes.num_auxiliary else {}
         )
     request = match(checked, read(y, inputs=u, **paths), method, key)
-    return next_state(to_device(run_start(request)), request)
+    return next_state(to_device(initial_states(request)), request)
 
 
 def _only_row(fields: Fields, batched: bool) -> Fields:
@@ -261,9 +260,10 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state: expected one from init(model), got {type(state).__name__}")
-    plain = regimes is None and auxiliary is None and (method is None or method is state.method)
-    if plain and "_next" in vars(state) and (done := vars(state)["_next"](model, y, inputs)):
-        return done
+    if "_next" in vars(state) and regimes is None and auxiliary is None:
+        same_method = method is None or method is state.method
+        if same_method and (done := vars(state)["_next"](model, y, inputs)):
+            return done
     # A model that took the last step has the same code for this one.
     last, traces = vars(state).get("_traces", (None, None))
     traces = None if not is_untransformed() else traces if last is model else {}
@@ -278,9 +278,7 @@ def step(
     request, state = resume(checked, data, state, method, key)[:2]
     if (stream := Stream.of(model, request, state)) and (done := stream.first()):
         return done
-    values = _only_row(
-        run(passes.filter_series, request, state, keep=None, alone=False), bool(batch)
-    )
+    values = _only_row(run(passes.filtering(keep=None), request, state), bool(batch))
     following = to_device(next_state(values.pop("state"), request))
     if traces and isinstance(model.model if isinstance(model, PerSeries) else model, Model):
         vars(following)["_traces"] = model, traces

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxtmm.engine import passes
+from jaxtmm.engine.dispatch import run
 from jaxtmm.methods.base import Fields
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.laplace import Laplace
@@ -20,7 +21,6 @@ from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.runtime.tracing import is_readable
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import Request
-from jaxtmm.verbs.run import run
 
 
 def _impossible_symbol(request: Request, series: int) -> int | None:
@@ -188,8 +188,8 @@ def warn_of_missed_outliers(request: Request) -> None:
     if not is_readable(request.series):
         return
     early, late = (
-        np.asarray(run(job, request, keep=("weight",))["weight"])
-        for job in (passes.filter_series, passes.smooth_series)
+        np.asarray(run(describe(keep=("weight",)), request)["weight"])
+        for describe in (passes.filtering, passes.smoothing)
     )
     if (misled := (early > _INLIER_WEIGHT) & (late < _OUTLIER_WEIGHT)).any():
         warn(

@@ -16,7 +16,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler import llvm
-from jaxtmm.compiler.cpu import jit, launch
+from jaxtmm.compiler.cpu import jit, plan, xla
 from tests.support import close, local_level
 
 ROOT = Path(__file__).parents[2]
@@ -55,12 +55,12 @@ def kernel_names(function, *arguments):
 def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
     checks = [
         f'static_assert(offsetof({name.replace(".", ", ", 1)}) == {offset}, "{name}");'
-        for name, offset in jit.OFFSETS.items()
+        for name, offset in xla.OFFSETS.items()
     ]
-    major, minor = jit.MAJOR_VERSION, jit.minor_version()
+    major, minor = xla.MAJOR_VERSION, xla.minor_version()
     checks += [
         f'static_assert(XLA_FFI_API_MAJOR == {major} && XLA_FFI_API_MINOR == {minor}, "version");',
-        f'static_assert(XLA_FFI_Extension_Metadata == {jit.METADATA_EXTENSION}, "metadata");',
+        f'static_assert(XLA_FFI_Extension_Metadata == {xla.METADATA_EXTENSION}, "metadata");',
     ]
     source = "\n".join(["#include <stddef.h>", '#include "xla/ffi/api/c_api.h"', *checks])
     (tmp_path / "offsets.cc").write_text(source)
@@ -72,7 +72,7 @@ def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
 
 def test_eight_threads_compile_and_call_at_once(monkeypatch):
     """Each call asks for more helpers than XLA's pool has, and may itself be on a worker."""
-    monkeypatch.setattr(launch, "cores", lambda: 16)
+    monkeypatch.setattr(plan, "cores", lambda: 16)
     y = np.random.default_rng(0).normal(size=(8, 203, 400, 1))
     y[:, :, 7] = np.nan
     model = local_level(1.0, 2.0, observation_offset=0.25)
@@ -143,10 +143,10 @@ print(jax.numpy.arange(3).sum(), tmm.explain(tmm.log_likelihood, model, y)[0].ke
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.cpu)
 def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
     llvm, texts = pytest.importorskip("llvmlite.binding"), []
-    launch.working_target()
+    xla.working_target()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    monkeypatch.setattr(launch, "working_target", lambda: target)
+    monkeypatch.setattr(xla, "working_target", lambda: target)
     monkeypatch.setattr(jit, "register", lambda text: texts.append(text) or "never_called")
     model = tmm.catalog.nonlinear_triplet()
 
@@ -173,7 +173,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
 def fresh_start():
     def forget():
         jit.host.cache_clear()
-        launch.fault.cache_clear()
+        xla.fault.cache_clear()
         jax.clear_caches()
 
     forget()
@@ -194,8 +194,8 @@ def _forbidden():
             lambda patch: patch.setattr("llvmlite.binding.check_jit_execution", _forbidden),
             "executable memory",
         ),
-        (lambda patch: patch.setattr(jit, "MAJOR_VERSION", 99), "could not be loaded"),
-        (lambda patch: patch.setitem(jit.OFFSETS, "XLA_FFI_CallFrame.rets.rets", 4000), "load"),
+        (lambda patch: patch.setattr(xla, "MAJOR_VERSION", 99), "could not be loaded"),
+        (lambda patch: patch.setitem(xla.OFFSETS, "XLA_FFI_CallFrame.rets.rets", 4000), "load"),
         (lambda patch: patch.setitem(llvm._BINARY, "add", ["sub"] * 3), "wrong answer"),
     ],
 )

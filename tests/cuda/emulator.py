@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cuda import codegen, launch
-from jaxtmm.engine import cuda_check, eager, primitive
+from jaxtmm.engine import cuda_check, eager, routes
 
 MARGIN, UNWRITTEN = 4096, 0xA5
 
@@ -67,7 +67,7 @@ class Emulator:
         self._worker = ThreadPoolExecutor(1)
         self._worker.submit(jit.host).result()
         patch.setenv("JAXTMM_CUDA_KERNELS", "1")
-        patch.setattr(primitive, "platform_of", lambda context: "cuda")
+        patch.setattr(routes, "platform_of", lambda context: "cuda")
         patch.setattr(eager, "runs_on_cpu", lambda: False)
         patch.setattr(cuda_check, "device", lambda: jax.local_devices(backend="cpu")[0])
         patch.setattr(cuda_check, "_faults", {})

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import jit, launch
+from jaxtmm.compiler.cpu import host, jit
 from jaxtmm.runtime.threads import wait_for
 from tests.compiler.test_hazards import in_new_process
 from tests.engine.test_sharding import run
@@ -49,7 +49,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeypatch):
     y, model = np.zeros((64, 5, 1)), tmm.PerSeries.repeat(local_level(), 64)
-    expected, run_kernel = tmm.log_likelihood(model, y), launch.HostKernel.run
+    expected, run_kernel = tmm.log_likelihood(model, y), host.HostKernel.run
     (waiting, heard, ended), claimed = (threading.Event() for _ in range(3)), []
 
     def slowly(kernel, table, sizes, shared=None):
@@ -57,14 +57,14 @@ def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeyp
         waiting.wait(60)
         _thread.interrupt_main()
         if heard.wait(60):
-            claimed.append(launch.ctypes.c_int64.from_address(shared).value)
+            claimed.append(host.ctypes.c_int64.from_address(shared).value)
         run_kernel(kernel, table, sizes, shared)
         ended.set()
 
-    monkeypatch.setattr(launch, "_LONG_CALL", 0)
+    monkeypatch.setattr(host, "_LONG_CALL", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(launch.HostKernel, "run", slowly)
-        patch.setattr(launch, "wait_for", lambda future: waiting.set() or wait_for(future))
+        patch.setattr(host.HostKernel, "run", slowly)
+        patch.setattr(host, "wait_for", lambda future: waiting.set() or wait_for(future))
         with pytest.raises(KeyboardInterrupt):
             tmm.log_likelihood(model, y[:, :4])
     heard.set()

@@ -198,7 +198,7 @@ def test_the_files_of_version_5_open():
     state = tmm.load(HERE / "version_5/plain_state.tmm")
     expected = tmm.filter(local_level(), [1.0, 2.0, 3.0]).mean[2:]
     np.testing.assert_allclose(tmm.filter(local_level(), [3.0], state=state).mean, expected)
-    assert state._maker.nominal.tolist() == [0.5]
+    assert state.method.nominal.tolist() == [0.5]
 
 
 def test_an_enum_comes_back_and_what_cannot_be_stored_is_named(path):

@@ -73,7 +73,7 @@ def test_a_panel_made_or_changed_by_hand_works():
     )
     frame = tmm.forecast(LEVEL, made, 1).to_frame()
     assert frame.index.tolist() == [("a", days(4)[3]), ("b", days(4)[2])]
-    assert len(one(days(3)).times + made.times) == 3
+    assert [len(times) for times in (*one(days(3)).times, *made.times)] == [3, 3, 2]
 
 
 PLAIN = walks({"north": 1000.0, "south": 1.0}, 20).round({"sales": 2})

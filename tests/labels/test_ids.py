@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import jaxtmm as tmm
 from jaxtmm.learning import loop
-from jaxtmm.learning.loop import Climb
+from jaxtmm.learning.loop import NumpyFits
 from tests.labels.tables import LEVEL, LIBRARIES, days, panel, same_table, walks
 from tests.support import KEY, close, compilations, local_level, same
 
@@ -269,15 +269,15 @@ def test_per_series_fits_from_batches_equal_one_fit():
 
 @pytest.mark.parametrize("at_the_start_of_a_batch", [False, True])
 def test_ctrl_c_in_one_batch_leaves_the_rest_at_their_starts(monkeypatch, at_the_start_of_a_batch):
-    calls, advance = [], Climb.advance
+    calls, advance = [], NumpyFits.advance
 
-    def counted(climb):
-        calls.append(climb)
+    def counted(fits):
+        calls.append(fits)
         if len(set(calls)) == 2 if at_the_start_of_a_batch else len(calls) == 3:
             raise KeyboardInterrupt
-        advance(climb)
+        advance(fits)
 
-    monkeypatch.setattr(Climb, "advance", counted)
+    monkeypatch.setattr(NumpyFits, "advance", counted)
     monkeypatch.setattr(loop, "PATIENCE", 0)
     with pytest.warns(UserWarning, match="interrupted"):
         found = tmm.fit(tmm.PerSeries.repeat(LEVEL, 2), tmm.Batches(panel(TABLE), 1))

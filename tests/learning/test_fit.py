@@ -222,7 +222,7 @@ def test_fit_works_under_jit_and_vmap_and_in_float32():
     [
         (KernelObjective, "__call__", 2, None, None),
         (KernelObjective, "__call__", 2, 5, None),
-        (loop, "_advance", 1, 5, tmm.EM()),
+        (loop, "_traced_loop", 1, 5, tmm.EM()),
     ],
 )
 @pytest.mark.quick

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from jaxtmm.verbs import run
+from jaxtmm.engine import dispatch
 from tests.support import KEY, Autoregression, Case, close, local_level, switching_model
 
 AR = local_level(0.5, 1.0, transition=0.8, initial_cov=1.0)
@@ -20,8 +20,8 @@ Y = np.random.default_rng(0).normal(size=(20, 1))
 def many_particles(monkeypatch):
     """For a test that would spend longer running unoptimised code than optimising it."""
     options = {"xla_backend_optimization_level": 1}
-    compiled = eqx.filter_jit(run._compiled.__wrapped__, compiler_options=options)
-    monkeypatch.setattr(run, "_compiled", compiled)
+    compiled = eqx.filter_jit(dispatch._over_series, compiler_options=options)
+    monkeypatch.setattr(dispatch, "_compiled", compiled)
 
 
 def repeated(y, count):

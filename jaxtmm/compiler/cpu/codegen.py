@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.allocate import MemoryMap
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
@@ -189,6 +188,12 @@ class Tables:
 # The function that takes one tile of series through a whole loop.
 
 ALIGNMENT = 128
+
+
+# The table that a kernel is called with starts with these. `share` is the working memory of one
+# thread, in units of `UNIT` bytes.
+SIZES = ("series", "steps", "span", "tiles", "threads", "share")
+UNIT = 4096
 _LONGEST_UNROLLED_TRANSFER = 16
 
 
@@ -249,7 +254,7 @@ class TilePrinter:
         self.module.define("tile", parameters, self._tile)
 
     def _tile(self, f: Function) -> None:
-        steps, span = (f.entry("%sizes", jit.SIZES.index(name)) for name in ("steps", "span"))
+        steps, span = (f.entry("%sizes", SIZES.index(name)) for name in ("steps", "span"))
         first = f.let(f"mul i64 %tile, {self.lanes.count}")
         for place, buffer in enumerate(self.buffers):
             self._locate(f, place, buffer, first, steps)
@@ -290,13 +295,13 @@ class TilePrinter:
         """Point each lane at its series. Lanes past the end of the batch repeat the last series."""
 
         def body(g: Function) -> None:
-            last = g.let(f"sub i64 {g.entry('%sizes', jit.SIZES.index('series'))}, 1")
+            last = g.let(f"sub i64 {g.entry('%sizes', SIZES.index('series'))}, 1")
             with g.count(0, self.lanes.count) as lane:
                 rest, index = g.least(g.let(f"add i64 %first, {lane}"), last), "0"
                 for level in range(self.levels):
                     digit = rest
                     if level < self.levels - 1:
-                        size = g.entry("%sizes", len(jit.SIZES) + level)
+                        size = g.entry("%sizes", len(SIZES) + level)
                         digit, rest = (g.let(f"{op} i64 {rest}, {size}") for op in ("urem", "udiv"))
                     term = g.let(f"mul i64 {digit}, {g.entry('%strides', level)}")
                     index = g.let(f"add i64 {index}, {term}")
@@ -314,7 +319,7 @@ class TilePrinter:
         )
 
     def _strides(self, i: int) -> int:
-        return len(jit.SIZES) + self.levels * (i + 1)
+        return len(SIZES) + self.levels * (i + 1)
 
     def _define_phase(self, name: str) -> None:
         memory_map, routine = self.memory_map, self.memory_map.routines[name]

@@ -23,6 +23,7 @@ from jaxtmm.methods.base import (
     Fields,
     Keep,
     Passes,
+    PassName,
     Scoring,
     Step,
     key_of,
@@ -97,6 +98,15 @@ class Linearisation(NamedTuple):
 # The filter, smoother and forecast of every method that carries one Gaussian.
 
 M = TypeVar("M", bound=GaussianModel)
+# Every covariance that a filter, a smoother or a forecast reports.
+COVARIANCE_FIELDS = (
+    "cov",
+    "auxiliary_cov",
+    "predicted_cov",
+    "innovation_cov",
+    "lag_one_cov",
+    "observation_cov",
+)
 
 
 class JointLaw(NamedTuple):
@@ -291,7 +301,7 @@ class GaussianMethod(AbstractMethod[M]):
         """If it smooths several times: the fields of the last pass, and the linearisation that it had."""
         raise NotImplementedError
 
-    def _repeated(self, job: str, model: M, passes: Passes, keep: Keep) -> Fields:
+    def _repeated(self, job: PassName, model: M, passes: Passes, keep: Keep) -> Fields:
         return self.settled(model, passes, keep)[0]
 
     def path_fields(self, system: System, paths: Float[Array, "n s+y"]) -> Fields:
@@ -329,10 +339,10 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 
-    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
+    def _repeats(self, model: GaussianModel) -> tuple[PassName, ...]:
         return self.base._repeats(model)
 
-    def _repeated(self, job: str, model: GaussianModel, passes: Passes, keep: Keep) -> Fields:
+    def _repeated(self, job: PassName, model: GaussianModel, passes: Passes, keep: Keep) -> Fields:
         return passes.smooth(
             self, model, keep, linearisation=self.base.settled(model, passes, ())[1]
         )

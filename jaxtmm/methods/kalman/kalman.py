@@ -21,7 +21,7 @@ from jaxtmm.methods.base import (
     Step,
 )
 from jaxtmm.methods.kalman import parallel
-from jaxtmm.methods.kalman.base import GaussianMethod
+from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
 from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update
 from jaxtmm.methods.kalman.recursion import (
     Covariance,
@@ -34,7 +34,7 @@ from jaxtmm.methods.kalman.recursion import (
     univariate_gains,
 )
 from jaxtmm.methods.kalman.smoother import Backward
-from jaxtmm.models.arguments import flag, one_of
+from jaxtmm.models.arguments import INPUT_FIELDS, OFFSET_FIELDS, flag, one_of
 from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
@@ -256,8 +256,8 @@ class Kalman(GaussianMethod[LinearModel]):
         return self.parallel
 
     @property
-    def covariances_ignore_data(self) -> bool:
-        return True
+    def _data_free_fields(self) -> tuple[str, ...]:
+        return COVARIANCE_FIELDS
 
     def accepts(self, model: Model) -> bool:
         return isinstance(model, LinearModel | ConditionallyLinear)
@@ -278,11 +278,36 @@ class Kalman(GaussianMethod[LinearModel]):
             return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
         return self
 
+    def _exactly_initialised(
+        self,
+        model: LinearModel,
+        entries: Callable[[str], np.ndarray],
+        observed: Callable[[int], bool],
+    ) -> AbstractMethod:
+        if type(self) is not Kalman or self.square_root or self.parallel:
+            return self
+        if type(model) is not StateSpace or model.diffuse is None or model.observation_dim != 1:
+            return self
+        if (
+            model.correlated
+            or model.regressors
+            or {"transition", "observation"} & set(model.per_step)
+        ):
+            return self
+        # Near a unit root a stationary state's huge variance passes to the diffuse ones, and
+        # float32 then loses too many digits for a fit to see that it has reached no maximum.
+        if model.transition.dtype.itemsize <= 4 and not all(model.diffuse):
+            return self
+        if not observed(sum(model.diffuse)):
+            return self
+        table = np.vstack([entries("transition"), entries("observation")], dtype=np.float64)
+        return _exact_initial_filter(table.tobytes(), model.diffuse, model.transition.dtype) or self
+
     def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
 
     def without_derivatives(self, model: LinearModel) -> AbstractMethod | None:
-        moving = [name for name in model.per_step if not name.endswith(("offset", "input"))]
+        moving = set(model.per_step) - {*OFFSET_FIELDS, *INPUT_FIELDS}
         return None if moving or model.regressors or self.parallel else SteadyState(self)
 
     def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
@@ -315,7 +340,7 @@ class Kalman(GaussianMethod[LinearModel]):
 # Suppose that one channel pins down m diffuse states in its first m steps. The gain at each of
 # those steps is then P H' / (H P H'), where P is the infinite part of the covariance. It depends on
 # F and H alone. Joseph's form is right for any gain, so with these it gives the finite part, and
-# from step m on the filter is an ordinary one. That is several times quicker than `augmented.py`,
+# from step m on the filter is an ordinary one. That is several times quicker than `diffuse.py`,
 # but does not give the laws of the first m steps.
 
 # The finite part of the covariance loses about the square of the first rows' condition number.
@@ -328,8 +353,8 @@ class ExactInitialKalman(GaussianMethod[StateSpace]):
     first_gains: Float[Array, "m s 1"]
 
     @property
-    def covariances_ignore_data(self) -> bool:
-        return True
+    def _data_free_fields(self) -> tuple[str, ...]:
+        return COVARIANCE_FIELDS
 
     def accepts(self, model: Model) -> bool:
         return isinstance(model, StateSpace)
@@ -384,34 +409,3 @@ def _exact_initial_filter(
     if not sound or not np.linalg.cond(rows) < _WORST_CONDITION[dtype.itemsize]:
         return None
     return ExactInitialKalman(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]
-
-
-def use_exact_initialisation(
-    method: AbstractMethod,
-    model: Model,
-    entries: Callable[[str], np.ndarray],
-    observed: Callable[[int], bool],
-) -> AbstractMethod:
-    """`ExactInitialKalman` if it can stand in for the method, and otherwise the method.
-
-    Args:
-        method: the one that was asked for.
-        model: the model, which may have a series axis.
-        entries: returns a matrix in NumPy, with NaN for the entries that are not the same in every
-            series and at every evaluation.
-        observed: says whether every series has its first so many values, and no known state.
-    """
-    if type(model) is not StateSpace or model.diffuse is None or model.observation_dim != 1:
-        return method
-    if type(method) is not Kalman or method.square_root or method.parallel:
-        return method
-    if model.correlated or model.regressors or {"transition", "observation"} & set(model.per_step):
-        return method
-    # Near a unit root a stationary state's huge variance passes to the diffuse ones, and float32
-    # then loses too many digits for a fit to see that it has reached no maximum.
-    if model.transition.dtype.itemsize <= 4 and not all(model.diffuse):
-        return method
-    if not observed(sum(model.diffuse)):
-        return method
-    table = np.vstack([entries("transition"), entries("observation")], dtype=np.float64)
-    return _exact_initial_filter(table.tobytes(), model.diffuse, model.transition.dtype) or method

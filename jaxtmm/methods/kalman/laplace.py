@@ -18,6 +18,7 @@ from jaxtmm.methods.base import (
     GapMasks,
     Keep,
     Passes,
+    PassName,
     Step,
     select_fields,
 )
@@ -392,7 +393,7 @@ class Laplace(AbstractMethod[Generalized]):
 
     # The whole series at once.
 
-    def _repeats(self, model: Generalized) -> tuple[str, ...]:
+    def _repeats(self, model: Generalized) -> tuple[PassName, ...]:
         return "filter", "smooth", "log_likelihood"
 
     def _draws(
@@ -410,7 +411,7 @@ class Laplace(AbstractMethod[Generalized]):
             for name, centre in centres.items()
         }
 
-    def _repeated(self, job: str, model: Generalized, passes: Passes, keep: Keep) -> Any:
+    def _repeated(self, job: PassName, model: Generalized, passes: Passes, keep: Keep) -> Any:
         if job == "log_likelihood" and not self.num_samples:
             return approximate_log_likelihood(model, passes)
         mode, linear = mode_of(model, passes), model.linear_model
@@ -460,7 +461,7 @@ class _LinkSampler(Laplace):
 
     num_paths: int = eqx.field(static=True, default=1)
 
-    def _repeated(self, job: str, model: Generalized, passes: Passes, keep: Keep) -> Fields:
+    def _repeated(self, job: PassName, model: Generalized, passes: Passes, keep: Keep) -> Fields:
         mode, linear = mode_of(model, passes), model.linear_model
         at = expand_log_density(model, passes, mode.points)
         sampler = _WORKING.sampler(linear, max(self.num_samples, self.num_paths))

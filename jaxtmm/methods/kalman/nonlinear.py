@@ -10,12 +10,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtmm.methods.base import LINEARISATION, AbstractMethod, Datum, Fields, GapMasks, Keep, Passes
+from jaxtmm.methods.base import (
+    LINEARISATION,
+    AbstractMethod,
+    Datum,
+    Fields,
+    GapMasks,
+    Keep,
+    Passes,
+    PassName,
+)
 from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedStep, iterate_smoother
 from jaxtmm.methods.kalman.diffuse import GaussianState, Update, observe
 from jaxtmm.methods.kalman.recursion import Covariance
-from jaxtmm.models.arguments import check_contents, numbers, whole_number
+from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.base import Model
+from jaxtmm.models.constraints import check_contents
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System, pairwise_system
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.angles import Angles, facing, turns
@@ -155,8 +165,8 @@ class Linearising(GaussianMethod[GaussianModel]):
         law = _unbroken(onward, around.mean, model._angles_of_state)
         return System(*self.fit(law, around, model, datum), *of_y)
 
-    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
-        return ("smooth",) * (self._count > 1 and not isinstance(model, LinearModel))
+    def _repeats(self, model: GaussianModel) -> tuple[PassName, ...]:
+        return ("smooth",) if self._count > 1 and not isinstance(model, LinearModel) else ()
 
     def reconsidered(self, model: GaussianModel, datum: Datum, seen: SmoothedStep) -> Fields:
         if not self._repeats(model):

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float
 
 from jaxtmm.methods.base import AbstractMethod, Datum, GapMasks, Step
-from jaxtmm.methods.kalman.base import GaussianMethod, filter_fields
+from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod, filter_fields
 from jaxtmm.methods.kalman.diffuse import GaussianState
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.recursion import Correction, Covariance, Innovation, correct
@@ -247,8 +247,8 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         self.smoother = "fraser_potter"
 
     @property
-    def covariances_ignore_data(self) -> bool:
-        return True
+    def _data_free_fields(self) -> tuple[str, ...]:
+        return COVARIANCE_FIELDS
 
     def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared

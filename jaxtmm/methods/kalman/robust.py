@@ -27,6 +27,7 @@ from jaxtmm.methods.base import (
     GapMasks,
     Keep,
     Passes,
+    PassName,
     Step,
 )
 from jaxtmm.methods.kalman import diffuse
@@ -172,7 +173,7 @@ class Robust(GaussianMethod[GaussianModel]):
         own = {"innovation_cov": P + R, "standardised_innovation": white}
         return step._replace(estimate=step.estimate | own | _weight_field(done, datum))
 
-    def _repeats(self, model: GaussianModel) -> tuple[str, ...]:
+    def _repeats(self, model: GaussianModel) -> tuple[PassName, ...]:
         return ("smooth",)
 
     def reconsidered(self, model: GaussianModel, datum: Datum, seen: SmoothedStep) -> Fields:

@@ -216,11 +216,6 @@ class IMM(MomentMatching):
         return normalise(stage.edges.leaving(carry.log_probs), stage.factors)[0]
 
 
-# A user's subclass may add fields that have no default, which could not follow a positional one.
-for _class in IMM, GPB2:
-    _class.__dataclass_fields__["method"].kw_only = True
-
-
 class KnownJumps(GPB2):
     """The Kalman filter along a known path of v: one pair has all the weight at each step."""
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import launch
+from jaxtmm.compiler.cpu import host
 from jaxtmm.methods.kalman import kalman
 from tests.support import Case, close, compilations, local_level, same
 
@@ -109,7 +109,7 @@ def test_arrays_need_not_be_contiguous():
 def test_threads_share_a_batch_and_callers_share_a_kernel(monkeypatch):
     models = tmm.PerSeries.stack([local_level(1.0 + i, 2.0) for i in range(len(Y))])
     expected = [tmm.log_likelihood(models[i], Y[i]) for i in range(len(Y))]
-    monkeypatch.setattr(launch.HostKernel, "_worth_a_thread", 1)
+    monkeypatch.setattr(host.HostKernel, "_worth_a_thread", 1)
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(lambda _: tmm.log_likelihood(models, Y), range(20)):
             close(found, expected)

@@ -61,7 +61,7 @@ def test_a_free_pairwise_model_is_flagged(dtype):
 
 def test_a_triplet_from_y_alone_warns_before_the_work(monkeypatch):
     model = C.coloured_noise(local_level(1.0, 2.0, transition=0.5), 0.3)
-    monkeypatch.setattr(tmm.learning.loop, "_host_gauge", lambda *_: 1 / 0)
+    monkeypatch.setattr(tmm.learning.loop, "_host_objective", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="up to a change of basis.*4 of the 4.*states=.*pin"):
         with pytest.raises(ZeroDivisionError):
             tmm.fit(model, NOISE[:, 0])

@@ -1,0 +1,253 @@
+"""The plan of a program on a CPU: which kernels run it, and with what sizes.
+
+A plan is the same whoever calls its kernels. `xla.py` calls them from an XLA program, and `host.py`
+calls them from Python. Each of those has a subclass of `Kernel`, which adds its entry point.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeVar
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxtmm.compiler.cpu import jit
+from jaxtmm.compiler.cpu.allocate import MemoryMap
+from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, Buffer, TilePrinter
+from jaxtmm.compiler.expand import least_work
+from jaxtmm.compiler.graph import Graph, TooLarge
+from jaxtmm.compiler.llvm import Function
+from jaxtmm.compiler.loop import Batch, Loop, equations
+from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, split, writing
+from jaxtmm.compiler.schedule import CodeBlock, cost, schedule
+from jaxtmm.compiler.whole_function import ResultForm
+from jaxtmm.runtime.resources import cores
+
+# A tile with a longer history than this takes its series in spans, at the cost of one more pass.
+HISTORY_BYTES = 2**24
+
+
+# LLVM's own vectoriser repays its time only on a short step with many like operations.
+_MOST_TO_VECTORISE = 2500
+_FEWEST_EXPONENTIALS = 24
+# Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
+# with the number of steps, so that is done only within a limit of memory.
+FEWEST_TO_SHARE = 32
+MOST_HANDED_BYTES = 2**23
+# One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
+MOST_WORK_ALONE = 10_000
+# A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on
+# long vectors, or with any on very long ones.
+MOST_WORK_ON_VECTORS = 4500
+LONG_VECTOR = 32
+VERY_LONG_VECTOR = 64
+
+
+# For each of some arrays, whether it has each batch axis.
+Axes = tuple[tuple[bool, ...], ...]
+
+
+class Kernel(ABC):
+    """The LLVM IR of a program. It serves any number of series and steps.
+
+    Args:
+        program: what to compile.
+        results: the buffer of each result that the program has, by position.
+        batch: only its number of axes matters, and whether it has one series or more.
+        target: the CPU to compile for.
+        compact: whether to run all from tables, which is slower but compiles at once.
+
+    Attributes:
+        text: the IR.
+        batch: the batch that it was made for.
+        lanes: the number of series in a tile.
+        operations: those of one step, forward and back, not counting what a branch may skip.
+        work: a guess at the time of a step in operations, given that some branches are taken.
+    """
+
+    # Waking a thread takes about as long as this many operations.
+    _worth_a_thread: ClassVar[int]
+
+    def __init__(
+        self,
+        program: Program,
+        results: dict[int, Buffer],
+        batch: Batch,
+        target: jit.Target,
+        compact: bool,
+    ) -> None:
+        self.results = results
+        self.batch = batch
+        order = schedule(program, compact)
+        self._num_operands = len(program.operands)
+        self.operations = cost([item for item in order.step if isinstance(item, CodeBlock)])
+        self.work = 20 + self.operations + cost(order.step) // 8
+        types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
+        width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
+        self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
+        memory_map = MemoryMap(program, order, self.lanes, np.dtype(f"i{width}"))
+        printer = TilePrinter(
+            memory_map, results, len(batch.sizes), target.vector_bytes, self._address
+        )
+        self._define_handler(printer, target)
+        # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
+        packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
+        packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
+        self.text = jit.VECTORISE * packed + printer.module.text()
+        self._bytes = printer.fixed_bytes, memory_map.history, memory_map.carried
+
+    @abstractmethod
+    def _address(self, f: Function, place: int) -> str:
+        """Write the IR that finds one buffer. The operands come first, and then the results."""
+
+    @abstractmethod
+    def _define_handler(self, printer: TilePrinter, target: jit.Target) -> None:
+        """Write the entry point, `@handler`, which shares the tiles among threads."""
+
+    def _memory(self, steps: int) -> tuple[int, int]:
+        """The number of steps in a span, and the bytes that one thread needs."""
+        fixed, history, carried = self._bytes
+        span = math.isqrt(steps) if steps * history > HISTORY_BYTES else steps
+        return span, ALIGNMENT + fixed + span * history + -(-steps // span) * carried
+
+    def sizes(self, batch: Batch, steps: int) -> dict[str, int]:
+        """Compute the values of `SIZES` for a call."""
+        tiles, (span, memory) = -(-batch.size // self.lanes), self._memory(steps)
+        threads = max(1, min(cores(), tiles, tiles * steps * self.work // self._worth_a_thread))
+        values = batch.size, steps, span, tiles, threads, -(-memory // UNIT)
+        return dict(zip(SIZES, values, strict=True))
+
+
+K = TypeVar("K", bound=Kernel)
+
+
+class Plan:
+    """How a program runs: as one kernel, or as two, of which the first does what all series share.
+
+    The arrays of a launch are numbered: first come the results, and then whatever the first kernel
+    hands to the second.
+
+    Args:
+        program: what to compile.
+        results: the form of each of its results.
+        operand_axes: for each operand, whether it has each batch axis.
+        result_axes: the same for each result.
+    """
+
+    def __init__(
+        self, program: Program, results: Sequence[ResultForm], operand_axes: Axes, result_axes: Axes
+    ) -> None:
+        self.program = program
+        self.results = results
+        self.operand_axes = operand_axes
+        self.result_axes = result_axes
+
+    def batch(self, sizes: tuple[int, ...]) -> Batch:
+        """Describe a batch with axes of these sizes."""
+        return Batch(sizes, self.operand_axes, self.result_axes)
+
+    @functools.cached_property
+    def _halves(self) -> Halves | None:
+        shared_results = [not any(has) for has in self.result_axes]
+        return split(self.program, [any(has) for has in self.operand_axes], shared_results)
+
+    def halves(self, num_series: int, steps: int) -> Halves | None:
+        """Return the work that series share and the rest, or None if one kernel is better."""
+        if num_series < FEWEST_TO_SHARE or (halves := self._halves) is None:
+            return None
+        handed = steps * sum(len(port.nodes) * port.dtype.itemsize for port in halves.handed)
+        return halves if handed <= MOST_HANDED_BYTES else None
+
+    def shapes(
+        self, sizes: tuple[int, ...], steps: int, halves: Halves | None
+    ) -> list[tuple[tuple[int, ...], np.dtype]]:
+        """List the shape and the type of each array of a launch."""
+        batch = self.batch(sizes)
+        forms = [
+            (batch.shape(has), form)
+            for has, form in zip(self.result_axes, self.results, strict=True)
+        ]
+        forms += [((), form) for form in _handed(halves)]
+        return [
+            ((*lead, *((steps,) if by_step else ()), *shape), dtype)
+            for lead, (shape, dtype, by_step) in forms
+        ]
+
+    def kernels(
+        self, make: Callable[..., K], sizes: tuple[int, ...], halves: Halves | None
+    ) -> list[K]:
+        """Make the kernels in the order in which they run. `make` is given a `Kernel`'s arguments."""
+        batch = self.batch(sizes)
+        forms = [*self.results, *_handed(halves)]
+        parts = [(self.program, batch)]
+        if halves is not None:
+            alone = Batch((), ((),) * len(batch.operands), ((),) * len(forms))
+            handed = ((False,) * len(sizes),) * len(halves.handed)
+            parts = [
+                (halves.common, alone),
+                (halves.own, batch._replace(operands=batch.operands + handed)),
+            ]
+        buffers = [Buffer(dtype, math.prod(shape), by_step) for shape, dtype, by_step in forms]
+        kernels = []
+        for part, axes in parts:
+            made = {i: buffers[i] for phase in part.phases.values() for i in phase.results}
+            kernels.append(
+                make(part, made, axes._replace(results=tuple(axes.results[i] for i in made)))
+            )
+        return kernels
+
+
+def _handed(halves: Halves | None) -> list[ResultForm]:
+    ports = () if halves is None else halves.handed
+    return [ResultForm((len(port.nodes),), port.dtype, port.by_step) for port in ports]
+
+
+def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
+    """Whether a launcher gets the right answer from a kernel that adds up three numbers."""
+    graph = Graph()
+    dtype = np.dtype(np.int32)
+    row, total = graph.input(dtype), graph.input(dtype)
+    phases = {
+        "start": Phase({}, {total: graph.constant(0, dtype)}),
+        "forward": Phase({}, {total: graph.node("add", dtype, total, row)}),
+    }
+    program = Program(graph, [Port([row], dtype, True)], phases)
+    program = writing(program, [Output("finish", np.array(total))])
+    plan = Plan(program, [ResultForm((), dtype, False)], ((),), ((),))
+    return bool(launch(plan, np.array([7, 50, 300], dtype)) == 357)
+
+
+# --------------------------------------------------------------------------------------------------
+# Whether a kernel suits one series, which cannot fill the lanes.
+
+
+def _density(loop: Loop) -> float:
+    """The share of the entries that are not known, in the loop's largest constants."""
+    kinds, patterns = loop.split(loop.operand_types()).forward, loop.split(loop.patterns).forward
+    largest = max((kind.size for kind, _ in kinds), default=0)
+    shares = [
+        1.0 if pattern is None else 1 - pattern.known.mean()
+        for (kind, _), pattern in zip(kinds, patterns, strict=True)
+        if kind.size == largest > 0
+    ]
+    return max(shares, default=1.0)
+
+
+def _works_on_vectors(loop: Loop, length: int) -> bool:
+    """Whether a step carries vectors of this length, but no such matrix, and holds no loop."""
+    jaxpr, count = loop.forward.jaxpr, loop.forward.num_constants
+    carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
+    if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
+        return False
+    return not any(eqn.primitive.name in ("scan", "while") for eqn, _ in equations(jaxpr.eqns))
+
+
+def require_light(loop: Loop) -> None:
+    """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
+    most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
+    if least_work(loop.forward.jaxpr) * _density(loop) > most:
+        raise TooLarge("XLA is faster on one series whose step is this large and dense")
+    if _works_on_vectors(loop, VERY_LONG_VECTOR):
+        raise TooLarge("XLA is faster on one series whose step works on such long vectors")

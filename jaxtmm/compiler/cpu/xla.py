@@ -1,0 +1,339 @@
+"""Calling a plan's kernels from an XLA program, through its foreign function interface."""
+
+import functools
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxtmm.compiler.cpu import jit
+from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.plan import Kernel, Plan, passes_self_test, require_light
+from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.llvm import Function, Module
+from jaxtmm.compiler.loop import Batch, Loop
+from jaxtmm.compiler.program import build
+from jaxtmm.compiler.whole_function import ResultForm
+from jaxtmm.runtime.warnings import warn
+
+# --------------------------------------------------------------------------------------------------
+# The function that XLA calls through its foreign function interface, which shares out the tiles.
+#
+# The first operand is a table of `SIZES`, followed by the size of each batch axis, each buffer's
+# strides, and last the length of each result in units of `UNIT` bytes.
+# The first result is working memory, with a part for each thread.
+#
+# XLA lends its thread pool, but the handler may itself be running on one of its workers, so it must
+# never wait for a task to start. The caller takes tiles too, and waits only for the tiles that
+# another thread has claimed. A task that starts late finds none, and touches only the shared job.
+
+# The fields below keep their places for as long as the interface has this major version.
+MAJOR_VERSION = 0
+# The offsets in bytes of the fields used, by their names in `xla/ffi/api/c_api.h`.
+OFFSETS = {
+    "XLA_FFI_Api.XLA_FFI_Error_Destroy": 64,
+    "XLA_FFI_Api.XLA_FFI_ThreadPool_Schedule": 136,
+    "XLA_FFI_Buffer.data": 24,
+    "XLA_FFI_CallFrame.api": 16,
+    "XLA_FFI_CallFrame.args.args": 72,
+    "XLA_FFI_CallFrame.ctx": 24,
+    "XLA_FFI_CallFrame.extension_start": 8,
+    "XLA_FFI_CallFrame.rets.rets": 112,
+    "XLA_FFI_Error_Destroy_Args.error": 16,
+    "XLA_FFI_Metadata_Extension.extension_base.type": 8,
+    "XLA_FFI_Metadata.api_version.major_version": 24,
+    "XLA_FFI_Metadata.api_version.minor_version": 28,
+    "XLA_FFI_Metadata.traits": 32,
+    "XLA_FFI_Metadata_Extension.metadata": 24,
+    "XLA_FFI_ThreadPool_Schedule_Args.ctx": 16,
+    "XLA_FFI_ThreadPool_Schedule_Args.data": 32,
+    "XLA_FFI_ThreadPool_Schedule_Args.task": 24,
+}
+METADATA_EXTENSION = 1
+_MADV_HUGEPAGE, _WORTH_HUGE_PAGES = 14, 2**22
+# The fields of a job, which lives until the last thread that knows of it lets go.
+_FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
+
+
+@functools.cache
+def minor_version() -> int:
+    """That of the installed jaxlib, since XLA refuses a handler whose version is a year older."""
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    return int(header.partition("#define XLA_FFI_API_MINOR")[2].split()[0])
+
+
+def _field(f: Function, pointer: str, name: str, kind: str = "ptr") -> str:
+    return f.load(kind, pointer, OFFSETS[f"XLA_FFI_{name}"])
+
+
+def buffer(f: Function, group: str, i: int, frame: str = "%frame") -> str:
+    """The data of one of the "operands" or "results"."""
+    listed = _field(
+        f, frame, "CallFrame.args.args" if group == "operands" else "CallFrame.rets.rets"
+    )
+    return _field(f, f.load("ptr", listed, 8 * i), "Buffer.data")
+
+
+def _has(f: Function, struct: str, name: str, size: int = 8) -> str:
+    """Whether a struct, whose first field is its own size, is long enough to have a field."""
+    return f.let(f"icmp uge i64 {f.load('i64', struct)}, {OFFSETS[f'XLA_FFI_{name}'] + size}")
+
+
+def _add(f: Function, job: str, field: int, amount: int) -> str:
+    return f.let(f"atomicrmw add ptr {f.offset(job, field)}, i64 {amount} acq_rel")
+
+
+def _work(f: Function) -> None:
+    """Take tiles until none is left. The call's buffers are valid only while a tile is held."""
+    tiles, first = f.load("i64", "%job", _TILES), _add(f, "%job", _CLAIMED, 1)
+    with f.when(f.let(f"icmp sge i64 {first}, {tiles}")):
+        f.do("ret void")
+    frame = f.load("ptr", "%job", _FRAME)
+    sizes, whole = buffer(f, "operands", 0, frame), buffer(f, "results", 0, frame)
+    share = f.let(f"mul i64 {f.entry(sizes, SIZES.index('share'))}, {UNIT}")
+    part = f.offset(whole, f.let(f"mul i64 {_add(f, '%job', _THREADS, 1)}, {share}"))
+    address = f.let(f"ptrtoint ptr {part} to i64")
+    memory = f.offset(part, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 127"))
+    f.store("i64", first, "%held")
+    with f.forever():
+        f.do(
+            f"call void @tile(ptr {frame}, ptr {sizes}, ptr {memory}, i64 {f.load('i64', '%held')})"
+        )
+        _add(f, "%job", _DONE, 1)
+        following = _add(f, "%job", _CLAIMED, 1)
+        with f.when(f.let(f"icmp sge i64 {following}, {tiles}")):
+            f.do("ret void")
+        f.store("i64", following, "%held")
+
+
+def _release(f: Function) -> None:
+    with f.when(f.let(f"icmp eq i64 {_add(f, '%job', _HOLDERS, -1)}, 1")):
+        f.call("void", "free", "ptr %job")
+
+
+def _task(f: Function) -> None:
+    f.do(f"call void @work(ptr %job, ptr {f.let('alloca i64')})")
+    f.do("call void @release(ptr %job)")
+
+
+def _describe(f: Function, extension: str) -> None:
+    """Answer XLA's question, at registration, about the version that the handler speaks."""
+    kind = _field(f, extension, "Metadata_Extension.extension_base.type", "i32")
+    with f.when(f.let(f"icmp eq i32 {kind}, {METADATA_EXTENSION}")):
+        metadata = _field(f, extension, "Metadata_Extension.metadata")
+        with f.when(_has(f, metadata, "Metadata.traits", 4)):
+            names = "api_version.major_version", "api_version.minor_version", "traits"
+            for name, value in zip(names, (MAJOR_VERSION, minor_version(), 0), strict=True):
+                f.store("i32", value, metadata, OFFSETS[f"XLA_FFI_Metadata.{name}"])
+        f.do("ret ptr null")
+
+
+def _request(f: Function, api: str, function: str, struct: str, **fields: str) -> str:
+    """Call a function of XLA's with a struct of these pointers. It returns an error or null."""
+    offsets = {OFFSETS[f"XLA_FFI_{function}_Args.{name}"]: value for name, value in fields.items()}
+    f.store("i64", max(offsets) + 8, struct)
+    for offset, value in ({8: "null"} | offsets).items():
+        f.store("ptr", value, struct, offset)
+    return f.let(f"call ptr {_field(f, api, f'Api.XLA_FFI_{function}')}(ptr {struct})")
+
+
+def _ask_for_help(f: Function, job: str, threads: str, struct: str) -> None:
+    api, context = (_field(f, "%frame", f"CallFrame.{name}") for name in ("api", "ctx"))
+    with f.when(_has(f, api, "Api.XLA_FFI_ThreadPool_Schedule")), f.count(1, threads):
+        _add(f, job, _HOLDERS, 1)
+        error = _request(f, api, "ThreadPool_Schedule", struct, ctx=context, task="@task", data=job)
+        with f.when(f.let(f"icmp ne ptr {error}, null")):  # there is no pool
+            _add(f, job, _HOLDERS, -1)
+            _request(f, api, "Error_Destroy", struct, error=error)
+
+
+def _ask_for_huge_pages(f: Function, sizes: str, lengths: range) -> None:
+    """Linux maps fresh memory 4 KB at a time unless asked, which takes longer than filling it."""
+    for i, place in enumerate(lengths):
+        units = f.entry(sizes, place)
+        with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_HUGE_PAGES // UNIT}")):
+            data = buffer(f, "results", i)
+            address = f.let(f"ptrtoint ptr {data} to i64")
+            # The advice must start on a page, which has 64 KB at most.
+            start = f.offset(data, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 65535"))
+            size = f.let(f"sub i64 {f.let(f'mul i64 {units}, {UNIT}')}, {2 * 65536}")
+            f.call("i32", "madvise", f"ptr {start}", f"i64 {size}", f"i32 {_MADV_HUGEPAGE}")
+
+
+def _handler(f: Function, lengths: range) -> None:
+    own, struct, held = (f.let(f"alloca [{count} x i64]") for count in (6, 5, 1))
+    with f.when(f.let(f"xor i1 {_has(f, '%frame', 'CallFrame.rets.rets')}, true")):
+        f.do("ret ptr null")  # the trial kernel then fails, and no other is used
+    extension = _field(f, "%frame", "CallFrame.extension_start")
+    with f.when(f.let(f"icmp ne ptr {extension}, null")):
+        _describe(f, extension)
+    sizes = buffer(f, "operands", 0)
+    _ask_for_huge_pages(f, sizes, lengths)
+    tiles, threads = (f.entry(sizes, SIZES.index(name)) for name in ("tiles", "threads"))
+
+    def begin(job: str) -> None:
+        f.store("ptr", "%frame", job, _FRAME)
+        f.store("i64", tiles, job, _TILES)
+        for field in (_CLAIMED, _DONE, _THREADS, _HOLDERS):
+            f.store("i64", int(field == _HOLDERS), job, field)
+
+    with f.when(f.let(f"icmp sgt i64 {threads}, 1")):
+        job = f.call("ptr", "malloc", "i64 48")
+        with f.when(f.let(f"icmp ne ptr {job}, null")):
+            begin(job)
+            _ask_for_help(f, job, threads, struct)
+            f.do(f"call void @work(ptr {job}, ptr {held})")
+            with f.forever():
+                done = f.let(f"load atomic i64, ptr {f.offset(job, _DONE)} acquire, align 8")
+                with f.when(f.let(f"icmp eq i64 {done}, {tiles}")):
+                    f.do(f"call void @release(ptr {job})")
+                    f.do("ret ptr null")
+                f.call("i32", "sched_yield")
+    begin(own)
+    f.do(f"call void @work(ptr {own}, ptr {held})")
+    f.do("ret ptr null")
+
+
+def define(module: Module, lengths: range) -> None:
+    """Add `@handler` to a module that has `@tile`.
+
+    `lengths` are the places of the results' lengths in the table. It is empty except on Linux.
+    """
+    module.define("work", "ptr %job, ptr %held", _work)
+    module.define("release", "ptr %job", _release)
+    module.define("task", "ptr %job", _task)
+    module.define("handler", "ptr %frame", lambda f: _handler(f, lengths), "ptr", "external")
+
+
+# --------------------------------------------------------------------------------------------------
+# The call from JAX.
+
+
+class XlaKernel(Kernel):
+    """A kernel that XLA calls."""
+
+    _worth_a_thread = 200_000
+
+    def _address(self, f: Function, place: int) -> str:
+        """XLA's first operand is the table of sizes, and its first result is working memory."""
+        if place < self._num_operands:
+            return buffer(f, "operands", place + 1)
+        return buffer(f, "results", place - self._num_operands + 1)
+
+    def _define_handler(self, printer: TilePrinter, target: jit.Target) -> None:
+        first = len(SIZES) + printer.levels * (1 + len(printer.buffers))
+        advised = 1 + len(self.results) if "madvise" in target.symbols else 0
+        define(printer.module, range(first, first + advised))
+
+    def call(
+        self, steps: int, operands: Sequence[Any], shapes: Sequence[tuple[int, ...]]
+    ) -> list[Any]:
+        """Compile the kernel unless that has been done, and return results of these shapes."""
+        batch = self.batch
+        sizes = self.sizes(batch, steps)
+        strides = [n for has in (*batch.operands, *batch.results) for n in batch.strides(has)]
+        scratch = jax.ShapeDtypeStruct((sizes["threads"], sizes["share"], UNIT), np.uint8)
+        dtypes = [buffer.dtype for buffer in self.results.values()]
+        results = [scratch, *map(jax.ShapeDtypeStruct, shapes, dtypes)]
+        lengths = [a.size * a.dtype.itemsize // UNIT for a in results]
+        table = [*sizes.values(), *batch.sizes[::-1], *strides, *lengths]
+        call = jax.ffi.ffi_call(jit.register(self.text), results)
+        return list(call(np.array(table, np.int32), *operands))[1:]
+
+
+class XlaLaunch:
+    """A plan at some sizes, to be called in a program that JAX is tracing.
+
+    Args:
+        plan: what to run.
+        sizes: the size of each batch axis.
+        steps: the length of the arrays over time.
+        target: the CPU to compile for.
+        compact: whether to run all from tables, which is slower but compiles at once.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        sizes: tuple[int, ...],
+        steps: int,
+        target: jit.Target,
+        compact: bool = False,
+    ) -> None:
+        halves = None if compact else plan.halves(math.prod(sizes), steps)
+        self._steps = steps
+        self._num_results = len(plan.results)
+        self._shapes = [shape for shape, _ in plan.shapes(sizes, steps, halves)]
+        self._kernels = plan.kernels(
+            partial(XlaKernel, target=target, compact=compact), sizes, halves
+        )
+
+    @classmethod
+    def of_loop(cls, loop: Loop, batch: Batch, compact: bool = False) -> "XlaLaunch":
+        """Compile a loop for this machine. It raises `Unsupported` if that cannot be done."""
+        batch.require_countable(loop.length)
+        if batch.size == 1 and not compact:
+            require_light(loop)
+        results = [
+            ResultForm(k.shape, k.dtype, by_step) for k, by_step in loop.kept(loop.result_types())
+        ]
+        plan = Plan(build(loop), results, batch.operands, batch.results)
+        # LLVM takes time and memory to load, so it waits until the loop has been accepted.
+        return cls(plan, batch.sizes, loop.length, working_target(), compact)
+
+    @property
+    def description(self) -> str:
+        """The form of its kernels, in words for a user."""
+        kernel = self._kernels[-1]
+        text = f"{kernel.operations:,} operations a step outside branches, {kernel.lanes} series a tile"
+        return f"{text}, after one pass for what all series share" if self._kernels[1:] else text
+
+    def __call__(self, operands: Sequence[Array]) -> list[Array]:
+        found: dict[int, Array] = {}
+        for kernel in self._kernels:
+            handed = [found[i] for i in sorted(found) if i >= self._num_results]
+            shapes = [self._shapes[i] for i in kernel.results]
+            values = kernel.call(self._steps, [*operands, *handed], shapes)
+            found.update(zip(kernel.results, values, strict=True))
+        return [found[i] for i in range(self._num_results)]
+
+
+def _self_test_fault() -> str | None:
+    def launch(plan: Plan, rows: np.ndarray) -> np.ndarray:
+        call = XlaLaunch(plan, (), len(rows), jit.host())
+        on_cpu = jax.device_put(rows, jax.local_devices(backend="cpu")[0])
+        return np.asarray(jax.jit(lambda rows: call([rows])[0])(on_cpu))
+
+    try:
+        # In a thread of its own, the test is no part of whatever JAX is tracing in this one.
+        with ThreadPoolExecutor(1) as pool:
+            passed = pool.submit(passes_self_test, launch).result()
+    except (Unsupported, RuntimeError, OSError) as error:
+        return str(error)
+    return None if passed else "a trial kernel gave a wrong answer under this version of XLA"
+
+
+@functools.cache
+def fault() -> str | None:
+    """Why XLA cannot call kernels here, or None. The first call warns if there is a reason."""
+    if reason := _self_test_fault():
+        warn(
+            f"Under jit, filters will run as plain scans, which are right but slower: {reason}. A "
+            "newer jaxtmm may suit this JAX. Set JAXTMM_CPU_TUNING=0 to ask for plain scans.",
+            RuntimeWarning,
+        )
+    return reason
+
+
+def working_target() -> jit.Target:
+    """This machine's CPU, once a trial has shown that kernels compile and run here."""
+    target = jit.host()
+    if reason := fault():
+        raise Unsupported(reason)
+    return target

@@ -1,0 +1,126 @@
+"""Warnings, before a fit does any work, that the data cannot identify its model."""
+
+import jax
+import numpy as np
+
+from jaxtmm.learning.problem import Data, Problem
+from jaxtmm.models.arguments import INITIAL_FIELDS, OFFSET_FIELDS
+from jaxtmm.models.base import Model
+from jaxtmm.models.component import Component, fields
+from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.generalized import Generalized
+from jaxtmm.models.recipe import Named, parts_of
+from jaxtmm.runtime.numpy_eval import eval_numpy
+from jaxtmm.runtime.tracing import (
+    eagerly,
+    is_on_cpu,
+    is_readable,
+)
+from jaxtmm.runtime.warnings import warn
+from jaxtmm.verbs.match import Request
+
+# The test of a change of basis solves for this many states squared.
+_MOST_STATES = 12
+
+
+def _warn_of_a_mean(whole: Model, data: Data) -> None:
+    """Warn if a ready-made model of mean zero meets data that plainly has another."""
+    model, parts = whole._linear, parts_of(whole)
+    if not parts or model.diffuse is not None or model.input_dim:
+        return
+    offsets = [f.value for f in fields(model) if f.own_name in (*OFFSET_FIELDS, "initial_mean")]
+    if not all(map(is_on_cpu, offsets)) or any(np.asarray(offset).any() for offset in offsets):
+        return
+    stencils = [part.stencil() for part in parts]
+    if any("observation_offset" in stencil for stencil in stencils) or not all(
+        "initial_cov" in stencil for stencil in stencils if "transition" in stencil
+    ):
+        return
+    y, name = data.on_host(), "y"
+    if isinstance(whole, Generalized):
+        with eagerly():
+            links = eval_numpy(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
+        y, name = np.asarray(links), "the link"
+    count = (~np.isnan(y)).sum(1)
+    with np.errstate(all="ignore"):
+        mean = np.nansum(y, 1) / count
+        x = np.nan_to_num(y - mean[:, None])
+        variance = (x * x).sum(1) / count
+        rho = np.nan_to_num((x[:, 1:] * x[:, :-1]).sum(1) / count / variance).clip(0, 1)
+        # A persistent series of mean zero can stay far from it, so count its independent values.
+        independent = count * (1 - rho) / (1 + rho)
+        far = (mean**2 > 4 * variance) & (mean**2 * independent > 100 * variance) & (count > 9)
+    if far.any():
+        series, channel = np.argwhere(far)[0]
+        where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
+        warn(
+            f"{name} has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is "
+            "zero, so the fit will mimic it with a root near 1. Add catalog.constant() to the "
+            "model."
+        )
+
+
+def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.ndarray:
+    """How a field changes as the hidden state s becomes (I + M) s, for a small M."""
+
+    def padded(size: int) -> np.ndarray:
+        return np.pad(M, (0, size - hidden))
+
+    if name.startswith("observation"):
+        return -value @ M if name == "observation" else 0 * value
+    left = padded(len(value)) @ value
+    if name == "transition":
+        return left - value @ padded(len(value))
+    return left + left.T if name in ("transition_cov", "noise_cov") else left
+
+
+def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
+    """Warn if some change of the hidden state's basis moves free entries alone.
+
+    The likelihood of y is then flat along it, but for the initial law.
+    """
+    if not all(map(is_on_cpu, jax.tree.leaves(model))):
+        return
+    hidden, rng = model.hidden_dim, np.random.default_rng(0)
+    if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
+        return
+    leaves = jax.tree.leaves(model)
+    movable: dict[int, np.ndarray] = {}
+    for block in problem.blocks:
+        with eagerly():
+            masks = block.parts(block.movable(np.asarray(block.read(leaves))))
+        movable |= dict(zip(block.positions, map(np.asarray, masks), strict=True))
+    rows = []
+    for name, position, leaf, kind, _ in fields(model):
+        # With a gain, the covariances are those of w, which a change of basis leaves alone.
+        if (
+            name in INITIAL_FIELDS
+            or name.startswith("_")
+            or model.noise_gain is not None
+            and kind == "covariance"
+        ):
+            continue
+        value = np.asarray(leaf, float)
+        # Free entries take arbitrary values, and sizes do not matter to which entries move.
+        free, noise = movable.get(position, np.zeros(value.shape, bool)), rng.random(value.shape)
+        value = value / (np.abs(value).max() or 1)
+        value = np.where(free, noise + noise.T if kind == "covariance" else noise, value)
+        changes = np.eye(hidden**2).reshape(-1, hidden, hidden)
+        rows.append(np.array([_tangent(name, value, M, hidden)[~free] for M in changes]))
+    held = np.hstack(rows)
+    if left := hidden**2 - (np.linalg.matrix_rank(held) if held.size else 0):
+        reading = "observation" if model.timing is None else "the rows of transition for y"
+        warn(
+            f"y fixes the hidden state only up to a change of basis, and {left} of the {hidden**2} "
+            "entries of such a change are left free. The fit may predict y well, but its states "
+            "will be on an arbitrary scale. Pass states=, or pin that many more entries with a "
+            f"mask in free=, starting with {reading}."
+        )
+
+
+def check_identifiability(problem: Problem, one: Component, request: Request) -> None:
+    """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
+    if isinstance(one, LinearModel):
+        _warn_of_a_free_basis(problem, one)
+    elif isinstance(one, Named) and is_readable(request.series):
+        _warn_of_a_mean(one.base, Data(request.series, request.layout))
