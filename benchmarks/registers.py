@@ -56,7 +56,7 @@ def kernels_of(name, work):
 
     def noting(*arguments, standby=False):
         def note(kernel, *_):
-            found.extend([] if standby else [launch.compiled(kernel.text)])
+            found.extend([] if standby else [launch.compile_to_ptx(kernel.text)])
 
         with mock.patch.object(cuda_check, "require_verified", note):
             return by_kernel(*arguments, standby=standby)

@@ -134,7 +134,8 @@ def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> S
         stencil["observation"] = np.zeros((channels, 0))
     arrays = [*values.values(), noise, *filter(eqx.is_array, others.values())]
     # What is still NumPy was given no float width, as the NaN for a value left out.
-    dtype, parts = float_dtype([a for a in arrays if isinstance(a, jax.Array)]), (part, noisy)
+    dtype = float_dtype([a for a in arrays if isinstance(a, jax.Array)])
+    parts = (part, noisy)
     model = _assembled(
         parts, [values, {noisy.parameter: noise}], stencil | noisy.stencil(), others, dtype
     )

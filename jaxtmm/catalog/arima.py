@@ -72,7 +72,8 @@ class Arma(Part):
 
     def stencil(self) -> Stencil:
         n = max(self.p, self.q + 1)
-        F, moved = np.eye(n, k=1), np.arange(n) <= self.q
+        F = np.eye(n, k=1)
+        moved = np.arange(n) <= self.q
         F[: self.p, 0] = np.nan
         Q = np.where(np.outer(moved, moved), np.nan, 0)
         H = np.eye(1, n)
@@ -87,7 +88,8 @@ class Arma(Part):
         return _polynomial_constraints(ar=self.p, ma=self.q)
 
     def entries(self, values: Arrays) -> Arrays:
-        n, ar = self.size, values["ar"]
+        n = self.size
+        ar = values["ar"]
         loading = jnp.pad(lag_polynomial(values["ma"]), (0, n - 1 - self.q))
         F = jnp.eye(n, k=1, dtype=ar.dtype).at[: self.p, 0].set(ar)
         Q = values["variance"] * outer(loading, loading)
@@ -147,7 +149,8 @@ class Sarima(Part):
 
     def lengths(self) -> dict[str, int]:
         """The length of each polynomial."""
-        (p, _, q), (P, _, Q, _) = self.order, self.seasonal_order
+        p, _, q = self.order
+        P, _, Q, _ = self.seasonal_order
         return {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
 
     def lags(self) -> list[int]:
@@ -161,9 +164,12 @@ class Sarima(Part):
         return found
 
     def stencil(self) -> Stencil:
-        (p, _, q), (P, _, Q, s), m = self.order, self.seasonal_order, sum(self.lags())
+        p, _, q = self.order
+        P, _, Q, s = self.seasonal_order
+        m = sum(self.lags())
         n = m + max(p + P * s, q + Q * s + 1 - m, 0)
-        F, start = np.eye(n, k=1), np.zeros((n, n))
+        F = np.eye(n, k=1)
+        start = np.zeros((n, n))
         F[m - 1 : m, :m] = -self._differencing()[:0:-1]
         lagged = np.add.outer(np.arange(p + 1), s * np.arange(P + 1)).ravel()
         F[-1, n - lagged[lagged > 0]] = start[m:, m:] = np.nan
@@ -179,7 +185,10 @@ class Sarima(Part):
         )
 
     def entries(self, values: Arrays) -> Arrays:
-        n, m, s, variance = self.size, sum(self.lags()), self.seasonal_order[3], values["variance"]
+        n = self.size
+        m = sum(self.lags())
+        s = self.seasonal_order[3]
+        variance = values["variance"]
         ar = product(lag_polynomial(-values["ar"]), lag_polynomial(-values["seasonal_ar"], s))
         ma = product(lag_polynomial(values["ma"]), lag_polynomial(values["seasonal_ma"], s))
         # A shock moves each forecast by the impulse response at its horizon.
@@ -194,13 +203,16 @@ class Sarima(Part):
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         """The first coefficient of each pair of polynomials follows an autocorrelation."""
-        xp, w = sample.xp, sample.y if self.lags() else sample.steady
+        xp = sample.xp
+        w = sample.y if self.lags() else sample.steady
         for lag in self.lags():
             w = differences(w, lag)
         found = {"drift": average(w)[0]} if self.drift else {}
         w = centred(w) if self.drift else w
         for prefix, lag in (("", 1), ("seasonal_", self.seasonal_order[3])):
-            ar, ma, rho = values[prefix + "ar"], values[prefix + "ma"], autocorrelation(w, lag)[0]
+            ar = values[prefix + "ar"]
+            ma = values[prefix + "ma"]
+            rho = autocorrelation(w, lag)[0]
             found[prefix + "ar"] = xp.where(np.arange(len(ar)) == 0, rho, 0)
             found[prefix + "ma"] = xp.where((np.arange(len(ma)) == 0) & (len(ar) == 0), rho, 0)
         return found | {"variance": 0.7 * sample.power(w)[0]}
@@ -248,10 +260,8 @@ def sarima(
         observation_var: the variance of further noise on y.
         name: that of its component, and the prefix of its parameters.
     """
-    order, seasonal = (
-        read_order("order", order, "pdq"),
-        read_order("seasonal_order", seasonal_order, "PDQs"),
-    )
+    order = read_order("order", order, "pdq")
+    seasonal = read_order("seasonal_order", seasonal_order, "PDQs")
     if any(seasonal[:3]) and seasonal[3] < 2:
         raise ValueError(f"seasonal_order: expected a period s of at least 2, got {seasonal}")
     made = Sarima(name=name, order=order, seasonal_order=seasonal, drift=drift is not False)
@@ -274,7 +284,8 @@ def sarima(
 
 def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:
     """The transition whose first block column holds lags of shape (p, d, d), or their stencil."""
-    xp, (p, d, _) = namespace(lags), lags.shape
+    xp = namespace(lags)
+    p, d, _ = lags.shape
     column = xp.pad(lags.reshape(p * d, d), ((0, (blocks - p) * d), (0, 0)))
     return xp.concatenate([column, xp.eye(blocks * d, (blocks - 1) * d, dtype=lags.dtype)], axis=1)
 
@@ -299,7 +310,9 @@ class Varmax(Part):
         return max(self.order[0], self.order[1] + 1)
 
     def stencil(self) -> Stencil:
-        (p, q), d, n = self.order, self.channels, self.blocks * self.channels
+        p, q = self.order
+        d = self.channels
+        n = self.blocks * self.channels
         stencil = {
             "transition": np.asarray(_companion(unknown(p, d, d), self.blocks)),
             "transition_cov": np.pad(unknown((q + 1) * d, (q + 1) * d), (0, n - (q + 1) * d)),
@@ -318,7 +331,9 @@ class Varmax(Part):
         return {name: Constraint() for name, n in sizes.items() if n} | {"cov": COVARIANCE}
 
     def entries(self, values: Arrays) -> Arrays:
-        d, ma, F = self.channels, values["ma"], _companion(values["ar"], self.blocks)
+        d = self.channels
+        ma = values["ma"]
+        F = _companion(values["ar"], self.blocks)
         loading = jnp.concatenate([jnp.eye(d, dtype=F.dtype), ma.reshape(-1, d)])
         Q = sandwich(jnp.pad(loading, ((0, len(F) - len(loading)), (0, 0))), values["cov"])
         start = stationary_cov(F, Q)
@@ -393,8 +408,11 @@ class Factors(Part):
     def _matrices(self, values: dict[str, Any], unit: Any) -> dict[str, Any]:
         """F, Q and H, from values or from their stencils."""
         xp = namespace(unit)
-        m, d, blocks = self.factors, self.channels, max(self.order, 1)
-        F, Q = _companion(values["ar"], blocks), xp.pad(unit, (0, m * (blocks - 1)))
+        m = self.factors
+        d = self.channels
+        blocks = max(self.order, 1)
+        F = _companion(values["ar"], blocks)
+        Q = xp.pad(unit, (0, m * (blocks - 1)))
         H = xp.pad(values["loadings"], ((0, 0), (0, len(F) - m)))
         if k := self.error_order:
             eye = np.eye(d, dtype=bool)
@@ -432,7 +450,8 @@ class Factors(Part):
         rows = xp.nan_to_num(scaled).reshape(-1, self.channels)
         steps = xp.maximum((rows != 0).any(1).sum(), 1).astype(sd.dtype)
         sizes, axes = xp.linalg.eigh(rows.T @ rows / steps)
-        sizes, axes = sizes[::-1][: self.factors], axes[:, ::-1][:, : self.factors]
+        sizes = sizes[::-1][: self.factors]
+        axes = axes[:, ::-1][:, : self.factors]
         axes = xp.where(axes.sum(0, keepdims=True) < 0, -axes, axes)
         rho = autocorrelation((rows @ axes).reshape(*scaled.shape[:2], -1), 1) * int(self.order > 0)
         loadings = sd[:, None] * axes * xp.sqrt(0.7 * abs(sizes) * (1 - rho**2))[None]
@@ -470,17 +489,16 @@ def dynamic_factor(
         error_ar: shape (dy, error_order).
         name: that of its component, and the prefix of its parameters.
     """
-    d, m = (
-        whole_number("num_channels", num_channels, 1),
-        whole_number("num_factors", num_factors, 1),
-    )
+    d = whole_number("num_channels", num_channels, 1)
+    m = whole_number("num_factors", num_factors, 1)
     if m > d:
         raise ValueError(f"num_factors: expected at most num_channels = {d}, got {m}")
     order, k = whole_number("order", order, 0), whole_number("error_order", error_order, 0)
     made = Factors(name=name, channels=d, factors=m, order=order, error_order=k)
     given = {"loadings": loadings, "ar": ar, "error_ar": error_ar}
     values = {n: parameter(n, given[n], s, "real") for n, s in made.shapes().items() if n in given}
-    noise, own = each("error_var", error_var, d), parameter("error_ar", error_ar, (d, k), "real")
+    noise = each("error_var", error_var, d)
+    own = parameter("error_ar", error_ar, (d, k), "real")
     for key, lags in (("ar", values["ar"]), *(("error_ar", row) for row in own[: d * bool(k)])):
         require_stable(key, lags)
     if not k:
@@ -499,7 +517,8 @@ class Coloured(Noise):
     direct = False
 
     def stencil(self) -> Stencil:
-        cov, d = super().stencil()["observation_cov"], self.channels
+        cov = super().stencil()["observation_cov"]
+        d = self.channels
         fixed = {"transition": np.diag(unknown(d)), "observation": np.eye(d)}
         return fixed | {"transition_cov": cov, "initial_cov": cov}
 
@@ -507,7 +526,8 @@ class Coloured(Noise):
         return super().constraints() | {"correlation": Constraint(bounds=(-1, 1))}
 
     def entries(self, values: Arrays) -> Arrays:
-        R, rho = super().entries(values)["observation_cov"], values["correlation"]
+        R = super().entries(values)["observation_cov"]
+        rho = values["correlation"]
         F = jnp.diag(jnp.full(self.channels, rho))
         return {"transition": F, "transition_cov": (1 - rho**2) * R, "initial_cov": R}
 
@@ -545,7 +565,9 @@ def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "n
         raise ValueError(
             "model: expected a StateSpace with a constant observation_cov and no cross_cov"
         )
-    lacking, parts, dy = correlation is None, parts_of(model), model.observation_dim
+    lacking = correlation is None
+    parts = parts_of(model)
+    dy = model.observation_dim
     if lacking and not parts:
         raise TypeError("correlation: expected a value, as the model is not from the catalog")
     rho = (
@@ -561,5 +583,5 @@ def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "n
     if not parts:
         return triplet
     noise = Coloured(name=part_name(name), channels=dy, form=parts[-1].form)  # type: ignore[attr-defined]
-    left_out = [*model._recipe.left_out, *[(len(parts) - 1, "correlation")] * lacking]
+    left_out = [*model._recipe.left_out, *([(len(parts) - 1, "correlation")] if lacking else [])]
     return with_parts(triplet, (*parts[:-1], noise), model._stored, left_out)

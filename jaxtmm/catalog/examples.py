@@ -13,7 +13,9 @@ from jaxtmm.models.switching import ExactSwitching
 
 
 def _triplet_mean(hidden: Array, previous: Array, u: Any) -> Array:
-    x, r, y = hidden[0], hidden[1], previous[0]
+    x = hidden[0]
+    r = hidden[1]
+    y = previous[0]
     return jnp.stack(
         [
             0.213 * x / (x**2 + 1) * x + 0.066 * x * r + 0.033 * x * r * y,
@@ -115,10 +117,8 @@ def stochastic_volatility(
         scale: of y.
         leverage: the correlation of w_n with v_n, which makes the model pairwise.
     """
-    mean, persistence = (
-        scalar("mean", mean, "real"),
-        scalar("persistence", persistence, "real", True),
-    )
+    mean = scalar("mean", mean, "real")
+    persistence = scalar("persistence", persistence, "real", True)
     variance, scale = scalar("variance", variance), scalar("scale", scale)
     start = {"initial_mean": mean, "initial_cov": variance / (1 - persistence**2)}
     if leverage is None:

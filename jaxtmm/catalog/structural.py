@@ -115,10 +115,14 @@ class Season(Part):
         F: np.ndarray
         H: np.ndarray
         if not self.harmonic:
-            F, noisy, H = np.eye(n, k=-1), np.arange(n) < 1, np.eye(1, n)
+            F = np.eye(n, k=-1)
+            noisy = np.arange(n) < 1
+            H = np.eye(1, n)
             F[0] = -1
         else:
-            F, noisy, H = np.zeros((n + 1, n + 1)), np.ones(n, bool), 1.0 - np.arange(n)[None] % 2
+            F = np.zeros((n + 1, n + 1))
+            noisy = np.ones(n, bool)
+            H = 1.0 - np.arange(n)[None] % 2
             for k in range(0, n, 2):
                 angle = 2 * np.pi * (k // 2 + 1) / self.period
                 F[k : k + 2, k : k + 2] = _rotation(np.cos(angle), np.sin(angle))
@@ -190,7 +194,8 @@ class Cycle(Part):
         return {"period": period, "damping": damping, "variance": VARIANCE}
 
     def entries(self, values: Arrays) -> Arrays:
-        angle, damping = 2 * np.pi / values["period"], values["damping"]
+        angle = 2 * np.pi / values["period"]
+        damping = values["damping"]
         Q = jnp.full((2, 2), values["variance"])
         F = damping * jnp.array(_rotation(jnp.cos(angle), jnp.sin(angle)))
         return {"transition": F, "transition_cov": Q, "initial_cov": Q / (1 - damping**2)}
@@ -222,7 +227,8 @@ def cycle(
         observation_var: that of the noise on y.
         name: that of its component.
     """
-    made, given = Cycle(name=name), {"period": period, "damping": damping, "variance": variance}
+    made = Cycle(name=name)
+    given = {"period": period, "damping": damping, "variance": variance}
     values = {key: parameter(key, value) for key, value in given.items()}
     for key, constraint in made.constraints().items():
         if constraint.bounds and given[key] is not None:
@@ -313,7 +319,8 @@ class DriftingRegression(Part):
 
     def stencil(self) -> Stencil:
         n = self.inputs
-        Q, H = np.diag(unknown(n)), np.zeros((1, n))
+        Q = np.diag(unknown(n))
+        H = np.zeros((1, n))
         return {"transition": np.eye(n), "transition_cov": Q, "observation": H}
 
     def constraints(self) -> dict[str, Constraint]:
@@ -345,10 +352,8 @@ def regression(
         observation_var: the variance of the noise on y.
         name: that of its component.
     """
-    du, noise = (
-        whole_number("num_inputs", num_inputs, 1),
-        parameter("observation_var", observation_var),
-    )
+    du = whole_number("num_inputs", num_inputs, 1)
+    noise = parameter("observation_var", observation_var)
     if drift_var is None:
         values = {"coefficients": each("coefficients", coefficients, du, "real")}
         return model_of(Regression(name=name, inputs=du), values, noise)

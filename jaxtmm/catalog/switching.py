@@ -71,7 +71,10 @@ def markov_autoregression(
         "coefficients": coefficients,
         "odds": odds,
     }
-    shapes = {n: (count,) * (n in chosen) + (widths.get(n, 1),) * rank for n, rank in RANKS.items()}
+    shapes = {
+        n: ((count,) if n in chosen else ()) + (widths.get(n, 1),) * rank
+        for n, rank in RANKS.items()
+    }
     shapes["odds"] = (
         count,
         count - 1,

@@ -70,12 +70,14 @@ class Velocity(_Timed):
         return {"acceleration_var": VARIANCE}
 
     def step(self, values: Arrays, dt: Array) -> tuple[Array, Array]:
-        eye, Q = jnp.eye(self.dim, dtype=dt.dtype), [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+        eye = jnp.eye(self.dim, dtype=dt.dtype)
+        Q = [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
         F = jnp.full((2 * self.dim, 2 * self.dim), dt)
         return F, values["acceleration_var"] * jnp.kron(jnp.array(Q), eye)
 
     def read(self, blocks: Arrays) -> Arrays:
-        dt, gained = blocks["transition"][..., 0, self.dim], blocks["transition_cov"][..., -1, -1]
+        dt = blocks["transition"][..., 0, self.dim]
+        gained = blocks["transition_cov"][..., -1, -1]
         return {"dt": dt, "acceleration_var": gained.sum() * reciprocal(dt.sum(), dt.sum() > 0)}
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
@@ -105,7 +107,8 @@ def constant_velocity(
         initial_cov: as in `local_level`.
         name: that of its component.
     """
-    q, dt = parameter("acceleration_var", acceleration_var), time_steps(dt)
+    q = parameter("acceleration_var", acceleration_var)
+    dt = time_steps(dt)
     return model_of(
         Velocity(name=name, dim=whole_number("dim", dim, 1), irregular=dt.ndim > 0),
         {"acceleration_var": q, "dt": dt if acceleration_var is None else dt.astype(q.dtype)},
@@ -122,7 +125,8 @@ def _discretised(A: Float[Array, "n n"], cov: Float[Array, "n n"], dt: Array) ->
     """
     speed = lax.stop_gradient(jnp.abs(A).sum(1).max() * dt)
     doublings = jnp.ceil(jnp.log2(jnp.maximum(2 * speed, 1)))
-    short, eye = dt / 2**doublings, jnp.eye(len(A), dtype=A.dtype)
+    short = dt / 2**doublings
+    eye = jnp.eye(len(A), dtype=A.dtype)
 
     def horner(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         F, half = matmul(A * short, sums[0]), matmul(A * short, sums[1])
@@ -151,7 +155,7 @@ class Diffusion(_Timed):
     stored = True
 
     def stencil(self) -> Stencil:
-        names = "transition", "transition_cov", *["initial_cov"] * self.stationary
+        names = "transition", "transition_cov", *(["initial_cov"] if self.stationary else [])
         squares = dict.fromkeys(names, unknown(self.states, self.states))
         return squares | {"observation": unknown(self.channels, self.states)}
 

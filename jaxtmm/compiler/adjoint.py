@@ -13,7 +13,7 @@ from jaxtmm.compiler.graph import Graph, Scalar, Unsupported
 
 
 def _share(x: Scalar, other: Scalar, result: Scalar) -> Scalar:
-    """The derivative of `max` or `min`: 1 for the winner, and a half each in a tie."""
+    """Compute the derivative of `max` or `min`: 1 for the winner, and a half each in a tie."""
     return x.like(0).unless(x.equals(result), x.like(1).unless(other.equals(result), 0.5))
 
 
@@ -70,8 +70,9 @@ _FLAT = frozenset("bitcast ceil floor roundeven stop".split())
 
 
 def sources(graph: Graph, node: int) -> tuple[int, ...]:
-    """The operands through which a node has a derivative."""
-    op, args = graph.ops[node], graph.args[node]
+    """List the operands through which a node has a derivative."""
+    op = graph.ops[node]
+    args = graph.args[node]
     if op in _FLAT or graph.types[node].kind != "f":
         return ()
     return args[1:] if op in ("branch", "linked", "select") else args[:1] if op == "gate" else args
@@ -96,11 +97,11 @@ class Adjoints:
             self._terms[node] += adjoint, one if factor is None else factor
 
     def pending(self) -> list[int]:
-        """The nodes whose adjoint has not been taken."""
+        """List the nodes whose adjoint has not been taken."""
         return sorted(self._terms)
 
     def take(self, node: int) -> int:
-        """The sum of a node's terms, which are then forgotten."""
+        """Add up a node's terms, and then forget them."""
         return self.graph.node("dot", self.graph.types[node], *self._terms.pop(node, ()))
 
     def sweep(self, nodes: Iterable[int]) -> None:
@@ -111,7 +112,9 @@ class Adjoints:
 
     def _add_side(self, node: int, side: int) -> None:
         """Add what one side of a branch gives, in one term with what the other side gave."""
-        graph, dtype, terms = self.graph, self.graph.types[node], self._terms.get(node)
+        graph = self.graph
+        dtype = self.graph.types[node]
+        terms = self._terms.get(node)
         if terms and graph.values.get(terms[-1]) == 1:
             these, those = graph.args[side], graph.args[terms[-2]]
             if graph.ops[side] == graph.ops[terms[-2]] == "branch" and these[0] == those[0]:
@@ -122,7 +125,9 @@ class Adjoints:
 
     def _pass_on(self, node: int, adjoint: int) -> None:
         graph = self.graph
-        op, dtype, args = graph.ops[node], graph.types[node], graph.args[node]
+        op = graph.ops[node]
+        dtype = graph.types[node]
+        args = graph.args[node]
         zero = graph.constant(0, dtype)
         if op == "dot":
             for i, factor in enumerate(args):

@@ -25,14 +25,14 @@ class Products(NamedTuple):
 
 
 def _rows(x: Nodes, axes: tuple[int, ...]) -> tuple[Nodes, tuple[int, ...]]:
-    """A table with a row for each result of a reduction over `axes`, and the result's shape."""
+    """Make a table with a row for each result of a reduction, and give the result's shape."""
     shape = tuple(size for i, size in enumerate(x.shape) if i not in axes)
     moved = np.moveaxis(x, axes, range(len(shape), x.ndim))
     return moved.reshape(math.prod(shape), math.prod(x.shape[i] for i in axes)), shape
 
 
 def sum_products(graph: Graph, dtype: np.dtype, terms: Products, axes: tuple[int, ...]) -> Nodes:
-    """The sums along `axes`, without the terms in which a factor is known to be zero."""
+    """Add up products along `axes`, leaving out those in which a factor is known to be zero."""
     (left, shape), (right, _) = (_rows(x, axes) for x in np.broadcast_arrays(*terms))
     factors = np.stack([left, right], -1).reshape(len(left), 2 * left.shape[1])
     with np.errstate(all="ignore"):
@@ -40,7 +40,7 @@ def sum_products(graph: Graph, dtype: np.dtype, terms: Products, axes: tuple[int
 
 
 def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: Any) -> tuple[Products, tuple[int]]:
-    """The terms of `lax.dot_general`, and the axis along which to sum them."""
+    """List the terms of `lax.dot_general`, and the axis along which to sum them."""
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     shared = len(batch_a)
 
@@ -48,7 +48,8 @@ def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: Any) -> tuple[Products, 
         moved = np.moveaxis(x, (*batch, *summed), range(shared + len(summed)))
         return _rows(moved, tuple(range(shared, shared + len(summed))))
 
-    (left, shape_a), (right, shape_b) = table(a, batch_a, summed_a), table(b, batch_b, summed_b)
+    left, shape_a = table(a, batch_a, summed_a)
+    right, shape_b = table(b, batch_b, summed_b)
     left = left.reshape(*shape_a, *[1] * (len(shape_b) - shared), left.shape[1])
     right = right.reshape(
         *shape_b[:shared], *[1] * (len(shape_a) - shared), *shape_b[shared:], right.shape[1]
@@ -63,7 +64,7 @@ def _dot_general(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **params: An
 
 
 def _reduce_sum(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
-    return _reduction(_folded("add"), 0)(graph, dtype, x, axes=axes)
+    return _reduction(_fold("add"), 0)(graph, dtype, x, axes=axes)
 
 
 def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> Callable:
@@ -79,8 +80,8 @@ def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> 
     return rule
 
 
-def _folded(op: str) -> Callable[[list[Scalar]], Scalar]:
-    """A long row is taken in groups, so that its operations do not form one long chain."""
+def _fold(op: str) -> Callable[[list[Scalar]], Scalar]:
+    """Reduce a row. A long one is taken in groups, so that its operations do not form one chain."""
 
     def combine(row: list[Scalar]) -> Scalar:
         if len(row) > _LONGEST_CHAIN:
@@ -92,17 +93,17 @@ def _folded(op: str) -> Callable[[list[Scalar]], Scalar]:
 
 
 def _extreme(op: str, row: list[Scalar]) -> Scalar:
-    """The largest or smallest entry. Entries that tie share its derivative equally."""
-    value = _folded(op)(row)
+    """Find the largest or smallest entry. Entries that tie share its derivative equally."""
+    value = _fold(op)(row)
     if not value.graph.differentiable or value.dtype.kind != "f":
         return value
     ties = [entry.equals(value).apply("convert", dtype=value.dtype) for entry in row]
-    total = _folded("add")([tie * entry for tie, entry in zip(ties, row, strict=True)])
-    return value.apply("linked", total / _folded("add")(ties))
+    total = _fold("add")([tie * entry for tie, entry in zip(ties, row, strict=True)])
+    return value.apply("linked", total / _fold("add")(ties))
 
 
 def _position(beats: Callable[[Scalar, Scalar], Scalar], row: list[Scalar]) -> Scalar:
-    """The place of the first extreme entry, or of the first NaN."""
+    """Find the place of the first extreme entry, or of the first NaN."""
     best = row[0]
     place = Scalar(best.graph, best.graph.constant(0, np.dtype(np.int32)))
     for i, entry in enumerate(row[1:], 1):
@@ -137,7 +138,7 @@ def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
 
 
 def _formula(function: Callable[..., Scalar]) -> Callable[..., Nodes]:
-    """The rule that applies a function of scalars entry by entry."""
+    """Make the rule that applies a function of scalars entry by entry."""
 
     def rule(graph: Graph, dtype: np.dtype, *operands: Nodes, **params: Any) -> Nodes:
         arrays = np.broadcast_arrays(*operands)
@@ -172,17 +173,18 @@ def _sign(x: Scalar) -> Scalar:
 
 
 def _clamp(low: Scalar, x: Scalar, high: Scalar) -> Scalar:
-    """At a bound, the derivative is that of neither operand."""
+    """Expand `lax.clamp`. At a bound, the derivative is that of neither operand."""
     moving = x.like(0).unless((low < x) & (x < high), x)
     moving = moving.unless((x < low) & (low < high), low).unless(high < x, high)
     return x.apply("max", low).apply("min", high).apply("linked", moving)
 
 
 def _division(op: str, a: Scalar, b: Scalar) -> Scalar:
-    """`div` or `rem`. The CPU would trap on the integer divisors that are replaced here."""
+    """Expand `div` or `rem`. The CPU would trap on the integer divisors that are replaced here."""
     if a.dtype.kind == "f":
         return a.apply("fmod" if op == "rem" else op, b)
-    by_zero, signed = b.equals(0), a.dtype.kind == "i"
+    by_zero = b.equals(0)
+    signed = a.dtype.kind == "i"
     overflows = a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if signed else by_zero
     result = a.apply(op, b.unless(by_zero | overflows, 1))
     return result.unless(by_zero, a if op == "rem" else ~a.like(0))
@@ -224,11 +226,11 @@ ARITHMETIC: dict[str, Callable[..., Nodes]] = {
     "iota": _iota,
     "is_finite": _formula(lambda x: x.apply("abs") < np.inf),
     "pow": _formula(lambda x, y: x.apply("pow", y.apply("convert", dtype=x.dtype))),
-    "reduce_and": _reduction(_folded("and"), -1),
+    "reduce_and": _reduction(_fold("and"), -1),
     "reduce_max": _reduction(partial(_extreme, "max")),
     "reduce_min": _reduction(partial(_extreme, "min")),
-    "reduce_or": _reduction(_folded("or"), 0),
-    "reduce_prod": _reduction(_folded("mul"), 1),
+    "reduce_or": _reduction(_fold("or"), 0),
+    "reduce_prod": _reduction(_fold("mul"), 1),
     "reduce_sum": _reduce_sum,
     "round": _formula(_round),
     "rsqrt": _formula(lambda x, **_: 1 / x.apply("sqrt")),
@@ -256,19 +258,21 @@ def _at_start(
     limits: Sequence[int],
     function: Callable[[tuple[int, ...]], Nodes],
 ) -> Nodes:
-    """`function(starts)`, with each start clamped to lie from 0 to its limit."""
+    """Call `function(starts)`, with each start clamped to lie from 0 to its limit."""
     if not len(starts):
         return np.asarray(function(()))
 
     def given(first: int) -> Nodes:
         return _at_start(graph, starts[1:], limits[1:], lambda rest: function((first, *rest)))
 
-    start, limit = int(starts[0]), limits[0]
+    start = int(starts[0])
+    limit = limits[0]
     if start in graph.values:
         return given(min(max(int(graph.values[start]), 0), limit))
     if limit >= _MOST_CHOICES:
         raise Unsupported(f"the step indexes an axis of over {_MOST_CHOICES} entries at run time")
-    index, result = Scalar(graph, start), given(0)
+    index = Scalar(graph, start)
+    result = given(0)
     for place in range(1, min(limit, np.iinfo(index.dtype).max) + 1):
         result = _select(graph, index >= place, given(place), result)
     return result
@@ -283,12 +287,12 @@ def _limits(x: Nodes, sizes: Sequence[int]) -> list[int]:
 
 
 def dynamic_slice(graph: Graph, x: Nodes, *starts: Any, slice_sizes: tuple) -> Nodes:
-    """`lax.dynamic_slice`."""
+    """Expand `lax.dynamic_slice`."""
     return _at_start(graph, starts, _limits(x, slice_sizes), lambda a: x[_window(a, slice_sizes)])
 
 
 def dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: Any) -> Nodes:
-    """`lax.dynamic_update_slice`."""
+    """Expand `lax.dynamic_update_slice`."""
 
     def updated(at: tuple[int, ...]) -> Nodes:
         result = x.copy()
@@ -301,7 +305,7 @@ def dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: Any) ->
 def _starts(
     graph: Graph, rank: int, indices: Nodes, at: tuple, mapped: tuple, batched: Sequence[tuple]
 ) -> list[int]:
-    """Where the window of a gather or a scatter starts, for the row `at` of its indices."""
+    """Find where the window of a gather or a scatter starts, for the row `at` of its indices."""
     given = dict(zip(mapped, indices[at].tolist(), strict=True))
     counted = {axis: at[of_indices] for axis, of_indices in batched}
     whole = np.dtype(np.int32)
@@ -317,7 +321,7 @@ def _outside(graph: Graph, starts: Sequence[int], limits: Sequence[int]) -> Scal
 
 
 def gather(graph: Graph, x: Nodes, indices: Nodes, **params: Any) -> Nodes:
-    """`lax.gather`, as one dynamic slice for each row of the indices."""
+    """Expand `lax.gather`, as one dynamic slice for each row of the indices."""
     axes, sizes = params["dimension_numbers"], params["slice_sizes"]
     batched = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
@@ -334,12 +338,13 @@ def gather(graph: Graph, x: Nodes, indices: Nodes, **params: Any) -> Nodes:
 
 
 def _scatter(op: str | None) -> Callable[..., Nodes]:
-    """`lax.scatter`, or the variant that combines the old entries with the new by `op`."""
+    """Expand `lax.scatter`, or the variant that combines the old entries with the new by `op`."""
 
     def rule(graph: Graph, x: Nodes, indices: Nodes, updates: Nodes, **params: Any) -> Nodes:
         axes = params["dimension_numbers"]
         pairs = zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
-        batched, dropped = list(pairs), (*axes.inserted_window_dims, *axes.operand_batching_dims)
+        batched = list(pairs)
+        dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
         window = axes.update_window_dims
         updates = np.moveaxis(updates, window, range(updates.ndim - len(window), updates.ndim))
         for at in np.ndindex(indices.shape[:-1]):

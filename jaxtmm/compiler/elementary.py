@@ -13,11 +13,15 @@ import numpy as np
 
 
 def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    """The sum of coefficients[k] x^k. Terms are joined in pairs, which shortens the wait for it."""
+    """Compute the sum of coefficients[k] x^k.
+
+    Terms are joined in pairs, which shortens the wait for it.
+    """
     terms = [x.like(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
     return terms[0]
 
 
@@ -26,7 +30,10 @@ def _bits(x: Any) -> Any:
 
 
 def _log_two(dtype: np.dtype) -> tuple[float, float]:
-    """log 2 in two parts. The first is short, so that its product with an exponent is exact."""
+    """Split log 2 in two parts.
+
+    The first is short, so that its product with an exponent is exact.
+    """
     if dtype.itemsize == 8:
         return 0.6931471803691238, 1.9082149292705877e-10
     return 0.693359375, math.log(2) - 0.693359375
@@ -34,7 +41,8 @@ def _log_two(dtype: np.dtype) -> tuple[float, float]:
 
 def exp(x: Any) -> Any:
     """With x = k log 2 + r and k whole, exp x = 2^k exp r, and |r| is at most (log 2) / 2."""
-    info, (high, low) = np.finfo(x.dtype), _log_two(x.dtype)
+    info = np.finfo(x.dtype)
+    high, low = _log_two(x.dtype)
     # Adding this rounds to a whole number, and leaves that number in the lowest bits.
     rounder = 1.5 * 2.0**info.nmant
     shifted = x * math.log2(math.e) + rounder
@@ -49,8 +57,10 @@ def exp(x: Any) -> Any:
 
 def log(x: Any) -> Any:
     """With x = 2^k m and m within a factor sqrt 2 of 1, log m = 2 atanh((m - 1) / (m + 1))."""
-    info, bits = np.finfo(x.dtype), _bits(x)
-    bias, least = info.maxexp - 1, _bits(x.like(math.sqrt(0.5)))
+    info = np.finfo(x.dtype)
+    bits = _bits(x)
+    bias = info.maxexp - 1
+    least = _bits(x.like(math.sqrt(0.5)))
     biased = (bits + ((bits.like(bias) << info.nmant) - least)) >> info.nmant
     m = (bits - ((biased - bias) << info.nmant)).apply("bitcast", dtype=x.dtype)
     # AVX2 cannot convert a 64-bit integer, but it can place one in the lowest bits of a float.
@@ -65,7 +75,7 @@ def log(x: Any) -> Any:
 
 
 def logistic(x: Any) -> Any:
-    """1 / (1 + exp(-x))."""
+    """Compute 1 / (1 + exp(-x))."""
     return 1 / (1 + exp(-x))
 
 

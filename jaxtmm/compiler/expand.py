@@ -20,7 +20,7 @@ from jaxtmm.compiler.graph import (
 )
 from jaxtmm.compiler.loop import apply, equations, trace
 from jaxtmm.numerics.linalg import LAZY_CHOICE, MATRIX_PRODUCT, SUBNORMAL
-from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called, unrolled_scan
+from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
 
 LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
@@ -31,7 +31,8 @@ def _size(variable: Any) -> int:
 
 
 def _operations(eqn: Any) -> int:
-    name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+    name = eqn.primitive.name
+    size = sum(map(_size, eqn.outvars))
     if name == "dot_general":
         summed = eqn.params["dimension_numbers"][0][0]
         return size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
@@ -42,7 +43,7 @@ def _operations(eqn: Any) -> int:
 
 
 def least_work(jaxpr: Any) -> int:
-    """The scalar operations of a jaxpr along its cheapest branches, if no entry were known."""
+    """Count a jaxpr's scalar operations along its cheapest branches, if no entry were known."""
     return sum(map(_operations, jaxpr.eqns))
 
 
@@ -54,10 +55,13 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
         checked_type(getattr(variable.aval, "dtype", np.dtype(object)))
     work = 0
     for eqn, repeats in found:
-        name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+        name = eqn.primitive.name
+        size = sum(map(_size, eqn.outvars))
         if name in ARITHMETIC:
             work += repeats * size
-        elif not (name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called(eqn)):
+        elif not (
+            name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called_jaxpr(eqn)
+        ):
             raise Unsupported(f"the compiler has no rule for the operation `{name}`")
         if name == "dot_general" and _operations(eqn) > _LARGEST_PRODUCT:
             raise TooLarge("the step multiplies matrices that are too large for a kernel")
@@ -66,13 +70,13 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
 
 
 def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], mark: str = "") -> list[Nodes]:
-    """The nodes of a jaxpr's results.
+    """Write a jaxpr's operations into the graph, and return the nodes of its results.
 
     Args:
         graph: where to make them.
         jaxpr: closed, or without constants.
         inputs: the nodes of its arguments.
-        mark: the mark from `numerics/small.py` of the function that it belongs to, if any.
+        mark: the mark from `numerics/linalg.py` of the function that it belongs to, if any.
     """
     constants = getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -97,15 +101,16 @@ def expand(graph: Graph, jaxpr: Any, inputs: Sequence[Nodes], mark: str = "") ->
 
 
 def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     if graph.outer is not None and (results := graph.outer(eqn, operands)) is not None:
         return results
     if graph.follows_custom_rules and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
-    if (inner := called(eqn)) is not None:
+    if (inner := called_jaxpr(eqn)) is not None:
         if params.get("name") == SUBNORMAL and not graph.has_subnormals:
             return [graph.constants(np.zeros(operands[0].shape, bool), np.dtype(bool))]
-        # `numerics/small.py` marks a function by the name of a call around it. The mark holds
+        # `numerics/linalg.py` marks a function by the name of a call around it. The mark holds
         # inside.
         named = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
         return expand(graph, inner, operands, params["name"] if named else mark)
@@ -140,7 +145,7 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
 
 
 def marked(graph: Graph, op: str, variable: Any, *operands: Any) -> Nodes:
-    """An operation entry by entry, in the type of a jaxpr's variable."""
+    """Apply an operation entry by entry, in the type of a jaxpr's variable."""
     return graph.map(op, variable.aval.dtype, *operands)
 
 
@@ -179,7 +184,8 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
 
 
 def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
-    index, branches = Scalar(graph, int(operands[0])), eqn.params["branches"]
+    index = Scalar(graph, int(operands[0]))
+    branches = eqn.params["branches"]
     if eqn.params.get("branches_platforms"):
         raise Unsupported("the step has code for each platform")
     if index.node in graph.values:
@@ -201,7 +207,7 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
 
 
 def _scan(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
-    """A loop inside the step is unrolled."""
+    """Unroll a loop that is inside the step."""
 
     def body(*nodes: Nodes) -> list[Nodes]:
         return expand(graph, eqn.params["jaxpr"], list(nodes))
@@ -218,11 +224,12 @@ _CONTROL: dict[str, Callable[..., list[Nodes]]] = {"cond": _cond, "scan": _scan}
 # These rules hold only inside a function that is marked as a `FIXED_POINT`. There the solver is
 # linear in its right-hand side, and its number of rounds does not depend on that side.
 
-_MOST_ROUNDS, _MOST_WORK_IN_A_ROUND = 64, 2500
+_MOST_ROUNDS = 64
+_MOST_WORK_IN_A_ROUND = 2500
 
 
 def unrolled_while(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
-    """Nested branches, one for each round, down to the round whose test is known to fail."""
+    """Unroll a `while` into nested branches, down to the round whose test is known to fail."""
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     if least_work(body.jaxpr) > _MOST_WORK_IN_A_ROUND:
@@ -247,7 +254,7 @@ def unrolled_while(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]
 
 
 def linear_solve(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
-    """x such that A x = b. Its derivative is that of A^-1 (b - A x), with A^-1 and x held fixed."""
+    """Solve A x = b. The derivative is that of A^-1 (b - A x), with A^-1 and x held fixed."""
     jaxprs, counts = eqn.params["jaxprs"], eqn.params["const_lengths"]
     held = [marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
     of_solve = held[counts.matvec + counts.vecmat :][: counts.solve]

@@ -46,7 +46,10 @@ def _add(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
 
 
 def _sub(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
-    """A correction that is mostly zero joins its test, so that a skipped one costs nothing."""
+    """Simplify a difference.
+
+    A correction that is mostly zero joins its test, so that a skipped one costs nothing.
+    """
     if graph.ops[b] in ("branch", "select") and not graph.differentiable:
         test, correction, otherwise = graph.args[b]
         if graph.values.get(otherwise) == 0:
@@ -67,7 +70,7 @@ def _mul(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
 
 
 def _div(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
-    """Only a power of two has an exact reciprocal."""
+    """Simplify a division. Only a power of two has an exact reciprocal."""
     value = graph.values.get(b)
     if dtype.kind == "f" and value is not None and abs(math.frexp(value)[0]) == 0.5:
         if 1e-30 < abs(value) < 1e30:
@@ -80,7 +83,7 @@ def _undoes(op: str) -> Callable[..., int | None]:
 
 
 def _logical(neutral: bool) -> Callable[..., int | None]:
-    """`and`, whose neutral operand is True, or `or`."""
+    """Make the rule for `and`, whose neutral operand is True, or for `or`."""
 
     def rule(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
         for known, other in ((a, b), (b, a)):
@@ -142,7 +145,7 @@ def _bitcast(graph: Any, dtype: np.dtype, a: int) -> int | None:
 
 
 def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
-    """The sum of factors[0] * factors[1], factors[2] * factors[3], and so on."""
+    """Simplify the sum of factors[0] * factors[1], factors[2] * factors[3], and so on."""
     values = graph.values
     # Most products of a dense model have no constant, so they leave before the slow loop below.
     if len(factors) > 2 and values.keys().isdisjoint(factors):
@@ -163,13 +166,16 @@ def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
 
 
 def _stop(graph: Any, dtype: np.dtype, a: int, *_: int) -> int | None:
-    """`stop` and `gate` are the identity but for their derivative, which a constant lacks."""
+    """Simplify `stop` or `gate`.
+
+    Each is the identity but for its derivative, which a constant lacks.
+    """
     idle = not graph.differentiable or dtype.kind != "f"
     return a if idle or a in graph.values or graph.ops[a] == "stop" else None
 
 
 def _linked(graph: Any, dtype: np.dtype, value: int, slope: int) -> int | None:
-    """`linked` has the value of its first operand and the derivative of its second."""
+    """Simplify `linked`, which has its first operand's value and its second's derivative."""
     if graph.differentiable and slope not in graph.values:
         return None
     return graph.node("stop", dtype, value)
@@ -217,7 +223,7 @@ class TooLarge(Unsupported):
 
 
 def checked_type(dtype: Any) -> np.dtype:
-    """The type, if the compiler has it."""
+    """Return the type, or raise `Unsupported` if the compiler does not have it."""
     if not isinstance(dtype, np.dtype):
         raise Unsupported("the step draws random numbers")
     if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
@@ -251,7 +257,7 @@ class Graph:
         self._made: dict[tuple, int] = {}
 
     def copy(self) -> "Graph":
-        """A graph with the same nodes, which can grow apart from this one."""
+        """Make a graph with the same nodes, which can grow apart from this one."""
         other = Graph()
         vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
         return other
@@ -265,11 +271,11 @@ class Graph:
         return len(self.ops) - 1
 
     def input(self, dtype: np.dtype) -> int:
-        """A new node that equals no other."""
+        """Make a new node that equals no other."""
         return self._append("input", dtype, ())
 
     def constant(self, value: Any, dtype: np.dtype) -> int:
-        """The node of a number."""
+        """Make the node of a number."""
         value = dtype.type(value)
         key = dtype, value.tobytes()
         if key not in self._made:
@@ -278,7 +284,7 @@ class Graph:
         return self._made[key]
 
     def node(self, op: str, dtype: np.dtype, *args: int) -> int:
-        """The node of an operation, simplified."""
+        """Make the node of an operation, after simplifying it."""
         if op in COMMUTATIVE and args[0] > args[1]:
             args = args[::-1]
         key = op, dtype, args
@@ -293,27 +299,28 @@ class Graph:
         return found
 
     def inputs(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
-        """An array of new inputs."""
+        """Make an array of new inputs."""
         dtype = checked_type(dtype)
         return nodes_of([self.input(dtype) for _ in range(np.prod(shape, dtype=int))], shape)
 
     def constants(self, values: Any, dtype: Any) -> Nodes:
-        """The nodes of an array of numbers."""
+        """Make the nodes of an array of numbers."""
         array = np.asarray(values, checked_type(dtype))
         return nodes_of([self.constant(value, dtype) for value in array.flat], array.shape)
 
     def map(self, op: str, dtype: np.dtype, *operands: Any) -> Nodes:
-        """An operation applied entry by entry, with broadcasting."""
+        """Apply an operation entry by entry, with broadcasting."""
         arrays = np.broadcast_arrays(*operands)
         entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
         return nodes_of([self.node(op, dtype, *args) for args in entries], arrays[0].shape)
 
     def fused(self, node: int, may_absorb: Callable[[int], bool]) -> tuple[str, tuple] | None:
-        """A sum or difference with a product as one operation of (a, b, c), or None.
+        """Express a sum or difference with a product as one operation on (a, b, c), or give None.
 
         `fma` is a b + c, `fms` is a b - c and `fnma` is c - a b.
         """
-        op, args = self.ops[node], self.args[node]
+        op = self.ops[node]
+        args = self.args[node]
         if op in ("add", "sub") and self.types[node].kind == "f":
             for place in (1, 0):
                 if self.ops[args[place]] == "mul" and may_absorb(args[place]):
@@ -327,7 +334,7 @@ class Graph:
         edges: Callable[[int], Iterable[int]] | None = None,
         stop: Container[int] = (),
     ) -> set[int]:
-        """The roots and all that they depend on, not looking past the nodes in `stop`."""
+        """Find the roots and all that they depend on, not looking past the nodes in `stop`."""
         edges = edges or self.args.__getitem__
         seen = set(roots)
         frontier = seen.copy()
@@ -338,7 +345,7 @@ class Graph:
 
 
 def nodes_of(entries: Any, shape: tuple[int, ...]) -> Nodes:
-    """A flat sequence of nodes, as an array."""
+    """Turn a flat sequence of nodes into an array."""
     return np.array(entries, np.int64).reshape(shape)
 
 
@@ -354,26 +361,28 @@ class Scalar:
     """A node with Python's operators, so that a formula can be written as one."""
 
     def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node, self.dtype = graph, node, graph.types[node]
+        self.graph = graph
+        self.node = node
+        self.dtype = graph.types[node]
 
     def like(self, value: Any) -> "Scalar":
-        """A number as a constant of this node's type. A `Scalar` is returned as it is."""
+        """Make a number a constant of this node's type. A `Scalar` is returned as it is."""
         if isinstance(value, Scalar):
             return value
         return Scalar(self.graph, self.graph.constant(value, self.dtype))
 
     def apply(self, op: str, *others: Any, dtype: Any = None) -> "Scalar":
-        """An operation whose first operand is this node."""
+        """Apply an operation whose first operand is this node."""
         dtype = self.dtype if dtype is None else np.dtype(dtype)
         rest = (self.like(other).node for other in others)
         return Scalar(self.graph, self.graph.node(op, dtype, self.node, *rest))
 
     def unless(self, test: "Scalar", other: Any) -> "Scalar":
-        """`other` where the test holds, and this node elsewhere."""
+        """Choose `other` where the test holds, and this node elsewhere."""
         return test.apply("select", self.like(other), self, dtype=self.dtype)
 
     def equals(self, other: Any) -> "Scalar":
-        """The test that two values are equal."""
+        """Test whether two values are equal."""
         return self.apply("eq", other, dtype=bool)
 
     def __neg__(self) -> "Scalar":

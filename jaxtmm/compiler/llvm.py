@@ -21,7 +21,7 @@ LOCK = threading.RLock()
 
 
 def binding() -> Any:
-    """The module `llvmlite.binding`. It raises `ImportError` if that is missing or too old."""
+    """Import `llvmlite.binding`. It raises `ImportError` if that is missing or too old."""
     import llvmlite
 
     version = tuple(int(part) for part in llvmlite.__version__.split(".")[:2])
@@ -33,9 +33,10 @@ def binding() -> Any:
 
 
 def checked_module(text: str, triple: str, machine: Any) -> Any:
-    """Some IR as a module for one of LLVM's code generators. It raises if the IR is unsound."""
+    """Parse IR as a module for one of LLVM's code generators. It raises if the IR is unsound."""
     module = binding().parse_assembly(text)
-    module.triple, module.data_layout = triple, str(machine.target_data)
+    module.triple = triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     return module
 
@@ -45,7 +46,7 @@ def checked_module(text: str, triple: str, machine: Any) -> Any:
 
 
 def scalar_type(dtype: np.dtype) -> str:
-    """The LLVM type of one value."""
+    """Return the LLVM type of one value."""
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"
     return "i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}"
@@ -74,11 +75,11 @@ class Function:
         return name
 
     def offset(self, pointer: str, count: int | str, unit: str = "i8") -> str:
-        """The pointer `count` units further on."""
+        """Move a pointer `count` units further on."""
         return self.let(f"getelementptr {unit}, ptr {pointer}, i64 {count}") if count else pointer
 
     def load(self, kind: str, pointer: str, offset: int | str = 0) -> str:
-        """The value at an offset in bytes."""
+        """Load the value at an offset in bytes."""
         return self.let(f"load {kind}, ptr {self.offset(pointer, offset)}")
 
     def store(self, kind: str, value: str | int, pointer: str, offset: int | str = 0) -> None:
@@ -86,11 +87,11 @@ class Function:
         self.do(f"store {kind} {value}, ptr {self.offset(pointer, offset)}")
 
     def entry(self, table: str, index: int) -> str:
-        """An entry of a table of 32-bit integers, as a 64-bit one."""
+        """Load an entry of a table of 32-bit integers, as a 64-bit one."""
         return self.let(f"zext i32 {self.load('i32', table, 4 * index)} to i64")
 
     def least(self, a: str, b: str | int) -> str:
-        """The smaller of two 64-bit integers."""
+        """Take the smaller of two 64-bit integers."""
         return self.let(f"select i1 {self.let(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
 
     def call(self, result: str, name: str, *arguments: str) -> str:
@@ -118,7 +119,7 @@ class Function:
 
     @contextlib.contextmanager
     def when(self, test: str, likely: bool = True) -> Iterator[None]:
-        """The instructions added inside run only if the test holds."""
+        """Open a branch, whose instructions run only if the test holds."""
         inside, after = self._name("then"), self._name("after")
         weights = "" if likely else ', !prof !{!"branch_weights", i32 1, i32 20}'
         self.do(f"br i1 {test}, label %{inside}, label %{after}{weights}")
@@ -132,12 +133,14 @@ class Function:
     def count(
         self, start: int | str, stop: int | str, step: int = 1, carry: Sequence[list[str]] = ()
     ) -> Iterator[str]:
-        """A loop like `range(start, stop, step)`, which must not be empty.
+        """Open a loop like `range(start, stop, step)`, which must not be empty.
 
         Each entry of `carry` is a list of a type and a value. Inside, the value is that of the
         current round, and is to be replaced by that of the next.
         """
-        before, head, after = self.block, self._name("loop"), self._name("after")
+        before = self.block
+        head = self._name("loop")
+        after = self._name("after")
         counter = ["i64", str(start)]
         variables = [counter, *carry]
         firsts = [value for _, value in variables]
@@ -156,7 +159,7 @@ class Function:
 
     @contextlib.contextmanager
     def forever(self) -> Iterator[None]:
-        """A loop that only a `ret` leaves."""
+        """Open a loop that only a `ret` leaves."""
         head = self._name("loop")
         self.do(f"br label %{head}")
         self._enter(head)
@@ -191,20 +194,20 @@ class Module:
         return f"@{name}"
 
     def table(self, entries: Sequence[int]) -> str:
-        """A pointer to these numbers, with its type."""
+        """Return a pointer to these numbers, with its type."""
         start = len(self._entries)
         self._entries += entries
         return f"ptr getelementptr (i32, ptr @tables, i64 {start})"
 
     def text(self) -> str:
-        """The whole module."""
+        """Return the text of the whole module."""
         data = np.array([*self._entries, 0], np.int32).tobytes()
         escaped = data.hex("\\")
         tables = f'@tables = internal constant [{len(data)} x i8] c"\\{escaped}", align 4'
         # Inlining would copy a table's loop to each of its uses, and take seconds to optimise.
         flags = 'noinline nounwind "no-builtins" "min-legal-vector-width"="512"'
         attributes = f"attributes #0 = {{ {flags} }}"
-        parts = [*self.declarations.values(), *[tables] * bool(self._entries)]
+        parts = [*self.declarations.values(), *([tables] if self._entries else [])]
         return "\n".join([*parts, *self._functions.values(), attributes])
 
 
@@ -258,15 +261,15 @@ class Lanes:
     library: ClassVar[frozenset[str]] = LIBRARY
 
     def of(self, scalar: str) -> str:
-        """The type that has a value of an LLVM type in each lane."""
+        """Return the type that has a value of an LLVM type in each lane."""
         return scalar if self.count == 1 else f"<{self.count} x {scalar}>"
 
     def type(self, dtype: np.dtype) -> str:
-        """The type of a value."""
+        """Return the type of a value."""
         return self.of(scalar_type(dtype))
 
     def literal(self, value: Any, dtype: np.dtype) -> str:
-        """One number in every lane."""
+        """Return one number in every lane."""
         if dtype.kind == "f":
             text = "0x" + struct.pack(">d", float(value)).hex()
         else:
@@ -274,7 +277,7 @@ class Lanes:
         return text if self.count == 1 else f"splat ({scalar_type(dtype)} {text})"
 
     def load(self, f: Function, dtype: np.dtype, slot: int | str) -> str:
-        """The value in a slot."""
+        """Load the value in a slot."""
         if dtype != BOOL:
             return f.load(self.type(dtype), "%memory", slot)
         stored = self.load(f, self.mask, slot)
@@ -287,7 +290,7 @@ class Lanes:
         f.store(self.type(self.mask if dtype == BOOL else dtype), value, "%memory", slot)
 
     def lane(self, f: Function, scalar: str, value: str, i: int) -> str:
-        """The value of one lane."""
+        """Extract the value of one lane."""
         return (
             value
             if self.count == 1
@@ -295,7 +298,7 @@ class Lanes:
         )
 
     def joined(self, f: Function, scalar: str, values: Sequence[str]) -> str:
-        """The vector with these values."""
+        """Join one value for each lane into a vector."""
         if self.count == 1:
             return values[0]
         vector = "poison"
@@ -313,8 +316,9 @@ class Lanes:
         return scalar if self.count == 1 else f"v{self.count}{scalar}"
 
     def apply(self, f: Function, op: str, dtype: np.dtype, source: np.dtype, *args: str) -> str:
-        """The value of an operation. `source` is the type of its last operand."""
-        kind, column = self.type(source), _COLUMN[source.kind]
+        """Write an operation, and return its value. `source` is the type of its last operand."""
+        kind = self.type(source)
+        column = _COLUMN[source.kind]
         if op in _BINARY and (name := _BINARY[op][column]):
             return f.let(f"{name} {kind} {args[0]}, {args[1]}")
         if op in _INTRINSIC and (name := _INTRINSIC[op][column]):
@@ -355,7 +359,10 @@ class Lanes:
         raise Unsupported(f"the compiler has no rule for `{op}` on {source}")
 
     def _dot(self, f: Function, dtype: np.dtype, factors: Sequence[str]) -> str:
-        """A long sum is taken in several parts, so that no addition waits for the last."""
+        """Write a sum of products.
+
+        A long one is taken in several parts, so that no addition waits for the last.
+        """
         pairs = list(zip(factors[::2], factors[1::2], strict=True))
         parts = 1 if len(pairs) < 8 else 4
         totals = []
@@ -368,12 +375,14 @@ class Lanes:
         return totals[0]
 
     def _written_out(self, f: Function, op: str, dtype: np.dtype, argument: str) -> str:
-        """An elementary function by its formula. LLVM drops the products that were fused."""
+        """Write an elementary function by its formula. LLVM drops the products that were fused."""
         graph = Graph()
         values = {graph.input(dtype): argument}
         result = self.formulas[op](Scalar(graph, 0)).node
         for node in sorted(graph.reachable([result]) - values.keys()):
-            name, kind, args = graph.ops[node], graph.types[node], graph.args[node]
+            name = graph.ops[node]
+            kind = graph.types[node]
+            args = graph.args[node]
             if node in graph.values:
                 values[node] = self.literal(graph.values[node], kind)
                 continue
@@ -384,7 +393,8 @@ class Lanes:
         return values[result]
 
     def _from_library(self, f: Function, op: str, dtype: np.dtype, args: Sequence[str]) -> str:
-        scalar, name = scalar_type(dtype), op + "f" * (dtype.itemsize == 4)
+        scalar = scalar_type(dtype)
+        name = op + ("f" if dtype.itemsize == 4 else "")
         results = [
             f.call(scalar, name, *(f"{scalar} {self.lane(f, scalar, a, i)}" for a in args))
             for i in range(self.count)

@@ -15,7 +15,7 @@ from jaxtmm.runtime.pytrees import Pattern
 
 
 def equations(eqns: Sequence[JaxprEqn], repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """The equations with those nested in them, and the number of times that each runs."""
+    """Yield the equations and those nested in them, each with the number of times that it runs."""
     for eqn in eqns:
         yield eqn, repeats
         if not eqn.primitive.name.startswith("scatter"):
@@ -51,7 +51,7 @@ class Staged(NamedTuple):
 
 
 def part_of(jaxpr: Any, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Sequence) -> Any:
-    """Some equations of a jaxpr as one of their own, without those that no result needs."""
+    """Make a jaxpr of some equations of another, without those that no result needs."""
     part = jaxpr.replace(constvars=[], invars=list(invars), eqns=list(eqns), outvars=list(outvars))
     return dce_jaxpr(part, [True] * len(outvars), instantiate=True)[0]
 
@@ -59,7 +59,8 @@ def part_of(jaxpr: Any, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Seq
 def trace(function: Callable[..., Any], *arguments: Any) -> Staged:
     """Trace a function of pytrees. All that it closes over becomes a constant of its body."""
     closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, constants = closed.jaxpr, list(closed.consts)
+    jaxpr = closed.jaxpr
+    constants = list(closed.consts)
     whole = part_of(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
     wanted = [False] * len(constants) + [True] * len(jaxpr.invars)
     whole, used = dce_jaxpr(whole, [True] * len(whole.outvars), wanted)
@@ -124,7 +125,7 @@ class Loop:
         return 0 if self.turn is None else len(self.turn.jaxpr.outvars)
 
     def with_certain_patterns(self) -> "Loop":
-        """The loop that assumes nothing of the entries that are only expected."""
+        """Return the loop without the entries that are only expected, and not certain."""
         certain = (p if p is not None and p.certain else None for p in self.patterns)
         return dataclasses.replace(self, patterns=tuple(certain))
 
@@ -136,20 +137,21 @@ class Loop:
         return Operands._make([*groups, list(rest)])
 
     def operand_types(self) -> list[tuple[Any, bool]]:
-        """For each operand, its type at one step, and whether it has an entry for every step."""
+        """List each operand's type at one step, and whether it has an entry for every step."""
         constants = [v for body in self.bodies for v in body.jaxpr.invars[: body.num_constants]]
         rest = self.forward.jaxpr.invars[self.forward.num_constants :]
         first_row = len(constants) + self.num_carries
         return [(v.aval, i >= first_row) for i, v in enumerate([*constants, *rest])]
 
     def kept(self, results: Iterable[Any]) -> list[Any]:
-        """From an entry for each result, those of the results that are not dropped."""
+        """Take a list with an entry for each result, and remove those of the dropped results."""
         return [result for i, result in enumerate(results) if i not in self.dropped]
 
     def result_types(self) -> list[tuple[Any, bool]]:
-        """The same as `operand_types` for each result, dropped or not."""
+        """List each result's type at one step, and whether it has a time axis, dropped or not."""
         if self.moving is not None:
-            total, operands = self.forward.jaxpr.outvars[self.num_carries - 1], self.operand_types()
+            total = self.forward.jaxpr.outvars[self.num_carries - 1]
+            operands = self.operand_types()
             return [(total.aval, False), *(operands[i] for i in self.moving)]
         scans = (self.forward, self.num_carries), (self.backward, self.num_back_carries)
         return [
@@ -188,19 +190,19 @@ class Batch(NamedTuple):
             raise Unsupported("the batch or the series is empty, or has 2^31 entries or more")
 
     def shape(self, has: tuple[bool, ...]) -> tuple[int, ...]:
-        """The batch axes of one array."""
+        """Return the batch axes of one array."""
         return tuple(size for size, there in zip(self.sizes, has, strict=True) if there)
 
     def result_shapes(self, loop: Loop) -> list[tuple[tuple[int, ...], Any]]:
-        """The shape and the type of each of a loop's results."""
+        """List the shape and the type of each of a loop's results."""
         return [
-            ((*self.shape(has), *[loop.length] * by_step, *kind.shape), kind.dtype)
+            ((*self.shape(has), *([loop.length] if by_step else []), *kind.shape), kind.dtype)
             for (kind, by_step), has in zip(
                 loop.kept(loop.result_types()), self.results, strict=True
             )
         ]
 
     def strides(self, has: tuple[bool, ...]) -> list[int]:
-        """How many series apart an array's neighbours are along each axis, innermost first."""
+        """Count the series between an array's neighbours along each axis, innermost first."""
         shape = [size if there else 1 for size, there in zip(self.sizes, has, strict=True)]
         return [math.prod(shape[i + 1 :]) * there for i, there in enumerate(has)][::-1]

@@ -40,11 +40,11 @@ class Phase(NamedTuple):
     updates: dict[int, int]
 
     def roots(self) -> list[int]:
-        """The nodes that it must compute."""
+        """List the nodes that it must compute."""
         return [*(n for nodes in self.results.values() for n in nodes), *self.updates.values()]
 
     def renamed(self, new: dict[int, int]) -> "Phase":
-        """The phase with some nodes replaced by others."""
+        """Replace some of the phase's nodes by others."""
         return Phase(
             {i: [new.get(n, n) for n in nodes] for i, nodes in self.results.items()},
             {new.get(n, n): new.get(value, value) for n, value in self.updates.items()},
@@ -66,7 +66,10 @@ class Program(NamedTuple):
     phases: dict[str, Phase]
 
     def varying(self, nodes: Iterable[int]) -> set[int]:
-        """Which of the nodes, given with all that they depend on, change from step to step."""
+        """Find the nodes that change from step to step.
+
+        They are given with all that they depend on.
+        """
         found = {n for port in self.operands if port.by_step for n in port.nodes}
         found.update(*(phase.updates for phase in self.phases.values()))
         for node in sorted(nodes):
@@ -75,7 +78,7 @@ class Program(NamedTuple):
         return found
 
     def downstream(self, seeds: Iterable[int], nodes: Iterable[int]) -> set[int]:
-        """The seeds, and those of the nodes that depend on them, even through a carry."""
+        """Find the seeds, and those of the nodes that depend on them, even through a carry."""
         readers = defaultdict(list)
         for node in nodes:
             for source in self.graph.args[node]:
@@ -95,7 +98,7 @@ def _paired(carry: Sequence[Nodes], values: Sequence[Nodes]) -> dict[int, int]:
 
 
 def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -> list[Nodes]:
-    """The carry after the last step. Of entries that always get one value, only one is kept.
+    """Return the carry after the last step. Of entries that always get one value, one is kept.
 
     That is how a symmetric matrix comes to be carried as a triangle.
     """
@@ -108,12 +111,13 @@ def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -
 def phases_of(
     graph: Graph, loop: Loop, arrays: Sequence[Nodes]
 ) -> tuple[dict[str, Phase], list[Output]]:
-    """The phases of a loop over these operands, with no results yet; and what it can give."""
+    """Make the phases of a loop, with no results yet, and list the results that it can give."""
     arrays = [np.array(nodes) for nodes in arrays]
     for nodes, (kind, _), pattern in zip(arrays, loop.operand_types(), loop.patterns, strict=True):
         if pattern is not None:
             nodes[pattern.known] = graph.constants(pattern.values[pattern.known], kind.dtype)
-    operands, count = loop.split(arrays), loop.num_carries
+    operands = loop.split(arrays)
+    count = loop.num_carries
     carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
     results = expand(graph, loop.forward.jaxpr, [*operands.forward, *carry, *operands.rows])
     phases = {
@@ -142,20 +146,21 @@ def phases_of(
     ]
 
 
-def writing(program: Program, outputs: Sequence[Output]) -> Program:
-    """The program that gives these results, without the carries that none of them depends on."""
+def with_results(program: Program, outputs: Sequence[Output]) -> Program:
+    """Give a program these results, and drop the carries that none of them depends on."""
     phases = {name: Phase({}, phase.updates) for name, phase in program.phases.items()}
     phases.setdefault("finish", Phase({}, {}))
     for i, (name, nodes) in enumerate(outputs):
         phases[name].results[i] = nodes.ravel().tolist()
-    program = pruned(program._replace(phases=phases))
-    return _simplified(program) if program.graph.differentiable else program
+    program = prune(program._replace(phases=phases))
+    return _simplify(program) if program.graph.differentiable else program
 
 
 def build(loop: Loop, on_gpu: bool = False) -> Program:
-    """The program of a loop."""
+    """Build the program of a loop."""
     check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
-    graph, kinds = Graph(loop.moving is not None, on_gpu), loop.operand_types()
+    graph = Graph(loop.moving is not None, on_gpu)
+    kinds = loop.operand_types()
     arrays = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
     ports = [
         Port(nodes.ravel().tolist(), kind.dtype, by_step)
@@ -166,21 +171,20 @@ def build(loop: Loop, on_gpu: bool = False) -> Program:
     if loop.moving is not None:
         total = int(outputs[loop.num_carries - 1].nodes)
         program, outputs = with_gradient(program, total, loop.moving)
-    return writing(program, loop.kept(outputs))
+    return with_results(program, loop.kept(outputs))
 
 
 def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
-    """The nodes that lie on a path of derivatives from a moving entry to the total."""
-    graph, first, following = (
-        program.graph,
-        program.phases["start"].updates,
-        program.phases["forward"].updates,
-    )
+    """Find the nodes that lie on a path of derivatives from a moving entry to the total."""
+    graph = program.graph
+    first = program.phases["start"].updates
+    following = program.phases["forward"].updates
 
     def upstream(node: int) -> Sequence[int]:
         return (first[node], following[node]) if node in first else sources(graph, node)
 
-    useful, readers = graph.reachable([total], upstream), defaultdict(list)
+    useful = graph.reachable([total], upstream)
+    readers = defaultdict(list)
     for node in useful:
         for source in upstream(node):
             readers[source].append(node)
@@ -190,14 +194,17 @@ def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
 def with_gradient(
     program: Program, total: int, moving: Sequence[int]
 ) -> tuple[Program, list[Output]]:
-    """A forward program with a way back; and a value, followed by its gradient in some operands.
+    """Add a reverse pass to a program.
+
+    It also returns the outputs: a value, and then its gradient in some operands.
 
     `total` is a node that may depend on the last carry. The backward phase takes its step again
     and carries the adjoint of each forward carry. Work that is the same at every step is
     differentiated once, at the finish, from summed adjoints.
     """
     graph, ports, phases = program
-    first, following = phases["start"].updates, phases["forward"].updates
+    first = phases["start"].updates
+    following = phases["forward"].updates
     active = _active(program, total, (n for i in moving for n in ports[i].nodes))
     varying = program.varying(graph.reachable([*following.values(), total]))
     after, step, once = (Adjoints(graph, active) for _ in range(3))
@@ -227,7 +234,8 @@ def with_gradient(
 
 
 def _live(program: Program) -> set[int]:
-    graph, phases = program.graph, program.phases.values()
+    graph = program.graph
+    phases = program.phases.values()
 
     def needs(node: int) -> Sequence[int]:
         return graph.args[node] or [s.updates[node] for s in phases if node in s.updates]
@@ -236,8 +244,8 @@ def _live(program: Program) -> set[int]:
     return graph.reachable(results, needs)
 
 
-def pruned(program: Program) -> Program:
-    """The program without the carries that no result depends on."""
+def prune(program: Program) -> Program:
+    """Drop the carries of a program that no result depends on."""
     live = _live(program)
     phases = {
         name: phase._replace(updates={n: v for n, v in phase.updates.items() if n in live})
@@ -246,11 +254,14 @@ def pruned(program: Program) -> Program:
     return program._replace(phases=phases)
 
 
-def _simplified(program: Program) -> Program:
-    """The program in a new graph, without the nodes that served only reverse mode."""
-    old, graph, new = program.graph, Graph(), {}
+def _simplify(program: Program) -> Program:
+    """Copy a program into a new graph, without the nodes that served only reverse mode."""
+    old = program.graph
+    graph = Graph()
+    new = {}
     for node in sorted(_live(program).union(*(port.nodes for port in program.operands))):
-        op, dtype = old.ops[node], old.types[node]
+        op = old.ops[node]
+        dtype = old.types[node]
         if node in old.values:
             new[node] = graph.constant(old.values[node], dtype)
         elif op == "input":
@@ -259,7 +270,7 @@ def _simplified(program: Program) -> Program:
             new[node] = graph.node(op, dtype, *map(new.__getitem__, old.args[node]))
     ports = [port._replace(nodes=[new[n] for n in port.nodes]) for port in program.operands]
     phases = {name: phase.renamed(new) for name, phase in program.phases.items()}
-    return pruned(Program(graph, ports, phases))
+    return prune(Program(graph, ports, phases))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -271,11 +282,12 @@ def _simplified(program: Program) -> Program:
 # Reading a value that is handed over costs about as much as this many operations.
 _COST_OF_HANDING = 4
 # A second kernel must save this many operations a step, and this share of those that are left.
-WORTH_SHARING, _LEAST_SHARE = 60, 0.2
+WORTH_SHARING = 60
+_LEAST_SHARE = 0.2
 
 
 class Halves(NamedTuple):
-    """A program in two parts.
+    """A program in two parts: the work that all series share, and the work of each.
 
     Attributes:
         common: runs first, for one series. It has the results of the whole that no series' own
@@ -290,7 +302,7 @@ class Halves(NamedTuple):
 
 
 def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> Halves | None:
-    """The two parts of a program, or None if that would save little.
+    """Split a program into `Halves`, or return None if that would save little.
 
     Args:
         program: the whole.
@@ -313,7 +325,9 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
             for name, phase in phases.items()
         }
 
-    first, second, copy = part(True), part(False), graph.copy()
+    first = part(True)
+    second = part(False)
+    copy = graph.copy()
     backward = program.downstream(phases["turn"].updates if "turn" in phases else (), live)
     handed: list[Port] = []
     # A carry means one thing inside the loops and another after each, so each is cut off apart.
@@ -338,4 +352,4 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
     if saved < WORTH_SHARING + handing + _LEAST_SHARE * left:
         return None
     own = Program(copy, ports + handed, second)
-    return Halves(pruned(Program(graph, ports, first)), pruned(own), handed)
+    return Halves(prune(Program(graph, ports, first)), prune(own), handed)

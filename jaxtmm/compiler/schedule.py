@@ -19,9 +19,11 @@ _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a phase; a branch gets a quarter.
 # Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at half the speed.
 MOST_UNROLLED = 8000
-_MOST_UNROLLED_IF_COLD, _UNLIMITED = 200, 2**60
+_MOST_UNROLLED_IF_COLD = 200
+_UNLIMITED = 2**60
 # Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
-_WORTH_A_PRODUCT, _FEWEST_TERMS = 800, 8
+_WORTH_A_PRODUCT = 800
+_FEWEST_TERMS = 8
 # LLVM's time grows faster than the length of a block.
 _LONGEST_BLOCK = 600
 
@@ -70,18 +72,18 @@ Code = list[CodeBlock | Branch]
 
 
 def blocks(code: Code) -> Iterator[CodeBlock]:
-    """Every block, with those inside branches."""
+    """List every block, with those inside branches."""
     for item in code:
         yield from blocks(item.code) if isinstance(item, Branch) else [item]
 
 
 def instructions_of(code: Code) -> Iterator[Instruction]:
-    """Every instruction, with those inside branches."""
+    """List every instruction, with those inside branches."""
     return (each for block in blocks(code) for group in block.groups for each in group)
 
 
 def operands_of(code: Code) -> Iterator[int]:
-    """Every node that the code reads, as often as it does so."""
+    """List every node that the code reads, as often as it does so."""
     for item in code:
         if isinstance(item, Branch):
             yield from (item.test, *operands_of(item.code))
@@ -90,7 +92,7 @@ def operands_of(code: Code) -> Iterator[int]:
 
 
 def cost(code: Code) -> int:
-    """The cost of the code when every branch is taken."""
+    """Compute the cost of the code when every branch is taken."""
     return sum(each.cost for each in instructions_of(code))
 
 
@@ -117,7 +119,8 @@ def schedule(program: Program, compact: bool = False, tables: bool = True) -> Sc
     roots = {name: phase.roots() for name, phase in program.phases.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
     varying = program.varying(set().union(*needed.values()))
-    codes, hoisted = {}, set[int]()
+    codes = {}
+    hoisted = set[int]()
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
@@ -181,11 +184,11 @@ class _Scheduler:
         return paths
 
     def code(self) -> Code:
-        """The phase's code."""
+        """Return the phase's code."""
         return self._in_blocks(self._arranged(list(self.plan.values()), 0), self.limit)
 
     def _arranged(self, instructions: list[Instruction], depth: int) -> list:
-        """Instructions and branches, from the instructions that lie `depth` or more branches deep.
+        """Arrange the instructions that lie `depth` or more branches deep, into code and branches.
 
         The nodes behind a test wait until one of its selections is read, so that they form one
         branch and not many.
@@ -221,7 +224,10 @@ class _Scheduler:
         return items
 
     def _branch(self, test: int, true: list, false: list, selections: list[Instruction]) -> list:
-        """The costlier side writes over the values of the other, in the lanes that take it."""
+        """Make a branch.
+
+        The costlier side writes over the values of the other, in the lanes that take it.
+        """
         side = _cost_of(true) > _cost_of(false)
         rare, common = (true, false) if side else (false, true)
         if _cost_of(rare) + len(selections) // 4 < _WORTH_SKIPPING or not rare:
@@ -258,12 +264,13 @@ class _Scheduler:
         return code
 
     def _around_products(self, stretch: list[Instruction]) -> list:
-        """A stretch as tabled blocks for its large matrix products, and lists for the rest.
+        """Divide a stretch into tabled blocks for large matrix products, and lists for the rest.
 
         The depth of a node is the most long sums on any path to it. So the long sums of one depth
         are independent, and the entries of one product come together.
         """
-        depths, constants = defaultdict[int, int](int), self.graph.values.keys()
+        depths = defaultdict[int, int](int)
+        constants = self.graph.values.keys()
         sums, rest = defaultdict[int, list](list), defaultdict[int, list](list)
         factors = {
             each.node: (each.args[::2], each.args[1::2])
@@ -286,17 +293,22 @@ class _Scheduler:
         return [part for part in parts if part]
 
     def _unrolled(self, instructions: list[Instruction]) -> list[CodeBlock]:
-        """A value with one reader is computed just before it, and so needs no register for long."""
+        """Order code that is written out.
+
+        A value with one reader is computed just before it, and so needs no register for long.
+        """
         inside = {each.node: each for each in instructions}
         late = {a for each in instructions for a in each.args if a in inside and self.reads[a] == 1}
-        order, stack = [], [(each, False) for each in instructions[::-1] if each.node not in late]
+        order = []
+        stack = [(each, False) for each in instructions[::-1] if each.node not in late]
         while stack:
             each, ready = stack.pop()
             if ready:
                 order.append(each)
             else:
                 stack += [(each, True), *((inside[a], False) for a in each.args[::-1] if a in late)]
-        chunks, filled = [], _LONGEST_BLOCK
+        chunks = []
+        filled = _LONGEST_BLOCK
         for each in order:
             if filled >= _LONGEST_BLOCK:
                 chunks.append(CodeBlock([], False))
@@ -306,8 +318,13 @@ class _Scheduler:
         return chunks
 
     def _tabled(self, instructions: list[Instruction]) -> CodeBlock:
-        """Instructions of one kind whose operands are ready at the same time form a run."""
-        types, levels, runs = self.graph.types, defaultdict[int, int](int), defaultdict(list)
+        """Order code that runs from tables.
+
+        Instructions of one kind whose operands are ready at the same time form a run.
+        """
+        types = self.graph.types
+        levels = defaultdict[int, int](int)
+        runs = defaultdict(list)
         for each in instructions:
             levels[each.node] = level = 1 + max(map(levels.__getitem__, each.args))
             kind = types[each.node].char, types[each.args[-1]].char

@@ -21,11 +21,11 @@ from jaxtmm.compiler.program import (
     Program,
     phases_of,
     with_gradient,
-    writing,
+    with_results,
 )
 from jaxtmm.numerics.linalg import FIRST_ROW, FIXED_POINT
 from jaxtmm.runtime.autodiff import BATCH_FIRST
-from jaxtmm.runtime.jaxprs import called
+from jaxtmm.runtime.jaxprs import called_jaxpr
 
 # XLA compiles more work than this, on whole arrays, sooner than it can be expanded.
 _MOST_OUTSIDE = 200_000
@@ -65,12 +65,14 @@ class _Outside:
     """The rules for the equations around the loop; see `Graph.outer`."""
 
     def __init__(self, graph: Graph, admit: Callable[[Loop], None]) -> None:
-        self.graph, self.admit, self.iterating = graph, admit, False
+        self.graph = graph
+        self.admit = admit
+        self.iterating = False
         self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
         self.phases: dict[str, Phase] = {}
 
     def operand(self, source: Feed, shape: tuple, dtype: Any, by_step: bool = False) -> Any:
-        """The nodes of an operand, which is added at its first use."""
+        """Return the nodes of an operand, which is added at its first use."""
         if source not in self.ports:
             if np.prod(shape) > LARGEST_ARRAY:
                 raise TooLarge("an argument is too large for a kernel")
@@ -79,14 +81,15 @@ class _Outside:
         return self.ports[source][0]
 
     def __call__(self, eqn: Any, operands: list) -> Any:
-        name, mark = eqn.primitive.name, eqn.params.get("name")
+        name = eqn.primitive.name
+        mark = eqn.params.get("name")
         if isinstance(eqn.params.get("loop"), Loop):
             return self._loop(eqn, operands)
         if eqn.primitive is BATCH_FIRST:
             return operands[0]
         if mark == FIXED_POINT:
             self.iterating = True
-            results = expand(self.graph, called(eqn), operands)
+            results = expand(self.graph, called_jaxpr(eqn), operands)
             self.iterating = False
             return results
         if self.iterating and name in ITERATION:
@@ -97,8 +100,8 @@ class _Outside:
             kind = eqn.outvars[0].aval
             return [self.operand(Feed(rows.argument, True), kind.shape, kind.dtype)]
         # A derivative of its own that a call has around the loop is replaced by the adjoint.
-        if called(eqn) is not None:
-            return expand(self.graph, called(eqn), operands)
+        if called_jaxpr(eqn) is not None:
+            return expand(self.graph, called_jaxpr(eqn), operands)
         raise Unsupported(f"the operation `{name}` takes a whole series outside the loop")
 
     def _loop(self, eqn: Any, operands: list) -> list:
@@ -122,10 +125,10 @@ class _Outside:
         return [x if x.phase in STEPWISE else x.nodes for x in loop.kept(outputs)]
 
 
-def whole(
+def compile_whole(
     closed: Any, timed: Sequence[bool], moving: int | None, admit: Callable[[Loop], None]
 ) -> Whole:
-    """The program of a traced function. It raises `Unsupported` if there can be none.
+    """Make one program of a traced function. It raises `Unsupported` if there can be none.
 
     Args:
         closed: the function, as a closed jaxpr.
@@ -143,7 +146,8 @@ def whole(
     graph.outer = outside = _Outside(graph, admit)
     arguments: list[Any] = []
     for i, (variable, by_step) in enumerate(zip(jaxpr.invars, timed, strict=True)):
-        shape, dtype = variable.aval.shape[by_step:], checked_type(variable.aval.dtype)
+        shape = variable.aval.shape[by_step:]
+        dtype = checked_type(variable.aval.dtype)
         nodes = outside.operand(Feed(i), shape, dtype, by_step)
         arguments.append(_Rows(i, nodes) if by_step else nodes)
     found: list[Any] = expand(graph, closed, arguments)
@@ -160,4 +164,4 @@ def whole(
     if moving is not None:
         program, outputs = with_gradient(program, int(found[0]), [moving])
         results.append(ResultForm(jaxpr.invars[moving].aval.shape, results[0].dtype, False))
-    return Whole(writing(program, outputs), list(outside.ports), results)
+    return Whole(with_results(program, outputs), list(outside.ports), results)

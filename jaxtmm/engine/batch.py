@@ -21,7 +21,7 @@ from jaxtmm.runtime.sharding import replicate, reshard_for_map
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How a request is batched.
+    """How the series of a task are batched.
 
     Attributes:
         size: the number of series, or None for a single one.
@@ -43,7 +43,7 @@ class Layout:
     tile: int | None = None
 
     def axes(self, model: PyTree, series: Series, *rest: Any) -> tuple:
-        """The series axis, 0 or None, of each leaf of a pass's arguments."""
+        """Return the series axis, 0 or None, of each leaf of a pass's arguments."""
 
         def fill(tree: Any, axis: int | None) -> Any:
             return jax.tree.map(lambda a: axis if eqx.is_array(a) else None, tree)

@@ -1,7 +1,7 @@
 """Checking a CUDA kernel against the plain scan, on the GPU, before a program relies on it.
 
 A route is chosen while a program is compiled, when the user's data has no values yet. So the
-sample is made up, by `samples.py`.
+sample is made up.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from jaxtmm.runtime.warnings import warn
 
 
 class _Style(NamedTuple):
-    """How one sample is drawn.
+    """The way in which one sample of operands is drawn.
 
     Attributes:
         truth: the chance that a boolean is true.
@@ -47,7 +47,7 @@ class _Style(NamedTuple):
 
 
 def _floats(rng: Any, style: _Style, shape: tuple[int, ...], rank: int, by_step: bool) -> Any:
-    """Numbers of size 1, in an array whose last `rank` axes belong to one series and step."""
+    """Draw numbers of about size 1, in an array whose last `rank` axes are one series' step."""
     if rank > 1:
         # A square matrix is positive, stable and dominated by its diagonal, as suits a covariance
         # or a transition. Any other is small enough to be a cross-covariance.
@@ -63,13 +63,14 @@ def _floats(rng: Any, style: _Style, shape: tuple[int, ...], rank: int, by_step:
 
 
 def samples(loop: Loop, batch: Batch) -> Iterator[list[np.ndarray]]:
-    """The operands of a loop, once in each style."""
-    rng, kinds = np.random.default_rng(0), loop.operand_types()
+    """Draw the operands of a loop, once in each style."""
+    rng = np.random.default_rng(0)
+    kinds = loop.operand_types()
     carried = loop.split(range(len(kinds))).carry
     for style in map(_Style._make, product((1, 0, 0.5), (False, True), (0, 0.15), (False, True))):
         operands = []
         for i, ((kind, by_step), has) in enumerate(zip(kinds, batch.operands, strict=True)):
-            shape = (*batch.shape(has), *[loop.length] * by_step, *kind.shape)
+            shape = (*batch.shape(has), *([loop.length] if by_step else []), *kind.shape)
             if kind.dtype.kind == "f":
                 values = _floats(rng, style, shape, kind.ndim, by_step)
                 if i in carried and style.truth < 1:  # some carries start at zero
@@ -84,8 +85,8 @@ def samples(loop: Loop, batch: Batch) -> Iterator[list[np.ndarray]]:
         yield _with_known(loop, operands)
 
 
-def nudged(loop: Loop, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The operands with errors in their last few bits. Whole numbers stay as they are."""
+def perturb(loop: Loop, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Add errors to the last few bits of some operands. Whole numbers stay as they are."""
     rng = np.random.default_rng(0)
 
     def moved(a: np.ndarray) -> np.ndarray:
@@ -96,7 +97,7 @@ def nudged(loop: Loop, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _with_known(loop: Loop, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The operands with the entries that a kernel takes for granted."""
+    """Give the operands the entries that a kernel takes for granted."""
     return [
         a if p is None else np.where(p.known, p.values, a).astype(a.dtype)
         for a, p in zip(operands, loop.patterns, strict=True)
@@ -107,7 +108,8 @@ def _with_known(loop: Loop, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
 # Checking a CUDA kernel against the plain scan, on the GPU, before a program relies on it.
 
 # The series take more than one block of threads, and leave the last one partly empty.
-SERIES, STEPS = WARP + 5, 7
+SERIES = WARP + 5
+STEPS = 7
 _MISMATCH = "a CUDA kernel disagreed with the plain scan on a small sample"
 # With a smaller share of finite results in every sample, agreement would say too little.
 _LEAST_FINITE = 0.5
@@ -136,7 +138,7 @@ def require_verified(kernel: CudaKernel, loop: Loop, batch: Batch) -> None:
 
 
 def device() -> Any:
-    """The GPU that trials run on."""
+    """Return the GPU that kernels are checked on."""
     return jax.local_devices(backend="cuda")[0]
 
 
@@ -158,9 +160,9 @@ def _fault(kernel: CudaKernel, loop: Loop, batch: Batch, wide: bool) -> str | No
             found = results(ours, operands)
         except RuntimeError as error:
             return f"this JAX or its GPU cannot launch a CUDA kernel: {error}".splitlines()[0]
-        expected, nearby = results(theirs, operands), results(theirs, nudged(loop, operands))
+        expected, nearby = results(theirs, operands), results(theirs, perturb(loop, operands))
         if loop.moving is not None:
-            expected = _without_spoilt_series(expected, batch)
+            expected = _mask_failed_series(expected, batch)
         widths = [a.dtype for a in (*operands, *expected) if a.dtype.kind == "f"]
         eps = float(np.finfo(min(widths, default=np.float64)).eps)
         if not all(map(partial(_agrees, eps), found, expected, nearby)):
@@ -170,15 +172,18 @@ def _fault(kernel: CudaKernel, loop: Loop, batch: Batch, wide: bool) -> str | No
     return None if finite >= _LEAST_FINITE else "no sample was found to check a CUDA kernel on"
 
 
-def _without_spoilt_series(results: list[np.ndarray], batch: Batch) -> list[np.ndarray]:
-    """NaN throughout a series that has any. Two routes need not spread it alike in a gradient."""
+def _mask_failed_series(results: list[np.ndarray], batch: Batch) -> list[np.ndarray]:
+    """Fill with NaN each series that has any.
+
+    Two routes need not spread a NaN alike through a gradient.
+    """
     tables = [
         a.reshape(*np.where(has, batch.sizes, 1), a.size // math.prod(batch.shape(has)))
         for a, has in zip(results, batch.results, strict=True)
     ]
-    spoilt = reduce(np.logical_or, (np.isnan(table).any(-1, keepdims=True) for table in tables))
+    failed = reduce(np.logical_or, (np.isnan(table).any(-1, keepdims=True) for table in tables))
     return [
-        np.where(spoilt, np.nan, table).reshape(a.shape) if all(has) else a
+        np.where(failed, np.nan, table).reshape(a.shape) if all(has) else a
         for a, table, has in zip(results, tables, batch.results, strict=True)
     ]
 

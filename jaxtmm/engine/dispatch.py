@@ -188,7 +188,8 @@ def _bind(job: Pass, task: Task, states: tuple[State, ...]) -> BoundKernel | Non
 
     An array over time that is longer than y is read from the state's own step on.
     """
-    layout, steps = task.layout, task.series.y.shape[-2]
+    layout = task.layout
+    steps = task.series.y.shape[-2]
     arrays, skeleton = split_arrays((task.method, task.model, task.series, *states))
     batched = layout.size is not None
     leads = list(_leading_axes(skeleton, batched, layout.per_series, layout.shared_rows))
@@ -196,7 +197,8 @@ def _bind(job: Pass, task: Task, states: tuple[State, ...]) -> BoundKernel | Non
         array = np.asarray(arrays[i])
         if any(lead.axes) and layout.size != 1 and array.size and not array.strides[0]:
             # This is a view of one array that all the series share.
-            array, lead = array[0], LeadingAxes((False,), lead.timed)
+            array = array[0]
+            lead = LeadingAxes((False,), lead.timed)
         if lead.timed and array.shape[any(lead.axes)] != steps:
             array, lead = _window(
                 array, lead, np.asarray(states[0].num_steps if states else 0), steps
@@ -211,20 +213,21 @@ def _leading_axes(skeleton: Skeleton, batched: bool, per_series: bool, shared_ro
     count = skeleton.structure.num_leaves - len(skeleton.others)
     method, model, series, *rest = skeleton.filled([np.empty(0)] * count)
     return (
-        *[LeadingAxes((False,) * batched)] * len(split_arrays(method)[0]),
-        *eager.model_axes(model, (per_series,) * batched),
-        *eager.series_axes(series, shared_rows, (True,) * batched),
-        *[LeadingAxes((True,) * batched)] * len(split_arrays(rest)[0]),
+        *[LeadingAxes((False,) if batched else ())] * len(split_arrays(method)[0]),
+        *eager.model_axes(model, ((per_series,) if batched else ())),
+        *eager.series_axes(series, shared_rows, ((True,) if batched else ())),
+        *[LeadingAxes((True,) if batched else ())] * len(split_arrays(rest)[0]),
     )
 
 
 def _window(
     array: np.ndarray, lead: LeadingAxes, start: Any, steps: int
 ) -> tuple[np.ndarray, LeadingAxes]:
-    """The `steps` rows from `start` on, which may differ between series."""
-    first, batched = int(np.min(start)), any(lead.axes)
+    """Take `steps` rows of an array from `start` on. The start may differ between series."""
+    first = int(np.min(start))
+    batched = any(lead.axes)
     if first == np.max(start):
-        return array[(slice(None),) * batched + (slice(first, first + steps),)], lead
+        return array[((slice(None),) if batched else ()) + (slice(first, first + steps),)], lead
     rows = np.asarray(start)[:, None] + np.arange(steps)
     return array[np.arange(len(rows))[:, None], rows] if batched else array[rows], LeadingAxes(
         (True,), True

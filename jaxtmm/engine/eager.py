@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxtmm.compiler.cpu.host import Call, HostLaunch, HostProgram, works
 from jaxtmm.compiler.cpu.plan import require_light
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.whole_function import whole
+from jaxtmm.compiler.whole_function import compile_whole
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
@@ -29,14 +29,17 @@ _STAND_IN_LENGTH = 2
 
 
 class LeadingAxes(NamedTuple):
-    """The leading axes of an array: whether it has each batch axis, and then one of time."""
+    """The leading axes of an array.
+
+    `axes` has a flag for each batch axis, and `timed` is the flag for time.
+    """
 
     axes: tuple[bool, ...]
     timed: bool = False
 
 
 class BoundKernel(NamedTuple):
-    """A function that is ready to run: its call, and the skeletons of its arguments and result."""
+    """A kernel that is bound to its arrays, with the skeletons of its arguments and its result."""
 
     call: Call
     arguments: Skeleton
@@ -63,7 +66,7 @@ def _planned(
         return None
     try:
         timed = [lead.timed for lead in leads]
-        program = whole(closed, timed, moving, require_light if alone else lambda _: None)
+        program = compile_whole(closed, timed, moving, require_light if alone else lambda _: None)
     except Unsupported:
         return None
     return (HostProgram.of(program, tuple(s.axes for s in leads)), rest) if works() else None
@@ -103,11 +106,13 @@ def bind(
         admit: is shown the skeleton and the shapes of the results first, and may raise.
     """
     arrays = [canonicalise(array) for array in arrays]
-    types, steps = [], 0
+    types = []
+    steps = 0
     for array, (axes, timed) in zip(arrays, leads, strict=True):
         shape = array.shape[sum(axes) :]
         if timed:
-            steps, shape = shape[0], (_STAND_IN_LENGTH, *shape[1:])
+            steps = shape[0]
+            shape = (_STAND_IN_LENGTH, *shape[1:])
         types.append((shape, array.dtype))
     as_for = max(as_for, math.prod(sizes))
     trace = function, skeleton, tuple(types), jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -118,16 +123,19 @@ def bind(
 
 
 def model_axes(model: PyTree, axes: tuple[bool, ...]) -> list[LeadingAxes]:
-    """A slot for each array of a model, or of any other pytree."""
+    """List the leading axes of each array of a model, or of any other pytree."""
     return [LeadingAxes(axes, field.per_step) for field in fields(model)]
 
 
 def series_axes(
     series: Series, shared_rows: tuple[str, ...], axes: tuple[bool, ...]
 ) -> list[LeadingAxes]:
-    """A slot for each array of a series. Its shared rows have none of the batch axes."""
+    """List the leading axes of each array of a series.
+
+    Its shared rows have none of the batch axes.
+    """
     none = (False,) * len(axes)
     rows = [
         LeadingAxes(none if name in shared_rows else axes, True) for name in sorted(series.rows)
     ]
-    return rows + [LeadingAxes(axes)] * (series.length is not None)
+    return rows + ([LeadingAxes(axes)] if series.length is not None else [])

@@ -43,7 +43,7 @@ def _result_types(*_: Any, loop: Loop, batch: Batch) -> list[Any]:
 
 
 def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Batch) -> tuple:
-    """Each `vmap` adds an axis to the batch, however many it has already."""
+    """Apply `vmap` to a loop, by adding an axis to its batch, however many that has already."""
     flags = [axis is not None for axis in axes]
     values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
     varying = dependent_results(loop, flags)
@@ -118,17 +118,23 @@ def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
 
 
 def _in_python() -> bool:
-    """Under `disable_jit` no step is traced, so that a user's function is given numbers."""
+    """Whether loops run in Python, as under `disable_jit`.
+
+    A user's function is then given numbers.
+    """
     return jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
-def _carried(carry: Any, others: Any) -> Any:
-    """A carry as arrays. Inside a `shard_map`, they vary over every axis that it or others do."""
+def _as_carry(carry: Any, others: Any) -> Any:
+    """Turn a carry into arrays.
+
+    Inside a `shard_map`, they vary over every axis that the carry or `others` do.
+    """
     return cast_varying(jax.tree.map(jnp.asarray, carry), varying_axes((carry, others)))
 
 
-def _closed(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
-    """The step whose carry varies over the same mesh axes when it leaves as when it enters."""
+def _keeping_mesh_axes(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
+    """Wrap a step so that its carry leaves with the mesh axes that it entered with."""
 
     def closed(carry: Any, *rest: Any) -> tuple[Any, Any]:
         following, outputs = step(carry, *rest)
@@ -138,7 +144,10 @@ def _closed(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, An
 
 
 def _pattern(constant: Any, known: Known) -> Pattern | None:
-    """What is known of a constant. A NumPy array is part of the step's code, so all of it is."""
+    """Find what is known of a constant.
+
+    A NumPy array is part of the step's code, so all of it is known.
+    """
     if not isinstance(constant, jax.Array) and np.size(constant) <= _LARGEST_LITERAL:
         exact = constant.dtype.kind in "bf" or np.abs(constant).max(initial=0) < 2**53
         return Pattern(constant, certain=True) if exact and constant.dtype.kind != "c" else None
@@ -147,7 +156,7 @@ def _pattern(constant: Any, known: Known) -> Pattern | None:
 
 
 def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> tuple[Loop, list]:
-    """The loop of a forward step, or of that, a turn and a backward step; and its operands."""
+    """Make a loop and its operands, from a forward step and perhaps a turn and a backward step."""
     constants = [constant for step in steps for constant in step.constants]
     rest = [*carry, *jax.tree.leaves(rows)]
     patterns = (*(_pattern(constant, known) for constant in constants), *[None] * len(rest))
@@ -172,9 +181,10 @@ def _stage(function: Callable[..., Any], *arguments: Any) -> Staged:
 
 
 def _without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
-    """A step with no outputs, and its carry, less all that the carry's last entry never needs."""
+    """Remove from a step with no outputs all that the last entry of its carry never needs."""
     jaxpr, first = step.body.jaxpr, step.body.num_constants
-    live, rows = [False] * (len(carry) - 1) + [True], len(jaxpr.invars) - first - len(carry)
+    live = [False] * (len(carry) - 1) + [True]
+    rows = len(jaxpr.invars) - first - len(carry)
     while True:
         pruned, used = dce_jaxpr(jaxpr, live, [False] * first + live + [True] * rows)
         if used[first : first + len(carry)] == live:
@@ -199,14 +209,14 @@ def _check_carry(before: Any, after: Any) -> None:
 
 
 def _stage_forward(step: Advance, carry: Any, rows: Any) -> Staged:
-    staged = _stage(_closed(step), carry, row_shapes(rows))
+    staged = _stage(_keeping_mesh_axes(step), carry, row_shapes(rows))
     _check_carry(carry, staged.results[0])
     return staged
 
 
 def scan(step: Advance, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
-    """`lax.scan(step, carry, rows)`."""
-    carry = _carried(carry, rows)
+    """Run `lax.scan(step, carry, rows)`, as a kernel where that is possible."""
+    carry = _as_carry(carry, rows)
     if _in_python():
         return lax.scan(step, carry, rows)
     forward = _stage_forward(step, carry, rows)
@@ -222,7 +232,7 @@ def scan_and_return(
     rows: Any,
     known: Known = (),
 ) -> tuple[Any, Any, Any, Any]:
-    """A scan, followed by one from the last row to the first.
+    """Run a scan, and then a second one from the last row to the first.
 
     Args:
         step: as for `lax.scan`.
@@ -236,7 +246,7 @@ def scan_and_return(
     Returns:
         The last carry and the outputs of the first scan, then those of the second.
     """
-    carry = _carried(carry, rows)
+    carry = _as_carry(carry, rows)
     if _in_python():
 
         def recorded(before: Any, row: Any) -> tuple[Any, tuple]:
@@ -247,8 +257,8 @@ def scan_and_return(
         back = lax.scan(lambda b, a: step_back(b, *a), turn(last), (history, rows), reverse=True)
         return last, outputs, *back
     forward = _stage_forward(step, carry, rows)
-    middle = _stage(lambda last: _carried(turn(last), last), carry)
-    backward = _stage(_closed(step_back), middle.results, carry, row_shapes(rows))
+    middle = _stage(lambda last: _as_carry(turn(last), last), carry)
+    backward = _stage(_keeping_mesh_axes(step_back), middle.results, carry, row_shapes(rows))
     _check_carry(middle.results, backward.results[0])
     results = _bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
     shapes = carry, forward.results[1], middle.results, backward.results[1]
@@ -258,7 +268,7 @@ def scan_and_return(
 def summed_scan(
     step: Advance, carry: Any, rows: Any, dtype: Any, known: Known = ()
 ) -> Float[Array, ""]:
-    """The sum over time of the scalars that `step(carry, row)` returns, storing no history.
+    """Add up the scalars that `step(carry, row)` returns over time, storing no history.
 
     Its gradient is offered as a `custom_jvp`, so that forward mode and Hessians work as well.
     """
@@ -268,7 +278,7 @@ def summed_scan(
         return (carry, *add_compensated(state[:0:-1], term)[::-1]), None
 
     zero = jnp.zeros((), dtype)
-    state = _carried((carry, zero, zero), rows)
+    state = _as_carry((carry, zero, zero), rows)
     if _in_python():
         return lax.scan(accumulate, state, rows)[0][-1]
     forward, start = _without_dead_carry(

@@ -62,7 +62,7 @@ call_method: Callable[..., Any] = eqx.filter_jit(_hook, inline=INLINE)  # type: 
 def _report(
     time: Timeline, n: Array, datum: Datum, step: Step, keep: Keep
 ) -> tuple[Array, Array, dict]:
-    """A step's log-likelihood, whether it failed, and its fields."""
+    """Return a step's log-likelihood, whether it failed, and its fields."""
     term = time.if_live(n, step.log_likelihood, jnp.zeros_like(step.log_likelihood))
     failed = time.if_live(n, ~(jnp.isfinite(term) & step.ok), False)
     fields = {**time.mask(n, datum, step.estimate), "step_log_likelihood": term}
@@ -96,7 +96,10 @@ def _advance(
 
 
 def _in_parallel(method: AbstractMethod, time: Timeline, carry: PyTree, keep: Keep) -> tuple:
-    """The progress after the last row, the fields, and the carry entering each step."""
+    """Filter by associative scans.
+
+    It returns the progress after the last row, the fields, and the carry that enters each step.
+    """
     carries, sound = cast(AssociativeMethod, method).carries(time.model, carry, time.over_time)
 
     def one(model: Model, datum: Datum, before: PyTree, sound: Array) -> tuple:
@@ -135,8 +138,9 @@ def _whole(carry: PyTree) -> Any:
 
 
 def _summary(time: Timeline, state: State, end: _Progress, own: Own) -> Fields:
-    """The fields that concern the whole series, from the state before it and its last progress."""
-    length, total = time.series.length, end.total[0]
+    """Compute the fields that concern the whole series, from its first state and last progress."""
+    length = time.series.length
+    total = end.total[0]
     first = jnp.where(state.ok & (end.failure >= 0), time.start + end.failure, state.first_failure)
     count = state.num_steps + (end.n if length is None else length)
     log_likelihood, excess = add_compensated((state.log_likelihood, state._excess), total)
@@ -152,7 +156,7 @@ def _forward(
     keep: Keep,
     own: Own = _whole,
 ) -> Fields:
-    """The fields of a filter."""
+    """Make one forward pass, and return the fields of a filter."""
     start = 0 if state is None else state.num_steps
     if state is None:
         state = initial_state(method, model, series)
@@ -170,8 +174,12 @@ def _forward(
 def filter_with_history(
     method: AbstractMethod, model: Model, series: Series
 ) -> tuple[Fields, PyTree]:
-    """A filter's fields that concern its likelihood, and the carry that entered each step."""
-    state, time = initial_state(method, model, series), Timeline(model, series)
+    """Filter a series.
+
+    It returns the fields of the likelihood, and the carry that entered each step.
+    """
+    state = initial_state(method, model, series)
+    time = Timeline(model, series)
     terms = ("step_log_likelihood",)
 
     def advance(before: _Progress, row: PyTree) -> tuple[_Progress, tuple]:
@@ -188,7 +196,7 @@ def filter_with_history(
 def _fastest(
     run: Callable[..., Any], method: AbstractMethod, model: Model, series: Series, allowed: bool
 ) -> Any:
-    """`run(method, model, series, own)`, by the method's faster variant if that is allowed.
+    """Call `run(method, model, series, own)`, with the method's faster variant if that is allowed.
 
     Whenever a derivative is taken, it and the value are those of the method itself.
     """
@@ -242,7 +250,7 @@ def _log_likelihood(
 
 
 def series_log_likelihood(method: AbstractMethod, model: Model, series: Series) -> Float[Array, ""]:
-    """log p(y), storing no history."""
+    """Compute log p(y), storing no history."""
     if "log_likelihood" in method._repeats(model):
         return cast(MultiPassMethod, method)._repeated(
             "log_likelihood", model, SinglePasses(series), ()
@@ -268,11 +276,12 @@ def smooth_series(
 
 
 def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, own: Own) -> Fields:
-    state, time = initial_state(method, model, series), Timeline(model, series, 0, keep)
+    state = initial_state(method, model, series)
+    time = Timeline(model, series, 0, keep)
     terms = ("step_log_likelihood",)
 
     def advance(before: tuple[_Progress, Any], row: PyTree) -> tuple[tuple, dict]:
-        """A step forward. With the progress goes the last row that held data."""
+        """Take a step forward. The last row that held data is carried beside the progress."""
         progress, fields = _advance(method, time, terms, before[0], row)
         return (progress, time.if_live(before[0].n, row, before[1])), fields
 
@@ -285,8 +294,12 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
         return method.backward_init(final, own(end.carry), datum), end.n
 
     def retreat(later: tuple, n: Array, carry: PyTree, row: PyTree) -> tuple[tuple, dict]:
-        """A step back. With the backward carry goes the first row that failed, or T."""
-        (back, failure), (now, datum) = later, time.at(n, row)
+        """Take a step back.
+
+        The first row that failed, or T, is carried beside the backward carry.
+        """
+        back, failure = later
+        now, datum = time.at(n, row)
         earlier, estimate = call_method("backward_step", method, now, back, own(carry), datum)
         ok = time.if_live(n, jnp.asarray(estimate.pop(OK_KEY, True)), True)
         fields = select_fields(time.mask(n, datum, estimate) | dict.fromkeys(terms), keep)
@@ -300,10 +313,8 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
         backs = cast(AssociativeMethod, method).backward_carries(
             model, back, carries, time.over_time
         )
-        steps, each = (
-            jnp.arange(time.size, dtype=jnp.int32),
-            jax.vmap(retreat, ((0, None), 0, 0, 0)),
-        )
+        steps = jnp.arange(time.size, dtype=jnp.int32)
+        each = jax.vmap(retreat, ((0, None), 0, 0, 0))
         (_, failures), fields = each((backs, none), steps, carries, time.rows)
         failure = failures.min()
     else:
@@ -323,7 +334,7 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
 
 @record
 class SinglePasses:
-    """The `Passes` that `methods/base.py` describes. It is a pytree, to pass to a custom rule."""
+    """The `Passes` of one series. It is a pytree, so that a custom derivative rule can take it."""
 
     series: Series
 
@@ -364,7 +375,9 @@ class SinglePasses:
         return time.over_time(one, *rows)
 
     def restated(self, fields: Fields, terms: Array, failure: Array) -> Fields:
-        total, wrong, own = terms.sum(), ~jnp.isfinite(terms), fields["first_failure"]
+        total = terms.sum()
+        wrong = ~jnp.isfinite(terms)
+        own = fields["first_failure"]
         own = jnp.where(wrong.any(), wrong.argmax().astype(jnp.int32), own)
         failure = jnp.where(failure >= 0, failure, own)
         state = dataclasses.replace(
@@ -382,25 +395,31 @@ class SinglePasses:
 def forecast_series(
     method: AbstractMethod, model: Model, series: Series, *, horizon: int
 ) -> Fields:
-    """Filter, then take `horizon` steps with nothing observed. Rows other than y run on."""
+    """Filter, and then take `horizon` steps with nothing observed.
+
+    The rows other than y cover those steps too.
+    """
     state = filter_series(method, model, series, keep=())["state"]
     return predict_series(method, model, future_steps(series, horizon), state)
 
 
 def future_steps(series: Series, horizon: int) -> Series:
-    """The steps after a series. Its rows other than y stay whole, and are read from a state on."""
+    """Make the series of the steps after y.
+
+    Its other rows stay whole, and are read from a state's step on.
+    """
     y = series.y
     gaps = np.full((horizon, y.shape[-1]), np.nan, y.dtype)
     return Series(series.rows | {"y": gaps}, patterns=series.patterns)
 
 
 def _as_gap(row: tuple) -> tuple:
-    """A gap that is known when compiling spares the step its correction."""
+    """Make a row's y a gap that is known when compiling, which spares the step its correction."""
     return row[0] | {"y": jnp.full_like(row[0]["y"], jnp.nan)}, row[1]
 
 
 def predict_series(method: AbstractMethod, model: Model, series: Series, state: State) -> Fields:
-    """The forecast from a state, over the steps of an `future_steps` series."""
+    """Forecast from a state, over a series that `future_steps` made."""
     time = Timeline(model, dataclasses.replace(series, key=state.key), state.num_steps)
     method, carry = method.ahead(time.at(0, time.first_row())[0], state.carry)
 
@@ -417,13 +436,13 @@ def predict_series(method: AbstractMethod, model: Model, series: Series, state: 
 def resumed_predict_series(
     method: AbstractMethod, model: Model, series: Series, state: State
 ) -> Fields:
-    """The same, from a state that the user gave."""
+    """Check a state that the user gave, and forecast from it."""
     check_state(method, model, series, state)
     return predict_series(method, model, series, state)
 
 
 def _mask_diffuse(drawn: dict[str, Array], laws: dict[str, Array]) -> dict[str, Array]:
-    """Draws with NaN for each entry whose variance a diffuse start has left infinite."""
+    """Put NaN in the draws of each entry whose variance a diffuse start has left infinite."""
     names = {"states": "cov", "auxiliary": "auxiliary_cov", "observations": "observation_cov"}
     return {
         name: jnp.where(jnp.isinf(diagonal(laws[names[name]]))[None], jnp.nan, paths)
@@ -440,7 +459,7 @@ def sample_forecast_series(
     num_samples: int,
     keep: Keep = None,
 ) -> Fields:
-    """Paths from a state on, over the steps of an `future_steps` series, with that series' key.
+    """Draw paths from a state on, over a series that `future_steps` made, with that series' key.
 
     The method draws where each path starts, and from there the model is simulated.
     """
@@ -462,7 +481,8 @@ def sample_forecast_series(
         )
         if diffuse:
             step = call_method("predict", method, now, carry, datum)
-            carry, drawn = step.carry, _mask_diffuse(drawn, step.estimate)
+            carry = step.carry
+            drawn = _mask_diffuse(drawn, step.estimate)
         return (n + 1, paths, carry), select_fields(drawn, keep)
 
     starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
@@ -488,8 +508,8 @@ def simulate_series(_: AbstractMethod, model: Model, series: Series, *, num_step
         return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
 
     rows = jnp.arange(num_steps, dtype=jnp.int32), series.inputs, time_varying(model)
-    opening = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
-    return scan(advance, opening.draw_start(first), rows)[1]
+    at_start = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
+    return scan(advance, at_start.draw_start(first), rows)[1]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -503,7 +523,7 @@ def _row(tree: PyTree, n: Int[Array, ""] | int) -> PyTree:
 
 
 def _with_failures(forward: Fields, failed: Bool[Array, " T"]) -> Fields:
-    """The fields of the whole series, once some rows of the smoother may have failed too."""
+    """Combine a filter's fields of the whole series with the rows at which a smoother failed."""
     later = forward["ok"] & failed.any()
     first = jnp.where(later, failed.argmax().astype(jnp.int32), forward["first_failure"])
     return {name: forward[name] for name in ("log_likelihood", "state")} | {
@@ -528,7 +548,7 @@ def _each_row(
 def _by_backward_steps(
     method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
 ) -> Fields:
-    """One filter, and then a backward step at every row, lag + 1 times over.
+    """Smooth with a lag by one filter, and then a backward step at every row, lag + 1 times over.
 
     At first each row takes the series to end there. It then gets what the next row has passed
     back, and so sees one step further each time.
@@ -566,10 +586,14 @@ def _by_backward_steps(
 def _by_forward_pass(
     method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
 ) -> Fields:
-    """One forward pass, whose step n reports row n - lag. Its last carry gives the last rows."""
+    """Smooth with a lag by one forward pass, whose step n reports row n - lag.
+
+    Its last carry gives the last rows.
+    """
     late = SinglePasses(time.series).filter(method, time.model, keep)
     whole = {name: late.pop(name) for name in (*SERIES_FIELDS, _TERMS) if name in late}
-    (now, datum), state = time.at(ends[-1], time.row(ends[-1])), whole["state"]
+    now, datum = time.at(ends[-1], time.row(ends[-1]))
+    state = whole["state"]
     sound = late.pop(OK_KEY, jnp.ones(time.size, bool))
     recent = select_fields(
         cast(FixedLagMethod, method)._recent(now, state.carry, datum), tuple(late)
@@ -587,7 +611,10 @@ def _by_forward_pass(
 def _by_truncation(
     method: AbstractMethod, time: Timeline, ends: Int[Array, " T"], lag: int, keep: Keep
 ) -> Fields:
-    """A whole smoother for each row, for a method whose later passes revise its first steps."""
+    """Smooth with a lag by running a whole smoother for each row.
+
+    This serves a method whose later passes revise its first steps.
+    """
 
     def up_to(length: Array) -> Fields:
         series = dataclasses.replace(time.series, length=length)
@@ -610,9 +637,10 @@ def _by_truncation(
 def fixed_lag_series(
     method: AbstractMethod, model: Model, series: Series, *, lag: int, keep: Keep = None
 ) -> Fields:
-    """The fields of a smoother, of which row n is given y_{0:n+lag}."""
+    """Smooth with a lag, so that row n is given y_{0:n+lag}."""
     time = Timeline(model, series, 0, keep)
-    lag, length = min(lag, time.size - 1), time.size if series.length is None else series.length
+    lag = min(lag, time.size - 1)
+    length = time.size if series.length is None else series.length
     ends = jnp.clip(jnp.arange(time.size, dtype=jnp.int32) + lag, 0, jnp.maximum(length - 1, 0))
     if "smooth" in method._repeats(model):
         return _by_truncation(method, time, ends, lag, keep)

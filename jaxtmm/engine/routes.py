@@ -49,18 +49,18 @@ class Route(NamedTuple):
 
 
 def _recorded(route: Route) -> Any:
-    """A scope that names the route in the operations made inside it, where profilers show it."""
+    """Return a scope that names the route in the operations made inside it, as profilers show."""
     return jax.named_scope("jaxtmm{" + re.sub(r"[^ -~]|[\"\\/{}]", " ", str(route)) + "}")
 
 
 def recorded_in(text: str) -> tuple[Route, ...]:
-    """The distinct routes named in the text of a lowered program."""
+    """Find the distinct routes named in the text of a lowered program."""
     found = dict.fromkeys(re.findall(r"jaxtmm\{(kernel|plain scan): (.*?)\}", text))
     return tuple(Route(kind == "kernel", reason) for kind, reason in found)
 
 
 def plain_setting() -> str | None:
-    """The setting that makes every loop a plain scan, or None."""
+    """Name the setting that makes every loop a plain scan, or return None."""
     if tuning_is_off():
         return "JAXTMM_CPU_TUNING is 0"
     for setting in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
@@ -82,7 +82,7 @@ def obstacle(loop: Loop, operands: Sequence[Array]) -> str | None:
 
 
 def platform_of(context: Any) -> str:
-    """The platform that a program is being compiled for, or the names of several."""
+    """Name the platform that a program is being compiled for, or all of them if it has several."""
     return " and ".join(context.platforms or context.module_context.platforms)
 
 
@@ -108,7 +108,7 @@ def choose_route(context: mlir.LoweringRuleContext) -> Callable[..., list[Array]
 def by_plain_scan(
     *operands: Any, loop: Loop, batch: Batch, reason: str, scan: Scan = lax.scan
 ) -> list[Any]:
-    """The results of a loop, on any platform."""
+    """Run a loop as a plain scan, which works on any platform."""
     with _recorded(Route(False, reason)):
         return over_axes(partial(run, loop, scan=scan), batch)(*operands)
 
@@ -116,29 +116,31 @@ def by_plain_scan(
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
     try:
         launch = XlaLaunch.of_loop(loop, batch, compact=standby)
-        with _recorded(Route(True, _ON_STANDBY * standby + f"{loop.work}, {launch.description}")):
+        with _recorded(
+            Route(True, (_ON_STANDBY if standby else "") + f"{loop.work}, {launch.description}")
+        ):
             return launch(operands)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
 
 
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
-    """The plain scan, taking a batch a part at a time where that is faster on a CPU."""
+    """Run a plain scan on a CPU, taking a batch a part at a time where that is faster."""
     size = batch.size if len(batch.sizes) == 1 else None
     axes = [0 if any(has) else None for has in batch.operands]
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
     )
-    steered = partial(run, loop, scan=xla_hints.scan)
+    with_hints = partial(run, loop, scan=xla_hints.scan)
 
     def alone(*tile: Any) -> list[Any]:
-        results = steered(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
+        results = with_hints(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
         return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
 
     draws = xla_hints.draws(loop)
     with _recorded(Route(False, str(why))):
         if not batch.sizes and (draws or isinstance(why, TooLarge)):
-            return steered(*operands)
+            return with_hints(*operands)
         # One series at a time, a branch that is not taken costs nothing.
         if draws and isinstance(size, int) and (size == 1 or xla_hints.branches(loop)):
             return in_parts(alone, width=1)
@@ -156,17 +158,17 @@ def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = Fa
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
         cuda_check.require_verified(kernel, loop, batch)
         form = f"{loop.work}, by CUDA with a series to each thread"
-        with _recorded(Route(True, _ON_STANDBY * standby + form)):
+        with _recorded(Route(True, (_ON_STANDBY if standby else "") + form)):
             return kernel.run(loop, batch, operands)
     except Unsupported as error:
-        reason = _ON_STANDBY * standby + str(error)
+        reason = (_ON_STANDBY if standby else "") + str(error)
         return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)
 
 
 def _checking_patterns(
     by_kernel: Callable[..., list[Any]], *operands: Any, loop: Loop, batch: Batch
 ) -> list[Any]:
-    """The results of a loop, by a kernel if there can be one.
+    """Run a loop by a kernel, if there can be one.
 
     Entries that are only expected to be known are checked as the program runs. If any differs, a
     second kernel that assumes nothing of them stands in.
@@ -181,12 +183,12 @@ def _checking_patterns(
 
 
 def _on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
-    """The results of a loop on a CPU."""
+    """Run a loop on a CPU."""
     return _checking_patterns(_by_cpu_kernel, *operands, loop=loop, batch=batch)
 
 
 def _on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
-    """The results of a loop on an NVIDIA GPU."""
+    """Run a loop on an NVIDIA GPU."""
     if not wants_cuda_kernels():
         reason = f"{CUDA_SWITCH} is not 1"
     elif batch.size < WARP:

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxtmm.compiler.loop import Batch, Body, Loop, part_of
-from jaxtmm.runtime.jaxprs import called, scan_counts
+from jaxtmm.runtime.jaxprs import called_jaxpr, scan_counts
 
 # --------------------------------------------------------------------------------------------------
 # Taking out of a step the work that every step would repeat.
@@ -35,17 +35,18 @@ def _first_rows(rows: Any) -> Any:
 
 
 def row_shapes(rows: Any) -> Any:
-    """Stand-ins, for tracing, for one step of arrays whose first axis is time."""
+    """Return the shapes and types of one row, for arrays whose first axis is time."""
     return jax.eval_shape(_first_rows, rows)
 
 
 def hoist(body: Body) -> tuple[Body, Body]:
-    """The work that depends on a body's constants alone, and the body that takes its results.
+    """Split a body into the work that depends on its constants alone, and the body that is left.
 
     Factoring a constant covariance thus happens once, and so does its derivative.
     """
     jaxpr, count = body.jaxpr, body.num_constants
-    known, free = set(jaxpr.invars[:count]), set[Any]()
+    known = set(jaxpr.invars[:count])
+    free = set[Any]()
     before, inside = [], []
     for eqn in jaxpr.eqns:
         sources = _variables(eqn.invars)
@@ -80,7 +81,7 @@ def hoist(body: Body) -> tuple[Body, Body]:
 
 
 def _fixed_point(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
-    """The flags of a scan's carry and outputs, once they have spread through the carry."""
+    """Spread flags through a scan's carry until they settle, and return those of its results."""
     while True:
         results = step(carry)
         spread = [a or b for a, b in zip(carry, results, strict=False)]
@@ -91,8 +92,8 @@ def _fixed_point(step: Callable[[list[bool]], list[bool]], carry: list[bool]) ->
 
 def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
     name = eqn.primitive.name
-    if any(flags) and called(eqn) is not None and name != "custom_vjp_call":
-        return dependent_outputs(called(eqn), flags)
+    if any(flags) and called_jaxpr(eqn) is not None and name != "custom_vjp_call":
+        return dependent_outputs(called_jaxpr(eqn), flags)
     if any(flags) and name == "cond" and not flags[0]:
         sides = [dependent_outputs(branch, flags[1:]) for branch in eqn.params["branches"]]
         return [any(result) for result in zip(*sides, strict=True)]
@@ -107,7 +108,7 @@ def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
 
 
 def dependent_outputs(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
-    """For each result, whether it depends on a flagged argument."""
+    """Say for each result of a jaxpr whether it depends on a flagged argument."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     flagged = {v for v, flag in zip(jaxpr.invars, flags, strict=True) if flag}
 
@@ -121,7 +122,7 @@ def dependent_outputs(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
 
 
 def dependent_results(loop: Loop, flags: Sequence[bool]) -> list[bool]:
-    """For each result that is not dropped, whether it depends on a flagged operand."""
+    """Say for each result of a loop, unless dropped, whether it depends on a flagged operand."""
     if loop.moving is not None:
         return loop.kept([True] * (1 + len(loop.moving)))
     given = loop.split(flags)
@@ -150,7 +151,7 @@ HISTORY_BYTES = 64 * 2**20
 
 
 def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[..., Any]:
-    """A function of one series' operands, mapped over the axes of a batch."""
+    """Map a function of one series' operands over the axes of a batch."""
     for level in reversed(range(len(batch.sizes))):
         given, made = ([0 if has[level] else None for has in group] for group in batch[1:])
         function = jax.vmap(function, given, made)
@@ -207,7 +208,7 @@ def in_tiles(
 def checkpointed_scan(
     step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """A `lax.scan` whose gradient stores only the carry of a forward step, and takes it again.
+    """Run a `lax.scan` whose gradient stores only a forward step's carry, and takes the step again.
 
     A smoother's backward step is stored whole, since on a batch taking it again is slower.
     """
@@ -216,10 +217,11 @@ def checkpointed_scan(
 
 
 def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
-    """The results of a loop for one series."""
+    """Run a loop on one series."""
     if loop.moving is not None:
         return loop.kept(_with_gradient(loop, operands, scan))
-    given, count = loop.split(operands), loop.num_carries
+    given = loop.split(operands)
+    count = loop.num_carries
     recalled = [False] * count
     if loop.backward is not None:
         jaxpr, first = loop.backward.jaxpr, loop.backward.num_constants
@@ -242,7 +244,8 @@ def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
     results = [*last, *outputs]
     if loop.turn is None or loop.backward is None:
         return loop.kept(results)
-    backward, place = _hoisted(loop.backward, given.backward), len(results) + loop.num_back_carries
+    backward = _hoisted(loop.backward, given.backward)
+    place = len(results) + loop.num_back_carries
 
     def retreat(back: list, stored: tuple) -> tuple[list, list]:
         carry = [b if a is None else a for a, b in zip(stored[0], last, strict=True)]
@@ -269,7 +272,8 @@ def _is_float(array: Any) -> bool:
 
 
 def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]:
-    given, (before, body) = loop.split(operands), hoist(loop.forward)
+    given = loop.split(operands)
+    before, body = hoist(loop.forward)
     moves = loop.split([i in (loop.moving or ()) for i in range(len(operands))])
     spread = dependent_outputs(before.jaxpr, moves.forward)
 
@@ -289,7 +293,7 @@ def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]
 
 
 class _Reverse:
-    """The gradient of the last entry of a scan's last carry.
+    """Reverse mode for the last entry of a scan's last carry.
 
     Args:
         body: a step with no outputs.
@@ -312,7 +316,8 @@ class _Reverse:
         return self.scan(advance, carry, rows)
 
     def _retrace(self, adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
-        (of_carry, of_constants), (carry, row) = adjoints, stored
+        of_carry, of_constants = adjoints
+        carry, row = stored
 
         def step(*chosen: dict) -> dict:
             parts = map(_substitute, (self.constants, carry, row), chosen)
@@ -328,10 +333,11 @@ class _Reverse:
         return last[-1], *self.scan(self._retrace, adjoints, (history, rows), reverse=True)
 
     def gradient(self, carry: list, rows: list) -> tuple[Any, tuple, dict]:
-        """The value; the gradients of the first carry and of the constants; those of the rows."""
+        """Return the value, and the gradients of the first carry, the constants and the rows."""
         seeds = {i: jnp.zeros_like(a) for i, a in enumerate(carry) if _is_float(a)}
         seeds[len(carry) - 1] = jnp.ones_like(carry[-1])
-        adjoints, length = (seeds, jax.tree.map(jnp.zeros_like, self.moving)), len(rows[0])
+        adjoints = (seeds, jax.tree.map(jnp.zeros_like, self.moving))
+        length = len(rows[0])
         if length * sum(a.size * a.dtype.itemsize for a in carry) <= HISTORY_BYTES:
             return self._span(adjoints, carry, rows)
 

@@ -31,7 +31,7 @@ from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 
 class UndefinedChannels(NamedTuple):
-    """The channels whose mean, and those whose variance, a step cannot give.
+    """Masks of the channels whose mean or variance a step cannot give, for want of an input.
 
     `counts` marks those of which it can give the link, but nothing of the count itself.
     """
@@ -41,7 +41,7 @@ class UndefinedChannels(NamedTuple):
     counts: Bool[Array, " dy"]
 
     def mask(self, estimate: Fields) -> Fields:
-        """The fields of a step, with NaN for those channels."""
+        """Put NaN in the fields of a step for these channels."""
         mean, variance = self.mean | self.counts, self.variance | self.counts
         masks = {
             "link_mean": self.mean,
@@ -63,7 +63,7 @@ def _holder(model: Model) -> Model:
 
 
 def fields_allowing_nan(model: Model) -> list[str]:
-    """The `PerStep` fields of a model that may hold NaN."""
+    """List the `PerStep` fields of a model that may hold NaN."""
     linear = [
         name for name in OBSERVATION_FIELDS if name in getattr(_holder(model), "per_step", ())
     ]
@@ -72,7 +72,7 @@ def fields_allowing_nan(model: Model) -> list[str]:
 
 
 def entries_of_missing_channels(name: str, missing: Bool[Array, "... dy"]) -> Any:
-    """Which entries of one of those fields concern a missing channel."""
+    """Mark the entries of a field of y that concern a missing channel."""
     if name == "observation_cov":
         return missing[..., :, None] | missing[..., None, :]
     return missing if name in ("observation_offset", *COUNT_FIELDS) else missing[..., None]
@@ -81,14 +81,15 @@ def entries_of_missing_channels(name: str, missing: Bool[Array, "... dy"]) -> An
 def mask_unused_nan(
     model: Model, u: Array | None, observed: Bool[Array, " dy"]
 ) -> tuple[Model, Array | None, UndefinedChannels | None]:
-    """One step's model and input, with zeros for the NaN that it does not read."""
+    """Put zeros for the NaN that one step does not read in its model and its input."""
     idle = False if u is None else method_of(model, "_idle_inputs")()
     if idle is False and not fields_allowing_nan(model):
         return model, u, None
     mean = variance = counts = jnp.zeros(observed.shape, bool)
     if u is not None and idle is not False:
         blank = jnp.isnan(u) & ~observed.any() & idle
-        u, mean = jnp.where(blank, 0, u), mean | blank.any()
+        u = jnp.where(blank, 0, u)
+        mean = mean | blank.any()
         # Only in a plain linear model is the input sure to have no effect on a variance.
         variance = variance if isinstance(model, StateSpace) and not model.regressors else mean
     for name in fields_allowing_nan(model):
@@ -96,7 +97,8 @@ def mask_unused_nan(
         blank = jnp.isnan(value) & entries_of_missing_channels(name, ~observed)
         filled = {name: jnp.where(blank, 0, value)}
         if name in COUNT_FIELDS:
-            model, counts = replace_unchecked(model, **filled), counts | blank
+            model = replace_unchecked(model, **filled)
+            counts = counts | blank
             continue
         model = model._with_linear(replace_unchecked(_holder(model), **filled))
         channels = ~observed & blank.reshape(len(observed), -1).any(1)
@@ -112,7 +114,10 @@ _ARRAYS = "carry", "num_steps", "log_likelihood", "first_failure", "key", "_exce
 
 
 def rounded_length(steps: int) -> int:
-    """The length for XLA to compile for. There are four to each doubling, so most are met again."""
+    """Round a length up, for XLA to compile for.
+
+    There are four lengths to each doubling, so most are met again.
+    """
     unit = max(16, 1 << max(steps.bit_length() - 3, 0))
     return -(-steps // unit) * unit
 
@@ -153,11 +158,11 @@ class Series:
         return "state" in self.rows
 
     def with_rows(self, **rows: PyTree) -> "Series":
-        """The series with some rows replaced or added."""
+        """Return the series with some rows replaced or added."""
         return dataclasses.replace(self, rows={**self.rows, **rows})
 
     def padded(self, steps: int, horizon: int = 0) -> "Series":
-        """Concrete data with `steps` rows, of which those beyond its own are padding.
+        """Pad concrete data to `steps` rows.
 
         Its rows other than y get `horizon` more.
         """
@@ -177,10 +182,8 @@ class Series:
 
     def starts_observed(self, steps: int) -> bool:
         """Whether each series of concrete data has all of its first steps, and no known state."""
-        y, fewest = (
-            np.asarray(self.y),
-            steps if self.length is None else np.min(self.length),
-        )
+        y = np.asarray(self.y)
+        fewest = steps if self.length is None else np.min(self.length)
         enough = not self.has_states and min(y.shape[-2], int(fewest)) >= steps
         return enough and (self.complete or not np.isnan(y[..., :steps, :]).any())
 
@@ -225,7 +228,7 @@ class State:
 
     @classmethod
     def deferred(cls, load: Callable[[], "State"], method: StoredMethod, tag: Tag) -> "State":
-        """A state whose arrays are taken from `load()` when one of them is first read."""
+        """Make a state whose arrays are taken from `load()` when one of them is first read."""
         state = object.__new__(cls)
         vars(state).update(_load=load, _method=method, _tag=tag)
         return state
@@ -248,7 +251,7 @@ class State:
 
     @property
     def _bare(self) -> "State":
-        """The state without its method and its labels."""
+        """A copy of the state without its method and its labels."""
         return dataclasses.replace(self, _method=None, _tag=UNTAGGED)
 
     def _made_by(self, method: AbstractMethod) -> "State":
@@ -298,7 +301,7 @@ class State:
         return [self.num_steps, self.log_likelihood, *jax.tree.leaves(self.carry)[:1]]
 
     def _named(self, names: Names) -> "State":
-        """The state with other labels."""
+        """Return a copy with other labels."""
         return dataclasses.replace(
             self, _tag=tag_of(names, () if names.ids is None else self._witness())
         )
@@ -349,8 +352,9 @@ class Timeline:
 
     @property
     def known(self) -> list[tuple[Array, Pattern]]:
-        """The model's leaves that have a pattern, each with it."""
-        leaves, patterns = jax.tree.leaves(self.model), self.series.patterns
+        """Each leaf of the model that has a pattern, paired with that pattern."""
+        leaves = jax.tree.leaves(self.model)
+        patterns = self.series.patterns
         return [
             (leaves[i], p)
             for i, p in (hinted_patterns(self.model) if patterns is None else patterns)
@@ -367,11 +371,11 @@ class Timeline:
         )
 
     def row(self, n: ArrayLike) -> Any:
-        """One row, with the `PerStep` entries."""
+        """Return row n, with the model's `PerStep` entries for that step."""
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, n, keepdims=False), self.rows)
 
     def first_row(self) -> Any:
-        """Row 0, in the one way that a kernel can read a row outside its loop."""
+        """Return row 0, in the one way that a kernel can read a row outside its loop."""
         return jax.tree.map(first_row, self.rows)
 
     def live(self, n: ArrayLike) -> Any:
@@ -379,18 +383,24 @@ class Timeline:
         return None if self.series.length is None else jnp.int32(n) < self.series.length
 
     def at(self, n: ArrayLike, row: PyTree, ahead: bool = False) -> tuple[Model, Datum]:
-        """The model and the datum of row n. A step `ahead` reads all of both, though y is a gap."""
-        live, series = self.live(n), self.series
+        """Return the model and the datum of row n.
+
+        A step `ahead` is a forecast, which reads all its inputs though y is a gap.
+        """
+        live = self.live(n)
+        series = self.series
         if live is not None:
             # Padding may hold anything, and a NaN would reach gradients even if it is discarded.
             row = choose(live, row, self._first)
-        known, entries = dict(row[0]), row[1]
+        known = dict(row[0])
+        entries = row[1]
         y = known.pop("y")
         observed = jnp.ones(y.shape, bool) if series.complete else ~jnp.isnan(y)
         if live is not None and not series.complete:
             observed &= live
         index = jnp.int32(self.start) + jnp.int32(n)
-        model, unknown = replace_leaves(self.model, entries), None
+        model = replace_leaves(self.model, entries)
+        unknown = None
         if not (series.complete or ahead):
             model, known["input"], unknown = mask_unused_nan(model, known.get("input"), observed)
         datum = Datum(
@@ -406,12 +416,12 @@ class Timeline:
         return model, datum
 
     def if_live(self, n: ArrayLike, value: PyTree, otherwise: PyTree) -> Any:
-        """`value`, or `otherwise` in the padding."""
+        """Return `value` if row n holds data, and `otherwise` if it is padding."""
         live = self.live(n)
         return value if live is None else choose(live, value, otherwise)
 
     def mask(self, n: ArrayLike, datum: Datum, estimate: Fields) -> Fields:
-        """The estimate, with NaN (-1 for integers) in the padding and for what is unknown."""
+        """Put NaN in an estimate for padding and for undefined channels. Integers get -1."""
 
         def blank(a: Array) -> Array:
             return jnp.full_like(a, jnp.nan if jnp.issubdtype(a.dtype, jnp.floating) else -1)
@@ -430,7 +440,7 @@ class Timeline:
 
 
 def initial_state(method: AbstractMethod, model: Model, series: Series) -> State:
-    """The state before step 0."""
+    """Compute the state before step 0."""
     time = Timeline(model, series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
     zero = jnp.zeros((), series.y.dtype)

@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtmm.compiler.loop import Loop, apply, equations, trace
 from jaxtmm.engine.scan import row_shapes
 from jaxtmm.numerics.special import add_compensated, vector_log
-from jaxtmm.runtime.jaxprs import called
+from jaxtmm.runtime.jaxprs import called_jaxpr
 
 # --------------------------------------------------------------------------------------------------
 # Plain loops for the operations on a particle population that XLA would hand to a library.
@@ -45,14 +45,14 @@ def _reduction(eqn: JaxprEqn, values: Any) -> Any:
     for axis in sorted(eqn.params["axes"], key=lambda a: values.shape[a]):
         size = values.shape[axis]
         width = 1 if size <= _SHORT_AXIS else min(size, max(1, _CHUNK_SIZE * size // values.size))
-        values = _folded(combine, values, axis, width, unroll=size <= _SHORT_AXIS)
+        values = _fold_chunks(combine, values, axis, width, unroll=size <= _SHORT_AXIS)
     if all(values.shape[a] == 1 for a in eqn.params["axes"]):
         return lax.squeeze(values, eqn.params["axes"])
     return eqn.primitive.bind(values, **eqn.params)
 
 
-def _folded(combine: Callable, values: Any, axis: int, width: int, unroll: bool) -> Any:
-    """Chunks of one axis combined elementwise, followed by the entries left over."""
+def _fold_chunks(combine: Callable, values: Any, axis: int, width: int, unroll: bool) -> Any:
+    """Combine the chunks of one axis elementwise, and append the entries that are left over."""
     count = values.shape[axis] // width
     if unroll:
         return reduce(combine, [lax.index_in_dim(values, i, axis) for i in range(count)])
@@ -83,8 +83,8 @@ def _running(eqn: JaxprEqn, values: Any) -> Any:
     return lax.scan(add, (zero, zero), values, reverse=eqn.params["reverse"])[1]
 
 
-def _tally(eqn: JaxprEqn, table: Any, indices: Any, updates: Any) -> Any:
-    """`table.at[indices].add(updates)` for vectors, dropping what is out of range."""
+def _scatter_add(eqn: JaxprEqn, table: Any, indices: Any, updates: Any) -> Any:
+    """Compute `table.at[indices].add(updates)` for vectors, dropping what is out of range."""
     if table.ndim != 1 or updates.ndim != 1 or indices.shape != (len(updates), 1):
         return None
     if eqn.params["mode"] == lax.GatherScatterMode.CLIP:
@@ -105,7 +105,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_COMBINE, _reduction),
     "cumsum": _running,
     "cummax": _running,
-    "scatter-add": _tally,
+    "scatter-add": _scatter_add,
 }
 
 
@@ -130,21 +130,21 @@ FUSED = frozenset(
 _WORTH_KEEPING = 6
 
 
-def _added(a: Any, b: Any) -> Any:
-    """A sum that JAX does not know for one, and so does not start from +0."""
+def _add(a: Any, b: Any) -> Any:
+    """Add in a way that JAX does not recognise as a sum, and so does not start from +0."""
     return lax.add(a, b)
 
 
-def _kept(value: Any) -> Any:
-    """The value, as a reduction that LLVM folds away."""
+def _materialise(value: Any) -> Any:
+    """Pass a value through a reduction that LLVM folds away, so that XLA computes it only once."""
     value = jnp.asarray(value)
     if value.dtype == bool:  # packing a vector of comparisons into bytes costs more than they do
-        return _kept(jnp.where(value, 1.0, 0.0)) != 0
+        return _materialise(jnp.where(value, 1.0, 0.0)) != 0
     first = lax.broadcasted_iota(jnp.int32, (2, *value.shape), 0) == 0
     # Adding -0 changes nothing, whereas adding +0 would turn a -0 into +0.
     nothing = np.asarray(-0.0).astype(value.dtype)
     pair = lax.select(first, lax.broadcast(value, (2,)), jnp.full((2, *value.shape), nothing))
-    return lax.reduce(pair, nothing, _added, (0,))
+    return lax.reduce(pair, nothing, _add, (0,))
 
 
 def _size(variable: Any) -> int:
@@ -162,7 +162,8 @@ def _inlined(jaxpr: Any, *arguments: Any) -> list[Any]:
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
     for eqn in jaxpr.eqns:
-        operands, inner = _read(values, eqn.invars), called(eqn)
+        operands = _read(values, eqn.invars)
+        inner = called_jaxpr(eqn)
         results = apply(eqn, *operands) if inner is None else _inlined(inner, *operands)
         values.update(zip(eqn.outvars, results, strict=True))
     return _read(values, jaxpr.outvars)
@@ -173,7 +174,7 @@ def _read(values: dict, atoms: Sequence[Any]) -> list[Any]:
 
 
 def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[Any]]:
-    """The function that a jaxpr computes, with its shared values marked for keeping.
+    """Turn a jaxpr into a function in which each value that has several users is computed once.
 
     With `loops`, library operations are written out too, which pays only inside one function.
     """
@@ -186,18 +187,18 @@ def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[A
     reads: Counter = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
     for eqn in reversed(jaxpr.eqns):
         for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
-            view, result = _is_view(eqn), eqn.outvars[0]
+            view = _is_view(eqn)
+            result = eqn.outvars[0]
             spread = max(1, -(-_size(result) // max(1, _size(v))))
             reads[v] += spread * (reads[result] if view else 1)
 
     def function(*arguments: Any) -> list[Any]:
-        values, costs = (
-            dict(zip(jaxpr.invars, [*constants, *arguments], strict=True)),
-            Counter[Any](),
-        )
+        values = dict(zip(jaxpr.invars, [*constants, *arguments], strict=True))
+        costs = Counter[Any]()
         for eqn in jaxpr.eqns:
             operands = _read(values, eqn.invars)
-            name, result = eqn.primitive.name, eqn.outvars[0]
+            name = eqn.primitive.name
+            result = eqn.outvars[0]
             wide_log = name == "log" and _size(result) >= 4
             if name == "cond" and not eqn.params.get("branches_platforms"):
                 branches = [without_repeats(closed, loops) for closed in eqn.params["branches"]]
@@ -212,7 +213,8 @@ def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[A
                 small = 0 < 2 * _size(result) < LIBRARY_SIZE
                 numeric = not jnp.issubdtype(result.aval.dtype, jax.dtypes.extended)
                 if small and numeric and reads[result] > 1 and costs[result] >= _WORTH_KEEPING:
-                    results, costs[result] = [_kept(results[0])], 0
+                    results = [_materialise(results[0])]
+                    costs[result] = 0
             values.update(zip(eqn.outvars, results, strict=True))
         return _read(values, jaxpr.outvars)
 
@@ -290,15 +292,17 @@ def _as_one_call(loop: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def scan(step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan`, for one series."""
+    """Run `lax.scan` on one series, with the hints where they are safe."""
     shapes = carry, row_shapes(rows)
     body, constants, results = trace(step, *shapes)
-    whole, function = _fits_one_call(body.jaxpr.eqns), without_repeats(body.jaxpr)
+    whole = _fits_one_call(body.jaxpr.eqns)
+    function = without_repeats(body.jaxpr)
     if not whole and _self_contained(body.jaxpr.eqns, also=RULES):
         written_out = without_repeats(body.jaxpr, loops=True)
         trial = trace(lambda *a: written_out(*constants, *jax.tree.leaves(a)), *shapes)
         if whole := _fits_one_call(trial.body.jaxpr.eqns):
-            function, constants = trial.body.__call__, trial.constants
+            function = trial.body.__call__
+            constants = trial.constants
     leaves, structure = jax.tree.flatten((constants, carry, rows))
 
     def loop(*leaves: Any) -> tuple[Any, Any]:

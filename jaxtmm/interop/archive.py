@@ -26,11 +26,11 @@ _HEADER = "model.json"
 
 
 class Refusal(ValueError):
-    """A file that may well be sound, but cannot be loaded as asked."""
+    """An error for a file that may well be sound, but cannot be loaded as asked."""
 
 
 def _digest(header: dict[str, Any]) -> str:
-    """That of the header without its own digest, however the JSON is laid out."""
+    """Hash the header without its own digest, however its JSON is laid out."""
     rest = {key: value for key, value in header.items() if key != "digest"}
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
 
@@ -41,8 +41,8 @@ def _checksum(array: np.ndarray) -> str:
     return found.hexdigest()
 
 
-def _opened_like(draft: Path, target: Path) -> IO[bytes]:
-    """A new file that is at no moment open to more readers than the one which it will replace."""
+def _open_like(draft: Path, target: Path) -> IO[bytes]:
+    """Open a new file that never has more readers than the one which it will replace."""
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     file = open(
         draft, "xb", opener=lambda p, flags: os.open(p, flags, 0o666 if mode is None else mode)
@@ -65,7 +65,7 @@ def write(path: str | os.PathLike, contents: dict[str, Any], arrays: dict[str, n
     text = json.dumps(header | {"digest": _digest(header)}, indent=1, allow_nan=False)
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with _opened_like(draft, target) as file:
+        with _open_like(draft, target) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_HEADER), text)
                 for name, array in arrays.items():
@@ -91,7 +91,8 @@ class Archive:
 
     def __init__(self, file: IO[bytes], max_bytes: int | None) -> None:
         usual = max(os.fstat(file.fileno()).st_size, MOST_INFLATED)
-        self._zip, self._limit = zipfile.ZipFile(file), usual if max_bytes is None else max_bytes
+        self._zip = zipfile.ZipFile(file)
+        self._limit = usual if max_bytes is None else max_bytes
         # Sizes are checked before anything is inflated: the header's now, and those of the members
         # once it has said which are needed.
         self._admit({_HEADER})
@@ -133,7 +134,8 @@ class Archive:
         if name not in self._unread:
             raise ValueError(f"the member {name} is missing, or is named twice")
         self._unread.remove(name)
-        stream, npy = io.BytesIO(data := self._bytes(name)), np.lib.format
+        stream = io.BytesIO(data := self._bytes(name))
+        npy = np.lib.format
         first = npy.read_magic(stream) == (1, 0)
         shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
             stream

@@ -38,12 +38,12 @@ def _add_field(header: Node, name: str, default: Node, *classes: str) -> None:
 
 
 def _to_version_2(header: Node) -> None:
-    """Linear models gained regressors."""
+    """Give linear models their field of regressors."""
     _add_field(header, "regressors", _EMPTY, "StateSpace", "Pairwise", "Triplet")
 
 
 def _to_version_3(header: Node) -> None:
-    """Linear models gained a noise gain, and a semi-Markov chain got a class of its own.
+    """Give linear models their noise gain, and let a table stand for a semi-Markov chain.
 
     Such a chain used to be saved as its table, which is how it still loads.
     """
@@ -54,11 +54,11 @@ def _to_version_3(header: Node) -> None:
 
 
 def _to_version_4(header: Node) -> None:
-    """Files gained states and labels, which are both optional."""
+    """Change nothing, since this version added only states and labels, which are optional."""
 
 
 def _to_version_5(header: Node) -> None:
-    """States gained the rounding error of their log-likelihood, and opaque leaves unique names."""
+    """Give states the rounding error of their log-likelihood, and mark opaque leaves' old names."""
     if "state" in header:
         header["state"].setdefault("excess", {"value": 0.0})
     for node in _nodes(header, "opaque"):
@@ -66,7 +66,7 @@ def _to_version_5(header: Node) -> None:
 
 
 def _to_version_6(header: Node) -> None:
-    """Nonlinear models and some methods gained options."""
+    """Give nonlinear models and some methods the defaults of their new options."""
     _add_field(header, "angles", _EMPTY, "NonlinearStateSpace", "NonlinearTriplet")
     _add_field(header, "diagonal", _EMPTY, "NonlinearStateSpace")
     _add_field(header, "method", _NONE, "IMM", "GPB2", "KnownJumps")

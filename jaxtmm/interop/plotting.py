@@ -34,7 +34,7 @@ def _positions(index: Any) -> np.ndarray:
 
 
 def _times_of(times: Any, series: int) -> Any:
-    """One series' times. Text is drawn at the times that it stands for."""
+    """Return one series' times. Text is drawn at the times that it stands for."""
     return dataclasses.replace(times, labels=times.values)[series] if times.real else times[series]
 
 
@@ -46,19 +46,22 @@ class _View:
             raise TypeError(
                 f"result: expected one with the field {needs}, got {type(result).__name__}"
             )
-        self.batched, labels = bool(series_rank(result)), result._labels
+        self.batched = bool(series_rank(result))
+        labels = result._labels
         if self.batched == (series is None):
             raise ValueError(
                 "series: expected the id or number of one series of a batch, and else None"
             )
         series = positions_of("series", series, labels.ids) if self.batched else None
-        self.series, field = series, getattr(result, needs)
+        self.series = series
+        field = getattr(result, needs)
         if self.batched and not -len(field) <= series < len(field):  # type: ignore[operator]
             raise ValueError(f"series: expected a number under {len(field)}, got {series}")
         self.length = (
             labels.steps if labels.lengths is None else int(labels.lengths.flat[series or 0])
         )
-        ahead, rows = isinstance(result, Forecast), field.shape[self.batched]
+        ahead = isinstance(result, Forecast)
+        rows = field.shape[self.batched]
         self.steps = rows if ahead or labels.lengths is None else self.length
         times = labels.following(rows) if ahead else labels.times
         index: Any = None if times is None else _times_of(times, series or 0)
@@ -77,7 +80,8 @@ class _View:
         return "y" if name is None else str(name)
 
     def draw_data(self, ax: Any, y: Any, channel: int, **style: Any) -> None:
-        known, series = self.labels.names(), self.series
+        known = self.labels.names()
+        series = self.series
         if isinstance(y, Panel):
             values, _, own = split_panel(y, known._replace(inputs=None))
             if known.ids is not None and own.ids is not None:
@@ -124,7 +128,7 @@ def state(
     series: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One entry of x with its band, over one channel of the data.
+    """Plot one entry of x with its band, over one channel of the data.
 
     Args:
         result: from `filter` or `smooth`.
@@ -135,7 +139,8 @@ def state(
         series: which series of a batch: its id, or its position if that is an integer.
         ax: matplotlib axes.
     """
-    view, ax = _View(result, series, "mean"), _axes(ax)
+    view = _View(result, series, "mean")
+    ax = _axes(ax)
     if y is not None:
         view.draw_data(ax, y, channel, marker=".", markersize=4, linestyle="")
     name = "filtered" if type(result).__name__ == "FilterResult" else "smoothed"
@@ -165,7 +170,7 @@ def components(
     series: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Each part's share of one channel, with its band, in panels that share the time axis.
+    """Plot each part's share of one channel with its band, in panels that share the time axis.
 
     Args:
         result: from `filter`, `smooth` or `forecast`, on a linear model from the catalog.
@@ -178,7 +183,8 @@ def components(
     Returns:
         The axes, as an array.
     """
-    view, parts = _View(result, series, "mean"), result.components()
+    view = _View(result, series, "mean")
+    parts = result.components()
     axes = np.ravel(_axes(ax, len(parts)))
     if len(axes) != len(parts):
         raise ValueError(f"ax: expected {len(parts)} axes, for {list(parts)}; got {len(axes)}")
@@ -192,9 +198,13 @@ def components(
 
 
 def regimes(result: Result, *, of: str = "regime", series: Any = None, ax: Any = None) -> Any:
-    """The stacked probabilities of the regimes, or of the other chain with `of="auxiliary"`."""
+    """Plot the stacked probabilities of the regimes.
+
+    With `of="auxiliary"`, it plots those of the other chain.
+    """
     field = f"{one_of('of', of, 'regime', 'auxiliary')}_probs"
-    view, ax = _View(result, series, field), _axes(ax)
+    view = _View(result, series, field)
+    ax = _axes(ax)
     probs = view.rows(getattr(result, field))
     ax.stackplot(
         view.times,
@@ -218,8 +228,9 @@ def forecast(
     series: Any = None,
     ax: Any = None,
 ) -> Any:
-    """A fan of Gaussian intervals for one channel, after the data `y` that it follows."""
-    view, ax = _View(result, series, "observation_mean"), _axes(ax)
+    """Plot a fan of Gaussian intervals for one channel, after the data `y` that it follows."""
+    view = _View(result, series, "observation_mean")
+    ax = _axes(ax)
     if y is not None:
         view.draw_data(ax, y, channel, linewidth=1)
     (line,) = ax.plot(view.times, view.rows(result.observation_mean)[:, channel], label="forecast")
@@ -247,7 +258,7 @@ def innovations(
     series: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Standardised innovations beside what a right model would give.
+    """Plot the standardised innovations beside what a right model would give.
 
     Args:
         result: from `filter` or `diagnose`.
@@ -257,12 +268,12 @@ def innovations(
         ax: matplotlib axes.
     """
     one_of("kind", kind, "series", "autocorrelation", "histogram")
-    view, ax = _View(result, series, "standardised_innovation"), _axes(ax)
-    white, reference = (
-        view.rows(result.standardised_innovation)[:, channel],
-        {"color": "0.35", "linewidth": 1},
-    )
-    seen, name = white[~np.isnan(white)], "standardised innovation"
+    view = _View(result, series, "standardised_innovation")
+    ax = _axes(ax)
+    white = view.rows(result.standardised_innovation)[:, channel]
+    reference = {"color": "0.35", "linewidth": 1}
+    seen = white[~np.isnan(white)]
+    name = "standardised innovation"
     if kind == "histogram":
         grid = np.linspace(min(-4, seen.min()), max(4, seen.max()), 200)
         ax.hist(seen, bins="auto", density=True, alpha=0.6)
@@ -270,19 +281,21 @@ def innovations(
         return _finished(ax, name, "density")
     if kind == "series":
         ax.plot(view.times, white, linewidth=1)
-        limit, labels = 1.96, (view.time_name, name)
+        limit = 1.96
+        labels = (view.time_name, name)
     else:
         tests = result if isinstance(result, Diagnostics) else diagnose(result)  # type: ignore[arg-type]
         values = view.rows(tests.autocorrelation)[:, channel]
         ax.bar(np.arange(1, len(values) + 1), values, width=0.4)
-        limit, labels = 1.96 / np.sqrt(len(seen)), ("lag", "autocorrelation")
+        limit = 1.96 / np.sqrt(len(seen))
+        labels = ("lag", "autocorrelation")
     ax.axhline(limit, linestyle="--", label="95% limits", **reference)
     ax.axhline(-limit, linestyle="--", **reference)
     return _finished(ax, *labels)
 
 
 def history(result: FitResult, *, ax: Any = None) -> Any:
-    """The objective of a fit at each step; a line for each series of a `PerSeries` fit."""
+    """Plot the objective of a fit at each step. A `PerSeries` fit has a line for each series."""
     if not isinstance(result, FitResult):
         raise TypeError(f"result: expected that of fit, got {type(result).__name__}")
     ax = _axes(ax)
@@ -292,8 +305,9 @@ def history(result: FitResult, *, ax: Any = None) -> Any:
 
 
 def ess(result: Result, *, series: Any = None, ax: Any = None) -> Any:
-    """The effective sample size of a Monte Carlo filter at each step."""
-    view, ax = _View(result, series, "ess"), _axes(ax)
+    """Plot the effective sample size of a Monte Carlo filter at each step."""
+    view = _View(result, series, "ess")
+    ax = _axes(ax)
     ax.plot(view.times, view.rows(result.ess), linewidth=1)
     ax.set_ylim(0, 1.05 * ax.dataLim.y1)
     return _finished(ax, view.time_name, "effective sample size", legend=False)

@@ -52,7 +52,7 @@ _NUMBERS = *ARRAYS, int, float, complex
 
 
 class Mismatch(ValueError):
-    """A sound file that does not go with `like`."""
+    """An error for a sound file that does not go with `like`."""
 
 
 def _paths(tree: Any) -> list[tuple[list[str], Any]]:
@@ -63,18 +63,19 @@ def _paths(tree: Any) -> list[tuple[list[str], Any]]:
 
 
 def _stored_leaves(tree: Any) -> dict[str, int]:
-    """The position of each array, number and string in a user's pytree, by a name of its own."""
-    found, counts = {}, Counter[str]()
+    """Name each array, number and string in a user's pytree, and give its position."""
+    found = {}
+    counts = Counter[str]()
     for i, (keys, leaf) in enumerate(_paths(tree)):
         if isinstance(leaf, (*_NUMBERS, str)):
             name = ".".join(key.replace("\\", "\\\\").replace(".", "\\.") for key in keys)
-            found[name + f"\\{counts[name]}" * (name in counts)] = i
+            found[name + (f"\\{counts[name]}" if name in counts else "")] = i
             counts[name] += 1
     return found
 
 
 def _leaves_by_plain_paths(tree: Any, where: str) -> dict[str, int]:
-    """The same without strings, and by names that two leaves could share."""
+    """Name the arrays and numbers of a pytree by paths without escapes, which two could share."""
     names = [(".".join(k), i) for i, (k, a) in enumerate(_paths(tree)) if isinstance(a, _NUMBERS)]
     for name, count in Counter(name for name, _ in names).items():
         if count > 1:
@@ -130,7 +131,8 @@ class Encoder:
         return node
 
     def _opaque(self, value: Any) -> Node:
-        leaves, positions = jax.tree.leaves(value), _stored_leaves(value)
+        leaves = jax.tree.leaves(value)
+        positions = _stored_leaves(value)
         others = (leaves[i] for i in set(range(len(leaves))) - set(positions.values()))
         if kinds := sorted({type(leaf).__name__ for leaf in others if not callable(leaf)}):
             warn(f"save: leaves of type {', '.join(kinds)} are not stored; like= supplies them.")
@@ -139,7 +141,7 @@ class Encoder:
 
 
 def member_of(like: Any, key: Any) -> Any:
-    """The part of `like` that goes with a node's child, or `ABSENT`."""
+    """Return the part of `like` that goes with a node's child, or `ABSENT`."""
     try:
         named = isinstance(like, eqx.Module | State) or type(like) in CARRIES.values()
         return getattr(like, key) if named else like[key]
@@ -151,7 +153,8 @@ class Decoder:
     """Makes values from the nodes of a file. `rounded` says whether any float has lost digits."""
 
     def __init__(self, archive: Archive) -> None:
-        self._archive, self.rounded = archive, False
+        self._archive = archive
+        self.rounded = False
 
     def _array(self, name: str, where: str) -> Any:
         array = self._archive[name]
@@ -160,7 +163,8 @@ class Decoder:
         if (dtype := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
             return to_device(array)
         with np.errstate(all="ignore"):
-            narrow, whole = array.astype(dtype), dtype.kind in "iu"
+            narrow = array.astype(dtype)
+            whole = dtype.kind in "iu"
             changed = narrow != array if whole else np.isfinite(narrow) != np.isfinite(array)
         if changed.any():
             raise Refusal(
@@ -202,7 +206,8 @@ class Decoder:
             raise Mismatch(
                 f"like: expected {where} to be a {node['class']}, got {type(like).__name__}"
             )
-        made, given = new_uninitialised(cls), node["fields"]
+        made = new_uninitialised(cls)
+        given = node["fields"]
         names = [field.name for field in declared_fields(cls)]
         if unknown := set(node["fields"]) - set(names):
             raise ValueError(f"a {node['class']} has no field {min(unknown)}")
@@ -246,7 +251,7 @@ class Decoder:
 
 
 def _built_in(model: object) -> Iterator[Component]:
-    """A component, and those within it, as far as they are of the package's own classes."""
+    """Yield a component and those within it, as far as they are of the package's own classes."""
     if type(model) in NAMES and isinstance(model, Component) and not isinstance(model, Parametric):
         yield model
         for field in declared_fields(model):
@@ -317,7 +322,10 @@ def validate_model(model: object) -> None:
 
 
 def validate_state(state: State) -> None:
-    """The same for a state. Its carry is checked when a model first goes on from it."""
+    """Raise `ValueError` for a state that is not valid.
+
+    Its carry is checked when a model first goes on from it.
+    """
     lead = state.num_steps.shape
     if any(leaf.shape[: len(lead)] != lead for leaf in jax.tree.leaves(state)):
         raise ValueError("its arrays do not have one number of series")
@@ -374,7 +382,7 @@ def _decode_label(label: Any) -> Hashable:
 
 
 def _zone(times: Any) -> Any:
-    """The name of a time zone, or else its offset in seconds."""
+    """Return the name of a time zone, or else its offset in seconds."""
     if (zone := getattr(times, "tz", None)) is None:
         return None
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
@@ -401,8 +409,10 @@ def _encode_offset(offset: Any) -> Any:
 
 
 def _encode_last_times(ends: LastTimes, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
-    last, rules = ends.last, ends.calendars.rules
-    period, zone = last.freqstr if last.dtype.kind == "O" else None, _zone(last)
+    last = ends.last
+    rules = ends.calendars.rules
+    period = last.freqstr if last.dtype.kind == "O" else None
+    zone = _zone(last)
     values = last.asi8 if period else (last if zone is None else last.tz_convert(None)).to_numpy()
     arrays = {"last": values, "known": ends.known} | {
         field: rules[field] for field in RULE.names or ()
@@ -416,7 +426,9 @@ def _encode_last_times(ends: LastTimes, store: Callable[[np.ndarray], str]) -> d
 
 
 def _decode_last_times(node: dict[str, Any], arrays: Any) -> LastTimes:
-    pd, values, zone = require_pandas("a state with times"), arrays[node["last"]], node["zone"]
+    pd = require_pandas("a state with times")
+    values = arrays[node["last"]]
+    zone = node["zone"]
     period, offset = node["period"], node["offset"]
     last = pd.PeriodIndex.from_ordinals(values, freq=period) if period else pd.Index(values)
     if zone is not None:
@@ -438,7 +450,7 @@ def _decode_last_times(node: dict[str, Any], arrays: Any) -> LastTimes:
 
 
 def encode_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, Any]:
-    """The JSON of some labels. `store` keeps an array, and gives the name to find it by."""
+    """Encode some labels as JSON. `store` keeps an array, and gives the name to find it by."""
     ids, ends = names.ids, names.reached
     return {
         "ids": None if ids is None else _encode_label(tuple(ids.keys)),
@@ -452,7 +464,10 @@ def encode_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, 
 
 
 def decode_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
-    """The reverse, for a model or a state of `size` series. `arrays` gives each by its name."""
+    """Decode the labels of a model or a state of `size` series.
+
+    `arrays` gives each array by its name.
+    """
     keys, names, columns, inputs = (
         _decode_label(node[part]) for part in ("ids", "id_columns", "columns", "inputs")
     )
@@ -486,13 +501,16 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
         )
     if is_traced(model):
         raise TypeError("model: expected concrete values; call save outside jit, vmap and grad")
-    encode, contents = Encoder(), dict[str, Any]()
+    encode = Encoder()
+    contents = dict[str, Any]()
     if isinstance(model, State):
         values = {name: getattr(model, name) for name in _OF_A_STATE}
         values |= {"method": model.method, "excess": model._excess}
-        contents["state"], names = {name: encode(a) for name, a in values.items()}, model._names
+        contents["state"] = {name: encode(a) for name, a in values.items()}
+        names = model._names
     else:
-        contents["model"], names = encode(model), names_of(model)
+        contents["model"] = encode(model)
+        names = names_of(model)
     if names is not NO_NAMES:
         contents["labels"] = encode_names(names, encode.store)
     write(path, contents, encode.arrays)
@@ -506,7 +524,8 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
 
 
 def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
-    model, labels = decode(archive.header["model"], like, "model"), archive.header.get("labels")
+    model = decode(archive.header["model"], like, "model")
+    labels = archive.header.get("labels")
     validate_model(model)
     if not isinstance(model, Labelled):
         return model
@@ -516,7 +535,8 @@ def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
 
 
 def _state(archive: Archive, decode: Decoder, like: Any) -> State:
-    nodes, labels = archive.header["state"], archive.header.get("labels")
+    nodes = archive.header["state"]
+    labels = archive.header.get("labels")
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
     total = values["log_likelihood"]
     excess = np.full(total.shape, decode(nodes["excess"], ABSENT, "state.excess"), total.dtype)
@@ -544,7 +564,8 @@ def load(path: str | os.PathLike, *, like: Any = None, max_bytes: int | None = N
     with open(path, "rb") as file:
         try:
             archive = Archive(file, limit)
-            decode, read = Decoder(archive), _state if "state" in archive.header else _model
+            decode = Decoder(archive)
+            read = _state if "state" in archive.header else _model
             loaded = read(archive, decode, ABSENT if like is None else like)
             archive.require_intact()
         except Mismatch as error:

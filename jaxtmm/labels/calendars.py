@@ -25,7 +25,7 @@ _ALIASES = {"M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "H": "h", "T": "min", "S
 
 
 class Unit(IntEnum):
-    """What a step counts. These numbers, and those of `FrequencySource`, are part of the file format."""
+    """What a step counts. These numbers are part of the file format."""
 
     NONE = 0
     PLAIN = 1  # a difference of numbers or of periods, or elapsed nanoseconds
@@ -36,7 +36,10 @@ class Unit(IntEnum):
 
 
 class FrequencySource(IntEnum):
-    """What is known of a series' steps. From `SEEN` on, time that passes counts as steps."""
+    """How a series' frequency came to be known.
+
+    From `SEEN` on, time that passes counts as steps. These numbers are part of the file format.
+    """
 
     UNKNOWN = 0  # it has one row, and no other series shows a calendar
     UNEVEN = 1  # its times are uneven, so its rows are its steps
@@ -51,7 +54,7 @@ RULE = np.dtype([("unit", "i1"), ("trust", "i1"), ("size", "f8"), ("day", "i1"),
 
 
 def rule(unit: Unit, size: float = 1, trust: FrequencySource = FrequencySource.GIVEN) -> np.ndarray:
-    """One rule, as an array of length 1."""
+    """Make one rule, as an array of length 1."""
     return np.array([(unit, trust, size, 31, False)], RULE)
 
 
@@ -73,7 +76,7 @@ def _localised(wall: np.ndarray, zone: Any) -> Any:
 
 
 def wall_clock(times: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The local day of some instants, and the time of day."""
+    """Split some instants into their local day and their time of day."""
     wall = times.tz_localize(None).to_numpy()
     days = wall.astype("M8[D]")
     clock = wall - days
@@ -84,13 +87,13 @@ def wall_clock(times: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The month of some days, their numbers in it, and whether each is its last."""
+    """Return the month of some days, their numbers in it, and whether each is its last."""
     months = days.astype("M8[M]")
     return months, (days - months) // DAY + 1, (days + DAY).astype("M8[M]") != months
 
 
 def latest_days_of_month(times: Any) -> Int[np.ndarray, " n"]:
-    """The latest `day` that each time allows its series to have."""
+    """Find the latest `day` of the month that each time allows its series to have."""
     if not is_dated(times):
         return np.full(len(times), 31)
     _, number, last = _in_month(wall_clock(times)[0])
@@ -98,14 +101,14 @@ def latest_days_of_month(times: Any) -> Int[np.ndarray, " n"]:
 
 
 def _plain_step(times: Any, size: np.ndarray) -> np.ndarray:
-    """Sizes in the type that is added to the times."""
+    """Convert the sizes of steps to the type that is added to the times."""
     if times.dtype.kind in "mM":
         return np.rint(size / _NANOSECONDS[times.unit]).astype(f"m8[{times.unit}]")
     return size if times.dtype.kind == "f" else np.rint(size).astype(np.int64)
 
 
 def elapsed(earlier: Any, later: Any) -> Float[np.ndarray, " n"]:
-    """The difference of two indexes, in the units of a `PLAIN` size."""
+    """Compute the difference of two indexes, in the units of a `PLAIN` size."""
     if earlier.dtype.kind in "mM":
         gap = (later - earlier).to_numpy()
         return gap.astype(np.int64) * _NANOSECONDS[np.datetime_data(gap.dtype)[0]]
@@ -128,7 +131,8 @@ def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndar
         if isinstance(times, pd.PeriodIndex):
             return pd.PeriodIndex.from_ordinals(times.asi8 + shift, freq=times.freq)
         return times + shift
-    (days, clock), count = wall_clock(times), steps * rules["size"].astype(np.int64)
+    days, clock = wall_clock(times)
+    count = steps * rules["size"].astype(np.int64)
     if unit == Unit.DAY:
         days = days + count * DAY
     elif unit == Unit.BUSINESS_DAY:
@@ -158,7 +162,8 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
             steps,
             np.nan,
         )
-    (start, clock), (end, final_clock) = wall_clock(a), wall_clock(b)
+    start, clock = wall_clock(a)
+    end, final_clock = wall_clock(b)
     days = (end - start + (final_clock - clock)) / DAY
     if unit == Unit.DAY and not (final_clock - clock).any():
         steps = days / rules["size"]
@@ -168,7 +173,8 @@ def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: b
     count: Any = days / 30.436875 if unit == Unit.MONTH else days
     if unit == Unit.BUSINESS_DAY:
         count = np.busday_count(start, start + np.rint(days).astype(np.int64) * DAY)
-    steps, fits = np.rint(count / rules["size"]).astype(np.int64), np.zeros(len(a), bool)
+    steps = np.rint(count / rules["size"]).astype(np.int64)
+    fits = np.zeros(len(a), bool)
     for day in (31, _in_month(end)[1])[: 1 + (unit == Unit.MONTH)]:
         aimed = rules.copy()
         aimed["day"] = day
@@ -190,7 +196,7 @@ class Calendars(NamedTuple):
     offset: Any = None
 
     def take(self, rows: Any) -> "Calendars":
-        """Those of some series."""
+        """Select the calendars of some series."""
         return Calendars(self.rules[rows], self.offset)
 
     @property
@@ -205,9 +211,11 @@ class Calendars(NamedTuple):
                 yield unit, rows, rules[rows]
 
     def after(self, times: Any, steps: Any) -> Any:
-        """Each time, some steps on. One that has no calendar stays as it is."""
+        """Move each time some steps on. A time that has no calendar stays as it is."""
         steps = np.broadcast_to(steps, len(times))
-        parts, places, size = [], np.arange(len(times)), len(times)
+        parts = []
+        places = np.arange(len(times))
+        size = len(times)
         for unit, rows, rules in self._by_unit(len(times)):
             parts.append(_moved(unit, rules, self.offset, times[rows], steps[rows]))
             places[rows] = np.where(steps[rows] == 0, rows, size + np.arange(len(rows)))
@@ -215,7 +223,7 @@ class Calendars(NamedTuple):
         return times.append(parts)[places].rename(times.name)
 
     def between(self, earlier: Any, later: Any, exact: bool = False) -> Float[np.ndarray, " n"]:
-        """The number of steps from each time to another, or NaN if it is no whole number.
+        """Count the steps from each time to another. The count is NaN unless it is whole.
 
         `exact` allows no hour for a change of the clocks.
         """
@@ -225,7 +233,7 @@ class Calendars(NamedTuple):
         return steps
 
     def describe(self, series: int, times: Any) -> str:
-        """The step of one series, in words."""
+        """Describe the step of one series in words."""
         import pandas as pd
 
         unit, _, size, *_ = self.rules[series if len(self.rules) > 1 else 0].tolist()
@@ -233,18 +241,19 @@ class Calendars(NamedTuple):
             return self.offset.freqstr
         if unit == Unit.PLAIN:
             return str(pd.Timedelta(size, "ns")) if times.dtype.kind in "mM" else f"{size:g}"
-        return f"{size:g} {Unit(unit).name.lower().replace('_', ' ')}{'s' * (size > 1)}"
+        return f"{size:g} {Unit(unit).name.lower().replace('_', ' ')}{'s' if size > 1 else ''}"
 
 
 def read_freq(freq: Any) -> Any:
-    """The `freq` of `from_long` as a positive number, or else as a pandas offset."""
+    """Read the `freq` of `from_long` as a positive number, or else as a pandas offset."""
     import pandas as pd
 
     expected = 'freq: expected a frequency such as "D", "W", "MS" or "15min", a number or False'
     if isinstance(freq, int | float | np.integer | np.floating) and not isinstance(
         freq, bool | np.timedelta64
     ):
-        step, size = freq, float(freq)
+        step = freq
+        size = float(freq)
     elif isinstance(freq, str | pd.offsets.BaseOffset | datetime.timedelta | np.timedelta64):
         if isinstance(freq, str):
             freq = re.sub(
@@ -265,10 +274,14 @@ def read_freq(freq: Any) -> Any:
 
 
 def _of_offset(offset: Any) -> Calendars:
-    """Only the length of a step is taken from an offset. The data say on which day it falls."""
+    """Make the calendar of a pandas offset.
+
+    Only the length of a step is taken from it, since the data say on which day a step falls.
+    """
     import pandas as pd
 
-    kinds, n = pd.offsets, offset.n
+    kinds = pd.offsets
+    n = offset.n
     months = {"MonthBegin": 1, "MonthEnd": 1, "QuarterBegin": 3, "QuarterEnd": 3}
     months |= {"YearBegin": 12, "YearEnd": 12}
     parts = offset.kwds if type(offset) is pd.DateOffset else {}
@@ -290,18 +303,20 @@ def _of_offset(offset: Any) -> Calendars:
 
 
 def calendar_of(step: Any, times: Any) -> Calendars:
-    """The calendar of what `read_freq` gave, for times of this kind."""
+    """Make the calendar for a frequency that `read_freq` gave, and for times of this kind."""
     import pandas as pd
 
-    periods, unsuited = (
-        isinstance(times, pd.PeriodIndex),
-        f"freq: {step!r} does not suit times such as {times[0]!r}",
-    )
+    periods = isinstance(times, pd.PeriodIndex)
+    unsuited = f"freq: {step!r} does not suit times such as {times[0]!r}"
     if not isinstance(step, pd.offsets.BaseOffset):
         if times.dtype.kind not in "if" or times.dtype.kind == "i" and step != int(step):
             raise ValueError(
                 unsuited
-                + '; for dates, give a frequency such as "D"' * (times.dtype.kind not in "if")
+                + (
+                    '; for dates, give a frequency such as "D"'
+                    if times.dtype.kind not in "if"
+                    else ""
+                )
             )
         return Calendars(rule(Unit.PLAIN, step))
     calendar = _of_offset(step)
@@ -343,24 +358,26 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, values: Any, codes: np.ndarray, lengths: np.ndarray) -> "Pairs":
-        """From the distinct times, and each row's position among them, series after series."""
+        """Pair the rows, given the distinct times and each row's position among them."""
         import pandas as pd
 
-        last, size = np.cumsum(lengths)[lengths > 0] - 1, len(values)
+        last = np.cumsum(lengths)[lengths > 0] - 1
+        size = len(values)
         keys = np.multiply(codes, size, dtype=np.int32 if size < 46000 else np.int64)
         keys[:-1] += codes[1:]
         keys[last] = codes[last].astype(keys.dtype) * (size + 1)
         if size**2 <= len(keys):
             seen = np.zeros(size**2, bool)
             seen[keys] = True
-            of_row, distinct = (np.cumsum(seen, dtype=np.int32) - 1)[keys], np.flatnonzero(seen)
+            of_row = (np.cumsum(seen, dtype=np.int32) - 1)[keys]
+            distinct = np.flatnonzero(seen)
         else:
             of_row, distinct = pd.factorize(keys)
         return cls(values[distinct // size], values[distinct % size], of_row)
 
     @property
     def moving(self) -> Bool[np.ndarray, " pairs"]:
-        """Which pairs are of two rows."""
+        """Which pairs join two different rows."""
         return np.asarray(self.earlier != self.later)
 
 
@@ -376,7 +393,10 @@ _ONE_THREAD = threading.Lock()
 
 
 def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
-    """What pandas makes of the longest series. It knows last business days, and the like."""
+    """Ask pandas for the frequency of the longest series.
+
+    It knows last business days, and the like.
+    """
     import pandas as pd
 
     longest = int(lengths.argmax())
@@ -388,8 +408,10 @@ def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
 
 
 def _measures(pairs: Pairs, lengths: np.ndarray) -> Iterator[tuple[Calendars, np.ndarray]]:
-    """The units that a series may count in, likeliest first, each with the length of every pair."""
-    a, b, dated = pairs.earlier, pairs.later, is_dated(pairs.earlier)
+    """Yield the units that a series may count in, likeliest first, with every pair's length."""
+    a = pairs.earlier
+    b = pairs.later
+    dated = is_dated(pairs.earlier)
     plain = elapsed(a, b)
     units = [unit for unit, days in _SHORTEST.items() if dated and plain.max() > days * 86400e9]
     for exact in (True, False):
@@ -403,14 +425,17 @@ def _measures(pairs: Pairs, lengths: np.ndarray) -> Iterator[tuple[Calendars, np
         yield calendar, calendar.between(a, b)
 
 
-def _rounded(size: Any) -> Any:
-    """Sizes that differ by rounding alone, made equal."""
+def _merge_near_sizes(size: Any) -> Any:
+    """Make sizes equal if they differ by rounding alone."""
     fraction, power = np.frexp(size)
     return np.where(size == np.rint(size), size, np.ldexp(np.round(fraction, 12), power))
 
 
 class _Fit(NamedTuple):
-    """For each series: whether every pair is a whole number of steps, and the share of ones."""
+    """How well a calendar suits each series.
+
+    It says whether every pair is a whole number of steps, and what share of them are one step.
+    """
 
     whole: Bool[np.ndarray, " B"]
     single: Float[np.ndarray, " B"]
@@ -423,29 +448,36 @@ class _Fit(NamedTuple):
         return cls(every, every * np.add.reduceat(nearest == 1, starts, dtype=np.intp) / counts)
 
 
-def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> InferredFrequency:
-    """The calendars of series that do not all take one even step. `of_row` lacks the last rows."""
-    series, offset = np.flatnonzero(lengths > 1), measures[-1][0].offset
+def _infer_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> InferredFrequency:
+    """Infer the calendars of series that do not all take one even step.
+
+    `of_row` lacks the last row of each series.
+    """
+    series = np.flatnonzero(lengths > 1)
+    offset = measures[-1][0].offset
     counts = lengths[series] - 1
     starts = np.cumsum(counts) - counts
-    own, best, measure = np.zeros(len(series), RULE), np.zeros(len(series)), np.zeros_like(series)
+    own = np.zeros(len(series), RULE)
+    best = np.zeros(len(series))
+    measure = np.zeros_like(series)
     for i, (calendar, distances) in enumerate(measures):
         steps = distances[of_row]
         size = np.minimum.reduceat(steps, starts)
         share = _Fit.of(steps / np.repeat(size, counts), starts, counts).single
         better = share > best
-        own["unit"][better], own["size"][better] = calendar.rules["unit"], _rounded(size[better])
-        best[better], measure[better] = share[better], i
-    rules, absent = (
-        np.repeat(rule(Unit.NONE, trust=FrequencySource.UNEVEN), len(lengths)),
-        (0 < best) & (best < 1),
-    )
+        own["unit"][better] = calendar.rules["unit"]
+        own["size"][better] = _merge_near_sizes(size[better])
+        best[better] = share[better]
+        measure[better] = i
+    rules = np.repeat(rule(Unit.NONE, trust=FrequencySource.UNEVEN), len(lengths))
+    absent = (0 < best) & (best < 1)
     sizes = own["size"].copy()
     # Times that merely happen to be whole days or numbers show no calendar.
     if (clear := best >= 0.5).any():
         kinds, kind = np.unique(own[clear][["unit", "size"]], return_inverse=True)
         common = np.bincount(kind, counts[clear]).argmax()
-        (unit, size), i = kinds[common].tolist(), measure[clear][kind == common].max()
+        unit, size = kinds[common].tolist()
+        i = measure[clear][kind == common].max()
         usual = _Fit.of(measures[i][1][of_row] / size, starts, counts)
         # A series keeps a step of its own if it is off the usual grid, or shows that step twice.
         apart = clear & (usual.single < 1) & (~usual.whole | (best == 1) & (counts > 1))
@@ -466,8 +498,9 @@ def _of_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> Infer
 
 
 def infer_frequency(pairs: Pairs, lengths: np.ndarray) -> InferredFrequency:
-    """The calendar of each series. One that has a single row takes that of the others."""
-    moving, measures = pairs.moving, list[tuple[Calendars, np.ndarray]]()
+    """Infer the calendar of each series. A series with a single row takes that of the others."""
+    moving = pairs.moving
+    measures = list[tuple[Calendars, np.ndarray]]()
     if not moving.any():
         return InferredFrequency(
             Calendars(np.repeat(rule(Unit.NONE, trust=FrequencySource.UNKNOWN), len(lengths)))
@@ -476,10 +509,12 @@ def infer_frequency(pairs: Pairs, lengths: np.ndarray) -> InferredFrequency:
         distances = np.where(distances > 0, distances, np.nan)
         steps = distances[moving]
         if steps.max() <= steps.min() * (1 + TOLERANCE):
-            even = rule(calendar.rules["unit"][0], _rounded(np.median(steps)), FrequencySource.SEEN)
+            even = rule(
+                calendar.rules["unit"][0], _merge_near_sizes(np.median(steps)), FrequencySource.SEEN
+            )
             return InferredFrequency(Calendars(np.repeat(even, len(lengths)), calendar.offset))
         if not np.isnan(steps).all() and not any(
             np.array_equal(distances, other, equal_nan=True) for _, other in measures
         ):
             measures.append((calendar, distances))
-    return _of_uneven(measures, pairs.of_row[moving[pairs.of_row]], lengths)
+    return _infer_uneven(measures, pairs.of_row[moving[pairs.of_row]], lengths)

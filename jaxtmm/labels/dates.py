@@ -40,7 +40,7 @@ _PARSE = (
 
 
 class Parsed(NamedTuple):
-    """Some distinct labels as times.
+    """Distinct labels that have been read as times.
 
     Attributes:
         values: an index that sorts as time does.
@@ -63,6 +63,8 @@ def _normalise(text: str) -> str:
     parts = re.findall(r"\d+|[^\W\d]+", text)
     numbers = [part for part in parts if part.isdigit()]
     word = "".join(part for part in parts if not part.isdigit())
+    if sorted(map(len, numbers)) == [3, 4]:  # some accounting systems write 003/2024 for a month
+        numbers = [number.removeprefix("0") if len(number) == 3 else number for number in numbers]
     if not word:
         return re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", " ".join(numbers)).strip()
     if word in _MONTH_OF:
@@ -96,8 +98,8 @@ def _read_days(texts: Sequence[str]) -> dict[str, np.ndarray]:
     def parse(formats: Sequence[str], known: np.ndarray) -> np.ndarray:
         days = known.copy()
         for form in formats:
-            left = np.isnat(days)
-            days[left] = pd.to_datetime(normal[left], format=form, errors="coerce").to_numpy()
+            if (left := np.isnat(days)).any():
+                days[left] = pd.to_datetime(normal[left], format=form, errors="coerce").to_numpy()
         return days
 
     plain = parse(_FORMATS, np.full(len(normal), "NaT", "M8[D]"))
@@ -136,8 +138,11 @@ def _ranked(keys: list) -> Parsed:
     return Parsed(pd.Index(ranks), real=False)
 
 
-def _undated(texts: list[str], complain: Callable[[int, str], Exception]) -> Parsed:
-    """Text that does not read as dates. "t2" comes before "t10", and "2024-09" before "2024-52"."""
+def _rank_text(texts: list[str], complain: Callable[[int, str], Exception]) -> Parsed:
+    """Rank text that does not read as dates.
+
+    The label "t2" comes before "t10", and "2024-09" comes before "2024-52".
+    """
     numbers = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
     alike = len({re.sub(r"\d+", "0", text) for text in texts}) == 1
     counted = alike and len(numbers[0]) == 1
@@ -160,7 +165,9 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
     if np.all(texts.str.fullmatch(_ISO)):
         return Parsed(_from_iso(texts, complain), True)
     if np.all(texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")):
-        return Parsed(pd.to_timedelta([t + ":00" * (t.count(":") == 1) for t in texts]), True)
+        return Parsed(
+            pd.to_timedelta([t + (":00" if t.count(":") == 1 else "") for t in texts]), True
+        )
     numeric = np.all(texts.str.fullmatch(r"-?\d+(\.\d*)?"))
     # Digits are plain numbers unless every one of them looks like 202403 or 20240318.
     if numeric and not np.all(texts.str.fullmatch(r"(19|2\d)\d\d(0[1-9]|1[0-2])([0-3]\d)?")):
@@ -174,7 +181,7 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
     unread = np.isnat(best)
     # Text such as 2024-13 is a year and a week, and must not be half read as months.
     if unread.all() or unread.any() and np.all(texts.str.fullmatch(r"\d{4}\D+\d+")):
-        return _undated(list(texts), complain)
+        return _rank_text(list(texts), complain)
     if unread.any():
         raise complain(int(unread.argmax()), "It is no date, or is not written as the others are.")
     for order, days in readings.items():

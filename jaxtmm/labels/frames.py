@@ -19,7 +19,7 @@ _STATISTICS = ("mean", "std", "lower", "upper")
 
 
 def series_rank(result: Any) -> int:
-    """1 for a batch and 0 for one series."""
+    """Count a result's series axes: 1 for a batch, and 0 for one series."""
     for name in ("ok", "nis_p"):
         if name in result.fields:
             return int(np.ndim(getattr(result, name)))
@@ -27,14 +27,14 @@ def series_rank(result: Any) -> int:
 
 
 def series_index(labels: Labels, size: int) -> Any:
-    """The ids of a batch as a pandas index, or else their numbers."""
+    """Make a pandas index of the ids of a batch, or else of their numbers."""
     if labels.ids is None:
         return require_pandas("to_frame").RangeIndex(size, name="series")
     return index_of(labels.ids) if labels.index is None else labels.index
 
 
 def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The distinct times of a result's rows, each row's position among them, and the lengths."""
+    """Find the distinct times of a result, each row's position among them, and the lengths."""
     import pandas as pd
 
     times = labels.following(steps) if labels.ahead else labels.times
@@ -50,11 +50,15 @@ def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, 
 
 
 def _fields(result: Any, level: float | None) -> dict[str, Any]:
-    """Those with a row for each step. A covariance gives variances, and perhaps an interval."""
+    """Collect the fields that have a row for each step.
+
+    A covariance gives variances, and perhaps an interval.
+    """
     values = {}
     for name in result.fields:
         if name.endswith(("cov", "variance")) and name not in _TOO_WIDE:
-            prefix, spread = name.removesuffix("cov").removesuffix("variance"), result.compact(name)
+            prefix = name.removesuffix("cov").removesuffix("variance")
+            spread = result.compact(name)
             if name.endswith("cov"):
                 spread = jax.tree.map(lambda a: np.diagonal(np.asarray(a), 0, -2, -1), spread)
             values[prefix + "std"] = spread
@@ -67,8 +71,8 @@ def _fields(result: Any, level: float | None) -> dict[str, Any]:
     return values
 
 
-def _place(name: str) -> tuple[str, int]:
-    """The state first, and each quantity's statistics together."""
+def _sort_key(name: str) -> tuple[str, int]:
+    """Order the columns with the state first, and each quantity's statistics together."""
     quantity, _, statistic = name.rpartition("_")
     return (quantity, _STATISTICS.index(statistic)) if statistic in _STATISTICS else (name, -1)
 
@@ -81,11 +85,14 @@ class _Column(NamedTuple):
 
 
 def _columns(result: Any, level: float | None, state_names: Any, rank: int) -> dict[str, _Column]:
-    values, columns, channels = _fields(result, level), {}, result._labels.columns
-    for name in sorted(values, key=_place):
+    values = _fields(result, level)
+    columns = {}
+    channels = result._labels.columns
+    for name in sorted(values, key=_sort_key):
         names, source = None, "state_names"
         if any(word in name for word in _OF_CHANNELS) and not name.endswith("probs"):
-            names, source = channels and ["y" if c is None else c for c in channels], "y"
+            names = channels and ["y" if c is None else c for c in channels]
+            source = "y"
         elif name.removeprefix("predicted_") in (*_STATISTICS, "states"):
             names = state_names
         for path, leaf in jax.tree.leaves_with_path(values[name]):
@@ -107,14 +114,15 @@ def _columns(result: Any, level: float | None, state_names: Any, rank: int) -> d
     return columns
 
 
-def _flattened(
+def _remove_padding(
     columns: dict[str, _Column], shape: tuple, lengths: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each column without its padding. `shape` is that of series, samples and steps.
+    """Flatten each column, without its padding. `shape` counts series, samples and steps.
 
     The columns of a field lie interleaved, so a block of series is read once for all of them.
     """
-    (size, count, steps), done = shape, 0
+    size, count, steps = shape
+    done = 0
     flat = {k: np.empty(lengths.sum() * count, c.values.dtype) for k, c in columns.items()}
     views = {
         k: np.broadcast_to(c.values.reshape(-1, count, steps), shape) for k, c in columns.items()
@@ -124,9 +132,11 @@ def _flattened(
         live = (
             ... if own.min() == steps else (np.arange(steps) < own[:, None, None]).repeat(count, 1)
         )
-        part, done = slice(done, done + own.sum() * count), done + own.sum() * count
+        part = slice(done, done + own.sum() * count)
+        done = done + own.sum() * count
         for name, column in columns.items():
-            values, target = views[name][i : i + block][live], flat[name][part]
+            values = views[name][i : i + block][live]
+            target = flat[name][part]
             target.reshape(values.shape)[...] = values
             if column.root:
                 np.sqrt(np.maximum(target, 0, out=target), out=target)
@@ -134,7 +144,7 @@ def _flattened(
 
 
 def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
-    """Each level of an index: its distinct values, and the position of each row among them."""
+    """Return the distinct values of each level of an index, and each row's position among them."""
     if index.nlevels > 1:
         return list(zip(index.levels, index.codes, strict=True))
     if index.is_unique:
@@ -144,16 +154,21 @@ def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
 
 
 def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
-    """See `Result.to_frame`. This gives pandas."""
-    pd, kind, labels = require_pandas("to_frame"), type(result).__name__, result._labels
+    """Do the work of `Result.to_frame`, and return a pandas table."""
+    pd = require_pandas("to_frame")
+    kind = type(result).__name__
+    labels = result._labels
     if kind == "Estimate":
         raise TypeError("to_frame: an Estimate has no time axis")
-    batched, sampled = series_rank(result), kind == "Samples"
+    batched = series_rank(result)
+    sampled = kind == "Samples"
     columns = _columns(result, level, state_names, batched + sampled)
     shape = np.broadcast_shapes(*(array.shape for array, _ in columns.values()))
-    size, count, steps = shape[0] if batched else 1, shape[-2] if sampled else 1, shape[-1]
+    size = shape[0] if batched else 1
+    count = shape[-2] if sampled else 1
+    steps = shape[-1]
     times, codes, lengths = _row_times(labels, size, steps)
-    flat = _flattened(columns, (size, count, steps), lengths)
+    flat = _remove_padding(columns, (size, count, steps), lengths)
     if not batched and not sampled:
         return pd.DataFrame(flat, times if len(codes) == len(times) else times[codes], copy=False)
     ids = _levels(series_index(labels, size)) if batched else []
@@ -170,7 +185,7 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
 
 
 def _native_column(nw: Any, values: Any, form: TableFormat) -> Any:
-    """A pandas index as a narwhals series."""
+    """Convert a pandas index to a narwhals series."""
     values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
     if values.dtype.kind not in "mM":
         numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
@@ -189,7 +204,7 @@ def _native_column(nw: Any, values: Any, form: TableFormat) -> Any:
 
 
 def in_library(frame: Any, form: TableFormat, library: str | None) -> Any:
-    """A pandas table in the library that is named, or else in that of the data.
+    """Convert a pandas table to the library that is named, or else to that of the data.
 
     Only pandas has an index, so elsewhere its levels become the first columns.
     """
@@ -199,7 +214,8 @@ def in_library(frame: Any, form: TableFormat, library: str | None) -> Any:
         return frame
     import narwhals.stable.v2 as nw
 
-    levels, columns = _levels(frame.index), {}
+    levels = _levels(frame.index)
+    columns = {}
     for i, (values, codes) in enumerate(levels, 1):
         name = str(
             ("time" if i == len(levels) else "series") if values.name is None else values.name

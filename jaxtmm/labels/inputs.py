@@ -30,8 +30,9 @@ class InputTable(NamedTuple):
     groups: Int[np.ndarray, " B"]
 
     def _positions(self, times: Times) -> np.ndarray:
-        """Where each of some distinct times is among the table's, or -1."""
-        wanted, rules = times.values, times.calendars.rules
+        """Find each of some distinct times among the table's, or give -1."""
+        wanted = times.values
+        rules = times.calendars.rules
         if wanted.dtype.kind == "f" and (rules["unit"] == Unit.PLAIN).all():
             near = TOLERANCE * rules["size"].min()
             return self.times.get_indexer(wanted, method="nearest", tolerance=near)
@@ -42,7 +43,7 @@ class InputTable(NamedTuple):
         return found
 
     def at(self, times: Times) -> tuple[Float[np.ndarray, "rows du"], Bool[np.ndarray, " rows"]]:
-        """The inputs at every row of some times, with NaN where there are none; and which are."""
+        """Look up the inputs at some times, and say which were found. The others are NaN."""
         positions = self._positions(times)[times.codes]
         keys = np.repeat(self.groups, times.lengths) * len(self.times) + positions
         rows = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
@@ -50,7 +51,7 @@ class InputTable(NamedTuple):
         return np.where(found[:, None], self.values[rows], np.nan), found
 
     def next_times(self, ends: LastTimes, horizon: int) -> tuple[Any, Bool[np.ndarray, " B"]]:
-        """The times of the first rows after each series' end, and whether there are enough."""
+        """Find the times of the first rows after each series' end, and whether there are enough."""
         size = len(self.times)
         first = self.groups * size + self.times.searchsorted(ends.last, side="right")
         rows = np.searchsorted(self.keys, first)[:, None] + np.arange(horizon)
@@ -60,7 +61,7 @@ class InputTable(NamedTuple):
 
 
 def _as_long(panel: Panel, wanted: tuple | None) -> Any:
-    """A panel's inputs as a long table; or its values, if those are the inputs that are wanted."""
+    """Make a long table of a panel's inputs, or of its values if those are what is wanted."""
     import pandas as pd
 
     _, ids, times = panel._labels
@@ -75,7 +76,7 @@ def _as_long(panel: Panel, wanted: tuple | None) -> Any:
 
 
 def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
-    """The column or index that holds a table's times, and its `Table.coded` form."""
+    """Find the column or index that holds a table's times, and its `Table.coded` form."""
     import pandas as pd
 
     index = table.index
@@ -84,7 +85,7 @@ def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
     if (
         name is not None
         and not indexed
-        and name in (*table.levels, *table.columns * (not table.flat))
+        and name in (table.levels if table.flat else [*table.levels, *table.columns])
     ):
         return name, table.coded(name)
     if (i := time_column(table)) is not None:
@@ -96,10 +97,14 @@ def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
 
 
 def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
-    """The id of a table that serves each series. The table may have only some of the id columns."""
+    """Find the id in a table that serves each series.
+
+    The table may have only some of the id columns.
+    """
     if ids is None or not keys:
         return np.zeros(size, np.int64)
-    wanted, places = ids.keys, [ids.names.index(key) for key in keys]
+    wanted = ids.keys
+    places = [ids.names.index(key) for key in keys]
     if len(keys) < len(ids.names):
         parts = [[key[i] for key in wanted] for i in places]  # type: ignore[index]
         wanted = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
@@ -109,7 +114,7 @@ def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
 def input_table(
     inputs: Any, labels: Labels, like: Any, size: int, wanted: tuple | None
 ) -> InputTable | None:
-    """The inputs as an `InputTable`, or None if they have no times to be searched by.
+    """Read the inputs as an `InputTable`, or return None if they have no times to search by.
 
     Args:
         inputs: what the user gave.
@@ -135,13 +140,16 @@ def input_table(
         i for i, name in enumerate(table.columns) if table.flat or name not in (*keys, time[0])
     ]
     places = [others[i] for i in column_order("inputs", [table.columns[i] for i in others], wanted)]
-    values, columns = table.numbers(places), [table.columns[i] for i in places]
+    values = table.numbers(places)
+    columns = [table.columns[i] for i in places]
     table.require_finite(values, columns)
     rows = Rows.of(table, [*map(table.coded, keys), time[1]], values, is_dated(like))
-    order, codes = rows.ordered()[0], rows.keys().astype(np.int64)
+    order = rows.ordered()[0]
+    codes = rows.keys().astype(np.int64)
     values = values if rows.kept is None else values[rows.kept]
     if order is not None:
-        values, codes = values[order], codes[order]
+        values = values[order]
+        codes = codes[order]
     groups = _groups(labels.ids, keys, rows.ids, size)
     # If no id at all is found they are probably spelt differently, which is the thing to say.
     if labels.ids is not None and (groups < 0).all():
@@ -161,11 +169,12 @@ def _missing_row_error(labels: Labels, series: int, what: str) -> Exception:
 def future_of(
     lookup: InputTable, ends: LastTimes, horizon: int, labels: Labels
 ) -> tuple[Float[np.ndarray, "B horizon du"], Times]:
-    """The inputs of the steps after some series, and their times.
+    """Look up the inputs of the steps after some series, and return them with their times.
 
     A series whose rows are its steps takes the table's next rows.
     """
-    strict, planned = ends.calendars.strict, ends.following(horizon)
+    strict = ends.calendars.strict
+    planned = ends.following(horizon)
     times: Any = planned
     if planned is None or not strict.all():
         listed, enough = lookup.next_times(ends, horizon)

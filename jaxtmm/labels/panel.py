@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -68,8 +68,12 @@ class Panel:
 
     @functools.cached_property
     def _labels(self) -> tuple[Any, Ids | None, Times | None]:
-        """The ids in both forms, and the times; less any that a change by hand has outdated."""
-        size, index = len(self.y), self.ids
+        """The ids as an index and as `Ids`, and the times.
+
+        Any that a change by hand has outdated are None.
+        """
+        size = len(self.y)
+        index = self.ids
         times: Any = self.times
         if index is not None and not hasattr(index, "names"):
             index = require_pandas("a Panel").Index(index)
@@ -82,8 +86,9 @@ class Panel:
 
 
 def part_of(panel: Panel, series: slice) -> Panel:
-    """Some of a panel's series."""
-    (index, _, times), steps = panel._labels, slice(max(panel.lengths[series].max(), 1))
+    """Select some of a panel's series."""
+    index, _, times = panel._labels
+    steps = slice(max(panel.lengths[series].max(), 1))
     return dataclasses.replace(
         panel,
         y=panel.y[series, steps],
@@ -124,7 +129,7 @@ class Rows(NamedTuple):
     def of(
         cls, table: Table, coded: list[tuple], values: np.ndarray, dated: bool = False
     ) -> "Rows":
-        """From what `Table.coded` gave for each id column and then for time, and the numbers."""
+        """Read the rows, given `Table.coded` of each id column and of time, and the numbers."""
         kept = None
         if any(codes.min() < 0 for codes, _ in coded):
             blank = np.all([codes < 0 for codes, _ in coded], 0) & np.isnan(values).all(1)
@@ -143,21 +148,21 @@ class Rows(NamedTuple):
         return rows._replace(column=TimeColumn.of(table.name, codes, labels, rows.name, dated))
 
     def name(self, row: Any) -> str:
-        """A row, as a message names it."""
+        """Name a row for a message."""
         return self.table.row(row if self.kept is None else self.kept[row])
 
     def owner(self, row: Any) -> str:
-        """The argument and the series of a row, to start a message with."""
+        """Name the argument and the series of a row, to start a message with."""
         if self.ids is None:
             return self.table.name
         return f"{self.table.name}, series {self.ids[[self.series[row]]].tolist()[0]!r}"
 
     def time(self, row: Any) -> str:
-        """The time of a row and its place, for a message."""
+        """Give the time and the place of a row, for a message."""
         return f"{format_time(self.column.labels[self.column.codes[row]])} in {self.name(row)}"
 
     def keys(self) -> Int[np.ndarray, " rows"]:
-        """A number for each row, which sorts by series and then by time."""
+        """Make a number for each row, which sorts by series and then by time."""
         size = len(self.column.values)
         narrow = size * (1 if self.ids is None else len(self.ids)) < 2**31
         keys = np.multiply(
@@ -166,8 +171,12 @@ class Rows(NamedTuple):
         return np.add(keys, self.column.codes, out=keys, casting="unsafe")
 
     def ordered(self) -> tuple[Int[np.ndarray, " rows"] | None, Int[np.ndarray, " rows"]]:
-        """What sorts the rows by series and time, or None if they are sorted; and their times."""
-        keys, count = self.keys(), len(self.column.values)
+        """Return the order that sorts the rows by series and time, and their times in that order.
+
+        The order is None if the rows are sorted already.
+        """
+        keys = self.keys()
+        count = len(self.column.values)
         if (keys[1:] > keys[:-1]).all():
             return None, self.column.codes
         # Where most places of the grid have a row, putting each in its place beats a sort.
@@ -184,8 +193,7 @@ class Rows(NamedTuple):
                 f"{self.owner(first)}: expected times {self.column.labels.name!r} without "
                 f"duplicates, got {format_time(self.column.labels[self.column.codes[first]])} "
                 f"twice, in {self.name(first)} and {self.name(second)}"
-                + f"; {len(twice) - 1} more rows repeat another"
-                * (len(twice) > 1)
+                + (f"; {len(twice) - 1} more rows repeat another" if len(twice) > 1 else "")
             )
         return order, self.column.codes[order]
 
@@ -224,12 +232,14 @@ def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
 def _on_grid(
     rows: Rows, order: Any, column: TimeColumn, lengths: np.ndarray, calendar: Calendars
 ) -> tuple[Times, Bool[np.ndarray, " steps"] | None]:
-    """Every step of each series, and which of them have a row, unless all have."""
-    pairs, words = (
-        Pairs.of(column.values, column.codes, lengths),
-        calendar.describe(0, column.values),
-    )
-    steps, moving = calendar.between(pairs.earlier, pairs.later), pairs.moving
+    """Put each series on its calendar's grid.
+
+    It returns the time of every step, and a mask of the steps that have a row, or None if all do.
+    """
+    pairs = Pairs.of(column.values, column.codes, lengths)
+    words = calendar.describe(0, column.values)
+    steps = calendar.between(pairs.earlier, pairs.later)
+    moving = pairs.moving
 
     def fault(wrong: np.ndarray, remark: str) -> Exception:
         at = int(wrong[pairs.of_row].argmax())
@@ -266,26 +276,30 @@ def _on_grid(
 def _runs(
     table: np.ndarray, starts: np.ndarray, of_row: np.ndarray, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the `spans` entries of a table from its pair's start; and which come first."""
-    size, done = int(spans.sum(dtype=np.int64)), 0
+    """Expand each row into `spans` entries of a table, and mark the first entry of each row."""
+    size = int(spans.sum(dtype=np.int64))
+    done = 0
     codes, first = np.empty(size, np.int32), np.empty(size, bool)
     for i in range(0, len(spans), _BLOCK):
         counts = spans[i : i + _BLOCK].astype(np.int64)
         steps = step_numbers(counts)
-        part, done = slice(done, done + len(steps)), done + len(steps)
-        codes[part], first[part] = (
-            table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps],
-            steps == 0,
-        )
+        part = slice(done, done + len(steps))
+        done = done + len(steps)
+        codes[part] = table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps]
+        first[part] = steps == 0
     return codes, first
 
 
 def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarray, "B T d"]:
-    """Rows that are in order as a padded batch. `seen` says which steps have one, unless all do."""
+    """Arrange sorted rows as a padded batch.
+
+    `seen` marks the steps that have a row, or is None if all do.
+    """
     shape = len(lengths), int(lengths.max()), values.shape[1]
     if seen is None and lengths.min() == shape[1]:
         return values.reshape(shape)
-    batch, live = np.full(shape, np.nan, values.dtype), np.arange(shape[1]) < lengths[:, None]
+    batch = np.full(shape, np.nan, values.dtype)
+    live = np.arange(shape[1]) < lengths[:, None]
     if seen is not None:
         live[live.copy()] = seen
     for i in range(shape[2]):
@@ -294,7 +308,7 @@ def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarr
 
 
 def describe_absent_row(times: Times) -> str:
-    """Where some times lack a row, for a warning."""
+    """Say where some times lack a row, for a warning."""
     series, step = times.absent  # type: ignore[misc]
     before, after = map(format_time, times[series][step : step + 2])
     return (
@@ -312,7 +326,7 @@ def from_long(
     inputs: Any = None,
     freq: Any = None,
 ) -> Panel:
-    """A table with a row for each series and time, as a batch that every verb accepts as `y`.
+    """Turn a table with a row for each series and time into a batch that every verb takes as `y`.
 
     Series keep the order in which they first appear, and their rows may be interleaved.
 
@@ -329,9 +343,12 @@ def from_long(
     """
     frame = as_table("table", table)
     if frame is None or frame.flat or not len(frame):
-        got = type(table).__name__ + " without rows" * (frame is not None and not len(frame))
+        got = type(table).__name__ + (
+            " without rows" if frame is not None and not len(frame) else ""
+        )
         raise TypeError(f"table: expected a pandas, polars or pyarrow table with rows, got {got}")
-    pd, gridded = require_pandas("from_long"), freq is not None and freq is not False
+    pd = require_pandas("from_long")
+    gridded = freq is not None and freq is not False
     step = read_freq(freq) if gridded else None
     keys = [id] if isinstance(id, tuple) and id in frame.columns else _names(id)
     driving = _names(inputs)
@@ -349,7 +366,8 @@ def from_long(
     for codes, labels in coded[:-1]:
         _warn_of_lookalikes(frame, codes, labels)
 
-    (order, codes), lengths = rows.ordered(), np.bincount(rows.series)
+    order, codes = rows.ordered()
+    lengths = np.bincount(rows.series)
     column = rows.column._replace(codes=codes)
     if order is not None and not (gridded or column.text):
         _require_rising(rows, order, lengths)
@@ -358,7 +376,8 @@ def from_long(
             raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
         times, seen = _on_grid(rows, order, column, lengths, calendar_of(step, column.values))
     else:
-        times, seen = Times.of(column, lengths), None
+        times = Times.of(column, lengths)
+        seen = None
         if freq is False:
             times.calendars.rules["trust"] = FrequencySource.ROWS
         elif times.absent is not None:
@@ -379,10 +398,6 @@ def from_long(
 
 # --------------------------------------------------------------------------------------------------
 # Parting labelled data into an array and its labels.
-
-
-# What a user may give as y: an array, nested lists, a table, a `Panel`, or batches of those.
-Observations: TypeAlias = Any
 
 
 class Labels(NamedTuple):
@@ -422,7 +437,7 @@ class Labels(NamedTuple):
         return self.times is not None and self.times.real
 
     def names(self) -> Names:
-        """What a model that is fitted to this data is to carry."""
+        """Return the labels that a model which is fitted to this data is to carry."""
         columns, inputs = (
             tuple(names) if names is not None and are_names(names) else None
             for names in (self.columns, self.inputs)
@@ -431,19 +446,20 @@ class Labels(NamedTuple):
         return NO_NAMES if ids is columns is inputs is None else Names(ids, columns, inputs)
 
     def following(self, horizon: int) -> Times | None:
-        """The times of the steps after y, if they can be told."""
+        """Return the times of the steps after y, or None if they cannot be told."""
         if self.future is not None:
             return self.future
         ends = self.times.ends() if self.ends is None and self.times is not None else self.ends
         return None if ends is None else ends.following(horizon)
 
     def series(self, i: int) -> str:
-        """One series of a batch, for a message."""
+        """Name one series of a batch, for a message."""
         return f"series {i if self.ids is None else self.ids.keys[i]!r}"
 
     def place(self, series: int | None, step: int) -> str:
-        """One step of one series, or of the only one, for a message."""
-        where, times = f"step {step}", self.times if self.dated else None
+        """Name one step of one series, or of the only series, for a message."""
+        where = f"step {step}"
+        times = self.times if self.dated else None
         if times is not None and step < times.lengths[series or 0]:
             where = format_time(times[series or 0][step])
         return where if series is None else f"{where} of {self.series(series)}"
@@ -453,7 +469,7 @@ NO_LABELS = Labels()
 
 
 def time_column(table: Table) -> int | None:
-    """A table that has no index may have one column of dates in its place."""
+    """Find the one column of dates that stands in for the index of a table, or return None."""
     if table.index is not None or table.flat:
         return None
     dated = [i for i in range(len(table.columns)) if table.kinds[i] != "else"]
@@ -461,7 +477,10 @@ def time_column(table: Table) -> int | None:
 
 
 def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
-    index, form, times, order = table.index, TableFormat(), None, None
+    index = table.index
+    form = TableFormat()
+    times = None
+    order = None
     places = list(range(len(table.columns)))
     if (column := time_column(table)) is not None:
         codes, values = table.coded(table.columns[places.pop(column)])
@@ -472,14 +491,15 @@ def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
     ]
     if index is not None and len(index):
         times, order = Times.of_index(table.name, index)
-    array, columns = table.numbers(places), [table.columns[i] for i in places]
+    array = table.numbers(places)
+    columns = [table.columns[i] for i in places]
     table.require_finite(array, columns)
     array = array if order is None else array[order]
     return array[:, 0] if table.flat else array, Labels(times, columns, form=form, order=order)
 
 
 def split_labels(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any, Labels]:
-    """An array with NaN for missing values, and the labels that it came with.
+    """Split a value into an array, with NaN for whatever is missing, and its labels.
 
     Named columns are put in the `wanted` order.
     """
@@ -499,7 +519,7 @@ def _chosen(name: str, array: Any, columns: Any, wanted: tuple | None) -> tuple[
 
 
 def split_panel(panel: Panel, known: Names = NO_NAMES) -> tuple[Any, Any, Labels]:
-    """A panel's y and inputs, with their columns in a model's order, and its labels."""
+    """Split a panel into y, its inputs and its labels, with the columns in a model's order."""
     y, columns = _chosen("y", split_labels("y", panel.y)[0], panel.columns, known.columns)
     u, inputs = _chosen("inputs", panel.inputs, panel.input_columns, known.inputs)
     index, ids, times = panel._labels
@@ -509,10 +529,14 @@ def split_panel(panel: Panel, known: Names = NO_NAMES) -> tuple[Any, Any, Labels
 def one_step(
     name: str, value: Any, batched: bool, ids: Ids | None = None, wanted: tuple | None = None
 ) -> Any:
-    """The values of one step. A pandas index then holds ids for a batch, and else column names."""
+    """Read the values of one step.
+
+    A pandas index then holds ids for a batch, and otherwise column names.
+    """
     if not is_pandas(value):
         return split_labels(name, value, wanted)[0]
-    keys, rows = value.index.tolist(), value.reset_index(drop=True)
+    keys = value.index.tolist()
+    rows = value.reset_index(drop=True)
     array = split_labels(name, rows, wanted if value.ndim == 2 else None)[0]
     # The labels of a Series are channels if they name the model's own, and otherwise ids.
     if value.ndim == 1 and (not batched or wanted is not None and set(wanted) <= set(keys)):

@@ -35,7 +35,7 @@ class TableFormat(NamedTuple):
 
 
 def require_pandas(user: str) -> Any:
-    """The module, or an error that says how to get it."""
+    """Import pandas, or raise an error that says how to get it."""
     try:
         import pandas
     except ImportError as error:
@@ -50,7 +50,10 @@ def is_pandas(value: Any) -> bool:
 
 
 def _number(cell: Any) -> float | None:
-    """A cell of a column of text or objects: NaN if it is blank, and None if it is no number."""
+    """Read a cell of text or objects.
+
+    It gives NaN if the cell is blank, and None if it is no number.
+    """
     if isinstance(cell, str):
         text = cell.strip()
         return (
@@ -105,12 +108,12 @@ class Table:
         return [name for name in names if name is not None and name not in self.columns]
 
     def row(self, i: Any) -> str:
-        """A row, as a message names it."""
+        """Name a row for a message."""
         label = i if self.index is None else self.index[i]
         return f"row {i}" if str(label) == str(i) else f"row {i} (index {label})"
 
     def find(self, column: Hashable) -> int:
-        """The position of the one column of that name."""
+        """Find the position of the one column of that name."""
         if (count := self.columns.count(column)) == 1:
             return self.columns.index(column)
         hint = "" if count else suggest_label(column, self.columns)
@@ -124,7 +127,7 @@ class Table:
         )
 
     def coded(self, column: Hashable) -> tuple[Int[np.ndarray, " rows"], Any]:
-        """Each row's position among a column's distinct values, or -1; and those, as an index."""
+        """Factorise a column into each row's position, or -1, and its distinct values."""
         import pandas as pd
 
         if self.index is not None and column in self.levels:
@@ -148,7 +151,8 @@ class Table:
         if None not in parsed:
             return np.array([*parsed, np.nan])[codes]
         bad = np.array([*(value is None for value in parsed), False])[codes]
-        cell, more = cells[codes[first := bad.argmax()]], bad.sum() - 1
+        cell = cells[codes[first := bad.argmax()]]
+        more = bad.sum() - 1
         advice = "Correct such cells, or have the file's reader take them for missing."
         if re.search(r"\d[,' \xa0\u202f]\d", str(cell)):
             advice = (
@@ -157,11 +161,11 @@ class Table:
             )
         elif not self.flat and bad.all():
             advice = "Leave that column out. If it holds ids or times, name it in from_long."
-        others = f", and {more} more" * bool(more)
+        others = f", and {more} more" if more else ""
         raise TypeError(f"{expected} {cell!r} in {self.row(first)}{others}. {advice}")
 
     def numbers(self, positions: Sequence[int]) -> Float[np.ndarray, "rows d"]:
-        """A copy of some columns, with NaN for whatever is missing."""
+        """Copy some columns as floats, with NaN for whatever is missing."""
         if not positions:
             raise ValueError(f"{self.name}: expected at least one column of values, got none")
         return np.stack([self._floats(i) for i in positions], axis=1)
@@ -250,7 +254,7 @@ def _categorical(column: "nw.Series", present: np.ndarray, cells: Sequence) -> "
 
 
 def as_table(name: str, value: Any) -> Table | None:
-    """The value as a `Table`, or None if it is no frame or column."""
+    """Wrap a value as a `Table`, or return None if it is no frame or column."""
     if isinstance(value, ARRAYS):
         return None
     if is_pandas(value):
@@ -273,12 +277,12 @@ LOST = (
 
 
 def ids_of(index: Any) -> Ids:
-    """From a pandas index."""
+    """Convert a pandas index to `Ids`."""
     return Ids(index.tolist(), index.names)
 
 
 def index_of(ids: Ids) -> Any:
-    """The reverse."""
+    """Convert `Ids` to a pandas index."""
     pd = require_pandas("to_frame")
     if len(ids.names) > 1:
         return pd.MultiIndex.from_tuples(ids.keys, names=ids.names)
@@ -286,12 +290,13 @@ def index_of(ids: Ids) -> Any:
 
 
 def joint_codes(columns: Sequence[tuple[np.ndarray, Any]]) -> tuple[Int[np.ndarray, " rows"], Any]:
-    """What `Table.coded` gives for one column, but for the combinations of several."""
+    """Factorise the combinations of several columns, given `Table.coded` of each."""
     import pandas as pd
 
     if len(columns) == 1:
         return columns[0]
-    codes, parts = columns[0][0], [np.arange(len(columns[0][1]))]
+    codes = columns[0][0]
+    parts = [np.arange(len(columns[0][1]))]
     for more, values in columns[1:]:
         codes, pairs = pd.factorize(codes.astype(np.int64) * len(values) + more)
         parts = [*(part[pairs // len(values)] for part in parts), pairs % len(values)]
@@ -300,13 +305,13 @@ def joint_codes(columns: Sequence[tuple[np.ndarray, Any]]) -> tuple[Int[np.ndarr
 
 
 def format_list(items: Sequence[str], separator: str = ", ") -> str:
-    """The first few of some things, for a message."""
+    """Join the first few of some items, for a message."""
     more = len(items) - _MOST_SHOWN
-    return separator.join(items[:_MOST_SHOWN]) + f"{separator}and {more} more" * (more > 0)
+    return separator.join(items[:_MOST_SHOWN]) + (f"{separator}and {more} more" if more > 0 else "")
 
 
 def lookalikes(labels: Iterable[Hashable]) -> list[list[int]]:
-    """The positions of each group of labels that differ only in how they are written."""
+    """Find the positions of each group of labels that differ only in how they are written."""
     first: dict[Hashable, int] = {}
     groups: dict[int, list[int]] = {}
     for i, label in enumerate(labels):
@@ -335,7 +340,7 @@ def are_names(columns: Sequence[Hashable]) -> bool:
 
 
 def column_order(name: str, given: Sequence[Hashable], wanted: tuple | None) -> list[int]:
-    """The positions of the columns that a model was fitted to, in its own order."""
+    """Find the columns that a model was fitted to, and return their positions in its order."""
     own = list(range(len(given)))
     if wanted is None or not are_names(given) or tuple(given) == wanted:
         return own

@@ -26,12 +26,12 @@ from jaxtmm.runtime.warnings import warn
 
 
 def format_time(time: Any) -> str:
-    """A time, as a message gives it."""
+    """Format a time for a message."""
     return str(time).removesuffix(" 00:00:00")
 
 
 def step_numbers(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
-    """The step of each row, when series of these lengths stand one after another."""
+    """Number the steps of series of these lengths, which stand one after another."""
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
@@ -42,7 +42,7 @@ def in_one_week(first: Any, last: Any) -> Bool[np.ndarray, " n"]:
 
 
 class TimeColumn(NamedTuple):
-    """A column of times, read.
+    """A column of times that has been read and factorised.
 
     Attributes:
         values: its distinct times, in order.
@@ -67,7 +67,10 @@ class TimeColumn(NamedTuple):
         row: Callable[[int], str],
         dated: bool = False,
     ) -> "TimeColumn":
-        """From each row's position among the distinct labels. `row` names a row in a message."""
+        """Read the distinct labels, given each row's position among them.
+
+        `row` names a row in a message.
+        """
 
         def complain(i: int, remark: str) -> Exception:
             where = f"column {labels.name!r}" if labels.name is not None else "the index"
@@ -114,9 +117,13 @@ class Times(Sequence):
     def of(
         cls, column: TimeColumn, lengths: np.ndarray, calendar: Calendars | None = None
     ) -> "Times":
-        """From rows that are in order. Without one calendar for all, each series' is looked for."""
+        """Make the times of sorted rows.
+
+        Unless a calendar is given, one is inferred for each series.
+        """
         values, labels, codes, _, real = column
-        absent, periods = None, values.dtype.name.startswith("period")
+        absent = None
+        periods = values.dtype.name.startswith("period")
         if not real:
             calendar = Calendars(rule(Unit.NONE, trust=FrequencySource.UNEVEN))
         elif calendar is None and periods and lengths.max() == 1:
@@ -142,7 +149,10 @@ class Times(Sequence):
 
     @classmethod
     def of_index(cls, name: str, index: Any) -> tuple["Times", np.ndarray | None]:
-        """Those of one series, and the order to put its rows in if it is text that is unsorted."""
+        """Read the index of one series.
+
+        It also returns the order to put the rows in, if they are text that is not sorted.
+        """
         import pandas as pd
 
         label = f"{name}: expected a time index" + (f" {index.name!r}" if index.name else "")
@@ -152,7 +162,8 @@ class Times(Sequence):
             raise ValueError(
                 f"{label} without missing values, got one in row {index.isna().argmax()}"
             )
-        rows, order = np.arange(len(index)), None
+        rows = np.arange(len(index))
+        order = None
         ranged = isinstance(index, pd.RangeIndex)
         if ranged and index.step > 0:
             column = TimeColumn(index, index, rows, False, True)
@@ -170,7 +181,8 @@ class Times(Sequence):
         if (column.codes != rows).any():
             if not column.text:
                 raise ValueError(f"{label} that is sorted, got an unsorted one; call sort_index()")
-            order, column = np.argsort(column.codes), column._replace(codes=rows)
+            order = np.argsort(column.codes)
+            column = column._replace(codes=rows)
         calendar = Calendars(rule(Unit.PLAIN, index.step, FrequencySource.SEEN)) if ranged else None
         if index.dtype.kind in "mM" and getattr(index, "freq", None) is not None:
             calendar = calendar_of(index.freq, index)
@@ -182,7 +194,7 @@ class Times(Sequence):
 
     @classmethod
     def of_list(cls, indexes: Sequence[Any]) -> "Times":
-        """From an index for each series, as a `Panel` that was made by hand has them."""
+        """Read an index for each series, as a `Panel` that was made by hand has them."""
         import pandas as pd
 
         first, *rest = (pd.Index(index) for index in indexes)
@@ -206,14 +218,15 @@ class Times(Sequence):
         return self.labels[self.codes[self.starts[series] :][: self.lengths[series]]]
 
     def __repr__(self) -> str:
-        return f"Times({len(self)} series, from {format_time(self.labels[0])} to {format_time(self.labels[-1])})"
+        first, last = format_time(self.labels[0]), format_time(self.labels[-1])
+        return f"Times({len(self)} series, from {first} to {last})"
 
     def at(self, steps: Any) -> Any:
-        """The time of one step of each series."""
+        """Return the time of one step of each series."""
         return self.values[self.codes[self.starts + steps]]
 
     def part(self, series: Any = slice(None), lengths: Any = None) -> "Times":
-        """Those of some series, or of only the first rows of each."""
+        """Select some series, or only the first rows of each."""
         own = self.lengths[series]
         if lengths is not None and np.array_equal(
             lengths := np.minimum(lengths, own), self.lengths
@@ -225,7 +238,7 @@ class Times(Sequence):
         return Times(self.values, self.labels, codes, own, calendars, self.real)
 
     def ends(self) -> "LastTimes":
-        """Where each series ends."""
+        """Return the last time of each series."""
         known = self.lengths > 0
         rows = np.where(known, self.starts + self.lengths - 1, 0)
         return LastTimes(
@@ -241,20 +254,24 @@ class LastTimes(NamedTuple):
     calendars: Calendars
 
     def take(self, rows: Any) -> "LastTimes":
-        """Those of some series."""
+        """Select the last times of some series."""
         return LastTimes(self.last[rows], self.known[rows], self.calendars.take(rows))
 
     def after(self, steps: Any) -> "LastTimes":
-        """The same, some steps later. Without a strict calendar a time stays, as a lower bound."""
+        """Move the times some steps on.
+
+        Without a strict calendar a time stays, as a lower bound.
+        """
         if not np.any(steps):
             return self
         return self._replace(last=self.calendars.after(self.last, steps * self.calendars.strict))
 
     def following(self, horizon: int) -> Times | None:
-        """The next times of every series, or None unless each has a calendar."""
+        """Return the next times of every series, or None unless each has a calendar."""
         import pandas as pd
 
-        rules, size = self.calendars.rules, len(self.last)
+        rules = self.calendars.rules
+        size = len(self.last)
         if not (self.known & (rules["unit"] != Unit.NONE)).all():
             return None
         # Most series end alike, so each distinct end is continued once.
@@ -264,17 +281,16 @@ class LastTimes(NamedTuple):
             kind = pd.factorize(kind * len(distinct) + codes)[0]
         some = np.zeros(kind.max() + 1, np.intp)
         some[kind] = np.arange(size)
-        rows, steps = np.repeat(some, horizon), np.tile(np.arange(1, horizon + 1), len(some))
+        rows = np.repeat(some, horizon)
+        steps = np.tile(np.arange(1, horizon + 1), len(some))
         return self.ahead(self.calendars.take(rows).after(self.last[rows], steps), kind)
 
     def ahead(self, times: Any, kind: Any = slice(None)) -> Times:
-        """Times to come, from a run of equal length for each series, or for each `kind` of them."""
+        """Arrange times to come, given a run of them for each series or `kind` of series."""
         codes, values = times.factorize(sort=True)
         runs = len(self.last) if isinstance(kind, slice) else kind.max() + 1
-        codes, values = (
-            codes.astype(np.int32).reshape(runs, -1)[kind],
-            values.rename(self.last.name),
-        )
+        codes = codes.astype(np.int32).reshape(runs, -1)[kind]
+        values = values.rename(self.last.name)
         lengths = np.full(len(codes), codes.shape[1])
         return Times(values, values, codes.ravel(), lengths, self.calendars)
 
@@ -285,12 +301,12 @@ class LastTimes(NamedTuple):
 
 def _kind(times: Any) -> str:
     if is_dated(times):
-        return "dates" + " with a time zone" * (times.tz is not None)
+        return "dates" + (" with a time zone" if times.tz is not None else "")
     return {"m": "durations", "O": str(times.dtype)}.get(times.dtype.kind, "numbers")
 
 
 def match_time_type(name: str, times: Any, like: Any, whose: str) -> Any:
-    """Some times in the zone of others; or an error if they are of another kind."""
+    """Convert times to the zone of others, or raise if they are of another kind."""
     if _kind(times) != _kind(like):
         raise ValueError(
             f"{name}: expected {_kind(like)} such as {format_time(like[0])}, like {whose}; got "
@@ -300,13 +316,13 @@ def match_time_type(name: str, times: Any, like: Any, whose: str) -> Any:
 
 
 def unknown_last_times(like: LastTimes, count: int) -> LastTimes:
-    """The ends of series that have no time yet."""
+    """Make the last times of series that have no time yet."""
     rules = np.repeat(rule(Unit.NONE, trust=FrequencySource.UNKNOWN), count)
     return LastTimes(like.last[np.zeros(count, np.intp)], np.zeros(count, bool), Calendars(rules))
 
 
 def concatenate_last_times(first: LastTimes, second: LastTimes) -> LastTimes:
-    """The ends of both sets of series."""
+    """Join the last times of two sets of series."""
     rules = np.concatenate([first.calendars.rules, second.calendars.rules], dtype=RULE)
     return LastTimes(
         first.last.append(second.last).rename(second.last.name),
@@ -315,8 +331,8 @@ def concatenate_last_times(first: LastTimes, second: LastTimes) -> LastTimes:
     )
 
 
-def _carried(old: Calendars, new: Calendars, known: np.ndarray) -> Calendars:
-    """The calendar that each series goes on with: the user's word, or else the longer history's."""
+def _merge_calendars(old: Calendars, new: Calendars, known: np.ndarray) -> Calendars:
+    """Choose the calendar that each series goes on with: the user's, or else the older one."""
     said = np.isin(new.rules["trust"], (FrequencySource.GIVEN, FrequencySource.ROWS))
     fresh = said | ~known | (old.rules["trust"] == FrequencySource.UNKNOWN)
     # freq=False names no step, and so leaves the old one to date a forecast.
@@ -326,8 +342,8 @@ def _carried(old: Calendars, new: Calendars, known: np.ndarray) -> Calendars:
     return Calendars(rules, new.offset if said.any() and new.offset else old.offset or new.offset)
 
 
-def _past_a_weekend(calendars: Calendars, last: Any, final: Any, lengths: np.ndarray) -> None:
-    """A history within one working week is daily only until a weekend is stepped over."""
+def _revise_after_weekend(calendars: Calendars, last: Any, final: Any, lengths: np.ndarray) -> None:
+    """Turn a daily calendar into business days, if its first weekend is stepped over."""
     rules = calendars.rules
     if rules["midweek"].any():
         within = in_one_week(last, final)
@@ -339,15 +355,19 @@ def _past_a_weekend(calendars: Calendars, last: Any, final: Any, lengths: np.nda
 def continue_times(
     before: LastTimes, times: Times, owner: Callable[[int], str]
 ) -> tuple[Int[np.ndarray, " B"], LastTimes]:
-    """The number of steps that each series has missed since `before`, and where it ends now.
+    """Count the steps that each series has missed since `before`, and find where it ends now.
 
     Args:
         before: an end for each series of `times`.
         times: those of the new rows.
         owner: names a series, to start a message with.
     """
-    after, old, new = times.ends(), before.calendars, times.calendars
-    last, lengths, both = before.last, times.lengths, before.known & after.known
+    after = times.ends()
+    old = before.calendars
+    new = times.calendars
+    last = before.last
+    lengths = times.lengths
+    both = before.known & after.known
     first, final = (
         match_time_type("y", index, last, "the state's last time")
         for index in (times.values[times.codes.take(times.starts, mode="clip")], after.last)
@@ -371,9 +391,10 @@ def continue_times(
                 f"{owner(i)}: expected the state's step of {old.describe(i, last)}, got "
                 f"{new.describe(i, last)}"
             )
-    calendars = _carried(old, new, before.known)
-    _past_a_weekend(calendars, last, final, lengths)
-    rules, strict = calendars.rules, calendars.strict & both
+    calendars = _merge_calendars(old, new, before.known)
+    _revise_after_weekend(calendars, last, final, lengths)
+    rules = calendars.rules
+    strict = calendars.strict & both
     steps = calendars.between(last, first)
     off = strict & ~(steps >= 1)
     # Without freq=, the new rows were not put on the grid, and may have left steps out.

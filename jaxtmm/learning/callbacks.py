@@ -27,7 +27,7 @@ from jaxtmm.verbs.user_code import CodeKey, Tracing
 
 
 def _plain(leaves: Any) -> Any:
-    """The same pytree with 0 for each leaf that is no array."""
+    """Replace each leaf that is no array by 0."""
     return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else 0, leaves)
 
 
@@ -36,7 +36,7 @@ def _absent(*_: Any) -> None:
 
 
 def without_code(template: Component) -> Component:
-    """A template, or a batch of them, that has none of the user's code. Its leaves do not move."""
+    """Take the user's code out of a template, or a batch of them. Its leaves do not move."""
     if isinstance(template, Parametric):
         return replace_unchecked(
             template, build=None, params=_plain(jax.tree.leaves(template.params))
@@ -49,24 +49,24 @@ def without_code(template: Component) -> Component:
 
 
 def with_code(arrays: Any, template: Component) -> Any:
-    """The arrays of a template `without_code`, in the tree structure of the template itself."""
+    """Put the arrays of a template `without_code` back into the template's own tree structure."""
     structure = jax.tree.structure(eqx.filter(template, eqx.is_array))
     return jax.tree.unflatten(structure, jax.tree.leaves(arrays))
 
 
-def _filled(blank: Component, given: Any) -> Component:
-    """`blank` is a template with `...` for each of its arrays, which `given` has in order."""
+def _fill_blanks(blank: Component, given: Any) -> Component:
+    """Put the arrays of `given`, in order, into a template that has `...` for each of its own."""
     arrays = iter(split_arrays(given)[0])
     return jax.tree.map(lambda leaf: next(arrays) if leaf is ... else leaf, blank)
 
 
 def _model(tracing: Tracing, blank: Component, given: Any) -> Model:
-    model = with_names(cast(build_model(_filled(blank, given)), tracing.dtype), NO_NAMES)
+    model = with_names(cast(build_model(_fill_blanks(blank, given)), tracing.dtype), NO_NAMES)
     return tracing.with_functions_traced(model)
 
 
 def _penalty(penalty: Callable[[Any], Any], blank: Component, given: Any) -> Any:
-    return penalty(_filled(blank, given))
+    return penalty(_fill_blanks(blank, given))
 
 
 def _arrays_built(template: Component) -> list:
@@ -74,8 +74,9 @@ def _arrays_built(template: Component) -> list:
 
 
 def code_key_of(problem: Problem, request: Request) -> CodeKey | None:
-    """The stamp for all the code of a problem whose template still has it."""
-    layout, tracing = request.layout, Tracing.of(request.series)
+    """Make the key of all the user's code in a problem whose template still has that code."""
+    layout = request.layout
+    tracing = Tracing.of(request.series)
     one = first_member(problem.template) if layout.per_series else problem.template
     own = tracing.code_key(
         problem.method, request.model, layout.size if layout.per_series else None
@@ -89,7 +90,7 @@ def code_key_of(problem: Problem, request: Request) -> CodeKey | None:
 
 
 def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
-    """The problem as a fit runs it. `one` is the template of one series."""
+    """Trace the user's code in a problem, for a fit to run. `one` is the template of one series."""
     has_code = isinstance(one, Parametric) or _has_functions(one)
     tracing = Tracing.of(request.series)
     model = first_member(request.model) if request.layout.per_series else request.model
@@ -100,7 +101,8 @@ def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
     if not has_code and problem.penalty is None:
         return problem
     blank = jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, one)
-    lifting, arrays = Lifting(tracing.dtype, request.series.y.shape[-2]), (split_arrays(one)[0],)
+    lifting = Lifting(tracing.dtype, request.series.y.shape[-2])
+    arrays = (split_arrays(one)[0],)
     traced: dict[str, Any] = {}
     if has_code:
         traced["template"] = without_code(problem.template)

@@ -15,8 +15,8 @@ from jaxtmm.methods.base import INTERNALS, Scoring
 from jaxtmm.models.names import Ids
 
 
-def _like(own: Any, wanted: Any) -> Any:
-    """The order in which some labels are those of the first fit, if they are the same set."""
+def _order_like(own: Any, wanted: Any) -> Any:
+    """Find the order in which some labels are those of the first fit, if they are the same set."""
     if own is None or wanted is None or len(own) != len(wanted):
         return slice(None)
     rows = Ids(own).positions(list(wanted))
@@ -24,11 +24,12 @@ def _like(own: Any, wanted: Any) -> Any:
 
 
 def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
-    """The data, each step's log-likelihood, and whether it is a density of all that was seen.
+    """Return the data, each step's log-likelihood, and whether that scores all that was seen.
 
     Then the number of parameters. Series and channels are in the order of the `first` fit.
     """
-    request, keep = fit._request("compare"), ("step_log_likelihood", INTERNALS)
+    request = fit._request("compare")
+    keep = ("step_log_likelihood", INTERNALS)
     found = run(filtering(keep), request)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
@@ -36,14 +37,16 @@ def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
     scored = (terms != 0) & ~np.isnan(y).all(-1)
     if isinstance(notes := found[INTERNALS], Scoring):
         scored &= np.asarray(notes.scored).reshape(terms.shape).astype(bool)
-    own, wanted, count = request.labels.names(), first.names(), np.asarray(fit.num_parameters)
-    rows = _like(own.ids and own.ids.keys, wanted.ids and wanted.ids.keys)
-    y = y[rows][..., _like(own.columns, wanted.columns)]
+    own = request.labels.names()
+    wanted = first.names()
+    count = np.asarray(fit.num_parameters)
+    rows = _order_like(own.ids and own.ids.keys, wanted.ids and wanted.ids.keys)
+    y = y[rows][..., _order_like(own.columns, wanted.columns)]
     return y, terms[rows], scored[rows], count[rows] if count.ndim else count
 
 
 def compare(*fits: FitResult, **named: FitResult) -> Any:
-    """A table of "log_likelihood", "aic" and "bic", over the steps that all the fits score.
+    """Tabulate "log_likelihood", "aic" and "bic", over the steps that all the fits score.
 
     A diffuse start uses up its first observations, and an autoregression may be conditional on
     them. The `.aic` of two such fits then counts different data, and which is lower depends on the
@@ -54,7 +57,8 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
             `PerSeries` fits, each has a row for each series.
         **named: further fits, under names of your own.
     """
-    pd, every = require_pandas("compare"), [*fits, *named.values()]
+    pd = require_pandas("compare")
+    every = [*fits, *named.values()]
     if not every or not all(isinstance(fit, FitResult) for fit in every):
         raise TypeError(
             f"compare: expected results of fit, got {[type(f).__name__ for f in every]}"
@@ -73,12 +77,12 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
 
     def table(count: np.ndarray, terms: np.ndarray) -> Any:
         columns = np.where(common, terms, 0).sum(1), count, common.sum(1)
-        height, count, steps = columns if each else (np.sum(a)[None] for a in columns)
+        total, count, steps = columns if each else (np.sum(a)[None] for a in columns)
         with np.errstate(divide="ignore", invalid="ignore"):
-            criteria = {"aic": 2 * count - 2 * height, "bic": count * np.log(steps) - 2 * height}
+            criteria = {"aic": 2 * count - 2 * total, "bic": count * np.log(steps) - 2 * total}
         sizes = {"num_parameters": count, "num_steps": steps}
         return pd.DataFrame(
-            {"log_likelihood": height, **criteria, **sizes}, every[0]._index if each else None
+            {"log_likelihood": total, **criteria, **sizes}, every[0]._index if each else None
         )
 
     joined = pd.concat(map(table, counts, terms), keys=titles, names=["model"])

@@ -31,7 +31,7 @@ class Diagnostics(Result):
     def to_frame(
         self, level: float | None = None, state_names: Any = None, *, library: str | None = None
     ) -> Any:
-        """The fields that have a row for each step, as a table."""
+        """Make a table of the fields that have a row for each step."""
         names = [n for n in ("standardised_innovation", "nis", "nees") if n in self.fields]
         values = {n: self._values[n] for n in names} | {"ok": self.nis_p}
         return FilterResult(values, None, self._labels).to_frame(library=library)
@@ -40,18 +40,17 @@ class Diagnostics(Result):
 def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
     pairs = np.array(np.broadcast_arrays(freedom / 2, value / 2))
     # The size is rounded up, so that a batch of a new size seldom compiles anything.
-    shape, size = pairs.shape[1:], pairs[0].size
+    shape = pairs.shape[1:]
+    size = pairs[0].size
     padded = np.pad(pairs.reshape(2, size), ((0, 0), (0, max(64, 1 << size.bit_length()) - size)))
     with allowing_nan():
         return np.asarray(jax.jit(gamma_tails)(*padded)[1])[:size].reshape(shape)
 
 
 def _nees(result: FilterResult, states: Any) -> np.ndarray:
-    states, mean, cov = (
-        np.asarray(split_labels("states", states)[0]),
-        np.asarray(result.mean),
-        np.asarray(result.cov),
-    )
+    states = np.asarray(split_labels("states", states)[0])
+    mean = np.asarray(result.mean)
+    cov = np.asarray(result.cov)
     states = states[:, None] if states.ndim == 1 else states
     if states.shape != mean.shape:
         raise ValueError(f"states: expected shape {mean.shape}, got {states.shape}")
@@ -81,7 +80,8 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
             'draws nothing, and with keep=["standardised_innovation"] if it lacks that field'
         )
     white = np.asarray(holder.standardised_innovation, np.float64)
-    seen, steps = ~np.isnan(white), white.shape[-2]
+    seen = ~np.isnan(white)
+    steps = white.shape[-2]
     lags = max(1, min(10, steps // 5)) if lags is None else whole_number("lags", lags, 1)
     if lags >= steps:
         raise ValueError(f"lags: expected fewer than the {steps} steps, got {lags}")
@@ -93,7 +93,8 @@ def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = Non
         count = seen.sum(-2, keepdims=True)
         centred = np.where(seen, white - np.nansum(white, -2, keepdims=True) / count, 0)
         second, third, fourth = ((centred**k).sum(-2, keepdims=True) / count for k in (2, 3, 4))
-        correlation, pairs = lagged(centred) / (count * second), lagged(seen)
+        correlation = lagged(centred) / (count * second)
+        pairs = lagged(seen)
         # With gaps, each lag is weighed by the pairs that were seen, in place of the usual n - k.
         ljung_box = np.where(pairs > 0, count * (count + 2) * correlation**2 / pairs, 0).sum(-2)
         jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[

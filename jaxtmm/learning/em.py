@@ -74,7 +74,7 @@ class Expectations(NamedTuple):
     Attributes:
         log_likelihood: that of the current parameters.
         sums: one for each of the model's regressions: that of a step, then that of the start.
-        jumps: if there is a chain, the `_slopes` of its expected jumps.
+        jumps: if there is a chain, the `_chain_gradient` of its expected jumps.
         first: likewise for its first value.
         emitted: for counts or symbols, each regime's weighted total and its weight.
     """
@@ -87,7 +87,7 @@ class Expectations(NamedTuple):
 
 
 def _terms(W: Array, weights: Array, mean: Array, cov: Array | None, u: Array | None) -> tuple:
-    """One step's share, from each group's law of (target, state)."""
+    """Compute one step's share, from each group's law of (target, state)."""
     d, k = W.shape[1:]
     fixed = jnp.ones(1, W.dtype) if u is None else jnp.concatenate([jnp.ones(1, W.dtype), u])
     z = side_by_side(mean[:, d:], fixed[None])
@@ -132,8 +132,9 @@ class _SeeingStates(Kalman):
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Kalman.__init__
 
-    def system(self, model: LinearModel, belief: GaussianState, datum: Datum) -> System:
-        (F, f, Q, H, h, R, S), x = model.system(datum.input), model.state_dim
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
+        F, f, Q, H, h, R, S = model.system(datum.input)
+        x = model.state_dim
         H = jnp.concatenate([H, jnp.eye(x, len(F), dtype=F.dtype)])
         S = None if S is None else jnp.pad(S, ((0, 0), (0, x)))
         return System(F, f, Q, H, jnp.pad(h, (0, x)), jnp.pad(R, (0, x)), S)
@@ -143,11 +144,14 @@ def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> Expec
     if series.has_states:
         rows = dict(series.rows)
         rows["y"] = jnp.concatenate([rows["y"], rows.pop("state")], axis=1)
-        method, series = _SeeingStates(), dataclasses.replace(series, rows=rows, complete=False)
-    found, time = smooth_series(method, model, series, keep=(INTERNALS,)), Timeline(model, series)
+        method = _SeeingStates()
+        series = dataclasses.replace(series, rows=rows, complete=False)
+    found = smooth_series(method, model, series, keep=(INTERNALS,))
+    time = Timeline(model, series)
     mean, cov = JointLaw(*found[INTERNALS])
     # From (s_n, y_n, s_{n+1}) to (target, s_n). A pairwise model's y is inside s already.
-    s, width = len(model.start()[0]), mean.shape[1]
+    s = len(model.start()[0])
+    width = mean.shape[1]
     seen = range(s, s + model.observation_dim) if model.timing is None else ()
     order = jnp.array([*range(width - s, width), *seen, *range(s)])
 
@@ -155,7 +159,8 @@ def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> Expec
         law = mean[order][None], cov[order][:, order][None]
         return _terms(now._regressions()[0].W, weight, *law, datum.input)
 
-    weights, d = _live(time, jnp.ones_like(mean[:, :1])), len(model.initial_mean)
+    weights = _live(time, jnp.ones_like(mean[:, :1]))
+    d = len(model.initial_mean)
     steps = _summed(s + len(seen), *time.over_time(step, mean, cov, weights))
     start = _of_start(time, weights[0], mean[:1, :d], cov[:1, :d, :d])
     return Expectations(found["log_likelihood"], (steps, start))
@@ -164,17 +169,24 @@ def _linear(method: AbstractMethod, model: LinearModel, series: Series) -> Expec
 def _switching(
     model: Switching, time: Timeline, notes: Arrivals, pairs: Array, probs: Array
 ) -> tuple[Sums, Sums]:
-    """Row n holds the step from n - 1 to n, which uses the coefficients of row n - 1."""
-    d, y = model.initial_mean.shape[1], time.series.y
+    """Sum the moments of a switching model's step and start.
+
+    Row n holds the step from n - 1 to n, which uses the coefficients of row n - 1.
+    """
+    d = model.initial_mean.shape[1]
+    y = time.series.y
     copies = 1 if at_step(model, 0).by_pair else pairs.shape[1]
     # If z is y, and has no gaps, then it is the same for every pair and has no covariance.
     earlier = notes.earlier if model.state_dim or not time.series.complete else None
     if earlier is None:
         pairs, copies = (pairs.sum(1), 1) if copies > 1 else (pairs, copies)
-        means, covs = jnp.concatenate([jnp.roll(y, -1, 0), y], axis=1)[:, None], None
+        means = jnp.concatenate([jnp.roll(y, -1, 0), y], axis=1)[:, None]
+        covs = None
         start: tuple[Array, Array | None] = y[:1], None
     else:
-        (before, spread, lag), after, around = earlier, notes.means, notes.covs
+        before, spread, lag = earlier
+        after = notes.means
+        around = notes.covs
         start = after[0], around[0]
         around = jnp.broadcast_to(around[:, None], spread.shape)
         means = jnp.roll(side_by_side(after[:, None], before), -1, 0).reshape(time.size, -1, 2 * d)
@@ -194,15 +206,21 @@ def _switching(
 def _emitted(
     law: emissions.AbstractEmission, time: Timeline, probs: Array
 ) -> tuple[tuple[Sums, ...], tuple[Array, Array] | None]:
-    """The `sums` and the `emitted` of a hidden Markov model. A user's own emission has neither."""
+    """Compute `sums` and `emitted` for a hidden Markov model. A user's own emission has neither."""
 
     def gaussian(now: HiddenMarkov, datum: Datum, probs: Array) -> tuple:
-        """A missing channel is hidden too, so its law given the others stands in for it."""
-        (W, noise), mean, cov = now._regressions()[0], datum.y[None], None
+        """Compute one step's terms.
+
+        A missing channel is hidden too, so its law given the others stands in for it.
+        """
+        W, noise = now._regressions()[0]
+        mean = datum.y[None]
+        cov = None
         if not datum.complete:
             given = jax.vmap(regress, (0, None))(noise, datum.observed)
             update = jax.vmap(lambda law, mean: law.update(mean, datum.y, datum.observed)[0])
-            mean, cov = update(given, W[..., 0]), given.cov
+            mean = update(given, W[..., 0])
+            cov = given.cov
         return _terms(W, jnp.where(datum.observed.any(), probs, 0), mean, cov, None)
 
     def counted(_: HiddenMarkov, datum: Datum, probs: Array) -> tuple[Array, Array]:
@@ -219,8 +237,10 @@ def _emitted(
     return (), None
 
 
-def _slopes(chain: Chain, counts: list[Array], tables: Callable[[Chain], list[Array]]) -> Chain:
-    """The gradient in a chain's parameters of some counts times the logs of their probabilities."""
+def _chain_gradient(
+    chain: Chain, counts: list[Array], tables: Callable[[Chain], list[Array]]
+) -> Chain:
+    """Differentiate some counts times the logs of their probabilities, in a chain's parameters."""
 
     def objective(chain: Chain) -> Array:
         pairs = zip(counts, tables(chain), strict=True)
@@ -230,20 +250,26 @@ def _slopes(chain: Chain, counts: list[Array], tables: Callable[[Chain], list[Ar
 
 
 def expectations(method: AbstractMethod, model: Solvable, series: Series) -> Expectations:
-    """Those of one series."""
+    """Take the E step for one series."""
     if isinstance(model, LinearModel):
         return _linear(method, model, series)
-    found, time = smooth_series(method, model, series, keep=(INTERNALS,)), Timeline(model, series)
+    found = smooth_series(method, model, series, keep=(INTERNALS,))
+    time = Timeline(model, series)
     notes: Arrivals = found[INTERNALS]
-    edges, stages = notes.pairs.edges, [_live(time, a) for a in notes.pairs.stages]
+    edges = notes.pairs.edges
+    stages = [_live(time, a) for a in notes.pairs.stages]
     # Row 0 gives the law of v_0, but is no jump.
-    probs, stages = stages[-1].sum(1), [a.at[0].set(0) for a in stages]
+    probs = stages[-1].sum(1)
+    stages = [a.at[0].set(0) for a in stages]
     if isinstance(model, HiddenMarkov):
         sums, emitted = _emitted(model.emission, time, probs)
     else:
-        sums, emitted = _switching(model, time, notes, stages[-1], probs), None
-    jumps = _slopes(model.chain, [a.sum(0) for a in stages], lambda c: [*map(c.factors, edges)])
-    first = _slopes(model.chain, [probs[0]], lambda c: [c.initial])
+        sums = _switching(model, time, notes, stages[-1], probs)
+        emitted = None
+    jumps = _chain_gradient(
+        model.chain, [a.sum(0) for a in stages], lambda c: [*map(c.factors, edges)]
+    )
+    first = _chain_gradient(model.chain, [probs[0]], lambda c: [c.initial])
     return Expectations(found["log_likelihood"], sums, jumps, first, emitted)
 
 
@@ -267,7 +293,7 @@ def is_noise(problem: Problem, block: Block) -> bool:
 def _squares(
     sums: tuple[Sums, ...], old: tuple[LinearLaw, ...], new: tuple[LinearLaw, ...]
 ) -> list[Array]:
-    """Each regression's sum of squared residuals, after its W has changed."""
+    """Compute each regression's sum of squared residuals, after its W has changed."""
 
     def shifted(own: Sums, before: LinearLaw, after: LinearLaw) -> Array:
         change = after.W - before.W
@@ -278,7 +304,10 @@ def _squares(
 
 
 def _coefficients(problem: Problem, values: Values, sums: tuple[Sums, ...]) -> Values:
-    """Generalised least squares. The objective is quadratic, so one Newton step solves it."""
+    """Solve for the coefficients by generalised least squares.
+
+    The objective is quadratic, so one Newton step is enough.
+    """
     real = np.flatnonzero(problem.flags(lambda b: b.kind == "real"))
     if not len(real):
         return values
@@ -305,12 +334,12 @@ def _coefficients(problem: Problem, values: Values, sums: tuple[Sums, ...]) -> V
 
 
 def _gain(model: Model) -> Array | None:
-    """G, if the noise of a step is G w."""
+    """Return G if the noise of a step is G w, and otherwise None."""
     return model._own_noise()[0] if isinstance(model, LinearModel) else None
 
 
 def _noises(model: Model) -> list[Array]:
-    """The covariance of each regression's own noise w, which a gain may spread over its target."""
+    """Return the covariance of each regression's own noise w, before any gain spreads it."""
     covs = [law.noise_cov for law in model._regressions()]
     if isinstance(model, LinearModel) and model.noise_gain is not None:
         covs[0] = symmetric(model._own_noise()[1])[None]
@@ -318,7 +347,7 @@ def _noises(model: Model) -> list[Array]:
 
 
 def _behind_gain(G: Array, Q: Array, squares: Array, visits: Array) -> Array:
-    """The expected sum of w w', from that of the residuals G w. Both have one group."""
+    """Compute the expected sum of w w', from that of the residuals G w. Both have one group."""
     K = whiten(sandwich(G, Q)).gain(matmul(Q, G.T))
     return symmetric(sandwich(K, squares) + visits[0] * (Q - matmul(K, matmul(G, Q)))[None])
 
@@ -358,7 +387,10 @@ def _renormalised(problem: Problem, block: Block, value: Array, counts: Array) -
 
 
 def _discrete(problem: Problem, values: Values, found: Expectations) -> Values:
-    """Baum-Welch. An entry's expected count is its value times its slope in the objective."""
+    """Take the Baum-Welch step.
+
+    An entry's expected count is its value times the objective's derivative in it.
+    """
 
     def update(block: Block, value: Array, jumps: Array, first: Array) -> Array:
         name = block.names[0]
@@ -410,7 +442,7 @@ class EM(eqx.Module):
 
     For `HiddenMarkov` this is Baum-Welch. No step lowers the likelihood: where the smoother is an
     approximation, a step that would do so is halved until it does not. Once its steps
-    gain nothing, L-BFGS checks that it is at a maximum, and finishes the climb if it is not.
+    gain nothing, L-BFGS checks that it is at a maximum, and finishes the fit if it is not.
 
     Args:
         min_count: a regime, or pair of regimes, that is expected at no more than this many steps
@@ -458,7 +490,8 @@ def require_closed_form(
         # The mean of squared residuals is the best covariance only for a whole block that is
         # uncorrelated with the rest. Without states, the x part of a switching model is never read.
         if block.kind == "covariance":
-            mask, value = block.mask, block.read(jax.tree.leaves(template))
+            mask = block.mask
+            value = block.read(jax.tree.leaves(template))
             rows = np.asarray(mask.any(-1))
             inside = reachable(mask) & rows[..., None]
             beside = (rows[..., :, None] | rows[..., None, :]) & ~inside

@@ -58,7 +58,8 @@ class _LogScore(AbstractMethod[ExactSwitching]):
     def step(self, model: ExactSwitching, carry: Mixture, datum: Datum) -> Step:
         step = Forward().step(model, carry, dataclasses.replace(datum, state=None))
         assert datum.state is not None
-        known, law = ~jnp.isnan(datum.state), step.estimate
+        known = ~jnp.isnan(datum.state)
+        law = step.estimate
         score = log_density(jnp.where(known, datum.state, 0), law["mean"], law["cov"], known)
         return Step(step.carry, score, {})
 
@@ -68,7 +69,7 @@ def _log_score(_: AbstractMethod, model: ExactSwitching, series: Series) -> Floa
 
 
 def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
-    """Stretches of the data, chosen at random. Those with a gap in y are used only if needed."""
+    """Choose stretches of the data at random. Those with a gap in y are used only if needed."""
     width = min(_WINDOW, z.shape[1])
     windows = z[:, : z.shape[1] // width * width].reshape(-1, width, z.shape[2])
     windows = windows[~np.isnan(windows[..., :x]).all((1, 2))]
@@ -83,7 +84,7 @@ def _maximise_log_score(
 ) -> Outcome:
     x = model.state_dim
     request = match(read_model(model), read(windows[..., x:]))
-    # The data is standardised, so the coefficients need no survey of their scales.
+    # The data is standardised, so the scales of the coefficients need not be measured.
     free = select(model, ["chain.transition", "transition", "offset", "noise_cov"], (), True)
     blocks = tuple(dataclasses.replace(block, weights=True) for block in free)
     series = request.series.with_rows(state=windows[..., :x])
@@ -101,8 +102,10 @@ def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
 def refine(
     model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
 ) -> ExactSwitching:
-    """The model after at most this many steps up the log score."""
-    windows, length, reached = _windows(z, model.state_dim, key), _FIRST_ROUND, -np.inf
+    """Improve a model by at most this many steps up the log score."""
+    windows = _windows(z, model.state_dim, key)
+    length = _FIRST_ROUND
+    reached = -np.inf
     if not len(windows):
         return _unrefined(model, "no whole stretch of the data has a known state")
     while steps > 0:
@@ -117,7 +120,8 @@ def refine(
         # It has converged or stalled, or the user has interrupted it.
         if outcome.steps < length:
             break
-        steps, length = steps - length, 2 * length
+        steps = steps - length
+        length = 2 * length
     return model
 
 
@@ -126,8 +130,9 @@ def refine(
 
 
 def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactSwitching:
-    """The model of mean + sd z."""
-    F, squares = np.asarray(model.transition) * np.outer(sd, 1 / sd), np.outer(sd, sd)
+    """Convert a model of standardised z to the model of mean + sd z."""
+    F = np.asarray(model.transition) * np.outer(sd, 1 / sd)
+    squares = np.outer(sd, sd)
     return ExactSwitching(
         chain=model.chain,
         state_dim=model.state_dim,
@@ -150,7 +155,7 @@ def learn_exact_filter(
     refine_steps: int = 200,
     progress: bool | None = None,
 ) -> ExactSwitching:
-    """An `ExactSwitching` model whose filter approximates the optimal filter of a simulator.
+    """Learn an `ExactSwitching` model whose filter approximates a simulator's optimal filter.
 
     Its coefficients depend on the pair of regimes. The regimes start as quantiles of x, and EM
     then fits the law of (x, y). Last, the filter itself is refined.
@@ -171,22 +176,20 @@ def learn_exact_filter(
     """
     if states is None:
         raise TypeError("states: expected numbers, got None")
-    key, count = (
-        read_key(key, None, "learn_exact_filter"),
-        whole_number("num_regimes", num_regimes, 1),
-    )
-    refine_steps, (z, x) = (
-        whole_number("refine_steps", refine_steps, 0),
-        as_batch(observations, states, lengths),
-    )
-    dtype, mean, sd = float_dtype(states, observations), np.nanmean(z, (0, 1)), np.nanstd(z, (0, 1))
+    key = read_key(key, None, "learn_exact_filter")
+    count = whole_number("num_regimes", num_regimes, 1)
+    refine_steps = whole_number("refine_steps", refine_steps, 0)
+    z, x = as_batch(observations, states, lengths)
+    dtype = float_dtype(states, observations)
+    mean = np.nanmean(z, (0, 1))
+    sd = np.nanstd(z, (0, 1))
     if not (sd > 0).all():
         raise ValueError(
             "states and observations: expected every entry to vary, got a constant one"
         )
     z = ((z - mean) / sd).astype(dtype)
     free = ["chain.transition", "transition", "offset", "noise_cov"]
-    free += ["initial_mean", "initial_cov"] * (len(z) > 20 * count)
+    free += ["initial_mean", "initial_cov"] if len(z) > 20 * count else []
     fitted = fit(
         cast(switching_start(z.astype(np.float64), x, count, by_pair=True), dtype),
         z[..., x:],

@@ -15,7 +15,6 @@ from jax.sharding import AbstractMesh, Mesh
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxtmm.labels.panel import Observations
 from jaxtmm.learning import initial
 from jaxtmm.learning.callbacks import code_key_of, with_code, with_traces, without_code
 from jaxtmm.learning.em import EM, EMOptimizer, require_closed_form
@@ -56,7 +55,7 @@ from jaxtmm.runtime.tracing import (
     namespace,
     to_host,
 )
-from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.verbs.batches import Batches, Observations, as_batches
 from jaxtmm.verbs.match import Request, make_request, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import unwrap
@@ -87,20 +86,24 @@ def fit_out_of_core(
     """Call `fit(model, y, **keywords)` on each batch, and keep only what it has found."""
 
     def calls(quiet: bool) -> Iterator[tuple[Any, Any, dict]]:
-        """Every batch has its columns in the order of the first."""
+        """Yield the arguments for each batch, with its columns in the order of the first."""
         for part, y, keywords in batches.calls(model, shared, quiet):
             own = names_of(part)._replace(columns=names.columns, inputs=names.inputs)
             yield with_names(part, own), y, keywords
 
     outcomes: list[Outcome] = []
-    ids, checksums, names, stopped = [], [], names_of(model), False
+    ids = []
+    checksums = []
+    names = names_of(model)
+    stopped = False
     for part, y, keywords in calls(quiet):
         found = None
         if not stopped:
             with stoppable(lambda: bool(outcomes)):
                 found = fit(part, y, **keywords)
         if found is None:  # after Ctrl-C, the other series keep their starts
-            found, stopped = fit(part, y, **keywords, max_steps=0), True
+            found = fit(part, y, **keywords, max_steps=0)
+            stopped = True
         if not outcomes:
             about, names = found._about, found._names
         elif found._about[:2] != about[:2] or found._about.rest != about.rest:
@@ -122,7 +125,7 @@ def fit_out_of_core(
     whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *outcomes)
 
     def again() -> Iterator[FitResult]:
-        """Each batch's result with its data, which standard errors need."""
+        """Yield each batch's result with its data, which standard errors need."""
         if not batches.repeatable:
             raise ValueError(
                 "standard_errors: they read the data again; fit with Batches(a function that "
@@ -130,7 +133,8 @@ def fit_out_of_core(
             )
         starts = np.cumsum([0, *sizes])
         for i, (part, y, keywords) in enumerate(calls(True)):
-            found, rows = fit(part, y, **keywords, max_steps=0), slice(starts[i], starts[i + 1])
+            found = fit(part, y, **keywords, max_steps=0)
+            rows = slice(starts[i], starts[i + 1])
             require_unchanged(found._kept("fit").checksum(), checksums[i])
             outcome = jax.tree.map(lambda a, rows=rows: a[rows], whole)
             yield FitResult(outcome, about, found._context, found._tag)
@@ -149,7 +153,10 @@ Function = TypeVar("Function", bound=Callable[..., FitResult])
 
 
 def _in_any_mode(function: Function) -> Function:
-    """An optimiser may try a point whose loss is NaN, so `debug_nans` looks only at the start."""
+    """Wrap `fit` so that `debug_nans` looks only at the start.
+
+    An optimiser may try a point whose loss is NaN.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
@@ -220,7 +227,8 @@ def _template(start: Component, free: Free) -> tuple[Component, str]:
 
 def _problem(template: Component, one: Component, request: Request, options: _Options) -> Problem:
     """State what a fit minimises. `one` is the template of one series."""
-    model, penalty = request.model, options.penalty
+    model = request.model
+    penalty = options.penalty
     blocks = select(one, options.free, options.tied, request.joined or request.series.has_states)
     return Problem(
         template=template,
@@ -289,7 +297,8 @@ def _with_given_starts(
     key: PRNGKeyArray | None,
 ) -> ProblemSet:
     """Add the axis of the starts that `starts=` asks for. `start` is the completed first one."""
-    starts, problem = options.starts, problems.problem
+    starts = options.starts
+    problem = problems.problem
     if not isinstance(starts, Sequence):
         if (count := whole_number("starts", starts, 1)) == 1:
             return problems
@@ -345,7 +354,8 @@ def _polish(
 
 
 def _message_context(problem: Problem, request: Request, notes: str) -> MessageContext:
-    model, columns = problem.template, request.labels.columns
+    model = problem.template
+    columns = request.labels.columns
     if isinstance(model, ExactSwitching) and model.state_dim > 0 and not problem.joined:
         notes += X_ROWS
     return MessageContext(
@@ -399,10 +409,11 @@ def _requests(batches: Batches, model: AnyModel, shared: dict) -> Iterator[Reque
 
 
 def _for_series(model: AnyModel, request: Request) -> Component:
-    """The model without labels; or, for a `PerSeries` one, the batch of those that y names."""
+    """Strip a model of its labels. From a `PerSeries` one, select the series that y names."""
     if not isinstance(model, PerSeries):
         return with_names(model, NO_NAMES)
-    own, wanted = names_of(model).ids, request.labels.ids
+    own = names_of(model).ids
+    wanted = request.labels.ids
     if own is None or wanted is None or own.keys == wanted.keys:
         return model.model
     return model[own.positions(wanted.keys)].model
@@ -452,7 +463,7 @@ def fit(
         states: x where it is known, as for `log_likelihood`.
         optimizer: None for L-BFGS, `EM()`, or any optax optimiser.
         max_steps: the most steps to take.
-        tolerance: for each observed step, the scaled slope (for EM, the gain) at which to stop.
+        tolerance: for each observed step, the scaled gradient (for EM, the gain) at which to stop.
         penalty: a function of the model, or of the values of a `Parametric`, that is subtracted
             from the log-likelihood. Minus a log-prior gives the posterior mode.
         starts: further starting models, or a number of starts in all, drawn around `model` with

@@ -14,9 +14,11 @@ from jaxtmm.verbs.read import has_gaps, read, without_padding
 
 
 def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
-    """z = (x, y) with shape (B, T, dz) and NaN in any padding, and dx."""
+    """Join x and y into z, of shape (B, T, dz) with NaN in any padding, and return it with dx."""
     data = read(y, states=states, lengths=lengths)
-    y, lengths, parts = data.y, data.lengths, [np.asarray(data.y, np.float64)]
+    y = data.y
+    lengths = data.lengths
+    parts = [np.asarray(data.y, np.float64)]
     if (x := data.states) is not None:
         parts.insert(0, np.broadcast_to(np.asarray(x, np.float64), (*y.shape[:-1], x.shape[-1])))
     z = without_padding(np.concatenate(parts, axis=-1), lengths)
@@ -25,7 +27,10 @@ def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
 
 
 def _groups(values: np.ndarray, count: int, rounds: int) -> np.ndarray:
-    """Quantiles of the first principal component, then rounds of k-means; -1 for an empty row."""
+    """Group the rows by quantiles of the first principal component, and then by k-means.
+
+    An empty row gets -1.
+    """
     seen = ~np.isnan(values).all(-1)
     if seen.sum() < 2 * count or np.isnan(values[seen]).all(0).any():
         raise ValueError(
@@ -49,7 +54,7 @@ def _groups(values: np.ndarray, count: int, rounds: int) -> np.ndarray:
 
 
 def _chain(labels: np.ndarray, count: int) -> MarkovChain:
-    """The jumps between labels, blended with a sticky chain so that none is ruled out."""
+    """Count the jumps between labels, and blend in a sticky chain so that none is ruled out."""
     before, after = labels[:, :-1], labels[:, 1:]
     both = (before >= 0) & (after >= 0)
     jumps = 1 + np.bincount((before * count + after)[both], minlength=count**2).reshape(
@@ -60,7 +65,7 @@ def _chain(labels: np.ndarray, count: int) -> MarkovChain:
 
 
 def _moments(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's mean, and its covariance shrunk toward that of the whole."""
+    """Compute each group's mean, and its covariance shrunk toward that of the whole."""
     rows = np.where(np.isnan(rows), np.nanmean(rows, 0)[None], rows)
     whole = np.diag(np.where(rows.var(0) > 0, rows.var(0), 1))
     groups = [rows[labels == k] if (labels == k).sum() > 1 else rows for k in range(count)]
@@ -93,8 +98,12 @@ def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int, size:
 def switching_start(
     z: np.ndarray, x: int, count: int, by_pair: bool, given_first: bool = False
 ) -> ExactSwitching:
-    """Regimes follow the level of x if there is one, or else the residuals of an autoregression."""
-    d, pairs = z.shape[-1], np.concatenate([z[:, 1:], z[:, :-1]], axis=-1)
+    """Guess a switching model.
+
+    Its regimes follow the level of x if there is one, or else the residuals of an autoregression.
+    """
+    d = z.shape[-1]
+    pairs = np.concatenate([z[:, 1:], z[:, :-1]], axis=-1)
     whole = ~np.isnan(pairs).any(-1)
     if whole.sum() < 2 * count + d:
         raise ValueError(
@@ -133,12 +142,13 @@ def switching_start(
 def _with_auxiliary(
     model: HiddenMarkov | ExactSwitching, size: int
 ) -> HiddenMarkov | ExactSwitching:
-    """The model with an auxiliary chain g that is slow, and sets how long the regimes last.
+    """Add a slow auxiliary chain g to a model, which sets how long the regimes last.
 
     From the first value of g to the last, the regimes go from far steadier than in `model` to
     changing at most steps. Every g starts with the same coefficients.
     """
-    table, count = np.asarray(model.chain.transition, np.float64), model.chain.num_regimes
+    table = np.asarray(model.chain.transition, np.float64)
+    count = model.chain.num_regimes
     boosts = np.exp(np.linspace(2, -2, size) * (size > 1))[:, None, None]
     tables = table * np.where(np.eye(count), boosts, 1)
     chain = AuxiliaryChain(
@@ -174,7 +184,7 @@ def guess(
     num_symbols: int | None = None,
     num_auxiliary: int | None = None,
 ) -> Any:
-    """A model for `fit` to start from, made from the data alone. Its chain is stationary.
+    """Make a model for `fit` to start from, from the data alone. Its chain is stationary.
 
     Args:
         family: `HiddenMarkov` or `ExactSwitching`. Without `states`, the latter is a
@@ -192,7 +202,8 @@ def guess(
             coefficients, and differ in how long the regimes last. `fit(tied="auxiliary")` keeps
             the coefficients so.
     """
-    count, (z, x) = whole_number("num_regimes", num_regimes, 1), as_batch(y, states, lengths)
+    count = whole_number("num_regimes", num_regimes, 1)
+    z, x = as_batch(y, states, lengths)
     kind = one_of("emission", emission, "gaussian", "poisson", "categorical")
     by_pair, given_first = flag("by_pair", by_pair), flag("given_first", given_first)
     if num_symbols is not None and kind != "categorical":

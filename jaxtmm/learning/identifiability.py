@@ -25,7 +25,8 @@ _MOST_STATES = 12
 
 def _warn_of_a_mean(whole: Model, data: Data) -> None:
     """Warn if a ready-made model of mean zero meets data that plainly has another."""
-    model, parts = whole._linear, parts_of(whole)
+    model = whole._linear
+    parts = parts_of(whole)
     if not parts or model.diffuse is not None or model.input_dim:
         return
     offsets = [f.value for f in fields(model) if f.own_name in (*OFFSET_FIELDS, "initial_mean")]
@@ -36,11 +37,13 @@ def _warn_of_a_mean(whole: Model, data: Data) -> None:
         "initial_cov" in stencil for stencil in stencils if "transition" in stencil
     ):
         return
-    y, name = data.on_host(), "y"
+    y = data.on_host()
+    name = "y"
     if isinstance(whole, Generalized):
         with eagerly():
             links = eval_numpy(Generalized.roughly, whole, y.astype(data.series.y.dtype))[1]
-        y, name = np.asarray(links), "the link"
+        y = np.asarray(links)
+        name = "the link"
     count = (~np.isnan(y)).sum(1)
     with np.errstate(all="ignore"):
         mean = np.nansum(y, 1) / count
@@ -52,7 +55,9 @@ def _warn_of_a_mean(whole: Model, data: Data) -> None:
         far = (mean**2 > 4 * variance) & (mean**2 * independent > 100 * variance) & (count > 9)
     if far.any():
         series, channel = np.argwhere(far)[0]
-        where = f" in series {series}" * (len(y) > 1) + f" in channel {channel}" * (y.shape[2] > 1)
+        where = (f" in series {series}" if len(y) > 1 else "") + (
+            f" in channel {channel}" if y.shape[2] > 1 else ""
+        )
         warn(
             f"{name} has a mean of {mean[series, channel]:.4g}{where}, but the model's mean is "
             "zero, so the fit will mimic it with a root near 1. Add catalog.constant() to the "
@@ -61,7 +66,7 @@ def _warn_of_a_mean(whole: Model, data: Data) -> None:
 
 
 def _tangent(name: str, value: np.ndarray, M: np.ndarray, hidden: int) -> np.ndarray:
-    """How a field changes as the hidden state s becomes (I + M) s, for a small M."""
+    """Compute how a field changes as the hidden state s becomes (I + M) s, for a small M."""
 
     def padded(size: int) -> np.ndarray:
         return np.pad(M, (0, size - hidden))
@@ -81,7 +86,8 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
     """
     if not all(map(is_on_cpu, jax.tree.leaves(model))):
         return
-    hidden, rng = model.hidden_dim, np.random.default_rng(0)
+    hidden = model.hidden_dim
+    rng = np.random.default_rng(0)
     if not 0 < hidden <= _MOST_STATES or model.per_step or model.regressors:
         return
     leaves = jax.tree.leaves(model)
@@ -102,7 +108,8 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
             continue
         value = np.asarray(leaf, float)
         # Free entries take arbitrary values, and sizes do not matter to which entries move.
-        free, noise = movable.get(position, np.zeros(value.shape, bool)), rng.random(value.shape)
+        free = movable.get(position, np.zeros(value.shape, bool))
+        noise = rng.random(value.shape)
         value = value / (np.abs(value).max() or 1)
         value = np.where(free, noise + noise.T if kind == "covariance" else noise, value)
         changes = np.eye(hidden**2).reshape(-1, hidden, hidden)

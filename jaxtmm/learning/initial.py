@@ -55,7 +55,7 @@ _LADDER = 4.0
 
 
 def _noise_sd(model: Component) -> Float[Array, " d"] | None:
-    """Each channel's noise, averaged over the regimes; None for a model with no such noise."""
+    """Return each channel's noise, averaged over the regimes, or None if there is no such noise."""
     noise = next((field for field in fields(model) if field.name in _NOISES), None)
     if noise is None or not isinstance(model, ChainModel):
         return None
@@ -64,8 +64,9 @@ def _noise_sd(model: Component) -> Float[Array, " d"] | None:
 
 
 def _spread(block: Block, value: Array, sd: Array | None, power: Array) -> Float[Array, " n"]:
-    """How far to scatter each coordinate. The levels of regimes go by about their noise."""
-    spread, name = jnp.ones_like(value) if block.logarithmic else jnp.abs(value) / 2, block.names[0]
+    """Say how far to scatter each coordinate. The levels of regimes go by about their noise."""
+    spread = jnp.ones_like(value) if block.logarithmic else jnp.abs(value) / 2
+    name = block.names[0]
     if sd is not None and name in _LEVELS:
         spread = jnp.broadcast_to(sd if _LEVELS[name] else sd[0], value.shape)
     elif sd is not None and name == "transition":
@@ -76,8 +77,9 @@ def _spread(block: Block, value: Array, sd: Array | None, power: Array) -> Float
 
 
 def _to_ladder(block: Block, value: Array) -> Float[Array, " n"]:
-    """The move to a common level, or to variances that are far apart."""
-    name, move = block.names[0], jnp.zeros_like(value)
+    """Compute the move to a common level, or to variances that are far apart."""
+    name = block.names[0]
+    move = jnp.zeros_like(value)
     axis = value.ndim - (_LEVELS | _NOISES).get(name, value.ndim) - 1
     if axis >= 0 and name in _LEVELS:
         move = value.mean(axis, keepdims=True) - value
@@ -113,8 +115,9 @@ def _power(y: Array) -> Float[Array, " dy"]:
 
 
 def with_random_starts(problems: ProblemSet, key: Any, count: int) -> ProblemSet:
-    """The set whose starts are its template, and then random ones around it."""
-    problem, data = problems.problem, Data(problems.series, problems.layout)
+    """Add an axis of starts to a set: first its template, and then random ones around it."""
+    problem = problems.problem
+    data = Data(problems.series, problems.layout)
     normals = to_host(jax.random.normal(key, (count, problem.size), problem.dtype))
     y = to_host(data).values()
     if problems.layout.per_series:
@@ -140,7 +143,10 @@ _MOST_ON_HOST = 10**6
 
 
 def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
-    """The leaves of one fit's completed model. y has shape (B, T, dy), with NaN in its padding."""
+    """Compute the leaves of one fit's completed model.
+
+    Here y has shape (B, T, dy), with NaN in its padding.
+    """
     if isinstance(model, MarkovAutoregression):
         return jax.tree.leaves(model.guessed(y))
     if isinstance(model, Generalized):
@@ -161,7 +167,7 @@ def _guessed_by_xla(model: Guessable, parts: Parts, series: Series, layout: Layo
 
 
 def fill_from_data(model: Component, series: Series, layout: Layout) -> Component:
-    """The model, or batch of models, with a start from the data for each value that it lacks."""
+    """Take each value that a model, or a batch of them, lacks from the data."""
     model, parts = mark_left_out(model, False), parts_of(model)
     if not isinstance(model, Guessable) or isinstance(model, LinearModel) and not parts:
         return model
@@ -194,7 +200,7 @@ def _names(free: Any) -> Any:
 
 
 def _semi_markov(model: object) -> AuxiliaryChain | None:
-    """The model's chain, if that was made by `from_sojourns`."""
+    """Return the model's chain if that was made by `from_sojourns`, and otherwise None."""
     chain = model.chain if isinstance(model, ChainModel) else None
     return (
         chain if isinstance(chain, AuxiliaryChain) and isinstance(chain.joint, SemiMarkov) else None
@@ -202,7 +208,7 @@ def _semi_markov(model: object) -> AuxiliaryChain | None:
 
 
 def with_free_table(model: Fitted, free: Any) -> Fitted:
-    """The model, with a full table for a semi-Markov chain if `free` asks for that table."""
+    """Give a semi-Markov chain its full table, if `free` asks for that table."""
     if isinstance(model, PerSeries):
         inner = with_free_table(model.model, free)
         return model if inner is model.model else replace_unchecked(model, model=inner)
@@ -213,7 +219,7 @@ def with_free_table(model: Fitted, free: Any) -> Fitted:
 
 
 def derived_fields(template: Component, free: Any, blocks: Sequence[Block]) -> tuple[str, ...]:
-    """The arrays that follow from one series' free parameters, and are reported beside them."""
+    """Name the arrays that follow from the free parameters, and are reported beside them."""
     if isinstance(template, Named) and free is None:
         return tuple(name for name in usual_fields(template.base) if name not in template.values)
     joint = chain.joint if (chain := _semi_markov(template)) is not None else None
@@ -225,7 +231,10 @@ def derived_fields(template: Component, free: Any, blocks: Sequence[Block]) -> t
 
 
 def free_parameters(model: Component, free: Any) -> tuple[str, ...]:
-    """The parameters of a ready-made model that `free` names; none if it names fields alone."""
+    """List the parameters of a ready-made model that `free` names.
+
+    There are none if it names fields alone.
+    """
     keys = [entry.key for entry in entries_of(parts_of(model))]
     if free is None:
         return tuple(keys)
@@ -244,7 +253,7 @@ def _named(parts: Parts, free: tuple[str, ...], model: LinearModel) -> tuple[dic
 
 
 def as_named(model: Component, free: tuple[str, ...]) -> Named:
-    """A ready-made model, or a batch of them, as a function of its parameters."""
+    """Express a ready-made model, or a batch of them, as a function of its parameters."""
     assert isinstance(model, Model)
     with eagerly():
         values, intact = over_members(_named, model._linear, parts_of(model), free)
@@ -252,7 +261,7 @@ def as_named(model: Component, free: tuple[str, ...]) -> Named:
 
 
 def is_intact(template: Named) -> bool:
-    """False if a concrete model's steps are no longer those of its parts. Its start may differ."""
+    """Whether a model's steps are still those of its parts. Its start may differ."""
     if is_traced(template.intact):
         return True
     return all(

@@ -1,7 +1,7 @@
 """L-BFGS, with a line search that backs off from non-finite points.
 
-A descent ends when the slope is small or no step helps. A survey then measures the scales afresh,
-and the fit has converged only if the slope is small in those as well.
+A descent ends when the gradient is small or no step helps. A round of probes then measures the
+scales afresh, and the fit has converged only if the gradient is small in those as well.
 """
 
 import dataclasses
@@ -32,19 +32,19 @@ from jaxtmm.runtime.tracing import namespace
 # --------------------------------------------------------------------------------------------------
 # Probing coordinates one at a time, which frees a fit from the units of its parameters.
 #
-# A real coordinate is moved until the change in its slope, times the move, is of a set size; that
-# gives its scale. A logarithmic one is moved far downhill, since the slope of a variance that has
-# become negligible is too small to show that it should grow.
+# A real coordinate is moved until the change in its gradient, times the move, is of a set size;
+# that gives its scale. A logarithmic one is moved far downhill, since the gradient of a variance
+# that has become negligible is too small to show that it should grow.
 
 _MOST_TRIES = 8
 
 
 class DiagonalScaling(NamedTuple):
-    """Where a survey stands, and the scales that it has found.
+    """The scale of each coordinate, and where the round of probes that measures them stands.
 
     Attributes:
         place: the probe's place in `ParameterInfo.places`.
-        end: the place at which the survey is over.
+        end: the place at which the round is over.
         tries: the number of probes made at this place.
         stretch: the next move of a real coordinate, in hundredths of its scale.
         scales: for each coordinate, the move that changes the loss by about 1/2.
@@ -58,14 +58,16 @@ class DiagonalScaling(NamedTuple):
 
     @classmethod
     def first(cls, info: ParameterInfo) -> "DiagonalScaling":
-        """A survey of the real coordinates."""
-        xp, entries, zero = info.xp, abs(info.entries), info.each(0)
+        """Begin a round of probes of the real coordinates."""
+        xp = info.xp
+        entries = abs(info.entries)
+        zero = info.each(0)
         sized = (info.places >= 0) & (info.places < info.num_real) & (entries > 0)
         one = xp.ones_like(info.steps)
         return cls(zero, info.num_real, zero, one, xp.where(sized, entries, info.units))
 
     def again(self, info: ParameterInfo) -> "DiagonalScaling":
-        """A survey of every coordinate."""
+        """Begin a round of probes of every coordinate."""
         return self._replace(place=info.each(0), end=info.num_probed)
 
     @property
@@ -77,7 +79,7 @@ class DiagonalScaling(NamedTuple):
         return self.place >= info.num_real
 
     def move(self, info: ParameterInfo, gradient: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
-        """The displacement to try."""
+        """Return the displacement to try."""
         xp = info.xp
         gain = xp.where(self.tries == 0, 1e-3, 1e-6).astype(gradient.dtype)
         leap = xp.where(gradient == 0, 0, xp.minimum(xp.log1p(gain / abs(gradient)), 60))
@@ -85,8 +87,10 @@ class DiagonalScaling(NamedTuple):
         return xp.where(info.places == self.place, xp.where(gradient > 0, -size, size), 0)
 
     def absorb(self, info: ParameterInfo, move: Array, change: Array) -> "DiagonalScaling":
-        """Take in the change of slope that a move made, which is NaN if the loss was not finite."""
-        xp, here, real = info.xp, info.places == self.place, ~self.leaping(info)
+        """Take in the change of gradient that a move made, which is NaN if the loss was not finite."""
+        xp = info.xp
+        here = info.places == self.place
+        real = ~self.leaping(info)
         bend = abs(xp.where(here, move * change, 0).sum(0))
         sound = (bend > (1e-8 if info.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
         factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
@@ -119,7 +123,7 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def along(cls, info: ParameterInfo, direction: Float[Array, "P *N"]) -> "LineSearch":
-        """A search that starts with the whole step, if that is not too long."""
+        """Make a search that starts with the whole step, if that is not too long."""
         xp = info.xp
         logs = xp.where(info.logarithmic, abs(direction), 0)
         limit = xp.minimum(_LONGEST_LOG_STEP / logs.max(0), 4.0**8)
@@ -128,10 +132,14 @@ class LineSearch(NamedTuple):
     def searched(
         self, point: Point, trial: Point, finite: Any
     ) -> tuple["LineSearch", Bool[Array, "*N"]]:
-        """The next length to try, and whether this one will do. `finite` is that of the trial."""
-        xp, rise = namespace(self.direction), trial.loss - point.loss
+        """Return the next length to try, and whether this one will do.
+
+        `finite` says whether the trial was finite.
+        """
+        xp = namespace(self.direction)
+        rise = trial.loss - point.loss
         before, after = dot(point.gradient, self.direction), dot(trial.gradient, self.direction)
-        # Close to the optimum, rounding hides the fall in the loss but not that in its slope.
+        # Close to the optimum, rounding hides the fall in the loss but not that in its gradient.
         level = (rise <= point.rounding) & (abs(after) <= -0.9 * before)
         lower = finite & ((rise < 1e-4 * self.length * before) | level)
         short = (after < 0.9 * before) & (self.length < self.limit)
@@ -145,7 +153,7 @@ class LineSearch(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """The latest steps and the changes in slope over them, oldest first. Unused rows are zero.
+    """The latest steps and the changes in gradient over them, oldest first. Unused rows are zero.
 
     With S and Y for those two, `inverse` is that of the upper triangle of S Y'. Dropping a
     triangle's first row and column drops those of its inverse, so nothing is ever factored.
@@ -157,13 +165,16 @@ class _Memory(NamedTuple):
 
     @classmethod
     def empty(cls, like: Float[Array, "P *N"]) -> "_Memory":
-        xp, m = namespace(like), min(4 * len(like), 40)
+        xp = namespace(like)
+        m = min(4 * len(like), 40)
         zeros = xp.zeros((m, *like.shape), like.dtype)
         return cls(zeros, zeros, xp.zeros((m, m, *like.shape[1:]), like.dtype))
 
     def extended(self, step: Array, change: Array) -> "_Memory":
-        """With one more pair, unless it shows no upward curvature."""
-        xp, curvature, kept = namespace(step), dot(step, change), self.inverse[1:, 1:]
+        """Add one more pair, unless it shows no upward curvature."""
+        xp = namespace(step)
+        curvature = dot(step, change)
+        kept = self.inverse[1:, 1:]
         column = -times(kept, times(self.steps[1:], change))
         column = xp.concatenate([column, xp.ones(step[:1].shape, step.dtype)]) / curvature
         older = xp.concatenate([kept, xp.zeros(kept[:1].shape, step.dtype)])
@@ -175,8 +186,12 @@ class _Memory(NamedTuple):
         return pick(curvature > 0, longer, self)
 
     def solve(self, gradient: Float[Array, "P *N"]) -> Float[Array, "P *N"]:
-        """The inverse Hessian times the slope. Each of the usual two loops is one product."""
-        xp, (S, Y, inverse) = namespace(gradient), self
+        """Multiply the gradient by the inverse Hessian.
+
+        Each of the usual two loops is one product.
+        """
+        xp = namespace(gradient)
+        S, Y, inverse = self
         curvatures = (S * Y).sum(1)
         size = branch(
             curvatures[-1] > 0,
@@ -190,7 +205,10 @@ class _Memory(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`age` counts the steps since the last survey, and `stuck` the descents that took none.
+    """Where L-BFGS stands.
+
+    `age` counts the steps since the scales were last measured, and `stuck` counts the descents that
+    took no step.
 
     `first` says that the next measurement is of the point itself, where a descent begins.
     """
@@ -216,7 +234,7 @@ class LBFGS(Optimizer[_State]):
     """The default optimiser.
 
     Attributes:
-        tolerance: the largest scaled slope of the loss, for each observed step, at convergence.
+        tolerance: the largest scaled gradient of the loss, for each observed step, at convergence.
     """
 
     tolerance: Array
@@ -224,7 +242,8 @@ class LBFGS(Optimizer[_State]):
 
     def init(self, fit: Fit, progress: Progress) -> _State:
         info = fit.info
-        xp, none = info.xp, info.each(0)
+        xp = info.xp
+        none = info.each(0)
         theta, zero = xp.zeros_like(info.entries), xp.zeros_like(info.steps)
         return _State(
             progress,
@@ -238,12 +257,14 @@ class LBFGS(Optimizer[_State]):
         )
 
     def moved_to(self, info: ParameterInfo, state: _State, point: Point) -> _State:
-        """The state that begins a new descent from a better point."""
+        """Begin a new descent from a better point."""
         return state._replace(point=point, stuck=info.each(0), first=info.each(True))
 
     def ask(self, fit: Fit, state: _State) -> Float[Array, "P *N"]:
         info = fit.info
-        (theta, _, gradient), line, scaling = state.point, state.line, state.scaling
+        theta, _, gradient = state.point
+        line = state.line
+        scaling = state.scaling
         probe = partial(scaling.move, info, gradient)
         move = branch(scaling.running, probe, lambda: line.length * line.direction)
         return where(state.first, theta, theta + move)
@@ -251,8 +272,9 @@ class LBFGS(Optimizer[_State]):
     def _aim(
         self, info: ParameterInfo, gradient: Array, scales: Array, memory: _Memory
     ) -> tuple[LineSearch, _Memory]:
-        """A new line. Memory that points uphill is dropped."""
-        xp, gradient = info.xp, gradient * scales
+        """Begin a new line search. Memory that points uphill is dropped."""
+        xp = info.xp
+        gradient = gradient * scales
         step = memory.solve(gradient)
 
         def steepest() -> tuple[Array, _Memory]:
@@ -266,10 +288,15 @@ class LBFGS(Optimizer[_State]):
     ) -> _State:
         info = fit.info
         trial = Point(theta, *evaluation)
-        xp, (progress, point, line, memory, scaling, age, stuck, first) = info.xp, state
-        none, finite = info.each(0), trial.finite
-        probing, searching = scaling.running & ~first, ~scaling.running & ~first
-        move, noise, gain = trial.theta - point.theta, point.rounding, point.loss - trial.loss
+        xp = info.xp
+        progress, point, line, memory, scaling, age, stuck, first = state
+        none = info.each(0)
+        finite = trial.finite
+        probing = scaling.running & ~first
+        searching = ~scaling.running & ~first
+        move = trial.theta - point.theta
+        noise = point.rounding
+        gain = point.loss - trial.loss
 
         line, found = branch(
             searching, partial(line.searched, point, trial, finite), lambda: (state.line, searching)
@@ -292,11 +319,12 @@ class LBFGS(Optimizer[_State]):
         )
         stale = (age >= 4 * info.num_probed) & (age >= 100)
         over = ~scaling.running & (flat | lost | stale)
-        # The first survey leaves the logarithmic coordinates out, so it confirms nothing.
+        # The first round of probes leaves the logarithmic coordinates out, so it confirms nothing.
         confirmed = over & ~searching & (scaling.end == info.num_probed)
         scaling = branch(over, partial(scaling.again, info), lambda: scaling)
 
-        fresh, scales = ~searching | over, scaling.scales
+        fresh = ~searching | over
+        scales = scaling.scales
 
         def aimed() -> tuple[LineSearch, _Memory]:
             longer = partial(memory.extended, move / scales, change * scales)
@@ -321,7 +349,7 @@ class LBFGS(Optimizer[_State]):
 # --------------------------------------------------------------------------------------------------
 # Checking that L-BFGS has stopped at a maximum, and moving it on if it has not.
 #
-# A small slope is not enough: it is zero at a saddle, and along a narrow valley it can be small
+# A small gradient is not enough: it is zero at a saddle, and along a narrow valley it can be small
 # with much left to gain. So the Hessian is measured there, by central differences of the gradient.
 # If it shows negative curvature, or a Newton step worth taking, that line is searched.
 
@@ -336,7 +364,7 @@ class _Check(NamedTuple):
 
     Attributes:
         place: the number of probes made. At 2 P the line is being searched; -1 if no check is on.
-        hessian: that of the loss, in the survey's scales.
+        hessian: that of the loss, in the measured scales.
         line: the search.
         promised: the gain that Newton's step should bring.
         lowest: the least curvature.
@@ -363,13 +391,17 @@ class _CheckState(NamedTuple):
 
 
 def _settings(info: ParameterInfo) -> tuple[float, float]:
-    """The length of a probe, and the least curvature that such probes can tell from zero."""
+    """Return the length of a probe, and the least curvature that such probes can tell from zero."""
     return (1e-4, 1e-7) if info.entries.itemsize > 4 else (2e-2, 1e-4)
 
 
 def _probe(info: ParameterInfo, check: _Check) -> Float[Array, "P *N"]:
-    """Forward and then back along each coordinate, in units of the probe's length."""
-    xp, sign = info.xp, (1 - 2 * (check.place % 2)).astype(info.entries.dtype)
+    """Return the next probe, in units of its length.
+
+    The probes go forward and then back along each coordinate.
+    """
+    xp = info.xp
+    sign = (1 - 2 * (check.place % 2)).astype(info.entries.dtype)
     return xp.where(info.numbers == check.place // 2, sign, 0)
 
 
@@ -383,18 +415,23 @@ def _at_a_unit_root(info: ParameterInfo, point: Point, hessian: Array) -> Bool[A
 
 
 def _eigh(matrix: Float[Array, "P P *N"], due: Bool[Array, "*N"]) -> tuple[Any, Any]:
-    """The eigenvalues and eigenvectors, for the fits that are due."""
+    """Compute the eigenvalues and eigenvectors, for the fits that are due."""
     if matrix.ndim == 2:
         return namespace(matrix).linalg.eigh(matrix)
     spectrum, axes = np.zeros_like(matrix[0]), np.zeros_like(matrix)
     values, vectors = np.linalg.eigh(matrix[..., due].T)
-    spectrum[:, due], axes[..., due] = values.T, np.moveaxis(vectors, 0, -1)
+    spectrum[:, due] = values.T
+    axes[..., due] = np.moveaxis(vectors, 0, -1)
     return spectrum, axes
 
 
-def _aimed(info: ParameterInfo, inner: _State, check: _Check, due: Bool[Array, "*N"]) -> _Check:
-    """Newton's step with every curvature taken as positive, plus a push off any saddle."""
-    xp, least, scales = info.xp, _settings(info)[1], inner.scaling.scales
+def _aim_newton_step(
+    info: ParameterInfo, inner: _State, check: _Check, due: Bool[Array, "*N"]
+) -> _Check:
+    """Aim along Newton's step, with every curvature made positive and a push off any saddle."""
+    xp = info.xp
+    least = _settings(info)[1]
+    scales = inner.scaling.scales
     # A probe that left the valid region tells nothing of its coordinate. Under `vmap` this runs at
     # every step, and a matrix of zeros is quick to factor.
     sound = due & xp.isfinite(check.hessian).all(1)
@@ -421,8 +458,10 @@ class SecondOrderCheck(Optimizer[_CheckState]):
 
     def init(self, fit: Fit, progress: Progress) -> _CheckState:
         info = fit.info
-        xp, inner = info.xp, self.inner.init(fit, progress)
-        zero, size = inner.line.length, len(info.entries)
+        xp = info.xp
+        inner = self.inner.init(fit, progress)
+        zero = inner.line.length
+        size = len(info.entries)
         hessian = xp.zeros((size, *info.entries.shape), info.entries.dtype)
         return _CheckState(inner, _Check(info.each(-1), hessian, inner.line, zero, zero))
 
@@ -448,7 +487,7 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         )
 
     def _descend(self, fit: Fit, state: _CheckState, trial: Point) -> _CheckState:
-        """A step of L-BFGS, whose convergence starts a check."""
+        """Take a step of L-BFGS, and begin a check if it has converged."""
         info = fit.info
         xp = info.xp
         inner = self.inner.tell(fit, state.inner, trial.theta, (trial.loss, trial.gradient))
@@ -463,12 +502,17 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         return branch(stopped, checking, lambda: _CheckState(inner, state.check))
 
     def _check(self, info: ParameterInfo, state: _CheckState, trial: Point) -> _CheckState:
-        """A probe, or a try along the line that the probes have led to."""
-        xp, (inner, before), (length, least) = info.xp, state, _settings(info)
-        point, probe, finite = inner.point, _probe(info, before)[:, None], trial.finite
+        """Take in a probe, or a try along the line that the probes have led to."""
+        xp = info.xp
+        inner, before = state
+        length, least = _settings(info)
+        point = inner.point
+        probe = _probe(info, before)[:, None]
+        finite = trial.finite
         # `place` counts two probes for each coordinate, which build the Hessian, and then stays on
         # the search.
-        due, searching = before.place == 2 * len(probe) - 1, before.place == 2 * len(probe)
+        due = before.place == 2 * len(probe) - 1
+        searching = before.place == 2 * len(probe)
         gradient = xp.where(finite, trial.gradient * inner.scaling.scales / (2 * length), xp.nan)
         hessian = before.hessian + xp.where(probe != 0, probe * gradient[None], 0)
         search = partial(before.line.searched, point, trial, finite)
@@ -476,14 +520,15 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         probed = before._replace(
             place=increment_if(before.place, ~searching), hessian=hessian, line=line
         )
-        check = branch(due, lambda: _aimed(info, inner, probed, due), lambda: probed)
+        check = branch(due, lambda: _aim_newton_step(info, inner, probed, due), lambda: probed)
 
-        # A gain that rounding could explain must not restart the climb, or it would never end.
+        # A gain that rounding could explain must not restart the descent, or it would never end.
         enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
         over = searching & (found | (line.tries >= MOST_TRIES))
         gained = over & finite & (point.loss - trial.loss > enough)
         settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
-        failed, last = over & ~gained, inner.progress.steps >= inner.progress.max_steps
+        failed = over & ~gained
+        last = inner.progress.steps >= inner.progress.max_steps
         progress = inner.progress.with_status(
             (due & _at_a_unit_root(info, point, hessian), Status.UNIT_ROOT),
             (failed & (check.lowest < -1e-2), Status.SADDLE),
@@ -499,6 +544,6 @@ class SecondOrderCheck(Optimizer[_CheckState]):
 
 
 def lbfgs(problem: Problem, tolerance: Any) -> Optimizer:
-    """The default optimiser for a problem."""
+    """Make the default optimiser for a problem."""
     small = problem.size <= MOST_COORDINATES
     return SecondOrderCheck(LBFGS(tolerance)) if small else LBFGS(tolerance)

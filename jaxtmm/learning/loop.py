@@ -116,7 +116,7 @@ class Outcome(NamedTuple):
         )
 
     def with_arrays_of(self, template: Component) -> "Outcome":
-        """The outcome without the arrays that stood for a template's Python floats."""
+        """Drop the arrays that stood for a template's Python floats."""
         if float not in map(type, jax.tree.leaves(template)):
             return self
         return self._replace(
@@ -124,8 +124,13 @@ class Outcome(NamedTuple):
         )
 
     def of_best_start(self, prefer_first: bool) -> "Outcome":
-        """The highest; but a collapse, whose likelihood has no bound, only if all collapsed."""
-        xp, status, axis = namespace(self.objective), self.status, self.objective.ndim - 1
+        """Select the highest start.
+
+        A collapsed one, whose likelihood has no bound, is chosen only if all collapsed.
+        """
+        xp = namespace(self.objective)
+        status = self.status
+        axis = self.objective.ndim - 1
         objective = xp.nan_to_num(self.objective, nan=-xp.inf)
         sound = (status != Status.COLLAPSED) & xp.isfinite(self.objective)
         wanted = sound | ~sound.any(-1, keepdims=True)
@@ -477,7 +482,8 @@ class _CompiledFits(_HostFits):
         self._budget = 2
 
     def advance(self) -> None:
-        began, budget = time.perf_counter(), self._budget
+        began = time.perf_counter()
+        budget = self._budget
         runs, steps, running = _traced_loop(
             self._problems, self._optimizer, self._runs, np.int32(budget)
         )
@@ -538,7 +544,7 @@ _BEGAN: ContextVar[float | None] = ContextVar("began", default=None)
 
 @contextlib.contextmanager
 def timed() -> Iterator[None]:
-    """The context of a whole fit. A fit that is part of another shares its clock."""
+    """Start the clock of a fit. A fit that is part of another shares its clock."""
     token = _BEGAN.set(_BEGAN.get() or time.perf_counter())
     try:
         yield
@@ -553,7 +559,7 @@ def is_long() -> bool:
 
 @contextlib.contextmanager
 def stoppable(has_result: Callable[[], bool] = lambda: True) -> Iterator[None]:
-    """A context that Ctrl-C leaves with a warning, if the fit is long and has a result to give."""
+    """Let Ctrl-C leave this context with a warning, if the fit is long and has a result to give."""
     try:
         yield
     except KeyboardInterrupt:

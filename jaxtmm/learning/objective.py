@@ -48,13 +48,13 @@ class ProblemSet:
     prefer_first: bool = static(default=False)
 
     def with_problem(self, **fields: Any) -> "ProblemSet":
-        """The set with some fields of its problem replaced."""
+        """Replace some fields of the set's problem."""
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **fields))
 
     def with_floats_traced(
         self, probe: Callable[[Problem, Data], PyTree], purpose: Hashable
     ) -> "ProblemSet":
-        """Put arrays in place of the problem's Python floats, if `probe` can be traced with them."""
+        """Replace the problem's Python floats by arrays, if `probe` can be traced with those."""
 
         def with_parts(template: Component, others: tuple) -> "ProblemSet":
             return self.with_problem(template=template, method=others[0], penalty=others[1])
@@ -71,7 +71,7 @@ class ProblemSet:
         return with_parts(*parts)
 
     def _apart(self) -> tuple[Problem, tuple[Any, DataSummary]]:
-        """What all series share of the problem, and what each may have of its own."""
+        """Split the problem into what all series share, and what each may have of its own."""
         problem = self.problem
         shared = dataclasses.replace(problem, template=None, summary=None)  # type: ignore[arg-type]
         return shared, (problem.template, problem.summary)
@@ -95,7 +95,7 @@ class ProblemSet:
         return map_numpy(_of_starts, (function, self.starts, shared), (own, *rest))
 
     def rounded_up(self) -> "ProblemSet":
-        """The same fits for XLA to compile, at a `rounded_length` where that costs little."""
+        """Pad the data to a `rounded_length` for XLA to compile for, where that costs little."""
         problem, layout = self.problem, self.layout
         # A batch that shares a model would no longer share its covariances.
         if layout.size is not None and not layout.per_series or layout.sharding is not None:
@@ -125,18 +125,21 @@ def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *r
 
 
 # --------------------------------------------------------------------------------------------------
-# The loss and its slope for each fit of a `ProblemSet`, measured from Python.
+# The loss and its gradient for each fit of a `ProblemSet`, measured from Python.
 
 
 class Objective(ABC):
-    """Measures N fits at once. They are in the order of a `ProblemSet`, the starts innermost."""
+    """The loss and gradient of N fits, for an optimiser that runs in NumPy.
+
+    The fits are in the order of a `ProblemSet`, with the starts innermost.
+    """
 
     @abstractmethod
     def __call__(self, thetas: np.ndarray) -> tuple[Any, Any]:
-        """From coordinates of shape (N, P): the losses, of shape (N,), and their slopes."""
+        """Evaluate coordinates of shape (N, P), giving losses of shape (N,) and their gradients."""
 
     def only(self, kept: np.ndarray) -> "Objective | None":
-        """The gauge of the fits at these places, or None if it would have to be compiled."""
+        """Keep only the fits at these places, or return None if that would need compiling."""
         return None
 
 
@@ -145,16 +148,16 @@ def _share_of_loss(theta: Any, share: Any, problem: Problem, series: Series) -> 
 
 
 class KernelObjective(Objective):
-    """One kernel takes each pair of a fit and one of its series from coordinates to a slope."""
+    """An objective that is one kernel, which runs on each pair of a fit and one of its series."""
 
     def __init__(
-        self, bound: eager.BoundKernel, slots: tuple[LeadingAxes, ...], sizes: tuple, as_for: int
+        self, bound: eager.BoundKernel, leads: tuple[LeadingAxes, ...], sizes: tuple, as_for: int
     ) -> None:
-        self._bound, self._slots, self._sizes, self._as_for = bound, slots, sizes, as_for
+        self._bound, self._leads, self._sizes, self._as_for = bound, leads, sizes, as_for
 
     @classmethod
     def of(cls, problems: ProblemSet, starts: int = 1) -> "KernelObjective | None":
-        """None if no kernel can take the problems.
+        """Make the objective of some problems, or return None if no kernel can take them.
 
         `starts` is the number that the set once had, if the kernel of that set should be reused.
         """
@@ -170,13 +173,17 @@ class KernelObjective(Objective):
             or not eager.is_possible(split_arrays((problem, series))[0])
         ):
             return None
-        lead, each = problems.lead, layout.per_series
-        count, pooled = math.prod(lead), 1 if each else layout.size or 1
+        lead = problems.lead
+        each = layout.per_series
+        count = math.prod(lead)
+        pooled = 1 if each else layout.size or 1
         problem = problem.with_exact_start(series)
         own_starts = lead[-1] if problems.starts else 1
-        own, starts = np.arange(count) // own_starts, max(starts, own_starts)
-        of_fit, none = (bool(lead) or starts > 1, False), (False, False)
-        slots = (
+        own = np.arange(count) // own_starts
+        starts = max(starts, own_starts)
+        of_fit = (bool(lead) or starts > 1, False)
+        none = (False, False)
+        leads = (
             LeadingAxes(of_fit),
             LeadingAxes(none),
             *eager.model_axes(problem.template, of_fit),
@@ -191,55 +198,57 @@ class KernelObjective(Objective):
         arrays, skeleton = split_arrays(
             (thetas, np.array(1 / pooled, problem.dtype), problem, series)
         )
-        arrays, of_series = (
-            list(map(np.asarray, arrays)),
-            2 + len(split_arrays(problem.template)[0]),
-        )
-        for i, (array, slot) in enumerate(zip(arrays, slots, strict=True)):
-            if slot.axes[0] and i < of_series:
+        arrays = list(map(np.asarray, arrays))
+        of_series = 2 + len(split_arrays(problem.template)[0])
+        for i, (array, leading) in enumerate(zip(arrays, leads, strict=True)):
+            if leading.axes[0] and i < of_series:
                 arrays[i] = array.reshape(count, *array.shape[len(lead) :])
-            elif slot.axes[0] and problems.starts:
+            elif leading.axes[0] and problems.starts:
                 arrays[i] = array[own]
         return cls._bind(
-            skeleton, arrays, slots, (count, pooled), starts * (count // own_starts) * pooled
+            skeleton, arrays, leads, (count, pooled), starts * (count // own_starts) * pooled
         )
 
     @classmethod
     def _bind(
-        cls, skeleton: Skeleton, arrays: list, slots: tuple, sizes: tuple, as_for: int
+        cls, skeleton: Skeleton, arrays: list, leads: tuple, sizes: tuple, as_for: int
     ) -> Any:
-        bound = eager.bind(_share_of_loss, skeleton, arrays, slots, sizes, moving=0, as_for=as_for)
-        return None if bound is None else cls(bound, slots, sizes, as_for)
+        bound = eager.bind(_share_of_loss, skeleton, arrays, leads, sizes, moving=0, as_for=as_for)
+        return None if bound is None else cls(bound, leads, sizes, as_for)
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         call = self._bound.call
         call.arguments[0][...] = thetas
-        results, axes = call(), call.launch.plan.result_axes
+        results = call()
+        axes = call.launch.plan.result_axes
         losses, gradients = map(self._summed, results, axes)
         return losses, gradients
 
     def _summed(self, parts: np.ndarray, has: tuple[bool, ...]) -> np.ndarray:
-        """The total over each fit's series. A result lacks the axes that it is fixed on."""
+        """Add up a result over each fit's series.
+
+        A result lacks any axis that it does not vary on.
+        """
         count, pooled = self._sizes
         parts = parts if has[0] else parts[None] if count == 1 else parts[None].repeat(count, 0)
         return parts.sum(1, np.float64).astype(parts.dtype) if has[1] else parts * pooled
 
     def only(self, kept: np.ndarray) -> "Objective | None":
-        pairs = zip(self._bound.call.arguments, self._slots, strict=True)
-        arrays = [array[kept] if slot.axes[0] else array for array, slot in pairs]
+        pairs = zip(self._bound.call.arguments, self._leads, strict=True)
+        arrays = [array[kept] if leading.axes[0] else array for array, leading in pairs]
         sizes = len(kept), self._sizes[1]
-        return self._bind(self._bound.arguments, arrays, self._slots, sizes, self._as_for)
+        return self._bind(self._bound.arguments, arrays, self._leads, sizes, self._as_for)
 
 
 @partial(jax.jit, static_argnums=0)
-def _slopes(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
-    """The problems come flat, which makes each of many calls cheaper."""
+def _losses_and_gradients(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
+    """Evaluate every fit. The problems come flattened, which makes each of many calls cheaper."""
     problems = skeleton.filled(arrays)
     return problems.map(lambda problem, data, x: problem.loss_and_gradient(x, data), thetas)
 
 
 class CompiledObjective(Objective):
-    """XLA measures all the fits, on any device."""
+    """An objective that XLA compiles, which works on any device."""
 
     def __init__(self, problems: ProblemSet) -> None:
         arrays, self._skeleton = split_arrays(problems.rounded_up())
@@ -247,7 +256,7 @@ class CompiledObjective(Objective):
         self._lead = problems.lead
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = _slopes(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))
+        found = _losses_and_gradients(self._skeleton, self._arrays, thetas.reshape(*self._lead, -1))
         return np.asarray(found[0]).ravel(), np.asarray(found[1]).reshape(thetas.shape)
 
 
@@ -273,7 +282,7 @@ def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def sum_over_batches(
     function: Callable[..., PyTree], read: ReadBatches, *arguments: PyTree
 ) -> PyTree:
-    """Add up `function(*arguments, data, share)`. The share is 1 for the first batch, and then 0."""
+    """Add up `function(*arguments, data, share)`. The share is 1 for the first batch alone."""
     total = None
     for data in read():
         part = _call(function, *arguments, data, np.asarray(total is None, data.series.y.dtype))

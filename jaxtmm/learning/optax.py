@@ -28,7 +28,7 @@ class OptaxAdaptor(NamedTuple):
     optimizer: Any
 
     def init(self, weights: Float[Array, " P"]) -> tuple[Any, Any]:
-        """The first memory."""
+        """Make the rule's first state."""
         import optax
 
         pair = optax.LookaheadParams.init_synced(weights)
@@ -45,10 +45,11 @@ class OptaxAdaptor(NamedTuple):
     def update(
         self, gradient: Array, memory: tuple[Any, Any], weights: Array, extras: dict[str, Any]
     ) -> tuple[Array, tuple[Any, Any]]:
-        """The move, and the next memory."""
+        """Return the move, and the rule's next state."""
         import optax
 
-        (own, lag), rule = memory, optax.with_extra_args_support(self.optimizer)
+        own, lag = memory
+        rule = optax.with_extra_args_support(self.optimizer)
         # The slow weights are kept as their distance from the fast ones, whose scales may change.
         given = weights if lag is None else optax.LookaheadParams(weights, weights + lag)
         try:
@@ -142,7 +143,7 @@ class OptaxOptimizer(eqx.Module, Optimizer[_State]):
     max_steps: int = eqx.field(static=True)
 
     def _weights(self, problem: Problem) -> Array:
-        """The starting weights of networks, so that weight decay pulls toward zero."""
+        """Return the starting weights of networks, so that weight decay pulls toward zero."""
         return jnp.where(problem.flags(lambda b: b.weights), problem.entries(), 0)
 
     def init(self, fit: Fit, progress: Progress) -> _State:
@@ -193,7 +194,8 @@ class OptaxOptimizer(eqx.Module, Optimizer[_State]):
         if losses is not None:
             losses = losses.at[progress.steps].set(point.loss)
 
-        scales, shift = scaling.scales, self._weights(problem)
+        scales = scaling.scales
+        shift = self._weights(problem)
         extras: dict[str, Any] = {"value": point.loss, "grad": point.gradient * scales}
         if data is not None:
             loss = self._loss(problem, state, data)

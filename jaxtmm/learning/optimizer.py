@@ -29,24 +29,24 @@ from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import namespace
 
 Tree = TypeVar("Tree")
-# With more coordinates of one kind than this, a survey leaves that kind out.
+# With more coordinates of one kind than this, the scales of that kind are not measured.
 _MOST_PROBED = 1000
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`xp.where`, which Python decides sooner for one fit on the host."""
+    """Choose as `xp.where` does. For one fit in NumPy, Python's own `if` is quicker."""
     if type(condition) is np.bool_:
         return if_true if condition else if_false
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
 def increment_if(count: Any, condition: Any) -> Any:
-    """The count, plus one if the condition holds."""
+    """Add one to a count where the condition holds."""
     return where(condition, count + 1, count)
 
 
 def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
-    """One of two pytrees, for each fit."""
+    """Choose one of two pytrees, for each fit."""
     if type(condition) is np.bool_:
         return if_true if condition else if_false
     if isinstance(condition, jax.Array):
@@ -55,7 +55,7 @@ def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`pick`, for sides that are worth not computing."""
+    """Choose as `pick` does, but compute a side only if some fit takes it."""
     if type(condition) is np.bool_:
         return if_true() if condition else if_false()
     if isinstance(condition, jax.Array):
@@ -68,14 +68,14 @@ def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], T
 
 
 def times(matrix: Float[Array, "m n *N"], vector: Float[Array, "n *N"]) -> Float[Array, "m *N"]:
-    """A matrix times a vector, for each fit."""
+    """Multiply a matrix by a vector, for each fit."""
     if type(matrix) is np.ndarray:
         return matrix.dot(vector) if matrix.ndim == 2 else np.einsum("ijn,jn->in", matrix, vector)  # type: ignore[return-value]
     return (matrix * vector[None]).sum(1)
 
 
 def dot(a: Float[Array, "P *N"], b: Float[Array, "P *N"]) -> Float[Array, "*N"]:
-    """The inner product, for each fit."""
+    """Compute the inner product, for each fit."""
     return a.dot(b) if type(a) is np.ndarray and a.ndim == 1 else (a * b).sum(0)
 
 
@@ -85,7 +85,7 @@ def _number(value: int | bool) -> Any:
 
 
 class ParameterInfo(NamedTuple):
-    """The coordinates of a problem, as plain arrays.
+    """Facts about the coordinates of a problem, as plain arrays.
 
     Attributes:
         numbers: the number of each.
@@ -96,7 +96,7 @@ class ParameterInfo(NamedTuple):
         headroom: see `Problem.headroom`.
         correlations: for an autoregression, the inverse tanh of each partial correlation at the
             start, which its coordinate adds to. NaN for other coordinates.
-        places: the place of each in a survey, or -1. Those that have units come first.
+        places: the place of each in a round of probes, or -1. Those that have units come first.
         num_real: the number of those.
         num_probed: the number of places.
         steps: the number of steps with an observation.
@@ -122,7 +122,10 @@ class ParameterInfo(NamedTuple):
             return jnp.arctanh(partial_correlations(value)).ravel()
 
         def units(block: Block, value: Array) -> Array:
-            """One count places the log of its rate to within one over the root of that rate."""
+            """Give the first scales.
+
+            One count places the log of its rate to within one over the root of that rate.
+            """
             entries = value.ravel()[block.entries]
             is_rate = block.names == ("emission.rate",) and block.kind == "positive"
             return jax.lax.rsqrt(jnp.maximum(entries, 1)) if is_rate else jnp.ones_like(entries)
@@ -131,7 +134,7 @@ class ParameterInfo(NamedTuple):
         kinds = map(
             np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
         )
-        # A survey measures each coordinate on its own, so a kind that has too many goes without.
+        # Each coordinate is probed on its own, so a kind that has too many goes without.
         real, logs = (a if len(a) <= _MOST_PROBED else a[:0] for a in kinds)
         places = np.full(len(logarithmic), -1, np.int32)
         places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))
@@ -154,7 +157,7 @@ class ParameterInfo(NamedTuple):
         return np if type(self.entries) is np.ndarray else jnp
 
     def each(self, value: int | bool) -> Any:
-        """A count or a flag, for each fit."""
+        """Repeat a count or a flag for each fit."""
         number = _number(value)
         return (
             number if isinstance(self.steps, np.generic) else self.xp.full(self.steps.shape, number)
@@ -162,7 +165,7 @@ class ParameterInfo(NamedTuple):
 
     @property
     def divisor(self) -> Float[Array, "*N"]:
-        """What the loss was divided by."""
+        """The number that the loss was divided by."""
         return self.xp.maximum(self.steps, 1)
 
 
@@ -201,7 +204,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def begin(cls, observed: Float[Array, "*N"], max_steps: int) -> "Progress":
-        """Before a fit to this many observed steps."""
+        """Make the progress before a fit to this many observed steps."""
         xp = namespace(observed)
         status = xp.where(observed > 0, int(Status.RUNNING), int(Status.NO_DATA)).astype(xp.int32)
         return cls(status[()], xp.full_like(status, -1)[()], xp.full_like(status, max_steps)[()])
@@ -215,7 +218,7 @@ class Progress(NamedTuple):
         return self.status == int(Status.RUNNING)
 
     def with_status(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """With the status of the first reason that holds, if it is still running."""
+        """Take the status of the first reason that holds, if the fit is still running."""
         status = self.status
         for holds, reason in reversed(reasons):
             status = where(holds, _CODES[reason], status)
@@ -223,7 +226,7 @@ class Progress(NamedTuple):
         return Progress(status, self.steps, self.max_steps)
 
     def ended(self, *reasons: tuple[Any, Status]) -> "Progress":
-        """The same, or else with the status that the steps have run out."""
+        """Take a status as `with_status` does, with running out of steps as the last reason."""
         return self.with_status(*reasons, (self.steps >= self.max_steps, Status.OUT_OF_STEPS))
 
 

@@ -94,7 +94,7 @@ class Block:
         return (slice(self.period) if self.period else 0,) * self.tied + (...,)
 
     def pooled(self, array: Array) -> Array:
-        """The sum over the copies of the value."""
+        """Add up the copies of a tied value."""
         if not self.period:
             return array.sum(tuple(range(self.tied)))
         split = array.reshape(
@@ -121,7 +121,7 @@ class Block:
         return self.kind != "real" or self.bounds is not None or self.roots != 0
 
     def read(self, leaves: list[Any]) -> Array:
-        """The value in natural units. Tied entries start from their average."""
+        """Read the value in natural units. Tied entries start from their average."""
         value, *rest = (leaves[i] for i in self.positions)
         if rest:
             return jnp.block([[value, rest[1]], [rest[1].T, rest[0]]])
@@ -130,7 +130,7 @@ class Block:
         return self.pooled(value) * (self.mask.size / value.size) if self.tied else value
 
     def parts(self, value: Any) -> tuple[Any, ...]:
-        """The arrays that a value stands for, in natural units, in the order of `names`."""
+        """List the arrays that a value stands for, in natural units, in the order of `names`."""
         if x := self.split:
             return value[..., :x, :x], value[..., x:, x:], value[..., :x, x:]
         if self.period:
@@ -138,19 +138,20 @@ class Block:
         return (jnp.broadcast_to(value, self.free.shape) if self.tied else value,)
 
     def write(self, leaves: list[Any], value: Array) -> dict[int, Array]:
-        """The leaves that hold a value, by position."""
+        """Make the leaves that hold a value, by position."""
         if not self.marked:
             pairs = zip(self.positions, self.parts(value), self.parts(self.mask), strict=True)
             return {i: jnp.where(mask, part, leaves[i]) for i, part, mask in pairs}
-        raw, entrywise = (
-            Marker.of(value, self.kind, self.bounds).raw,
-            self.kind in ("real", "positive"),
-        )
+        raw = Marker.of(value, self.kind, self.bounds).raw
+        entrywise = self.kind in ("real", "positive")
         (i,) = self.positions
         return {i: jnp.where(self.mask, raw, leaves[i]) if entrywise else raw}
 
     def movable(self, base: Any) -> Any:
-        """The entries that can change, in NumPy or JAX. A zero probability or variance cannot."""
+        """Mark the entries that can change, in NumPy or JAX.
+
+        A zero probability or variance cannot.
+        """
         mask = self.mask
         if self.kind == "covariance":
             eye = np.broadcast_to(np.eye(mask.shape[-1], dtype=bool), mask.shape)
@@ -174,11 +175,11 @@ class Block:
         )
 
     def active(self, base: Array) -> Bool[Array, " n"]:
-        """The coordinates that have an effect. In a row of probabilities one is redundant."""
+        """Mark the coordinates that have an effect. In a row of probabilities, one is redundant."""
         return self._independent(base).ravel()[self.entries]
 
     def at(self, base: Array, theta: Float[Array, " n"]) -> Array:
-        """The value that the coordinates stand for."""
+        """Compute the value that the coordinates stand for."""
         slots = np.zeros(base.size, np.int32)
         slots[self.entries] = np.arange(len(self.entries))
         whole = len(self.entries) == base.size
@@ -198,14 +199,15 @@ class Block:
             partials = limit * jnp.tanh(jnp.arctanh(partials) + shift)
             moved = self.roots * from_partial_correlations(partials)
         elif self.bounds is not None:
-            low, width = self.bounds[0], self.bounds[1] - self.bounds[0]
+            low = self.bounds[0]
+            width = self.bounds[1] - self.bounds[0]
             moved = low + width * jax.nn.sigmoid(logit((base - low) / width) + shift)
         else:
             moved = base + shift if self.kind == "real" else base * jnp.exp(shift)
         return jnp.where(movable, moved, base)
 
     def variances(self, value: Array) -> Float[Array, " n"]:
-        """For each coordinate, the variance that it scales, or infinity if it scales none."""
+        """Give the variance that each coordinate scales, or infinity if it scales none."""
         if self.kind not in ("covariance", "positive"):
             return jnp.full(len(self.entries), jnp.inf, value.dtype)
         if self.kind == "covariance":
@@ -215,14 +217,16 @@ class Block:
 
 
 def _covariance(base: Array, shift: Array, linked: np.ndarray) -> Array:
-    """The diagonal of `shift` moves log-variances, and the rest a factor of the correlations."""
+    """Move a covariance.
+
+    The diagonal of `shift` moves its log-variances, and the rest moves a factor of its
+    correlations.
+    """
     if base.shape[-1] == 1:
         return base * jnp.exp(shift)
     sd = root(diagonal(base))
-    unit, eye = (
-        reciprocal(sd, sd > 0),
-        np.broadcast_to(np.eye(sd.shape[-1], dtype=bool), base.shape),
-    )
+    unit = reciprocal(sd, sd > 0)
+    eye = np.broadcast_to(np.eye(sd.shape[-1], dtype=bool), base.shape)
     correlation = jnp.where(eye, 1, jnp.where(linked, base * outer(unit, unit), 0))
     factor = jnp.vectorize(cholesky, signature="(d,d)->(d,d)")(correlation) + jnp.where(
         eye, 0, shift
@@ -269,7 +273,7 @@ def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def parameters(model: Component) -> Iterator[Parameter]:
-    """The float arrays of one series' model, but for those marked `fixed`."""
+    """Yield the float arrays of one series' model, but for those that are marked `fixed`."""
     if isinstance(model, Named):
         yield from _of_parts(model)
         return
@@ -284,7 +288,8 @@ def parameters(model: Component) -> Iterator[Parameter]:
             continue
         marker = owners[-1] if isinstance(owners[-1], Marker) else None
         if marker is not None:
-            name, kind = name.removesuffix(".raw"), marker.kind
+            name = name.removesuffix(".raw")
+            kind = marker.kind
         # An array inside a module of the user's is taken for a weight of a network.
         weights = any(
             isinstance(o, eqx.Module) and not isinstance(o, Component | Marker) for o in owners
@@ -298,7 +303,7 @@ def parameters(model: Component) -> Iterator[Parameter]:
 
 
 def _of_parts(model: Named) -> Iterator[Parameter]:
-    """A ready-made model's own parameters, and then its fields."""
+    """Yield a ready-made model's own parameters, and then its fields."""
     found = {field.name: field for field in fields(model)}
     for key, _, _, (kind, bounds, roots, structural) in entries_of(model.parts):
         position, value = found[f"values.{key}"][1:3]
@@ -316,12 +321,12 @@ def _is_usual(model: Component, parameter: Parameter) -> bool:
 
 @_by_shapes
 def usual_fields(model: Component) -> tuple[str, ...]:
-    """The names of what is free by default."""
+    """List the names of what is free by default."""
     return tuple(p.name for p in parameters(model) if _is_usual(model, p))
 
 
 def matching(name: Any, known: Iterable[str]) -> list[str]:
-    """The known names that are `name`, or are under it."""
+    """List the known names that are `name`, or are under it."""
     return [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
 
 
@@ -336,7 +341,8 @@ def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]
 
 
 def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
-    mask, label = np.asarray(given), f"free[{parameter.name!r}]"
+    mask = np.asarray(given)
+    label = f"free[{parameter.name!r}]"
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise TypeError(f"{label}: expected booleans, got {given!r}")
     scalars = mask.size == np.prod(parameter.shape) and mask.shape == parameter.shape[: mask.ndim]
@@ -365,7 +371,7 @@ def _masks(model: Component, known: dict[str, Parameter], free: Any) -> dict[str
 
 
 def _period(model: Component, across: Any) -> int:
-    """The `period` of a block that is tied across the regimes, or across the auxiliary chain."""
+    """Return the `period` of a block that is tied across the regimes or the auxiliary chain."""
     if one_of("tied", across, "regimes", "auxiliary") == "regimes":
         return 0
     if not isinstance(model, RegimeModel) or model.regimes.num_auxiliary is None:
@@ -387,7 +393,7 @@ def _tied_axes(parameter: Parameter, mask: np.ndarray) -> int:
 
 
 def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) -> Block:
-    """One covariance for (w, v), which keeps `cross_cov` consistent with the other two."""
+    """Make one covariance for (w, v), which keeps `cross_cov` consistent with the other two."""
     if any(known[name].per_step for name in _NOISE):
         raise ValueError(
             "free: with cross_cov, noise covariances cannot be fitted while one is PerStep; "
@@ -400,7 +406,7 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
 
 
 def select(model: Component, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
-    """The blocks to fit in one series' model."""
+    """Choose the blocks to fit in one series' model."""
     if free is None and isinstance(tied, tuple) and not tied:
         return _usual_blocks(model, with_states)
     return _selected(model, free, tied, with_states)
@@ -426,8 +432,10 @@ def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tupl
         raise ValueError("free: initial_cov cannot be fitted with a diffuse start")
     masks = {name: mask for name, mask in masks.items() if mask.any()}
     if not masks:
-        hint = " The likelihood of y does not involve the x rows; pass states=."
-        raise ValueError("free: nothing is left to fit." + hint * isinstance(model, ExactSwitching))
+        message = "free: nothing is left to fit."
+        if isinstance(model, ExactSwitching):
+            message += " The likelihood of y does not involve the x rows; pass states=."
+        raise ValueError(message)
     chosen = {name: known[name] for name in masks}
     if tied == "auxiliary":
         tied = {name: tied for name in chosen if not name.startswith("chain")}
@@ -444,7 +452,7 @@ def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tupl
         chosen = {name: p for name, p in chosen.items() if name not in _NOISE}
     for name, p in chosen.items():
         block = Block((name,), (p.position,), p.kind, Mask.of(masks[name]))
-        structural = p.structural or "everywhere" * model._is_structural(name)
+        structural = p.structural or ("everywhere" if model._is_structural(name) else "")
         blocks.append(
             dataclasses.replace(
                 block,

@@ -45,7 +45,7 @@ class Data:
     layout: Layout = static()
 
     def seen(self) -> Bool[Array, "... T dy"]:
-        """Which values are observed."""
+        """Mark the values that are observed."""
         y, length = self.series.y, self.series.length
         xp = namespace(y, length)
         if length is None:
@@ -53,22 +53,25 @@ class Data:
         return ~xp.isnan(y) & (xp.indices(y.shape, sparse=True)[-2] < length[..., None, None])
 
     def values(self) -> Float[Array, "B T dy"]:
-        """y as a batch, with NaN in the padding."""
+        """Return y as a batch, with NaN in the padding."""
         seen = self.seen()
         y = namespace(seen).where(seen, self.series.y, np.nan)
         return y.reshape(-1, *y.shape[-2:])
 
     def on_host(self) -> np.ndarray:
-        """The same in NumPy and float64, for concrete data."""
+        """Return concrete y as a NumPy batch in float64, with NaN in the padding."""
         return without_padding(self.series.y, self.series.length)
 
     def checksum(self) -> int:
-        """A number that changes with the values. Its sum over batches ignores their order."""
+        """Compute a number that changes with the values.
+
+        Its sum over batches ignores their order.
+        """
         rows = [np.asarray(a) for a in self.series.rows.values() if is_readable(a)]
         return sum(zlib.crc32(series.tobytes()) for a in rows for series in a)
 
     def summary(self, burn_in: int = 0) -> "DataSummary":
-        """That of all the data, or of each series if each has its own fit.
+        """Summarise all the data, or each series if each has its own fit.
 
         The start of each series uses up `burn_in` values.
         """
@@ -78,8 +81,10 @@ class Data:
         return jax.jit(_extent, static_argnums=1)(self, burn_in)
 
     def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
-        """A minibatch with fresh Monte Carlo keys, and the factor that makes its total unbiased."""
-        series, size, (first, second) = self.series, self.layout.size, jax.random.split(key)
+        """Draw a minibatch with fresh keys, and give the factor that makes its total unbiased."""
+        series = self.series
+        size = self.layout.size
+        first, second = jax.random.split(key)
         if series.key is not None:
             series = dataclasses.replace(series, key=jax.random.split(first, series.key.shape))
         if batch_size is None or size is None or batch_size >= size:
@@ -93,8 +98,10 @@ class Data:
 
 
 def _extent(data: Data, burn_in: int) -> "DataSummary":
-    seen, y = data.seen(), data.series.y
-    xp, pooled = namespace(seen), () if data.layout.per_series else tuple(range(y.ndim - 2))
+    seen = data.seen()
+    y = data.series.y
+    xp = namespace(seen)
+    pooled = () if data.layout.per_series else tuple(range(y.ndim - 2))
     axes = *pooled, y.ndim - 2
     counts = xp.maximum(seen.sum(axes, keepdims=True), 1).astype(y.dtype)
     with np.errstate(all="ignore"):
@@ -190,23 +197,23 @@ class Problem:
         return jnp.zeros(self.size, self.dtype)
 
     def flags(self, test: Callable[[Block], bool]) -> np.ndarray:
-        """A property of each coordinate's block."""
+        """Test each coordinate's block."""
         return np.concatenate([np.full(len(b.entries), test(b)) for b in self.blocks])
 
     def gathered(self, function: Callable[[Block, Array], Array], values: Values) -> Array:
-        """One entry for each coordinate, from a function of each block and its value."""
+        """Join `function(block, value)` over the blocks, giving an entry for each coordinate."""
         return jnp.concatenate([function(b, v) for b, v in zip(self.blocks, values, strict=True)])
 
     def active(self) -> Bool[Array, " P"]:
-        """The coordinates that have an effect on the model."""
+        """Mark the coordinates that have an effect on the model."""
         return self.gathered(Block.active, self.bases)
 
     def entries(self) -> Float[Array, " P"]:
-        """The starting value of the entry that each coordinate moves."""
+        """Return the starting value of the entry that each coordinate moves."""
         return self.gathered(lambda block, value: value.ravel()[block.entries], self.bases)
 
     def headroom(self) -> Float[Array, " P"]:
-        """How far each log-variance can fall until negligible beside its start and the data."""
+        """Say how far each log-variance can fall before it is negligible beside start and data."""
         start = self.gathered(Block.variances, self.bases)
         ratio = jnp.maximum(start / self.summary.variance, 1)
         return jnp.where(
@@ -214,12 +221,12 @@ class Problem:
         )
 
     def values(self, theta: Float[Array, " P"], bases: Values | None = None) -> Values:
-        """Each block's value at the given coordinates."""
+        """Compute each block's value at the given coordinates."""
         parts = jnp.split(theta, np.cumsum([len(b.entries) for b in self.blocks])[:-1])
         return tuple(map(Block.at, self.blocks, bases or self.bases, parts))
 
     def model(self, values: Values) -> Component:
-        """The template with these values."""
+        """Put these values into the template."""
         leaves = jax.tree.leaves(self.template)
         changed: dict[int, Any] = {}
         for block, value in zip(self.blocks, values, strict=True):
@@ -227,7 +234,7 @@ class Problem:
         return replace_leaves(self.template, changed)
 
     def filtered(self, values: Values) -> Model:
-        """The model as the filter sees it."""
+        """Build the model with these values, as the filter sees it."""
         model = cast((self.build or build_model)(self.model(values)), self.dtype)
         exact = isinstance(self.template, ExactSwitching)
         if isinstance(model, Switching) and self.joined:
@@ -238,20 +245,23 @@ class Problem:
         return with_code_key(model, self.code_key)
 
     def _fixed_entries(self) -> tuple[Any, dict[str, tuple[Field, np.ndarray]]]:
-        """A linear template's model; and its matrices, with NaN wherever a fit may change them.
+        """Return a linear template's model, and its matrices with NaN where a fit may move them.
 
         The template may be a batch. There are no matrices if they cannot be read.
         """
-        model, written = self.template, {}
+        model = self.template
+        written = {}
         if isinstance(model, Named):
             written = moving_entries(model.base._linear, model.parts, set(model.intact))
             model = model.base
         linear = getattr(model, "_linear", None)
         if linear is None or not all(is_on_cpu(f.value) for f in matrices(linear)):
             return model, {}
-        blocks, found = {name: block for block in self.blocks for name in block.names}, {}
+        blocks = {name: block for block in self.blocks for name in block.names}
+        found = {}
         for field in matrices(linear):  # its leaves come first in a model that is built on it
-            values, block = common_entries(field.value), blocks.get(field.name)
+            values = common_entries(field.value)
+            block = blocks.get(field.name)
             if field.name in written:
                 values[written[field.name]] = np.nan
             elif block is not None and (block.split or block.tied):
@@ -263,7 +273,7 @@ class Problem:
         return model, found
 
     def with_held_entries(self) -> "Problem":
-        """The problem with `held` read from a concrete linear template."""
+        """Find the zeros and ones that no coordinate moves, in a concrete linear template."""
         model, fixed = self._fixed_entries()
         if not fixed:
             return self
@@ -296,7 +306,10 @@ class Problem:
         return jnp.array([valid(jax.lax.stop_gradient(cov)).all() for cov in covs], bool).all()
 
     def log_likelihood(self, values: Values, data: Data) -> Float[Array, ""]:
-        """The total over the series, or NaN if the values are not valid."""
+        """Add up the log-likelihoods of the series.
+
+        The total is NaN if the values are not valid.
+        """
         model = self.filtered(values)
         series = dataclasses.replace(data.series, patterns=self.held)
         total = over_batch(
@@ -305,7 +318,7 @@ class Problem:
         return total + jnp.where(self._is_valid(values, model), 0, jnp.nan).astype(total.dtype)
 
     def cost(self, values: Values) -> Float[Array, ""]:
-        """The penalty."""
+        """Compute the penalty."""
         total = jnp.zeros((), self.dtype)
         for block, value, base in zip(self.blocks, values, self.bases, strict=True):
             if self.pseudocount and block.kind == "probabilities":
@@ -317,12 +330,12 @@ class Problem:
         )
 
     def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
-        """`share` of the penalty, less `weight` times the log-likelihood."""
+        """Compute `share` of the penalty, less `weight` times the log-likelihood."""
         values = self.values(theta)
         return share * self.cost(values) - weight * self.log_likelihood(values, data)
 
     def loss(self, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Callable[[Array], Array]:
-        """The objective for each observed step, as a function of the coordinates."""
+        """Return the objective for each observed step, as a function of the coordinates."""
         objective = partial(self.objective, data=data, weight=weight, share=share)
         return lambda theta: objective(theta) / self.count
 
@@ -333,15 +346,16 @@ class Problem:
         return jax.value_and_grad(self.loss(data, share=share))(theta)
 
     def finished(self, values: Values) -> tuple[Component, Bool[Array, ""]]:
-        """The fitted model, and whether Cov(x, y) had to shrink to fit new variances of y."""
-        model, repaired = self.model(values), jnp.asarray(False)
+        """Return the fitted model, and whether Cov(x, y) had to shrink to suit y's variances."""
+        model = self.model(values)
+        repaired = jnp.asarray(False)
         if isinstance(model, Named):
             return dataclasses.replace(model, base=model.model), repaired
         if not isinstance(model, ExactSwitching) or self.joined or not model.state_dim:
             return model, repaired
-        changed, repair = (
-            {},
-            jnp.vectorize(partial(_repaired, model.state_dim), signature="(d,d),(d,d)->(d,d),()"),
+        changed = {}
+        repair = jnp.vectorize(
+            partial(_repair_covariance, model.state_dim), signature="(d,d),(d,d)->(d,d),()"
         )
         for block in self.blocks:
             if block.kind == "covariance":
@@ -354,12 +368,12 @@ class Problem:
 
 
 def penalised(penalty: Callable[[Any], Any], template: Component) -> Any:
-    """The user's penalty, which takes the values of a `Parametric` and otherwise the model."""
+    """Call the user's penalty, on the values of a `Parametric` and otherwise on the model."""
     return penalty(template.values if isinstance(template, Parametric) else build_model(template))
 
 
-def _repaired(x: int, old: Array, new: Array) -> tuple[Array, Array]:
-    """`new`, or if that is indefinite, `new` with the correlations of x and whitened y of `old`."""
+def _repair_covariance(x: int, old: Array, new: Array) -> tuple[Array, Array]:
+    """Give `new` the correlations of x and whitened y that `old` has, if `new` is indefinite."""
     before, after = cholesky(old[x:, x:]), cholesky(new[x:, x:])
     cross = matmul(whiten(old[x:, x:]).gain(old[:x, x:]), matmul(before, after.T))
     broken = ~is_semidefinite(new)

@@ -102,7 +102,9 @@ class MessageContext(NamedTuple):
 
 
 def redundant_channel(y: np.ndarray, eps: float) -> tuple[int, int]:
-    """The first channel that is constant, and the first that the ones before it give; or -1.
+    """Find the first channel that is constant, and the first that those before it determine.
+
+    Either is -1 if there is none.
 
     Args:
         y: shape (T, dy), with NaN for gaps.
@@ -137,7 +139,7 @@ def _advice(status: Status, redundant: Any, setting: MessageContext) -> str:
         return " Try fewer regimes, tied=, a penalty or other starts."
     if status == Status.COLLAPSED:
         return " Hold that variance fixed with free=, or give a penalty."
-    return f" Try {'float64, ' * setting.narrow}other starts or fewer free entries."
+    return f" Try {'float64, ' if setting.narrow else ''}other starts or fewer free entries."
 
 
 def message(
@@ -148,7 +150,7 @@ def message(
     repaired: bool,
     redundant: Any,
 ) -> str:
-    """Why one fit stopped."""
+    """Say why one fit stopped."""
     ending = _ENDINGS[Status(status)].format(
         steps=steps,
         parameters=parameters,
@@ -159,7 +161,7 @@ def message(
         ending
         + _advice(Status(status), redundant, setting)
         + setting.notes
-        + _REPAIRED * bool(repaired)
+        + (_REPAIRED if repaired else "")
     )
 
 
@@ -168,7 +170,7 @@ def message(
 
 
 class StaticFields(NamedTuple):
-    """What is static in a result.
+    """The parts of a result that belong to its tree structure.
 
     Attributes:
         blocks: what was fitted.
@@ -186,20 +188,21 @@ class StaticFields(NamedTuple):
 
 
 def static_part(tree: Any) -> tuple:
-    """The leaves of a model that are not arrays, and its tree structure."""
+    """Return the leaves of a model that are not arrays, and its tree structure."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
     return tuple(leaves), structure
 
 
-def with_unmoved(fitted: Any, start: Any) -> Any:
-    """The fitted model with the start's own JAX arrays where they are equal, which saves copies."""
+def reuse_unmoved(fitted: Any, start: Any) -> Any:
+    """Put the start's own JAX arrays into a fitted model where they are equal, to save copies."""
 
     def either(new: Any, old: Any) -> Any:
         alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and is_host_array(old)
         alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
         return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
 
-    (leaves, structure), given = jax.tree.flatten(fitted), jax.tree.leaves(start)
+    leaves, structure = jax.tree.flatten(fitted)
+    given = jax.tree.leaves(start)
     alike = len(leaves) == len(given)
     return jax.tree.unflatten(structure, list(map(either, leaves, given))) if alike else fitted
 
@@ -218,10 +221,10 @@ def label(name: str, index: Any, shape: tuple[int, ...]) -> str:
     return name if np.prod(shape) == 1 else f"{name}[{', '.join(map(str, index))}]"
 
 
-def listed(
+def distinct_entries(
     blocks: tuple[Block, ...], moved: dict[str, np.ndarray]
 ) -> Iterator[tuple[str, str, tuple]]:
-    """The label, field and index of each distinct entry that `moved` flags."""
+    """Yield the label, field and index of each distinct entry that `moved` flags."""
     for block in blocks:
         for name in filter(None, block.names):
             shown = moved[name]
@@ -246,7 +249,7 @@ def table(rows: list) -> str:
 
 
 def caveats(errors: dict[str, np.ndarray]) -> list[str]:
-    """Sentences that name the entries with no standard error."""
+    """Write sentences that name the entries with no standard error."""
     notes = []
     for test, text, advice in (
         (np.isnan, "On a boundary, where a standard error has no meaning (NaN)", ""),
@@ -258,7 +261,7 @@ def caveats(errors: dict[str, np.ndarray]) -> list[str]:
     ):
         labels = [label(n, i, e.shape) for n, e in errors.items() for i in np.argwhere(test(e))]
         if labels:
-            more = f" and {len(labels) - 12} more" * (len(labels) > 12)
+            more = f" and {len(labels) - 12} more" if len(labels) > 12 else ""
             notes.append(f"{text}: {', '.join(labels[:12])}{more}.{advice}")
     return notes
 
@@ -293,17 +296,20 @@ class FitResult:
         derived: tuple[str, ...],
         request: Request,
     ) -> "FitResult":
-        problem, per_series = context.problems.problem, context.problems.layout.per_series
+        problem = context.problems.problem
+        per_series = context.problems.layout.per_series
         about = StaticFields(problem.blocks, per_series, setting, derived, static_part(template))
         names = request.names if per_series else request.names.of_columns()
-        outcome, names = to_host(outcome), names._replace(form=request.labels.form)
+        outcome = to_host(outcome)
+        names = names._replace(form=request.labels.form)
         return cls(outcome, about, context, Tag(names, [outcome.log_likelihood]))
 
     def __getstate__(self) -> tuple:
-        """A tree structure does not survive pickling, and nor do devices or a reader of batches."""
+        """Leave out what cannot be pickled: a tree structure, devices, or a reader of batches."""
         context = self._context
         kept = context and context.request is not None and context.problems.layout.sharding is None
-        about, wide = self._about._replace(rest=None), self._outcome.log_likelihood.itemsize > 4
+        about = self._about._replace(rest=None)
+        wide = self._outcome.log_likelihood.itemsize > 4
         return self._outcome, about, self._fitted, context if kept else None, self._tag, wide
 
     def __setstate__(self, state: tuple) -> None:
@@ -339,7 +345,7 @@ class FitResult:
         """The fitted model. For a `Parametric`, the model that it builds."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
         request = self._context.request if self._context else None
-        fitted = to_device(fitted if request is None else with_unmoved(fitted, request.model))
+        fitted = to_device(fitted if request is None else reuse_unmoved(fitted, request.model))
         if not self._about.per_series:
             return self._named(build_model(fitted))
         return self._named(PerSeries.unchecked(unwrap(PerSeries.unchecked(fitted)).model))
@@ -411,15 +417,15 @@ class FitResult:
     @property
     def aic(self) -> Float[Array, "*B"]:
         """Akaike's information criterion. Between models whose starts differ, use `compare`."""
-        height = self._outcome.log_likelihood
-        return to_device(2 * self._outcome.num_parameters.astype(height.dtype) - 2 * height)
+        total = self._outcome.log_likelihood
+        return to_device(2 * self._outcome.num_parameters.astype(total.dtype) - 2 * total)
 
     @property
     def bic(self) -> Float[Array, "*B"]:
         """The Bayesian information criterion. Its sample size is the steps with an observation."""
-        steps, height = self._outcome.num_observations, self._outcome.log_likelihood
+        steps, total = self._outcome.num_observations, self._outcome.log_likelihood
         weight = namespace(steps).log(namespace(steps).where(steps > 0, steps, np.nan))
-        return to_device(self._outcome.num_parameters.astype(height.dtype) * weight - 2 * height)
+        return to_device(self._outcome.num_parameters.astype(total.dtype) * weight - 2 * total)
 
     @property
     def message(self) -> Any:
@@ -441,7 +447,7 @@ class FitResult:
         return self._context
 
     def _template(self, problem: Problem) -> Any:
-        """The fitted model in the form of a problem's template."""
+        """Put the fitted model into the form of a problem's template."""
         return self._fitted if problem.build is None else without_code(self._fitted)
 
     @cached_property
@@ -461,11 +467,9 @@ class FitResult:
         # Coordinates are displacements from the template, so with this one the optimum is at zero.
         problems = context.problems.with_problem(template=self._template(context.problems.problem))
         local = jax.tree.map(np.asarray, problems.each(standard_errors.Reported(derived)))
-        problem, hessians, lead = (
-            problems.problem,
-            hessians_of(context, problems, local),
-            self._outcome.repaired.shape,
-        )
+        problem = problems.problem
+        hessians = hessians_of(context, problems, local)
+        lead = self._outcome.repaired.shape
         logarithmic = problem.flags(lambda b: b.logarithmic)
         each = [
             standard_errors.delta_method(
@@ -485,7 +489,7 @@ class FitResult:
         )
 
     def _caveats(self, at: Any = ...) -> list[str]:
-        """Those of every series, or of one."""
+        """List the caveats of every series, or of one."""
         errors, saddles = self._errors
         notes = caveats({k: e[at] for k, e in errors.items() if k not in self._about.derived})
         converged = np.asarray(self.converged)
@@ -494,7 +498,7 @@ class FitResult:
         return notes
 
     def standard_errors(self) -> dict[str, np.ndarray]:
-        """Standard errors in natural units, by field name, from the Hessian of the likelihood.
+        """Compute standard errors in natural units, by field name, from the likelihood's Hessian.
 
         A fixed entry has 0. An estimate on a boundary has NaN and an unidentified one infinity,
         and a warning names them. Under a penalty, the Hessian is that of the penalised objective.
@@ -504,11 +508,12 @@ class FitResult:
         return dict(self._errors[0])
 
     def _request(self, user: str) -> Request:
-        """That of the fitted model's filter of the fitted data."""
+        """Make the request that filters the fitted data with the fitted model."""
         context = self._kept(user)
-        request, problem = context.request, context.problems.problem
+        request = context.request
+        problem = context.problems.problem
         if request is None or request.joined or request.series.has_states:
-            advice = "; use diagnose(filter(...))" * (user == "diagnostics")
+            advice = "; use diagnose(filter(...))" if user == "diagnostics" else ""
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
         if problem.build is None:
             model = with_code_key(unwrap(self.model).model, problem.code_key)
@@ -518,7 +523,7 @@ class FitResult:
         return request.replace(model=cast(model, request.series.y.dtype))
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
-        """`diagnose`, on the fitted model's filter of the fitted data."""
+        """Run `diagnose` on the fitted model's filter of the fitted data."""
         return diagnose(residuals_of(self._request("diagnostics")), lags=lags)
 
     @property
@@ -535,20 +540,25 @@ class FitResult:
         return series_index(labels, self.converged.size)
 
     def _estimates(self) -> list[tuple[str, str, tuple, np.ndarray]]:
-        """For each entry that was fitted: its label, field and index, and its value or values."""
-        blocks, values = self._about.blocks, self._outcome.values
+        """List the label, field, index and value of each entry that was fitted."""
+        blocks = self._about.blocks
+        values = self._outcome.values
         moved = [
             np.broadcast_to(b.movable(v), v.shape)
             for b, v in zip(blocks, map(np.asarray, values), strict=True)
         ]
-        flags, named = self._by_name(moved), jax.tree.map(np.asarray, self._by_name(values))
+        flags = self._by_name(moved)
+        named = jax.tree.map(np.asarray, self._by_name(values))
         flags = {
             k: np.any(m, 0) if self._about.per_series else np.asarray(m) for k, m in flags.items()
         }
-        return [(text, name, i, named[name][(..., *i)]) for text, name, i in listed(blocks, flags)]
+        return [
+            (text, name, i, named[name][(..., *i)])
+            for text, name, i in distinct_entries(blocks, flags)
+        ]
 
     def to_frame(self, standard_errors: bool = False, *, library: str | None = None) -> Any:
-        """A table with a row for each series that had its own fit, or else one row.
+        """Make a table with a row for each series that had its own fit, or else one row.
 
         The columns are the estimates, then "log_likelihood", "aic", "bic" and "converged".
 
@@ -556,7 +566,8 @@ class FitResult:
             standard_errors: whether to follow each estimate with its own, under its name + "_se".
             library: "pandas", "polars" or "pyarrow". By default, that of the data's long table.
         """
-        pd, columns = require_pandas("to_frame"), {}
+        pd = require_pandas("to_frame")
+        columns = {}
         for text, name, index, value in self._estimates():
             columns[text] = value
             if standard_errors:
@@ -568,7 +579,9 @@ class FitResult:
         return in_library(table, self._names.form or TableFormat(), library)
 
     def summary(self, series: Any = None) -> str:
-        """A table of the estimates. After a `PerSeries` fit, an overview, or one series' table.
+        """Tabulate the estimates.
+
+        After a `PerSeries` fit, it gives an overview or one series' table.
 
         `series` is an id, or a position if it is an integer.
         """
@@ -585,17 +598,17 @@ class FitResult:
                 rows.append((text, f"{value[at]:.6g}", error_text(error)))
         burn_in = self._about.setting.burn_in
         start = (
-            f"The start uses up {burn_in} observed value{'s' * (burn_in > 1)}, which the "
+            f"The start uses up {burn_in} observed value{'s' if burn_in > 1 else ''}, which the "
             "likelihood leaves out. To rank models, use jaxtmm.compare."
         )
         numbers = self.num_parameters, self.log_likelihood, self.aic, self.bic
-        count, height, aic, bic = (np.asarray(a)[at] for a in numbers)
+        count, total, aic, bic = (np.asarray(a)[at] for a in numbers)
         lines = [
             f"{self._title}: {count} parameters, "
             f"{int(self._outcome.num_observations[at])} observed steps",
             self.message[at] if self._about.per_series else self.message,
-            f"log-likelihood {height:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
-            *[start] * bool(burn_in),
+            f"log-likelihood {total:.4f}   AIC {aic:.2f}   BIC {bic:.2f}",
+            *([start] if burn_in else []),
             table(rows),
             *self._caveats(at),
         ]

@@ -36,7 +36,7 @@ def differenced_hessian(
     active: np.ndarray,
     logarithmic: np.ndarray,
 ) -> np.ndarray:
-    """The Hessians of N objectives at zero, of shape (N, P, P), from their exact gradients.
+    """Compute the Hessians of N objectives at zero, shape (N, P, P), from their exact gradients.
 
     Each probe is resized until it is a set share of its coordinate's standard error, so that units
     do not matter. With D(h) for the central difference at a length h, (4 D(h) - D(2 h)) / 3 then
@@ -48,7 +48,8 @@ def differenced_hessian(
         active: the coordinates that have an effect, likewise.
         logarithmic: those that have no units, shape (P,).
     """
-    probe, hessian = _PROBES[entries.itemsize], np.zeros((*entries.shape, entries.shape[1]))
+    probe = _PROBES[entries.itemsize]
+    hessian = np.zeros((*entries.shape, entries.shape[1]))
 
     def along(j: int, length: np.ndarray) -> np.ndarray:
         move = np.zeros_like(entries)
@@ -86,7 +87,10 @@ def differenced_hessian(
 
 
 def exact_hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> Float[Array, "P P"]:
-    """The Hessian at the problem's own start, for a Monte Carlo likelihood, whose slope jumps."""
+    """Differentiate twice at the problem's own start.
+
+    This serves a Monte Carlo likelihood, whose gradient jumps too much to be differenced.
+    """
     gradient = jax.grad(lambda theta: problem.objective(theta, data, share=share))
     zero = problem.zero
     rows = jnp.eye(len(zero), dtype=zero.dtype)
@@ -96,12 +100,18 @@ def exact_hessian(problem: Problem, data: Data, share: Array | float = 1.0) -> F
 
 
 def _divisor(size: int) -> int:
-    """Rows are taken a few at a time, to bound memory; a remainder would compile a second time."""
+    """Choose how many rows to take at a time, which bounds memory.
+
+    A remainder would be compiled a second time.
+    """
     return max(n for n in range(1, 17) if size % n == 0)
 
 
 class Sensitivity(NamedTuple):
-    """Some entries, and their derivatives in the coordinates; and what `Problem` says of those."""
+    """The entries to report and their derivatives in the coordinates.
+
+    `active` and `moved` are `Problem.active` and `Problem.entries`.
+    """
 
     entries: Float[Array, " E"]
     gradients: Float[Array, "E P"]
@@ -111,7 +121,7 @@ class Sensitivity(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Reported:
-    """A problem's `Sensitivity`, for the entries of its blocks and then of the `derived` fields."""
+    """Computes a problem's `Sensitivity`, for its blocks and then for the `derived` fields."""
 
     derived: tuple[str, ...]
 
@@ -127,7 +137,7 @@ class Reported:
 
 
 class Errors(NamedTuple):
-    """For each entry: 0 if it is fixed, infinity if unidentified, NaN if on a boundary.
+    """Standard errors: 0 for a fixed entry, infinity if unidentified, and NaN on a boundary.
 
     `saddle` says that the Hessian has a clearly negative eigenvalue, or is not finite.
     """
@@ -143,9 +153,10 @@ def delta_method(
     active: np.ndarray,
     logarithmic: np.ndarray,
 ) -> Errors:
-    """The delta method, leaving out directions along which the likelihood is flat."""
+    """Compute standard errors by the delta method, leaving out the directions that are flat."""
     least = 1e-6 if curvature.itemsize > 4 else 1e-3
-    curvature, gradients = (curvature + curvature.T).astype(float) / 2, gradients.astype(float)
+    curvature = (curvature + curvature.T).astype(float) / 2
+    gradients = gradients.astype(float)
     moving = (gradients != 0).any(1)
     if not np.isfinite(curvature[np.ix_(active, active)]).all():
         return Errors(np.where(moving, np.nan, 0), True)
@@ -155,7 +166,8 @@ def delta_method(
     inner = active & ~absent & ~edge
     unit = 1 / np.sqrt(information[inner])
     spectrum, axes = np.linalg.eigh(curvature[np.ix_(inner, inner)] * np.outer(unit, unit))
-    loadings, curved = (gradients[:, inner] * unit) @ axes, spectrum > least
+    loadings = (gradients[:, inner] * unit) @ axes
+    curved = spectrum > least
     values = np.sqrt((loadings[:, curved] ** 2 / spectrum[curved]).sum(1))
     # An entry is unidentified if the flat directions, at the little curvature that they show, would
     # give it more variance than all the others do.
@@ -179,7 +191,7 @@ class FitContext(NamedTuple):
 
     `starts` is the number of starts that the fit had, though the set has no axis for them. A
     `PerSeries` fit to `Batches` has only `parts`, which gives the result of each batch again.
-    If the problem has a stamp, `code_key` gives the one that its code would have now.
+    If the problem has a code key, `code_key` gives the one that its code would have now.
     """
 
     problems: ProblemSet
@@ -190,7 +202,7 @@ class FitContext(NamedTuple):
     code_key: Callable[[], Any] | None = None
 
     def checksum(self) -> int:
-        """That of the data in the problems."""
+        """Compute the checksum of the data in the problems."""
         return Data(self.problems.series, self.problems.layout).checksum()
 
 
@@ -204,7 +216,7 @@ def require_unchanged(checksum: int, expected: int) -> None:
 
 
 def read_unchanged(read: ReadBatches, expected: int) -> Iterator[Data]:
-    """What `read` gives, followed by an error if its checksums do not add up as they once did."""
+    """Yield what `read` gives, and then raise if its checksums do not add up as they once did."""
     total = 0
     for data in read():
         total += data.checksum()
@@ -219,7 +231,8 @@ def _objective_at_start(problem: Problem, data: Data) -> Float[Array, ""]:
 def hessians_of(context: FitContext, problems: ProblemSet, local: Sensitivity) -> np.ndarray:
     """Compute the Hessian of each fit's objective at its own template, with the fits first."""
     problems = problems.with_floats_traced(_objective_at_start, _objective_at_start)
-    problem, read = problems.problem, context.read
+    problem = problems.problem
+    read = context.read
     if problem.method.needs_key:
         if read is not None:
             return np.asarray(sum_over_batches(exact_hessian, read, problem))[None]

@@ -20,7 +20,8 @@ Fields = dict[str, PyTree]
 # Two entries of an estimate are not fields. A backward step that has failed sets the first to
 # False. The second is there only if the datum asks for it. It holds a record for the package's own
 # use, whose type is up to the method.
-OK_KEY, INTERNALS = "_ok", "_internals"
+OK_KEY = "_ok"
+INTERNALS = "_internals"
 # If a method smooths a series several times, this entry goes to the same step of the next pass.
 LINEARISATION = "_linearisation"
 # The fields to store for each step, or None for all.
@@ -63,7 +64,7 @@ class Datum(eqx.Module):
     _linearisation: PyTree = eqx.field(default=None, repr=False)
 
     def _internals(self, make: Callable[[], PyTree]) -> Fields:
-        """The entry `INTERNALS` of an estimate if the call wants it, and otherwise no entry."""
+        """Make the entry `INTERNALS` of an estimate, if the call asks for it."""
         return {INTERNALS: make()} if INTERNALS in self._asked else {}
 
     def asks_for(self, names: tuple[str, ...]) -> bool:
@@ -88,7 +89,9 @@ class Step(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A filter's `INTERNALS`: whether its log-likelihood is the density of all that the step saw.
+    """The `INTERNALS` of a filter.
+
+    `scored` says whether a step's log-likelihood is the density of all that it saw.
 
     It is not at a step that goes to settle a diffuse start, or to fill the lags of a model.
     """
@@ -105,39 +108,42 @@ class PreviousStep(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, datum: Datum) -> "PreviousStep":
-        """The current step, to be recalled at the next."""
+        """Keep the current step, to be recalled at the next."""
         return cls(time_varying(model), datum.input, jnp.asarray(True))
 
     @classmethod
     def before_start(cls, model: Model, datum: Datum) -> "PreviousStep":
-        """A stand-in with the right shapes."""
+        """Make a stand-in with the right shapes, for step 0."""
         return cls.of(model, datum)._replace(exists=jnp.asarray(False))
 
     def model(self, current: Stepwise) -> Stepwise:
-        """The model as it was."""
+        """Return the model with the entries that it had at the previous step."""
         return replace_leaves(current, self.entries)
 
 
 def key_of(datum: Datum) -> PRNGKeyArray:
-    """The key of a step that draws."""
+    """Return the key of a step that draws."""
     assert datum.key is not None
     return datum.key
 
 
 def subkey(datum: Datum, purpose: int) -> PRNGKeyArray:
-    """An independent key for one purpose within a step."""
+    """Make an independent key for one purpose within a step."""
     return jax.random.fold_in(key_of(datum), purpose)
 
 
 def select_fields(estimate: Fields, keep: Keep) -> Fields:
-    """The fields asked for. `INTERNALS` are kept only if named, and are None if the method has none."""
+    """Keep the fields that were asked for.
+
+    `INTERNALS` are kept only if they are named, and are None if the method has none.
+    """
     public = [name for name in estimate if not name.startswith("_")]
     unknown = [name for name in keep or () if name not in estimate and name != INTERNALS]
     if unknown:
         optional = ". FilterResult lists the others that some models with regimes can report"
         raise ValueError(
             f"keep: expected names among {sorted(public)}, got {unknown}"
-            + optional * ("regime_probs" in estimate)
+            + (optional if "regime_probs" in estimate else "")
         )
     names = (
         *(public if keep is None else keep),
@@ -190,12 +196,12 @@ class Passes(Protocol):
     def over_time(
         self, function: Callable[..., PyTree], model: Model, *rows: PyTree, idle: PyTree = None
     ) -> PyTree:
-        """As for `OverTime`. By default the padding is NaN."""
+        """Map a function over all steps, as `OverTime` does. By default the padding is NaN."""
 
     def restated(
         self, fields: Fields, terms: Float[Array, " T"], failure: Int[Array, ""]
     ) -> Fields:
-        """A pass's fields with other terms of the likelihood, and a further failed row or -1."""
+        """Replace the terms of the likelihood in a pass's fields. `failure` is a row, or -1."""
 
 
 # --------------------------------------------------------------------------------------------------
@@ -231,24 +237,26 @@ class AbstractMethod(eqx.Module, Generic[M]):
 
     @abstractmethod
     def init(self, model: M, datum: Datum) -> PyTree:
-        """The carry before step 0. `datum` gives shapes and a key, not values."""
+        """Make the carry before step 0. `datum` gives shapes and a key, but not values."""
 
     @abstractmethod
     def step(self, model: M, carry: PyTree, datum: Datum) -> Step:
         """Absorb one observation."""
 
     def predict(self, model: M, carry: PyTree, datum: Datum) -> Step:
-        """A step with nothing observed, reporting the fields of a forecast."""
+        """Take a step with nothing observed, and report the fields of a forecast."""
         raise TypeError(f"method: {type(self).__name__} cannot forecast")
 
     def backward_init(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
-        """The backward carry, from the forward carry after the last step."""
+        """Make the first backward carry, from the forward carry after the last step."""
         raise TypeError(f"method: {type(self).__name__} cannot smooth")
 
     def backward_step(
         self, model: M, back: PyTree, carry: PyTree, datum: Datum
     ) -> tuple[PyTree, Fields]:
-        """The backward carry for step n - 1 and the estimate at n, from the carry entering n.
+        """Return the backward carry for step n - 1 and the estimate at n.
+
+        `carry` is the forward carry that entered step n.
 
         An entry "_ok" of the estimate that is False marks the step as failed.
         """

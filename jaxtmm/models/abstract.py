@@ -227,7 +227,8 @@ class AbstractExactSwitching(RegimeModel):
         return jnp.where(whole, row(eqx.combine(choose(whole, arrays, frozen), rest)), jnp.nan)
 
     def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
-        key, v = fixed_key(), np.zeros((), np.int32)
+        key = fixed_key()
+        v = np.zeros((), np.int32)
         return overridden_methods(
             self,
             AbstractExactSwitching,
@@ -267,7 +268,8 @@ class AbstractExactSwitching(RegimeModel):
 
     def _terms(self, before: Observation, now: Observation, started: Array) -> Terms:
         """The step from `before` to `now`, or step 0 if not `started`. It is NaN at a gap."""
-        regimes, y = jnp.arange(self.regimes.size), now.y
+        regimes = jnp.arange(self.regimes.size)
+        y = now.y
         # Both sides are computed at step 0, and the user's density may be NaN at the carry's zeros.
         previous = jnp.where(started, before.y, y)
 
@@ -289,7 +291,8 @@ class AbstractExactSwitching(RegimeModel):
 
     def start_law(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
         """`initial_log_prob` and `initial_state`, checked."""
-        (mean, cov), d = self.initial_state(k, y), self.state_dim
+        mean, cov = self.initial_state(k, y)
+        d = self.state_dim
         return (
             check_returned_shape("initial_log_prob", self.initial_log_prob(k, y), (), y.dtype),
             check_returned_shape("initial_state's mean", mean, (d,), y.dtype),
@@ -304,7 +307,8 @@ class AbstractExactSwitching(RegimeModel):
         self, j: Array, k: Array, y: Array, following: Array, u: Array | None
     ) -> tuple[Array, ...]:
         """`transition_log_prob`, F, H and G G', checked."""
-        (F, H, G), d = self.state_transition(j, k, y, following, u), self.state_dim
+        F, H, G = self.state_transition(j, k, y, following, u)
+        d = self.state_dim
         G = check_returned_shape("state_transition's G", G, (d, d), y.dtype)
         return (
             check_returned_shape(
@@ -345,7 +349,8 @@ class AbstractExactSwitching(RegimeModel):
         return v, y, draw(second, *self.start_law(v, y)[1:])
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (v, y, x), (first, second) = carry, jax.random.split(key)
+        v, y, x = carry
+        first, second = jax.random.split(key)
         k, following = self.drawn(
             "sample_transition", self.sample_transition(first, v, y, u), y.dtype
         )

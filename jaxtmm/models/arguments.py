@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxtmm.models.constraints import Kind, check_contents, valid_or_nan
 from jaxtmm.runtime.tracing import ARRAYS, is_host_array, is_readable, is_traced, to_device, to_host
+from jaxtmm.runtime.types import Numbers
 
 # Without `jit`, a bare `grad` or `vmap` would compile the loop again at every call.
 
@@ -47,6 +48,10 @@ class PerStep:
         self.values = values
 
 
+# A parameter that may change from step to step.
+Stepped = Numbers | PerStep
+
+
 jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambda _, v: PerStep(*v))
 
 
@@ -63,7 +68,7 @@ def _unmasked(value: Any) -> Any:
 
 
 def numbers(name: str, value: Any) -> Any:
-    """A real-valued array: JAX if it came as such or is traced, NumPy otherwise.
+    """Read a real-valued array. It is a JAX array if it came as one or is traced, and else NumPy's.
 
     The masked entries of a masked array become NaN.
     """
@@ -100,7 +105,7 @@ def is_float_array(value: Any) -> bool:
 
 
 def float_dtype(*values: Any) -> np.dtype:
-    """The widest float type among the arrays in `values`; JAX's default if there is none."""
+    """Find the widest float type among some arrays, or JAX's default if there is none."""
     widths = [
         leaf.dtype
         for leaf in jax.tree.leaves(values)
@@ -111,7 +116,7 @@ def float_dtype(*values: Any) -> np.dtype:
 
 
 def in_type(array: Any, dtype: Any) -> Array:
-    """`jnp.asarray(array, dtype)`, with nothing to compile if NumPy can read the array."""
+    """Convert to a JAX array of this type, compiling nothing if NumPy can read the array."""
     if not (isinstance(array, ARRAYS) and is_host_array(array)):
         return jnp.asarray(array, dtype)
     if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
@@ -121,13 +126,13 @@ def in_type(array: Any, dtype: Any) -> Array:
 
 
 def series_count(value: Any) -> int:
-    """The argument `num_series`, which under `jax.export` may be a symbolic size."""
+    """Check the argument `num_series`, which under `jax.export` may be a symbolic size."""
     symbolic = bool(jax.export.is_symbolic_dim(value))
     return value if symbolic else whole_number("num_series", value, 1)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """A Python integer that is at least `least`."""
+    """Check that an argument is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name}: expected a Python integer, got {value!r}")
     if value < least:
@@ -136,14 +141,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or False."""
+    """Check that an argument is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return bool(value)
 
 
 def function(name: str, value: Any) -> Callable[..., Any]:
-    """A callable that is a pytree, so that the model can cross `jax.jit`."""
+    """Check that an argument is callable, and make it a pytree that can cross `jit`."""
     if not callable(value):
         raise TypeError(f"{name}: expected a function, got {type(value).__name__}")
     bare = jax.tree_util.treedef_is_leaf(jax.tree.structure(value)) and jax.tree.leaves(value)
@@ -151,7 +156,7 @@ def function(name: str, value: Any) -> Callable[..., Any]:
 
 
 def check_returned_shape(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    """What a user's function returned, checked. One number stands for a block of one entry."""
+    """Check what a user's function returned. One number stands for a block of one entry."""
     array = jnp.asarray(numbers(name, value), dtype)
     if array.shape != shape and not (array.size == 1 and all(n == 1 for n in shape)):
         raise ValueError(f"{name}: expected it to return shape {shape}, got {array.shape}")
@@ -159,20 +164,23 @@ def check_returned_shape(name: str, value: Any, shape: tuple[int, ...], dtype: A
 
 
 def one_of(name: str, value: Any, *options: str) -> str:
-    """One of the named options."""
+    """Check that an argument is one of the named options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name}: expected {' or '.join(map(repr, options))}, got {value!r}")
     return value
 
 
 def check_array(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
-    """The array in a float type. An invalid value is an error, or becomes NaN if it is traced."""
+    """Check an array and cast it to a float type.
+
+    An invalid value is an error, or becomes NaN if it is traced.
+    """
     check_contents(name, array, kind)
     return valid_or_nan(in_type(array, dtype), kind) if is_traced(array) else in_type(array, dtype)
 
 
 def check_between(name: str, number: Array, low: float, high: float) -> Array:
-    """The same, for a number that must lie strictly between two bounds."""
+    """Check that a number lies strictly between two bounds. A traced one becomes NaN if not."""
     if is_traced(number):
         return jnp.where((low < number) & (number < high), number, jnp.nan)
     if not low < np.asarray(number) < high:
@@ -183,7 +191,7 @@ def check_between(name: str, number: Array, low: float, high: float) -> Array:
 
 
 def positive_number(name: str, value: Any) -> Array:
-    """One positive number, as an array so that a new value compiles nothing."""
+    """Read one positive number as an array, so that a new value compiles nothing."""
     if (number := numbers(name, value)).ndim:
         raise ValueError(f"{name}: expected a scalar, got shape {number.shape}")
     return check_between(name, check_array(name, number, "real", float_dtype(value)), 0, np.inf)
@@ -198,7 +206,7 @@ def require_counts(
 
 
 def nan_to_zero(array: Any) -> Any:
-    """A field of `OBSERVATION_FIELDS` or `COUNT_FIELDS`, ready for `check_contents`: with zeros for its NaN."""
+    """Put zeros for the NaN in a field that may hold some, so that the rest can be checked."""
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
 
 
@@ -213,7 +221,8 @@ class Reader:
     def __init__(self, blankable: tuple[str, ...] = (), /, **arguments: Any) -> None:
         given = {name: value for name, value in arguments.items() if value is not None}
         self.per_step = tuple(sorted(n for n, v in given.items() if isinstance(v, PerStep)))
-        self.dtype, self._blankable = float_dtype(given), set(blankable) & set(self.per_step)
+        self.dtype = float_dtype(given)
+        self._blankable = set(blankable) & set(self.per_step)
         self._arrays = {
             name: numbers(name, value.values if name in self.per_step else value)
             for name, value in given.items()
@@ -231,13 +240,13 @@ class Reader:
         return name in self._arrays
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """The argument's shape at one step."""
+        """Return the argument's shape at one step."""
         if name not in self:
             raise TypeError(f"{name}: expected numbers, got None")
         return self._arrays[name].shape[name in self.per_step :]
 
     def size(self, name: str, axis: int, layout: tuple[str, ...]) -> int:
-        """The length of one axis of an argument whose axes are named by `layout`."""
+        """Return the length of one axis of an argument whose axes are named by `layout`."""
         shape = self.shape(name)
         if shape and (len(shape) != len(layout) or 0 in shape):
             hint = " (a time axis needs PerStep)" if len(shape) > len(layout) else ""
@@ -247,7 +256,7 @@ class Reader:
     def read(
         self, name: str, shape: tuple[int, ...], kind: Kind = "real", lead: tuple[int, ...] = ()
     ) -> Array:
-        """The argument, of shape `lead + shape`. Scalars stand for blocks of a single entry."""
+        """Read an argument of shape `lead + shape`. Scalars stand for blocks of a single entry."""
         given = self.shape(name)
         if given != lead + shape and not (given == lead and all(n == 1 for n in shape)):
             when = " at each step" if name in self.per_step else ""
@@ -263,9 +272,9 @@ class Reader:
         return check_array(name, array, kind, self.dtype)
 
     def offset(self, name: str, *shape: int) -> Array:
-        """An optional argument that defaults to zeros."""
+        """Read an optional argument that defaults to zeros."""
         return self.read(name, shape) if name in self else in_type(np.zeros(shape), self.dtype)
 
     def optional(self, name: str, *shape: int) -> Array | None:
-        """An optional argument that defaults to None."""
+        """Read an optional argument that defaults to None."""
         return self.read(name, shape) if name in self else None

@@ -43,7 +43,7 @@ from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
 
 
 class LinearLaw(NamedTuple):
-    """target = W (state, 1, input) + noise, in each of G groups.
+    """The regression target = W (state, 1, input) + noise, in each of G groups.
 
     A group is a regime or a pair of regimes, and a model without regimes has one.
     """
@@ -53,7 +53,7 @@ class LinearLaw(NamedTuple):
 
 
 def side_by_side(*parts: Array | None) -> Array:
-    """The arrays that are not None, broadcast and then joined on their last axis."""
+    """Broadcast the arrays that are not None, and join them on their last axis."""
     given = [p for p in parts if p is not None]
     lead = jnp.broadcast_shapes(*(p.shape[:-1] for p in given))
     return jnp.concatenate([jnp.broadcast_to(p, (*lead, p.shape[-1])) for p in given], axis=-1)
@@ -86,7 +86,7 @@ class Model(Component, Labelled):
         return 0
 
     def channels(self, u: ArrayLike | jax.ShapeDtypeStruct | None) -> int:
-        """The number of channels of y. `u` has the shape of one row of the inputs."""
+        """Return the number of channels of y. `u` has the shape of one row of the inputs."""
         return self.observation_dim
 
     @property
@@ -100,7 +100,7 @@ class Model(Component, Labelled):
         return None
 
     def _with_linear(self, linear: Any) -> Any:
-        """The model with another `_linear`."""
+        """Return a copy with another `_linear`."""
         return linear
 
     @property
@@ -127,37 +127,37 @@ class Model(Component, Labelled):
         """Raise if its exact filter cannot give standardised innovations."""
 
     def _regressions(self) -> tuple[LinearLaw, ...]:
-        """The Gaussian equations of a step and then of the start, for EM; as many as it has."""
+        """Return the Gaussian equations of a step and of the start, as many as it has, for EM."""
         return ()
 
     def _missing_parameters(self) -> list[str]:
-        """The parameters that are NaN, as they were left for `fit` to start from the data."""
+        """List the parameters that are NaN, as they were left for `fit` to start from the data."""
         return []
 
     def _mark_left_out(self, lacks: bool) -> Self:
-        """The model whose tree structure names the values that it `lacks`, or else names none.
+        """Record in the tree structure which values the model lacks, or with False record none.
 
         Under `jit` a NaN cannot be seen, so `_missing_parameters` then goes by the structure.
         """
         return self
 
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
-        """The model with `change(function, *the shapes of its arguments)` for each function.
+        """Replace each function of the model by `change(function, *the shapes of its arguments)`.
 
         `u` is the shape of an input, or None. `lead` is the number of the model's batch axes.
         """
         return self
 
     def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
-        """The model or its part that is of a user's class, and arguments for each method."""
+        """Return the part of the model that is of a user's class, and arguments for each method."""
         return None, {}
 
     def _idle_inputs(self) -> ArrayLike:
-        """Which columns of u have no effect on later steps, at a step where y is missing."""
+        """Mark the columns of u that have no effect on later steps where y is missing."""
         return False
 
     def _channel_noise(self) -> Array | None:
-        """The least variance that one step adds to each channel, or None if that is not known."""
+        """Return the least variance that one step adds to each channel, or None if unknown."""
         return None
 
     def check_observations(self, y: np.ndarray) -> None:
@@ -173,7 +173,7 @@ class Model(Component, Labelled):
 
 
 def with_functions(model: Tree, change: Callable[..., Any], **shapes: tuple) -> Tree:
-    """`Model._with_functions`, given the shapes of the arguments of each field that may be one."""
+    """Implement `Model._with_functions`, given the argument shapes of each function field."""
     functions = {name: f for name in shapes if callable(f := getattr(model, name))}
     return replace_unchecked(
         model, **{name: change(f, *shapes[name]) for name, f in functions.items()}
@@ -181,25 +181,25 @@ def with_functions(model: Tree, change: Callable[..., Any], **shapes: tuple) -> 
 
 
 def overridden_methods(owner: Any, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
-    """`Model._user_methods`, from those of some calls that a subclass has defined for itself."""
+    """Implement `Model._user_methods`, keeping the calls that a subclass defines for itself."""
     own = (name for name in calls if getattr(type(owner), name) is not getattr(base, name))
     return owner, {name: calls[name] for name in own}
 
 
 def without_innovations(culprit: object) -> TypeError:
-    """The error for diagnostics of a model or a method that has no innovations."""
+    """Make the error for diagnostics of a model or a method that has no innovations."""
     name = type(culprit).__name__
     return TypeError(f"diagnostics: expected a filter with innovations, which {name} lacks")
 
 
 def missing_parameters(model: "Component | PerSeries") -> list[str]:
-    """The parameters that a model, or a batch of them, lacks."""
+    """List the parameters that a model, or a batch of them, lacks."""
     inner = model.model if isinstance(model, PerSeries) else model
     return method_of(inner, "_missing_parameters")() if isinstance(inner, Model) else []
 
 
 def mark_left_out(model: Tree, lacks: bool) -> Tree:
-    """`Model._mark_left_out`, for any pytree that may be a model."""
+    """Call `Model._mark_left_out`, if the pytree is a model."""
     return method_of(model, "_mark_left_out")(lacks) if isinstance(model, Model) else model
 
 
@@ -226,12 +226,12 @@ def require_values(model: Component) -> None:
 
 
 def time_varying(model: PyTree) -> dict[int, Array]:
-    """The `PerStep` leaves, by position."""
+    """Return the `PerStep` leaves, by position."""
     return {field.position: field.value for field in fields(model) if field.per_step}
 
 
 def at_step(model: Tree, n: Any) -> Tree:
-    """The model with each `PerStep` leaf replaced by its entry n."""
+    """Replace each `PerStep` leaf of a model by its entry n."""
     return replace_leaves(model, {i: leaf[n] for i, leaf in time_varying(model).items()})
 
 
@@ -243,7 +243,7 @@ def map_steps(function: Callable[[Tree], PyTree], model: Tree) -> PyTree:
 
 
 def dtype_of(model: Component) -> np.dtype:
-    """The float type of a model's arrays."""
+    """Return the float type of a model's arrays."""
     return float_dtype(model)
 
 
@@ -277,7 +277,8 @@ class PerSeries(Labelled):
                     f"got shape {field.value.shape}"
                 )
         check_fields(model, [field for field in fields(model) if field.own_name != "raw"])
-        self.model, names = with_names(model, NO_NAMES), names_of(model)
+        self.model = with_names(model, NO_NAMES)
+        names = names_of(model)
         if ids is not None:
             names = names._replace(ids=Ids.checked(ids, len(self)), lost=False)
         self._tag = tag_for(model, names)
@@ -297,7 +298,7 @@ class PerSeries(Labelled):
 
     @classmethod
     def repeat(cls, model: Component, num_series: int) -> "PerSeries":
-        """The same model for every series, as the start of a series-by-series fit."""
+        """Repeat one model for every series, as the start of a series-by-series fit."""
         size = series_count(num_series)
         arrays, rest = split_arrays(to_host(model))
         repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
@@ -339,7 +340,7 @@ class PerSeries(Labelled):
 
     @keeps_names
     def replace(self, **fields: Any) -> "PerSeries":
-        """As for one model. Each value has a leading series axis."""
+        """Change some arguments, as for one model. Each value has a leading series axis."""
         arrays = {name: jnp.asarray(numbers(name, value)) for name, value in fields.items()}
         for name, array in arrays.items():
             if array.shape[:1] != (len(self),):

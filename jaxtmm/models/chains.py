@@ -153,8 +153,8 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
         if never := np.flatnonzero(~seen).tolist():
             return warn(
                 f"{name}: the chain starts from its stationary law, from which it can never reach "
-                f"{what}{'s' * (len(never) > 1)} {', '.join(map(str, never))}. If it is to start "
-                f"there, as a left-to-right chain does, give {name}=."
+                f"{what}{'s' if len(never) > 1 else ''} {', '.join(map(str, never))}. If it is to "
+                f"start there, as a left-to-right chain does, give {name}=."
             )
 
 
@@ -254,7 +254,9 @@ class AuxiliaryChain(Component):
         reader = Reader(regime_transitions=regime_transitions, regime_initial=regime_initial)
         self.num_auxiliary = size = auxiliary.num_regimes
         self.num_regimes = k = reader.size("regime_transitions", 1, (str(size), "K", "K"))
-        self.auxiliary, self.joint, self.per_step = auxiliary, None, reader.per_step
+        self.auxiliary = auxiliary
+        self.joint = None
+        self.per_step = reader.per_step
         self.regime_transitions = reader.read("regime_transitions", (size, k, k), "probabilities")
         if regime_initial is not None:
             shape = (size, k) if len(reader.shape("regime_initial")) == 2 else (k,)
@@ -351,7 +353,8 @@ class AuxiliaryChain(Component):
 
     def edges(self, split: bool = False) -> tuple[Edges, ...]:
         """Those of each stage of a step. There is only one unless the caller allows a `split`."""
-        size, count = self.regimes.size, self.num_regimes
+        size = self.regimes.size
+        count = self.num_regimes
         if isinstance(self.joint, SemiMarkov):
             return (self.joint.edges,)
         if split and self.joint is None and size >= _WORTH_SPLITTING * (self.num_auxiliary + count):
@@ -374,7 +377,8 @@ class AuxiliaryChain(Component):
         if self.joint is not None:
             return self.joint.row(v)
         assert self.auxiliary is not None and self.regime_transitions is not None
-        g, r = v // self.num_regimes, v % self.num_regimes
+        g = v // self.num_regimes
+        r = v % self.num_regimes
         return (self.auxiliary.row(g)[:, None] * self.regime_transitions[:, r]).ravel()
 
     @property

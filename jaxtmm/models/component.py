@@ -26,7 +26,7 @@ Tree = TypeVar("Tree")
 
 
 def replace_unchecked(module: Tree, **fields: Any) -> Tree:
-    """A copy with other fields, unchecked."""
+    """Copy a module with other values for some fields, and run none of its checks."""
     made = object.__new__(type(module))
     vars(made).update(vars(module), **fields)
     return made
@@ -45,7 +45,10 @@ def _child(node: Any, key: Any) -> Any:
 
 
 def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
-    """The nodes from the root down to a leaf's owner; None past one that cannot be looked into."""
+    """List the nodes from the root down to a leaf's owner.
+
+    Past a node that cannot be looked into, they are None.
+    """
     nodes = [tree]
     for key in path[:-1]:
         nodes.append(_child(nodes[-1], key))
@@ -53,13 +56,13 @@ def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
 
 
 def replace_leaves(tree: Tree, values: dict[int, Any]) -> Tree:
-    """The pytree with other leaves at the given positions."""
+    """Replace the leaves at some positions of a pytree."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
-    """The pytree with all its real float arrays in one width."""
+    """Cast all the real float arrays of a pytree to one width."""
     others = {
         i: in_type(leaf, dtype)
         for i, leaf in enumerate(jax.tree.leaves(tree))
@@ -70,7 +73,10 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
 
 
 def first_member(batch: Tree) -> Tree:
-    """The first of a batch of models. What is on the host is read there, so it stays concrete."""
+    """Return the first of a batch of models.
+
+    What is on the host is read there, so it stays concrete.
+    """
 
     def first(array: Any) -> Any:
         return (np.asarray(array) if is_on_cpu(array) and not is_key(array) else replicate(array))[
@@ -85,7 +91,7 @@ def first_member(batch: Tree) -> Tree:
 
 
 def declared_fields(module: Any) -> list[dataclasses.Field]:
-    """The fields that define a module or its class, without those that the package adds."""
+    """List the fields that define a module or its class, without those that the package adds."""
     private = "_left_out", "_sparsity", "_recipe", "_stored", "_tag"
     return [field for field in dataclasses.fields(module) if field.name not in private]
 
@@ -110,7 +116,7 @@ class Component(eqx.Module):
     _polynomials: ClassVar[tuple[str, ...]] = ()
 
     def _kind_of(self, name: str) -> Kind:
-        """The constraint on one of its fields."""
+        """Return the constraint on one of its fields."""
         return self.kinds.get(name, "real")
 
     def _is_free_by_default(self, name: str) -> bool:
@@ -122,12 +128,15 @@ class Component(eqx.Module):
         return name in self._structural
 
     def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
-        """Which of the masked entries of an array the data can inform, with x known or not."""
+        """Narrow a mask to the entries that the data can inform, with x known or not."""
         return mask
 
     @keeps_names
     def replace(self, **fields: Any) -> Self:
-        """A copy with some arguments of the constructor changed, and checked as it checks them."""
+        """Make a copy with some arguments of the constructor changed.
+
+        They are checked as the constructor checks them.
+        """
         return type(self)(**arguments_with(self, fields))
 
     def __getstate__(self) -> tuple[dict[str, Any], bool]:
@@ -149,7 +158,7 @@ class Component(eqx.Module):
 
 
 def arguments_of(module: Component) -> dict[str, Any]:
-    """The arguments with which a class's constructor would make the same object again."""
+    """Return the arguments with which a class's constructor would make the same object again."""
     values = {
         f.name.removeprefix("given_"): getattr(module, f.name) for f in declared_fields(module)
     }
@@ -162,7 +171,7 @@ def arguments_of(module: Component) -> dict[str, Any]:
 
 
 def arguments_with(module: Component, fields: dict[str, Any]) -> dict[str, Any]:
-    """The same, with some of them changed."""
+    """Return the arguments of a module's constructor, with some of them changed."""
     arguments = arguments_of(module)
     if unknown := [name for name in fields if name not in arguments]:
         raise TypeError(f"replace: expected names among {list(arguments)}, got {unknown}")
@@ -194,14 +203,15 @@ class Field(NamedTuple):
 
 
 def without_build(model: PyTree) -> Any:
-    """The model without a function that its fields do not depend on, which no cache should keep."""
+    """Remove a model's `build`, which its fields do not depend on and no cache should keep."""
     return replace_unchecked(model, build=None) if getattr(type(model), "_builds", False) else model
 
 
 @cached(256)
 def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
-    """The name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
-    model, found = structure.unflatten([np.empty(0)] * structure.num_leaves), []
+    """List the name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
+    model = structure.unflatten([np.empty(0)] * structure.num_leaves)
+    found = []
     for path, _ in jax.tree.leaves_with_path(model):
         nodes = nodes_along(model, path)
         names = [
@@ -211,7 +221,8 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
             if not (isinstance(child, Component) and child.nameless)
             if not (isinstance(node, Component) and getattr(key, "name", "") == node._inlined)
         ]
-        owner, last = nodes[-1], names[-1] if names else ""
+        owner = nodes[-1]
+        last = names[-1] if names else ""
         kind = owner._kind_of(last) if isinstance(owner, Component) else "real"
         public = ".".join(name.removeprefix("given_") for name in names)
         found.append((public, kind, last in getattr(owner, "per_step", ())))
@@ -219,7 +230,7 @@ def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
 
 
 def fields(model: PyTree) -> Iterator[Field]:
-    """Every array of a model, in the order of its leaves."""
+    """Yield every array of a model, in the order of its leaves."""
     leaves, structure = jax.tree.flatten(without_build(model))
     for position, (name, kind, per_step) in enumerate(_descriptions(structure)):
         if isinstance(leaves[position], ARRAYS):

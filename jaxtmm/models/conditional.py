@@ -180,7 +180,8 @@ class ConditionallyLinear(Model):
         return draw(key, self.initial_mean, self.initial_cov), self.initial_past
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (x, past), (first, second) = carry, jax.random.split(key)
+        x, past = carry
+        first, second = jax.random.split(key)
         y = draw(first, *self.given(past, past, u).observation_law(x, None))
         following = self.remembered(past, y)
         moved = draw(second, *self.given(past, following, u).transition_law(x, None))

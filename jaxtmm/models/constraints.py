@@ -34,7 +34,7 @@ _TRUSTED = ContextVar("trusted", default=False)
 
 @contextmanager
 def trusted() -> Iterator[None]:
-    """A context for building a model from values that have been checked already."""
+    """Return a context for building a model from values that have been checked already."""
     token = _TRUSTED.set(True)
     try:
         yield
@@ -206,12 +206,12 @@ def is_invalid(
 
 
 def nan_where(array: Array, kind: Kind, wrong: Any) -> Array:
-    """The array with NaN where it is wrong. Its zeros stay, as a kernel may be built on them."""
+    """Put NaN where an array is wrong. Its zeros stay, since a kernel may be built on them."""
     return jnp.where(wrong if kind == "probabilities" else wrong & (array != 0), jnp.nan, array)
 
 
 def valid_or_nan(array: Array, kind: Kind, *, in_step: bool = False) -> Array:
-    """A traced array of floats, with NaN for each value in it that is not of its kind."""
+    """Put NaN for each value of a traced array that is not of its kind."""
     if kind == "real" or not array.size or _TRUSTED.get():
         return array
     return nan_where(array, kind, is_invalid(array, kind, in_step=in_step))

@@ -53,7 +53,8 @@ def to_state_space(model: LinearModel) -> StateSpace:
     if model.regressors:
         # They would have to enter F as well as H, since y is part of the new state.
         raise ValueError("regressors: a pairwise model that has them has no classical form")
-    (mean, cov), flags = eval_to_device(type(model).start, model), model.diffuse
+    mean, cov = eval_to_device(type(model).start, model)
+    flags = model.diffuse
     arguments = eval_to_device(stepwise, _classical, model)
     diffuse = None if flags is None else [*flags, *[False] * (len(mean) - len(flags))]
     return StateSpace(**arguments, initial_mean=mean, initial_cov=cov, diffuse=diffuse)
@@ -64,7 +65,8 @@ def lagged_arguments(model: StateSpace) -> dict[str, Any]:
     dy, du = model.observation_dim, model.input_dim
 
     def build(now: StateSpace) -> dict[str, Any]:
-        system, eye = now.system(None), jnp.eye(dy, dtype=now.transition.dtype)
+        system = now.system(None)
+        eye = jnp.eye(dy, dtype=now.transition.dtype)
         return {
             "transition": jnp.pad(jnp.concatenate([system.F, system.H]), ((0, 0), (0, dy))),
             "noise_cov": system.noise_cov() if now.noise_gain is None else now.joint_noise_cov(),

@@ -329,6 +329,7 @@ class Poisson(BuiltInEmission):
         u: Array | None,
         index: Array,
     ) -> Tails:
-        rate, mass = self.rate[regime], self._log_masses(y, observed)[regime]
+        rate = self.rate[regime]
+        mass = self._log_masses(y, observed)[regime]
         below = jnp.where(y > 0, special.gamma_tails(jnp.maximum(y, 1), rate)[1], 0)
         return discrete_tails(below, special.gamma_tails(y + 1, rate)[0], mass, _shares(y, index))

@@ -233,7 +233,8 @@ class LinearModel(GaussianModel):
         return super().draw_start(key)
 
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
-        step, d = self.system(u), len(carry)
+        step = self.system(u)
+        d = len(carry)
         mean = jnp.concatenate([matvec(step.F, carry) + step.f, matvec(step.H, carry) + step.h])
         drawn = draw(key, mean, step.noise_cov())
         return drawn[:d], {**self.split(carry), "observations": drawn[d:]}
@@ -253,10 +254,8 @@ def read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
 
 def read_regressors(regressors: Any, model: LinearModel) -> Regressors:
     """The (channel, state, input) numbers, checked against the model's sizes."""
-    table, sizes = (
-        np.asarray(regressors),
-        (model.observation_dim, model.hidden_dim, model.input_dim),
-    )
+    table = np.asarray(regressors)
+    sizes = (model.observation_dim, model.hidden_dim, model.input_dim)
     if not table.size:
         return ()
     if (

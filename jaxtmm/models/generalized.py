@@ -93,7 +93,8 @@ class NegativeBinomialFamily(NamedTuple):
         return _binomial(r, y, *self._shares(link)) - jnp.log1p(y / r)
 
     def slopes(self, y: Vector, link: Vector) -> tuple[Vector, Vector]:
-        (p, q), r = self._shares(link), self.dispersion
+        p, q = self._shares(link)
+        r = self.dispersion
         return y * p - r * q, (y + r) * p * q
 
     def rough(self, y: Vector) -> Vector:
@@ -107,7 +108,8 @@ class NegativeBinomialFamily(NamedTuple):
         return rate, spread + jnp.diag(rate + (rate * rate + diagonal(spread)) / self.dispersion)
 
     def draw(self, key: PRNGKeyArray, link: Vector) -> Vector:
-        (first, second), r = jax.random.split(key), self.dispersion
+        first, second = jax.random.split(key)
+        r = self.dispersion
         factor = jax.random.gamma(first, r, dtype=r.dtype) / r
         return PoissonFamily(factor * self.exposure).draw(second, link)
 
@@ -133,7 +135,8 @@ class BinomialFamily(NamedTuple):
 
     def moments(self, mean: Vector, cov: Array) -> Moments:
         """By quadrature in each channel. Mehler's series in the correlation joins two channels."""
-        sd, n = root(diagonal(cov)), self.trials
+        sd = root(diagonal(cov))
+        n = self.trials
         points, weights = (a.astype(mean.dtype) for a in (_POINTS, _WEIGHTS))
         links = mean[:, None] + outer(sd, jnp.asarray(points))
         p, q = jax.nn.sigmoid(links), jax.nn.sigmoid(-links)
@@ -144,7 +147,8 @@ class BinomialFamily(NamedTuple):
             return n * share, own[None]
         scales = np.sqrt([math.factorial(k) for k in range(_ORDERS + 1)])
         basis = np.polynomial.hermite_e.hermevander(_POINTS, _ORDERS) / scales * _WEIGHTS[:, None]
-        terms, inverse = matmul(spread, basis.astype(mean.dtype)).T, reciprocal(sd, sd > 0)
+        terms = matmul(spread, basis.astype(mean.dtype)).T
+        inverse = reciprocal(sd, sd > 0)
         correlation = cov * outer(inverse, inverse)
         joint = sum(correlation**k * outer(terms[k], terms[k]) for k in range(1, _ORDERS + 1))
         return n * share, jnp.where(np.eye(len(n), dtype=bool), jnp.diag(own), outer(n, n) * joint)
@@ -254,9 +258,11 @@ class Generalized(Model):
         lacking = dispersion is None or eqx.is_array(dispersion) and _all_nan(dispersion)
         given = {name: 1 if given[name] is None else given[name] for name in _TAKEN[family]}
         reader = Reader(COUNT_FIELDS, **given | ({"dispersion": None} if lacking else {}))
-        self._left_out = ("dispersion",) * (lacking and "dispersion" in given)
-        size, dtype = linear_model.observation_dim, dtype_of(linear_model)
-        self.linear_model, self.per_step = _without_noise(linear_model), reader.per_step
+        self._left_out = ("dispersion",) if lacking and "dispersion" in given else ()
+        size = linear_model.observation_dim
+        dtype = dtype_of(linear_model)
+        self.linear_model = _without_noise(linear_model)
+        self.per_step = reader.per_step
         for name in self.kinds:
             unknown = in_type(np.full(size, np.nan), dtype) if name in given else None
             setattr(
@@ -316,7 +322,7 @@ class Generalized(Model):
         return self.linear_model._missing_parameters() + ["dispersion"] * own
 
     def _mark_left_out(self, lacks: bool) -> Self:
-        left_out = ("dispersion",) * (lacks and holds_nan(self.dispersion))
+        left_out = ("dispersion",) if lacks and holds_nan(self.dispersion) else ()
         return replace_unchecked(
             self, linear_model=self.linear_model._mark_left_out(lacks), _left_out=left_out
         )
@@ -381,7 +387,8 @@ class Generalized(Model):
         return self.linear_model.draw_start(key)
 
     def draw_step(self, key: PRNGKeyArray, carry: Array, u: Array | None) -> tuple[Array, dict]:
-        (first, second), linear = jax.random.split(key), self.linear_model
+        first, second = jax.random.split(key)
+        linear = self.linear_model
         y = self.law.draw(second, linear.observation_law(carry, u)[0])
         following = draw(first, *linear.transition_law(carry, u))
         return following, {**linear.split(carry), "observations": y}

@@ -29,7 +29,8 @@ class HiddenMarkov(ChainModel):
     emission: AbstractEmission
 
     def __init__(self, *, chain: Chain, emission: AbstractEmission) -> None:
-        self.chain, self.emission = read_chain(chain), emission
+        self.chain = read_chain(chain)
+        self.emission = emission
         if not isinstance(emission, AbstractEmission):
             raise TypeError(
                 "emission: expected a subclass of jaxtmm.emissions.AbstractEmission, "
@@ -80,7 +81,8 @@ class HiddenMarkov(ChainModel):
 
     def _terms(self, before: Observation, now: Observation, started: Array) -> Terms:
         """The step from `before` to `now`. It is NaN across a gap that it cannot bear."""
-        size, previous = self.regimes.size, self.memory(before.y)
+        size = self.regimes.size
+        previous = self.memory(before.y)
         values = self.emission.log_probs(size, now.y, now.observed, previous, now.input)
         if self.emission.autoregressive:
             values = jnp.where(before.observed.all() | ~now.observed.any(), values, jnp.nan)
@@ -113,7 +115,8 @@ class HiddenMarkov(ChainModel):
     def _user_methods(self, y: np.ndarray, u: np.ndarray | None) -> tuple[Any, dict[str, tuple]]:
         if isinstance(self.emission, BuiltInEmission):
             return None, {}
-        v, previous = np.zeros((), np.int32), y if self.emission.autoregressive else None
+        v = np.zeros((), np.int32)
+        previous = y if self.emission.autoregressive else None
         return overridden_methods(
             self.emission,
             AbstractEmission,
@@ -140,7 +143,8 @@ class HiddenMarkov(ChainModel):
         return draw_index(key, self.chain.initial), jnp.zeros(self.observation_dim, dtype_of(self))
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (v, previous), (first, second) = carry, jax.random.split(key)
+        v, previous = carry
+        first, second = jax.random.split(key)
         y = self.drawn_observation(first, v, previous, u)
         fields = {"states": v, "observations": y, **self.regimes.split(v)}
         return (draw_index(second, self.chain.row(v)), y), fields

@@ -106,7 +106,8 @@ class JumpLinear(ChainModel):
         return self.draw_step(key, (v, z), seen.input)[0]
 
     def _regressions(self) -> tuple[LinearLaw, ...]:
-        (F, c, Q), (edges,) = self.coefficients(None), self.chain.edges()
+        F, c, Q = self.coefficients(None)
+        (edges,) = self.chain.edges()
         laws = [edges.of_pairs(a) for a in (side_by_side(F, c[..., None], self.paired("input")), Q)]
         count = max(map(len, laws))
         step = (jnp.broadcast_to(a, (count, *a.shape[1:])).reshape(-1, *a.shape[2:]) for a in laws)
@@ -137,7 +138,8 @@ class JumpLinear(ChainModel):
         return v, draw(second, self.initial_mean[v], self.initial_cov[v])
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (v, z), (first, second) = carry, jax.random.split(key)
+        v, z = carry
+        first, second = jax.random.split(key)
         k = draw_index(first, self.chain.row(v))
         F, c, Q = self.of_pair(v, k, u)
         fields = {"states": z[: self.state_dim], "observations": z[self.state_dim :]}

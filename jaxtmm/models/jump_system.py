@@ -145,7 +145,8 @@ class JumpSystem(ChainModel):
         return k, draw(second, *self.of_regime(k, lambda m: m.transition_law(z, seen.input)))
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (v, x), (first, second) = carry, jax.random.split(key)
+        v, x = carry
+        first, second = jax.random.split(key)
         y = draw(first, *self.of_regime(v, lambda model: model.observation_law(x, u)))
         fields = {"states": x, "observations": wrapped(y, self._angles), **self.regimes.split(v)}
         return self._draw_next(second, v, x, Observation(y, np.True_, u)), fields  # type: ignore[arg-type]

@@ -88,7 +88,8 @@ class JointLinearModel(WithParts):
             input=input,
             noise_gain=noise_gain,
         )
-        hidden, size = state_dim + auxiliary_dim, reader.size("transition", 0, ("dz", "dz"))
+        hidden = state_dim + auxiliary_dim
+        size = reader.size("transition", 0, ("dz", "dz"))
         if size <= hidden:
             raise ValueError(
                 f"transition: expected more rows than the {hidden} hidden ones (state_dim and "
@@ -105,7 +106,9 @@ class JointLinearModel(WithParts):
         self.initial_mean, self.initial_cov = read_start(reader, start, self.diffuse)
         self.per_step = reader.per_step
         self.regressors = read_regressors(regressors, self)
-        self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
+        self._sparsity = Sparsity()
+        self._recipe = Recipe()
+        self._stored = None
 
     @property
     def observation_dim(self) -> int:
@@ -122,7 +125,8 @@ class JointLinearModel(WithParts):
         return forgotten & unused_columns(to_host(self.input)[..., : self.hidden_dim, :])
 
     def system(self, u: Float[Array, " du"] | None) -> System:
-        offset, cov = driven(self.offset, self.input, u), self.gained(self.noise_cov)
+        offset = driven(self.offset, self.input, u)
+        cov = self.gained(self.noise_cov)
         F = self.loaded(self.transition, self.hidden_dim, u)
         return pairwise_system(F, offset, cov, self.hidden_dim, self.timing)
 
@@ -132,7 +136,8 @@ class JointLinearModel(WithParts):
         return B, B[self.hidden_dim :] if self.timing == "lagged" else D
 
     def _equations(self) -> LinearLaw:
-        step, B = self.system(None), self._input_matrices(self.input_dim)[0]
+        step = self.system(None)
+        B = self._input_matrices(self.input_dim)[0]
         return LinearLaw(side_by_side(step.F, step.f[:, None], B)[None], step.Q[None])
 
     def _own_noise(self) -> tuple[Array | None, Array]:
@@ -180,7 +185,11 @@ def summed_arguments(first: LinearModel, second: LinearModel) -> dict[str, Any]:
         sizes = [(part.observation_dim, part.input_dim) for part in parts]
         raise ValueError(
             f"expected models with the same channels and inputs, got (dy, du) = {sizes}"
-            + "; a constant takes num_channels=" * (0 in (first.state_dim, second.state_dim))
+            + (
+                "; a constant takes num_channels="
+                if 0 in (first.state_dim, second.state_dim)
+                else ""
+            )
         )
 
     def build(*parts: LinearModel) -> dict[str, Any]:
@@ -409,7 +418,9 @@ class StateSpace(WithParts):
         self.initial_mean, self.initial_cov = read_start(reader, dx, self.diffuse)
         self.per_step = reader.per_step
         self.regressors = read_regressors(regressors, self)
-        self._sparsity, self._recipe, self._stored = Sparsity(), Recipe(), None
+        self._sparsity = Sparsity()
+        self._recipe = Recipe()
+        self._stored = None
         if self.cross_cov is not None:
             name = "cross_cov, with transition_cov and observation_cov"
             joint = eval_numpy(_joint, self.transition_cov, self.observation_cov, self.cross_cov)
@@ -466,12 +477,14 @@ class StateSpace(WithParts):
         return self.system(u).S
 
     def _input_matrices(self, width: int) -> tuple[Array, Array]:
-        given, zeros = (self.transition_input, self.observation_input), self._zero_inputs(width)
+        given = (self.transition_input, self.observation_input)
+        zeros = self._zero_inputs(width)
         B, D = (zero if a is None else a for a, zero in zip(given, zeros, strict=True))
         return B, D
 
     def _equations(self) -> LinearLaw:
-        step, (B, D) = self.system(None), self._input_matrices(self.input_dim)
+        step = self.system(None)
+        B, D = self._input_matrices(self.input_dim)
         rows = side_by_side(step.F, step.f[:, None], B), side_by_side(step.H, step.h[:, None], D)
         return LinearLaw(jnp.concatenate(rows)[None], step.noise_cov()[None])
 

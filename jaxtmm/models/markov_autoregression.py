@@ -69,13 +69,17 @@ class MarkovAutoregression(ChainModel):
     ) -> None:
         if not isinstance(chain, MarkovChain) or chain.per_step:
             raise TypeError("chain: expected a MarkovChain that is not PerStep")
-        self.chain, self.switching, count = chain, switching, chain.num_regimes
+        self.chain = chain
+        self.switching = switching
+        count = chain.num_regimes
         self._left_out = ()
         reader = Reader(mean=mean, ar=ar, variance=variance, coefficients=coefficients, odds=odds)
         if reader.per_step:
             raise TypeError(f"{reader.per_step[0]}: expected a value that is not PerStep")
         for name, rank in RANKS.items():
-            shape = (count,) * (name in switching) + (reader.shape(name)[-1:] or (1,)) * rank
+            shape = ((count,) if name in switching else ()) + (
+                reader.shape(name)[-1:] or (1,)
+            ) * rank
             setattr(self, name, reader.read(name, shape, self.kinds.get(name, "real")))
         self.odds = reader.read("odds", (count, count - 1, *reader.shape("odds")[-1:]))
 
@@ -123,7 +127,8 @@ class MarkovAutoregression(ChainModel):
 
     def levels(self, u: Array | None) -> Float[Array, " K"]:
         """The mean of y_n in each regime."""
-        mean, width = self.by_regime("mean"), self.coefficients.shape[-1]
+        mean = self.by_regime("mean")
+        width = self.coefficients.shape[-1]
         return (
             mean
             if u is None or not width
@@ -149,7 +154,8 @@ class MarkovAutoregression(ChainModel):
 
     def guessed(self, y: Float[Array, "B T 1"]) -> "MarkovAutoregression":
         """The model with a start from the data wherever it lacks a value, from low to high."""
-        variance, rho = Sample(y, has_mean=True).variance, autocorrelation(centred(y), 1)[0]
+        variance = Sample(y, has_mean=True).variance
+        rho = autocorrelation(centred(y), 1)[0]
         ranks = jnp.linspace(-1, 1, self.chain.num_regimes, dtype=y.dtype)
         noise = variance * (1 - rho**2 * bool(self.order))
         first = np.arange(self.order) == 0
@@ -175,7 +181,8 @@ class MarkovAutoregression(ChainModel):
         return jnp.int32(-1), jnp.zeros(self.order, self.mean.dtype)
 
     def draw_step(self, key: PRNGKeyArray, carry: PyTree, u: Array | None) -> tuple[PyTree, dict]:
-        (before, deviations), (first, second) = carry, jax.random.split(key)
+        before, deviations = carry
+        first, second = jax.random.split(key)
         r = draw_index(first, self.jumps(u, before >= 0)[before])
         noise = jnp.sqrt(self.by_regime("variance")[r]) * jax.random.normal(
             second, (1,), self.mean.dtype

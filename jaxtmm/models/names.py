@@ -27,7 +27,7 @@ _UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|[\s\x00-\x1f\u200b-\
 
 
 def plain_form(label: Hashable) -> Hashable:
-    """What is left of a label without case, spaces, markup or leading zeros, in one encoding."""
+    """Strip a label of case, spaces, markup and leading zeros, and put it in one encoding."""
     if isinstance(label, tuple):
         return tuple(map(plain_form, label))
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
@@ -36,7 +36,7 @@ def plain_form(label: Hashable) -> Hashable:
 
 
 def suggest_label(label: Hashable, known: Iterable[Hashable]) -> str:
-    """The end of a message about an unknown label, which shows a known one that is nearly it."""
+    """End a message about an unknown label by showing a known one that is nearly the same."""
     form = plain_form(label)
     return next((f"; did you mean {other!a}?" for other in known if plain_form(other) == form), "")
 
@@ -50,11 +50,12 @@ class Ids:
     """
 
     def __init__(self, keys: Iterable[Hashable], names: Iterable[Hashable] = ("series",)) -> None:
-        self.keys, self.names = list(keys), tuple(names)
+        self.keys = list(keys)
+        self.names = tuple(names)
 
     @classmethod
     def checked(cls, ids: Any, size: int) -> "Ids":
-        """From what a user gave: a list, an array or a pandas index."""
+        """Read the ids that a user gave, as a list, an array or a pandas index."""
         keys = ids.tolist() if hasattr(ids, "tolist") else list(ids)
         depth = len(keys[0]) if keys and isinstance(keys[0], tuple) else 0
         made = cls(keys, getattr(ids, "names", [f"series_{i}" for i in range(depth)] or ["series"]))
@@ -80,14 +81,14 @@ class Ids:
         return len(self._positions) == len(self)
 
     def positions(self, keys: Sequence[Hashable]) -> Int[np.ndarray, " n"]:
-        """The position of each of some ids, or -1 for one that is not here."""
+        """Find the position of each of some ids, or -1 for one that is not here."""
         if keys is self.keys or keys == self.keys:
             return np.arange(len(self))
         find = self._positions.get
         return np.array([find(key, -1) for key in keys], np.intp)
 
     def ranks(self) -> Int[np.ndarray, " n"]:
-        """The place of each id in sorted order, which is the same however the series are listed."""
+        """Find the place of each id in sorted order, however the series are listed."""
         try:
             order = sorted(range(len(self)), key=self.keys.__getitem__)  # type: ignore[arg-type]
         except TypeError:
@@ -95,12 +96,12 @@ class Ids:
         return np.argsort(order)
 
     def take(self, rows: Any) -> "Ids":
-        """The ids at some positions, given as a slice, a mask or integers."""
+        """Return the ids at some positions, given as a slice, a mask or integers."""
         return Ids([self.keys[i] for i in np.arange(len(self))[rows].ravel().tolist()], self.names)
 
 
 def positions_of(name: str, index: Any, ids: Ids | None) -> Any:
-    """An index into a batch, with positions for its ids.
+    """Replace the ids in an index into a batch by their positions.
 
     An integer is a position, unless it stands in a pandas index such as a panel's `ids`.
     """
@@ -154,23 +155,26 @@ class Names(NamedTuple):
         return None if self.ends is None else self.ends.after(self.later)
 
     def of_columns(self) -> "Names":
-        """What holds for any one series."""
+        """Keep only the column names, which hold for any one series."""
         names = Names(None, self.columns, self.inputs)
         return NO_NAMES if names == NO_NAMES else names
 
     def seen_by_jit(self) -> "Names":
-        """What a compiled function may rely on. A lone column cannot be mistaken for another."""
+        """Keep what a compiled function may rely on.
+
+        A lone column cannot be mistaken for another, so it needs no name.
+        """
         kept = self.of_columns() if self.has_several_columns else NO_NAMES
         had = self.lost or self.ids is not None or self.ends is not None
         return kept._replace(lost=True) if had else kept
 
     def take(self, rows: Any) -> "Names":
-        """The labels of some of a model's series. Ids are dropped if the positions repeat."""
+        """Select the labels of some series. The ids are dropped if the positions repeat."""
         ids = None if self.ids is None else self.ids.take(rows)
         return self._replace(ids=ids if ids is not None and ids.are_distinct else None)
 
     def without_series(self) -> "Names":
-        """What is left when the series can no longer be told apart."""
+        """Drop the ids and mark them as lost, for series that can no longer be told apart."""
         return self if self.ids is None else self.of_columns()._replace(lost=True)
 
 
@@ -178,7 +182,7 @@ NO_NAMES = Names()
 
 
 def _checksums(array: Any) -> np.ndarray:
-    """A number for each series, from the bits of its entries."""
+    """Compute a number for each series, from the bits of its entries."""
     bits = np.ascontiguousarray(array).reshape(len(array), -1).view(f"u{array.dtype.itemsize}")
     weights = np.random.default_rng(0).integers(0, 2**63, bits.shape[1], np.uint64)
     return bits @ (weights | np.uint64(1))
@@ -226,7 +230,7 @@ class Tag:
         return tag_of, (self.names, self.witness)
 
     def names_given(self, arrays: Sequence[Any]) -> Names:
-        """The names, unless `jax.tree.map` has picked or reordered the series behind their back."""
+        """Return the names, less the ids if `jax.tree.map` has picked or reordered the series."""
         if (ids := self.names.ids) is None:
             return self.names
         moved = arrays[0].shape[:1] != (len(ids),) or _reordered(self.witness, arrays)
@@ -244,7 +248,7 @@ UNTAGGED = Tag()
 
 
 def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:
-    """The tag that holds some names."""
+    """Make the tag that holds some names."""
     parts = names.ids, names.columns, names.inputs, names.ends
     return (
         UNTAGGED if all(part is None for part in parts) and not names.lost else Tag(names, witness)
@@ -252,7 +256,7 @@ def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:
 
 
 class _Tagging(type(eqx.Module)):  # type: ignore[misc]
-    """No constructor need know of the tag, though `dataclasses.replace` passes it as a field."""
+    """A metaclass that spares constructors the tag, which `dataclasses.replace` passes to them."""
 
     def __call__(cls, *arguments: Any, _tag: Tag | None = None, **keywords: Any) -> Any:
         if _tag is not None:
@@ -276,7 +280,7 @@ class Labelled(eqx.Module, metaclass=_Tagging):
 
 
 def new_uninitialised(cls: type) -> Any:
-    """An instance whose constructor has not run, for its fields to be set without checks."""
+    """Make an instance whose constructor has not run, for its fields to be set without checks."""
     made: Any = object.__new__(cls)
     if issubclass(cls, Labelled):
         vars(made)["_tag"] = UNTAGGED
@@ -288,18 +292,18 @@ def _arrays(model: PyTree) -> list:
 
 
 def names_of(model: PyTree) -> Names:
-    """The labels of a model."""
+    """Return the labels of a model."""
     tag = getattr(model, "_tag", UNTAGGED)
     return tag.names if tag.names.ids is None else tag.names_given(_arrays(model))
 
 
 def tag_for(model: PyTree, names: Names) -> Tag:
-    """The tag that gives a model some names."""
+    """Make the tag that gives a model some names."""
     return tag_of(names, () if names.ids is None else _arrays(model))
 
 
 def with_names(owner: Owner, names: Names) -> Owner:
-    """A copy of a model with other labels."""
+    """Make a copy of a model with other labels."""
     if names is NO_NAMES and getattr(owner, "_tag", UNTAGGED) is UNTAGGED:
         return owner
     made = object.__new__(type(owner))
@@ -308,12 +312,13 @@ def with_names(owner: Owner, names: Names) -> Owner:
 
 
 def keeps_names(function: Function) -> Function:
-    """For a function from a model to another of the same data, whose labels then still hold."""
+    """Decorate a function from a model to another of the same data, so that it keeps the labels."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
         model = arguments[0] if arguments else keywords.get("model")
-        made, names = function(*arguments, **keywords), names_of(model)
+        made = function(*arguments, **keywords)
+        names = names_of(model)
         if names.columns is not None and hasattr(type(made), "observation_dim"):
             alike = made.observation_dim == len(names.columns)
             names = names if alike and made.input_dim == model.input_dim else NO_NAMES  # type: ignore[union-attr]

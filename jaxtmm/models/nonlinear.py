@@ -41,7 +41,8 @@ def _law(
     model: GaussianModel, mean: str, cov: str, size: int, *arguments: Any
 ) -> tuple[Array, Array]:
     """A mean, with a covariance or else the variances of a diagonal one."""
-    dtype, spread = arguments[0].dtype, getattr(model, cov)
+    dtype = arguments[0].dtype
+    spread = getattr(model, cov)
     if callable(spread):
         found = spread(*arguments)
         if size > 1 and model.timing is None and np.shape(found) == (size,):
@@ -128,7 +129,8 @@ class NonlinearStateSpace(GaussianModel):
         self.initial_cov = _cov(
             reader, "initial_cov", numbers("initial_cov", initial_cov), dx, True
         )
-        self.per_step, self.angles = reader.per_step, _read_angles(angles, dy or None)
+        self.per_step = reader.per_step
+        self.angles = _read_angles(angles, dy or None)
 
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
         names = "transition", "transition_cov", "observation", "observation_cov"
@@ -252,7 +254,8 @@ class NonlinearTriplet(GaussianModel):
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
         self.timing = one_of("timing", timing, "lagged", "synchronous")
         reader = _arrays(noise_cov=noise_cov, initial_mean=initial_mean, initial_cov=initial_cov)
-        hidden, size = state_dim + auxiliary_dim, state_dim + auxiliary_dim + 1
+        hidden = state_dim + auxiliary_dim
+        size = state_dim + auxiliary_dim + 1
         if observation_dim is not None:
             size = hidden + whole_number("observation_dim", observation_dim, 1)
         elif not callable(noise_cov):
@@ -265,7 +268,8 @@ class NonlinearTriplet(GaussianModel):
         start = hidden if timing == "lagged" else size
         self.initial_mean = reader.read("initial_mean", (start,))
         self.initial_cov = reader.read("initial_cov", (start, start), "covariance")
-        self.per_step, self.angles = reader.per_step, _read_angles(angles, self.observation_dim)
+        self.per_step = reader.per_step
+        self.angles = _read_angles(angles, self.observation_dim)
 
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
         shapes = (self.hidden_dim,), (self.observation_dim,), u

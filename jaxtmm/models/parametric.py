@@ -61,7 +61,8 @@ def positive(value: Any) -> Any:
 
 def bounded(value: Any, low: float, high: float) -> Any:
     """Marks an array of a `Parametric` as lying strictly between two finite numbers."""
-    array, bounds = _array("bounded", value, "real"), (float(low), float(high))
+    array = _array("bounded", value, "real")
+    bounds = (float(low), float(high))
     if not (np.isfinite(bounds).all() and low < high):
         raise ValueError(f"bounded: expected finite bounds with low < high, got {bounds}")
     if not is_traced(array) and not np.all((np.asarray(array) > low) & (np.asarray(array) < high)):
@@ -130,7 +131,8 @@ class Parametric(Component, Labelled):
     def __init__(self, build: Callable[[PyTree], Model], params: PyTree) -> None:
         if not callable(build):
             raise TypeError(f"build: expected a function, got {type(build).__name__}")
-        self.build, self.params = build, _as_arrays(params)
+        self.build = build
+        self.params = _as_arrays(params)
 
     @property
     def values(self) -> PyTree:

@@ -111,7 +111,8 @@ def moving_entries(model: LinearModel, parts: Parts, chosen: set[int]) -> dict[s
 
 def read_values(model: LinearModel, parts: Parts) -> list[Arrays]:
     """The values of each part of one series' model."""
-    stored, found = iter(model._stored or ()), []
+    stored = iter(model._stored or ())
+    found = []
     for part, states in spans(parts):
         blocks = {}
         for field in () if part.stored else part.moving():
@@ -166,7 +167,8 @@ def guess_values(model: LinearModel, parts: Parts, values: list[Arrays], y: Arra
     """
     offsets = any("observation_offset" in part.stencil() for part in parts)
     sample = Sample(y, model.diffuse is not None, offsets)
-    xp, found = sample.xp, [dict(own) for own in values]
+    xp = sample.xp
+    found = [dict(own) for own in values]
     for part, own in zip(parts, found, strict=True):
         for name, start in part.guess(sample, own).items():
             start = xp.broadcast_to(xp.asarray(start, y.dtype), own[name].shape)
@@ -214,7 +216,7 @@ class WithParts(LinearModel):
 
 
 class Named(Component):
-    """A ready-made model as a function of its parameters, which is what `fit` climbs.
+    """A ready-made model as a function of its parameters, which is what `fit` moves.
 
     Attributes:
         values: the parameters, by their public names.
@@ -235,9 +237,12 @@ class Named(Component):
     def of(cls, base: Model, parts: Parts, free: tuple[str, ...]) -> "Named":
         """Free polynomials start on the right side of the unit circle."""
         model = base._linear
-        own, values, intact = read_values(model, parts), {}, {}
+        own = read_values(model, parts)
+        values = {}
+        intact = {}
         for key, i, name, constraint in entries_of(parts):
-            values[key], sign = own[i][name], constraint.roots
+            values[key] = own[i][name]
+            sign = constraint.roots
             if key in free and sign:
                 values[key] = sign * made_stationary(sign * values[key])
             if key in free and i not in intact:
@@ -275,7 +280,7 @@ def _unknown_values(model: LinearModel) -> list[tuple[int, str]]:
 
 
 def over_members(function: Callable[..., Any], model: LinearModel, *shared: Any) -> Any:
-    """`function(*shared, one)`, hosted, for a ready-made model or for each of a batch of them."""
+    """Call `function(*shared, one)` on a ready-made model, or on each of a batch of them."""
     return eval_or_map_numpy(function, shared, (model,), model.initial_mean.ndim > 1)
 
 
@@ -291,9 +296,11 @@ def every_value(model: LinearModel, parts: Parts) -> list[Arrays]:
 def with_values(model: Linear, given: dict[str, Any]) -> Linear:
     """A ready-made model with some parameters changed, and checked."""
     parts = parts_of(model)
-    values, touched = eval_to_device(_read, parts, model), {}
+    values = eval_to_device(_read, parts, model)
+    touched = {}
     for key, i, name, (kind, bounds, *_) in (e for e in entries_of(parts) if e.key in given):
-        new, old = numbers(key, given[key]), values[i][name]
+        new = numbers(key, given[key])
+        old = values[i][name]
         if new.shape != old.shape and not new.size == old.size == 1:
             raise ValueError(f"{key}: expected shape {old.shape}, got {new.shape}")
         new = check_array(key, to_host(new).reshape(old.shape), kind, old.dtype)

@@ -75,7 +75,8 @@ def with_sparsity_of_values(model: Hinted) -> Hinted:
 
 def expected(model: Component, name: str, rank: int = 2) -> np.ndarray:
     """The expected entries of a field at one step of one series, with NaN for all others."""
-    shape, pattern = getattr(model, name).shape[-rank:], _hints(model).get(name)
+    shape = getattr(model, name).shape[-rank:]
+    pattern = _hints(model).get(name)
     if pattern is None or pattern.values.shape != shape:
         return np.full(shape, np.nan)
     return pattern.values

@@ -88,24 +88,29 @@ def keeping_laws(model: JumpLinear) -> tuple[dict[str, Array], Array]:
     With A4 H = H' F, x drops out of the second equation. Taking the covariance of (A2 v, A4 v) from
     that of the noise leaves the law of (x', y') given x as it was.
     """
-    x, size = model.state_dim, model.regimes.size
+    x = model.state_dim
+    size = model.regimes.size
     F, c, Q = (jnp.broadcast_to(a, (size, *a.shape[1:])) for a in model.coefficients(None))
-    start, through = symmetric(model.initial_cov), F[..., :x]
+    start = symmetric(model.initial_cov)
+    through = F[..., :x]
     # Any spread of x would do to find H. This one has the right units, and leaves no entry out.
-    sizes, at_start = diagonal(Q).mean((0, 1))[:x], diagonal(start).mean(0)[:x]
+    sizes = diagonal(Q).mean((0, 1))[:x]
+    at_start = diagonal(start).mean(0)[:x]
     spread = jnp.diag(jnp.where(sizes > 0, sizes, jnp.where(at_start > 0, at_start, 1)))
     stepped = (Q + sandwich(through, spread)).mean(0)
     reached = start + stepped
     H = coefficients_on(reached[:, x:, :x], reached[:, :x, :x])
     eye = jnp.broadcast_to(jnp.eye(H.shape[1], dtype=F.dtype), start[:, x:, x:].shape)
     to_noise = jnp.concatenate([-H, eye], axis=-1)
-    noises, h = sandwich(to_noise[None], Q), matvec(to_noise, model.initial_mean)
+    noises = sandwich(to_noise[None], Q)
+    h = matvec(to_noise, model.initial_mean)
     R = jax.vmap(drop_residue)(symmetric(noises[0]), diagonal(Q[0])[:, x:])
 
     # v must be free of z, of x' and of the leaving regime, and have the same law at step 0.
     # A step is judged on its own scale, as that of a vague start would hide any difference.
     sd, wide = root(diagonal(stepped)), root(diagonal(reached))
-    of_y, own = sd[None, :, x:, None], jnp.pad(R, ((0, 0), (0, 0), (x, 0)))
+    of_y = sd[None, :, x:, None]
+    own = jnp.pad(R, ((0, 0), (0, 0), (x, 0)))
     classical = _negligible(matmul(to_noise[None], Q) - own[None], outer(sd[:, x:], sd)[None])
     classical &= _negligible(matmul(to_noise, start) - own, outer(wide[:, x:], wide))[None]
     classical &= (F[..., x:] == 0).all((-1, -2))
@@ -129,7 +134,8 @@ def keeping_laws(model: JumpLinear) -> tuple[dict[str, Array], Array]:
     of_x = (through - matmul(A, H[:, None])).at[..., x:, :].set(0)
     # Where nothing can be raised, under a transformation, the model is to be plainly unusable.
     noise = jnp.where(faults.any(), jnp.nan, noise)
-    transition, offset = jnp.concatenate([of_x, A], axis=-1), c - matvec(A, h[:, None])
+    transition = jnp.concatenate([of_x, A], axis=-1)
+    offset = c - matvec(A, h[:, None])
     return dict(transition=transition, noise_cov=noise, offset=offset), faults
 
 
@@ -149,7 +155,8 @@ def _overconfidence(system: JumpLinear, stand_in: JumpLinear) -> np.ndarray:
     Both are exact if the jumps are known. The estimate m is then linear in the data, so the second
     moments of (z, m, 1) in each regime follow a recursion, as does the variance that is claimed.
     """
-    x, (size, d) = system.state_dim, system.initial_mean.shape
+    x = system.state_dim
+    size, d = system.initial_mean.shape
 
     def by_pair(model: JumpLinear) -> list[np.ndarray]:
         arrays = (
@@ -157,7 +164,8 @@ def _overconfidence(system: JumpLinear, stand_in: JumpLinear) -> np.ndarray:
         )
         return [np.broadcast_to(a, (size, *a.shape[1:])) for a in arrays]
 
-    (F, c, Q), (A, a, N) = by_pair(system), by_pair(stand_in)
+    F, c, Q = by_pair(system)
+    A, a, N = by_pair(stand_in)
     unit = 1 / np.sqrt(np.maximum(np.diagonal(N, 0, -2, -1)[..., x:], 1e-300))[..., None, :]
     J = (
         N[..., :x, x:]
@@ -165,26 +173,30 @@ def _overconfidence(system: JumpLinear, stand_in: JumpLinear) -> np.ndarray:
         @ np.linalg.pinv(N[..., x:, x:] * unit * unit.mT, hermitian=True)
         * unit
     )
-    step, m = np.zeros((size, size, d + x + 1, d + x + 1)), slice(d, d + x)
-    step[..., :d, :d], step[..., :d, -1], step[..., -1, -1] = F, c, 1
+    step = np.zeros((size, size, d + x + 1, d + x + 1))
+    m = slice(d, d + x)
+    step[..., :d, :d] = F
+    step[..., :d, -1] = c
+    step[..., -1, -1] = 1
     # m' = A1 m + A2 y + cx + J (y' - A4 y - cy)
     step[..., m, :] = J @ step[..., x:d, :]
     step[..., m, m] = A[..., :x, :x]
     step[..., m, x:d] += A[..., :x, x:] - J @ A[..., x:, x:]
     step[..., m, -1] += a[..., :x] - (J @ a[..., x:, None])[..., 0]
     lift = np.zeros((size, size, d + x + 1, d))
-    lift[..., :d, :], lift[..., m, x:] = np.eye(d), J
-    noise, left = lift @ Q @ lift.mT, N[..., :x, :x] - J @ N[..., x:, :x]
+    lift[..., :d, :] = np.eye(d)
+    lift[..., m, x:] = J
+    noise = lift @ Q @ lift.mT
+    left = N[..., :x, :x] - J @ N[..., x:, :x]
 
     # Both start with no error, at a point that the system could be in.
-    table, probs = (
-        np.asarray(system.chain.transition, float),
-        np.asarray(system.chain.initial, float),
-    )
+    table = np.asarray(system.chain.transition, float)
+    probs = np.asarray(system.chain.initial, float)
     mean = np.asarray(system.initial_mean, float)
     point = np.hstack([mean, mean[:, :x], np.ones((size, 1))])
     squares = probs[:, None, None] * point[:, :, None] * point[:, None]
-    claimed, A1 = np.zeros((size, x, x)), A[..., :x, :x]
+    claimed = np.zeros((size, x, x))
+    A1 = A[..., :x, :x]
     for _ in range(_STEPS_CHECKED):
         weights = probs[:, None, None, None]
         squares = np.einsum(
@@ -192,7 +204,8 @@ def _overconfidence(system: JumpLinear, stand_in: JumpLinear) -> np.ndarray:
         )
         claimed = np.einsum("jk,jkab->kab", table, A1 @ claimed[:, None] @ A1.mT + weights * left)
         probs = probs @ table
-    total, variances = squares.sum(0), np.diag(claimed.sum(0))
+    total = squares.sum(0)
+    variances = np.diag(claimed.sum(0))
     of_x = np.diag(total[:x, :x])
     errors = of_x + np.diag(total[m, m] - 2 * total[:x, m])
     # The difference of the raw moments is blurred by rounding, which must not pass for an error.

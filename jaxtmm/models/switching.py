@@ -82,7 +82,8 @@ class Switching(JumpLinear):
             offset=offset,
             input=input,
         )
-        size, given = chain.regimes.size, reader.shape("transition")
+        size = chain.regimes.size
+        given = reader.shape("transition")
         d = given[-1] if len(given) > 1 else 1
         self.transition = _by_regime(reader, "transition", size, (d, d))
         if d <= state_dim:
@@ -131,7 +132,7 @@ class Switching(JumpLinear):
             for part in parts
         ]
         names = ["transition", "noise_cov", "initial_mean", "initial_cov", "offset"]
-        names += ["input"] * (parts[0].input is not None)
+        names += ["input"] if parts[0].input is not None else []
         arrays = {
             name: eval_to_device(jnp.stack, [getattr(part, name) for part in parts])
             for name in names
@@ -153,11 +154,10 @@ class Switching(JumpLinear):
                 are those of the arriving regime. With shape (V, V, dz, dz), the Gamma that is
                 inverted is that of the leaving one, and z_n has exactly the given moments.
         """
-        reader, size = (
-            Reader(means=means, covs=covs, cross_covs=cross_covs),
-            read_chain(chain).regimes.size,
-        )
-        d, x = reader.shape("means")[-1] if len(reader.shape("means")) > 1 else 1, state_dim
+        reader = Reader(means=means, covs=covs, cross_covs=cross_covs)
+        size = read_chain(chain).regimes.size
+        d = reader.shape("means")[-1] if len(reader.shape("means")) > 1 else 1
+        x = state_dim
         mean = reader.read("means", (d,), lead=(size,))
         cov = reader.read("covs", (d, d), "covariance", (size,))
         cross = _by_regime(reader, "cross_covs", size, (d, d))
@@ -265,7 +265,8 @@ class ExactSwitching(Switching):
 
     def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
         """Never the block from x to y; nor, given y alone, anything that concerns x."""
-        x, mask = self.state_dim, mask.copy()
+        x = self.state_dim
+        mask = mask.copy()
         if name == "transition":
             mask[..., x:, :x] = False
         if not with_states and name in ("offset", "initial_mean"):

@@ -32,7 +32,7 @@ _PASSED: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
 
 
 def _noises(constrained: list[Field], field: Field) -> list[Field]:
-    """The fields whose largest variance sets how far below zero one of this field's may be."""
+    """List the fields whose largest variance sets how far below zero one of this field's may be."""
     steady = [f for f in constrained if f.kind == "covariance" and f.own_name != "initial_cov"]
     return [field, *steady] if field.kind == "covariance" else []
 
@@ -62,7 +62,7 @@ def _require_valid(field: Field, constrained: list[Field]) -> None:
 
 
 def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, Any]:
-    """New leaves for one series: NaN if a traced field is invalid, or was made NaN for it."""
+    """Make new leaves for one series, which are NaN if a traced field is invalid or NaN."""
     variances = {f.position: diagonal(f.value) for f in own if f.kind == "covariance"}
     largest = {key: jnp.where(a > 0, a, 0).max() for key, a in variances.items()}
 
@@ -82,7 +82,10 @@ def _with_nan(own: list[Field], traced: set[int], may_lack: bool) -> dict[int, A
 
 
 def _reaches_every_step(field: Field) -> bool:
-    """A NaN variance of a state that y never shows would not reach the likelihood. These do."""
+    """Whether a NaN in a field is sure to reach the likelihood.
+
+    That of a variance may not, if y never shows its state.
+    """
     return field.name == "initial_mean" or field.name.startswith("chain.")
 
 

@@ -1,1 +1,1 @@
-"""Small-matrix algebra, Gaussian conditioning and log-space sums."""
+"""The mathematics that the methods share: small matrices, Gaussian laws and sums over regimes."""

@@ -240,11 +240,11 @@ def log_density(
 
 def gaussian_integral(log_function: Callable[[Array], Array], point: Array) -> Float[Array, ""]:
     """The integral of a function whose logarithm is a concave quadratic, from any one point."""
-    height, slope = jax.value_and_grad(log_function)(point)
-    absent = height == -jnp.inf
+    value, gradient = jax.value_and_grad(log_function)(point)
+    absent = value == -jnp.inf
     eye = jnp.eye(len(point), dtype=point.dtype)
     whitener = whiten(jnp.where(absent, eye, -jax.hessian(log_function)(point)))
-    peak = point + whitener.gain(jnp.where(absent, 0, slope)[None])[0]
+    peak = point + whitener.gain(jnp.where(absent, 0, gradient)[None])[0]
     volume = jnp.log(2 * math.pi * whitener.precision).sum() / 2
     return jnp.where(absent, 0, jnp.exp(log_function(peak) + volume))
 
@@ -316,7 +316,8 @@ def entering(
 def fixed_point(step: Affine) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance that a map leaves unchanged; NaN if it is not stable."""
     assert step.C is not None
-    eps, A = float(jnp.finfo(step.A.dtype).eps), step.A
+    eps = float(jnp.finfo(step.A.dtype).eps)
+    A = step.A
     # The mean and covariance go side by side in one table, which one linear solve fills in.
     table = jnp.column_stack([step.b, step.C])
 

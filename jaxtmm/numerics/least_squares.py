@@ -90,8 +90,11 @@ class Triangle(NamedTuple):
         delicate = ~self.known.all() | (row.variance == 0)
 
         def rotate(carry: tuple[Row, Array], place: tuple) -> tuple[tuple[Row, Array], tuple]:
-            (row, pivot), (j, (U, z, D, known, scale)) = carry, place
-            x, v, U = row.loading[j], row.variance, jnp.where(index > j, U, 0)
+            row, pivot = carry
+            j, (U, z, D, known, scale) = place
+            x = row.loading[j]
+            v = row.variance
+            U = jnp.where(index > j, U, 0)
             noise = _tolerance(x) ** 2 * (row.loading_size[j] ** 2 + scale * v)
             x = flush(x, choose_lazily(delicate, (~known | (v == 0)) & (x * x <= noise), False))
             first = row.live & ~known & (x != 0)

@@ -109,7 +109,8 @@ def variances_of(cov: Float[Array, "*d d"]) -> Float[Array, " d"]:
 
 def block_diagonal(a: Float[Array, "... i j"], b: Float[Array, "... k l"]) -> Array:
     """[[a, 0], [0, b]]."""
-    (i, j), (k, m) = a.shape[-2:], b.shape[-2:]
+    i, j = a.shape[-2:]
+    k, m = b.shape[-2:]
     left = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, k), (0, m)])
     right = jnp.pad(b, [(0, 0)] * (b.ndim - 2) + [(i, 0), (j, 0)])
     return jnp.add(*jnp.broadcast_arrays(left, right))

@@ -36,7 +36,8 @@ class Tails(NamedTuple):
 def gaussian_tails(y: Array, mean: Array, cov: Array, observed: Array) -> Tails:
     """Those of a Gaussian law."""
     whitener = whiten(cov, observed)
-    error, precision = whitener.successive(y - mean), whitener.precision
+    error = whitener.successive(y - mean)
+    precision = whitener.precision
     certain = precision == 0
     z = jnp.where(certain, 1e4 * jnp.sign(error), error * root(precision))
     density = jnp.where(certain, 0, (log(precision / (2 * math.pi)) - z * z) / 2)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxtmm.numerics.special import polynomial
-from jaxtmm.runtime.keys import of_usual_kind
+from jaxtmm.runtime.keys import as_threefry
 from jaxtmm.runtime.tracing import under_checkify
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -33,7 +33,8 @@ def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tupl
         for turn in _ROTATIONS[(block - 1) % 2]:
             a += b
             b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + block
+        a = a + schedule[block % 3]
+        b = b + schedule[(block + 1) % 3] + block
     return a, b
 
 
@@ -42,10 +43,12 @@ def standard_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> F
 
     They have float32's resolution in either width, and lie within 6.7 standard deviations.
     """
-    words, counter = jax.random.key_data(of_usual_kind(key)), lax.iota(jnp.uint32, math.prod(shape))
+    words = jax.random.key_data(as_threefry(key))
+    counter = lax.iota(jnp.uint32, math.prod(shape))
     blocks = threefry(words, counter, jnp.zeros_like(counter))
     a, b = (lax.bitcast_convert_type(w, jnp.int32).astype(jnp.float32) + 0.5 for w in blocks)
-    radius, angle = jnp.sqrt(-2 * jnp.log(jnp.abs(a) * 2.0**-31)), b * (math.pi * 2.0**-32)
+    radius = jnp.sqrt(-2 * jnp.log(jnp.abs(a) * 2.0**-31))
+    angle = b * (math.pi * 2.0**-32)
     # XLA never repeats a division, so ending on one keeps the cipher from running for each user.
     above, below = (polynomial(angle * angle, coefficients) for coefficients in _SINE)
     return (radius * angle * above / below).astype(dtype).reshape(shape)

@@ -74,7 +74,8 @@ def _log_or_zero(x: Array) -> Array:
 
 def half_deviance(y: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """y log(y / rate) - (y - rate). Where the two are close it is a series with no cancellation."""
-    gap, total = y - rate, y + rate
+    gap = y - rate
+    total = y + rate
     near = 4 * jnp.abs(gap) < total
     v = jnp.where(near, gap, 0) / jnp.where(near, total, 1)
     terms = [2 / (2 * j + 3) for j in range(3 * y.dtype.itemsize // 2)]
@@ -87,7 +88,8 @@ def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
     low = x < 10
     small = jnp.where(low, x, 1)
     # Γ(x + 10) = x (x + 1) ... (x + 9) Γ(x), which takes a small x to where the series holds.
-    large, rising = jnp.where(low, small + 10, x), math.prod(small + k for k in range(10))
+    large = jnp.where(low, small + 10, x)
+    rising = math.prod(small + k for k in range(10))
     shift = (small + 9.5) * jnp.log(small + 10) - (small - 0.5) * jnp.log(small) - jnp.log(rising)
     inverse = one_over(large)
     return polynomial(inverse * inverse, STIRLING) * inverse + jnp.where(low, shift - 10, 0)
@@ -122,7 +124,8 @@ def gamma_tails(shape: Float[Array, "..."], x: Float[Array, "..."]) -> tuple[Arr
 def draw_counts(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """Poisson draws. Large rates use the Cornish-Fisher expansion, good to 1e-3 of a count."""
     large = ~(rate < _LARGEST_RATE_FOR_JAX)
-    z, sd = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype), jnp.sqrt(rate)
+    z = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype)
+    sd = jnp.sqrt(rate)
     excess = sd * z + (z * z - 1) / 6 + (z - z**3) / (72 * sd)
     modest = jax.random.poisson(key, jnp.where(large, 0, rate)).astype(rate.dtype)
     return jax.lax.stop_gradient(jnp.where(large, jnp.round(rate + excess), modest))

@@ -55,7 +55,8 @@ class Edges(ABC):
 
     def table(self, values: Any) -> Any:
         """From shape (..., M, V) to (..., V, V), with zeros for the pairs that have no edge."""
-        xp, columns = namespace(values), np.arange(self.size)
+        xp = namespace(values)
+        columns = np.arange(self.size)
         # The padding of a ragged batch is NaN throughout.
         table = xp.zeros((*values.shape[:-2], self.size, self.size), values.dtype)
         table += 0 * values[..., :1, :1]
@@ -86,7 +87,8 @@ class Countdown(Edges):
     """A semi-Markov chain. Edge j < K begins a stay, from (0, j); edge K comes from (g + 1, r)."""
 
     def leaving(self, values: Any) -> Any:
-        xp, ending = namespace(values), values[: self.count]
+        xp = namespace(values)
+        ending = values[: self.count]
         renewals = xp.broadcast_to(ending[:, None], (self.count, *values.shape))
         return xp.concatenate([renewals, xp.concatenate([values[self.count :], ending])[None]])
 
@@ -156,9 +158,14 @@ class PairLaw:
         """p(v_n = j, v_{n+1} = k), of shape (..., V, V)."""
         first, *later = (edges.table(a) for edges, a in zip(self.edges, self.stages, strict=True))
         for second in later:
-            xp, halfway = namespace(second), second.sum(-1, keepdims=True)
-            onward = second / xp.where(halfway > 0, halfway, 1)
-            first = first @ onward if xp is np else jnp.matmul(first, onward, precision="highest")
+            xp = namespace(second)
+            halfway = second.sum(-1, keepdims=True)
+            conditional = second / xp.where(halfway > 0, halfway, 1)
+            first = (
+                first @ conditional
+                if xp is np
+                else jnp.matmul(first, conditional, precision="highest")
+            )
         return first
 
 

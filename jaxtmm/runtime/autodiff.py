@@ -21,7 +21,7 @@ NO_RULE = TypeError, ValueError, NotImplementedError
 
 
 def forward_jacobian(function: Function, point: Float[Array, " n"]) -> Float[Array, "m n"] | None:
-    """The Jacobian by forward mode, or None if the function has none."""
+    """Compute the Jacobian by forward mode, or return None if the function has no such mode."""
     try:
         return jax.jacfwd(function)(point)
     except NO_RULE:
@@ -30,7 +30,10 @@ def forward_jacobian(function: Function, point: Float[Array, " n"]) -> Float[Arr
 
 
 def jacobian(function: Function, point: Float[Array, " n"]) -> Float[Array, "m n"]:
-    """The Jacobian. An ODE solver or a `custom_vjp` often has reverse mode alone."""
+    """Compute the Jacobian by either mode.
+
+    An ODE solver or a `custom_vjp` often has reverse mode alone.
+    """
     if (slope := forward_jacobian(function, point)) is not None:
         return slope
     try:
@@ -57,7 +60,8 @@ BATCH_FIRST = identity_primitive("jaxtmm_batch_first")
 
 
 def _batch(values: tuple, axes: tuple) -> tuple[Any, int | None]:
-    (value,), (axis,) = values, axes
+    (value,) = values
+    (axis,) = axes
     if axis is None:
         return BATCH_FIRST.bind(value), None
     return BATCH_FIRST.bind(jnp.moveaxis(value, axis, 0)), 0
@@ -68,7 +72,7 @@ batching.primitive_batchers[BATCH_FIRST] = _batch
 
 
 def batch_first(tree: Tree) -> Tree:
-    """The same pytree. Every `vmap` around it finds its own axis first in each array."""
+    """Return the pytree unchanged, but make each outer `vmap` put its axis first in every array."""
     return jax.tree.map(lambda a: BATCH_FIRST.bind(a) if isinstance(a, jax.Array) else a, tree)
 
 
@@ -89,8 +93,11 @@ ad.primitive_transposes[_STOP] = lambda *_: [None]
 batching.defvectorized(_STOP)
 
 
-def _side(jaxpr: Any, taken: Any, operands: tuple) -> list:
-    """A side, if any member of a batch takes it. For the others, no NaN gets into a gradient."""
+def _evaluate_side(jaxpr: Any, taken: Any, operands: tuple) -> list:
+    """Evaluate one side of a branch, if any member of a batch takes it.
+
+    For the other members, no NaN gets into a gradient.
+    """
 
     def gated(value: Any) -> Any:
         moves = jnp.issubdtype(value.dtype, jnp.inexact)
@@ -104,12 +111,12 @@ def _side(jaxpr: Any, taken: Any, operands: tuple) -> list:
 
 
 def _switch(sides: tuple, index: Any, *operands: Any) -> list:
-    results = [_side(jaxpr, index == i, operands) for i, jaxpr in enumerate(sides)]
+    results = [_evaluate_side(jaxpr, index == i, operands) for i, jaxpr in enumerate(sides)]
     return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
 def _equation(eqn: JaxprEqn) -> JaxprEqn:
-    eqn = eqn.replace(params={name: _rewritten(value) for name, value in eqn.params.items()})
+    eqn = eqn.replace(params={name: _rewrite_branches(value) for name, value in eqn.params.items()})
     if eqn.primitive.name != "cond" or eqn.effects or "branches_platforms" in eqn.params:
         return eqn
     switch = jax.jit(partial(_switch, eqn.params["branches"]))
@@ -117,23 +124,23 @@ def _equation(eqn: JaxprEqn) -> JaxprEqn:
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
-def _rewritten(value: Any) -> Any:
-    """A jaxpr, or any other parameter of an equation, with its branches rewritten."""
+def _rewrite_branches(value: Any) -> Any:
+    """Rewrite the branches in a jaxpr, or in any other parameter of an equation."""
     if type(value) is tuple:
-        return tuple(map(_rewritten, value))
+        return tuple(map(_rewrite_branches, value))
     if not hasattr(value, "eqns"):
         return value
     if getattr(value, "jaxpr", value) is not value:
-        return value.replace(jaxpr=_rewritten(value.jaxpr))
+        return value.replace(jaxpr=_rewrite_branches(value.jaxpr))
     return value.replace(eqns=list(map(_equation, value.eqns)))
 
 
 def transposable(rule: Callable[..., Result]) -> Callable[..., Result]:
-    """The same rule for a `custom_jvp`, in a form that can be transposed after a `vmap`."""
+    """Wrap the rule of a `custom_jvp`, so that it can be transposed after a `vmap`."""
 
     def run(*arguments: Any) -> Result:
         closed, shapes, others = eqx.filter_make_jaxpr(lambda: rule(*arguments))()
-        arrays = jaxpr_as_fun(_rewritten(closed))()
+        arrays = jaxpr_as_fun(_rewrite_branches(closed))()
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), others)
 
     return run

@@ -26,7 +26,9 @@ _LONGEST_STRUCTURE = 64
 
 
 class Lifting(NamedTuple):
-    """Which captured values become operands. The others are compiled in, and are in the key.
+    """The rule for which captured values become operands.
+
+    The others are compiled in, and so are part of the trace's key.
 
     Attributes:
         dtype: the model's float type. A wider array would lose digits as one of its leaves.
@@ -39,7 +41,7 @@ class Lifting(NamedTuple):
     largest: float = np.inf
 
     def fixed_entries(self, value: Any, kind: Any) -> np.ndarray:
-        """A mask of the entries that stay: the zeros and ones of a matrix, and small indices."""
+        """Mark the entries that are compiled in: a matrix's zeros and ones, and small indices."""
         real = not is_key(value) and jnp.issubdtype(kind.dtype, jnp.floating)
         wide = real and kind.dtype.itemsize > self.dtype.itemsize and not kind.weak_type
         if not is_readable(value) or is_key(value):
@@ -52,7 +54,10 @@ class Lifting(NamedTuple):
 
 
 class _Constant(NamedTuple):
-    """A value that a trace reads: the mask of its fixed entries, and those with zeros between."""
+    """A value that a trace reads.
+
+    `fixed` marks the entries that are compiled in, and `entries` holds them, with zeros elsewhere.
+    """
 
     fixed: np.ndarray
     entries: Any
@@ -93,9 +98,13 @@ class Trace:
         return f"Trace({len(self.jaxpr.eqns)} equations)"
 
 
-def _lifted(closed: Any, lifting: Lifting | None) -> tuple[Any, list[_Constant], list]:
-    """The jaxpr with its constants as first arguments, the constants, and the captured values."""
-    jaxpr, unmet = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+def _lift_constants(closed: Any, lifting: Lifting | None) -> tuple[Any, list[_Constant], list]:
+    """Turn the constants of a jaxpr into its first arguments.
+
+    It returns the new jaxpr, what is fixed of each constant, and the values that become operands.
+    """
+    jaxpr = closed.jaxpr
+    unmet = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     variables, constants, captured = [], [], []
 
     def operand(atom: Any) -> Any:
@@ -128,7 +137,10 @@ def _lifted(closed: Any, lifting: Lifting | None) -> tuple[Any, list[_Constant],
 
 
 def _result(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A Python float that is returned by itself counts as an array, so that it can be lifted."""
+    """Call a function.
+
+    A Python float that it returns is made an array, so that it can be lifted.
+    """
     result = function(*arguments)
     return jnp.asarray(result) if isinstance(result, float) else result
 
@@ -139,7 +151,9 @@ def _itself(function: Any) -> Any:
 
 @record
 class TracedFunction:
-    """A function, at arguments of the shapes that it was traced with. It pickles as the original.
+    """A function that is replaced by its trace.
+
+    It takes arguments of the shapes that it was traced with, and pickles as the original.
 
     Attributes:
         arrays: those of the function as a pytree, such as the weights of a module.
@@ -160,13 +174,14 @@ class TracedFunction:
         arrays, skeleton = split_arrays((function, *arguments))
         with mode_context():
             closed, result = trace_arrays(_result, skeleton, [(a.shape, a.dtype) for a in arrays])
-        jaxpr, constants, captured = _lifted(closed, lifting)
+        jaxpr, constants, captured = _lift_constants(closed, lifting)
         content, opaque = jaxpr_key(jaxpr)
         key = content, tuple(c.key for c in constants), result, outline if opaque else None
         return cls(own, copy_numpy_arrays(captured), Trace(key, jaxpr, constants, result, outline))
 
     def __call__(self, *arguments: Any) -> Any:
-        jaxpr, captured = self.trace.jaxpr, iter(self.captured)
+        jaxpr = self.trace.jaxpr
+        captured = iter(self.captured)
         values = [
             entries if fixed.all() else next(captured) for fixed, entries in self.trace.constants
         ]

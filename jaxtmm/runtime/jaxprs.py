@@ -30,7 +30,10 @@ _CALLS = {
 
 
 def identity_primitive(name: str) -> Primitive:
-    """A primitive that returns its operand. The caller adds its derivative and batching rules."""
+    """Make a primitive that returns its operand.
+
+    The caller adds its derivative and batching rules.
+    """
     primitive = Primitive(name)
     primitive.def_impl(lambda value: value)
     primitive.def_abstract_eval(lambda kind: kind)
@@ -38,13 +41,16 @@ def identity_primitive(name: str) -> Primitive:
     return primitive
 
 
-def called(eqn: JaxprEqn) -> Any:
-    """The jaxpr that an equation merely calls, or None."""
+def called_jaxpr(eqn: JaxprEqn) -> Any:
+    """Return the jaxpr that an equation merely calls, or None."""
     return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
 
 
 def scan_counts(eqn: Any) -> tuple[int, int]:
-    """The numbers of constants and of carries in a `scan`. JAX's own parameters for them vary."""
+    """Count the constants and the carries of a `scan`.
+
+    The parameters that hold these counts vary between versions of JAX.
+    """
     body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
     # The rows and the outputs are the operands and results that have one more axis outside.
     fixed, carries = (
@@ -70,7 +76,8 @@ def unrolled_scan(
 
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
-    sizes, result = dict(zip(broadcast_dimensions, x.shape, strict=True)), np.empty(shape, x.dtype)
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    result = np.empty(shape, x.dtype)
     result[...] = x.reshape([sizes.get(i, 1) for i in range(len(shape))])
     return result
 
@@ -121,7 +128,7 @@ _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
 class JaxprKey(NamedTuple):
-    """The key of a jaxpr.
+    """A hashable value that is equal for two jaxprs only if they compute the same thing.
 
     Attributes:
         content: its equations and constants.
@@ -135,7 +142,10 @@ class JaxprKey(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Identity:
-    """Stands for an array that cannot be read, and equals only what stands for the same one."""
+    """A stand-in for an array that cannot be read.
+
+    It equals only the stand-in for the very same array.
+    """
 
     array: Any
 
@@ -147,7 +157,7 @@ class _Identity:
 
 
 def array_key(value: Any) -> Hashable:
-    """The key of a number or an array."""
+    """Make the key of a number or an array."""
     if not is_readable(value):
         return _Identity(value)
     array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
@@ -155,7 +165,7 @@ def array_key(value: Any) -> Hashable:
 
 
 def _bound_numbers(value: Any, depth: int = 4) -> Iterator[Hashable]:
-    """The keys of the numbers that a callback was bound to when it was made."""
+    """Return the keys of the numbers that a callback was bound to when it was made."""
     held: list = []
     if isinstance(value, (*ARRAYS, int, float, complex)):
         yield array_key(value)
@@ -197,8 +207,9 @@ def _parameter_key(value: Any, rules: bool) -> JaxprKey:
 
 
 def _derivative(jaxpr: Any, eqn: Any) -> Any:
-    """The trace of an equation's own derivative, which JAX holds as Python code; or None."""
-    inputs, fixed = [Var(atom.aval) for atom in eqn.invars], eqn.params["num_consts"]
+    """Trace an equation's custom derivative, which JAX holds as Python code, or return None."""
+    inputs = [Var(atom.aval) for atom in eqn.invars]
+    fixed = eqn.params["num_consts"]
     outputs = [Var(variable.aval) for variable in eqn.outvars]
     floats = [v for v in outputs if jnp.issubdtype(v.aval.dtype, jnp.inexact)]  # type: ignore[attr-defined]
     equation = eqn.replace(invars=inputs, outvars=outputs)
@@ -217,9 +228,10 @@ def _derivative(jaxpr: Any, eqn: Any) -> Any:
 
 
 def jaxpr_key(jaxpr: Any, rules: bool = True) -> JaxprKey:
-    """The key of an open jaxpr. With `rules`, it covers the custom derivatives in it too."""
+    """Make the key of an open jaxpr. With `rules`, it covers the custom derivatives in it too."""
     numbers = {v: i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-    content, opaque = list[Hashable]([tuple(v.aval for v in numbers)]), False
+    content = list[Hashable]([tuple(v.aval for v in numbers)])
+    opaque = False
 
     def operands(atoms: Any) -> tuple:
         return tuple(

@@ -1,7 +1,7 @@
 """Random keys. Inside the package every key is of one kind, whatever kind the user gave.
 
 The others would not do: under `vmap`, an "rbg" key draws for the whole batch from its first member,
-and `noise.py` runs the cipher itself on the two words of a key.
+and `numerics/random.py` runs the cipher itself on the two words of a key.
 """
 
 from functools import reduce
@@ -20,12 +20,12 @@ def is_key(value: Any) -> bool:
 
 
 def fixed_key() -> PRNGKeyArray:
-    """A key that is always the same, whatever JAX's default kind is."""
+    """Return a key that is always the same, whatever JAX's default kind is."""
     return jax.random.key(0, impl=_KIND)
 
 
-def of_usual_kind(key: PRNGKeyArray) -> PRNGKeyArray:
-    """The keys themselves if they are Threefry's, and otherwise a hash of all their words."""
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Return Threefry keys. A key of any other kind is replaced by a hash of all its words."""
     if str(jax.random.key_impl(key)) == _KIND:
         return key
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called, unrolled_scan
+from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
 from jaxtmm.runtime.pytrees import Skeleton, split_arrays
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import (
@@ -55,7 +55,8 @@ def _select(index: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     shared = dict(zip((*summed_b, *batch_b), (*summed_a, *batch_a), strict=True))
-    of_a, of_b = list(range(a.ndim)), [shared.get(i, a.ndim + i) for i in range(b.ndim)]
+    of_a = list(range(a.ndim))
+    of_b = [shared.get(i, a.ndim + i) for i in range(b.ndim)]
     free = [axis for axis in of_a + of_b if axis not in shared.values()]
     return np.einsum(a, of_a, b, of_b, [*batch_a, *free])
 
@@ -63,23 +64,26 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
 def _windows(
     shape: tuple, indices: np.ndarray, sizes: Sequence[int], mapped: tuple, batched: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The flat places of a window for each row of the indices, and which windows had to be moved.
+    """Find the flat places of a window for each row of the indices, and which windows had to move.
 
     Both have the axes of the rows, followed by those of the window.
     """
-    rows, rank = indices.shape[:-1], len(shape)
+    rows = indices.shape[:-1]
+    rank = len(shape)
     starts = dict(zip(mapped, np.moveaxis(indices, -1, 0), strict=True))
     starts |= {axis: np.indices(rows, sparse=True)[own] for axis, own in batched}
     places, outside = np.zeros(rows + (1,) * rank, np.int64), np.zeros(rows + (1,) * rank, bool)
     for axis, steps in enumerate(np.indices(sizes, sparse=True)):
         start = np.asarray(starts.get(axis, 0), np.int64)[(..., *[None] * rank)]
         kept = np.minimum(np.maximum(start, 0), shape[axis] - sizes[axis])
-        places, outside = places * shape[axis] + kept + steps, outside | (kept != start)
+        places = places * shape[axis] + kept + steps
+        outside = outside | (kept != start)
     return places, outside
 
 
 def _gather(x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
-    axes, lead = params["dimension_numbers"], indices.ndim - 1
+    axes = params["dimension_numbers"]
+    lead = indices.ndim - 1
     batched = zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True)
     places, outside = _windows(
         x.shape, indices, params["slice_sizes"], axes.start_index_map, batched
@@ -95,7 +99,8 @@ def _gather(x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
 def _scatter(
     write: Callable, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
 ) -> np.ndarray:
-    axes, lead = params["dimension_numbers"], indices.ndim - 1
+    axes = params["dimension_numbers"]
+    lead = indices.ndim - 1
     batched = zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
     updates = np.moveaxis(updates, axes.update_window_dims, range(lead, updates.ndim))
     dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
@@ -104,7 +109,8 @@ def _scatter(
         x.shape, indices, updates.shape[lead:], axes.scatter_dims_to_operand_dims, batched
     )
     wanted = ~outside | (params["mode"] == lax.GatherScatterMode.CLIP)
-    wanted, result = np.broadcast_to(wanted, places.shape), x.flatten()
+    wanted = np.broadcast_to(wanted, places.shape)
+    result = x.flatten()
     write(result, places[wanted], updates[wanted])
     return result.reshape(x.shape)
 
@@ -208,7 +214,8 @@ def _scan(eqn: Any) -> Function:
 
 
 def _linear_solve(eqn: Any) -> Function:
-    solve, counts = interpret(eqn.params["jaxprs"].solve), eqn.params["const_lengths"]
+    solve = interpret(eqn.params["jaxprs"].solve)
+    counts = eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     return lambda *xs: solve(*xs[first : first + counts.solve], *xs[sum(counts) :])
 
@@ -237,11 +244,12 @@ def _type(variable: Any) -> np.dtype:
 
 
 def _as_take(eqn: Any, rule: Callable[..., Any], known: list) -> tuple[Callable, int] | None:
-    """A quicker rule for an operation that only moves entries, and how many operands it takes.
+    """Find a quicker rule for an operation that only moves entries, with its number of operands.
 
     The usual rule is run once on the numbers of the entries, which shows where each of them goes.
     """
-    name, shapes = eqn.primitive.name, [v.aval.shape for v in (*eqn.invars, *eqn.outvars)]
+    name = eqn.primitive.name
+    shapes = [v.aval.shape for v in (*eqn.invars, *eqn.outvars)]
     sizes = list(map(math.prod, shapes))
     if eqn.primitive.multiple_results or not 0 < min(sizes) <= max(sizes) <= _LARGEST_TAKE:
         return None
@@ -283,19 +291,23 @@ class _Program:
             return self._new(np.asarray(v.val, _type(v))) if isinstance(v, Literal) else places[v]
 
         for eqn in jaxpr.eqns:
-            sources, inner = [place(v) for v in eqn.invars], called(eqn)
+            sources = [place(v) for v in eqn.invars]
+            inner = called_jaxpr(eqn)
             targets = self._step(eqn, sources) if inner is None else self._add(inner, sources)
             places.update(zip(eqn.outvars, targets, strict=True))
         return [place(v) for v in jaxpr.outvars]
 
     def _step(self, eqn: Any, sources: list[int]) -> list[int]:
-        types, targets = list(map(_type, eqn.outvars)), [self._new(None) for _ in eqn.outvars]
-        rule, known = _rule(eqn), [self._start[i] for i in sources]
+        types = list(map(_type, eqn.outvars))
+        targets = [self._new(None) for _ in eqn.outvars]
+        rule = _rule(eqn)
+        known = [self._start[i] for i in sources]
         if all(value is not None for value in known):
             _follow([(rule, sources, targets, types, eqn.primitive.multiple_results)], self._start)
             return targets
         if (moved := _as_take(eqn, rule, known)) is not None:
-            rule, sources = moved[0], sources[: moved[1]]
+            rule = moved[0]
+            sources = sources[: moved[1]]
         self._steps.append((rule, sources, targets, types, eqn.primitive.multiple_results))
         return targets
 
@@ -316,7 +328,7 @@ def _follow(steps: list[tuple], values: list[Any]) -> None:
 
 
 def interpret(jaxpr: Any) -> Function:
-    """A jaxpr as a function of NumPy arrays. Work on constants alone is done here, once.
+    """Turn a jaxpr into a function of NumPy arrays. Work on constants alone is done here, once.
 
     It raises `NoRule` at once if it cannot take the jaxpr. The function gives NumPy's usual
     warnings of overflow and the like, which the caller may want to turn off.
@@ -329,7 +341,7 @@ def interpret(jaxpr: Any) -> Function:
 
 
 def canonicalise(array: Any) -> np.ndarray:
-    """A contiguous NumPy array of the type that JAX would give it."""
+    """Convert an array to a contiguous NumPy one, of the type that JAX would give it."""
     array = np.asarray(array)
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
 
@@ -337,7 +349,7 @@ def canonicalise(array: Any) -> np.ndarray:
 def trace_arrays(
     function: Callable[..., Any], skeleton: Skeleton, types: Any
 ) -> tuple[Any, Skeleton]:
-    """A function's closed jaxpr from arrays to arrays, and the rest of its result.
+    """Trace a function into a closed jaxpr from arrays to arrays, and the skeleton of its result.
 
     Args:
         function: takes the arguments in `skeleton`.
@@ -368,7 +380,10 @@ def _program(function: Callable[..., Any], skeleton: Skeleton, types: tuple, _x6
 
 
 def numpy_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `equinox.filter_jit`; but if it can, NumPy does the work, and gives NumPy arrays."""
+    """Wrap a function like `equinox.filter_jit`, but evaluate it in NumPy where possible.
+
+    It then returns NumPy arrays.
+    """
     compiled = eqx.filter_jit(function)
 
     @functools.wraps(function)
@@ -388,12 +403,12 @@ def numpy_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @numpy_or_jit
 def eval_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, hosted."""
+    """Call a JAX function, in NumPy if that is possible and otherwise under `jit`."""
     return function(*arguments)
 
 
 def eval_to_device(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The same, with JAX arrays."""
+    """Call a JAX function as `eval_numpy` does, and return JAX arrays."""
     return to_device(eval_numpy(function, *arguments))
 
 
@@ -403,7 +418,7 @@ def _mapped(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
 
 
 def map_numpy(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
-    """`function(*shared, *own)`, hosted, for each entry on the first axis of the arrays of `own`.
+    """Map `function(*shared, *own)` over the first axis of `own`, in NumPy if that is possible.
 
     That axis is padded to a power of two, so that a new size is seldom traced.
     """
@@ -420,5 +435,5 @@ def map_numpy(function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
 def eval_or_map_numpy(
     function: Callable[..., Any], shared: tuple, own: tuple, batched: bool
 ) -> Any:
-    """`map_numpy` if `own` is a batch, and otherwise the one hosted call."""
+    """Call a function by `map_numpy` if `own` is a batch, and otherwise by `eval_numpy`."""
     return map_numpy(function, shared, own) if batched else eval_numpy(function, *shared, *own)

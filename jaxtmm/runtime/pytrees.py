@@ -15,24 +15,30 @@ Class = TypeVar("Class", bound=type)
 
 
 def static(**options: Any) -> Any:
-    """A field of a `record` that belongs to its tree structure."""
+    """Make a field of a `record` that belongs to its tree structure."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: Class) -> Class:
-    """A frozen dataclass that is a pytree. It is made far sooner than an equinox module is."""
+    """Make a class a frozen dataclass that is a pytree.
+
+    Its instances are far quicker to make than equinox modules are.
+    """
     jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
     return cls
 
 
 def method_of(module: Any, name: str) -> Any:
-    """`module.name`, for a method. Equinox would bind it as a new module, which is slow."""
+    """Look up a method of an equinox module.
+
+    Plain attribute access would wrap it in a new module, which is slow.
+    """
     return MethodType(getattr(type(module), name), module)
 
 
 def zeros_of(types: Any) -> Any:
-    """Arrays to trace a function with, from a pytree of shapes and types."""
+    """Make arrays to trace a function with, from a pytree of shapes and types."""
     return jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
 
 
@@ -48,7 +54,7 @@ class Skeleton(NamedTuple):
     others: tuple[tuple[int, type, Any], ...]
 
     def filled(self, arrays: Sequence[Any]) -> Any:
-        """The pytree with these arrays."""
+        """Rebuild the pytree, with these arrays in its gaps."""
         leaves = list(arrays)
         for position, _, leaf in self.others:
             leaves.insert(position, leaf)
@@ -56,7 +62,7 @@ class Skeleton(NamedTuple):
 
 
 def split_arrays(tree: Any, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any], Skeleton]:
-    """The arrays of a pytree, and the rest of it."""
+    """Split a pytree into a list of its arrays, and a skeleton that holds the rest."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple((i, type(a), a) for i, a in enumerate(leaves) if not isinstance(a, kinds))
     arrays = [leaf for leaf in leaves if isinstance(leaf, kinds)] if others else leaves
@@ -68,7 +74,7 @@ def split_arrays(tree: Any, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any]
 
 
 class Pattern:
-    """Known entries of one array. It can be hashed, and so be a static argument.
+    """The entries of one array that are known. It can be hashed, and so be a static argument.
 
     Args:
         values: the array, with NaN for each entry that is not known.
@@ -77,7 +83,8 @@ class Pattern:
     """
 
     def __init__(self, values: Any, certain: bool = False) -> None:
-        self.values, self.certain = np.array(values, np.float64), certain
+        self.values = np.array(values, np.float64)
+        self.certain = certain
         self.known = ~np.isnan(self.values)
         self.values[~self.known] = np.nan  # NaN has many bit patterns
         self._key = self.values.shape, self.values.tobytes(), certain
@@ -94,7 +101,7 @@ class Pattern:
         return (array == self.values.astype(array.dtype)[lead]) | ~self.known[lead]
 
     def confirmed(self, array: np.ndarray) -> "Pattern":
-        """The certain pattern of the entries that are as expected throughout a batch."""
+        """Return a certain pattern, of those entries that are as expected throughout a batch."""
         if (agreed := self.agrees(array)).all():
             return self._whole
         agreed = agreed.reshape(-1, *self.values.shape).all(0)
@@ -110,5 +117,8 @@ Patterns = tuple[tuple[int, Pattern], ...]
 
 
 def zeros_and_ones(array: Any) -> np.ndarray:
-    """The entries that are 0, 1 or -1, with NaN for the rest. Only these save any arithmetic."""
+    """Keep the entries that are 0, 1 or -1, and make the rest NaN.
+
+    Only those entries save any arithmetic.
+    """
     return np.where((array == 0) | (abs(array) == 1), array, np.nan)

@@ -22,7 +22,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _mounts(controller: str) -> Iterator[tuple[int, str, str]]:
-    """For each mount that can limit a resource: its cgroup version, top group and folder."""
+    """Yield the cgroup version, top group and folder of each mount that can limit a resource."""
     for line in _lines(ROOT / "proc/self/mountinfo"):
         own, system = (part.split() for part in line.partition(" - ")[::2])
         if system[:1] == ["cgroup2"] or system[:1] == ["cgroup"] and controller in _listed(system):
@@ -38,7 +38,10 @@ def _listed(words: list[str]) -> list[str]:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folder of each control group that holds the process. The limits of all of them apply."""
+    """Yield the folder of each control group that holds the process.
+
+    The limits of all of them apply.
+    """
     rows = [line.split(":", 2) for line in _lines(ROOT / "proc/self/cgroup")]
     for version, top, folder in _mounts(controller):
         yield (base := ROOT / folder.lstrip("/"))
@@ -50,7 +53,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _number(folder: Path, name: str, place: int = 0) -> float:
-    """A number in a file, or NaN. Where there is no limit, it holds "max" or -1."""
+    """Read a limit from a file, or return NaN if it has none. Such a file holds "max" or -1."""
     with contextlib.suppress(ValueError, IndexError):
         if (value := int(_lines(folder / name)[0].split()[place])) > 0:
             return value
@@ -64,7 +67,7 @@ def _least(controller: str, *readers: Callable[[Path], float]) -> float:
 
 @functools.cache
 def memory() -> float:
-    """The bytes of the machine, or of the container or job if that has fewer."""
+    """Return the bytes of memory in the machine, or in the container or job if that has fewer."""
     limits = [
         _least(
             "memory",
@@ -79,7 +82,7 @@ def memory() -> float:
 
 @functools.cache
 def quota() -> float:
-    """The CPU time that the process may take, in cores."""
+    """Return the CPU time that the process may take, in cores."""
     return _least(
         "cpu",
         lambda folder: _number(folder, "cpu.max") / _number(folder, "cpu.max", 1),
@@ -88,7 +91,7 @@ def quota() -> float:
 
 
 def cores() -> int:
-    """The number of threads that can work at once without being held back."""
+    """Return the number of threads that can work at once without being held back."""
     seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(seen or 1, quota()))
 
@@ -104,14 +107,17 @@ def _of_accelerator() -> float | None:
 
 
 def memory_capacity(devices: int = 1) -> float:
-    """The bytes that some devices have in all. Those of one CPU process share its memory."""
+    """Return the bytes of memory that some devices have in all.
+
+    The CPU devices of one process share its memory.
+    """
     if (own := _of_accelerator()) is not None:
         return devices * own
     return math.ceil(devices / jax.local_device_count()) * memory()
 
 
 def size_of(tree: Any) -> int:
-    """The bytes in a pytree of arrays or of their shapes."""
+    """Count the bytes in a pytree of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 

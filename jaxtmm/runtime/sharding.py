@@ -33,13 +33,13 @@ def _axes_of(kind: Any) -> Axes:
 
 
 def varying_axes(tree: Any) -> Axes:
-    """The mesh axes over which some value of a pytree varies."""
+    """Return the mesh axes over which some value of a pytree varies."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in tracers))
 
 
 def cast_varying(tree: Tree, axes: Axes) -> Tree:
-    """The pytree whose numbers all vary over these axes."""
+    """Cast every number in a pytree to a type that varies over these mesh axes."""
 
     def cast(leaf: Any) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf)))
@@ -49,7 +49,7 @@ def cast_varying(tree: Tree, axes: Axes) -> Tree:
 
 
 def cast_varying_alike(tree: Tree) -> Tree:
-    """The pytree whose arrays all vary over the axes that any of them does."""
+    """Cast every array in a pytree to vary over all the mesh axes that any of them does."""
     axes = varying_axes(tree)
     if not axes:
         return tree
@@ -61,7 +61,10 @@ def _axes_of_result(function: Callable[..., Any], *arguments: Any) -> Axes:
 
 
 def branch(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, for sides that close over no array which varies less than the test does."""
+    """Branch as `lax.cond` does.
+
+    The sides must close over no array that varies over fewer mesh axes than the test.
+    """
     if not _tracked():
         return lax.cond(test, if_true, if_false)
     axes = varying_axes(test) | _axes_of_result(if_true) | _axes_of_result(if_false)
@@ -71,7 +74,10 @@ def branch(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
 
 
 def _gated(side: Callable[[], Tree], taken: Any) -> Tree:
-    """A side's result. If it is not taken, a NaN in its derivative does not get out."""
+    """Evaluate one side of a branch.
+
+    If it is not taken, a NaN in its derivative does not get out.
+    """
     closed, shapes = jax.make_jaxpr(side, return_shape=True)()
 
     def gate(value: Any) -> Any:
@@ -85,7 +91,7 @@ def _gated(side: Callable[[], Tree], taken: Any) -> Tree:
 
 
 def cond(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`. If the test varies between devices, both sides are computed.
+    """Branch as `lax.cond` does. If the test varies between devices, both sides are computed.
 
     `vmap` does that too, but its own rule changes the type of each constant that a side reads.
     """
@@ -98,7 +104,7 @@ def cond(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any = None, **options: Any
 ) -> tuple[Any, Any]:
-    """`lax.scan`."""
+    """Run `lax.scan`, with a carry that varies over the same mesh axes at every step."""
     if not _tracked():
         return lax.scan(step, carry, rows, **options)
     row = jax.tree.map(lambda a: a[0] if len(a) else a.sum(0, a.dtype), rows)
@@ -112,7 +118,7 @@ def scan(
 
 
 def while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """`lax.while_loop`."""
+    """Run `lax.while_loop`, in a way that works inside `shard_map` and under `checkify`."""
     if under_checkify():
         # It refuses a loop whose test has a batch axis, so all members go on until the last stops.
         def masked(carry: Tree) -> Tree:
@@ -134,7 +140,7 @@ def _while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carr
 
 
 def fori_loop(count: int, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tree:
-    """`lax.fori_loop`, from 0."""
+    """Run `lax.fori_loop` from 0, with a carry that keeps its mesh axes at every step."""
     if not _tracked():
         return lax.fori_loop(0, count, step, carry)
     axes = varying_axes(carry) | _axes_of_result(step, 0, carry)
@@ -152,7 +158,7 @@ def fori_loop(count: int, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tre
 
 
 def explicit_sharding(value: Any) -> Any:
-    """The sharding in an array's type, or None unless that is over a mesh with explicit axes."""
+    """Return the sharding in an array's type, or None unless its mesh has explicit axes."""
     if not isinstance(value, jax.Array):
         return None
     sharding = jax.typeof(value).sharding
@@ -160,7 +166,7 @@ def explicit_sharding(value: Any) -> Any:
 
 
 def reshard(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
-    """An array laid out over the explicit axes of a mesh."""
+    """Lay an array out over the explicit axes of a mesh."""
     own = getattr(array, "sharding", None) if not isinstance(array, jax.core.Tracer) else None
     if isinstance(mesh, AbstractMesh) and isinstance(own, NamedSharding):
         mesh = own.mesh
@@ -169,7 +175,7 @@ def reshard(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
 
 def replicate(tree: Tree) -> Tree:
-    """The pytree with a whole copy, on every device, of each array whose type is sharded."""
+    """Put a whole copy on every device of each array whose type says that it is sharded."""
 
     def gather(leaf: Any) -> Any:
         sharding = explicit_sharding(leaf)
@@ -181,13 +187,13 @@ def replicate(tree: Tree) -> Tree:
 
 
 def reshard_for_map(tree: Tree, mesh: Any, spec: PartitionSpec) -> Tree:
-    """Traced arrays with the types that a `shard_map` over this mesh and spec requires."""
+    """Give traced arrays the types that a `shard_map` over this mesh and spec requires."""
 
     def lay_out(array: Any) -> Any:
         if mesh.explicit_axes:
             names = spec[0] if spec and isinstance(spec[0], tuple) else tuple(spec)
             own = tuple(name for name in names if name in mesh.explicit_axes)
-            return reshard(array, mesh, PartitionSpec(*[own] * bool(own)))
+            return reshard(array, mesh, PartitionSpec(*([own] if own else [])))
         if explicit_sharding(array) is None:
             return array
         return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))

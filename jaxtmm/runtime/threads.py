@@ -12,14 +12,14 @@ _WORKER = ThreadPoolExecutor(1, "jaxtmm-worker")
 
 
 def wait_for(future: Future[Result]) -> Result:
-    """The result of another thread's work. Python handles signals between the short waits."""
+    """Wait for another thread's result, in short waits between which Python handles signals."""
     while not future.done():
         wait([future], timeout=0.1)
     return future.result()
 
 
 def call_interruptibly(function: Callable[..., Result], *arguments: Any) -> Result:
-    """`function(*arguments)`, for native work during which the main thread must hear Ctrl-C."""
+    """Call a native function in such a way that the main thread can hear Ctrl-C meanwhile."""
     main = threading.main_thread()
     # The main thread counts as ended while Python is exiting, when no other thread can start.
     if threading.current_thread() is not main or not main.is_alive():

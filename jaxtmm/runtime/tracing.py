@@ -52,7 +52,7 @@ def inside_jit() -> bool:
 
 
 def eagerly() -> AbstractContextManager:
-    """A context in which constants give concrete results, even inside the user's `jit`.
+    """Return a context in which constants give concrete results, even inside the user's `jit`.
 
     It is entered only there, as it runs even a jitted function one operation at a time.
     """
@@ -88,7 +88,7 @@ def runs_on_cpu() -> bool:
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
+    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
             return jnp
@@ -96,7 +96,7 @@ def namespace(*arrays: Any) -> Any:
 
 
 def to_host(tree: Tree) -> Tree:
-    """The pytree with NumPy views of its arrays, if they are all at home; or else unchanged."""
+    """Replace a pytree's JAX arrays by NumPy views, unless one of them is not a host array."""
     leaves, structure = jax.tree.flatten(tree)
     if not all(is_host_array(leaf) for leaf in leaves if isinstance(leaf, jax.Array)):
         return tree
@@ -106,7 +106,7 @@ def to_host(tree: Tree) -> Tree:
 
 
 def to_device(tree: Tree) -> Tree:
-    """The pytree with JAX arrays for its NumPy ones. It compiles nothing, and stages nothing."""
+    """Replace a pytree's NumPy arrays by JAX arrays. This compiles nothing, and stages nothing."""
     leaves, structure = jax.tree.flatten(tree)
     if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMPY)]:
         require_unforked()
@@ -117,12 +117,12 @@ def to_device(tree: Tree) -> Tree:
 
 
 def copy_numpy_arrays(tree: Tree) -> Tree:
-    """The pytree with a copy of each NumPy array, to keep while its owner goes on changing it."""
+    """Copy each NumPy array in a pytree, so that it can be kept while its owner changes it."""
     return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
 
 
 def cached(size: int) -> Callable[[Function], Function]:
-    """`functools.lru_cache`, which `jax.clear_caches` empties along with JAX's own."""
+    """Cache a function as `functools.lru_cache` does. `jax.clear_caches` empties this cache too."""
 
     def decorate(function: Any) -> Any:
         wrapped = functools.lru_cache(size)(function)
@@ -159,7 +159,7 @@ def wants_cuda_kernels() -> bool:
 
 
 def mode_context() -> AbstractContextManager:
-    """A context in which `jit` reuses no trace that was made in other modes."""
+    """Return a context in which `jit` reuses no trace that was made in other modes."""
     modes = tuning_is_off(), wants_cuda_kernels(), under_checkify(), debugs_floats()
     return nullcontext() if modes == _NOTED.value else _NOTED(modes)
 
@@ -171,7 +171,7 @@ def debugs_floats() -> bool:
 
 @contextmanager
 def allowing_nan() -> Iterator[None]:
-    """A context for work in which NaN marks a gap, or a trial that failed, and is no fault."""
+    """Turn off `jax_debug_nans`, for work in which NaN only marks a gap or a failed trial."""
     if not debugs_floats():
         yield
         return
@@ -187,7 +187,7 @@ def allowing_nan() -> Iterator[None]:
 
 
 def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """The pytree with an array full of each of its Python floats."""
+    """Replace each Python float in a pytree by an array of this shape, filled with it."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda a: np.full(shape, a, dtype) if type(a) is float else a, tree)
 

@@ -11,10 +11,12 @@ _PASSED_OVER = "jaxtmm", "jax", "equinox", "functools", "contextlib"
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Like `warnings.warn`."""
-    frame, level = inspect.currentframe(), 1
+    """Warn as `warnings.warn` does, pointing at the first line outside jaxtmm and JAX."""
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -39,7 +41,10 @@ def warn_of_rounding(source: str) -> None:
 
 
 def warn_if_narrowed(owner: Any, was_wide: bool) -> None:
-    """JAX narrows an array as it unpickles it, so each pickle says whether it had a wide one."""
+    """Warn if JAX has narrowed an array while unpickling it.
+
+    Each pickle says whether it had a wide one.
+    """
     if was_wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         warn_of_rounding(f"The pickled {type(owner).__name__}")
 

@@ -11,6 +11,7 @@ from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import names_of
 from jaxtmm.models.parametric import AnyModel
+from jaxtmm.runtime.types import Tabular
 
 # A bar that was not asked for appears after this many seconds.
 PATIENCE = 2
@@ -67,11 +68,13 @@ class Batches:
     def calls(
         self, model: AnyModel, keywords: dict[str, Any], quiet: bool = False
     ) -> Iterator[tuple[AnyModel, Any, dict]]:
-        """The model, y and keywords of each batch. Arguments with a series axis are sliced.
+        """Yield the model, y and keywords of each batch. Arguments with a series axis are sliced.
 
         So is a `PerSeries` model, unless both it and the batch have ids to match by.
         """
-        (items, total), start, expected = self._items(), 0, None
+        items, total = self._items()
+        start = 0
+        expected = None
         for i, item in enumerate(
             progress_bar(False if quiet else self.progress, items, total=total, unit="batch")
         ):
@@ -84,7 +87,8 @@ class Batches:
                     f"dict of one and {', '.join(_KEYWORDS)}; got shape {shape} and keys "
                     f"{list(own)}"
                 )
-            part, start = slice(start, start + shape[0]), start + shape[0]
+            part = slice(start, start + shape[0])
+            start = start + shape[0]
             ranks = dict(zip(_KEYWORDS, (3, 1, 2, 2, 3), strict=True))
             sliced = {
                 k: v[part] if k in ranks and v is not None and _rank(v) >= ranks[k] else v
@@ -109,12 +113,17 @@ class Batches:
             raise ValueError(f"y: expected {expected} series for a PerSeries model, got {start}")
 
 
+# What a user may give as y, and as the inputs.
+Observations = Tabular | Panel | Batches | Iterator[Any]
+Inputs = Tabular | Panel
+
+
 def _rank(value: Any) -> int:
     return 1 + _rank(value[0]) if isinstance(value, list | tuple) else getattr(value, "ndim", 0)
 
 
 def as_batches(y: Any, state: Any = None) -> Batches | None:
-    """y as `Batches`, if it is those or an iterator."""
+    """Return y as `Batches` if it is those or an iterator, and otherwise None."""
     batches = y if isinstance(y, Batches) else Batches(y) if isinstance(y, Iterator) else None
     if batches is not None and state is not None:
         raise ValueError("state: expected None with Batches, whose batches are separate series")
@@ -122,7 +131,10 @@ def as_batches(y: Any, state: Any = None) -> Batches | None:
 
 
 def progress_bar(progress: bool | None, iterable: Any = None, **options: Any) -> Any:
-    """A bar that is always shown, never shown, or (None) shown to someone who is waiting."""
+    """Make a progress bar.
+
+    With `progress=None`, it is shown only to someone who has been waiting.
+    """
     # A notebook without widgets gets the text bar, and need not be told.
     warnings.filterwarnings("ignore", "IProgress not found")
     from tqdm.auto import tqdm

@@ -39,7 +39,7 @@ class ComponentInputs(NamedTuple):
     def of(
         cls, model: Model, series: Series, layout: Layout, taken: Any
     ) -> "ComponentInputs | None":
-        """None unless the model has parts."""
+        """Keep what is needed, or return None if the model has no parts."""
         if not parts_of(model):
             return None
         inputs = {name: rows for name, rows in series.rows.items() if name == "input"}
@@ -59,15 +59,16 @@ class Components(dict):
         return cls(zip(names, results, strict=True))
 
     def to_frame(self, level: float | None = None, *, library: str | None = None) -> Any:
-        """The tables of the parts side by side, with columns such as "trend_mean"."""
+        """Make one table of all the parts side by side, with columns such as "trend_mean"."""
         tables = [to_frame(part, level, None).add_prefix(f"{name}_") for name, part in self.items()]
         form = next(iter(self.values()))._labels.form
         return in_library(require_pandas("to_frame").concat(tables, axis=1), form, library)
 
 
-def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """The moments of H x. An infinite variance counts only where H reads it."""
-    infinite, reads = jnp.isinf(cov), (H != 0).astype(H.dtype)
+def _observed_moments(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Compute the moments of H x. An infinite variance counts only where H reads it."""
+    infinite = jnp.isinf(cov)
+    reads = (H != 0).astype(H.dtype)
     spread = sandwich(H, jnp.where(infinite, 0, cov))
     return matvec(H, mean), jnp.where(
         sandwich(reads, infinite.astype(H.dtype)) > 0, jnp.inf, spread
@@ -78,10 +79,11 @@ def _seen(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
 def _shares(
     component_inputs: ComponentInputs, parts: Parts, moments: dict, start: Any
 ) -> tuple[dict, dict]:
-    """The shares of the states, and those of the offset and the inputs, each by the part's name."""
+    """Compute each part's share of y: that of its states, its offset and its inputs."""
 
     def at_step(model: LinearModel, datum: Datum, moments: dict) -> tuple[dict, dict]:
-        H, states = model.system(datum.input).H, {}
+        H = model.system(datum.input).H
+        states = {}
         if model.regressors and datum.input is not None:
             # An input that is missing leaves only its own coefficient's share unknown.
             fixed, loaded = (model.system(u).H for u in (None, jnp.ones_like(datum.input)))
@@ -91,7 +93,7 @@ def _shares(
             own = slice(span.start - first, span.stop - first)
             if part.size:
                 law = moments[prefix + "mean"][own], moments[prefix + "cov"][own, own]
-                states[part.name] = _seen(H[:, span], *law)
+                states[part.name] = _observed_moments(H[:, span], *law)
         outside = {"observation_offset": model.system(None).h}
         if datum.input is not None:
             outside["observation_input"] = matvec(
@@ -118,13 +120,14 @@ def _shares(
 
 
 def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) -> Components:
-    """See `Result.components`. `ahead` says that the result is a forecast."""
+    """Do the work of `Result.components`. `ahead` says that the result is a forecast."""
     if component_inputs is None:
         raise ValueError(
             "components: expected the result of filter, smooth or forecast on a linear model from "
             "the catalog. A result that has left jit or vmap has lost it: call components inside."
         )
-    parts, labels = parts_of(component_inputs.model), result._labels
+    parts = parts_of(component_inputs.model)
+    labels = result._labels
     names = [
         p + n
         for p in ("", "auxiliary_")[: 1 + bool(component_inputs.model.auxiliary_dim)]
@@ -136,7 +139,8 @@ def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) ->
     moments, lengths, taken = to_host(
         (moments, component_inputs.series.length, 0 if ahead else component_inputs.taken)
     )
-    xp, mean = namespace(*moments.values(), lengths), moments["mean"]
+    xp = namespace(*moments.values(), lengths)
+    mean = moments["mean"]
     lengths = xp.full(mean.shape[:-2], labels.steps) if lengths is None else lengths
     live = xp.indices(mean.shape[:-1])[-1] < lengths[..., None]
     # Adding this to a share that comes from outside the state gives it NaN in the padding too.

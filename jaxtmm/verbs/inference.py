@@ -54,7 +54,7 @@ _LARGEST_COPY = 2**28
 
 
 def kept_fields(keep: Sequence[str] | None) -> tuple[str, ...] | None:
-    """The fields that `keep` names, less those that every result has."""
+    """List the fields that `keep` names, less those that every result has."""
     names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
     always = ("log_likelihood", "state", "ok", "first_failure")
     return None if names is None else tuple(name for name in names if name not in always)
@@ -74,7 +74,7 @@ def filter(
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> FilterResult:
-    """The law of x_n, and of any regimes, given y_{0:n}, for every n.
+    """Compute the law of x_n, and of any regimes, given y_{0:n}, for every n.
 
     Args:
         model: a model, shared by a batch unless it is `PerSeries`.
@@ -100,7 +100,8 @@ def filter(
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (filter(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
     if state is None:
-        request, whole = make_request(model, y, method, key, **data), None
+        request = make_request(model, y, method, key, **data)
+        whole = None
     else:
         require_state(state)
         checked = read_model(model)
@@ -126,7 +127,7 @@ def _later_residuals(request: Request, state: State | None) -> FilterResult:
 
 
 def residuals_of(request: Request, state: State | None = None) -> FilterResult:
-    """The filter of a request, with its standardised innovations alone."""
+    """Filter a request, keeping only its standardised innovations."""
     one = first_member(request.model) if request.layout.per_series else request.model
     if request.method._noisy:
         raise without_innovations(request.method)
@@ -149,7 +150,7 @@ def smooth(
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> SmoothResult:
-    """The law of x_n, and of any regimes, given all of y.
+    """Compute the law of x_n, and of any regimes, given all of y.
 
     The arguments are those of `filter`, and `lag`: with lag=L, row n is given y_{0:n+L} alone,
     which is what a live system knows L steps later. `Particle` and `Ensemble` then hold their draws
@@ -182,7 +183,7 @@ def log_likelihood(
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Float[Array, "*B"]:
-    """log p(y), one number for each series, storing no history. This is the one to differentiate.
+    """Compute log p(y) for each series, storing no history. This is the verb to differentiate.
 
     The arguments are those of `filter`, and `states`: x, of shape (T, dx) or (B, T, dx) with NaN
     where unknown, which makes the result log p(x, y).
@@ -213,7 +214,7 @@ def log_likelihood(
 
 
 def _check_future(labels: Labels, ends: LastTimes | None, horizon: int) -> None:
-    """A table of inputs was read by the calendar of y alone, but the state may know better."""
+    """Raise if the inputs were looked up at other times than those at which the state goes on."""
     planned = None if labels.future is None or ends is None else ends.following(horizon)
     if planned is not None:
         expected, given = (times.values[times.codes] for times in (planned, labels.future))  # type: ignore[union-attr]
@@ -235,7 +236,7 @@ def _from_state(
     key: Any,
     data: dict[str, Any],
 ) -> tuple[Request, State]:
-    """The request for the steps to come, and the state of its series once they have taken in y."""
+    """Filter any y from a state, and return the request for the steps to come and that state."""
     if state is None:
         raise TypeError(
             "y: expected data, or else the state= of a filter that has seen it; got None"
@@ -280,7 +281,7 @@ def forecast(
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Forecast:
-    """The laws of x, y and any regimes at the `horizon` steps after y, given y.
+    """Compute the laws of x, y and any regimes at the `horizon` steps after y, given y.
 
     In a ragged batch, each forecast starts where its series ends. The arguments that are not listed
     here are those of `filter`.
@@ -340,10 +341,8 @@ def sample_forecast(
     `Simulation`. `keep=["observations"]` stores those alone. The other arguments are those of
     `forecast`, except that regimes can be given for the past only.
     """
-    horizon, count = (
-        whole_number("horizon", horizon, 1),
-        whole_number("num_samples", num_samples, 1),
-    )
+    horizon = whole_number("horizon", horizon, 1)
+    count = whole_number("num_samples", num_samples, 1)
     data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
     if (batches := as_batches(y, state)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
@@ -363,7 +362,7 @@ def sample_forecast(
 
 
 def _require_no_scenario(request: Request) -> None:
-    """A path is simulated freely, and so could not honour a regime that is given for its steps."""
+    """Raise if regimes are given for the steps to come, which a simulated path could not honour."""
     rows, length = request.series.rows, request.series.length
     steps = rows["y"].shape[-2]
     for name, argument in (("regime", "regimes"), ("auxiliary", "auxiliary")):
@@ -398,7 +397,8 @@ def simulate(
         num_series: B, for a batch.
         inputs: u, of shape (T,), (T, du) or (B, T, du).
     """
-    checked, steps = read_model(model), whole_number("num_steps", num_steps, 1)
+    checked = read_model(model)
+    steps = whole_number("num_steps", num_steps, 1)
     size = checked.size if num_series is None else series_count(num_series)
     if checked.size not in (None, size):
         raise ValueError(
@@ -433,7 +433,7 @@ def simulate(
 def _draw_paths(
     method: AbstractMethod, model: Model, series: Series, *, num_samples: int
 ) -> Fields:
-    """Posterior paths, with the state and the flags of the pass that drew them.
+    """Draw posterior paths, and return them with the state and the flags of the pass.
 
     A method for regimes draws v alone. Given v the model has no regimes, so x is then drawn as in
     any Gaussian model, one path for each path of v.
@@ -456,7 +456,8 @@ def _draw_paths(
         gaussian: AbstractMethod = Kalman()
         rows = {"y": seen}
         if isinstance(model, JumpSystem) and isinstance(method, MomentMatching):
-            gaussian, rows = method.linearising, rows | ({} if u is None else {"input": u})
+            gaussian = method.linearising
+            rows = rows | ({} if u is None else {"input": u})
         along = Series(rows, series.length, key)
         return _draw_paths(gaussian, known, along, num_samples=1)["states"][0]
 
@@ -506,7 +507,7 @@ def viterbi(
     auxiliary: Any = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> BestPath:
-    """The most probable path of v given y. The arguments are those of `filter`.
+    """Find the most probable path of v given y. The arguments are those of `filter`.
 
     It is exact wherever `Forward` is. With `GPB2()`, each regime keeps the Kalman filter of its
     best path so far, which is an approximation.
@@ -539,7 +540,7 @@ def viterbi(
 
 
 def explain(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> tuple[Route, ...]:
-    """How each loop over time in `function(*arguments, **keywords)` would run, and why.
+    """Say how each loop over time in `function(*arguments, **keywords)` would run, and why.
 
     The call is traced and its kernels are compiled, but no filter is run. If the program chooses
     among several loops as it runs, for instance by whether y has gaps, all of them are listed.

@@ -34,7 +34,7 @@ from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
-from jaxtmm.runtime.keys import is_key, of_usual_kind
+from jaxtmm.runtime.keys import as_threefry, is_key
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.tracing import (
     copy_numpy_arrays,
@@ -64,8 +64,8 @@ from jaxtmm.verbs.user_code import Tracing
 _EXACT = (Kalman(), Forward())
 
 
-def _suitable(model: Model) -> str:
-    """The methods that accept a model, as a user would write them."""
+def _list_methods(model: Model) -> str:
+    """List the methods that accept a model, as a user would write them."""
     inner, each = ("", None) if IMM().accepts(model) else ("Extended()", Extended())
     named = {
         "Kalman()": Kalman(),
@@ -86,7 +86,10 @@ def _suitable(model: Model) -> str:
 
 
 def choose_method(model: Model, method: AbstractMethod | None, jumps_known: bool) -> AbstractMethod:
-    """The method asked for, or the exact one. `jumps_known` says that all of v is given."""
+    """Return the method that was asked for, or else the exact one.
+
+    `jumps_known` says that the whole path of v is given.
+    """
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method: expected an instance such as jaxtmm.Kalman(), got {method!r}")
     for candidate in _EXACT if method is None else (method,):
@@ -101,8 +104,14 @@ def choose_method(model: Model, method: AbstractMethod | None, jumps_known: bool
         return KnownJumps()
     name = type(model).__name__
     fault = f"{name} has no exact filter" if method is None else f"{method!r} does not suit {name}"
-    hint = ". With the jumps known, pass regimes= (and auxiliary=)" * isinstance(model, Switching)
-    raise ValueError(f"method: {' '.join(fault.split())}. Choose among {_suitable(model)}{hint}.")
+    hint = (
+        ". With the jumps known, pass regimes= (and auxiliary=)"
+        if isinstance(model, Switching)
+        else ""
+    )
+    raise ValueError(
+        f"method: {' '.join(fault.split())}. Choose among {_list_methods(model)}{hint}."
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -114,11 +123,14 @@ class MissingInputError(ValueError):
 
 
 def _steps(data: CheckedData) -> tuple[Any, Any]:
-    """For each series and step, the horizon's too: its missing channels, and whether it is taken.
+    """Mark the missing channels of each series and step, and the steps that are not padding.
+
+    Both masks cover the horizon too.
 
     A forecast concerns every channel, so none counts as missing there.
     """
-    y, steps = np.array(data.y, ndmin=3, copy=None), np.arange(data.steps + data.horizon)
+    y = np.array(data.y, ndmin=3, copy=None)
+    steps = np.arange(data.steps + data.horizon)
     lengths = (
         np.full((1, 1), data.steps) if data.lengths is None else np.asarray(data.lengths)[:, None]
     )
@@ -127,7 +139,8 @@ def _steps(data: CheckedData) -> tuple[Any, Any]:
 
 
 def _place(data: CheckedData, series: Any, step: Any) -> str:
-    series, step = None if data.size is None else int(series), int(step)
+    series = None if data.size is None else int(series)
+    step = int(step)
     length = data.steps if data.lengths is None else int(data.lengths[series])
     if step < length:
         return data.labels.place(series, step)
@@ -192,7 +205,7 @@ def check_missing_inputs(checked: CheckedModel, data: CheckedData, state: State 
 
 
 # --------------------------------------------------------------------------------------------------
-# The second stage of a verb: matching the data to the model, and choosing the method.
+# Checking that the data suits the model, and making the request.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -232,7 +245,7 @@ def check_per_step(model: Model, steps: int, state: State | None = None, why: st
 
 
 def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> Any:
-    """A typed key for each series. Series with ids get theirs by id, whatever their order."""
+    """Make a typed key for each series. Series with ids get theirs by id, whatever their order."""
     if key is None:
         raise TypeError(f"key: {user} needs one, such as jax.random.key(0)")
     if getattr(key, "dtype", None) == np.uint32 and key.ndim:
@@ -246,7 +259,7 @@ def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> A
         raise ValueError(
             f"key: expected a single key, or one for each series; got shape {key.shape}"
         )
-    key = of_usual_kind(key)
+    key = as_threefry(key)
     if size is None or key.shape:
         return key
     return jax.random.split(key, size) if ids is None else jax.random.split(key, size)[ids.ranks()]
@@ -271,7 +284,7 @@ def _require_width(name: str, array: Any, width: int | None) -> None:
 
 
 def input_rows(one: Model, inputs: Any, steps: int) -> Fields:
-    """The "input" row of a series, if its model takes one."""
+    """Make the "input" row of a series, if its model takes one."""
     width = one.input_dim
     if inputs is None:
         if width:
@@ -287,7 +300,8 @@ def input_rows(one: Model, inputs: Any, steps: int) -> Fields:
 
 
 def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
-    one, y = checked.one, data.y
+    one = checked.one
+    y = data.y
     if checked.size is not None and checked.size != data.size:
         raise ValueError(
             f"y: expected shape ({checked.size}, T, dy) for a PerSeries model, got {y.shape}"
@@ -312,7 +326,10 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
 
 
 def _warn_of_degrees(angles: tuple[int, ...], data: CheckedData) -> None:
-    """Radians may hold some whole turns, but seldom over three unless they hold many."""
+    """Warn if an angle seems to be in degrees.
+
+    Radians may hold some whole turns, but seldom over three unless they hold many.
+    """
     for i in angles:
         blocks = live_rows(data.y, data.lengths)
         most = max((np.fmax.reduce(abs(block[:, i]), initial=0) for block in blocks), default=0)
@@ -324,8 +341,9 @@ def _warn_of_degrees(angles: tuple[int, ...], data: CheckedData) -> None:
 
 
 def _known_paths(one: Model, data: CheckedData) -> tuple[dict[str, Any], bool]:
-    """The rows for known r and g, and whether they give the whole of v."""
-    numbering, rows = one.regimes if isinstance(one, RegimeModel) else None, {}
+    """Make the rows for known r and g, and say whether they give the whole of v."""
+    numbering = one.regimes if isinstance(one, RegimeModel) else None
+    rows = {}
     counts = (None, None) if numbering is None else (numbering.num_regimes, numbering.num_auxiliary)
     known = numbering is not None
     for name, row, count in zip(
@@ -351,7 +369,7 @@ def _known_paths(one: Model, data: CheckedData) -> tuple[dict[str, Any], bool]:
 
 
 def _state_rows(one: Model, data: CheckedData) -> Fields:
-    """The "state" row of a series, if x is known."""
+    """Make the "state" row of a series, if x is known."""
     if data.states is None:
         return {}
     if one._state_size is None:
@@ -363,8 +381,8 @@ def _state_rows(one: Model, data: CheckedData) -> Fields:
     return {"state": data.states}
 
 
-def _joined(checked: CheckedModel, data: CheckedData) -> tuple[CheckedModel, CheckedData]:
-    """A switching model and its data, with the known states as further channels of y."""
+def _join_states_to_y(checked: CheckedModel, data: CheckedData) -> tuple[CheckedModel, CheckedData]:
+    """Make the known states of a switching model further channels of y, in model and data."""
     assert isinstance(checked.model, Switching) and isinstance(checked.one, Switching)
     y, x = to_host((data.y, data.states))
     xp = namespace(y, x)
@@ -405,7 +423,7 @@ def _in_one_width(rows: dict[str, Any], dtype: np.dtype) -> Fields:
 def _warn_of_float32(
     request: Request, given: dict[str, Any], state: State | None, now: bool
 ) -> None:
-    """Judge y against the model's noise if it can be `now`, and all the data against its range."""
+    """Warn if float32 is too coarse for the data's range or, if `now`, for the model's noise."""
     model, series, layout = request.model, request.series, request.layout
     known = state is not None and is_readable(state.num_steps)
     taken = int(np.asarray(state.num_steps).max()) if state is not None and known else 0
@@ -435,7 +453,7 @@ def _layout(
 
 
 def _warn_of_absent_rows(one: Model, labels: Labels) -> None:
-    """A model with `PerStep` parameters may well allow for uneven steps itself."""
+    """Warn if the times lack rows, unless `PerStep` parameters may allow for uneven steps."""
     if labels.times is not None and labels.times.absent is not None and labels.ids is None:
         if not time_varying(one):
             warn(
@@ -445,8 +463,8 @@ def _warn_of_absent_rows(one: Model, labels: Labels) -> None:
             )
 
 
-def _names(own: Names, labels: Labels) -> Names:
-    """The labels of the data, and those of the model wherever the data has none."""
+def _merge_names(own: Names, labels: Labels) -> Names:
+    """Take the labels of the data, and those of the model wherever the data has none."""
     if own is NO_NAMES:
         return labels.names()
     return Names(*(a or b for a, b in zip(labels.names()[:3], own[:3], strict=True)))  # type: ignore[arg-type]
@@ -471,7 +489,8 @@ def match(
         state: where to go on from.
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
-    steps, fresh = data.steps + data.horizon, state is None
+    steps = data.steps + data.horizon
+    fresh = state is None
     checked = select_ids(checked, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
@@ -486,7 +505,8 @@ def match(
     # With x known, a switching model is one that observes all of z, and that is always exact. But
     # if x or y has gaps, some z is hidden again, and the method must suit the model as given.
     if joined := "state" in rows and isinstance(checked.one, Switching):
-        apart, (checked, data) = checked.one, _joined(checked, data)
+        apart = checked.one
+        checked, data = _join_states_to_y(checked, data)
         del rows["state"]
         if data.gaps:
             method = choose_method(apart, method, jumps_known)
@@ -504,7 +524,8 @@ def match(
         else None
     )
 
-    given, lengths = rows | {"y": data.y}, data.lengths
+    given = rows | {"y": data.y}
+    lengths = data.lengths
     dtype = float_dtype(checked.model, given) if state is None else state.log_likelihood.dtype
     rows = _in_one_width(given, dtype) | paths
     # Padding is read as row 0, which in an empty series may be NaN.
@@ -514,7 +535,7 @@ def match(
     alike = data.size is not None and checked.size is None and lengths is None
     undecided = data.gaps is None and fresh and method.gains_without_gaps(checked.one, alike)
     layout = _layout(checked, data, rows, undecided)
-    names = _names(checked.names, data.labels)
+    names = _merge_names(checked.names, data.labels)
     model = cast(checked.model, dtype)
     if not checked.provisional:  # a fit traces the model's code as a function of its parameters
         method, model = Tracing.of(series, checked.traces).applied(method, model, checked.size)

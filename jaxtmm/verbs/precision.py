@@ -37,18 +37,18 @@ _DOUBLINGS = 24
 _MOST_STATES = 1000
 
 
-def _typical(model: Stepwise) -> Stepwise:
-    """One series' model with a middling entry for each `PerStep` parameter."""
+def _typical_step(model: Stepwise) -> Stepwise:
+    """Return one series' model with a middling entry for each `PerStep` parameter."""
     entries = time_varying(model).items()
     return replace_leaves(model, {i: jnp.nan_to_num(a[len(a) // 2]) for i, a in entries})
 
 
 def _step_noise(model: Model) -> Any:
-    return _typical(model)._channel_noise()
+    return _typical_step(model)._channel_noise()
 
 
 def _spacing(size: Any) -> Any:
-    """About the gap between neighbouring float32 numbers of this size."""
+    """Estimate the gap between neighbouring float32 numbers of this size."""
     return size * np.float32(0.7 * np.finfo(np.float32).eps)
 
 
@@ -59,7 +59,7 @@ def _largest(y: Any) -> float:
 
 
 def _sizes(series: Series) -> Any:
-    """|y|, with zeros in the gaps and the padding."""
+    """Return |y|, with zeros in the gaps and the padding."""
     y, length = to_host((series.y, series.length))
     xp = namespace(y, length)
     live = ~xp.isnan(y)
@@ -76,15 +76,15 @@ def _linearised(model: GaussianModel, u: Any) -> System:
     return System(*(a for law in laws for a in tangent(lambda s, law=law: law(s, u), point)))  # type: ignore[misc]
 
 
-def _tolerated(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"]:
-    """The largest spacing at which each channel's results keep their meaning.
+def _tolerated_spacing(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"]:
+    """Compute the largest spacing at which each channel's results keep their meaning.
 
     A rounding error of half the spacing enters the state at each step. If some small constant is
     added to the state, such as a slope, the errors have one sign and grow like n; and otherwise
     like the root of n. After n steps, the data places the state to within R / n plus the state
     noise that has built up. The worst ratio of the two is found over n = 1, 2, 4 and so on.
     """
-    F, f, Q, H, _, R, _ = _linearised(_typical(model), u)
+    F, f, Q, H, _, R, _ = _linearised(_typical_step(model), u)
     steady = (F * (1 - jnp.eye(len(F), dtype=F.dtype)) != 0).any() | (f != 0).any()
     squares = (H * H).sum(1)
 
@@ -101,14 +101,17 @@ def _tolerated(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"
 
 
 def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
-    """The same for a nonlinear model's start, whose size y need not show; or 0 if not known."""
-    noise = _typical(model)._state_noise()
+    """Compute the largest spacing that a nonlinear model's start can bear, or 0 if it is not known.
+
+    The size of y need not show the size of that start.
+    """
+    noise = _typical_step(model)._state_noise()
     cov = model._compact_law("start")[1]
     return jnp.sqrt(jnp.maximum(noise, 1e-6 * variances_of(cov)[: len(noise)]))
 
 
 def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
-    """The index and the size of the entry that is furthest past its limit, if any is."""
+    """Find the index and the size of the entry that is furthest past its limit, if any is."""
     excess = np.where((np.asarray(tolerated) > 0) & wanted, _spacing(size) / tolerated, 0)
     if not (excess > 1).any():
         return None
@@ -133,7 +136,9 @@ def _imprecise_channel(
         rows = series.inputs
         u = None if rows is None else np.ones(rows.shape[-1], np.float32)
         with contextlib.suppress(*NO_RULE):
-            tolerated = eval_or_map_numpy(_tolerated, (np.float32(steps), u), (model,), per_series)
+            tolerated = eval_or_map_numpy(
+                _tolerated_spacing, (np.float32(steps), u), (model,), per_series
+            )
     return _worst(np.asarray(_sizes(series).max(-2)), tolerated, wanted)
 
 
@@ -155,34 +160,41 @@ def warn_of_lost_digits(
     y = series.y
     if y.dtype != np.float32 or not is_readable((model, y, series.length)):
         return None
-    wanted, steps = np.asarray(wanted)[..., None], max(taken + y.shape[-2], 1)
+    wanted = np.asarray(wanted)[..., None]
+    steps = max(taken + y.shape[-2], 1)
     with np.errstate(all="ignore"), allowing_nan(), eagerly():
         noise = eval_or_map_numpy(_step_noise, (), (model,), per_series)
-        what, found = "y", _imprecise_channel(model, series, per_series, noise, steps, wanted)
+        what = "y"
+        found = _imprecise_channel(model, series, per_series, noise, steps, wanted)
         if found is None and isinstance(model, GaussianModel) and model._runs_user_code:
             tolerated = np.asarray(eval_or_map_numpy(_tolerated_by_state, (), (model,), per_series))
             start = np.abs(model.initial_mean)[..., : tolerated.shape[-1]]
-            what, found = "initial_mean", _worst(start, tolerated, wanted)
+            what = "initial_mean"
+            found = _worst(start, tolerated, wanted)
     if found is not None:
         index, size = found
         warn(
-            f"{what} loses precision in float32{f' in series {index[0]}' * (len(index) > 1)}: near "
-            f"{size:.1g}, numbers are about {_spacing(size):.1g} apart, which is too coarse beside "
-            f"the model's noise, so the results may be wrong. {WIDEN}"
+            f"{what} loses precision in "
+            f"float32{f' in series {index[0]}' if len(index) > 1 else ''}: near {size:.1g}, "
+            f"numbers are about {_spacing(size):.1g} apart, which is too coarse beside the model's "
+            f"noise, so the results may be wrong. {WIDEN}"
         )
         return True
     return False if noise is not None and (np.asarray(noise) > 0).all() else None
 
 
 def largest_precise_value(model: Model) -> float:
-    """The size under which one step's y is sure to be fine enough for one series' model."""
+    """Compute the size under which one step's y is sure to be precise enough for this model."""
     noise = eval_numpy(_step_noise, model)
     known = () if noise is None else np.asarray(noise)[np.asarray(noise) > 0]
     return float(_WARNED * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
 
 
 def first_imprecise_row(model: Model, series: Series, per_series: bool) -> Any:
-    """For traced float32 data: each series' first row that is far too coarse, or -1. Else None."""
+    """Find each series' first row that is far too coarse in float32, or -1.
+
+    This is for traced data, which cannot be warned of. For any other it returns None.
+    """
     y = series.rows.get("y")
     if y is None or y.dtype != np.float32 or not y.size or is_readable((model, y, series.length)):
         return None

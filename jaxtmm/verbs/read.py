@@ -62,7 +62,7 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def without_padding(array: Any, lengths: Any) -> np.ndarray:
-    """A copy of concrete data as a batch in float64, with NaN in place of its padding."""
+    """Copy concrete data into a batch in float64, with NaN in place of its padding."""
     batch = np.array(array, np.float64, ndmin=3)
     if lengths is not None:
         batch[np.arange(batch.shape[1]) >= np.asarray(lengths)[:, None]] = np.nan
@@ -70,7 +70,7 @@ def without_padding(array: Any, lengths: Any) -> np.ndarray:
 
 
 def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
-    """Concrete data of shape (..., T, d) as blocks of rows, without the padding."""
+    """Yield concrete data of shape (..., T, d) in blocks of rows, without the padding."""
     array = np.asarray(array)
     if not array.size:
         return
@@ -103,7 +103,8 @@ def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
         small = lengths is None and array.size <= _BLOCK_SIZE
         for block in [np.asarray(array)] if small else live_rows(array, lengths):
             if not np.isfinite(block).all():
-                gaps, infinite = True, infinite or bool(np.isinf(block).any())
+                gaps = True
+                infinite = infinite or bool(np.isinf(block).any())
     else:
         with jax.ensure_compile_time_eval():
             gaps, infinite = map(bool, _faults_on_device(array, lengths))
@@ -119,7 +120,7 @@ def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
 def align_rows(
     name: str, value: Any, labels: Labels, steps: int, wanted: Any = None
 ) -> tuple[Any, Labels]:
-    """An array whose rows go with those of y by position, and its own labels."""
+    """Read an array whose rows go with those of y by position, and return it with its labels."""
     array, own = split_labels(name, value, wanted)
     if own.times is None:
         if labels.order is not None and array.shape[:1] >= labels.order.shape:
@@ -131,9 +132,10 @@ def align_rows(
 
 
 def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> Any:
-    """Vectors for each step, of shape (T, d), or (B, T, d) if each series has its own."""
+    """Check that an array has shape (T, d), or (B, T, d) if each series has its own."""
     array = to_host(array)
-    given, array = array.shape, array[:, None] if array.ndim == 1 else array
+    given = array.shape
+    array = array[:, None] if array.ndim == 1 else array
     leads = [(steps,)] if size is None else [(steps,), (size, steps)]
     if array.shape[:-1] not in leads:
         expected = " or ".join(str((*lead, width)).replace("'", "") for lead in leads)
@@ -141,10 +143,11 @@ def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> 
     return array
 
 
-def _extended(past: Any, future: Any, lengths: Any) -> Any:
-    """Inputs of shape (B, T + horizon, du), in which each series' future follows its last row."""
+def _append_future(past: Any, future: Any, lengths: Any) -> Any:
+    """Join past and future inputs, so that each series' future follows its own last row."""
     xp = namespace(past, future, lengths)
-    (size, steps, width), horizon = past.shape, future.shape[-2]
+    size, steps, width = past.shape
+    horizon = future.shape[-2]
     whole = xp.concatenate([past, xp.broadcast_to(future, (size, horizon, width))], axis=1)
     if lengths is None:
         return whole
@@ -153,12 +156,17 @@ def _extended(past: Any, future: Any, lengths: Any) -> Any:
     return xp.take_along_axis(whole, xp.minimum(rows, steps + horizon - 1)[..., None], axis=1)
 
 
-def _looked_up(
+def _look_up_inputs(
     lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int
 ) -> tuple[Any, Labels]:
-    """The inputs from a table, which gives the past too unless the panel has its `own`."""
+    """Look up the inputs in a table.
+
+    The table gives the past too, unless the panel has its `own`.
+    """
     times: Any = labels.times
-    size, steps, width = len(times), y.shape[-2], len(lookup.columns)
+    size = len(times)
+    steps = y.shape[-2]
+    width = len(lookup.columns)
     if (inputs := own) is None or own.shape[-1] != width:
         inputs = np.full((size, steps, width), np.nan, lookup.values.dtype)
         values, found = lookup.at(times)
@@ -170,7 +178,8 @@ def _looked_up(
     labels = labels._replace(inputs=lookup.columns)
     if horizon:
         future, following = future_of(lookup, times.ends(), horizon, labels)
-        inputs, labels = _extended(inputs, future, lengths), labels._replace(future=following)
+        inputs = _append_future(inputs, future, lengths)
+        labels = labels._replace(future=following)
     return inputs if y.ndim == 3 else inputs[0], labels
 
 
@@ -185,7 +194,7 @@ def _by_position(inputs: Any, labels: Labels, steps: int, wanted: Any) -> tuple[
 def read_future_inputs(
     inputs: Any, labels: Labels, known: Names, size: int | None, horizon: int
 ) -> tuple[Any, Labels]:
-    """u for the steps that follow a state, or None; and the labels, with any times that it gave."""
+    """Read the inputs of the steps after a state, and add their columns and times to the labels."""
     if inputs is None:
         return None, labels
     if (ends := labels.ends) is not None and ends.known.all():
@@ -200,7 +209,7 @@ def read_future_inputs(
 def read_inputs(
     inputs: Any, own: Any, labels: Labels, known: Names, y: Any, lengths: Any, horizon: int = 0
 ) -> tuple[Any, Labels]:
-    """u for the steps of y and of any horizon, or None; and the labels, with those of u.
+    """Read the inputs of the steps of y and of any horizon, and add their columns to the labels.
 
     Args:
         inputs: what the user gave: an array, which goes by position, or a table with times.
@@ -211,7 +220,8 @@ def read_inputs(
         lengths: those of a ragged batch, or None.
         horizon: the number of steps after y.
     """
-    size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
+    size = y.shape[0] if y.ndim == 3 else None
+    steps = y.shape[-2]
     if inputs is None:
         if own is not None and horizon:
             raise ValueError(
@@ -231,16 +241,16 @@ def read_inputs(
                 # Inputs for every step replace a panel's own, as an array of that shape does.
                 whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(lookup.columns)
                 own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
-                return _looked_up(lookup, own, labels, y, lengths, horizon)
+                return _look_up_inputs(lookup, own, labels, y, lengths, horizon)
     array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
     if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):
-        return _extended(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels
+        return _append_future(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels
     array = as_rows("inputs", array, size, steps + horizon, "du")
     return array, labels._replace(inputs=theirs.columns)
 
 
 # --------------------------------------------------------------------------------------------------
-# The first stage of a verb: reading y and what goes with it, without a look at the model.
+# Reading y and what goes with it, without a look at the model.
 
 
 class CheckedData(NamedTuple):
@@ -279,13 +289,15 @@ class CheckedData(NamedTuple):
 
     @property
     def steps(self) -> int:
-        """T."""
+        """The number of steps, T."""
         return self.y.shape[-2]
 
     def split(self) -> tuple["CheckedData", "CheckedData"]:
-        """The steps of y on their own, and those of the horizon with none before them."""
+        """Split the data into the steps of y and the steps of the horizon."""
         rows: Any = self.steps if self.lengths is None else self.lengths[:, None]
-        rows, past, future = rows + np.arange(self.horizon)[None], {}, {}
+        rows = rows + np.arange(self.horizon)[None]
+        past = {}
+        future = {}
         for name, trailing in (("inputs", 1), ("regimes", 0), ("auxiliary", 0)):
             if (array := getattr(self, name)) is None:
                 continue
@@ -321,15 +333,16 @@ def read(
         y, own, labels = split_panel(y, known)
     else:
         y, labels = split_labels("y", y, known.columns)
-    y, sharding = _placement(_observations(y), mesh)
+    y, sharding = _place_on_devices(_check_shape_of_y(y), mesh)
     if sharding is None and not is_traced(y):
         resources.require_memory({"y": y.nbytes}, "Pass it a part at a time, as jaxtmm.Batches.")
-    lengths = _lengths(lengths, y)
+    lengths = _read_lengths(lengths, y)
     if labels.times is not None and isinstance(lengths, np.ndarray):
         labels = labels._replace(times=labels.times.part(lengths=lengths))
     inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
     if states is not None:
-        size, steps = y.shape[0] if y.ndim == 3 else None, y.shape[-2]
+        size = y.shape[0] if y.ndim == 3 else None
+        steps = y.shape[-2]
         states = as_rows(
             "states", align_rows("states", states, labels, steps)[0], size, steps, "dx"
         )
@@ -351,10 +364,14 @@ def read_future(
     auxiliary: Any,
     mesh: Any,
 ) -> CheckedData:
-    """The steps that follow a state, for one series' model. Its y has no rows."""
+    """Read the data of the steps that follow a state, given one series' model.
+
+    Its y has no rows.
+    """
     if lengths is not None:
         raise ValueError("lengths: expected None without y; the state knows where each series ends")
-    names, dtype = state._names, state.log_likelihood.dtype
+    names = state._names
+    dtype = state.log_likelihood.dtype
     labels = Labels(
         columns=known.columns and list(known.columns),  # type: ignore[arg-type]
         ids=names.ids or (known.ids if len(known.ids or ()) == state._size else None),
@@ -365,14 +382,16 @@ def read_future(
     u = None if inputs is None else jax.ShapeDtypeStruct(inputs.shape[-1:], dtype)
     y = np.zeros((*state.num_steps.shape, 0, method_of(one, "channels")(u)), dtype)
     data = CheckedData(
-        y, False, None, horizon, None, None, None, None, labels, _placement(y, mesh)[1]
+        y, False, None, horizon, None, None, None, None, labels, _place_on_devices(y, mesh)[1]
     )
     return _with_rows(data, inputs, regimes, auxiliary)
 
 
 def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> CheckedData:
     regimes, auxiliary = (
-        None if path is None else _path(name, path, data.y, data.horizon, data.lengths, data.labels)
+        None
+        if path is None
+        else _read_path(name, path, data.y, data.horizon, data.lengths, data.labels)
         for name, path in (("regimes", regimes), ("auxiliary", auxiliary))
     )
     reach = None if data.lengths is None else data.lengths + data.horizon
@@ -380,9 +399,10 @@ def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> 
     return data._replace(inputs=inputs, regimes=regimes, auxiliary=auxiliary, blank_inputs=blank)
 
 
-def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
-    """y, and how series are spread over devices: as asked, or else as y is."""
-    typed, context = explicit_sharding(y), jax.sharding.get_abstract_mesh()
+def _place_on_devices(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
+    """Decide how the series are spread over devices: by `mesh`, or else as y already is."""
+    typed = explicit_sharding(y)
+    context = jax.sharding.get_abstract_mesh()
     own: Any = typed if is_traced(y) else getattr(y, "sharding", None)
     spread = isinstance(own, NamedSharding) and y.ndim == 3 and own.spec[:1] not in ((), (None,))
     if typed is not None and any(typed.spec[spread:]):
@@ -410,8 +430,8 @@ def _placement(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     return (jax.device_put(y, sharding) if spread else y), sharding
 
 
-def _observations(y: Any) -> Any:
-    """y, of shape (T, dy) or (B, T, dy)."""
+def _check_shape_of_y(y: Any) -> Any:
+    """Check the shape of y, and return it as (T, dy) or (B, T, dy)."""
     if y.ndim not in (1, 2, 3) or 0 in y.shape:
         raise ValueError(
             f"y: expected shape (T,), (T, dy) or (B, T, dy), none of them 0; got {y.shape}"
@@ -420,8 +440,8 @@ def _observations(y: Any) -> Any:
     return y[:, None] if y.ndim == 1 else y
 
 
-def _lengths(lengths: Any, y: Any) -> Any:
-    """The length of each series of a batch, or None."""
+def _read_lengths(lengths: Any, y: Any) -> Any:
+    """Check the length of each series of a batch, if lengths were given."""
     if lengths is None:
         return None
     lengths = numbers("lengths", lengths)
@@ -441,9 +461,10 @@ def _lengths(lengths: Any, y: Any) -> Any:
     return lengths.astype(np.int32)
 
 
-def _path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
-    """A path, with -1 where unknown. It need not cover the horizon."""
-    path, steps = align_rows(name, value, labels, y.shape[-2])[0], y.shape[-2]
+def _read_path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
+    """Read a path of regimes, with -1 where it is unknown. It need not cover the horizon."""
+    path = align_rows(name, value, labels, y.shape[-2])[0]
+    steps = y.shape[-2]
     if path.ndim == 3 and path.shape[2] == 1:
         path = path[..., 0]
     if path.shape[:-1] not in ((), y.shape[:-2]) or path.shape[-1:] not in (
@@ -487,12 +508,12 @@ class CheckedModel(NamedTuple):
 
 
 def build_model(model: Component) -> Model:
-    """The model that some parameters build, or the model itself."""
+    """Return the model that some parameters build. A plain model is returned as it is."""
     return model.model if isinstance(model, Parametric | Named) else cast(Model, model)
 
 
 def join_states(model: Switching) -> Switching:
-    """The model whose observation is the whole of z."""
+    """Rewrite a switching model so that its observation is the whole of z."""
     return model.restricted(0, 0, ExactSwitching)
 
 
@@ -510,16 +531,18 @@ def read_model(model: AnyModel, may_lack: bool = False) -> CheckedModel:
 
 
 def unwrap(model: Component | PerSeries) -> CheckedModel:
-    """The same, with no check of the values."""
+    """Take a model out of any `PerSeries` or `Parametric`, without checking its values."""
     if isinstance(model, PerSeries):
         stacked: Any = (
             eqx.filter_vmap(build_model)(replicate(model.model))
             if isinstance(model.model, Parametric)
             else model.model
         )
-        stacked, names = with_names(stacked, NO_NAMES), names_of(model)
+        stacked = with_names(stacked, NO_NAMES)
+        names = names_of(model)
         return CheckedModel(stacked, unwrap(first_member(stacked)).one, model._size, names)
-    names, model = names_of(model), build_model(model)
+    names = names_of(model)
+    model = build_model(model)
     if not isinstance(model, Model):
         hint = "; use PerSeries.stack for a list" if isinstance(model, list | tuple) else ""
         raise TypeError(f"model: expected a jaxtmm model, got {type(model).__name__}{hint}")
@@ -529,12 +552,13 @@ def unwrap(model: Component | PerSeries) -> CheckedModel:
                 f"model: {field.name} has an extra leading axis, shape {field.value.shape}; "
                 "mark a batch of models with PerSeries"
             )
-    names, model = names_of(model) if names is NO_NAMES else names, with_names(model, NO_NAMES)
+    names = names_of(model) if names is NO_NAMES else names
+    model = with_names(model, NO_NAMES)
     return CheckedModel(model, model, None, names)
 
 
 def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
-    """Where a `PerSeries` model has the series of some ids, or None if they go by position."""
+    """Find the series of some ids in a `PerSeries` model, or return None to go by position."""
     if names.lost and ids is not None:
         raise ValueError(
             f"model: {LOST} Or give it ids again with PerSeries(model.model, ids); or match by "
@@ -546,15 +570,16 @@ def _rows_for(names: Names, ids: Ids | None) -> np.ndarray | None:
     if len(unknown := np.flatnonzero(rows < 0)):
         keys = ids.take(unknown).keys
         raise ValueError(
-            f"y: the PerSeries model has no series with the id{'s' * (len(keys) > 1)} "
-            f"{format_list([ascii(key) for key in keys])}{suggest_label(keys[0], names.ids.keys) or '.'} "
+            f"y: the PerSeries model has no series with the id{'s' if len(keys) > 1 else ''} "
+            f"{format_list([ascii(key) for key in keys])}"
+            f"{suggest_label(keys[0], names.ids.keys) or '.'} "
             "Fit a model for a new id, or leave its rows out."
         )
     return None if np.array_equal(rows, np.arange(len(names.ids))) else rows
 
 
 def select_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
-    """The model of some series. A shared model is that of all."""
+    """Select the series at some positions. A shared model serves them all, and is left as it is."""
     if checked.size is None or rows is None:
         return checked
     model = PerSeries.unchecked(checked.model)[rows].model
@@ -563,5 +588,5 @@ def select_rows(checked: CheckedModel, rows: np.ndarray | None) -> CheckedModel:
 
 
 def select_ids(checked: CheckedModel, ids: Ids | None) -> CheckedModel:
-    """The model of the series with these ids, in their order."""
+    """Select the series with these ids, in their order."""
     return checked if checked.size is None else select_rows(checked, _rows_for(checked.names, ids))

@@ -67,12 +67,18 @@ class Result:
         )
 
     def _leaf(self, name: str) -> Any:
-        """A field as the pytree holds it, which for `transition_probs` need not be a table."""
+        """Return a field as the pytree holds it.
+
+        For `transition_probs`, that need not be a table.
+        """
         value = self._values[name]
         return linear_in_leaves(value) if isinstance(value, PairLaw) else getattr(self, name)
 
     def _table(self, name: str, law: PairLaw) -> Array:
-        """The table of a law of pairs. It can be very large, so it is made when first read."""
+        """Make the table of a law of pairs.
+
+        It can be very large, so this waits until it is first read.
+        """
         if is_traced(law):
             return law.table()
         remedy = "Smooth fewer series or steps, or read joint_probs."
@@ -91,7 +97,7 @@ class Result:
             optional = name in BY_REGIME + RESIDUALS and "regime_probs" in self._values
             raise AttributeError(
                 f"this {type(self).__name__} has no {name!r}; it has {', '.join(self.fields)}"
-                + ". A model with regimes reports it only if keep= names it" * optional
+                + (". A model with regimes reports it only if keep= names it" if optional else "")
             )
         value = self._values[name]
         if isinstance(value, PairLaw):
@@ -120,7 +126,7 @@ class Result:
         return [*super().__dir__(), *self._values]
 
     def compact(self, name: str) -> Any:
-        """A field as it is stored: with a series axis of length 1 if the whole batch shares it.
+        """Return a field as it is stored, with a series axis of length 1 if the batch shares it.
 
         Covariances are shared when one linear model filters a batch without gaps.
         """
@@ -133,7 +139,7 @@ class Result:
         return self
 
     def interval(self, level: float = 0.95, of: str = "state") -> tuple[Array, Array]:
-        """The lower and upper ends of the central interval of a Gaussian with these moments.
+        """Compute the two ends of the central interval of a Gaussian with these moments.
 
         Args:
             level: its probability, between 0 and 1.
@@ -158,7 +164,7 @@ class Result:
             return to_device((jax.tree.map(sub, mean, width), jax.tree.map(add, mean, width)))
 
     def components(self) -> Components:
-        """Each part's share of y, by name, for a linear model from the catalog.
+        """Split y into each part's share, by name, for a linear model from the catalog.
 
         Each share is a result like this one, whose `mean` has shape (T, dy), with `cov` and
         `interval`. The means add up to that of y less its white noise.
@@ -168,7 +174,7 @@ class Result:
     def to_frame(
         self, level: float | None = None, state_names: Any = None, *, library: str | None = None
     ) -> Any:
-        """A table with a row for each step, keeping the ids, times and column names of y.
+        """Make a table with a row for each step, keeping the ids, times and column names of y.
 
         A batch is indexed by its ids and then time, and leaves its padding out. Covariances appear
         as standard deviations.
@@ -310,7 +316,9 @@ class LazyFields(Mapping):
     """
 
     def __init__(self, names: Collection[str], load: Callable[[str], Any]) -> None:
-        self._names, self._load, self._loaded = names, load, dict[str, Any]()
+        self._names = names
+        self._load = load
+        self._loaded = dict[str, Any]()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._loaded:
@@ -331,7 +339,7 @@ class LazyFields(Mapping):
 
 
 def next_state(state: State, request: Request) -> State:
-    """A state as the user gets it: with its method, and the labels of the request."""
+    """Give a state its method and the labels of the request, ready for the user."""
     names, labels = request.names, request.labels
     if labels.dated and names.ends is None and not is_traced(request.series.length):
         names = names._replace(ends=labels.times.ends())  # type: ignore[union-attr]

@@ -54,8 +54,12 @@ def require_entries(cause: str, one: Model, state: State, steps: Any) -> None:
 
 
 def known_names(checked: CheckedModel, state: State) -> Names:
-    """The column names that data is to be put in the order of: the model's, or else the state's."""
-    own, theirs = checked.names, state._tag.names
+    """Return the names that the data's columns are to be put in the order of.
+
+    They are the model's, or else the state's.
+    """
+    own = checked.names
+    theirs = state._tag.names
     if theirs is NO_NAMES:
         return own
     for mine, other in ((own.columns, theirs.columns), (own.inputs, theirs.inputs)):
@@ -67,8 +71,8 @@ def known_names(checked: CheckedModel, state: State) -> Names:
     return own._replace(columns=own.columns or theirs.columns, inputs=own.inputs or theirs.inputs)
 
 
-def _members(state: State, rows: Int[np.ndarray, " n"]) -> State:
-    """Some series of a batch of states, without labels."""
+def _take_series(state: State, rows: Int[np.ndarray, " n"]) -> State:
+    """Take some series from a batch of states, without labels."""
 
     def take(array: Any) -> Any:
         return (np.asarray(array) if is_host_array(array) else replicate(array))[rows]
@@ -76,8 +80,8 @@ def _members(state: State, rows: Int[np.ndarray, " n"]) -> State:
     return jax.tree.map(take, dataclasses.replace(state, _tag=UNTAGGED))
 
 
-def _put(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State:
-    """A batch of states with some replaced. Rows just past its end are added."""
+def _put_series(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State:
+    """Replace some series in a batch of states. Rows just past its end are added."""
     size = len(whole.num_steps)
     order = np.arange(max(size, rows.max() + 1))
     order[rows] = size + np.arange(len(rows))
@@ -116,12 +120,12 @@ class Resumption(NamedTuple):
         return ends if ends is None or self.rows is None else ends.take(self.rows)
 
     def whole(self, leaving: State) -> State:
-        """The state of every series, from that of the request's."""
-        return leaving if self.rows is None else _put(self.given, self.rows, leaving)
+        """Put the state that the request's series have reached back among the other series."""
+        return leaving if self.rows is None else _put_series(self.given, self.rows, leaving)
 
 
-def _rows(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | None]:
-    """The ids of the next state, and the place of each of the data's series among them."""
+def _match_ids(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | None]:
+    """Return the ids of the next state, and the place of each of the data's series among them."""
     own = data.labels.ids
     if ids is None or own is None:
         return ids, None
@@ -136,7 +140,7 @@ def _rows(ids: Ids | None, data: CheckedData) -> tuple[Ids | None, np.ndarray | 
 
 
 def _new_states(request: Request, state: State, new: np.ndarray) -> State:
-    """The states before step 0 of some of a request's series."""
+    """Compute the states before step 0 of the series that are new to a state."""
     series, layout = request.series, request.layout
     rows = {
         name: array[:1] if name in layout.shared_rows else array[new, :1]
@@ -163,12 +167,15 @@ def _owner(labels: Labels, series: int) -> str:
 def _skip_missed_steps(
     checked: CheckedModel, data: CheckedData, request: Request, state: State, missed: np.ndarray
 ) -> State:
-    """The state after each series has taken the steps that it missed, with nothing observed."""
-    late, single, longest = np.flatnonzero(missed), data.size is None, int(missed.max())
-    part, dtype = state if single else _members(state, late), state.log_likelihood.dtype
+    """Advance each series through the steps that it missed, with nothing observed."""
+    late = np.flatnonzero(missed)
+    single = data.size is None
+    longest = int(missed.max())
+    part = state if single else _take_series(state, late)
+    dtype = state.log_likelihood.dtype
     first = late[0]
     count, time = int(missed[first]), format_time(data.labels.times[first][0])  # type: ignore[index]
-    steps = f"{count} step{'s' * (count > 1)}"
+    steps = f"{count} step{'s' if count > 1 else ''}"
     where = f"{_owner(data.labels, first)}: the state has missed {steps} before {time}"
     require_entries(where, checked.one, state, missed.reshape(state.num_steps.shape) + data.steps)
     lead = () if single else (len(late),)
@@ -184,11 +191,11 @@ def _skip_missed_steps(
         why = "they have no inputs; give each a row with y missing" if no_inputs else error
         raise ValueError(f"{where}, which it cannot take as gaps: {why}") from None
     after = run(passes.filtering(keep=()), crossing, part)["state"]
-    return after if single else _put(state, late, after)
+    return after if single else _put_series(state, late, after)
 
 
-def _grown(names: Names, size: int) -> LastTimes:
-    """Where a state's series end, and after them the new ones that bring it to a size."""
+def _pad_last_times(names: Names, size: int) -> LastTimes:
+    """Return the last times of a state's series, followed by unknown ones up to this size."""
     ends = names.reached
     return (
         ends
@@ -197,12 +204,16 @@ def _grown(names: Names, size: int) -> LastTimes:
     )
 
 
-def _ends(
+def _advance_last_times(
     names: Names, labels: Labels, size: int, rows: Any
 ) -> tuple[np.ndarray | None, LastTimes]:
-    """The steps that each series of dated data has missed, and the ends of the next state."""
+    """Count the steps that each series of dated data has missed, and find the next last times."""
     times: Any = labels.times
-    before = unknown_last_times(times.ends(), size) if names.ends is None else _grown(names, size)
+    before = (
+        unknown_last_times(times.ends(), size)
+        if names.ends is None
+        else _pad_last_times(names, size)
+    )
     missed, after = continue_times(
         before if rows is None else before.take(rows), times, partial(_owner, labels)
     )
@@ -218,40 +229,44 @@ def resume(
 ) -> Resumption:
     """Match data to a model and to the state that it goes on from."""
     size: Any = state._size
-    names, labels = state._names, data.labels
+    names = state._names
+    labels = data.labels
     if names.lost and (labels.ids is not None or labels.dated):
         raise ValueError(
             f"state: {LOST} Or pass y as an array, to say that its rows are the next steps of the "
             "state's series, in their order."
         )
-    ids, rows = _rows(names.ids, data)
+    ids, rows = _match_ids(names.ids, data)
     if ids is not None:
         # A model without ids was paired with the state's series by position, and stays so.
         if checked.size == size and checked.names.ids is None:
             checked = checked._replace(names=checked.names._replace(ids=names.ids))
         checked = select_ids(checked, ids if rows is None else labels.ids)
-    entering = state if rows is None else _members(state, np.where(rows < size, rows, 0))
+    entering = state if rows is None else _take_series(state, np.where(rows < size, rows, 0))
     request = match(checked, data, method, key, state=entering)
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
         warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
-        entering = _put(entering, new, _new_states(request, state, new))
+        entering = _put_series(entering, new, _new_states(request, state, new))
 
-    after, count = request.names, len(ids) if ids else size or 1
+    after = request.names
+    count = len(ids) if ids else size or 1
     if names is not NO_NAMES:
         after = Names(
             ids or after.ids, after.columns or names.columns, after.inputs or names.inputs
         )
     if labels.dated and not is_traced(data.lengths):
-        missed, ends = _ends(names, labels, count, rows)
+        missed, ends = _advance_last_times(names, labels, count, rows)
         after = after._replace(ends=ends)
         if missed is not None:
             entering = _skip_missed_steps(checked, data, request, entering, missed)
     elif names.ends is not None and not is_traced(data.lengths):
         steps: Any = data.steps if data.lengths is None else np.asarray(data.lengths)
         if rows is None:
-            ends, later = names.ends, names.later + steps
+            ends = names.ends
+            later = names.later + steps
         else:
-            ends, later = _grown(names, count), np.zeros(count, int)
+            ends = _pad_last_times(names, count)
+            later = np.zeros(count, int)
             later[rows] = steps
         after = after._replace(ends=ends, later=later, form=names.form)
     elif names.lost or names.ends is not None:

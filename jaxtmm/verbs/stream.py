@@ -43,25 +43,30 @@ class Stream:
     """
 
     def __init__(self, model: AnyModel, request: Request, bound: eager.BoundKernel) -> None:
-        launch, arguments = bound.call.launch, list(bound.call.arguments)
-        self._model, self._leaves = model, jax.tree.leaves(model)
+        launch = bound.call.launch
+        arguments = list(bound.call.arguments)
+        self._model = model
+        self._leaves = jax.tree.leaves(model)
         self._frozen = isinstance(model, Model) and not model._runs_user_code
         self._check = method_of(request.model, "check_observations")
         self._method = StoredMethod(None, request.method)
         self._lock = threading.Lock()
-        self._names, self._tag = request.names, tag_of(request.names)
+        self._names = request.names
+        self._tag = tag_of(request.names)
         narrow = request.series.y.dtype == np.float32
         self._largest = min(largest_precise_value(request.model), _LARGEST) if narrow else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
         # All results lie in one buffer, each aligned to 8 bytes. The state is read from a second
         # buffer of the same form, so one copy of the bytes hands it from a step to the next.
-        self._forms, size = [], 0
+        self._forms = []
+        size = 0
         for (shape, dtype), result in zip(launch.shapes, launch.plan.results, strict=True):
             self._forms.append((shape[result.by_step :], dtype, size))
             size += -(-math.prod(shape) * dtype.itemsize // 8) * 8
         self._entering, self._leaving = bytearray(size), bytearray(size)
         self._places = bound.result.filled(range(len(self._forms)))
-        self._state, self._ok = self._places.pop("state"), self._forms[self._places["ok"]][2]
+        self._state = self._places.pop("state")
+        self._ok = self._forms[self._places["ok"]][2]
         *_, series, state = bound.arguments.filled(range(len(arguments)))
         for i, j in zip(*map(jax.tree.leaves, (state, self._state)), strict=True):
             arguments[i], given = self._view(self._entering, j), arguments[i]
@@ -75,7 +80,7 @@ class Stream:
 
     @classmethod
     def of(cls, model: AnyModel, request: Request, state: State) -> "Stream | None":
-        """A stream that is ready to take the request's step, or None if there can be none."""
+        """Make a stream that is ready to take the request's step, or return None if none can."""
         if request.layout.size is not None or not request.series.rows.keys() <= {"y", "input"}:
             return None
         if jax.tree.leaves(request.method):
@@ -103,11 +108,12 @@ class Stream:
         if self._frozen:
             return True
         # Other models may hold a user's dicts and lists, whose entries can be replaced.
-        leaves, own = jax.tree.leaves(model), self._leaves
+        leaves = jax.tree.leaves(model)
+        own = self._leaves
         return len(leaves) == len(own) and all(a is b for a, b in zip(leaves, own, strict=True))
 
     def _row(self, value: Any, like: np.ndarray, gaps: bool, limit: float) -> np.ndarray | None:
-        """One step's values if they are plainly right, and otherwise None."""
+        """Return one step's values if they plainly need no further check, and otherwise None."""
         if type(value) not in (float, int, np.ndarray):
             if not (isinstance(value, np.generic | jax.Array) and is_host_array(value)):
                 return None
@@ -171,7 +177,7 @@ def init(
     regimes: Any = None,
     auxiliary: Any = None,
 ) -> State:
-    """The state before step 0, for `step` or `filter(state=...)`.
+    """Make the state before step 0, for `step` or `filter(state=...)`.
 
     Args:
         model: a model. A `PerSeries` one gives a batch of states.
@@ -184,7 +190,8 @@ def init(
         auxiliary: likewise.
     """
     checked = read_model(model)
-    one, dtype = checked.one, dtype_of(checked.one)
+    one = checked.one
+    dtype = dtype_of(checked.one)
     size = checked.size if num_series is None else series_count(num_series)
     steps = max(map(len, time_varying(one).values()), default=1)
     width = one.input_dim if inputs is None else (numbers("inputs", inputs).shape or (1,))[-1]
@@ -210,13 +217,13 @@ def init(
 
 
 def _only_row(fields: Fields, batched: bool) -> Fields:
-    """The fields of a filter of one step, without their time axis."""
+    """Remove the time axis from the fields of a filter of one step."""
     whole = {name: fields.pop(name) for name in SERIES_FIELDS if name in fields}
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 
 def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool, *known: Any) -> Any:
-    """One step's value, with a time axis of length 1."""
+    """Give one step's value a time axis of length 1."""
     if value is None:
         return None
     array = to_host(one_step(name, value, bool(batch), *known))
@@ -267,8 +274,10 @@ def step(
     # A model that took the last step has the same code for this one.
     last, traces = vars(state).get("_traces", (None, None))
     traces = None if not is_untransformed() else traces if last is model else {}
-    checked, batch = read_model(model)._replace(traces=traces), state.num_steps.shape
-    known, ids = known_names(checked, state), state._names.ids
+    checked = read_model(model)._replace(traces=traces)
+    batch = state.num_steps.shape
+    known = known_names(checked, state)
+    ids = state._names.ids
     data = read(
         _as_row("y", y, batch, True, ids, known.columns),
         inputs=_as_row("inputs", inputs, batch, True, ids, known.inputs),

@@ -34,7 +34,10 @@ _MOST_REPEATED = 2**22
 
 @jax.tree_util.register_pytree_node_class
 class CodeKey(Tag):
-    """The traces of some code. It takes the place of the labels, which the engine never reads."""
+    """The traces of code that cannot be replaced by them, as part of a model's tree structure.
+
+    It takes the place of the labels, which the engine never reads.
+    """
 
     def __init__(self, traces: tuple[Trace | None, ...]) -> None:
         super().__init__()
@@ -52,12 +55,12 @@ class CodeKey(Tag):
 
 
 def with_code_key(model: Keyed, code_key: Tag | None) -> Keyed:
-    """The model with a stamp, if there is one."""
+    """Put a code key on a model, unless it is None."""
     return model if code_key is None else replace_unchecked(model, _tag=code_key)
 
 
 def require_same_code(before: Tag | None, now: Callable[[], Tag | None], what: str) -> None:
-    """Raise if stamped code, which cannot be run as it once was, reads other values `now`."""
+    """Raise if code with a key, which cannot be run as it once was, reads other values `now`."""
     if isinstance(before, CodeKey) and before != now():
         raise ValueError(
             f"{what}: a value that your code reads, such as a global variable, has changed since "
@@ -90,7 +93,7 @@ def _particle_types(skeleton: Skeleton, types: tuple, _x64: bool) -> Any:
 
 
 def as_given(method: AbstractMethod) -> AbstractMethod:
-    """A method of a request, as the user gave it."""
+    """Undo the tracing of a request's method, which gives the one that the user passed."""
     keyed = isinstance(method, Particle) and isinstance(method.expectation, KeyedFunction)
     return replace_unchecked(method, expectation=method.expectation.function) if keyed else method  # type: ignore[attr-defined]
 
@@ -150,7 +153,7 @@ class Tracing:
         return self.memo[key]
 
     def trace(self, function: Callable[..., Any], *arguments: Any) -> Trace | None:
-        """The trace of a call, with all that it captured. It is None if the call fails.
+        """Trace a call with all that it captured, or return None if the call fails.
 
         The call may be one that the verb never makes. If the verb does, the error is raised there.
         """
@@ -160,7 +163,10 @@ class Tracing:
         return None
 
     def with_functions_traced(self, model: Model, size: int | None = None) -> Model:
-        """One model, or a batch of some size, with a `TracedFunction` for each function."""
+        """Replace each function of a model by a `TracedFunction`.
+
+        `size` is that of a batch of models.
+        """
         lead = () if size is None else (size,)
         lifting = Lifting(self.dtype, largest=np.inf if size is None else _MOST_REPEATED // size)
 
@@ -178,13 +184,13 @@ class Tracing:
         return Series(rows | inputs, key=fixed_key())
 
     def _particle(self, one: Model) -> tuple[Any, Any]:
-        """Zeros for the hidden state of a particle, and for what `expectation` is given."""
+        """Make zeros for the hidden state of a particle, and for what `expectation` is given."""
         arrays, skeleton = split_arrays((one, self._series()))
         types = tuple((a.shape, a.dtype) for a in arrays)
         return zeros_of(_particle_types(skeleton, types, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
 
     def _of_model(self, one: Model, with_functions: bool) -> tuple[Trace | None, ...]:
-        """The traces of the methods of a user's subclass, and if asked those of the functions."""
+        """Trace the methods of a user's subclass, and if asked the model's functions too."""
         found = []
 
         def note(function: Any, *shapes: Any) -> Any:
@@ -202,13 +208,14 @@ class Tracing:
         return expectation if trace is None else KeyedFunction(expectation, trace)
 
     def _of_method(self, method: AbstractMethod, one: Model) -> list[Trace | None]:
-        """The traces of a user's method or proposal, given a model whose code is traced."""
+        """Trace a user's method or proposal, given a model whose own code has been traced."""
         found = []
-        for name in ("step", "predict", "backward_step") * _is_users(method):
+        for name in ("step", "predict", "backward_step") if _is_users(method) else ():
             if getattr(type(method), name) is not getattr(AbstractMethod, name):
                 found.append(self.trace(_one_step, name, method, one, self._series()))
         if isinstance(method, Particle) and (proposal := method.proposal) is not None:
-            hidden, y = self._particle(one)[0], self._zeros((self.channels,))
+            hidden = self._particle(one)[0]
+            y = self._zeros((self.channels,))
             given = at_step(one, 0), hidden, y, y, self._zeros(self._input)
             found.append(self.trace(_call, "sample", proposal, fixed_key(), *given))
             found.append(self.trace(_call, "log_prob", proposal, hidden, *given))
@@ -217,7 +224,10 @@ class Tracing:
     def applied(
         self, method: AbstractMethod, model: Model, size: Any = None, replay: bool = True
     ) -> tuple[AbstractMethod, Model]:
-        """A method and a model as the engine takes them. `size` is that of a batch of models."""
+        """Trace the code of a method and a model for the engine.
+
+        `size` is that of a batch of models.
+        """
         if not _has_user_code(method := as_given(method), model) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return method, model
         if replay := replay and self.replays and not jax.export.is_symbolic_dim(size):
@@ -233,12 +243,12 @@ class Tracing:
         return method, with_code_key(model, CodeKey(traces) if traces else None)
 
     def has_subclass(self, method: AbstractMethod, model: Model) -> bool:
-        """Whether one series' model, or the method, has code that only a stamp can stand for."""
+        """Whether one series' model, or the method, has code that needs a `CodeKey`."""
         y, u = self._zeros((self.channels,)), self._zeros(self._input)
         proposes = isinstance(method, Particle) and method.proposal is not None
         return proposes or _is_users(method) or bool(method_of(model, "_user_methods")(y, u)[1])
 
     def code_key(self, method: AbstractMethod, model: Model, size: Any = None) -> CodeKey | None:
-        """The stamp for some code as it is now, without a `TracedFunction` for any function."""
+        """Make the key of all the code as it is now, without replacing any function."""
         tag = self.applied(method, model, size, replay=False)[1]._tag
         return tag if isinstance(tag, CodeKey) else None

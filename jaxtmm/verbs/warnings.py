@@ -24,12 +24,10 @@ from jaxtmm.verbs.match import Request
 
 
 def _impossible_symbol(request: Request, series: int) -> int | None:
-    """The first symbol of one series that has no probability in any regime."""
-    law, y, length = (
-        request.model.emission if isinstance(request.model, HiddenMarkov) else None,
-        request.series.y,
-        request.series.length,
-    )
+    """Find the first symbol of one series that has no probability in any regime."""
+    law = request.model.emission if isinstance(request.model, HiddenMarkov) else None
+    y = request.series.y
+    length = request.series.length
     if not isinstance(law, Categorical) or not is_readable(y):
         return None
     probs = np.asarray(law.probs[series] if request.layout.per_series else law.probs)
@@ -41,7 +39,7 @@ def _impossible_symbol(request: Request, series: int) -> int | None:
 
 
 def _remedies(request: Request) -> list[str]:
-    """What could restore lost precision, less whatever the call has done already."""
+    """List what could restore lost precision, less whatever the call has done already."""
     method, model = request.method, request.model
     plain = isinstance(method, Kalman) and not method.square_root
     options = {
@@ -54,7 +52,7 @@ def _remedies(request: Request) -> list[str]:
 
 
 def _for_particles(method: Particle, model: Model) -> str:
-    """What could keep some weight on a particle."""
+    """Advise on how to keep some weight on a particle."""
     if isinstance(model, AbstractMarkovModel | Generalized):
         return "Try more particles, or an AbstractProposal that draws given y."
     if method.optimal or method.look_ahead:
@@ -66,7 +64,8 @@ def _for_particles(method: Particle, model: Model) -> str:
 
 
 def _cause(request: Request, series: int, backward: bool) -> str:
-    method, see = request.method, "See .ok and .first_failure of the result."
+    method = request.method
+    see = "See .ok and .first_failure of the result."
     if (symbol := _impossible_symbol(request, series)) is not None:
         return (
             f"the symbol {symbol} has probability zero in every regime, as happens when the data "
@@ -96,15 +95,16 @@ def _cause(request: Request, series: int, backward: bool) -> str:
             "every particle has zero weight, the model's functions are NaN at all of them, or the "
             f"numbers overflowed. {see} {advice}"
         )
-    remedies, weights = _remedies(request), "every particle has zero weight, "
+    remedies = _remedies(request)
+    weights = "every particle has zero weight, " if method._noisy else ""
     return (
-        f"the model rules the data out, {weights * method._noisy}or the numbers overflowed or "
+        f"the model rules the data out, {weights}or the numbers overflowed or "
         f"lost their precision. {see}"
-    ) + f" For lost precision, try {' or '.join(remedies)}." * bool(remedies)
+    ) + (f" For lost precision, try {' or '.join(remedies)}." if remedies else "")
 
 
 def some_series(request: Request, flags: np.ndarray) -> str:
-    """Words that say which series of a batch are flagged, or none for a single series."""
+    """Say which series of a batch are flagged, as a phrase that is empty for a single series."""
     if not flags.ndim:
         return ""
     first = request.labels.series(int(flags.argmax()))
@@ -153,10 +153,12 @@ def warn_of_infinite_paths(paths: Fields) -> None:
 # Warning that `Robust` has taken the wrong observations for the outliers.
 #
 # A filter has nothing to judge an observation by while its state is vague. Once it has believed a
-# wild one, it doubts the good ones that follow, and its likelihood counts them all as outliers.
+# wild one, it gives little weight to the good ones that follow, and its likelihood counts them all
+# as outliers.
 
-# An observation under the first weight is doubted, and one over the second is believed.
-_OUTLIER_WEIGHT, _INLIER_WEIGHT = 0.1, 0.5
+# An observation under the first weight counts as an outlier, and one over the second does not.
+_OUTLIER_WEIGHT = 0.1
+_INLIER_WEIGHT = 0.5
 # If one observation in twenty is an outlier, so many in a row come once in three million steps.
 _LONGEST_RUN = 5
 
@@ -167,7 +169,7 @@ def _place(request: Request, flags: Bool[np.ndarray, "*B T"]) -> str:
 
 
 def warn_of_outlier_runs(request: Request, weights: Any) -> None:
-    """Warn if many observations in a row were doubted. A gap does not end a run."""
+    """Warn if many observations in a row were taken for outliers. A gap does not end a run."""
     if not isinstance(request.method, Robust) or weights is None or not is_readable(weights):
         return
     weights = np.asarray(weights)
@@ -184,7 +186,7 @@ def warn_of_outlier_runs(request: Request, weights: Any) -> None:
 
 
 def warn_of_missed_outliers(request: Request) -> None:
-    """Warn if the filter, whose likelihood was fitted, believes what the smoother doubts."""
+    """Warn if the filter, whose likelihood was fitted, believes what the smoother rejects."""
     if not is_readable(request.series):
         return
     early, late = (

@@ -62,7 +62,7 @@ class Emulator:
 
     def __init__(self, patch):
         self.written, self.launches, self.spoil = {}, [], lambda text: text
-        self._compiled, self.real_call = launch.compiled, jax.ffi.ffi_call
+        self._compiled, self.real_call = launch.compile_to_ptx, jax.ffi.ffi_call
         # XLA's threads take subnormal numbers as zero. A GPU does not, and nor does this thread.
         self._worker = ThreadPoolExecutor(1)
         self._worker.submit(jit.host).result()
@@ -71,7 +71,7 @@ class Emulator:
         patch.setattr(eager, "runs_on_cpu", lambda: False)
         patch.setattr(cuda_check, "device", lambda: jax.local_devices(backend="cpu")[0])
         patch.setattr(cuda_check, "_faults", {})
-        patch.setattr(launch, "compiled", self._recorded)
+        patch.setattr(launch, "compile_to_ptx", self._recorded)
         patch.setattr(jax.ffi, "ffi_call", self._call)
 
     def _recorded(self, text):

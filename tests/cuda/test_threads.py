@@ -137,10 +137,10 @@ def test_a_branch_that_is_decided_before_the_loop(gpu):
 
 def test_neighbouring_series_lie_side_by_side():
     array = np.arange(40 * 5 * 3).reshape(40, 5, 3)
-    stored = codegen.interleaved(array, 1)
+    stored = codegen.interleave(array, 1)
     assert stored.shape == codegen.stored_shape(array.shape, 1) == (2, 15, 32)
     assert list(stored[1, 4 * 3 + 2, :8]) == list(array[32:, 4, 2])
-    agree(codegen.restored(stored, array.shape, 1), array, 0)
+    agree(codegen.deinterleave(stored, array.shape, 1), array, 0)
 
 
 def each_series(function, *values):

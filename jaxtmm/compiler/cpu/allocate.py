@@ -51,7 +51,9 @@ class MemoryMap:
 
     def __init__(self, program: Program, schedule: Schedule, lanes: int, mask: np.dtype) -> None:
         self.program = program
-        self.graph, self.lanes, self.mask = program.graph, lanes, mask
+        self.graph = program.graph
+        self.lanes = lanes
+        self.mask = mask
         self.slots: dict[int, int] = {}
         self.size = 0
         phases = program.phases
@@ -74,7 +76,7 @@ class MemoryMap:
         self.size = largest
 
     def width(self, node: int) -> int:
-        """The bytes in a node's slot."""
+        """Return the bytes in a node's slot."""
         dtype = self.graph.types[node]
         return self.lanes * (self.mask if dtype.kind == "b" else dtype).itemsize
 
@@ -119,7 +121,10 @@ class MemoryMap:
                 slots[node] = pool.pop() if pool else self._fresh(self.width(node))
 
     def _copies(self, phase: Phase, slots: dict[int, int]) -> Code:
-        """The updates that are not yet in place. A value about to be overwritten is set aside."""
+        """List the updates that are not yet in place.
+
+        A value about to be overwritten is set aside.
+        """
         pending = {c: value for c, value in phase.updates.items() if slots[c] != slots[value]}
         targets = {slots[carry] for carry in pending}
         aside, copies = [], []
@@ -145,7 +150,7 @@ class MemoryMap:
 
 
 def _steps(code: Code) -> Iterator[tuple[CodeBlock | None, list[Instruction]]]:
-    """Each group with its block, in order. The test of a branch counts as an instruction."""
+    """Yield each group with its block, in order. The test of a branch counts as an instruction."""
     for item in code:
         if isinstance(item, Branch):
             yield None, [Instruction(-1, "test", (item.test,))]
@@ -177,7 +182,9 @@ class _Lifetimes:
         for time, (block, group) in enumerate(_steps(code), 1):
             tabled = block is None or block.tabled
             for node, op, args in group:
-                self.first[node], self.written[node], homes[node] = time, time - tabled, block
+                self.first[node] = time
+                self.written[node] = time - tabled
+                homes[node] = block
                 self.last.update(dict.fromkeys(args, time))
                 self.stored.update(
                     args if tabled else (a for a in args if homes.get(a) is not block)
@@ -189,7 +196,7 @@ class _Lifetimes:
         self.last.update(dict.fromkeys(phase.roots(), math.inf))
 
     def owners(self, kept: dict[int, int]) -> dict[int, int]:
-        """For each node that takes over another's slot, the first node to have had that slot.
+        """Map each node that takes over another's slot to the first node that had that slot.
 
         A merge writes where its move did. The move itself costs nothing if its operand is not read
         again once the merge is made, so a value that a branch rarely changes is never copied.
@@ -209,7 +216,7 @@ class _Lifetimes:
 
 
 def _without_idle(code: Code, slots: dict[int, int]) -> Code:
-    """The code without the moves from a slot to itself."""
+    """Remove the moves from a slot to itself."""
 
     def busy(each: Instruction) -> bool:
         return each.op != "move" or slots[each.node] != slots.get(each.args[0])

@@ -27,7 +27,8 @@ from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction
 _SUMS = 4
 # The rows in a patch of a matrix product for one series, and the patch for several. Their sums and
 # factors fit in 16 vector registers.
-_ROWS, _PATCH = 4, (3, 3)
+_ROWS = 4
+_PATCH = (3, 3)
 _PARAMETERS = "ptr noalias %memory, ptr noalias %table, i64 %size"
 
 
@@ -53,7 +54,8 @@ class Tables:
     def run(self, f: Function, run: list[Instruction], slots: dict[int, int]) -> None:
         """Print a run of independent instructions of one kind."""
         rows = [[slots[each.node], *map(slots.__getitem__, each.args)] for each in run]
-        op, dtype = run[0].op, self.types[run[0].node]
+        op = run[0].op
+        dtype = self.types[run[0].node]
         if op != "dot":
             self._entrywise(f, op, [dtype, *(self.types[a] for a in run[0].args)], rows)
         elif not self._as_matrix_product(f, dtype, rows):
@@ -76,7 +78,10 @@ class Tables:
         f.call_own(routine, "ptr %memory", table, len(rows) * len(types))
 
     def _sums(self, f: Function, dtype: np.dtype, rows: list[list[int]]) -> None:
-        """The table has, for each set of sums, their slots and then their factors term by term."""
+        """Print some sums.
+
+        The table has, for each set of sums, their slots and then their factors term by term.
+        """
         lanes = self.lanes
 
         def body(g: Function) -> None:
@@ -103,7 +108,8 @@ class Tables:
 
         The product is cut into patches, within which each loaded factor serves several sums.
         """
-        alone, terms = self.lanes.count == 1, len(rows[0]) // 2
+        alone = self.lanes.count == 1
+        terms = len(rows[0]) // 2
         height, width = (_ROWS, 2 * self.vector_bytes // dtype.itemsize) if alone else _PATCH
         lefts: dict[tuple, int] = {}
         rights: dict[tuple, int] = {}
@@ -144,8 +150,13 @@ class Tables:
             yield g.offset("%table", start, "i32")
 
     def _across_series(self, g: Function, dtype: np.dtype, width: int) -> None:
-        """A strip of a product for each lane. Its right factors are first copied side by side."""
-        lanes, kind, height = self.lanes, self.lanes.type(dtype), _PATCH[0]
+        """Print a strip of a product for each lane.
+
+        Its right factors are first copied side by side.
+        """
+        lanes = self.lanes
+        kind = self.lanes.type(dtype)
+        height = _PATCH[0]
         with g.count(0, g.let(f"mul i64 %terms, {width}")) as i:
             value = lanes.load(g, dtype, g.entry(g.offset("%table", i, "i32"), 0))
             g.store(kind, value, g.offset("%panel", i, kind))
@@ -163,8 +174,9 @@ class Tables:
                 lanes.store(g, dtype, value, g.entry(patch, place))
 
     def _across_columns(self, g: Function, dtype: np.dtype, width: int) -> None:
-        """A strip of a product for one series, whose idle lanes take the columns instead."""
-        wide, scalar = Lanes(width, self.lanes.mask), scalar_type(dtype)
+        """Print a strip of a product for one series, whose idle lanes take the columns instead."""
+        wide = Lanes(width, self.lanes.mask)
+        scalar = scalar_type(dtype)
         kind = wide.type(dtype)
         with g.count(0, g.let(f"mul i64 %terms, {width}"), width) as i:
             row = g.offset("%table", i, "i32")
@@ -210,7 +222,7 @@ class Buffer(NamedTuple):
 
 
 def aligned(size: int) -> int:
-    """The size, rounded up so that what follows it suits any vector."""
+    """Round a size up, so that what follows it suits any vector."""
     return -(-size // ALIGNMENT) * ALIGNMENT
 
 
@@ -238,9 +250,12 @@ class TilePrinter:
         address: Callable[[Function, int], str],
     ) -> None:
         self._address = address
-        self.memory_map, self.program, self.graph = memory_map, memory_map.program, memory_map.graph
+        self.memory_map = memory_map
+        self.program = memory_map.program
+        self.graph = memory_map.graph
         operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
-        self.buffers, self.levels = [*operands, *results.values()], levels
+        self.buffers = [*operands, *results.values()]
+        self.levels = levels
         self._places = {i: place for place, i in enumerate(results, len(operands))}
         self.lanes = lanes = Lanes(memory_map.lanes, memory_map.mask)
         self.module = Module()
@@ -297,7 +312,8 @@ class TilePrinter:
         def body(g: Function) -> None:
             last = g.let(f"sub i64 {g.entry('%sizes', SIZES.index('series'))}, 1")
             with g.count(0, self.lanes.count) as lane:
-                rest, index = g.least(g.let(f"add i64 %first, {lane}"), last), "0"
+                rest = g.least(g.let(f"add i64 %first, {lane}"), last)
+                index = "0"
                 for level in range(self.levels):
                     digit = rest
                     if level < self.levels - 1:
@@ -310,7 +326,8 @@ class TilePrinter:
 
         parameters = "ptr %pointers, ptr %data, i64 %bytes, i64 %first, ptr %sizes, ptr %strides"
         routine = f.module.define("locate", parameters, body)
-        data, size = self._address(f, i), buffer.size * buffer.dtype.itemsize
+        data = self._address(f, i)
+        size = buffer.size * buffer.dtype.itemsize
         length = f.let(f"mul i64 {steps if buffer.by_step else 1}, {size}")
         strides = f.offset("%sizes", self._strides(i), "i32")
         pointers = f.offset("%memory", self._pointers + 8 * self.lanes.count * i)
@@ -322,7 +339,8 @@ class TilePrinter:
         return len(SIZES) + self.levels * (i + 1)
 
     def _define_phase(self, name: str) -> None:
-        memory_map, routine = self.memory_map, self.memory_map.routines[name]
+        memory_map = self.memory_map
+        routine = self.memory_map.routines[name]
         stepwise = name in STEPWISE
         reads = (
             self.graph.reachable(self.program.phases[name].roots())
@@ -388,8 +406,10 @@ class TilePrinter:
         dtype, size, by_step, shared = self.buffers[i]
         if not entries:
             return
-        lanes, stored = self.lanes, np.dtype(np.uint8) if dtype == BOOL else dtype
-        scalar, whole = scalar_type(stored), f"[{size} x {scalar_type(stored)}]"
+        lanes = self.lanes
+        stored = np.dtype(np.uint8) if dtype == BOOL else dtype
+        scalar = scalar_type(stored)
+        whole = f"[{size} x {scalar_type(stored)}]"
 
         def rows(g: Function, pointers: str) -> list[str]:
             return [
@@ -426,10 +446,8 @@ class TilePrinter:
             return
         parameters = "ptr %memory, ptr %pointers, i64 %first, ptr %table, i64 %size"
         routine = f.module.define(f"{way}.{dtype}.{shared}", parameters, looped)
-        first, table = (
-            f.let(f"mul i64 {step}, {size}"),
-            f.module.table([n for e in entries for n in e]),
-        )
+        first = f.let(f"mul i64 {step}, {size}")
+        table = f.module.table([n for e in entries for n in e])
         f.call_own(routine, "ptr %memory", f"ptr {pointers}", first, table, 2 * len(entries))
 
     def _literal(self, node: int) -> str:
@@ -448,7 +466,9 @@ class TilePrinter:
                 self._block(f, item, slots)
 
     def _block(self, f: Function, block: CodeBlock, slots: dict[int, int]) -> None:
-        lanes, types, values = self.lanes, self.graph.types, {}
+        lanes = self.lanes
+        types = self.graph.types
+        values = {}
 
         def read(node: int) -> str:
             if node not in values:

@@ -106,7 +106,7 @@ class HostKernel(Kernel):
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty`, aligned if it is large."""
+    """Allocate as `np.empty` does, but align the array if it is large."""
     if (size := math.prod(shape) * dtype.itemsize) < _WORTH_ALIGNING:
         return np.empty(shape, dtype)
     block = np.empty(size + ALIGNMENT, np.uint8)
@@ -224,7 +224,8 @@ def _together(work: Callable[[int], None], threads: int, long: bool, *owners: An
     The caller takes tiles too, and never waits for a helper that has not started. But in a `long`
     call the main thread only waits, since Python cannot handle Ctrl-C while it is in a kernel.
     """
-    claimed, helpers = ctypes.c_int64(0), []
+    claimed = ctypes.c_int64(0)
+    helpers = []
     listens = long and threading.current_thread() is threading.main_thread()
 
     def take(_owners: tuple) -> None:
@@ -260,7 +261,7 @@ class Call:
         self._table = (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
 
     def __call__(self) -> list[np.ndarray]:
-        """The results, which the next run writes over."""
+        """Run the kernels, and return the results. The next run writes over them."""
         self.launch.run(ctypes.addressof(self._table), self)
         return self._made[: len(self.launch.plan.result_axes)]
 

@@ -52,13 +52,17 @@ class Target(NamedTuple):
         return {name: name for name in _SYMBOLS} | (own[0] if own else {})
 
     def machine(self) -> Any:
-        """LLVM's code generator for it."""
+        """Make LLVM's code generator for it."""
         target = binding().Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, opt=OPTIMISATION, jit=True)
 
     def parse(self, text: str) -> Any:
-        """A checked module. LLVM's optimiser is slow, and runs only if the text asks for it."""
-        llvm, machine = binding(), self.machine()
+        """Parse and check a module.
+
+        LLVM's optimiser is slow, and runs only if the text asks for it.
+        """
+        llvm = binding()
+        machine = self.machine()
         module = checked_module(text, self.triple, machine)
         if OPTIMISATION and text.startswith(VECTORISE):
             options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -85,7 +89,10 @@ def _provide_symbols(llvm: Any, target: Target) -> None:
 
 @functools.cache
 def host() -> Target:
-    """This machine's CPU. It raises `Unsupported` if code cannot be compiled and run here."""
+    """Describe this machine's CPU.
+
+    It raises `Unsupported` if code cannot be compiled and run here.
+    """
     try:
         with LOCK:
             llvm = binding()
@@ -101,7 +108,11 @@ def host() -> Target:
 
 
 def name_of(text: str, target: Target) -> str:
-    """A kernel's name. JAX's persistent cache knows a kernel by this alone, so it covers all."""
+    """Name a kernel.
+
+    JAX's persistent cache knows a kernel by its name alone, so the name covers all that affects the
+    code.
+    """
     return (
         "jaxtmm_"
         + hashlib.sha256("\n".join([*target, str(OPTIMISATION), text]).encode()).hexdigest()[:32]
@@ -125,7 +136,7 @@ def _loaded(text: str) -> tuple[int, Any]:
 
 
 def load(text: str) -> tuple[int, Any]:
-    """The address of a module's handler on this machine, and the object that keeps it there."""
+    """Compile a module, and return its handler's address and the object that keeps it there."""
     return call_interruptibly(_loaded, text)
 
 

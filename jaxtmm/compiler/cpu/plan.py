@@ -20,7 +20,7 @@ from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import Graph, TooLarge
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
-from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, split, writing
+from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, split, with_results
 from jaxtmm.compiler.schedule import CodeBlock, cost, schedule
 from jaxtmm.compiler.whole_function import ResultForm
 from jaxtmm.runtime.resources import cores
@@ -95,7 +95,7 @@ class Kernel(ABC):
         # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
         packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
         packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
-        self.text = jit.VECTORISE * packed + printer.module.text()
+        self.text = (jit.VECTORISE if packed else "") + printer.module.text()
         self._bytes = printer.fixed_bytes, memory_map.history, memory_map.carried
 
     @abstractmethod
@@ -107,14 +107,15 @@ class Kernel(ABC):
         """Write the entry point, `@handler`, which shares the tiles among threads."""
 
     def _memory(self, steps: int) -> tuple[int, int]:
-        """The number of steps in a span, and the bytes that one thread needs."""
+        """Return the number of steps in a span, and the bytes that one thread needs."""
         fixed, history, carried = self._bytes
         span = math.isqrt(steps) if steps * history > HISTORY_BYTES else steps
         return span, ALIGNMENT + fixed + span * history + -(-steps // span) * carried
 
     def sizes(self, batch: Batch, steps: int) -> dict[str, int]:
         """Compute the values of `SIZES` for a call."""
-        tiles, (span, memory) = -(-batch.size // self.lanes), self._memory(steps)
+        tiles = -(-batch.size // self.lanes)
+        span, memory = self._memory(steps)
         threads = max(1, min(cores(), tiles, tiles * steps * self.work // self._worth_a_thread))
         values = batch.size, steps, span, tiles, threads, -(-memory // UNIT)
         return dict(zip(SIZES, values, strict=True))
@@ -178,7 +179,7 @@ class Plan:
     def kernels(
         self, make: Callable[..., K], sizes: tuple[int, ...], halves: Halves | None
     ) -> list[K]:
-        """Make the kernels in the order in which they run. `make` is given a `Kernel`'s arguments."""
+        """Make the kernels in the order in which they run. `make` takes a `Kernel`'s arguments."""
         batch = self.batch(sizes)
         forms = [*self.results, *_handed(halves)]
         parts = [(self.program, batch)]
@@ -214,7 +215,7 @@ def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
         "forward": Phase({}, {total: graph.node("add", dtype, total, row)}),
     }
     program = Program(graph, [Port([row], dtype, True)], phases)
-    program = writing(program, [Output("finish", np.array(total))])
+    program = with_results(program, [Output("finish", np.array(total))])
     plan = Plan(program, [ResultForm((), dtype, False)], ((),), ((),))
     return bool(launch(plan, np.array([7, 50, 300], dtype)) == 357)
 
@@ -224,8 +225,9 @@ def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
 
 
 def _density(loop: Loop) -> float:
-    """The share of the entries that are not known, in the loop's largest constants."""
-    kinds, patterns = loop.split(loop.operand_types()).forward, loop.split(loop.patterns).forward
+    """Compute the share of the entries that are not known, in the loop's largest constants."""
+    kinds = loop.split(loop.operand_types()).forward
+    patterns = loop.split(loop.patterns).forward
     largest = max((kind.size for kind, _ in kinds), default=0)
     shares = [
         1.0 if pattern is None else 1 - pattern.known.mean()

@@ -56,14 +56,18 @@ OFFSETS = {
     "XLA_FFI_ThreadPool_Schedule_Args.task": 24,
 }
 METADATA_EXTENSION = 1
-_MADV_HUGEPAGE, _WORTH_HUGE_PAGES = 14, 2**22
+_MADV_HUGEPAGE = 14
+_WORTH_HUGE_PAGES = 2**22
 # The fields of a job, which lives until the last thread that knows of it lets go.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
 
 
 @functools.cache
 def minor_version() -> int:
-    """That of the installed jaxlib, since XLA refuses a handler whose version is a year older."""
+    """Read the minor version of the installed interface.
+
+    XLA refuses a handler whose version is a year older.
+    """
     header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
     return int(header.partition("#define XLA_FFI_API_MINOR")[2].split()[0])
 
@@ -73,7 +77,7 @@ def _field(f: Function, pointer: str, name: str, kind: str = "ptr") -> str:
 
 
 def buffer(f: Function, group: str, i: int, frame: str = "%frame") -> str:
-    """The data of one of the "operands" or "results"."""
+    """Load the address of the data of one of the "operands" or "results"."""
     listed = _field(
         f, frame, "CallFrame.args.args" if group == "operands" else "CallFrame.rets.rets"
     )
@@ -91,7 +95,8 @@ def _add(f: Function, job: str, field: int, amount: int) -> str:
 
 def _work(f: Function) -> None:
     """Take tiles until none is left. The call's buffers are valid only while a tile is held."""
-    tiles, first = f.load("i64", "%job", _TILES), _add(f, "%job", _CLAIMED, 1)
+    tiles = f.load("i64", "%job", _TILES)
+    first = _add(f, "%job", _CLAIMED, 1)
     with f.when(f.let(f"icmp sge i64 {first}, {tiles}")):
         f.do("ret void")
     frame = f.load("ptr", "%job", _FRAME)
@@ -154,7 +159,10 @@ def _ask_for_help(f: Function, job: str, threads: str, struct: str) -> None:
 
 
 def _ask_for_huge_pages(f: Function, sizes: str, lengths: range) -> None:
-    """Linux maps fresh memory 4 KB at a time unless asked, which takes longer than filling it."""
+    """Ask for large pages.
+
+    Linux otherwise maps fresh memory 4 KB at a time, which takes longer than filling it.
+    """
     for i, place in enumerate(lengths):
         units = f.entry(sizes, place)
         with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_HUGE_PAGES // UNIT}")):
@@ -221,7 +229,10 @@ class XlaKernel(Kernel):
     _worth_a_thread = 200_000
 
     def _address(self, f: Function, place: int) -> str:
-        """XLA's first operand is the table of sizes, and its first result is working memory."""
+        """Find a buffer.
+
+        XLA's first operand is the table of sizes, and its first result is working memory.
+        """
         if place < self._num_operands:
             return buffer(f, "operands", place + 1)
         return buffer(f, "results", place - self._num_operands + 1)
@@ -291,7 +302,8 @@ class XlaLaunch:
     def description(self) -> str:
         """The form of its kernels, in words for a user."""
         kernel = self._kernels[-1]
-        text = f"{kernel.operations:,} operations a step outside branches, {kernel.lanes} series a tile"
+        text = f"{kernel.operations:,} operations a step outside branches"
+        text += f", {kernel.lanes} series a tile"
         return f"{text}, after one pass for what all series share" if self._kernels[1:] else text
 
     def __call__(self, operands: Sequence[Array]) -> list[Array]:
@@ -321,7 +333,10 @@ def _self_test_fault() -> str | None:
 
 @functools.cache
 def fault() -> str | None:
-    """Why XLA cannot call kernels here, or None. The first call warns if there is a reason."""
+    """Say why XLA cannot call kernels here, or return None.
+
+    The first call warns if there is a reason.
+    """
     if reason := _self_test_fault():
         warn(
             f"Under jit, filters will run as plain scans, which are right but slower: {reason}. A "
@@ -332,7 +347,7 @@ def fault() -> str | None:
 
 
 def working_target() -> jit.Target:
-    """This machine's CPU, once a trial has shown that kernels compile and run here."""
+    """Return this machine's CPU, once the self-test has shown that kernels compile and run here."""
     target = jit.host()
     if reason := fault():
         raise Unsupported(reason)

@@ -40,7 +40,10 @@ _LARGE = 8
 
 
 def log(x: Any) -> Any:
-    """A GPU keeps subnormal numbers, so they are first scaled into the normal range."""
+    """Compute log x.
+
+    A GPU keeps subnormal numbers, so they are first scaled into the normal range.
+    """
     info = np.finfo(x.dtype)
     small = x < info.tiny
     scaled = elementary.log(x.unless(small, x * 2.0**info.nmant))
@@ -48,27 +51,27 @@ def log(x: Any) -> Any:
 
 
 def log1p(x: Any) -> Any:
-    """With u = 1 + x as rounded, the factor x / (u - 1) undoes the rounding."""
+    """Compute log(1 + x). With u = 1 + x as rounded, the factor x / (u - 1) undoes the rounding."""
     u = 1 + x
     return (elementary.log(u) * (x / (u - 1))).unless(u.equals(1) | u.equals(np.inf), x)
 
 
 def expm1(x: Any) -> Any:
-    """Taylor's series near zero, where exp x - 1 would cancel."""
+    """Compute exp x - 1, by Taylor's series near zero, where the difference would cancel."""
     orders = range(1, 16 if x.dtype.itemsize == 8 else 9)
     series = x * polynomial(x, [1 / math.factorial(n) for n in orders])
     return (exp(x) - 1).unless(x.apply("abs") < 0.5, series)
 
 
 def tanh(x: Any) -> Any:
-    """With t = exp(-2 |x|) - 1, its size is -t / (t + 2)."""
+    """Compute tanh x. With t = exp(-2 |x|) - 1, its size is -t / (t + 2)."""
     t = expm1(x.apply("abs") * -2)
     size = -t / (t + 2)
     return size.unless(x < 0, -size).unless(x.equals(0), x)
 
 
 def lgamma(x: Any) -> Any:
-    """log |Γ(x)|. Near its zeros, such as 1 and 2, the error is absolute and not relative.
+    """Compute log |Γ(x)|. Near its zeros, such as 1 and 2, the error is absolute and not relative.
 
     A small argument is raised by Γ(z + 1) = z Γ(z), and a negative one is reflected by
     Γ(x) Γ(1 - x) = π / sin πx.
@@ -104,18 +107,18 @@ WARP = 32
 
 
 def warps(series: int) -> int:
-    """The number of warps that some series take."""
+    """Return the number of warps that some series take."""
     return -(-series // WARP)
 
 
 def stored_shape(shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
-    """The shape in memory of an array that starts with this number of batch axes."""
+    """Return the shape in memory of an array that starts with this number of batch axes."""
     entries = math.prod(shape[axes:])
     return (warps(math.prod(shape[:axes])), entries, WARP) if axes else (entries,)
 
 
-def interleaved(array: Shaped[Array, "..."], axes: int) -> Shaped[Array, "..."]:
-    """An array as a kernel reads it."""
+def interleave(array: Shaped[Array, "..."], axes: int) -> Shaped[Array, "..."]:
+    """Rearrange an array into the order in which a kernel reads it."""
     if not axes:
         return jnp.ravel(array)
     table = jnp.reshape(array, (math.prod(array.shape[:axes]), -1))
@@ -123,10 +126,10 @@ def interleaved(array: Shaped[Array, "..."], axes: int) -> Shaped[Array, "..."]:
     return padded.reshape(-1, WARP, table.shape[1]).mT
 
 
-def restored(
+def deinterleave(
     stored: Shaped[Array, "..."], shape: tuple[int, ...], axes: int
 ) -> Shaped[Array, "..."]:
-    """The array of this shape that a kernel has written."""
+    """Rearrange what a kernel has written into an array of this shape."""
     if axes:
         stored = stored.mT.reshape(-1, stored.shape[1])[: math.prod(shape[:axes])]
     return stored.reshape(shape)
@@ -142,7 +145,8 @@ Values = MutableMapping[int, str]
 
 
 class _OneThread(Lanes):
-    formulas, library = FORMULAS, frozenset()
+    formulas = FORMULAS
+    library = frozenset()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -181,8 +185,12 @@ class ThreadPrinter:
     """
 
     def __init__(self, program: Program, order: Schedule, batch: Batch) -> None:
-        self._graph, self._phases, self._codes = program.graph, program.phases, order.codes
-        graph, phases, self._levels = program.graph, program.phases, len(batch.sizes)
+        self._graph = program.graph
+        self._phases = program.phases
+        self._codes = order.codes
+        graph = program.graph
+        phases = program.phases
+        self._levels = len(batch.sizes)
         self._lanes = _OneThread(1, _BYTE)
         self._reads = {
             name: Counter([*operands_of(order.codes[name]), *phase.roots()])
@@ -213,7 +221,7 @@ class ThreadPrinter:
         self._arrays = [*self.operands, *self.results, *self.histories]
         given = ["%sizes", *(f"%array{i}" for i in range(len(self._arrays)))]
         parameters = ", ".join(
-            f"ptr noalias{' readonly' * (i <= len(self.operands))} {name}"
+            f"ptr noalias{' readonly' if i <= len(self.operands) else ''} {name}"
             for i, name in enumerate(given)
         )
         module = Module()
@@ -243,7 +251,8 @@ class ThreadPrinter:
     def _locate(self, f: Function, series: str) -> None:
         """Find where this series starts in each array, and whether it is to write there."""
         sizes = [f.entry("%sizes", 2 + level) for level in range(self._levels)]
-        digits, rest = [], series
+        digits = []
+        rest = series
         for size in sizes[:0:-1]:
             digits.append(f.let(f"urem i64 {rest}, {size}"))
             rest = f.let(f"udiv i64 {rest}, {size}")
@@ -264,7 +273,7 @@ class ThreadPrinter:
             self._starts[array] = f.offset(f"%array{i}", place, _in_memory(array.dtype))
 
     def _entries(self, f: Function, array: Stored, step: str) -> Iterator[tuple[int, str, int]]:
-        """Each node of an array, with a pointer to the step's row and the offset of its entry."""
+        """Yield each node of an array, with a pointer to its row and its offset in that row."""
         apart = array.dtype.itemsize * (WARP if any(array.has) else 1)
         row = f.offset(self._starts[array], step, f"[{len(array.nodes) * apart} x i8]")
         return ((node, row, k * apart) for k, node in enumerate(array.nodes))
@@ -292,7 +301,8 @@ class ThreadPrinter:
         return values[node]
 
     def _loop(self, f: Function, name: str, values: Values) -> None:
-        types, reads = self._graph.types, self._reads[name]
+        types = self._graph.types
+        reads = self._reads[name]
         carry = {n: [scalar_type(types[n]), values[n]] for n in self._phases[name].updates}
         bounds = "0", self._steps, 1
         if name == "backward":
@@ -328,14 +338,20 @@ class ThreadPrinter:
                 continue
             for ((node, op, args),) in item.groups:
                 if op.startswith("merge"):  # inside its branch, the test is decided
-                    op, args = "move", args[1:2]
+                    op = "move"
+                    args = args[1:2]
                 given = (self._read(arg, values) for arg in args)
                 values[node] = self._lanes.apply(f, op, types[node], types[args[-1]], *given)
 
     def _branch(self, f: Function, branch: Branch, reads: Counter, values: Values) -> None:
-        """If it is skipped, a merge keeps its old value, and nothing else of it is used."""
-        test, made = self._read(branch.test, values), dict[int, str]()
-        before, inside = f.block, Counter(operands_of(branch.code))
+        """Print a branch.
+
+        If it is skipped, a merge keeps its old value, and nothing else is used.
+        """
+        test = self._read(branch.test, values)
+        made = dict[int, str]()
+        before = f.block
+        inside = Counter(operands_of(branch.code))
         with f.when(test if branch.side else f.let(f"xor i1 {test}, true")):
             self._code(f, branch.code, reads, ChainMap(made, values))
             last = f.block

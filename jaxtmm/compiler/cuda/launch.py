@@ -24,17 +24,18 @@ from jaxtmm.compiler.schedule import Schedule, cost, instructions_of, schedule
 # XLA's own target for launching PTX. It is not a public one, so a later JAX may lack it.
 TARGET = "__gpu$xla.gpu.ptx"
 # PTX for one architecture serves every later one.
-_TRIPLE, _ARCHITECTURE = "nvptx64-nvidia-cuda", "sm_70"
+_TRIPLE = "nvptx64-nvidia-cuda"
+_ARCHITECTURE = "sm_70"
 
 
 def name_of(text: str) -> str:
-    """The name of a kernel in its PTX, and so in a profile."""
+    """Make the name of a kernel in its PTX, and so in a profile."""
     return f"{ENTRY}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
 
 @functools.lru_cache(64)
-def compiled(text: str) -> str:
-    """The PTX of a kernel's IR."""
+def compile_to_ptx(text: str) -> str:
+    """Compile a kernel's IR to PTX."""
     try:
         with LOCK:
             llvm = binding()
@@ -60,7 +61,11 @@ def launch(
     numbers = {name: np.int32(n) for name, n in (shape | {"shared_mem_bytes": 0}).items()}
     call = jax.ffi.ffi_call(TARGET, results)
     return call(
-        *operands, name=name_of(text), kernel_type="ptx", kernel_data=compiled(text), **numbers
+        *operands,
+        name=name_of(text),
+        kernel_type="ptx",
+        kernel_data=compile_to_ptx(text),
+        **numbers,
     )
 
 
@@ -69,19 +74,21 @@ def launch(
 
 
 def registers_needed(program: Program, order: Schedule) -> int:
-    """The most 32-bit registers that are in use at once in a step, forward or back.
+    """Compute the most 32-bit registers that are in use at once in a step, forward or back.
 
     A value is in use from where it is computed to where it is last read. One that the loop does
     not change, such as a parameter, is in use throughout. Booleans have registers of their own.
     """
-    graph, most = program.graph, 0
+    graph = program.graph
+    most = 0
 
     def words(node: int) -> int:
         dtype = graph.types[node]
         return 0 if node in graph.values or dtype.kind == "b" else -(-dtype.itemsize // 4)
 
     for name in (name for name in STEPWISE if name in program.phases):
-        code, roots = order.codes[name], program.phases[name].roots()
+        code = order.codes[name]
+        roots = program.phases[name].roots()
         steps = list(instructions_of(code))
         read = {arg for each in steps for arg in each.args} - {each.node for each in steps}
         live = {*roots, *(read - program.varying(read))}
@@ -129,16 +136,17 @@ class CudaKernel:
         self.history_bytes = sum(len(a.nodes) * a.dtype.itemsize for a in printer.histories)
 
     def run(self, loop: Loop, batch: Batch, operands: Sequence[Any]) -> list[Any]:
-        """The results of its loop, at the length and the batch sizes given here."""
-        printer, forms = self._printer, batch.result_shapes(loop)
+        """Run the kernel's loop, at the length and the batch sizes given here."""
+        printer = self._printer
+        forms = batch.result_shapes(loop)
 
         def leading(array: Stored) -> tuple[int, ...]:
-            return *batch.shape(array.has), *[loop.length] * array.by_step
+            return *batch.shape(array.has), *([loop.length] if array.by_step else [])
 
         given: list[Any] = [np.array([batch.size, loop.length, *batch.sizes], np.int32)]
         for array in printer.operands:
             parts = [jnp.reshape(operands[i], (*leading(array), -1)) for i in array.places]
-            given.append(codegen.interleaved(jnp.concatenate(parts, -1), sum(array.has)))
+            given.append(codegen.interleave(jnp.concatenate(parts, -1), sum(array.has)))
         wanted = [
             jax.ShapeDtypeStruct(
                 codegen.stored_shape((*leading(a), len(a.nodes)), sum(a.has)), a.dtype
@@ -147,7 +155,7 @@ class CudaKernel:
         ]
         written = launch(self.text, codegen.warps(batch.size), given, wanted)
         found = {
-            i: codegen.restored(values, forms[i][0], sum(array.has))
+            i: codegen.deinterleave(values, forms[i][0], sum(array.has))
             for array, values in zip(printer.results, written, strict=False)
             for i in array.places
         }

@@ -1,6 +1,6 @@
 """The filter, smoother and forecast of every method that carries one Gaussian.
 
-The equations of a step are in `recursion.py`, and those of a step back in `smoothing.py`.
+The equations of a step are in `recursion.py`, and those of a step back in `smoother.py`.
 """
 
 import dataclasses
@@ -86,7 +86,8 @@ class Linearisation(NamedTuple):
             return system._replace(R=jnp.diag(self.variances), S=None)
         if self.weight is None:
             return system
-        scale, (_, _, Q, _, _, R, S) = one_over(self.weight), system
+        scale = one_over(self.weight)
+        _, _, Q, _, _, R, S = system
         if S is None:
             return system._replace(R=scale * R)
         # The law of w given v stays as it is, so the part of w that follows v grows with v.
@@ -110,7 +111,7 @@ COVARIANCE_FIELDS = (
 
 
 class JointLaw(NamedTuple):
-    """The `INTERNALS` of a backward step, from which EM works: (s_n, y_n, s_{n+1}) given all of y."""
+    """The `INTERNALS` of a backward step, for EM: the law of (s_n, y_n, s_{n+1}) given all of y."""
 
     mean: Float[Array, " 2s+y"]
     cov: Float[Array, "2s+y 2s+y"]
@@ -125,9 +126,11 @@ class SmoothedStep(NamedTuple):
 
     def signal(self) -> tuple[Float[Array, " y"], Float[Array, "y y"]]:
         """The moments of the noise-free y_n given all of y."""
-        (_, _, _, H, h, _, _), law = self.done.system, self.law
+        _, _, _, H, h, _, _ = self.done.system
+        law = self.law
         s = H.shape[1]
-        mean, cov = matvec(H, law.means[0][:s]) + h, mirrored(sandwich(H, law.cov[:s, :s]))
+        mean = matvec(H, law.means[0][:s]) + h
+        cov = mirrored(sandwich(H, law.cov[:s, :s]))
         if self.start is None:
             return mean, cov
         size, floor = diffuse.scales(self.done)
@@ -139,17 +142,20 @@ class SmoothedStep(NamedTuple):
         That is taken on the `hidden` entries. The variance of an observed y is rounding error.
         """
         filtered = self.done.gains.correction.filtered.cov
-        s, uncertain = len(filtered), diagonal(filtered) > 0
+        s = len(filtered)
+        uncertain = diagonal(filtered) > 0
         mean = self.law.means[0][:s]
         cov = jnp.where(outer(uncertain, uncertain), mirrored(self.law.cov[:s, :s]), 0)
-        sd, before = root(diagonal(cov)), mean if used.mean is None else used.mean
+        sd = root(diagonal(cov))
+        before = mean if used.mean is None else used.mean
         moves = jnp.abs(mean - before) * reciprocal(sd, sd > 0)
         return Linearisation(mean, cov, change=moves[:hidden].max())
 
 
 def hidden_moments(model: GaussianModel, mean: Array, cov: Array) -> dict[str, Array]:
     """The moments of x and r, from those of a vector that starts with them."""
-    x, r = slice(model.state_dim), slice(model.state_dim, model.hidden_dim)
+    x = slice(model.state_dim)
+    r = slice(model.state_dim, model.hidden_dim)
     fields = {"mean": mean[x], "cov": mirrored(cov[x, x])}
     if model.auxiliary_dim:
         fields |= {"auxiliary_mean": mean[r], "auxiliary_cov": mirrored(cov[r, r])}
@@ -233,7 +239,8 @@ class GaussianMethod(AbstractMethod[M]):
 
     def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
-        laws, correction = diffuse.reported(done), done.gains.correction
+        laws = diffuse.reported(done)
+        correction = done.gains.correction
         estimate = filter_fields(model, datum, laws, done.standardised, done.scored)
         ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()
         return Step(done.following, done.log_likelihood, estimate, ok & correction.sound)
@@ -270,11 +277,17 @@ class GaussianMethod(AbstractMethod[M]):
         """The outcome of a backward step, from the halves of the forward one."""
         two_steps, means = backward_terms(done, back, datum)
         earlier, law = smooth_step(two_steps, means, back, self.prefers_rts)
-        mean, cov, lag, later = law.means[0], law.cov, law.lag, back.cov
-        s, x, shown = len(later), model.state_dim, cov
+        mean = law.means[0]
+        cov = law.cov
+        lag = law.lag
+        later = back.cov
+        s = len(later)
+        x = model.state_dim
+        shown = cov
         # So far all is given the diffuse part of the start, whose own uncertainty is now added.
         if (start := back.start) is not None:
-            now, ahead = law.means[1], back.tracks[1].mean
+            now = law.means[1]
+            ahead = back.tracks[1].mean
             shown = start.widened(cov, now, *diffuse.scales(done))
             cov, lag = cov + start.between(now, now), lag + start.between(ahead, now)
             later += start.between(ahead, ahead)
@@ -294,11 +307,11 @@ class GaussianMethod(AbstractMethod[M]):
         }
 
     def reconsidered(self, model: M, datum: Datum, seen: SmoothedStep) -> Fields:
-        """Further fields of a backward step, with the `LINEARISATION` for any pass that is to follow."""
+        """Report further fields of a backward step, with the `LINEARISATION` for a next pass."""
         return {}
 
     def settled(self, model: M, passes: Passes, keep: Keep) -> tuple[Fields, Linearisation]:
-        """If it smooths several times: the fields of the last pass, and the linearisation that it had."""
+        """Smooth several times, and return the fields and the linearisation of the last pass."""
         raise NotImplementedError
 
     def _repeated(self, job: PassName, model: M, passes: Passes, keep: Keep) -> Fields:
@@ -315,7 +328,7 @@ class GaussianMethod(AbstractMethod[M]):
 def backward_terms(
     done: Update, back: Backward, datum: Datum
 ) -> tuple[TwoStepLaw, tuple[Means, ...]]:
-    """What a backward step needs of the forward one: its bridge, and the `Means` of each track."""
+    """What a backward step needs of the forward one: its `TwoStepLaw`, and its `Means`."""
     two_steps = TwoStepLaw(done.state.spread, done.system, done.gains, datum.observed)
     if back.start is None:
         return two_steps, (done.means,)
@@ -351,7 +364,8 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
         return jax.random.normal(key, (self.num_samples, len(like)), like.dtype)
 
     def _perturbed(self, starts: Array, done: Update, datum: Datum) -> Means:
-        system, cov = done.system, done.system.noise_cov()
+        system = done.system
+        cov = done.system.noise_cov()
 
         def one(mean: Array, noise: Array) -> Means:
             s = len(mean)
@@ -384,7 +398,8 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
     def backward_step(
         self, model: GaussianModel, back: PyTree, carry: PyTree, datum: Datum
     ) -> tuple[PyTree, Fields]:
-        (back, weights), done = back, self.base.halves(model, carry[0], datum)
+        back, weights = back
+        done = self.base.halves(model, carry[0], datum)
         two_steps, means = backward_terms(done, back, datum)
         means = self._perturbed(carry[1], done, datum), *means[1:]
         earlier, law = smooth_step(two_steps, means, back, self.base.prefers_rts)
@@ -398,11 +413,11 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
 
 
 # --------------------------------------------------------------------------------------------------
-# Smoothing a series several times, with each pass guided by the one before it.
+# Smoothing a series several times, with each pass linearised around the one before it.
 
 # From the number of a further pass, the linearisation of the pass before it and the linearisation
 # that this found: the linearisation to take.
-Steer = Callable[[Int[Array, ""], Linearisation, Linearisation], Linearisation]
+Adjust = Callable[[Int[Array, ""], Linearisation, Linearisation], Linearisation]
 
 
 def iterate_smoother(
@@ -411,7 +426,7 @@ def iterate_smoother(
     passes: Passes,
     keep: Keep,
     count: int,
-    steer: Steer = lambda _, __, found: found,
+    adjust: Adjust = lambda _, __, found: found,
 ) -> tuple[Fields, Linearisation]:
     """The fields of a smoother after `count` further passes, and the linearisation of the last.
 
@@ -421,14 +436,12 @@ def iterate_smoother(
     the stride is halved after each pass that changes more than the one before it did.
     """
     first = passes.smooth(method, model, keep)
-    linearisation, own = (
-        first.pop(LINEARISATION),
-        {n: first.pop(n) for n in FORWARD_FIELDS if n in first},
-    )
+    linearisation = first.pop(LINEARISATION)
+    own = {n: first.pop(n) for n in FORWARD_FIELDS if n in first}
 
     def again(carry: tuple, i: Array) -> tuple[tuple, None]:
         _, used, found, stride, before = carry
-        linearisation = steer(i, used, found)
+        linearisation = adjust(i, used, found)
         if linearisation.mean is not None:
             linearisation = linearisation._replace(
                 mean=used.mean + stride * (linearisation.mean - used.mean)

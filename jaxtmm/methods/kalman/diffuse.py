@@ -95,10 +95,12 @@ def start(model: GaussianModel) -> GaussianState:
     mean, cov = model.start()
     if not isinstance(model, LinearModel) or (flags := model.diffuse) is None:
         return GaussianState(mean, Covariance(cov))
-    flat, system = np.pad(flags, (0, len(mean) - len(flags))), model.system(None)
+    flat = np.pad(flags, (0, len(mean) - len(flags)))
+    system = model.system(None)
     floor = noise_reach(*lax.stop_gradient((system.F**2, diagonal(system.Q))))
     cov = jnp.where(flat[:, None] | flat[None], jnp.diag(floor), cov)
-    A, count = jnp.asarray(np.eye(len(mean))[flat], mean.dtype), int(flat.sum())
+    A = jnp.asarray(np.eye(len(mean))[flat], mean.dtype)
+    count = int(flat.sum())
     design = Design(A, jnp.int32(count), jnp.zeros((), mean.dtype))
     return GaussianState(
         mean, Covariance(cov), Diffuse(A, Triangle.empty(count, mean.dtype), design, floor)
@@ -159,9 +161,11 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
         factor, left, pivot = factor.absorb(row)
         return factor, (left, pivot)
 
-    design, resolved = diffuse.design, diffuse.factor.known.all()
+    design = diffuse.design
+    resolved = diffuse.factor.known.all()
     factor, (left, pivots) = sharding.scan(absorb, diffuse.factor, rows)
-    due, later = resolved & (design.left == 0), design.after(F, H, rows.live)
+    due = resolved & (design.left == 0)
+    later = design.after(F, H, rows.live)
     later = later._replace(
         left=jnp.where(due, design.spent().left, later.left),
         excess=later.excess - choose_lazily(resolved, 0, jnp.log(jnp.abs(pivots)).sum()),
@@ -172,7 +176,8 @@ def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffus
 @traced_once
 def update(state: GaussianState, system: System, gains: Gains, y: Array, observed: Array) -> Update:
     """The mean half of a step, and the density of its observation."""
-    means, whitener = advance(state.mean, system, gains, y, observed), gains.correction.whitener
+    means = advance(state.mean, system, gains, y, observed)
+    whitener = gains.correction.whitener
     error, size, law = seen = Innovation.of(means.error, state.mean, system.H, y, gains.correction)
     if state.diffuse is None:
         scored = jnp.asarray(True)
@@ -211,10 +216,12 @@ def observe(
 
 def signal(state: GaussianState, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
     """The moments of H s + h, with infinite variances where a diffuse start is still open."""
-    mean, cov = matvec(H, state.mean) + h, mirrored(sandwich(H, mirrored(state.spread.cov)))
+    mean = matvec(H, state.mean) + h
+    cov = mirrored(sandwich(H, mirrored(state.spread.cov)))
     if (diffuse := state.diffuse) is None:
         return mean, cov
-    start, A = diffuse.factor.solved(), matvec(H, diffuse.loadings)
+    start = diffuse.factor.solved()
+    A = matvec(H, diffuse.loadings)
     size, floor = matvec(jnp.abs(H), jnp.abs(diffuse.loadings)), matvec(H * H, diffuse.floor)
     return mean + matvec(A.T, start.mean), start.widened(cov, matmul(start.basis, A), size, floor)
 
@@ -237,7 +244,9 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
 @traced_once
 def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
-    state, means, correction = done.state, done.means, done.gains.correction
+    state = done.state
+    means = done.means
+    correction = done.gains.correction
     laws = (
         (state.mean, state.spread.cov),
         (means.expected, mirrored(correction.innovation_cov)),
@@ -246,7 +255,8 @@ def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     if state.diffuse is None:
         return laws
     before, after = state.diffuse.factor.solved(), done.diffuse.factor.solved()
-    (size, floor), s = scales(done), len(state.mean)
+    size, floor = scales(done)
+    s = len(state.mean)
 
     def corrected(law: MeanAndCov, start: Solution, A: Array, part: slice) -> MeanAndCov:
         cov = start.widened(law[1], matmul(start.basis, A), size[:, part], floor[part])

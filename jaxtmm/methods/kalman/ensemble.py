@@ -32,7 +32,8 @@ Members = Float[Array, "N d"]
 
 def _moments(prefix: str, members: Members, noise: Array | None = None) -> Fields:
     """Their mean and variances, and their covariance if they are enough to give it full rank."""
-    (count, size), mean = members.shape, members.mean(0)
+    count, size = members.shape
+    mean = members.mean(0)
     spread = members - mean[None]
     variance = (spread * spread).sum(0) / (count - 1)
     fields = {"mean": mean, "variance": variance + (0 if noise is None else variances_of(noise))}
@@ -55,11 +56,16 @@ def _conditioned(
 
     `ys` holds each member's y without the noise, whose covariance or variances are R.
     """
-    count, centre, size = len(ys), members.mean(0), jnp.abs(y) + jnp.abs(ys.mean(0))
-    y, ys = jnp.where(observed, y - ys.mean(0), 0), ys - ys.mean(0, keepdims=True)
+    count = len(ys)
+    centre = members.mean(0)
+    size = jnp.abs(y) + jnp.abs(ys.mean(0))
+    y = jnp.where(observed, y - ys.mean(0), 0)
+    ys = ys - ys.mean(0, keepdims=True)
     if R.ndim == 2:
         apart = whiten(R, observed)
-        y, ys, size = apart.successive(y), apart.successive(ys), apart.bound(size)
+        y = apart.successive(y)
+        ys = apart.successive(ys)
+        size = apart.bound(size)
         R = reciprocal(apart.precision, apart.precision != 0)
     tolerance = roundoff(ys) * ((ys * ys).sum(0) / (count - 1) + R)
     # Each update mixes the members linearly. If they have more entries than there are members, it
@@ -157,7 +163,8 @@ class Ensemble(AbstractMethod[GaussianModel]):
 
         Any `earlier` entries of each member are updated too, and follow s_n in that last result.
         """
-        centre, d = members.mean(0, keepdims=True), model.hidden_dim
+        centre = members.mean(0, keepdims=True)
+        d = model.hidden_dim
         factor = jnp.where(datum.observed.any(), self.inflation.astype(centre.dtype), 1)
         members = members + (factor - 1) * (members - centre)
         ys, R, following = self._outputs(model, members, datum)
@@ -173,7 +180,8 @@ class Ensemble(AbstractMethod[GaussianModel]):
         table, density, white = _conditioned(jnp.hstack(parts), ys, R, datum.y, datum.observed)
         if following is not None:
             following, table = jnp.split(table, [following.shape[1]], axis=1)
-        filtered, of_y = table[:, : members.shape[1]], _moments("observation_", ys, R)
+        filtered = table[:, : members.shape[1]]
+        of_y = _moments("observation_", ys, R)
         fields = _hidden_fields(model, filtered) | {
             name.replace("observation", "innovation"): value for name, value in of_y.items()
         }
@@ -214,7 +222,8 @@ class _WithPast(AbstractMethod[GaussianModel]):
         return members, jnp.tile(jnp.zeros_like(members), (1, self.lag + 1))
 
     def step(self, model: GaussianModel, carry: tuple[Members, Array], datum: Datum) -> Step:
-        (members, past), size = carry, carry[0].shape[1]
+        members, past = carry
+        size = carry[0].shape[1]
         step, _, past = self.base.taken(model, members, datum, past[:, :-size])
         estimate = _hidden_fields(model, past[:, -size:])
         return step._replace(carry=(step.carry, past), estimate=estimate)

@@ -50,8 +50,10 @@ from jaxtmm.runtime import sharding
 def _has_converged(before: Covariance, after: Covariance) -> Bool[Array, ""]:
     """Whether a covariance has moved by no more than rounding."""
     eps = jnp.finfo(before.cov.dtype).eps
-    tolerance, variances = (32 if eps < 1e-10 else 2) * eps, diagonal(before.cov)
-    change, scale = jnp.abs(mirrored(after.cov - before.cov)), root(variances)
+    tolerance = (32 if eps < 1e-10 else 2) * eps
+    variances = diagonal(before.cov)
+    change = jnp.abs(mirrored(after.cov - before.cov))
+    scale = root(variances)
     # The variances are few, and nearly always settle the question.
     likely = (diagonal(change) <= tolerance * variances).all()
     return choose_lazily(likely, (change <= tolerance * outer(scale, scale)).all(), False)
@@ -171,13 +173,13 @@ class Conditioned(AbstractMethod[ConditionallyLinear]):
         linear, following = _at(model, carry.past, datum)
         step = hook(linear, carry.inner, datum)
 
-        def spoilt(a: Array) -> Array:
+        def nan_after_gap(a: Array) -> Array:
             return jnp.where(carry.intact, a, jnp.nan) if a.dtype.kind == "f" else a
 
         return Step(
             ConditionedCarry(step.carry, following, carry.intact & datum.observed.all()),
-            spoilt(step.log_likelihood),
-            jax.tree.map(spoilt, step.estimate),
+            nan_after_gap(step.log_likelihood),
+            jax.tree.map(nan_after_gap, step.estimate),
             step.ok,
         )
 
@@ -190,7 +192,8 @@ class Conditioned(AbstractMethod[ConditionallyLinear]):
     def _drawn(self, model: ConditionallyLinear, carry: ConditionedCarry, datum: Datum) -> PyTree:
         """The coefficients differ from path to path, so all of a diffuse start must be known."""
         linear = model.given(carry.past, carry.past, datum.input)
-        x, diffuse = self.base._drawn(linear, carry.inner, datum), carry.inner.diffuse
+        x = self.base._drawn(linear, carry.inner, datum)
+        diffuse = carry.inner.diffuse
         sound = carry.intact & (diffuse is None or diffuse.factor.known.all())
         return jnp.where(sound, x, jnp.nan), carry.past
 
@@ -363,11 +366,13 @@ class ExactInitialKalman(GaussianMethod[StateSpace]):
         return model.system(datum.input)
 
     def init(self, model: StateSpace, datum: Datum) -> GaussianState:
-        (mean, cov), flat = model.start(), np.array(model.diffuse)
+        mean, cov = model.start()
+        flat = np.array(model.diffuse)
         return GaussianState(mean, Covariance(jnp.where(flat[:, None] | flat[None], 0, cov)))
 
     def halves(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Update:
-        system, early = model.system(datum.input), datum.index < len(self.first_gains)
+        system = model.system(datum.input)
+        early = datum.index < len(self.first_gains)
         given = lax.dynamic_index_in_dim(self.first_gains, datum.index, keepdims=False)
         correction = correct(
             carry.spread,

@@ -213,23 +213,25 @@ def _likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     c = primals[1].over_time(bend, primals[0], mode.points, idle=0) * mode.variances / 2
 
-    def heights(model: Generalized, passes: Passes) -> Array:
-        at, signs = expand_log_density(model, passes, mode.points), jnp.array([0, 1, -1], c.dtype)
+    def log_densities(model: Generalized, passes: Passes) -> Array:
+        at = expand_log_density(model, passes, mode.points)
+        signs = jnp.array([0, 1, -1], c.dtype)
         here, above, below = jax.vmap(
             lambda sign: _gaussian(model, passes, at._replace(y=at.y + sign * at.variances * c))
         )(signs)
         through_mode = (c * jnp.where(at.used, at.y, 0)).sum() + (above - below) / 2
         return jnp.stack([here + at.excess.sum(), through_mode])
 
-    values, slopes = eqx.filter_jvp(heights, primals, tangents)
+    values, slopes = eqx.filter_jvp(log_densities, primals, tangents)
     found = jnp.where(mode.failure < 0, 1, jnp.nan).astype(c.dtype)
     return found * values[0], found * (0 if slopes is None else slopes.sum())
 
 
 # --------------------------------------------------------------------------------------------------
-# The method for counts. `count_mode.py` has its equations.
+# The method that users name, which reports the Gaussian around that path.
 
-_WORKING, _TERMS = PseudoObservationFilter(), "step_log_likelihood"
+_WORKING = PseudoObservationFilter()
+_TERMS = "step_log_likelihood"
 # The steps of Newton's method in one update of the filter.
 _ROUNDS = 16
 
@@ -258,7 +260,8 @@ def _log_weights(model: Generalized, passes: Passes, points: Links, links: Array
     """For each step and draw, the log-mass of the counts less its expansion around the mode."""
 
     def at_step(now: Generalized, datum: Datum, point: Array, links: Array) -> Array:
-        (slope, curvature), seen = now.law.slopes(datum.y, point), datum.observed
+        slope, curvature = now.law.slopes(datum.y, point)
+        seen = datum.observed
 
         def one(link: Array) -> Array:
             d = jnp.where(seen, link - point, 0)
@@ -370,7 +373,8 @@ class Laplace(AbstractMethod[Generalized]):
         )
         step = _WORKING.report(linear, working, done)
         expected, spread = _count_moments(model, *link)
-        (seen, finite), error = diffuse.settled(spread, at.used), datum.y - expected
+        seen, finite = diffuse.settled(spread, at.used)
+        error = datum.y - expected
         plain = whiten(finite, seen)
         fields = link_fields(*diffuse.signal(done.filtered, H, h)) | {
             "predicted_observation": expected,
@@ -414,16 +418,21 @@ class Laplace(AbstractMethod[Generalized]):
     def _repeated(self, job: PassName, model: Generalized, passes: Passes, keep: Keep) -> Any:
         if job == "log_likelihood" and not self.num_samples:
             return approximate_log_likelihood(model, passes)
-        mode, linear = mode_of(model, passes), model.linear_model
+        mode = mode_of(model, passes)
+        linear = model.linear_model
         at = expand_log_density(model, passes, mode.points)
         if job == "smooth":
             fields = passes.smooth(_WORKING, linear, None, **at.rows)
             fields |= passes.over_time(_filled_in, model, fields["link_mean"], fields["link_cov"])
         else:
             fields = passes.filter(
-                _WORKING, linear, (_TERMS, *[INTERNALS] * (INTERNALS in (keep or ()))), **at.rows
+                _WORKING,
+                linear,
+                (_TERMS, *([INTERNALS] if INTERNALS in (keep or ()) else [])),
+                **at.rows,
             )
-        terms, failure = mode.terms(fields[_TERMS] + at.excess.sum(-1)), mode.failure
+        terms = mode.terms(fields[_TERMS] + at.excess.sum(-1))
+        failure = mode.failure
         if self.num_samples:
             centres = _centres(fields) if job == "smooth" else {"links": mode.points}
             draws = self._draws(model, passes, at, centres, self.num_samples)
@@ -462,7 +471,8 @@ class _LinkSampler(Laplace):
     num_paths: int = eqx.field(static=True, default=1)
 
     def _repeated(self, job: PassName, model: Generalized, passes: Passes, keep: Keep) -> Fields:
-        mode, linear = mode_of(model, passes), model.linear_model
+        mode = mode_of(model, passes)
+        linear = model.linear_model
         at = expand_log_density(model, passes, mode.points)
         sampler = _WORKING.sampler(linear, max(self.num_samples, self.num_paths))
         fields = passes.smooth(sampler, linear, None, **at.rows)

@@ -114,7 +114,8 @@ class Linearising(GaussianMethod[GaussianModel]):
 
         Whole turns are added to its angles, so that each innovation is the shorter way round.
         """
-        u, first = datum.input, model.hidden_dim * (model.timing == "lagged")
+        u = datum.input
+        first = model.hidden_dim * (model.timing == "lagged")
         law = partial(model.transition_law if first else model.observation_law, u=u)
         if model.timing == "synchronous":
             A, b, C = tangent(law, around.mean)
@@ -157,12 +158,12 @@ class Linearising(GaussianMethod[GaussianModel]):
         if model.timing == "lagged":
             return pairwise_system(*of_y, model.hidden_dim, model.timing)
 
-        def onward(s: Array) -> tuple[Array, Array]:
+        def transition(s: Array) -> tuple[Array, Array]:
             if model._angles_of_state:  # the function is given y on the turn where it was seen
                 s += jnp.pad(of_y[1], (model.hidden_dim, 0))
             return model.transition_law(s, datum.input)
 
-        law = _unbroken(onward, around.mean, model._angles_of_state)
+        law = _unbroken(transition, around.mean, model._angles_of_state)
         return System(*self.fit(law, around, model, datum), *of_y)
 
     def _repeats(self, model: GaussianModel) -> tuple[PassName, ...]:
@@ -299,7 +300,8 @@ class Unscented(Linearising):
     def fit(
         self, law: GaussianMap, state: GaussianState, model: GaussianModel, datum: Datum
     ) -> Fit:
-        centre, factor = state.mean, cholesky(state.spread.cov)
+        centre = state.mean
+        factor = cholesky(state.spread.cov)
         spread = diagonal(factor) > 0
         n = spread.sum().astype(centre.dtype)
         kappa = jnp.maximum(3 - n, 0) if self.kappa is None else self.kappa.astype(n.dtype)

@@ -68,8 +68,10 @@ def forward_carries(
     method: GaussianMethod, start: GaussianState, over_time: OverTime
 ) -> tuple[GaussianState, Bool[Array, " T"]]:
     """The predicted law at every step, and whether one sequential step reproduces each."""
-    reference, still = _reference(start.spread, over_time), jnp.zeros_like(start.mean)
-    zero, eye = jnp.zeros_like(reference), jnp.eye(len(still), dtype=still.dtype)
+    reference = _reference(start.spread, over_time)
+    still = jnp.zeros_like(start.mean)
+    zero = jnp.zeros_like(reference)
+    eye = jnp.eye(len(still), dtype=still.dtype)
 
     def bridge_from(model: LinearModel, datum: Datum, cov: Array) -> tuple[TwoStepLaw, Array]:
         """A step from a mean of zero, and the mean that it leads to."""
@@ -108,20 +110,20 @@ def forward_carries(
         affine, covs, idle=(Affine.identity(still, False), zero, still)
     )
     flows, means, _ = entering(Affine.then, Affine(eye, start.mean), maps)
-    beliefs = GaussianState(means, Covariance(covs))
+    states = GaussianState(means, Covariance(covs))
     if start.diffuse is not None:
-        beliefs = _with_diffuse(method, start.diffuse, beliefs, flows, over_time)
+        states = _with_diffuse(method, start.diffuse, states, flows, over_time)
     scale = root(diagonal(stepped[:-1]) + diagonal(reference)[None])
     # A variance that should be zero is rounding error on the terms that cancel in it.
     scale += roundoff(still) ** 0.25 * root(sizes[:-1] + diagonal(covs[:-1]))
     close = jnp.abs(stepped[:-1] - covs[1:]) <= 4 * roundoff(still) ** 0.5 * outer(scale, scale)
-    return beliefs, jnp.concatenate([jnp.ones(1, bool), close.all((1, 2))])
+    return states, jnp.concatenate([jnp.ones(1, bool), close.all((1, 2))])
 
 
 def _with_diffuse(
     method: GaussianMethod,
     start: Diffuse,
-    beliefs: GaussianState,
+    states: GaussianState,
     flows: Array,
     over_time: OverTime,
 ) -> GaussianState:
@@ -131,7 +133,8 @@ def _with_diffuse(
     the likelihood leaves out, and their rounding errors cancel only within one chain of rotations.
     """
     loadings = matmul(start.loadings, flows.mT)
-    steps, empty = len(flows), Triangle.empty(len(start.loadings), flows.dtype)
+    steps = len(flows)
+    empty = Triangle.empty(len(start.loadings), flows.dtype)
     head = min(steps, _ROWS_IN_TURN * len(start.loadings))
 
     def given(model: LinearModel, datum: Datum, state: GaussianState, loadings: Array) -> tuple:
@@ -143,7 +146,7 @@ def _with_diffuse(
         rows, F, H, live = step
         return choose(live, absorb_rows(diffuse, rows, F, H)[0], diffuse), diffuse
 
-    *parts, factors = over_time(given, beliefs, loadings)
+    *parts, factors = over_time(given, states, loadings)
     live = over_time(lambda *_: jnp.asarray(True), idle=False)
     last, early = sharding.scan(absorb, start, jax.tree.map(lambda a: a[:head], (*parts, live)))
     if head < steps:
@@ -153,7 +156,7 @@ def _with_diffuse(
         merged = entering(Triangle.merged, last.factor, jax.tree.map(lambda a: a[head:], own))
         late = jax.vmap(lambda factor: last._replace(factor=factor))(merged)
         early = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
-    return beliefs._replace(diffuse=early._replace(loadings=loadings))
+    return states._replace(diffuse=early._replace(loadings=loadings))
 
 
 def backward_carries(

@@ -130,7 +130,8 @@ def correct(
     returns the one to use. With `onto` = E, the gain and the filtered covariance are those of E s
     alone.
     """
-    P, floor = mirrored(spread.cov), noise_floor(R)
+    P = mirrored(spread.cov)
+    floor = noise_floor(R)
     cross = matmul(H, P).T
     V = mirrored(matmul(H, cross) + R)
     size = _size(H, P) + diagonal(R)
@@ -155,9 +156,11 @@ def gains(spread: Covariance, system: System, observed: Bool[Array, " y"]) -> Ga
 
 def propagate(spread: Covariance, system: System, correction: Correction) -> Gains:
     """Line 7, which completes the covariance half of a step."""
-    (F, _, Q, _, _, R, S), filtered = system, correction.filtered
+    F, _, Q, _, _, R, S = system
+    filtered = correction.filtered
     if S is None:
-        noise_gain, cov = None, sandwich(F, filtered.cov) + Q
+        noise_gain = None
+        cov = sandwich(F, filtered.cov) + Q
         scale = _size(F, filtered.cov)
     else:
         noise_gain = correction.whitener.gain(S)
@@ -179,7 +182,8 @@ class Means(NamedTuple):
 
 def advance(m: Array, system: System, gains: Gains, y: Array, observed: Array) -> Means:
     """The mean half of a step: lines 1, 4 and 6."""
-    (F, f, _, H, h, _, _), K = system, gains.correction.gain
+    F, f, _, H, h, _, _ = system
+    K = gains.correction.gain
     expected = matvec(H, m) + h
     e = jnp.where(observed, y - expected, 0)
     filtered = m + matvec(K, e)
@@ -251,9 +255,11 @@ def _project(
 
 def _gains(spread: Covariance, system: System, observed: Array) -> Gains:
     F, _, _, H, _, R, S = system
-    U, (d, s) = spread.root, H.shape
+    U = spread.root
+    d, s = H.shape
     assert U is not None
-    noise, tiny = cholesky(system.noise_cov()), (4 * roundoff(U)) ** 2
+    noise = cholesky(system.noise_cov())
+    tiny = (4 * roundoff(U)) ** 2
     noise_free = (floor := noise_floor(R)) == 0
     seen = jnp.concatenate([matmul(H, U), noise[s:]], axis=1)
     # The rows are y, s and w, on the normals behind s and behind (w, v).

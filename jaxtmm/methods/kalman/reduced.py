@@ -82,8 +82,9 @@ def constraints(model: LinearModel, system: System, observed: Array, m: int) -> 
 
 
 def pivoted_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpaceBasis:
-    """The chart in which each constraint fixes the entry that it weighs most."""
-    (m, _), s = rows.shape, H.shape[1]
+    """The basis in which each constraint fixes the entry that it weighs most."""
+    m, _ = rows.shape
+    s = H.shape[1]
     table = jnp.concatenate([matmul(rows, H), rows], axis=1)
     size = matmul(jnp.abs(rows), jnp.abs(H))
 
@@ -93,7 +94,8 @@ def pivoted_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpac
         # A weight that cancellation has left is no pivot: the constraints are then dependent.
         weights = jnp.where(weights > roundoff(rows) ** 0.75 * size[i], weights, 0)
         chosen = (jnp.arange(s) == weights.argmax()).astype(rows.dtype)
-        column, current = matvec(table[:, :s], chosen), (jnp.arange(m) == i)[:, None]
+        column = matvec(table[:, :s], chosen)
+        current = (jnp.arange(m) == i)[:, None]
         row = table[i] * reciprocal(column[i], weights.max() > 0)
         table = jnp.where(current, row[None], table - outer(column, row))
         return table, jnp.where(current, chosen[None], pivots), sound & (weights.max() > 0)
@@ -107,11 +109,12 @@ def pivoted_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpac
 
 
 def trailing_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpaceBasis:
-    """The chart that fixes the last m entries, such as the noise of a triplet.
+    """The basis that fixes the last m entries, such as the noise of a triplet.
 
     Its `keep` is a constant, which spares a step about half its work.
     """
-    Z, free = matmul(rows, H), H.shape[1] - len(rows)
+    Z = matmul(rows, H)
+    free = H.shape[1] - len(rows)
     table = solve(Z[:, free:], jnp.concatenate([Z[:, :free], rows], axis=1))
     basis = jnp.concatenate([jnp.eye(free, dtype=H.dtype), -table[:, :free]])
     fixing = jnp.pad(table[:, free:], ((free, 0), (0, 0)))
@@ -164,7 +167,7 @@ def _uncertain(system: System, width: int, previous: Float[Array, " y"]) -> Syst
 class _Gains(NamedTuple):
     """The covariance half of a step. With e for the free entries, s' = A e + B (y - h) + f + w."""
 
-    chart: NullSpaceBasis
+    null_space: NullSpaceBasis
     correction: Correction
     A: Float[Array, "s free"]
     B: Float[Array, "s y"]
@@ -172,18 +175,21 @@ class _Gains(NamedTuple):
     size: Float[Array, " s"]
 
 
-def _gains(cov: Array, system: System, observed: Array, chart: NullSpaceBasis) -> _Gains:
+def _gains(cov: Array, system: System, observed: Array, null_space: NullSpaceBasis) -> _Gains:
     """Condition the free entries of s_n on y_n, and write s_{n+1} in terms of them."""
-    (F, _, Q, H, _, R, S), basis = system, chart.basis
-    correction = correct(Covariance(cov), H, R, observed, onto=chart.keep)
-    variances, J = diagonal(correction.filtered.cov), jnp.zeros_like(H.T)
+    F, _, Q, H, _, R, S = system
+    basis = null_space.basis
+    correction = correct(Covariance(cov), H, R, observed, onto=null_space.keep)
+    variances = diagonal(correction.filtered.cov)
+    J = jnp.zeros_like(H.T)
     size = diagonal(Q) + roundoff(Q) ** 0.5 * matvec(F * F, matvec(basis * basis, variances))
     if S is not None:
         # Given s and y, the observed part of v is known, and so is its share of w.
         J = whiten(R, observed).gain(S)
         F, Q = F - matmul(J, H), Q - matmul(J, S.T)
-    A, B = matmul(F, basis), matmul(F, chart.fixing) + J
-    return _Gains(chart, correction, A, B, mirrored(Q), size + matvec(A * A, variances))
+    A = matmul(F, basis)
+    B = matmul(F, null_space.fixing) + J
+    return _Gains(null_space, correction, A, B, mirrored(Q), size + matvec(A * A, variances))
 
 
 @numpy_or_jit
@@ -215,10 +221,8 @@ def _plainly_noise_free(model: LinearModel) -> bool:
     if isinstance(model, StateSpace):
         H, R = np.asarray(model.observation), np.asarray(model.observation_cov)
     elif model.noise_gain is None:
-        H, R = (
-            np.asarray(model.transition)[..., h:, :h],
-            np.asarray(model._own_noise()[1])[..., h:, h:],
-        )
+        H = np.asarray(model.transition)[..., h:, :h]
+        R = np.asarray(model._own_noise()[1])[..., h:, h:]
     else:
         return False
     H = H if H.ndim == 2 else H[:: max(len(H) // 16, 1)]
@@ -264,7 +268,8 @@ class ReducedKalman(GaussianMethod[LinearModel]):
             raise ValueError(f"method: ReducedKalman needs a finite initial_cov{advice}")
         if "state" in given:
             return Kalman()
-        m, every = self.num_noise_free, np.ones(model.observation_dim, bool)
+        m = self.num_noise_free
+        every = np.ones(model.observation_dim, bool)
         if m in (None, len(every)) and patterns().all() and _plainly_noise_free(model):
             return ReducedKalman(len(every))
         least = _fewest_noise_free(model, every)
@@ -273,7 +278,8 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         m = int(least) if m is None else m
         if m > least:
             raise ValueError(f"num_noise_free: expected at most {least}, got {m}")
-        whole, width = len(model.start()[0]), _width(model, m)
+        whole = len(model.start()[0])
+        width = _width(model, m)
         if m > whole or not _holds(model, every, m, whole):
             raise ValueError(
                 f"method: ReducedKalman needs the {m} noise-free channels to see independent "
@@ -291,15 +297,18 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         return model.system(datum.input)
 
     def init(self, model: LinearModel, datum: Datum) -> Reduced:
-        (mean, cov), m = model.start(), self.num_noise_free or 0
-        d, zeros = _width(model, m), partial(jnp.zeros, dtype=mean.dtype)
+        mean, cov = model.start()
+        m = self.num_noise_free or 0
+        d = _width(model, m)
+        zeros = partial(jnp.zeros, dtype=mean.dtype)
         nothing = zeros(d - m), zeros((d - m, d - m)), zeros((d, d - m))
         return Reduced(*nothing, mean[:d], cov[:d, :d], zeros(d), jnp.zeros_like(datum.y))
 
     def predicted(self, model: LinearModel, carry: Reduced) -> GaussianState:
         mean, cov = carry.predicted()
         if extra := len(model.start()[0]) - len(mean):
-            mean, cov = jnp.concatenate([mean, carry.y]), jnp.pad(cov, (0, extra))
+            mean = jnp.concatenate([mean, carry.y])
+            cov = jnp.pad(cov, (0, extra))
         return GaussianState(mean, Covariance(cov))
 
     def _gains(self, model: LinearModel, cov: Array, system: System, observed: Array) -> _Gains:
@@ -314,14 +323,17 @@ class ReducedKalman(GaussianMethod[LinearModel]):
         return sharding.cond(suits, by(trailing_basis), by(pivoted_basis))
 
     def step(self, model: LinearModel, carry: Reduced, datum: Datum) -> Step:
-        (mean, cov), y, observed = carry.predicted(), datum.y, datum.observed
+        mean, cov = carry.predicted()
+        y = datum.y
+        observed = datum.observed
         _, f, _, H, h, _, _ = system = _uncertain(model.system(datum.input), len(mean), carry.y)
         (keep, basis, fixing, sound), correction, A, B, Q, size = self._gains(
             model, cov, system, observed
         )
         expected = matvec(H, mean) + h
         error = jnp.where(observed, y - expected, 0)
-        free, P = matvec(keep, mean) + matvec(correction.gain, error), correction.filtered.cov
+        free = matvec(keep, mean) + matvec(correction.gain, error)
+        P = correction.filtered.cov
         whole_gain = matmul(basis, correction.gain) + fixing
         filtered = mean + matvec(whole_gain, error), sandwich(basis, P)
         laws = (mean, cov), (expected, correction.innovation_cov), filtered

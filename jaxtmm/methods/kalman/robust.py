@@ -78,7 +78,8 @@ class Robust(GaussianMethod[GaussianModel]):
                 "method: Robust expected Extended(), Unscented() or a Kalman() that is not "
                 f"parallel, got {method!r}"
             )
-        self.method, self.iterations = method, whole_number("iterations", iterations, 1)
+        self.method = method
+        self.iterations = whole_number("iterations", iterations, 1)
 
     def _base(self, model: Model) -> GaussianMethod:
         if self.method is not None:
@@ -133,10 +134,11 @@ class Robust(GaussianMethod[GaussianModel]):
         def again(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             scale = one_over(carry[0])
             inverse = whiten(P + scale * R, seen).inverse()
-            k, pull = scale * (inverse * R).sum(), scale * matvec(inverse, e)
+            k = scale * (inverse * R).sum()
+            pull = scale * matvec(inverse, e)
             return (nu + k) / (nu + (pull * matvec(R, pull)).sum()), k
 
-        def climbed(cov: Array) -> tuple[Array, Array, Array]:
+        def maximised(cov: Array) -> tuple[Array, Array, Array]:
             first = whiten(cov, seen)
             k = (first.precision > 0).sum().astype(e.dtype)
             start = (nu + k) / (nu + (first.successive(e) ** 2 * first.precision).sum())
@@ -149,11 +151,16 @@ class Robust(GaussianMethod[GaussianModel]):
 
         # A large innovation is a move of the state or an outlier, and each reading can be a fixed
         # point. So λ starts from both, and the more probable is kept.
-        weights, excesses, heights = jax.vmap(climbed)(jnp.stack([P + R, R]))
-        return choose(heights[1] > heights[0], (weights[1], excesses[1]), (weights[0], excesses[0]))
+        weights, excesses, log_densities = jax.vmap(maximised)(jnp.stack([P + R, R]))
+        return choose(
+            log_densities[1] > log_densities[0],
+            (weights[1], excesses[1]),
+            (weights[0], excesses[0]),
+        )
 
     def corrected(self, model: GaussianModel, state: GaussianState, datum: Datum) -> Update:
-        linearisation, excess = Linearisation.of(datum), jnp.zeros((), datum.y.dtype)
+        linearisation = Linearisation.of(datum)
+        excess = jnp.zeros((), datum.y.dtype)
         if linearisation.weight is None:
             mean, P, R = self._expected(model, state, datum)
             seen, P = diffuse.settled(P, datum.observed)
@@ -177,9 +184,13 @@ class Robust(GaussianMethod[GaussianModel]):
         return ("smooth",)
 
     def reconsidered(self, model: GaussianModel, datum: Datum, seen: SmoothedStep) -> Fields:
-        (mean, C), done, used = seen.signal(), seen.done, seen.done.weight
-        noise, nu = whiten(done.system.R, datum.observed), self.dof.astype(mean.dtype)
-        inverse, r = noise.inverse(), jnp.where(datum.observed, datum.y - mean, 0)
+        mean, C = seen.signal()
+        done = seen.done
+        used = seen.done.weight
+        noise = whiten(done.system.R, datum.observed)
+        nu = self.dof.astype(mean.dtype)
+        inverse = noise.inverse()
+        r = jnp.where(datum.observed, datum.y - mean, 0)
         absorbed = (inverse * diffuse.settled(C, datum.observed)[1]).sum()
         k = jnp.maximum((noise.precision > 0).sum().astype(r.dtype) - absorbed, 0)
         weight = (nu + k) / (nu + (r * matvec(inverse, r)).sum() / used)
@@ -203,7 +214,7 @@ class Robust(GaussianMethod[GaussianModel]):
         better place to linearise.
         """
 
-        def steer(i: Array, used: Linearisation, found: Linearisation) -> Linearisation:
+        def adjust(i: Array, used: Linearisation, found: Linearisation) -> Linearisation:
             found = found._replace(weight=jnp.where(i == 0, 1, found.weight))
             if found.mean is None:
                 return found
@@ -211,7 +222,7 @@ class Robust(GaussianMethod[GaussianModel]):
             mean, cov = (jnp.where(early, a, b) for a, b in zip(used[:2], found[:2], strict=True))
             return found._replace(mean=mean, cov=cov)
 
-        return iterate_smoother(self, model, passes, keep, self.iterations, steer)
+        return iterate_smoother(self, model, passes, keep, self.iterations, adjust)
 
 
 def _weight_field(done: Update, datum: Datum) -> Fields:

@@ -87,12 +87,19 @@ class TwoStepLaw:
     """
 
     def __init__(self, spread: Covariance, system: System, gains: Gains, observed: Array) -> None:
-        self.P, self.system, self.gains = mirrored(spread.cov), system, gains
-        H, R, K = system.H, system.R, gains.correction.gain
-        self.whitener, self.observed, s = gains.correction.whitener, observed, len(K)
+        self.P = mirrored(spread.cov)
+        self.system = system
+        self.gains = gains
+        H = system.H
+        R = system.R
+        K = gains.correction.gain
+        self.whitener = gains.correction.whitener
+        self.observed = observed
+        s = len(K)
         self.independent = isinstance(self.whitener, SequentialWhitener)
         self.K, self.L = gains.ahead(system)
-        self.a, self.b = jnp.eye(s, dtype=H.dtype) - matmul(K, H), -K
+        self.a = jnp.eye(s, dtype=H.dtype) - matmul(K, H)
+        self.b = -K
         self.cov = mirrored(gains.correction.filtered.cov)
         self.cross = matmul(self.cov, system.F.T)
         if self.independent:
@@ -195,7 +202,8 @@ def smooth_step(
     two_steps: TwoStepLaw, means: tuple[Means, ...], back: Backward, prefer_rts: bool
 ) -> tuple[Backward, Smoothed]:
     """The backward carry for step n - 1, and the law of (s_n, y_n), from each track's `Means`."""
-    (first, subtracted), s = two_steps.fraser_potter(means, back), len(two_steps.P)
+    first, subtracted = two_steps.fraser_potter(means, back)
+    s = len(two_steps.P)
     wanted = prefer_rts | cancels(first, subtracted)
 
     def with_rts() -> Smoothed:

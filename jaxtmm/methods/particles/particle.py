@@ -163,7 +163,8 @@ class FixedLagSmoother(AbstractMethod[Model]):
         return fields | {"ess": 1 / (shares * shares).sum()}
 
     def step(self, model: Model, carry: tuple[Population, AncestorHistory], datum: Datum) -> Step:
-        done, trail = self.base.generation(model, carry[0], datum), carry[1]
+        done = self.base.generation(model, carry[0], datum)
+        trail = carry[1]
         own = done.carry
         latest = own.particles, jnp.arange(len(own.log_weights), dtype=jnp.int32), own.ess
         older = trail.particles, trail.lineage[:, done.parents], trail.sizes
@@ -277,7 +278,8 @@ class Particle(PopulationMethod[Model]):
             raise TypeError(f"expectation: expected a function, got {expectation!r}")
         self.proposal = None if isinstance(proposal, str) else proposal
         named = isinstance(proposal, str) and one_of("proposal", proposal, *_PROPOSALS)
-        self.optimal, self.look_ahead = named == "optimal", named == "auxiliary"
+        self.optimal = named == "optimal"
+        self.look_ahead = named == "auxiliary"
         self.store_particles = flag("store_particles", store_particles)
         self.expectation = expectation
         self.num_paths = (
@@ -311,7 +313,8 @@ class Particle(PopulationMethod[Model]):
         return proposal(self.optimal or self.look_ahead)
 
     def _draws(self, now: StepContext) -> Draws:
-        (model, datum), size = now, self.num_particles
+        model, datum = now
+        size = self.num_particles
         shape = size, self._built_in_proposal(model).num_normals(now)
         normals = standard_normals(subkey(datum, 2), shape, datum.y.dtype)
         return Draws(jax.random.split(subkey(datum, 1), size), normals)
@@ -319,7 +322,9 @@ class Particle(PopulationMethod[Model]):
     def _move(
         self, before: StepContext | None, now: StepContext, rows: tuple
     ) -> tuple[PyTree, Array]:
-        proposal, datum, (draws, particles) = self._built_in_proposal(now.model), now.datum, rows
+        proposal = self._built_in_proposal(now.model)
+        datum = now.datum
+        draws, particles = rows
 
         def by_model() -> tuple[PyTree, Array]:
             return jax.vmap(lambda d, z: proposal.move(d, z, before, now))(draws, particles)
@@ -348,7 +353,8 @@ class Particle(PopulationMethod[Model]):
     def _moved(
         self, before: StepContext | None, now: StepContext, parents: PyTree, alive: Array
     ) -> Moved:
-        move, rows = partial(self._move, before, now), (self._draws(now), parents)
+        move = partial(self._move, before, now)
+        rows = (self._draws(now), parents)
         if not now.model._runs_user_code and self.proposal is None:
             return Moved.unscreened(*move(rows))
         return mask_nan_particles(move, rows, alive)
@@ -363,7 +369,8 @@ class Particle(PopulationMethod[Model]):
         return hidden, _shown(hidden, v)
 
     def _summary(self, particles: PyTree, weights: Array, now: StepContext) -> Fields:
-        model, (hidden, v) = now.model, self._parts(particles, now)
+        model = now.model
+        hidden, v = self._parts(particles, now)
         fields: Fields = {}
         if hidden is not None:
             mean = jax.tree.map(lambda a: _average(weights, a), hidden)
@@ -383,7 +390,8 @@ class Particle(PopulationMethod[Model]):
 
     def _guesses(self, model: Model, carry: Population, datum: Datum) -> Float[Array, " N"]:
         """About log p(y_n | z_{n-1}): the weight of a trial move, without its Gaussian noise."""
-        now, before = StepContext(model, datum), carry.instant(model, datum)
+        now = StepContext(model, datum)
+        before = carry.instant(model, datum)
         keys = jax.random.split(subkey(datum, 8), self.num_particles)
         still = Draws(keys, jnp.zeros_like(self._draws(now).normals))
         guesses = self._move(before, now, (still, carry.particles))[1]
@@ -417,7 +425,8 @@ class Particle(PopulationMethod[Model]):
         return done.step(fields)
 
     def predict(self, model: Model, carry: Population, datum: Datum) -> Step:
-        step, now = self.step(model, carry, datum), StepContext(model, datum)
+        step = self.step(model, carry, datum)
+        now = StepContext(model, datum)
         keys = jax.random.split(subkey(datum, 3), self.num_particles)
         laws = jax.vmap(lambda k, z: self._built_in_proposal(model).observation(k, z, now))(
             keys, step.carry.particles
@@ -430,11 +439,9 @@ class Particle(PopulationMethod[Model]):
         return step._replace(estimate=step.estimate | of_y)
 
     def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:
-        proposal, now, z = (
-            self._built_in_proposal(model),
-            StepContext(model, datum),
-            carry.one(subkey(datum, 0)),
-        )
+        proposal = self._built_in_proposal(model)
+        now = StepContext(model, datum)
+        z = carry.one(subkey(datum, 0))
         normals = jax.random.normal(subkey(datum, 2), (proposal.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum, 1), normals)
         return sharding.cond(
@@ -457,11 +464,9 @@ class Particle(PopulationMethod[Model]):
         `back` holds each path's z_n, and the number of steps in a row that the paths have merged.
         """
         paths, run = back
-        proposal, now, before = (
-            self._built_in_proposal(model),
-            StepContext(model, datum),
-            carry.instant(model, datum),
-        )
+        proposal = self._built_in_proposal(model)
+        now = StepContext(model, datum)
+        before = carry.instant(model, datum)
 
         def ancestor(draw: tuple[PRNGKeyArray, Any]) -> Array:
             log_densities = jax.vmap(lambda z: proposal.log_transition(draw[1], now, z, before))(

@@ -118,11 +118,13 @@ def _draw_observing_tail(
     normals: Array, mean: Array, cov: Array, datum: Datum, optimal: bool
 ) -> tuple[Array, Array]:
     """Draw (x, y) with the observed channels of y in place, and give its log-weight."""
-    x, factor = len(mean) - len(datum.y), cholesky(cov)
+    x = len(mean) - len(datum.y)
+    factor = cholesky(cov)
     drawn = mean + matvec(factor, normals[: len(mean)])
     if not optimal:
         # The draw of x stands, and y is conditioned in its law given x.
-        mean, factor = mean + matvec(factor[:, :x], normals[:x]), factor[:, x:]
+        mean = mean + matvec(factor[:, :x], normals[:x])
+        factor = factor[:, x:]
         cov = matmul(factor, factor.T)
     regression = regress(cov, datum.observed)
     return regression.update(drawn, datum.y, datum.observed)[0], regression.update(
@@ -132,7 +134,8 @@ def _draw_observing_tail(
 
 def _facing_y(mean: Array, now: StepContext[GaussianModel]) -> Array:
     """A mean whose last entries are those of y, with its angles turned toward the observed ones."""
-    (model, datum), first = now, len(mean) - len(now.datum.y)
+    model, datum = now
+    first = len(mean) - len(now.datum.y)
     if not model._angles:
         return mean
     return mean + jnp.pad(turns(mean[first:], datum.y, model._angles, datum.observed), (first, 0))
@@ -184,7 +187,8 @@ class GaussianProposal(BuiltInProposal[GaussianModel]):
         H, h, R = tangent(lambda s: model.observation_law(s, datum.input), mean)
         if model._angles:
             h += turns(matvec(H, mean) + h, datum.y, model._angles, datum.observed)
-        correction, expected = correct(Covariance(cov), H, R, datum.observed), matvec(H, mean) + h
+        correction = correct(Covariance(cov), H, R, datum.observed)
+        expected = matvec(H, mean) + h
         # A draw from the prior, moved by the gain times its own error in y, is a draw from the
         # posterior. That needs no root of the posterior covariance, which may be singular.
         drawn = matvec(H, s) + h + matvec(cholesky(R), draws.normals[len(mean) :])
@@ -253,7 +257,8 @@ class SwitchingProposal(BuiltInProposal[Switching]):
         """The probability of each arriving regime, and the mean and covariance that it gives."""
         if before is None:
             return now.model.chain.initial, *now.model._start()
-        (v, s), (model, datum) = z, before
+        v, s = z
+        model, datum = before
         F, c, Q = model._leaving(v, datum.input)
         return model.chain.row(v), matvec(F, s[None]) + c, Q
 
@@ -264,7 +269,8 @@ class SwitchingProposal(BuiltInProposal[Switching]):
         before: StepContext[Switching] | None,
         now: StepContext[Switching],
     ) -> tuple[PyTree, Array]:
-        (model, datum), x = now, now.model.state_dim
+        model, datum = now
+        x = now.model.state_dim
         probs, means, covs = self.laws(z, before, now)
         evidence = jnp.zeros_like(probs)
         if self.optimal:
@@ -282,7 +288,8 @@ class SwitchingProposal(BuiltInProposal[Switching]):
         z: PyTree,
         now: StepContext[Switching],
     ) -> Array:
-        (k, s), (probs, means, covs) = following, self.laws(z, now, after)
+        k, s = following
+        probs, means, covs = self.laws(z, now, after)
         return log(probs[k]) + log_density(s, means[k], covs[k])
 
     def hidden(self, z: PyTree, now: StepContext[Switching]) -> tuple[PyTree, Array]:
@@ -427,12 +434,13 @@ class HiddenMarkovProposal(BuiltInProposal[HiddenMarkov]):
         before: StepContext[HiddenMarkov] | None,
         now: StepContext[HiddenMarkov],
     ) -> tuple[PyTree, Array]:
-        (model, datum), (first, second) = now, jax.random.split(draws.key)
+        model, datum = now
+        first, second = jax.random.split(draws.key)
         probs = model.chain.initial if before is None else before.model.chain.row(z[0])
         previous = jnp.zeros_like(datum.y) if before is None else z[1]
         evidence = self._evidence(datum.y, datum.observed, previous, now)
-        guide = evidence if self.optimal else jnp.zeros_like(evidence)
-        k, total = choose_regime(first, guide, regime_factors(model, probs, datum))
+        log_weights = evidence if self.optimal else jnp.zeros_like(evidence)
+        k, total = choose_regime(first, log_weights, regime_factors(model, probs, datum))
         y = datum.y
         if model.emission.autoregressive:
             y = _by_gap(
@@ -459,7 +467,8 @@ class HiddenMarkovProposal(BuiltInProposal[HiddenMarkov]):
         z: PyTree,
         now: StepContext[HiddenMarkov],
     ) -> Array:
-        (k, y), link = following, log(now.model.chain.row(z[0])[following[0]])
+        k, y = following
+        link = log(now.model.chain.row(z[0])[following[0]])
         if not now.model.emission.autoregressive:
             return link
         return link + self._evidence(y, jnp.ones(y.shape, bool), z[1], after)[k]
@@ -470,7 +479,8 @@ class HiddenMarkovProposal(BuiltInProposal[HiddenMarkov]):
     def observation(
         self, key: PRNGKeyArray, z: PyTree, now: StepContext[HiddenMarkov]
     ) -> tuple[Array, Array]:
-        (v, y), (model, datum) = z, now
+        v, y = z
+        model, datum = now
         if model.emission.autoregressive:
             return certain(y)
         return model.emission.moments(v, datum.input) or certain(
@@ -575,8 +585,8 @@ class JumpSystemProposal(BuiltInProposal[JumpSystem]):
 
         xs, weights = map(jnp.stack, zip(*map(under, range(len(model.models))), strict=True))
         probs = model.chain.initial if before is None else before.model.chain.row(z[0])
-        guide = weights if self.optimal else jnp.zeros_like(weights)
-        k, total = choose_regime(draws.key, guide, regime_factors(model, probs, datum))
+        log_weights = weights if self.optimal else jnp.zeros_like(weights)
+        k, total = choose_regime(draws.key, log_weights, regime_factors(model, probs, datum))
         return (k, xs[k]), total if self.optimal else total + weights[k]
 
     def log_transition(
@@ -586,7 +596,8 @@ class JumpSystemProposal(BuiltInProposal[JumpSystem]):
         z: PyTree,
         now: StepContext[JumpSystem],
     ) -> Array:
-        (k, x), (model, datum) = following, now
+        k, x = following
+        model, datum = now
         law = model.of_regime(k, lambda own: own.transition_law(z[1], datum.input))
         return log(model.chain.row(z[0])[k]) + log_density(x, *law)
 

@@ -17,7 +17,7 @@ from jaxtmm.methods.particles.recursion import (
     mask_nan_particles,
 )
 from jaxtmm.methods.regimes.base import by_regime, summarise
-from jaxtmm.methods.regimes.recursion import conditioned, drawn_onward
+from jaxtmm.methods.regimes.recursion import conditioned, draw_next_state
 from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.regimes import Observation
@@ -53,7 +53,8 @@ class ImputingFilter(PopulationMethod[ConditionallyLinear]):
         return isinstance(model, ConditionallyLinear)
 
     def init(self, model: ConditionallyLinear, datum: Datum) -> Population:
-        one, size = _EXACT.init(model, datum), self.num_particles
+        one = _EXACT.init(model, datum)
+        size = self.num_particles
         return self.initial_population(
             jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), one), model, datum
         )
@@ -139,7 +140,9 @@ class RaoBlackwell(PopulationMethod[Switching]):
         return ImputingFilter(self.num_particles, self.resampling, self.ess_threshold)
 
     def init(self, model: Switching, datum: Datum) -> Population:
-        n, d, dtype = self.num_particles, model._carried_size, datum.y.dtype
+        n = self.num_particles
+        d = model._carried_size
+        dtype = datum.y.dtype
         blank = jnp.zeros(n, jnp.int32), jnp.zeros((n, d), dtype), jnp.zeros((n, d, d), dtype)
         return self.initial_population(blank, model, datum)
 
@@ -187,8 +190,6 @@ class RaoBlackwell(PopulationMethod[Switching]):
 
     def _drawn(self, model: Switching, carry: Population, datum: Datum) -> PyTree:
         v, mean, cov = carry.one(subkey(datum, 0))
-        z, seen = (
-            draw(subkey(datum, 1), mean, cov),
-            Observation(carry.y, carry.observed, carry.past.input),
-        )
-        return drawn_onward(model, carry.past, subkey(datum, 2), v, z, seen)
+        z = draw(subkey(datum, 1), mean, cov)
+        seen = Observation(carry.y, carry.observed, carry.past.input)
+        return draw_next_state(model, carry.past, subkey(datum, 2), v, z, seen)

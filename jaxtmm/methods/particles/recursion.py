@@ -270,7 +270,9 @@ class PopulationMethod(AbstractMethod[M]):
         the derivative of its old log-weight, which changes no value and makes the gradient of the
         log-likelihood consistent.
         """
-        count, ess, shares = self.num_particles, carry.ess, None
+        count = self.num_particles
+        ess = carry.ess
+        shares = None
         if guesses is not None:
             logs, guesses = lax.stop_gradient((carry.log_weights, guesses))
             ahead = normalise(
@@ -300,7 +302,8 @@ class PopulationMethod(AbstractMethod[M]):
 
         If every weight is zero the step fails, and the population goes on with equal weights.
         """
-        particles, (increments, peak) = moved.particles, below_peak(moved.increments)
+        particles = moved.particles
+        increments, peak = below_peak(moved.increments)
         weights, total = normalise(log_weights + increments)
         alive = jnp.isfinite(total)
         following = jnp.where(

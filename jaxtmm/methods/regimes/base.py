@@ -51,7 +51,8 @@ from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
 
 def summarise(model: RegimeModel, probs: Array, means: Array, covs: Array) -> Fields:
     """The reported laws of the regimes and of x; NaN once the data have ruled everything out."""
-    probs, x = jnp.where(probs.sum() > 0, probs, jnp.nan), model.state_dim
+    probs = jnp.where(probs.sum() > 0, probs, jnp.nan)
+    x = model.state_dim
     fields = model.regimes.margins(probs)
     if model._state_size is not None:
         mean, cov = mixture_moments(probs, means[:, :x], covs[:, :x, :x])
@@ -65,7 +66,8 @@ def by_regime(model: RegimeModel, log_probs: Float[Array, " V"], means: Array, c
         return {}
     x, numbering = model.state_dim, model.regimes
     grid = numbering.num_auxiliary or 1, numbering.num_regimes
-    means, covs = means[:, :x], covs[:, :x, :x]
+    means = means[:, :x]
+    covs = covs[:, :x, :x]
     shares, totals = normalise(log_probs.reshape(grid))
     merged = mixture_moments(shares, means.reshape(*grid, x), covs.reshape(*grid, x, x))
     laws = {"regime": (totals, *merged)}
@@ -92,7 +94,8 @@ def residuals(
         laws: the Gaussian law of y_n for each edge, or None if it has no such law.
     """
     logs = with_known_jumps(model, stage.edges.leaving(carry.log_probs) + log(stage.factors), datum)
-    fields, tails = {}, None
+    fields = {}
+    tails = None
     if laws is not None:
         means, covs = (jnp.broadcast_to(a, logs.shape + a.shape[2:]) for a in laws)
         tails = over_pairs(lambda m, c: gaussian_tails(datum.y, m, c, datum.observed), means, covs)
@@ -100,7 +103,9 @@ def residuals(
             lambda a: a.reshape(-1, *a.shape[2:]), (logs, (means, covs), tails)
         )
     elif isinstance(model, HiddenMarkov):
-        logs, law, regimes = normalise(logs)[1], model.emission, jnp.arange(model.regimes.size)
+        logs = normalise(logs)[1]
+        law = model.emission
+        regimes = jnp.arange(model.regimes.size)
         laws = model._emitted_moments(datum.input)
         seen = datum.y, datum.observed, model.memory(carry.y), datum.input, datum.index
         tails = jax.vmap(lambda v: law._tails(v, *seen))(regimes)
@@ -212,9 +217,10 @@ class MixtureMethod(AbstractMethod[M]):
         stage is the whole recursion, but y_n is seen only in the last.
         """
         *unseen, last = self.stages(model, carry.past, datum)
-        opening = jax.tree.map(last.edges.before_start, carry.law)
-        carry = carry._replace(law=choose(carry.past.exists, carry.law, opening))
-        origins, total = [], jnp.zeros((), datum.y.dtype)
+        first_law = jax.tree.map(last.edges.before_start, carry.law)
+        carry = carry._replace(law=choose(carry.past.exists, carry.law, first_law))
+        origins = []
+        total = jnp.zeros((), datum.y.dtype)
         for stage in unseen:
             laws = map(stage.edges.leaving, (carry.means, carry.covs))
             still = Branches(jnp.zeros_like(stage.factors[:1]), *laws)
@@ -255,11 +261,12 @@ class MixtureMethod(AbstractMethod[M]):
         first, second, third = jax.random.split(key_of(datum), 3)
         v = draw_index(first, normalise(carry.log_probs)[0])
         z = draw(second, carry.means[v], carry.covs[v])
-        return recursion.drawn_onward(model, carry.past, third, v, z, carry.seen)
+        return recursion.draw_next_state(model, carry.past, third, v, z, carry.seen)
 
     def backward_init(self, model: M, carry: Mixture, datum: Datum) -> PyTree:
         probs = reached = normalise(carry.log_probs)[0]
-        joints, stages = [], self.last_stages(model, carry, datum)
+        joints = []
+        stages = self.last_stages(model, carry, datum)
         for edges, factors in stages:
             joints.append(edges.leaving(reached) * factors)
             reached = joints[-1].sum(0)
@@ -275,7 +282,8 @@ class MixtureMethod(AbstractMethod[M]):
         self, model: M, back: PyTree, carry: Mixture, datum: Datum
     ) -> tuple[PyTree, Fields]:
         # ρ is worked out again and not stored, since it is M times the size of the carry.
-        joints, probs = list[Array](), back.probs
+        joints = list[Array]()
+        probs = back.probs
         for edges, rho in reversed(self.merged(model, carry, datum).origins):
             joints.insert(0, rho * probs[None])
             probs = edges.by_origin(joints[0])
@@ -284,12 +292,12 @@ class MixtureMethod(AbstractMethod[M]):
         if datum.asks_for(BY_REGIME):
             estimate |= by_regime(model, log(back.probs), back.means, back.covs)
         # A table that the chain's edges would not fill is made only if it is read.
-        onward = back.pairs.table() if isinstance(edges, EveryPair) else back.pairs
+        next_pairs = back.pairs.table() if isinstance(edges, EveryPair) else back.pairs
         means, covs = carry.means, carry.covs
         if (laws := self.retrodicted(model, back, carry, datum, edges)) is not None:
             onto = joints[0] * edges.leaving(reciprocal(probs, probs != 0))
             means, covs = mixture_moments(onto, laws.means, laws.covs, edges)
-        estimate["transition_probs"] = onward
+        estimate["transition_probs"] = next_pairs
         estimate |= datum._internals(lambda: Arrivals(arrivals, back.means, back.covs, laws))
         return SmoothedMixture(probs, means, covs, arrivals), estimate
 

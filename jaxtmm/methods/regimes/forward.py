@@ -49,7 +49,8 @@ def _for_tuples(model: MarkovAutoregression, by_regime: Array) -> Array:
 
 def _table(model: MarkovAutoregression, datum: Datum, started: ArrayLike) -> Float[Array, "V V"]:
     """The chain of tuples. A tuple leads only to those that continue it."""
-    size, count = model.regimes.size, model.chain.num_regimes
+    size = model.regimes.size
+    count = model.chain.num_regimes
     continues = np.arange(size)[:, None] % (size // count) == np.arange(size) // count
     jumps = _for_tuples(model, _for_tuples(model, model.jumps(datum.input, started)).T).T
     return jnp.where(continues, jumps, 0)
@@ -71,7 +72,8 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
 
     def init(self, model: MarkovAutoregression, datum: Datum) -> Mixture:
         """The regimes before step 0 are never read, so one tuple stands for them all."""
-        size, dtype = model.regimes.size, datum.y.dtype
+        size = model.regimes.size
+        dtype = datum.y.dtype
         law = Law(jnp.eye(1, size, dtype=dtype)[0], jnp.zeros(size, dtype))
         return Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
 
@@ -89,7 +91,8 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum
     ) -> tuple[Array, Array, Array]:
         """For each tuple and arriving regime: the law of (deviations, y_n), and y_n's level."""
-        d, ar = carry.means.shape[1] - 1, model.by_regime("ar")
+        d = carry.means.shape[1] - 1
+        ar = model.by_regime("ar")
         shift = jnp.broadcast_to(jnp.eye(d - 1, d, 1, dtype=ar.dtype), (len(ar), d - 1, d))
         F = jnp.concatenate(
             [shift, jnp.pad(ar[:, None, ::-1], ((0, 0), (0, 0), (d - model.order, 0)))], 1
@@ -114,7 +117,8 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
     ) -> Branches:
         mean, cov, level = self._predicted(model, carry, datum)
         density, mean, cov = recursion.conditioned(mean, cov, datum.y, datum.observed)
-        ready, run = _is_ready(model, carry), carry.means[:, -1].max()
+        ready = _is_ready(model, carry)
+        run = carry.means[:, -1].max()
         run = jnp.where(ready, model.order, jnp.where(datum.observed[0], run + 1, 0))
         mean = jnp.concatenate([mean - level, jnp.full_like(mean[..., :1], run)], axis=-1)
         cov = jnp.pad(cov, [(0, 0)] * 2 + [(0, 1)] * 2)
@@ -127,8 +131,10 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         return step._replace(estimate=step.estimate | notes)
 
     def predict(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
-        step, latest = super().step(model, carry, datum), slice(-2, -1)
-        after, levels = step.carry, _for_tuples(model, model.levels(datum.input)[None]).T
+        step = super().step(model, carry, datum)
+        latest = slice(-2, -1)
+        after = step.carry
+        levels = _for_tuples(model, model.levels(datum.input)[None]).T
         laws = after.means[:, latest] + levels, after.covs[:, latest, latest]
         of_y = observation_fields(jnp.exp(after.log_probs), *laws)
         of_y["observation_cov"] = jnp.where(
@@ -139,10 +145,11 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
     def _drawn(
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum
     ) -> tuple[Array, Array]:
-        (first, second), lags = jax.random.split(key_of(datum)), slice(model.order)
+        first, second = jax.random.split(key_of(datum))
+        lags = slice(model.order)
         v = draw_index(first, normalise(carry.log_probs)[0])
         z = draw(second, carry.means[v, lags], carry.covs[v, lags, lags])
-        r, deviations = recursion.drawn_onward(model, carry.past, second, v, z, carry.seen)
+        r, deviations = recursion.draw_next_state(model, carry.past, second, v, z, carry.seen)
         return r, jnp.where(_is_ready(model, carry), deviations, jnp.nan)
 
     def backward_step(
@@ -241,7 +248,8 @@ class Forward(MixtureMethod[Exact]):
 
     def carries(self, model: Exact, carry: Mixture, over_time: OverTime) -> tuple[Mixture, Array]:
         """The regime probabilities by one scan; then, given them, means and covariances."""
-        size, x = model.regimes.size, model.state_dim
+        size = model.regimes.size
+        x = model.state_dim
         eye = jnp.eye(size, dtype=carry.y.dtype)
 
         def shifted(first: Array, rest: Array) -> Array:

@@ -57,14 +57,16 @@ def predicted(
     method: Linearising, model: JumpSystem, carry: Mixture, datum: Datum, start: tuple[Array, ...]
 ) -> tuple[Array, Array, Array]:
     """From the `departures`: the moments of x_n given y_{0:n-1}, and Cov(x_{n-1}, x_n)."""
-    before, past = carry.past.model(model), carry.past
+    before = carry.past.model(model)
+    past = carry.past
 
     def one(k: int, mean: Array, cov: Array, possible: Array) -> tuple[Array, Array, Array]:
-        own, first = before.models[k], model.models[k].start()
+        own = before.models[k]
+        first = model.models[k].start()
         # A law without weight is all zeros, at which the user's functions may be NaN.
         mean, cov = choose(past.exists & possible, (mean, mirrored(cov)), first)
-        belief = GaussianState(mean, Covariance(cov))
-        F, f, Q = method.fit(lambda x: own.transition_law(x, past.input), belief, own, datum)
+        state = GaussianState(mean, Covariance(cov))
+        F, f, Q = method.fit(lambda x: own.transition_law(x, past.input), state, own, datum)
         cross = matmul(cov, F.T)
         later = matvec(F, mean) + f, mirrored(matmul(F, cross) + Q)
         return *choose(past.exists, later, first), cross
@@ -76,9 +78,9 @@ def conditioned(method: Linearising, model: JumpSystem, datum: Datum, laws: Laws
     """The density of y_n and the law of x_n given it, from the predicted laws."""
 
     def one(k: int, mean: Array, cov: Array) -> Branches:
-        belief = GaussianState(mean, Covariance(cov))
-        of_y = method.measured(model.models[k], belief, datum)[0]
-        filtered, density = observe(belief, *of_y, datum.y, datum.observed)
+        state = GaussianState(mean, Covariance(cov))
+        of_y = method.measured(model.models[k], state, datum)[0]
+        filtered, density = observe(state, *of_y, datum.y, datum.observed)
         return Branches(density, filtered.mean, filtered.spread.cov)
 
     return _by_regime(one, len(model.models), *laws)
@@ -88,9 +90,9 @@ def expected(method: Linearising, model: JumpSystem, datum: Datum, laws: Laws) -
     """The moments of y_n, from the predicted laws. Their angles are ready to be averaged."""
 
     def one(k: int, mean: Array, cov: Array) -> tuple[Array, Array]:
-        belief = GaussianState(mean, Covariance(cov))
-        H, h, R = method.observation(model.models[k], belief, datum)
-        mean, cov = signal(belief, H, h)
+        state = GaussianState(mean, Covariance(cov))
+        H, h, R = method.observation(model.models[k], state, datum)
+        mean, cov = signal(state, H, h)
         return mean, cov + R
 
     means, covs = _by_regime(one, len(model.models), *laws)
@@ -167,7 +169,8 @@ class MomentMatching(MixtureMethod[Jumping]):
         step = super().predict(model, carry, datum)
         if not isinstance(model, JumpSystem):
             return step
-        after, probs = step.carry, jnp.exp(step.carry.log_probs)
+        after = step.carry
+        probs = jnp.exp(step.carry.log_probs)
         # A regime without weight has a law of zeros, at which the user's functions may be NaN.
         some = jnp.where(probs > 0, jnp.arange(len(probs)), probs.argmax())
         laws = after.means[some][None], after.covs[some][None]

@@ -23,7 +23,7 @@ Without x, lines 2 and 3 are the forward algorithm of a hidden Markov model. GPB
 Hamilton's filter find N(e; 0, Qyy), m(j,k) and C(j,k) in their own ways, and share the rest.
 
 An array over pairs holds only the chain's edges, and so has leading shape (M, V); see
-`numerics/edges.py`. A leading 1 stands for every j.
+`numerics/transitions.py`. A leading 1 stands for every j.
 """
 
 from collections.abc import Callable
@@ -95,13 +95,19 @@ def over_pairs(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
 def gaussian_terms(F: Array, c: Array, Q: Array, y: Array, following: Array) -> Terms:
     """Line 1, where F, c and Q are the coefficients of z', and `following` is y'."""
     x = F.shape[-1] - len(y)
-    A1, A2, A4, cx, cy = F[..., :x, :x], F[..., :x, x:], F[..., x:, x:], c[..., :x], c[..., x:]
-    y, following = y[None, None], following[None, None]
+    A1 = F[..., :x, :x]
+    A2 = F[..., :x, x:]
+    A4 = F[..., x:, x:]
+    cx = c[..., :x]
+    cy = c[..., x:]
+    y = y[None, None]
+    following = following[None, None]
     expected = matvec(A4, y) + cy
     e = following - expected
     # Qyy is factored a channel at a time and never inverted, so it may be singular.
     Qyy, gain, rest = over_pairs(lambda cov: regress(cov, jnp.ones(e.shape[-1], bool)), Q)
-    J, G = gain[..., :x, :], rest[..., :x, :x]
+    J = gain[..., :x, :]
+    G = rest[..., :x, :x]
     density = over_pairs(Whitener.log_density, Qyy, e, jnp.abs(following) + jnp.abs(expected))
     return Terms(density, A1, matvec(A2, y) + cx + matvec(J, e), G)
 
@@ -113,8 +119,10 @@ def weigh(pi: Law, stage: Stage, log_likelihoods: Float[Array, "#M V"]) -> Weigh
     regime is near underflow the step is taken in logarithms instead, since a regime that has been
     rounded to zero could never come back.
     """
-    (edges, P), (log_likelihoods, peak) = stage, below_peak(log_likelihoods)
-    prior, N = edges.leaving(pi.plain) * P, jnp.exp(log_likelihoods)
+    edges, P = stage
+    log_likelihoods, peak = below_peak(log_likelihoods)
+    prior = edges.leaving(pi.plain) * P
+    N = jnp.exp(log_likelihoods)
     # A likelihood that is the same for every leaving regime cancels in ρ, so it is kept out of w.
     w, common = (prior, N[0]) if len(N) == 1 else (prior * N, 1)
     columns = w.sum(0) * common
@@ -144,7 +152,8 @@ def weigh(pi: Law, stage: Stage, log_likelihoods: Float[Array, "#M V"]) -> Weigh
 
 def branched(terms: Terms, m: Array, C: Array, edges: Edges) -> Branches:
     """Line 4. Any entries of y that follow those of x in m and C are left out."""
-    (density, A1, shift, G), x = terms, terms.shift.shape[-1]
+    density, A1, shift, G = terms
+    x = terms.shift.shape[-1]
     return Branches(
         density,
         matvec(A1, edges.leaving(m[:, :x])) + shift,
@@ -218,7 +227,8 @@ class Mixture(NamedTuple):
     @classmethod
     def before_start(cls, model: RegimeModel, law: Law, width: int, datum: Datum) -> "Mixture":
         """The carry before step 0, for a z of `width` entries."""
-        y, size = datum.y, model.regimes.size
+        y = datum.y
+        size = model.regimes.size
         moments = jnp.zeros((size, width), y.dtype), jnp.zeros((size, width, width), y.dtype)
         seen = jnp.zeros_like(y), jnp.ones_like(datum.observed)
         return cls(law, *moments, *seen, PreviousStep.before_start(model, datum))
@@ -240,7 +250,7 @@ def with_known_jumps(model: RegimeModel, log_likelihoods: Array, datum: Datum) -
     )
 
 
-def drawn_onward(
+def draw_next_state(
     model: RegimeModel, past: PreviousStep, key: PRNGKeyArray, v: Array, z: Array, seen: Observation
 ) -> PyTree:
     """What a simulation carries into this step, from a draw of v and z at the step before."""
@@ -295,7 +305,8 @@ def with_observation(
     x: int, means: Array, covs: Array, seen: Datum | Mixture
 ) -> tuple[Array, Array]:
     """The moments of z in each regime, from those of z or of x, with the observed channels set."""
-    extra, known = x + len(seen.y) - means.shape[1], jnp.pad(seen.observed, (x, 0))
+    extra = x + len(seen.y) - means.shape[1]
+    known = jnp.pad(seen.observed, (x, 0))
     means = jnp.pad(means, ((0, 0), (0, extra)))
     covs = jnp.pad(covs, ((0, 0), (0, extra), (0, extra)))
     return (
