@@ -12,6 +12,7 @@ from jaxtmm.models.arguments import (
     INITIAL_FIELDS,
     PerStep,
     Reader,
+    Stepped,
     check_array,
     check_between,
     float_dtype,
@@ -28,9 +29,10 @@ from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.pytrees import zeros_and_ones
 from jaxtmm.runtime.tracing import to_device, to_host
+from jaxtmm.runtime.types import Numbers
 
 
-def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = False) -> Array:
+def scalar(name: str, value: object, kind: Kind = "positive", within_one: bool = False) -> Array:
     """One checked number."""
     array = numbers(name, value)
     if array.size != 1:
@@ -39,7 +41,7 @@ def scalar(name: str, value: Any, kind: Kind = "positive", within_one: bool = Fa
     return check_between(name, array, -1, 1) if within_one else array
 
 
-def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def in_shape(name: str, value: object, shape: tuple[int, ...]) -> Any:
     """An array of this shape, which may be given without its axes of length 1."""
     array = numbers(name, value)
     if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
@@ -47,7 +49,9 @@ def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return to_host(array).reshape(shape)
 
 
-def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "positive") -> Any:
+def parameter(
+    name: str, value: Numbers | None, shape: tuple[int, ...] = (), kind: Kind = "positive"
+) -> Any:
     """A checked array, read by `in_shape`. None becomes NaN."""
     if value is None:
         return np.full(shape, np.nan)
@@ -56,17 +60,17 @@ def parameter(name: str, value: Any, shape: tuple[int, ...] = (), kind: Kind = "
     return check_array(name, in_shape(name, value, shape), kind, float_dtype(value))
 
 
-def each(name: str, value: Any, count: int, kind: Kind = "positive") -> Any:
+def each(name: str, value: Numbers | None, count: int, kind: Kind = "positive") -> Any:
     """A `parameter` of shape (count,), for which one number stands too."""
     if value is not None and numbers(name, value).ndim == 0:
         return jnp.broadcast_to(scalar(name, value, kind), (count,))
     return parameter(name, value, (count,), kind)
 
 
-def time_steps(dt: Any) -> Array:
+def time_steps(dt: Stepped) -> Array:
     """One time step, or one for each step of a series."""
     marked = isinstance(dt, PerStep)
-    array = numbers("dt", dt.values if marked else dt)
+    array = numbers("dt", dt.values if isinstance(dt, PerStep) else dt)
     if array.size == 1 and not marked:
         return scalar("dt", dt)
     if array.ndim != 1 or not array.size:
@@ -74,7 +78,7 @@ def time_steps(dt: Any) -> Array:
     return parameter("dt", array, array.shape)
 
 
-def initial_law(size: int, mean: Any, cov: Any) -> dict[str, Any]:
+def initial_law(size: int, mean: Numbers | None, cov: Numbers | None) -> dict[str, Any]:
     """The arguments of a start that is diffuse unless `cov` is given."""
     if cov is not None and numbers("initial_cov", cov).ndim == 0:
         variance = to_host(scalar("initial_cov", cov))
@@ -91,7 +95,7 @@ def initial_law(size: int, mean: Any, cov: Any) -> dict[str, Any]:
     return law
 
 
-def part_name(name: Any) -> str:
+def part_name(name: object) -> str:
     """The `name` of a part, checked."""
     if not isinstance(name, str) or not name or "." in name:
         raise ValueError(f"name: expected some text without a dot, got {name!r}")
@@ -100,7 +104,7 @@ def part_name(name: Any) -> str:
 
 @numpy_or_jit
 def _assembled(
-    parts: tuple[Part, ...], values: list[dict], stencil: Stencil, others: dict, dtype: Any
+    parts: tuple[Part, ...], values: list[dict], stencil: Stencil, others: dict, dtype: np.dtype
 ) -> StateSpace:
     """While it is traced the constructor checks shapes alone, so a value may be NaN for now."""
     arrays = {field: jnp.asarray(block, dtype) for field, block in stencil.items()}
@@ -112,7 +116,8 @@ def _assembled(
     start = {"initial_mean": jnp.zeros(parts[0].size, dtype)}
     marked = {field: PerStep(arrays[field]) for field in parts[0].timed()}
     with trusted():
-        return StateSpace(**start | arrays | marked | cast(others, dtype))
+        arguments: dict[str, Any] = start | arrays | marked | cast(others, dtype)
+        return StateSpace(**arguments)
 
 
 def model_of(part: Part, values: dict[str, Any], noise: Any, **others: Any) -> StateSpace:

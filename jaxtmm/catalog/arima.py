@@ -37,6 +37,7 @@ from jaxtmm.numerics.linalg import matmul, outer, reciprocal, sandwich
 from jaxtmm.numerics.polynomials import lag_polynomial, product, quotient
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 
 def stationary_cov(F: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -44,7 +45,7 @@ def stationary_cov(F: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Arra
     return fixed_point(Affine(F, jnp.zeros_like(F[0]), Q))[1]
 
 
-def require_stable(name: str, coefficients: Any, wanted: str = "a stationary") -> None:
+def require_stable(name: str, coefficients: AnyArray, wanted: str = "a stationary") -> None:
     """Raise unless a concrete autoregression, of shape (p,) or (p, d, d), is stationary."""
     if is_traced(coefficients) or not coefficients.size or np.isnan(coefficients).any():
         return
@@ -105,10 +106,10 @@ class Arma(Part):
 
 
 def arma(
-    ar: Any = (),
-    ma: Any = (),
-    variance: Any = 1.0,
-    observation_var: Any = 0.0,
+    ar: Numbers = (),
+    ma: Numbers = (),
+    variance: Numbers = 1.0,
+    observation_var: Numbers = 0.0,
     *,
     name: str = "arma",
 ) -> StateSpace:
@@ -218,7 +219,7 @@ class Sarima(Part):
         return found | {"variance": 0.7 * sample.power(w)[0]}
 
 
-def read_order(name: str, value: Any, letters: str) -> tuple:
+def read_order(name: str, value: object, letters: str) -> tuple:
     """A tuple of whole numbers, one for each letter."""
     if not isinstance(value, tuple | list) or len(value) != len(letters):
         raise ValueError(f"{name}: expected ({', '.join(letters)}), got {value!r}")
@@ -229,13 +230,13 @@ def sarima(
     order: tuple[int, int, int],
     seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
     *,
-    ar: Any = None,
-    ma: Any = None,
-    seasonal_ar: Any = None,
-    seasonal_ma: Any = None,
-    variance: Any = None,
-    drift: Any = False,
-    observation_var: Any = 0.0,
+    ar: Numbers | None = None,
+    ma: Numbers | None = None,
+    seasonal_ar: Numbers | None = None,
+    seasonal_ma: Numbers | None = None,
+    variance: Numbers | None = None,
+    drift: Numbers = False,
+    observation_var: Numbers = 0.0,
     name: str = "sarima",
 ) -> StateSpace:
     """A seasonal ARIMA. Its differences are in the state, so forecasts are of y itself.
@@ -282,7 +283,7 @@ def sarima(
 # Stationary models of several channels: vector ARMA, and dynamic factors.
 
 
-def _companion(lags: Any, blocks: int) -> Float[Array, "n n"]:
+def _companion(lags: AnyArray, blocks: int) -> Float[Array, "n n"]:
     """The transition whose first block column holds lags of shape (p, d, d), or their stencil."""
     xp = namespace(lags)
     p, d, _ = lags.shape
@@ -358,11 +359,11 @@ def varmax(
     order: int | tuple[int, int] = (1, 0),
     *,
     num_inputs: int = 0,
-    ar: Any = None,
-    ma: Any = None,
-    cov: Any = None,
-    coefficients: Any = None,
-    observation_var: Any = 0.0,
+    ar: Numbers | None = None,
+    ma: Numbers | None = None,
+    cov: Numbers | None = None,
+    coefficients: Numbers | None = None,
+    observation_var: Numbers = 0.0,
     name: str = "varmax",
 ) -> StateSpace:
     """y_n = sum_i ar_i y_{n-i} + B u_n + e_n + sum_j ma_j e_{n-j}, stationary and invertible.
@@ -405,7 +406,7 @@ class Factors(Part):
     error_order: int
     stored = True
 
-    def _matrices(self, values: dict[str, Any], unit: Any) -> dict[str, Any]:
+    def _matrices(self, values: dict[str, Any], unit: AnyArray) -> dict[str, Any]:
         """F, Q and H, from values or from their stencils."""
         xp = namespace(unit)
         m = self.factors
@@ -465,10 +466,10 @@ def dynamic_factor(
     order: int = 1,
     *,
     error_order: int = 0,
-    loadings: Any = None,
-    ar: Any = None,
-    error_var: Any = None,
-    error_ar: Any = None,
+    loadings: Numbers | None = None,
+    ar: Numbers | None = None,
+    error_var: Numbers | None = None,
+    error_ar: Numbers | None = None,
     name: str = "factors",
 ) -> StateSpace:
     """y_n = loadings f_n + v_n, where f_n = sum_i ar_i f_{n-i} + e_n is stationary and Cov e = I.
@@ -541,11 +542,11 @@ class Coloured(Noise):
 
 @numpy_or_jit
 @trusted()
-def _triplet(model: StateSpace, rho: Any) -> Triplet:
+def _triplet(model: StateSpace, rho: Array) -> Triplet:
     R, dy = model.observation_cov, model.observation_dim
     values = {"observation_cov": R, "correlation": rho.astype(R.dtype)}
     noise = StateSpace(
-        **Coloured(channels=dy, form="full").entries(values),
+        **Coloured(channels=dy, form="full").entries(values),  # type: ignore[arg-type]
         observation=jnp.eye(dy, dtype=R.dtype),
         observation_cov=jnp.zeros_like(R),
         initial_mean=jnp.zeros_like(R[0]),
@@ -555,7 +556,9 @@ def _triplet(model: StateSpace, rho: Any) -> Triplet:
 
 
 @keeps_names
-def coloured_noise(model: StateSpace, correlation: Any = None, *, name: str = "noise") -> Triplet:
+def coloured_noise(
+    model: StateSpace, correlation: Numbers | None = None, *, name: str = "noise"
+) -> Triplet:
     """A classical model whose observation noise is made autoregressive, as a lagged triplet.
 
     The auxiliary process is that noise: r_{n+1} = `correlation` r_n + e_n. It is stationary, and

@@ -10,9 +10,10 @@ from jaxtmm.catalog.arguments import scalar
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.runtime.types import Numbers
 
 
-def _triplet_mean(hidden: Array, previous: Array, u: Any) -> Array:
+def _triplet_mean(hidden: Array, previous: Array, u: Array | None) -> Array:
     x = hidden[0]
     r = hidden[1]
     y = previous[0]
@@ -77,24 +78,24 @@ def nonstationary_switching(auxiliary: bool = True) -> ExactSwitching:
 # Stochastic volatility.
 
 
-def _reverting(x: Array, u: Any, *, mean: Array, persistence: Array) -> Array:
+def _reverting(x: Array, u: Array | None, *, mean: Array, persistence: Array) -> Array:
     return mean + persistence * (x - mean)
 
 
-def _zero(x: Array, u: Any) -> Array:
+def _zero(x: Array, u: Array | None) -> Array:
     return jnp.zeros_like(x)
 
 
-def _volatility(x: Array, u: Any, *, scale: Array) -> Array:
+def _volatility(x: Array, u: Array | None, *, scale: Array) -> Array:
     return scale**2 * jnp.exp(x)
 
 
-def _leveraged_mean(x: Array, y: Array, u: Any, **parameters: Array) -> Array:
+def _leveraged_mean(x: Array, y: Array, u: Array | None, **parameters: Array) -> Array:
     return jnp.concatenate([_reverting(x, u, **parameters), jnp.zeros_like(y)])
 
 
 def _leveraged_cov(
-    x: Array, y: Array, u: Any, *, variance: Array, scale: Array, leverage: Array
+    x: Array, y: Array, u: Array | None, *, variance: Array, scale: Array, leverage: Array
 ) -> Array:
     sd = scale * jnp.exp(x[0] / 2)
     cross = leverage * jnp.sqrt(variance) * sd
@@ -102,11 +103,11 @@ def _leveraged_cov(
 
 
 def stochastic_volatility(
-    mean: Any = 0.5,
-    persistence: Any = 0.9,
-    variance: Any = 0.19,
-    scale: Any = 0.5,
-    leverage: Any = None,
+    mean: Numbers = 0.5,
+    persistence: Numbers = 0.9,
+    variance: Numbers = 0.19,
+    scale: Numbers = 0.5,
+    leverage: Numbers | None = None,
 ) -> NonlinearStateSpace | NonlinearTriplet:
     """x_{n+1} = mean + persistence (x_n - mean) + w_n and y_n = scale exp(x_n / 2) v_n, stationary.
 
@@ -127,7 +128,7 @@ def stochastic_volatility(
             transition_cov=variance,
             observation=_zero,
             observation_cov=Partial(_volatility, scale=scale),
-            **start,
+            **start,  # type: ignore[arg-type]
         )
     leverage = scalar("leverage", leverage, "real", True)
     return NonlinearTriplet(

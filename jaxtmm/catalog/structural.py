@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxtmm.catalog.arguments import each, initial_law, model_of, parameter
 from jaxtmm.models.arguments import check_between, numbers, whole_number
@@ -20,6 +21,7 @@ from jaxtmm.models.parts import (
     unknown,
 )
 from jaxtmm.numerics.linalg import diagonal
+from jaxtmm.runtime.types import Numbers
 
 # The default `observation_var` of a level or trend: left out if one of its own variances is.
 _AS_THE_OTHERS: Any = ...
@@ -55,7 +57,9 @@ class Trend(Part):
         return {name: shares[name] * sample.variance for name in values}
 
 
-def _trend(name: str, variances: dict[str, Any], observation_var: Any, *start: Any) -> StateSpace:
+def _trend(
+    name: str, variances: dict[str, Any], observation_var: Numbers | None, *start: Numbers | None
+) -> StateSpace:
     if observation_var is _AS_THE_OTHERS:
         observation_var = None if any(value is None for value in variances.values()) else 0.0
     return model_of(
@@ -67,11 +71,11 @@ def _trend(name: str, variances: dict[str, Any], observation_var: Any, *start: A
 
 
 def local_level(
-    level_var: Any = None,
-    observation_var: Any = _AS_THE_OTHERS,
+    level_var: Numbers | None = None,
+    observation_var: Numbers = _AS_THE_OTHERS,
     *,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Numbers | None = None,
+    initial_cov: Numbers | None = None,
     name: str = "level",
 ) -> StateSpace:
     """A random walk seen through noise.
@@ -88,12 +92,12 @@ def local_level(
 
 
 def local_linear_trend(
-    level_var: Any = None,
-    slope_var: Any = None,
-    observation_var: Any = _AS_THE_OTHERS,
+    level_var: Numbers | None = None,
+    slope_var: Numbers | None = None,
+    observation_var: Numbers = _AS_THE_OTHERS,
     *,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Numbers | None = None,
+    initial_cov: Numbers | None = None,
     name: str = "trend",
 ) -> StateSpace:
     """A level whose slope is a random walk. The state is (level, slope); see `local_level`."""
@@ -142,18 +146,18 @@ class Season(Part):
         return {"variance": 0.01 * sample.variance / (self.states if self.harmonic else 1)}
 
 
-def _rotation(cos: Any, sin: Any) -> list:
+def _rotation(cos: Array, sin: Array) -> list:
     return [[cos, sin], [-sin, cos]]
 
 
 def seasonal(
     period: float,
-    variance: Any = None,
-    observation_var: Any = 0.0,
+    variance: Numbers | None = None,
+    observation_var: Numbers = 0.0,
     *,
     harmonics: int | None = None,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Numbers | None = None,
+    initial_cov: Numbers | None = None,
     name: str = "seasonal",
 ) -> StateSpace:
     """A season that drifts. The other arguments are those of `local_level`.
@@ -211,10 +215,10 @@ class Cycle(Part):
 
 
 def cycle(
-    period: Any = None,
-    damping: Any = None,
-    variance: Any = None,
-    observation_var: Any = 0.0,
+    period: Numbers | None = None,
+    damping: Numbers | None = None,
+    variance: Numbers | None = None,
+    observation_var: Numbers = 0.0,
     *,
     name: str = "cycle",
 ) -> StateSpace:
@@ -265,8 +269,8 @@ class Constant(Part):
 
 
 def constant(
-    value: Any = None,
-    observation_var: Any = 0.0,
+    value: Numbers | None = None,
+    observation_var: Numbers = 0.0,
     *,
     num_channels: int | None = None,
     name: str = "constant",
@@ -336,9 +340,9 @@ class DriftingRegression(Part):
 def regression(
     num_inputs: int,
     *,
-    coefficients: Any = None,
-    drift_var: Any = None,
-    observation_var: Any = 0.0,
+    coefficients: Numbers | None = None,
+    drift_var: Numbers | None = None,
+    observation_var: Numbers = 0.0,
     name: str = "regression",
 ) -> StateSpace:
     """y_n gains u_n . b, where u is the `inputs` of a verb.

@@ -1,16 +1,16 @@
 """Autoregressions and regressions whose parameters follow a hidden chain."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtmm.catalog.arguments import in_shape
-from jaxtmm.models.arguments import float_dtype, one_of, whole_number
+from jaxtmm.models.arguments import Stepped, float_dtype, one_of, whole_number
 from jaxtmm.models.chains import MarkovChain
 from jaxtmm.models.component import cast, replace_unchecked
 from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
+from jaxtmm.runtime.types import Numbers
 
 
 def markov_autoregression(
@@ -20,13 +20,13 @@ def markov_autoregression(
     num_inputs: int = 0,
     switching: Sequence[str] = ("mean",),
     num_transition_inputs: int = 0,
-    mean: Any = None,
-    ar: Any = None,
-    variance: Any = None,
-    coefficients: Any = None,
-    transition: Any = None,
-    odds: Any = None,
-    initial: Any = None,
+    mean: Numbers | None = None,
+    ar: Numbers | None = None,
+    variance: Numbers | None = None,
+    coefficients: Numbers | None = None,
+    transition: Stepped | None = None,
+    odds: Numbers | None = None,
+    initial: Numbers | None = None,
 ) -> MarkovAutoregression:
     """Hamilton's model. With r_n the regime, and e_n standard normal:
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtmm.catalog.arguments import initial_law, model_of, parameter, time_steps
-from jaxtmm.models.arguments import Reader, whole_number
+from jaxtmm.models.arguments import Reader, Stepped, whole_number
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import (
     COVARIANCE,
@@ -27,6 +27,7 @@ from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import choose, matmul, reciprocal
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import is_traced
+from jaxtmm.runtime.types import Numbers
 
 # Enough for a step 2^40 times as long as the model's fastest time scale.
 _MOST_DOUBLINGS = 40
@@ -86,13 +87,13 @@ class Velocity(_Timed):
 
 
 def constant_velocity(
-    acceleration_var: Any = None,
-    observation_var: Any = None,
+    acceleration_var: Numbers | None = None,
+    observation_var: Numbers | None = None,
     *,
     dim: int = 1,
-    dt: Any = 1.0,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    dt: Stepped = 1.0,
+    initial_mean: Numbers | None = None,
+    initial_cov: Numbers | None = None,
     name: str = "motion",
 ) -> StateSpace:
     """Noisy positions whose velocities are Brownian. The state is (positions, velocities).
@@ -179,14 +180,14 @@ class Diffusion(_Timed):
 
 
 def continuous(
-    drift: Any,
-    diffusion_cov: Any,
-    observation: Any,
-    observation_cov: Any,
-    dt: Any,
+    drift: Numbers,
+    diffusion_cov: Numbers,
+    observation: Numbers,
+    observation_cov: Numbers,
+    dt: Stepped,
     *,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Numbers | None = None,
+    initial_cov: Numbers | None = None,
     name: str = "continuous",
 ) -> StateSpace:
     """dx = A x dt + dW, seen as y_n = H x(t_n) + v_n. Each step is discretised exactly.

@@ -39,7 +39,7 @@ def sum_products(graph: Graph, dtype: np.dtype, terms: Products, axes: tuple[int
         return nodes_of([graph.node("dot", dtype, *row) for row in factors.tolist()], shape)
 
 
-def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: Any) -> tuple[Products, tuple[int]]:
+def matrix_terms(a: Nodes, b: Nodes, dimension_numbers: tuple) -> tuple[Products, tuple[int]]:
     """List the terms of `lax.dot_general`, and the axis along which to sum them."""
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     shared = len(batch_a)
@@ -63,12 +63,12 @@ def _dot_general(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **params: An
     return _reduce_sum(graph, dtype, graph.map("mul", dtype, *terms), axes=axes)
 
 
-def _reduce_sum(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
+def _reduce_sum(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: object) -> Nodes:
     return _reduction(_fold("add"), 0)(graph, dtype, x, axes=axes)
 
 
-def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: Any = None) -> Callable:
-    def rule(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: Any) -> Nodes:
+def _reduction(combine: Callable[[list[Scalar]], Scalar], empty: float | None = None) -> Callable:
+    def rule(graph: Graph, dtype: np.dtype, x: Nodes, *, axes: tuple, **_: object) -> Nodes:
         rows, shape = _rows(x, tuple(axes))
         if not rows.shape[1]:
             if empty is None and len(rows):
@@ -123,7 +123,7 @@ def _running(op: str) -> Callable[..., Nodes]:
     return rule
 
 
-def _iota(graph: Graph, result: np.dtype, /, *, shape: tuple, dimension: int, **_: Any) -> Nodes:
+def _iota(graph: Graph, result: np.dtype, /, *, shape: tuple, dimension: int, **_: object) -> Nodes:
     return graph.constants(np.arange(shape[dimension]), result)[np.indices(shape)[dimension]]
 
 
@@ -131,7 +131,7 @@ def _direct(op: str, swap: bool = False) -> Callable[..., Nodes]:
     return lambda graph, dtype, *xs, **_: graph.map(op, dtype, *xs[:: -1 if swap else 1])
 
 
-def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     if x.size and graph.types[x.flat[0]].itemsize != dtype.itemsize:
         raise Unsupported("the step casts bits between types of different widths")
     return graph.map("bitcast", dtype, x)
@@ -197,7 +197,7 @@ def _shift(op: str, x: Scalar, count: Scalar) -> Scalar:
     return result if op == "shift_right_arithmetic" else result.unless(beyond, 0)
 
 
-def _round(x: Scalar, *, rounding_method: Any) -> Scalar:
+def _round(x: Scalar, *, rounding_method: lax.RoundingMethod) -> Scalar:
     even = x.apply("roundeven")
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return even
@@ -286,12 +286,12 @@ def _limits(x: Nodes, sizes: Sequence[int]) -> list[int]:
     return [whole - size for whole, size in zip(x.shape, sizes, strict=True)]
 
 
-def dynamic_slice(graph: Graph, x: Nodes, *starts: Any, slice_sizes: tuple) -> Nodes:
+def dynamic_slice(graph: Graph, x: Nodes, *starts: int, slice_sizes: tuple) -> Nodes:
     """Expand `lax.dynamic_slice`."""
     return _at_start(graph, starts, _limits(x, slice_sizes), lambda a: x[_window(a, slice_sizes)])
 
 
-def dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: Any) -> Nodes:
+def dynamic_update_slice(graph: Graph, x: Nodes, update: Nodes, *starts: int) -> Nodes:
     """Expand `lax.dynamic_update_slice`."""
 
     def updated(at: tuple[int, ...]) -> Nodes:

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtmm.compiler.graph import Scalar
 
-def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
+
+def polynomial(x: Scalar, coefficients: Sequence[float]) -> Any:
     """Compute the sum of coefficients[k] x^k.
 
     Terms are joined in pairs, which shortens the wait for it.
@@ -25,7 +27,7 @@ def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
     return terms[0]
 
 
-def _bits(x: Any) -> Any:
+def _bits(x: Scalar) -> Any:
     return x.apply("bitcast", dtype=f"i{x.dtype.itemsize}")
 
 
@@ -39,7 +41,7 @@ def _log_two(dtype: np.dtype) -> tuple[float, float]:
     return 0.693359375, math.log(2) - 0.693359375
 
 
-def exp(x: Any) -> Any:
+def exp(x: Scalar) -> Any:
     """With x = k log 2 + r and k whole, exp x = 2^k exp r, and |r| is at most (log 2) / 2."""
     info = np.finfo(x.dtype)
     high, low = _log_two(x.dtype)
@@ -55,7 +57,7 @@ def exp(x: Any) -> Any:
     return value.unless(x < math.log(info.tiny), 0).unless(~(x <= largest), x + np.inf)
 
 
-def log(x: Any) -> Any:
+def log(x: Scalar) -> Any:
     """With x = 2^k m and m within a factor sqrt 2 of 1, log m = 2 atanh((m - 1) / (m + 1))."""
     info = np.finfo(x.dtype)
     bits = _bits(x)
@@ -74,7 +76,7 @@ def log(x: Any) -> Any:
     return special.unless((x > 0) & (x < np.inf), value)
 
 
-def logistic(x: Any) -> Any:
+def logistic(x: Scalar) -> Any:
     """Compute 1 / (1 + exp(-x))."""
     return 1 / (1 + exp(-x))
 

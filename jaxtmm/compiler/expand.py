@@ -21,6 +21,7 @@ from jaxtmm.compiler.graph import (
 from jaxtmm.compiler.loop import apply, equations, trace
 from jaxtmm.numerics.linalg import LAZY_CHOICE, MATRIX_PRODUCT, SUBNORMAL
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
+from jaxtmm.runtime.types import AnyJaxpr
 
 LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
@@ -42,7 +43,7 @@ def _operations(eqn: Any) -> int:
     return min(inner, default=0) * eqn.params.get("length", 1)
 
 
-def least_work(jaxpr: Any) -> int:
+def least_work(jaxpr: AnyJaxpr) -> int:
     """Count a jaxpr's scalar operations along its cheapest branches, if no entry were known."""
     return sum(map(_operations, jaxpr.eqns))
 
@@ -144,7 +145,7 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     return ARITHMETIC[name](graph, dtype, *operands, **params)
 
 
-def marked(graph: Graph, op: str, variable: Any, *operands: Any) -> Nodes:
+def marked(graph: Graph, op: str, variable: Any, *operands: np.ndarray | int) -> Nodes:
     """Apply an operation entry by entry, in the type of a jaxpr's variable."""
     return graph.map(op, variable.aval.dtype, *operands)
 
@@ -159,7 +160,7 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
     floats = [i for i, v in enumerate(eqn.outvars) if v.aval.dtype.kind == "f"]
 
     def rule(values: list, tangents: list) -> tuple[list, list]:
-        def call(*chosen: Any) -> tuple[list, list]:
+        def call(*chosen: np.ndarray | int) -> tuple[list, list]:
             given = dict(zip(moving, chosen, strict=True))
             results = apply(eqn, *(given.get(i, value) for i, value in enumerate(values)))
             return [results[i] for i in floats], results
@@ -206,7 +207,7 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
     return results
 
 
-def _scan(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+def _scan(graph: Graph, eqn: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
     """Unroll a loop that is inside the step."""
 
     def body(*nodes: Nodes) -> list[Nodes]:
@@ -228,7 +229,7 @@ _MOST_ROUNDS = 64
 _MOST_WORK_IN_A_ROUND = 2500
 
 
-def unrolled_while(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+def unrolled_while(graph: Graph, eqn: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
     """Unroll a `while` into nested branches, down to the round whose test is known to fail."""
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
@@ -253,7 +254,7 @@ def unrolled_while(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]
     return rest(operands[first:], 0)
 
 
-def linear_solve(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+def linear_solve(graph: Graph, eqn: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
     """Solve A x = b. The derivative is that of A^-1 (b - A x), with A^-1 and x held fixed."""
     jaxprs, counts = eqn.params["jaxprs"], eqn.params["const_lengths"]
     held = [marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]

@@ -21,8 +21,10 @@ from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxtmm.runtime.numpy_eval import ENTRYWISE
+from jaxtmm.runtime.types import Numbers, Numeric
 
 # --------------------------------------------------------------------------------------------------
 # How a scalar operation simplifies.
@@ -41,11 +43,11 @@ _FOLDED = "abs add and ceil div eq exp floor le log lt max min mul ne neg not or
 FOLDS = {op: ENTRYWISE[op] for op in _FOLDED.split()} | {"shift_left": np.left_shift}
 
 
-def _add(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _add(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     return b if graph.values.get(a) == 0 else a if graph.values.get(b) == 0 else None
 
 
-def _sub(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _sub(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     """Simplify a difference.
 
     A correction that is mostly zero joins its test, so that a skipped one costs nothing.
@@ -57,7 +59,7 @@ def _sub(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
     return a if graph.values.get(b) == 0 else None
 
 
-def _mul(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _mul(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     for factor, other in ((a, b), (b, a)):
         if (value := graph.values.get(factor)) is not None:
             if value == 1:
@@ -69,7 +71,7 @@ def _mul(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
     return None
 
 
-def _div(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _div(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     """Simplify a division. Only a power of two has an exact reciprocal."""
     value = graph.values.get(b)
     if dtype.kind == "f" and value is not None and abs(math.frexp(value)[0]) == 0.5:
@@ -85,7 +87,7 @@ def _undoes(op: str) -> Callable[..., int | None]:
 def _logical(neutral: bool) -> Callable[..., int | None]:
     """Make the rule for `and`, whose neutral operand is True, or for `or`."""
 
-    def rule(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+    def rule(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
         for known, other in ((a, b), (b, a)):
             if dtype == BOOL and known in graph.values:
                 return other if graph.values[known] == neutral else known
@@ -94,17 +96,17 @@ def _logical(neutral: bool) -> Callable[..., int | None]:
     return rule
 
 
-def _same(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _same(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     return a if a == b else None
 
 
-def _less(graph: Any, dtype: np.dtype, a: int, b: int) -> int | None:
+def _less(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     never = a == b or graph.values.get(a) == np.inf or graph.values.get(b) == -np.inf
     return graph.constant(False, BOOL) if never else None
 
 
 def _selection(op: str) -> Callable[..., int | None]:
-    def rule(graph: Any, dtype: np.dtype, test: int, a: int, b: int) -> int | None:
+    def rule(graph: "Graph", dtype: np.dtype, test: int, a: int, b: int) -> int | None:
         if test in graph.values:
             return a if graph.values[test] else b
         if a == b:
@@ -125,7 +127,7 @@ def _selection(op: str) -> Callable[..., int | None]:
     return rule
 
 
-def _convert(graph: Any, dtype: np.dtype, a: int) -> int | None:
+def _convert(graph: "Graph", dtype: np.dtype, a: int) -> int | None:
     source = graph.types[a]
     if source == dtype:
         return a
@@ -138,13 +140,13 @@ def _convert(graph: Any, dtype: np.dtype, a: int) -> int | None:
     return None
 
 
-def _bitcast(graph: Any, dtype: np.dtype, a: int) -> int | None:
+def _bitcast(graph: "Graph", dtype: np.dtype, a: int) -> int | None:
     if a in graph.values:
         return graph.constant(graph.values[a].view(dtype), dtype)
     return a if graph.types[a] == dtype else None
 
 
-def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
+def _dot(graph: "Graph", dtype: np.dtype, *factors: int) -> int | None:
     """Simplify the sum of factors[0] * factors[1], factors[2] * factors[3], and so on."""
     values = graph.values
     # Most products of a dense model have no constant, so they leave before the slow loop below.
@@ -165,7 +167,7 @@ def _dot(graph: Any, dtype: np.dtype, *factors: int) -> int | None:
     return None if tuple(kept) == factors else graph.node("dot", dtype, *kept)
 
 
-def _stop(graph: Any, dtype: np.dtype, a: int, *_: int) -> int | None:
+def _stop(graph: "Graph", dtype: np.dtype, a: int, *_: int) -> int | None:
     """Simplify `stop` or `gate`.
 
     Each is the identity but for its derivative, which a constant lacks.
@@ -174,7 +176,7 @@ def _stop(graph: Any, dtype: np.dtype, a: int, *_: int) -> int | None:
     return a if idle or a in graph.values or graph.ops[a] == "stop" else None
 
 
-def _linked(graph: Any, dtype: np.dtype, value: int, slope: int) -> int | None:
+def _linked(graph: "Graph", dtype: np.dtype, value: int, slope: int) -> int | None:
     """Simplify `linked`, which has its first operand's value and its second's derivative."""
     if graph.differentiable and slope not in graph.values:
         return None
@@ -222,7 +224,7 @@ class TooLarge(Unsupported):
     """The step is one that XLA's operations on whole arrays suit better."""
 
 
-def checked_type(dtype: Any) -> np.dtype:
+def checked_type(dtype: DTypeLike) -> np.dtype:
     """Return the type, or raise `Unsupported` if the compiler does not have it."""
     if not isinstance(dtype, np.dtype):
         raise Unsupported("the step draws random numbers")
@@ -274,7 +276,7 @@ class Graph:
         """Make a new node that equals no other."""
         return self._append("input", dtype, ())
 
-    def constant(self, value: Any, dtype: np.dtype) -> int:
+    def constant(self, value: Numeric, dtype: np.dtype) -> int:
         """Make the node of a number."""
         value = dtype.type(value)
         key = dtype, value.tobytes()
@@ -298,17 +300,17 @@ class Graph:
             found = self._made[key] = self._append(op, dtype, args) if found is None else found
         return found
 
-    def inputs(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
+    def inputs(self, shape: tuple[int, ...], dtype: DTypeLike) -> Nodes:
         """Make an array of new inputs."""
         dtype = checked_type(dtype)
         return nodes_of([self.input(dtype) for _ in range(np.prod(shape, dtype=int))], shape)
 
-    def constants(self, values: Any, dtype: Any) -> Nodes:
+    def constants(self, values: Numbers, dtype: np.dtype) -> Nodes:
         """Make the nodes of an array of numbers."""
         array = np.asarray(values, checked_type(dtype))
         return nodes_of([self.constant(value, dtype) for value in array.flat], array.shape)
 
-    def map(self, op: str, dtype: np.dtype, *operands: Any) -> Nodes:
+    def map(self, op: str, dtype: np.dtype, *operands: np.ndarray | int) -> Nodes:
         """Apply an operation entry by entry, with broadcasting."""
         arrays = np.broadcast_arrays(*operands)
         entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
@@ -350,7 +352,7 @@ def nodes_of(entries: Any, shape: tuple[int, ...]) -> Nodes:
 
 
 def _binary(op: str, swap: bool = False, test: bool = False) -> Callable[..., "Scalar"]:
-    def method(self: "Scalar", other: Any) -> "Scalar":
+    def method(self: "Scalar", other: "Scalar | float") -> "Scalar":
         a, b = (self.like(other), self) if swap else (self, self.like(other))
         return a.apply(op, b, dtype=bool if test else None)
 
@@ -365,23 +367,23 @@ class Scalar:
         self.node = node
         self.dtype = graph.types[node]
 
-    def like(self, value: Any) -> "Scalar":
+    def like(self, value: "Scalar | Numeric") -> "Scalar":
         """Make a number a constant of this node's type. A `Scalar` is returned as it is."""
         if isinstance(value, Scalar):
             return value
         return Scalar(self.graph, self.graph.constant(value, self.dtype))
 
-    def apply(self, op: str, *others: Any, dtype: Any = None) -> "Scalar":
+    def apply(self, op: str, *others: "Scalar | float", dtype: DTypeLike | None = None) -> "Scalar":
         """Apply an operation whose first operand is this node."""
         dtype = self.dtype if dtype is None else np.dtype(dtype)
         rest = (self.like(other).node for other in others)
         return Scalar(self.graph, self.graph.node(op, dtype, self.node, *rest))
 
-    def unless(self, test: "Scalar", other: Any) -> "Scalar":
+    def unless(self, test: "Scalar", other: "Scalar | float") -> "Scalar":
         """Choose `other` where the test holds, and this node elsewhere."""
         return test.apply("select", self.like(other), self, dtype=self.dtype)
 
-    def equals(self, other: Any) -> "Scalar":
+    def equals(self, other: "Scalar | float") -> "Scalar":
         """Test whether two values are equal."""
         return self.apply("eq", other, dtype=bool)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
+from jaxtmm.runtime.types import Numeric
 
 OLDEST_LLVMLITE = 0, 46
 # What llvmlite raises when it is missing, or cannot work on this machine.
@@ -268,7 +269,7 @@ class Lanes:
         """Return the type of a value."""
         return self.of(scalar_type(dtype))
 
-    def literal(self, value: Any, dtype: np.dtype) -> str:
+    def literal(self, value: Numeric, dtype: np.dtype) -> str:
         """Return one number in every lane."""
         if dtype.kind == "f":
             text = "0x" + struct.pack(">d", float(value)).hex()

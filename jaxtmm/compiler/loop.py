@@ -7,8 +7,9 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import ArrayLike, PyTree
 
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.runtime.pytrees import Pattern
@@ -23,7 +24,7 @@ def equations(eqns: Sequence[JaxprEqn], repeats: int = 1) -> Iterator[tuple[Jaxp
                 yield from equations(inner.eqns, repeats * eqn.params.get("length", 1))
 
 
-def apply(eqn: JaxprEqn, *values: Any) -> list[Any]:
+def apply(eqn: JaxprEqn, *values: ArrayLike) -> list[Any]:
     """Evaluate one equation with JAX."""
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
@@ -38,7 +39,7 @@ class Body:
     jaxpr: Any
     num_constants: int
 
-    def __call__(self, *arguments: Any) -> list[Any]:
+    def __call__(self, *arguments: ArrayLike) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *arguments)
 
 
@@ -50,13 +51,13 @@ class Staged(NamedTuple):
     results: Any
 
 
-def part_of(jaxpr: Any, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Sequence) -> Any:
+def part_of(jaxpr: Jaxpr, invars: Sequence, eqns: Sequence[JaxprEqn], outvars: Sequence) -> Any:
     """Make a jaxpr of some equations of another, without those that no result needs."""
     part = jaxpr.replace(constvars=[], invars=list(invars), eqns=list(eqns), outvars=list(outvars))
     return dce_jaxpr(part, [True] * len(outvars), instantiate=True)[0]
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Staged:
+def trace(function: Callable[..., Any], *arguments: PyTree) -> Staged:
     """Trace a function of pytrees. All that it closes over becomes a constant of its body."""
     closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr = closed.jaxpr

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, check, expand, least_work
 from jaxtmm.compiler.graph import Graph, TooLarge, Unsupported, checked_type
@@ -71,7 +72,7 @@ class _Outside:
         self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
         self.phases: dict[str, Phase] = {}
 
-    def operand(self, source: Feed, shape: tuple, dtype: Any, by_step: bool = False) -> Any:
+    def operand(self, source: Feed, shape: tuple, dtype: np.dtype, by_step: bool = False) -> Any:
         """Return the nodes of an operand, which is added at its first use."""
         if source not in self.ports:
             if np.prod(shape) > LARGEST_ARRAY:
@@ -104,7 +105,7 @@ class _Outside:
             return expand(self.graph, called_jaxpr(eqn), operands)
         raise Unsupported(f"the operation `{name}` takes a whole series outside the loop")
 
-    def _loop(self, eqn: Any, operands: list) -> list:
+    def _loop(self, eqn: JaxprEqn, operands: list) -> list:
         loop: Loop = eqn.params["loop"]
         timed = [by_step for _, by_step in loop.operand_types()]
         if self.phases or eqn.params["batch"].sizes or loop.moving is not None:
@@ -126,7 +127,7 @@ class _Outside:
 
 
 def compile_whole(
-    closed: Any, timed: Sequence[bool], moving: int | None, admit: Callable[[Loop], None]
+    closed: ClosedJaxpr, timed: Sequence[bool], moving: int | None, admit: Callable[[Loop], None]
 ) -> Whole:
     """Make one program of a traced function. It raises `Unsupported` if there can be none.
 

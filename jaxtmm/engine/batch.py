@@ -42,10 +42,10 @@ class Layout:
     own_covariances: bool = False
     tile: int | None = None
 
-    def axes(self, model: PyTree, series: Series, *rest: Any) -> tuple:
+    def axes(self, model: PyTree, series: Series, *rest: PyTree) -> tuple:
         """Return the series axis, 0 or None, of each leaf of a pass's arguments."""
 
-        def fill(tree: Any, axis: int | None) -> Any:
+        def fill(tree: PyTree, axis: int | None) -> Any:
             return jax.tree.map(lambda a: axis if eqx.is_array(a) else None, tree)
 
         rows = {k: fill(v, None if k in self.shared_rows else 0) for k, v in series.rows.items()}
@@ -73,7 +73,7 @@ def over_batch(
     method: PyTree,
     model: PyTree,
     series: Series,
-    *rest: Any,
+    *rest: PyTree,
     shared: tuple[str, ...] = (),
 ) -> Any:
     """Apply `function(method, model, series, *rest)` to every series.
@@ -135,7 +135,9 @@ def _in_tiles(function: Callable[..., PyTree], layout: Layout, *arguments: PyTre
     return jax.tree.map(lambda a: a[: layout.size], result)
 
 
-def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *arguments: Any) -> Any:
+def _sharded(
+    function: Callable[..., Any], layout: Layout, method: PyTree, *arguments: PyTree
+) -> Any:
     """Give each device its own series, repeating the last one to make the shares equal."""
     sharding, size = layout.sharding, layout.size
     assert sharding is not None and size is not None
@@ -147,7 +149,7 @@ def _sharded(function: Callable[..., Any], layout: Layout, method: PyTree, *argu
     whole, static = eqx.partition((method, rest), eqx.is_array)
     split, whole = reshard_for_map(split, mesh, spec), reshard_for_map(whole, mesh, PartitionSpec())
 
-    def on_device(split: Any, whole: Any) -> Any:
+    def on_device(split: PyTree, whole: PyTree) -> Any:
         method, rest = eqx.combine(whole, static)
         return over_batch(function, local, method, *eqx.combine(split, rest))
 

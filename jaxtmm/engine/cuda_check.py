@@ -46,7 +46,9 @@ class _Style(NamedTuple):
     counts: bool
 
 
-def _floats(rng: Any, style: _Style, shape: tuple[int, ...], rank: int, by_step: bool) -> Any:
+def _floats(
+    rng: np.random.Generator, style: _Style, shape: tuple[int, ...], rank: int, by_step: bool
+) -> Any:
     """Draw numbers of about size 1, in an array whose last `rank` axes are one series' step."""
     if rank > 1:
         # A square matrix is positive, stable and dominated by its diagonal, as suits a covariance
@@ -58,7 +60,7 @@ def _floats(rng: Any, style: _Style, shape: tuple[int, ...], rank: int, by_step:
         return np.triu(values) if rows == columns and style.triangular else values
     if not by_step:
         return rng.uniform(0.2, 1, shape)
-    values = rng.integers(0, 2, shape) if style.counts else rng.normal(size=shape)
+    values = rng.integers(0, 2, shape) if style.counts else rng.normal(size=shape)  # type: ignore[assignment]
     return np.where(rng.random(shape) < style.gaps, np.nan, values)
 
 

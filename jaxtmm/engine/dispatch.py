@@ -221,7 +221,7 @@ def _leading_axes(skeleton: Skeleton, batched: bool, per_series: bool, shared_ro
 
 
 def _window(
-    array: np.ndarray, lead: LeadingAxes, start: Any, steps: int
+    array: np.ndarray, lead: LeadingAxes, start: np.ndarray, steps: int
 ) -> tuple[np.ndarray, LeadingAxes]:
     """Take `steps` rows of an array from `start` on. The start may differ between series."""
     first = int(np.min(start))

@@ -73,7 +73,13 @@ def _planned(
 
 
 @cached(64)
-def _launch(planned: tuple, sizes: tuple[int, ...], steps: int, as_for: int, admit: Any) -> Any:
+def _launch(
+    planned: tuple,
+    sizes: tuple[int, ...],
+    steps: int,
+    as_for: int,
+    admit: Callable[..., None] | None,
+) -> Any:
     plan, rest = planned
     try:
         return HostLaunch(plan, sizes, steps, as_for, admit and functools.partial(admit, rest))

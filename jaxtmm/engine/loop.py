@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
 
 from jaxtmm.compiler.expand import check
 from jaxtmm.compiler.graph import Unsupported
@@ -38,7 +39,7 @@ Known = Sequence[tuple[Any, Pattern]]
 _LARGEST_LITERAL = 4096
 
 
-def _result_types(*_: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _result_types(*_: object, loop: Loop, batch: Batch) -> list[Any]:
     return [jax.core.ShapedArray(*kind) for kind in batch.result_shapes(loop)]
 
 
@@ -55,7 +56,7 @@ def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Bat
     return _loop.bind(*values, loop=loop, batch=wider), [0 if flag else None for flag in varying]
 
 
-def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: PyTree) -> tuple[list[bool], Any]:
     """Stop computing and storing the results that nothing reads."""
     eqn = rest[-1]  # JAX 0.12 passes one more argument before it
     if all(used) or not any(used):
@@ -70,7 +71,7 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
+def _lower(context: mlir.LoweringRuleContext, *operands: Array, **params: Any) -> Any:
     route = routes.choose_route(context)
     return mlir.lower_fun(route, multiple_results=True)(context, *operands, **params)
 
@@ -90,7 +91,7 @@ def _differentiate(operands: Sequence[Array], tangents: Sequence[Array], **param
 class _LoopPrimitive(Primitive):
     """A primitive that stands for a whole loop, which `checkify` cannot see into."""
 
-    def bind(self, *values: Any, **params: Any) -> Any:
+    def bind(self, *values: Array, **params: Any) -> Any:
         # It is never traced under `checkify`, so it can only come from a trace that JAX has kept.
         if under_checkify():
             warn(
@@ -125,7 +126,7 @@ def _in_python() -> bool:
     return jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
-def _as_carry(carry: Any, others: Any) -> Any:
+def _as_carry(carry: PyTree, others: PyTree) -> Any:
     """Turn a carry into arrays.
 
     Inside a `shard_map`, they vary over every axis that the carry or `others` do.
@@ -136,14 +137,14 @@ def _as_carry(carry: Any, others: Any) -> Any:
 def _keeping_mesh_axes(step: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
     """Wrap a step so that its carry leaves with the mesh axes that it entered with."""
 
-    def closed(carry: Any, *rest: Any) -> tuple[Any, Any]:
+    def closed(carry: PyTree, *rest: PyTree) -> tuple[Any, Any]:
         following, outputs = step(carry, *rest)
         return cast_varying(following, varying_axes(carry)), outputs
 
     return closed
 
 
-def _pattern(constant: Any, known: Known) -> Pattern | None:
+def _pattern(constant: Array, known: Known) -> Pattern | None:
     """Find what is known of a constant.
 
     A NumPy array is part of the step's code, so all of it is known.
@@ -155,7 +156,9 @@ def _pattern(constant: Any, known: Known) -> Pattern | None:
     return next(fitting, None)
 
 
-def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> tuple[Loop, list]:
+def _assemble(
+    steps: Sequence[Staged], carry: list, rows: PyTree, known: Known
+) -> tuple[Loop, list]:
     """Make a loop and its operands, from a forward step and perhaps a turn and a backward step."""
     constants = [constant for step in steps for constant in step.constants]
     rest = [*carry, *jax.tree.leaves(rows)]
@@ -165,7 +168,7 @@ def _assemble(steps: Sequence[Staged], carry: list, rows: Any, known: Known) -> 
     return loop, constants + rest
 
 
-def _stage(function: Callable[..., Any], *arguments: Any) -> Staged:
+def _stage(function: Callable[..., Any], *arguments: PyTree) -> Staged:
     """Trace a step of a loop.
 
     A kernel does its own hoisting, and sees more zeros for it. So the invariant work is evaluated
@@ -195,10 +198,10 @@ def _without_dead_carry(step: Staged, carry: list) -> tuple[Staged, list]:
         live = used[first : first + len(carry)]
 
 
-def _check_carry(before: Any, after: Any) -> None:
+def _check_carry(before: PyTree, after: PyTree) -> None:
     """Raise unless a step returns a carry with the types that it was given."""
 
-    def describe(tree: Any) -> list[str]:
+    def describe(tree: PyTree) -> list[str]:
         return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
 
     if describe(before) != describe(after):
@@ -208,13 +211,13 @@ def _check_carry(before: Any, after: Any) -> None:
         )
 
 
-def _stage_forward(step: Advance, carry: Any, rows: Any) -> Staged:
+def _stage_forward(step: Advance, carry: PyTree, rows: PyTree) -> Staged:
     staged = _stage(_keeping_mesh_axes(step), carry, row_shapes(rows))
     _check_carry(carry, staged.results[0])
     return staged
 
 
-def scan(step: Advance, carry: Any, rows: Any, known: Known = ()) -> tuple[Any, Any]:
+def scan(step: Advance, carry: PyTree, rows: PyTree, known: Known = ()) -> tuple[Any, Any]:
     """Run `lax.scan(step, carry, rows)`, as a kernel where that is possible."""
     carry = _as_carry(carry, rows)
     if _in_python():
@@ -228,8 +231,8 @@ def scan_and_return(
     step: Advance,
     turn: Callable[[Any], Any],
     step_back: Callable[[Any, Any, Any], tuple[Any, Any]],
-    carry: Any,
-    rows: Any,
+    carry: PyTree,
+    rows: PyTree,
     known: Known = (),
 ) -> tuple[Any, Any, Any, Any]:
     """Run a scan, and then a second one from the last row to the first.
@@ -249,7 +252,7 @@ def scan_and_return(
     carry = _as_carry(carry, rows)
     if _in_python():
 
-        def recorded(before: Any, row: Any) -> tuple[Any, tuple]:
+        def recorded(before: PyTree, row: PyTree) -> tuple[Any, tuple]:
             after, outputs = step(before, row)
             return after, (outputs, before)
 
@@ -266,14 +269,14 @@ def scan_and_return(
 
 
 def summed_scan(
-    step: Advance, carry: Any, rows: Any, dtype: Any, known: Known = ()
+    step: Advance, carry: PyTree, rows: PyTree, dtype: DTypeLike, known: Known = ()
 ) -> Float[Array, ""]:
     """Add up the scalars that `step(carry, row)` returns over time, storing no history.
 
     Its gradient is offered as a `custom_jvp`, so that forward mode and Hessians work as well.
     """
 
-    def accumulate(state: tuple, row: Any) -> tuple[tuple, None]:
+    def accumulate(state: tuple, row: PyTree) -> tuple[tuple, None]:
         carry, term = step(state[0], row)
         return (carry, *add_compensated(state[:0:-1], term)[::-1]), None
 
@@ -286,7 +289,7 @@ def summed_scan(
     )
     loop, operands = _assemble([forward], start, rows, known)
 
-    def summed(*operands: Any) -> Array:
+    def summed(*operands: Array) -> Array:
         others = frozenset(range(len(start) - 1))
         return _bind(dataclasses.replace(loop, dropped=others), operands)[0]
 

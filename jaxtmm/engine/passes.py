@@ -51,7 +51,7 @@ from jaxtmm.runtime.tracing import runs_on_cpu
 Own = Callable[[PyTree], PyTree]
 
 
-def _hook(hook: str, method: AbstractMethod, *arguments: Any) -> Any:
+def _hook(hook: str, method: AbstractMethod, *arguments: PyTree) -> Any:
     return getattr(method, hook)(*arguments)
 
 

@@ -81,7 +81,7 @@ def obstacle(loop: Loop, operands: Sequence[Array]) -> str | None:
     return plain_setting() or ("the call is under checkify" if under_checkify() else None)
 
 
-def platform_of(context: Any) -> str:
+def platform_of(context: mlir.LoweringRuleContext) -> str:
     """Name the platform that a program is being compiled for, or all of them if it has several."""
     return " and ".join(context.platforms or context.module_context.platforms)
 
@@ -106,14 +106,14 @@ def choose_route(context: mlir.LoweringRuleContext) -> Callable[..., list[Array]
 
 
 def by_plain_scan(
-    *operands: Any, loop: Loop, batch: Batch, reason: str, scan: Scan = lax.scan
+    *operands: Array, loop: Loop, batch: Batch, reason: str, scan: Scan = lax.scan
 ) -> list[Any]:
     """Run a loop as a plain scan, which works on any platform."""
     with _recorded(Route(False, reason)):
         return over_axes(partial(run, loop, scan=scan), batch)(*operands)
 
 
-def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
+def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
         launch = XlaLaunch.of_loop(loop, batch, compact=standby)
         with _recorded(
@@ -133,7 +133,7 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
     )
     with_hints = partial(run, loop, scan=xla_hints.scan)
 
-    def alone(*tile: Any) -> list[Any]:
+    def alone(*tile: Array) -> list[Any]:
         results = with_hints(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
         return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
 
@@ -151,7 +151,7 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
         return whole(*operands)
 
 
-def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = False) -> list[Any]:
+def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
         kernel = CudaKernel(loop, batch)
         if loop.moving is not None and kernel.history_bytes * loop.length > HISTORY_BYTES:
@@ -166,7 +166,7 @@ def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Any, standby: bool = Fa
 
 
 def _checking_patterns(
-    by_kernel: Callable[..., list[Any]], *operands: Any, loop: Loop, batch: Batch
+    by_kernel: Callable[..., list[Any]], *operands: Array, loop: Loop, batch: Batch
 ) -> list[Any]:
     """Run a loop by a kernel, if there can be one.
 
@@ -182,12 +182,12 @@ def _checking_patterns(
     return lax.cond(holds, partial(by_kernel, loop, batch), standby, *operands)
 
 
-def _on_cpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _on_cpu(*operands: Array, loop: Loop, batch: Batch) -> list[Any]:
     """Run a loop on a CPU."""
     return _checking_patterns(_by_cpu_kernel, *operands, loop=loop, batch=batch)
 
 
-def _on_gpu(*operands: Any, loop: Loop, batch: Batch) -> list[Any]:
+def _on_gpu(*operands: Array, loop: Loop, batch: Batch) -> list[Any]:
     """Run a loop on an NVIDIA GPU."""
     if not wants_cuda_kernels():
         reason = f"{CUDA_SWITCH} is not 1"

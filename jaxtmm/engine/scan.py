@@ -13,11 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, PyTree
 
 from jaxtmm.compiler.loop import Batch, Body, Loop, part_of
 from jaxtmm.runtime.jaxprs import called_jaxpr, scan_counts
+from jaxtmm.runtime.types import AnyJaxpr
 
 # --------------------------------------------------------------------------------------------------
 # Taking out of a step the work that every step would repeat.
@@ -30,11 +32,11 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [v for v in atoms if not isinstance(v, Literal)]
 
 
-def _first_rows(rows: Any) -> Any:
+def _first_rows(rows: PyTree) -> Any:
     return jax.tree.map(lambda a: a[0], rows)
 
 
-def row_shapes(rows: Any) -> Any:
+def row_shapes(rows: PyTree) -> Any:
     """Return the shapes and types of one row, for arrays whose first axis is time."""
     return jax.eval_shape(_first_rows, rows)
 
@@ -90,7 +92,7 @@ def _fixed_point(step: Callable[[list[bool]], list[bool]], carry: list[bool]) ->
         carry = spread
 
 
-def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
+def _of_equation(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
     name = eqn.primitive.name
     if any(flags) and called_jaxpr(eqn) is not None and name != "custom_vjp_call":
         return dependent_outputs(called_jaxpr(eqn), flags)
@@ -107,7 +109,7 @@ def _of_equation(eqn: Any, flags: list[bool]) -> list[bool]:
     return [any(flags)] * len(eqn.outvars)
 
 
-def dependent_outputs(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def dependent_outputs(jaxpr: AnyJaxpr, flags: Sequence[bool]) -> list[bool]:
     """Say for each result of a jaxpr whether it depends on a flagged argument."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     flagged = {v for v, flag in zip(jaxpr.invars, flags, strict=True) if flag}
@@ -181,7 +183,7 @@ def in_tiles(
         return list(function(*values))
 
     @jax.jit
-    def tile(start: Any, *values: Any) -> Sequence[Any]:
+    def tile(start: Array, *values: Array) -> Sequence[Any]:
         return function(
             *[
                 v if a is None else lax.dynamic_slice_in_dim(v, start, width, a)
@@ -189,7 +191,7 @@ def in_tiles(
             ]
         )
 
-    def fill(results: list[Any], start: Any) -> tuple[list[Any], None]:
+    def fill(results: list[Any], start: Array) -> tuple[list[Any], None]:
         return [
             lax.dynamic_update_slice_in_dim(whole, part, start, 0) if b else part
             for whole, part, b in zip(results, tile(start, *values), flags, strict=True)
@@ -206,7 +208,7 @@ def in_tiles(
 
 
 def checkpointed_scan(
-    step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False
+    step: Callable[..., Any], carry: PyTree, rows: PyTree, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run a `lax.scan` whose gradient stores only a forward step's carry, and takes the step again.
 
@@ -216,7 +218,7 @@ def checkpointed_scan(
     return lax.scan(step, carry, rows, reverse=reverse)
 
 
-def run(loop: Loop, *operands: Any, scan: Scan = lax.scan) -> list[Any]:
+def run(loop: Loop, *operands: Array, scan: Scan = lax.scan) -> list[Any]:
     """Run a loop on one series."""
     if loop.moving is not None:
         return loop.kept(_with_gradient(loop, operands, scan))
@@ -267,7 +269,7 @@ def _substitute(values: Sequence[Any], chosen: dict[int, Any]) -> list:
     return [chosen.get(i, value) for i, value in enumerate(values)]
 
 
-def _is_float(array: Any) -> bool:
+def _is_float(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
@@ -347,10 +349,10 @@ class _Reverse:
         count = (length - 1) // width
         starts = jnp.arange(count) * width
 
-        def block(start: Any) -> list:
+        def block(start: Array) -> list:
             return [lax.dynamic_slice_in_dim(a, start, width) for a in rows]
 
-        def checkpoint(carry: list, start: Any) -> tuple[list, list]:
+        def checkpoint(carry: list, start: Array) -> tuple[list, list]:
             return self._forward(carry, block(start), store=False)[0], carry
 
         def revisit(adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:

@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
 
 from jaxtmm.compiler.loop import Loop, apply, equations, trace
 from jaxtmm.engine.scan import row_shapes
 from jaxtmm.numerics.special import add_compensated, vector_log
 from jaxtmm.runtime.jaxprs import called_jaxpr
+from jaxtmm.runtime.types import AnyJaxpr, Atom
 
 # --------------------------------------------------------------------------------------------------
 # Plain loops for the operations on a particle population that XLA would hand to a library.
@@ -38,7 +40,7 @@ _SHORT_AXIS = 16
 _CHUNK_SIZE = 512
 
 
-def _reduction(eqn: JaxprEqn, values: Any) -> Any:
+def _reduction(eqn: JaxprEqn, values: Array) -> Any:
     if values.size < LIBRARY_SIZE:
         return None
     combine = _COMBINE[eqn.primitive.name]
@@ -51,13 +53,13 @@ def _reduction(eqn: JaxprEqn, values: Any) -> Any:
     return eqn.primitive.bind(values, **eqn.params)
 
 
-def _fold_chunks(combine: Callable, values: Any, axis: int, width: int, unroll: bool) -> Any:
+def _fold_chunks(combine: Callable, values: Array, axis: int, width: int, unroll: bool) -> Any:
     """Combine the chunks of one axis elementwise, and append the entries that are left over."""
     count = values.shape[axis] // width
     if unroll:
         return reduce(combine, [lax.index_in_dim(values, i, axis) for i in range(count)])
 
-    def absorb(i: Any, total: Any) -> Any:
+    def absorb(i: Array, total: Array) -> Any:
         chunk = lax.dynamic_slice_in_dim(values, i * width, width, axis)
         return combine(total, chunk)
 
@@ -65,7 +67,7 @@ def _fold_chunks(combine: Callable, values: Any, axis: int, width: int, unroll: 
     return lax.concatenate([total, lax.slice_in_dim(values, count * width, None, axis=axis)], axis)
 
 
-def _running(eqn: JaxprEqn, values: Any) -> Any:
+def _running(eqn: JaxprEqn, values: Array) -> Any:
     if values.ndim != 1:
         return None
     floating = jnp.issubdtype(values.dtype, jnp.floating)
@@ -75,7 +77,7 @@ def _running(eqn: JaxprEqn, values: Any) -> Any:
             lambda a, b: (lax.max(a, b),) * 2, start, values, reverse=eqn.params["reverse"]
         )[1]
 
-    def add(total: tuple, term: Any) -> tuple:
+    def add(total: tuple, term: Array) -> tuple:
         total = add_compensated(total, term) if floating else (total[0] + term, total[1])
         return total, total[0]
 
@@ -83,14 +85,14 @@ def _running(eqn: JaxprEqn, values: Any) -> Any:
     return lax.scan(add, (zero, zero), values, reverse=eqn.params["reverse"])[1]
 
 
-def _scatter_add(eqn: JaxprEqn, table: Any, indices: Any, updates: Any) -> Any:
+def _scatter_add(eqn: JaxprEqn, table: Array, indices: Array, updates: Array) -> Any:
     """Compute `table.at[indices].add(updates)` for vectors, dropping what is out of range."""
     if table.ndim != 1 or updates.ndim != 1 or indices.shape != (len(updates), 1):
         return None
     if eqn.params["mode"] == lax.GatherScatterMode.CLIP:
         return None
 
-    def add(table: Any, entry: tuple) -> tuple:
+    def add(table: Array, entry: tuple) -> tuple:
         index, update = entry
         index = jnp.where((index < 0) | (index >= len(table)), len(table) - 1, index)
         old = lax.dynamic_slice(table, (index,), (1,), allow_negative_indices=False)
@@ -130,12 +132,12 @@ FUSED = frozenset(
 _WORTH_KEEPING = 6
 
 
-def _add(a: Any, b: Any) -> Any:
+def _add(a: Array, b: Array) -> Any:
     """Add in a way that JAX does not recognise as a sum, and so does not start from +0."""
     return lax.add(a, b)
 
 
-def _materialise(value: Any) -> Any:
+def _materialise(value: Array) -> Any:
     """Pass a value through a reduction that LLVM folds away, so that XLA computes it only once."""
     value = jnp.asarray(value)
     if value.dtype == bool:  # packing a vector of comparisons into bytes costs more than they do
@@ -151,13 +153,13 @@ def _size(variable: Any) -> int:
     return math.prod(variable.aval.shape)
 
 
-def _is_view(eqn: Any) -> bool:
+def _is_view(eqn: JaxprEqn) -> bool:
     """Whether an operation only rearranges its operand, as does a sum of one term."""
     name = eqn.primitive.name
     return name in VIEWS or name in REDUCTIONS and _size(eqn.invars[0]) == _size(eqn.outvars[0])
 
 
-def _inlined(jaxpr: Any, *arguments: Any) -> list[Any]:
+def _inlined(jaxpr: AnyJaxpr, *arguments: Array) -> list[Any]:
     """Evaluate a jaxpr, looking through its calls. Derivative rules no longer matter by now."""
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -173,7 +175,7 @@ def _read(values: dict, atoms: Sequence[Any]) -> list[Any]:
     return [v.val if isinstance(v, Literal) else values[v] for v in atoms]
 
 
-def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[Any]]:
+def without_repeats(whole: ClosedJaxpr, loops: bool = False) -> Callable[..., Sequence[Any]]:
     """Turn a jaxpr into a function in which each value that has several users is computed once.
 
     With `loops`, library operations are written out too, which pays only inside one function.
@@ -192,7 +194,7 @@ def without_repeats(whole: Any, loops: bool = False) -> Callable[..., Sequence[A
             spread = max(1, -(-_size(result) // max(1, _size(v))))
             reads[v] += spread * (reads[result] if view else 1)
 
-    def function(*arguments: Any) -> list[Any]:
+    def function(*arguments: PyTree) -> list[Any]:
         values = dict(zip(jaxpr.invars, [*constants, *arguments], strict=True))
         costs = Counter[Any]()
         for eqn in jaxpr.eqns:
@@ -256,7 +258,7 @@ def _self_contained(eqns: Sequence[JaxprEqn], also: Container[str] = ()) -> bool
 def _fits_one_call(eqns: Sequence[JaxprEqn]) -> bool:
     """Whether `_as_one_call` is safe: the step calls no library, and this JAX was checked."""
 
-    def size(variable: Any) -> int:
+    def size(variable: Atom) -> int:
         return math.prod(getattr(variable.aval, "shape", ()))
 
     every = [eqn for eqn, _ in equations(eqns)]
@@ -275,13 +277,13 @@ def _as_one_call(loop: Callable[..., Any]) -> Callable[..., Any]:
     """
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    def call(*values: Any) -> Any:
+    def call(*values: Array) -> Any:
         # XLA aborts on a parameter that its own passes have left unread, so each is read once,
         # and a barrier keeps it from substituting those that are constants.
         filled = lax.optimization_barrier([v for v in values if v.size])
 
         @jax.jit
-        def whole(*filled: Any) -> tuple[Any, list[Any]]:
+        def whole(*filled: Array) -> tuple[Any, list[Any]]:
             rest = iter(filled)
             arguments = [next(rest) if v.size else jnp.zeros(v.shape, v.dtype) for v in values]
             return loop(*arguments), [v[(0,) * v.ndim] for v in filled]
@@ -291,7 +293,9 @@ def _as_one_call(loop: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def scan(step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
+def scan(
+    step: Callable[..., Any], carry: PyTree, rows: PyTree, reverse: bool = False
+) -> tuple[Any, Any]:
     """Run `lax.scan` on one series, with the hints where they are safe."""
     shapes = carry, row_shapes(rows)
     body, constants, results = trace(step, *shapes)
@@ -305,10 +309,10 @@ def scan(step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False)
             constants = trial.constants
     leaves, structure = jax.tree.flatten((constants, carry, rows))
 
-    def loop(*leaves: Any) -> tuple[Any, Any]:
+    def loop(*leaves: Array) -> tuple[Any, Any]:
         constants, carry, rows = jax.tree.unflatten(structure, leaves)
 
-        def flat(*arguments: Any) -> Any:
+        def flat(*arguments: PyTree) -> Any:
             values = function(*constants, *jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(results), values)
 

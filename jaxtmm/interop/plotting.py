@@ -1,8 +1,8 @@
 """Pictures of results. Each function draws on `ax`, or a new one, and returns it."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from jaxtmm.learning.diagnostics import Diagnostics, diagnose
 from jaxtmm.learning.result import FitResult
 from jaxtmm.models.arguments import one_of
 from jaxtmm.models.names import positions_of
+from jaxtmm.runtime.types import AnyArray, Tabular
 from jaxtmm.verbs.results import Forecast, Result
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
-def _axes(ax: Any, rows: int = 1) -> Any:
+
+def _axes(ax: "Axes | None", rows: int = 1) -> Any:
     if ax is not None:
         return ax
     try:
@@ -29,7 +34,7 @@ def _axes(ax: Any, rows: int = 1) -> Any:
     ]
 
 
-def _positions(index: Any) -> np.ndarray:
+def _positions(index: "pd.Index") -> np.ndarray:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
@@ -55,7 +60,7 @@ class _View:
         series = positions_of("series", series, labels.ids) if self.batched else None
         self.series = series
         field = getattr(result, needs)
-        if self.batched and not -len(field) <= series < len(field):  # type: ignore[operator]
+        if self.batched and not -len(field) <= series < len(field):
             raise ValueError(f"series: expected a number under {len(field)}, got {series}")
         self.length = (
             labels.steps if labels.lengths is None else int(labels.lengths.flat[series or 0])
@@ -72,14 +77,14 @@ class _View:
         self.time_name = (index.name or "") if self.labelled else "step"
         self.labels = labels
 
-    def rows(self, array: Any) -> np.ndarray:
+    def rows(self, array: AnyArray) -> np.ndarray:
         return np.asarray(array[self.series] if self.batched else array)[: self.steps]
 
     def channel_name(self, channel: int) -> str:
         name = self.labels.columns and self.labels.columns[channel]
         return "y" if name is None else str(name)
 
-    def draw_data(self, ax: Any, y: Any, channel: int, **style: Any) -> None:
+    def draw_data(self, ax: "Axes", y: Tabular | Panel, channel: int, **style: Any) -> None:
         known = self.labels.names()
         series = self.series
         if isinstance(y, Panel):
@@ -105,13 +110,13 @@ class _View:
 
 
 def _band(
-    ax: Any, view: _View, result: Result, level: float, of: str, column: int, **style: Any
+    ax: "Axes", view: _View, result: Result, level: float, of: str, column: int, **style: Any
 ) -> None:
     low, high = (view.rows(end)[:, column] for end in result.interval(level, of))
     ax.fill_between(view.times, low, high, where=np.isfinite(high - low), linewidth=0, **style)
 
 
-def _finished(ax: Any, x_label: str, y_label: str, legend: bool = True) -> Any:
+def _finished(ax: "Axes", x_label: str, y_label: str, legend: bool = True) -> Any:
     ax.set(xlabel=x_label, ylabel=y_label)
     if legend:
         ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
@@ -120,13 +125,13 @@ def _finished(ax: Any, x_label: str, y_label: str, legend: bool = True) -> Any:
 
 def state(
     result: Result,
-    y: Any = None,
+    y: Tabular | Panel | None = None,
     *,
     component: int = 0,
     channel: int = 0,
     level: float = 0.95,
-    series: Any = None,
-    ax: Any = None,
+    series: Hashable = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """Plot one entry of x with its band, over one channel of the data.
 
@@ -163,12 +168,12 @@ def state(
 
 def components(
     result: Result,
-    y: Any = None,
+    y: Tabular | Panel | None = None,
     *,
     channel: int = 0,
     level: float = 0.95,
-    series: Any = None,
-    ax: Any = None,
+    series: Hashable = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """Plot each part's share of one channel with its band, in panels that share the time axis.
 
@@ -197,7 +202,9 @@ def components(
     return axes
 
 
-def regimes(result: Result, *, of: str = "regime", series: Any = None, ax: Any = None) -> Any:
+def regimes(
+    result: Result, *, of: str = "regime", series: Hashable = None, ax: "Axes | None" = None
+) -> Any:
     """Plot the stacked probabilities of the regimes.
 
     With `of="auxiliary"`, it plots those of the other chain.
@@ -221,12 +228,12 @@ def regimes(result: Result, *, of: str = "regime", series: Any = None, ax: Any =
 
 def forecast(
     result: Forecast,
-    y: Any = None,
+    y: Tabular | Panel | None = None,
     *,
     channel: int = 0,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
-    series: Any = None,
-    ax: Any = None,
+    series: Hashable = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """Plot a fan of Gaussian intervals for one channel, after the data `y` that it follows."""
     view = _View(result, series, "observation_mean")
@@ -255,8 +262,8 @@ def innovations(
     *,
     kind: str = "series",
     channel: int = 0,
-    series: Any = None,
-    ax: Any = None,
+    series: Hashable = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """Plot the standardised innovations beside what a right model would give.
 
@@ -294,7 +301,7 @@ def innovations(
     return _finished(ax, *labels)
 
 
-def history(result: FitResult, *, ax: Any = None) -> Any:
+def history(result: FitResult, *, ax: "Axes | None" = None) -> Any:
     """Plot the objective of a fit at each step. A `PerSeries` fit has a line for each series."""
     if not isinstance(result, FitResult):
         raise TypeError(f"result: expected that of fit, got {type(result).__name__}")
@@ -304,7 +311,7 @@ def history(result: FitResult, *, ax: Any = None) -> Any:
     return _finished(ax, "step of the fit", "log-likelihood", legend=False)
 
 
-def ess(result: Result, *, series: Any = None, ax: Any = None) -> Any:
+def ess(result: Result, *, series: Hashable = None, ax: "Axes | None" = None) -> Any:
     """Plot the effective sample size of a Monte Carlo filter at each step."""
     view = _View(result, series, "ess")
     ax = _axes(ax)

@@ -8,11 +8,12 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtmm.engine.series import State
 from jaxtmm.interop.archive import Archive, Refusal, write
@@ -41,7 +42,11 @@ from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.tracing import ARRAYS, is_traced, to_device
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import ENABLE_X64, warn, warn_of_rounding
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # --------------------------------------------------------------------------------------------------
 # A pytree as the nodes of JSON that `docs/saving.md` describes, and back again.
@@ -55,14 +60,14 @@ class Mismatch(ValueError):
     """An error for a sound file that does not go with `like`."""
 
 
-def _paths(tree: Any) -> list[tuple[list[str], Any]]:
+def _paths(tree: PyTree) -> list[tuple[list[str], Any]]:
     return [
         ([jax.tree_util.keystr((key,), simple=True) for key in path], leaf)
         for path, leaf in jax.tree.leaves_with_path(tree)
     ]
 
 
-def _stored_leaves(tree: Any) -> dict[str, int]:
+def _stored_leaves(tree: PyTree) -> dict[str, int]:
     """Name each array, number and string in a user's pytree, and give its position."""
     found = {}
     counts = Counter[str]()
@@ -74,7 +79,7 @@ def _stored_leaves(tree: Any) -> dict[str, int]:
     return found
 
 
-def _leaves_by_plain_paths(tree: Any, where: str) -> dict[str, int]:
+def _leaves_by_plain_paths(tree: PyTree, where: str) -> dict[str, int]:
     """Name the arrays and numbers of a pytree by paths without escapes, which two could share."""
     names = [(".".join(k), i) for i, (k, a) in enumerate(_paths(tree)) if isinstance(a, _NUMBERS)]
     for name, count in Counter(name for name, _ in names).items():
@@ -92,12 +97,12 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
-    def store(self, array: Any) -> str:
+    def store(self, array: AnyArray | np.generic) -> str:
         """Keep an array, and give the name of its member."""
         self.arrays[name := f"{len(self.arrays)}.npy"] = np.asarray(array)
         return name
 
-    def __call__(self, value: Any) -> Node:
+    def __call__(self, value: PyTree) -> Node:
         if is_key(value):
             kind = str(jax.random.key_impl(value))
             return {"key": self.store(jax.random.key_data(value)), "kind": kind}
@@ -123,14 +128,14 @@ class Encoder:
             return {"carry": NAMES[type(value)], "fields": own}
         return self._of_class(value) if type(value) in NAMES else self._opaque(value)
 
-    def _of_class(self, value: Any) -> Node:
+    def _of_class(self, value: PyTree) -> Node:
         own = {field.name: self(getattr(value, field.name)) for field in declared_fields(value)}
         node: Node = {"class": NAMES[type(value)], "fields": own}
         if isinstance(value, LinearModel) and (parts := parts_of(value)):
             node |= {"parts": list(map(self, parts)), "stored": self(value._stored)}
         return node
 
-    def _opaque(self, value: Any) -> Node:
+    def _opaque(self, value: PyTree) -> Node:
         leaves = jax.tree.leaves(value)
         positions = _stored_leaves(value)
         others = (leaves[i] for i in set(range(len(leaves))) - set(positions.values()))
@@ -140,7 +145,7 @@ class Encoder:
         return {"opaque": type(value).__name__, "leaves": stored}
 
 
-def member_of(like: Any, key: Any) -> Any:
+def member_of(like: PyTree, key: Any) -> Any:
     """Return the part of `like` that goes with a node's child, or `ABSENT`."""
     try:
         named = isinstance(like, eqx.Module | State) or type(like) in CARRIES.values()
@@ -174,8 +179,8 @@ class Decoder:
         self.rounded |= not whole
         return to_device(narrow)
 
-    def __call__(self, node: Node, like: Any, where: str) -> Any:
-        def child(key: Any, item: Node) -> Any:
+    def __call__(self, node: Node, like: PyTree, where: str) -> Any:
+        def child(key: str | int, item: Node) -> Any:
             return self(item, member_of(like, key), f"{where}.{key}")
 
         if "array" in node:
@@ -199,7 +204,7 @@ class Decoder:
         kind = tuple if "tuple" in node else list
         return kind(child(i, item) for i, item in enumerate(node[kind.__name__]))
 
-    def _of_class(self, node: Node, like: Any, where: str) -> Any:
+    def _of_class(self, node: Node, like: PyTree, where: str) -> Any:
         cls = CLASSES[node["class"]]
         compared = like is not ABSENT and not node.get("any_like")
         if compared and issubclass(cls, Component | PerSeries) and type(like) is not cls:
@@ -221,7 +226,7 @@ class Decoder:
         stored = self(node["stored"], ABSENT, where) if parts else None
         return mark_left_out(with_parts(with_sparsity_of_values(made), parts, stored), True)
 
-    def _opaque(self, node: Node, like: Any, where: str) -> Any:
+    def _opaque(self, node: Node, like: PyTree, where: str) -> Any:
         if like is ABSENT:
             kind = where.partition(".")[0]
             raise Mismatch(
@@ -284,7 +289,7 @@ def _require_as_constructed(component: Component) -> None:
 def _require_shapes(model: Component, batch_axes: int) -> None:
     arrays, rest = eqx.partition(model, eqx.is_array)
 
-    def check(arrays: Any) -> None:
+    def check(arrays: PyTree) -> None:
         for component in _built_in(eqx.combine(arrays, rest)):
             _require_as_constructed(component)
 
@@ -381,7 +386,7 @@ def _decode_label(label: Any) -> Hashable:
     return bytes.fromhex(text) if kind == "bytes" else _KINDS[kind][1](text)
 
 
-def _zone(times: Any) -> Any:
+def _zone(times: "pd.Index") -> Any:
     """Return the name of a time zone, or else its offset in seconds."""
     if (zone := getattr(times, "tz", None)) is None:
         return None
@@ -392,7 +397,7 @@ def _zone(times: Any) -> Any:
     return offset.total_seconds()
 
 
-def _encode_offset(offset: Any) -> Any:
+def _encode_offset(offset: "pd.offsets.BaseOffset") -> Any:
     if offset is None:
         return None
     options: dict[str, Any] = {}
@@ -425,7 +430,7 @@ def _encode_last_times(ends: LastTimes, store: Callable[[np.ndarray], str]) -> d
     }
 
 
-def _decode_last_times(node: dict[str, Any], arrays: Any) -> LastTimes:
+def _decode_last_times(node: dict[str, Any], arrays: Archive) -> LastTimes:
     pd = require_pandas("a state with times")
     values = arrays[node["last"]]
     zone = node["zone"]
@@ -463,7 +468,7 @@ def encode_names(names: Names, store: Callable[[np.ndarray], str]) -> dict[str, 
     }
 
 
-def decode_names(node: dict[str, Any], arrays: Any, size: int | None) -> Names:
+def decode_names(node: dict[str, Any], arrays: Archive, size: int | None) -> Names:
     """Decode the labels of a model or a state of `size` series.
 
     `arrays` gives each array by its name.
@@ -523,7 +528,7 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
             )
 
 
-def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
+def _model(archive: Archive, decode: Decoder, like: PyTree) -> Any:
     model = decode(archive.header["model"], like, "model")
     labels = archive.header.get("labels")
     validate_model(model)
@@ -534,7 +539,7 @@ def _model(archive: Archive, decode: Decoder, like: Any) -> Any:
     return with_names(model, NO_NAMES if labels is None else decode_names(labels, archive, size))
 
 
-def _state(archive: Archive, decode: Decoder, like: Any) -> State:
+def _state(archive: Archive, decode: Decoder, like: PyTree) -> State:
     nodes = archive.header["state"]
     labels = archive.header.get("labels")
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
@@ -548,7 +553,12 @@ def _state(archive: Archive, decode: Decoder, like: Any) -> State:
     return state if labels is None else state._named(decode_names(labels, archive, state._size))
 
 
-def load(path: str | os.PathLike, *, like: Any = None, max_bytes: int | None = None) -> Any:
+def load(
+    path: str | os.PathLike,
+    *,
+    like: Component | PerSeries | State | None = None,
+    max_bytes: int | None = None,
+) -> Any:
     """Read a model or a state that `save` wrote. A file that is damaged or not valid is an error.
 
     Args:

@@ -11,10 +11,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 HOUR, DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 # Times that are floats count as equal within this share of a step.
@@ -58,12 +61,12 @@ def rule(unit: Unit, size: float = 1, trust: FrequencySource = FrequencySource.G
     return np.array([(unit, trust, size, 31, False)], RULE)
 
 
-def is_dated(times: Any) -> bool:
+def is_dated(times: "pd.Index") -> bool:
     """Whether an index holds instants."""
     return times.dtype.kind == "M"
 
 
-def _localised(wall: np.ndarray, zone: Any) -> Any:
+def _localised(wall: np.ndarray, zone: datetime.tzinfo) -> Any:
     import pandas as pd
 
     index = pd.DatetimeIndex(wall)
@@ -75,7 +78,7 @@ def _localised(wall: np.ndarray, zone: Any) -> Any:
     )
 
 
-def wall_clock(times: Any) -> tuple[np.ndarray, np.ndarray]:
+def wall_clock(times: "pd.Index") -> tuple[np.ndarray, np.ndarray]:
     """Split some instants into their local day and their time of day."""
     wall = times.tz_localize(None).to_numpy()
     days = wall.astype("M8[D]")
@@ -92,7 +95,7 @@ def _in_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return months, (days - months) // DAY + 1, (days + DAY).astype("M8[M]") != months
 
 
-def latest_days_of_month(times: Any) -> Int[np.ndarray, " n"]:
+def latest_days_of_month(times: "pd.Index") -> Int[np.ndarray, " n"]:
     """Find the latest `day` of the month that each time allows its series to have."""
     if not is_dated(times):
         return np.full(len(times), 31)
@@ -100,14 +103,14 @@ def latest_days_of_month(times: Any) -> Int[np.ndarray, " n"]:
     return np.where(last | (number < 28), 31, number)
 
 
-def _plain_step(times: Any, size: np.ndarray) -> np.ndarray:
+def _plain_step(times: "pd.Index", size: np.ndarray) -> np.ndarray:
     """Convert the sizes of steps to the type that is added to the times."""
     if times.dtype.kind in "mM":
         return np.rint(size / _NANOSECONDS[times.unit]).astype(f"m8[{times.unit}]")
     return size if times.dtype.kind == "f" else np.rint(size).astype(np.int64)
 
 
-def elapsed(earlier: Any, later: Any) -> Float[np.ndarray, " n"]:
+def elapsed(earlier: "pd.Index", later: "pd.Index") -> Float[np.ndarray, " n"]:
     """Compute the difference of two indexes, in the units of a `PLAIN` size."""
     if earlier.dtype.kind in "mM":
         gap = (later - earlier).to_numpy()
@@ -118,7 +121,13 @@ def elapsed(earlier: Any, later: Any) -> Float[np.ndarray, " n"]:
     return (b - a).astype(np.float64)
 
 
-def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndarray) -> Any:
+def _moved(
+    unit: int,
+    rules: np.ndarray,
+    offset: "pd.offsets.BaseOffset",
+    times: "pd.Index",
+    steps: np.ndarray,
+) -> Any:
     import pandas as pd
 
     if unit == Unit.OFFSET:
@@ -147,7 +156,14 @@ def _moved(unit: int, rules: np.ndarray, offset: Any, times: Any, steps: np.ndar
     return _localised(days + clock, times.tz)
 
 
-def _counted(unit: int, rules: np.ndarray, offset: Any, a: Any, b: Any, exact: bool) -> np.ndarray:
+def _counted(
+    unit: int,
+    rules: np.ndarray,
+    offset: "pd.offsets.BaseOffset",
+    a: "pd.Index",
+    b: "pd.Index",
+    exact: bool,
+) -> np.ndarray:
     import pandas as pd
 
     if unit == Unit.OFFSET:
@@ -195,7 +211,7 @@ class Calendars(NamedTuple):
     rules: np.ndarray
     offset: Any = None
 
-    def take(self, rows: Any) -> "Calendars":
+    def take(self, rows: np.ndarray | slice) -> "Calendars":
         """Select the calendars of some series."""
         return Calendars(self.rules[rows], self.offset)
 
@@ -210,7 +226,7 @@ class Calendars(NamedTuple):
             if len(rows := np.flatnonzero(rules["unit"] == unit)):
                 yield unit, rows, rules[rows]
 
-    def after(self, times: Any, steps: Any) -> Any:
+    def after(self, times: "pd.Index", steps: np.ndarray | int) -> Any:
         """Move each time some steps on. A time that has no calendar stays as it is."""
         steps = np.broadcast_to(steps, len(times))
         parts = []
@@ -222,7 +238,9 @@ class Calendars(NamedTuple):
             size += len(rows)
         return times.append(parts)[places].rename(times.name)
 
-    def between(self, earlier: Any, later: Any, exact: bool = False) -> Float[np.ndarray, " n"]:
+    def between(
+        self, earlier: "pd.Index", later: "pd.Index", exact: bool = False
+    ) -> Float[np.ndarray, " n"]:
         """Count the steps from each time to another. The count is NaN unless it is whole.
 
         `exact` allows no hour for a change of the clocks.
@@ -232,7 +250,7 @@ class Calendars(NamedTuple):
             steps[rows] = _counted(unit, rules, self.offset, earlier[rows], later[rows], exact)
         return steps
 
-    def describe(self, series: int, times: Any) -> str:
+    def describe(self, series: int, times: "pd.Index") -> str:
         """Describe the step of one series in words."""
         import pandas as pd
 
@@ -244,7 +262,7 @@ class Calendars(NamedTuple):
         return f"{size:g} {Unit(unit).name.lower().replace('_', ' ')}{'s' if size > 1 else ''}"
 
 
-def read_freq(freq: Any) -> Any:
+def read_freq(freq: object) -> Any:
     """Read the `freq` of `from_long` as a positive number, or else as a pandas offset."""
     import pandas as pd
 
@@ -273,7 +291,7 @@ def read_freq(freq: Any) -> Any:
     return step
 
 
-def _of_offset(offset: Any) -> Calendars:
+def _of_offset(offset: "pd.offsets.BaseOffset") -> Calendars:
     """Make the calendar of a pandas offset.
 
     Only the length of a step is taken from it, since the data say on which day a step falls.
@@ -302,7 +320,7 @@ def _of_offset(offset: Any) -> Calendars:
     return Calendars(rule(Unit.OFFSET), offset)
 
 
-def calendar_of(step: Any, times: Any) -> Calendars:
+def calendar_of(step: "float | pd.offsets.BaseOffset", times: "pd.Index") -> Calendars:
     """Make the calendar for a frequency that `read_freq` gave, and for times of this kind."""
     import pandas as pd
 
@@ -357,7 +375,7 @@ class Pairs(NamedTuple):
     of_row: Int[np.ndarray, " rows"]
 
     @classmethod
-    def of(cls, values: Any, codes: np.ndarray, lengths: np.ndarray) -> "Pairs":
+    def of(cls, values: "pd.Index", codes: np.ndarray, lengths: np.ndarray) -> "Pairs":
         """Pair the rows, given the distinct times and each row's position among them."""
         import pandas as pd
 
@@ -402,7 +420,7 @@ def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
     longest = int(lengths.argmax())
     times = pairs.earlier[pairs.of_row[lengths[:longest].sum() :][: lengths[longest]]]
     with _ONE_THREAD, warnings.catch_warnings():
-        warnings.simplefilter("ignore", (DeprecationWarning, FutureWarning))  # type: ignore[arg-type]
+        warnings.simplefilter("ignore", (DeprecationWarning, FutureWarning))
         found = pd.infer_freq(times) if len(times) > 2 else None
     return None if found is None else pd.tseries.frequencies.to_offset(found)
 
@@ -425,7 +443,7 @@ def _measures(pairs: Pairs, lengths: np.ndarray) -> Iterator[tuple[Calendars, np
         yield calendar, calendar.between(a, b)
 
 
-def _merge_near_sizes(size: Any) -> Any:
+def _merge_near_sizes(size: np.ndarray) -> Any:
     """Make sizes equal if they differ by rounding alone."""
     fraction, power = np.frexp(size)
     return np.where(size == np.rint(size), size, np.ldexp(np.round(fraction, 12), power))

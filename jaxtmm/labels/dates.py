@@ -5,9 +5,12 @@ Text is read the same way throughout a column, and only if there is just one way
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_OF = {
@@ -111,7 +114,7 @@ def _has_a_date(labels: Iterable[str]) -> bool:
     return not np.isnat(list(readings.values())).all()
 
 
-def _from_iso(texts: Any, complain: Callable[[int, str], Exception]) -> Any:
+def _from_iso(texts: "pd.Index | np.ndarray", complain: Callable[[int, str], Exception]) -> Any:
     import pandas as pd
 
     texts = pd.Index(texts, dtype=object)
@@ -158,7 +161,7 @@ def _rank_text(texts: list[str], complain: Callable[[int, str], Exception]) -> P
     return _ranked(numbers)._replace(text=True) if alike else _ranked(texts)
 
 
-def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed:
+def _from_text(labels: "pd.Index", complain: Callable[[int, str], Exception]) -> Parsed:
     import pandas as pd
 
     texts = labels.astype(object).str.strip()
@@ -196,7 +199,7 @@ def _from_text(labels: Any, complain: Callable[[int, str], Exception]) -> Parsed
 
 
 def parse_times(
-    labels: Any, complain: Callable[[int, str], Exception], dated: bool = False
+    labels: "pd.Index", complain: Callable[[int, str], Exception], dated: bool = False
 ) -> Parsed:
     """Read an index of distinct labels.
 

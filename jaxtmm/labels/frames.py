@@ -1,7 +1,9 @@
 """Results as tables."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +12,9 @@ from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import TableFormat, index_of, require_pandas
 from jaxtmm.labels.times import step_numbers
 from jaxtmm.models.arguments import one_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OF_CHANNELS = ("observation", "innovation", "link")
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
@@ -84,7 +89,9 @@ class _Column(NamedTuple):
     root: bool
 
 
-def _columns(result: Any, level: float | None, state_names: Any, rank: int) -> dict[str, _Column]:
+def _columns(
+    result: Any, level: float | None, state_names: Sequence[str] | None, rank: int
+) -> dict[str, _Column]:
     values = _fields(result, level)
     columns = {}
     channels = result._labels.columns
@@ -143,7 +150,7 @@ def _remove_padding(
     return flat
 
 
-def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
+def _levels(index: "pd.Index") -> list[tuple[Any, np.ndarray]]:
     """Return the distinct values of each level of an index, and each row's position among them."""
     if index.nlevels > 1:
         return list(zip(index.levels, index.codes, strict=True))
@@ -153,7 +160,7 @@ def _levels(index: Any) -> list[tuple[Any, np.ndarray]]:
     return [(values.rename(index.name), codes)]
 
 
-def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
+def to_frame(result: Any, level: float | None, state_names: Sequence[str] | None) -> Any:
     """Do the work of `Result.to_frame`, and return a pandas table."""
     pd = require_pandas("to_frame")
     kind = type(result).__name__
@@ -184,7 +191,7 @@ def to_frame(result: Any, level: float | None, state_names: Any) -> Any:
     return pd.DataFrame(flat, index, copy=False)
 
 
-def _native_column(nw: Any, values: Any, form: TableFormat) -> Any:
+def _native_column(nw: ModuleType, values: "pd.Index", form: TableFormat) -> Any:
     """Convert a pandas index to a narwhals series."""
     values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
     if values.dtype.kind not in "mM":
@@ -203,7 +210,7 @@ def _native_column(nw: Any, values: Any, form: TableFormat) -> Any:
     return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
 
 
-def in_library(frame: Any, form: TableFormat, library: str | None) -> Any:
+def in_library(frame: "pd.DataFrame", form: TableFormat, library: str | None) -> Any:
     """Convert a pandas table to the library that is named, or else to that of the data.
 
     Only pandas has an index, so elsewhere its levels become the first columns.

@@ -1,6 +1,7 @@
 """Finding the inputs of each series and step in a table of their own, by id and time."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,6 +11,10 @@ from jaxtmm.labels.panel import Labels, Panel, Rows, time_column
 from jaxtmm.labels.tables import Table, as_table, column_order, ids_of, index_of
 from jaxtmm.labels.times import LastTimes, Times, format_time, match_time_type
 from jaxtmm.models.names import Ids, suggest_label
+from jaxtmm.runtime.types import Tabular
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class InputTable(NamedTuple):
@@ -75,7 +80,7 @@ def _as_long(panel: Panel, wanted: tuple | None) -> Any:
     return pd.DataFrame(array[live], pd.MultiIndex.from_arrays(levels), columns)  # type: ignore[index]
 
 
-def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
+def _time_key(table: Table, name: Hashable) -> tuple[Any, tuple] | None:
     """Find the column or index that holds a table's times, and its `Table.coded` form."""
     import pandas as pd
 
@@ -96,7 +101,7 @@ def _time_key(table: Table, name: Any) -> tuple[Any, tuple] | None:
     return None, (codes, labels.rename(index.name))
 
 
-def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
+def _groups(ids: Ids | None, keys: list, own: "pd.Index | None", size: int) -> np.ndarray:
     """Find the id in a table that serves each series.
 
     The table may have only some of the id columns.
@@ -112,7 +117,7 @@ def _groups(ids: Ids | None, keys: list, own: Any, size: int) -> np.ndarray:
 
 
 def input_table(
-    inputs: Any, labels: Labels, like: Any, size: int, wanted: tuple | None
+    inputs: Tabular | Panel, labels: Labels, like: "pd.Index", size: int, wanted: tuple | None
 ) -> InputTable | None:
     """Read the inputs as an `InputTable`, or return None if they have no times to search by.
 

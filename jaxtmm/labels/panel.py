@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -32,7 +32,11 @@ from jaxtmm.labels.tables import (
 from jaxtmm.labels.times import LastTimes, TimeColumn, Times, format_time, step_numbers
 from jaxtmm.models.arguments import numbers
 from jaxtmm.models.names import NO_NAMES, Ids, Names
+from jaxtmm.runtime.types import AnyArray, FrameLike
 from jaxtmm.runtime.warnings import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,17 +151,17 @@ class Rows(NamedTuple):
         rows = cls(table, kept, series, ids, None)  # type: ignore[arg-type]
         return rows._replace(column=TimeColumn.of(table.name, codes, labels, rows.name, dated))
 
-    def name(self, row: Any) -> str:
+    def name(self, row: int | np.integer) -> str:
         """Name a row for a message."""
         return self.table.row(row if self.kept is None else self.kept[row])
 
-    def owner(self, row: Any) -> str:
+    def owner(self, row: int | np.integer) -> str:
         """Name the argument and the series of a row, to start a message with."""
         if self.ids is None:
             return self.table.name
         return f"{self.table.name}, series {self.ids[[self.series[row]]].tolist()[0]!r}"
 
-    def time(self, row: Any) -> str:
+    def time(self, row: int | np.integer) -> str:
         """Give the time and the place of a row, for a message."""
         return f"{format_time(self.column.labels[self.column.codes[row]])} in {self.name(row)}"
 
@@ -204,7 +208,7 @@ def _names(value: Any) -> list:
     return list(value)
 
 
-def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: Any) -> None:
+def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: "pd.Index") -> None:
     if labels.dtype.kind in "OU" and (groups := lookalikes(keys := labels.tolist())):
         texts = [
             " and ".join(f"{keys[i]!a} in {table.row((codes == i).argmax())}" for i in group[:4])
@@ -230,7 +234,11 @@ def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
 
 
 def _on_grid(
-    rows: Rows, order: Any, column: TimeColumn, lengths: np.ndarray, calendar: Calendars
+    rows: Rows,
+    order: np.ndarray | None,
+    column: TimeColumn,
+    lengths: np.ndarray,
+    calendar: Calendars,
 ) -> tuple[Times, Bool[np.ndarray, " steps"] | None]:
     """Put each series on its calendar's grid.
 
@@ -243,7 +251,7 @@ def _on_grid(
 
     def fault(wrong: np.ndarray, remark: str) -> Exception:
         at = int(wrong[pairs.of_row].argmax())
-        both = [at, at + 1][: 1 + moving[pairs.of_row[at]]]
+        both = np.arange(at, at + 1 + moving[pairs.of_row[at]])
         both = both if order is None else order[both]
         return ValueError(
             f"{rows.owner(both[0])}: expected times on a grid of {words}, got "
@@ -290,7 +298,9 @@ def _runs(
     return codes, first
 
 
-def _batch(values: np.ndarray, lengths: np.ndarray, seen: Any) -> Float[np.ndarray, "B T d"]:
+def _batch(
+    values: np.ndarray, lengths: np.ndarray, seen: np.ndarray | None
+) -> Float[np.ndarray, "B T d"]:
     """Arrange sorted rows as a padded batch.
 
     `seen` marks the steps that have a row, or is None if all do.
@@ -318,13 +328,13 @@ def describe_absent_row(times: Times) -> str:
 
 
 def from_long(
-    table: Any,
+    table: FrameLike,
     *,
     id: Hashable | Sequence[Hashable],
     time: Hashable,
-    values: Any = None,
-    inputs: Any = None,
-    freq: Any = None,
+    values: Hashable | Sequence[Hashable] | None = None,
+    inputs: Hashable | Sequence[Hashable] | None = None,
+    freq: "str | float | pd.offsets.BaseOffset | None" = None,
 ) -> Panel:
     """Turn a table with a row for each series and time into a batch that every verb takes as `y`.
 
@@ -498,7 +508,7 @@ def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
     return array[:, 0] if table.flat else array, Labels(times, columns, form=form, order=order)
 
 
-def split_labels(name: str, value: Any, wanted: tuple | None = None) -> tuple[Any, Labels]:
+def split_labels(name: str, value: object, wanted: tuple | None = None) -> tuple[Any, Labels]:
     """Split a value into an array, with NaN for whatever is missing, and its labels.
 
     Named columns are put in the `wanted` order.
@@ -510,7 +520,9 @@ def split_labels(name: str, value: Any, wanted: tuple | None = None) -> tuple[An
     return numbers(name, value), NO_LABELS
 
 
-def _chosen(name: str, array: Any, columns: Any, wanted: tuple | None) -> tuple[Any, list | None]:
+def _chosen(
+    name: str, array: AnyArray | None, columns: Sequence[Hashable] | None, wanted: tuple | None
+) -> tuple[Any, list | None]:
     if array is None or columns is None or np.shape(array)[-1:] != (len(columns),):
         return array, None
     order = column_order(name, columns := list(columns), wanted)

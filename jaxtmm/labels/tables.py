@@ -43,13 +43,13 @@ def require_pandas(user: str) -> Any:
     return pandas
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     """Whether a value is a Series or a DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def _number(cell: Any) -> float | None:
+def _number(cell: object) -> float | None:
     """Read a cell of text or objects.
 
     It gives NaN if the cell is blank, and None if it is no number.
@@ -107,7 +107,7 @@ class Table:
         names = () if self.index is None else self.index.names
         return [name for name in names if name is not None and name not in self.columns]
 
-    def row(self, i: Any) -> str:
+    def row(self, i: int | np.integer) -> str:
         """Name a row for a message."""
         label = i if self.index is None else self.index[i]
         return f"row {i}" if str(label) == str(i) else f"row {i} (index {label})"
@@ -200,7 +200,7 @@ def _from_other_library(name: str, native: object) -> Table:
     names = list(getattr(native, "column_names", ()))
     if twice := [column for column in names if names.count(column) > 1]:
         raise ValueError(f"{name}: expected one column named {twice[0]!r}; it has {names}")
-    frame: Any = nw.from_native(native, allow_series=True)  # type: ignore[call-overload]
+    frame: Any = nw.from_native(native, allow_series=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     flat = isinstance(frame, nw.Series)
     series = [frame] if flat else list(frame.iter_columns())
@@ -253,7 +253,7 @@ def _categorical(column: "nw.Series", present: np.ndarray, cells: Sequence) -> "
     return pd.Series(pd.Categorical.from_codes(codes, cells, validate=False), copy=False)
 
 
-def as_table(name: str, value: Any) -> Table | None:
+def as_table(name: str, value: object) -> Table | None:
     """Wrap a value as a `Table`, or return None if it is no frame or column."""
     if isinstance(value, ARRAYS):
         return None
@@ -276,7 +276,7 @@ LOST = (
 )
 
 
-def ids_of(index: Any) -> Ids:
+def ids_of(index: "pd.Index") -> Ids:
     """Convert a pandas index to `Ids`."""
     return Ids(index.tolist(), index.names)
 

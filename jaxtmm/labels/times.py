@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -24,8 +24,11 @@ from jaxtmm.labels.calendars import (
 from jaxtmm.labels.dates import parse_times
 from jaxtmm.runtime.warnings import warn
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def format_time(time: Any) -> str:
+
+def format_time(time: object) -> str:
     """Format a time for a message."""
     return str(time).removesuffix(" 00:00:00")
 
@@ -35,7 +38,7 @@ def step_numbers(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
-def in_one_week(first: Any, last: Any) -> Bool[np.ndarray, " n"]:
+def in_one_week(first: "pd.Index", last: "pd.Index") -> Bool[np.ndarray, " n"]:
     """Whether no weekend lies between two instants, or at either."""
     a, b = (wall_clock(times)[0] for times in (first, last))
     return np.busday_count(a, b + np.timedelta64(1, "D")) == (b - a).astype(np.int64) + 1
@@ -63,7 +66,7 @@ class TimeColumn(NamedTuple):
         cls,
         name: str,
         codes: np.ndarray,
-        labels: Any,
+        labels: "pd.Index",
         row: Callable[[int], str],
         dated: bool = False,
     ) -> "TimeColumn":
@@ -148,7 +151,7 @@ class Times(Sequence):
         return times
 
     @classmethod
-    def of_index(cls, name: str, index: Any) -> tuple["Times", np.ndarray | None]:
+    def of_index(cls, name: str, index: "pd.Index") -> tuple["Times", np.ndarray | None]:
         """Read the index of one series.
 
         It also returns the order to put the rows in, if they are text that is not sorted.
@@ -210,7 +213,7 @@ class Times(Sequence):
     def __len__(self) -> int:
         return len(self.lengths)
 
-    def __getitem__(self, series: Any) -> Any:
+    def __getitem__(self, series: int | slice) -> Any:
         if isinstance(series, slice):
             return [self[i] for i in range(len(self))[series]]
         if len(self) == 1 and series in (0, -1) and len(self.codes) == len(self.labels):
@@ -221,11 +224,13 @@ class Times(Sequence):
         first, last = format_time(self.labels[0]), format_time(self.labels[-1])
         return f"Times({len(self)} series, from {first} to {last})"
 
-    def at(self, steps: Any) -> Any:
+    def at(self, steps: np.ndarray | int) -> Any:
         """Return the time of one step of each series."""
         return self.values[self.codes[self.starts + steps]]
 
-    def part(self, series: Any = slice(None), lengths: Any = None) -> "Times":
+    def part(
+        self, series: np.ndarray | slice = slice(None), lengths: np.ndarray | None = None
+    ) -> "Times":
         """Select some series, or only the first rows of each."""
         own = self.lengths[series]
         if lengths is not None and np.array_equal(
@@ -253,11 +258,11 @@ class LastTimes(NamedTuple):
     known: Bool[np.ndarray, " B"]
     calendars: Calendars
 
-    def take(self, rows: Any) -> "LastTimes":
+    def take(self, rows: np.ndarray | slice) -> "LastTimes":
         """Select the last times of some series."""
         return LastTimes(self.last[rows], self.known[rows], self.calendars.take(rows))
 
-    def after(self, steps: Any) -> "LastTimes":
+    def after(self, steps: np.ndarray | int) -> "LastTimes":
         """Move the times some steps on.
 
         Without a strict calendar a time stays, as a lower bound.
@@ -285,7 +290,7 @@ class LastTimes(NamedTuple):
         steps = np.tile(np.arange(1, horizon + 1), len(some))
         return self.ahead(self.calendars.take(rows).after(self.last[rows], steps), kind)
 
-    def ahead(self, times: Any, kind: Any = slice(None)) -> Times:
+    def ahead(self, times: "pd.Index", kind: np.ndarray | slice = slice(None)) -> Times:
         """Arrange times to come, given a run of them for each series or `kind` of series."""
         codes, values = times.factorize(sort=True)
         runs = len(self.last) if isinstance(kind, slice) else kind.max() + 1
@@ -299,13 +304,13 @@ class LastTimes(NamedTuple):
 # Joining new rows to the times at which some series last stood.
 
 
-def _kind(times: Any) -> str:
+def _kind(times: "pd.Index") -> str:
     if is_dated(times):
         return "dates" + (" with a time zone" if times.tz is not None else "")
     return {"m": "durations", "O": str(times.dtype)}.get(times.dtype.kind, "numbers")
 
 
-def match_time_type(name: str, times: Any, like: Any, whose: str) -> Any:
+def match_time_type(name: str, times: "pd.Index", like: "pd.Index", whose: str) -> Any:
     """Convert times to the zone of others, or raise if they are of another kind."""
     if _kind(times) != _kind(like):
         raise ValueError(
@@ -342,7 +347,9 @@ def _merge_calendars(old: Calendars, new: Calendars, known: np.ndarray) -> Calen
     return Calendars(rules, new.offset if said.any() and new.offset else old.offset or new.offset)
 
 
-def _revise_after_weekend(calendars: Calendars, last: Any, final: Any, lengths: np.ndarray) -> None:
+def _revise_after_weekend(
+    calendars: Calendars, last: "pd.Index", final: "pd.Index", lengths: np.ndarray
+) -> None:
     """Turn a daily calendar into business days, if its first weekend is stepped over."""
     rules = calendars.rules
     if rules["midweek"].any():

@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxtmm.learning.problem import Problem
 from jaxtmm.models.base import Model
@@ -26,12 +27,12 @@ from jaxtmm.verbs.read import build_model
 from jaxtmm.verbs.user_code import CodeKey, Tracing
 
 
-def _plain(leaves: Any) -> Any:
+def _plain(leaves: PyTree) -> Any:
     """Replace each leaf that is no array by 0."""
     return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else 0, leaves)
 
 
-def _absent(*_: Any) -> None:
+def _absent(*_: object) -> None:
     raise AssertionError("the model is to be made by `Problem.build`")
 
 
@@ -48,24 +49,24 @@ def without_code(template: Component) -> Component:
     )
 
 
-def with_code(arrays: Any, template: Component) -> Any:
+def with_code(arrays: PyTree, template: Component) -> Any:
     """Put the arrays of a template `without_code` back into the template's own tree structure."""
     structure = jax.tree.structure(eqx.filter(template, eqx.is_array))
     return jax.tree.unflatten(structure, jax.tree.leaves(arrays))
 
 
-def _fill_blanks(blank: Component, given: Any) -> Component:
+def _fill_blanks(blank: Component, given: PyTree) -> Component:
     """Put the arrays of `given`, in order, into a template that has `...` for each of its own."""
     arrays = iter(split_arrays(given)[0])
     return jax.tree.map(lambda leaf: next(arrays) if leaf is ... else leaf, blank)
 
 
-def _model(tracing: Tracing, blank: Component, given: Any) -> Model:
+def _model(tracing: Tracing, blank: Component, given: PyTree) -> Model:
     model = with_names(cast(build_model(_fill_blanks(blank, given)), tracing.dtype), NO_NAMES)
     return tracing.with_functions_traced(model)
 
 
-def _penalty(penalty: Callable[[Any], Any], blank: Component, given: Any) -> Any:
+def _penalty(penalty: Callable[[Any], Any], blank: Component, given: PyTree) -> Any:
     return penalty(_fill_blanks(blank, given))
 
 

@@ -1,5 +1,6 @@
 """Checks of a filter against its own innovations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxtmm.labels.panel import split_labels
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.numerics.special import gamma_tails
 from jaxtmm.runtime.tracing import allowing_nan
+from jaxtmm.runtime.types import AnyArray, Tabular
 from jaxtmm.verbs.results import FilterResult, Result
 
 
@@ -29,7 +31,11 @@ class Diagnostics(Result):
     """
 
     def to_frame(
-        self, level: float | None = None, state_names: Any = None, *, library: str | None = None
+        self,
+        level: float | None = None,
+        state_names: Sequence[str] | None = None,
+        *,
+        library: str | None = None,
     ) -> Any:
         """Make a table of the fields that have a row for each step."""
         names = [n for n in ("standardised_innovation", "nis", "nees") if n in self.fields]
@@ -37,7 +43,7 @@ class Diagnostics(Result):
         return FilterResult(values, None, self._labels).to_frame(library=library)
 
 
-def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
+def _chi_squared_tail(value: np.ndarray, freedom: AnyArray | int) -> np.ndarray:
     pairs = np.array(np.broadcast_arrays(freedom / 2, value / 2))
     # The size is rounded up, so that a batch of a new size seldom compiles anything.
     shape = pairs.shape[1:]
@@ -47,7 +53,7 @@ def _chi_squared_tail(value: np.ndarray, freedom: Any) -> np.ndarray:
         return np.asarray(jax.jit(gamma_tails)(*padded)[1])[:size].reshape(shape)
 
 
-def _nees(result: FilterResult, states: Any) -> np.ndarray:
+def _nees(result: FilterResult, states: Tabular | None) -> np.ndarray:
     states = np.asarray(split_labels("states", states)[0])
     mean = np.asarray(result.mean)
     cov = np.asarray(result.cov)
@@ -63,7 +69,9 @@ def _nees(result: FilterResult, states: Any) -> np.ndarray:
     return np.where(finite, np.einsum("...i,...ij,...j", error, precision, error), np.nan)
 
 
-def diagnose(result: FilterResult, *, states: Any = None, lags: int | None = None) -> Diagnostics:
+def diagnose(
+    result: FilterResult, *, states: Tabular | None = None, lags: int | None = None
+) -> Diagnostics:
     """Test whether a filter's innovations are white, normal and of the size that it claims.
 
     Args:

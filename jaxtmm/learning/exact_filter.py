@@ -1,13 +1,12 @@
 """Learning an exact switching filter that stands in for the optimal filter of any system."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.engine.passes import series_log_likelihood
 from jaxtmm.engine.series import Series
@@ -29,6 +28,7 @@ from jaxtmm.models.component import cast
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
 from jaxtmm.runtime.tracing import to_device
+from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import match, read_key
 from jaxtmm.verbs.read import read, read_model
@@ -68,7 +68,7 @@ def _log_score(_: AbstractMethod, model: ExactSwitching, series: Series) -> Floa
     return series_log_likelihood(_LogScore(), model, series)
 
 
-def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
+def _windows(z: np.ndarray, x: int, key: PRNGKeyArray) -> np.ndarray:
     """Choose stretches of the data at random. Those with a gap in y are used only if needed."""
     width = min(_WINDOW, z.shape[1])
     windows = z[:, : z.shape[1] // width * width].reshape(-1, width, z.shape[2])
@@ -80,7 +80,7 @@ def _windows(z: np.ndarray, x: int, key: Any) -> np.ndarray:
 
 
 def _maximise_log_score(
-    model: ExactSwitching, windows: np.ndarray, steps: int, progress: Any
+    model: ExactSwitching, windows: np.ndarray, steps: int, progress: bool | None
 ) -> Outcome:
     x = model.state_dim
     request = match(read_model(model), read(windows[..., x:]))
@@ -100,7 +100,7 @@ def _unrefined(model: ExactSwitching, why: str) -> ExactSwitching:
 
 
 def refine(
-    model: ExactSwitching, z: np.ndarray, steps: int, key: Any, progress: bool | None
+    model: ExactSwitching, z: np.ndarray, steps: int, key: PRNGKeyArray, progress: bool | None
 ) -> ExactSwitching:
     """Improve a model by at most this many steps up the log score."""
     windows = _windows(z, model.state_dim, key)
@@ -145,12 +145,12 @@ def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactS
 
 
 def learn_exact_filter(
-    states: Any,
-    observations: Any,
+    states: Tabular,
+    observations: Tabular,
     *,
     num_regimes: int,
-    key: Any,
-    lengths: Any = None,
+    key: PRNGKeyArray,
+    lengths: Numbers | None = None,
     max_steps: int = 60,
     refine_steps: int = 200,
     progress: bool | None = None,

@@ -55,7 +55,8 @@ from jaxtmm.runtime.tracing import (
     namespace,
     to_host,
 )
-from jaxtmm.verbs.batches import Batches, Observations, as_batches
+from jaxtmm.runtime.types import Numbers, Tabular
+from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, make_request, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import unwrap
@@ -422,11 +423,11 @@ def _for_series(model: AnyModel, request: Request) -> Component:
 @_in_any_mode
 def fit(
     model: AnyModel,
-    y: Any,
+    y: Observations,
     *,
     free: Free = None,
     tied: Tied = (),
-    states: Any = None,
+    states: Tabular | None = None,
     optimizer: "EM | GradientTransformation | None" = None,
     max_steps: int = 1000,
     tolerance: float | None = None,
@@ -435,11 +436,11 @@ def fit(
     batch_size: int | None = None,
     progress: bool | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> FitResult:
     """Maximise the likelihood.

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtmm.models import emissions
 from jaxtmm.models.arguments import flag, float_dtype, one_of, whole_number
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
-from jaxtmm.models.component import cast
+from jaxtmm.models.component import Component, cast
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.read import has_gaps, read, without_padding
 
 
-def as_batch(y: Any, states: Any, lengths: Any) -> tuple[np.ndarray, int]:
+def as_batch(y: Tabular, states: Tabular | None, lengths: Numbers | None) -> tuple[np.ndarray, int]:
     """Join x and y into z, of shape (B, T, dz) with NaN in any padding, and return it with dx."""
     data = read(y, states=states, lengths=lengths)
     y = data.y
@@ -73,7 +74,7 @@ def _moments(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarr
     return np.array([group.mean(0) for group in groups]), np.array(covs)
 
 
-def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int, size: Any) -> Any:
+def _emission(kind: str, rows: np.ndarray, labels: np.ndarray, count: int, size: int | None) -> Any:
     means, covs = _moments(rows, labels, count)
     if kind == "gaussian":
         return emissions.Gaussian(mean=means, cov=covs)
@@ -156,7 +157,7 @@ def _with_auxiliary(
         regime_transitions=tables / tables.sum(-1, keepdims=True),
     )
 
-    def repeated(owner: Any, ranks: dict[str, int]) -> dict[str, np.ndarray]:
+    def repeated(owner: Component, ranks: dict[str, int]) -> dict[str, np.ndarray]:
         arrays = {name: np.asarray(getattr(owner, name)) for name in ranks if hasattr(owner, name)}
         return {
             name: np.tile(a, [size] * (a.ndim - ranks[name]) + [1] * ranks[name])
@@ -173,12 +174,12 @@ def _with_auxiliary(
 
 def guess(
     family: type,
-    y: Any,
+    y: Tabular,
     *,
     num_regimes: int,
     emission: str = "gaussian",
-    states: Any = None,
-    lengths: Any = None,
+    states: Tabular | None = None,
+    lengths: Numbers | None = None,
     by_pair: bool = False,
     given_first: bool = False,
     num_symbols: int | None = None,

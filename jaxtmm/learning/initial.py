@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.objective import ProblemSet
-from jaxtmm.learning.parameters import Block, matching, usual_fields
+from jaxtmm.learning.parameters import Block, Free, matching, usual_fields
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.models.arguments import holds_nan
 from jaxtmm.models.base import Model, PerSeries, mark_left_out
@@ -114,7 +114,7 @@ def _power(y: Array) -> Float[Array, " dy"]:
     return Sample(y).power()
 
 
-def with_random_starts(problems: ProblemSet, key: Any, count: int) -> ProblemSet:
+def with_random_starts(problems: ProblemSet, key: PRNGKeyArray, count: int) -> ProblemSet:
     """Add an axis of starts to a set: first its template, and then random ones around it."""
     problem = problems.problem
     data = Data(problems.series, problems.layout)
@@ -194,7 +194,7 @@ def fill_from_data(model: Component, series: Series, layout: Layout) -> Componen
     return replace_leaves(model, dict(enumerate(leaves)))
 
 
-def _names(free: Any) -> Any:
+def _names(free: Free) -> Any:
     names = [free] if isinstance(free, str) else free
     return names if isinstance(names, Mapping | Sequence | set) else ()
 
@@ -207,7 +207,7 @@ def _semi_markov(model: object) -> AuxiliaryChain | None:
     )
 
 
-def with_free_table(model: Fitted, free: Any) -> Fitted:
+def with_free_table(model: Fitted, free: Free) -> Fitted:
     """Give a semi-Markov chain its full table, if `free` asks for that table."""
     if isinstance(model, PerSeries):
         inner = with_free_table(model.model, free)
@@ -218,7 +218,7 @@ def with_free_table(model: Fitted, free: Any) -> Fitted:
     return model
 
 
-def derived_fields(template: Component, free: Any, blocks: Sequence[Block]) -> tuple[str, ...]:
+def derived_fields(template: Component, free: Free, blocks: Sequence[Block]) -> tuple[str, ...]:
     """Name the arrays that follow from the free parameters, and are reported beside them."""
     if isinstance(template, Named) and free is None:
         return tuple(name for name in usual_fields(template.base) if name not in template.values)
@@ -230,7 +230,7 @@ def derived_fields(template: Component, free: Any, blocks: Sequence[Block]) -> t
     ]
 
 
-def free_parameters(model: Component, free: Any) -> tuple[str, ...]:
+def free_parameters(model: Component, free: Free) -> tuple[str, ...]:
     """List the parameters of a ready-made model that `free` names.
 
     There are none if it names fields alone.

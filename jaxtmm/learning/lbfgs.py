@@ -87,7 +87,7 @@ class DiagonalScaling(NamedTuple):
         return xp.where(info.places == self.place, xp.where(gradient > 0, -size, size), 0)
 
     def absorb(self, info: ParameterInfo, move: Array, change: Array) -> "DiagonalScaling":
-        """Take in the change of gradient that a move made, which is NaN if the loss was not finite."""
+        """Take in the change of gradient that a move made. It is NaN for a loss of NaN or inf."""
         xp = info.xp
         here = info.places == self.place
         real = ~self.leaping(info)
@@ -130,7 +130,7 @@ class LineSearch(NamedTuple):
         return cls(direction, xp.minimum(1, limit), limit, info.each(0))
 
     def searched(
-        self, point: Point, trial: Point, finite: Any
+        self, point: Point, trial: Point, finite: Array
     ) -> tuple["LineSearch", Bool[Array, "*N"]]:
         """Return the next length to try, and whether this one will do.
 
@@ -543,7 +543,7 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         return pick(gained & ~last, moved, stays)
 
 
-def lbfgs(problem: Problem, tolerance: Any) -> Optimizer:
+def lbfgs(problem: Problem, tolerance: Array) -> Optimizer:
     """Make the default optimiser for a problem."""
     small = problem.size <= MOST_COORDINATES
     return SecondOrderCheck(LBFGS(tolerance)) if small else LBFGS(tolerance)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtmm.engine import eager
 from jaxtmm.engine.batch import Layout, over_batch
@@ -22,6 +22,7 @@ from jaxtmm.models.component import Component
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
 from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
 from jaxtmm.runtime.tracing import is_readable, to_device, with_floats_traced
+from jaxtmm.runtime.types import AnyArray
 
 # Reads data that is in `Batches`, from the first batch each time that it is called.
 ReadBatches = Callable[[], Iterator[Data]]
@@ -76,10 +77,10 @@ class ProblemSet:
         shared = dataclasses.replace(problem, template=None, summary=None)  # type: ignore[arg-type]
         return shared, (problem.template, problem.summary)
 
-    def map(self, function: Callable[..., Any], *rest: Any) -> Any:
+    def map(self, function: Callable[..., Any], *rest: PyTree) -> Any:
         """Apply `function(problem, data, *rest)` to each fit, in a program that is being traced."""
 
-        def of_series(shared: Problem, own: tuple, series: Series, *rest: Any) -> Any:
+        def of_series(shared: Problem, own: tuple, series: Series, *rest: PyTree) -> Any:
             data = Data(series, Layout() if self.layout.per_series else self.layout)
             return _of_starts(lambda p, *r: function(p, data, *r), self.starts, shared, own, *rest)
 
@@ -87,7 +88,7 @@ class ProblemSet:
             return of_series(*self._apart(), self.series, *rest)
         return over_batch(of_series, self.layout, *self._apart(), self.series, *rest)
 
-    def each(self, function: Callable[..., Any], *rest: Any) -> Any:
+    def each(self, function: Callable[..., Any], *rest: PyTree) -> Any:
         """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
         shared, own = self._apart()
         if not self.layout.per_series:
@@ -117,8 +118,8 @@ class ProblemSet:
         return split_arrays(self.problem.template)[0][0].shape[:rank] if rank else ()
 
 
-def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: Any) -> Any:
-    def one(template: Component, *rest: Any) -> Any:
+def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: PyTree) -> Any:
+    def one(template: Component, *rest: PyTree) -> Any:
         return function(dataclasses.replace(shared, template=template, summary=own[1]), *rest)
 
     return (eqx.filter_vmap(one) if starts else one)(own[0], *rest)
@@ -143,7 +144,7 @@ class Objective(ABC):
         return None
 
 
-def _share_of_loss(theta: Any, share: Any, problem: Problem, series: Series) -> Any:
+def _share_of_loss(theta: Array, share: ArrayLike, problem: Problem, series: Series) -> Any:
     return problem.loss(Data(series, Layout()), share=share)(theta)
 
 
@@ -241,7 +242,7 @@ class KernelObjective(Objective):
 
 
 @partial(jax.jit, static_argnums=0)
-def _losses_and_gradients(skeleton: Skeleton, arrays: list, thetas: Any) -> tuple[Any, Any]:
+def _losses_and_gradients(skeleton: Skeleton, arrays: list, thetas: AnyArray) -> tuple[Any, Any]:
     """Evaluate every fit. The problems come flattened, which makes each of many calls cheaper."""
     problems = skeleton.filled(arrays)
     return problems.map(lambda problem, data, x: problem.loss_and_gradient(x, data), thetas)

@@ -162,7 +162,7 @@ class OptaxOptimizer(eqx.Module, Optimizer[_State]):
     def ask(self, fit: Fit, state: _State) -> Float[Array, " P"]:
         return state.trial
 
-    def _loss(self, problem: Problem, state: _State, data: Data, share: Any = 1.0) -> Any:
+    def _loss(self, problem: Problem, state: _State, data: Data, share: ArrayLike = 1.0) -> Any:
         if self.key is None:
             return problem.loss(data, share=share)
         key = jax.random.fold_in(

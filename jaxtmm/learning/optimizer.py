@@ -27,25 +27,26 @@ from jaxtmm.numerics.linalg import choose
 from jaxtmm.numerics.polynomials import partial_correlations
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import namespace
+from jaxtmm.runtime.types import Numeric
 
 Tree = TypeVar("Tree")
 # With more coordinates of one kind than this, the scales of that kind are not measured.
 _MOST_PROBED = 1000
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+def where(condition: Bool[Array, "*N"], if_true: Numeric, if_false: Numeric) -> Any:
     """Choose as `xp.where` does. For one fit in NumPy, Python's own `if` is quicker."""
     if type(condition) is np.bool_:
         return if_true if condition else if_false
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def increment_if(count: Any, condition: Any) -> Any:
+def increment_if(count: Int[Array, "*N"], condition: Bool[Array, "*N"]) -> Any:
     """Add one to a count where the condition holds."""
     return where(condition, count + 1, count)
 
 
-def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+def pick(condition: Bool[Array, "*N"], if_true: Tree, if_false: Tree) -> Tree:
     """Choose one of two pytrees, for each fit."""
     if type(condition) is np.bool_:
         return if_true if condition else if_false
@@ -54,7 +55,9 @@ def pick(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return branch(condition, lambda: if_true, lambda: if_false)
 
 
-def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def branch(
+    condition: Bool[Array, "*N"], if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+) -> Tree:
     """Choose as `pick` does, but compute a side only if some fit takes it."""
     if type(condition) is np.bool_:
         return if_true() if condition else if_false()
@@ -70,7 +73,7 @@ def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], T
 def times(matrix: Float[Array, "m n *N"], vector: Float[Array, "n *N"]) -> Float[Array, "m *N"]:
     """Multiply a matrix by a vector, for each fit."""
     if type(matrix) is np.ndarray:
-        return matrix.dot(vector) if matrix.ndim == 2 else np.einsum("ijn,jn->in", matrix, vector)  # type: ignore[return-value]
+        return matrix.dot(vector) if matrix.ndim == 2 else np.einsum("ijn,jn->in", matrix, vector)
     return (matrix * vector[None]).sum(1)
 
 

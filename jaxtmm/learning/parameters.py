@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import paramax
 from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.models.arguments import INPUT_FIELDS, is_float, is_float_array, one_of
 from jaxtmm.models.base import Model
@@ -34,6 +34,7 @@ from jaxtmm.numerics.linalg import diagonal, matmul, outer, reciprocal, root, sy
 from jaxtmm.numerics.polynomials import from_partial_correlations, partial_correlations
 from jaxtmm.runtime.pytrees import Skeleton, split_arrays
 from jaxtmm.runtime.tracing import cached
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 # The arguments `free` and `tied` of `fit`.
 Free = str | Sequence[str] | Set[str] | Mapping[str, Any] | None
@@ -129,7 +130,7 @@ class Block:
             return Marker(value, self.kind, self.bounds).unwrap()
         return self.pooled(value) * (self.mask.size / value.size) if self.tied else value
 
-    def parts(self, value: Any) -> tuple[Any, ...]:
+    def parts(self, value: AnyArray) -> tuple[Any, ...]:
         """List the arrays that a value stands for, in natural units, in the order of `names`."""
         if x := self.split:
             return value[..., :x, :x], value[..., x:, x:], value[..., :x, x:]
@@ -147,7 +148,7 @@ class Block:
         (i,) = self.positions
         return {i: jnp.where(self.mask, raw, leaves[i]) if entrywise else raw}
 
-    def movable(self, base: Any) -> Any:
+    def movable(self, base: AnyArray) -> Any:
         """Mark the entries that can change, in NumPy or JAX.
 
         A zero probability or variance cannot.
@@ -260,12 +261,12 @@ def _by_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Remember a function of a model that reads none of its values, and of some plain arguments."""
 
     @cached(64)
-    def of_blank(skeleton: Skeleton, shapes: tuple, *rest: Any) -> Any:
+    def of_blank(skeleton: Skeleton, shapes: tuple, *rest: PyTree) -> Any:
         blanks = [np.empty(shape, "f" if real else "b") for shape, real in shapes]
         return function(skeleton.filled(blanks), *rest)
 
     @functools.wraps(function)
-    def remembered(model: Component, *rest: Any) -> Any:
+    def remembered(model: Component, *rest: PyTree) -> Any:
         arrays, skeleton = split_arrays(without_build(model))
         return of_blank(skeleton, tuple((a.shape, is_float(a.dtype)) for a in arrays), *rest)
 
@@ -325,12 +326,12 @@ def usual_fields(model: Component) -> tuple[str, ...]:
     return tuple(p.name for p in parameters(model) if _is_usual(model, p))
 
 
-def matching(name: Any, known: Iterable[str]) -> list[str]:
+def matching(name: object, known: Iterable[str]) -> list[str]:
     """List the known names that are `name`, or are under it."""
     return [k for k in known if isinstance(name, str) and (k == name or k.startswith(name + "."))]
 
 
-def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]:
+def _matches(argument: str, name: object, known: dict[str, Parameter]) -> list[str]:
     found = matching(name, known)
     if not found:
         hint = ""
@@ -340,7 +341,7 @@ def _matches(argument: str, name: Any, known: dict[str, Parameter]) -> list[str]
     return found
 
 
-def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
+def _read_mask(parameter: Parameter, given: Numbers) -> np.ndarray:
     mask = np.asarray(given)
     label = f"free[{parameter.name!r}]"
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
@@ -355,7 +356,7 @@ def _read_mask(parameter: Parameter, given: Any) -> np.ndarray:
     return mask
 
 
-def _masks(model: Component, known: dict[str, Parameter], free: Any) -> dict[str, np.ndarray]:
+def _masks(model: Component, known: dict[str, Parameter], free: Free) -> dict[str, np.ndarray]:
     if free is None:
         free = usual_fields(model)
     if isinstance(free, str):
@@ -370,7 +371,7 @@ def _masks(model: Component, known: dict[str, Parameter], free: Any) -> dict[str
     }
 
 
-def _period(model: Component, across: Any) -> int:
+def _period(model: Component, across: object) -> int:
     """Return the `period` of a block that is tied across the regimes or the auxiliary chain."""
     if one_of("tied", across, "regimes", "auxiliary") == "regimes":
         return 0
@@ -405,7 +406,7 @@ def _joined_noise(model: StateSpace, known: dict, masks: dict[str, np.ndarray]) 
     return Block(names, positions, "covariance", Mask.of(np.block([[Q, S], [S.T, R]])), len(Q))
 
 
-def select(model: Component, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
+def select(model: Component, free: Free, tied: Tied, with_states: bool) -> tuple[Block, ...]:
     """Choose the blocks to fit in one series' model."""
     if free is None and isinstance(tied, tuple) and not tied:
         return _usual_blocks(model, with_states)
@@ -417,7 +418,7 @@ def _usual_blocks(model: Component, with_states: bool) -> tuple[Block, ...]:
     return _selected(model, None, (), with_states)
 
 
-def _selected(model: Component, free: Any, tied: Any, with_states: bool) -> tuple[Block, ...]:
+def _selected(model: Component, free: Free, tied: Tied, with_states: bool) -> tuple[Block, ...]:
     known = {p.name: p for p in parameters(model)}
     masks = _masks(model, known, free)
     masks = {name: model._fittable(name, mask, with_states) for name, mask in masks.items()}

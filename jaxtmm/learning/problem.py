@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, over_batch
@@ -80,7 +80,7 @@ class Data:
             return _extent(jax.tree.map(np.asarray, unkeyed), burn_in)
         return jax.jit(_extent, static_argnums=1)(self, burn_in)
 
-    def redrawn(self, key: Any, batch_size: int | None) -> tuple["Data", float]:
+    def redrawn(self, key: PRNGKeyArray, batch_size: int | None) -> tuple["Data", float]:
         """Draw a minibatch with fresh keys, and give the factor that makes its total unbiased."""
         series = self.series
         size = self.layout.size
@@ -329,12 +329,16 @@ class Problem:
             "penalty", self.penalty(self.model(values)), (), self.dtype
         )
 
-    def objective(self, theta: Array, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Array:
+    def objective(
+        self, theta: Array, data: Data, weight: ArrayLike = 1.0, share: ArrayLike = 1.0
+    ) -> Array:
         """Compute `share` of the penalty, less `weight` times the log-likelihood."""
         values = self.values(theta)
         return share * self.cost(values) - weight * self.log_likelihood(values, data)
 
-    def loss(self, data: Data, weight: Any = 1.0, share: Any = 1.0) -> Callable[[Array], Array]:
+    def loss(
+        self, data: Data, weight: ArrayLike = 1.0, share: ArrayLike = 1.0
+    ) -> Callable[[Array], Array]:
         """Return the objective for each observed step, as a function of the coordinates."""
         objective = partial(self.objective, data=data, weight=weight, share=share)
         return lambda theta: objective(theta) / self.count

@@ -1,7 +1,7 @@
 """`FitResult`, and the summary that it prints."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import attrgetter, call
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtmm.labels.frames import in_library, series_index
 from jaxtmm.labels.panel import Labels
@@ -37,6 +37,7 @@ from jaxtmm.runtime.tracing import (
     to_device,
     to_host,
 )
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn, warn_if_narrowed
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.match import Request
@@ -122,7 +123,7 @@ def redundant_channel(y: np.ndarray, eps: float) -> tuple[int, int]:
     return (*np.flatnonzero(constant).tolist(), -1)[0], (*given.tolist(), -1)[0]
 
 
-def _advice(status: Status, redundant: Any, setting: MessageContext) -> str:
+def _advice(status: Status, redundant: Int[np.ndarray, " 2"], setting: MessageContext) -> str:
     if status not in (Status.OUT_OF_STEPS, Status.STALLED, Status.SADDLE, Status.COLLAPSED):
         return ""
     faults = "is constant", "is a linear combination of the channels before it"
@@ -148,7 +149,7 @@ def message(
     steps: int,
     parameters: int,
     repaired: bool,
-    redundant: Any,
+    redundant: Int[np.ndarray, " 2"],
 ) -> str:
     """Say why one fit stopped."""
     ending = _ENDINGS[Status(status)].format(
@@ -187,16 +188,16 @@ class StaticFields(NamedTuple):
     rest: Any
 
 
-def static_part(tree: Any) -> tuple:
+def static_part(tree: PyTree) -> tuple:
     """Return the leaves of a model that are not arrays, and its tree structure."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_array, inverse=True))
     return tuple(leaves), structure
 
 
-def reuse_unmoved(fitted: Any, start: Any) -> Any:
+def reuse_unmoved(fitted: PyTree, start: PyTree) -> Any:
     """Put the start's own JAX arrays into a fitted model where they are equal, to save copies."""
 
-    def either(new: Any, old: Any) -> Any:
+    def either(new: PyTree, old: PyTree) -> Any:
         alike = isinstance(new, np.ndarray) and isinstance(old, jax.Array) and is_host_array(old)
         alike = alike and (new.shape, new.dtype) == (old.shape, old.dtype)
         return old if alike and new.tobytes() == np.asarray(old).tobytes() else new
@@ -217,7 +218,7 @@ class Text(str):
     __repr__ = str.__str__
 
 
-def label(name: str, index: Any, shape: tuple[int, ...]) -> str:
+def label(name: str, index: Iterable[int], shape: tuple[int, ...]) -> str:
     return name if np.prod(shape) == 1 else f"{name}[{', '.join(map(str, index))}]"
 
 
@@ -358,7 +359,7 @@ class FitResult:
         fitted = to_device(self._fitted)
         return self._named(PerSeries.unchecked(fitted) if self._about.per_series else fitted)
 
-    def _by_name(self, values: Any) -> dict[str, Any]:
+    def _by_name(self, values: Sequence[AnyArray]) -> dict[str, Any]:
         named: dict[str, Any] = {}
         for block, value in zip(self._about.blocks, values, strict=True):
             parts = eval_or_map_numpy(Block.parts, (block,), (value,), self._about.per_series)
@@ -578,7 +579,7 @@ class FitResult:
         table = pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
         return in_library(table, self._names.form or TableFormat(), library)
 
-    def summary(self, series: Any = None) -> str:
+    def summary(self, series: Hashable = None) -> str:
         """Tabulate the estimates.
 
         After a `PerSeries` fit, it gives an overview or one series' table.

@@ -131,7 +131,7 @@ def like(name: str, value: PyTree, template: PyTree) -> PyTree:
             f"got {jax.tree.structure(value)}"
         )
 
-    def convert(leaf: Any, wanted: Array) -> Array:
+    def convert(leaf: object, wanted: Array) -> Array:
         if eqx.is_inexact_array(jnp.asarray(leaf)) and not eqx.is_inexact_array(wanted):
             raise TypeError(f"{name}: expected integers, as sample_initial gives; got floats")
         return check_returned_shape(name, leaf, wanted.shape, wanted.dtype)

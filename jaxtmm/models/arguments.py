@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from jaxtmm.models.constraints import Kind, check_contents, valid_or_nan
 from jaxtmm.runtime.tracing import ARRAYS, is_host_array, is_readable, is_traced, to_device, to_host
-from jaxtmm.runtime.types import Numbers
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 # Without `jit`, a bare `grad` or `vmap` would compile the loop again at every call.
 
@@ -44,8 +45,8 @@ class PerStep:
         values: shape (T, ...), where ... is the parameter's usual shape.
     """
 
-    def __init__(self, values: Any) -> None:
-        self.values = values
+    def __init__(self, values: Numbers) -> None:
+        self.values: Any = values
 
 
 # A parameter that may change from step to step.
@@ -55,19 +56,19 @@ Stepped = Numbers | PerStep
 jax.tree_util.register_pytree_node(PerStep, lambda p: ((p.values,), None), lambda _, v: PerStep(*v))
 
 
-def holds_nan(tree: Any) -> bool:
+def holds_nan(tree: PyTree) -> bool:
     """Whether a pytree of arrays can be read now, and has a NaN."""
     leaves = list(filter(is_float_array, jax.tree.leaves(tree)))
     return is_readable(leaves) and any(np.isnan(np.asarray(leaf)).any() for leaf in leaves)
 
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: PyTree) -> Any:
     if not np.ma.is_masked(value):
         return value
     return np.where(value.mask, np.nan, value.data) if value.dtype.kind in "biuf" else value.data
 
 
-def numbers(name: str, value: Any) -> Any:
+def numbers(name: str, value: object) -> Any:
     """Read a real-valued array. It is a JAX array if it came as one or is traced, and else NumPy's.
 
     The masked entries of a masked array become NaN.
@@ -94,17 +95,17 @@ def numbers(name: str, value: Any) -> Any:
 
 
 @functools.cache
-def is_float(dtype: Any) -> bool:
+def is_float(dtype: DTypeLike) -> bool:
     """Whether a type is a floating one, of NumPy's or JAX's."""
     return jnp.issubdtype(dtype, jnp.floating)
 
 
-def is_float_array(value: Any) -> bool:
+def is_float_array(value: object) -> bool:
     """Whether a leaf is an array of real floats. Only those are cast, checked and fitted."""
     return isinstance(value, ARRAYS) and is_float(value.dtype)
 
 
-def float_dtype(*values: Any) -> np.dtype:
+def float_dtype(*values: PyTree) -> np.dtype:
     """Find the widest float type among some arrays, or JAX's default if there is none."""
     widths = [
         leaf.dtype
@@ -115,7 +116,7 @@ def float_dtype(*values: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 
 
-def in_type(array: Any, dtype: Any) -> Array:
+def in_type(array: AnyArray, dtype: DTypeLike) -> Array:
     """Convert to a JAX array of this type, compiling nothing if NumPy can read the array."""
     if not (isinstance(array, ARRAYS) and is_host_array(array)):
         return jnp.asarray(array, dtype)
@@ -125,13 +126,13 @@ def in_type(array: Any, dtype: Any) -> Array:
         return to_device(np.array(array, dtype))  # type: ignore[return-value]
 
 
-def series_count(value: Any) -> int:
+def series_count(value: int) -> int:
     """Check the argument `num_series`, which under `jax.export` may be a symbolic size."""
     symbolic = bool(jax.export.is_symbolic_dim(value))
     return value if symbolic else whole_number("num_series", value, 1)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """Check that an argument is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name}: expected a Python integer, got {value!r}")
@@ -140,14 +141,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Check that an argument is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return bool(value)
 
 
-def function(name: str, value: Any) -> Callable[..., Any]:
+def function(name: str, value: object) -> Callable[..., Any]:
     """Check that an argument is callable, and make it a pytree that can cross `jit`."""
     if not callable(value):
         raise TypeError(f"{name}: expected a function, got {type(value).__name__}")
@@ -155,7 +156,9 @@ def function(name: str, value: Any) -> Callable[..., Any]:
     return jax.tree_util.Partial(value) if bare else value
 
 
-def check_returned_shape(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def check_returned_shape(
+    name: str, value: object, shape: tuple[int, ...], dtype: DTypeLike
+) -> Array:
     """Check what a user's function returned. One number stands for a block of one entry."""
     array = jnp.asarray(numbers(name, value), dtype)
     if array.shape != shape and not (array.size == 1 and all(n == 1 for n in shape)):
@@ -163,14 +166,14 @@ def check_returned_shape(name: str, value: Any, shape: tuple[int, ...], dtype: A
     return array.reshape(shape)
 
 
-def one_of(name: str, value: Any, *options: str) -> str:
+def one_of(name: str, value: object, *options: str) -> str:
     """Check that an argument is one of the named options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name}: expected {' or '.join(map(repr, options))}, got {value!r}")
     return value
 
 
-def check_array(name: str, array: Any, kind: Kind, dtype: Any) -> Array:
+def check_array(name: str, array: AnyArray, kind: Kind, dtype: DTypeLike) -> Array:
     """Check an array and cast it to a float type.
 
     An invalid value is an error, or becomes NaN if it is traced.
@@ -190,7 +193,7 @@ def check_between(name: str, number: Array, low: float, high: float) -> Array:
     return number
 
 
-def positive_number(name: str, value: Any) -> Array:
+def positive_number(name: str, value: object) -> Array:
     """Read one positive number as an array, so that a new value compiles nothing."""
     if (number := numbers(name, value)).ndim:
         raise ValueError(f"{name}: expected a scalar, got shape {number.shape}")
@@ -205,7 +208,7 @@ def require_counts(
         raise ValueError(f"y: expected {what}, got {y[wrong][0]}")
 
 
-def nan_to_zero(array: Any) -> Any:
+def nan_to_zero(array: AnyArray) -> Any:
     """Put zeros for the NaN in a field that may hold some, so that the rest can be checked."""
     return array if is_traced(array) else np.where(np.isnan(array), 0, np.asarray(array))
 
@@ -218,7 +221,7 @@ class Reader:
         **arguments: the raw arguments by name; None for those left out.
     """
 
-    def __init__(self, blankable: tuple[str, ...] = (), /, **arguments: Any) -> None:
+    def __init__(self, blankable: tuple[str, ...] = (), /, **arguments: PyTree) -> None:
         given = {name: value for name, value in arguments.items() if value is not None}
         self.per_step = tuple(sorted(n for n, v in given.items() if isinstance(v, PerStep)))
         self.dtype = float_dtype(given)

@@ -1,7 +1,7 @@
 """What all models share: the base class, the time axis and the series axis."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -37,6 +37,7 @@ from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.pytrees import method_of, split_arrays
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.types import AnyArray
 
 # --------------------------------------------------------------------------------------------------
 # A model's Gaussian equations written as regressions, which is the form that EM solves.
@@ -180,7 +181,7 @@ def with_functions(model: Tree, change: Callable[..., Any], **shapes: tuple) -> 
     )
 
 
-def overridden_methods(owner: Any, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
+def overridden_methods(owner: object, base: type, **calls: tuple) -> tuple[Any, dict[str, tuple]]:
     """Implement `Model._user_methods`, keeping the calls that a subclass defines for itself."""
     own = (name for name in calls if getattr(type(owner), name) is not getattr(base, name))
     return owner, {name: calls[name] for name in own}
@@ -230,7 +231,7 @@ def time_varying(model: PyTree) -> dict[int, Array]:
     return {field.position: field.value for field in fields(model) if field.per_step}
 
 
-def at_step(model: Tree, n: Any) -> Tree:
+def at_step(model: Tree, n: int | Array) -> Tree:
     """Replace each `PerStep` leaf of a model by its entry n."""
     return replace_leaves(model, {i: leaf[n] for i, leaf in time_varying(model).items()})
 
@@ -261,7 +262,7 @@ class PerSeries(Labelled):
 
     model: Component
 
-    def __init__(self, model: Component, ids: Any = None) -> None:
+    def __init__(self, model: Component, ids: Iterable[Hashable] | None = None) -> None:
         if not isinstance(model, Component):
             raise TypeError(
                 f"PerSeries: expected a model, got {type(model).__name__}; "
@@ -329,7 +330,7 @@ class PerSeries(Labelled):
                     f"and shapes of model 0, {shapes[0]}; got {shapes[i]}"
                 )
 
-        def stack(*leaves: Any) -> Any:
+        def stack(*leaves: AnyArray) -> Any:
             by_jax = is_traced(leaves) or is_key(leaves[0])
             return jnp.stack(leaves) if by_jax else to_device(np.stack(leaves))
 

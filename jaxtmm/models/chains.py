@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtmm.models.arguments import Reader, numbers, whole_number
+from jaxtmm.models.arguments import Reader, Stepped, numbers, whole_number
 from jaxtmm.models.component import Component, arguments_with, replace_unchecked
 from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics.discrete import reachable, stationary_probs
 from jaxtmm.numerics.linalg import reciprocal
 from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, Edges, EveryPair, RegimeMoves
 from jaxtmm.runtime.tracing import is_traced
+from jaxtmm.runtime.types import AnyArray, Numbers
 from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
@@ -37,7 +38,9 @@ class SemiMarkov(Component):
     )
     nameless: ClassVar[bool] = True
 
-    def __init__(self, *, jumps: Any, sojourns: Any, initial: Any = None) -> None:
+    def __init__(
+        self, *, jumps: Numbers, sojourns: Numbers, initial: Numbers | None = None
+    ) -> None:
         reader = Reader(jumps=jumps, sojourns=sojourns, initial=initial)
         if reader.per_step:
             raise TypeError(f"{reader.per_step[0]}: expected a value that is not PerStep")
@@ -175,7 +178,7 @@ class MarkovChain(Component):
         ("transition", "given_initial"), "probabilities"
     )
 
-    def __init__(self, *, transition: Any, initial: Any = None) -> None:
+    def __init__(self, *, transition: Stepped, initial: Numbers | None = None) -> None:
         reader = Reader(transition=transition, initial=initial)
         k = reader.size("transition", 0, ("K", "K"))
         self.transition = reader.read("transition", (k, k), "probabilities")
@@ -247,7 +250,11 @@ class AuxiliaryChain(Component):
     )
 
     def __init__(
-        self, *, auxiliary: MarkovChain, regime_transitions: Any, regime_initial: Any = None
+        self,
+        *,
+        auxiliary: MarkovChain,
+        regime_transitions: Stepped,
+        regime_initial: Numbers | None = None,
     ) -> None:
         if not isinstance(auxiliary, MarkovChain):
             raise TypeError(f"auxiliary: expected a MarkovChain, got {type(auxiliary).__name__}")
@@ -269,7 +276,7 @@ class AuxiliaryChain(Component):
 
     @classmethod
     def from_joint(
-        cls, *, transition: Any, num_regimes: int, initial: Any = None
+        cls, *, transition: Stepped, num_regimes: int, initial: Numbers | None = None
     ) -> "AuxiliaryChain":
         """Any chain on (g, r). Its parameters are "joint.transition" and "joint.initial".
 
@@ -310,7 +317,9 @@ class AuxiliaryChain(Component):
         return self.from_joint(**arguments, num_regimes=self.num_regimes)
 
     @classmethod
-    def from_sojourns(cls, *, jumps: Any, sojourns: Any, initial: Any = None) -> "AuxiliaryChain":
+    def from_sojourns(
+        cls, *, jumps: Numbers, sojourns: Numbers, initial: Numbers | None = None
+    ) -> "AuxiliaryChain":
         """A semi-Markov chain, in which g counts the further steps that the regime will last.
 
         Its parameters are "jumps", "sojourns" and "initial". A step takes time linear in L.
@@ -415,7 +424,7 @@ class AuxiliaryChain(Component):
     def regimes(self) -> Regimes:
         return Regimes(self.num_regimes, self.num_auxiliary)
 
-    def by_regime(self, values: Any) -> Float[Array, "V ..."]:
+    def by_regime(self, values: AnyArray) -> Float[Array, "V ..."]:
         """Repeat coefficients of shape (K, ...) for every value of g, giving shape (V, ...)."""
         array = jnp.asarray(numbers("values", values))
         if array.shape[:1] != (self.num_regimes,):
@@ -426,7 +435,7 @@ class AuxiliaryChain(Component):
 Chain = MarkovChain | AuxiliaryChain
 
 
-def read_chain(chain: Any) -> Chain:
+def read_chain(chain: object) -> Chain:
     """The `chain` argument of a model, checked."""
     if not isinstance(chain, Chain):
         raise TypeError(

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxtmm.models.arguments import PerStep, in_type, is_float_array
@@ -17,6 +17,7 @@ from jaxtmm.models.names import keeps_names
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import ARRAYS, cached, is_on_cpu, is_traced
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 # --------------------------------------------------------------------------------------------------
@@ -32,7 +33,7 @@ def replace_unchecked(module: Tree, **fields: Any) -> Tree:
     return made
 
 
-def _child(node: Any, key: Any) -> Any:
+def _child(node: object, key: Any) -> Any:
     if isinstance(key, jax.tree_util.GetAttrKey):
         return getattr(node, key.name, None)
     if isinstance(node, Partial):
@@ -44,7 +45,7 @@ def _child(node: Any, key: Any) -> Any:
     return None
 
 
-def nodes_along(tree: Any, path: Sequence[Any]) -> list[Any]:
+def nodes_along(tree: PyTree, path: Sequence[Any]) -> list[Any]:
     """List the nodes from the root down to a leaf's owner.
 
     Past a node that cannot be looked into, they are None.
@@ -78,7 +79,7 @@ def first_member(batch: Tree) -> Tree:
     What is on the host is read there, so it stays concrete.
     """
 
-    def first(array: Any) -> Any:
+    def first(array: AnyArray) -> Any:
         return (np.asarray(array) if is_on_cpu(array) and not is_key(array) else replicate(array))[
             0
         ]
@@ -90,7 +91,7 @@ def first_member(batch: Tree) -> Tree:
 # A pytree of named parameters, and the walk over its arrays.
 
 
-def declared_fields(module: Any) -> list[dataclasses.Field]:
+def declared_fields(module: eqx.Module | type[eqx.Module]) -> list[dataclasses.Field]:
     """List the fields that define a module or its class, without those that the package adds."""
     private = "_left_out", "_sparsity", "_recipe", "_stored", "_tag"
     return [field for field in dataclasses.fields(module) if field.name not in private]
@@ -142,7 +143,7 @@ class Component(eqx.Module):
     def __getstate__(self) -> tuple[dict[str, Any], bool]:
         return vars(self), has_wide_arrays(self)
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
         values, wide = state
         vars(self).update(values)
         warn_if_narrowed(self, wide)
@@ -178,7 +179,7 @@ def arguments_with(module: Component, fields: dict[str, Any]) -> dict[str, Any]:
     return arguments | fields
 
 
-def _describe(value: Any) -> str:
+def _describe(value: PyTree) -> str:
     if not eqx.is_array(value):
         return getattr(getattr(value, "func", None), "__name__", None) or repr(value)
     if is_traced(value) or value.size > 9:
@@ -208,7 +209,7 @@ def without_build(model: PyTree) -> Any:
 
 
 @cached(256)
-def _descriptions(structure: Any) -> list[tuple[str, Kind, bool]]:
+def _descriptions(structure: PyTreeDef) -> list[tuple[str, Kind, bool]]:
     """List the name and kind of each leaf of a tree structure, and whether it is `PerStep`."""
     model = structure.unflatten([np.empty(0)] * structure.num_leaves)
     found = []

@@ -1,6 +1,6 @@
 """The linear model whose coefficients are functions of past observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxtmm.models.constraints import Kind, trusted, valid_or_nan
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, symmetric
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 _OF_STATE = "transition", "transition_offset", "transition_cov", "noise_gain"
 _OF_OBSERVATION = "observation", "observation_offset", "observation_cov"
@@ -79,18 +80,18 @@ class ConditionallyLinear(Model):
     def __init__(
         self,
         *,
-        transition: Any,
-        transition_cov: Any,
-        observation: Any,
-        observation_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any = None,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
-        noise_gain: Any = None,
-        diffuse: Any = None,
+        transition: Numbers | Callable[..., Numbers],
+        transition_cov: Numbers | Callable[..., Numbers],
+        observation: Numbers | Callable[..., Numbers],
+        observation_cov: Numbers | Callable[..., Numbers],
+        initial_mean: Numbers,
+        initial_cov: Numbers | None = None,
+        transition_offset: Numbers | Callable[..., Numbers] | None = None,
+        observation_offset: Numbers | Callable[..., Numbers] | None = None,
+        noise_gain: Numbers | Callable[..., Numbers] | None = None,
+        diffuse: bool | Sequence[bool] | AnyArray | None = None,
         lags: int | None = None,
-        initial_past: Any = None,
+        initial_past: Numbers | None = None,
         update: Callable[..., Any] | None = None,
         observation_dim: int | None = None,
     ) -> None:
@@ -112,7 +113,7 @@ class ConditionallyLinear(Model):
         self.observation_dim, self.noise_dim = dy, dw
         # With zeros for its functions it is a `StateSpace`, whose constructor checks the arrays.
         blanks = {name: np.zeros(self._shape(name, dx), reader.dtype) for name in functions}
-        checked = StateSpace(**arrays, **blanks, diffuse=diffuse)
+        checked = StateSpace(**arrays, **blanks, diffuse=diffuse)  # type: ignore[arg-type]
         if checked.observation_dim != dy or checked.state_dim != dx:
             raise ValueError(
                 f"observation: expected shape {(dy, dx)}, got {checked.observation.shape}"
@@ -172,7 +173,7 @@ class ConditionallyLinear(Model):
         values = {name: coefficient(name) for name in _OF_STATE + _OF_OBSERVATION}
         start = dict(initial_mean=self.initial_mean, initial_cov=self.initial_cov)
         with trusted():
-            return StateSpace(**values, **start, diffuse=self.diffuse)
+            return StateSpace(**values, **start, diffuse=self.diffuse)  # type: ignore[arg-type]
 
     def draw_start(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         if self.diffuse is not None:
@@ -188,7 +189,7 @@ class ConditionallyLinear(Model):
         return (moved, following), {"states": x, "observations": y}
 
 
-def _read_past(reader: Reader, lags: Any, dy: int, is_summary: bool) -> Array:
+def _read_past(reader: Reader, lags: int | None, dy: int, is_summary: bool) -> Array:
     if is_summary:
         if lags is not None or "initial_past" not in reader:
             raise ValueError("update: expected initial_past with it, and no lags")

@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxtmm.numerics.linalg import diagonal, fold, outer, reciprocal
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import is_traced, namespace
+from jaxtmm.runtime.types import AnyArray
 
 Kind = Literal["real", "positive", "covariance", "probabilities"]
 
@@ -79,7 +80,7 @@ class Tolerance(NamedTuple):
 
 
 def _violations(
-    array: Any, kind: Kind, tolerance: Tolerance, in_step: bool = False
+    array: AnyArray, kind: Kind, tolerance: Tolerance, in_step: bool = False
 ) -> dict[str, Any]:
     """Test each rule of a constraint. This is the one definition of them all.
 
@@ -114,7 +115,7 @@ def _violations(
     return found
 
 
-def _variances(cov: Any) -> Any:
+def _variances(cov: AnyArray) -> Any:
     return np.diagonal(cov, 0, -2, -1) if isinstance(cov, np.ndarray) else diagonal(cov)
 
 
@@ -205,7 +206,7 @@ def is_invalid(
     return reduce(operator.or_, _violations(array, kind, tolerance, in_step).values())
 
 
-def nan_where(array: Array, kind: Kind, wrong: Any) -> Array:
+def nan_where(array: Array, kind: Kind, wrong: Array) -> Array:
     """Put NaN where an array is wrong. Its zeros stay, since a kernel may be built on them."""
     return jnp.where(wrong if kind == "probabilities" else wrong & (array != 0), jnp.nan, array)
 

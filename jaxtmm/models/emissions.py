@@ -1,7 +1,7 @@
 """Emission laws: the interface, and those built in."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Reader, check_returned_shape, require_counts
+from jaxtmm.models.arguments import Reader, Stepped, check_returned_shape, require_counts
 from jaxtmm.models.component import Component
 from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics import special
@@ -158,7 +158,7 @@ class Gaussian(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"cov": "covariance"}
 
-    def __init__(self, *, mean: Any, cov: Any) -> None:
+    def __init__(self, *, mean: Stepped, cov: Stepped) -> None:
         reader = Reader(mean=mean, cov=cov)
         self.mean = _table(reader, "mean", "real")
         size, d = self.mean.shape[-2:]
@@ -214,7 +214,7 @@ class Categorical(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"probs": "probabilities"}
 
-    def __init__(self, *, probs: Any) -> None:
+    def __init__(self, *, probs: Stepped) -> None:
         reader = Reader(probs=probs)
         shape = tuple(reader.size("probs", axis, ("V", "M")) for axis in (0, 1))
         self.probs = reader.read("probs", shape, "probabilities")
@@ -282,7 +282,7 @@ class Poisson(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"rate": "positive"}
 
-    def __init__(self, *, rate: Any) -> None:
+    def __init__(self, *, rate: Stepped) -> None:
         reader = Reader(rate=rate)
         self.rate = _table(reader, "rate", "positive")
         self.per_step = reader.per_step

@@ -1,7 +1,8 @@
 """What Gaussian models share, and the classical form of every linear one."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from jaxtmm.numerics.linalg import (
     symmetric,
 )
 from jaxtmm.runtime.tracing import to_host
+from jaxtmm.runtime.types import AnyArray
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].
 Regressors = tuple[tuple[int, int, int], ...]
@@ -244,7 +246,9 @@ class LinearModel(GaussianModel):
 # Reading the constructor arguments that all linear models share.
 
 
-def read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
+def read_diffuse(
+    diffuse: bool | Sequence[bool] | AnyArray | None, size: int
+) -> tuple[bool, ...] | None:
     """A flag for each entry of the initial vector, or None if none is diffuse."""
     mask = np.asarray(False if diffuse is None else diffuse)
     if mask.dtype != bool or mask.shape not in ((), (size,)):
@@ -252,7 +256,7 @@ def read_diffuse(diffuse: Any, size: int) -> tuple[bool, ...] | None:
     return tuple(np.broadcast_to(mask, (size,)).tolist()) if mask.any() else None
 
 
-def read_regressors(regressors: Any, model: LinearModel) -> Regressors:
+def read_regressors(regressors: Sequence[Sequence[int]], model: LinearModel) -> Regressors:
     """The (channel, state, input) numbers, checked against the model's sizes."""
     table = np.asarray(regressors)
     sizes = (model.observation_dim, model.hidden_dim, model.input_dim)

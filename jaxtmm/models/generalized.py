@@ -7,9 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtmm.models.arguments import COUNT_FIELDS, Reader, holds_nan, in_type, one_of, require_counts
+from jaxtmm.models.arguments import (
+    COUNT_FIELDS,
+    Reader,
+    Stepped,
+    holds_nan,
+    in_type,
+    one_of,
+    require_counts,
+)
 from jaxtmm.models.base import Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields, replace_unchecked
 from jaxtmm.models.constraints import Kind
@@ -22,6 +31,7 @@ from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, matmul, matvec, outer, reciprocal, root
 from jaxtmm.numerics.special import draw_counts, log_mass
 from jaxtmm.runtime.tracing import is_readable, namespace, to_host
+from jaxtmm.runtime.types import Numbers
 
 # --------------------------------------------------------------------------------------------------
 # The laws of a count given its link η, channel by channel.
@@ -189,7 +199,7 @@ def _without_noise(model: LinearModel) -> LinearModel:
     return with_parts(quiet, parts, model._stored, model._recipe.left_out)
 
 
-def _by_channel(reader: Reader, name: str, size: int, dtype: Any) -> Array:
+def _by_channel(reader: Reader, name: str, size: int, dtype: DTypeLike) -> Array:
     """An argument with an entry for each channel, for which one number may stand."""
     if reader.shape(name):
         return in_type(reader.read(name, (size,), "positive"), dtype)
@@ -240,9 +250,9 @@ class Generalized(Model):
         linear_model: LinearModel,
         family: str = "poisson",
         *,
-        exposure: Any = None,
-        trials: Any = None,
-        dispersion: Any = None,
+        exposure: Stepped | None = None,
+        trials: Stepped | None = None,
+        dispersion: Numbers | None = None,
     ) -> None:
         if not isinstance(linear_model, LinearModel):
             raise TypeError(
@@ -394,5 +404,5 @@ class Generalized(Model):
         return following, {**linear.split(carry), "observations": y}
 
 
-def _all_nan(array: Any) -> bool:
+def _all_nan(array: PyTree) -> bool:
     return holds_nan(array) and bool(np.isnan(array).all())

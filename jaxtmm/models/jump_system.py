@@ -129,7 +129,7 @@ class JumpSystem(ChainModel):
         return jax.tree.map(lambda *each: jnp.stack(each)[v], *map(function, self.models))
 
     def given_path(
-        self, path: Int[Array, " T"], y: Array, inputs: Any
+        self, path: Int[Array, " T"], y: Array, inputs: Array | None
     ) -> tuple["AlongPath", Array]:
         """The model of the data when the path of v is known, and what it observes."""
         return AlongPath(self, path, jnp.concatenate([path[1:], path[-1:]]), path[0]), y

@@ -1,7 +1,7 @@
 """Linear Gaussian models: classical, pairwise and triplet."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxtmm.models.arguments import (
     OFFSET_FIELDS,
     PerStep,
     Reader,
+    Stepped,
     one_of,
     whole_number,
 )
@@ -37,6 +38,7 @@ from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
 from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
 from jaxtmm.runtime.numpy_eval import eval_numpy, numpy_or_jit
 from jaxtmm.runtime.tracing import is_traced, to_device, to_host
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 # --------------------------------------------------------------------------------------------------
 # The one linear recursion on (x, r, y) that pairwise and triplet models share.
@@ -65,16 +67,16 @@ class JointLinearModel(WithParts):
         *,
         state_dim: int,
         auxiliary_dim: int,
-        transition: Any,
-        noise_cov: Any,
+        transition: Stepped,
+        noise_cov: Stepped,
         timing: str,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
-        offset: Any = None,
-        input: Any = None,
-        diffuse: Any = None,
-        regressors: Any = (),
-        noise_gain: Any = None,
+        initial_mean: Numbers | None = None,
+        initial_cov: Numbers | None = None,
+        offset: Stepped | None = None,
+        input: Stepped | None = None,
+        diffuse: bool | Sequence[bool] | AnyArray | None = None,
+        regressors: Sequence[Sequence[int]] = (),
+        noise_gain: Stepped | None = None,
     ) -> None:
         self.state_dim = whole_number("state_dim", state_dim, 0)
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)
@@ -369,20 +371,20 @@ class StateSpace(WithParts):
     def __init__(
         self,
         *,
-        transition: Any,
-        transition_cov: Any,
-        observation: Any,
-        observation_cov: Any,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
-        transition_input: Any = None,
-        observation_input: Any = None,
-        cross_cov: Any = None,
-        diffuse: Any = None,
-        regressors: Any = (),
-        noise_gain: Any = None,
+        transition: Stepped,
+        transition_cov: Stepped,
+        observation: Stepped,
+        observation_cov: Stepped,
+        initial_mean: Numbers | None = None,
+        initial_cov: Numbers | None = None,
+        transition_offset: Stepped | None = None,
+        observation_offset: Stepped | None = None,
+        transition_input: Stepped | None = None,
+        observation_input: Stepped | None = None,
+        cross_cov: Stepped | None = None,
+        diffuse: bool | Sequence[bool] | AnyArray | None = None,
+        regressors: Sequence[Sequence[int]] = (),
+        noise_gain: Stepped | None = None,
     ) -> None:
         reader = Reader(
             OBSERVATION_FIELDS,
@@ -565,16 +567,16 @@ class Pairwise(JointLinearModel):
         self,
         *,
         state_dim: int,
-        transition: Any,
-        noise_cov: Any,
+        transition: Stepped,
+        noise_cov: Stepped,
         timing: str,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
-        offset: Any = None,
-        input: Any = None,
-        diffuse: Any = None,
-        regressors: Any = (),
-        noise_gain: Any = None,
+        initial_mean: Numbers | None = None,
+        initial_cov: Numbers | None = None,
+        offset: Stepped | None = None,
+        input: Stepped | None = None,
+        diffuse: bool | Sequence[bool] | AnyArray | None = None,
+        regressors: Sequence[Sequence[int]] = (),
+        noise_gain: Stepped | None = None,
     ) -> None:
         super().__init__(
             state_dim=state_dim,

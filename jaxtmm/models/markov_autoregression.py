@@ -17,6 +17,7 @@ from jaxtmm.models.regimes import ChainModel, Observation
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.linalg import least_positive, matvec
 from jaxtmm.runtime.tracing import is_readable
+from jaxtmm.runtime.types import Numbers
 
 # The number of axes that each parameter has in one regime.
 RANKS = {"mean": 0, "ar": 1, "variance": 0, "coefficients": 1}
@@ -60,11 +61,11 @@ class MarkovAutoregression(ChainModel):
         self,
         *,
         chain: MarkovChain,
-        mean: Any,
-        ar: Any,
-        variance: Any,
-        coefficients: Any,
-        odds: Any,
+        mean: Numbers,
+        ar: Numbers,
+        variance: Numbers,
+        coefficients: Numbers,
+        odds: Numbers,
         switching: tuple[str, ...],
     ) -> None:
         if not isinstance(chain, MarkovChain) or chain.per_step:

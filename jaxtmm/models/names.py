@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from jaxtmm.runtime.tracing import ARRAYS, inside_jit, is_readable, is_traced
+from jaxtmm.runtime.types import AnyArray
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,7 +55,7 @@ class Ids:
         self.names = tuple(names)
 
     @classmethod
-    def checked(cls, ids: Any, size: int) -> "Ids":
+    def checked(cls, ids: Iterable[Hashable], size: int) -> "Ids":
         """Read the ids that a user gave, as a list, an array or a pandas index."""
         keys = ids.tolist() if hasattr(ids, "tolist") else list(ids)
         depth = len(keys[0]) if keys and isinstance(keys[0], tuple) else 0
@@ -95,7 +96,7 @@ class Ids:
             order = sorted(range(len(self)), key=lambda i: repr(self.keys[i]))
         return np.argsort(order)
 
-    def take(self, rows: Any) -> "Ids":
+    def take(self, rows: np.ndarray | slice) -> "Ids":
         """Return the ids at some positions, given as a slice, a mask or integers."""
         return Ids([self.keys[i] for i in np.arange(len(self))[rows].ravel().tolist()], self.names)
 
@@ -168,7 +169,7 @@ class Names(NamedTuple):
         had = self.lost or self.ids is not None or self.ends is not None
         return kept._replace(lost=True) if had else kept
 
-    def take(self, rows: Any) -> "Names":
+    def take(self, rows: np.ndarray | slice) -> "Names":
         """Select the labels of some series. The ids are dropped if the positions repeat."""
         ids = None if self.ids is None else self.ids.take(rows)
         return self._replace(ids=ids if ids is not None and ids.are_distinct else None)
@@ -181,7 +182,7 @@ class Names(NamedTuple):
 NO_NAMES = Names()
 
 
-def _checksums(array: Any) -> np.ndarray:
+def _checksums(array: AnyArray) -> np.ndarray:
     """Compute a number for each series, from the bits of its entries."""
     bits = np.ascontiguousarray(array).reshape(len(array), -1).view(f"u{array.dtype.itemsize}")
     weights = np.random.default_rng(0).integers(0, 2**63, bits.shape[1], np.uint64)
@@ -255,13 +256,13 @@ def tag_of(names: Names, witness: Sequence[Any] = ()) -> Tag:
     )
 
 
-class _Tagging(type(eqx.Module)):  # type: ignore[misc]
+class _Tagging(type(eqx.Module)):
     """A metaclass that spares constructors the tag, which `dataclasses.replace` passes to them."""
 
     def __call__(cls, *arguments: Any, _tag: Tag | None = None, **keywords: Any) -> Any:
         if _tag is not None:
             try:
-                inspect.signature(cls.__init__).bind_partial(None, *arguments, **keywords)  # type: ignore[misc]
+                inspect.signature(cls.__init__).bind_partial(None, *arguments, **keywords)
             except TypeError:
                 raise TypeError(
                     f"dataclasses.replace cannot rebuild a {cls.__name__}, whose fields are not "

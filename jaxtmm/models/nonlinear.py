@@ -1,6 +1,6 @@
 """Models with Gaussian noise whose means, and perhaps covariances, are the user's functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxtmm.models.arguments import (
     Reader,
+    Stepped,
     check_returned_shape,
     function,
     numbers,
@@ -23,6 +24,7 @@ from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.numerics.angles import Angles, wrapped
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, symmetric, variances_of
+from jaxtmm.runtime.types import Numbers
 
 
 def _arrays(**arguments: Any) -> Reader:
@@ -58,7 +60,7 @@ def _full(law: tuple[Array, Array]) -> tuple[Array, Array]:
     return law[0], jnp.diag(law[1]) if law[1].ndim == 1 else law[1]
 
 
-def _read_angles(angles: Any, channels: int | None) -> Angles:
+def _read_angles(angles: int | Sequence[int] | None, channels: int | None) -> Angles:
     """The argument `angles`. The number of channels is None if it is not known yet."""
     found = np.atleast_1d(() if angles is None else angles)
     if found.ndim != 1 or found.size and found.dtype.kind not in "iu":
@@ -104,12 +106,12 @@ class NonlinearStateSpace(GaussianModel):
         self,
         *,
         transition: Callable[..., Any],
-        transition_cov: Any,
+        transition_cov: Stepped | Callable[..., Numbers],
         observation: Callable[..., Any],
-        observation_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        angles: Any = (),
+        observation_cov: Stepped | Callable[..., Numbers],
+        initial_mean: Numbers,
+        initial_cov: Numbers,
+        angles: int | Sequence[int] | None = (),
     ) -> None:
         reader = _arrays(
             transition_cov=transition_cov,
@@ -242,13 +244,13 @@ class NonlinearTriplet(GaussianModel):
         *,
         state_dim: int,
         transition: Callable[..., Any],
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
+        noise_cov: Stepped | Callable[..., Numbers],
+        initial_mean: Numbers,
+        initial_cov: Numbers,
         timing: str,
         auxiliary_dim: int = 0,
         observation_dim: int | None = None,
-        angles: Any = (),
+        angles: int | Sequence[int] | None = (),
     ) -> None:
         self.state_dim = whole_number("state_dim", state_dim, 1)
         self.auxiliary_dim = whole_number("auxiliary_dim", auxiliary_dim, 0)

@@ -21,6 +21,7 @@ from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.linalg import matmul
 from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.tracing import is_traced
+from jaxtmm.runtime.types import Numbers
 
 
 class Marker(paramax.AbstractUnwrappable[Array]):
@@ -47,19 +48,19 @@ class Marker(paramax.AbstractUnwrappable[Array]):
         return jax.nn.softmax(self.raw) if self.kind == "probabilities" else jnp.exp(self.raw)
 
 
-def _array(name: str, value: Any, kind: Kind) -> Array:
+def _array(name: str, value: Numbers, kind: Kind) -> Array:
     array = numbers(name, value)
     check_contents(name, array, kind)
     array = in_type(array, float_dtype(value)) if eqx.is_array(value) else jnp.asarray(array * 1.0)
     return valid_or_nan(array, kind) if is_traced(array) else array
 
 
-def positive(value: Any) -> Any:
+def positive(value: Numbers) -> Any:
     """Marks an array of a `Parametric` as positive. An entry that is zero stays zero."""
     return eval_to_device(Marker.of, _array("positive", value, "positive"), "positive")
 
 
-def bounded(value: Any, low: float, high: float) -> Any:
+def bounded(value: Numbers, low: float, high: float) -> Any:
     """Marks an array of a `Parametric` as lying strictly between two finite numbers."""
     array = _array("bounded", value, "real")
     bounds = (float(low), float(high))
@@ -70,7 +71,7 @@ def bounded(value: Any, low: float, high: float) -> Any:
     return eval_to_device(Marker.of, array, "real", bounds)
 
 
-def covariance(value: Any) -> Any:
+def covariance(value: Numbers) -> Any:
     """Marks a matrix of a `Parametric`, or a stack of them, as a covariance."""
     shape = numbers("covariance", value).shape
     if shape and (len(shape) < 2 or shape[-1] != shape[-2]):
@@ -80,7 +81,7 @@ def covariance(value: Any) -> Any:
     )
 
 
-def probabilities(value: Any) -> Any:
+def probabilities(value: Numbers) -> Any:
     """Marks an array of a `Parametric` as having rows that sum to 1. A zero stays zero."""
     if not numbers("probabilities", value).shape:
         raise ValueError("probabilities: expected shape (..., K), got a scalar")
@@ -89,7 +90,7 @@ def probabilities(value: Any) -> Any:
     )
 
 
-def fixed(value: Any) -> Any:
+def fixed(value: PyTree) -> Any:
     """Marks part of the parameters of a `Parametric` as not to be fitted."""
     return paramax.NonTrainable(_as_arrays(value))
 
@@ -97,11 +98,11 @@ def fixed(value: Any) -> Any:
 def _as_arrays(params: PyTree) -> Any:
     """Python floats and lists of numbers as arrays. Modules keep their own leaves."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: object) -> bool:
         plain = isinstance(node, list) and bool(leaves := jax.tree.leaves(node))
         return plain and all(isinstance(leaf, int | float) for leaf in leaves)
 
-    def convert(node: Any) -> Any:
+    def convert(node: object) -> Any:
         if isinstance(node, float) or is_numbers(node):
             return jnp.asarray(np.asarray(node, np.float64))
         if isinstance(node, np.ndarray | np.floating):

@@ -4,7 +4,7 @@ They are a hint and never a promise: `equinox.tree_at` or an optimiser may chang
 are compared with the model's arrays before each use, on the host or else inside the program.
 """
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtmm.models.arguments import OFFSET_FIELDS
 from jaxtmm.models.component import Component, Field, fields, replace_unchecked
 from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
 from jaxtmm.runtime.tracing import is_on_cpu, is_readable
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 Hinted = TypeVar("Hinted", bound=Component)
 
@@ -24,7 +25,7 @@ class Sparsity:
     tree structure merely because they have their zeros in other places.
     """
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, **values: Numbers) -> None:
         self.patterns = {name: Pattern(array) for name, array in values.items()}
 
     def __eq__(self, other: object) -> bool:
@@ -42,12 +43,12 @@ def _hints(model: Component) -> dict[str, Pattern]:
     return {} if linear is None else linear._sparsity.patterns
 
 
-def with_sparsity(model: Hinted, **values: Any) -> Hinted:
+def with_sparsity(model: Hinted, **values: Numbers) -> Hinted:
     """The model with a hint: for some fields, an array that is NaN where nothing is expected."""
     return replace_unchecked(model, _sparsity=Sparsity(**values))
 
 
-def common_entries(matrix: Any) -> np.ndarray:
+def common_entries(matrix: AnyArray) -> np.ndarray:
     """A concrete matrix, with NaN for the entries that differ between the series of a batch."""
     array = np.asarray(matrix)
     series = array.reshape(-1, *array.shape[-2:])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtmm.models import stand_ins
-from jaxtmm.models.arguments import Reader, one_of, whole_number
+from jaxtmm.models.arguments import Reader, Stepped, one_of, whole_number
 from jaxtmm.models.base import time_varying
 from jaxtmm.models.chains import Chain, read_chain
 from jaxtmm.models.component import replace_unchecked
@@ -21,6 +21,7 @@ from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names, new_uninitialised
 from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.tracing import is_traced, to_host
+from jaxtmm.runtime.types import Numbers
 
 
 def _by_regime(
@@ -65,12 +66,12 @@ class Switching(JumpLinear):
         *,
         chain: Chain,
         state_dim: int,
-        transition: Any,
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        offset: Any = None,
-        input: Any = None,
+        transition: Stepped,
+        noise_cov: Stepped,
+        initial_mean: Numbers,
+        initial_cov: Numbers,
+        offset: Stepped | None = None,
+        input: Stepped | None = None,
     ) -> None:
         self.chain = read_chain(chain)
         self.state_dim = whole_number("state_dim", state_dim, 0)
@@ -141,7 +142,7 @@ class Switching(JumpLinear):
 
     @classmethod
     def from_moments(
-        cls, *, chain: Chain, state_dim: int, means: Any, covs: Any, cross_covs: Any
+        cls, *, chain: Chain, state_dim: int, means: Numbers, covs: Numbers, cross_covs: Numbers
     ) -> Self:
         """The model with F = Sigma Gamma^-1, Cov w = Gamma - F Sigma' and c = mean(k) - F mean(j).
 
@@ -192,7 +193,7 @@ class Switching(JumpLinear):
         }
         for name, value in values.items():
             object.__setattr__(model, name, value)
-        return model  # type: ignore[return-value]
+        return model
 
     def regime_moments(self) -> tuple[Float[Array, "V z"], Float[Array, "V z z"]]:
         """The stationary mean and covariance of z_n given v_n, with no input."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.numerics.linalg import (
     FIXED_POINT,
@@ -135,12 +135,12 @@ def whiten(
     least = jnp.zeros(d, cov.dtype) if floor is None else jax.lax.stop_gradient(floor)
     threshold = jnp.where(least > 0, 0, tolerance)
 
-    def settle(variance: Array, i: Any) -> tuple[Array, Array]:
+    def settle(variance: Array, i: int | slice | Array) -> tuple[Array, Array]:
         # After a vague start, cancellation can eat a variance that the noise alone guarantees.
         variance = jnp.where((least[i] > 0) & (variance < least[i] / 2), least[i], variance)
         return variance, observed[i] & ~(variance <= threshold[i])
 
-    def eliminate(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(i: int | Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, mixing = carry
         variance, used = settle(rest[i, i], i)
         factor = jnp.where(index > i, rest[:, i], 0) * reciprocal(variance, used)
@@ -165,7 +165,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     index = jnp.arange(cov.shape[0])
     tolerance = roundoff(cov) * diagonal(cov)
 
-    def peel(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def peel(i: int | Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, factor = carry
         weight = reciprocal(root(rest[i, i]), ~(rest[i, i] <= tolerance[i]))
         column = jnp.where(index >= i, rest[:, i], 0) * weight
@@ -175,7 +175,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def drop_residue(
-    cov: Float[Array, "d d"], scale: Float[Array, " d"], wanted: Any = True
+    cov: Float[Array, "d d"], scale: Float[Array, " d"], wanted: ArrayLike = True
 ) -> Float[Array, "d d"]:
     """Zero the rows and columns whose variance is rounding error on terms of size `scale`.
 
@@ -290,7 +290,7 @@ class Affine(NamedTuple):
 
 
 def entering(
-    compose: Callable[[Any, Any], Any], first: Any, elements: Any, reverse: bool = False
+    compose: Callable[[Any, Any], Any], first: PyTree, elements: PyTree, reverse: bool = False
 ) -> Any:
     """For each step, `first` composed with all the elements before it (after it, if `reverse`).
 
@@ -305,7 +305,7 @@ def entering(
     length = len(jax.tree.leaves(items)[0])
     index = jnp.arange(length)
 
-    def double(items: Any, span: Array) -> tuple[Any, None]:
+    def double(items: PyTree, span: Array) -> tuple[Any, None]:
         earlier = jax.tree.map(lambda a: a[jnp.maximum(index - span, 0)], items)
         return jax.vmap(choose)(index >= span, jax.vmap(compose)(earlier, items), items), None
 

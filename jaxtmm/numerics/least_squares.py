@@ -5,10 +5,11 @@ root. They are written here with variances in place of weights, so that a row wi
 exact constraint. No normal equation is formed, so nearly collinear rows keep their digits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.numerics.linalg import (
@@ -67,7 +68,7 @@ class Triangle(NamedTuple):
     scales: Float[Array, " q"]
 
     @classmethod
-    def empty(cls, size: int, dtype: Any) -> "Triangle":
+    def empty(cls, size: int, dtype: DTypeLike) -> "Triangle":
         """Before any row."""
         zeros = jnp.zeros(size, dtype)
         return cls(jnp.zeros((size, size), dtype), zeros, zeros, jnp.zeros(size, bool), zeros)
@@ -136,12 +137,12 @@ class Triangle(NamedTuple):
         size = len(self.values)
         index = jnp.arange(size)
 
-        def substitute(j: Any, basis: Array) -> Array:
+        def substitute(j: int | Array, basis: Array) -> Array:
             column = jnp.where(index < j, self.upper[:, j], 0)
             row = basis[j] - matvec(basis.T, column)
             return jnp.where((index == j)[:, None], row[None], basis)
 
-        def project(j: Any, basis: Array) -> Array:
+        def project(j: int | Array, basis: Array) -> Array:
             shares = matvec(basis, basis[j])
             shares = jnp.where(index == j, 0, shares) * reciprocal(shares[j], ~self.known[j])
             return basis - outer(shares, basis[j])
@@ -239,7 +240,7 @@ class Design(NamedTuple):
     def after(self, F: Array, H: Float[Array, "y s"], observed: Bool[Array, " y"]) -> "Design":
         """One step later. Each channel that sees a direction eliminates it."""
 
-        def eliminate(i: Any, design: Design) -> Design:
+        def eliminate(i: int | Array, design: Design) -> Design:
             row = _product(design.unseen, H[i][:, None])[:, 0]
             chosen = jnp.arange(len(row)) == jnp.abs(row).argmax()
             pivot = jnp.where(chosen, row, 0).sum()

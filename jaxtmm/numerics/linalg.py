@@ -204,7 +204,7 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, "n m"]
     n = a.shape[0]
     rows = jnp.asarray(np.arange(n))
 
-    def eliminate(i: Any, table: Array) -> Array:
+    def eliminate(i: int | Array, table: Array) -> Array:
         best = jnp.argmax(jnp.where(rows >= i, jnp.abs(table[:, i]), -1))
         chosen = (rows == best)[:, None]
         pivot = jnp.where(chosen, table, 0).sum(0)

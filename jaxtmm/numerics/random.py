@@ -6,11 +6,11 @@ vectorised pass makes a draw from each block of the same cipher.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxtmm.numerics.special import polynomial
@@ -38,7 +38,9 @@ def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tupl
     return a, b
 
 
-def standard_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+def standard_normals(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
+) -> Float[Array, "..."]:
     """Independent draws by the Box-Muller transform.
 
     They have float32's resolution in either width, and lie within 6.7 standard deviations.

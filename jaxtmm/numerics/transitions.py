@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxtmm.runtime.pytrees import record, static
 from jaxtmm.runtime.tracing import namespace
+from jaxtmm.runtime.types import AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Edges(ABC):
     count: int = 1
 
     @abstractmethod
-    def leaving(self, values: Any) -> Any:
+    def leaving(self, values: AnyArray) -> Any:
         """From an entry for each value, that of each edge's origin. An axis may be left at 1."""
 
     @abstractmethod
@@ -53,7 +54,7 @@ class Edges(ABC):
         """The law that `standstill` turns into this one."""
         return values
 
-    def table(self, values: Any) -> Any:
+    def table(self, values: AnyArray) -> Any:
         """From shape (..., M, V) to (..., V, V), with zeros for the pairs that have no edge."""
         xp = namespace(values)
         columns = np.arange(self.size)
@@ -70,7 +71,7 @@ class Edges(ABC):
 class EveryPair(Edges):
     """A full table."""
 
-    def leaving(self, values: Any) -> Any:
+    def leaving(self, values: AnyArray) -> Any:
         return values[:, None]
 
     def by_origin(self, values: Array) -> Array:
@@ -79,14 +80,14 @@ class EveryPair(Edges):
     def of_pairs(self, values: Array) -> Array:
         return values
 
-    def table(self, values: Any) -> Any:
+    def table(self, values: AnyArray) -> Any:
         return values
 
 
 class Countdown(Edges):
     """A semi-Markov chain. Edge j < K begins a stay, from (0, j); edge K comes from (g + 1, r)."""
 
-    def leaving(self, values: Any) -> Any:
+    def leaving(self, values: AnyArray) -> Any:
         xp = namespace(values)
         ending = values[: self.count]
         renewals = xp.broadcast_to(ending[:, None], (self.count, *values.shape))
@@ -107,7 +108,7 @@ class Countdown(Edges):
 class AuxiliaryMoves(Edges):
     """The first stage of a factored chain. Edge m comes from (m, r)."""
 
-    def leaving(self, values: Any) -> Any:
+    def leaving(self, values: AnyArray) -> Any:
         grid = values.reshape(self.size // self.count, self.count, *values.shape[1:])
         spread = namespace(values).broadcast_to(grid[:, None], (len(grid), *grid.shape))
         return spread.reshape(len(grid), *values.shape)
@@ -120,7 +121,7 @@ class AuxiliaryMoves(Edges):
 class RegimeMoves(Edges):
     """The second stage of a factored chain. Edge m comes from (g, m)."""
 
-    def leaving(self, values: Any) -> Any:
+    def leaving(self, values: AnyArray) -> Any:
         grid = values.reshape(self.size // self.count, self.count, *values.shape[1:])
         shape = self.count, *grid.shape
         spread = namespace(values).broadcast_to(grid.swapaxes(0, 1)[:, :, None], shape)
@@ -169,13 +170,13 @@ class PairLaw:
         return first
 
 
-def linear_in_leaves(tree: Any) -> Any:
+def linear_in_leaves(tree: PyTree) -> Any:
     """The pytree with a table for each `PairLaw` that has two stages.
 
     Such a table is a product of the stages, so a mean over series of each would not give its mean.
     """
 
-    def settle(node: Any) -> Any:
+    def settle(node: object) -> Any:
         return node.table() if isinstance(node, PairLaw) and len(node.edges) > 1 else node
 
     return jax.tree.map(settle, tree, is_leaf=lambda node: isinstance(node, PairLaw))

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jax.interpreters import ad, batching
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxtmm.runtime.jaxprs import identity_primitive
 from jaxtmm.runtime.sharding import branch, for_any_member
+from jaxtmm.runtime.types import AnyJaxpr
 
 Function = Callable[[Array], Array]
 # What JAX raises for a `custom_vjp` in forward mode, a callback, or a primitive with no rule.
@@ -93,13 +94,13 @@ ad.primitive_transposes[_STOP] = lambda *_: [None]
 batching.defvectorized(_STOP)
 
 
-def _evaluate_side(jaxpr: Any, taken: Any, operands: tuple) -> list:
+def _evaluate_side(jaxpr: AnyJaxpr, taken: Array, operands: tuple) -> list:
     """Evaluate one side of a branch, if any member of a batch takes it.
 
     For the other members, no NaN gets into a gradient.
     """
 
-    def gated(value: Any) -> Any:
+    def gated(value: Array) -> Any:
         moves = jnp.issubdtype(value.dtype, jnp.inexact)
         return jnp.where(taken, value, _STOP.bind(value)) if moves else value
 
@@ -110,7 +111,7 @@ def _evaluate_side(jaxpr: Any, taken: Any, operands: tuple) -> list:
     )
 
 
-def _switch(sides: tuple, index: Any, *operands: Any) -> list:
+def _switch(sides: tuple, index: Array, *operands: Array) -> list:
     results = [_evaluate_side(jaxpr, index == i, operands) for i, jaxpr in enumerate(sides)]
     return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
@@ -138,7 +139,7 @@ def _rewrite_branches(value: Any) -> Any:
 def transposable(rule: Callable[..., Result]) -> Callable[..., Result]:
     """Wrap the rule of a `custom_jvp`, so that it can be transposed after a `vmap`."""
 
-    def run(*arguments: Any) -> Result:
+    def run(*arguments: PyTree) -> Result:
         closed, shapes, others = eqx.filter_make_jaxpr(lambda: rule(*arguments))()
         arrays = jaxpr_as_fun(_rewrite_branches(closed))()
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), others)

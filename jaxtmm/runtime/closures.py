@@ -13,13 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal, Var
+from jaxtyping import PyTree
 
 from jaxtmm.runtime.jaxprs import array_key, jaxpr_key
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.numpy_eval import trace_arrays
 from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
 from jaxtmm.runtime.tracing import copy_numpy_arrays, is_readable, mode_context
+from jaxtmm.runtime.types import AnyArray
 
 # An array with a longer axis than this is data, and not a matrix whose zeros are worth knowing.
 _LONGEST_STRUCTURE = 64
@@ -40,7 +42,7 @@ class Lifting(NamedTuple):
     steps: int | None = None
     largest: float = np.inf
 
-    def fixed_entries(self, value: Any, kind: Any) -> np.ndarray:
+    def fixed_entries(self, value: AnyArray, kind: jax.core.ShapedArray) -> np.ndarray:
         """Mark the entries that are compiled in: a matrix's zeros and ones, and small indices."""
         real = not is_key(value) and jnp.issubdtype(kind.dtype, jnp.floating)
         wide = real and kind.dtype.itemsize > self.dtype.itemsize and not kind.weak_type
@@ -98,7 +100,9 @@ class Trace:
         return f"Trace({len(self.jaxpr.eqns)} equations)"
 
 
-def _lift_constants(closed: Any, lifting: Lifting | None) -> tuple[Any, list[_Constant], list]:
+def _lift_constants(
+    closed: ClosedJaxpr, lifting: Lifting | None
+) -> tuple[Any, list[_Constant], list]:
     """Turn the constants of a jaxpr into its first arguments.
 
     It returns the new jaxpr, what is fixed of each constant, and the values that become operands.
@@ -136,7 +140,7 @@ def _lift_constants(closed: Any, lifting: Lifting | None) -> tuple[Any, list[_Co
     )
 
 
-def _result(function: Callable[..., Any], *arguments: Any) -> Any:
+def _result(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """Call a function.
 
     A Python float that it returns is made an array, so that it can be lifted.
@@ -145,7 +149,7 @@ def _result(function: Callable[..., Any], *arguments: Any) -> Any:
     return jnp.asarray(result) if isinstance(result, float) else result
 
 
-def _itself(function: Any) -> Any:
+def _itself(function: Callable[..., Any]) -> Any:
     return function
 
 
@@ -179,7 +183,7 @@ class TracedFunction:
         key = content, tuple(c.key for c in constants), result, outline if opaque else None
         return cls(own, copy_numpy_arrays(captured), Trace(key, jaxpr, constants, result, outline))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         jaxpr = self.trace.jaxpr
         captured = iter(self.captured)
         values = [
@@ -206,7 +210,7 @@ class KeyedFunction:
     function: Callable[..., Any] = dataclasses.field(compare=False)
     trace: Trace
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         return self.function(*arguments)
 
     def __reduce__(self) -> tuple:

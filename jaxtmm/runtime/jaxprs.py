@@ -15,9 +15,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.extend.linear_util import WrappedFun
 from jax.interpreters import mlir
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.tracing import ARRAYS, is_readable
+from jaxtmm.runtime.types import Atom
 
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -61,7 +64,10 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
 
 
 def unrolled_scan(
-    eqn: JaxprEqn, body: Callable[..., list], operands: Sequence[np.ndarray], dtype: Any = None
+    eqn: JaxprEqn,
+    body: Callable[..., list],
+    operands: Sequence[np.ndarray],
+    dtype: DTypeLike | None = None,
 ) -> list[np.ndarray]:
     """Run a `scan` on NumPy arrays. Its outputs have their own types unless one is given."""
     first, count = scan_counts(eqn)
@@ -75,7 +81,9 @@ def unrolled_scan(
     return [*carry, *outputs]
 
 
-def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     result = np.empty(shape, x.dtype)
     result[...] = x.reshape([sizes.get(i, 1) for i in range(len(shape))])
@@ -94,7 +102,7 @@ def _pad(x: np.ndarray, filler: np.ndarray, *, padding_config: tuple) -> np.ndar
 
 
 def _slice(
-    x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any
+    x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Sequence[int] | None
 ) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
@@ -156,7 +164,7 @@ class _Identity:
         return id(self.array)
 
 
-def array_key(value: Any) -> Hashable:
+def array_key(value: PyTree) -> Hashable:
     """Make the key of a number or an array."""
     if not is_readable(value):
         return _Identity(value)
@@ -164,7 +172,7 @@ def array_key(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def _bound_numbers(value: Any, depth: int = 4) -> Iterator[Hashable]:
+def _bound_numbers(value: object, depth: int = 4) -> Iterator[Hashable]:
     """Return the keys of the numbers that a callback was bound to when it was made."""
     held: list = []
     if isinstance(value, (*ARRAYS, int, float, complex)):
@@ -181,7 +189,7 @@ def _bound_numbers(value: Any, depth: int = 4) -> Iterator[Hashable]:
         yield from _bound_numbers(item, depth - 1)
 
 
-def _is_own_key(value: Any) -> bool:
+def _is_own_key(value: object) -> bool:
     """Whether a parameter will be equal in the next trace, as a function made anew is not."""
     if isinstance(value, FunctionType):
         return "<" not in value.__qualname__
@@ -192,7 +200,7 @@ def _is_own_key(value: Any) -> bool:
     return compares and isinstance(value, Hashable) and not wraps_function
 
 
-def _parameter_key(value: Any, rules: bool) -> JaxprKey:
+def _parameter_key(value: object, rules: bool) -> JaxprKey:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         content, opaque = _nested_key(getattr(value, "jaxpr", value), rules)
         return JaxprKey((content, *map(array_key, getattr(value, "consts", ()))), opaque)
@@ -206,7 +214,7 @@ def _parameter_key(value: Any, rules: bool) -> JaxprKey:
     return JaxprKey((type(value), *_bound_numbers(value)), True)
 
 
-def _derivative(jaxpr: Any, eqn: Any) -> Any:
+def _derivative(jaxpr: Jaxpr, eqn: Any) -> Any:
     """Trace an equation's custom derivative, which JAX holds as Python code, or return None."""
     inputs = [Var(atom.aval) for atom in eqn.invars]
     fixed = eqn.params["num_consts"]
@@ -215,7 +223,7 @@ def _derivative(jaxpr: Any, eqn: Any) -> Any:
     equation = eqn.replace(invars=inputs, outvars=outputs)
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=floats, eqns=[equation])
 
-    def pulled_back(*values: Any) -> Any:
+    def pulled_back(*values: Array) -> Any:
         run = functools.partial(jax.core.eval_jaxpr, alone, [], *values[:fixed])
         results, pull_back = jax.vjp(run, *values[fixed:])
         return pull_back(results)
@@ -227,13 +235,13 @@ def _derivative(jaxpr: Any, eqn: Any) -> Any:
     return None
 
 
-def jaxpr_key(jaxpr: Any, rules: bool = True) -> JaxprKey:
+def jaxpr_key(jaxpr: Jaxpr, rules: bool = True) -> JaxprKey:
     """Make the key of an open jaxpr. With `rules`, it covers the custom derivatives in it too."""
     numbers = {v: i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     content = list[Hashable]([tuple(v.aval for v in numbers)])
     opaque = False
 
-    def operands(atoms: Any) -> tuple:
+    def operands(atoms: Sequence[Atom]) -> tuple:
         return tuple(
             (a.aval, array_key(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms
         )

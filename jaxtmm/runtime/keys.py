@@ -5,7 +5,6 @@ and `numerics/random.py` runs the cipher itself on the two words of a key.
 """
 
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 _KIND = "threefry2x32"
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     """Whether a value is an array of typed keys, which NumPy cannot hold."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 

@@ -6,7 +6,7 @@ second to compile. So such a function is written once, in JAX, and its trace is 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -15,8 +15,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import PyTree
 
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
 from jaxtmm.runtime.pytrees import Skeleton, split_arrays
@@ -30,6 +31,7 @@ from jaxtmm.runtime.tracing import (
     mode_context,
     to_device,
 )
+from jaxtmm.runtime.types import AnyArray, AnyJaxpr, Atom
 
 # --------------------------------------------------------------------------------------------------
 # Evaluating a jaxpr with NumPy, for small programs that XLA would take longer to compile.
@@ -52,7 +54,9 @@ def _select(index: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     return np.where(index, cases[1], cases[0]) if len(cases) == 2 else np.choose(index, cases)
 
 
-def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+def _dot(
+    a: np.ndarray, b: np.ndarray, *, dimension_numbers: lax.DotDimensionNumbers, **_: object
+) -> np.ndarray:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     shared = dict(zip((*summed_b, *batch_b), (*summed_a, *batch_a), strict=True))
     of_a = list(range(a.ndim))
@@ -62,7 +66,11 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
 
 
 def _windows(
-    shape: tuple, indices: np.ndarray, sizes: Sequence[int], mapped: tuple, batched: Any
+    shape: tuple,
+    indices: np.ndarray,
+    sizes: Sequence[int],
+    mapped: tuple,
+    batched: Iterable[tuple[int, int]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the flat places of a window for each row of the indices, and which windows had to move.
 
@@ -121,7 +129,7 @@ def _slices(x: np.ndarray, starts: Sequence[Any], sizes: Sequence[int]) -> tuple
     return (*(slice(a, a + size) for a, size in zip(firsts, sizes, strict=True)), ...)
 
 
-def _update_slice(x: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray:
+def _update_slice(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     result = x.copy()
     result[_slices(x, starts, update.shape)] = update
     return result
@@ -184,14 +192,14 @@ RULES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _cond(eqn: Any) -> Function:
+def _cond(eqn: JaxprEqn) -> Function:
     if eqn.params.get("branches_platforms"):
         raise NoRule("code for each platform")
     branches = [interpret(branch) for branch in eqn.params["branches"]]
     return lambda index, *operands: branches[int(index)](*operands)
 
 
-def _while(eqn: Any) -> Function:
+def _while(eqn: JaxprEqn) -> Function:
     test, body = (interpret(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
 
@@ -206,14 +214,14 @@ def _while(eqn: Any) -> Function:
     return run
 
 
-def _scan(eqn: Any) -> Function:
+def _scan(eqn: JaxprEqn) -> Function:
     body = interpret(eqn.params["jaxpr"])
     if eqn.params["length"] > _LONGEST_SCAN:
         raise NoRule("a long scan")
     return lambda *operands: unrolled_scan(eqn, body, operands)
 
 
-def _linear_solve(eqn: Any) -> Function:
+def _linear_solve(eqn: JaxprEqn) -> Function:
     solve = interpret(eqn.params["jaxprs"].solve)
     counts = eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
@@ -236,7 +244,7 @@ def _rule(eqn: Any) -> Callable[..., Any]:
     return partial(RULES[name], **eqn.params)
 
 
-def _type(variable: Any) -> np.dtype:
+def _type(variable: Atom) -> np.dtype:
     dtype = getattr(variable.aval, "dtype", None)
     if not (isinstance(dtype, np.dtype) and dtype.kind in "biuf"):
         raise NoRule(f"the type {dtype}")
@@ -268,17 +276,17 @@ def _as_take(eqn: Any, rule: Callable[..., Any], known: list) -> tuple[Callable,
 class _Program:
     """A jaxpr, and all that it calls, as one list of steps on one list of values."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: AnyJaxpr) -> None:
         count = len(getattr(jaxpr, "jaxpr", jaxpr).invars)
         self._start: list[Any] = [None] * count  # None for what is not a constant
         self._steps: list[tuple] = []
         self._results = self._add(jaxpr, range(count))
 
-    def _new(self, value: Any) -> int:
+    def _new(self, value: np.ndarray | None) -> int:
         self._start.append(value)
         return len(self._start) - 1
 
-    def _add(self, jaxpr: Any, arguments: Sequence[int]) -> list[int]:
+    def _add(self, jaxpr: AnyJaxpr, arguments: Sequence[int]) -> list[int]:
         """Add the steps of a jaxpr, from the places of its arguments to those of its results."""
         constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         if jaxpr.effects:
@@ -287,7 +295,7 @@ class _Program:
         for v, constant in zip(jaxpr.constvars, constants, strict=True):
             places[v] = self._new(np.asarray(constant, _type(v)))
 
-        def place(v: Any) -> int:
+        def place(v: Atom) -> int:
             return self._new(np.asarray(v.val, _type(v))) if isinstance(v, Literal) else places[v]
 
         for eqn in jaxpr.eqns:
@@ -297,7 +305,7 @@ class _Program:
             places.update(zip(eqn.outvars, targets, strict=True))
         return [place(v) for v in jaxpr.outvars]
 
-    def _step(self, eqn: Any, sources: list[int]) -> list[int]:
+    def _step(self, eqn: JaxprEqn, sources: list[int]) -> list[int]:
         types = list(map(_type, eqn.outvars))
         targets = [self._new(None) for _ in eqn.outvars]
         rule = _rule(eqn)
@@ -327,7 +335,7 @@ def _follow(steps: list[tuple], values: list[Any]) -> None:
             values[targets[0]] = np.asarray(found, types[0])
 
 
-def interpret(jaxpr: Any) -> Function:
+def interpret(jaxpr: AnyJaxpr) -> Function:
     """Turn a jaxpr into a function of NumPy arrays. Work on constants alone is done here, once.
 
     It raises `NoRule` at once if it cannot take the jaxpr. The function gives NumPy's usual
@@ -340,14 +348,14 @@ def interpret(jaxpr: Any) -> Function:
 # Running the small programs around a filter without compiling them.
 
 
-def canonicalise(array: Any) -> np.ndarray:
+def canonicalise(array: AnyArray) -> np.ndarray:
     """Convert an array to a contiguous NumPy one, of the type that JAX would give it."""
     array = np.asarray(array)
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
 
 
 def trace_arrays(
-    function: Callable[..., Any], skeleton: Skeleton, types: Any
+    function: Callable[..., Any], skeleton: Skeleton, types: PyTree
 ) -> tuple[Any, Skeleton]:
     """Trace a function into a closed jaxpr from arrays to arrays, and the skeleton of its result.
 
@@ -358,7 +366,7 @@ def trace_arrays(
     """
     rest = []
 
-    def flat(*arrays: Any) -> list[Any]:
+    def flat(*arrays: AnyArray) -> list[Any]:
         results, others = split_arrays(function(*skeleton.filled(arrays)))
         rest.append(others)
         return results
@@ -387,7 +395,7 @@ def numpy_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = eqx.filter_jit(function)
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: PyTree) -> Any:
         arrays, skeleton = split_arrays(arguments)
         if all(map(is_host_array, arrays)):
             arrays = [canonicalise(array) for array in arrays]
@@ -402,12 +410,12 @@ def numpy_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @numpy_or_jit
-def eval_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
+def eval_numpy(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """Call a JAX function, in NumPy if that is possible and otherwise under `jit`."""
     return function(*arguments)
 
 
-def eval_to_device(function: Callable[..., Any], *arguments: Any) -> Any:
+def eval_to_device(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """Call a JAX function as `eval_numpy` does, and return JAX arrays."""
     return to_device(eval_numpy(function, *arguments))
 

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtmm.runtime.tracing import ARRAYS
+from jaxtmm.runtime.types import AnyArray, Numbers
 
 Class = TypeVar("Class", bound=type)
 
@@ -29,7 +31,7 @@ def record(cls: Class) -> Class:
     return cls
 
 
-def method_of(module: Any, name: str) -> Any:
+def method_of(module: object, name: str) -> Any:
     """Look up a method of an equinox module.
 
     Plain attribute access would wrap it in a new module, which is slow.
@@ -37,7 +39,7 @@ def method_of(module: Any, name: str) -> Any:
     return MethodType(getattr(type(module), name), module)
 
 
-def zeros_of(types: Any) -> Any:
+def zeros_of(types: PyTree) -> Any:
     """Make arrays to trace a function with, from a pytree of shapes and types."""
     return jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
 
@@ -61,7 +63,7 @@ class Skeleton(NamedTuple):
         return self.structure.unflatten(leaves)
 
 
-def split_arrays(tree: Any, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any], Skeleton]:
+def split_arrays(tree: PyTree, kinds: tuple[type, ...] = ARRAYS) -> tuple[list[Any], Skeleton]:
     """Split a pytree into a list of its arrays, and a skeleton that holds the rest."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple((i, type(a), a) for i, a in enumerate(leaves) if not isinstance(a, kinds))
@@ -82,7 +84,7 @@ class Pattern:
             to them is wanted. Otherwise they are only expected, and must be checked before use.
     """
 
-    def __init__(self, values: Any, certain: bool = False) -> None:
+    def __init__(self, values: Numbers, certain: bool = False) -> None:
         self.values = np.array(values, np.float64)
         self.certain = certain
         self.known = ~np.isnan(self.values)
@@ -95,7 +97,7 @@ class Pattern:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def agrees(self, array: Any) -> Any:
+    def agrees(self, array: AnyArray) -> Any:
         """Whether each entry is as expected, in a NumPy or JAX array that may have batch axes."""
         lead = (None,) * (array.ndim - self.values.ndim)
         return (array == self.values.astype(array.dtype)[lead]) | ~self.known[lead]
@@ -116,7 +118,7 @@ class Pattern:
 Patterns = tuple[tuple[int, Pattern], ...]
 
 
-def zeros_and_ones(array: Any) -> np.ndarray:
+def zeros_and_ones(array: AnyArray) -> np.ndarray:
     """Keep the entries that are 0, 1 or -1, and make the rest NaN.
 
     Only those entries save any arithmetic.

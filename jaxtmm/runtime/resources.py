@@ -7,9 +7,9 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 ROOT = Path("/")
 
@@ -116,7 +116,7 @@ def memory_capacity(devices: int = 1) -> float:
     return math.ceil(devices / jax.local_device_count()) * memory()
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: PyTree) -> int:
     """Count the bytes in a pytree of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtmm.runtime.tracing import under_checkify
+from jaxtmm.runtime.types import AnyArray
 
 Tree = TypeVar("Tree")
 Axes = frozenset[str]
@@ -32,7 +34,7 @@ def _axes_of(kind: Any) -> Axes:
     return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
 
 
-def varying_axes(tree: Any) -> Axes:
+def varying_axes(tree: PyTree) -> Axes:
     """Return the mesh axes over which some value of a pytree varies."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in tracers))
@@ -41,7 +43,7 @@ def varying_axes(tree: Any) -> Axes:
 def cast_varying(tree: Tree, axes: Axes) -> Tree:
     """Cast every number in a pytree to a type that varies over these mesh axes."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: object) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf)))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
@@ -56,11 +58,11 @@ def cast_varying_alike(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: cast_varying(a, axes) if hasattr(a, "dtype") else a, tree)
 
 
-def _axes_of_result(function: Callable[..., Any], *arguments: Any) -> Axes:
+def _axes_of_result(function: Callable[..., Any], *arguments: PyTree) -> Axes:
     return frozenset().union(*map(_axes_of, jax.make_jaxpr(function)(*arguments).out_avals))
 
 
-def branch(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def branch(test: ArrayLike, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Branch as `lax.cond` does.
 
     The sides must close over no array that varies over fewer mesh axes than the test.
@@ -73,14 +75,14 @@ def branch(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
     )
 
 
-def _gated(side: Callable[[], Tree], taken: Any) -> Tree:
+def _gated(side: Callable[[], Tree], taken: Array) -> Tree:
     """Evaluate one side of a branch.
 
     If it is not taken, a NaN in its derivative does not get out.
     """
     closed, shapes = jax.make_jaxpr(side, return_shape=True)()
 
-    def gate(value: Any) -> Any:
+    def gate(value: Array) -> Any:
         moves = jnp.issubdtype(value.dtype, jnp.inexact)
         if not (moves and varying_axes(value) >= varying_axes(taken)):
             return value
@@ -90,7 +92,7 @@ def _gated(side: Callable[[], Tree], taken: Any) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def cond(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Branch as `lax.cond` does. If the test varies between devices, both sides are computed.
 
     `vmap` does that too, but its own rule changes the type of each constant that a side reads.
@@ -102,7 +104,7 @@ def cond(test: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any = None, **options: Any
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTree = None, **options: Any
 ) -> tuple[Any, Any]:
     """Run `lax.scan`, with a carry that varies over the same mesh axes at every step."""
     if not _tracked():
@@ -110,7 +112,7 @@ def scan(
     row = jax.tree.map(lambda a: a[0] if len(a) else a.sum(0, a.dtype), rows)
     axes = varying_axes(carry) | _axes_of_result(step, carry, row)
 
-    def alike(carry: Any, row: Any) -> tuple[Any, Any]:
+    def alike(carry: PyTree, row: PyTree) -> tuple[Any, Any]:
         carry, outputs = step(carry, row)
         return cast_varying(carry, axes), outputs
 
@@ -157,7 +159,7 @@ def fori_loop(count: int, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tre
 # it does not are gathered first.
 
 
-def explicit_sharding(value: Any) -> Any:
+def explicit_sharding(value: object) -> Any:
     """Return the sharding in an array's type, or None unless its mesh has explicit axes."""
     if not isinstance(value, jax.Array):
         return None
@@ -165,7 +167,7 @@ def explicit_sharding(value: Any) -> Any:
     return sharding if sharding.mesh.explicit_axes else None
 
 
-def reshard(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
+def reshard(array: AnyArray, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Any:
     """Lay an array out over the explicit axes of a mesh."""
     own = getattr(array, "sharding", None) if not isinstance(array, jax.core.Tracer) else None
     if isinstance(mesh, AbstractMesh) and isinstance(own, NamedSharding):
@@ -177,7 +179,7 @@ def reshard(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
 def replicate(tree: Tree) -> Tree:
     """Put a whole copy on every device of each array whose type says that it is sharded."""
 
-    def gather(leaf: Any) -> Any:
+    def gather(leaf: PyTree) -> Any:
         sharding = explicit_sharding(leaf)
         if sharding is None or not any(sharding.spec):
             return leaf
@@ -186,10 +188,10 @@ def replicate(tree: Tree) -> Tree:
     return jax.tree.map(gather, tree)
 
 
-def reshard_for_map(tree: Tree, mesh: Any, spec: PartitionSpec) -> Tree:
+def reshard_for_map(tree: Tree, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Tree:
     """Give traced arrays the types that a `shard_map` over this mesh and spec requires."""
 
-    def lay_out(array: Any) -> Any:
+    def lay_out(array: Array) -> Any:
         if mesh.explicit_axes:
             names = spec[0] if spec and isinstance(spec[0], tuple) else tuple(spec)
             own = tuple(name for name in names if name in mesh.explicit_axes)

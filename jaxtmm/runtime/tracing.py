@@ -28,12 +28,12 @@ with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any value in a pytree is unknown because a JAX transformation is running."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_readable(tree: Any) -> bool:
+def is_readable(tree: PyTree) -> bool:
     """Whether NumPy can read a pytree: no array is traced, or spread over several processes."""
     return not any(
         isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
@@ -59,7 +59,7 @@ def eagerly() -> AbstractContextManager:
     return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
 
 
-def is_on_cpu(array: Any) -> bool:
+def is_on_cpu(array: object) -> bool:
     """Whether NumPy can read an array without a transfer."""
     if not isinstance(array, jax.Array):
         return True
@@ -87,7 +87,7 @@ def runs_on_cpu() -> bool:
     ) == "cpu"
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> Any:
     """Return `jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
@@ -186,7 +186,7 @@ def allowing_nan() -> Iterator[None]:
 # `math`. It then fails on an array, and from there on its floats are compiled in.
 
 
-def floats_as_arrays(tree: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def floats_as_arrays(tree: PyTree, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
     """Replace each Python float in a pytree by an array of this shape, filled with it."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda a: np.full(shape, a, dtype) if type(a) is float else a, tree)

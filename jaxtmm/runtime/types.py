@@ -5,7 +5,7 @@ from typing import Protocol
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # An array of JAX or of NumPy, for a function that works on both.
 AnyArray = jax.Array | np.ndarray
@@ -14,6 +14,8 @@ Numeric = AnyArray | np.generic | float
 # The same, or nested lists of numbers, as a user may write a parameter or some data.
 Numbers = Numeric | Sequence["Numbers"]
 AnyJaxpr = Jaxpr | ClosedJaxpr
+# An operand of an equation in a jaxpr.
+Atom = Var | Literal
 
 
 class FrameLike(Protocol):

@@ -2,10 +2,12 @@
 
 import inspect
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from jaxtmm.runtime.types import AnyArray
 
 _PASSED_OVER = "jaxtmm", "jax", "equinox", "functools", "contextlib"
 
@@ -28,7 +30,7 @@ WIDEN = 'Enable 64 bits with jax.config.update("jax_enable_x64", True), or centr
 _WIDE = "float64", "int64", "uint64", "complex128"
 
 
-def has_wide_arrays(tree: Any) -> bool:
+def has_wide_arrays(tree: PyTree) -> bool:
     """Whether a pytree has an array that a process without `jax_enable_x64` would narrow."""
     return any(isinstance(a, jax.Array) and a.dtype.name in _WIDE for a in jax.tree.leaves(tree))
 
@@ -40,7 +42,7 @@ def warn_of_rounding(source: str) -> None:
     )
 
 
-def warn_if_narrowed(owner: Any, was_wide: bool) -> None:
+def warn_if_narrowed(owner: object, was_wide: bool) -> None:
     """Warn if JAX has narrowed an array while unpickling it.
 
     Each pickle says whether it had a wide one.
@@ -49,7 +51,7 @@ def warn_if_narrowed(owner: Any, was_wide: bool) -> None:
         warn_of_rounding(f"The pickled {type(owner).__name__}")
 
 
-def warn_if_flattened(name: str, values: Any, lengths: Any, share: float) -> None:
+def warn_if_flattened(name: str, values: AnyArray, lengths: AnyArray | None, share: float) -> None:
     """Warn if float32 moves NumPy data of shape (..., T, d) by a share of its range over time."""
     if not isinstance(values, np.ndarray) or values.size == 0:
         return

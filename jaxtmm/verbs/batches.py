@@ -1,17 +1,18 @@
 """Data that is read a batch at a time."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 
+from jaxtmm.engine.series import State
 from jaxtmm.labels.panel import Panel, part_of
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import names_of
 from jaxtmm.models.parametric import AnyModel
-from jaxtmm.runtime.types import Tabular
+from jaxtmm.runtime.types import AnyArray, Tabular
 
 # A bar that was not asked for appears after this many seconds.
 PATIENCE = 2
@@ -32,19 +33,20 @@ class Batches:
 
     def __init__(
         self,
-        source: Any,
+        source: AnyArray | Panel | Iterable | Callable[[], Iterable],
         batch_size: int | None = None,
         *,
         progress: bool | None = None,
     ) -> None:
-        self.source, self.progress = source, progress
+        self.source: Any = source
+        self.progress = progress
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-        source = source.y if isinstance(source, Panel) else source
-        if hasattr(source, "shape"):
-            if len(source.shape) != 3 or 0 in source.shape:
-                raise ValueError(f"source: expected shape (B, T, dy), got {source.shape}")
+        array: Any = source.y if isinstance(source, Panel) else source
+        if hasattr(array, "shape"):
+            if len(array.shape) != 3 or 0 in array.shape:
+                raise ValueError(f"source: expected shape (B, T, dy), got {array.shape}")
             self.batch_size = self.batch_size or max(
-                1, 2**25 // (source.shape[1] * source.shape[2] * source.dtype.itemsize)
+                1, 2**25 // (array.shape[1] * array.shape[2] * array.dtype.itemsize)
             )
         elif not callable(source) and not isinstance(source, Iterable):
             raise TypeError(f"source: expected an array or batches, got {type(source).__name__}")
@@ -118,11 +120,11 @@ Observations = Tabular | Panel | Batches | Iterator[Any]
 Inputs = Tabular | Panel
 
 
-def _rank(value: Any) -> int:
+def _rank(value: object) -> int:
     return 1 + _rank(value[0]) if isinstance(value, list | tuple) else getattr(value, "ndim", 0)
 
 
-def as_batches(y: Any, state: Any = None) -> Batches | None:
+def as_batches(y: object, state: State | None = None) -> Batches | None:
     """Return y as `Batches` if it is those or an iterator, and otherwise None."""
     batches = y if isinstance(y, Batches) else Batches(y) if isinstance(y, Iterator) else None
     if batches is not None and state is not None:
@@ -130,7 +132,7 @@ def as_batches(y: Any, state: Any = None) -> Batches | None:
     return batches
 
 
-def progress_bar(progress: bool | None, iterable: Any = None, **options: Any) -> Any:
+def progress_bar(progress: bool | None, iterable: Iterable | None = None, **options: Any) -> Any:
     """Make a progress bar.
 
     With `progress=None`, it is shown only to someone who has been waiting.

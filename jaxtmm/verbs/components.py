@@ -19,6 +19,7 @@ from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.linalg import matvec, sandwich
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.types import Numeric
 
 # What y gains from outside the state, and its name unless some part claims it.
 _OUTSIDE = {"observation_offset": "constant", "observation_input": "regression"}
@@ -37,7 +38,7 @@ class ComponentInputs(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, series: Series, layout: Layout, taken: Any
+        cls, model: Model, series: Series, layout: Layout, taken: Numeric | None
     ) -> "ComponentInputs | None":
         """Keep what is needed, or return None if the model has no parts."""
         if not parts_of(model):
@@ -77,7 +78,7 @@ def _observed_moments(H: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
 
 @numpy_or_jit
 def _shares(
-    component_inputs: ComponentInputs, parts: Parts, moments: dict, start: Any
+    component_inputs: ComponentInputs, parts: Parts, moments: dict, start: Numeric | None
 ) -> tuple[dict, dict]:
     """Compute each part's share of y: that of its states, its offset and its inputs."""
 
@@ -103,7 +104,7 @@ def _shares(
         return states, {name: value + 0 * moments["pad"] for name, value in outside.items()}
 
     def one(
-        _: None, model: LinearModel, series: Series, moments: dict, start: Any
+        _: None, model: LinearModel, series: Series, moments: dict, start: Array
     ) -> tuple[dict, dict]:
         series = series.with_rows(y=moments["pad"][:, None])
         return Timeline(model, series, start).over_time(at_step, moments)

@@ -17,7 +17,7 @@ from jaxtmm.engine.dispatch import run
 from jaxtmm.engine.passes import Pass
 from jaxtmm.engine.routes import Route, recorded_in
 from jaxtmm.engine.series import Series, State, fields_allowing_nan
-from jaxtmm.labels.panel import Labels, split_labels
+from jaxtmm.labels.panel import Labels, Panel, split_labels
 from jaxtmm.labels.times import LastTimes, format_time
 from jaxtmm.methods.base import FORWARD_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import NEEDS_DRAWS, Conditioned, Kalman
@@ -32,7 +32,8 @@ from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
-from jaxtmm.verbs.batches import Batches, as_batches
+from jaxtmm.runtime.types import Numbers, Tabular
+from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, check_per_step, input_rows, make_request, match, read_key
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import as_rows, has_gaps, read, read_future, read_model
@@ -62,15 +63,15 @@ def kept_fields(keep: Sequence[str] | None) -> tuple[str, ...] | None:
 
 def filter(
     model: AnyModel,
-    y: Any,
+    y: Observations,
     *,
     state: State | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> FilterResult:
@@ -95,7 +96,9 @@ def filter(
             that a model with regimes reports only on request; see `FilterResult`.
         mesh: a `jax.sharding.Mesh` to spread the series over. By default, that of y.
     """
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     if (batches := as_batches(y, state)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (filter(m, part, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
@@ -138,15 +141,15 @@ def residuals_of(request: Request, state: State | None = None) -> FilterResult:
 
 def smooth(
     model: AnyModel,
-    y: Any,
+    y: Observations,
     *,
     lag: int | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> SmoothResult:
@@ -157,7 +160,9 @@ def smooth(
     for L steps only.
     """
     lag = None if lag is None else whole_number("lag", lag, 0)
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     if (batches := as_batches(y)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (smooth(m, part, lag=lag, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
@@ -170,17 +175,22 @@ def smooth(
     return as_result(SmoothResult, fields, request)
 
 
+def _is_too_large_to_copy(y: np.ndarray) -> bool:
+    """Whether a batch is large, and its series are small enough to be taken a few at a time."""
+    return y.ndim == 3 and y.nbytes > _LARGEST_COPY and y[0].nbytes < _LARGEST_COPY // 8
+
+
 def log_likelihood(
     model: AnyModel,
-    y: Any,
+    y: Observations,
     *,
-    states: Any = None,
+    states: Tabular | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Float[Array, "*B"]:
     """Compute log p(y) for each series, storing no history. This is the verb to differentiate.
@@ -188,17 +198,13 @@ def log_likelihood(
     The arguments are those of `filter`, and `states`: x, of shape (T, dx) or (B, T, dx) with NaN
     where unknown, which makes the result log p(x, y).
     """
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     data["states"] = states
-    large = isinstance(y, np.ndarray) and y.ndim == 3 and y.nbytes > _LARGEST_COPY and len(y) > 1
-    if (
-        large
-        and key is None
-        and mesh is None
-        and not is_traced(model)
-        and y[0].nbytes < _LARGEST_COPY // 8
-    ):
-        y = Batches(y)
+    if isinstance(y, np.ndarray) and _is_too_large_to_copy(y):
+        if key is None and mesh is None and not is_traced(model):
+            y = Batches(y)
     if (batches := as_batches(y)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
@@ -229,11 +235,11 @@ def _check_future(labels: Labels, ends: LastTimes | None, horizon: int) -> None:
 
 def _from_state(
     model: AnyModel,
-    y: Any,
+    y: Observations | None,
     horizon: int,
-    state: Any,
+    state: State | None,
     method: AbstractMethod | None,
-    key: Any,
+    key: PRNGKeyArray | None,
     data: dict[str, Any],
 ) -> tuple[Request, State]:
     """Filter any y from a state, and return the request for the steps to come and that state."""
@@ -269,16 +275,16 @@ def _from_state(
 
 def forecast(
     model: AnyModel,
-    y: Any,
+    y: Observations | None,
     horizon: int,
     *,
     state: State | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Forecast:
     """Compute the laws of x, y and any regimes at the `horizon` steps after y, given y.
@@ -296,7 +302,9 @@ def forecast(
             its own. Or a table with the times to come, and perhaps ids, to look them up in.
     """
     horizon = whole_number("horizon", horizon, 1)
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     if (batches := as_batches(y, state)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (forecast(m, part, horizon, **k) for m, part, k in calls)  # type: ignore[return-value]
@@ -318,17 +326,17 @@ def forecast(
 
 def sample_forecast(
     model: AnyModel,
-    y: Any,
+    y: Observations | None,
     horizon: int,
     num_samples: int,
     *,
-    key: Any,
+    key: PRNGKeyArray,
     state: State | None = None,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     keep: Sequence[str] | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Samples:
@@ -343,7 +351,9 @@ def sample_forecast(
     """
     horizon = whole_number("horizon", horizon, 1)
     count = whole_number("num_samples", num_samples, 1)
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     if (batches := as_batches(y, state)) is not None:
         calls = batches.calls(model, data | dict(method=method, key=key))
         return (sample_forecast(m, part, horizon, count, keep=keep, **k) for m, part, k in calls)  # type: ignore[return-value]
@@ -384,9 +394,9 @@ def simulate(
     model: AnyModel,
     num_steps: int,
     *,
-    key: Any,
+    key: PRNGKeyArray,
     num_series: int | None = None,
-    inputs: Any = None,
+    inputs: Tabular | None = None,
 ) -> Simulation:
     """Draw hidden states and observations from a model.
 
@@ -467,20 +477,22 @@ def _draw_paths(
 
 def sample_posterior(
     model: AnyModel,
-    y: Any,
+    y: Tabular | Panel,
     num_samples: int,
     *,
-    key: Any,
+    key: PRNGKeyArray,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> Samples:
     """Draw `num_samples` whole hidden paths given y. The other arguments are those of `filter`."""
     count = whole_number("num_samples", num_samples, 1)
-    data = dict(inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh)
+    data: dict[str, Any] = dict(
+        inputs=inputs, lengths=lengths, regimes=regimes, auxiliary=auxiliary, mesh=mesh
+    )
     request = make_request(model, y, method, key, draws_for="sample_posterior", **data)
     paths = run(Pass(_draw_paths, (("num_samples", count),)), request)
     forward = paths.pop("state").first_failure
@@ -497,14 +509,14 @@ def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fie
 
 def viterbi(
     model: AnyModel,
-    y: Any,
+    y: Tabular | Panel,
     *,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
-    lengths: Any = None,
+    inputs: Inputs | None = None,
+    lengths: Numbers | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
 ) -> BestPath:
     """Find the most probable path of v given y. The arguments are those of `filter`.

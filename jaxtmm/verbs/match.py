@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, SupportsInt
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,9 @@ from jaxtmm.runtime.tracing import (
     namespace,
     to_host,
 )
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn, warn_if_flattened
+from jaxtmm.verbs.batches import Observations
 from jaxtmm.verbs.precision import warn_of_lost_digits
 from jaxtmm.verbs.read import (
     CheckedData,
@@ -138,15 +141,13 @@ def _steps(data: CheckedData) -> tuple[Any, Any]:
     return missing & (steps < lengths)[..., None], steps < lengths + data.horizon
 
 
-def _place(data: CheckedData, series: Any, step: Any) -> str:
-    series = None if data.size is None else int(series)
-    step = int(step)
-    length = data.steps if data.lengths is None else int(data.lengths[series])
-    if step < length:
-        return data.labels.place(series, step)
-    return f"step {step - length + 1} of the forecast" + (
-        "" if series is None else f" of {data.labels.series(series)}"
-    )
+def _place(data: CheckedData, series: SupportsInt, step: SupportsInt) -> str:
+    which = None if data.size is None else int(series)
+    length = data.steps if data.lengths is None else int(data.lengths[which])
+    if int(step) < length:
+        return data.labels.place(which, int(step))
+    place = f"step {int(step) - length + 1} of the forecast"
+    return place if which is None else f"{place} of {data.labels.series(which)}"
 
 
 def _check_inputs(checked: CheckedModel, data: CheckedData) -> None:
@@ -244,7 +245,7 @@ def check_per_step(model: Model, steps: int, state: State | None = None, why: st
                 )
 
 
-def read_key(key: Any, size: int | None, user: str, ids: Ids | None = None) -> Any:
+def read_key(key: PRNGKeyArray | None, size: int | None, user: str, ids: Ids | None = None) -> Any:
     """Make a typed key for each series. Series with ids get theirs by id, whatever their order."""
     if key is None:
         raise TypeError(f"key: {user} needs one, such as jax.random.key(0)")
@@ -278,12 +279,12 @@ def _gap_masks(data: CheckedData) -> GapMasks:
     return find
 
 
-def _require_width(name: str, array: Any, width: int | None) -> None:
+def _require_width(name: str, array: AnyArray, width: int | None) -> None:
     if width not in (None, array.shape[-1]):
         raise ValueError(f"{name}: expected shape {(*array.shape[:-1], width)}, got {array.shape}")
 
 
-def input_rows(one: Model, inputs: Any, steps: int) -> Fields:
+def input_rows(one: Model, inputs: AnyArray | None, steps: int) -> Fields:
     """Make the "input" row of a series, if its model takes one."""
     width = one.input_dim
     if inputs is None:
@@ -394,7 +395,7 @@ def _join_states_to_y(checked: CheckedModel, data: CheckedData) -> tuple[Checked
 
 
 def _configured(
-    method: AbstractMethod, one: Model, data: CheckedData, given: Any
+    method: AbstractMethod, one: Model, data: CheckedData, given: Iterable[str]
 ) -> AbstractMethod:
     with eagerly():
         method = method_of(method, "configure")(one, _gap_masks(data), frozenset(given))
@@ -547,7 +548,7 @@ def match(
 
 def make_request(
     model: AnyModel,
-    y: Any,
+    y: Observations,
     method: AbstractMethod | None = None,
     key: PRNGKeyArray | None = None,
     *,

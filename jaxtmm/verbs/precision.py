@@ -24,6 +24,7 @@ from jaxtmm.numerics.linalg import diagonal, matmul, reciprocal, sandwich, varia
 from jaxtmm.runtime.autodiff import NO_RULE
 from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.tracing import allowing_nan, eagerly, is_readable, namespace, to_host
+from jaxtmm.runtime.types import AnyArray, Numeric
 from jaxtmm.runtime.warnings import WIDEN, warn
 
 # The spacing of the floats may be this share of one step's noise before a warning.
@@ -47,12 +48,12 @@ def _step_noise(model: Model) -> Any:
     return _typical_step(model)._channel_noise()
 
 
-def _spacing(size: Any) -> Any:
+def _spacing(size: AnyArray | float) -> Any:
     """Estimate the gap between neighbouring float32 numbers of this size."""
     return size * np.float32(0.7 * np.finfo(np.float32).eps)
 
 
-def _largest(y: Any) -> float:
+def _largest(y: AnyArray) -> float:
     if isinstance(y, np.ndarray):
         return max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None))
     return float(jnp.nanmax(abs(y)))
@@ -68,7 +69,7 @@ def _sizes(series: Series) -> Any:
     return xp.where(live, abs(y), 0)
 
 
-def _linearised(model: GaussianModel, u: Any) -> System:
+def _linearised(model: GaussianModel, u: Array | None) -> System:
     if isinstance(model, LinearModel):
         return model.system(u)
     point = model.start()[0]
@@ -76,7 +77,7 @@ def _linearised(model: GaussianModel, u: Any) -> System:
     return System(*(a for law in laws for a in tangent(lambda s, law=law: law(s, u), point)))  # type: ignore[misc]
 
 
-def _tolerated_spacing(steps: Array, u: Any, model: GaussianModel) -> Float[Array, " dy"]:
+def _tolerated_spacing(steps: Array, u: Array | None, model: GaussianModel) -> Float[Array, " dy"]:
     """Compute the largest spacing at which each channel's results keep their meaning.
 
     A rounding error of half the spacing enters the state at each step. If some small constant is
@@ -110,7 +111,7 @@ def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
     return jnp.sqrt(jnp.maximum(noise, 1e-6 * variances_of(cov)[: len(noise)]))
 
 
-def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
+def _worst(size: np.ndarray, tolerated: Numeric, wanted: np.ndarray | bool) -> tuple | None:
     """Find the index and the size of the entry that is furthest past its limit, if any is."""
     excess = np.where((np.asarray(tolerated) > 0) & wanted, _spacing(size) / tolerated, 0)
     if not (excess > 1).any():
@@ -120,7 +121,12 @@ def _worst(size: np.ndarray, tolerated: Any, wanted: Any) -> tuple | None:
 
 
 def _imprecise_channel(
-    model: Model, series: Series, per_series: bool, noise: Any, steps: int, wanted: Any
+    model: Model,
+    series: Series,
+    per_series: bool,
+    noise: AnyArray | None,
+    steps: int,
+    wanted: np.ndarray | bool,
 ) -> tuple | None:
     y = to_host(series.y)
     if noise is None or not y.size:
@@ -143,7 +149,7 @@ def _imprecise_channel(
 
 
 def warn_of_lost_digits(
-    model: Model, series: Series, per_series: bool, taken: int = 0, wanted: Any = True
+    model: Model, series: Series, per_series: bool, taken: int = 0, wanted: np.ndarray | bool = True
 ) -> bool | None:
     """Warn if concrete data is too large for float32 under this model, and say whether it was.
 

@@ -27,6 +27,8 @@ from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.sharding import explicit_sharding, replicate, reshard
 from jaxtmm.runtime.threads import require_unforked
 from jaxtmm.runtime.tracing import is_on_cpu, is_traced, namespace, to_host
+from jaxtmm.runtime.types import AnyArray, Numbers, Tabular
+from jaxtmm.verbs.batches import Observations
 
 # --------------------------------------------------------------------------------------------------
 # Ragged batches: padding series to one length, and looking at the data without its padding.
@@ -61,7 +63,7 @@ def pad(series: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return batch, lengths
 
 
-def without_padding(array: Any, lengths: Any) -> np.ndarray:
+def without_padding(array: AnyArray, lengths: AnyArray | None) -> np.ndarray:
     """Copy concrete data into a batch in float64, with NaN in place of its padding."""
     batch = np.array(array, np.float64, ndmin=3)
     if lengths is not None:
@@ -69,7 +71,7 @@ def without_padding(array: Any, lengths: Any) -> np.ndarray:
     return batch
 
 
-def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
+def live_rows(array: AnyArray, lengths: AnyArray | None) -> Iterator[np.ndarray]:
     """Yield concrete data of shape (..., T, d) in blocks of rows, without the padding."""
     array = np.asarray(array)
     if not array.size:
@@ -86,7 +88,7 @@ def live_rows(array: Any, lengths: Any) -> Iterator[np.ndarray]:
 
 
 @jax.jit
-def _faults_on_device(array: Any, lengths: Any) -> tuple[Any, Any]:
+def _faults_on_device(array: AnyArray, lengths: AnyArray | None) -> tuple[Any, Any]:
     if lengths is not None and array.ndim == 3:
         array = jnp.where(
             (jnp.arange(array.shape[1])[None] < lengths[:, None])[..., None], array, 0
@@ -94,7 +96,7 @@ def _faults_on_device(array: Any, lengths: Any) -> tuple[Any, Any]:
     return jnp.isnan(array).any(), jnp.isinf(array).any()
 
 
-def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
+def has_gaps(name: str, array: AnyArray, lengths: AnyArray | None) -> bool | None:
     """Whether data holds NaN, or None if it is traced. Infinity is an error."""
     if is_traced((array, lengths)):
         return None
@@ -118,7 +120,7 @@ def has_gaps(name: str, array: Any, lengths: Any) -> bool | None:
 
 
 def align_rows(
-    name: str, value: Any, labels: Labels, steps: int, wanted: Any = None
+    name: str, value: object, labels: Labels, steps: int, wanted: tuple | None = None
 ) -> tuple[Any, Labels]:
     """Read an array whose rows go with those of y by position, and return it with its labels."""
     array, own = split_labels(name, value, wanted)
@@ -131,7 +133,7 @@ def align_rows(
     return array, own
 
 
-def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> Any:
+def as_rows(name: str, array: AnyArray, size: int | None, steps: int, width: str) -> Any:
     """Check that an array has shape (T, d), or (B, T, d) if each series has its own."""
     array = to_host(array)
     given = array.shape
@@ -143,7 +145,7 @@ def as_rows(name: str, array: Any, size: int | None, steps: int, width: str) -> 
     return array
 
 
-def _append_future(past: Any, future: Any, lengths: Any) -> Any:
+def _append_future(past: AnyArray, future: AnyArray, lengths: AnyArray | None) -> Any:
     """Join past and future inputs, so that each series' future follows its own last row."""
     xp = namespace(past, future, lengths)
     size, steps, width = past.shape
@@ -157,7 +159,12 @@ def _append_future(past: Any, future: Any, lengths: Any) -> Any:
 
 
 def _look_up_inputs(
-    lookup: InputTable, own: Any, labels: Labels, y: Any, lengths: Any, horizon: int
+    lookup: InputTable,
+    own: AnyArray | None,
+    labels: Labels,
+    y: AnyArray,
+    lengths: AnyArray | None,
+    horizon: int,
 ) -> tuple[Any, Labels]:
     """Look up the inputs in a table.
 
@@ -167,7 +174,7 @@ def _look_up_inputs(
     size = len(times)
     steps = y.shape[-2]
     width = len(lookup.columns)
-    if (inputs := own) is None or own.shape[-1] != width:
+    if (inputs := own) is None or inputs.shape[-1] != width:
         inputs = np.full((size, steps, width), np.nan, lookup.values.dtype)
         values, found = lookup.at(times)
         places = (
@@ -183,7 +190,9 @@ def _look_up_inputs(
     return inputs if y.ndim == 3 else inputs[0], labels
 
 
-def _by_position(inputs: Any, labels: Labels, steps: int, wanted: Any) -> tuple[Any, Labels]:
+def _by_position(
+    inputs: Tabular | Panel | None, labels: Labels, steps: int, wanted: tuple | None
+) -> tuple[Any, Labels]:
     if isinstance(inputs, Panel):
         raise ValueError(
             "inputs: a Panel is matched by id and time, which y or its state lacks; pass an array"
@@ -192,7 +201,7 @@ def _by_position(inputs: Any, labels: Labels, steps: int, wanted: Any) -> tuple[
 
 
 def read_future_inputs(
-    inputs: Any, labels: Labels, known: Names, size: int | None, horizon: int
+    inputs: Tabular | Panel | None, labels: Labels, known: Names, size: int | None, horizon: int
 ) -> tuple[Any, Labels]:
     """Read the inputs of the steps after a state, and add their columns and times to the labels."""
     if inputs is None:
@@ -207,7 +216,13 @@ def read_future_inputs(
 
 
 def read_inputs(
-    inputs: Any, own: Any, labels: Labels, known: Names, y: Any, lengths: Any, horizon: int = 0
+    inputs: Any,
+    own: AnyArray | None,
+    labels: Labels,
+    known: Names,
+    y: AnyArray,
+    lengths: AnyArray | None,
+    horizon: int = 0,
 ) -> tuple[Any, Labels]:
     """Read the inputs of the steps of y and of any horizon, and add their columns to the labels.
 
@@ -315,14 +330,14 @@ class CheckedData(NamedTuple):
 
 
 def read(
-    y: Any,
+    y: Observations,
     known: Names = NO_NAMES,
     *,
-    inputs: Any = None,
-    lengths: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
-    states: Any = None,
+    inputs: Tabular | Panel | None = None,
+    lengths: Numbers | None = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
+    states: Tabular | None = None,
     mesh: Mesh | AbstractMesh | None = None,
     horizon: int = 0,
 ) -> CheckedData:
@@ -358,11 +373,11 @@ def read_future(
     known: Names,
     horizon: int,
     *,
-    inputs: Any,
-    lengths: Any,
-    regimes: Any,
-    auxiliary: Any,
-    mesh: Any,
+    inputs: Tabular | Panel | None,
+    lengths: Numbers | None,
+    regimes: Tabular | None,
+    auxiliary: Tabular | None,
+    mesh: Mesh | AbstractMesh | None,
 ) -> CheckedData:
     """Read the data of the steps that follow a state, given one series' model.
 
@@ -387,7 +402,9 @@ def read_future(
     return _with_rows(data, inputs, regimes, auxiliary)
 
 
-def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> CheckedData:
+def _with_rows(
+    data: CheckedData, inputs: AnyArray | None, regimes: Tabular | None, auxiliary: Tabular | None
+) -> CheckedData:
     regimes, auxiliary = (
         None
         if path is None
@@ -399,7 +416,9 @@ def _with_rows(data: CheckedData, inputs: Any, regimes: Any, auxiliary: Any) -> 
     return data._replace(inputs=inputs, regimes=regimes, auxiliary=auxiliary, blank_inputs=blank)
 
 
-def _place_on_devices(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
+def _place_on_devices(
+    y: AnyArray, mesh: Mesh | AbstractMesh | None
+) -> tuple[Any, NamedSharding | None]:
     """Decide how the series are spread over devices: by `mesh`, or else as y already is."""
     typed = explicit_sharding(y)
     context = jax.sharding.get_abstract_mesh()
@@ -430,7 +449,7 @@ def _place_on_devices(y: Any, mesh: Any) -> tuple[Any, NamedSharding | None]:
     return (jax.device_put(y, sharding) if spread else y), sharding
 
 
-def _check_shape_of_y(y: Any) -> Any:
+def _check_shape_of_y(y: AnyArray) -> Any:
     """Check the shape of y, and return it as (T, dy) or (B, T, dy)."""
     if y.ndim not in (1, 2, 3) or 0 in y.shape:
         raise ValueError(
@@ -440,7 +459,7 @@ def _check_shape_of_y(y: Any) -> Any:
     return y[:, None] if y.ndim == 1 else y
 
 
-def _read_lengths(lengths: Any, y: Any) -> Any:
+def _read_lengths(lengths: Numbers | None, y: AnyArray) -> Any:
     """Check the length of each series of a batch, if lengths were given."""
     if lengths is None:
         return None
@@ -461,7 +480,9 @@ def _read_lengths(lengths: Any, y: Any) -> Any:
     return lengths.astype(np.int32)
 
 
-def _read_path(name: str, value: Any, y: Any, horizon: int, lengths: Any, labels: Labels) -> Any:
+def _read_path(
+    name: str, value: Tabular, y: AnyArray, horizon: int, lengths: AnyArray | None, labels: Labels
+) -> Any:
     """Read a path of regimes, with -1 where it is unknown. It need not cover the horizon."""
     path = align_rows(name, value, labels, y.shape[-2])[0]
     steps = y.shape[-2]

@@ -1,7 +1,7 @@
 """What the verbs return: pytrees that hold only the fields that their method can fill."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from operator import add, sub
 from statistics import NormalDist
 from typing import Any, ClassVar, Self, TypeVar
@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtmm.engine.batch import Shared
 from jaxtmm.engine.series import State
@@ -119,7 +120,7 @@ class Result:
         vars(self).update(fields)
         warn_if_narrowed(self, vars(self).pop("_wide"))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
 
     def __dir__(self) -> list[str]:
@@ -172,7 +173,11 @@ class Result:
         return split(self, self._component_inputs, isinstance(self, Forecast))
 
     def to_frame(
-        self, level: float | None = None, state_names: Any = None, *, library: str | None = None
+        self,
+        level: float | None = None,
+        state_names: Sequence[str] | None = None,
+        *,
+        library: str | None = None,
     ) -> Any:
         """Make a table with a row for each step, keeping the ids, times and column names of y.
 
@@ -189,7 +194,7 @@ class Result:
         return frames.in_library(table, self._labels.form, library)
 
     def __repr__(self) -> str:
-        def describe(name: str, value: Any) -> str:
+        def describe(name: str, value: PyTree) -> str:
             if not hasattr(value, "shape"):
                 return type(value).__name__
             shape = (self._shared[name], *value.shape) if name in self._shared else value.shape
@@ -290,7 +295,7 @@ class Samples(Result):
     of `sample_forecast` have `observations`.
     """
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.states, dtype)
 
 

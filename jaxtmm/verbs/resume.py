@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PRNGKeyArray
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.dispatch import initial_states, run
@@ -30,11 +30,12 @@ from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import inside_jit, is_host_array, is_readable, is_traced
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.verbs.match import MissingInputError, Request, match
 from jaxtmm.verbs.read import CheckedData, CheckedModel, read, select_ids, select_rows
 
 
-def require_state(state: Any) -> None:
+def require_state(state: object) -> None:
     """Raise unless this is a `State`."""
     if not isinstance(state, State):
         raise TypeError(
@@ -42,7 +43,7 @@ def require_state(state: Any) -> None:
         )
 
 
-def require_entries(cause: str, one: Model, state: State, steps: Any) -> None:
+def require_entries(cause: str, one: Model, state: State, steps: np.ndarray | int) -> None:
     """Raise unless any `PerStep` parameters run from step 0 to some steps past a state."""
     entries = min(map(len, time_varying(one).values()), default=None)
     if entries is not None and is_readable(state.num_steps):
@@ -74,7 +75,7 @@ def known_names(checked: CheckedModel, state: State) -> Names:
 def _take_series(state: State, rows: Int[np.ndarray, " n"]) -> State:
     """Take some series from a batch of states, without labels."""
 
-    def take(array: Any) -> Any:
+    def take(array: AnyArray) -> Any:
         return (np.asarray(array) if is_host_array(array) else replicate(array))[rows]
 
     return jax.tree.map(take, dataclasses.replace(state, _tag=UNTAGGED))
@@ -86,7 +87,7 @@ def _put_series(whole: State, rows: Int[np.ndarray, " n"], part: State) -> State
     order = np.arange(max(size, rows.max() + 1))
     order[rows] = size + np.arange(len(rows))
 
-    def put(old: Any, new: Any) -> Any:
+    def put(old: AnyArray, new: AnyArray) -> Any:
         if not (is_host_array(old) and is_host_array(new)):
             return jnp.concatenate(replicate([old, new]))[order]
         array = np.empty((len(order), *old.shape[1:]), old.dtype)
@@ -205,7 +206,7 @@ def _pad_last_times(names: Names, size: int) -> LastTimes:
 
 
 def _advance_last_times(
-    names: Names, labels: Labels, size: int, rows: Any
+    names: Names, labels: Labels, size: int, rows: np.ndarray | None
 ) -> tuple[np.ndarray | None, LastTimes]:
     """Count the steps that each series of dated data has missed, and find the next last times."""
     times: Any = labels.times
@@ -225,7 +226,11 @@ def _advance_last_times(
 
 
 def resume(
-    checked: CheckedModel, data: CheckedData, state: State, method: AbstractMethod | None, key: Any
+    checked: CheckedModel,
+    data: CheckedData,
+    state: State,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray | None,
 ) -> Resumption:
     """Match data to a model and to the state that it goes on from."""
     size: Any = state._size

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxtmm.compiler.cpu.host import Call
 from jaxtmm.engine import eager, passes
@@ -25,6 +25,7 @@ from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.tracing import is_host_array, is_untransformed, to_device, to_host
+from jaxtmm.runtime.types import Tabular
 from jaxtmm.verbs.match import Request, match
 from jaxtmm.verbs.precision import largest_precise_value
 from jaxtmm.verbs.read import read, read_model
@@ -93,11 +94,11 @@ class Stream:
         bound = bind_kernel(passes.filtering(keep=None), request, state)
         return None if bound is None else cls(model, request, bound)
 
-    def _view(self, memory: Any, i: int) -> np.ndarray:
+    def _view(self, memory: bytes | bytearray, i: int) -> np.ndarray:
         shape, dtype, offset = self._forms[i]
         return np.ndarray(shape, dtype, memory, offset)
 
-    def _unpacked(self, packed: bytes, places: Any) -> Any:
+    def _unpacked(self, packed: bytes, places: PyTree) -> Any:
         view = partial(self._view, packed)
         arrays = view(places) if type(places) is int else jax.tree.map(view, places)
         return _as_jax(arrays) if is_untransformed() else to_device(arrays)
@@ -112,7 +113,7 @@ class Stream:
         own = self._leaves
         return len(leaves) == len(own) and all(a is b for a, b in zip(leaves, own, strict=True))
 
-    def _row(self, value: Any, like: np.ndarray, gaps: bool, limit: float) -> np.ndarray | None:
+    def _row(self, value: object, like: np.ndarray, gaps: bool, limit: float) -> np.ndarray | None:
         """Return one step's values if they plainly need no further check, and otherwise None."""
         if type(value) not in (float, int, np.ndarray):
             if not (isinstance(value, np.generic | jax.Array) and is_host_array(value)):
@@ -131,20 +132,20 @@ class Stream:
         return self._wrapped(bytes(self._leaving), 0)
 
     def step(
-        self, packed: bytes, count: int, model: AnyModel, y: Any, inputs: Any
+        self, packed: bytes, count: int, model: AnyModel, y: Tabular, inputs: Tabular
     ) -> tuple[State, Estimate] | None:
         """Take a step from an earlier one. It gives None if the step needs the usual checks."""
         if not (self._is_of(model) and is_untransformed()):
             return None
         if (inputs is None) != (self._input is None):
             return None
-        y = self._row(y, self._y, self._takes_gaps, self._largest)
+        row = self._row(y, self._y, self._takes_gaps, self._largest)
         u = None if inputs is None else self._row(inputs, self._input, False, _LARGEST)
-        if y is None or u is None and inputs is not None:
+        if row is None or u is None and inputs is not None:
             return None
-        self._check(y.reshape(1, -1))
+        self._check(row.reshape(1, -1))
         with self._lock:
-            self._entering[:], self._y[...] = packed, y
+            self._entering[:], self._y[...] = packed, row
             if u is not None:
                 self._input[...] = u
             self._call()
@@ -173,9 +174,9 @@ def init(
     method: AbstractMethod | None = None,
     key: PRNGKeyArray | None = None,
     num_series: int | None = None,
-    inputs: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    inputs: Tabular | None = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
 ) -> State:
     """Make the state before step 0, for `step` or `filter(state=...)`.
 
@@ -222,7 +223,9 @@ def _only_row(fields: Fields, batched: bool) -> Fields:
     return jax.tree.map(lambda a: a.squeeze(int(batched)), to_host(fields)) | whole
 
 
-def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool, *known: Any) -> Any:
+def _as_row(
+    name: str, value: Tabular | None, batch: tuple[int, ...], vector: bool, *known: Any
+) -> Any:
     """Give one step's value a time axis of length 1."""
     if value is None:
         return None
@@ -241,13 +244,13 @@ def _as_row(name: str, value: Any, batch: tuple[int, ...], vector: bool, *known:
 def step(
     model: AnyModel,
     state: State,
-    y: Any,
+    y: Tabular,
     *,
     method: AbstractMethod | None = None,
-    inputs: Any = None,
+    inputs: Tabular | None = None,
     key: PRNGKeyArray | None = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
+    regimes: Tabular | None = None,
+    auxiliary: Tabular | None = None,
 ) -> tuple[State, Estimate]:
     """Absorb one observation. It is pure, so it suits your own `lax.scan` or a live stream.
 

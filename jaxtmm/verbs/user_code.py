@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
 
 from jaxtmm.engine.series import Series, Timeline
 from jaxtmm.methods.base import AbstractMethod
@@ -68,7 +69,7 @@ def require_same_code(before: Tag | None, now: Callable[[], Tag | None], what: s
         )
 
 
-def _call(name: str, owner: Any, *arguments: Any) -> Any:
+def _call(name: str, owner: object, *arguments: PyTree) -> Any:
     return getattr(owner, name)(*arguments)
 
 
@@ -86,7 +87,7 @@ def _one_step(name: str, method: AbstractMethod, model: Model, series: Series) -
 
 @cached(64)
 def _particle_types(skeleton: Skeleton, types: tuple, _x64: bool) -> Any:
-    def parts(*arrays: Any) -> Any:
+    def parts(*arrays: Array) -> Any:
         return Particle(1).example(*_first_step(*skeleton.filled(arrays)))
 
     return jax.eval_shape(parts, *(jax.ShapeDtypeStruct(*kind) for kind in types))
@@ -142,7 +143,7 @@ class Tracing:
     def _input(self) -> tuple[int] | None:
         return None if self.width is None else (self.width,)
 
-    def _once(self, function: Callable[..., Found], *arguments: Any) -> Found:
+    def _once(self, function: Callable[..., Found], *arguments: PyTree) -> Found:
         """Call a function that reads only the shapes of its arrays, unless the memo has it."""
         if self.memo is None:
             return function(*arguments)
@@ -152,7 +153,7 @@ class Tracing:
             self.memo[key] = function(*arguments)
         return self.memo[key]
 
-    def trace(self, function: Callable[..., Any], *arguments: Any) -> Trace | None:
+    def trace(self, function: Callable[..., Any], *arguments: PyTree) -> Trace | None:
         """Trace a call with all that it captured, or return None if the call fails.
 
         The call may be one that the verb never makes. If the verb does, the error is raised there.
@@ -170,7 +171,7 @@ class Tracing:
         lead = () if size is None else (size,)
         lifting = Lifting(self.dtype, largest=np.inf if size is None else _MOST_REPEATED // size)
 
-        def change(function: Any, *shapes: Any) -> TracedFunction:
+        def change(function: Callable[..., Any], *shapes: tuple[int, ...] | None) -> TracedFunction:
             one = first_member(function) if lead else function
             found = self._once(TracedFunction.of, one, tuple(map(self._zeros, shapes)), lifting)
             captured = [namespace(a).broadcast_to(a, lead + a.shape) for a in found.captured]
@@ -193,7 +194,7 @@ class Tracing:
         """Trace the methods of a user's subclass, and if asked the model's functions too."""
         found = []
 
-        def note(function: Any, *shapes: Any) -> Any:
+        def note(function: Callable[..., Any], *shapes: tuple[int, ...] | None) -> Any:
             found.append(self.trace(call, function, *map(self._zeros, shapes)))
             return function
 
@@ -248,7 +249,9 @@ class Tracing:
         proposes = isinstance(method, Particle) and method.proposal is not None
         return proposes or _is_users(method) or bool(method_of(model, "_user_methods")(y, u)[1])
 
-    def code_key(self, method: AbstractMethod, model: Model, size: Any = None) -> CodeKey | None:
+    def code_key(
+        self, method: AbstractMethod, model: Model, size: int | None = None
+    ) -> CodeKey | None:
         """Make the key of all the code as it is now, without replacing any function."""
         tag = self.applied(method, model, size, replay=False)[1]._tag
         return tag if isinstance(tag, CodeKey) else None

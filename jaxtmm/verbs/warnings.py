@@ -1,9 +1,7 @@
 """Warnings about series that failed, or whose outliers may have been misjudged."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import ArrayLike, Bool
 
 from jaxtmm.engine import passes
 from jaxtmm.engine.dispatch import run
@@ -19,6 +17,7 @@ from jaxtmm.models.emissions import Categorical
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.runtime.tracing import is_readable
+from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import Request
 
@@ -112,7 +111,10 @@ def some_series(request: Request, flags: np.ndarray) -> str:
 
 
 def warn_of_failures(
-    request: Request, failed: Any, first_failure: Any = None, forward: Any = 0
+    request: Request,
+    failed: np.ndarray,
+    first_failure: AnyArray | None = None,
+    forward: ArrayLike = 0,
 ) -> None:
     """Warn if any concrete flag is set. `forward` is the first failure of the forward pass."""
     if not is_readable(failed) or not (failed := np.asarray(failed)).any():
@@ -127,7 +129,7 @@ def warn_of_failures(
     warn(f"the {what} failed{where}: {cause}", RuntimeWarning)
 
 
-def warn_of_likelihoods(request: Request, values: Any) -> None:
+def warn_of_likelihoods(request: Request, values: AnyArray) -> None:
     """Warn of NaN. Minus infinity is an answer, unless particles or an unknown symbol give it."""
     if is_readable(values) and not np.isfinite(values := np.asarray(values)).all():
         failed = np.array(np.isnan(values))
@@ -168,13 +170,15 @@ def _place(request: Request, flags: Bool[np.ndarray, "*B T"]) -> str:
     return f"{some_series(request, np.asarray(flags.any(-1)))} at step {step}"
 
 
-def warn_of_outlier_runs(request: Request, weights: Any) -> None:
+def warn_of_outlier_runs(request: Request, weights: np.ndarray | None) -> None:
     """Warn if many observations in a row were taken for outliers. A gap does not end a run."""
     if not isinstance(request.method, Robust) or weights is None or not is_readable(weights):
         return
     weights = np.asarray(weights)
     count = np.cumsum(weights < _OUTLIER_WEIGHT, -1)
-    runs = count - np.maximum.accumulate(np.where(weights >= _OUTLIER_WEIGHT, count, 0), -1)
+    runs: np.ndarray = count - np.maximum.accumulate(
+        np.where(weights >= _OUTLIER_WEIGHT, count, 0), -1
+    )
     if (long := runs >= _LONGEST_RUN).any():
         warn(
             f"Robust had doubted {_LONGEST_RUN} observations in a row{_place(request, long)}. "

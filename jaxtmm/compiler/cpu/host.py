@@ -11,7 +11,6 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
@@ -209,7 +208,7 @@ class HostLaunch:
             long = values["tiles"] * steps * kernel.work > _LONG_CALL
             self._calls.append((kernel, table.ctypes.data, values["threads"], long, table))
 
-    def run(self, table: int, owner: Any) -> None:
+    def run(self, table: int, owner: object) -> None:
         """Run on the table at an address. `owner` keeps all the memory alive for other threads."""
         for kernel, sizes, threads, long, _ in self._calls:
             if threads == 1 and not long:
@@ -218,7 +217,7 @@ class HostLaunch:
                 _together(functools.partial(kernel.run, table, sizes), threads, long, self, owner)
 
 
-def _together(work: Callable[[int], None], threads: int, long: bool, *owners: Any) -> None:
+def _together(work: Callable[[int], None], threads: int, long: bool, *owners: object) -> None:
     """Share the tiles among some threads.
 
     The caller takes tiles too, and never waits for a helper that has not started. But in a `long`

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import sys
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +74,7 @@ class Target(NamedTuple):
         return module
 
 
-def _provide_symbols(llvm: Any, target: Target) -> None:
+def _provide_symbols(llvm: ModuleType, target: Target) -> None:
     """Tell LLVM where the C library is. A symbol that it could not find would end the process."""
     windows = sys.platform == "win32"
     files = ("ucrtbase", "kernel32", "ntdll") if windows else (None,)

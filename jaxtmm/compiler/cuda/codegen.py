@@ -22,7 +22,7 @@ from jaxtyping import Array, Shaped
 
 from jaxtmm.compiler import elementary
 from jaxtmm.compiler.elementary import exp, polynomial
-from jaxtmm.compiler.graph import BOOL
+from jaxtmm.compiler.graph import BOOL, Scalar
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import STEPWISE, Program
@@ -39,7 +39,7 @@ from jaxtmm.numerics.special import STIRLING
 _LARGE = 8
 
 
-def log(x: Any) -> Any:
+def log(x: Scalar) -> Any:
     """Compute log x.
 
     A GPU keeps subnormal numbers, so they are first scaled into the normal range.
@@ -50,27 +50,27 @@ def log(x: Any) -> Any:
     return scaled - x.like(0).unless(small, info.nmant * math.log(2))
 
 
-def log1p(x: Any) -> Any:
+def log1p(x: Scalar) -> Any:
     """Compute log(1 + x). With u = 1 + x as rounded, the factor x / (u - 1) undoes the rounding."""
     u = 1 + x
     return (elementary.log(u) * (x / (u - 1))).unless(u.equals(1) | u.equals(np.inf), x)
 
 
-def expm1(x: Any) -> Any:
+def expm1(x: Scalar) -> Any:
     """Compute exp x - 1, by Taylor's series near zero, where the difference would cancel."""
     orders = range(1, 16 if x.dtype.itemsize == 8 else 9)
     series = x * polynomial(x, [1 / math.factorial(n) for n in orders])
     return (exp(x) - 1).unless(x.apply("abs") < 0.5, series)
 
 
-def tanh(x: Any) -> Any:
+def tanh(x: Scalar) -> Any:
     """Compute tanh x. With t = exp(-2 |x|) - 1, its size is -t / (t + 2)."""
     t = expm1(x.apply("abs") * -2)
     size = -t / (t + 2)
     return size.unless(x < 0, -size).unless(x.equals(0), x)
 
 
-def lgamma(x: Any) -> Any:
+def lgamma(x: Scalar) -> Any:
     """Compute log |Γ(x)|. Near its zeros, such as 1 and 2, the error is absolute and not relative.
 
     A small argument is raised by Γ(z + 1) = z Γ(z), and a negative one is reflected by

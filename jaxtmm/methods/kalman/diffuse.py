@@ -157,7 +157,7 @@ def advance_loadings(loadings: Array, system: System, gains: Gains, observed: Ar
 def absorb_rows(diffuse: Diffuse, rows: Row, F: Array, H: Array) -> tuple[Diffuse, Row, Array]:
     """Fold in a step's rows. Also returns what is left of them, and a term for the likelihood."""
 
-    def absorb(factor: Triangle, row: Any) -> tuple[Triangle, Any]:
+    def absorb(factor: Triangle, row: PyTree) -> tuple[Triangle, Any]:
         factor, left, pivot = factor.absorb(row)
         return factor, (left, pivot)
 

@@ -26,6 +26,7 @@ from jaxtmm.numerics.angles import together, turns
 from jaxtmm.numerics.gaussian import Channels, coloured, whiten
 from jaxtmm.numerics.linalg import matmul, matvec, outer, reciprocal, root, roundoff, variances_of
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.types import Numeric
 
 Members = Float[Array, "N d"]
 
@@ -106,7 +107,7 @@ class Ensemble(AbstractMethod[GaussianModel]):
     num_members: int = eqx.field(static=True)
     inflation: Float[Array, ""]
 
-    def __init__(self, num_members: int, inflation: Any = 1.0) -> None:
+    def __init__(self, num_members: int, inflation: Numeric = 1.0) -> None:
         self.num_members = whole_number("num_members", num_members, 2)
         self.inflation = positive_number("inflation", inflation)
 

@@ -349,7 +349,7 @@ class Laplace(AbstractMethod[Generalized]):
         """
         seen, cov = diffuse.settled(cov, datum.observed)
 
-        def again(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def again(_: object, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             at = Expansion.of(model, datum, carry[0])
             used = seen & at.used
             gain = whiten(cov + jnp.diag(at.variances), used).gain(cov)

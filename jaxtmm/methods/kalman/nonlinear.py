@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,7 @@ from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.linalg import diagonal, fold, matmul, matvec, outer, reciprocal, root, solve
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import forward_jacobian, jacobian
+from jaxtmm.runtime.types import Numbers, Numeric
 
 # From s to the mean and covariance of a Gaussian that depends on it.
 GaussianMap = Callable[[Array], tuple[Array, Array]]
@@ -142,7 +143,7 @@ class Linearising(GaussianMethod[GaussianModel]):
             )
             return self._of_y(model, state, around, datum), around
 
-        def again(_: Any, last: tuple) -> tuple[Fit, GaussianState]:
+        def again(_: object, last: tuple) -> tuple[Fit, GaussianState]:
             found = self._of_y(model, state, last[1], datum)
             H, h, R = _tail(found, len(datum.y))
             R = R if linearisation.weight is None else R / linearisation.weight
@@ -223,7 +224,7 @@ class Linearized(Linearising):
 
     nominal: Float[Array, "*T d"]
 
-    def __init__(self, nominal: Any) -> None:
+    def __init__(self, nominal: Numbers) -> None:
         array = numbers("nominal", nominal)
         check_contents("nominal", array, "real")
         self.nominal = jnp.atleast_1d(jnp.asarray(array) * 1.0)
@@ -266,7 +267,7 @@ class Unscented(Linearising):
     kappa: Float[Array, ""] | None
     iterations: int = eqx.field(static=True, default=1, kw_only=True)
 
-    def __init__(self, kappa: Any = None, *, iterations: int = 1) -> None:
+    def __init__(self, kappa: Numeric | None = None, *, iterations: int = 1) -> None:
         self.iterations = whole_number("iterations", iterations, 1)
         if kappa is not None:
             kappa = numbers("kappa", kappa)

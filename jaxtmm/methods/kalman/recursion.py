@@ -241,7 +241,7 @@ def _project(
     """
     n, d = len(rows), len(observed)
 
-    def remove(i: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def remove(i: int | Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, mixing, steps = carry
         size = _norms(rows[i])
         step = matvec(rows, rows[i]) * reciprocal(size, observed[i] & ~(size <= tolerance[i]))

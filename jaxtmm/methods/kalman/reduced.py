@@ -7,7 +7,7 @@ carried (Ait El Fquih and Desbouvries, GRETSI 2005, section 2.2, equations 10 to
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def pivoted_basis(rows: Float[Array, "m y"], H: Float[Array, "y s"]) -> NullSpac
     table = jnp.concatenate([matmul(rows, H), rows], axis=1)
     size = matmul(jnp.abs(rows), jnp.abs(H))
 
-    def eliminate(i: Any, carry: tuple) -> tuple:
+    def eliminate(i: int | Array, carry: tuple) -> tuple:
         table, pivots, sound = carry
         weights = jnp.abs(table[i, :s])
         # A weight that cancellation has left is no pivot: the constraints are then dependent.

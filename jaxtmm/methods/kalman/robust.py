@@ -42,6 +42,7 @@ from jaxtmm.numerics.gaussian import whiten
 from jaxtmm.numerics.linalg import choose, fold, matvec, one_over
 from jaxtmm.numerics.special import stirling_error
 from jaxtmm.runtime.tracing import is_readable
+from jaxtmm.runtime.types import Numeric
 from jaxtmm.runtime.warnings import warn
 
 
@@ -65,7 +66,7 @@ class Robust(GaussianMethod[GaussianModel]):
 
     def __init__(
         self,
-        dof: Any = 4,
+        dof: Numeric = 4,
         method: Kalman | Extended | Unscented | None = None,
         *,
         iterations: int = 10,
@@ -131,7 +132,7 @@ class Robust(GaussianMethod[GaussianModel]):
         """
         nu = self.dof.astype(e.dtype)
 
-        def again(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def again(_: object, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             scale = one_over(carry[0])
             inverse = whiten(P + scale * R, seen).inverse()
             k = scale * (inverse * R).sum()

@@ -1,6 +1,6 @@
 """The particle filter, and smoothing by backward simulation. `recursion.py` has its equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -73,7 +73,7 @@ _MOST_SHARED = 0.1
 _NEIGHBOURS = 8
 
 
-def _shared(values: Float[Array, "N d"], shifts: Any) -> Float[Array, " d"]:
+def _shared(values: Float[Array, "N d"], shifts: Iterable[int]) -> Float[Array, " d"]:
     """For each entry, how often a row has the same value as one that is some rows on."""
     return jnp.stack([values == jnp.roll(values, k, axis=0) for k in shifts]).mean(
         (0, 1), dtype=jnp.float32

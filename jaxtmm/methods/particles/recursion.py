@@ -61,7 +61,7 @@ class Moved(NamedTuple):
         return self.invalid.sum(dtype=jnp.int32)
 
 
-def where_each(flags: Bool[Array, " N"], if_true: Any, if_false: Array) -> Array:
+def where_each(flags: Bool[Array, " N"], if_true: PyTree, if_false: Array) -> Array:
     """`jnp.where`, with a flag for each entry on the first axis."""
     return jnp.where(jnp.expand_dims(flags, range(1, if_false.ndim)), if_true, if_false)
 
