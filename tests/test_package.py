@@ -85,6 +85,19 @@ def test_there_is_no_import_cycle_of_any_length():
     assert set(order) >= IMPORTS.keys()
 
 
+def test_every_file_that_the_text_names_exists():
+    project = ROOT.parent
+    files = [
+        path.as_posix()
+        for part in ("jaxtmm", "tests", "benchmarks")
+        for path in (project / part).rglob("*.py")
+    ]
+    texts = [*ROOT.rglob("*.py"), project / "CONTRIBUTING.md", project / "docs" / "architecture.md"]
+    for path in texts:
+        for name in re.findall(r"`([\w/]+\.py)`", path.read_text()):
+            assert any(file.endswith(f"/{name}") for file in files), f"{name} in {path.name}"
+
+
 def test_every_argument_that_is_a_model_has_a_type():
     for module, tree in TREES.items():
         for node in ast.walk(tree):

@@ -16,7 +16,6 @@ from jaxtmm.runtime.types import AnyArray, Tabular
 from jaxtmm.verbs.results import Forecast, Result
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -34,7 +33,7 @@ def _axes(ax: "Axes | None", rows: int = 1) -> Any:
     ]
 
 
-def _positions(index: "pd.Index") -> np.ndarray:
+def _positions(index: Any) -> np.ndarray:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 

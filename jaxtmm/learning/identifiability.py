@@ -99,12 +99,8 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
     rows = []
     for name, position, leaf, kind, _ in fields(model):
         # With a gain, the covariances are those of w, which a change of basis leaves alone.
-        if (
-            name in INITIAL_FIELDS
-            or name.startswith("_")
-            or model.noise_gain is not None
-            and kind == "covariance"
-        ):
+        of_w = model.noise_gain is not None and (kind == "covariance" or name == "cross_cov")
+        if of_w or name in INITIAL_FIELDS or name.startswith("_"):
             continue
         value = np.asarray(leaf, float)
         # Free entries take arbitrary values, and sizes do not matter to which entries move.

@@ -73,7 +73,7 @@ _ENDINGS = {
     Status.NO_DATA: "There is no observation, so nothing was fitted.",
     Status.TOO_SHORT: (
         "Not converged: the series is too short for its model, which needs at least {needed} "
-        "observations: {spent} for its start, and one for each of its {parameters} parameters."
+        "observations: {burn_in} for its start, and one for each of its {parameters} parameters."
     ),
 }
 X_ROWS = " The x rows were left alone, as the likelihood of y does not involve them; pass states=."

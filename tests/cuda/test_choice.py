@@ -12,7 +12,6 @@ import jaxtmm as tmm
 from benchmarks.problems import linear_arrays, state_space
 from jaxtmm.compiler.cuda import launch
 from jaxtmm.engine import cuda_check
-from jaxtmm.engine import scan as plain
 from jaxtmm.engine.loop import scan
 from tests.compiler.programs import agree, on_kernel, run
 from tests.oracles.dense import Dense
@@ -108,7 +107,7 @@ def test_what_else_gets_the_plain_scan(gpu, monkeypatch):
     assert "registers in each thread" in reasons(tmm.log_likelihood, large, Y)
     exported = jax.export.export(jax.jit(lambda y: heights(y)))(Y)
     assert "custom_call" not in exported.mlir_module()
-    monkeypatch.setattr(plain, "HISTORY_BYTES", 64)
+    monkeypatch.setattr("jaxtmm.engine.routes.HISTORY_BYTES", 64)
     assert "checkpoints" in reasons(jax.grad(lambda y: heights(y).sum()), Y)
     monkeypatch.setattr(launch, "MOST_OPERATIONS", 10)
     assert "more than 10 operations" in reasons(heights, Y[:33])

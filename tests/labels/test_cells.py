@@ -41,6 +41,25 @@ def test_odd_columns_give_their_numbers():
         close(tmm.log_likelihood(LEVEL, y), expected)
 
 
+@pytest.mark.parametrize(
+    "convert", [lambda t: t, lambda t: t.to_arrow()], ids=["polars", "pyarrow"]
+)
+@pytest.mark.parametrize("kind", [pl.Int64, pl.Decimal(20, 0)], ids=["integer", "decimal"])
+def test_long_ids_keep_every_digit_beside_a_blank_row_and_an_unread_column(convert, kind):
+    ids = [2**60, 2**60 + 1]
+    table = pl.DataFrame(
+        {
+            "id": pl.Series([ids[0], None, ids[1], ids[1]]).cast(kind),
+            "date": [1, None, 1, 2],
+            "sales": [3, None, None, 5],
+            "notes": [{"a": [1]}, None, {"a": []}, None],
+        }
+    )
+    found = panel(convert(table), values="sales")
+    assert found.ids.tolist() == ids and found.times[1].tolist() == [1, 2]
+    np.testing.assert_array_equal(found.y[..., 0], [[3, np.nan], [np.nan, 5]])
+
+
 def test_odd_columns_that_are_refused():
     table = walks({"a": 1.0}, 3)
     twice = pd.concat([table.sales, table.sales], axis=1)

@@ -236,9 +236,10 @@ def test_future_inputs_are_looked_up_and_a_missing_row_is_named():
         tmm.forecast(PROMOTED, history, 4)
     y, driving = (table[:24].set_index("date")[name] for name in ("sales", "promo"))
     close(tmm.forecast(PROMOTED, y[:20], 4, inputs=driving).mean, expected.mean[0])
-    with pytest.warns(UserWarning, match="none at 2024-03-25.*Each row"):
-        found = tmm.forecast(PROMOTED, y[:20], 3, inputs=driving.drop(days(24)[21]))
-    assert found.to_frame().index.tolist() == days(24)[[20, 22, 23]].tolist()
+    with pytest.raises(ValueError, match="every step of the forecast.*none at 2024-03-25"):
+        tmm.forecast(PROMOTED, y[:20], 3, inputs=driving.drop(days(24)[21]))
+    by_position = tmm.forecast(PROMOTED, y[:20], 4, inputs=driving.to_numpy())
+    close(by_position.mean, expected.mean[0])
 
 
 def test_other_ids_dates_and_sizes_compile_nothing():

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxtmm as tmm
@@ -88,3 +89,26 @@ def test_em_compiles_once_for_nearby_lengths():
         found = fitted(57, optimizer=tmm.EM())
     assert not made
     close(found.log_likelihood, fitted(57).log_likelihood, 1e-7)
+
+
+@pytest.mark.parametrize("optimizer", [tmm.EM(), optax.adam(0.1)], ids=["em", "adam"])
+def test_fits_in_tiles_equal_those_made_alone(optimizer):
+    y = np.concatenate([Y, 3 * Y[:11]])[:, :16]  # a whole tile, and three series over
+    options = dict(optimizer=optimizer, max_steps=4)
+    together = tmm.fit(tmm.PerSeries.repeat(C.local_level(), len(y)), y, **options)
+    for i in (0, 31, 32, 34):
+        close(together.history[i], tmm.fit(C.local_level(), y[i], **options).history, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, tmm.EM(), optax.adam(0.1)], ids=["lbfgs", "em", "adam"]
+)
+def test_an_optimiser_takes_the_same_steps_in_either_loop_and_on_batches(optimizer):
+    def history(y):
+        return tmm.fit(C.local_level(1.0, 1.0), y, optimizer=optimizer, max_steps=4).history
+
+    y = Y[:4, :16]
+    expected = history(y)
+    assert len(expected) == 5 and expected[-1] > expected[0]
+    close(jax.jit(history)(y), expected, 1e-9)
+    close(history(tmm.Batches(y, 2)), expected, 1e-9)

@@ -62,3 +62,17 @@ def test_a_method_can_wrap_one_of_the_library():
 
     found = tmm.filter(MODEL, Y, method=Negated(tmm.Kalman())).mean
     np.testing.assert_allclose(found, -tmm.filter(MODEL, Y).mean, rtol=1e-12)
+
+
+def test_a_field_is_not_shared_by_a_batch_for_its_name():
+    class Squaring(tmm.Kalman):
+        def report(self, model, datum, done):
+            step = super().report(model, datum, done)
+            return step._replace(
+                estimate=step.estimate | {"sample_cov": jnp.outer(datum.y, datum.y)}
+            )
+
+    y = np.stack([Y, 2 * Y])[..., None]
+    result = tmm.filter(MODEL, y, method=Squaring())
+    np.testing.assert_array_equal(result.sample_cov[..., 0], y**2)
+    assert len(result.compact("cov")) == 1

@@ -1,6 +1,7 @@
 """Parameters that are not valid: an error if they are concrete, and no finite number if traced."""
 
 import dataclasses
+from contextlib import nullcontext
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
+from jaxtmm.models.constraints import check_contents, is_invalid
 from tests.matrix import MODELS
 from tests.support import KEY, close, compilations, local_level
 from tests.tour import FAMILIES, options
@@ -154,3 +156,24 @@ def test_replace_checks_and_dataclasses_replace_points_to_it():
         local_level().replace(observation_cov=-2.0)
     with pytest.raises(TypeError, match=r"Use model.replace\(...\)"):
         dataclasses.replace(local_level(), observation_cov=2.0)
+
+
+@pytest.mark.parametrize("kind", ["covariance", "probabilities", "positive"])
+def test_concrete_and_traced_values_meet_the_same_constraint(kind):
+    rng = np.random.default_rng(0)
+    if kind == "covariance":
+        factors = rng.normal(size=(40, 3, 2)) * 10.0 ** rng.integers(-6, 7, (40, 3, 1))
+        factors[::4, 0] = 0
+        signs = np.where(rng.random((40, 1, 2)) < 0.3, -1, 1)
+        values = (factors * signs) @ factors.mT
+        wrong = (signs < 0).any((1, 2))
+    else:
+        values = rng.dirichlet(np.ones(3), 40)
+        wrong = rng.random(40) < 0.5
+        values[wrong] += np.where(rng.random((wrong.sum(), 1)) < 0.5, [-1, 1, 0], [-2, 0, 0])
+    assert 5 < wrong.sum() < 35
+    traced = np.asarray(is_invalid(values, kind)).reshape(40, -1).any(1)
+    np.testing.assert_array_equal(traced, wrong)
+    for value, is_wrong in zip(values, wrong, strict=True):
+        with pytest.raises(ValueError, match="x: expected") if is_wrong else nullcontext():
+            check_contents("x", value, kind)

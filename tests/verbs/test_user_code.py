@@ -159,6 +159,40 @@ def test_a_float_is_no_parameter_and_a_function_may_branch_on_it():
     assert set(fitted.params) == {"transition_cov", "observation_cov"}
 
 
+class BranchingGain(tmm.AbstractMethod):
+    """Exponential smoothing that needs its gain as a Python float."""
+
+    gain: float
+
+    def accepts(self, model):
+        return True
+
+    def init(self, model, datum):
+        return model.initial_mean
+
+    def step(self, model, carry, datum):
+        mean = datum.y if self.gain == 1 else carry + self.gain * (datum.y - carry)
+        density = norm.logpdf(datum.y, carry, jnp.sqrt(model.observation_cov[0])).sum()
+        return tmm.Step(mean, density, {"mean": mean})
+
+
+@pytest.mark.quick
+def test_a_fit_that_raises_is_not_run_again_with_its_floats_compiled_in():
+    reads = []
+
+    def batches():
+        reads.append(1)
+        if len(reads) == 4:
+            raise ValueError("the disk is gone")
+        yield Y.reshape(1, -1, 1)
+
+    with pytest.raises(ValueError, match="the disk is gone"):
+        tmm.fit(LINEAR, tmm.Batches(batches), method=FixedGain(0.25), free="initial_mean")
+    assert len(reads) == 4
+    fitted = tmm.fit(LINEAR, Y, method=BranchingGain(1.0), free="observation_cov")
+    close(fitted.model.observation_cov[0, 0], np.mean(np.diff(Y, prepend=0.3) ** 2), 1e-6)
+
+
 class Turning(eqx.Module):
     """Multiplies by 0.8, but only if its complex weight and its key are as they were given."""
 
