@@ -16,11 +16,28 @@ from jaxtmm.models.arguments import one_of
 if TYPE_CHECKING:
     import pandas as pd
 
-_OF_CHANNELS = ("observation", "innovation", "link")
+_STATISTICS = ("mean", "std", "lower", "upper")
+# The fields that have an entry for each channel of y, and those with one for each entry of x.
+_OF_CHANNELS = (
+    "observations",
+    "predicted_observation",
+    "innovation",
+    "standardised_innovation",
+    *(f"{quantity}_{s}" for quantity in ("observation", "innovation", "link") for s in _STATISTICS),
+)
+_OF_STATE = ("states", *_STATISTICS, "predicted_mean", "predicted_std")
+# The prefixes of the quantities that have a spread. Only the first few have an interval too.
+_WITH_INTERVAL = ("", "auxiliary_", "observation_", "link_")
+_WITH_SPREAD = (*_WITH_INTERVAL, "predicted_", "innovation_", "regime_", "joint_")
+# For each field that holds a spread: its quantity's prefix, and whether it is a whole matrix.
+_SPREADS = {
+    prefix + form: (prefix, form == "cov")
+    for prefix in _WITH_SPREAD
+    for form in ("cov", "variance")
+}
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
 _BLOCK = 2**13
-_STATISTICS = ("mean", "std", "lower", "upper")
 
 
 def series_rank(result: Any) -> int:
@@ -54,26 +71,28 @@ def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, 
     return pd.RangeIndex(first, first + codes.max(initial=0) + 1, name="step"), codes, lengths
 
 
-def _fields(result: Any, level: float | None) -> dict[str, Any]:
-    """Collect the fields that have a row for each step.
+def _fields(result: Any, level: float | None) -> tuple[dict[str, Any], set[str]]:
+    """Collect the fields that have a row for each step, and name those that hold variances.
 
     A covariance gives variances, and perhaps an interval.
     """
     values = {}
+    variances = set()
     for name in result.fields:
-        if name.endswith(("cov", "variance")) and name not in _TOO_WIDE:
-            prefix = name.removesuffix("cov").removesuffix("variance")
+        if name in _SPREADS:
+            prefix, is_matrix = _SPREADS[name]
             spread = result.compact(name)
-            if name.endswith("cov"):
+            if is_matrix:
                 spread = jax.tree.map(lambda a: np.diagonal(np.asarray(a), 0, -2, -1), spread)
             values[prefix + "std"] = spread
-            if level is not None and prefix in ("", "auxiliary_", "observation_", "link_"):
+            variances.add(prefix + "std")
+            if level is not None and prefix in _WITH_INTERVAL:
                 values[prefix + "lower"], values[prefix + "upper"] = result.interval(
                     level, prefix[:-1] or "state"
                 )
         elif name not in _NOT_BY_STEP + _TOO_WIDE:
             values[name] = getattr(result, name)
-    return values
+    return values, variances
 
 
 def _sort_key(name: str) -> tuple[str, int]:
@@ -92,15 +111,15 @@ class _Column(NamedTuple):
 def _columns(
     result: Any, level: float | None, state_names: Sequence[str] | None, rank: int
 ) -> dict[str, _Column]:
-    values = _fields(result, level)
+    values, variances = _fields(result, level)
     columns = {}
     channels = result._labels.columns
     for name in sorted(values, key=_sort_key):
         names, source = None, "state_names"
-        if any(word in name for word in _OF_CHANNELS) and not name.endswith("probs"):
+        if name in _OF_CHANNELS:
             names = channels and ["y" if c is None else c for c in channels]
             source = "y"
-        elif name.removeprefix("predicted_") in (*_STATISTICS, "states"):
+        elif name in _OF_STATE:
             names = state_names
         for path, leaf in jax.tree.leaves_with_path(values[name]):
             stem = ".".join([name, *(jax.tree_util.keystr((k,), simple=True) for k in path)])
@@ -115,9 +134,7 @@ def _columns(
                         f"to_frame: {source} has the name {label!r} twice, so two columns would "
                         f"both be {title!r}; give each a name of its own"
                     )
-                columns[title] = _Column(
-                    array[..., i], name not in result.fields and name.endswith("std")
-                )
+                columns[title] = _Column(array[..., i], root=name in variances)
     return columns
 
 

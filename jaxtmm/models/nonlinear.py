@@ -185,9 +185,9 @@ class NonlinearStateSpace(GaussianModel):
         if name == "start":
             cov = self.initial_cov
             return self.initial_mean, cov if cov.ndim == 1 else symmetric(cov)
-        mean = name.removesuffix("_law")
-        size = self.state_dim if mean == "transition" else self.channels(given[1])
-        return _law(self, mean, f"{mean}_cov", size, *given)
+        if name == "transition_law":
+            return _law(self, "transition", "transition_cov", self.state_dim, *given)
+        return _law(self, "observation", "observation_cov", self.channels(given[1]), *given)
 
     def start(self) -> tuple[Array, Array]:
         return _full(self._compact_law("start"))

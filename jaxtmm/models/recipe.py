@@ -20,7 +20,7 @@ from jaxtmm.models.component import Component, arguments_of, replace_unchecked
 from jaxtmm.models.constraints import Kind
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import keeps_names
-from jaxtmm.models.parts import Arrays, Constraint, Part, Recipe, Sample
+from jaxtmm.models.parts import COVARIANCE, VARIANCE, Arrays, Constraint, Part, Recipe, Sample
 from jaxtmm.numerics.polynomials import made_stationary
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy, eval_to_device, numpy_or_jit
 from jaxtmm.runtime.tracing import eagerly, is_readable, to_host
@@ -92,7 +92,7 @@ def entries_of(parts: Parts) -> list[Entry]:
     found: list[Entry] = []
     for i, part in enumerate(parts):
         for name, constraint in part.constraints().items():
-            bare = part.name in part.usual_name and name.endswith(("_var", "_cov"))
+            bare = part.name in part.usual_name and constraint in (VARIANCE, COVARIANCE)
             bare &= name not in [entry.key for entry in found]
             found.append(Entry(name if bare else f"{part.name}.{name}", i, name, constraint))
     return found

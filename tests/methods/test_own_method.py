@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtmm as tmm
@@ -76,3 +77,16 @@ def test_a_field_is_not_shared_by_a_batch_for_its_name():
     result = tmm.filter(MODEL, y, method=Squaring())
     np.testing.assert_array_equal(result.sample_cov[..., 0], y**2)
     assert len(result.compact("cov")) == 1
+
+
+def test_a_table_does_not_judge_a_field_by_its_name():
+    class Reporting(Total):
+        def step(self, model, carry, datum):
+            step = super().step(model, carry, datum)
+            own = {"cross_cov": -carry[None], "observation_count": jnp.arange(2.0)}
+            return step._replace(estimate=step.estimate | own)
+
+    y = pd.Series(Y, name="flow")
+    table = tmm.filter(MODEL, y, method=Reporting()).to_frame()
+    np.testing.assert_array_equal(table["cross_cov"], Y - Y.cumsum())
+    np.testing.assert_array_equal(table["observation_count_1"], np.ones(4))
