@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
+# What pandas, polars and pyarrow call a column whose title is blank in the file.
+_UNTITLED = re.compile(r"|Unnamed: \d+|_duplicated_\d+")
 _LIBRARIES = "polars", "pyarrow", "narwhals", "duckdb", "modin", "cudf", "ibis"
 
 
@@ -89,6 +91,22 @@ class Table:
 
     def __len__(self) -> int:
         return self.num_rows
+
+    def without_blank_columns(self) -> "Table":
+        """Drop the columns with neither a title nor a value, which trailing separators leave."""
+        kept = [
+            i
+            for i, title in enumerate(self.columns)
+            if not (_UNTITLED.fullmatch(str(title)) and self.column(i).isna().all())
+        ]
+        if len(kept) in (0, len(self.columns)):
+            return self
+        return dataclasses.replace(
+            self,
+            columns=[self.columns[i] for i in kept],
+            kinds=[self.kinds[i] for i in kept],
+            column=lambda i: self.column(kept[i]),
+        )
 
     def _distinct(self, i: int) -> "tuple[Int[np.ndarray, ' rows'], pd.Index]":
         """Return each row's position among a column's distinct values, or -1, and those values."""
@@ -258,12 +276,12 @@ def as_table(name: str, value: object) -> Table | None:
     if isinstance(value, ARRAYS):
         return None
     if is_pandas(value):
-        return _from_pandas(name, value)
+        return _from_pandas(name, value).without_blank_columns()
     if type(value).__module__.partition(".")[0].lstrip("_") not in _LIBRARIES:
         return None
     # A bare Arrow array has no name, and NumPy reads it.
     known = any(hasattr(type(value), part) for part in ("columns", "name", "chunks"))
-    return _from_other_library(name, value) if known else None
+    return _from_other_library(name, value).without_blank_columns() if known else None
 
 
 # --------------------------------------------------------------------------------------------------

@@ -101,6 +101,7 @@ SAVED = {
     "month names": (lambda t: t.to_csv(index=False, date_format="%b %d, %Y"), None),
     "newest first": (lambda t: t[::-1].to_csv(index=False), None),
     "blank rows": (lambda t: t.to_csv(index=False).replace("\nsouth", "\n,,\nsouth", 1), None),
+    "trailing separators": (lambda t: t.to_csv(index=False).replace("\n", ",,\n"), None),
     "short years": (lambda t: t.to_csv(index=False, date_format="%d/%m/%y"), "ambiguous"),
     "decimal commas": (lambda t: t.to_csv(index=False, decimal=","), r"got '-?\d+,\d+' in row 0"),
     "semicolons": (lambda t: t.to_csv(index=False, sep=";"), "separator"),
@@ -125,3 +126,15 @@ def test_a_saved_file_gives_the_same_forecast_or_names_the_cause(read_csv, case)
     else:
         with pytest.raises((TypeError, ValueError, UserWarning), match=cause):
             ahead(table)
+
+
+@pytest.mark.parametrize("read_csv", [pd.read_csv, pl.read_csv])
+def test_a_column_is_left_out_only_if_it_has_neither_title_nor_value(read_csv):
+    def read(text):
+        return read_csv(io.BytesIO(text.encode()))
+
+    expected = tmm.log_likelihood(LEVEL, [1.0, 3.0])
+    close(tmm.log_likelihood(LEVEL, read(",flow,\n,1,\n,3,\n")), expected)
+    table = read("id,time,flow,spare,,\na,0,1,,,\na,1,3,,,7\n")
+    y = tmm.from_long(table, id="id", time="time").y
+    np.testing.assert_array_equal(y, [[[1, np.nan, np.nan], [3, np.nan, 7]]])
