@@ -3,6 +3,7 @@
 import _thread
 import gc
 import os
+import signal
 import threading
 
 import jax
@@ -47,7 +48,15 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert in_new_process(code).count("Start the workers with spawn") == 2
 
 
-def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A process that a script starts in the background would otherwise ignore Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_is_heard_while_a_kernel_runs_and_no_more_tiles_are_taken(monkeypatch, ctrl_c):
     y, model = np.zeros((64, 5, 1)), tmm.PerSeries.repeat(local_level(), 64)
     expected, run_kernel = tmm.log_likelihood(model, y), host.HostKernel.run
     (waiting, heard, ended), claimed = (threading.Event() for _ in range(3)), []
