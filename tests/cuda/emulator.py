@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cuda import codegen, launch
-from jaxtmm.engine import cuda_check, eager, routes
+from jaxtmm.engine import cuda_check, routes
 
 MARGIN, UNWRITTEN = 4096, 0xA5
 
@@ -68,7 +68,7 @@ class Emulator:
         self._worker.submit(jit.host).result()
         patch.setenv("JAXTMM_CUDA_KERNELS", "1")
         patch.setattr(routes, "platform_of", lambda context: "cuda")
-        patch.setattr(eager, "runs_on_cpu", lambda: False)
+        patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(cuda_check, "device", lambda: jax.local_devices(backend="cpu")[0])
         patch.setattr(cuda_check, "_faults", {})
         patch.setattr(launch, "compile_to_ptx", self._recorded)
