@@ -12,7 +12,7 @@ from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtmm.models.names import Ids, plain_form, suggest_label
 from jaxtmm.runtime.tracing import ARRAYS
@@ -34,6 +34,29 @@ class TableFormat(NamedTuple):
 
     library: str = "pandas"
     dates: bool = False
+
+
+class Factorized(NamedTuple):
+    """A column's distinct values in order of first appearance, and each row's position among them.
+
+    A row that is missing has the position -1.
+    """
+
+    codes: Int[np.ndarray, " rows"]
+    values: "pd.Index"
+
+    def isna(self) -> Bool[np.ndarray, " rows"]:
+        """Say which rows are missing, as a Series does."""
+        return self.codes < 0
+
+
+def _factorize(column: "pd.Series | Factorized") -> Factorized:
+    if isinstance(column, Factorized):
+        return column
+    try:
+        return Factorized(*column.factorize())
+    except TypeError:  # the cells cannot be hashed, as lists cannot
+        return Factorized(*column.map(repr).factorize())
 
 
 def require_pandas(user: str) -> Any:
@@ -73,7 +96,7 @@ class Table:
         name: the name of the argument, for messages.
         columns: the names of its columns.
         kinds: whether each column holds a "date", any other "time", or something "else".
-        column: returns the column at a position, as a pandas Series.
+        column: returns the column at a position, as a pandas Series or already factorised.
         num_rows: the number of rows.
         flat: whether it came as one column, and not as a frame.
         library: "pandas", "polars" and so on.
@@ -83,7 +106,7 @@ class Table:
     name: str
     columns: list
     kinds: list[str]
-    column: Callable[[int], "pd.Series"]
+    column: Callable[[int], "pd.Series | Factorized"]
     num_rows: int
     flat: bool
     library: str = "pandas"
@@ -107,17 +130,6 @@ class Table:
             kinds=[self.kinds[i] for i in kept],
             column=lambda i: self.column(kept[i]),
         )
-
-    def _distinct(self, i: int) -> "tuple[Int[np.ndarray, ' rows'], pd.Index]":
-        """Return each row's position among a column's distinct values, or -1, and those values."""
-        column = self.column(i)
-        try:
-            codes, values = column.factorize()
-        except TypeError:  # the cells cannot be hashed, as lists cannot
-            codes, values = column.map(repr).factorize()
-        if self.library != "pandas" and column.dtype == "category":
-            values = values.astype(values.categories.dtype)
-        return codes, values
 
     @property
     def levels(self) -> list:
@@ -151,7 +163,7 @@ class Table:
         if self.index is not None and column in self.levels:
             codes, values = pd.factorize(self.index.get_level_values(column))
         else:
-            codes, values = self._distinct(self.find(column))
+            codes, values = _factorize(self.column(self.find(column)))
         return codes, pd.Index(values, name=column, tupleize_cols=False)
 
     def _floats(self, i: int) -> np.ndarray:
@@ -159,12 +171,12 @@ class Table:
         if self.kinds[i] != "else":
             raise TypeError(f"{expected} dates or times; leave that column out")
         column = self.column(i)
-        if hasattr(column.dtype, "subtype") and column.dtype.kind != "O":
-            column = column.sparse.to_dense()
-        if column.dtype.kind in "biuf":
+        if not isinstance(column, Factorized) and column.dtype.kind in "biuf":
+            if hasattr(column.dtype, "subtype"):
+                column = column.sparse.to_dense()
             narrow = column.dtype.kind == "f" and column.dtype.itemsize <= 4
             return column.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
-        codes, cells = self._distinct(i)
+        codes, cells = _factorize(column)
         parsed = [_number(cell) for cell in cells]
         if None not in parsed:
             return np.array([*parsed, np.nan])[codes]
@@ -234,7 +246,7 @@ def _from_other_library(name: str, native: object) -> Table:
     )
 
 
-def _to_pandas(column: "nw.Series") -> "pd.Series":
+def _to_pandas(column: "nw.Series") -> "pd.Series | Factorized":
     """Convert a column without pyarrow, which the libraries' own conversions need."""
     import narwhals.stable.v2 as nw
 
@@ -247,28 +259,27 @@ def _to_pandas(column: "nw.Series") -> "pd.Series":
     if dtype in (nw.String, nw.Categorical, nw.Enum):
         # Making a Python string for every row would take longer than all the rest of `from_long`.
         column = column.cast(nw.String)
-        cells = column.drop_nulls().unique(maintain_order=True).to_list()
-        present = column.drop_nulls().replace_strict(
-            cells, range(len(cells)), return_dtype=nw.Int64
-        )
-        return _categorical(column, present.to_numpy(), cells)
+        present = column.drop_nulls() if column.null_count() else column
+        cells = present.unique(maintain_order=True).to_list()
+        codes = present.replace_strict(cells, range(len(cells)), return_dtype=nw.Int64)
+        return _with_nulls(column, codes.to_numpy(), cells)
     if column.null_count() and (dtype.is_integer() or dtype == nw.Boolean):
         # NumPy could hold the nulls only as floats.
-        return _categorical(column, *pd.factorize(column.drop_nulls().to_numpy()))
+        return _with_nulls(column, *pd.factorize(column.drop_nulls().to_numpy()))
     converted = pd.Series(column.to_numpy(), copy=False)
     zone = getattr(dtype, "time_zone", None)
     return converted.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else converted
 
 
-def _categorical(column: "nw.Series", present: np.ndarray, cells: Sequence) -> "pd.Series":
-    """Make a categorical column, given the position among `cells` of each row that is not null."""
+def _with_nulls(column: "nw.Series", present: np.ndarray, cells: Sequence) -> Factorized:
+    """Factorise a whole column, given the position among `cells` of each row that is not null."""
     import pandas as pd
 
     codes = present
     if len(present) < len(column):
         codes = np.full(len(column), -1)
         codes[~column.is_null().to_numpy()] = present
-    return pd.Series(pd.Categorical.from_codes(codes, cells, validate=False), copy=False)
+    return Factorized(codes, pd.Index(cells))
 
 
 def as_table(name: str, value: object) -> Table | None:
