@@ -1,5 +1,6 @@
 """What ready-made models share: reading their arguments, and making a model of one part."""
 
+import datetime
 from typing import Any
 
 import equinox as eqx
@@ -70,7 +71,17 @@ def each(name: str, value: Numbers | None, count: int, kind: Kind = "positive") 
 def time_steps(dt: Stepped) -> Array:
     """One time step, or one for each step of a series."""
     marked = isinstance(dt, PerStep)
-    array = numbers("dt", dt.values if isinstance(dt, PerStep) else dt)
+    given = dt.values if isinstance(dt, PerStep) else dt
+    first = next(iter(jax.tree.leaves(given)), None)
+    if (
+        isinstance(first, datetime.timedelta)
+        or getattr(getattr(first, "dtype", None), "kind", "") == "m"
+    ):
+        raise TypeError(
+            "dt: expected numbers, got a duration. Divide it by the unit of time that the "
+            'variances are in, as in dt / np.timedelta64(1, "s").'
+        )
+    array = numbers("dt", given)
     if array.size == 1 and not marked:
         return scalar("dt", dt)
     if array.ndim != 1 or not array.size:

@@ -36,6 +36,7 @@ from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import matmul, outer, reciprocal, sandwich
 from jaxtmm.numerics.polynomials import lag_polynomial, product, quotient
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device
 from jaxtmm.runtime.types import AnyArray, Numbers
 
@@ -105,6 +106,7 @@ class Arma(Part):
         }
 
 
+@keeps_digits
 def arma(
     ar: Numbers = (),
     ma: Numbers = (),
@@ -157,6 +159,9 @@ class Sarima(Part):
     def lags(self) -> list[int]:
         """The lag of each difference."""
         return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
+
+    def periods(self) -> tuple[float, ...]:
+        return (self.seasonal_order[3],) if any(self.seasonal_order[:3]) else ()
 
     def _differencing(self) -> np.ndarray:
         found = np.ones(1)
@@ -226,6 +231,7 @@ def read_order(name: str, value: object, letters: str) -> tuple:
     return tuple(whole_number(name, number, 0) for number in value)
 
 
+@keeps_digits
 def sarima(
     order: tuple[int, int, int],
     seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
@@ -354,6 +360,7 @@ class Varmax(Part):
         return {"ar": ar, "ma": 0, "coefficients": 0, "cov": sample.xp.diag(0.7 * sample.power())}
 
 
+@keeps_digits
 def varmax(
     num_channels: int,
     order: int | tuple[int, int] = (1, 0),
@@ -460,6 +467,7 @@ class Factors(Part):
         return {"loadings": loadings, "ar": _first_lag(values["ar"], rho), **errors}
 
 
+@keeps_digits
 def dynamic_factor(
     num_channels: int,
     num_factors: int,
@@ -555,6 +563,7 @@ def _triplet(model: StateSpace, rho: Array) -> Triplet:
     return Triplet(state_dim=model.state_dim, auxiliary_dim=dy, **lagged_arguments(summed))
 
 
+@keeps_digits
 @keeps_names
 def coloured_noise(
     model: StateSpace, correlation: Numbers | None = None, *, name: str = "noise"

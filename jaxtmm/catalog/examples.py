@@ -10,6 +10,7 @@ from jaxtmm.catalog.arguments import scalar
 from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.nonlinear import NonlinearStateSpace, NonlinearTriplet
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import Numbers
 
 
@@ -26,6 +27,7 @@ def _triplet_mean(hidden: Array, previous: Array, u: Array | None) -> Array:
     )
 
 
+@keeps_digits
 def nonlinear_triplet() -> NonlinearTriplet:
     """The scalar nonlinear triplet chain of Ait El Fquih and Desbouvries (GRETSI 2005)."""
     return NonlinearTriplet(
@@ -39,6 +41,7 @@ def nonlinear_triplet() -> NonlinearTriplet:
     )
 
 
+@keeps_digits
 def nonstationary_switching(auxiliary: bool = True) -> ExactSwitching:
     """The scalar example of Abbassi et al. (2014), whose regimes follow an auxiliary chain.
 
@@ -102,6 +105,7 @@ def _leveraged_cov(
     return jnp.array([[variance, cross], [cross, sd**2]])
 
 
+@keeps_digits
 def stochastic_volatility(
     mean: Numbers = 0.5,
     persistence: Numbers = 0.9,

@@ -21,6 +21,7 @@ from jaxtmm.models.parts import (
     unknown,
 )
 from jaxtmm.numerics.linalg import diagonal
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import Numbers
 
 # The default `observation_var` of a level or trend: left out if one of its own variances is.
@@ -70,6 +71,7 @@ def _trend(
     )
 
 
+@keeps_digits
 def local_level(
     level_var: Numbers | None = None,
     observation_var: Numbers = _AS_THE_OTHERS,
@@ -91,6 +93,7 @@ def local_level(
     return _trend(name, {"level_var": level_var}, observation_var, initial_mean, initial_cov)
 
 
+@keeps_digits
 def local_linear_trend(
     level_var: Numbers | None = None,
     slope_var: Numbers | None = None,
@@ -133,6 +136,9 @@ class Season(Part):
         Q = np.diag(np.where(noisy, np.nan, 0))
         return {"transition": F[:n, :n], "transition_cov": Q, "observation": H}
 
+    def periods(self) -> tuple[float, ...]:
+        return (self.period,)
+
     def constraints(self) -> dict[str, Constraint]:
         return {"variance": VARIANCE}
 
@@ -150,6 +156,7 @@ def _rotation(cos: Array, sin: Array) -> list:
     return [[cos, sin], [-sin, cos]]
 
 
+@keeps_digits
 def seasonal(
     period: float,
     variance: Numbers | None = None,
@@ -214,6 +221,7 @@ class Cycle(Part):
         return {"period": period, "damping": 0.9, "variance": 0.1 * sample.variance}
 
 
+@keeps_digits
 def cycle(
     period: Numbers | None = None,
     damping: Numbers | None = None,
@@ -268,6 +276,7 @@ class Constant(Part):
         return {"value": average(sample.y).reshape(values["value"].shape)}
 
 
+@keeps_digits
 def constant(
     value: Numbers | None = None,
     observation_var: Numbers = 0.0,
@@ -337,6 +346,7 @@ class DriftingRegression(Part):
         return {"drift_var": diagonal(blocks["transition_cov"])}
 
 
+@keeps_digits
 def regression(
     num_inputs: int,
     *,

@@ -10,9 +10,11 @@ from jaxtmm.models.arguments import Stepped, float_dtype, one_of, whole_number
 from jaxtmm.models.chains import MarkovChain
 from jaxtmm.models.component import cast, replace_unchecked
 from jaxtmm.models.markov_autoregression import RANKS, MarkovAutoregression
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import Numbers
 
 
+@keeps_digits
 def markov_autoregression(
     num_regimes: int,
     order: int,

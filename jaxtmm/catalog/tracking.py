@@ -26,6 +26,7 @@ from jaxtmm.models.parts import (
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import choose, matmul, reciprocal
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import Numbers
 
@@ -86,6 +87,7 @@ class Velocity(_Timed):
         return {"acceleration_var": 0.3 * power / values["dt"].mean() ** 3}
 
 
+@keeps_digits
 def constant_velocity(
     acceleration_var: Numbers | None = None,
     observation_var: Numbers | None = None,
@@ -179,6 +181,7 @@ class Diffusion(_Timed):
         return {"diffusion_cov": rate * sample.xp.eye(self.states, dtype=rate.dtype)}
 
 
+@keeps_digits
 def continuous(
     drift: Numbers,
     diffusion_cov: Numbers,

@@ -19,9 +19,9 @@ from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.linalg import choose, first_row
+from jaxtmm.runtime.precision import for_pickle, from_pickle
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
 from jaxtmm.runtime.tracing import is_readable, namespace, to_host
-from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 # --------------------------------------------------------------------------------------------------
 # Inputs and `PerStep` entries that are NaN at a step where y is missing, and nothing reads them.
@@ -241,13 +241,10 @@ class State:
         return vars(self)[name]
 
     def __getstate__(self) -> Fields:
-        return {name: getattr(self, name) for name in (*_ARRAYS, "_method", "_tag")} | {
-            "_wide": has_wide_arrays(self)
-        }
+        return for_pickle({name: getattr(self, name) for name in (*_ARRAYS, "_method", "_tag")})
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
-        warn_if_narrowed(self, vars(self).pop("_wide"))
+        vars(self).update(from_pickle(fields))
 
     @property
     def _bare(self) -> "State":

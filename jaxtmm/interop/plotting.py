@@ -34,6 +34,8 @@ def _axes(ax: "Axes | None", rows: int = 1) -> Any:
 
 
 def _positions(index: Any) -> np.ndarray:
+    if index.inferred_type == "string":  # each is the label of a tick, where $ starts mathematics
+        return np.array([text.replace("$", r"\$") for text in index], object)
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
@@ -105,7 +107,9 @@ class _View:
         length = (self.length or None) if index is None else len(index)
         values = values.reshape(len(values), -1)[:length, channel]
         times = np.arange(len(values)) if index is None else _positions(index)
-        ax.plot(times, values, color="0.35", label=self.channel_name(channel), **style)
+        name = self.channel_name(channel)
+        # A legend leaves out any label that starts with an underscore.
+        ax.plot(times, values, color="0.35", label=" " * name.startswith("_") + name, **style)
 
 
 def _band(
@@ -116,9 +120,15 @@ def _band(
 
 
 def _finished(ax: "Axes", x_label: str, y_label: str, legend: bool = True) -> Any:
-    ax.set(xlabel=x_label, ylabel=y_label)
+    """Label the axes. A user's names are drawn as typed, and never as mathematics."""
+    ax.set_xlabel(x_label, parse_math=False)
+    ax.set_ylabel(y_label, parse_math=False)
     if legend:
-        ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+        box = ax.legend(
+            frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0
+        )
+        for text in box.get_texts():
+            text.set_parse_math(False)
     return ax
 
 
@@ -234,7 +244,7 @@ def forecast(
     series: Hashable = None,
     ax: "Axes | None" = None,
 ) -> Any:
-    """Plot a fan of Gaussian intervals for one channel, after the data `y` that it follows."""
+    """Plot a fan of intervals for one channel, after the data `y` that it follows."""
     view = _View(result, series, "observation_mean")
     ax = _axes(ax)
     if y is not None:

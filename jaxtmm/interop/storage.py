@@ -34,9 +34,10 @@ from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
 from jaxtmm.runtime.keys import is_key
+from jaxtmm.runtime.precision import float64, is_widened, narrow, restore, source_of
 from jaxtmm.runtime.tracing import ARRAYS, is_traced, to_device
 from jaxtmm.runtime.types import AnyArray
-from jaxtmm.runtime.warnings import ENABLE_X64, warn, warn_of_rounding
+from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
 # A pytree as the nodes of JSON that `docs/saving.md` describes, and back again.
@@ -89,7 +90,7 @@ class Encoder:
 
     def store(self, array: AnyArray | np.generic) -> str:
         """Keep an array, and give the name of its member."""
-        self.arrays[name := f"{len(self.arrays)}.npy"] = np.asarray(array)
+        self.arrays[name := f"{len(self.arrays)}.npy"] = np.asarray(source_of(array))
         return name
 
     def __call__(self, value: PyTree) -> Node:
@@ -145,29 +146,22 @@ def member_of(like: PyTree, key: Any) -> Any:
 
 
 class Decoder:
-    """Makes values from the nodes of a file. `rounded` says whether any float has lost digits."""
+    """Makes values from the nodes of a file."""
 
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
-        self.rounded = False
 
     def _array(self, name: str, where: str) -> Any:
         array = self._archive[name]
         if array.dtype.kind not in "biufc":
             raise ValueError(f"{where} is an array of {array.dtype}")
-        if (dtype := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
-            return to_device(array)
-        with np.errstate(all="ignore"):
-            narrow = array.astype(dtype)
-            whole = dtype.kind in "iu"
-            changed = narrow != array if whole else np.isfinite(narrow) != np.isfinite(array)
-        if changed.any():
-            raise Refusal(
-                f"{where} holds {array[changed][0]}, which {dtype} cannot. To load it with float64 "
-                f"and int64, {ENABLE_X64}"
-            )
-        self.rounded |= not whole
-        return to_device(narrow)
+        if is_widened() and array.dtype.kind in "iu" and array.dtype.itemsize > 4:
+            if (changed := array.astype(array.dtype.kind + "4") != array).any():
+                raise Refusal(
+                    f"{where} holds {array[changed][0]}, which an integer of 32 bits cannot. Call "
+                    'jax.config.update("jax_enable_x64", True) first, in this process'
+                )
+        return to_device(array)
 
     def __call__(self, node: Node, like: PyTree, where: str) -> Any:
         def child(key: str | int, item: Node) -> Any:
@@ -367,7 +361,8 @@ def save(path: str | os.PathLike, model: Component | PerSeries | State) -> None:
     write(path, contents, encode.arrays)
     if not isinstance(model, State):
         try:
-            validate_model(model)
+            with float64():
+                validate_model(restore(model))
         except (TypeError, ValueError) as error:
             warn(
                 f"save: the model was written, but it is not valid and load will refuse it: {error}"
@@ -417,7 +412,7 @@ def load(
             whatever `save` wrote can be loaded.
     """
     limit = None if max_bytes is None else whole_number("max_bytes", max_bytes, 1)
-    with open(path, "rb") as file:
+    with open(path, "rb") as file, float64():
         try:
             archive = Archive(file, limit)
             decode = Decoder(archive)
@@ -435,6 +430,4 @@ def load(
             raise ValueError(
                 f"path: {path} is not a jaxtmm model file, or is truncated or damaged ({error})"
             ) from error
-    if decode.rounded:
-        warn_of_rounding(str(path))
-    return loaded
+    return narrow(loaded)

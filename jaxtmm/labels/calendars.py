@@ -47,7 +47,7 @@ class FrequencySource(IntEnum):
     UNKNOWN = 0  # it has one row, and no other series shows a calendar
     UNEVEN = 1  # its times are uneven, so its rows are its steps
     ROWS = 2  # the user has said that its rows are its steps
-    SEEN = 3  # its times are even
+    SEEN = 3  # its times follow a calendar
     GIVEN = 4  # the user has named its frequency
 
 
@@ -110,6 +110,47 @@ def _plain_step(times: "pd.Index", size: np.ndarray) -> np.ndarray:
     return size if times.dtype.kind == "f" else np.rint(size).astype(np.int64)
 
 
+def _fine_enough(times: "pd.Index", size: np.ndarray) -> Any:
+    """Convert instants or durations to a unit in which steps of these sizes are whole."""
+    if times.dtype.kind not in "mM":
+        return times
+    units = list(_NANOSECONDS)
+    finer = units[units.index(times.unit) :]
+    return times.as_unit(next((u for u in finer if not (size % _NANOSECONDS[u]).any()), "ns"))
+
+
+def last_place(times: "pd.Index") -> float:
+    """Find the unit of the last decimal place to which some float times were rounded, or 0."""
+    values = times.to_numpy()
+    if times.dtype.kind != "f" or not (values % 1).any():
+        return 0.0
+    for places in range(1, 7):
+        if (abs(values - values.round(places)) <= 4 * np.spacing(abs(values))).all():
+            return 10.0**-places
+    narrow = values.astype(np.float32)
+    return float(np.spacing(abs(narrow).max())) if (narrow == values).all() else 0.0
+
+
+def rounding_error(place: float, size: np.ndarray) -> Any:
+    """Say by what share of a step the distance of two times that were rounded to a `place` may err.
+
+    Months that are written as years with four decimals lie 0.0833 or 0.0834 apart. A step that has
+    no more decimals than the times is not blurred, and one that is blurred too much cannot be told.
+    """
+    if not place:
+        return 0.0
+    places = size / place
+    return np.where((places > 5) & (abs(places - np.rint(places)) > TOLERANCE), 1.001 / places, 0)
+
+
+def zone_name(zone: datetime.tzinfo) -> str | None:
+    """Return the name of a time zone in the IANA database, or None if it has none."""
+    # dateutil knows a zone only by the file that it was read from.
+    file = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or file
+    return name if name and not name.startswith("/") else None
+
+
 def elapsed(earlier: "pd.Index", later: "pd.Index") -> Float[np.ndarray, " n"]:
     """Compute the difference of two indexes, in the units of a `PLAIN` size."""
     if earlier.dtype.kind in "mM":
@@ -136,6 +177,7 @@ def _moved(
             codes
         ]
     if unit == Unit.PLAIN:
+        times = _fine_enough(times, rules["size"])
         shift = steps * _plain_step(times, rules["size"])
         if isinstance(times, pd.PeriodIndex):
             return pd.PeriodIndex.from_ordinals(times.asi8 + shift, freq=times.freq)
@@ -173,11 +215,10 @@ def _counted(
     if unit == Unit.PLAIN:
         ratio = elapsed(a, b) / rules["size"]
         steps = np.rint(ratio)
-        return np.where(
-            abs(ratio - steps) <= TOLERANCE * np.maximum(steps * (a.dtype.kind == "f"), 1),
-            steps,
-            np.nan,
-        )
+        allowed = TOLERANCE * np.maximum(steps * (a.dtype.kind == "f"), 1)
+        if a.dtype.kind == "f":
+            allowed += rounding_error(last_place(a.append(b)), rules["size"])
+        return np.where(abs(ratio - steps) <= allowed, steps, np.nan)
     start, clock = wall_clock(a)
     end, final_clock = wall_clock(b)
     days = (end - start + (final_clock - clock)) / DAY
@@ -357,6 +398,8 @@ def calendar_of(step: "float | pd.offsets.BaseOffset", times: "pd.Index") -> Cal
 
 # The units of dates, in the order to try them, each with fewer days than any step of it has.
 _SHORTEST = {Unit.MONTH: 27, Unit.DAY: 0.9, Unit.BUSINESS_DAY: 0.9}
+# Times follow a grid if half of their steps are single ones, or if it has a row in so many steps.
+_SPARSEST = 10
 
 
 class Pairs(NamedTuple):
@@ -400,10 +443,15 @@ class Pairs(NamedTuple):
 
 
 class InferredFrequency(NamedTuple):
-    """Each series' calendar. `absent` is a series and a row after which a step has no row."""
+    """Each series' calendar, and whether some of its steps have no row.
+
+    `doubtful` is a series and a row after which a step may be absent, in times that lie on a grid
+    but are too sparse or too odd to be sure that they follow it.
+    """
 
     calendars: Calendars
-    absent: tuple[int, int] | None = None
+    has_absent_rows: bool = False
+    doubtful: tuple[int, int] | None = None
 
 
 # Two threads that both change the warning filters could leave them changed.
@@ -425,12 +473,26 @@ def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
     return None if found is None else pd.tseries.frequencies.to_offset(found)
 
 
+def _unrounded(distances: np.ndarray, place: float) -> np.ndarray:
+    """Make the distances of times that were rounded to a `place` whole steps, if they nearly are."""
+    if not place:
+        return distances
+    shortest = distances[distances > 0].min()
+    # Such times are fractions of a unit as a rule, such as the months or the weeks of a year.
+    near = distances[(distances > 0) & (distances < shortest + 1.5 * place)].mean()
+    for size in 1 / max(np.rint(1 / near), 1), near:
+        whole = np.rint(distances / size) * size
+        if (abs(distances - whole) <= size * rounding_error(place, size)).all():
+            return whole
+    return distances
+
+
 def _measures(pairs: Pairs, lengths: np.ndarray) -> Iterator[tuple[Calendars, np.ndarray]]:
     """Yield the units that a series may count in, likeliest first, with every pair's length."""
     a = pairs.earlier
     b = pairs.later
     dated = is_dated(pairs.earlier)
-    plain = elapsed(a, b)
+    plain = _unrounded(elapsed(a, b), last_place(a.append(b)) if a.dtype.kind == "f" else 0)
     units = [unit for unit, days in _SHORTEST.items() if dated and plain.max() > days * 86400e9]
     for exact in (True, False):
         for unit in units:
@@ -466,10 +528,20 @@ class _Fit(NamedTuple):
         return cls(every, every * np.add.reduceat(nearest == 1, starts, dtype=np.intp) / counts)
 
 
-def _infer_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> InferredFrequency:
+def _carries(pairs: Pairs) -> Bool[np.ndarray, " pairs"]:
+    """Mark the numbers that jump to a round one, as 959 does to 1000 in times of day."""
+    if pairs.earlier.dtype.kind not in "if":
+        return np.zeros(len(pairs.earlier), bool)
+    a, b = pairs.earlier.to_numpy(), pairs.later.to_numpy()
+    return (b % 100 <= 1) & (b - a > 40) & (b - a < 100)
+
+
+def _infer_uneven(
+    measures: list, of_row: np.ndarray, lengths: np.ndarray, carries: np.ndarray
+) -> InferredFrequency:
     """Infer the calendars of series that do not all take one even step.
 
-    `of_row` lacks the last row of each series.
+    `of_row` lacks the last row of each series, and `carries` is what `_carries` gives.
     """
     series = np.flatnonzero(lengths > 1)
     offset = measures[-1][0].offset
@@ -478,6 +550,7 @@ def _infer_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> In
     own = np.zeros(len(series), RULE)
     best = np.zeros(len(series))
     measure = np.zeros_like(series)
+    spans = np.ones(len(series))
     for i, (calendar, distances) in enumerate(measures):
         steps = distances[of_row]
         size = np.minimum.reduceat(steps, starts)
@@ -487,11 +560,15 @@ def _infer_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> In
         own["size"][better] = _merge_near_sizes(size[better])
         best[better] = share[better]
         measure[better] = i
+        spans[better] = (np.add.reduceat(steps, starts) / size)[better]
     rules = np.repeat(rule(Unit.NONE, trust=FrequencySource.UNEVEN), len(lengths))
     absent = (0 < best) & (best < 1)
     sizes = own["size"].copy()
     # Times that merely happen to be whole days or numbers show no calendar.
-    if (clear := best >= 0.5).any():
+    clear = (best >= 0.5) | (best * counts >= 3) & (spans <= _SPARSEST * counts)
+    clear &= (best == 1) | ~carries.any()
+    filled = np.zeros(len(series), bool)
+    if clear.any():
         kinds, kind = np.unique(own[clear][["unit", "size"]], return_inverse=True)
         common = np.bincount(kind, counts[clear]).argmax()
         unit, size = kinds[common].tolist()
@@ -502,16 +579,18 @@ def _infer_uneven(measures: list, of_row: np.ndarray, lengths: np.ndarray) -> In
         rules["unit"], rules["size"] = unit, size
         for field in ("unit", "size"):
             rules[field][series[apart]] = own[field][apart]
-        rules["trust"][series[(usual.single == 1) | apart & (best == 1)]] = FrequencySource.SEEN
+        even = (usual.single == 1) | apart & (best == 1)
+        filled = ~even & (usual.whole | apart) & ~carries.any()
+        rules["trust"][series[even | filled]] = FrequencySource.SEEN
         rules["trust"][lengths == 1] = FrequencySource.SEEN
-        absent = np.where(usual.whole, usual.single < 1, absent)
+        absent = np.where(usual.whole, usual.single < 1, absent) & ~even & ~filled
         sizes[usual.whole], measure[usual.whole] = size, i
     if not absent.any():
-        return InferredFrequency(Calendars(rules, offset))
+        return InferredFrequency(Calendars(rules, offset), bool(filled.any()))
     k = int(absent.argmax())
     steps = measures[measure[k]][1][of_row[starts[k] :][: counts[k]]] / sizes[k]
     return InferredFrequency(
-        Calendars(rules, offset), (int(series[k]), int((steps > 1.5).argmax()))
+        Calendars(rules, offset), bool(filled.any()), (int(series[k]), int((steps > 1.5).argmax()))
     )
 
 
@@ -535,4 +614,4 @@ def infer_frequency(pairs: Pairs, lengths: np.ndarray) -> InferredFrequency:
             np.array_equal(distances, other, equal_nan=True) for _, other in measures
         ):
             measures.append((calendar, distances))
-    return _infer_uneven(measures, pairs.of_row[moving[pairs.of_row]], lengths)
+    return _infer_uneven(measures, pairs.of_row[moving[pairs.of_row]], lengths, _carries(pairs))

@@ -3,6 +3,7 @@
 Text is read the same way throughout a column, and only if there is just one way to read it.
 """
 
+import datetime
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -198,15 +199,60 @@ def _from_text(labels: "pd.Index", complain: Callable[[int, str], Exception]) ->
     return Parsed(_from_iso(np.char.add(best.astype(str), times_of_day), complain), True)
 
 
+def _read_codes(values: Iterable[float]) -> dict[str, np.ndarray]:
+    """Read numbers as the days, weeks, months, quarters and years of a calendar, in that order.
+
+    Each reading has NaT for the numbers that it does not suit, and is named by its frequency.
+    """
+    digits = [f"{value:.15g}" for value in values]
+    forms = {
+        "D": (8, "{}{}"),
+        "W": (6, "{}w{}"),
+        "MS": (6, "{}{}"),
+        "QS": (5, "{}q{}"),
+        "YS": (4, "{}01{}"),
+    }
+    return {
+        freq: _read_days(
+            [form.format(t[:4], t[4:]) if len(t) == size and t.isdigit() else "" for t in digits]
+        )["year first"]
+        for freq, (size, form) in forms.items()
+    }
+
+
+def date_codes(values: "pd.Index") -> dict[str, np.ndarray]:
+    """Find the ways in which sorted numbers, such as 202403 or 20240318, all read as dates.
+
+    Each is named by its frequency. Plain years are left out, as they are even steps either way.
+    """
+    if values.dtype.kind not in "if" or not 19000 < values[0] <= values[-1] < 21000000:
+        return {}
+    if not all(str(value).startswith(("19", "20")) for value in (values[0], values[-1])):
+        return {}
+    few = _read_codes(values[:: max(len(values) // 64, 1)])
+    if all(np.isnat(days).any() for days in few.values()):
+        return {}
+    return {freq: days for freq, days in _read_codes(values).items() if not np.isnat(days).any()}
+
+
+def looks_like_dates(cell: object) -> bool:
+    """Whether a cell of a column that has no type of its own holds a date."""
+    if isinstance(cell, str):
+        number = re.fullmatch(r"[-+]?[\d,' ]*[.,]?\d*", text := cell.strip())
+        return not number and (bool(re.fullmatch(_ISO, text)) or _has_a_date([text]))
+    return isinstance(cell, datetime.date)
+
+
 def parse_times(
-    labels: "pd.Index", complain: Callable[[int, str], Exception], dated: bool = False
+    labels: "pd.Index", complain: Callable[[int, str], Exception], dated: str = ""
 ) -> Parsed:
     """Read an index of distinct labels.
 
     Args:
         labels: none of them is missing.
         complain: gives the error for the label at a position, from a sentence about it.
-        dated: whether they must be dates, so that integers are read as 2024, 202403 or 20240318.
+        dated: "dates" if they must be dates, so that integers are read as 2024, 202403 or 20240318.
+            "weeks" says the same, but that 202403 is the third ISO week of its year.
     """
     import pandas as pd
 
@@ -220,6 +266,8 @@ def parse_times(
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return Parsed(labels)
     kind = labels.inferred_type
+    if dated == "weeks" and kind == "string" and np.all(labels.str.fullmatch(r"\s*\d{6}\s*")):
+        return parse_times(labels.astype(np.int64), complain, dated)._replace(text=True)
     if kind in ("date", "datetime", "datetime64", "timedelta", "timedelta64"):
         cells = list(labels)
         if kind.startswith("timedelta"):
@@ -241,12 +289,14 @@ def parse_times(
         found = _ranked(list(labels))
     # 20240318 is a fine step number too, so numbers are read as dates only if the caller says so.
     if dated and not isinstance(found.values, pd.DatetimeIndex):
-        digits = [f"{value:.15g}" if found.real else "" for value in found.values]
-        digits = [text + "01" if len(text) == 4 else text for text in digits]
-        days = _read_days([text if text.isdigit() else "" for text in digits])["year first"]
+        readings = _read_codes(found.values if found.real else np.zeros(len(labels)))
+        order = ("W", "MS") if dated == "weeks" else ("MS", "W")
+        kinds = (*order, "D", "QS", "YS")
+        days = min((readings[kind] for kind in kinds), key=lambda days: np.isnat(days).sum())
         if np.isnat(days).any():
             advice = (
-                "A date is expected, such as 20240318. If the steps are numbered, freq= is a "
+                "A date is expected, such as 20240318, or a year and a month or ISO week, such as "
+                "202403. If the steps are numbered, freq= is a "
                 "number too. A spreadsheet's serial dates need converting first."
             )
             raise complain(int(np.isnat(days).argmax()), advice)

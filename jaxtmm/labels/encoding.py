@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from jaxtmm.labels.calendars import RULE, Calendars
+from jaxtmm.labels.calendars import RULE, Calendars, zone_name
 from jaxtmm.labels.tables import TableFormat, require_pandas
 from jaxtmm.labels.times import LastTimes
 from jaxtmm.models.names import (
@@ -73,7 +73,7 @@ def _zone(times: "pd.Index") -> Any:
     """Return the name of a time zone, or else its offset in seconds."""
     if (zone := getattr(times, "tz", None)) is None:
         return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+    if name := zone_name(zone):
         return name
     if (offset := zone.utcoffset(None)) is None:
         raise TypeError(f"state: cannot save the time zone {zone!r}; use one from zoneinfo")

@@ -1,5 +1,6 @@
 """Results as tables."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from types import ModuleType
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtmm.labels.calendars import zone_name
 from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import TableFormat, index_of, require_pandas
 from jaxtmm.labels.times import step_numbers
@@ -38,6 +40,8 @@ _SPREADS = {
 _NOT_BY_STEP = ("state", "ok", "first_failure", "log_likelihood", "log_prob")
 _TOO_WIDE = ("lag_one_cov", "transition_probs", "particles", "log_weights")
 _BLOCK = 2**13
+
+Levels = float | Sequence[float] | None
 
 
 def series_rank(result: Any) -> int:
@@ -71,13 +75,14 @@ def _row_times(labels: Labels, size: int, steps: int) -> tuple[Any, np.ndarray, 
     return pd.RangeIndex(first, first + codes.max(initial=0) + 1, name="step"), codes, lengths
 
 
-def _fields(result: Any, level: float | None) -> tuple[dict[str, Any], set[str]]:
+def _fields(result: Any, level: Levels) -> tuple[dict[str, Any], set[str]]:
     """Collect the fields that have a row for each step, and name those that hold variances.
 
     A covariance gives variances, and perhaps an interval.
     """
     values = {}
     variances = set()
+    levels = [] if level is None else np.ravel(level).tolist()
     for name in result.fields:
         if name in _SPREADS:
             prefix, is_matrix = _SPREADS[name]
@@ -86,19 +91,26 @@ def _fields(result: Any, level: float | None) -> tuple[dict[str, Any], set[str]]
                 spread = jax.tree.map(lambda a: np.diagonal(np.asarray(a), 0, -2, -1), spread)
             values[prefix + "std"] = spread
             variances.add(prefix + "std")
-            if level is not None and prefix in _WITH_INTERVAL:
-                values[prefix + "lower"], values[prefix + "upper"] = result.interval(
-                    level, prefix[:-1] or "state"
-                )
+            for one in levels if prefix in _WITH_INTERVAL else ():
+                suffix = f"_{100 * one:g}" if np.ndim(level) else ""  # type: ignore[arg-type]
+                ends = result.interval(one, prefix[:-1] or "state")
+                values[f"{prefix}lower{suffix}"], values[f"{prefix}upper{suffix}"] = ends
         elif name not in _NOT_BY_STEP + _TOO_WIDE:
             values[name] = getattr(result, name)
     return values, variances
 
 
+def _without_level(name: str) -> str:
+    return re.sub(r"(?<=lower|upper)_[\d.]+$", "", name)
+
+
 def _sort_key(name: str) -> tuple[str, int]:
     """Order the columns with the state first, and each quantity's statistics together."""
-    quantity, _, statistic = name.rpartition("_")
-    return (quantity, _STATISTICS.index(statistic)) if statistic in _STATISTICS else (name, -1)
+    quantity, _, statistic = _without_level(name).rpartition("_")
+    if statistic not in _STATISTICS:
+        return name, -1
+    # The two ends of each band stay side by side, in the order in which they were added.
+    return quantity, min(_STATISTICS.index(statistic), _STATISTICS.index("lower"))
 
 
 class _Column(NamedTuple):
@@ -109,17 +121,17 @@ class _Column(NamedTuple):
 
 
 def _columns(
-    result: Any, level: float | None, state_names: Sequence[str] | None, rank: int
+    result: Any, level: Levels, state_names: Sequence[str] | None, rank: int
 ) -> dict[str, _Column]:
     values, variances = _fields(result, level)
     columns = {}
     channels = result._labels.columns
     for name in sorted(values, key=_sort_key):
         names, source = None, "state_names"
-        if name in _OF_CHANNELS:
+        if _without_level(name) in _OF_CHANNELS:
             names = channels and ["y" if c is None else c for c in channels]
             source = "y"
-        elif name in _OF_STATE:
+        elif _without_level(name) in _OF_STATE:
             names = state_names
         for path, leaf in jax.tree.leaves_with_path(values[name]):
             stem = ".".join([name, *(jax.tree_util.keystr((k,), simple=True) for k in path)])
@@ -177,7 +189,7 @@ def _levels(index: "pd.Index") -> list[tuple[Any, np.ndarray]]:
     return [(values.rename(index.name), codes)]
 
 
-def to_frame(result: Any, level: float | None, state_names: Sequence[str] | None) -> Any:
+def to_frame(result: Any, level: Levels, state_names: Sequence[str] | None) -> Any:
     """Do the work of `Result.to_frame`, and return a pandas table."""
     pd = require_pandas("to_frame")
     kind = type(result).__name__
@@ -187,6 +199,8 @@ def to_frame(result: Any, level: float | None, state_names: Sequence[str] | None
     batched = series_rank(result)
     sampled = kind == "Samples"
     columns = _columns(result, level, state_names, batched + sampled)
+    if not columns:
+        return pd.DataFrame()
     shape = np.broadcast_shapes(*(array.shape for array, _ in columns.values()))
     size = shape[0] if batched else 1
     count = shape[-2] if sampled else 1
@@ -220,9 +234,10 @@ def _native_column(nw: ModuleType, values: "pd.Index", form: TableFormat) -> Any
     naive = values if zone is None else values.tz_convert(None)
     series = nw.new_series("", naive.to_numpy(), backend=form.library)
     if zone is not None:
-        name = re.sub("^UTC(?=[-+])", "", str(zone))
+        name = zone_name(zone) or "UTC"
         # polars has no zone that is only an offset.
-        name = "UTC" if form.library == "polars" and name[0] in "+-" else name
+        if not zone_name(zone) and zone.utcoffset(None) and form.library != "polars":
+            name = datetime.time(tzinfo=zone).isoformat()[8:14]
         return series.cast(nw.Int64).cast(nw.Datetime(values.unit, name))
     return series.cast(nw.Date) if form.dates and values.dtype.kind == "M" else series
 

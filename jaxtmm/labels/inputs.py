@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtmm.labels.calendars import HOUR, TOLERANCE, Unit, is_dated
+from jaxtmm.labels.calendars import HOUR, TOLERANCE, Unit, is_dated, last_place, rounding_error
 from jaxtmm.labels.panel import Labels, Panel, Rows, time_column
 from jaxtmm.labels.tables import Table, as_table, column_order, ids_of, index_of
 from jaxtmm.labels.times import LastTimes, Times, format_time, match_time_type
@@ -39,7 +39,8 @@ class InputTable(NamedTuple):
         wanted = times.values
         rules = times.calendars.rules
         if wanted.dtype.kind == "f" and (rules["unit"] == Unit.PLAIN).all():
-            near = TOLERANCE * rules["size"].min()
+            size = rules["size"].min()
+            near = size * (TOLERANCE + rounding_error(last_place(self.times), size))
             return self.times.get_indexer(wanted, method="nearest", tolerance=near)
         found = self.times.get_indexer(wanted)
         if np.isin(rules["unit"], (Unit.DAY, Unit.BUSINESS_DAY, Unit.MONTH)).all():
@@ -132,6 +133,7 @@ def input_table(
     if table is None or not len(table):
         return None
     known = () if labels.ids is None else labels.ids.names
+    table = table.with_titles([*known, like.name])
     # The table may have only some of the id columns. A row then serves every series that agrees
     # with it.
     keys = [name for name in known if name is not None and name in (*table.columns, *table.levels)]
@@ -148,7 +150,7 @@ def input_table(
     values = table.numbers(places)
     columns = [table.columns[i] for i in places]
     table.require_finite(values, columns)
-    rows = Rows.of(table, [*map(table.coded, keys), time[1]], values, is_dated(like))
+    rows = Rows.of(table, [*map(table.coded, keys), time[1]], values, "dates" * is_dated(like))
     order = rows.ordered()[0]
     codes = rows.keys().astype(np.int64)
     values = values if rows.kept is None else values[rows.kept]

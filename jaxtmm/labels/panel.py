@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,28 +13,36 @@ from jaxtmm.labels.calendars import (
     Calendars,
     FrequencySource,
     Pairs,
+    Unit,
     calendar_of,
-    latest_days_of_month,
     read_freq,
 )
+from jaxtmm.labels.dates import date_codes, looks_like_dates
+from jaxtmm.labels.grid import fill_grid
 from jaxtmm.labels.tables import (
+    WIDE,
     Table,
     TableFormat,
     are_names,
     as_table,
     column_order,
-    format_list,
     ids_of,
     is_pandas,
     joint_codes,
     lookalikes,
+    merge_spellings,
     require_pandas,
 )
-from jaxtmm.labels.times import LastTimes, TimeColumn, Times, format_time, step_numbers
+from jaxtmm.labels.times import (
+    LastTimes,
+    TimeColumn,
+    Times,
+    clock_change_hint,
+    format_time,
+)
 from jaxtmm.models.arguments import numbers
 from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.runtime.types import AnyArray, FrameLike
-from jaxtmm.runtime.warnings import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,11 +115,6 @@ def part_of(panel: Panel, series: slice) -> Panel:
 # --------------------------------------------------------------------------------------------------
 # Long tables as ragged batches.
 
-# A grid of more cells than this, and a thousand to each row, comes of a wrong date or frequency.
-_MOST_CELLS = 10**8
-# Work on this many rows at a time stays in the cache.
-_BLOCK = 2**16
-
 
 class Rows(NamedTuple):
     """The rows of a long table, less those that are wholly blank.
@@ -130,9 +134,7 @@ class Rows(NamedTuple):
     column: TimeColumn
 
     @classmethod
-    def of(
-        cls, table: Table, coded: list[tuple], values: np.ndarray, dated: bool = False
-    ) -> "Rows":
+    def of(cls, table: Table, coded: list[tuple], values: np.ndarray, dated: str = "") -> "Rows":
         """Read the rows, given `Table.coded` of each id column and of time, and the numbers."""
         kept = None
         if any(codes.min() < 0 for codes, _ in coded):
@@ -147,6 +149,7 @@ class Rows(NamedTuple):
             kept = np.flatnonzero(~blank)
             coded = [(codes[kept], labels) for codes, labels in coded]
         *keys, (codes, labels) = coded
+        keys = [merge_spellings(*key) for key in keys]
         series, ids = joint_codes(keys) if keys else (np.zeros_like(codes), None)
         rows = cls(table, kept, series, ids, None)  # type: ignore[arg-type]
         return rows._replace(column=TimeColumn.of(table.name, codes, labels, rows.name, dated))
@@ -198,6 +201,10 @@ class Rows(NamedTuple):
                 f"duplicates, got {format_time(self.column.labels[self.column.codes[first]])} "
                 f"twice, in {self.name(first)} and {self.name(second)}"
                 + (f"; {len(twice) - 1} more rows repeat another" if len(twice) > 1 else "")
+                + "."
+                + clock_change_hint(
+                    self.column.values[self.column.codes[first]], self.column.values
+                )
             )
         return order, self.column.codes[order]
 
@@ -208,17 +215,22 @@ def _names(value: Any) -> list:
     return list(value)
 
 
-def _warn_of_lookalikes(table: Table, codes: np.ndarray, labels: "pd.Index") -> None:
-    if labels.dtype.kind in "OU" and (groups := lookalikes(keys := labels.tolist())):
-        texts = [
-            " and ".join(f"{keys[i]!a} in {table.row((codes == i).argmax())}" for i in group[:4])
-            for group in groups[:3]
-        ]
-        warn(
-            f"table: column {labels.name!r} has ids that differ only in how they are "
-            f"written: {format_list([*texts, *[''] * len(groups[3:])], '; ')}. They are taken for "
-            "separate series. If they are the same, write them alike."
-        )
+def _require_clear_ids(rows: Rows) -> None:
+    """Raise for ids that are written nearly alike and share no time, as they may be one series."""
+    ids = rows.ids
+    levels = () if ids is None else getattr(ids, "levels", [ids])
+    if not any(level.dtype.kind in "OU" and lookalikes(level.tolist()) for level in levels):
+        return
+    keys = ids.tolist()
+    for group in lookalikes(keys):
+        own = {i: np.flatnonzero(rows.series == i) for i in group}
+        for i, j in itertools.combinations(group, 2):
+            if not np.isin(rows.column.codes[own[i]], rows.column.codes[own[j]]).any():
+                raise ValueError(
+                    f"table: the ids {keys[i]!a} in {rows.name(own[i][0])} and {keys[j]!a} in "
+                    f"{rows.name(own[j][0])} differ only in how they are written, and have no time "
+                    "in common. If they are one series, write them alike. If not, rename one."
+                )
 
 
 def _require_rising(rows: Rows, order: np.ndarray, lengths: np.ndarray) -> None:
@@ -264,38 +276,7 @@ def _on_grid(
     steps = np.maximum(steps, 1).astype(np.int64)
     if steps.max() == 1:
         return Times.of(column._replace(labels=column.values), lengths, calendar), None
-    spans = steps.astype(np.min_scalar_type(steps.max()))[pairs.of_row]
-    lengths = np.add.reduceat(spans, np.cumsum(lengths) - lengths, dtype=np.int64)
-    # One mistyped year would otherwise ask for more memory than there is.
-    if (cells := len(lengths) * int(lengths.max())) > max(_MOST_CELLS, 1000 * len(spans)):
-        remark = f"The panel would have {cells:,} cells for {len(spans):,} rows."
-        raise fault(steps == steps.max(), f"{remark} Is one of those times, or freq=, wrong?")
-    # The absent times are made once for each distinct pair of neighbours, and not for each row.
-    each = np.broadcast_to(calendar.rules, len(steps)).copy()
-    each["day"] = np.minimum(latest_days_of_month(pairs.earlier), latest_days_of_month(pairs.later))
-    pair = np.repeat(np.arange(len(steps)), steps)
-    filled = Calendars(each[pair], calendar.offset).after(pairs.earlier[pair], step_numbers(steps))
-    codes, values = filled.factorize(sort=True)
-    values = values.rename(column.values.name)
-    codes, seen = _runs(codes, np.cumsum(steps) - steps, pairs.of_row, spans)
-    return Times.of(TimeColumn(values, values, codes, False, True), lengths, calendar), seen
-
-
-def _runs(
-    table: np.ndarray, starts: np.ndarray, of_row: np.ndarray, spans: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Expand each row into `spans` entries of a table, and mark the first entry of each row."""
-    size = int(spans.sum(dtype=np.int64))
-    done = 0
-    codes, first = np.empty(size, np.int32), np.empty(size, bool)
-    for i in range(0, len(spans), _BLOCK):
-        counts = spans[i : i + _BLOCK].astype(np.int64)
-        steps = step_numbers(counts)
-        part = slice(done, done + len(steps))
-        done = done + len(steps)
-        codes[part] = table[starts[of_row[i : i + _BLOCK]].repeat(counts) + steps]
-        first[part] = steps == 0
-    return codes, first
+    return fill_grid(pairs, steps, calendar, lengths, calendar, fault)
 
 
 def _batch(
@@ -317,20 +298,10 @@ def _batch(
     return batch
 
 
-def describe_absent_row(times: Times) -> str:
-    """Say where some times lack a row, for a warning."""
-    series, step = times.absent  # type: ignore[misc]
-    before, after = map(format_time, times[series][step : step + 2])
-    return (
-        f"its times are on a grid with rows absent, such as between {before} and {after}. Each "
-        "row is taken for one step, so a season would shift there."
-    )
-
-
 def from_long(
     table: FrameLike,
     *,
-    id: Hashable | Sequence[Hashable],
+    id: Hashable | Sequence[Hashable] | None = None,
     time: Hashable,
     values: Hashable | Sequence[Hashable] | None = None,
     inputs: Hashable | Sequence[Hashable] | None = None,
@@ -342,39 +313,45 @@ def from_long(
 
     Args:
         table: a pandas, polars or pyarrow table. In pandas, `id` and `time` may be index levels.
-        id: the column, or a list of the columns, that tell the series apart.
+        id: the column, or a list of the columns, that tell the series apart. A table of one series
+            needs none.
         time: the column of times: dates, periods, numbers, or text that gives one of those.
         values: the column or columns of y; by default, all the others.
         inputs: the column or columns of u.
         freq: the step, such as "D", "B", "W", "MS", "15min", a pandas offset, or a number for
             numbered times. The rows may then be in any order, and a step without a row is a gap.
-            By default each row is one step, times must rise within each series, and a grid with
-            rows absent gives a warning. False is the same without the warning.
+            By default the times must rise within each series, and any calendar that they plainly
+            follow is used, though results have only the rows given. With False, each row is a step.
     """
     frame = as_table("table", table)
-    if frame is None or frame.flat or not len(frame):
-        got = type(table).__name__ + (
-            " without rows" if frame is not None and not len(frame) else ""
+    if frame is None or frame.flat:
+        raise TypeError(
+            f"table: expected a pandas, polars or pyarrow table, got {type(table).__name__}"
         )
-        raise TypeError(f"table: expected a pandas, polars or pyarrow table with rows, got {got}")
     pd = require_pandas("from_long")
     gridded = freq is not None and freq is not False
     step = read_freq(freq) if gridded else None
     keys = [id] if isinstance(id, tuple) and id in frame.columns else _names(id)
     driving = _names(inputs)
+    frame = frame.with_titles([*keys, time, *_names(values), *driving])
     channels = _names(values) or [c for c in frame.columns if c not in (*keys, time, *driving)]
-    if not keys or len({*keys, time}) <= len(keys):
+    if len({*keys, time}) <= len(keys):
         raise ValueError(f"id: expected one or more columns, other than that of time; got {id!r}")
-    coded = [frame.coded(column) for column in (*keys, time)]
+    coded = [frame.coded(column, WIDE * (column in keys)) for column in (*keys, time)]
+    if not len(frame):  # a day on which no rows came
+        y, u = (np.zeros((0, 0, len(names))) for names in (channels, driving))
+        return Panel(
+            y, np.zeros(0, int), u if driving else None, None, None, channels, driving or None
+        )  # type: ignore[arg-type]
     numbers = [
         frame.numbers([*map(frame.find, names)])
         for names in (channels, driving)[: 1 + bool(driving)]
     ]
     for array, names in zip(numbers, (channels, driving), strict=False):
         frame.require_finite(array, names)
-    rows = Rows.of(frame, coded, numbers[0], isinstance(step, pd.offsets.BaseOffset))
-    for codes, labels in coded[:-1]:
-        _warn_of_lookalikes(frame, codes, labels)
+    dated = "weeks" if isinstance(step, pd.offsets.Week) else "dates"
+    rows = Rows.of(frame, coded, numbers[0], dated * isinstance(step, pd.offsets.BaseOffset))
+    _require_clear_ids(rows)
 
     order, codes = rows.ordered()
     lengths = np.bincount(rows.series)
@@ -385,24 +362,21 @@ def from_long(
         if not column.real:
             raise ValueError(f"freq: expected times that are dates or numbers, got {rows.time(0)}")
         times, seen = _on_grid(rows, order, column, lengths, calendar_of(step, column.values))
-    else:
-        times = Times.of(column, lengths)
+    elif freq is False:
+        times = dataclasses.replace(Times.of(column, lengths), has_absent_rows=False)
+        times.calendars.rules["trust"] = FrequencySource.ROWS
+        if date_codes(column.values):
+            times.calendars.rules["unit"] = Unit.NONE
         seen = None
-        if freq is False:
-            times.calendars.rules["trust"] = FrequencySource.ROWS
-        elif times.absent is not None:
-            warn(
-                f"{rows.owner((rows.series == times.absent[0]).argmax())}: "
-                f"{describe_absent_row(times)} Pass freq= to make absent rows gaps, or freq=False "
-                "if the rows are the steps."
-            )
+    else:
+        times = Times.inferred("table", column, lengths)
+        seen = None
     for chosen in (rows.kept, order):
         numbers = numbers if chosen is None else [array.take(chosen, 0) for array in numbers]
     y, u = (*(_batch(array, times.lengths, seen) for array in numbers), None)[:2]
     form = TableFormat(
         frame.library, time in frame.columns and frame.kinds[frame.find(time)] == "date"
     )
-    times = dataclasses.replace(times, absent=None)
     return Panel(y, times.lengths.copy(), u, rows.ids, times, channels, driving or None, form)  # type: ignore[arg-type]
 
 
@@ -480,9 +454,14 @@ NO_LABELS = Labels()
 
 def time_column(table: Table) -> int | None:
     """Find the one column of dates that stands in for the index of a table, or return None."""
-    if table.index is not None or table.flat:
+    index = table.index
+    if table.flat or len(table.columns) < 2 or not len(table):
+        return None
+    # pandas numbers the rows of a table that has no index.
+    if index is not None and (index.name is not None or index.dtype.kind not in "iu"):
         return None
     dated = [i for i in range(len(table.columns)) if table.kinds[i] != "else"]
+    dated = dated or [i for i in range(len(table.columns)) if looks_like_dates(table.first_cell(i))]
     return dated[0] if len(dated) == 1 else None
 
 
@@ -494,7 +473,7 @@ def _of_table(table: Table, wanted: tuple | None) -> tuple[np.ndarray, Labels]:
     places = list(range(len(table.columns)))
     if (column := time_column(table)) is not None:
         codes, values = table.coded(table.columns[places.pop(column)])
-        index = values.take(codes, fill_value=np.nan)
+        index = values.take(codes, fill_value=np.nan) if codes.min() < 0 else values[codes]
         form = TableFormat(table.library, table.kinds[column] == "date")
     places = [
         places[i] for i in column_order(table.name, [table.columns[i] for i in places], wanted)

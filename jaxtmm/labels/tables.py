@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtmm.models.names import Ids, plain_form, suggest_label
+from jaxtmm.models.names import Ids, plain_form, suggest_label, visible_form
 from jaxtmm.runtime.tracing import ARRAYS
-from jaxtmm.runtime.warnings import warn
 
 if TYPE_CHECKING:
     import narwhals.stable.v2 as nw
@@ -26,6 +25,10 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
 # What pandas, polars and pyarrow call a column whose title is blank in the file.
 _UNTITLED = re.compile(r"|Unnamed: \d+|_duplicated_\d+")
+WIDE = (
+    " If each column is a series of its own, make the table long, as with table.melt(id_vars=time), "
+    'and pass that to from_long with id="variable".'
+)
 _LIBRARIES = "polars", "pyarrow", "narwhals", "duckdb", "modin", "cudf", "ibis"
 
 
@@ -131,6 +134,30 @@ class Table:
             column=lambda i: self.column(kept[i]),
         )
 
+    def with_titles(self, wanted: Iterable[Hashable]) -> "Table":
+        """Give a wanted title to the one column that has it but for case or spaces, if any has."""
+        wanted = [name for name in wanted if isinstance(name, str)]
+        titles = [*self.columns, *self.levels]
+        names = {}
+        for name in set(wanted) - set(titles):
+            if (i := _nearly(name, titles)) is not None and titles[i] not in wanted:
+                names[titles[i]] = name
+        if not names:
+            return self
+        index = self.index
+        if index is not None:
+            index = index.set_names([names.get(name, name) for name in index.names])
+        return dataclasses.replace(
+            self, columns=[names.get(c, c) for c in self.columns], index=index
+        )
+
+    def first_cell(self, i: int) -> object:
+        """Return the first value of a column that is not missing, or None if it holds numbers."""
+        column = self.column(i)
+        if isinstance(column, Factorized):
+            return next(iter(column.values), None)
+        return None if column.dtype.kind in "biuf" else next(iter(column.dropna()), None)
+
     @property
     def levels(self) -> list:
         """The names of the levels of the index, which can stand in for columns."""
@@ -142,8 +169,8 @@ class Table:
         label = i if self.index is None else self.index[i]
         return f"row {i}" if str(label) == str(i) else f"row {i} (index {label})"
 
-    def find(self, column: Hashable) -> int:
-        """Find the position of the one column of that name."""
+    def find(self, column: Hashable, advice: str = "") -> int:
+        """Find the position of the one column of that name. `advice` is for when it has none."""
         if (count := self.columns.count(column)) == 1:
             return self.columns.index(column)
         hint = "" if count else suggest_label(column, self.columns)
@@ -152,24 +179,28 @@ class Table:
             hint = ". Was the file read with the wrong separator?"
         elif not hint and (len(self.columns) == 1 or "" in self.columns or "Unnamed: " in titles):
             hint = ". Has the file a title or other lines above its header?"
+        elif not hint and not count and advice:
+            hint = "." + advice
         raise ValueError(
             f"{self.name}: expected one column named {column!r}; it has {self.columns}{hint}"
         )
 
-    def coded(self, column: Hashable) -> tuple[Int[np.ndarray, " rows"], Any]:
+    def coded(self, column: Hashable, advice: str = "") -> tuple[Int[np.ndarray, " rows"], Any]:
         """Factorise a column into each row's position, or -1, and its distinct values."""
         import pandas as pd
 
         if self.index is not None and column in self.levels:
             codes, values = pd.factorize(self.index.get_level_values(column))
         else:
-            codes, values = _factorize(self.column(self.find(column)))
+            codes, values = _factorize(self.column(self.find(column, advice)))
         return codes, pd.Index(values, name=column, tupleize_cols=False)
 
     def _floats(self, i: int) -> np.ndarray:
         expected = f"{self.name}: expected numbers in column {self.columns[i]!r}, got"
         if self.kinds[i] != "else":
-            raise TypeError(f"{expected} dates or times; leave that column out")
+            raise TypeError(
+                f"{expected} dates or times. Make it the index if it holds the times, or else leave it out."
+            )
         column = self.column(i)
         if not isinstance(column, Factorized) and column.dtype.kind in "biuf":
             if hasattr(column.dtype, "subtype"):
@@ -208,6 +239,13 @@ class Table:
                 f"{self.name}: expected finite values in column {columns[i]!r}, got infinity in "
                 f"{self.row(row)}; a missing value is NaN"
             )
+
+
+def _nearly(name: Hashable, titles: Sequence[Hashable]) -> int | None:
+    """Find the title that is a name, or else the only one that is but for how it is written."""
+    alike = [i for i, title in enumerate(titles) if title == name]
+    alike = alike or [i for i, title in enumerate(titles) if plain_form(title) == plain_form(name)]
+    return alike[0] if len(alike) == 1 else None
 
 
 def _from_pandas(name: str, frame: "pd.DataFrame | pd.Series") -> Table:
@@ -349,15 +387,35 @@ def lookalikes(labels: Iterable[Hashable]) -> list[list[int]]:
     return list(groups.values())
 
 
-def warn_of_new_lookalikes(known: Ids, new: Sequence[Hashable]) -> None:
-    """Warn if an id that is about to start afresh is nearly one that has a history."""
+def merge_spellings(codes: np.ndarray, labels: "pd.Index") -> tuple[Int[np.ndarray, " rows"], Any]:
+    """Merge the labels of a factorised column that look the same when they are printed."""
+    import pandas as pd
+
+    if labels.dtype.kind not in "OU":
+        return codes, labels
+    keys = labels.tolist()
+    shown = list(map(visible_form, keys))
+    if shown == keys or len(set(shown)) == len(keys):
+        return codes, labels
+    merged, distinct = pd.Index(shown, dtype=object, tupleize_cols=False).factorize()
+    # A label that was written in only one way stays as it was, so that results join to the table.
+    alone = np.bincount(merged)[merged] == 1
+    names = list(distinct)
+    for i in np.flatnonzero(alone):
+        names[merged[i]] = keys[i]
+    return merged[codes], pd.Index(names, name=labels.name, tupleize_cols=False)
+
+
+def require_distinct_new_ids(known: Ids, new: Sequence[Hashable], present: Ids) -> None:
+    """Raise if an id that would start afresh is nearly one that has a history, and is absent now."""
     keys = [*known.keys, *new]
-    groups = [group for group in lookalikes(keys) if group[0] < len(known) <= group[-1]]
-    if pairs := [f"{keys[group[-1]]!a} beside {keys[group[0]]!a}" for group in groups]:
-        warn(
-            f"y: some new ids nearly match those of the state: {format_list(pairs)}. They start "
-            "afresh, as separate series. If they are the same, write them alike."
-        )
+    for group in lookalikes(keys):
+        old = [keys[i] for i in group if i < len(known)]
+        if old and group[-1] >= len(known) and present.positions(old).min() < 0:
+            raise ValueError(
+                f"y: the new id {keys[group[-1]]!a} differs from the state's {old[0]!a} only in how "
+                "it is written. If they are one series, write them alike. If not, rename one."
+            )
 
 
 def are_names(columns: Sequence[Hashable]) -> bool:
@@ -373,19 +431,11 @@ def column_order(name: str, given: Sequence[Hashable], wanted: tuple | None) -> 
     own = list(range(len(given)))
     if wanted is None or not are_names(given) or tuple(given) == wanted:
         return own
-    if all(given.count(column) == 1 for column in wanted):
-        return [given.index(column) for column in wanted]
-    # One column cannot be mistaken for another, whatever it is called.
-    if len(given) == len(wanted) == 1:
-        return own
-    if len(given) == len(wanted) and not {*map(plain_form, given)} & {*map(plain_form, wanted)}:
-        warn(
-            f"{name}: its columns {list(given)} are taken, by position, for {list(wanted)}, which "
-            "the model or state was made from. Rename them, or pass an array, to say so."
-        )
-        return own
+    places = [_nearly(column, given) for column in wanted]
+    if None not in places and len(set(places)) == len(places):
+        return places  # type: ignore[return-value]
     column = next(column for column in wanted if given.count(column) != 1)
     raise ValueError(
         f"{name}: expected one column named {column!r}, as the model or state was made from "
-        f"{list(wanted)}; got {list(given)}" + suggest_label(column, given) * (column not in given)
+        f"{list(wanted)}; got {list(given)}. To use other columns, rename them or pass an array."
     )

@@ -21,11 +21,28 @@ from jaxtmm.labels.calendars import (
     rule,
     wall_clock,
 )
-from jaxtmm.labels.dates import parse_times
+from jaxtmm.labels.dates import date_codes, parse_times
 from jaxtmm.runtime.warnings import warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_SAY_WHICH = (
+    "To say what the steps are, give from_long a freq=, or freq=False if they are the rows."
+)
+
+
+def clock_change_hint(time: Any, times: "pd.Index") -> str:
+    """End a message about a time that stands twice, if a change of the clocks may be the cause."""
+    if not is_dated(times) or times.tz is not None or times.is_normalized:
+        return ""
+    if time.hour > 3 or time.month not in (3, 4, 9, 10, 11):
+        return ""
+    return (
+        " If the clocks went back then, either give the times their zone, with tz_localize(zone, "
+        'ambiguous="infer"), to count elapsed time; or average those rows, to follow the wall clock.'
+    )
 
 
 def format_time(time: object) -> str:
@@ -68,11 +85,11 @@ class TimeColumn(NamedTuple):
         codes: np.ndarray,
         labels: "pd.Index",
         row: Callable[[int], str],
-        dated: bool = False,
+        dated: str = "",
     ) -> "TimeColumn":
         """Read the distinct labels, given each row's position among them.
 
-        `row` names a row in a message.
+        `row` names a row in a message, and `dated` is as for `parse_times`.
         """
 
         def complain(i: int, remark: str) -> Exception:
@@ -105,7 +122,8 @@ class Times(Sequence):
         lengths: the number of rows of each series.
         calendars: that of each series.
         real: whether these are times to match by, and not row numbers or other labels.
-        absent: a series and a row after which the calendar has a step without a row, or None.
+        has_absent_rows: whether the calendars may have steps without a row.
+        doubtful: see `InferredFrequency`.
     """
 
     values: Any
@@ -114,7 +132,8 @@ class Times(Sequence):
     lengths: Int[np.ndarray, " B"]
     calendars: Calendars
     real: bool = True
-    absent: tuple[int, int] | None = None
+    has_absent_rows: bool = False
+    doubtful: tuple[int, int] | None = None
 
     @classmethod
     def of(
@@ -125,16 +144,26 @@ class Times(Sequence):
         Unless a calendar is given, one is inferred for each series.
         """
         values, labels, codes, _, real = column
-        absent = None
+        absent = False
+        doubtful = None
         periods = values.dtype.name.startswith("period")
         if not real:
             calendar = Calendars(rule(Unit.NONE, trust=FrequencySource.UNEVEN))
         elif calendar is None and periods and lengths.max() == 1:
             calendar = Calendars(rule(Unit.PLAIN, values.freq.n, FrequencySource.SEEN))
         if calendar is None:
-            calendar, absent = infer_frequency(Pairs.of(values, codes, lengths), lengths)
+            calendar, absent, doubtful = infer_frequency(Pairs.of(values, codes, lengths), lengths)
         rules = np.broadcast_to(calendar.rules, len(lengths)).copy()
-        times = cls(values, labels, codes, lengths, Calendars(rules, calendar.offset), real, absent)
+        times = cls(
+            values,
+            labels,
+            codes,
+            lengths,
+            Calendars(rules, calendar.offset),
+            real,
+            absent,
+            doubtful,
+        )
         if (rules["unit"] == Unit.MONTH).any():
             starts = np.minimum(times.starts, len(codes) - 1)
             rules["day"] = np.minimum.reduceat(
@@ -149,6 +178,34 @@ class Times(Sequence):
         if (short := daily & (lengths <= 5)).any() and in_one_week(values, values).all():
             rules["midweek"] = short & in_one_week(times.at(0), times.at(lengths - 1))
         return times
+
+    @classmethod
+    def inferred(cls, name: str, column: TimeColumn, lengths: np.ndarray) -> "Times":
+        """Make the times of sorted rows whose frequency was not given, with any doubt about it."""
+        if not column.real or not (readings := date_codes(column.values)):
+            times = cls.of(column, lengths)
+            if times.doubtful is not None:
+                series, row = times.doubtful
+                before, after = map(format_time, times[series][row : row + 2])
+                warn(
+                    f"{name}: its times are uneven, as from {before} to {after}, and follow no clear "
+                    f"calendar, so each row is taken for one step. {_SAY_WHICH}"
+                )
+            return times
+        import pandas as pd
+
+        options = " or ".join(f'freq="{freq}"' for freq in sorted(readings))
+        remark = (
+            f"{name}: times such as {column.labels[0]} look like dates, but are numbers. To read "
+            f"them as dates, give from_long {options}; to take the rows for the steps, freq=False."
+        )
+        dated = (
+            column._replace(values=pd.DatetimeIndex(d.astype("M8[s]"))) for d in readings.values()
+        )
+        if all(cls.of(reading, lengths).has_absent_rows for reading in dated):
+            raise ValueError(f"{remark} Some of those dates have no row, so the two would differ.")
+        warn(remark)
+        return cls.of(column, lengths, Calendars(rule(Unit.NONE, trust=FrequencySource.UNEVEN)))
 
     @classmethod
     def of_index(cls, name: str, index: "pd.Index") -> tuple["Times", np.ndarray | None]:
@@ -180,6 +237,7 @@ class Times(Sequence):
             raise ValueError(
                 f"{label} without duplicates, got {format_time(index[second])} twice, in rows "
                 f"{first} and {second}. A table of several series goes through jaxtmm.from_long."
+                + clock_change_hint(column.values[column.codes[second]], column.values)
             )
         if (column.codes != rows).any():
             if not column.text:
@@ -189,7 +247,10 @@ class Times(Sequence):
         calendar = Calendars(rule(Unit.PLAIN, index.step, FrequencySource.SEEN)) if ranged else None
         if index.dtype.kind in "mM" and getattr(index, "freq", None) is not None:
             calendar = calendar_of(index.freq, index)
-        times = cls.of(column, np.array([len(index)]), calendar)
+        lengths = np.array([len(index)])
+        # pandas keeps evenly spaced integers, such as 202401 to 202412, as a range.
+        known = calendar is not None and not (ranged and date_codes(index))
+        times = cls.of(column, lengths, calendar) if known else cls.inferred(name, column, lengths)
         # pandas numbers the rows of any table that has no index, each table from 0.
         return dataclasses.replace(
             times, real=False
@@ -240,7 +301,9 @@ class Times(Sequence):
         own = own if lengths is None else lengths
         codes = self.codes[np.repeat(self.starts[series], own) + step_numbers(own)]
         calendars = self.calendars.take(series)
-        return Times(self.values, self.labels, codes, own, calendars, self.real)
+        return Times(
+            self.values, self.labels, codes, own, calendars, self.real, self.has_absent_rows
+        )
 
     def ends(self) -> "LastTimes":
         """Return the last time of each series."""
@@ -400,31 +463,14 @@ def continue_times(
             )
     calendars = _merge_calendars(old, new, before.known)
     _revise_after_weekend(calendars, last, final, lengths)
-    rules = calendars.rules
     strict = calendars.strict & both
     steps = calendars.between(last, first)
-    off = strict & ~(steps >= 1)
-    # Without freq=, the new rows were not put on the grid, and may have left steps out.
-    holed = (
-        strict
-        & (new.rules["trust"] == FrequencySource.SEEN)
-        & (calendars.between(first, final) != lengths - 1)
-    )
-    if (off | holed).any():
-        refused = off & (rules["trust"] == FrequencySource.GIVEN)
-        i = int((refused if refused.any() else off | holed).argmax())
-        fault = (
+    if (off := strict & ~(steps >= 1)).any():
+        i = int(off.argmax())
+        raise ValueError(
             f"{owner(i)}: its times from {format_time(first[i])} on do not follow the state's, "
-            f"which end at {format_time(last[i])} and have a step of {calendars.describe(i, last)}"
+            f"which end at {format_time(last[i])} and have a step of {calendars.describe(i, last)}. "
+            + _SAY_WHICH
         )
-        if refused.any():
-            raise ValueError(fault)
-        warn(
-            f"{fault}. Each row is taken for one step. Give from_long a freq= to make absent rows "
-            "gaps, or freq=False if the rows are the steps."
-        )
-        rules["trust"][(off | holed) & (rules["trust"] == FrequencySource.SEEN)] = (
-            FrequencySource.UNEVEN
-        )
-    missed = np.where(strict & ~off, np.nan_to_num(steps) - 1, 0).astype(np.int64)
+    missed = np.where(strict, np.nan_to_num(steps) - 1, 0).astype(np.int64)
     return missed, LastTimes(final.where(after.known, last), before.known | after.known, calendars)

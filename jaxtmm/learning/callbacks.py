@@ -95,10 +95,14 @@ def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
     has_code = isinstance(one, Parametric) or _has_functions(one)
     tracing = Tracing.of(request.series)
     model = first_member(request.model) if request.layout.per_series else request.model
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return problem
-    if not tracing.replays or tracing.has_subclass(problem.method, model):
-        return dataclasses.replace(problem, code_key=code_key_of(problem, request))
+    untraced = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if untraced or not tracing.replays or tracing.has_subclass(problem.method, model):
+        if (angles := tracing.with_angles(model)._angles) != model._angles:
+            raise ValueError(
+                f"model: y has an angle from arctan2. For this fit, list it as angles={list(angles)}."
+            )
+        key = None if untraced else code_key_of(problem, request)
+        return dataclasses.replace(problem, code_key=key)
     if not has_code and problem.penalty is None:
         return problem
     blank = jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, one)

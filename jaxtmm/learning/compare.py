@@ -13,6 +13,7 @@ from jaxtmm.learning.problem import Data
 from jaxtmm.learning.result import FitResult
 from jaxtmm.methods.base import INTERNALS, Scoring
 from jaxtmm.models.names import Ids
+from jaxtmm.runtime.precision import float64
 
 
 def _order_like(own: Any, wanted: Any) -> Any:
@@ -28,9 +29,9 @@ def _scores(fit: FitResult, first: Labels) -> tuple[np.ndarray, ...]:
 
     Then the number of parameters. Series and channels are in the order of the `first` fit.
     """
-    request = fit._request("compare")
-    keep = ("step_log_likelihood", INTERNALS)
-    found = run(filtering(keep), request)
+    with float64(fit._is_wide):
+        request = fit._request("compare")
+        found = run(filtering(keep=("step_log_likelihood", INTERNALS)), request)
     y = Data(request.series, request.layout).on_host()
     terms = np.asarray(found["step_log_likelihood"], np.float64).reshape(y.shape[:2])
     # A step that the model takes as given, such as y_0 under `given_first`, adds exactly zero.
@@ -63,7 +64,8 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
         raise TypeError(
             f"compare: expected results of fit, got {[type(f).__name__ for f in every]}"
         )
-    first = every[0]._request("compare").labels
+    with float64(every[0]._is_wide):
+        first = every[0]._request("compare").labels
     ys, terms, scored, counts = zip(*(_scores(fit, first) for fit in every), strict=True)
     for i, y in enumerate(ys):
         if y.shape != ys[0].shape or not np.allclose(y, ys[0], 1e-6, 0, equal_nan=True):
@@ -78,6 +80,7 @@ def compare(*fits: FitResult, **named: FitResult) -> Any:
     def table(count: np.ndarray, terms: np.ndarray) -> Any:
         columns = np.where(common, terms, 0).sum(1), count, common.sum(1)
         total, count, steps = columns if each else (np.sum(a)[None] for a in columns)
+        total = np.where(steps > 0, total, np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             criteria = {"aic": 2 * count - 2 * total, "bic": count * np.log(steps) - 2 * total}
         sizes = {"num_parameters": count, "num_steps": steps}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtmm.labels.panel import split_labels
 from jaxtmm.models.arguments import whole_number
 from jaxtmm.numerics.special import gamma_tails
+from jaxtmm.runtime.precision import float64
 from jaxtmm.runtime.tracing import allowing_nan
 from jaxtmm.runtime.types import AnyArray, Tabular
 from jaxtmm.verbs.results import FilterResult, Result
@@ -32,7 +33,7 @@ class Diagnostics(Result):
 
     def to_frame(
         self,
-        level: float | None = None,
+        level: float | Sequence[float] | None = None,
         state_names: Sequence[str] | None = None,
         *,
         library: str | None = None,
@@ -49,14 +50,15 @@ def _chi_squared_tail(value: np.ndarray, freedom: AnyArray | int) -> np.ndarray:
     shape = pairs.shape[1:]
     size = pairs[0].size
     padded = np.pad(pairs.reshape(2, size), ((0, 0), (0, max(64, 1 << size.bit_length()) - size)))
-    with allowing_nan():
+    with allowing_nan(), float64():
         return np.asarray(jax.jit(gamma_tails)(*padded)[1])[:size].reshape(shape)
 
 
 def _nees(result: FilterResult, states: Tabular | None) -> np.ndarray:
     states = np.asarray(split_labels("states", states)[0])
     mean = np.asarray(result.mean)
-    cov = np.asarray(result.cov)
+    with float64():
+        cov = np.asarray(result.cov)
     states = states[:, None] if states.ndim == 1 else states
     if states.shape != mean.shape:
         raise ValueError(f"states: expected shape {mean.shape}, got {states.shape}")
@@ -87,7 +89,7 @@ def diagnose(
             "result: expected that of filter with a Kalman-type method, or one for regimes that "
             'draws nothing, and with keep=["standardised_innovation"] if it lacks that field'
         )
-    white = np.asarray(holder.standardised_innovation, np.float64)
+    white = np.asarray(holder._unrounded().standardised_innovation, np.float64)
     seen = ~np.isnan(white)
     steps = white.shape[-2]
     lags = max(1, min(10, steps // 5)) if lags is None else whole_number("lags", lags, 1)
@@ -121,5 +123,7 @@ def diagnose(
         "nis_p": 2 * np.minimum(tail, 1 - tail),
     }
     return Diagnostics(
-        values | ({} if states is None else {"nees": _nees(result, states)}), None, result._labels
+        values | ({} if states is None else {"nees": _nees(result._unrounded(), states)}),
+        None,
+        result._labels,
     )

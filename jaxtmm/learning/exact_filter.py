@@ -27,6 +27,7 @@ from jaxtmm.models.base import Model
 from jaxtmm.models.component import cast
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import to_device
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.runtime.warnings import warn
@@ -144,6 +145,7 @@ def _in_units(model: ExactSwitching, mean: np.ndarray, sd: np.ndarray) -> ExactS
     )
 
 
+@keeps_digits
 def learn_exact_filter(
     states: Tabular,
     observations: Tabular,

@@ -58,7 +58,12 @@ from jaxtmm.runtime.tracing import (
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, make_request, read_key
-from jaxtmm.verbs.precision import warn_of_lost_digits
+from jaxtmm.verbs.precision import (
+    call_in_width,
+    has_wide_data,
+    may_widen,
+    require_digits,
+)
 from jaxtmm.verbs.read import unwrap
 from jaxtmm.verbs.warnings import warn_of_missed_outliers
 
@@ -154,15 +159,20 @@ Function = TypeVar("Function", bound=Callable[..., FitResult])
 
 
 def _in_any_mode(function: Function) -> Function:
-    """Wrap `fit` so that `debug_nans` looks only at the start.
+    """Wrap `fit` so that it keeps its digits, and `debug_nans` looks only at the start.
 
-    An optimiser may try a point whose loss is NaN.
+    An optimiser may try a point whose loss is NaN. A search in float32 would end with about three
+    digits, so it is made in float64 whatever the data, unless an optax rule is to make it.
     """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
         with nullcontext() if inside_jit() else allowing_nan(), mode_context(), timed():
-            result = function(*arguments, **keywords)
+            y = arguments[1] if len(arguments) > 1 else keywords.get("y")
+            wide = not hasattr(keywords.get("optimizer"), "update") or has_wide_data(
+                y, keywords.get("inputs"), keywords.get("states")
+            )
+            result = call_in_width(wide, function, *arguments, **keywords)
         status = result._outcome.status
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
             raise FloatingPointError(
@@ -373,11 +383,11 @@ def _warn_of_result(result: FitResult, request: Request, in_batches: bool) -> No
     series = request.series
     if request.joined or not is_readable(result._outcome):
         return
-    if series.y.dtype == np.float32:
-        fitted = cast(unwrap(result.model).model, np.dtype(np.float32))
+    if may_widen(series):
+        fitted = cast(unwrap(result._model).model, np.dtype(np.float32))
         # Where a fit has collapsed or failed, its message is the one to read.
         wanted = ~np.isin(result._outcome.status, _FAILED)
-        warn_of_lost_digits(fitted, series, request.layout.per_series, wanted=wanted)
+        require_digits(fitted, series, request.layout.per_series, wanted=wanted)
     if isinstance(request.method, Robust) and not (in_batches or series.has_states):
         warn_of_missed_outliers(result._request("a check of outliers"))
 
@@ -542,6 +552,6 @@ def fit(
         request,
     )
     if isinstance(template, Parametric) and is_readable(outcome):
-        vars(result)["model"] = result.model  # later, `build` might read other values
+        vars(result)["_model"] = result._model  # later, `build` might read other values
     _warn_of_result(result, request, in_batches=read is not None)
     return result

@@ -10,6 +10,7 @@ from jaxtmm.models.chains import AuxiliaryChain, MarkovChain
 from jaxtmm.models.component import Component, cast
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.switching import ExactSwitching
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.read import has_gaps, read, without_padding
 
@@ -172,6 +173,7 @@ def _with_auxiliary(
     return model.replace(chain=chain, **repeated(model, ranks))
 
 
+@keeps_digits
 def guess(
     family: type,
     y: Tabular,

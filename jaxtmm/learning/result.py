@@ -1,10 +1,11 @@
 """`FitResult`, and the summary that it prints."""
 
+import functools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import attrgetter, call
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
+from jaxtmm.runtime.precision import RoundsItself, float64, narrow, restore
 from jaxtmm.runtime.tracing import (
     allowing_nan,
     is_host_array,
@@ -38,7 +40,7 @@ from jaxtmm.runtime.tracing import (
     to_host,
 )
 from jaxtmm.runtime.types import AnyArray
-from jaxtmm.runtime.warnings import warn, warn_if_narrowed
+from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.inference import residuals_of
 from jaxtmm.verbs.match import Request
 from jaxtmm.verbs.read import build_model, unwrap
@@ -273,9 +275,22 @@ def caveats(errors: dict[str, np.ndarray]) -> list[str]:
 # The table of a semi-Markov chain has standard errors only if they take this many slopes or fewer.
 _MOST_SLOPES = 2**24
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _in_width_of_fit(method: Method) -> Method:
+    """Decorate a method of a `FitResult`, so that it computes in the width that the fit did."""
+
+    @functools.wraps(method)
+    def wrapped(self: "FitResult", *arguments: Any, **keywords: Any) -> Any:
+        with float64(self._is_wide):
+            return method(self, *arguments, **keywords)
+
+    return wrapped  # type: ignore[return-value]
+
 
 @jax.tree_util.register_pytree_node_class
-class FitResult:
+class FitResult(RoundsItself):
     """A fitted model, and how the fit went. After a `PerSeries` fit, all has a series axis."""
 
     def __init__(
@@ -310,18 +325,26 @@ class FitResult:
         context = self._context
         kept = context and context.request is not None and context.problems.layout.sharding is None
         about = self._about._replace(rest=None)
-        wide = self._outcome.log_likelihood.itemsize > 4
-        return self._outcome, about, self._fitted, context if kept else None, self._tag, wide
+        outcome, fitted = jax.device_get((self._outcome, self._fitted))
+        return outcome, about, fitted, context if kept else None, self._tag
 
     def __setstate__(self, state: tuple) -> None:
-        self._outcome, about, fitted, self._context, self._tag, wide = state
+        self._outcome, about, fitted, context, self._tag = state
         self._about = about._replace(rest=static_part(fitted))
-        warn_if_narrowed(self, wide)
+        if context is not None and self._is_wide:
+            with float64():
+                problems = restore(context.problems)
+                context = context._replace(problems=problems, request=context.request.restored())
+        self._context = context
+
+    @property
+    def _is_wide(self) -> bool:
+        return self._outcome.log_likelihood.dtype.itemsize > 4
 
     def tree_flatten(self) -> tuple[tuple[Outcome, Tag], StaticFields]:
         # A fit keeps its outcome in NumPy, but a caller is to see JAX arrays.
         return (
-            self._outcome if self._context is None else to_device(self._outcome),
+            self._outcome if self._context is None else narrow(self._outcome),
             self._tag,
         ), self._about
 
@@ -342,21 +365,27 @@ class FitResult:
         return with_names(model, self._names._replace(form=None))
 
     @cached_property
-    def model(self) -> Any:
-        """The fitted model. For a `Parametric`, the model that it builds."""
+    @_in_width_of_fit
+    def _model(self) -> Any:
+        """The fitted model, in the width of the fit."""
         fitted = self._fitted.base if isinstance(self._fitted, Named) else self._fitted
         request = self._context.request if self._context else None
         fitted = to_device(fitted if request is None else reuse_unmoved(fitted, request.model))
         if not self._about.per_series:
-            return self._named(build_model(fitted))
-        return self._named(PerSeries.unchecked(unwrap(PerSeries.unchecked(fitted)).model))
+            return build_model(fitted)
+        return PerSeries.unchecked(unwrap(PerSeries.unchecked(fitted)).model)
+
+    @cached_property
+    def model(self) -> Any:
+        """The fitted model. For a `Parametric`, the model that it builds."""
+        return self._named(narrow(self._model))
 
     @property
     def parametric(self) -> Any:
         """The fitted `Parametric`, with its markers, to save or to fit further."""
         if not isinstance(self._fitted, Parametric):
             raise AttributeError("parametric: the model that was fitted is not a Parametric")
-        fitted = to_device(self._fitted)
+        fitted = narrow(self._fitted)
         return self._named(PerSeries.unchecked(fitted) if self._about.per_series else fitted)
 
     def _by_name(self, values: Sequence[AnyArray]) -> dict[str, Any]:
@@ -368,7 +397,7 @@ class FitResult:
 
     @cached_property
     def _derived(self) -> dict[str, Any]:
-        return {name: attrgetter(name)(self.model) for name in self._about.derived}
+        return {name: attrgetter(name)(self._model) for name in self._about.derived}
 
     @property
     def params(self) -> Any:
@@ -377,33 +406,33 @@ class FitResult:
         For a ready-made model or a semi-Markov chain, the matrices that they give come last.
         """
         if isinstance(self._fitted, Parametric):
-            return to_device(self._fitted).values
+            return narrow(self._fitted).values
         leaves = jax.tree.leaves(self._fitted)
         pairs = (zip(b.names, b.positions, strict=True) for b in self._about.blocks)
         own = {name: leaves[i] for pair in pairs for name, i in pair if name}
-        return to_device(own) | self._derived
+        return narrow(own) | {name: narrow(array) for name, array in self._derived.items()}
 
     @property
     def log_likelihood(self) -> Float[Array, "*B"]:
         """The log-likelihood of all the data, without any penalty."""
-        return to_device(self._outcome.log_likelihood)
+        return narrow(self._outcome.log_likelihood)
 
     @property
     def converged(self) -> Bool[Array, "*B"]:
         """Whether the fit ended at a maximum, or, if it was noisy, levelled off."""
         status = self._outcome.status
-        return to_device((status == Status.CONVERGED) | (status == Status.LEVELLED))
+        return narrow((status == Status.CONVERGED) | (status == Status.LEVELLED))
 
     @property
     def num_steps(self) -> Int[Array, "*B"]:
         """The number of steps taken."""
         steps = self._outcome.steps
-        return to_device(namespace(steps).maximum(steps, 0))
+        return narrow(namespace(steps).maximum(steps, 0))
 
     @property
     def num_parameters(self) -> Int[Array, "*B"]:
         """The number of free parameters."""
-        return to_device(self._outcome.num_parameters)
+        return narrow(self._outcome.num_parameters)
 
     @property
     def history(self) -> Float[Array, "*B steps"]:
@@ -413,20 +442,20 @@ class FitResult:
             history = history[..., : max(int(steps.max()), 0) + 1]
         xp = namespace(history)
         taken = xp.indices(history.shape, np.int32, sparse=True)[-1] <= steps[..., None]
-        return to_device(xp.where(taken, history, np.nan))
+        return narrow(xp.where(taken, history, np.nan))
 
     @property
     def aic(self) -> Float[Array, "*B"]:
         """Akaike's information criterion. Between models whose starts differ, use `compare`."""
         total = self._outcome.log_likelihood
-        return to_device(2 * self._outcome.num_parameters.astype(total.dtype) - 2 * total)
+        return narrow(2 * self._outcome.num_parameters.astype(total.dtype) - 2 * total)
 
     @property
     def bic(self) -> Float[Array, "*B"]:
         """The Bayesian information criterion. Its sample size is the steps with an observation."""
         steps, total = self._outcome.num_observations, self._outcome.log_likelihood
         weight = namespace(steps).log(namespace(steps).where(steps > 0, steps, np.nan))
-        return to_device(self._outcome.num_parameters.astype(total.dtype) * weight - 2 * total)
+        return narrow(self._outcome.num_parameters.astype(total.dtype) * weight - 2 * total)
 
     @property
     def message(self) -> Any:
@@ -452,6 +481,7 @@ class FitResult:
         return self._fitted if problem.build is None else without_code(self._fitted)
 
     @cached_property
+    @_in_width_of_fit
     @allowing_nan()
     def _errors(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         context = self._kept("standard_errors")
@@ -517,12 +547,13 @@ class FitResult:
             advice = "; use diagnose(filter(...))" if user == "diagnostics" else ""
             raise ValueError(f"{user}: expected a fit that was given no Batches or states{advice}")
         if problem.build is None:
-            model = with_code_key(unwrap(self.model).model, problem.code_key)
+            model = with_code_key(unwrap(self._model).model, problem.code_key)
         else:
             own = (self._template(problem),)
             model = eval_or_map_numpy(call, (problem.build,), own, self._about.per_series)
         return request.replace(model=cast(model, request.series.y.dtype))
 
+    @_in_width_of_fit
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Run `diagnose` on the fitted model's filter of the fitted data."""
         return diagnose(residuals_of(self._request("diagnostics")), lags=lags)
@@ -558,6 +589,7 @@ class FitResult:
             for text, name, i in distinct_entries(blocks, flags)
         ]
 
+    @_in_width_of_fit
     def to_frame(self, standard_errors: bool = False, *, library: str | None = None) -> Any:
         """Make a table with a row for each series that had its own fit, or else one row.
 
@@ -579,6 +611,7 @@ class FitResult:
         table = pd.DataFrame({k: np.atleast_1d(a) for k, a in columns.items()}, self._index)
         return in_library(table, self._names.form or TableFormat(), library)
 
+    @_in_width_of_fit
     def summary(self, series: Hashable = None) -> str:
         """Tabulate the estimates.
 
@@ -615,6 +648,7 @@ class FitResult:
         ]
         return Text("\n".join(lines))
 
+    @_in_width_of_fit
     def __repr__(self) -> str:
         if is_traced(self._outcome):
             return "FitResult(traced)"

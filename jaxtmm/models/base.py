@@ -34,6 +34,7 @@ from jaxtmm.models.names import (
     with_names,
 )
 from jaxtmm.runtime.keys import is_key
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.pytrees import method_of, split_arrays
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
@@ -118,6 +119,14 @@ class Model(Component, Labelled):
     def _angles(self) -> tuple[int, ...]:
         """The channels of y that are angles in radians."""
         return ()
+
+    def _sensors(self) -> list[tuple[Any, int]]:
+        """List the functions that give the mean of y, each with the place of y in its result."""
+        return []
+
+    def _with_angles(self, angles: tuple[int, ...]) -> Self:
+        """Return a copy in which these channels are angles, for a model that has `_sensors`."""
+        return replace_unchecked(self, angles=angles) if self._sensors() else self
 
     @property
     def _needs_whole_steps(self) -> bool:
@@ -298,6 +307,7 @@ class PerSeries(Labelled):
         return None if ids is None else list(ids.keys)
 
     @classmethod
+    @keeps_digits
     def repeat(cls, model: Component, num_series: int) -> "PerSeries":
         """Repeat one model for every series, as the start of a series-by-series fit."""
         size = series_count(num_series)
@@ -306,6 +316,7 @@ class PerSeries(Labelled):
         return cls(rest.filled(to_device(repeated)))
 
     @classmethod
+    @keeps_digits
     def stack(cls, models: Sequence[Component] | Mapping[Any, Component]) -> "PerSeries":
         """Join models of one class and the same sizes, checking their values. Keys become ids."""
         ids, models = (
@@ -330,6 +341,7 @@ class PerSeries(Labelled):
                     f"and shapes of model 0, {shapes[0]}; got {shapes[i]}"
                 )
 
+        @keeps_digits
         def stack(*leaves: AnyArray) -> Any:
             by_jax = is_traced(leaves) or is_key(leaves[0])
             return jnp.stack(leaves) if by_jax else to_device(np.stack(leaves))
@@ -339,6 +351,7 @@ class PerSeries(Labelled):
         names = names_of(models[0]) if alike else NO_NAMES
         return cls(with_names(mark_left_out(eqx.combine(arrays, parts[0][1]), True), names), ids)
 
+    @keeps_digits
     @keeps_names
     def replace(self, **fields: Any) -> "PerSeries":
         """Change some arguments, as for one model. Each value has a leading series axis."""
@@ -356,6 +369,7 @@ class PerSeries(Labelled):
         """The number of series, which unlike `len` may be symbolic."""
         return next(fields(self.model)).value.shape[0]
 
+    @keeps_digits
     def __getitem__(self, index: Any) -> Any:
         names = names_of(self)
         index = positions_of("PerSeries", index, names.ids)

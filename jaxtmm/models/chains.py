@@ -14,6 +14,7 @@ from jaxtmm.models.constraints import Kind
 from jaxtmm.numerics.discrete import reachable, stationary_probs
 from jaxtmm.numerics.linalg import reciprocal
 from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, Edges, EveryPair, RegimeMoves
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import AnyArray, Numbers
 from jaxtmm.runtime.warnings import warn
@@ -38,6 +39,7 @@ class SemiMarkov(Component):
     )
     nameless: ClassVar[bool] = True
 
+    @keeps_digits
     def __init__(
         self, *, jumps: Numbers, sojourns: Numbers, initial: Numbers | None = None
     ) -> None:
@@ -178,6 +180,7 @@ class MarkovChain(Component):
         ("transition", "given_initial"), "probabilities"
     )
 
+    @keeps_digits
     def __init__(self, *, transition: Stepped, initial: Numbers | None = None) -> None:
         reader = Reader(transition=transition, initial=initial)
         k = reader.size("transition", 0, ("K", "K"))
@@ -249,6 +252,7 @@ class AuxiliaryChain(Component):
         ("regime_transitions", "given_regime_initial"), "probabilities"
     )
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -275,6 +279,7 @@ class AuxiliaryChain(Component):
             _check_stationary_start("regime_initial", self.transition, k)
 
     @classmethod
+    @keeps_digits
     def from_joint(
         cls, *, transition: Stepped, num_regimes: int, initial: Numbers | None = None
     ) -> "AuxiliaryChain":
@@ -317,6 +322,7 @@ class AuxiliaryChain(Component):
         return self.from_joint(**arguments, num_regimes=self.num_regimes)
 
     @classmethod
+    @keeps_digits
     def from_sojourns(
         cls, *, jumps: Numbers, sojourns: Numbers, initial: Numbers | None = None
     ) -> "AuxiliaryChain":
@@ -424,6 +430,7 @@ class AuxiliaryChain(Component):
     def regimes(self) -> Regimes:
         return Regimes(self.num_regimes, self.num_auxiliary)
 
+    @keeps_digits
     def by_regime(self, values: AnyArray) -> Float[Array, "V ..."]:
         """Repeat coefficients of shape (K, ...) for every value of g, giving shape (V, ...)."""
         array = jnp.asarray(numbers("values", values))

@@ -15,10 +15,10 @@ from jaxtmm.models.arguments import PerStep, in_type, is_float_array
 from jaxtmm.models.constraints import Kind
 from jaxtmm.models.names import keeps_names
 from jaxtmm.runtime.keys import is_key
+from jaxtmm.runtime.precision import for_pickle, from_pickle, keeps_digits
 from jaxtmm.runtime.sharding import replicate
 from jaxtmm.runtime.tracing import ARRAYS, cached, is_on_cpu, is_traced
 from jaxtmm.runtime.types import AnyArray
-from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
 
 # --------------------------------------------------------------------------------------------------
 # Walking and editing the pytree of any model, without its checks.
@@ -132,6 +132,7 @@ class Component(eqx.Module):
         """Narrow a mask to the entries that the data can inform, with x known or not."""
         return mask
 
+    @keeps_digits
     @keeps_names
     def replace(self, **fields: Any) -> Self:
         """Make a copy with some arguments of the constructor changed.
@@ -140,13 +141,11 @@ class Component(eqx.Module):
         """
         return type(self)(**arguments_with(self, fields))
 
-    def __getstate__(self) -> tuple[dict[str, Any], bool]:
-        return vars(self), has_wide_arrays(self)
+    def __getstate__(self) -> dict[str, Any]:
+        return for_pickle(vars(self))
 
-    def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
-        values, wide = state
-        vars(self).update(values)
-        warn_if_narrowed(self, wide)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(from_pickle(state))
 
     def __repr__(self) -> str:
         shown = [

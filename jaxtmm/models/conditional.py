@@ -15,6 +15,7 @@ from jaxtmm.models.constraints import Kind, trusted, valid_or_nan
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, symmetric
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 _OF_STATE = "transition", "transition_offset", "transition_cov", "noise_gain"
@@ -77,6 +78,7 @@ class ConditionallyLinear(Model):
     _structural: ClassVar[tuple[str, ...]] = StateSpace._structural
     _ranks: ClassVar[dict[str, int]] = StateSpace._ranks
 
+    @keeps_digits
     def __init__(
         self,
         *,

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtmm.numerics.linalg import diagonal, fold, outer, reciprocal
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.precision import is_widened
 from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray
 
@@ -67,7 +68,8 @@ class Tolerance(NamedTuple):
         narrow = array.dtype.itemsize <= 4
         if is_traced(array):
             return cls(0.0, MARGIN, MARGIN if narrow else MARGIN**2, 10 * MARGIN)
-        return cls(0.0, 1e-5, 1e-5, 1e-5) if narrow else cls(0.0, 1e-6, 1e-8, 1e-8)
+        rounded = narrow or is_widened()
+        return cls(0.0, 1e-5, 1e-5, 1e-5) if rounded else cls(0.0, 1e-6, 1e-8, 1e-8)
 
     @classmethod
     def loose(cls, array: Array | np.ndarray, kind: Kind, variance: ArrayLike) -> "Tolerance":

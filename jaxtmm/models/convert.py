@@ -23,6 +23,7 @@ from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import block_diagonal, matmul, matvec, sandwich
 from jaxtmm.runtime.numpy_eval import eval_to_device
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced
 
 _MATRICES = "transition", "observation", "transition_cov", "observation_cov"
@@ -40,6 +41,7 @@ def _classical(model: LinearModel) -> dict[str, Any]:
     return classical_arguments(model.system(None), *model._input_matrices(model.input_dim))
 
 
+@keeps_digits
 @keeps_names
 def to_state_space(model: LinearModel) -> StateSpace:
     """The classical model with the same law of y, whose state is augmented with y.
@@ -87,6 +89,7 @@ def lagged_sparsity(hints: dict[str, np.ndarray], correlated: bool) -> dict[str,
     return {"transition": transition, "noise_cov": np.block([[Q, S], [S.T, R]])}
 
 
+@keeps_digits
 @keeps_names
 def to_pairwise(model: StateSpace, *, timing: str = "lagged") -> Pairwise:
     """The pairwise model with the same law of (x, y). It has matrices, and no named parameters.
@@ -139,6 +142,7 @@ def _require_invariant(model: LinearModel) -> None:
         raise ValueError(f"model: expected constant parameters, got PerStep {list(model.per_step)}")
 
 
+@keeps_digits
 def stationary_law(model: LinearModel) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
     """The stationary mean and covariance, with no input.
 
@@ -155,6 +159,7 @@ def stationary_law(model: LinearModel) -> tuple[Float[Array, " s"], Float[Array,
     return fixed_point(Affine(F, f, Q))
 
 
+@keeps_digits
 def with_stationary_start(model: Linear) -> Linear:
     """The model started from its stationary law.
 

@@ -18,6 +18,7 @@ from jaxtmm.numerics.gaussian import draw, log_density
 from jaxtmm.numerics.linalg import symmetric
 from jaxtmm.numerics.quantile_residuals import Tails, discrete_tails, gaussian_tails
 from jaxtmm.runtime.keys import fixed_key
+from jaxtmm.runtime.precision import keeps_digits
 
 
 class AbstractEmission(Component):
@@ -158,6 +159,7 @@ class Gaussian(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"cov": "covariance"}
 
+    @keeps_digits
     def __init__(self, *, mean: Stepped, cov: Stepped) -> None:
         reader = Reader(mean=mean, cov=cov)
         self.mean = _table(reader, "mean", "real")
@@ -214,6 +216,7 @@ class Categorical(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"probs": "probabilities"}
 
+    @keeps_digits
     def __init__(self, *, probs: Stepped) -> None:
         reader = Reader(probs=probs)
         shape = tuple(reader.size("probs", axis, ("V", "M")) for axis in (0, 1))
@@ -282,6 +285,7 @@ class Poisson(BuiltInEmission):
 
     kinds: ClassVar[dict[str, Kind]] = {"rate": "positive"}
 
+    @keeps_digits
     def __init__(self, *, rate: Stepped) -> None:
         reader = Reader(rate=rate)
         self.rate = _table(reader, "rate", "positive")

@@ -30,6 +30,7 @@ from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, matmul, matvec, outer, reciprocal, root
 from jaxtmm.numerics.special import draw_counts, log_mass
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_readable, namespace, to_host
 from jaxtmm.runtime.types import Numbers
 
@@ -245,6 +246,7 @@ class Generalized(Model):
     _ranks: ClassVar[dict[str, int]] = StateSpace._ranks
     _structural: ClassVar[tuple[str, ...]] = StateSpace._structural
 
+    @keeps_digits
     def __init__(
         self,
         linear_model: LinearModel,
@@ -289,6 +291,7 @@ class Generalized(Model):
             raise AttributeError(f"a Generalized has no {name!r}")
         return getattr(inner, name)
 
+    @keeps_digits
     @keeps_names
     def replace(self, **fields: Any) -> Self:
         """A checked copy with other arguments, or with other fields of the linear model."""

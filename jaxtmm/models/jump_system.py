@@ -98,7 +98,13 @@ class JumpSystem(ChainModel):
 
     @property
     def _angles(self) -> tuple[int, ...]:
-        return self.models[0]._angles
+        return max(model._angles for model in self.models)
+
+    def _sensors(self) -> list[tuple[Any, int]]:
+        return [sensor for model in self.models for sensor in model._sensors()]
+
+    def _with_angles(self, angles: tuple[int, ...]) -> Self:
+        return replace_unchecked(self, models=tuple(m._with_angles(angles) for m in self.models))
 
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
         return replace_unchecked(

@@ -37,6 +37,7 @@ from jaxtmm.models.recipe import WithParts, parts_of, with_parts
 from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
 from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
 from jaxtmm.runtime.numpy_eval import eval_numpy, numpy_or_jit
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced, to_device, to_host
 from jaxtmm.runtime.types import AnyArray, Numbers
 
@@ -62,6 +63,7 @@ class JointLinearModel(WithParts):
     kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
     _structural: ClassVar[tuple[str, ...]] = ("offset",)
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -368,6 +370,7 @@ class StateSpace(WithParts):
     _held: ClassVar[tuple[str, ...]] = *LinearModel._held, "observation"
     _structural: ClassVar[tuple[str, ...]] = "transition", "transition_offset", "observation_offset"
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -495,6 +498,7 @@ class StateSpace(WithParts):
         G = None if G is None else block_diagonal(G, jnp.eye(self.observation_dim, dtype=G.dtype))
         return G, self.joint_noise_cov()
 
+    @keeps_digits
     def __add__(self, other: "StateSpace") -> "StateSpace":
         if not isinstance(other, StateSpace):
             return NotImplemented
@@ -563,6 +567,7 @@ class Pairwise(JointLinearModel):
         noise_gain: G, shape (dz, dw), as for `StateSpace`. By default the identity.
     """
 
+    @keeps_digits
     def __init__(
         self,
         *,

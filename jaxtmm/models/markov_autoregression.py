@@ -16,6 +16,8 @@ from jaxtmm.models.parts import Sample, autocorrelation, average, centred
 from jaxtmm.models.regimes import ChainModel, Observation
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.linalg import least_positive, matvec
+from jaxtmm.runtime.keys import normal
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_readable
 from jaxtmm.runtime.types import Numbers
 
@@ -57,6 +59,7 @@ class MarkovAutoregression(ChainModel):
     kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}
     _polynomials: ClassVar[tuple[str, ...]] = ("ar",)
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -185,9 +188,7 @@ class MarkovAutoregression(ChainModel):
         before, deviations = carry
         first, second = jax.random.split(key)
         r = draw_index(first, self.jumps(u, before >= 0)[before])
-        noise = jnp.sqrt(self.by_regime("variance")[r]) * jax.random.normal(
-            second, (1,), self.mean.dtype
-        )
+        noise = jnp.sqrt(self.by_regime("variance")[r]) * normal(second, (1,), self.mean.dtype)
         deviation = (self.by_regime("ar")[r] * deviations).sum() + noise
         fields = {"states": r, "regimes": r, "observations": self.levels(u)[r] + deviation}
         return (r, jnp.concatenate([deviation, deviations])[:-1]), fields

@@ -18,13 +18,24 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from jaxtmm.runtime.precision import source_of
 from jaxtmm.runtime.tracing import ARRAYS, inside_jit, is_readable, is_traced
 from jaxtmm.runtime.types import AnyArray
 
 Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
-# Spaces, control characters, and the colour codes and markup that an export may leave behind.
-_UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\*\*|[\s\x00-\x1f\u200b-\u200d\u2060\ufeff]")
+# The colour codes and the characters without a width that an export may leave behind.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\u200b\u2060\ufeff]")
+_UNSEEN = re.compile(_INVISIBLE.pattern + r"|</?[a-z]+>|&nbsp;|\*\*|[\s\u200c\u200d]")
+
+
+def visible_form(label: Hashable) -> Hashable:
+    """Strip a label of what a reader cannot see: spare spaces, and how its accents are encoded."""
+    if isinstance(label, tuple):
+        return tuple(map(visible_form, label))
+    if not isinstance(label, str):
+        return label
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", label)).split())
 
 
 def plain_form(label: Hashable) -> Hashable:
@@ -76,6 +87,10 @@ class Ids:
     def _positions(self) -> dict[Hashable, int]:
         return dict(zip(self.keys, range(len(self)), strict=True))
 
+    @functools.cached_property
+    def _visible_positions(self) -> dict[Hashable, int]:
+        return dict(zip(map(visible_form, self.keys), range(len(self)), strict=True))
+
     @property
     def are_distinct(self) -> bool:
         """Whether no id stands twice."""
@@ -86,7 +101,10 @@ class Ids:
         if keys is self.keys or keys == self.keys:
             return np.arange(len(self))
         find = self._positions.get
-        return np.array([find(key, -1) for key in keys], np.intp)
+        found = np.array([find(key, -1) for key in keys], np.intp)
+        for i in np.flatnonzero(found < 0):
+            found[i] = self._visible_positions.get(visible_form(keys[i]), -1)
+        return found
 
     def ranks(self) -> Int[np.ndarray, " n"]:
         """Find the place of each id in sorted order, however the series are listed."""
@@ -193,14 +211,18 @@ def _reordered(before: Sequence[Any], after: Sequence[Any]) -> bool:
     """Whether some arrays hold the same series as others did, but in another order."""
     if len(before) != len(after) or not is_readable((before, after)):
         return False
-    changed = [(a, b) for a, b in zip(before, after, strict=True) if a is not b]
-    if any(a.shape != b.shape or a.dtype != b.dtype for a, b in changed):
+    pairs = zip(before, after, strict=True)
+    changed = [(a, b) for a, b in pairs if source_of(a) is not source_of(b)]
+    if any(a.shape != b.shape for a, b in changed):
         return False
     # If the series have only been permuted, their checksums differ in place but agree once sorted.
     sums: Any = np.zeros((2, len(after[0])), np.uint64)
     for pair in changed:
         if pair[0].size and getattr(pair[0].dtype, "kind", "key") in "biuf":
-            sums = 31 * sums + np.stack([_checksums(array) for array in pair])
+            # One of the two may have been rounded to JAX's default width.
+            dtype = min((array.dtype for array in pair), key=lambda kind: kind.itemsize)
+            with np.errstate(all="ignore"):
+                sums = 31 * sums + np.stack([_checksums(np.asarray(a).astype(dtype)) for a in pair])
     return bool((sums[0] != sums[1]).any() and (np.sort(sums[0]) == np.sort(sums[1])).all())
 
 

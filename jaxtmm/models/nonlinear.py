@@ -24,6 +24,7 @@ from jaxtmm.models.gaussian import GaussianModel
 from jaxtmm.numerics.angles import Angles, wrapped
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, symmetric, variances_of
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.types import Numbers
 
 
@@ -85,6 +86,7 @@ class NonlinearStateSpace(GaussianModel):
         initial_mean: the mean of x_0, shape (dx,).
         initial_cov: its covariance, shape (dx, dx).
         angles: the channels of y that are angles in radians, such as [1] for (range, bearing).
+            If you list none, those that come from `arctan2` are taken for angles.
     """
 
     transition: Callable[..., Array]
@@ -102,6 +104,7 @@ class NonlinearStateSpace(GaussianModel):
         ("transition_cov", "observation_cov", "initial_cov"), "covariance"
     )
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -137,6 +140,9 @@ class NonlinearStateSpace(GaussianModel):
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
         names = "transition", "transition_cov", "observation", "observation_cov"
         return with_functions(self, change, **dict.fromkeys(names, ((self.state_dim,), u)))
+
+    def _sensors(self) -> list[tuple[Any, int]]:
+        return [(self.observation, 0)]
 
     def _kind_of(self, name: str) -> Kind:
         return "positive" if name in self.diagonal else super()._kind_of(name)
@@ -239,6 +245,7 @@ class NonlinearTriplet(GaussianModel):
 
     kinds: ClassVar[dict[str, Kind]] = {"noise_cov": "covariance", "initial_cov": "covariance"}
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -276,6 +283,9 @@ class NonlinearTriplet(GaussianModel):
     def _with_functions(self, change: Callable[..., Any], u: Shape | None, lead: int) -> Self:
         shapes = (self.hidden_dim,), (self.observation_dim,), u
         return with_functions(self, change, transition=shapes, noise_cov=shapes)
+
+    def _sensors(self) -> list[tuple[Any, int]]:
+        return [(self.transition, self.hidden_dim)]
 
     @property
     def _angles(self) -> Angles:

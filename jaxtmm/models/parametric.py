@@ -20,6 +20,7 @@ from jaxtmm.numerics.discrete import log
 from jaxtmm.numerics.gaussian import cholesky
 from jaxtmm.numerics.linalg import matmul
 from jaxtmm.runtime.numpy_eval import eval_to_device
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import Numbers
 
@@ -55,11 +56,13 @@ def _array(name: str, value: Numbers, kind: Kind) -> Array:
     return valid_or_nan(array, kind) if is_traced(array) else array
 
 
+@keeps_digits
 def positive(value: Numbers) -> Any:
     """Marks an array of a `Parametric` as positive. An entry that is zero stays zero."""
     return eval_to_device(Marker.of, _array("positive", value, "positive"), "positive")
 
 
+@keeps_digits
 def bounded(value: Numbers, low: float, high: float) -> Any:
     """Marks an array of a `Parametric` as lying strictly between two finite numbers."""
     array = _array("bounded", value, "real")
@@ -71,6 +74,7 @@ def bounded(value: Numbers, low: float, high: float) -> Any:
     return eval_to_device(Marker.of, array, "real", bounds)
 
 
+@keeps_digits
 def covariance(value: Numbers) -> Any:
     """Marks a matrix of a `Parametric`, or a stack of them, as a covariance."""
     shape = numbers("covariance", value).shape
@@ -81,6 +85,7 @@ def covariance(value: Numbers) -> Any:
     )
 
 
+@keeps_digits
 def probabilities(value: Numbers) -> Any:
     """Marks an array of a `Parametric` as having rows that sum to 1. A zero stays zero."""
     if not numbers("probabilities", value).shape:
@@ -90,6 +95,7 @@ def probabilities(value: Numbers) -> Any:
     )
 
 
+@keeps_digits
 def fixed(value: PyTree) -> Any:
     """Marks part of the parameters of a `Parametric` as not to be fitted."""
     return paramax.NonTrainable(_as_arrays(value))
@@ -129,6 +135,7 @@ class Parametric(Component, Labelled):
     kinds: ClassVar[dict[str, Kind]] = {}
     _builds: ClassVar[bool] = True
 
+    @keeps_digits
     def __init__(self, build: Callable[[PyTree], Model], params: PyTree) -> None:
         if not callable(build):
             raise TypeError(f"build: expected a function, got {type(build).__name__}")
@@ -136,11 +143,13 @@ class Parametric(Component, Labelled):
         self.params = _as_arrays(params)
 
     @property
+    @keeps_digits
     def values(self) -> PyTree:
         """The parameters in natural units."""
         return paramax.unwrap(self.params)
 
     @property
+    @keeps_digits
     def model(self) -> Model:
         """The model at the current parameters."""
         model = self.build(self.values)

@@ -161,6 +161,10 @@ class Part:
         """Starting values, made with `sample.xp`. Each is broadcast to its parameter's shape."""
         return {}
 
+    def periods(self) -> tuple[float, ...]:
+        """The length in steps of each season that it has."""
+        return ()
+
     def timed(self) -> tuple[str, ...]:
         """The fields in which its own blocks have a time axis."""
         return ()

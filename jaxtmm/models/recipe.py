@@ -23,6 +23,7 @@ from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import COVARIANCE, VARIANCE, Arrays, Constraint, Part, Recipe, Sample
 from jaxtmm.numerics.polynomials import made_stationary
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy, eval_to_device, numpy_or_jit
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import eagerly, is_readable, to_host
 
 Linear = TypeVar("Linear", bound=LinearModel)
@@ -195,6 +196,7 @@ class WithParts(LinearModel):
         left_out = _unknown_values(self) if lacks else ()
         return with_parts(self, self._recipe.parts, self._stored, left_out)
 
+    @keeps_digits
     @keeps_names
     def replace(self, **fields: Any) -> Self:
         """A checked copy with other fields. A ready-made model takes its parameters' names too."""

@@ -20,6 +20,7 @@ from jaxtmm.models.jump_system import Classical, JumpSystem
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names, new_uninitialised
 from jaxtmm.runtime.numpy_eval import eval_to_device
+from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced, to_host
 from jaxtmm.runtime.types import Numbers
 
@@ -61,6 +62,7 @@ class Switching(JumpLinear):
         input: B, of shape (dz, du) for each regime or pair.
     """
 
+    @keeps_digits
     def __init__(
         self,
         *,
@@ -107,6 +109,7 @@ class Switching(JumpLinear):
         self.per_step = reader.per_step
 
     @classmethod
+    @keeps_digits
     def from_state_space(cls, chain: Chain, models: Sequence[Classical]) -> Any:
         """The classical jump system: regime r_n picks the model that gives x_n and y_n.
 
@@ -141,6 +144,7 @@ class Switching(JumpLinear):
         return cls(chain=chain, state_dim=parts[0].state_dim, **arrays)
 
     @classmethod
+    @keeps_digits
     def from_moments(
         cls, *, chain: Chain, state_dim: int, means: Numbers, covs: Numbers, cross_covs: Numbers
     ) -> Self:
@@ -207,6 +211,7 @@ class Switching(JumpLinear):
             )
         return means, covs
 
+    @keeps_digits
     @keeps_names
     def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
         """An `ExactSwitching` model that stands in for this one, with the same initial law.
@@ -287,6 +292,7 @@ class ExactSwitching(Switching):
         block = np.broadcast_to(np.outer(~hidden, hidden), value.shape)
         return jnp.where(block, jax.lax.stop_gradient(value), value)
 
+    @keeps_digits
     @keeps_names
     def nearest_exact(self, keep: str = "moments") -> "ExactSwitching":
         """The model itself."""

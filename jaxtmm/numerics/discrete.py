@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.numerics.linalg import mirrored, outer, reciprocal, solve
 from jaxtmm.numerics.transitions import Edges
+from jaxtmm.runtime.keys import uniform
 
 
 def log(p: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -111,5 +111,5 @@ def stationary_probs(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
 def draw_index(key: PRNGKeyArray, probs: Float[Array, " k"]) -> Int[Array, ""]:
     """One index, drawn in proportion to `probs`; never one of probability zero."""
     totals = jnp.cumsum(lax.stop_gradient(probs))
-    point = jax.random.uniform(key, (), probs.dtype) * totals[-1]
+    point = uniform(key, (), probs.dtype) * totals[-1]
     return jnp.argmax((totals > point) & (probs > 0)).astype(jnp.int32)

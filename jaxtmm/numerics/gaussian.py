@@ -31,6 +31,7 @@ from jaxtmm.numerics.linalg import (
     symmetric,
 )
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.keys import normal
 
 
 class Channels(NamedTuple):
@@ -258,7 +259,7 @@ def coloured(normals: Float[Array, "... d"], cov: Float[Array, "*d d"]) -> Float
 
 def draw(key: PRNGKeyArray, mean: Float[Array, " d"], cov: Float[Array, "*d d"]) -> Array:
     """One draw from a Gaussian law, singular or not."""
-    return mean + coloured(jax.random.normal(key, mean.shape, mean.dtype), cov)
+    return mean + coloured(normal(key, mean.shape, mean.dtype), cov)
 
 
 # --------------------------------------------------------------------------------------------------

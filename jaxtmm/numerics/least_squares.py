@@ -5,9 +5,11 @@ root. They are written here with variances in place of weights, so that a row wi
 exact constraint. No normal equation is formed, so nearly collinear rows keep their digits.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
@@ -259,3 +261,16 @@ class Design(NamedTuple):
             return design._replace(unseen=_product(design.unseen, F.T))
 
         return sharding.cond(self.left > 0, advanced, lambda: self)
+
+
+def observability(
+    F: Float[np.ndarray, "s s"], H: Float[np.ndarray, "y s"], chosen: Sequence[bool], steps: int
+) -> Float[np.ndarray, "rows q"]:
+    """Compute how each channel of the first steps depends on some entries of the start, in float64.
+
+    The rows are those of H, H F, H F² and so on, and the columns are the `chosen` ones.
+    """
+    F, rows = np.asarray(F, np.float64), [np.asarray(H, np.float64)]
+    for _ in range(steps - 1):
+        rows.append(rows[-1] @ F)
+    return np.concatenate(rows)[:, np.flatnonzero(chosen)]

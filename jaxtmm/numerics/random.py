@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxtmm.numerics.special import polynomial
-from jaxtmm.runtime.keys import as_threefry
+from jaxtmm.runtime.keys import as_threefry, uniform
 from jaxtmm.runtime.tracing import under_checkify
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -79,7 +79,7 @@ def _from_running_counts(counts: Int[Array, " n"], size: int) -> Int[Array, " si
 
 
 def _independent(key: PRNGKeyArray, weights: Array, size: int) -> Int[Array, " size"]:
-    points = jax.random.uniform(key, (size,), weights.dtype)
+    points = uniform(key, (size,), weights.dtype)
     found = jnp.searchsorted(_cumulative(weights), points, side="right")
     return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
 
@@ -102,7 +102,7 @@ def resample(
     edges = size * _cumulative(weights)
     whole = jnp.floor(edges).astype(jnp.int32)
     if scheme == "systematic":
-        points = jax.random.uniform(key, (), weights.dtype)
+        points = uniform(key, (), weights.dtype)
     else:
-        points = jax.random.uniform(key, (size,), weights.dtype)[jnp.minimum(whole, size - 1)]
+        points = uniform(key, (size,), weights.dtype)[jnp.minimum(whole, size - 1)]
     return _from_running_counts(whole + jnp.int32(points < edges - jnp.floor(edges)), size)

@@ -11,6 +11,7 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtmm.numerics.linalg import one_over
+from jaxtmm.runtime.keys import normal
 
 # The terms in 1 / x, 1 / x^3 and so on of Stirling's series for log Γ(x).
 STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
@@ -124,7 +125,7 @@ def gamma_tails(shape: Float[Array, "..."], x: Float[Array, "..."]) -> tuple[Arr
 def draw_counts(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """Poisson draws. Large rates use the Cornish-Fisher expansion, good to 1e-3 of a count."""
     large = ~(rate < _LARGEST_RATE_FOR_JAX)
-    z = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype)
+    z = normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype)
     sd = jnp.sqrt(rate)
     excess = sd * z + (z * z - 1) / 6 + (z - z**3) / (72 * sd)
     modest = jax.random.poisson(key, jnp.where(large, 0, rate)).astype(rate.dtype)

@@ -7,6 +7,7 @@ right on both counts.
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxtyping import PyTree
 from jaxtmm.runtime.jaxprs import array_key, jaxpr_key
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.numpy_eval import trace_arrays
+from jaxtmm.runtime.precision import DefaultWidthOnly, is_widened
 from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
 from jaxtmm.runtime.tracing import copy_numpy_arrays, is_readable, mode_context
 from jaxtmm.runtime.types import AnyArray
@@ -180,6 +182,8 @@ class TracedFunction:
             closed, result = trace_arrays(_result, skeleton, [(a.shape, a.dtype) for a in arrays])
         jaxpr, constants, captured = _lift_constants(closed, lifting)
         content, opaque = jaxpr_key(jaxpr)
+        if opaque and is_widened() and re.search("(pure|io)_callback", str(jaxpr)):
+            raise DefaultWidthOnly
         key = content, tuple(c.key for c in constants), result, outline if opaque else None
         return cls(own, copy_numpy_arrays(captured), Trace(key, jaxpr, constants, result, outline))
 

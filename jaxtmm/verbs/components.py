@@ -1,6 +1,7 @@
 """Each part's share of y, from the law of a ready-made model's state."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array
 
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series, Timeline
-from jaxtmm.labels.frames import in_library, to_frame
+from jaxtmm.labels.frames import in_library
 from jaxtmm.labels.tables import require_pandas
 from jaxtmm.methods.base import Datum
 from jaxtmm.models.base import Model
@@ -18,7 +19,7 @@ from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.linalg import matvec, sandwich
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
-from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace, to_host
 from jaxtmm.runtime.types import Numeric
 
 # What y gains from outside the state, and its name unless some part claims it.
@@ -59,9 +60,14 @@ class Components(dict):
     def tree_unflatten(cls, names: tuple, results: tuple) -> "Components":
         return cls(zip(names, results, strict=True))
 
-    def to_frame(self, level: float | None = None, *, library: str | None = None) -> Any:
+    def to_frame(
+        self, level: float | Sequence[float] | None = None, *, library: str | None = None
+    ) -> Any:
         """Make one table of all the parts side by side, with columns such as "trend_mean"."""
-        tables = [to_frame(part, level, None).add_prefix(f"{name}_") for name, part in self.items()]
+        tables = [
+            part.to_frame(level, library="pandas").add_prefix(f"{name}_")
+            for name, part in self.items()
+        ]
         form = next(iter(self.values()))._labels.form
         return in_library(require_pandas("to_frame").concat(tables, axis=1), form, library)
 
@@ -120,8 +126,8 @@ def _shares(
     )
 
 
-def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) -> Components:
-    """Do the work of `Result.components`. `ahead` says that the result is a forecast."""
+def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) -> dict[str, dict]:
+    """Compute the fields of each of `Result.components`. `ahead` says that it is a forecast."""
     if component_inputs is None:
         raise ValueError(
             "components: expected the result of filter, smooth or forecast on a linear model from "
@@ -163,7 +169,6 @@ def split(result: Any, component_inputs: ComponentInputs | None, ahead: bool) ->
                 name, (0, 0 * namespace(value).stack([value] * value.shape[-1], -1))
             )
             found[name] = mean + value, cov
-    found = to_device(found)
     order = dict.fromkeys([*(part.name for part in parts if part.name in found), *found])
     fields = (dict(zip(("mean", "cov"), found[name], strict=True), ok=result.ok) for name in order)
-    return Components(zip(order, (type(result)(own, None, labels) for own in fields), strict=True))
+    return dict(zip(order, fields, strict=True))

@@ -31,16 +31,24 @@ from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
+from jaxtmm.runtime.precision import float64, has_x64, restore
 from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, check_per_step, input_rows, make_request, match, read_key
-from jaxtmm.verbs.precision import warn_of_lost_digits
-from jaxtmm.verbs.read import as_rows, has_gaps, read, read_future, read_model
+from jaxtmm.verbs.precision import (
+    call_in_width,
+    first_imprecise_row,
+    has_wide_data,
+    in_width_of_data,
+    require_digits,
+)
+from jaxtmm.verbs.read import as_rows, has_gaps, has_no_rows, read, read_future, read_model
 from jaxtmm.verbs.results import (
     BestPath,
     FilterResult,
     Forecast,
+    RoundedFields,
     Samples,
     Simulation,
     SmoothResult,
@@ -61,6 +69,7 @@ def kept_fields(keep: Sequence[str] | None) -> tuple[str, ...] | None:
     return None if names is None else tuple(name for name in names if name not in always)
 
 
+@in_width_of_data
 def filter(
     model: AnyModel,
     y: Observations,
@@ -108,6 +117,8 @@ def filter(
     else:
         require_state(state)
         checked = read_model(model)
+        if has_no_rows(y):
+            return _unchanged(state)
         going = resume(checked, read(y, known_names(checked, state), **data), state, method, key)
         request, state, whole = going.request, going.entering, going.whole
     values = run(passes.filtering(kept_fields(keep)), request, state)
@@ -120,13 +131,22 @@ def filter(
     return result
 
 
+def _unchanged(state: State) -> FilterResult:
+    """Make the result of going on from a state with no rows at all."""
+    total = to_host(state.log_likelihood)
+    values = {"log_likelihood": namespace(total).zeros_like(total), "state": state}
+    return FilterResult(
+        RoundedFields(values | {"ok": state.ok, "first_failure": state.first_failure})
+    )
+
+
 def _later_residuals(request: Request, state: State | None) -> FilterResult:
     method, model, series, layout = request.method, request.model, request.series, request.layout
     size = layout.size if layout.per_series else None
-    require_same_code(
-        model._tag, partial(Tracing.of(series).code_key, method, model, size), "diagnose"
-    )
-    return residuals_of(request, state)
+    with float64(series.y.dtype.itemsize > 4):
+        now = partial(Tracing.of(series).code_key, method, model, size)
+        require_same_code(model._tag, now, "diagnose")
+        return residuals_of(request.restored(), restore(state) if has_x64() else state)
 
 
 def residuals_of(request: Request, state: State | None = None) -> FilterResult:
@@ -139,6 +159,7 @@ def residuals_of(request: Request, state: State | None = None) -> FilterResult:
     return as_result(FilterResult, values, request)
 
 
+@in_width_of_data
 def smooth(
     model: AnyModel,
     y: Observations,
@@ -180,6 +201,7 @@ def _is_too_large_to_copy(y: np.ndarray) -> bool:
     return y.ndim == 3 and y.nbytes > _LARGEST_COPY and y[0].nbytes < _LARGEST_COPY // 8
 
 
+@in_width_of_data
 def log_likelihood(
     model: AnyModel,
     y: Observations,
@@ -212,6 +234,9 @@ def log_likelihood(
     request = make_request(model, y, method, key, **data)
     values = run(passes.LOG_LIKELIHOOD, request)["log_likelihood"]
     warn_of_likelihoods(request, values)
+    row = first_imprecise_row(request.model, request.series, request.layout.per_series)
+    if row is not None:  # a product makes the gradient NaN too
+        values = values * jnp.where(row < 0, 1, jnp.nan).astype(values.dtype)
     return to_device(values)
 
 
@@ -250,7 +275,7 @@ def _from_state(
     require_state(state)
     checked = read_model(model)
     known = known_names(checked, state)
-    if y is None:
+    if y is None or has_no_rows(y):
         going = resume(
             checked, read_future(checked.one, state, known, horizon, **data), state, method, key
         )
@@ -273,6 +298,7 @@ def _from_state(
     return request.replace(series=dataclasses.replace(request.series, length=taken)), state
 
 
+@in_width_of_data
 def forecast(
     model: AnyModel,
     y: Observations | None,
@@ -324,6 +350,7 @@ def forecast(
     return as_result(Forecast, fields, request, ahead=True)
 
 
+@in_width_of_data
 def sample_forecast(
     model: AnyModel,
     y: Observations | None,
@@ -407,6 +434,18 @@ def simulate(
         num_series: B, for a batch.
         inputs: u, of shape (T,), (T, du) or (B, T, du).
     """
+    return call_in_width(
+        has_wide_data(inputs), _simulate, model, num_steps, key, num_series, inputs
+    )
+
+
+def _simulate(
+    model: AnyModel,
+    num_steps: int,
+    key: PRNGKeyArray,
+    num_series: int | None,
+    inputs: Tabular | None,
+) -> Simulation:
     checked = read_model(model)
     steps = whole_number("num_steps", num_steps, 1)
     size = checked.size if num_series is None else series_count(num_series)
@@ -436,7 +475,7 @@ def simulate(
     method, traced = tracing.applied(Kalman(), cast(checked.model, dtype), checked.size)
     request = Request(method, traced, series, layout, Labels())
     drawn = run(passes.simulation(steps), request)
-    warn_of_lost_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
+    require_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
     return as_result(Simulation, drawn, request)
 
 
@@ -475,6 +514,7 @@ def _draw_paths(
     return paths | whole | {"states": jax.vmap(states)(v, keys)}
 
 
+@in_width_of_data
 def sample_posterior(
     model: AnyModel,
     y: Tabular | Panel,
@@ -507,6 +547,7 @@ def _best_path(method: MixtureMethod, model: RegimeModel, series: Series) -> Fie
     }
 
 
+@in_width_of_data
 def viterbi(
     model: AnyModel,
     y: Tabular | Panel,

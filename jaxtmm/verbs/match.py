@@ -13,7 +13,9 @@ from jaxtyping import PRNGKeyArray
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.dispatch import Task
 from jaxtmm.engine.series import Series, State, entries_of_missing_channels, fields_allowing_nan
-from jaxtmm.labels.panel import Labels, describe_absent_row
+from jaxtmm.labels.calendars import Calendars
+from jaxtmm.labels.panel import Labels
+from jaxtmm.labels.tables import WIDE
 from jaxtmm.methods.base import AbstractMethod, Fields, GapMasks
 from jaxtmm.methods.kalman.ensemble import Ensemble
 from jaxtmm.methods.kalman.kalman import Kalman
@@ -26,7 +28,7 @@ from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
 from jaxtmm.methods.regimes.forward import Forward
 from jaxtmm.methods.regimes.imm import GPB2, IMM, KnownJumps
 from jaxtmm.models.arguments import float_dtype, holds_nan
-from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.base import Model
 from jaxtmm.models.component import cast, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.generalized import Generalized
@@ -36,6 +38,7 @@ from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.runtime.keys import as_threefry, is_key
+from jaxtmm.runtime.precision import restore
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.tracing import (
     copy_numpy_arrays,
@@ -46,9 +49,10 @@ from jaxtmm.runtime.tracing import (
     to_host,
 )
 from jaxtmm.runtime.types import AnyArray
-from jaxtmm.runtime.warnings import warn, warn_if_flattened
+from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Observations
-from jaxtmm.verbs.precision import warn_of_lost_digits
+from jaxtmm.verbs.calendar import GivenRows, on_calendar, require_steady_clock
+from jaxtmm.verbs.precision import may_widen, require_digits
 from jaxtmm.verbs.read import (
     CheckedData,
     CheckedModel,
@@ -165,7 +169,8 @@ def _check_inputs(checked: CheckedModel, data: CheckedData) -> None:
         if missing[series, step].all():
             reason = (
                 "y is missing there too, but this model carries the input on to later steps. Give "
-                "that step a row with its inputs."
+                "that step a row with its inputs. If the rows are the steps, whatever their times, "
+                "give from_long freq=False, or pass arrays."
             )
         raise MissingInputError(
             f"inputs: expected finite values, got NaN or no row for input {name!r} at "
@@ -217,16 +222,24 @@ class Request(Task):
         labels: the labels of the data.
         joined: whether known states were made channels of y.
         names: the labels that a state or a fitted model is to carry.
+        given_rows: the rows that the result is to have, if gaps were added between them.
     """
 
     labels: Labels
     joined: bool = False
     names: Names = NO_NAMES
+    given_rows: GivenRows | None = None
 
     def copied(self) -> "Request":
         """Return a copy that holds no array which the caller could go on to change."""
         method, model, series = copy_numpy_arrays((self.method, self.model, self.series))
         return self.replace(method=method, model=model, series=series)
+
+    def restored(self) -> "Request":
+        """Return a copy with any digits that unpickling took from a request in float64."""
+        if self.series.y.dtype.itemsize <= 4:
+            return self
+        return self.replace(method=restore(self.method), model=restore(self.model))
 
 
 def check_per_step(model: Model, steps: int, state: State | None = None, why: str = "") -> None:
@@ -304,8 +317,10 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
     one = checked.one
     y = data.y
     if checked.size is not None and checked.size != data.size:
+        wide = data.labels.columns and y.ndim == 2 and y.shape[1] > 1
         raise ValueError(
-            f"y: expected shape ({checked.size}, T, dy) for a PerSeries model, got {y.shape}"
+            f"y: expected shape ({checked.size}, T, dy) for a PerSeries model, got {y.shape}."
+            + (WIDE if wide else "")
         )
     u = (
         None
@@ -315,7 +330,7 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
     if y.shape[-1] != (dy := method_of(one, "channels")(u)):
         raise ValueError(
             f"y: expected {dy} channel(s) on the last axis, got shape {y.shape}; "
-            f"a batch has shape (B, T, {dy})"
+            f"a batch has shape (B, T, {dy})." + (WIDE if data.labels.columns and dy == 1 else "")
         )
     if data.gaps is not None and isinstance(one, HiddenMarkov | Generalized) and is_readable(y):
         # The most trials of any series is the limit that all counts can be held to.
@@ -421,22 +436,6 @@ def _in_one_width(rows: dict[str, Any], dtype: np.dtype) -> Fields:
         return {k: a if a.dtype == dtype else to_host(a).astype(dtype) for k, a in rows.items()}
 
 
-def _warn_of_float32(
-    request: Request, given: dict[str, Any], state: State | None, now: bool
-) -> None:
-    """Warn if float32 is too coarse for the data's range or, if `now`, for the model's noise."""
-    model, series, layout = request.model, request.series, request.layout
-    known = state is not None and is_readable(state.num_steps)
-    taken = int(np.asarray(state.num_steps).max()) if state is not None and known else 0
-    lost = warn_of_lost_digits(model, series, layout.per_series, taken) if now else None
-    for name, values in given.items():
-        if name != "y":
-            warn_if_flattened(name + "s", values, series.length, 1e-3)
-        elif not lost:
-            # Where the noise allows it, only the loss of most of the variation is worth a word.
-            warn_if_flattened(name, values, series.length, 1e-3 if lost is None else 0.25)
-
-
 def _layout(
     checked: CheckedModel, data: CheckedData, rows: dict[str, Any], maybe_complete: bool
 ) -> Layout:
@@ -453,17 +452,6 @@ def _layout(
     )
 
 
-def _warn_of_absent_rows(one: Model, labels: Labels) -> None:
-    """Warn if the times lack rows, unless `PerStep` parameters may allow for uneven steps."""
-    if labels.times is not None and labels.times.absent is not None and labels.ids is None:
-        if not time_varying(one):
-            warn(
-                f"y: {describe_absent_row(labels.times)} To make absent rows gaps, use "
-                "y.asfreq(...) or from_long(..., freq=...). If the rows are the steps, pass "
-                "y.to_numpy()."
-            )
-
-
 def _merge_names(own: Names, labels: Labels) -> Names:
     """Take the labels of the data, and those of the model wherever the data has none."""
     if own is NO_NAMES:
@@ -478,6 +466,7 @@ def match(
     key: PRNGKeyArray | None = None,
     *,
     state: State | None = None,
+    calendars: Calendars | None = None,
     draws_for: str | None = None,
 ) -> Request:
     """Check that the data, the model, the method and any state suit one another.
@@ -488,10 +477,13 @@ def match(
         method: by default the one that made the state, or else the exact one.
         key: a random key, if one was given.
         state: where to go on from.
+        calendars: those on which the state's series go on.
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
-    steps = data.steps + data.horizon
     fresh = state is None
+    data, given_rows = on_calendar(checked.one, data, calendars)
+    require_steady_clock(checked.one, data.labels, data.horizon, not fresh)
+    steps = data.steps + data.horizon
     checked = select_ids(checked, data.labels.ids)
     if state is not None:
         _check_resumed(state, data)
@@ -500,7 +492,6 @@ def match(
     rows = input_rows(checked.one, data.inputs, steps)
     _check_observations(checked, data)
     check_missing_inputs(checked, data, state)
-    _warn_of_absent_rows(checked.one, data.labels)
     paths, jumps_known = _known_paths(checked.one, data)
     rows |= _state_rows(checked.one, data)
     # With x known, a switching model is one that observes all of z, and that is always exact. But
@@ -540,9 +531,10 @@ def match(
     model = cast(checked.model, dtype)
     if not checked.provisional:  # a fit traces the model's code as a function of its parameters
         method, model = Tracing.of(series, checked.traces).applied(method, model, checked.size)
-    request = Request(method, model, series, layout, data.labels, joined, names)
-    if dtype == np.float32:
-        _warn_of_float32(request, given, state, not checked.provisional)
+    request = Request(method, model, series, layout, data.labels, joined, names, given_rows)
+    if may_widen(series) and not checked.provisional:
+        taken = 0 if fresh or not is_readable(state) else int(np.max(np.asarray(state.num_steps)))  # type: ignore[union-attr]
+        require_digits(model, series, layout.per_series, taken)
     return request
 
 

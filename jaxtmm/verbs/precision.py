@@ -1,4 +1,7 @@
-"""Whether float32 is fine enough for the data, judged against the model's own noise.
+"""The float width of a verb's call, and whether float32 is fine enough for its data.
+
+A bare call computes in float32 only if its data is float32, and starts again in float64 if that
+proves too coarse. A traced call cannot change its width, so there the series fails.
 
 Near 5,000,000, neighbouring float32 numbers are 0.5 apart. That is harmless if the noise is 100,
 and ruinous if it is 1, however far the data ranges. It is also ruinous if the state has so little
@@ -6,36 +9,142 @@ noise that the filter's corrections, or a slope that it adds at each step, are r
 """
 
 import contextlib
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtmm.engine.series import Series
+from jaxtmm.engine.series import Series, State
+from jaxtmm.labels.panel import Panel
 from jaxtmm.methods.base import Stepwise
 from jaxtmm.methods.kalman.nonlinear import tangent
 from jaxtmm.models.base import Model, time_varying
-from jaxtmm.models.component import replace_leaves
+from jaxtmm.models.component import first_member, replace_leaves
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.numerics.gaussian import Affine
+from jaxtmm.numerics.least_squares import observability
 from jaxtmm.numerics.linalg import diagonal, matmul, reciprocal, sandwich, variances_of
+from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import NO_RULE
 from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
-from jaxtmm.runtime.tracing import allowing_nan, eagerly, is_readable, namespace, to_host
+from jaxtmm.runtime.precision import DefaultWidthOnly, call_in_float64, has_x64, source_of
+from jaxtmm.runtime.pytrees import split_arrays
+from jaxtmm.runtime.tracing import (
+    allowing_nan,
+    is_readable,
+    is_traced,
+    is_untransformed,
+    namespace,
+    to_host,
+)
 from jaxtmm.runtime.types import AnyArray, Numeric
-from jaxtmm.runtime.warnings import WIDEN, warn
+from jaxtmm.verbs.batches import Batches
 
-# The spacing of the floats may be this share of one step's noise before a warning.
-_WARNED = 0.1
-# From this share on, a traced series fails, since no warning can be given.
-_FAILED = 0.25
+Verb = TypeVar("Verb", bound=Callable[..., Any])
+
+# The spacing of the floats may be this share of one step's noise.
+_STEP = 0.1
 # Over many steps, rounding may move the state by this many of its standard deviations.
 _DRIFT = 0.25
+# A traced series fails only at this many times those limits, since it has no float64 to turn to.
+_FAILED = 2.5
 _DOUBLINGS = 24
 # Judging that drift takes dense matrices, so a larger model is judged by its noise on y alone.
 _MOST_STATES = 1000
+# The largest condition number of the rows that settle a diffuse start, for float32.
+_WORST_CONDITION = 1e3
+
+_MAY_WIDEN = ContextVar("may_widen", default=False)
+
+
+class _TooCoarse(Exception):
+    """Ends a bare call in float32, which then starts again in float64."""
+
+
+def retry_in_float64(series: Series) -> None:
+    """Start the verb again in float64, if it is a bare call in float32. Otherwise do nothing."""
+    if may_widen(series):
+        raise _TooCoarse
+
+
+def may_widen(series: Series) -> bool:
+    """Whether the verb is a bare call in float32, which could start again in float64."""
+    narrow = any(rows.dtype == np.float32 for rows in series.rows.values())
+    return narrow and _MAY_WIDEN.get() and is_untransformed()
+
+
+def has_wide_data(y: object, *rest: object) -> bool:
+    """Whether any data, or a state that has seen some, has more digits than float32 holds."""
+    for data in (y, *rest):
+        if isinstance(data, State):
+            wide = source_of(data.log_likelihood).itemsize > 4 and np.any(data.num_steps)
+        elif isinstance(data, Panel):
+            wide = has_wide_data(data.y, data.inputs)
+        else:
+            wide = data is not None and getattr(getattr(data, "dtype", None), "itemsize", 8) > 4
+        if wide:
+            return True
+    return False
+
+
+def call_in_width(wide: bool, verb: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Call a verb in float64 if `wide`, or if the width of its arrays proves too coarse.
+
+    A user's code may work in float32 alone, as a callback does. The call then stays in float32, and
+    is refused if that is too coarse.
+    """
+    if not is_untransformed():
+        return verb(*arguments, **keywords)
+
+    def attempt(may_widen: bool) -> Any:
+        token = _MAY_WIDEN.set(may_widen)
+        try:
+            return (
+                verb(*arguments, **keywords)
+                if may_widen
+                else call_in_float64(verb, arguments, keywords)
+            )
+        finally:
+            _MAY_WIDEN.reset(token)
+
+    if has_x64() or not wide:
+        with contextlib.suppress(_TooCoarse):
+            return attempt(True)
+    # JAX raises a `TypeError` for code that mixes the float32 arrays that it holds with float64.
+    with contextlib.suppress(*(() if has_x64() else (DefaultWidthOnly, TypeError))):
+        return attempt(False)
+    try:
+        return attempt(True)
+    except _TooCoarse:
+        raise ValueError(
+            "model: float32 is too coarse for this call, and your functions cannot be run in "
+            'float64 for this call alone. Call jax.config.update("jax_enable_x64", True) first.'
+        ) from None
+
+
+def in_width_of_data(verb: Verb) -> Verb:
+    """Decorate a verb whose second argument is y, so that a bare call loses no digits."""
+
+    @functools.wraps(verb)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        y = arguments[1] if len(arguments) > 1 else keywords.get("y")
+        if isinstance(y, Batches | Iterator) or not is_untransformed():
+            return verb(*arguments, **keywords)  # each batch comes back here by itself
+        rest = map(keywords.get, ("inputs", "states", "state"))
+        return call_in_width(
+            not has_x64() and has_wide_data(y, *rest), verb, *arguments, **keywords
+        )
+
+    return wrapped  # type: ignore[return-value]
+
+
+# --------------------------------------------------------------------------------------------------
+# Judging float32 against the model's own noise.
 
 
 def _typical_step(model: Stepwise) -> Stepwise:
@@ -94,7 +203,7 @@ def _tolerated_spacing(steps: Array, u: Array | None, model: GaussianModel) -> F
         kept = jnp.minimum(jnp.abs(diagonal(matmul(H, span.b.T))), n)
         noise = diagonal(R) / n + diagonal(sandwich(H, span.C))
         allowed = 2 * _DRIFT * jnp.sqrt(noise) / jnp.where(steady, kept, jnp.sqrt(kept))
-        allowed = jnp.where(n == 1, jnp.minimum(allowed, _WARNED * jnp.sqrt(noise)), allowed)
+        allowed = jnp.where(n == 1, jnp.minimum(allowed, _STEP * jnp.sqrt(noise)), allowed)
         return span.then(span), jnp.where((n <= steps) & (allowed > 0), allowed, jnp.inf)
 
     first = Affine(F, H * reciprocal(squares, squares > 0)[:, None], Q)
@@ -102,7 +211,7 @@ def _tolerated_spacing(steps: Array, u: Array | None, model: GaussianModel) -> F
 
 
 def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
-    """Compute the largest spacing that a nonlinear model's start can bear, or 0 if it is not known.
+    """Compute the largest spacing that a model's start can bear, or 0 if it is not known.
 
     The size of y need not show the size of that start.
     """
@@ -111,47 +220,57 @@ def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
     return jnp.sqrt(jnp.maximum(noise, 1e-6 * variances_of(cov)[: len(noise)]))
 
 
-def _worst(size: np.ndarray, tolerated: Numeric, wanted: np.ndarray | bool) -> tuple | None:
-    """Find the index and the size of the entry that is furthest past its limit, if any is."""
-    excess = np.where((np.asarray(tolerated) > 0) & wanted, _spacing(size) / tolerated, 0)
-    if not (excess > 1).any():
-        return None
-    index = np.unravel_index(np.nanargmax(excess), excess.shape)
-    return index, float(np.broadcast_to(size, excess.shape)[index])
+def _is_judged_by_drift(model: Model) -> bool:
+    return isinstance(model, GaussianModel) and model.hidden_dim <= _MOST_STATES
 
 
-def _imprecise_channel(
-    model: Model,
-    series: Series,
-    per_series: bool,
-    noise: AnyArray | None,
-    steps: int,
-    wanted: np.ndarray | bool,
-) -> tuple | None:
-    y = to_host(series.y)
-    if noise is None or not y.size:
-        return None
-    gaussian = isinstance(model, GaussianModel) and model.hidden_dim <= _MOST_STATES
-    # No model can tolerate less than this, and nearly all data is within it.
-    noise = np.asarray(noise)
-    least = np.sqrt(noise.min()) * min(_WARNED, 2 * _DRIFT / steps**1.5 if gaussian else 1)
-    if not _spacing(_largest(y)) > least:
-        return None
-    tolerated = _WARNED * np.sqrt(noise)
-    if gaussian:
+def _least_tolerated(model: Model, noise: AnyArray, steps: int) -> Any:
+    """Compute a spacing that any model of this noise tolerates. Nearly all data is within it."""
+    share = min(_STEP, 2 * _DRIFT / steps**1.5) if _is_judged_by_drift(model) else _STEP
+    return share * namespace(noise).sqrt(noise)
+
+
+def _tolerated(model: Model, series: Series, per_series: bool, noise: AnyArray, steps: int) -> Any:
+    """Compute the largest spacing for each channel, or 0 where that is not known."""
+    if _is_judged_by_drift(model):
         rows = series.inputs
         u = None if rows is None else np.ones(rows.shape[-1], np.float32)
         with contextlib.suppress(*NO_RULE):
-            tolerated = eval_or_map_numpy(
+            return eval_or_map_numpy(
                 _tolerated_spacing, (np.float32(steps), u), (model,), per_series
             )
-    return _worst(np.asarray(_sizes(series).max(-2)), tolerated, wanted)
+    return _STEP * namespace(noise).sqrt(noise)
 
 
-def warn_of_lost_digits(
+def _exceeds(size: AnyArray, tolerated: Numeric, wanted: np.ndarray) -> bool:
+    tolerated = np.asarray(tolerated)
+    return bool(((tolerated > 0) & (_spacing(np.asarray(size)) > tolerated) & wanted).any())
+
+
+def _has_delicate_start(model: Model, per_series: bool) -> bool:
+    """Whether the first observations tell a diffuse start's states apart too faintly for float32.
+
+    That is so for a trend beside the slow harmonics of a year, and may be so for any regressors.
+    """
+    if model._burn_in < 2 or (linear := model._linear) is None:
+        return False
+    if linear.regressors:
+        return True
+    system = eval_numpy(_first_system, first_member(linear) if per_series else linear)
+    columns = observability(system.F, system.H, linear.diffuse, model._burn_in)
+    lengths = np.linalg.norm(columns, axis=0)
+    finite = np.isfinite(lengths).all()
+    return not finite or np.linalg.cond(columns / np.where(lengths, lengths, 1)) > _WORST_CONDITION
+
+
+def _first_system(model: LinearModel) -> System:
+    return _typical_step(model).system(None)
+
+
+def require_digits(
     model: Model, series: Series, per_series: bool, taken: int = 0, wanted: np.ndarray | bool = True
-) -> bool | None:
-    """Warn if concrete data is too large for float32 under this model, and say whether it was.
+) -> None:
+    """Start a bare call again in float64, if float32 is too coarse for its data and its model.
 
     Args:
         model: the model, or a batch of them.
@@ -159,54 +278,58 @@ def warn_of_lost_digits(
         per_series: whether the model is a batch.
         taken: the number of steps before the data.
         wanted: the series to judge; all by default.
-
-    Returns:
-        None if it could not be judged, as the model does not say what its noise is.
     """
-    y = series.y
-    if y.dtype != np.float32 or not is_readable((model, y, series.length)):
-        return None
+    if not may_widen(series) or not is_readable((model, series.y, series.length)):
+        return
+    y = to_host(series.y)
     wanted = np.asarray(wanted)[..., None]
     steps = max(taken + y.shape[-2], 1)
-    with np.errstate(all="ignore"), allowing_nan(), eagerly():
+    with np.errstate(all="ignore"), allowing_nan():
+        coarse = not taken and _has_delicate_start(model, per_series)
         noise = eval_or_map_numpy(_step_noise, (), (model,), per_series)
-        what = "y"
-        found = _imprecise_channel(model, series, per_series, noise, steps, wanted)
-        if found is None and isinstance(model, GaussianModel) and model._runs_user_code:
-            tolerated = np.asarray(eval_or_map_numpy(_tolerated_by_state, (), (model,), per_series))
-            start = np.abs(model.initial_mean)[..., : tolerated.shape[-1]]
-            what = "initial_mean"
-            found = _worst(start, tolerated, wanted)
-    if found is not None:
-        index, size = found
-        warn(
-            f"{what} loses precision in "
-            f"float32{f' in series {index[0]}' if len(index) > 1 else ''}: near {size:.1g}, "
-            f"numbers are about {_spacing(size):.1g} apart, which is too coarse beside the model's "
-            f"noise, so the results may be wrong. {WIDEN}"
-        )
-        return True
-    return False if noise is not None and (np.asarray(noise) > 0).all() else None
+        if noise is not None and y.size:
+            noise = np.asarray(noise)
+            if _spacing(_largest(y)) > _least_tolerated(model, noise.min(), steps):
+                tolerated = _tolerated(model, series, per_series, noise, steps)
+                coarse |= _exceeds(_sizes(series).max(-2), tolerated, wanted)
+        if isinstance(model, GaussianModel) and np.any(start := np.abs(model.initial_mean)):
+            tolerated = eval_or_map_numpy(_tolerated_by_state, (), (model,), per_series)
+            coarse |= _exceeds(start[..., : tolerated.shape[-1]], tolerated, wanted)
+    if coarse:
+        raise _TooCoarse
 
 
 def largest_precise_value(model: Model) -> float:
     """Compute the size under which one step's y is sure to be precise enough for this model."""
     noise = eval_numpy(_step_noise, model)
     known = () if noise is None else np.asarray(noise)[np.asarray(noise) > 0]
-    return float(_WARNED * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
+    return float(_STEP * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
 
 
 def first_imprecise_row(model: Model, series: Series, per_series: bool) -> Any:
     """Find each series' first row that is far too coarse in float32, or -1.
 
-    This is for traced data, which cannot be warned of. For any other it returns None.
+    This is for a call under a transformation. For any other it returns None.
     """
     y = series.rows.get("y")
-    if y is None or y.dtype != np.float32 or not y.size or is_readable((model, y, series.length)):
+    if y is None or y.dtype != np.float32 or not y.size or is_untransformed():
         return None
+    arrays, rest = split_arrays((model, series))
+    model, series = rest.filled([jax.lax.stop_gradient(a) if is_traced(a) else a for a in arrays])
     if (noise := eval_or_map_numpy(_step_noise, (), (model,), per_series)) is None:
         return None
-    limit = _FAILED * jnp.sqrt(jax.lax.stop_gradient(noise))
-    limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))
-    blurred = ((limit > 0) & (_spacing(_sizes(series)) > limit)).any(-1)
-    return jnp.where(blurred.any(-1), blurred.argmax(-1), -1).astype(jnp.int32)
+    spacing = _spacing(jnp.asarray(_sizes(series))) / _FAILED
+    steps = y.shape[-2]
+
+    def beyond(limit: AnyArray) -> Array:
+        limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))
+        return ((limit > 0) & (spacing > limit)).any(-1)
+
+    def first_row() -> Array:
+        blurred = beyond(_tolerated(model, series, per_series, noise, steps))
+        return jnp.where(blurred.any(-1), blurred.argmax(-1), -1).astype(jnp.int32)
+
+    suspect = beyond(_least_tolerated(model, noise, steps)).any()
+    return sharding.cond(
+        suspect, first_row, lambda: jnp.full_like(spacing[..., 0, 0], -1, jnp.int32)
+    )

@@ -223,8 +223,10 @@ def read_inputs(
     y: AnyArray,
     lengths: AnyArray | None,
     horizon: int = 0,
-) -> tuple[Any, Labels]:
+) -> tuple[Any, Labels, InputTable | None]:
     """Read the inputs of the steps of y and of any horizon, and add their columns to the labels.
+
+    The last result is the table in which they were looked up, if they were.
 
     Args:
         inputs: what the user gave: an array, which goes by position, or a table with times.
@@ -245,7 +247,7 @@ def read_inputs(
             )
         if own is not None:
             own = as_rows("inputs", split_labels("inputs", own)[0], size, steps, "du")
-        return own, labels
+        return own, labels, None
     wanted = known.inputs or labels.names().inputs
     if labels.times is not None and labels.dated:
         # A frame with the very index of y needs no search.
@@ -256,12 +258,16 @@ def read_inputs(
                 # Inputs for every step replace a panel's own, as an array of that shape does.
                 whole = is_pandas(inputs) and inputs.size == (steps + horizon) * len(lookup.columns)
                 own = own if horizon and not (whole and len(inputs) == steps + horizon) else None
-                return _look_up_inputs(lookup, own, labels, y, lengths, horizon)
+                return *_look_up_inputs(lookup, own, labels, y, lengths, horizon), lookup
     array, theirs = _by_position(inputs, labels, steps + horizon, wanted)
     if own is not None and horizon and array.shape[array.ndim == 3 :][:1] == (horizon,):
-        return _append_future(own, as_rows("inputs", array, size, horizon, "du"), lengths), labels
+        return (
+            _append_future(own, as_rows("inputs", array, size, horizon, "du"), lengths),
+            labels,
+            None,
+        )
     array = as_rows("inputs", array, size, steps + horizon, "du")
-    return array, labels._replace(inputs=theirs.columns)
+    return array, labels._replace(inputs=theirs.columns), None
 
 
 # --------------------------------------------------------------------------------------------------
@@ -283,6 +289,7 @@ class CheckedData(NamedTuple):
         labels: those of y.
         sharding: how the series are spread over devices, or None.
         blank_inputs: whether the inputs are known to have NaN outside their padding.
+        lookup: the table in which the inputs were found by time, or None.
     """
 
     y: Any
@@ -296,6 +303,7 @@ class CheckedData(NamedTuple):
     labels: Labels
     sharding: NamedSharding | None
     blank_inputs: bool = False
+    lookup: InputTable | None = None
 
     @property
     def size(self) -> int | None:
@@ -354,7 +362,7 @@ def read(
     lengths = _read_lengths(lengths, y)
     if labels.times is not None and isinstance(lengths, np.ndarray):
         labels = labels._replace(times=labels.times.part(lengths=lengths))
-    inputs, labels = read_inputs(inputs, own, labels, known, y, lengths, horizon)
+    inputs, labels, lookup = read_inputs(inputs, own, labels, known, y, lengths, horizon)
     if states is not None:
         size = y.shape[0] if y.ndim == 3 else None
         steps = y.shape[-2]
@@ -364,7 +372,7 @@ def read(
     data = CheckedData(
         y, has_gaps("y", y, lengths), lengths, horizon, None, states, None, None, labels, sharding
     )
-    return _with_rows(data, inputs, regimes, auxiliary)
+    return _with_rows(data._replace(lookup=lookup), inputs, regimes, auxiliary)
 
 
 def read_future(
@@ -447,6 +455,14 @@ def _place_on_devices(
     # With no mesh set, the results get plain types, which can be indexed freely.
     sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec(axes))
     return (jax.device_put(y, sharding) if spread else y), sharding
+
+
+def has_no_rows(y: object) -> bool:
+    """Whether y is a table, a panel or an array without a single step."""
+    shape = getattr(
+        y.y if isinstance(y, Panel) else y, "shape", (len(y),) if isinstance(y, list) else ()
+    )
+    return 0 in shape[: max(len(shape) - 1, 1)]
 
 
 def _check_shape_of_y(y: AnyArray) -> Any:

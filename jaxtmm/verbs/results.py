@@ -13,16 +13,23 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxtmm.engine.batch import Shared
-from jaxtmm.engine.series import State
+from jaxtmm.engine.series import Series, State
 from jaxtmm.labels import frames
 from jaxtmm.labels.panel import Labels
-from jaxtmm.methods.base import BY_REGIME, RESIDUALS, Fields
+from jaxtmm.methods.base import BY_REGIME, RESIDUALS, SERIES_FIELDS, Fields
 from jaxtmm.models.arguments import one_of
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.transitions import PairLaw, linear_in_leaves
 from jaxtmm.runtime import resources
-from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
-from jaxtmm.runtime.warnings import has_wide_arrays, warn_if_narrowed
+from jaxtmm.runtime.precision import RoundsItself, float64, narrow, restore
+from jaxtmm.runtime.tracing import (
+    is_readable,
+    is_traced,
+    is_untransformed,
+    namespace,
+    to_device,
+    to_host,
+)
 from jaxtmm.verbs.components import ComponentInputs, Components, split
 from jaxtmm.verbs.match import Request
 from jaxtmm.verbs.precision import first_imprecise_row
@@ -30,7 +37,7 @@ from jaxtmm.verbs.user_code import as_given
 from jaxtmm.verbs.warnings import warn_of_failures, warn_of_outlier_runs
 
 
-class Result:
+class Result(RoundsItself):
     """Named arrays, with time on the first axis, or on the second in a batch.
 
     A result is an immutable pytree. In the padding of a ragged batch, estimates are NaN and
@@ -84,7 +91,7 @@ class Result:
             return law.table()
         remedy = "Smooth fewer series or steps, or read joint_probs."
         resources.require_memory({name: math.prod(law.shape) * law.dtype.itemsize}, remedy)
-        return vars(self).setdefault(name, to_device(to_host(law).table()))
+        return vars(self).setdefault(name, narrow(to_host(law).table(), remember=False))
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -113,12 +120,14 @@ class Result:
         value = to_host(value)
         return to_device(namespace(value).broadcast_to(value, (size, *value.shape)))
 
-    def __getstate__(self) -> Fields:
-        return vars(self) | {"_wide": has_wide_arrays(dict(self._values))}
+    def _unrounded(self) -> Self:
+        """Return a copy whose fields have all their digits, to be read inside `float64`."""
+        if not isinstance(self._values, RoundedFields):
+            return self
+        return type(self)(self._values.whole, self._shared, self._labels, self._component_inputs)
 
     def __setstate__(self, fields: Fields) -> None:
         vars(self).update(fields)
-        warn_if_narrowed(self, vars(self).pop("_wide"))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} is immutable")
@@ -146,6 +155,11 @@ class Result:
             level: its probability, between 0 and 1.
             of: "state", "auxiliary", "observation", or the "link" of counts.
         """
+        with float64():
+            ends = self._unrounded()._interval(level, of)
+        return narrow(ends, remember=False)
+
+    def _interval(self, level: float, of: str) -> tuple[Any, Any]:
         if not 0 < level < 1:
             raise ValueError(f"level: expected a probability between 0 and 1, got {level}")
         of = one_of("of", of, "state", "auxiliary", "observation", "link")
@@ -162,7 +176,7 @@ class Result:
 
         width = jax.tree.map(half, mean, cov)
         with np.errstate(invalid="ignore"):
-            return to_device((jax.tree.map(sub, mean, width), jax.tree.map(add, mean, width)))
+            return jax.tree.map(sub, mean, width), jax.tree.map(add, mean, width)
 
     def components(self) -> Components:
         """Split y into each part's share, by name, for a linear model from the catalog.
@@ -170,11 +184,19 @@ class Result:
         Each share is a result like this one, whose `mean` has shape (T, dy), with `cov` and
         `interval`. The means add up to that of y less its white noise.
         """
-        return split(self, self._component_inputs, isinstance(self, Forecast))
+        inputs = self._component_inputs
+        wide = getattr(self._unrounded()._values.get("mean"), "itemsize", 0) > 4
+        with float64(wide):
+            inputs = restore(inputs) if wide and is_untransformed() else inputs
+            shares = split(self._unrounded(), inputs, isinstance(self, Forecast))
+        return Components(
+            (name, type(self)(RoundedFields(fields), None, self._labels))
+            for name, fields in shares.items()
+        )
 
     def to_frame(
         self,
-        level: float | None = None,
+        level: float | Sequence[float] | None = None,
         state_names: Sequence[str] | None = None,
         *,
         library: str | None = None,
@@ -185,12 +207,14 @@ class Result:
         as standard deviations.
 
         Args:
-            level: if given, add the ends of the intervals of that probability.
+            level: if given, add the ends of the intervals of that probability. With a list such
+                as [0.8, 0.95], each band has its percentage in its name, as in "lower_80".
             state_names: names for the entries of x.
             library: "pandas", "polars" or "pyarrow". By default, that of the table which the times
                 came from, or else pandas. The last two have columns in place of an index.
         """
-        table = frames.to_frame(self, level, state_names)
+        with float64():
+            table = frames.to_frame(self._unrounded(), level, state_names)
         return frames.in_library(table, self._labels.form, library)
 
     def __repr__(self) -> str:
@@ -343,6 +367,18 @@ class LazyFields(Mapping):
         return dict, (dict(self),)
 
 
+class RoundedFields(LazyFields):
+    """Fields that keep all their digits in `whole`, and are read in JAX's default width."""
+
+    def __init__(self, whole: Fields) -> None:
+        super().__init__(whole, lambda name: narrow(whole[name], remember=name == "state"))
+        self.whole = whole
+
+    def __reduce__(self) -> tuple:
+        on_host = {k: a if k == "state" else jax.device_get(a) for k, a in self.whole.items()}
+        return RoundedFields, (on_host,)
+
+
 def next_state(state: State, request: Request) -> State:
     """Give a state its method and the labels of the request, ready for the user."""
     names, labels = request.names, request.labels
@@ -378,7 +414,7 @@ def as_result(
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
     warn_of_outlier_runs(request, values.get("weight"))
-    # Traced data that is too coarse in float32 cannot be warned of, so its series fails.
+    # A traced call cannot turn to float64, so a series that is too coarse in float32 fails.
     if (
         "ok" in values
         and (row := first_imprecise_row(request.model, series, layout.per_series)) is not None
@@ -392,14 +428,19 @@ def as_result(
         )
     shared = {name: layout.size or 1 for name, field in values.items() if isinstance(field, Shared)}
     values |= {name: values[name].value for name in shared}
+    if (given := request.given_rows) is not None and not ahead:
+        for name in values.keys() - SERIES_FIELDS:
+            blank = 0 if name == "step_log_likelihood" else None
+            values[name] = given.select(values[name], int(kind is Samples), blank)
+        rows = {name: given.select(a) for name, a in series.rows.items() if name in ("y", "input")}
+        series = Series(rows, given.lengths)
+        labels = labels._replace(times=given.times)
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.y.shape[-2] if "y" in series.rows else 0
     component_inputs = (
         ComponentInputs.of(request.model, series, layout, taken) if kind.splits else None
     )
-    fields: Mapping[str, Any] = values
-    if any(isinstance(value, np.ndarray) for value in values.values()):
-        fields = LazyFields(values, lambda name: to_device(values[name]))
+    fields = values if is_traced(values) else RoundedFields(values)
     return kind(
         fields, shared, labels._replace(lengths=lengths, steps=steps, ahead=ahead), component_inputs
     )

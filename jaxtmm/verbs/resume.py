@@ -17,7 +17,7 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.dispatch import initial_states, run
 from jaxtmm.engine.series import State
 from jaxtmm.labels.panel import Labels
-from jaxtmm.labels.tables import LOST, warn_of_new_lookalikes
+from jaxtmm.labels.tables import LOST, require_distinct_new_ids
 from jaxtmm.labels.times import (
     LastTimes,
     concatenate_last_times,
@@ -248,19 +248,22 @@ def resume(
             checked = checked._replace(names=checked.names._replace(ids=names.ids))
         checked = select_ids(checked, ids if rows is None else labels.ids)
     entering = state if rows is None else _take_series(state, np.where(rows < size, rows, 0))
-    request = match(checked, data, method, key, state=entering)
+    count = len(ids) if ids else size or 1
+    missed = calendars = None
+    if dated := labels.dated and not is_traced(data.lengths):
+        missed, ends = _advance_last_times(names, labels, count, rows)
+        calendars = ends.calendars if rows is None else ends.calendars.take(rows)
+    request = match(checked, data, method, key, state=entering, calendars=calendars)
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
-        warn_of_new_lookalikes(names.ids, ids.keys[size:])  # type: ignore[arg-type, union-attr]
+        require_distinct_new_ids(names.ids, ids.keys[size:], labels.ids)  # type: ignore[arg-type, union-attr]
         entering = _put_series(entering, new, _new_states(request, state, new))
 
     after = request.names
-    count = len(ids) if ids else size or 1
     if names is not NO_NAMES:
         after = Names(
             ids or after.ids, after.columns or names.columns, after.inputs or names.inputs
         )
-    if labels.dated and not is_traced(data.lengths):
-        missed, ends = _advance_last_times(names, labels, count, rows)
+    if dated:
         after = after._replace(ends=ends)
         if missed is not None:
             entering = _skip_missed_steps(checked, data, request, entering, missed)

@@ -1,5 +1,6 @@
 """The verbs `init` and `step`, which filter one observation at a time."""
 
+import dataclasses
 import math
 import threading
 from functools import partial
@@ -23,11 +24,12 @@ from jaxtmm.models.component import fields
 from jaxtmm.models.names import tag_of
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.runtime.precision import RoundsItself, has_x64, keeps_digits, narrow
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.tracing import is_host_array, is_untransformed, to_device, to_host
 from jaxtmm.runtime.types import Tabular
 from jaxtmm.verbs.match import Request, match
-from jaxtmm.verbs.precision import largest_precise_value
+from jaxtmm.verbs.precision import call_in_width, has_wide_data, largest_precise_value
 from jaxtmm.verbs.read import read, read_model
 from jaxtmm.verbs.results import Estimate, LazyFields, as_result, next_state
 from jaxtmm.verbs.resume import known_names, resume
@@ -54,8 +56,8 @@ class Stream:
         self._lock = threading.Lock()
         self._names = request.names
         self._tag = tag_of(request.names)
-        narrow = request.series.y.dtype == np.float32
-        self._largest = min(largest_precise_value(request.model), _LARGEST) if narrow else _LARGEST
+        coarse = request.series.y.dtype == np.float32
+        self._largest = min(largest_precise_value(request.model), _LARGEST) if coarse else _LARGEST
         self._takes_gaps = type(request.method) is Kalman
         # All results lie in one buffer, each aligned to 8 bytes. The state is read from a second
         # buffer of the same form, so one copy of the bytes hands it from a step to the next.
@@ -101,7 +103,8 @@ class Stream:
     def _unpacked(self, packed: bytes, places: PyTree) -> Any:
         view = partial(self._view, packed)
         arrays = view(places) if type(places) is int else jax.tree.map(view, places)
-        return _as_jax(arrays) if is_untransformed() else to_device(arrays)
+        direct = is_untransformed() and (has_x64() or self._y.itemsize <= 4)
+        return _as_jax(arrays) if direct else narrow(arrays, remember=places is self._state)
 
     def _is_of(self, model: AnyModel) -> bool:
         if model is not self._model:
@@ -168,6 +171,7 @@ class Stream:
 # Filtering one observation at a time.
 
 
+@keeps_digits
 def init(
     model: AnyModel,
     *,
@@ -277,6 +281,37 @@ def step(
     # A model that took the last step has the same code for this one.
     last, traces = vars(state).get("_traces", (None, None))
     traces = None if not is_untransformed() else traces if last is model else {}
+    wide = traces is not None and not has_x64() and has_wide_data(y, inputs, state)
+    checked_step = partial(_checked_step, model, traces)
+    taken = call_in_width(
+        wide, checked_step, model, state, y, method, inputs, key, regimes, auxiliary
+    )
+    # A stream's state rounds its arrays when they are first read.
+    following = taken.state if "_next" in vars(taken.state) else narrow(taken.state)
+    if traces and isinstance(model.model if isinstance(model, PerSeries) else model, Model):
+        vars(following)["_traces"] = model, traces
+    return following, taken.estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class _Taken(RoundsItself):
+    state: State
+    estimate: Estimate
+
+
+def _checked_step(
+    given: AnyModel,
+    traces: dict | None,
+    model: AnyModel,
+    state: State,
+    y: Tabular,
+    method: AbstractMethod | None,
+    inputs: Tabular | None,
+    key: PRNGKeyArray | None,
+    regimes: Tabular | None,
+    auxiliary: Tabular | None,
+) -> _Taken:
+    """Take a step with every check. `model` is the `given` one, or a copy in float64."""
     checked = read_model(model)._replace(traces=traces)
     batch = state.num_steps.shape
     known = known_names(checked, state)
@@ -288,10 +323,8 @@ def step(
         auxiliary=_as_row("auxiliary", auxiliary, batch, False, ids),
     )
     request, state = resume(checked, data, state, method, key)[:2]
-    if (stream := Stream.of(model, request, state)) and (done := stream.first()):
-        return done
+    if (stream := Stream.of(given, request, state)) and (done := stream.first()):
+        return _Taken(*done)
     values = _only_row(run(passes.filtering(keep=None), request, state), bool(batch))
-    following = to_device(next_state(values.pop("state"), request))
-    if traces and isinstance(model.model if isinstance(model, PerSeries) else model, Model):
-        vars(following)["_traces"] = model, traces
-    return following, as_result(Estimate, values, request)
+    following = next_state(values.pop("state"), request)
+    return _Taken(following, as_result(Estimate, values, request))

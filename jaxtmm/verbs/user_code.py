@@ -26,6 +26,7 @@ from jaxtmm.runtime.closures import KeyedFunction, Lifting, Trace, TracedFunctio
 from jaxtmm.runtime.keys import fixed_key
 from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays, zeros_of
 from jaxtmm.runtime.tracing import cached, floats_as_arrays, namespace
+from jaxtmm.verbs.angles import unlisted_angles
 
 Keyed = TypeVar("Keyed")
 Found = TypeVar("Found")
@@ -177,7 +178,19 @@ class Tracing:
             captured = [namespace(a).broadcast_to(a, lead + a.shape) for a in found.captured]
             return TracedFunction(split_arrays(function)[0], captured, found.trace)
 
-        return method_of(model, "_with_functions")(change, self._input, len(lead))
+        traced = method_of(model, "_with_functions")(change, self._input, len(lead))
+        angles = unlisted_angles(traced)
+        return traced._with_angles(angles) if angles else traced
+
+    def with_angles(self, model: Model, size: int | None = None) -> Model:
+        """List the angles that `with_functions_traced` would, but keep the functions themselves."""
+        one = model if size is None else first_member(model)
+        if model._angles or not one._sensors():
+            return model
+        # Without `jit`, a function may do what cannot be traced.
+        with contextlib.suppress(jax.errors.JAXTypeError), jax.disable_jit(False):
+            return model._with_angles(self.with_functions_traced(one)._angles)
+        return model
 
     def _series(self) -> Series:
         rows = {"y": self._zeros((1, self.channels))}
@@ -229,10 +242,14 @@ class Tracing:
 
         `size` is that of a batch of models.
         """
-        if not _has_user_code(method := as_given(method), model) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if not _has_user_code(method := as_given(method), model):
             return method, model
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return method, self.with_angles(model, size)
         if replay := replay and self.replays and not jax.export.is_symbolic_dim(size):
             model = self.with_functions_traced(model, size)
+        else:
+            model = self.with_angles(model, size)
         one = model if size is None else first_member(model)
         own = self._once(Tracing._of_model, self, one, not replay)
         one = with_code_key(one, CodeKey(own) if own else None)

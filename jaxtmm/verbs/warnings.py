@@ -20,6 +20,7 @@ from jaxtmm.runtime.tracing import is_readable
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import Request
+from jaxtmm.verbs.precision import retry_in_float64
 
 
 def _impossible_symbol(request: Request, series: int) -> int | None:
@@ -42,7 +43,6 @@ def _remedies(request: Request) -> list[str]:
     method, model = request.method, request.model
     plain = isinstance(method, Kalman) and not method.square_root
     options = {
-        "float64": request.series.y.dtype.itemsize <= 4,
         "Kalman(square_root=True)": plain,
         "diffuse=True in place of a huge initial_cov": isinstance(method, Kalman)
         and model._diffuse is None,
@@ -119,6 +119,7 @@ def warn_of_failures(
     """Warn if any concrete flag is set. `forward` is the first failure of the forward pass."""
     if not is_readable(failed) or not (failed := np.asarray(failed)).any():
         return
+    retry_in_float64(request.series)
     first = int(failed.argmax())
     where = some_series(request, failed)
     if first_failure is not None:

@@ -49,6 +49,7 @@ from jaxtmm.numerics.linalg import (
     sandwich,
 )
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.keys import normal
 
 # --------------------------------------------------------------------------------------------------
 # What one pass over a series tells each step of the next.
@@ -361,7 +362,7 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
         )
 
     def _normals(self, key: PRNGKeyArray, like: Array) -> Array:
-        return jax.random.normal(key, (self.num_samples, len(like)), like.dtype)
+        return normal(key, (self.num_samples, len(like)), like.dtype)
 
     def _perturbed(self, starts: Array, done: Update, datum: Datum) -> Means:
         system = done.system

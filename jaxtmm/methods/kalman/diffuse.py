@@ -39,6 +39,7 @@ from jaxtmm.numerics.linalg import (
     traced_once,
 )
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.keys import normal
 
 MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
@@ -73,9 +74,7 @@ class GaussianState(NamedTuple):
         if self.diffuse is None:
             return s
         start = self.diffuse.factor.solved()
-        weights = start.values + root(start.variances) * jax.random.normal(
-            second, start.values.shape, s.dtype
-        )
+        weights = start.values + root(start.variances) * normal(second, start.values.shape, s.dtype)
         return s + matvec(matmul(start.basis, self.diffuse.loadings).T, weights)
 
     def tracks(self, start: Solution | None) -> tuple[Array, ...]:

@@ -26,6 +26,7 @@ from jaxtmm.numerics.angles import together, turns
 from jaxtmm.numerics.gaussian import Channels, coloured, whiten
 from jaxtmm.numerics.linalg import matmul, matvec, outer, reciprocal, root, roundoff, variances_of
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.keys import normal
 from jaxtmm.runtime.types import Numeric
 
 Members = Float[Array, "N d"]
@@ -131,7 +132,7 @@ class Ensemble(AbstractMethod[GaussianModel]):
 
     def _normals(self, key: PRNGKeyArray, like: Array) -> Members:
         """Draws whose mean is zero, so that they add to the spread and leave the mean alone."""
-        normals = jax.random.normal(key, (self.num_members, like.shape[-1]), like.dtype)
+        normals = normal(key, (self.num_members, like.shape[-1]), like.dtype)
         return normals - normals.mean(0, keepdims=True)
 
     def init(self, model: GaussianModel, datum: Datum) -> Members:

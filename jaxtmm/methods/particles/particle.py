@@ -58,6 +58,7 @@ from jaxtmm.numerics.discrete import below_peak, draw_index, mixture_moments, no
 from jaxtmm.numerics.linalg import matmul, outer
 from jaxtmm.numerics.random import resample, standard_normals
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.keys import normal
 
 # --------------------------------------------------------------------------------------------------
 # Noticing that the paths of a particle smoother have merged.
@@ -442,7 +443,7 @@ class Particle(PopulationMethod[Model]):
         proposal = self._built_in_proposal(model)
         now = StepContext(model, datum)
         z = carry.one(subkey(datum, 0))
-        normals = jax.random.normal(subkey(datum, 2), (proposal.num_normals(now),), datum.y.dtype)
+        normals = normal(subkey(datum, 2), (proposal.num_normals(now),), datum.y.dtype)
         draws = Draws(subkey(datum, 1), normals)
         return sharding.cond(
             carry.past.exists,

@@ -35,6 +35,7 @@ from jaxtmm.numerics.discrete import below_peak, normalise
 from jaxtmm.numerics.random import SCHEMES, resample
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import transposable
+from jaxtmm.runtime.keys import uniform
 from jaxtmm.runtime.tracing import is_untransformed
 
 # --------------------------------------------------------------------------------------------------
@@ -173,9 +174,7 @@ class Population(NamedTuple):
     def one(self, key: PRNGKeyArray) -> PyTree:
         """A particle, drawn by weight."""
         totals = jnp.cumsum(jnp.exp(self.log_weights))
-        chosen = jnp.searchsorted(
-            totals, totals[-1] * jax.random.uniform(key, (), totals.dtype), side="right"
-        )
+        chosen = jnp.searchsorted(totals, totals[-1] * uniform(key, (), totals.dtype), side="right")
         return jax.tree.map(lambda a: a[jnp.minimum(chosen, len(a) - 1)], self.particles)
 
     def instant(self, model: M, datum: Datum) -> StepContext[M]:
