@@ -114,7 +114,8 @@ def _prepare(job: Pass, task: Task, state: State | None) -> tuple[Task, tuple[St
 
     The state comes back in a tuple, which is empty if there is none.
     """
-    model, layout = task.model, task.layout
+    layout = task.layout
+    model = method_of(task.method, "_prepared")(task.model)
     states = () if state is None else (state._bare,)
     method = method_of(task.method, "_specialised")(model, partial(readable, model))
     series = dataclasses.replace(

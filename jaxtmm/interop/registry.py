@@ -13,7 +13,7 @@ from jaxtmm.methods.kalman.kalman import Conditioned, ConditionedCarry, Kalman
 from jaxtmm.methods.kalman.laplace import Laplace
 from jaxtmm.methods.kalman.nonlinear import Extended, Linearized, Unscented
 from jaxtmm.methods.kalman.recursion import Covariance
-from jaxtmm.methods.kalman.robust import Robust
+from jaxtmm.methods.kalman.robust import Doubts, Robust
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import ImputingFilter, RaoBlackwell
 from jaxtmm.methods.particles.recursion import Population
@@ -103,6 +103,7 @@ CARRIES: dict[str, Any] = {
     "Mixture": Mixture,
     "Law": Law,
     "Past": PreviousStep,
+    "Doubts": Doubts,
     "Population": Population,
     "Reduced": reduced.Reduced,
 }

@@ -171,6 +171,9 @@ class Decoder:
             return self._array(node["array"], where)
         if "value" in node:
             return type(like)(node["value"]) if isinstance(like, enum.Enum) else node["value"]
+        if "float_like" in node:
+            model, value = (np.asarray(self(node[k], ABSENT, where)) for k in ("float_like", "of"))
+            return to_device(np.full_like(model, value))
         if "float" in node:
             return float(node["float"])
         if "complex" in node:

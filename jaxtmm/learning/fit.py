@@ -30,7 +30,6 @@ from jaxtmm.learning.problem import Data, DataSummary, Problem, penalised
 from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContext, redundant_channel
 from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
-from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.models.arguments import function, whole_number
 from jaxtmm.models.base import PerSeries, time_varying
 from jaxtmm.models.component import Component, cast, first_member
@@ -65,7 +64,6 @@ from jaxtmm.verbs.precision import (
     require_digits,
 )
 from jaxtmm.verbs.read import unwrap
-from jaxtmm.verbs.warnings import warn_of_missed_outliers
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -388,8 +386,6 @@ def _warn_of_result(result: FitResult, request: Request, in_batches: bool) -> No
         # Where a fit has collapsed or failed, its message is the one to read.
         wanted = ~np.isin(result._outcome.status, _FAILED)
         require_digits(fitted, series, request.layout.per_series, wanted=wanted)
-    if isinstance(request.method, Robust) and not (in_batches or series.has_states):
-        warn_of_missed_outliers(result._request("a check of outliers"))
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
@@ -503,7 +499,12 @@ def fit(
     one = first_member(template) if request.layout.per_series else template
     given = _problem(template, one, request, options)
     if isinstance(optimizer, EM):
-        if isinstance(one, Named) and not all(part.direct for part in one.parts):
+        indirect = isinstance(one, Named) and not all(part.direct for part in one.parts)
+        if (
+            indirect
+            or isinstance(one, ExactSwitching)
+            and getattr(request.method, "longest_gap", 0)
+        ):
             options = options._replace(optimizer=None)
             notes += NO_EM
         else:

@@ -242,7 +242,7 @@ class Problem:
         elif isinstance(model, Switching) and exact and self.score is None:
             # x has no effect on y, so the likelihood needs only the filter of (v, y).
             model = model.restricted(model.state_dim, 0)
-        return with_code_key(model, self.code_key)
+        return with_code_key(self.method._prepared(model), self.code_key)
 
     def _fixed_entries(self) -> tuple[Any, dict[str, tuple[Field, np.ndarray]]]:
         """Return a linear template's model, and its matrices with NaN where a fit may move them.

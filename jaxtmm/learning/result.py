@@ -82,7 +82,7 @@ X_ROWS = " The x rows were left alone, as the likelihood of y does not involve t
 BARE = (
     " The matrices were no longer those of the model's parts, so they were fitted as bare matrices."
 )
-NO_EM = " EM has no closed-form step for these parts, so L-BFGS was used."
+NO_EM = " EM has no closed-form step for these parts or across these gaps, so L-BFGS was used."
 _REPAIRED = " Covariances of x with y were rescaled to stay valid beside the new variances of y."
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.base import PREDICTIVE, Model, time_varying
 from jaxtmm.models.component import replace_leaves
 
 Stepwise = TypeVar("Stepwise", bound=Model)
@@ -149,7 +149,8 @@ def select_fields(estimate: Fields, keep: Keep) -> Fields:
         *(public if keep is None else keep),
         *(n for n in (LINEARISATION, OK_KEY) if n in estimate),
     )
-    return {name: estimate.get(name) for name in names}
+    law = (PREDICTIVE,) if PREDICTIVE in estimate and "observation_mean" in names else ()
+    return {name: estimate.get(name) for name in (*names, *law)}
 
 
 # The models that a method serves.
@@ -271,6 +272,14 @@ class AbstractMethod(eqx.Module, Generic[M]):
         `given` has the names of the optional fields of `Datum` that will be filled.
         """
         return self
+
+    def _prepared(self, model: M) -> M:
+        """Return the model as this method's steps are to see it."""
+        return model
+
+    def _adopted(self, model: M, carry: PyTree) -> PyTree:
+        """Bring the carry of a state, or of a batch of them, into this method's own form."""
+        return carry
 
     @property
     def max_steps(self) -> int | None:

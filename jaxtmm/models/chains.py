@@ -115,9 +115,14 @@ class Regimes(eqx.Module):
     num_auxiliary: int | None = eqx.field(static=True)
 
     @property
-    def size(self) -> int:
+    def count(self) -> int:
         """V, the number of values of v."""
         return self.num_regimes * (self.num_auxiliary or 1)
+
+    @property
+    def size(self) -> int:
+        """The number of values that a filter weighs."""
+        return self.count
 
     def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
         """The paths of r and g."""
@@ -134,9 +139,25 @@ class Regimes(eqx.Module):
 
     def allowed(self, regime: Array | None, auxiliary: Array | None) -> Bool[Array, " V"] | None:
         """The values of v that fit known values of r and g, where -1 is unknown."""
-        g, r = np.divmod(np.arange(self.size, dtype=np.int32), self.num_regimes)
+        g, r = np.divmod(np.arange(self.size, dtype=np.int32) % self.count, self.num_regimes)
         masks = [(k < 0) | (k == v) for k, v in ((regime, r), (auxiliary, g)) if k is not None]
         return masks[0] & masks[-1] if masks else None
+
+
+class Tuples(Regimes):
+    """The numbering v_n + V v_{n-1} + ... of the last `depth` values. Only v_n is reported."""
+
+    depth: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.count**self.depth
+
+    def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
+        return super().split(v % self.count)
+
+    def margins(self, probs: Float[Array, " tuples"]) -> dict[str, Array]:
+        return super().margins(probs.reshape(-1, self.count).sum(0))
 
 
 def _check_stationary_start(name: str, tables: Array, count: int | None = None) -> None:

@@ -93,7 +93,7 @@ def first_member(batch: Tree) -> Tree:
 
 def declared_fields(module: eqx.Module | type[eqx.Module]) -> list[dataclasses.Field]:
     """List the fields that define a module or its class, without those that the package adds."""
-    private = "_left_out", "_sparsity", "_recipe", "_stored", "_tag"
+    private = "_depth", "_left_out", "_sparsity", "_recipe", "_stored", "_tag"
     return [field for field in dataclasses.fields(module) if field.name not in private]
 
 

@@ -19,7 +19,7 @@ from jaxtmm.models.arguments import (
     one_of,
     require_counts,
 )
-from jaxtmm.models.base import Model, dtype_of
+from jaxtmm.models.base import PREDICTIVE, Model, dtype_of
 from jaxtmm.models.component import arguments_of, declared_fields, replace_unchecked
 from jaxtmm.models.constraints import Kind
 from jaxtmm.models.gaussian import LinearModel
@@ -375,6 +375,13 @@ class Generalized(Model):
         """Those of the observed channels, and 0 for the others. What is no count gives NaN."""
         masses = self.law.log_mass(y, jnp.where(observed, link, 0))
         return jnp.where(observed, jnp.where((y == jnp.floor(y)) & (y >= 0), masses, jnp.nan), 0)
+
+    def predictive(self, mean: Vector, cov: Array, seen: Vector) -> dict[str, dict]:
+        """The field `PREDICTIVE`, from the moments of the link. `seen` is y, or NaN if missing."""
+        shift = 0 if self.exposure is None else jnp.log(self.exposure)
+        law = {"link_mean": mean + shift, "link_variance": diagonal(cov), "seen": seen}
+        own = {"trials": self.trials, "dispersion": self.dispersion}
+        return {PREDICTIVE: law | {name: value for name, value in own.items() if value is not None}}
 
     def roughly(self, y: Float[Array, "B T dy"]) -> tuple[Self, Float[Array, "B T dy"]]:
         """For `fit` to start from: the model with a dispersion, and a link that explains y."""

@@ -8,9 +8,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import check_returned_shape
-from jaxtmm.models.base import LinearLaw, dtype_of, overridden_methods
+from jaxtmm.models.base import PREDICTIVE, LinearLaw, dtype_of, overridden_methods
 from jaxtmm.models.chains import Chain, read_chain
-from jaxtmm.models.emissions import AbstractEmission, BuiltInEmission, Categorical, Gaussian
+from jaxtmm.models.emissions import (
+    AbstractEmission,
+    BuiltInEmission,
+    Categorical,
+    Gaussian,
+    Poisson,
+)
 from jaxtmm.models.regimes import ChainModel, Observation, Terms, observation_fields
 from jaxtmm.numerics.discrete import draw_index
 from jaxtmm.numerics.linalg import diagonal, least_positive, matvec
@@ -98,9 +104,22 @@ class HiddenMarkov(ChainModel):
     def _forecast(self, probs: Array, means: Array, covs: Array, u: Array | None) -> dict:
         laws = self._emitted_moments(u)
         fields = {} if laws is None else observation_fields(probs, *laws)
-        if isinstance(self.emission, Categorical):
-            fields["observation_probs"] = matvec(self.emission.probs.T, probs)
-        return fields
+        return fields | self._predictive(probs)
+
+    def _predictive(self, probs: Array) -> dict:
+        """The fields that give the whole law of y, from that of v, if its emission is built in."""
+        emission = self.emission
+        if isinstance(emission, Categorical):
+            symbols = matvec(emission.probs.T, probs)
+            return {"observation_probs": symbols, PREDICTIVE: {"probs": symbols[None]}}
+        law = {"weights": jnp.broadcast_to(probs, (self.observation_dim, len(probs)))}
+        if isinstance(emission, Poisson):
+            return {PREDICTIVE: law | {"rates": emission.rate.T}}
+        if isinstance(emission, Gaussian):
+            return {
+                PREDICTIVE: law | {"means": emission.mean.T, "variances": diagonal(emission.cov).T}
+            }
+        return {}
 
     def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
         return draw_index(key, self.chain.row(v)), jnp.where(seen.observed, seen.y, jnp.nan)

@@ -29,7 +29,7 @@ from jaxtmm.numerics.linalg import (
     symmetric,
 )
 
-_RANKS = {"transition": 2, "noise_cov": 2, "offset": 1, "input": 2}
+COEFFICIENT_RANKS = {"transition": 2, "noise_cov": 2, "offset": 1, "input": 2}
 
 
 class JumpLinear(ChainModel):
@@ -61,12 +61,12 @@ class JumpLinear(ChainModel):
     @property
     def by_pair(self) -> bool:
         """Whether some coefficient of one step depends on the leaving regime."""
-        return any(a is not None and len(a) > 1 for a in map(self.paired, _RANKS))
+        return any(a is not None and len(a) > 1 for a in map(self.paired, COEFFICIENT_RANKS))
 
     def paired(self, name: str) -> Any:
         """A coefficient at this step, with leading shape (V, V) or (1, V)."""
         value = getattr(self, name)
-        return value if value is None or value.ndim == _RANKS[name] + 2 else value[None]
+        return value if value is None or value.ndim == COEFFICIENT_RANKS[name] + 2 else value[None]
 
     def coefficients(self, u: Array | None) -> tuple[Array, Array, Array]:
         """F, c + B u and Cov w at this step, each with leading shape (V, V) or (1, V)."""

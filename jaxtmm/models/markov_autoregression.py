@@ -6,14 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models.arguments import Reader, holds_nan
-from jaxtmm.models.chains import MarkovChain, Regimes
+from jaxtmm.models.chains import MarkovChain, Tuples
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.constraints import Kind
 from jaxtmm.models.parts import Sample, autocorrelation, average, centred
-from jaxtmm.models.regimes import ChainModel, Observation
+from jaxtmm.models.regimes import ChainModel, Memory, Observation
 from jaxtmm.numerics.discrete import draw_index, log, normalise, stationary_probs
 from jaxtmm.numerics.linalg import least_positive, matvec
 from jaxtmm.runtime.keys import normal
@@ -23,22 +23,6 @@ from jaxtmm.runtime.types import Numbers
 
 # The number of axes that each parameter has in one regime.
 RANKS = {"mean": 0, "ar": 1, "variance": 0, "coefficients": 1}
-
-
-class Tuples(Regimes):
-    """The numbering v = r_n + K r_{n-1} + ... of the last `depth` regimes. Only r_n is reported."""
-
-    depth: int = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.num_regimes**self.depth
-
-    def split(self, v: Int[Array, "..."]) -> dict[str, Array]:
-        return {"regimes": v % self.num_regimes}
-
-    def margins(self, probs: Float[Array, " V"]) -> dict[str, Array]:
-        return {"regime_probs": probs.reshape(-1, self.num_regimes).sum(0)}
 
 
 class MarkovAutoregression(ChainModel):
@@ -55,6 +39,8 @@ class MarkovAutoregression(ChainModel):
     odds: Float[Array, "K K-1 dv"]
     switching: tuple[str, ...] = eqx.field(static=True)
     _left_out: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    # The least number of latest regimes that its filter tells apart. The engine raises it, for gaps.
+    _depth: int = eqx.field(static=True, default=1, kw_only=True, repr=False)
 
     kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}
     _polynomials: ClassVar[tuple[str, ...]] = ("ar",)
@@ -93,9 +79,15 @@ class MarkovAutoregression(ChainModel):
 
     @property
     def regimes(self) -> Tuples:
+        return Tuples(self.chain.num_regimes, None, max(self._lead, self._depth))
+
+    @property
+    def _lead(self) -> int:
         """Past regimes matter if they set the levels that past deviations are taken from."""
-        remembers = "mean" in self.switching or "coefficients" in self.switching
-        return Tuples(self.chain.num_regimes, None, max(self.order * remembers, 1))
+        return self.order * ("mean" in self.switching or "coefficients" in self.switching)
+
+    def _memory(self, every_channel: bool = False) -> Memory | None:
+        return Memory(self.order, self._lead, True) if self.order else None
 
     @property
     def state_dim(self) -> int:

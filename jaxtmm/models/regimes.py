@@ -1,7 +1,7 @@
 """What the models with regimes share, and what each tells the recursion over regimes."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +39,24 @@ class Terms(NamedTuple):
     noise: Float[Array, "#M V x x"]
 
 
+class Memory(NamedTuple):
+    """How a missing y acts on later ones, and on which regimes its own law depends.
+
+    Attributes:
+        lags: the number of steps for which it acts.
+        lead: the number of regimes before a gap on which its law depends.
+        channels: the channels that act on later ones at all.
+    """
+
+    lags: int
+    lead: int
+    channels: Any
+
+    def depth(self, longest_gap: int) -> int:
+        """Count the latest regimes that a filter must tell apart, to cross a gap exactly."""
+        return longest_gap + self.lags - 1 + self.lead if longest_gap else 1
+
+
 class RegimeModel(Model):
     """A model with a discrete process v. Its filter carries a Gaussian vector z for each v."""
 
@@ -69,6 +87,13 @@ class RegimeModel(Model):
     @abstractmethod
     def _factors(self, edges: Edges) -> Float[Array, "M V"] | int:
         """The weight of each edge, before the next y is seen."""
+
+    def _memory(self, every_channel: bool = False) -> Memory | None:
+        """Say how a missing y acts on later ones, or return None if it does not.
+
+        With `every_channel`, the model's values are not read.
+        """
+        return None
 
     def _may_split(self, complete: bool) -> bool:
         """Whether a step depends on the arriving value alone, so that two stages are exact."""

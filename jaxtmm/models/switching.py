@@ -3,22 +3,31 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtmm.models import stand_ins
 from jaxtmm.models.arguments import Reader, Stepped, one_of, whole_number
 from jaxtmm.models.base import time_varying
-from jaxtmm.models.chains import Chain, read_chain
+from jaxtmm.models.chains import Chain, Regimes, Tuples, read_chain
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.constraints import Kind, check_contents
 from jaxtmm.models.convert import to_pairwise
-from jaxtmm.models.jump_linear import JumpLinear, coefficients_from, stationary_moments
+from jaxtmm.models.jump_linear import (
+    COEFFICIENT_RANKS,
+    JumpLinear,
+    coefficients_from,
+    stationary_moments,
+)
 from jaxtmm.models.jump_system import Classical, JumpSystem
 from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names, new_uninitialised
+from jaxtmm.models.regimes import Memory, Observation
+from jaxtmm.numerics.transitions import Edges, Shift
 from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced, to_host
@@ -253,6 +262,9 @@ class ExactSwitching(Switching):
     (v, y) is then a Markov chain. With `state_dim=0` it is a Markov-switching autoregression.
     """
 
+    # The number of latest regimes that its filter tells apart. The engine raises it, for gaps.
+    _depth: int = eqx.field(static=True, default=1, kw_only=True, repr=False)
+
     if TYPE_CHECKING:  # a checker would derive a constructor from the fields
         __init__ = Switching.__init__
 
@@ -268,6 +280,50 @@ class ExactSwitching(Switching):
                 f"got {np.abs(block).max():.6g}. "
                 "Use Switching for such a model; its nearest_exact() is an ExactSwitching one."
             )
+
+    @property
+    def regimes(self) -> Regimes:
+        own = self.chain.regimes
+        return own if self._depth == 1 else Tuples(own.num_regimes, own.num_auxiliary, self._depth)
+
+    def _memory(self, every_channel: bool = False) -> Memory:
+        x = self.state_dim
+        block = None if every_channel else to_host(self.transition)[..., x:, x:]
+        acts = True if block is None else (block != 0).any(tuple(range(block.ndim - 1)))
+        arrays = {name: getattr(self, name) for name in COEFFICIENT_RANKS}
+        by_pair = any(
+            a is not None
+            and a.ndim - (name in self.per_step) == COEFFICIENT_RANKS[name] + 2
+            and a.shape[name in self.per_step] > 1
+            for name, a in arrays.items()
+        )
+        return Memory(1, int(by_pair), acts)
+
+    def _edges(self, split: bool) -> tuple[Edges, ...]:
+        if self._depth == 1:
+            return super()._edges(split)
+        return (Shift(self.regimes.size, self.regimes.count),)
+
+    def _factors(self, edges: Edges) -> Array:
+        return (
+            super()._factors(edges) if self._depth == 1 else edges.of_pairs(self.chain.transition)
+        )
+
+    def _initial_logs(self, dtype: DTypeLike) -> Array:
+        """Before step 0, each regime is taken to have stood for ever."""
+        logs = super()._initial_logs(dtype)
+        if self._depth == 1:
+            return logs
+        standing = self._edges(False)[0].standstill().any(0)
+        return jnp.where(standing, jnp.tile(logs, len(standing) // len(logs)), -jnp.inf)
+
+    def _start(self) -> tuple[Array, Array]:
+        copies = self.regimes.size // self.regimes.count
+        mean, cov = super()._start()
+        return jnp.concatenate([mean] * copies), jnp.concatenate([cov] * copies)
+
+    def _draw_next(self, key: PRNGKeyArray, v: Array, z: Array, seen: Observation) -> PyTree:
+        return super()._draw_next(key, v % self.regimes.count, z, seen)
 
     def _fittable(self, name: str, mask: np.ndarray, with_states: bool) -> np.ndarray:
         """Never the block from x to y; nor, given y alone, anything that concerns x."""

@@ -134,8 +134,11 @@ class Triangle(NamedTuple):
         start = self._replace(scales=self.scales + later.scales)
         return sharding.scan(lambda factor, row: (factor._rotated(row)[0], None), start, rows)[0]
 
-    def solved(self) -> "Solution":
-        """The law of d. Where rows leave it open, its mean is the shortest that fits them."""
+    def solved(self, cost: Float[Array, "m q"] | None = None) -> "Solution":
+        """The law of d. Where rows leave it open, its mean is the shortest that fits them.
+
+        With `cost`, it is the one that makes `cost` d shortest, and d itself only breaks ties.
+        """
         size = len(self.values)
         index = jnp.arange(size)
 
@@ -145,7 +148,12 @@ class Triangle(NamedTuple):
             return jnp.where((index == j)[:, None], row[None], basis)
 
         def project(j: int | Array, basis: Array) -> Array:
-            shares = matvec(basis, basis[j])
+            weighed = basis[j]
+            if cost is not None:
+                weighed = jnp.finfo(basis.dtype).eps * weighed + matvec(
+                    cost.T, matvec(cost, weighed)
+                )
+            shares = matvec(basis, weighed)
             shares = jnp.where(index == j, 0, shares) * reciprocal(shares[j], ~self.known[j])
             return basis - outer(shares, basis[j])
 

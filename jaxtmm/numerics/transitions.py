@@ -132,6 +132,34 @@ class RegimeMoves(Edges):
         return grid.sum(2).swapaxes(0, 1).reshape(values.shape[1:])
 
 
+class Shift(Edges):
+    """A chain on tuples of the latest values, of which there are `count`.
+
+    Edge m comes from the tuple whose oldest value is m, and whose others the arriving one repeats.
+    Tables over pairs have the `count` latest values on each axis, and not the tuples.
+    """
+
+    def leaving(self, values: AnyArray) -> Any:
+        grid = values.reshape(self.count, self.size // self.count, *values.shape[1:])
+        return namespace(values).repeat(grid, self.count, 1)
+
+    def by_origin(self, values: Array) -> Array:
+        grid = values.reshape(self.size, self.count, *values.shape[2:])
+        return grid.sum(1)
+
+    def of_pairs(self, values: Array) -> Array:
+        """From an entry for each leaving value or tuple and each arriving value, that of each edge."""
+        latest = np.arange(self.size) % self.count
+        if len(values) == 1:
+            return values[:, latest]
+        return values[self.origins % len(values), latest[None]]
+
+    def table(self, values: AnyArray) -> Any:
+        if self.size == self.count:
+            return values
+        return values.reshape(*values.shape[:-2], -1, self.count, self.count).sum(-3)
+
+
 class Stage(NamedTuple):
     """A step of a chain, or half of one: its edges, and the probability of each."""
 

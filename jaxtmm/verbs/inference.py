@@ -21,6 +21,7 @@ from jaxtmm.labels.panel import Labels, Panel, split_labels
 from jaxtmm.labels.times import LastTimes, format_time
 from jaxtmm.methods.base import FORWARD_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import NEEDS_DRAWS, Conditioned, Kalman
+from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.regimes.base import MixtureMethod, Viterbi
 from jaxtmm.methods.regimes.imm import IMM, MomentMatching
 from jaxtmm.models.abstract import AbstractExactSwitching
@@ -32,7 +33,14 @@ from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
 from jaxtmm.runtime.precision import float64, has_x64, restore
-from jaxtmm.runtime.tracing import is_readable, is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.tracing import (
+    is_readable,
+    is_traced,
+    is_untransformed,
+    namespace,
+    to_device,
+    to_host,
+)
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, check_per_step, input_rows, make_request, match, read_key
@@ -232,6 +240,11 @@ def log_likelihood(
         parts = to_host([log_likelihood(m, part, **k) for m, part, k in calls])
         return to_device(namespace(*parts).concatenate(parts))
     request = make_request(model, y, method, key, **data)
+    if isinstance(request.method, Particle) and is_untransformed():
+        # Only the filter's flags show a collapse, after which the estimate is far too low as a rule.
+        return as_result(
+            FilterResult, run(passes.filtering(keep=()), request), request
+        ).log_likelihood
     values = run(passes.LOG_LIKELIHOOD, request)["log_likelihood"]
     warn_of_likelihoods(request, values)
     row = first_imprecise_row(request.model, request.series, request.layout.per_series)

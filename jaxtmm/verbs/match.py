@@ -25,14 +25,17 @@ from jaxtmm.methods.kalman.reduced import ReducedKalman
 from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.particles.rao_blackwell import RaoBlackwell
-from jaxtmm.methods.regimes.forward import Forward
+from jaxtmm.methods.regimes.forward import AcrossGaps, Forward, Hamilton
+from jaxtmm.methods.regimes.gaps import longest_gap
 from jaxtmm.methods.regimes.imm import GPB2, IMM, KnownJumps
+from jaxtmm.methods.regimes.recursion import Mixture
 from jaxtmm.models.arguments import float_dtype, holds_nan
 from jaxtmm.models.base import Model
-from jaxtmm.models.component import cast, fields
+from jaxtmm.models.component import cast, fields, replace_unchecked
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
+from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
@@ -99,6 +102,8 @@ def choose_method(model: Model, method: AbstractMethod | None, jumps_known: bool
     """
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method: expected an instance such as jaxtmm.Kalman(), got {method!r}")
+    if type(method) is GPB2 and isinstance(model, MarkovAutoregression):
+        return Hamilton(exact=False)
     for candidate in _EXACT if method is None else (method,):
         if method_of(candidate, "accepts")(model):
             return candidate
@@ -423,6 +428,48 @@ def _configured(
     return method
 
 
+def _ready_for_gaps(
+    method: AcrossGaps,
+    checked: CheckedModel,
+    data: CheckedData,
+    state: State | None,
+    missed: np.ndarray | None,
+    jumps_known: bool,
+) -> AcrossGaps:
+    """Make an exact filter over regimes ready for the gaps of the data, and of any state."""
+    one: Any = checked.one
+    memory = one._memory(every_channel=True)
+    if not checked.provisional and is_readable(checked.model):
+        memory = memory._replace(channels=method_of(checked.model, "_memory")().channels)
+    longest = method.longest_gap
+    entering = None
+    if state is not None and isinstance(state.carry, Mixture):
+        size = state.carry.means.shape[-2]
+        while size > replace_unchecked(method, longest_gap=longest)._prepared(one).regimes.size > 1:
+            longest += 1
+            if longest > size:
+                return method  # the state is of another model, as its check will say
+        gap = state.carry.gap
+        if not is_readable(gap):
+            return replace_unchecked(method, longest_gap=longest)
+        entering = np.zeros((data.size or 1, 2), int) + (0 if gap is None else np.asarray(gap))
+        if missed is not None and np.any(memory.channels):
+            entering = np.where(
+                missed[:, None] > 0,
+                np.c_[entering[:, 0] + missed, 0 * missed + memory.lags],
+                entering,
+            )
+    has_gaps = data.gaps or entering is not None and entering.any()
+    if has_gaps and not jumps_known and is_readable((data.y, data.lengths)):
+        seen = ~np.isnan(np.array(data.y, ndmin=3, copy=None))
+        lengths = (
+            np.full(len(seen), data.steps) if data.lengths is None else np.asarray(data.lengths)
+        )
+        longest = max(longest, longest_gap(one, memory, seen, lengths, entering))
+    # A gap of one step needs no tuples in most models, and so no other program.
+    return replace_unchecked(method, longest_gap=longest) if memory.depth(longest) > 1 else method
+
+
 def _check_resumed(state: State, data: CheckedData) -> None:
     batch = () if data.size is None else (data.size,)
     if state.num_steps.shape != batch:
@@ -467,6 +514,7 @@ def match(
     *,
     state: State | None = None,
     calendars: Calendars | None = None,
+    missed: np.ndarray | None = None,
     draws_for: str | None = None,
 ) -> Request:
     """Check that the data, the model, the method and any state suit one another.
@@ -478,6 +526,7 @@ def match(
         key: a random key, if one was given.
         state: where to go on from.
         calendars: those on which the state's series go on.
+        missed: the number of steps that each has missed before the data.
         draws_for: the name of the verb, if it needs a key whatever the method.
     """
     fresh = state is None
@@ -505,6 +554,8 @@ def match(
 
     method = choose_method(checked.one, method, jumps_known)
     method = _configured(method, checked.one, data, rows | paths)
+    if isinstance(method, AcrossGaps) and method.counts_gaps(checked.one):
+        method = _ready_for_gaps(method, checked, data, state, missed, jumps_known)
     if fresh and (method.max_steps or np.inf) < steps:
         raise ValueError(
             f"method: expected a nominal path of {steps} steps, got {method.max_steps}"

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from operator import add, sub
-from statistics import NormalDist
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -18,6 +16,7 @@ from jaxtmm.labels import frames
 from jaxtmm.labels.panel import Labels
 from jaxtmm.methods.base import BY_REGIME, RESIDUALS, SERIES_FIELDS, Fields
 from jaxtmm.models.arguments import one_of
+from jaxtmm.models.base import PREDICTIVE
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.transitions import PairLaw, linear_in_leaves
 from jaxtmm.runtime import resources
@@ -31,10 +30,11 @@ from jaxtmm.runtime.tracing import (
     to_host,
 )
 from jaxtmm.verbs.components import ComponentInputs, Components, split
+from jaxtmm.verbs.intervals import gaussian_interval, predictive_interval
 from jaxtmm.verbs.match import Request
 from jaxtmm.verbs.precision import first_imprecise_row
 from jaxtmm.verbs.user_code import as_given
-from jaxtmm.verbs.warnings import warn_of_failures, warn_of_outlier_runs
+from jaxtmm.verbs.warnings import warn_of_failures
 
 
 class Result(RoundsItself):
@@ -67,7 +67,7 @@ class Result(RoundsItself):
 
     def __init_subclass__(cls) -> None:
         def flatten(result: Result) -> tuple[list, tuple]:
-            names = result.fields
+            names = tuple(sorted(result._values))
             return [(jax.tree_util.GetAttrKey(n), result._leaf(n)) for n in names], names
 
         jax.tree_util.register_pytree_with_keys(
@@ -96,7 +96,7 @@ class Result(RoundsItself):
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the fields that this result holds."""
-        return tuple(sorted(self._values))
+        return tuple(sorted(name for name in self._values if name != PREDICTIVE))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") and name not in self.__dict__.get("_values", ()):
@@ -133,7 +133,7 @@ class Result(RoundsItself):
         raise AttributeError(f"a {type(self).__name__} is immutable")
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._values]
+        return [*super().__dir__(), *self.fields]
 
     def compact(self, name: str) -> Any:
         """Return a field as it is stored, with a series axis of length 1 if the batch shares it.
@@ -148,35 +148,40 @@ class Result(RoundsItself):
         jax.block_until_ready(self._values)
         return self
 
-    def interval(self, level: float = 0.95, of: str = "state") -> tuple[Array, Array]:
-        """Compute the two ends of the central interval of a Gaussian with these moments.
+    def interval(self, level: float = 0.95, of: str | None = None) -> tuple[Array, Array]:
+        """Compute the two ends of a central interval.
+
+        For counts, and for y in a hidden Markov model, they are quantiles of its own law. Otherwise
+        they are those of a Gaussian with the reported moments.
 
         Args:
             level: its probability, between 0 and 1.
-            of: "state", "auxiliary", "observation", or the "link" of counts.
+            of: "state", "auxiliary", "observation", or the "link" of counts. It is the state by
+                default, except that a forecast must be told which.
         """
-        with float64():
-            ends = self._unrounded()._interval(level, of)
-        return narrow(ends, remember=False)
-
-    def _interval(self, level: float, of: str) -> tuple[Any, Any]:
         if not 0 < level < 1:
             raise ValueError(f"level: expected a probability between 0 and 1, got {level}")
-        of = one_of("of", of, "state", "auxiliary", "observation", "link")
+        if of is None and isinstance(self, Forecast) and "observation_mean" in self._values:
+            if "mean" in self._values:
+                raise ValueError(
+                    'of: a forecast has two bands. Pass of="observation" for that of y, or '
+                    'of="state" for the narrower one of the hidden state.'
+                )
+            of = "observation"
+        of = one_of(
+            "of", "state" if of is None else of, "state", "auxiliary", "observation", "link"
+        )
         prefix = f"{of}_".removeprefix("state_")
-        full = prefix + "variance" not in self.fields
-        spread = prefix + ("cov" if full else "variance")
-        mean, cov = to_host((getattr(self, prefix + "mean"), self.compact(spread)))
-        z = NormalDist().inv_cdf((1 + level) / 2)
-
-        def half(mean: Array, cov: Array) -> Array:
-            xp = namespace(cov)
-            sd = xp.sqrt(xp.maximum(xp.diagonal(cov, axis1=-2, axis2=-1) if full else cov, 0))
-            return z * sd.reshape(sd.shape[:-1] + mean.shape[sd.ndim - 1 :])
-
-        width = jax.tree.map(half, mean, cov)
-        with np.errstate(invalid="ignore"):
-            return jax.tree.map(sub, mean, width), jax.tree.map(add, mean, width)
+        with float64():
+            whole = self._unrounded()
+            mean = getattr(whole, prefix + "mean")
+            if of == "observation" and PREDICTIVE in self._values:
+                ends = predictive_interval(level, mean, whole._values[PREDICTIVE])
+            else:
+                full = prefix + "variance" not in self._values
+                spread = whole.compact(prefix + ("cov" if full else "variance"))
+                ends = gaussian_interval(level, *to_host((mean, spread)), full)
+        return narrow(ends, remember=False)
 
     def components(self) -> Components:
         """Split y into each part's share, by name, for a linear model from the catalog.
@@ -413,7 +418,6 @@ def as_result(
     forward = values["state"].first_failure if "state" in values else forward_failure
     if "ok" in values and is_readable(values["ok"]):
         warn_of_failures(request, ~np.asarray(values["ok"]), values["first_failure"], forward)
-    warn_of_outlier_runs(request, values.get("weight"))
     # A traced call cannot turn to float64, so a series that is too coarse in float32 fails.
     if (
         "ok" in values

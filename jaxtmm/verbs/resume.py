@@ -253,7 +253,11 @@ def resume(
     if dated := labels.dated and not is_traced(data.lengths):
         missed, ends = _advance_last_times(names, labels, count, rows)
         calendars = ends.calendars if rows is None else ends.calendars.take(rows)
-    request = match(checked, data, method, key, state=entering, calendars=calendars)
+    request = match(checked, data, method, key, state=entering, calendars=calendars, missed=missed)
+    adopted = partial(request.method._adopted, checked.one)
+    if (carry := adopted(entering.carry)) is not entering.carry:
+        entering = dataclasses.replace(entering, carry=carry)
+        state = entering if rows is None else dataclasses.replace(state, carry=adopted(state.carry))
     if rows is not None and len(new := np.flatnonzero(rows >= size)):
         require_distinct_new_ids(names.ids, ids.keys[size:], labels.ids)  # type: ignore[arg-type, union-attr]
         entering = _put_series(entering, new, _new_states(request, state, new))

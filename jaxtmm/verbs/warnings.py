@@ -1,15 +1,12 @@
-"""Warnings about series that failed, or whose outliers may have been misjudged."""
+"""Warnings about series that failed."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool
+from jaxtyping import ArrayLike
 
-from jaxtmm.engine import passes
-from jaxtmm.engine.dispatch import run
 from jaxtmm.methods.base import Fields
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.laplace import Laplace
 from jaxtmm.methods.kalman.reduced import ReducedKalman
-from jaxtmm.methods.kalman.robust import Robust
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.models.abstract import AbstractMarkovModel
 from jaxtmm.models.base import Model
@@ -55,7 +52,7 @@ def _for_particles(method: Particle, model: Model) -> str:
     if isinstance(model, AbstractMarkovModel | Generalized):
         return "Try more particles, or an AbstractProposal that draws given y."
     if method.optimal or method.look_ahead:
-        return "Try more particles."
+        return "Try more particles, or more state noise if the state can jump."
     return (
         'Try Particle(n, proposal="optimal"), which draws given y. No other built-in proposal can '
         "meet a channel that has no noise of its own."
@@ -91,8 +88,8 @@ def _cause(request: Request, series: int, backward: bool) -> str:
     if isinstance(method, Particle):
         advice = _for_particles(method, request.model)
         return (
-            "every particle has zero weight, the model's functions are NaN at all of them, or the "
-            f"numbers overflowed. {see} {advice}"
+            "the weight fell on a few particles or on none, as when y is far from its prediction; or "
+            f"else the model's functions are NaN or overflowed. {see} {advice}"
         )
     remedies = _remedies(request)
     weights = "every particle has zero weight, " if method._noisy else ""
@@ -131,12 +128,11 @@ def warn_of_failures(
 
 
 def warn_of_likelihoods(request: Request, values: AnyArray) -> None:
-    """Warn of NaN. Minus infinity is an answer, unless particles or an unknown symbol give it."""
+    """Warn of NaN. Minus infinity is an answer, unless an unknown symbol gives it."""
     if is_readable(values) and not np.isfinite(values := np.asarray(values)).all():
         failed = np.array(np.isnan(values))
         for series in np.flatnonzero(values == -np.inf):
-            unknown = _impossible_symbol(request, int(series)) is not None
-            failed.flat[series] = unknown or isinstance(request.method, Particle)
+            failed.flat[series] = _impossible_symbol(request, int(series)) is not None
         warn_of_failures(request, failed)
 
 
@@ -148,60 +144,5 @@ def warn_of_infinite_paths(paths: Fields) -> None:
         warn(
             f"the paths of {blank.sum()} series are not finite: the data is too short to settle a "
             "diffuse start or to fill the lags, or else the paths overflowed",
-            RuntimeWarning,
-        )
-
-
-# --------------------------------------------------------------------------------------------------
-# Warning that `Robust` has taken the wrong observations for the outliers.
-#
-# A filter has nothing to judge an observation by while its state is vague. Once it has believed a
-# wild one, it gives little weight to the good ones that follow, and its likelihood counts them all
-# as outliers.
-
-# An observation under the first weight counts as an outlier, and one over the second does not.
-_OUTLIER_WEIGHT = 0.1
-_INLIER_WEIGHT = 0.5
-# If one observation in twenty is an outlier, so many in a row come once in three million steps.
-_LONGEST_RUN = 5
-
-
-def _place(request: Request, flags: Bool[np.ndarray, "*B T"]) -> str:
-    step = np.argwhere(flags)[0, -1]
-    return f"{some_series(request, np.asarray(flags.any(-1)))} at step {step}"
-
-
-def warn_of_outlier_runs(request: Request, weights: np.ndarray | None) -> None:
-    """Warn if many observations in a row were taken for outliers. A gap does not end a run."""
-    if not isinstance(request.method, Robust) or weights is None or not is_readable(weights):
-        return
-    weights = np.asarray(weights)
-    count = np.cumsum(weights < _OUTLIER_WEIGHT, -1)
-    runs: np.ndarray = count - np.maximum.accumulate(
-        np.where(weights >= _OUTLIER_WEIGHT, count, 0), -1
-    )
-    if (long := runs >= _LONGEST_RUN).any():
-        warn(
-            f"Robust had doubted {_LONGEST_RUN} observations in a row{_place(request, long)}. "
-            "Unless they are all outliers, it has lost the state, through a jump that the model "
-            "does not allow or an outlier that it believed. See .weight of the result. smooth "
-            "recovers from such an outlier.",
-            RuntimeWarning,
-        )
-
-
-def warn_of_missed_outliers(request: Request) -> None:
-    """Warn if the filter, whose likelihood was fitted, believes what the smoother rejects."""
-    if not is_readable(request.series):
-        return
-    early, late = (
-        np.asarray(run(describe(keep=("weight",)), request)["weight"])
-        for describe in (passes.filtering, passes.smoothing)
-    )
-    if (misled := (early > _INLIER_WEIGHT) & (late < _OUTLIER_WEIGHT)).any():
-        warn(
-            f"Robust believed an outlier{_place(request, misled)}, having too little to judge it "
-            "by, so the fitted variances may be far too large. Smooth with this model, set to NaN "
-            f"each observation whose weight is under {_OUTLIER_WEIGHT}, and fit again.",
             RuntimeWarning,
         )

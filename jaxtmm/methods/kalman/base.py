@@ -65,6 +65,7 @@ class Linearisation(NamedTuple):
         variances: shape (dy,), the noise of each channel, in place of the model's own.
         change: how far the pass that made this linearisation moved from the linearisation that it
             was given.
+        jump: shape (s, s), a covariance that is added to the noise of the move to the next step.
     """
 
     mean: Any = None
@@ -72,6 +73,7 @@ class Linearisation(NamedTuple):
     weight: Any = None
     variances: Any = None
     change: Any = None
+    jump: Any = None
 
     @classmethod
     def of(cls, datum: Datum) -> "Linearisation":
@@ -85,6 +87,8 @@ class Linearisation(NamedTuple):
         """The system with the linearisation's noise."""
         if self.variances is not None:
             return system._replace(R=jnp.diag(self.variances), S=None)
+        if self.jump is not None:
+            system = system._replace(Q=system.Q + self.jump)
         if self.weight is None:
             return system
         scale = one_over(self.weight)
@@ -240,7 +244,7 @@ class GaussianMethod(AbstractMethod[M]):
 
     def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
-        laws = diffuse.reported(done)
+        laws = diffuse.reported(done, diffuse.motion(model))
         correction = done.gains.correction
         estimate = filter_fields(model, datum, laws, done.standardised, done.scored)
         ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()
@@ -264,7 +268,9 @@ class GaussianMethod(AbstractMethod[M]):
 
     def backward_init(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
         state = self.predicted(model, carry)
-        start = None if state.diffuse is None else state.diffuse.factor.solved()
+        start = (
+            None if state.diffuse is None else state.diffuse.factor.solved(diffuse.motion(model))
+        )
         return Backward.at_end(state.tracks(start), state.spread.cov, start)
 
     def backward_step(
@@ -428,10 +434,12 @@ def iterate_smoother(
     keep: Keep,
     count: int,
     adjust: Adjust = lambda _, __, found: found,
+    begin: Callable[[Linearisation], Linearisation] = lambda found: found,
 ) -> tuple[Fields, Linearisation]:
     """The fields of a smoother after `count` further passes, and the linearisation of the last.
 
-    The likelihood and the state are those of the first pass, which is the filter's own.
+    The likelihood and the state are those of the first pass, which is the filter's own. `begin`
+    makes the first linearisation from what that pass found.
 
     A full step to the new point of linearisation can overshoot, and then swing back for ever. So
     the stride is halved after each pass that changes more than the one before it did.
@@ -454,7 +462,7 @@ def iterate_smoother(
         return ({name: fields[name] for name in first}, linearisation, found, stride, size), None
 
     one = jnp.ones((), linearisation.change.dtype)
-    start = first, linearisation, linearisation, one, jnp.inf * one
+    start = first, begin(linearisation), linearisation, one, jnp.inf * one
     fields, used = sharding.scan(again, start, jnp.arange(count, dtype=jnp.int32))[0][:2]
     forward = own["state"].first_failure
     failure = jnp.where(forward < 0, fields["first_failure"], forward)

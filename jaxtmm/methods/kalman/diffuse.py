@@ -41,6 +41,8 @@ from jaxtmm.numerics.linalg import (
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.keys import normal
 
+_TREND_COST = 100
+
 MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
 
@@ -106,6 +108,22 @@ def start(model: GaussianModel) -> GaussianState:
     )
 
 
+def motion(model: GaussianModel) -> Float[Array, "q q"] | None:
+    """Make the matrix by which d is chosen where the data leave it open, or None for any d.
+
+    It gives the move of the diffuse states in one step, so the choice has as little trend and season
+    as the data allow, and a level takes the rest. The move of a level, which a slope makes, counts
+    far more than that of a season. A regression coefficient counts as if it moved by its own size.
+    """
+    if not isinstance(model, LinearModel) or sum(flags := model.diffuse or ()) < 2:
+        return None
+    flat = np.flatnonzero(flags)
+    F = lax.stop_gradient(model.system(None).F)[flat[:, None], flat[None]]
+    kept = ~np.isin(flat, [state for _, state, _ in model.regressors])
+    moves = F - np.diag(kept).astype(F.dtype)
+    return jnp.where(diagonal(F)[:, None] == 1, _TREND_COST * moves, moves)
+
+
 class Update(NamedTuple):
     """Everything about one step.
 
@@ -121,6 +139,7 @@ class Update(NamedTuple):
         rows: what the channels say of d.
         diffuse: the diffuse part of the next step.
         weight: what a robust filter divided the observation's covariance by.
+        notes: whatever else a method wants to have at hand when it reports the step.
     """
 
     state: GaussianState
@@ -134,6 +153,7 @@ class Update(NamedTuple):
     rows: PyTree = None
     diffuse: Any = None
     weight: Any = None
+    notes: Any = None
 
     @property
     def filtered(self) -> GaussianState:
@@ -213,13 +233,15 @@ def observe(
     return done.filtered, done.log_likelihood
 
 
-def signal(state: GaussianState, H: Float[Array, "y s"], h: Float[Array, " y"]) -> MeanAndCov:
+def signal(
+    state: GaussianState, H: Float[Array, "y s"], h: Float[Array, " y"], cost: Array | None = None
+) -> MeanAndCov:
     """The moments of H s + h, with infinite variances where a diffuse start is still open."""
     mean = matvec(H, state.mean) + h
     cov = mirrored(sandwich(H, mirrored(state.spread.cov)))
     if (diffuse := state.diffuse) is None:
         return mean, cov
-    start = diffuse.factor.solved()
+    start = diffuse.factor.solved(cost)
     A = matvec(H, diffuse.loadings)
     size, floor = matvec(jnp.abs(H), jnp.abs(diffuse.loadings)), matvec(H * H, diffuse.floor)
     return mean + matvec(A.T, start.mean), start.widened(cov, matmul(start.basis, A), size, floor)
@@ -241,8 +263,11 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
 
 
 @traced_once
-def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
-    """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}."""
+def reported(done: Update, cost: Array | None = None) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
+    """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}.
+
+    `cost` is the model's `motion`.
+    """
     state = done.state
     means = done.means
     correction = done.gains.correction
@@ -253,7 +278,7 @@ def reported(done: Update) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     )
     if state.diffuse is None:
         return laws
-    before, after = state.diffuse.factor.solved(), done.diffuse.factor.solved()
+    before, after = state.diffuse.factor.solved(cost), done.diffuse.factor.solved(cost)
     size, floor = scales(done)
     s = len(state.mean)
 

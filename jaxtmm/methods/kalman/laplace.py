@@ -26,7 +26,7 @@ from jaxtmm.methods.kalman import diffuse
 from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedStep
 from jaxtmm.methods.kalman.diffuse import GaussianState
 from jaxtmm.models.arguments import whole_number
-from jaxtmm.models.base import Model
+from jaxtmm.models.base import PREDICTIVE, Model
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.numerics.discrete import mixture_moments, normalise
@@ -252,8 +252,9 @@ def _at_gaps(datum: Datum, mean: Array, cov: Array) -> Fields:
 
 
 def _filled_in(model: Generalized, datum: Datum, mean: Array, cov: Array) -> Fields:
-    """The same, from the moments of the link."""
-    return _at_gaps(datum, *_count_moments(model, mean, cov))
+    """The same, and the whole law of y, from the moments of the link."""
+    law = model.predictive(mean, cov, jnp.where(datum.observed, datum.y, jnp.nan))
+    return _at_gaps(datum, *_count_moments(model, mean, cov)) | law
 
 
 def _log_weights(model: Generalized, passes: Passes, points: Links, links: Array) -> Array:
@@ -364,7 +365,8 @@ class Laplace(AbstractMethod[Generalized]):
     def step(self, model: Generalized, carry: GaussianState, datum: Datum) -> Step:
         linear = model.linear_model
         H, h, _ = _WORKING.observation(linear, carry, datum)
-        link = diffuse.signal(carry, H, h)
+        cost = diffuse.motion(linear)
+        link = diffuse.signal(carry, H, h, cost)
         point, found = self._point(model, datum, *link)
         at = Expansion.of(model, datum, point)
         working = dataclasses.replace(datum, y=jnp.where(at.used, at.y, 0), observed=at.used)
@@ -376,7 +378,7 @@ class Laplace(AbstractMethod[Generalized]):
         seen, finite = diffuse.settled(spread, at.used)
         error = datum.y - expected
         plain = whiten(finite, seen)
-        fields = link_fields(*diffuse.signal(done.filtered, H, h)) | {
+        fields = link_fields(*diffuse.signal(done.filtered, H, h, cost)) | {
             "predicted_observation": expected,
             "innovation": jnp.where(datum.observed, error, jnp.nan),
             "innovation_cov": spread,
@@ -445,6 +447,8 @@ class Laplace(AbstractMethod[Generalized]):
                 fields |= {
                     n: jnp.where(jnp.isnan(a), fields.get(n, a), a) for n, a in better.items()
                 }
+                link = fields["link_mean"], fields["link_cov"]
+                fields[PREDICTIVE] = passes.over_time(_filled_in, model, *link)[PREDICTIVE]
         if job == "log_likelihood":
             return terms.sum()
         if job == "filter" and (keep is None or set(keep) - set(fields)):

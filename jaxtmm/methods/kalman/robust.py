@@ -10,13 +10,24 @@ noise-free value has the covariance C, both after the update:
 
 Its fixed point is that of variational Bayes, but it gets there in fewer rounds. The filter takes r
 and C given y_{0:n}, and the smoother takes them given all of y.
+
+Weights alone would lose the state for good once it had jumped, or once a wild value had been
+believed, since every later observation would then look wild. So the filter restarts in two cases:
+
+- It has doubted four observations in a row, which it takes for a jump.
+- It doubts one while its state rests on values that no other has yet confirmed. Nothing then says
+  which is wrong, so it believes the newer, and the next observation settles the matter.
+
+To restart, it scales the predicted covariance up until the innovation is an ordinary one. Doubt sets
+in gradually, so the likelihood stays a smooth function of the parameters.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.methods.base import (
@@ -35,15 +46,66 @@ from jaxtmm.methods.kalman.base import GaussianMethod, Linearisation, SmoothedSt
 from jaxtmm.methods.kalman.diffuse import GaussianState, Update
 from jaxtmm.methods.kalman.kalman import Kalman
 from jaxtmm.methods.kalman.nonlinear import Extended, Unscented
+from jaxtmm.methods.kalman.recursion import Covariance
 from jaxtmm.models.arguments import positive_number, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
-from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.linalg import choose, fold, matvec, one_over
+from jaxtmm.numerics.gaussian import cholesky, whiten
+from jaxtmm.numerics.linalg import choose, fold, matmul, matvec, mirrored, one_over, reciprocal
 from jaxtmm.numerics.special import stirling_error
+from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import is_readable
 from jaxtmm.runtime.types import Numeric
-from jaxtmm.runtime.warnings import warn
+
+# An observation is doubted not at all at the first weight, and wholly from the second down.
+_DOUBTED = 0.3, 0.2
+# The same, for one that is to restart a state which is not yet confirmed.
+_REFUTING = 0.15, 0.08
+_LONGEST_RUN = 4
+
+
+class Doubts(NamedTuple):
+    """The carry of `Robust`.
+
+    Attributes:
+        state: the law of s_n given y_{0:n-1}.
+        run: the number of observations in a row that have been doubted.
+        count: the number of observations since the start, or since the last restart.
+    """
+
+    state: GaussianState
+    run: Float[Array, ""]
+    count: Float[Array, ""]
+
+
+class Restart(NamedTuple):
+    """The covariance that a step adds for a jump, the run that it ends, and whether it saw y."""
+
+    jump: Float[Array, "s s"]
+    run: Float[Array, ""]
+    seen: Bool[Array, ""]
+
+
+def _ramp(value: Array, start: float, end: float) -> Array:
+    """Rise smoothly from 0 to 1, as a value goes from `start` to `end`."""
+    share = jnp.clip((value - start) / (end - start), 0, 1)
+    return share * share * (3 - 2 * share)
+
+
+def _moved_to_starts(restarts: Restart) -> Float[Array, "T s s"]:
+    """Move each jump from the end of its run of doubts to the move that leads into that run."""
+    steps = jnp.arange(len(restarts.run), dtype=jnp.int32)
+    first = lax.cummax(jnp.where(restarts.seen & (restarts.run < 1.5), steps, 0))
+    jumps = jnp.nan_to_num(restarts.jump)
+
+    def back(pending: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        jump, begins = row
+        return jnp.where(begins, 0, pending + jump), jnp.where(begins, pending + jump, 0)
+
+    entering = sharding.scan(back, jnp.zeros_like(jumps[0]), (jumps, first == steps), reverse=True)[
+        1
+    ]
+    return jnp.concatenate([entering[1:], jnp.zeros_like(entering[:1])])
 
 
 class Robust(GaussianMethod[GaussianModel]):
@@ -51,6 +113,7 @@ class Robust(GaussianMethod[GaussianModel]):
 
     The noise of y_n is taken to be Student-t, with the model's covariance as its scale. Results
     have a `weight` for each step: about 1 for an ordinary observation, and near 0 for an outlier.
+    Four wild observations in a row are taken for a jump of the state, which it then follows.
 
     Args:
         dof: the degrees of freedom. The fewer, the sooner an observation is doubted.
@@ -100,7 +163,7 @@ class Robust(GaussianMethod[GaussianModel]):
     ) -> AbstractMethod:
         if isinstance(model, LinearModel) and is_readable(model):
             if not model._observation_noise().any():
-                warn(
+                raise ValueError(
                     "method: Robust reweights the noise on y, but this model has none, so no "
                     "observation can be an outlier. Give it an observation variance."
                 )
@@ -110,7 +173,57 @@ class Robust(GaussianMethod[GaussianModel]):
         return Robust(self.dof, inner, iterations=self.iterations)
 
     def init(self, model: GaussianModel, datum: Datum) -> PyTree:
-        return self._base(model).init(model, datum)
+        zero = jnp.zeros((), datum.y.dtype)
+        return Doubts(self._base(model).init(model, datum), zero, zero)
+
+    def predicted(self, model: GaussianModel, carry: Doubts) -> GaussianState:
+        return carry.state
+
+    def _restarted(
+        self, model: GaussianModel, carry: Doubts, datum: Datum
+    ) -> tuple[Doubts, Restart]:
+        """Judge an observation, and widen the state's law if that has been lost."""
+        state = carry.state
+        cov = mirrored(state.spread.cov)
+        if Linearisation.of(datum).weight is not None:  # a further pass has been given its jumps
+            return carry, Restart(jnp.zeros_like(cov), carry.run, datum.observed.any())
+        mean, P, R = self._expected(model, state, datum)
+        seen, P = diffuse.settled(P, datum.observed)
+        e = jnp.where(seen, datum.y - mean, 0)
+        inverse = whiten(P + R, seen).inverse()
+        distance, share = (e * matvec(inverse, e)).sum(), (inverse * P).sum()
+        nu, size = self.dof.astype(e.dtype), seen.sum().astype(e.dtype)
+        weight = (nu + size) / (nu + distance)
+        run = jnp.where(seen.any(), _ramp(weight, *_DOUBTED) * (carry.run + 1), carry.run)
+        jumped = jnp.where(seen.any(), _ramp(run, _LONGEST_RUN - 1, _LONGEST_RUN), 0)
+        # Each state needs one value to settle it and one to confirm that, unless a prior has done so.
+        early = _ramp(carry.count, 2 * model.hidden_dim, 2 * model.hidden_dim - 1)
+        vague = _ramp(share / jnp.maximum(size, 1), 0.2, 0.4)
+        lost = 1 - (1 - jumped) * (1 - early * vague * _ramp(weight, *_REFUTING))
+        factor = jnp.expm1(lost * jnp.log(jnp.maximum(distance * reciprocal(share, share > 0), 1)))
+
+        def widened() -> tuple[Covariance, Array]:
+            whole = cov
+            if state.diffuse is not None:
+                start = state.diffuse.factor.solved()
+                loadings = matmul(start.basis, state.diffuse.loadings)
+                whole = mirrored(cov + start.between(loadings, loadings))
+            wider = cov + factor * whole
+            spread = (
+                Covariance(wider) if state.spread[1] is None else Covariance(wider, cholesky(wider))
+            )
+            return spread, factor * whole
+
+        spread, added = sharding.cond(
+            factor > 0, widened, lambda: (state.spread, jnp.zeros_like(cov))
+        )
+        count = (1 - lost) * carry.count + datum.observed.any().astype(e.dtype)
+        after = Doubts(state._replace(spread=spread), (1 - lost) * run, count)
+        return after, Restart(jumped * added, run, seen.any())
+
+    def halves(self, model: GaussianModel, carry: Doubts, datum: Datum) -> Update:
+        carry, restart = self._restarted(model, carry, datum)
+        return super().halves(model, carry, datum)._replace(notes=(carry, restart))
 
     def system(self, model: GaussianModel, state: GaussianState, datum: Datum) -> System:
         return self._base(model).system(model, state, datum)
@@ -179,7 +292,10 @@ class Robust(GaussianMethod[GaussianModel]):
         seen, finite = diffuse.settled(P, datum.observed)
         white = whiten(finite + R, seen).standardised(jnp.where(seen, datum.y - mean, 0))
         own = {"innovation_cov": P + R, "standardised_innovation": white}
-        return step._replace(estimate=step.estimate | own | _weight_field(done, datum))
+        return step._replace(
+            carry=done.notes[0]._replace(state=step.carry),
+            estimate=step.estimate | own | _weight_field(done, datum),
+        )
 
     def _repeats(self, model: GaussianModel) -> tuple[PassName, ...]:
         return ("smooth",)
@@ -201,6 +317,7 @@ class Robust(GaussianMethod[GaussianModel]):
             linearisation = point._replace(
                 weight=weight, change=jnp.maximum(point.change, linearisation.change)
             )
+        linearisation = linearisation._replace(jump=done.notes[1])
         return {LINEARISATION: linearisation, "change": linearisation.change} | _weight_field(
             done, datum
         )
@@ -208,22 +325,25 @@ class Robust(GaussianMethod[GaussianModel]):
     def settled(
         self, model: GaussianModel, passes: Passes, keep: Keep
     ) -> tuple[Fields, Linearisation]:
-        """The further passes start again from equal weights.
+        """The further passes start again from equal weights, with each jump where it began.
 
-        A filter that has followed an outlier doubts the good data after it, and its weights would
-        keep the smoother there. Until the new weights have formed, the filter's path is still the
-        better place to linearise.
+        The filter sees a jump some steps late, and may have believed an early outlier, so its own
+        weights would mislead the smoother. Until the new weights have formed, the filter's path is
+        still the better place to linearise.
         """
 
+        def begin(found: Linearisation) -> Linearisation:
+            return found._replace(jump=_moved_to_starts(found.jump))
+
         def adjust(i: Array, used: Linearisation, found: Linearisation) -> Linearisation:
-            found = found._replace(weight=jnp.where(i == 0, 1, found.weight))
+            found = found._replace(weight=jnp.where(i == 0, 1, found.weight), jump=used.jump)
             if found.mean is None:
                 return found
             early = i < self.iterations // 2
             mean, cov = (jnp.where(early, a, b) for a, b in zip(used[:2], found[:2], strict=True))
             return found._replace(mean=mean, cov=cov)
 
-        return iterate_smoother(self, model, passes, keep, self.iterations, adjust)
+        return iterate_smoother(self, model, passes, keep, self.iterations, adjust, begin)
 
 
 def _weight_field(done: Update, datum: Datum) -> Fields:

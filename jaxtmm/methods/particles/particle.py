@@ -214,6 +214,10 @@ def _leaf_cov(weights: Array, values: Array) -> Array:
     return _average(weights, outer(spread, spread))
 
 
+# The least effective sample size, at which the standard deviation of x is still good to a third.
+_LEAST_SIZE = 5
+
+
 def _regime_fields(
     model: RegimeModel, weights: Array, x: Array | None, v: Array, datum: Datum
 ) -> Fields:
@@ -423,7 +427,13 @@ class Particle(PopulationMethod[Model]):
         fields["num_invalid"] = done.num_invalid
         if self.store_particles:
             fields["log_weights"] = done.carry.log_weights
-        return done.step(fields)
+        step = done.step(fields)
+        # A few particles give the probabilities of regimes poorly, but claim no false precision.
+        return step._replace(ok=~self.has_collapsed(done.carry.ess)) if "mean" in fields else step
+
+    def has_collapsed(self, ess: Array) -> Array:
+        """Whether so few particles have any weight that their moments mean nothing."""
+        return ess < min(_LEAST_SIZE, self.num_particles / 20)
 
     def predict(self, model: Model, carry: Population, datum: Datum) -> Step:
         step = self.step(model, carry, datum)
@@ -437,6 +447,16 @@ class Particle(PopulationMethod[Model]):
         weights = jnp.where(weights.sum() > 0, weights, jnp.nan)
         means, covs = (where_each(invalid, 0, a) for a in laws)
         of_y = observation_fields(weights, together(means, model._angles, weights), covs)
+        if isinstance(model, HiddenMarkov):
+            of_y |= model._predictive(
+                step.estimate.get("joint_probs", step.estimate["regime_probs"])
+            )
+        elif isinstance(model, Generalized):
+            links = jax.vmap(lambda s: model.linear_model.observation_law(s, datum.input)[0])(
+                step.carry.particles
+            )
+            link = _average(weights, links), _leaf_cov(weights, links)
+            of_y |= model.predictive(*link, jnp.full_like(datum.y, jnp.nan))
         return step._replace(estimate=step.estimate | of_y)
 
     def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxtmm.methods.base import (
     BY_REGIME,
@@ -24,6 +24,7 @@ from jaxtmm.methods.base import (
     subkey,
 )
 from jaxtmm.methods.regimes import recursion
+from jaxtmm.methods.regimes.gaps import cross_gap
 from jaxtmm.methods.regimes.recursion import (
     Branches,
     Mixture,
@@ -43,7 +44,7 @@ from jaxtmm.numerics.discrete import Law, draw_index, log, mixture_moments, norm
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import choose, matmul, reciprocal
 from jaxtmm.numerics.quantile_residuals import gaussian_tails, quantile_residuals
-from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
+from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Shift, Stage
 
 # --------------------------------------------------------------------------------------------------
 # The fields that a mixture over regimes reports.
@@ -68,6 +69,10 @@ def by_regime(model: RegimeModel, log_probs: Float[Array, " V"], means: Array, c
     grid = numbering.num_auxiliary or 1, numbering.num_regimes
     means = means[:, :x]
     covs = covs[:, :x, :x]
+    if numbering.size > numbering.count:  # each value first merges the tuples that end in it
+        shares, log_probs = normalise(log_probs.reshape(-1, numbering.count))
+        laws_of_x = means.reshape(*shares.shape, x), covs.reshape(*shares.shape, x, x)
+        means, covs = mixture_moments(shares, *laws_of_x)
     shares, totals = normalise(log_probs.reshape(grid))
     merged = mixture_moments(shares, means.reshape(*grid, x), covs.reshape(*grid, x, x))
     laws = {"regime": (totals, *merged)}
@@ -206,6 +211,13 @@ class MixtureMethod(AbstractMethod[M]):
         )
         return means[..., x:], covs[..., x:, x:]
 
+    def is_scored(self, model: M, carry: Mixture) -> ArrayLike:
+        """Whether the likelihood counts the step that this carry enters."""
+        return True
+
+    def _adopted(self, model: M, carry: PyTree) -> PyTree:
+        return carry._replace(gap=None) if isinstance(carry, Mixture) else carry
+
     def init(self, model: M, datum: Datum) -> Mixture:
         law = Law.from_logs(model._initial_logs(datum.y.dtype))
         return Mixture.before_start(model, law, model._carried_size, datum)
@@ -233,9 +245,12 @@ class MixtureMethod(AbstractMethod[M]):
         weights, means, covs = merge(carry.law, last, branches, self.weights)
         if isinstance(model, Switching):
             means, covs = recursion.with_observation(model.state_dim, means, covs, datum)
-        after = Mixture(
-            weights.law, means, covs, datum.y, datum.observed, PreviousStep.of(model, datum)
-        )
+        gap = carry.gap
+        if gap is not None and not datum.complete:
+            gap, exact = cross_gap(model, gap, datum, self.is_scored(model, carry))
+            total += jnp.where(exact, 0, jnp.nan).astype(total.dtype)
+        past = PreviousStep.of(model, datum)
+        after = Mixture(weights.law, means, covs, datum.y, datum.observed, past, gap)
         every = *origins, Stage(last.edges, weights.rho)
         return Merged(every, weights.probs, total + weights.log_likelihood, after, carry)
 
@@ -292,7 +307,7 @@ class MixtureMethod(AbstractMethod[M]):
         if datum.asks_for(BY_REGIME):
             estimate |= by_regime(model, log(back.probs), back.means, back.covs)
         # A table that the chain's edges would not fill is made only if it is read.
-        next_pairs = back.pairs.table() if isinstance(edges, EveryPair) else back.pairs
+        next_pairs = back.pairs.table() if isinstance(edges, EveryPair | Shift) else back.pairs
         means, covs = carry.means, carry.covs
         if (laws := self.retrodicted(model, back, carry, datum, edges)) is not None:
             onto = joints[0] * edges.leaving(reciprocal(probs, probs != 0))
@@ -333,6 +348,9 @@ class _Derived(MixtureMethod[RegimeModel]):
 
     def stages(self, model: RegimeModel, past: PreviousStep, datum: Datum) -> tuple[Stage, ...]:
         return self.base.stages(model, past, datum)
+
+    def is_scored(self, model: RegimeModel, carry: Mixture) -> ArrayLike:
+        return self.base.is_scored(model, carry)
 
     def branches(self, model: RegimeModel, carry: Mixture, datum: Datum, stage: Stage) -> Branches:
         return self.base.branches(model, carry, datum, stage)

@@ -4,12 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.methods.base import (
     AbstractMethod,
     Datum,
-    Fields,
     GapMasks,
     OverTime,
     PreviousStep,
@@ -18,12 +17,14 @@ from jaxtmm.methods.base import (
     key_of,
 )
 from jaxtmm.methods.regimes import recursion
-from jaxtmm.methods.regimes.base import MixtureMethod, SmoothedMixture
+from jaxtmm.methods.regimes.base import M, MixtureMethod, SmoothedMixture
+from jaxtmm.methods.regimes.gaps import deepened
 from jaxtmm.methods.regimes.imm import GPB2
 from jaxtmm.methods.regimes.recursion import Branches, Mixture, branched, with_known_jumps
 from jaxtmm.models.abstract import AbstractExactSwitching
-from jaxtmm.models.arguments import flag
+from jaxtmm.models.arguments import flag, whole_number
 from jaxtmm.models.base import Model
+from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
 from jaxtmm.models.regimes import Observation, Terms, observation_fields
@@ -31,7 +32,35 @@ from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.numerics.discrete import Law, below_peak, draw_index, log, normalise
 from jaxtmm.numerics.gaussian import Affine, draw, entering
 from jaxtmm.numerics.linalg import matvec, mirrored, sandwich
-from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
+from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Shift, Stage
+
+# --------------------------------------------------------------------------------------------------
+# What the exact filters share.
+
+
+class AcrossGaps(MixtureMethod[M]):
+    """A filter that crosses gaps of up to `longest_gap` steps exactly, as `gaps.py` explains."""
+
+    longest_gap: eqx.AbstractVar[int]
+
+    def counts_gaps(self, model: M) -> bool:
+        """Whether a missing y drives later ones, and the filter is to be exact all the same."""
+        return model._memory(every_channel=True) is not None
+
+    def _prepared(self, model: M) -> M:
+        memory = model._memory(every_channel=True)
+        depth = 1 if memory is None else memory.depth(self.longest_gap)
+        return model if depth == 1 else replace_unchecked(model, _depth=depth)
+
+    def _adopted(self, model: M, carry: PyTree) -> PyTree:
+        if not (isinstance(carry, Mixture) and self.counts_gaps(model)):
+            return super()._adopted(model, carry)
+        return deepened(carry, self._prepared(model).regimes.size)
+
+    def counting(self, model: M, carry: Mixture) -> Mixture:
+        """Give the carry before step 0 its counts."""
+        return carry._replace(gap=jnp.zeros(2, jnp.int32)) if self.counts_gaps(model) else carry
+
 
 # --------------------------------------------------------------------------------------------------
 # Hamilton's (1989) filter: the recursion over regimes, run on tuples of the latest ones.
@@ -41,28 +70,26 @@ from jaxtmm.numerics.transitions import Edges, EveryPair, PairLaw, Stage
 # the observations in a row, up to the p on which the likelihood is conditional.
 
 
-def _for_tuples(model: MarkovAutoregression, by_regime: Array) -> Array:
-    """Repeat an array along its second axis, from arriving regimes to arriving tuples."""
-    copies = model.regimes.size // model.chain.num_regimes
-    return jnp.concatenate([by_regime] * copies, axis=1)
-
-
-def _table(model: MarkovAutoregression, datum: Datum, started: ArrayLike) -> Float[Array, "V V"]:
-    """The chain of tuples. A tuple leads only to those that continue it."""
-    size = model.regimes.size
-    count = model.chain.num_regimes
-    continues = np.arange(size)[:, None] % (size // count) == np.arange(size) // count
-    jumps = _for_tuples(model, _for_tuples(model, model.jumps(datum.input, started)).T).T
-    return jnp.where(continues, jumps, 0)
-
-
 def _is_ready(model: MarkovAutoregression, carry: Mixture) -> Bool[Array, ""]:
     """Whether every lag has been observed once."""
     return carry.means[:, -1].max() > model.order - 0.5
 
 
-class Hamilton(MixtureMethod[MarkovAutoregression]):
-    """What `Forward` runs for a Markov autoregression."""
+def _edges(model: MarkovAutoregression) -> Shift:
+    return Shift(model.regimes.size, model.regimes.count)
+
+
+class Hamilton(AcrossGaps[MarkovAutoregression]):
+    """What `Forward` runs for a Markov autoregression, and if not `exact`, what `GPB2` does."""
+
+    longest_gap: int = eqx.field(static=True, default=0)
+    exact: bool = eqx.field(static=True, default=True)
+
+    def counts_gaps(self, model: MarkovAutoregression) -> bool:
+        return self.exact and super().counts_gaps(model)
+
+    def is_scored(self, model: MarkovAutoregression, carry: Mixture) -> Bool[Array, ""]:
+        return _is_ready(model, carry)
 
     def accepts(self, model: Model) -> bool:
         return isinstance(model, MarkovAutoregression)
@@ -75,12 +102,15 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         size = model.regimes.size
         dtype = datum.y.dtype
         law = Law(jnp.eye(1, size, dtype=dtype)[0], jnp.zeros(size, dtype))
-        return Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
+        return self.counting(
+            model, Mixture.before_start(model, law, max(model.order, 1) + 1, datum)
+        )
 
     def stages(
         self, model: MarkovAutoregression, past: PreviousStep, datum: Datum
     ) -> tuple[Stage, ...]:
-        return (Stage(EveryPair(model.regimes.size), _table(model, datum, past.exists)),)
+        edges = _edges(model)
+        return (Stage(edges, edges.of_pairs(model.jumps(datum.input, past.exists))),)
 
     def last_stages(
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum
@@ -110,7 +140,7 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
     ) -> tuple[Array, Array]:
         mean, cov, _ = self._predicted(model, carry, datum)
         mean = jnp.where(_is_ready(model, carry), mean[..., -1:], jnp.nan)
-        return _for_tuples(model, mean), _for_tuples(model, cov[..., -1:, -1:])
+        return edges.of_pairs(mean), edges.of_pairs(cov[..., -1:, -1:])
 
     def branches(
         self, model: MarkovAutoregression, carry: Mixture, datum: Datum, stage: Stage
@@ -122,7 +152,7 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         run = jnp.where(ready, model.order, jnp.where(datum.observed[0], run + 1, 0))
         mean = jnp.concatenate([mean - level, jnp.full_like(mean[..., :1], run)], axis=-1)
         cov = jnp.pad(cov, [(0, 0)] * 2 + [(0, 1)] * 2)
-        parts = (_for_tuples(model, a) for a in (jnp.where(ready, density, 0), mean, cov))
+        parts = map(stage.edges.of_pairs, (jnp.where(ready, density, 0), mean, cov))
         return Branches(*parts)
 
     def step(self, model: MarkovAutoregression, carry: Mixture, datum: Datum) -> Step:
@@ -134,7 +164,7 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         step = super().step(model, carry, datum)
         latest = slice(-2, -1)
         after = step.carry
-        levels = _for_tuples(model, model.levels(datum.input)[None]).T
+        levels = _edges(model).of_pairs(model.levels(datum.input)[None]).T
         laws = after.means[:, latest] + levels, after.covs[:, latest, latest]
         of_y = observation_fields(jnp.exp(after.log_probs), *laws)
         of_y["observation_cov"] = jnp.where(
@@ -152,15 +182,6 @@ class Hamilton(MixtureMethod[MarkovAutoregression]):
         r, deviations = recursion.draw_next_state(model, carry.past, second, v, z, carry.seen)
         return r, jnp.where(_is_ready(model, carry), deviations, jnp.nan)
 
-    def backward_step(
-        self, model: MarkovAutoregression, back: PyTree, carry: Mixture, datum: Datum
-    ) -> tuple[PyTree, Fields]:
-        earlier, estimate = super().backward_step(model, back, carry, datum)
-        count = model.chain.num_regimes
-        copies = model.regimes.size // count
-        jumps = estimate["transition_probs"].reshape(copies, count, copies, count).sum((0, 2))
-        return earlier, estimate | {"transition_probs": jumps}
-
 
 # --------------------------------------------------------------------------------------------------
 # The exact filter of hidden Markov models and of the exact switching family.
@@ -177,21 +198,33 @@ def _terms(model: Exact, carry: Mixture, datum: Datum, edges: Edges) -> Terms:
     )
 
 
-class Forward(MixtureMethod[Exact]):
+class Forward(AcrossGaps[Exact]):
     """Exact inference in `HiddenMarkov` and the exact switching family, and their default.
 
-    Across a gap in an `ExactSwitching` model, the missing y is carried as a Gaussian for each
-    regime, as `GPB2` does. Unless y_n has no effect on y_{n+1}, that is an approximation.
+    A missing y of a switching model drives the next one. So across a gap it weighs every path of
+    the regimes, and it refuses a gap that has over 1,024 of them.
 
     Args:
         parallel: use associative scans, of depth log T and work T log T. For one long series on
             a GPU. A switching model then cannot have gaps.
+        longest_gap: the number of steps of the longest gap, if y is traced and so cannot be
+            inspected. A series with a gap that the filter is not ready for fails.
     """
 
     parallel: bool = eqx.field(static=True)
+    longest_gap: int = eqx.field(static=True)
 
-    def __init__(self, parallel: bool = False) -> None:
+    def __init__(self, parallel: bool = False, *, longest_gap: int = 0) -> None:
         self.parallel = flag("parallel", parallel)
+        self.longest_gap = whole_number("longest_gap", longest_gap, 0)
+        if parallel and longest_gap:
+            raise ValueError("longest_gap: Forward(parallel=True) cannot cross a gap")
+
+    def counts_gaps(self, model: Exact) -> bool:
+        return not self.parallel and super().counts_gaps(model)
+
+    def init(self, model: Exact, datum: Datum) -> Mixture:
+        return self.counting(model, super().init(model, datum))
 
     @property
     def associative(self) -> bool:
@@ -208,7 +241,7 @@ class Forward(MixtureMethod[Exact]):
                 raise ValueError(
                     "method: a Markov autoregression has no parallel form; use Forward()"
                 )
-            return Hamilton()
+            return Hamilton(self.longest_gap)
         if isinstance(model, Switching):
             if self.parallel and not patterns().all():
                 raise ValueError("y: Forward(parallel=True) cannot cross a gap; use Forward()")
@@ -218,7 +251,7 @@ class Forward(MixtureMethod[Exact]):
             )
         elif model._needs_whole_steps:
             require_whole_gaps(patterns(), "your own emission")
-        return Forward() if "state" in given else self
+        return Forward(longest_gap=self.longest_gap) if "state" in given else self
 
     def gains_without_gaps(self, model: Exact, shared: bool) -> bool:
         return not self.parallel and not isinstance(model, AbstractExactSwitching)

@@ -31,7 +31,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.base import Datum, PreviousStep
 from jaxtmm.models.regimes import Observation, RegimeModel, Terms
@@ -207,6 +207,7 @@ class Mixture(NamedTuple):
     """The law of (v_n, z_n) given y_{0:n}, and step n's observation.
 
     z is (x, y) in a `Switching` model, x in the general exact family, and empty otherwise.
+    `gap` has the two counts of `gaps.cross_gap`, for a method that is exact across gaps.
     """
 
     law: Law
@@ -215,6 +216,7 @@ class Mixture(NamedTuple):
     y: Float[Array, " dy"]
     observed: Bool[Array, " dy"]
     past: PreviousStep
+    gap: Int[Array, " 2"] | None = None
 
     @property
     def log_probs(self) -> Float[Array, " V"]:
