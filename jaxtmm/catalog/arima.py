@@ -163,6 +163,9 @@ class Sarima(Part):
     def periods(self) -> tuple[float, ...]:
         return (self.seasonal_order[3],) if any(self.seasonal_order[:3]) else ()
 
+    def whole_periods(self) -> tuple[float, ...]:
+        return self.periods() if self.seasonal_order[1] else ()
+
     def _differencing(self) -> np.ndarray:
         found = np.ones(1)
         for lag in self.lags():
@@ -310,7 +313,9 @@ class Varmax(Part):
     channels: int
     order: tuple[int, int]
     inputs: int
+
     stored = True
+    has_initial_law = True
 
     @property
     def blocks(self) -> int:
@@ -353,6 +358,8 @@ class Varmax(Part):
             # The state leaves this step's input out of y, so the lags of y must put it back.
             B = values["coefficients"]
             found |= {"observation_input": B, "transition_input": matmul(F[:, :d], B)}
+            # A diffuse start does not read that covariance, so the noise must carry its NaN.
+            found["transition_cov"] = jnp.where(jnp.isnan(start).any(), jnp.nan, Q)
         return found
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
@@ -375,8 +382,9 @@ def varmax(
 ) -> StateSpace:
     """y_n = sum_i ar_i y_{n-i} + B u_n + e_n + sum_j ma_j e_{n-j}, stationary and invertible.
 
-    Its start is stationary as if no input came before step 0. For a mean, add
-    `constant(num_channels=...)`.
+    For a mean, add `constant(num_channels=...)`. With inputs, those before step 0 are not known, so
+    the start is diffuse and the likelihood is given the first p steps. A simulation starts from the
+    stationary law without inputs.
 
     Args:
         num_channels: dy.
@@ -400,7 +408,8 @@ def varmax(
     require_stable("ar", values["ar"])
     require_stable("ma", -values["ma"], "an invertible")
     made = Varmax(name=name, channels=d, order=(p, q), inputs=du)
-    return model_of(made, values, each("observation_var", observation_var, d))
+    diffuse = [du > 0 and i < p * d for i in range(made.size)]
+    return model_of(made, values, each("observation_var", observation_var, d), diffuse=diffuse)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -461,9 +470,16 @@ class Factors(Part):
         sizes = sizes[::-1][: self.factors]
         axes = axes[:, ::-1][:, : self.factors]
         axes = xp.where(axes.sum(0, keepdims=True) < 0, -axes, axes)
-        rho = autocorrelation((rows @ axes).reshape(*scaled.shape[:2], -1), 1) * int(self.order > 0)
+        paths = (rows @ axes).reshape(*scaled.shape[:2], -1)
+        paths = xp.where(xp.isnan(scaled).all(-1, keepdims=True), xp.nan, paths)
+        rho = autocorrelation(paths, 1) * int(self.order > 0)
         loadings = sd[:, None] * axes * xp.sqrt(0.7 * abs(sizes) * (1 - rho**2))[None]
-        errors = {"error_ar": 0, "error_var": 0.3 * sd**2} if self.error_order else {}
+        own = (
+            autocorrelation(scaled, 1)[:, None]
+            / 2
+            * (np.arange(self.error_order) == 0)[None].astype(sd.dtype)
+        )
+        errors = {"error_ar": own, "error_var": 0.3 * sd**2} if self.error_order else {}
         return {"loadings": loadings, "ar": _first_lag(values["ar"], rho), **errors}
 
 

@@ -139,6 +139,13 @@ class Season(Part):
     def periods(self) -> tuple[float, ...]:
         return (self.period,)
 
+    def whole_periods(self) -> tuple[float, ...]:
+        return () if self.harmonic else (self.period,)
+
+    def harmonics(self) -> list[tuple[float, range]]:
+        firsts = range(0, self.states * self.harmonic, 2)
+        return [((k // 2 + 1) / self.period, range(k, min(k + 2, self.states))) for k in firsts]
+
     def constraints(self) -> dict[str, Constraint]:
         return {"variance": VARIANCE}
 

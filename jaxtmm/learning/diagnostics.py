@@ -24,7 +24,7 @@ class Diagnostics(Result):
             are quantile residuals: each channel's place in its predictive law, as a normal score.
         autocorrelation: of each channel at lags 1 and up, shape (lags, dy).
         ljung_box: the statistic for autocorrelation, shape (dy,), with `ljung_box_p`. Its degrees
-            of freedom are the lags, with no deduction for fitted parameters.
+            of freedom are the lags, less after a fit the parameters that shape those autocorrelations.
         jarque_bera: the statistic for non-normality, shape (dy,), with `jarque_bera_p`.
         nis: the normalised innovation squared, shape (T,); on average, the channels observed.
         nis_p: the two-sided p-value of its total.
@@ -81,6 +81,25 @@ def diagnose(
         states: the true x, as in a simulation, for NEES.
         lags: the number of autocorrelations; 10 by default, or a fifth of T if that is less.
     """
+    return diagnose_fitted(result, states, lags, np.zeros(0), 1)
+
+
+def diagnose_fitted(
+    result: FilterResult,
+    states: Tabular | None,
+    lags: int | None,
+    first_lags: np.ndarray,
+    share: float,
+) -> Diagnostics:
+    """Run the tests of `diagnose`, allowing for parameters that were fitted to the same data.
+
+    Args:
+        result: from `filter`.
+        states: as for `diagnose`.
+        lags: likewise. By default there are at least five more than those parameters use up.
+        first_lags: for each parameter that shapes the autocorrelations, the first lag that it does.
+        share: the part of a degree of freedom that each takes from one channel of one series.
+    """
     # A filter with regimes leaves its innovations out, as they are costly, so it is run again here.
     again = result._residuals if isinstance(result, FilterResult) else None
     holder = result if again is None else again()
@@ -92,7 +111,11 @@ def diagnose(
     white = np.asarray(holder._unrounded().standardised_innovation, np.float64)
     seen = ~np.isnan(white)
     steps = white.shape[-2]
-    lags = max(1, min(10, steps // 5)) if lags is None else whole_number("lags", lags, 1)
+    if lags is None:
+        lags = max(1, min(10, steps // 5))
+        if used := int(share * (first_lags <= lags).sum()):
+            lags = max(lags, min(used + 5, steps - 1))
+    lags = whole_number("lags", lags, 1)
     if lags >= steps:
         raise ValueError(f"lags: expected fewer than the {steps} steps, got {lags}")
 
@@ -110,13 +133,16 @@ def diagnose(
         jarque_bera = (count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4))[
             ..., 0, :
         ]
+    freedom = (pairs > 0).sum(-2) - share * (first_lags <= lags).sum()
     squares = np.nansum(white**2, -1)
     tail = _chi_squared_tail(squares.sum(-1), seen.sum((-1, -2)))
     values = {
         "standardised_innovation": white,
         "autocorrelation": correlation,
         "ljung_box": ljung_box,
-        "ljung_box_p": _chi_squared_tail(ljung_box, (pairs > 0).sum(-2)),
+        "ljung_box_p": np.where(
+            freedom > 0, _chi_squared_tail(ljung_box, np.maximum(freedom, 0.01)), np.nan
+        ),
         "jarque_bera": jarque_bera,
         "jarque_bera_p": _chi_squared_tail(jarque_bera, 2),
         "nis": np.where(seen.any(-1), squares, np.nan),

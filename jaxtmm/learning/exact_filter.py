@@ -14,7 +14,7 @@ from jaxtmm.learning.em import EM
 from jaxtmm.learning.fit import fit
 from jaxtmm.learning.guess import as_batch, switching_start
 from jaxtmm.learning.lbfgs import LBFGS
-from jaxtmm.learning.loop import Outcome, optimise
+from jaxtmm.learning.loop import Outcome, optimise, timed
 from jaxtmm.learning.objective import ProblemSet
 from jaxtmm.learning.optimizer import Status
 from jaxtmm.learning.parameters import select
@@ -192,17 +192,18 @@ def learn_exact_filter(
     z = ((z - mean) / sd).astype(dtype)
     free = ["chain.transition", "transition", "offset", "noise_cov"]
     free += ["initial_mean", "initial_cov"] if len(z) > 20 * count else []
-    fitted = fit(
-        cast(switching_start(z.astype(np.float64), x, count, by_pair=True), dtype),
-        z[..., x:],
-        states=z[..., :x],
-        lengths=lengths,
-        free=free,
-        optimizer=EM(min_count=4 * z.shape[-1] + 2),
-        max_steps=max_steps,
-        starts=1,
-        progress=progress,
-    )
+    with timed():  # EM need not converge here, and as part of a larger fit it does not warn
+        fitted = fit(
+            cast(switching_start(z.astype(np.float64), x, count, by_pair=True), dtype),
+            z[..., x:],
+            states=z[..., :x],
+            lengths=lengths,
+            free=free,
+            optimizer=EM(min_count=4 * z.shape[-1] + 2),
+            max_steps=max_steps,
+            starts=1,
+            progress=progress,
+        )
     if not np.isfinite(fitted.log_likelihood) or fitted._outcome.status == Status.COLLAPSED:
         raise ValueError(f"states and observations: no filter could be learned. {fitted.message}")
     model = refine(fitted.model, z, refine_steps, key, progress) if refine_steps else fitted.model

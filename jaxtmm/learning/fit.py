@@ -15,13 +15,16 @@ from jax.sharding import AbstractMesh, Mesh
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxtmm.labels.panel import Labels
+from jaxtmm.labels.tables import format_list
 from jaxtmm.learning import initial
 from jaxtmm.learning.callbacks import code_key_of, with_code, with_traces, without_code
+from jaxtmm.learning.dispersion import is_overdispersed
 from jaxtmm.learning.em import EM, EMOptimizer, require_closed_form
-from jaxtmm.learning.identifiability import check_identifiability
+from jaxtmm.learning.identifiability import identified
 from jaxtmm.learning.initial import with_random_starts
 from jaxtmm.learning.lbfgs import lbfgs
-from jaxtmm.learning.loop import Outcome, optimise, stoppable, timed
+from jaxtmm.learning.loop import Outcome, is_timed, optimise, stoppable, timed
 from jaxtmm.learning.objective import ProblemSet, ReadBatches
 from jaxtmm.learning.optax import OptaxOptimizer
 from jaxtmm.learning.optimizer import Optimizer, Status
@@ -33,6 +36,7 @@ from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import function, whole_number
 from jaxtmm.models.base import PerSeries, time_varying
 from jaxtmm.models.component import Component, cast, first_member
+from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
 from jaxtmm.models.parametric import AnyModel, Parametric
 from jaxtmm.models.recipe import Named
@@ -55,12 +59,13 @@ from jaxtmm.runtime.tracing import (
     to_host,
 )
 from jaxtmm.runtime.types import Numbers, Tabular
+from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, make_request, read_key
 from jaxtmm.verbs.precision import (
     call_in_width,
+    first_imprecise_row,
     has_wide_data,
-    may_widen,
     require_digits,
 )
 from jaxtmm.verbs.read import unwrap
@@ -156,15 +161,35 @@ _FAILED = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
 Function = TypeVar("Function", bound=Callable[..., FitResult])
 
 
-def _in_any_mode(function: Function) -> Function:
-    """Wrap `fit` so that it keeps its digits, and `debug_nans` looks only at the start.
+def _warn_of_failures(result: FitResult) -> None:
+    """Warn once if any series has not converged. One that was interrupted has had its warning."""
+    if not is_readable(status := result._outcome.status):
+        return
+    failed = ~np.isin(status, (Status.CONVERGED, Status.LEVELLED, Status.RUNNING))
+    if not failed.any():
+        return
+    if not failed.ndim:
+        return warn(f"fit: {result.message}", RuntimeWarning)
+    labels = Labels(ids=result._names.ids)
+    places = np.flatnonzero(failed).tolist()
+    warn(
+        f"fit: {len(places)} of {failed.size} series did not converge: "
+        f"{format_list([labels.series(i) for i in places])}. See .converged and .message, which "
+        f"says of the first: {result.message[places[0]]}",
+        RuntimeWarning,
+    )
 
-    An optimiser may try a point whose loss is NaN. A search in float32 would end with about three
+
+def _in_any_mode(function: Function) -> Function:
+    """Wrap `fit` so that it keeps its digits and warns of failures.
+
+    `debug_nans` looks only at the start, as an optimiser may try a point whose loss is NaN. A search in float32 would end with about three
     digits, so it is made in float64 whatever the data, unless an optax rule is to make it.
     """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> FitResult:
+        outermost = not is_timed()
         with nullcontext() if inside_jit() else allowing_nan(), mode_context(), timed():
             y = arguments[1] if len(arguments) > 1 else keywords.get("y")
             wide = not hasattr(keywords.get("optimizer"), "update") or has_wide_data(
@@ -172,6 +197,8 @@ def _in_any_mode(function: Function) -> Function:
             )
             result = call_in_width(wide, function, *arguments, **keywords)
         status = result._outcome.status
+        if outermost and keywords.get("max_steps") != 0:
+            _warn_of_failures(result)
         if debugs_floats() and is_readable(status) and np.any(status == Status.BAD_START):
             raise FloatingPointError(
                 "invalid value encountered in fit: the likelihood or its gradient is not finite at "
@@ -263,7 +290,7 @@ def _with_summary_of_batches(problem: Problem, read: ReadBatches) -> tuple[Probl
     """
     measured = [(data.summary(problem.burn_in), data.checksum()) for data in read()]
     summaries, checksums = zip(*measured, strict=True)
-    steps, variances, scored = map(np.stack, zip(*summaries, strict=True))
+    steps, variances, scored = map(np.stack, zip(*(own[:3] for own in summaries), strict=True))
     summary = DataSummary(steps.sum(), variances.min(), scored.sum())
     return dataclasses.replace(problem, summary=summary), sum(checksums)
 
@@ -324,6 +351,15 @@ def _with_given_starts(
     return dataclasses.replace(problems.with_problem(template=template), starts=True)
 
 
+def _with_usual_starts(problems: ProblemSet, hidden_regimes: bool) -> ProblemSet:
+    """Add further starts if the likelihood is of a kind that often has several maxima."""
+    if hidden_regimes:
+        problems = with_random_starts(problems, fixed_key(), _USUAL_STARTS)
+    elif (count := initial.count_arma_starts(problems.problem)) > 1:
+        problems = initial.with_arma_starts(problems, count)
+    return dataclasses.replace(problems, prefer_first=problems.starts)
+
+
 def _polish(
     outcome: Outcome,
     problems: ProblemSet,
@@ -376,16 +412,31 @@ def _message_context(problem: Problem, request: Request, notes: str) -> MessageC
     )
 
 
-def _warn_of_result(result: FitResult, request: Request, in_batches: bool) -> None:
-    """Give the warnings that need the fitted model."""
-    series = request.series
-    if request.joined or not is_readable(result._outcome):
-        return
-    if may_widen(series):
-        fitted = cast(unwrap(result._model).model, np.dtype(np.float32))
-        # Where a fit has collapsed or failed, its message is the one to read.
-        wanted = ~np.isin(result._outcome.status, _FAILED)
-        require_digits(fitted, series, request.layout.per_series, wanted=wanted)
+def _checked(result: FitResult, request: Request, in_batches: bool) -> FitResult:
+    """Make the checks that need the fitted model, and mark each series that fails one."""
+    series, layout = request.series, request.layout
+    outcome = result._outcome
+    narrow = series.y.dtype == np.float32
+    if request.joined or not (narrow or isinstance(request.model, Generalized)):
+        return result
+    fitted = cast(unwrap(result._model).model, series.y.dtype)
+
+    def marked(wrong: Any, status: Status) -> FitResult:
+        wrong = wrong if layout.per_series else wrong.any()
+        wrong &= outcome.status == Status.CONVERGED
+        status = namespace(wrong).where(wrong, np.int32(status), outcome.status)
+        vars(result)["_outcome"] = result._outcome._replace(status=status)
+        return result
+
+    if (row := first_imprecise_row(fitted, series, layout.per_series)) is not None:
+        return marked(row >= 0, Status.IMPRECISE)
+    if not is_readable(outcome):
+        return result
+    # Where a fit has collapsed or failed, its message is the one to read.
+    require_digits(fitted, series, layout.per_series, wanted=~np.isin(outcome.status, _FAILED))
+    if isinstance(request.model, Generalized) and request.model.trials is None and not in_batches:
+        return marked(is_overdispersed(fitted, request), Status.OVERDISPERSED)
+    return result
 
 
 def _with_redundant_channels(outcome: Outcome, request: Request) -> Outcome:
@@ -475,7 +526,8 @@ def fit(
             from the log-likelihood. Minus a log-prior gives the posterior mode.
         starts: further starting models, or a number of starts in all, drawn around `model` with
             `key`. They run together, and the best is returned. A model with hidden regimes
-            gets 8 by default, and keeps its own unless another converges to a higher point.
+            gets several by default, and so does an ARMA that may have several maxima. Each keeps
+            its own start unless another converges to a higher point.
         batch_size: the number of series drawn for each step of an optax optimiser; needs `key`.
         progress: whether to show a bar. By default, in a terminal or notebook after two seconds.
     """
@@ -498,42 +550,35 @@ def fit(
     template, notes = _template(start, free)
     one = first_member(template) if request.layout.per_series else template
     given = _problem(template, one, request, options)
+    problem = with_traces(given, one, request)
+    if max_steps and states is None and penalty is None:
+        problem, held = identified(problem, one, request, whole=read is None)
+        notes += "".join(f" {note}" for note in held)
+        if held:
+            warn(f"fit: {' '.join(held)}")
     if isinstance(optimizer, EM):
         indirect = isinstance(one, Named) and not all(part.direct for part in one.parts)
-        if (
-            indirect
-            or isinstance(one, ExactSwitching)
-            and getattr(request.method, "longest_gap", 0)
-        ):
+        gaps = isinstance(one, ExactSwitching) and getattr(request.method, "longest_gap", 0)
+        frozen = problem.summary.frozen
+        if indirect or gaps or frozen is not None and is_readable(frozen):
             options = options._replace(optimizer=None)
             notes += NO_EM
         else:
             require_closed_form(one, request.method, given.blocks)
     chosen = _choose_optimizer(given, options, key)
-    if max_steps and states is None and penalty is None:
-        check_identifiability(given, one, request)
-    problem = with_traces(given, one, request)
     read_again = None
     if read is not None:
         problem, checksum = _with_summary_of_batches(problem, read)
         read_again = partial(read_unchanged, read, checksum)
 
-    # Add the starts. Hidden regimes give a likelihood many maxima, so they get several by default.
+    # Add the starts.
     problems = ProblemSet(problem, request.series, request.layout)
     if starts is not None:
         problems = _with_given_starts(problems, start, request, options, key)
     problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
-    hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
-    if (
-        starts is None
-        and hidden
-        and max_steps
-        and read is None
-        and not isinstance(chosen, OptaxOptimizer)
-    ):
-        problems = with_random_starts(problems, fixed_key(), _USUAL_STARTS)
-        problems = dataclasses.replace(problems, prefer_first=True)
-
+    if starts is None and max_steps and read is None and not isinstance(chosen, OptaxOptimizer):
+        hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
+        problems = _with_usual_starts(problems, hidden)
     outcome = optimise(problems, chosen, max_steps, progress, read)
     num_starts = problems.lead[-1] if problems.starts else 1
     # What follows concerns the best start alone, so it has no axis of starts.
@@ -554,5 +599,4 @@ def fit(
     )
     if isinstance(template, Parametric) and is_readable(outcome):
         vars(result)["_model"] = result._model  # later, `build` might read other values
-    _warn_of_result(result, request, in_batches=read is not None)
-    return result
+    return _checked(result, request, in_batches=read is not None)

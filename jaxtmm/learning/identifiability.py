@@ -1,15 +1,21 @@
-"""Warnings, before a fit does any work, that the data cannot identify its model."""
+"""What a fit can tell, before it does any work, that the data will not identify."""
+
+import dataclasses
 
 import jax
 import numpy as np
 
+from jaxtmm.catalog.arima import Sarima
+from jaxtmm.catalog.structural import Constant
+from jaxtmm.labels.tables import format_list
+from jaxtmm.learning.collinearity import Collinear, find_collinear
 from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.models.arguments import INITIAL_FIELDS, OFFSET_FIELDS
 from jaxtmm.models.base import Model
 from jaxtmm.models.component import Component, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.generalized import Generalized
-from jaxtmm.models.recipe import Named, parts_of
+from jaxtmm.models.recipe import Named, parts_of, repeated_states, spans
 from jaxtmm.runtime.numpy_eval import eval_numpy
 from jaxtmm.runtime.tracing import (
     eagerly,
@@ -18,6 +24,7 @@ from jaxtmm.runtime.tracing import (
 )
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import Request
+from jaxtmm.verbs.warnings import some_series
 
 # The test of a change of basis solves for this many states squared.
 _MOST_STATES = 12
@@ -121,9 +128,80 @@ def _warn_of_a_free_basis(problem: Problem, model: LinearModel) -> None:
         )
 
 
-def check_identifiability(problem: Problem, one: Component, request: Request) -> None:
-    """Give the warnings that apply to a fit from y alone. `one` is one series' template."""
+def _require_no_constant_beside_differences(problem: Problem, one: Component) -> None:
+    parts = one.parts if isinstance(one, Named) else ()
+    free = {name for block in problem.blocks for name in block.names}
+    constants = [p for p in parts if isinstance(p, Constant) and f"{p.name}.value" in free]
+    if constants and any(isinstance(part, Sarima) and part.lags() for part in parts):
+        raise ValueError(
+            "model: the differences of a sarima remove any constant, so constant() cannot be "
+            "fitted beside them. For a mean of the differences, which makes y rise or fall "
+            "steadily, pass drift=True to sarima. Otherwise leave the constant out."
+        )
+
+
+def _describe(found: Collinear, problem: Problem, request: Request) -> list[str]:
+    """Say what a fit will hold, in a sentence for the inputs and one for any other coefficient."""
+    notes = []
+    names = request.labels.inputs or request.names.inputs
+    held, inputs = np.asarray(found.coordinates), np.asarray(found.inputs)
+    if inputs.any():
+        columns = np.flatnonzero(np.atleast_2d(inputs).any(0)).tolist()
+        listed = format_list([repr(names[i] if names else i) for i in columns])
+        notes.append(
+            f"The data cannot show the effect of input{'s' * (len(columns) > 1)} {listed}"
+            f"{some_series(request, inputs.any(-1))}. Such an input never moves, or moves only as "
+            "the rest of the model can. Its coefficient is held at its start, so a forecast "
+            "learns nothing of a change in it."
+        )
+    if (others := held.any(-1) & ~inputs.any(-1)).any():
+        owners = [block.names[0] for block in problem.blocks for _ in block.entries]
+        listed = format_list(
+            list(dict.fromkeys(np.array(owners)[np.atleast_2d(held)[np.atleast_1d(others)].any(0)]))
+        )
+        notes.append(
+            f"The data cannot tell {listed} from the rest of the model"
+            f"{some_series(request, others)}, so it is held at its start."
+        )
+    return notes
+
+
+def _repeated_harmonics(one: Component) -> list[str]:
+    if not isinstance(one, Named):
+        return []
+    flags = one.base._linear.diffuse or ()
+    states = repeated_states(one.parts, flags) - set(np.flatnonzero(flags).tolist())
+    names = [
+        part.name for part, span in spans(one.parts) if set(range(span.start, span.stop)) & states
+    ]
+    return [
+        f"A harmonic of {name} is also one of another season, so the data cannot tell the two "
+        "apart. Its start is held at zero."
+        for name in names
+    ]
+
+
+def identified(
+    problem: Problem, one: Component, request: Request, whole: bool
+) -> tuple[Problem, list[str]]:
+    """Hold what y cannot identify, and describe it. Raise or warn where it cannot be held.
+
+    Args:
+        problem: a fit from y alone, with no penalty.
+        one: the template of one series.
+        request: its model and its data.
+        whole: whether that is all of the data, and not the first of some `Batches`.
+    """
+    data = Data(request.series, request.layout)
+    _require_no_constant_beside_differences(problem, one)
     if isinstance(one, LinearModel):
         _warn_of_a_free_basis(problem, one)
     elif isinstance(one, Named) and is_readable(request.series):
-        _warn_of_a_mean(one.base, Data(request.series, request.layout))
+        _warn_of_a_mean(one.base, data)
+    notes = _repeated_harmonics(one)
+    found = find_collinear(problem, request.model, data) if whole else None
+    if found is None or is_readable(found) and not np.any(found.coordinates):
+        return problem, notes
+    notes += _describe(found, problem, request) if is_readable(found) else []
+    summary = problem.summary._replace(frozen=found.coordinates)
+    return dataclasses.replace(problem, summary=summary), notes

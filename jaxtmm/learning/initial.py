@@ -1,6 +1,7 @@
 """The starting values of a fit: those that a model lacks, and further starts at random."""
 
 import dataclasses
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -36,6 +37,7 @@ from jaxtmm.models.recipe import (
 )
 from jaxtmm.models.regimes import ChainModel
 from jaxtmm.numerics.linalg import diagonal, reciprocal
+from jaxtmm.numerics.polynomials import partial_correlations
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
 from jaxtmm.runtime.tracing import eagerly, is_readable, is_traced, namespace, to_host
 
@@ -93,10 +95,17 @@ def _to_ladder(block: Block, value: Array) -> Float[Array, " n"]:
     return move.ravel()[block.entries]
 
 
-def _drawn(problem: Problem, normals: Float[Array, "count P"], power: Array) -> list[Array]:
+def _moved(problem: Problem, moves: Float[Array, "count P"]) -> list[Array]:
+    """Make the arrays of the starts at some coordinates. The first is the template itself."""
+
     def arrays(model: Component) -> list[Array]:
         return [field.value for field in fields(model)]
 
+    drawn = jax.vmap(lambda move: arrays(problem.model(problem.values(move))))(moves)
+    return [a.at[0].set(own) for a, own in zip(drawn, arrays(problem.template), strict=True)]
+
+
+def _drawn(problem: Problem, normals: Float[Array, "count P"], power: Array) -> list[Array]:
     sd = _noise_sd(problem.template)
     spread = problem.gathered(lambda b, value: _spread(b, value, sd, power), problem.bases)
     moves = spread[None] * normals
@@ -106,12 +115,54 @@ def _drawn(problem: Problem, normals: Float[Array, "count P"], power: Array) -> 
         near = np.where(problem.flags(lambda b: b.logarithmic), 1, 0.1).astype(problem.dtype)
         ladder = problem.gathered(_to_ladder, problem.bases)
         moves = moves.at[1::2].set(ladder[None] + near[None] * moves[1::2])
-    drawn = jax.vmap(lambda move: arrays(problem.model(problem.values(move))))(moves)
-    return [a.at[0].set(own) for a, own in zip(drawn, arrays(problem.template), strict=True)]
+    return _moved(problem, moves)
 
 
 def _power(y: Array) -> Float[Array, " dy"]:
     return Sample(y).power()
+
+
+def _with_polynomials(problem: Problem, partials: Float[Array, "count P"]) -> list[Array]:
+    """Make the starts whose polynomials have these partial correlations, after the template."""
+
+    def current(block: Block, value: Array) -> Array:
+        own = partial_correlations(block.roots * value) if block.roots else jnp.zeros_like(value)
+        return jnp.arctanh(own).ravel()[block.entries]
+
+    moves = jnp.arctanh(partials) - problem.gathered(current, problem.bases)[None]
+    return _moved(problem, jnp.where(problem.flags(lambda b: b.roots != 0)[None], moves, 0))
+
+
+def count_arma_starts(problem: Problem) -> int:
+    """Choose how many starts the polynomials of a fit call for.
+
+    An autoregression has one maximum as a rule, and so has a moving average of one term. Beside a
+    moving average, or any other noise, it may have one for each way in which roots nearly cancel.
+    """
+    blocks = [block for block in problem.blocks if block.roots and block.mask.ndim == 1]
+    ar, ma = ([len(b.entries) for b in blocks if b.roots == sign] for sign in (1, -1))
+    if not (ar and ma or max(ma, default=0) > 1):
+        return 1
+    return int(os.environ.get("NS", 16))
+
+
+def with_arma_starts(problems: ProblemSet, count: int) -> ProblemSet:
+    """Add an axis of starts whose polynomials are spread over all that are valid."""
+    problem = problems.problem
+    rng = np.random.default_rng(0)
+    # Each partial correlation takes every one of some evenly spaced values, in an order of its own.
+    ranks = rng.permuted(np.tile(np.arange(count), (problem.size, 1)), axis=1).T
+    partials = (0.97 * np.cos(np.pi * (ranks + 0.5) / count)).astype(problem.dtype)
+    if problems.layout.per_series:
+        partials = np.broadcast_to(partials, (problems.lead[0], *partials.shape))
+    return _with_starts(problems, problems.each(_with_polynomials, partials))
+
+
+def _with_starts(problems: ProblemSet, arrays: list[Array]) -> ProblemSet:
+    template = problems.problem.template
+    drawn = zip(fields(template), arrays, strict=True)
+    template = replace_leaves(template, {field.position: values for field, values in drawn})
+    return dataclasses.replace(problems.with_problem(template=template), starts=True)
 
 
 def with_random_starts(problems: ProblemSet, key: PRNGKeyArray, count: int) -> ProblemSet:
@@ -126,9 +177,7 @@ def with_random_starts(problems: ProblemSet, key: PRNGKeyArray, count: int) -> P
     else:
         with np.errstate(all="ignore"):
             power = _power(y)
-    drawn = zip(fields(problem.template), problems.each(_drawn, normals, power), strict=True)
-    template = replace_leaves(problem.template, {field.position: values for field, values in drawn})
-    return dataclasses.replace(problems.with_problem(template=template), starts=True)
+    return _with_starts(problems, problems.each(_drawn, normals, power))
 
 
 # --------------------------------------------------------------------------------------------------

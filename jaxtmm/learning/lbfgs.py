@@ -351,12 +351,16 @@ class LBFGS(Optimizer[_State]):
 #
 # A small gradient is not enough: it is zero at a saddle, and along a narrow valley it can be small
 # with much left to gain. So the Hessian is measured there, by central differences of the gradient.
-# If it shows negative curvature, or a Newton step worth taking, that line is searched.
+# If it shows negative curvature, or a Newton step worth taking, that line is searched. A direction
+# with no curvature may still rise at a higher order, as an autoregression does from zero when only
+# every third value is seen. So a few long steps are tried along any such direction, either way.
 
 # With more coordinates, the Hessian would cost more than the fit.
 MOST_COORDINATES = 300
 # A gain for each observed step that is too small to pursue, whatever the precision.
 _NEGLIGIBLE = 1e-7
+# The steps that are tried along a flat direction.
+_FLAT_STEPS = 0.7, -0.7, 0.1, -0.1
 
 
 class _Check(NamedTuple):
@@ -368,6 +372,7 @@ class _Check(NamedTuple):
         line: the search.
         promised: the gain that Newton's step should bring.
         lowest: the least curvature.
+        flat: a direction without curvature, which is searched in place of the line; or zeros.
     """
 
     place: Int[Array, "*N"]
@@ -375,6 +380,7 @@ class _Check(NamedTuple):
     line: LineSearch
     promised: Float[Array, "*N"]
     lowest: Float[Array, "*N"]
+    flat: Float[Array, "P *N"]
 
 
 class _CheckState(NamedTuple):
@@ -445,7 +451,13 @@ def _aim_newton_step(
         spectrum[0] < -10 * least, xp.where(gradient[0] > 0, -axes[:, 0], axes[:, 0]), 0
     )
     line = LineSearch.along(info, scales * ((axes * step[None]).sum(1) + push / 2))
-    return check._replace(line=line, promised=-(gradient * step).sum(0) / 2, lowest=spectrum[0])
+    # The likelihood is flat in a variance that has gone to zero, and in a root at its edge.
+    inside = sound & info.active & info.interior & ~(abs(info.correlations + inner.point.theta) > 2)
+    level = (abs(spectrum) < 10 * least)[None] & inside[:, None]
+    flat = xp.where(level, axes, 0).sum(1)
+    flat = xp.where(abs(flat).max(0) > 0.1, scales * flat, 0)
+    promised = -(gradient * step).sum(0) / 2
+    return check._replace(line=line, promised=promised, lowest=spectrum[0], flat=flat)
 
 
 @jax.tree_util.register_dataclass
@@ -463,7 +475,9 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         zero = inner.line.length
         size = len(info.entries)
         hessian = xp.zeros((size, *info.entries.shape), info.entries.dtype)
-        return _CheckState(inner, _Check(info.each(-1), hessian, inner.line, zero, zero))
+        return _CheckState(
+            inner, _Check(info.each(-1), hessian, inner.line, zero, zero, inner.line.direction)
+        )
 
     def ask(self, fit: Fit, state: _CheckState) -> Float[Array, "P *N"]:
         info = fit.info
@@ -515,7 +529,16 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         searching = before.place == 2 * len(probe)
         gradient = xp.where(finite, trial.gradient * inner.scaling.scales / (2 * length), xp.nan)
         hessian = before.hessian + xp.where(probe != 0, probe * gradient[None], 0)
-        search = partial(before.line.searched, point, trial, finite)
+        enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
+        along_flat = searching & (before.flat != 0).any(0)
+
+        def search() -> tuple[LineSearch, Array]:
+            tries = before.line.tries + 1
+            length = xp.asarray(_FLAT_STEPS, point.loss.dtype)[tries % len(_FLAT_STEPS)]
+            ends = (tries == len(_FLAT_STEPS)) | finite & (point.loss - trial.loss > enough)
+            tried = before.line._replace(length=length, tries=tries), ends
+            return pick(along_flat, tried, before.line.searched(point, trial, finite))
+
         line, found = branch(searching, search, lambda: (before.line, searching))
         probed = before._replace(
             place=increment_if(before.place, ~searching), hessian=hessian, line=line
@@ -523,10 +546,20 @@ class SecondOrderCheck(Optimizer[_CheckState]):
         check = branch(due, lambda: _aim_newton_step(info, inner, probed, due), lambda: probed)
 
         # A gain that rounding could explain must not restart the descent, or it would never end.
-        enough = point.rounding + self.inner.tolerance**2 + _NEGLIGIBLE
         over = searching & (found | (line.tries >= MOST_TRIES))
         gained = over & finite & (point.loss - trial.loss > enough)
-        settled = due & (check.promised <= enough) & (check.lowest >= -10 * least)
+        level = (check.promised <= enough) & (check.lowest >= -10 * least)
+        doubtful = level & (check.flat != 0).any(0)
+        settled = due & level & ~doubtful
+
+        def aimed() -> _Check:
+            first = xp.full_like(check.line.length, _FLAT_STEPS[0])[()]
+            line = pick(
+                doubtful, check.line._replace(direction=check.flat, length=first), check.line
+            )
+            return check._replace(line=line, flat=xp.where(doubtful, check.flat, 0))
+
+        check = branch(due, aimed, lambda: check)
         failed = over & ~gained
         last = inner.progress.steps >= inner.progress.max_steps
         progress = inner.progress.with_status(

@@ -136,7 +136,7 @@ class Outcome(NamedTuple):
         wanted = sound | ~sound.any(-1, keepdims=True)
         if prefer_first:
             # The same optimum under other labels of the regimes is no reason to leave.
-            margin = 1e-2 + 100 * xp.finfo(objective.dtype).eps * abs(objective)
+            margin = 1e-3 + 100 * xp.finfo(objective.dtype).eps * abs(objective)
             wanted = (status == Status.CONVERGED) & (objective - margin > objective[..., :1])
         index = xp.where(wanted, objective, -xp.inf).argmax(-1)
 
@@ -550,6 +550,11 @@ def timed() -> Iterator[None]:
         yield
     finally:
         _BEGAN.reset(token)
+
+
+def is_timed() -> bool:
+    """Whether a fit is running, of which any other would be a part."""
+    return _BEGAN.get() is not None
 
 
 def is_long() -> bool:

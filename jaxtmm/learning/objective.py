@@ -189,7 +189,7 @@ class KernelObjective(Objective):
             LeadingAxes(none),
             *eager.model_axes(problem.template, of_fit),
             *[LeadingAxes(none)] * len(split_arrays((problem.method, problem.penalty))[0]),
-            *[LeadingAxes((each, False))] * len(problem.summary),
+            *[LeadingAxes((each, False))] * len(jax.tree.leaves(problem.summary)),
             *[LeadingAxes(none)] * len(split_arrays(problem.build)[0]),
             *eager.series_axes(
                 series, layout.shared_rows, (each, not each and layout.size is not None)

@@ -95,6 +95,7 @@ class ParameterInfo(NamedTuple):
         entries: the starting value of the entry that each moves.
         active: those that have an effect.
         logarithmic: those that have no units.
+        interior: those that are neither a variance nor a probability, which often end at zero.
         units: the first scale of each logarithmic one.
         headroom: see `Problem.headroom`.
         correlations: for an autoregression, the inverse tanh of each partial correlation at the
@@ -109,6 +110,7 @@ class ParameterInfo(NamedTuple):
     entries: Float[Array, "P *N"]
     active: Bool[Array, "P *N"]
     logarithmic: Bool[Array, "P *N"]
+    interior: Bool[Array, "P *N"]
     units: Float[Array, "P *N"]
     headroom: Float[Array, "P *N"]
     correlations: Float[Array, "P *N"]
@@ -146,6 +148,7 @@ class ParameterInfo(NamedTuple):
             problem.entries(),
             problem.active(),
             jnp.asarray(logarithmic),
+            jnp.asarray(problem.flags(lambda b: b.kind == "real" and not b.weights)),
             problem.gathered(units, problem.bases),
             problem.headroom(),
             problem.gathered(correlations, problem.bases),
@@ -190,6 +193,8 @@ class Status(enum.IntEnum):
     SADDLE = 8
     TOO_SHORT = 9
     UNIT_ROOT = 10
+    IMPRECISE = 11
+    OVERDISPERSED = 12
 
 
 _CODES = {status: np.int32(status) for status in Status}

@@ -122,11 +122,13 @@ class DataSummary(NamedTuple):
         steps: the number of steps with an observation.
         variance: the least variance of a channel that varies.
         scored: the number of values that the starts leave to the likelihood.
+        frozen: the coordinates that the data cannot identify, and a fit holds; or None.
     """
 
     steps: Float[Array, ""]
     variance: Float[Array, ""]
     scored: Float[Array, ""]
+    frozen: Bool[Array, " P"] | None = None
 
 
 @record
@@ -206,7 +208,8 @@ class Problem:
 
     def active(self) -> Bool[Array, " P"]:
         """Mark the coordinates that have an effect on the model."""
-        return self.gathered(Block.active, self.bases)
+        active = self.gathered(Block.active, self.bases)
+        return active if self.summary.frozen is None else active & ~self.summary.frozen
 
     def entries(self) -> Float[Array, " P"]:
         """Return the starting value of the entry that each coordinate moves."""
@@ -222,6 +225,8 @@ class Problem:
 
     def values(self, theta: Float[Array, " P"], bases: Values | None = None) -> Values:
         """Compute each block's value at the given coordinates."""
+        if self.summary.frozen is not None:
+            theta = jnp.where(self.summary.frozen, 0, theta)
         parts = jnp.split(theta, np.cumsum([len(b.entries) for b in self.blocks])[:-1])
         return tuple(map(Block.at, self.blocks, bases or self.bases, parts))
 

@@ -17,7 +17,8 @@ from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import TableFormat, require_pandas
 from jaxtmm.learning import standard_errors
 from jaxtmm.learning.callbacks import without_code
-from jaxtmm.learning.diagnostics import Diagnostics, diagnose
+from jaxtmm.learning.collinearity import mean_slopes
+from jaxtmm.learning.diagnostics import Diagnostics, diagnose_fitted
 from jaxtmm.learning.loop import Outcome
 from jaxtmm.learning.optimizer import Status
 from jaxtmm.learning.parameters import Block
@@ -28,7 +29,8 @@ from jaxtmm.models.component import Component, cast
 from jaxtmm.models.names import UNTAGGED, Names, Tag, positions_of, with_names
 from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
-from jaxtmm.models.recipe import Named
+from jaxtmm.models.recipe import Named, entries_of
+from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
 from jaxtmm.runtime.precision import RoundsItself, float64, narrow, restore
 from jaxtmm.runtime.tracing import (
@@ -72,6 +74,15 @@ _ENDINGS = {
         "An autoregression ran to a unit root in {steps} steps, so this is no stationary maximum. "
         "Try other starts, such as leaving its values out, or put a difference in its place."
     ),
+    Status.IMPRECISE: (
+        "Not converged: float32 is too coarse for this data. Call fit outside jit, or centre y."
+    ),
+    Status.OVERDISPERSED: (
+        "Not converged to a usable model: the counts come in lumps, which the link could follow "
+        "only by leaping about, so its forecasts would explode. The negative binomial family allows "
+        'for lumps: use Generalized(model, "negative_binomial"). If you did, start it from a small '
+        "dispersion, or hold the variances fixed."
+    ),
     Status.NO_DATA: "There is no observation, so nothing was fitted.",
     Status.TOO_SHORT: (
         "Not converged: the series is too short for its model, which needs at least {needed} "
@@ -82,7 +93,7 @@ X_ROWS = " The x rows were left alone, as the likelihood of y does not involve t
 BARE = (
     " The matrices were no longer those of the model's parts, so they were fitted as bare matrices."
 )
-NO_EM = " EM has no closed-form step for these parts or across these gaps, so L-BFGS was used."
+NO_EM = " EM has no closed-form step for this model and data, so L-BFGS was used."
 _REPAIRED = " Covariances of x with y were rescaled to stay valid beside the new variances of y."
 
 
@@ -556,7 +567,36 @@ class FitResult(RoundsItself):
     @_in_width_of_fit
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Run `diagnose` on the fitted model's filter of the fitted data."""
-        return diagnose(residuals_of(self._request("diagnostics")), lags=lags)
+        request = self._request("diagnostics")
+        pooled = 1 if self._about.per_series else request.layout.size or 1
+        share = 1 / (pooled * request.series.y.shape[-1] ** 2)
+        return diagnose_fitted(residuals_of(request), None, lags, self._first_lags(request), share)
+
+    def _first_lags(self, request: Request) -> np.ndarray:
+        """List the first lag of the autocorrelations that each parameter of the dynamics shapes.
+
+        Those of the mean shape none, and nor do the variances that set the size of the noise.
+        """
+        problem = self._kept("diagnostics").problems.problem
+        parts = self._fitted.parts if isinstance(self._fitted, Named) else ()
+        owners = {entry.key: (parts[entry.part], entry.name) for entry in entries_of(parts)}
+        found = []
+        for block in problem.blocks:
+            part, name = owners.get(block.names[0], (None, ""))
+            seasonal = part and part.periods() and (name.startswith("seasonal_") or part.direct)
+            period = part.periods()[0] if part and seasonal else 0
+            found += [max(period * (k + 1), 1) for k in range(len(block.entries))]
+        wanted = np.atleast_2d(self._kept("diagnostics").problems.each(Problem.active)).any(0)
+        if isinstance(request.model, RegimeModel):
+            return np.array(found)[problem.flags(lambda b: b.names[0] in ("ar", "transition"))]
+        if (slopes := mean_slopes(problem, request.model, self._about.per_series)) is not None:
+            wanted &= ~np.asarray(slopes.only_mean)
+        channels = request.series.y.shape[-1]
+        sizes = np.flatnonzero(
+            wanted & problem.flags(lambda b: b.kind in ("positive", "covariance"))
+        )
+        wanted[sizes[::-1][: channels * (channels + 1) // 2]] = False
+        return np.array(found)[wanted]
 
     @property
     def _title(self) -> str:

@@ -126,6 +126,9 @@ class Reported:
     derived: tuple[str, ...]
 
     def __call__(self, problem: Problem) -> Sensitivity:
+        # A coordinate that the fit held for want of data is to show as one with no information.
+        problem = dataclasses.replace(problem, summary=problem.summary._replace(frozen=None))
+
         def entries(theta: Array) -> tuple[Array, Array]:
             values = problem.values(theta)
             model = problem.filtered(values) if self.derived else None

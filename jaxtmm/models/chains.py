@@ -17,7 +17,6 @@ from jaxtmm.numerics.transitions import AuxiliaryMoves, Countdown, Edges, EveryP
 from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import AnyArray, Numbers
-from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
 # The chain on (g, r) that makes the regimes semi-Markov.
@@ -161,7 +160,7 @@ class Tuples(Regimes):
 
 
 def _check_stationary_start(name: str, tables: Array, count: int | None = None) -> None:
-    """Raise unless the first table has one stationary law, and warn if that law rules regimes out.
+    """Raise unless the first table has one stationary law, from which every regime can be reached.
 
     Args:
         name: the argument that would give another start.
@@ -177,7 +176,7 @@ def _check_stationary_start(name: str, tables: Array, count: int | None = None) 
     visited = reachable(possible.max(0))[lasting].any(0).reshape(-1, count or len(lasting))
     for what, seen in (("regime", visited.any(0)), ("auxiliary value", visited.any(1))):
         if never := np.flatnonzero(~seen).tolist():
-            return warn(
+            raise ValueError(
                 f"{name}: the chain starts from its stationary law, from which it can never reach "
                 f"{what}{'s' if len(never) > 1 else ''} {', '.join(map(str, never))}. If it is to "
                 f"start there, as a left-to-right chain does, give {name}=."

@@ -230,7 +230,9 @@ class LinearModel(GaussianModel):
         return matvec(step.H, s) + step.h, step.R
 
     def draw_start(self, key: PRNGKeyArray) -> Array:
-        if self.diffuse is not None:
+        # A part with a stationary law keeps that in `initial_cov`, even where its start is diffuse.
+        drawable = [part.has_initial_law for part in self._recipe.parts for _ in range(part.size)]
+        if any(flag and not any(drawable[i : i + 1]) for i, flag in enumerate(self.diffuse or ())):
             raise ValueError("diffuse: a diffuse start cannot be simulated; give an initial law")
         return super().draw_start(key)
 

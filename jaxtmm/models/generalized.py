@@ -399,7 +399,11 @@ class Generalized(Model):
             return self, links
         # The log of a count of mean μ varies by about 1 / μ + 1 / dispersion.
         excess = average(differences(links) ** 2) / 2 - average(1 / (y + 1))
-        start = 1 / jnp.clip(excess, 0.02, 1)
+        # Where most counts are zero their logs show little, and their own scatter is used.
+        mean = average(y)
+        scatter = (average(differences(y) ** 2) / 2 - mean) * reciprocal(mean**2, mean > 0)
+        sparse = average(jnp.sign(y)) < 0.5
+        start = 1 / jnp.where(sparse, jnp.clip(scatter, 0.02, 100), jnp.clip(excess, 0.02, 1))
         dispersion = jnp.where(jnp.isnan(self.dispersion), start, self.dispersion)
         return replace_unchecked(self, dispersion=dispersion), links
 

@@ -33,7 +33,7 @@ from jaxtmm.models.gaussian import (
     unused_columns,
 )
 from jaxtmm.models.parts import PLAIN_FIELDS, Noise, Part, Plain, Recipe
-from jaxtmm.models.recipe import WithParts, parts_of, with_parts
+from jaxtmm.models.recipe import WithParts, parts_of, repeated_states, with_parts
 from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
 from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
 from jaxtmm.runtime.numpy_eval import eval_numpy, numpy_or_jit
@@ -510,6 +510,10 @@ class StateSpace(WithParts):
         if not (parts := summed_parts(terms[0], terms[1], summed)):
             for term in terms:
                 require_values(term)
+        if summed.diffuse and (repeated := repeated_states(parts, summed.diffuse)):
+            # The data could never settle both, and rounding would at last pass for news of one.
+            flags = tuple(flag and i not in repeated for i, flag in enumerate(summed.diffuse))
+            summed = replace_unchecked(summed, diffuse=flags)
         hints = summed_sparsity(hints_of(self), hints_of(other))
         left_out = summed_left_out(self, other, parts) if parts else ()
         return with_parts(with_sparsity(summed, **hints), parts, stored, left_out)

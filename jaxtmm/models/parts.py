@@ -43,10 +43,14 @@ def differences(x: Rows, lag: int = 1) -> Rows:
 
 
 def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
-    """About a mean of zero, and kept clear of 1 and -1."""
+    """About a mean of zero, and kept clear of 1 and -1.
+
+    It is 1/2 if no two values lie that far apart, since the likelihood is then flat at zero.
+    """
     xp = namespace(x)
-    products, squares = average(x * (x - differences(x, lag))), average(x * x)
-    return xp.clip(products / xp.where(squares > 0, squares, 1), -0.9, 0.9)
+    pairs, squares = x * (x - differences(x, lag)), average(x * x)
+    found = xp.clip(average(pairs) / xp.where(squares > 0, squares, 1), -0.9, 0.9)
+    return xp.where(xp.isnan(pairs).all((0, 1)), 0.5, found)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,12 +128,14 @@ class Part:
         name: names its component and its parameters.
         stored: whether the model keeps its values as leaves, since `read` could not find them.
         direct: whether its parameters are entries of the matrices, so that EM has a step for them.
+        has_initial_law: whether it can be simulated even if its start is diffuse.
         usual_name: under this name, its variances need no prefix.
     """
 
     name: str
     stored: ClassVar[bool] = False
     direct: ClassVar[bool] = False
+    has_initial_law: ClassVar[bool] = False
     usual_name: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -164,6 +170,14 @@ class Part:
     def periods(self) -> tuple[float, ...]:
         """The length in steps of each season that it has."""
         return ()
+
+    def whole_periods(self) -> tuple[float, ...]:
+        """The periods of which it can follow every pattern."""
+        return ()
+
+    def harmonics(self) -> list[tuple[float, range]]:
+        """The frequency of each harmonic that has states of its own, in turns a step, with those."""
+        return []
 
     def timed(self) -> tuple[str, ...]:
         """The fields in which its own blocks have a time axis."""

@@ -70,6 +70,32 @@ def spans(parts: Parts) -> Iterator[tuple[Part, slice]]:
     return ((part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True))
 
 
+def repeated_states(parts: Parts, diffuse: Sequence[bool]) -> set[int]:
+    """Find the states of each harmonic that another season with a diffuse start has too.
+
+    Of two such harmonics it is the later that repeats. A season of dummies, or a seasonal
+    difference, has every harmonic of its period, and so keeps its own.
+    """
+    placed = list(spans(parts))
+    whole = [
+        period for part, span in placed if any(diffuse[span]) for period in part.whole_periods()
+    ]
+    taken: list[float] = []
+    found: set[int] = set()
+    for part, span in placed:
+        for frequency, states in part.harmonics():
+            own = [span.start + i for i in states]
+            cycles = np.multiply(frequency, whole)
+            if (
+                np.isclose(frequency, taken, 1e-9, 0).any()
+                or np.isclose(cycles, np.rint(cycles), 1e-9, 0).any()
+            ):
+                found.update(own)
+            elif any(diffuse[own[0] : own[-1] + 1]):
+                taken.append(frequency)
+    return found
+
+
 def place(model: LinearModel, field: str, states: slice) -> tuple[str, tuple]:
     """The model's field that holds a block, and the block's index in it."""
     axes, joint = _AXES[field]

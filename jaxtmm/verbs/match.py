@@ -52,7 +52,6 @@ from jaxtmm.runtime.tracing import (
     to_host,
 )
 from jaxtmm.runtime.types import AnyArray
-from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import Observations
 from jaxtmm.verbs.calendar import GivenRows, on_calendar, require_steady_clock
 from jaxtmm.verbs.precision import may_widen, require_digits
@@ -343,11 +342,11 @@ def _check_observations(checked: CheckedModel, data: CheckedData) -> None:
         for block in live_rows(y, data.lengths):
             method_of(judge, "check_observations")(block)
     if one._angles and data.gaps is not None and is_readable(y):
-        _warn_of_degrees(one._angles, data)
+        _require_radians(one._angles, data)
 
 
-def _warn_of_degrees(angles: tuple[int, ...], data: CheckedData) -> None:
-    """Warn if an angle seems to be in degrees.
+def _require_radians(angles: tuple[int, ...], data: CheckedData) -> None:
+    """Raise if an angle seems to be in degrees.
 
     Radians may hold some whole turns, but seldom over three unless they hold many.
     """
@@ -355,9 +354,9 @@ def _warn_of_degrees(angles: tuple[int, ...], data: CheckedData) -> None:
         blocks = live_rows(data.y, data.lengths)
         most = max((np.fmax.reduce(abs(block[:, i]), initial=0) for block in blocks), default=0)
         if 6 * np.pi < most <= 360:
-            warn(
+            raise ValueError(
                 f"y: channel {i} is an angle in radians, but reaches {most:.4g}. If it is in "
-                "degrees, convert it and its noise. If not, take it modulo 2π to end this warning."
+                "degrees, convert it and its noise. If not, take it modulo 2π."
             )
 
 

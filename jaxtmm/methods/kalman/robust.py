@@ -27,7 +27,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtmm.methods.base import (
@@ -94,17 +93,14 @@ def _ramp(value: Array, start: float, end: float) -> Array:
 
 def _moved_to_starts(restarts: Restart) -> Float[Array, "T s s"]:
     """Move each jump from the end of its run of doubts to the move that leads into that run."""
-    steps = jnp.arange(len(restarts.run), dtype=jnp.int32)
-    first = lax.cummax(jnp.where(restarts.seen & (restarts.run < 1.5), steps, 0))
+    begins = restarts.seen & (restarts.run < 1.5)
     jumps = jnp.nan_to_num(restarts.jump)
 
     def back(pending: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         jump, begins = row
         return jnp.where(begins, 0, pending + jump), jnp.where(begins, pending + jump, 0)
 
-    entering = sharding.scan(back, jnp.zeros_like(jumps[0]), (jumps, first == steps), reverse=True)[
-        1
-    ]
+    entering = sharding.scan(back, jnp.zeros_like(jumps[0]), (jumps, begins), reverse=True)[1]
     return jnp.concatenate([entering[1:], jnp.zeros_like(entering[:1])])
 
 
