@@ -355,8 +355,8 @@ def _with_usual_starts(problems: ProblemSet, hidden_regimes: bool) -> ProblemSet
     """Add further starts if the likelihood is of a kind that often has several maxima."""
     if hidden_regimes:
         problems = with_random_starts(problems, fixed_key(), _USUAL_STARTS)
-    elif (count := initial.count_arma_starts(problems.problem)) > 1:
-        problems = initial.with_arma_starts(problems, count)
+    elif initial.may_have_several_maxima(problems):
+        problems = initial.with_spread_starts(problems)
     return dataclasses.replace(problems, prefer_first=problems.starts)
 
 
@@ -526,7 +526,7 @@ def fit(
             from the log-likelihood. Minus a log-prior gives the posterior mode.
         starts: further starting models, or a number of starts in all, drawn around `model` with
             `key`. They run together, and the best is returned. A model with hidden regimes
-            gets several by default, and so does an ARMA that may have several maxima. Each keeps
+            gets several by default, and so does an ARMA or a cycle that may have several maxima. Each keeps
             its own start unless another converges to a higher point.
         batch_size: the number of series drawn for each step of an optax optimiser; needs `key`.
         progress: whether to show a bar. By default, in a terminal or notebook after two seconds.

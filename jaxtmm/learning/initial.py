@@ -1,7 +1,6 @@
 """The starting values of a fit: those that a model lacks, and further starts at random."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -122,49 +121,6 @@ def _power(y: Array) -> Float[Array, " dy"]:
     return Sample(y).power()
 
 
-def _with_polynomials(problem: Problem, partials: Float[Array, "count P"]) -> list[Array]:
-    """Make the starts whose polynomials have these partial correlations, after the template."""
-
-    def current(block: Block, value: Array) -> Array:
-        own = partial_correlations(block.roots * value) if block.roots else jnp.zeros_like(value)
-        return jnp.arctanh(own).ravel()[block.entries]
-
-    moves = jnp.arctanh(partials) - problem.gathered(current, problem.bases)[None]
-    return _moved(problem, jnp.where(problem.flags(lambda b: b.roots != 0)[None], moves, 0))
-
-
-def count_arma_starts(problem: Problem) -> int:
-    """Choose how many starts the polynomials of a fit call for.
-
-    An autoregression has one maximum as a rule, and so has a moving average of one term. Beside a
-    moving average, or any other noise, it may have one for each way in which roots nearly cancel.
-    """
-    blocks = [block for block in problem.blocks if block.roots and block.mask.ndim == 1]
-    ar, ma = ([len(b.entries) for b in blocks if b.roots == sign] for sign in (1, -1))
-    if not (ar and ma or max(ma, default=0) > 1):
-        return 1
-    return int(os.environ.get("NS", 16))
-
-
-def with_arma_starts(problems: ProblemSet, count: int) -> ProblemSet:
-    """Add an axis of starts whose polynomials are spread over all that are valid."""
-    problem = problems.problem
-    rng = np.random.default_rng(0)
-    # Each partial correlation takes every one of some evenly spaced values, in an order of its own.
-    ranks = rng.permuted(np.tile(np.arange(count), (problem.size, 1)), axis=1).T
-    partials = (0.97 * np.cos(np.pi * (ranks + 0.5) / count)).astype(problem.dtype)
-    if problems.layout.per_series:
-        partials = np.broadcast_to(partials, (problems.lead[0], *partials.shape))
-    return _with_starts(problems, problems.each(_with_polynomials, partials))
-
-
-def _with_starts(problems: ProblemSet, arrays: list[Array]) -> ProblemSet:
-    template = problems.problem.template
-    drawn = zip(fields(template), arrays, strict=True)
-    template = replace_leaves(template, {field.position: values for field, values in drawn})
-    return dataclasses.replace(problems.with_problem(template=template), starts=True)
-
-
 def with_random_starts(problems: ProblemSet, key: PRNGKeyArray, count: int) -> ProblemSet:
     """Add an axis of starts to a set: first its template, and then random ones around it."""
     problem = problems.problem
@@ -178,6 +134,88 @@ def with_random_starts(problems: ProblemSet, key: PRNGKeyArray, count: int) -> P
         with np.errstate(all="ignore"):
             power = _power(y)
     return _with_starts(problems, problems.each(_drawn, normals, power))
+
+
+def _with_starts(problems: ProblemSet, arrays: list[Array]) -> ProblemSet:
+    template = problems.problem.template
+    drawn = zip(fields(template), arrays, strict=True)
+    template = replace_leaves(template, {field.position: values for field, values in drawn})
+    return dataclasses.replace(problems.with_problem(template=template), starts=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Starts that are spread over all the dynamics that a model can have.
+#
+# Such a likelihood may have a maximum for each way in which the roots of two polynomials nearly
+# cancel, for each peak of the spectrum that a cycle can take, and for each term that can take the
+# part of white noise.
+
+
+def _is_dynamic(block: Block) -> bool:
+    """Whether a block is a polynomial, or a ready-made model's period, damping or correlation."""
+    return block.mask.ndim == 1 if block.roots else block.bounds is not None and not block.marked
+
+
+def may_have_several_maxima(problems: ProblemSet) -> bool:
+    """Whether the free parameters of a linear model call for more than one start.
+
+    As a rule, one will do for variances alone, for an autoregression that is seen at most steps and
+    without noise, and for moving averages of one term.
+    """
+    blocks = problems.problem.blocks
+    dynamic = list(filter(_is_dynamic, blocks))
+    ar, ma = ([len(b.entries) for b in dynamic if b.roots == sign] for sign in (1, -1))
+    noises = sum(block.kind == "positive" for block in blocks)
+    if (
+        any(b.bounds for b in dynamic)
+        or max(ma, default=0) > 1
+        or ar
+        and ma
+        or dynamic
+        and noises > 1
+    ):
+        return True
+    series = problems.series
+    if not ar or not is_readable((series.y, series.length)):
+        return False
+    seen = np.isfinite(Data(series, problems.layout).on_host()).any(-1)
+    spans = seen.shape[-1] - seen.argmax(-1) - seen[..., ::-1].argmax(-1)
+    return bool((seen.any(-1) & (seen.sum(-1) < 0.75 * spans)).any())
+
+
+def _spread_out(problem: Problem, shares: Float[Array, "count P"]) -> list[Array]:
+    """Make the starts in which each coordinate is at some share of its usual range."""
+    ends = np.cumsum([len(block.entries) for block in problem.blocks])
+
+    def moves(block: Block, value: Array, share: Array) -> Array:
+        if not _is_dynamic(block):
+            return (6 * share - 3) * (block.kind == "positive")
+        if block.roots:
+            own = partial_correlations(block.roots * value)[block.entries]
+            return jnp.arctanh(0.99 * jnp.cos(np.pi * share)) - jnp.arctanh(own)[None]
+        assert block.bounds is not None
+        low, high = block.bounds
+        if low > 1:  # a period, from the shortest to half of the series
+            wanted = low * (jnp.maximum(problem.summary.steps, 16).clip(None, 400) / 4) ** share
+        else:  # a correlation, or a damping, which is near 1 in any cycle that can be seen
+            wanted = 0.99 * jnp.cos(np.pi * share) if low < 0 else 0.97 - 0.2 * share
+        own = value.ravel()[block.entries][None]
+        return jnp.log((wanted - low) / (high - wanted) * (high - own) / (own - low))
+
+    each = map(moves, problem.blocks, problem.bases, jnp.split(shares, ends[:-1], axis=1))
+    return _moved(problem, jnp.concatenate(list(each), axis=1))
+
+
+def with_spread_starts(problems: ProblemSet) -> ProblemSet:
+    """Add an axis of starts to a set: first its template, and then a fixed Latin hypercube."""
+    problem = problems.problem
+    count = 16 if problem.flags(_is_dynamic).sum() <= 2 else 32
+    ranks = np.tile(np.arange(count), (problem.size, 1))
+    shares = (np.random.default_rng(0).permuted(ranks, axis=1).T + 0.5) / count
+    shares = shares.astype(problem.dtype)
+    if problems.layout.per_series:
+        shares = np.broadcast_to(shares, (problems.lead[0], *shares.shape))
+    return _with_starts(problems, problems.each(_spread_out, shares))
 
 
 # --------------------------------------------------------------------------------------------------
