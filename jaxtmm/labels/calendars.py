@@ -474,7 +474,7 @@ def _named_offset(pairs: Pairs, lengths: np.ndarray) -> Any:
 
 
 def _unrounded(distances: np.ndarray, place: float) -> np.ndarray:
-    """Make the distances of times that were rounded to a `place` whole steps, if they nearly are."""
+    """Round the distances of times to whole steps, if their rounding to a `place` allows it."""
     if not place:
         return distances
     shortest = distances[distances > 0].min()
@@ -482,7 +482,7 @@ def _unrounded(distances: np.ndarray, place: float) -> np.ndarray:
     near = distances[(distances > 0) & (distances < shortest + 1.5 * place)].mean()
     for size in 1 / max(np.rint(1 / near), 1), near:
         whole = np.rint(distances / size) * size
-        if (abs(distances - whole) <= size * rounding_error(place, size)).all():
+        if (abs(distances - whole) <= size * rounding_error(place, np.array(size))).all():
             return whole
     return distances
 

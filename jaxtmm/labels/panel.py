@@ -339,10 +339,11 @@ def from_long(
         raise ValueError(f"id: expected one or more columns, other than that of time; got {id!r}")
     coded = [frame.coded(column, WIDE * (column in keys)) for column in (*keys, time)]
     if not len(frame):  # a day on which no rows came
+        y: Any
+        u: Any
         y, u = (np.zeros((0, 0, len(names))) for names in (channels, driving))
-        return Panel(
-            y, np.zeros(0, int), u if driving else None, None, None, channels, driving or None
-        )  # type: ignore[arg-type]
+        rest: Any = u if driving else None, None, None, channels, driving or None
+        return Panel(y, np.zeros(0, int), *rest)
     numbers = [
         frame.numbers([*map(frame.find, names)])
         for names in (channels, driving)[: 1 + bool(driving)]

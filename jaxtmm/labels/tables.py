@@ -26,8 +26,8 @@ _BLANKS = "", "na", "n/a", "#n/a", "nan", "null", "none"
 # What pandas, polars and pyarrow call a column whose title is blank in the file.
 _UNTITLED = re.compile(r"|Unnamed: \d+|_duplicated_\d+")
 WIDE = (
-    " If each column is a series of its own, make the table long, as with table.melt(id_vars=time), "
-    'and pass that to from_long with id="variable".'
+    " If each column is a series of its own, make the table long, as with "
+    'table.melt(id_vars=time), and pass that to from_long with id="variable".'
 )
 _LIBRARIES = "polars", "pyarrow", "narwhals", "duckdb", "modin", "cudf", "ibis"
 
@@ -199,7 +199,8 @@ class Table:
         expected = f"{self.name}: expected numbers in column {self.columns[i]!r}, got"
         if self.kinds[i] != "else":
             raise TypeError(
-                f"{expected} dates or times. Make it the index if it holds the times, or else leave it out."
+                f"{expected} dates or times. Make it the index if it holds the times, or else "
+                "leave it out."
             )
         column = self.column(i)
         if not isinstance(column, Factorized) and column.dtype.kind in "biuf":
@@ -407,14 +408,14 @@ def merge_spellings(codes: np.ndarray, labels: "pd.Index") -> tuple[Int[np.ndarr
 
 
 def require_distinct_new_ids(known: Ids, new: Sequence[Hashable], present: Ids) -> None:
-    """Raise if an id that would start afresh is nearly one that has a history, and is absent now."""
+    """Raise if a new id is nearly the same as one that has a history and is absent now."""
     keys = [*known.keys, *new]
     for group in lookalikes(keys):
         old = [keys[i] for i in group if i < len(known)]
         if old and group[-1] >= len(known) and present.positions(old).min() < 0:
             raise ValueError(
-                f"y: the new id {keys[group[-1]]!a} differs from the state's {old[0]!a} only in how "
-                "it is written. If they are one series, write them alike. If not, rename one."
+                f"y: the new id {keys[group[-1]]!a} differs from the state's {old[0]!a} only in "
+                "how it is written. If they are one series, write them alike. If not, rename one."
             )
 
 

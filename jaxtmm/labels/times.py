@@ -41,7 +41,8 @@ def clock_change_hint(time: Any, times: "pd.Index") -> str:
         return ""
     return (
         " If the clocks went back then, either give the times their zone, with tz_localize(zone, "
-        'ambiguous="infer"), to count elapsed time; or average those rows, to follow the wall clock.'
+        'ambiguous="infer"), to count elapsed time; or average those rows, to follow the wall '
+        "clock."
     )
 
 
@@ -188,8 +189,8 @@ class Times(Sequence):
                 series, row = times.doubtful
                 before, after = map(format_time, times[series][row : row + 2])
                 warn(
-                    f"{name}: its times are uneven, as from {before} to {after}, and follow no clear "
-                    f"calendar, so each row is taken for one step. {_SAY_WHICH}"
+                    f"{name}: its times are uneven, as from {before} to {after}, and follow no "
+                    f"clear calendar, so each row is taken for one step. {_SAY_WHICH}"
                 )
             return times
         import pandas as pd
@@ -469,8 +470,8 @@ def continue_times(
         i = int(off.argmax())
         raise ValueError(
             f"{owner(i)}: its times from {format_time(first[i])} on do not follow the state's, "
-            f"which end at {format_time(last[i])} and have a step of {calendars.describe(i, last)}. "
-            + _SAY_WHICH
+            f"which end at {format_time(last[i])} and have a step of "
+            f"{calendars.describe(i, last)}. " + _SAY_WHICH
         )
     missed = np.where(strict, np.nan_to_num(steps) - 1, 0).astype(np.int64)
     return missed, LastTimes(final.where(after.known, last), before.known | after.known, calendars)

@@ -99,7 +99,8 @@ def with_traces(problem: Problem, one: Component, request: Request) -> Problem:
     if untraced or not tracing.replays or tracing.has_subclass(problem.method, model):
         if (angles := tracing.with_angles(model)._angles) != model._angles:
             raise ValueError(
-                f"model: y has an angle from arctan2. For this fit, list it as angles={list(angles)}."
+                "model: y has an angle from arctan2. For this fit, list it as "
+                f"angles={list(angles)}."
             )
         key = None if untraced else code_key_of(problem, request)
         return dataclasses.replace(problem, code_key=key)

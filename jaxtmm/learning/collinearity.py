@@ -1,10 +1,10 @@
 """Finding, before a fit, the coefficients of the mean that its data cannot identify.
 
-The mean of y is linear in offsets, in the coefficients of inputs and in a diffuse start. So each has
-a column in a regression, with a row for every observed value. A coefficient cannot be identified if
-its column is a combination of those before it. That is so for a price that never moved beside a
-level, and for a holiday that never came. The likelihood is flat along such a coefficient, so
-rounding alone could carry it anywhere, and a fit holds it where it starts.
+The mean of y is linear in offsets, in the coefficients of inputs and in a diffuse start. So each
+has a column in a regression, with a row for every observed value. A coefficient cannot be
+identified if its column is a combination of those before it. That is so for a price that never
+moved beside a level, and for a holiday that never came. The likelihood is flat along such a
+coefficient, so rounding alone could carry it anywhere, and a fit holds it where it starts.
 """
 
 import dataclasses
@@ -60,7 +60,7 @@ def _mean_slopes(problem: Problem) -> MeanSlopes:
 
     (means, others), (F, H) = jax.jacfwd(matrices, has_aux=True)(problem.zero)
     moves = (means[0] != 0).any((0, 1)) | (means[1] != 0).any((0, 1))
-    return MeanSlopes(F, H, *means, moves & (others == 0).all(0))
+    return MeanSlopes(F, H, means[0], means[1], moves & (others == 0).all(0))
 
 
 def mean_slopes(problem: Problem, model: Model, per_series: bool) -> MeanSlopes | None:
@@ -142,7 +142,8 @@ def _residuals(start: Columns | None, columns: Columns, seen: Bool[Array, "B row
         columns.dtype
     )
     spread = (xp.where(seen[:, None], columns - mean, 0) ** 2).sum(-1)
-    # Inputs may have been stored in float32. A large origin, as of a time stamp, must not hide them.
+    # Inputs may have been stored in float32. A large origin, as of a time stamp, must not hide
+    # them.
     floors = max(1e-6, 100 * eps) ** 2 * spread + max(1e-12, 10 * eps) ** 2 * (columns**2).sum(-1)
     if start is not None:
         start = xp.where(seen[:, None], start[None], 0)

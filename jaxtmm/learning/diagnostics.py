@@ -24,7 +24,8 @@ class Diagnostics(Result):
             are quantile residuals: each channel's place in its predictive law, as a normal score.
         autocorrelation: of each channel at lags 1 and up, shape (lags, dy).
         ljung_box: the statistic for autocorrelation, shape (dy,), with `ljung_box_p`. Its degrees
-            of freedom are the lags, less after a fit the parameters that shape those autocorrelations.
+            of freedom are the lags, less after a fit the parameters that shape those
+            autocorrelations.
         jarque_bera: the statistic for non-normality, shape (dy,), with `jarque_bera_p`.
         nis: the normalised innovation squared, shape (T,); on average, the channels observed.
         nis_p: the two-sided p-value of its total.

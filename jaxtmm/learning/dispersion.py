@@ -1,5 +1,7 @@
 """Telling when a model of counts has been fitted to more scatter than its family allows."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,8 +15,8 @@ from jaxtmm.numerics.linalg import diagonal, sandwich
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
 from jaxtmm.verbs.match import Request
 
-# The variance that one step adds to the link through its levels. From the first figure on, each step
-# of a forecast raises its mean by 2.5%, and from the second by a factor of e.
+# The variance that one step adds to the link through its levels. From the first figure on, each
+# step of a forecast raises its mean by 2.5%, and from the second by a factor of e.
 _RESTLESS, _EXPLOSIVE = 0.05, 2.0
 
 
@@ -26,7 +28,7 @@ def _level_noise(model: Generalized) -> tuple[Array, Array]:
     return H[:, : linear.state_dim], diagonal(sandwich(of_levels, Q))
 
 
-def is_overdispersed(model: Generalized, request: Request) -> np.ndarray:
+def is_overdispersed(model: Generalized, request: Request) -> Any:
     """Mark each series whose fitted level leaps about to follow counts that are merely lumpy.
 
     A level that truly moves is corrected afresh at each step. One that chases noise has each

@@ -183,8 +183,9 @@ def _warn_of_failures(result: FitResult) -> None:
 def _in_any_mode(function: Function) -> Function:
     """Wrap `fit` so that it keeps its digits and warns of failures.
 
-    `debug_nans` looks only at the start, as an optimiser may try a point whose loss is NaN. A search in float32 would end with about three
-    digits, so it is made in float64 whatever the data, unless an optax rule is to make it.
+    `debug_nans` looks only at the start, as an optimiser may try a point whose loss is NaN. A
+    search in float32 would end with about three digits, so it is made in float64 whatever the data,
+    unless an optax rule is to make it.
     """
 
     @functools.wraps(function)
@@ -434,7 +435,7 @@ def _checked(result: FitResult, request: Request, in_batches: bool) -> FitResult
         return result
     # Where a fit has collapsed or failed, its message is the one to read.
     require_digits(fitted, series, layout.per_series, wanted=~np.isin(outcome.status, _FAILED))
-    if isinstance(request.model, Generalized) and request.model.trials is None and not in_batches:
+    if isinstance(fitted, Generalized) and fitted.trials is None and not in_batches:
         return marked(is_overdispersed(fitted, request), Status.OVERDISPERSED)
     return result
 
@@ -526,8 +527,8 @@ def fit(
             from the log-likelihood. Minus a log-prior gives the posterior mode.
         starts: further starting models, or a number of starts in all, drawn around `model` with
             `key`. They run together, and the best is returned. A model with hidden regimes
-            gets several by default, and so does an ARMA or a cycle that may have several maxima. Each keeps
-            its own start unless another converges to a higher point.
+            gets several by default, and so does an ARMA or a cycle that may have several maxima.
+            Each keeps its own start unless another converges to a higher point.
         batch_size: the number of series drawn for each step of an optax optimiser; needs `key`.
         progress: whether to show a bar. By default, in a terminal or notebook after two seconds.
     """
@@ -558,7 +559,7 @@ def fit(
             warn(f"fit: {' '.join(held)}")
     if isinstance(optimizer, EM):
         indirect = isinstance(one, Named) and not all(part.direct for part in one.parts)
-        gaps = isinstance(one, ExactSwitching) and getattr(request.method, "longest_gap", 0)
+        gaps = isinstance(one, ExactSwitching) and bool(getattr(request.method, "longest_gap", 0))
         frozen = problem.summary.frozen
         if indirect or gaps or frozen is not None and is_readable(frozen):
             options = options._replace(optimizer=None)

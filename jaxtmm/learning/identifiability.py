@@ -1,6 +1,7 @@
 """What a fit can tell, before it does any work, that the data will not identify."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -144,6 +145,8 @@ def _describe(found: Collinear, problem: Problem, request: Request) -> list[str]
     """Say what a fit will hold, in a sentence for the inputs and one for any other coefficient."""
     notes = []
     names = request.labels.inputs or request.names.inputs
+    held: Any
+    inputs: Any
     held, inputs = np.asarray(found.coordinates), np.asarray(found.inputs)
     if inputs.any():
         columns = np.flatnonzero(np.atleast_2d(inputs).any(0)).tolist()

@@ -79,9 +79,9 @@ _ENDINGS = {
     ),
     Status.OVERDISPERSED: (
         "Not converged to a usable model: the counts come in lumps, which the link could follow "
-        "only by leaping about, so its forecasts would explode. The negative binomial family allows "
-        'for lumps: use Generalized(model, "negative_binomial"). If you did, start it from a small '
-        "dispersion, or hold the variances fixed."
+        "only by leaping about, so its forecasts would explode. The negative binomial family "
+        'allows for lumps: use Generalized(model, "negative_binomial"). If you did, start it from '
+        "a small dispersion, or hold the variances fixed."
     ),
     Status.NO_DATA: "There is no observation, so nothing was fitted.",
     Status.TOO_SHORT: (
@@ -586,7 +586,7 @@ class FitResult(RoundsItself):
             seasonal = part and part.periods() and (name.startswith("seasonal_") or part.direct)
             period = part.periods()[0] if part and seasonal else 0
             found += [max(period * (k + 1), 1) for k in range(len(block.entries))]
-        wanted = np.atleast_2d(self._kept("diagnostics").problems.each(Problem.active)).any(0)
+        wanted: Any = np.atleast_2d(self._kept("diagnostics").problems.each(Problem.active)).any(0)
         if isinstance(request.model, RegimeModel):
             return np.array(found)[problem.flags(lambda b: b.names[0] in ("ar", "transition"))]
         if (slopes := mean_slopes(problem, request.model, self._about.per_series)) is not None:

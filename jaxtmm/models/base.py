@@ -66,8 +66,8 @@ def side_by_side(*parts: Array | None) -> Array:
 
 Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
-# This field goes with "observation_mean" if the law of y is known not to be Gaussian. It is a dict of
-# arrays, from which `verbs/intervals.py` finds quantiles.
+# This field goes with "observation_mean" if the law of y is known not to be Gaussian. It is a dict
+# of arrays, from which `verbs/intervals.py` finds quantiles.
 PREDICTIVE = "_predictive"
 
 

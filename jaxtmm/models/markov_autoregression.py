@@ -39,7 +39,8 @@ class MarkovAutoregression(ChainModel):
     odds: Float[Array, "K K-1 dv"]
     switching: tuple[str, ...] = eqx.field(static=True)
     _left_out: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
-    # The least number of latest regimes that its filter tells apart. The engine raises it, for gaps.
+    # The least number of latest regimes that its filter tells apart. The engine raises it, for
+    # gaps.
     _depth: int = eqx.field(static=True, default=1, kw_only=True, repr=False)
 
     kinds: ClassVar[dict[str, Kind]] = {"variance": "positive"}

@@ -102,7 +102,7 @@ class Ids:
             return np.arange(len(self))
         find = self._positions.get
         found = np.array([find(key, -1) for key in keys], np.intp)
-        for i in np.flatnonzero(found < 0):
+        for i in np.flatnonzero(found < 0).tolist():
             found[i] = self._visible_positions.get(visible_form(keys[i]), -1)
         return found
 

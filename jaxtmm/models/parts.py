@@ -176,7 +176,7 @@ class Part:
         return ()
 
     def harmonics(self) -> list[tuple[float, range]]:
-        """The frequency of each harmonic that has states of its own, in turns a step, with those."""
+        """The frequency in turns a step, and the states, of each harmonic that has its own."""
         return []
 
     def timed(self) -> tuple[str, ...]:

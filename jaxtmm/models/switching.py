@@ -315,7 +315,7 @@ class ExactSwitching(Switching):
         if self._depth == 1:
             return logs
         standing = self._edges(False)[0].standstill().any(0)
-        return jnp.where(standing, jnp.tile(logs, len(standing) // len(logs)), -jnp.inf)
+        return jnp.where(standing, jnp.tile(logs, standing.size // len(logs)), -jnp.inf)
 
     def _start(self) -> tuple[Array, Array]:
         copies = self.regimes.size // self.regimes.count

@@ -148,7 +148,7 @@ class Shift(Edges):
         return grid.sum(1)
 
     def of_pairs(self, values: Array) -> Array:
-        """From an entry for each leaving value or tuple and each arriving value, that of each edge."""
+        """Read each edge's entry from a table by leaving value or tuple, and by arriving value."""
         latest = np.arange(self.size) % self.count
         if len(values) == 1:
             return values[:, latest]

@@ -114,8 +114,8 @@ def unlisted_angles(model: Model) -> tuple[int, ...]:
             if output >= first and not np.isclose(factor, 1):
                 raise ValueError(
                     f"model: channel {output - first} of y is a multiple of an arctan2, such as an "
-                    "angle in degrees, so its jump at half a turn would be taken for an error. Give "
-                    f"it and its noise in radians, and list it as angles=[{output - first}]."
+                    "angle in degrees, so its jump at half a turn would be taken for an error. "
+                    f"Give it and its noise in radians, and list it as angles=[{output - first}]."
                 )
             if output >= first:
                 found.add(output - first)

@@ -164,5 +164,6 @@ def require_steady_clock(one: Model, labels: Labels, horizon: int, resumed: bool
             f"y: the clocks change before {format_time(times[changed.argmax()])}, so a daily or "
             "weekly season could follow the wall clock or elapsed time. For elapsed time, convert "
             'the times with tz_convert("UTC"). For the wall clock, drop the zone with '
-            "tz_localize(None) and average the hour that comes twice; the skipped hour is then a gap."
+            "tz_localize(None) and average the hour that comes twice; the skipped hour is then a "
+            "gap."
         )

@@ -241,7 +241,8 @@ def log_likelihood(
         return to_device(namespace(*parts).concatenate(parts))
     request = make_request(model, y, method, key, **data)
     if isinstance(request.method, Particle) and is_untransformed():
-        # Only the filter's flags show a collapse, after which the estimate is far too low as a rule.
+        # Only the filter's flags show a collapse, after which the estimate is far too low as a
+        # rule.
         return as_result(
             FilterResult, run(passes.filtering(keep=()), request), request
         ).log_likelihood

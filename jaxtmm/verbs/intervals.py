@@ -1,4 +1,4 @@
-"""The central intervals of a result: from quantiles where its law is known, or else from moments."""
+"""A result's central intervals: from quantiles where its law is known, or else from moments."""
 
 from operator import add, sub
 from statistics import NormalDist

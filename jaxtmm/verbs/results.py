@@ -437,7 +437,7 @@ def as_result(
             blank = 0 if name == "step_log_likelihood" else None
             values[name] = given.select(values[name], int(kind is Samples), blank)
         rows = {name: given.select(a) for name, a in series.rows.items() if name in ("y", "input")}
-        series = Series(rows, given.lengths)
+        series = Series(rows, given.lengths)  # type: ignore[arg-type]
         labels = labels._replace(times=given.times)
     lengths = series.length if isinstance(series.length, np.ndarray) else None
     steps = series.y.shape[-2] if "y" in series.rows else 0

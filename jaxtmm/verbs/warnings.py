@@ -88,8 +88,8 @@ def _cause(request: Request, series: int, backward: bool) -> str:
     if isinstance(method, Particle):
         advice = _for_particles(method, request.model)
         return (
-            "the weight fell on a few particles or on none, as when y is far from its prediction; or "
-            f"else the model's functions are NaN or overflowed. {see} {advice}"
+            "the weight fell on a few particles or on none, as when y is far from its prediction; "
+            f"or else the model's functions are NaN or overflowed. {see} {advice}"
         )
     remedies = _remedies(request)
     weights = "every particle has zero weight, " if method._noisy else ""

@@ -111,9 +111,10 @@ def start(model: GaussianModel) -> GaussianState:
 def motion(model: GaussianModel) -> Float[Array, "q q"] | None:
     """Make the matrix by which d is chosen where the data leave it open, or None for any d.
 
-    It gives the move of the diffuse states in one step, so the choice has as little trend and season
-    as the data allow, and a level takes the rest. The move of a level, which a slope makes, counts
-    far more than that of a season. A regression coefficient counts as if it moved by its own size.
+    It gives the move of the diffuse states in one step, so the choice has as little trend and
+    season as the data allow, and a level takes the rest. The move of a level, which a slope makes,
+    counts far more than that of a season. A regression coefficient counts as if it moved by its own
+    size.
     """
     if not isinstance(model, LinearModel) or sum(flags := model.diffuse or ()) < 2:
         return None

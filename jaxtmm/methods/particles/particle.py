@@ -456,7 +456,7 @@ class Particle(PopulationMethod[Model]):
                 step.carry.particles
             )
             link = _average(weights, links), _leaf_cov(weights, links)
-            of_y |= model.predictive(*link, jnp.full_like(datum.y, jnp.nan))
+            of_y.update(model.predictive(*link, jnp.full_like(datum.y, jnp.nan)))  # type: ignore[arg-type]
         return step._replace(estimate=step.estimate | of_y)
 
     def _drawn(self, model: Model, carry: Population, datum: Datum) -> PyTree:

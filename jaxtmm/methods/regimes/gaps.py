@@ -6,6 +6,8 @@ tuples of as many regimes as the longest gap needs. Once the missing values driv
 tuples differ only in their weights and in x, and the usual merging is exact again.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -102,7 +104,7 @@ def deepened(carry: Mixture, size: int) -> Mixture:
         widths = [(0, extra * (i == axis)) for i in range(array.ndim)]
         return namespace(array).pad(array, widths, constant_values=value)
 
-    gap = np.zeros((*carry.y.shape[:-1], 2), np.int32) if carry.gap is None else carry.gap
+    gap: Any = np.zeros((*carry.y.shape[:-1], 2), np.int32) if carry.gap is None else carry.gap
     if extra <= 0:
         return carry._replace(gap=gap)
     law = Law(padded(carry.law.plain), padded(carry.law.scales))
