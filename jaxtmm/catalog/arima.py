@@ -28,6 +28,7 @@ from jaxtmm.models.parts import (
     average,
     centred,
     differences,
+    least_squares,
     unknown,
 )
 from jaxtmm.models.recipe import parts_of, with_parts
@@ -363,8 +364,41 @@ class Varmax(Part):
         return found
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
+        xp = sample.xp
+        sample = dataclasses.replace(sample, wanders=sample.wanders and not self.inputs)
         ar = _first_lag(values["ar"], autocorrelation(sample.steady, 1))
-        return {"ar": ar, "ma": 0, "coefficients": 0, "cov": sample.xp.diag(0.7 * sample.power())}
+        found = {"ar": ar, "ma": 0, "coefficients": 0, "cov": xp.diag(0.7 * sample.power())}
+        if not self.inputs or sample.u is None:
+            return found
+        regressed, sound = self._regressed(sample)
+        return found | {name: xp.where(sound, a, found[name]) for name, a in regressed.items()}
+
+    def _regressed(self, sample: Sample) -> tuple[Arrays, Array]:
+        """Regress y on its lags and the inputs, and say whether the result can start a fit.
+
+        From a rougher start, an input with a large mean leaves the fit a long and narrow valley.
+        """
+        xp, y, d, p = sample.xp, sample.y, self.channels, self.order[0]
+        lags = [y - differences(y, lag + 1) for lag in range(p)]
+        rows = xp.concatenate([y, *lags, sample.u], -1)
+        whole = ~xp.isnan(rows).any(-1, keepdims=True)
+        rows = xp.where(whole, rows, xp.nan)
+        rows = xp.nan_to_num(centred(rows) if sample.has_mean else rows).reshape(-1, rows.shape[-1])
+        weights = least_squares(rows[:, d:], rows[:, :d]).T
+        errors = rows[:, :d] - rows[:, d:] @ weights.T
+        variances = (errors**2).sum(0) / xp.maximum(whole.sum(), 1).astype(y.dtype)
+        power = xp.concatenate([weights[:, : p * d], xp.eye(p * d, dtype=y.dtype)])[: p * d]
+        for _ in range(12):
+            power = xp.clip(power @ power, -1e9, 1e9)
+        sound = (abs(power) < 1).all() & (variances > 0).all() & (whole.sum() > rows.shape[-1])
+        ar = weights[:, : p * d].reshape(d, p, d).swapaxes(0, 1)
+        return {"ar": ar, "coefficients": weights[:, p * d :], "cov": xp.diag(variances)}, sound
+
+    def input_effect(self, sample: Sample, values: Arrays) -> Any:
+        if not self.inputs or sample.u is None:
+            return 0
+        rest = sample.xp.eye(self.channels, dtype=sample.y.dtype) - values["ar"].sum(0)
+        return least_squares(rest, values["coefficients"] @ average(sample.u)[:, None])[:, 0]
 
 
 @keeps_digits

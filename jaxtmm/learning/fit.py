@@ -34,7 +34,7 @@ from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContex
 from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import function, whole_number
-from jaxtmm.models.base import PerSeries, time_varying
+from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.component import Component, cast, first_member
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
@@ -352,11 +352,11 @@ def _with_given_starts(
     return dataclasses.replace(problems.with_problem(template=template), starts=True)
 
 
-def _with_usual_starts(problems: ProblemSet, hidden_regimes: bool) -> ProblemSet:
+def _with_usual_starts(problems: ProblemSet, model: Model, hidden_regimes: bool) -> ProblemSet:
     """Add further starts if the likelihood is of a kind that often has several maxima."""
     if hidden_regimes:
         problems = with_random_starts(problems, fixed_key(), _USUAL_STARTS)
-    elif initial.may_have_several_maxima(problems):
+    elif initial.may_have_several_maxima(problems, model):
         problems = initial.with_spread_starts(problems)
     return dataclasses.replace(problems, prefer_first=problems.starts)
 
@@ -579,7 +579,7 @@ def fit(
     problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
     if starts is None and max_steps and read is None and not isinstance(chosen, OptaxOptimizer):
         hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
-        problems = _with_usual_starts(problems, hidden)
+        problems = _with_usual_starts(problems, request.model, hidden)
     outcome = optimise(problems, chosen, max_steps, progress, read)
     num_starts = problems.lead[-1] if problems.starts else 1
     # What follows concerns the best start alone, so it has no axis of starts.

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -156,7 +157,7 @@ def _is_dynamic(block: Block) -> bool:
     return block.mask.ndim == 1 if block.roots else block.bounds is not None and not block.marked
 
 
-def may_have_several_maxima(problems: ProblemSet) -> bool:
+def may_have_several_maxima(problems: ProblemSet, given: Model) -> bool:
     """Whether the free parameters of a linear model call for more than one start.
 
     As a rule, one will do for variances alone, for an autoregression that is seen at most steps and
@@ -165,7 +166,9 @@ def may_have_several_maxima(problems: ProblemSet) -> bool:
     blocks = problems.problem.blocks
     dynamic = list(filter(_is_dynamic, blocks))
     ar, ma = ([len(b.entries) for b in dynamic if b.roots == sign] for sign in (1, -1))
-    noises = sum(block.kind == "positive" for block in blocks)
+    noises = sum(b.kind == "positive" and b.names != ("observation_var",) for b in blocks)
+    on_y = getattr(given._linear, "observation_cov", np.zeros(0))
+    noises += is_readable(on_y) and bool(np.asarray(on_y).any())
     if (
         any(b.bounds for b in dynamic)
         or max(ma, default=0) > 1
@@ -229,7 +232,7 @@ Fitted = TypeVar("Fitted", bound=Component | PerSeries)
 _MOST_ON_HOST = 10**6
 
 
-def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
+def _guessed(parts: Parts, model: Guessable, y: Array, u: Array | None = None) -> list[Array]:
     """Compute the leaves of one fit's completed model.
 
     Here y has shape (B, T, dy), with NaN in its padding.
@@ -240,13 +243,24 @@ def _guessed(parts: Parts, model: Guessable, y: Array) -> list[Array]:
         model, links = model.roughly(y)
         inner = _guessed(parts, model.linear_model, links) if parts else []
         return [*inner, *jax.tree.leaves(model)[len(inner) :]]
-    return fill_leaves(model, parts, guess_values(model, parts, read_values(model, parts), y))
+    return fill_leaves(model, parts, guess_values(model, parts, read_values(model, parts), y, u))
+
+
+def _beside(y: Array, inputs: Array | None) -> Array | None:
+    """Give the inputs the batch axis of y, and NaN at the steps at which it has no value."""
+    if inputs is None:
+        return None
+    xp = namespace(y, inputs)
+    return xp.where(
+        xp.isnan(y).all(-1, keepdims=True), np.nan, inputs.reshape(-1, *inputs.shape[-2:])
+    )
 
 
 @eqx.filter_jit
 def _guessed_by_xla(model: Guessable, parts: Parts, series: Series, layout: Layout) -> list[Array]:
     def one(_: None, model: Guessable, series: Series) -> list[Array]:
-        return _guessed(parts, model, Data(series, layout).values())
+        y = Data(series, layout).values()
+        return _guessed(parts, model, y, _beside(y, series.inputs))
 
     if layout.per_series:
         return over_batch(one, layout, None, model, series)
@@ -265,19 +279,22 @@ def fill_from_data(model: Component, series: Series, layout: Layout) -> Componen
         leaves = _guessed_by_xla(model, parts, series, layout)
         return replace_leaves(model, dict(enumerate(leaves)))
     y: Any = Data(series, layout).on_host().astype(given.dtype)
+    u: Any = _beside(y, jax.device_get(series.inputs))
     with eagerly(), np.errstate(all="ignore"):
         if isinstance(model, LinearModel) and not layout.per_series:
             values = jax.device_get(every_value(model, parts))
-            leaves = fill_leaves(model, parts, guess_values(model, parts, values, y))
+            leaves = fill_leaves(model, parts, guess_values(model, parts, values, y, u))
         else:
             # Gaps at the end let one trace serve many lengths. They change no average, though
             # they make the grid of a cycle's periodogram finer.
             extra = (1 << (y.shape[1] - 1).bit_length()) - y.shape[1]
-            y = np.pad(y, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+            pad = partial(np.pad, pad_width=((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+            data = jax.tree.map(pad, (y, u))
             if layout.per_series:
-                leaves = map_numpy(_guessed, (parts,), (model, y[:, None]))
+                data = jax.tree.map(lambda rows: rows[:, None], data)
+                leaves = map_numpy(_guessed, (parts,), (model, *data))
             else:
-                leaves = eval_numpy(_guessed, parts, model, y)
+                leaves = eval_numpy(_guessed, parts, model, *data)
     return replace_leaves(model, dict(enumerate(leaves)))
 
 

@@ -53,6 +53,17 @@ def autocorrelation(x: Rows, lag: int) -> Float[Array, " dy"]:
     return xp.where(xp.isnan(pairs).all((0, 1)), 0.5, found)
 
 
+def least_squares(X: Float[Array, "n k"], Y: Float[Array, "n m"]) -> Float[Array, "k m"]:
+    """Regress Y on X. A column that is zero, or repeats others, does no harm."""
+    xp = namespace(X, Y)
+    lengths = xp.sqrt((X * X).sum(0))
+    lengths = xp.where(lengths > 0, lengths, 1)
+    X = X / lengths[None]
+    sizes, axes = xp.linalg.eigh(X.T @ X)
+    sizes = xp.where(sizes > 100 * xp.finfo(X.dtype).eps, sizes, xp.inf)
+    return (axes / sizes[None]) @ axes.T @ (X.T @ Y) / lengths[:, None]
+
+
 @dataclasses.dataclass(frozen=True)
 class Sample:
     """The data, and what kind of model will explain it.
@@ -61,11 +72,13 @@ class Sample:
         y: with NaN for gaps and padding.
         wanders: whether the model has a diffuse state, and so follows the level of y.
         has_mean: whether it has an offset to estimate.
+        u: the inputs, if there are any.
     """
 
     y: Rows
     wanders: bool = False
     has_mean: bool = False
+    u: Float[Array, "B T du"] | None = None
 
     @property
     def xp(self) -> Any:
@@ -166,6 +179,10 @@ class Part:
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
         """Starting values, made with `sample.xp`. Each is broadcast to its parameter's shape."""
         return {}
+
+    def input_effect(self, sample: Sample, values: Arrays) -> Any:
+        """What its inputs add to the mean of each channel. An offset starts from the rest."""
+        return 0
 
     def periods(self) -> tuple[float, ...]:
         """The length in steps of each season that it has."""

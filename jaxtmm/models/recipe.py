@@ -4,6 +4,7 @@ The matrices are the model: every verb reads them alone, and a change to any lea
 parameter is read from them when it is wanted, and written back into the entries that depend on it.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -187,19 +188,26 @@ def write_values(
     return with_parts(model, parts, [v for p, v in zip(parts, values, strict=True) if p.stored])
 
 
-def guess_values(model: LinearModel, parts: Parts, values: list[Arrays], y: Array) -> list[Arrays]:
+def guess_values(
+    model: LinearModel, parts: Parts, values: list[Arrays], y: Array, u: Array | None
+) -> list[Arrays]:
     """The values of a model's parts, with a start from the data for each that is NaN.
 
-    y has shape (B, T, dy). If it and the values are NumPy arrays, so is the result.
+    y has shape (B, T, dy), and the inputs u have shape (B, T, du). If they and the values are NumPy
+    arrays, so is the result.
     """
-    offsets = any("observation_offset" in part.stencil() for part in parts)
-    sample = Sample(y, model.diffuse is not None, offsets)
+    offsets = ["observation_offset" in part.stencil() for part in parts]
+    sample = Sample(y, model.diffuse is not None, any(offsets), u)
     xp = sample.xp
     found = [dict(own) for own in values]
-    for part, own in zip(parts, found, strict=True):
-        for name, start in part.guess(sample, own).items():
+    effect = xp.zeros_like(y[0, 0])
+    for i in sorted(range(len(parts)), key=offsets.__getitem__):
+        own = found[i]
+        seen = dataclasses.replace(sample, y=y - effect[None, None]) if offsets[i] else sample
+        for name, start in parts[i].guess(seen, own).items():
             start = xp.broadcast_to(xp.asarray(start, y.dtype), own[name].shape)
             own[name] = xp.where(xp.isnan(own[name]), start, own[name])
+        effect = effect + parts[i].input_effect(sample, own)
     return found
 
 

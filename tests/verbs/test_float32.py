@@ -1,6 +1,6 @@
-"""JAX's default precision gives the right number, or a warning."""
+"""JAX's default precision gives the right number. Under a transformation, the series may fail."""
 
-import warnings
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from scipy import special, stats
 
 import jaxtmm as tmm
 from jaxtmm.numerics.special import draw_counts, gamma_tails, log_mass
-from tests.support import KEY, as_nonlinear, close, switching_model
+from jaxtmm.runtime.precision import source_of
+from tests.support import KEY, close, switching_model
 
 C, TABLE = tmm.catalog, np.array([[0.95, 0.05], [0.1, 0.9]])
-LOST = "loses precision in float32.*jax_enable_x64"
 
 
 @pytest.fixture(autouse=True)
@@ -90,41 +90,111 @@ def tracker(start, noise=1.0):
     return C.constant_velocity(0.01, noise, dt=0.1, initial_mean=[start, 12.0], initial_cov=100.0)
 
 
-@pytest.mark.parametrize("given_as", [np.float64, np.float32, jnp.asarray])
-def test_positions_near_five_million_warn_however_far_they_range(given_as):
-    y = given_as(track(5.4e6))
-    with pytest.warns(UserWarning, match="y " + LOST):
-        tmm.log_likelihood(tracker(5.4e6), y)
+def in_both_widths(call):
+    """What a call gives by default, and what it gives with `jax_enable_x64`."""
+    with jax.enable_x64(True):
+        wide = jax.device_get(call())
+    return jax.device_get(call()), wide
 
 
-def test_every_verb_warns():
-    model, y = tracker(5.4e6), track(5.4e6, 30)
-    batch = np.stack([track(0, 30), y])[..., None]
-    calls = [
-        lambda: tmm.filter(model, y),
-        lambda: tmm.forecast(model, y, 2),
-        lambda: tmm.step(model, tmm.step(model, tmm.init(model), np.nan)[0], y[0]),
-        lambda: tmm.simulate(model, 30, key=KEY),
-        lambda: tmm.fit(C.local_level(), y),
-        lambda: tmm.log_likelihood(as_nonlinear(model), y, method=tmm.Extended()),
-        lambda: tmm.log_likelihood(hidden(tmm.emissions.Gaussian(mean=[5e6, 6e6], cov=[1, 1])), y),
-        lambda: tmm.log_likelihood(switching_model(dx=1, dy=1), y),
-    ]
-    for call in calls:
-        with pytest.warns(UserWarning, match=LOST):
-            call()
-    with pytest.warns(UserWarning, match="float32 in series 1"):
-        tmm.log_likelihood(model, batch, lengths=[30, 20])
-    # Neither padding nor a series with noise to match is a reason to warn.
-    assert np.isfinite(tmm.log_likelihood(model, batch, lengths=[30, 0])).all()
-    both = tmm.PerSeries.stack([tracker(0.0), tracker(5.4e6).replace(acceleration_var=1e6)])
-    assert np.isfinite(tmm.log_likelihood(both.replace(observation_var=[1, 1e4]), batch)).all()
+def agree(call):
+    found, wide = in_both_widths(call)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, wide, 1e-5)
 
 
-def test_a_large_state_behind_small_observations_warns():
-    model = as_nonlinear(tracker(5.4e6).replace(observation_offset=-5.4e6))
-    with pytest.warns(UserWarning, match="initial_mean " + LOST):
-        tmm.log_likelihood(model, track(0, 30), method=tmm.Extended())
+@pytest.mark.parametrize("given_as", [np.float64, np.float32, lambda y: jnp.asarray(y, "f4")])
+def test_positions_near_five_million_keep_their_digits(given_as):
+    agree(lambda: tmm.log_likelihood(tracker(5.4e6), given_as(track(5.4e6))))
+
+
+@pytest.mark.parametrize(("level", "slope"), [(5e6, 0.1), (1e8, -3.0)])
+def test_a_slope_far_from_zero(level, slope):
+    y = level + slope * np.arange(2000) + np.random.default_rng(0).normal(size=2000)
+    model = C.local_linear_trend(0.0, 0.0, 1.0)
+    right = np.polyfit(np.arange(2000), y - level, 1)[0]
+    assert tmm.filter(model, y).mean[-1, 1] == pytest.approx(right, 1e-5)
+    assert np.isnan(jax.jit(tmm.log_likelihood)(model, y))
+
+
+@pytest.mark.parametrize("harmonics", [2, 5])
+def test_slow_harmonics_beside_a_trend(harmonics):
+    y = np.random.default_rng(0).normal(size=800).astype(np.float32)
+
+    def likelihood():
+        model = C.local_linear_trend(0.1, 1e-3, 1.0) + C.seasonal(365.25, 0.0, harmonics=harmonics)
+        return tmm.log_likelihood(model, y)
+
+    agree(likelihood)
+
+
+def test_every_verb_keeps_its_digits():
+    y = track(5.4e6, 30)
+
+    def model():
+        return tracker(5.4e6)
+
+    def stepped():
+        state = pickle.loads(pickle.dumps(tmm.filter(model(), y[:25]).state))
+        for value in y[25:]:
+            state, estimate = tmm.step(model(), state, value)
+        return estimate.mean
+
+    def levels():
+        return hidden(tmm.emissions.Gaussian(mean=[5.4e6 + 0.1, 5.4e6 + 20.2], cov=[1, 1]))
+
+    agree(lambda: tmm.filter(model(), y).innovation)
+    agree(lambda: tmm.smooth(model(), y).mean)
+    agree(lambda: tmm.forecast(model(), y, 2).mean)
+    agree(stepped)
+    agree(lambda: tmm.simulate(model(), 30, key=KEY).states)
+    agree(lambda: tmm.fit(C.local_level(), y).params["level_var"])
+    agree(lambda: tmm.log_likelihood(levels(), y))
+    agree(lambda: tmm.log_likelihood(switching_model(dx=1, dy=1), y))
+
+
+def test_a_fitted_model_keeps_its_digits_in_a_pickle_and_in_a_table():
+    y = 1e8 + 0.3 + np.random.default_rng(0).normal(size=200)
+    model = pickle.loads(pickle.dumps(tmm.fit(C.constant(observation_var=None), y))).model
+    table = tmm.forecast(pickle.loads(pickle.dumps(model)), y, 1).to_frame()
+    assert abs(table.filter(like="observation_mean").iloc[0, 0] - y.mean()) < 1e-4
+
+
+def test_a_large_state_behind_small_observations():
+    def likelihood():
+        model = tracker(5.4e6).replace(observation_offset=-5.4e6)
+        return tmm.log_likelihood(model, np.float32(track(0, 30)))
+
+    agree(likelihood)
+
+
+def test_float32_data_is_filtered_in_float32_where_that_will_do():
+    model, y = tracker(0.0), np.float32(track(0, 30))
+    bare, traced = (call(model, y).mean for call in (tmm.filter, jax.jit(tmm.filter)))
+    assert source_of(tmm.filter(model, y).state.log_likelihood).dtype == np.float32
+    close(bare, traced, 1e-4)
+
+
+def test_a_callback_that_works_in_float32_alone_still_runs():
+    def model(transition):
+        return tmm.NonlinearStateSpace(
+            transition=transition,
+            transition_cov=0.1,
+            observation=lambda x, u: x,
+            observation_cov=1.0,
+            initial_mean=0.0,
+            initial_cov=1.0,
+        )
+
+    def by_numpy(x, u):
+        return jax.pure_callback(np.tanh, x, x, vmap_method="sequential")
+
+    y = np.random.default_rng(0).normal(size=20)
+    found, right = (
+        tmm.filter(model(f), y, method=tmm.Unscented())
+        for f in (by_numpy, lambda x, u: jnp.tanh(x))
+    )
+    close(found.mean, right.mean, 1e-5)
 
 
 def test_under_jit_the_series_fails_instead():
@@ -133,30 +203,25 @@ def test_under_jit_the_series_fails_instead():
     assert flags.ok.tolist() == [True, False] and flags.first_failure.tolist() == [-1, 0]
 
 
-def test_rounding_that_flattens_ragged_data_warns():
+def test_ragged_data_that_rounding_would_flatten():
     y = np.stack([1e8 + np.arange(5.0), [0, 1, 2, np.inf, np.nan]])[..., None]
-    with pytest.warns(UserWarning, match=LOST):
-        tmm.log_likelihood(C.local_level(1e6, 1e6), y, lengths=[5, 3])
+    agree(lambda: tmm.log_likelihood(C.local_level(1.0, 1.0), y, lengths=[5, 3]))
 
 
-def test_over_many_trends_the_states_are_right_unless_there_is_a_warning():
+def test_over_many_trends_the_states_of_float32_data_are_right():
     """float64 is the judge. The error is in standard deviations of the filtered state."""
-    rng, errors = np.random.default_rng(0), {False: [], True: []}
+    rng = np.random.default_rng(0)
     for _ in range(80):
         steps, start = int(10 ** rng.uniform(1.5, 3.5)), 10 ** rng.uniform(2, 7)
         level, slope = 10 ** rng.uniform([-4, -10], [1, -1]) * (rng.random(2) < 0.7)
         slopes = rng.normal() + (slope**0.5 * rng.normal(size=steps)).cumsum()
         y = start + (slopes + level**0.5 * rng.normal(size=steps)).cumsum() + rng.normal(size=steps)
-        law = dict(initial_mean=[start, 0.0], initial_cov=10.0)
+        y, law = np.float32(y), dict(initial_mean=[start, 0.0], initial_cov=10.0)
         with jax.enable_x64(True):
-            exact = tmm.filter(C.local_linear_trend(level, slope, 1.0, **law), y)
-            mean, sd = np.asarray(exact.mean), np.sqrt(np.diagonal(np.asarray(exact.cov), 0, 1, 2))
-        with warnings.catch_warnings(record=True) as warned:
-            warnings.simplefilter("always")
-            found = tmm.filter(C.local_linear_trend(level, slope, 1.0, **law), y).mean
-        errors[bool(warned)].append(np.abs((np.asarray(found) - mean) / sd).max())
-    assert len(errors[False]) > 25 and max(errors[False]) < 0.5
-    assert len(errors[True]) > 15 and np.median(errors[True]) > 0.5 and min(errors[True]) > 0.01
+            exact = tmm.filter(C.local_linear_trend(level, slope, 1.0, **law), np.float64(y))
+            mean, sd = np.float32(exact.mean), np.sqrt(np.diagonal(np.asarray(exact.cov), 0, 1, 2))
+        found = tmm.filter(C.local_linear_trend(level, slope, 1.0, **law), y).mean
+        assert np.abs((np.asarray(found) - mean) / sd).max() < 0.5
 
 
 def test_a_long_stream_keeps_its_total_likelihood():
@@ -177,14 +242,10 @@ def test_the_chi_squared_test_of_a_long_series():
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1, 0), (1e12, 0), (1, 1e5), (1, 3e7)])
-def test_a_fit_in_any_units_is_at_the_maximum_or_says_that_it_may_not_be(scale, shift):
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        fitted = tmm.fit(C.local_level(), scale * tmm.datasets.nile().values + shift)
-    assert shift or fitted.converged and not warned
-    if fitted.converged and not warned:
-        found = np.array([fitted.params[name] for name in ("level_var", "observation_var")])
-        np.testing.assert_allclose(np.float64(found) / scale**2, [1469.1, 15099], 0.02)
+def test_a_fit_in_any_units_is_at_the_maximum(scale, shift):
+    fitted = tmm.fit(C.local_level(), scale * tmm.datasets.nile().values + shift)
+    found = np.array([fitted.params[name] for name in ("level_var", "observation_var")])
+    np.testing.assert_allclose(np.float64(found) / scale**2, [1469.18, 15098.5], 1e-5)
 
 
 @pytest.mark.slow
