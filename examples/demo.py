@@ -6,13 +6,11 @@ The data is simulated in plain NumPy, so every answer is scored against a truth 
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxtmm as tmm
 
-jax.config.update("jax_enable_x64", True)
 C, rng = tmm.catalog, np.random.default_rng(0)
 
 

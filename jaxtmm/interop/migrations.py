@@ -87,7 +87,7 @@ def _to_version_7(header: Node) -> None:
     if state and state["method"].get("class") == "Robust":
         counts = {
             name: {"float_like": state["log_likelihood"], "of": of}
-            for name, of in (("run", {"value": 0}), ("count", state["num_steps"]))
+            for name, of in (("run", {"value": 0}), ("age", state["num_steps"]))
         }
         state["carry"] = {"carry": "Doubts", "fields": {"state": state["carry"], **counts}}
 

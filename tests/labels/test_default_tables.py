@@ -170,7 +170,7 @@ def test_arrow_reads_back_any_time_zone(zone):
 @pytest.mark.parametrize("name", ["US$ to CA$", "$_$"])
 def test_a_name_in_a_plot_is_drawn_as_typed(name):
     plt.switch_backend("agg")
-    tmm.plot(tmm.filter(LEVEL, SALES.rename(name)))
+    tmm.plot.forecast(tmm.forecast(LEVEL, SALES.rename(name), 3))
     with plt.rc_context({"svg.fonttype": "none"}):
         plt.savefig(drawn := io.StringIO(), format="svg")
     plt.close("all")

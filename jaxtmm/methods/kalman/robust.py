@@ -69,12 +69,12 @@ class Doubts(NamedTuple):
     Attributes:
         state: the law of s_n given y_{0:n-1}.
         run: the number of observations in a row that have been doubted.
-        seen: the number of observations since the start, or since the last restart.
+        age: the number of observations since the start, or since the last restart.
     """
 
     state: GaussianState
     run: Float[Array, ""]
-    seen: Float[Array, ""]
+    age: Float[Array, ""]
 
 
 class Restart(NamedTuple):
@@ -192,9 +192,8 @@ class Robust(GaussianMethod[GaussianModel]):
         weight = (nu + size) / (nu + distance)
         run = jnp.where(seen.any(), _ramp(weight, *_DOUBTED) * (carry.run + 1), carry.run)
         jumped = jnp.where(seen.any(), _ramp(run, _LONGEST_RUN - 1, _LONGEST_RUN), 0)
-        # Each state needs one value to settle it and one to confirm that, unless a prior has done
-        # so.
-        early = _ramp(carry.seen, 2 * model.hidden_dim, 2 * model.hidden_dim - 1)
+        # Without a prior, each state needs one value to settle it and one to confirm that.
+        early = _ramp(carry.age, 2 * model.hidden_dim, 2 * model.hidden_dim - 1)
         vague = _ramp(share / jnp.maximum(size, 1), 0.2, 0.4)
         lost = 1 - (1 - jumped) * (1 - early * vague * _ramp(weight, *_REFUTING))
         factor = jnp.expm1(lost * jnp.log(jnp.maximum(distance * reciprocal(share, share > 0), 1)))
@@ -214,8 +213,8 @@ class Robust(GaussianMethod[GaussianModel]):
         spread, added = sharding.cond(
             factor > 0, widened, lambda: (state.spread, jnp.zeros_like(cov))
         )
-        seen = (1 - lost) * carry.seen + datum.observed.any().astype(e.dtype)
-        after = Doubts(state._replace(spread=spread), (1 - lost) * run, seen)
+        age = (1 - lost) * carry.age + datum.observed.any().astype(e.dtype)
+        after = Doubts(state._replace(spread=spread), (1 - lost) * run, age)
         return after, Restart(jumped * added, run, seen.any())
 
     def halves(self, model: GaussianModel, carry: Doubts, datum: Datum) -> Update:
