@@ -3,11 +3,9 @@
 There is one function for each version, which takes a header of the version before it. So the rest
 of this folder reads only the current format. `docs/saving.md` lists what each version added.
 
-A migration may add three keys that no file holds, each of which tells the decoder one thing:
+A migration may add two keys that no file holds, each of which tells the decoder one thing:
 
 - `any_like`, on a node of a class, says that the matching part of `like` may be of another class.
-- `float_like` makes a node of its own. That is an array of the shape and type of the node which it
-  holds, filled with the value of the node `of`.
 - `plain_paths`, on an opaque node, says that its leaves are named by paths without escapes, and
   that its strings are not among them.
 """
@@ -79,16 +77,13 @@ def _to_version_6(header: Node) -> None:
 def _to_version_7(header: Node) -> None:
     """Give the exact filters over regimes their options for gaps, and `Robust` its two counts.
 
-    A `Robust` state goes on with no run of doubts, and with as many observations as it has steps.
+    Those counts are None, and are filled in once the number of steps has been read.
     """
     _add_field(header, "longest_gap", {"value": 0}, "Forward", "Hamilton")
     _add_field(header, "exact", {"value": True}, "Hamilton")
     state = header.get("state")
     if state and state["method"].get("class") == "Robust":
-        counts = {
-            name: {"float_like": state["log_likelihood"], "of": of}
-            for name, of in (("run", {"value": 0}), ("age", state["num_steps"]))
-        }
+        counts = dict.fromkeys(("run", "age"), {"value": None})
         state["carry"] = {"carry": "Doubts", "fields": {"state": state["carry"], **counts}}
 
 

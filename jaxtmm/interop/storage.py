@@ -17,6 +17,7 @@ from jaxtmm.interop.archive import Archive, Refusal, write
 from jaxtmm.interop.migrations import Node
 from jaxtmm.interop.registry import CARRIES, CLASSES, NAMES
 from jaxtmm.labels.encoding import decode_names, encode_names
+from jaxtmm.methods.kalman.robust import Doubts
 from jaxtmm.models.arguments import OFFSET_FIELDS, holds_nan, whole_number
 from jaxtmm.models.base import PerSeries, check_fields, mark_left_out
 from jaxtmm.models.chains import AuxiliaryChain
@@ -171,9 +172,6 @@ class Decoder:
             return self._array(node["array"], where)
         if "value" in node:
             return type(like)(node["value"]) if isinstance(like, enum.Enum) else node["value"]
-        if "float_like" in node:
-            model, value = (np.asarray(self(node[k], ABSENT, where)) for k in ("float_like", "of"))
-            return to_device(np.full_like(model, value))
         if "float" in node:
             return float(node["float"])
         if "complex" in node:
@@ -388,6 +386,9 @@ def _state(archive: Archive, decode: Decoder, like: PyTree) -> State:
     labels = archive.header.get("labels")
     values = {n: decode(nodes[n], member_of(like, n), f"state.{n}") for n in _OF_A_STATE}
     total = values["log_likelihood"]
+    if isinstance(carry := values["carry"], Doubts) and carry.age is None:
+        age = np.asarray(values["num_steps"]).astype(total.dtype)
+        values["carry"] = carry._replace(run=0 * age, age=age)
     excess = np.full(total.shape, decode(nodes["excess"], ABSENT, "state.excess"), total.dtype)
     state = State(**values, _excess=to_device(excess))  # type: ignore[arg-type]
     validate_state(state)

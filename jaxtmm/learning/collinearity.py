@@ -142,8 +142,7 @@ def _residuals(start: Columns | None, columns: Columns, seen: Bool[Array, "B row
         columns.dtype
     )
     spread = (xp.where(seen[:, None], columns - mean, 0) ** 2).sum(-1)
-    # Inputs may have been stored in float32. A large origin, as of a time stamp, must not hide
-    # them.
+    # Inputs may have been stored in float32. A large origin, as of a time stamp, must hide none.
     floors = max(1e-6, 100 * eps) ** 2 * spread + max(1e-12, 10 * eps) ** 2 * (columns**2).sum(-1)
     if start is not None:
         start = xp.where(seen[:, None], start[None], 0)
@@ -170,6 +169,7 @@ def _dependent(data: Data, start: Array | None, columns_of: Any, count: int) -> 
         own = seen[i : i + block].reshape(-1, steps * channels)
         columns = columns_of(u if len(u) == 1 else u[i : i + block])
         columns, floor = _residuals(start, columns.reshape(len(columns), count, -1), own)
+        xp = namespace(columns)
         if data.layout.per_series:
             found.append(_orthonormal(columns, xp.sqrt(floor))[1])
         else:  # the triangular factor of a block's rows has the same dependences, and is small

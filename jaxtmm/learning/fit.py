@@ -429,7 +429,7 @@ def _checked(result: FitResult, request: Request, in_batches: bool) -> FitResult
         vars(result)["_outcome"] = result._outcome._replace(status=status)
         return result
 
-    if (row := first_imprecise_row(fitted, series, layout.per_series)) is not None:
+    if (row := first_imprecise_row(fitted, series, layout.per_series, False)) is not None:
         return marked(row >= 0, Status.IMPRECISE)
     if not is_readable(outcome):
         return result

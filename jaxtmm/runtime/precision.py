@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtmm.runtime.threads import is_forked
 from jaxtmm.runtime.tracing import is_host_array, is_readable, is_untransformed, to_device
 from jaxtmm.runtime.types import AnyArray
 
@@ -179,4 +180,6 @@ def for_pickle(tree: PyTree) -> PyTree:
 
 def from_pickle(tree: PyTree) -> PyTree:
     """Undo `for_pickle`, in this process's default width."""
-    return jax.tree.map(lambda a: narrow(a.values) if isinstance(a, _Pickled) else a, tree)
+    # An error here would kill a pool's worker and hang the pool, so it is left to the first call.
+    convert: Any = np.asarray if is_forked() else narrow
+    return jax.tree.map(lambda a: convert(a.values) if isinstance(a, _Pickled) else a, tree)

@@ -33,9 +33,14 @@ def call_interruptibly(function: Callable[..., Result], *arguments: Any) -> Resu
 _first_use: dict[str, int] = {}
 
 
+def is_forked() -> bool:
+    """Whether this process was forked after JAX had started its threads."""
+    return _first_use.setdefault("process", os.getpid()) != os.getpid()
+
+
 def require_unforked() -> None:
-    """Raise in a process that was forked after JAX had started its threads, as it would hang."""
-    if _first_use.setdefault("process", os.getpid()) != os.getpid():
+    """Raise in a forked process, as JAX would hang there."""
+    if is_forked():
         raise RuntimeError(
             "jaxtmm cannot run in a process that was forked after it had been used, since JAX's "
             "threads do not survive a fork. Start the workers with spawn, as in "

@@ -60,8 +60,8 @@ def _evaluate(jaxpr: Any, values: list, turn: Callable[[Array], Array]) -> list:
     return list(map(read, jaxpr.outvars))
 
 
-def _slopes(trace: Trace, values: list) -> Float[Array, "outputs angles"]:
-    """Differentiate a function's result in each number that an `arctan2` gives."""
+def _slopes(trace: Trace, values: list, turned: Float[Array, ""]) -> Float[Array, "outputs angles"]:
+    """Differentiate a function's result in each number that an `arctan2` gives, once turned."""
 
     def result(shifts: Array) -> Array:
         used = 0
@@ -74,7 +74,7 @@ def _slopes(trace: Trace, values: list) -> Float[Array, "outputs angles"]:
 
         return jnp.concatenate([jnp.ravel(a) for a in _evaluate(trace.jaxpr, values, turn)])
 
-    return jax.jacfwd(result)(jnp.zeros(_count_angles(trace.jaxpr)))
+    return jax.jacfwd(result)(jnp.full(_count_angles(trace.jaxpr), turned))
 
 
 def _stand_ins(trace: Trace, seed: int) -> list:
@@ -99,7 +99,8 @@ def _factors(trace: Trace) -> dict[int, float]:
         return {}
     with contextlib.suppress(*NO_RULE), jax.core.eval_context():
         first, second = (
-            np.asarray(eval_numpy(_slopes, trace, _stand_ins(trace, i))) for i in (1, 2)
+            np.asarray(eval_numpy(_slopes, trace, _stand_ins(trace, i), np.float32(i / 10)))
+            for i in (1, 2)
         )
         steady = np.isclose(first, second, 1e-4, 0).all(1) & first.any(1)
         return {int(i): float(abs(first[i]).max()) for i in np.flatnonzero(steady)}

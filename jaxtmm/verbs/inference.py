@@ -241,14 +241,13 @@ def log_likelihood(
         return to_device(namespace(*parts).concatenate(parts))
     request = make_request(model, y, method, key, **data)
     if isinstance(request.method, Particle) and is_untransformed():
-        # Only the filter's flags show a collapse, after which the estimate is far too low as a
-        # rule.
+        # Only the filter's flags show a collapse, which as a rule makes the estimate far too low.
         return as_result(
             FilterResult, run(passes.filtering(keep=()), request), request
         ).log_likelihood
     values = run(passes.LOG_LIKELIHOOD, request)["log_likelihood"]
     warn_of_likelihoods(request, values)
-    row = first_imprecise_row(request.model, request.series, request.layout.per_series)
+    row = first_imprecise_row(request.model, request.series, request.layout.per_series, False)
     if row is not None:  # a product makes the gradient NaN too
         values = values * jnp.where(row < 0, 1, jnp.nan).astype(values.dtype)
     return to_device(values)

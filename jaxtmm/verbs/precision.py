@@ -250,17 +250,18 @@ def _exceeds(size: AnyArray, tolerated: Numeric, wanted: np.ndarray) -> bool:
 def _has_delicate_start(model: Model, per_series: bool) -> bool:
     """Whether the first observations tell a diffuse start's states apart too faintly for float32.
 
-    That is so for a trend beside the slow harmonics of a year, and may be so for any regressors.
+    That is so for a trend beside the slow harmonics of a year. Regressors are not judged, since in
+    float64 their own rounding would make those that are collinear look distinct.
     """
-    if model._burn_in < 2 or (linear := model._linear) is None:
+    if model._burn_in < 2 or (linear := model._linear) is None or "observation" in linear.per_step:
         return False
-    if linear.regressors:
-        return True
     system = eval_numpy(_first_system, first_member(linear) if per_series else linear)
     columns = observability(system.F, system.H, linear.diffuse, model._burn_in)
+    if not np.isfinite(columns).all():
+        return True
+    columns = columns[:, columns.any(0)]
     lengths = np.linalg.norm(columns, axis=0)
-    finite = np.isfinite(lengths).all()
-    return not finite or np.linalg.cond(columns / np.where(lengths, lengths, 1)) > _WORST_CONDITION
+    return bool(lengths.size) and np.linalg.cond(columns / lengths) > _WORST_CONDITION
 
 
 def _first_system(model: LinearModel) -> System:
@@ -306,10 +307,11 @@ def largest_precise_value(model: Model) -> float:
     return float(_STEP * np.sqrt(min(known, default=np.inf)) / _spacing(1.0))
 
 
-def first_imprecise_row(model: Model, series: Series, per_series: bool) -> Any:
+def first_imprecise_row(model: Model, series: Series, per_series: bool, exact: bool = True) -> Any:
     """Find each series' first row that is far too coarse in float32, or -1.
 
-    This is for a call under a transformation. For any other it returns None.
+    This is for a call under a transformation. For any other it returns None. Unless `exact`, it
+    gives 0 for every series that has such a row, which takes less memory.
     """
     y = series.rows.get("y")
     if y is None or y.dtype != np.float32 or not y.size or is_untransformed():
@@ -318,18 +320,22 @@ def first_imprecise_row(model: Model, series: Series, per_series: bool) -> Any:
     model, series = rest.filled([jax.lax.stop_gradient(a) if is_traced(a) else a for a in arrays])
     if (noise := eval_or_map_numpy(_step_noise, (), (model,), per_series)) is None:
         return None
-    spacing = _spacing(jnp.asarray(_sizes(series))) / _FAILED
     steps = y.shape[-2]
+    # XLA would store the operand of a plain maximum, but fuses that of a reduction of two.
+    pair, zeros = (jnp.asarray(_sizes(series)),) * 2, (np.float32(0),) * 2
+    peaks = jax.lax.reduce(
+        pair, zeros, functools.partial(jax.tree.map, jnp.maximum), (y.ndim - 2,)
+    )[0]
+    peaks = peaks[..., None, :]
 
-    def beyond(limit: AnyArray) -> Array:
+    def beyond(sizes: Array, limit: AnyArray) -> Array:
         limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))
-        return ((limit > 0) & (spacing > limit)).any(-1)
+        return ((limit > 0) & (_spacing(sizes) > _FAILED * limit)).any(-1)
 
     def first_row() -> Array:
-        blurred = beyond(_tolerated(model, series, per_series, noise, steps))
+        sizes = jnp.asarray(_sizes(series)) if exact else peaks
+        blurred = beyond(sizes, _tolerated(model, series, per_series, noise, steps))
         return jnp.where(blurred.any(-1), blurred.argmax(-1), -1).astype(jnp.int32)
 
-    suspect = beyond(_least_tolerated(model, noise, steps)).any()
-    return sharding.cond(
-        suspect, first_row, lambda: jnp.full_like(spacing[..., 0, 0], -1, jnp.int32)
-    )
+    suspect = beyond(peaks, _least_tolerated(model, noise, steps)).any()
+    return sharding.cond(suspect, first_row, lambda: jnp.full_like(peaks[..., 0, 0], -1, jnp.int32))

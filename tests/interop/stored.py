@@ -196,6 +196,16 @@ def later_filters():
     }
 
 
+def exact_across_gaps():
+    """As `filters`, for the states of `version_7/`, which have seen `OPEN_GAP`."""
+    return {
+        "forward_in_a_gap": (array_only()["exact_switching"], None),
+        "hamilton_in_a_gap": (ready_made()["markov_autoregression"], None),
+        "robust_with_doubts": (local_level(), tmm.Robust()),
+    }
+
+
+OPEN_GAP = np.array([0.5, 30.0, np.nan])
 SEEN, COUNTS = np.array([0.5, -1.0, 2.0]), np.array([0.0, 1.0, 3.0])
 
 

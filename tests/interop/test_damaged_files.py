@@ -177,12 +177,11 @@ def test_the_limit_can_be_moved_and_never_refuses_what_save_wrote(path, monkeypa
     assert eqx.tree_equal(tmm.load(path, max_bytes=10**5), model)
 
 
-def test_a_value_that_32_bits_cannot_hold_is_an_error(path):
+def test_an_integer_that_32_bits_cannot_hold_is_an_error(path):
     clocked = awkward(0.5).replace(observation=Partial(max, jnp.asarray(1_700_000_000_000)))
-    for model, words in ((clocked, "1700000000000"), (local_level(1e40), r"1e\+40")):
-        tmm.save(path, model)
-        with jax.enable_x64(False), pytest.raises(ValueError, match=words + ".*float64"):
-            tmm.load(path, like=model)
+    tmm.save(path, clocked)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="1700000000000.*enable_x64"):
+        tmm.load(path, like=clocked)
 
 
 def test_every_leaf_is_kept_and_the_json_is_valid(path):

@@ -104,12 +104,15 @@ def test_a_copy_still_does_what_its_original_does(how):
     close(tmm.step(level, twin(state), 2.0)[1].mean, tmm.step(level, state, 2.0)[1].mean, 0)
 
 
-def test_a_pickle_that_is_narrowed_says_so():
-    result = tmm.filter(local_level(), Y)
-    for thing in (local_level(), result, result.state, tmm.fit(tmm.catalog.local_level(), Y)):
+def test_a_pickle_keeps_its_digits_through_a_float32_process():
+    result = tmm.filter(local_level(0.1), Y)
+    for thing in (local_level(0.1), result, result.state, tmm.fit(tmm.catalog.local_level(), Y)):
         data = pickle.dumps(thing)
-        with jax.enable_x64(False), pytest.warns(UserWarning, match="pickled.*float64"):
-            pickle.loads(data)
+        with jax.enable_x64(False):
+            data = pickle.dumps(pickle.loads(data))
+        jax.tree.map(
+            np.testing.assert_array_equal, *map(jax.tree.leaves, (pickle.loads(data), thing))
+        )
 
 
 @pytest.mark.slow

@@ -90,8 +90,8 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxtmm model file, or is truncated"):
             tmm.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 7}))
-    with pytest.raises(ValueError, match="version 7.*upgrade"):
+        archive.writestr("model.json", json.dumps({"format": "jaxtmm", "version": 8}))
+    with pytest.raises(ValueError, match="version 8.*upgrade"):
         tmm.load(path)
 
 
@@ -107,6 +107,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert tmm.load(tmp_path / "model").transition_cov == 1
 
 
-def test_rounding_on_loading_is_announced():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
-        tmm.load(FOLDER / "pairwise.tmm")
+@pytest.mark.parametrize("variance", [0.1, 1e40])
+def test_a_file_keeps_its_digits_through_a_float32_process(variance, tmp_path):
+    tmm.save(tmp_path / "first", tmm.catalog.local_level(variance))
+    with jax.enable_x64(False):
+        tmm.save(tmp_path / "second", tmm.load(tmp_path / "first"))
+    assert tmm.load(tmp_path / "second").transition_cov == variance

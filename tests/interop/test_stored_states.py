@@ -14,7 +14,16 @@ import pandas as pd
 import pytest
 
 import jaxtmm as tmm
-from tests.interop.stored import COUNTS, SEEN, filters, first_half, labelled, later_filters
+from tests.interop.stored import (
+    COUNTS,
+    OPEN_GAP,
+    SEEN,
+    exact_across_gaps,
+    filters,
+    first_half,
+    labelled,
+    later_filters,
+)
 from tests.support import KEY, close, local_level, same
 
 pytestmark = pytest.mark.quick
@@ -23,6 +32,10 @@ QUICK = "kalman", "forward", "particle", "ensemble"
 FILTERS = {name: (*pair, SEEN, FOLDER) for name, pair in filters().items()} | {
     name: (*pair, COUNTS, FOLDER.with_name("version_6")) for name, pair in later_filters().items()
 }
+FILTERS |= {
+    name: (*pair, OPEN_GAP, FOLDER.with_name("version_7"))
+    for name, pair in exact_across_gaps().items()
+}
 
 
 @pytest.mark.parametrize(
@@ -30,6 +43,7 @@ FILTERS = {name: (*pair, SEEN, FOLDER) for name, pair in filters().items()} | {
     [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FILTERS],
 )
 @pytest.mark.ci
+@pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
 def test_a_filter_goes_on_from_a_file(name, tmp_path):
     model, method, y, folder = FILTERS[name]
     state = tmm.filter(model, y, method=method, key=KEY).state

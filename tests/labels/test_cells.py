@@ -77,7 +77,10 @@ def test_odd_columns_that_are_refused():
             lambda: panel(pl.from_pandas(table.assign(id=["a", None, "a"]))),
             "an id in every row.*row 1",
         ),
-        (lambda: panel(table.rename(columns={"date": " Date"})), "did you mean ' Date'"),
+        (
+            lambda: panel(table.rename(columns={"date": "dates"})),
+            "one column named 'date'.*'dates'",
+        ),
         (lambda: panel(table[["id", "date"]]), "at least one column of values"),
         (lambda: panel(table, id="date"), "other than that of time"),
         (lambda: panel(table.to_dict()), "pandas, polars or pyarrow table"),
@@ -107,7 +110,7 @@ SAVED = {
     "semicolons": (lambda t: t.to_csv(index=False, sep=";"), "separator"),
     "a stray space": (
         lambda t: t.to_csv(index=False).replace("south", "south ", 1),
-        "'south ' in row 20",
+        None,
     ),
     "a total": (lambda t: t.to_csv(index=False) + "Total,,12\n", "a time in every row.*row 40"),
 }

@@ -127,14 +127,12 @@ def test_columns_and_inputs_are_matched_by_name(wide):
         close(tmm.log_likelihood(kept, turned, inputs=driving), expected.log_likelihood)
 
 
-def test_other_column_names_are_refused_or_announced(wide):
+def test_other_column_names_are_refused(wide):
     model, y, u = wide
-    with pytest.raises(ValueError, match="one column named 'a'.*did you mean 'A'"):
-        tmm.filter(model, y.rename(columns={"a": "A"}), inputs=u)
-    with pytest.warns(UserWarning, match=r"\['p', 'q'\] are taken, by position, for \['b', 'a'\]"):
+    typed = tmm.log_likelihood(model, y.rename(columns={"a": "A "}), inputs=u)
+    close(typed, tmm.log_likelihood(model, y, inputs=u))
+    with pytest.raises(ValueError, match="'b'.*'p', 'q'"):
         tmm.filter(model, y.set_axis(["p", "q"], axis=1), inputs=u)
-    single = tmm.fit(LEVEL, y["a"], max_steps=0).model
-    close(tmm.log_likelihood(single, y["b"]), tmm.log_likelihood(LEVEL, y["b"].to_numpy()))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -225,22 +223,18 @@ def test_labels_that_cannot_be_kept_are_never_stale(fitted):
     assert jax.tree.map(lambda a: a[::-1], fitted).model.ids is None
 
 
-def test_ids_that_nearly_match_are_shown_with_their_rows():
-    table = walks({"north": 1, "North": 1, "north ": 1, "Crete\u0301il": 1, "Cret\xe9il": 1}, 2)
-    with pytest.warns(UserWarning) as caught:
-        assert len(panel(table).ids) == 5
-    (warning,) = caught
-    for words in (
-        "'north' in row 0 and 'North' in row 2 and 'north ' in row 4",
-        r"e\u0301il' in row 6",
-    ):
-        assert words in str(warning.message)
-    assert warning.filename.endswith("tables.py")
-    with pytest.warns(UserWarning, match="7 in row 0 and '007' in row 2"):
-        panel(walks({7: 1, "007": 1}, 2))
-    for marked in ("north\0", "\x1b[32mnorth\x1b[0m", "<b>north</b>&nbsp;", "**north**"):
-        with pytest.warns(UserWarning, match="'north' in row 0 and"):
-            panel(walks({"north": 1, marked: 1}, 2))
+def test_ids_that_nearly_match_are_two_series_only_if_they_share_a_time():
+    for first, second in [
+        (7, "007"),
+        *(
+            ("north", other)
+            for other in ("North", "\x1b[32mnorth\x1b[0m", "<b>north</b>&nbsp;", "**north**")
+        ),
+    ]:
+        table = walks({first: 1, second: 1}, 2)
+        assert len(panel(table).ids) == 2
+        with pytest.raises(ValueError, match=f"{first!r} in row 0 and .* in row 1"):
+            panel(table.iloc[[0, 3]])
 
 
 def test_per_series_fits_from_batches_equal_one_fit():

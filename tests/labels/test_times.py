@@ -30,13 +30,11 @@ FREQUENCIES = [
 ]
 
 
-def test_an_absent_day_is_announced_once_or_becomes_a_gap():
+def test_an_absent_day_becomes_a_gap():
     y = pd.Series(np.tile([50.0, 0, 0, 0, 0, 0, 0], 6), days(42))
     holed = y.drop(y.index[37])
     for read in (lambda: holed, lambda: one(holed.index, holed.values)):
-        with pytest.warns(UserWarning, match="between 2024-04-09 and 2024-04-11") as caught:
-            tmm.forecast(WEEKLY, read(), 7).to_frame()
-        assert len(caught) == 1
+        close(tmm.forecast(WEEKLY, read(), 7).observation_mean.ravel(), y[:7].to_numpy())
     gridded = tmm.forecast(WEEKLY, one(holed.index, holed.values, freq="D"), 7)
     close(gridded.observation_mean[0, :, 0], y[:7].to_numpy())
     rows = one(holed.index, holed.values, freq=False)
@@ -129,8 +127,7 @@ def test_each_series_continues_its_own_calendar_or_else_the_others():
     table = pd.DataFrame({"id": list("aaabbbcc"), "date": times, "sales": 1.0})
     assert next_times(panel(table), 1) == stamps("2024-03-25", "2024-03-28", "2024-03-31")
     table = pd.DataFrame({"id": list("aaaabb"), "date": [1, 2, 3, 4, 2, 4], "sales": 1.0})
-    with pytest.warns(UserWarning, match="series 'b'.*between 2 and 4"):
-        assert next_times(panel(table), 1) == [5, 5]
+    assert next_times(panel(table), 1) == [5, 5]
 
 
 def test_a_forecast_from_shorter_lengths_is_dated_from_there():

@@ -151,28 +151,28 @@ def test_a_short_series_in_a_daily_panel_takes_a_weekend_as_a_gap():
 def test_times_that_do_not_follow_the_state():
     seen, given = (tmm.filter(LEVEL, one(days(4, freq="7D"), freq=f)).state for f in (None, "W"))
     off = one(stamps("2024-04-02"))
-    with pytest.raises(ValueError, match="do not follow the state's.*step of 7 days"):
-        tmm.filter(LEVEL, off, state=given)
-    with pytest.warns(UserWarning, match="do not follow the state's"):
-        assert tmm.filter(LEVEL, off, state=seen).state.num_steps == 5
-    with pytest.warns(UserWarning, match="do not follow the state's"):
-        tmm.filter(LEVEL, one(stamps("2024-04-01", "2024-04-15")), state=given)
+    for state in seen, given:
+        with pytest.raises(ValueError, match="do not follow the state's.*step of 7 days"):
+            tmm.filter(LEVEL, off, state=state)
+    holed = tmm.filter(LEVEL, one(stamps("2024-04-01", "2024-04-15")), state=given)
+    assert holed.state.num_steps == 7 and len(holed.to_frame()) == 2
     with pytest.raises(ValueError, match="state's step of 7 days, got 1 day"):
         tmm.filter(LEVEL, one(stamps("2024-04-01"), freq="D"), state=given)
     with pytest.raises(ValueError, match="expected dates such as 2024-03-25.*got numbers"):
         tmm.filter(LEVEL, one([5]), state=given)
 
 
-def test_a_new_id_that_nearly_matches_is_announced():
+def test_a_new_id_that_nearly_matches_goes_on_or_is_refused():
     table = walks({"north": 1.0}, 9)
     state = tmm.filter(LEVEL, panel(table[:8])).state
-    with pytest.warns(UserWarning, match="'North ' beside 'north'.*start afresh"):
-        result = tmm.filter(LEVEL, panel(table[8:].assign(id="North ")), state=state)
-    assert result.state.ids == ["north", "North "] and result.state.num_steps.tolist() == [8, 1]
+    with pytest.raises(ValueError, match="'North ' differs from the state's 'north'"):
+        tmm.filter(LEVEL, panel(table[8:].assign(id="North ")), state=state)
+    result = tmm.filter(LEVEL, panel(table[8:].assign(id="north ")), state=state)
+    assert result.state.ids == ["north"] and result.state.num_steps.tolist() == [9]
 
 
 def test_particles_go_on_and_a_new_id_gets_a_key_of_its_own(tmp_path):
-    table, model = walks({"a": 1.0, "b": 1.0, "c": 1.0}, 6), local_level()
+    table, model = walks({"a": 1.0, "b": 1.0, "c": 1.0}, 6), local_level(1.0, 25.0)
     old = table[(table.id != "c") & (table.date != days(6)[3])]
     options = dict(method=tmm.Particle(30), key=KEY)
     tmm.save(tmp_path / "s", tmm.filter(model, panel(old[old.date < days(6)[3]]), **options).state)

@@ -219,12 +219,6 @@ def test_a_fit_survives_pickling(clone):
     assert again.model.transition_cov == fitted.model.transition_cov
 
 
-def test_a_float64_model_warns_in_a_float32_process():
-    sent = pickle.dumps(C.local_level(1.0, 2.0))
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="pickled StateSpace.*enable_x64"):
-        pickle.loads(sent)
-
-
 def test_one_long_step_is_no_false_alarm_in_float32():
     dt, method = np.where(np.arange(60) == 30, 600.0, 1.0), tmm.Kalman(square_root=True)
     model = C.constant_velocity(1.0, 1.0, dt=dt, initial_cov=10.0)

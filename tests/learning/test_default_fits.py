@@ -13,6 +13,7 @@ import jaxtmm as tmm
 from tests.support import KEY, close
 
 C = tmm.catalog
+pytestmark = pytest.mark.filterwarnings("error:fit:RuntimeWarning")
 
 
 def noise(*shape, seed=0):
@@ -196,12 +197,11 @@ def test_ljung_box_rejects_one_true_model_in_twenty(model, y):
 
 
 @pytest.mark.parametrize("y", [np.full(8, np.nan), SALES[:8]], ids=["empty", "too young"])
-@pytest.mark.filterwarnings("ignore:fit")
 def test_a_series_with_no_scored_step_has_no_criterion(y):
     both, lengths = tmm.pad([SALES, y])
-    fitted = tmm.fit(
-        tmm.PerSeries.repeat(C.local_level() + C.seasonal(12), 2), both, lengths=lengths
-    )
+    models = tmm.PerSeries.repeat(C.local_level() + C.seasonal(12), 2)
+    with pytest.warns(RuntimeWarning, match="1 of 2 series"):
+        fitted = tmm.fit(models, both, lengths=lengths)
     assert np.isnan(tmm.compare(fitted)["bic"]).tolist() == [False, True]
 
 

@@ -312,7 +312,7 @@ def test_collapse_and_an_unvisited_regime_end_cleanly(optimizer):
         (dict(batch_size=2), "batch_size"),
         (dict(starts=3), "key"),
         (dict(method=tmm.Particle(10), key=KEY), "noisy"),
-        (dict(optimizer=tmm.EM(), penalty=len), "penalty"),
+        (dict(optimizer=tmm.EM(), penalty=lambda model: 0.0), "penalty"),
         (dict(tolerance=-1), "tolerance"),
     ],
 )

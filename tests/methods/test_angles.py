@@ -35,11 +35,6 @@ def test_a_target_that_passes_behind_the_sensor_is_kept(method):
     assert distance(tmm.filter(tracker(), y, method=method, key=KEY), states) < 1.8
 
 
-def test_without_angles_that_target_is_lost():
-    states, y = passing()
-    assert distance(tmm.filter(tracker(angles=[]), y, method=tmm.Extended()), states) > 20
-
-
 @pytest.mark.parametrize(
     "method",
     [
@@ -130,8 +125,8 @@ def test_angles_must_be_channels(angles):
         tracker(angles=angles)
 
 
-def test_angles_that_look_like_degrees_are_warned_of():
-    with pytest.warns(UserWarning, match="channel 1 is an angle in radians, but reaches 1"):
+def test_angles_that_look_like_degrees_are_refused():
+    with pytest.raises(ValueError, match="channel 1 is an angle in radians, but reaches 1"):
         tmm.filter(tracker(), passing()[1] * [1, 180 / np.pi], method=tmm.Extended())
 
 

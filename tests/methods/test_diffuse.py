@@ -87,9 +87,11 @@ def test_the_first_steps_are_the_limit_of_a_vague_start():
     y, model = CO2[:12], C.local_linear_trend(0.3, 0.1, 0.5) + C.seasonal(4, 0.2)
     peer = UnobservedComponents(y, "lltrend", seasonal=4, use_exact_diffuse=True)
     expected, result = peer.filter([0.5, 0.3, 0.1, 0.2]), tmm.filter(model, y)
-    close(result.mean, expected.filtered_state.T)
-    infinite = np.abs(expected.predicted_diffuse_state_cov.T[:-1]) > 1e-9
-    assert (np.isinf(result.predicted_cov) == infinite).all()
+    # Until the fifth step, the data settles only the state's effect on y.
+    close(result.mean[4:], expected.filtered_state.T[4:])
+    close(result.mean @ model.observation.T, expected.filtered_state.T @ model.observation.T)
+    infinite = np.diagonal(expected.predicted_diffuse_state_cov)[:-1] > 1e-9
+    assert (np.isinf(np.diagonal(result.predicted_cov, 0, 1, 2)) == infinite).all()
     assert not result.step_log_likelihood[:5].any() and np.isinf(result.innovation_cov[:5]).all()
     assert np.isnan(result.standardised_innovation[:5]).all()
 

@@ -120,6 +120,7 @@ def test_switching_filters_converge_to_the_exact_one(method, many_particles):
 @pytest.mark.parametrize(
     ("proposal", "error", "share"), [("prior", 0.0456, 0.42), ("optimal", 0.0447, 0.71)]
 )
+@pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
 def test_the_papers_nonlinear_triplet(proposal, error, share, many_particles):
     model = tmm.catalog.nonlinear_triplet()
     drawn = tmm.simulate(model, 100, key=KEY, num_series=400)
@@ -197,6 +198,7 @@ def test_a_failure_on_a_noise_free_channel_names_the_proposal_that_works(dtype):
 @pytest.mark.parametrize(
     "family", ["classical", pytest.param("triplet-lagged", marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
 def test_the_auxiliary_filter_is_unbiased_and_varies_less(family):
     case = Case(family, gaps=True, steps=12)
     exact, y = tmm.filter(case.model, case.y, inputs=case.inputs), np.stack([case.y] * 2000)

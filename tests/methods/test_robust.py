@@ -148,5 +148,5 @@ def test_what_cannot_be_made_robust_says_so():
         tmm.filter(tmm.to_pairwise(local_level(), timing="synchronous"), y, method=tmm.Robust())
     with pytest.raises(ValueError, match="EM has no closed-form step with Robust"):
         tmm.fit(local_level(), y, method=tmm.Robust(), optimizer=tmm.EM())
-    with pytest.warns(UserWarning, match="this model has none"):
+    with pytest.raises(ValueError, match="this model has none"):
         tmm.init(local_level(1.0, 0.0), method=tmm.Robust())

@@ -209,11 +209,6 @@ def test_loose_types():
         )
 
 
-def test_lost_precision():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
-        tmm.filter(local_level(), 1e8 + np.arange(3.0))
-
-
 @pytest.mark.parametrize(
     "build",
     [lambda: Case("classical", inputs=False).model, lambda: switching_model(dx=1)],

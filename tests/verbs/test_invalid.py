@@ -130,7 +130,7 @@ def test_a_function_that_gives_a_negative_variance_fails_the_series():
         assert not tmm.filter(model, Y, method=tmm.Extended()).ok
 
 
-def test_a_stationary_start_that_rules_regimes_out_warns():
+def test_a_stationary_start_that_rules_regimes_out_is_refused():
     emission = tmm.emissions.Gaussian(mean=[0, 1, 2], cov=[1, 1, 1])
     steady = tmm.MarkovChain(transition=[[1.0]])
     for build in (
@@ -140,7 +140,7 @@ def test_a_stationary_start_that_rules_regimes_out_warns():
         lambda: tmm.AuxiliaryChain.from_sojourns(jumps=LEFT_TO_RIGHT, sojourns=[[1.0]] * 3),
         lambda: C.markov_autoregression(3, 0, transition=LEFT_TO_RIGHT),
     ):
-        with pytest.warns(UserWarning, match="never reach regimes 0, 1.*initial="):
+        with pytest.raises(ValueError, match="never reach regimes 0, 1.*initial="):
             build()
     given = C.markov_autoregression(3, 0, transition=LEFT_TO_RIGHT, initial=[1, 0, 0])
     assert given.chain.initial.tolist() == [1, 0, 0]

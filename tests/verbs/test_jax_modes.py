@@ -127,7 +127,7 @@ def test_a_negative_zero_keeps_its_sign_in_every_kind_of_loop():
     def bearing(x, u):
         """The zero is worked for and used twice, so that a tuned loop would store it."""
         zero = -jnp.abs(jnp.tanh(jnp.sin(jnp.cos(x) * 2 + 1) * 3) * 0)
-        return jnp.arctan2(zero, -1 - zero * zero)
+        return np.pi * jnp.sin(jnp.arctan2(zero, -1 - zero * zero) / 2)
 
     model = moving_by(lambda x, u: x, observation=bearing)
     expected = -2 * np.log(2 * np.pi) - ((Y + np.pi) ** 2).sum() / 2

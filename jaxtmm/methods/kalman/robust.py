@@ -193,7 +193,9 @@ class Robust(GaussianMethod[GaussianModel]):
         run = jnp.where(seen.any(), _ramp(weight, *_DOUBTED) * (carry.run + 1), carry.run)
         jumped = jnp.where(seen.any(), _ramp(run, _LONGEST_RUN - 1, _LONGEST_RUN), 0)
         # Without a prior, each state needs one value to settle it and one to confirm that.
-        early = _ramp(carry.age, 2 * model.hidden_dim, 2 * model.hidden_dim - 1)
+        early = _ramp(carry.age, 2 * model.hidden_dim, 2 * model.hidden_dim - 1) * _ramp(
+            carry.age, 0, 1
+        )
         vague = _ramp(share / jnp.maximum(size, 1), 0.2, 0.4)
         lost = 1 - (1 - jumped) * (1 - early * vague * _ramp(weight, *_REFUTING))
         factor = jnp.expm1(lost * jnp.log(jnp.maximum(distance * reciprocal(share, share > 0), 1)))

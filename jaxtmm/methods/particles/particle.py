@@ -433,7 +433,7 @@ class Particle(PopulationMethod[Model]):
 
     def has_collapsed(self, ess: Array) -> Array:
         """Whether so few particles have any weight that their moments mean nothing."""
-        return ess < min(_LEAST_SIZE, self.num_particles / 20)
+        return ess < min(_LEAST_SIZE, 1 + self.num_particles / 100)
 
     def predict(self, model: Model, carry: Population, datum: Datum) -> Step:
         step = self.step(model, carry, datum)
