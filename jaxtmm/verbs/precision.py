@@ -168,14 +168,25 @@ def _largest(y: AnyArray) -> float:
     return float(jnp.nanmax(abs(y)))
 
 
-def _sizes(series: Series) -> Any:
-    """Return |y|, with zeros in the gaps and the padding."""
+def _values(series: Series) -> Any:
+    """Return y, with zeros in the gaps and the padding."""
     y, length = to_host((series.y, series.length))
     xp = namespace(y, length)
     live = ~xp.isnan(y)
     if length is not None:
         live &= xp.arange(y.shape[-2])[None, :, None] < length[:, None, None]
-    return xp.where(live, abs(y), 0)
+    return xp.where(live, y, 0)
+
+
+def _peaks(series: Series) -> Float[Array, "*B dy"]:
+    """Find the largest |y| of each channel. XLA would store a copy of y for a plain maximum."""
+    y, zero = _values(series), np.float32(0)
+
+    def wider(a: tuple, b: tuple) -> tuple:
+        return jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])
+
+    low, high = jax.lax.reduce((y, y), (zero, zero), wider, (y.ndim - 2,))
+    return jnp.maximum(-low, high)
 
 
 def _linearised(model: GaussianModel, u: Array | None) -> System:
@@ -292,7 +303,7 @@ def require_digits(
             noise = np.asarray(noise)
             if _spacing(_largest(y)) > _least_tolerated(model, noise.min(), steps):
                 tolerated = _tolerated(model, series, per_series, noise, steps)
-                coarse |= _exceeds(_sizes(series).max(-2), tolerated, wanted)
+                coarse |= _exceeds(abs(_values(series)).max(-2), tolerated, wanted)
         if isinstance(model, GaussianModel) and np.any(start := np.abs(model.initial_mean)):
             tolerated = eval_or_map_numpy(_tolerated_by_state, (), (model,), per_series)
             coarse |= _exceeds(start[..., : tolerated.shape[-1]], tolerated, wanted)
@@ -321,19 +332,14 @@ def first_imprecise_row(model: Model, series: Series, per_series: bool, exact: b
     if (noise := eval_or_map_numpy(_step_noise, (), (model,), per_series)) is None:
         return None
     steps = y.shape[-2]
-    # XLA would store the operand of a plain maximum, but fuses that of a reduction of two.
-    pair, zeros = (jnp.asarray(_sizes(series)),) * 2, (np.float32(0),) * 2
-    peaks = jax.lax.reduce(
-        pair, zeros, functools.partial(jax.tree.map, jnp.maximum), (y.ndim - 2,)
-    )[0]
-    peaks = peaks[..., None, :]
+    peaks = _peaks(series)[..., None, :]
 
     def beyond(sizes: Array, limit: AnyArray) -> Array:
         limit = limit[:, None] if per_series else jnp.expand_dims(limit, range(y.ndim - 1))
         return ((limit > 0) & (_spacing(sizes) > _FAILED * limit)).any(-1)
 
     def first_row() -> Array:
-        sizes = jnp.asarray(_sizes(series)) if exact else peaks
+        sizes = jnp.asarray(abs(_values(series))) if exact else peaks
         blurred = beyond(sizes, _tolerated(model, series, per_series, noise, steps))
         return jnp.where(blurred.any(-1), blurred.argmax(-1), -1).astype(jnp.int32)
 
