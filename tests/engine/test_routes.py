@@ -31,6 +31,9 @@ def test_every_method_equals_the_plain_scan(monkeypatch, family, name):
     lengths = np.array([0, 12, 12, *rng.integers(1, 13, size - 3)])
     y[1, 5], y[2, 5], y[np.arange(12) >= lengths[:, None]] = np.inf, outlier, np.nan
     options = dict(method=METHODS[name], lengths=lengths)
+    if (family, name) == ("ExactSwitching", "Forward"):  # a traced gap has a stated length
+        y[:, ::3] = np.where(np.arange(0, 12, 3)[:, None] < lengths[:, None, None], 0.5, np.nan)
+        options["method"] = tmm.Forward(longest_gap=2)
 
     def everything(models, y):
         def total(models):

@@ -53,7 +53,9 @@ def test_a_filter_goes_on_from_a_file(name, tmp_path):
         loaded = tmm.load(path)
         assert loaded.method == state.method and loaded.num_steps == 3
         close(loaded.log_likelihood, state.log_likelihood)
-        same(tmm.filter(model, y, state=loaded), expected)
+        # Four particles may collapse, which the release that saved them did not record.
+        names = set(expected.fields) - {"state", *["ok", "first_failure"] * (name == "particle")}
+        same(tmm.filter(model, y, state=loaded), expected, names=names)
 
 
 @pytest.mark.parametrize("name", labelled()[1])

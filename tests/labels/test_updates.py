@@ -172,7 +172,7 @@ def test_a_new_id_that_nearly_matches_goes_on_or_is_refused():
 
 
 def test_particles_go_on_and_a_new_id_gets_a_key_of_its_own(tmp_path):
-    table, model = walks({"a": 1.0, "b": 1.0, "c": 1.0}, 6), local_level(1.0, 25.0)
+    table, model = walks({"a": 1.0, "b": 1.0, "c": 1.0}, 6), local_level(initial_cov=1.0)
     old = table[(table.id != "c") & (table.date != days(6)[3])]
     options = dict(method=tmm.Particle(30), key=KEY)
     tmm.save(tmp_path / "s", tmm.filter(model, panel(old[old.date < days(6)[3]]), **options).state)

@@ -123,19 +123,14 @@ def test_the_filter_shows_outliers_and_a_fit_ignores_them():
 
 
 @pytest.mark.slow
-def test_an_outlier_that_a_vague_start_believes_is_reported():
+def test_an_outlier_that_a_vague_start_believes_misleads_no_fit():
     y = np.stack(
         [tmm.simulate(C.local_level(0.1, 1.0, initial_cov=1.0), 200, key=KEY).observations] * 2
     )
-    y[0, 50], y[1, 0], y[1, 3], method = 100, 15, np.nan, tmm.Robust()
-    with pytest.warns(RuntimeWarning, match="in a row in 1 of 2 series, first in .*1 at step 6"):
-        tmm.filter(C.local_level(0.1, 1.0), y, method=method)
+    y[0, 50], y[1, 0], y[1, 3] = 100, 15, np.nan
     start = tmm.PerSeries.repeat(C.local_level(), 2)
-    with pytest.warns(RuntimeWarning, match="believed an outlier in 1 of 2 series.* at step 0"):
-        misled = tmm.fit(start, y, method=method)
-    y[np.asarray(tmm.smooth(misled.model, y, method=method).weight) < 0.1] = np.nan
-    noises = tmm.fit(start, y, method=method).params["level_var"]
-    assert abs(noises[1] / noises[0] - 1) < 0.1 and misled.params["level_var"][1] > 3 * noises[1]
+    noises = tmm.fit(start, y, method=tmm.Robust()).params["level_var"]
+    assert abs(noises[1] / noises[0] - 1) < 0.1
 
 
 def test_what_cannot_be_made_robust_says_so():

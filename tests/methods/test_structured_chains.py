@@ -170,10 +170,11 @@ def test_a_step_of_em_gives_the_expected_frequencies(made, gaps):
     model = switching(made()[0], by_pair=made is not factored)[0]
     y = np.array(tmm.simulate(model, 60, key=KEY, num_series=5).observations)
     y[:, 7] = np.nan if gaps else y[:, 7]
-    options = dict(optimizer=tmm.EM(), max_steps=1, starts=1)
+    method = tmm.GPB2() if gaps else None
+    options = dict(optimizer=tmm.EM(), max_steps=1, starts=1, method=method)
     moved = tmm.fit(model, y, free=["chain", "offset"], **options).model
     close(moved.offset, tmm.fit(as_table(model), y, free="offset", **options).model.offset)
-    slopes = jax.grad(lambda m: tmm.log_likelihood(m, y).sum())(model)
+    slopes = jax.grad(lambda m: tmm.log_likelihood(m, y, method=method).sum())(model)
     for name in ["regime_transitions", "auxiliary.transition"] if made is factored else ["jumps"]:
         before, slope, after = (attrgetter(name)(m.chain) for m in (model, slopes, moved))
         # Across a gap the smoother is an approximation.

@@ -9,9 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 PROGRAM = Path(__file__).with_name("program.py")
 RECORDED = json.loads(PROGRAM.with_name("answers.json").read_text())
+# That release's Ljung-Box test of 5 lags took no degree of freedom off for the fitted variances.
+RECORDED["diagnostics"][0] = chi2.sf(chi2.isf(RECORDED["diagnostics"][0], 5), 4)
 # An optimiser may stop at another point near the same maximum.
 FITTED = "fit", "estimates", "diagnostics", "parametric", "baum-welch"
 

@@ -31,6 +31,8 @@ def test_batches_gaps_float32_streaming_and_gradients(family, name):
             tmm.filter(model, np.where([[0], [0], [1], [0], [0]], np.nan, y[0]), **options)
     else:
         y[:, 2] = np.nan
+    if (family, name) == ("ExactSwitching", "Forward"):  # a traced gap has a stated length
+        options["method"] = tmm.Forward(longest_gap=1)
     lengths = np.array([5, 3, 4])
     ragged = tmm.filter(model, y, lengths=lengths, key=keys, **options)
 

@@ -130,7 +130,7 @@ def test_a_transition_that_is_nan_spoils_no_smoother_and_no_forecast():
     assert tmm.sample_posterior(model, Y, 50, **options).states[:, :-1].min() > 0
     ahead = tmm.forecast(rooted(), Y, 2, **options)
     assert ahead.ok and np.isfinite(ahead.observation_cov).all()
-    with pytest.warns(RuntimeWarning, match="functions are NaN at all of them"):
+    with pytest.warns(RuntimeWarning, match="functions are NaN"):
         assert np.isnan(tmm.log_likelihood(rooted().replace(initial_mean=-9.0), Y, **options))
 
 

@@ -69,7 +69,8 @@ class Doubts(NamedTuple):
     Attributes:
         state: the law of s_n given y_{0:n-1}.
         run: the number of observations in a row that have been doubted.
-        age: the number of observations since the start, or since the last restart.
+        age: the number of observations since the start, or since the last restart. A precise prior
+            counts as many.
     """
 
     state: GaussianState
@@ -216,6 +217,9 @@ class Robust(GaussianMethod[GaussianModel]):
             factor > 0, widened, lambda: (state.spread, jnp.zeros_like(cov))
         )
         age = (1 - lost) * carry.age + datum.observed.any().astype(e.dtype)
+        if state.diffuse is None:  # a prior about as precise as the data confirms them at once
+            precise = _ramp(share / jnp.maximum(size, 1), 0.95, 0.85) * seen.any().astype(e.dtype)
+            age += 2 * model.hidden_dim * precise * _ramp(carry.age, 1, 0)
         after = Doubts(state._replace(spread=spread), (1 - lost) * run, age)
         return after, Restart(jumped * added, run, seen.any())
 
