@@ -145,3 +145,14 @@ def test_what_cannot_be_made_robust_says_so():
         tmm.fit(local_level(), y, method=tmm.Robust(), optimizer=tmm.EM())
     with pytest.raises(ValueError, match="this model has none"):
         tmm.init(local_level(1.0, 0.0), method=tmm.Robust())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [4, 6])
+def test_a_nonlinear_filter_comes_back_after_a_run_of_outliers(run):
+    drawn = tmm.simulate(tracker(), 200, key=KEY, num_series=40)
+    y = np.array(drawn.observations)
+    clean = tmm.filter(tracker(), y, method=tmm.Extended())
+    y[:, 100 : 100 + run] += [100, 2] * np.random.default_rng(0).choice([-1, 1], (40, run, 2))
+    found = tmm.filter(tracker(), y, method=tmm.Robust())
+    assert abs(found.mean - clean.mean)[:, -30:].max() < 5

@@ -19,7 +19,9 @@ believed, since every later observation would then look wild. So the filter rest
   which is wrong, so it believes the newer, and the next observation settles the matter.
 
 To restart, it scales the predicted covariance up until the innovation is an ordinary one. Doubt
-sets in gradually, so the likelihood stays a smooth function of the parameters.
+sets in gradually, so the likelihood stays a smooth function of the parameters. In a nonlinear
+model it scales up only the states that y reads, and at most doubles the variance of the others.
+Otherwise the error of a distant linearisation would be taken for a velocity, and grow without end.
 """
 
 from typing import Any, NamedTuple
@@ -50,7 +52,17 @@ from jaxtmm.models.arguments import positive_number, whole_number
 from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.numerics.gaussian import cholesky, whiten
-from jaxtmm.numerics.linalg import choose, fold, matmul, matvec, mirrored, one_over, reciprocal
+from jaxtmm.numerics.linalg import (
+    choose,
+    diagonal,
+    fold,
+    matmul,
+    matvec,
+    mirrored,
+    one_over,
+    outer,
+    reciprocal,
+)
 from jaxtmm.numerics.special import stirling_error
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.tracing import is_readable
@@ -207,11 +219,17 @@ class Robust(GaussianMethod[GaussianModel]):
                 start = state.diffuse.factor.solved()
                 loadings = matmul(start.basis, state.diffuse.loadings)
                 whole = mirrored(cov + start.between(loadings, loadings))
-            wider = cov + factor * whole
+            added = factor * whole
+            if not isinstance(model, LinearModel):
+                H = self._base(model).observation(model, state._replace(diffuse=None), datum)[0]
+                effects = (H * matmul(inverse, H)).sum(0) * diagonal(whole)
+                read = jnp.clip(10 * effects * reciprocal(effects.max(), effects.max() > 0), 0, 1)
+                added = added * outer(read, read) + jnp.minimum(factor, 1) * whole
+            wider = cov + added
             spread = (
                 Covariance(wider) if state.spread[1] is None else Covariance(wider, cholesky(wider))
             )
-            return spread, factor * whole
+            return spread, added
 
         spread, added = sharding.cond(
             factor > 0, widened, lambda: (state.spread, jnp.zeros_like(cov))
