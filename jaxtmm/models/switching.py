@@ -291,10 +291,11 @@ class ExactSwitching(Switching):
         block = None if every_channel else to_host(self.transition)[..., x:, x:]
         acts = True if block is None else (block != 0).any(tuple(range(block.ndim - 1)))
         arrays = {name: getattr(self, name) for name in COEFFICIENT_RANKS}
+        batch = self.initial_mean.ndim - 2
         by_pair = any(
             a is not None
-            and a.ndim - (name in self.per_step) == COEFFICIENT_RANKS[name] + 2
-            and a.shape[name in self.per_step] > 1
+            and a.ndim - batch - (name in self.per_step) == COEFFICIENT_RANKS[name] + 2
+            and a.shape[-COEFFICIENT_RANKS[name] - 2] > 1
             for name, a in arrays.items()
         )
         return Memory(1, int(by_pair), acts)

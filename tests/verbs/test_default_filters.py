@@ -190,6 +190,19 @@ def test_a_gap_in_a_markov_autoregression_is_crossed_over_every_path():
     close(tmm.log_likelihood(model, y), logsumexp(each))
 
 
+@pytest.mark.parametrize("by_pair", [False, True])
+def test_a_model_for_each_series_crosses_gaps_and_goes_on(by_pair):
+    offset = noise(2, 2, 2) if by_pair else SWITCHING.offset
+    model, y = SWITCHING.replace(offset=offset), np.array([1, 3, np.nan, np.nan, -2, 1.0])
+    models, both = tmm.PerSeries.repeat(model, 3), np.stack([y] * 3)[..., None]
+    each = tmm.log_likelihood(
+        model, np.broadcast_to(y[:, None], (64, 6, 1)), regimes=PATHS[::4, :6]
+    )
+    close(tmm.log_likelihood(models, both), np.full(3, logsumexp(each)))
+    rest = tmm.filter(models, both[:, 3:], state=tmm.filter(models, both[:, :3]).state)
+    close(rest.state.log_likelihood, np.full(3, logsumexp(each)))
+
+
 def test_a_gap_with_too_many_paths_names_the_approximation():
     y = np.r_[1.0, np.full(40, np.nan), 1.0]
     with pytest.raises(ValueError, match=r"GPB2\(\)"):
