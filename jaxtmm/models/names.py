@@ -26,7 +26,7 @@ Owner = TypeVar("Owner")
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The colour codes and the characters without a width that an export may leave behind.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\u200b\u2060\ufeff]")
-_UNSEEN = re.compile(_INVISIBLE.pattern + r"|</?[a-z]+>|&nbsp;|\*\*|[\s\u200c\u200d]")
+_UNSEEN = re.compile(_INVISIBLE.pattern + r"|</?[a-z]+>|&nbsp;|\*\*|[.,;]\s*$|[\s\u200c\u200d]")
 
 
 def visible_form(label: Hashable) -> Hashable:
@@ -39,7 +39,7 @@ def visible_form(label: Hashable) -> Hashable:
 
 
 def plain_form(label: Hashable) -> Hashable:
-    """Strip a label of case, spaces, markup and leading zeros, and put it in one encoding."""
+    """Strip a label of case, spaces, markup, a final stop and leading zeros, in one encoding."""
     if isinstance(label, tuple):
         return tuple(map(plain_form, label))
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label)

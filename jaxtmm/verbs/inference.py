@@ -32,7 +32,7 @@ from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
-from jaxtmm.runtime.precision import float64, has_x64, restore
+from jaxtmm.runtime.precision import float64, has_x64, restore, source_of
 from jaxtmm.runtime.tracing import (
     is_readable,
     is_traced,
@@ -447,9 +447,8 @@ def simulate(
         num_series: B, for a batch.
         inputs: u, of shape (T,), (T, du) or (B, T, du).
     """
-    return call_in_width(
-        has_wide_data(inputs), _simulate, model, num_steps, key, num_series, inputs
-    )
+    wide = has_wide_data(inputs) or any(source_of(a) is not a for a in jax.tree.leaves(model))
+    return call_in_width(wide, _simulate, model, num_steps, key, num_series, inputs)
 
 
 def _simulate(

@@ -86,7 +86,9 @@ def test_one_id_typed_two_ways_is_one_series(ids):
     close(two_spellings(*ids).y[..., 0], np.arange(6.0)[None])
 
 
-@pytest.mark.parametrize("ids", [("north", "North"), ("new york", "NEW YORK")])
+@pytest.mark.parametrize(
+    "ids", [("north", "North"), ("new york", "NEW YORK"), ("Acme Inc", "Acme Inc.")]
+)
 def test_ids_that_may_be_one_are_both_shown(ids):
     with pytest.raises(ValueError) as error:
         two_spellings(*ids)

@@ -148,6 +148,7 @@ def test_every_verb_keeps_its_digits():
     agree(lambda: tmm.forecast(model(), y, 2).mean)
     agree(stepped)
     agree(lambda: tmm.simulate(model(), 30, key=KEY).states)
+    agree(lambda: tmm.simulate(tracker(0.0), 3000, key=KEY).observations)
     agree(lambda: tmm.fit(C.local_level(), y).params["level_var"])
     agree(lambda: tmm.log_likelihood(levels(), y))
     agree(lambda: tmm.log_likelihood(switching_model(dx=1, dy=1), y))
