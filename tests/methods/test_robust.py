@@ -54,11 +54,19 @@ def test_outliers_cost_the_smoother_little(scene):
 def test_the_smoother_is_the_variational_fixed_point(family):
     """Given the weights it is dense conditioning, and the weights are those which that implies."""
     case = Case(family, gaps=True)
-    case.y[2] = np.nan_to_num(case.y[2]) + 40
-    found = tmm.smooth(case.model, case.y, inputs=case.inputs, method=tmm.Robust(3, iterations=60))
-    given, scale = case.arguments, 1 / np.nan_to_num(found.weight, nan=1)[:, None, None]
-    Q, R, H = (given[n] for n in ("transition_cov", "observation_cov", "observation"))
+    given = case.arguments
+    F, Q, H, R = (
+        given[n] for n in ("transition", "transition_cov", "observation", "observation_cov")
+    )
     S = np.zeros((3, 2)) if given["cross_cov"] is None else given["cross_cov"]
+    wild = np.full(2, 40.0)
+    case.y[2] = np.nan_to_num(case.y[2]) + wild
+    # Correlated noise moves the state too. Later data that did not show this would mean a jump.
+    for n in range(3, 6):
+        case.y[n] += H @ np.linalg.matrix_power(F, n - 3) @ S @ np.linalg.solve(R, wild)
+    found = tmm.smooth(case.model, case.y, inputs=case.inputs, method=tmm.Robust(3, iterations=60))
+    assert found.weight[2] < 0.01
+    scale = 1 / np.nan_to_num(found.weight, nan=1)[:, None, None]
     weighted = dict(
         observation_cov=scale * R,
         cross_cov=scale * S,
