@@ -53,7 +53,6 @@ _STEP = 0.1
 _DRIFT = 0.25
 # A traced series fails only at this many times those limits, since it has no float64 to turn to.
 _FAILED = 2.5
-_DOUBLINGS = 24
 # Judging that drift takes dense matrices, so a larger model is judged by its noise on y alone.
 _MOST_STATES = 1000
 # The largest condition number of the rows that settle a diffuse start, for float32.
@@ -197,13 +196,16 @@ def _linearised(model: GaussianModel, u: Array | None) -> System:
     return System(*(a for law in laws for a in tangent(lambda s, law=law: law(s, u), point)))  # type: ignore[misc]
 
 
-def _tolerated_spacing(steps: Array, u: Array | None, model: GaussianModel) -> Float[Array, " dy"]:
+def _tolerated_spacing(
+    spans: Float[Array, " n"], u: Array | None, model: GaussianModel
+) -> Float[Array, " dy"]:
     """Compute the largest spacing at which each channel's results keep their meaning.
 
     A rounding error of half the spacing enters the state at each step. If some small constant is
     added to the state, such as a slope, the errors have one sign and grow like n; and otherwise
     like the root of n. After n steps, the data places the state to within R / n plus the state
-    noise that has built up. The worst ratio of the two is found over n = 1, 2, 4 and so on.
+    noise that has built up. The worst ratio of the two is found over the `spans`, which are
+    n = 1, 2, 4 and so on, up to the number of steps.
     """
     F, f, Q, H, _, R, _ = _linearised(_typical_step(model), u)
     steady = (F * (1 - jnp.eye(len(F), dtype=F.dtype)) != 0).any() | (f != 0).any()
@@ -215,10 +217,10 @@ def _tolerated_spacing(steps: Array, u: Array | None, model: GaussianModel) -> F
         noise = diagonal(R) / n + diagonal(sandwich(H, span.C))
         allowed = 2 * _DRIFT * jnp.sqrt(noise) / jnp.where(steady, kept, jnp.sqrt(kept))
         allowed = jnp.where(n == 1, jnp.minimum(allowed, _STEP * jnp.sqrt(noise)), allowed)
-        return span.then(span), jnp.where((n <= steps) & (allowed > 0), allowed, jnp.inf)
+        return span.then(span), jnp.where(allowed > 0, allowed, jnp.inf)
 
     first = Affine(F, H * reciprocal(squares, squares > 0)[:, None], Q)
-    return jax.lax.scan(doubled, first, 2 ** np.arange(_DOUBLINGS, dtype=F.dtype))[1].min(0)
+    return jax.lax.scan(doubled, first, spans.astype(F.dtype))[1].min(0)
 
 
 def _tolerated_by_state(model: GaussianModel) -> Float[Array, " s"]:
@@ -246,10 +248,9 @@ def _tolerated(model: Model, series: Series, per_series: bool, noise: AnyArray, 
     if _is_judged_by_drift(model):
         rows = series.inputs
         u = None if rows is None else np.ones(rows.shape[-1], np.float32)
+        spans = 2 ** np.arange(int(steps).bit_length(), dtype=np.float32)
         with contextlib.suppress(*NO_RULE):
-            return eval_or_map_numpy(
-                _tolerated_spacing, (np.float32(steps), u), (model,), per_series
-            )
+            return eval_or_map_numpy(_tolerated_spacing, (spans, u), (model,), per_series)
     return _STEP * namespace(noise).sqrt(noise)
 
 
