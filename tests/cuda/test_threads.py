@@ -64,9 +64,13 @@ def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype
         counts = {"Poisson": 30, "Categorical": 2}.get(name)
         y = (rng.integers(0, counts, shape) if counts else rng.normal(size=shape)).astype(dtype)
         lengths = np.array([0, 12, *rng.integers(6, 13, size - 2)], np.int32)
-        gaps, options = rng.random(shape) < 0.2, dict(lengths=lengths)
+        gaps = rng.random(shape) < 0.2
+        options = dict(lengths=lengths)
         if name == "exact switching":  # which must be told how long a traced gap can be
-            gaps[:, ::2], options["method"] = False, tmm.Forward(longest_gap=1)
+            # In float64, the smoother of a longer gap needs too many registers for a kernel.
+            longest = 2 if dtype == np.float32 else 1
+            gaps[:, longest :: longest + 1] = False
+            options["method"] = tmm.Forward(longest_gap=longest)
         y[gaps | (np.arange(12) >= lengths[:, None])[..., None]] = np.nan
         models = model if shared else own_models(model, size)
 

@@ -72,7 +72,7 @@ def switched_on(monkeypatch):
     [(DENSE, work) for work in WORK] + list(zip(list(MODELS)[1:], WORK, strict=False)),
 )
 def test_xla_leaves_no_loop_over_time(switched_on, name, work):
-    """The loops that remain check the rows of the model's covariances, once."""
+    """The loops that remain check the model's covariances, and whether float32 is fine enough."""
     program = for_an_a100(name, work)
     assert launch.TARGET in program and ".visible .entry jaxtmm_kernel_" in program
     assert max(rounds(program), default=0) <= 13
