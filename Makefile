@@ -14,7 +14,7 @@ PYTEST = -m pytest -n 2 --dist loadgroup --durations 5
 # interfaces that the package builds on.
 VERSIONS = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_programs.py \
 	tests/labels/test_frames.py tests/labels/test_cells.py \
-	tests/interop/test_storage.py tests/interop/test_plotting.py tests/cuda/test_threads.py
+	tests/interop/test_storage.py tests/interop/test_plotting.py tests/cuda/test_kernels.py
 INTERFACES = tests/compiler/test_hazards.py tests/engine/test_routes.py tests/verbs/test_jax_modes.py \
 	tests/verbs/test_captured_values.py tests/verbs/test_user_code.py tests/verbs/test_differential.py \
 	tests/engine/test_shortcuts.py tests/runtime/test_autodiff.py

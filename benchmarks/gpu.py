@@ -1,128 +1,217 @@
-"""On an NVIDIA GPU: the CUDA kernel, the plain scan and dynamax, checked and then timed.
+"""On an NVIDIA GPU: CUDA kernels, checked against the plain scan and then timed.
 
-Times are per series per step, and include the rearranging of a kernel's arrays. The last lines say
-whether the run speaks for making kernels the default.
+They are timed beside the plain scan, this machine's CPU kernels and, if it is installed, dynamax.
+The command needs no network, and prints each row as it goes. A kernel's time is for one series and
+step, and covers the whole call under `jit`. Each other figure is a rival's time over the kernel's.
 """
 
+import importlib.util
 import os
-from itertools import product
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.hidden_markov_model.inference import hmm_filter, hmm_smoother
-from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from benchmarks.gpu_jobs import MODELS, WORK, own_models
-from benchmarks.linear import dynamax_filter, dynamax_smoother
-from benchmarks.problems import drawn, with_gaps
-from benchmarks.timing import medians, timed
+from benchmarks.gpu_jobs import (
+    DENSE,
+    HIDDEN_MARKOV,
+    HOURLY,
+    MONTHLY,
+    SWITCHING,
+    TRACKS,
+    WORK,
+    batch_of,
+    seasonal_walks,
+)
+from benchmarks.timing import timed, verdict
 from jaxtmm.engine.routes import recorded_in
 
-# Numbers of series and of steps. The smallest batch has a last block that is not full.
-SHAPES = (40, 500), (1024, 500), (16384, 40)
 # The error allowed, as a share of a result's largest entry. dynamax adds 1e-9 to each covariance.
-TOLERANCE = {"float32": 2e-3, "float64": 1e-6}
+TOLERANCE = {32: 2e-3, 64: 1e-6}
+# The time that an H100's arithmetic units need for one step of the dense likelihood.
+FLOOR_NS = {32: 0.015, 64: 0.03}
 
 
-def _linear_peer(model, y, smoothed):
-    m = model
-    arrays = m.initial_mean, m.initial_cov, m.transition, m.transition_cov
-    run = dynamax_smoother if smoothed else dynamax_filter
-    *estimates, height = run((*arrays, m.observation, m.observation_cov), y)
-    return estimates, height
+class Job(NamedTuple):
+    """One row. `aim` is the ratio to reach against dynamax."""
+
+    model: str
+    work: str
+    bits: int
+    series: int
+    steps: int
+    aim: float | None = None
 
 
-def _hidden_markov_peer(model, y, smoothed):
-    chain, emission = model.chain, model.emission
-    scores = norm.logpdf(y, emission.mean.ravel(), jnp.sqrt(emission.cov.ravel()))
-    found = (hmm_smoother if smoothed else hmm_filter)(chain.initial, chain.transition, scores)
-    return [found.smoothed_probs if smoothed else found.filtered_probs], found.marginal_loglik
+JOBS = [
+    Job(DENSE, "likelihood", 32, 100_000, 400, aim=20),
+    Job(DENSE, "likelihood", 64, 100_000, 400, aim=20),
+    Job(DENSE, "gradient", 32, 100_000, 100, aim=20),
+    Job(DENSE, "gradient", 64, 100_000, 100, aim=20),
+    Job(DENSE, "filter", 32, 100_000, 100),
+    Job(DENSE, "smoother", 32, 100_000, 100),
+    Job(DENSE, "smoother", 64, 1, 1000),
+    Job(MONTHLY, "likelihood", 64, 30_000, 144),
+    Job(MONTHLY, "gradient", 64, 10_000, 144),
+    Job(MONTHLY, "filter", 32, 10_000, 144),
+    Job(MONTHLY, "smoother", 64, 10_000, 144),
+    Job(MONTHLY, "forecast", 64, 30_000, 144),
+    Job(HOURLY, "smoother", 64, 2000, 144),
+    Job(SWITCHING, "filter", 32, 100_000, 100),
+    Job(HIDDEN_MARKOV, "smoother", 32, 100_000, 100),
+    Job(TRACKS, "filter", 64, 100_000, 100),
+]
+# The numbers of series in each seasonal fit, and whether the plain scan makes it too.
+FITS = (2000, True), (100_000, False)
 
 
-def dynamax(model, work):
-    """The same work by dynamax, or None if it has no such model."""
-    peers = {tmm.StateSpace: _linear_peer, tmm.HiddenMarkov: _hidden_markov_peer}
-    if (peer := peers.get(type(model))) is None:
-        return None
+def _dynamax(work, models, y):
+    """The same work by dynamax, for a linear model with a finite start."""
+    from dynamax.linear_gaussian_ssm import inference
 
-    def call(models, y):
-        with jax.default_matmul_precision("highest"):  # or float32 would have 3 digits on a GPU
-            found = jax.vmap(lambda *a: peer(*a, work == "smoother"))(models.model, y)
-        return found[work in ("likelihood", "gradient")]
+    def one(m, y):
+        arrays = m.initial_mean, m.initial_cov, m.transition, m.transition_cov
+        params = inference.make_lgssm_params(*arrays, m.observation, m.observation_cov)
+        if work == "smoother":
+            found = inference.lgssm_smoother(params, y)
+            return [found.smoothed_means, found.smoothed_covariances]
+        found = inference.lgssm_filter(params, y)
+        moments = [found.filtered_means, found.filtered_covariances]
+        return moments if work == "filter" else found.marginal_loglik
 
-    return call if work != "gradient" else lambda *a: jax.grad(lambda *b: call(*b).sum())(*a).model
+    with jax.default_matmul_precision("highest"):  # or float32 would have 3 digits on a GPU
+        return jax.vmap(jax.grad(one) if work == "gradient" else one)(models.model, y)
 
 
 def _comparable(result):
     """Of a gradient, the parts that do not depend on how a library treats constraints."""
-    if isinstance(result, tmm.StateSpace):
-        return result.transition, result.observation, result.initial_mean
-    return result.emission if isinstance(result, tmm.HiddenMarkov) else result
+    linear = isinstance(result, tmm.StateSpace)
+    return (result.transition, result.observation, result.initial_mean) if linear else result
 
 
+@jax.jit
 def error(found, expected):
-    """The largest difference, as a share of the largest entry of its array. NaN counts as one."""
-    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
-    shares = [abs(a - b).max() / jnp.maximum(abs(b).max(), 1e-30) for a, b in pairs if b.size]
-    return float(np.nan_to_num(shares, nan=1).max())
+    """The largest difference, as a share of the largest finite entry of its array. NaN is one."""
+
+    def share(a, b):
+        size = jnp.where(jnp.isfinite(b), abs(b), 0).max(initial=1e-30)
+        return jnp.nan_to_num(jnp.where(a == b, 0, abs(a - b)) / size, nan=1).max(initial=0)
+
+    return jnp.stack(jax.tree.leaves(jax.tree.map(share, found, expected))).max()
 
 
-def compiled(function, switch, *arguments):
-    """A call that is ready to run, and the routes of its loops."""
-    with mock.patch.dict(os.environ, JAXTMM_CUDA_KERNELS=switch):
-        lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
-    program = lowered.compile()
-    return lambda: program(*arguments), recorded_in(lowered.as_text(debug_info=True))
+def _switch(value):
+    return mock.patch.dict(os.environ, JAXTMM_CUDA_KERNELS=value)
 
 
-def contest(model, work, models, y, repeats):
-    """Print one line. It returns whether all was right, and the kernel's gain if there was one."""
-    ours, routes = compiled(WORK[work], "1", models, y)
-    refusals = [r.reason for r in routes if not r.kernel and not r.reason.startswith("in case")]
-    if refusals:
-        print(f"  {work:<11}no kernel: {refusals[0]}", flush=True)
-        return "registers" in refusals[0], None
-    calls = {"plain scan": compiled(WORK[work], "0", models, y)[0]}
-    errors = [error(timed(ours)[1], timed(calls["plain scan"])[1])]
-    if (peer := dynamax(model, work)) and not jnp.isnan(y).any():
-        calls["dynamax"] = compiled(peer, "0", models, y)[0]
-        errors.append(error(_comparable(ours()), _comparable(calls["dynamax"]())))
-    own, *others = medians([ours, *calls.values()], repeats)
-    line = f"  {work:<11}kernel {1e9 * own / y[..., 0].size:9.2f} ns"
-    for name, seconds, gap in zip(calls, others, errors, strict=True):
-        line += f"   {name} {seconds / own:7.2f}x, error {gap:.0e}"
-    right = max(errors) <= TOLERANCE[y.dtype.name]
-    print(line + "   DISAGREES" * (not right), flush=True)
-    return right, others[0] / own
+def _lowered(function, arguments, switch):
+    with _switch(switch):
+        return jax.jit(lambda *a: function(*a)).lower(*arguments)
 
 
-def measure(repeats):
+def _median(call, repeats):
+    """The median seconds of a warm call. A slow one is timed only once."""
+    first = timed(call)[0]
+    return np.median([first, *(timed(call)[0] for _ in range((repeats - 1) * (first < 0.3)))])
+
+
+def contest(job, repeats):
+    """Print one row. It returns whether all was right, and the gain over the plain scan."""
+    given = batch_of(job.model, job.series, job.steps)
+    cpu = jax.devices("cpu")[0]
+    on_cpu = jax.device_put(given, cpu)
+    work = WORK[job.work]
+    programs = {"kernel": _lowered(work, given, "1"), "plain scan": _lowered(work, given, "0")}
+    with jax.default_device(cpu):
+        programs["CPU"] = _lowered(work, on_cpu, "1")
+    if job.model == DENSE and importlib.util.find_spec("dynamax"):
+        programs["dynamax"] = _lowered(partial(_dynamax, job.work), given, "0")
+    routes = recorded_in(programs["kernel"].as_text(debug_info=True))
+    routes = [route for route in routes if not route.reason.startswith("in case")]
+    with ThreadPoolExecutor() as pool:
+        compiled = dict(
+            zip(programs, pool.map(lambda p: p.compile(), programs.values()), strict=True)
+        )
+    calls = {
+        name: partial(p, *(on_cpu if name == "CPU" else given)) for name, p in compiled.items()
+    }
+    kernel = calls.pop("kernel")
+    found = kernel()
+    own = _median(kernel, repeats)
+    each = 1e9 * own / job.series / job.steps
+    form = "block" if any("each block" in route.reason for route in routes) else "thread"
+    line = f"{job.model}, {job.work}, float{job.bits}, {job.series:,} x {job.steps:,}\n"
+    line += f"  kernel {each:.3g} ns, a {form} for each series"
+    ratios, worst = {}, 0.0
+    for name, call in calls.items():
+        part = _comparable if name == "dynamax" else lambda result: result
+        expected = jax.device_put(part(call()), jax.devices()[0])
+        worst = max(worst, float(error(part(found), expected)))
+        del expected
+        ratios[name] = _median(call, repeats) / own
+        line += f"; {name} {verdict(ratios[name], job.aim if name == 'dynamax' else None)}"
+    if (job.model, job.work) == (DENSE, "likelihood"):
+        line += f"; an H100's floor {verdict(FLOOR_NS[job.bits] / each, 0.3)}"
+    faults = [f"NO KERNEL: {route.reason}" for route in routes if not route.kernel]
+    faults += ["DISAGREES"] * (worst > TOLERANCE[job.bits])
+    print("; ".join([line, f"error {worst:.0e}", *faults]), flush=True)
+    return not faults, ratios["plain scan"]
+
+
+def fits(count, with_plain_scan, steps=144):
+    """Print the row of a `PerSeries` fit, and return what `contest` does."""
+    y = seasonal_walks(count, steps)
+    model = tmm.catalog.local_linear_trend() + tmm.catalog.seasonal(12)
+
+    def fitted(y):
+        start = tmm.PerSeries.repeat(model, len(y))
+        return timed(lambda: tmm.fit(start, y, progress=False).log_likelihood)
+
+    on_gpu = jax.device_put(y, jax.devices()[0])
+    with _switch("1"), mock.patch("jaxtmm.engine.placement.LEAST_WIDTH", 0):
+        (first, found), (own, _) = fitted(on_gpu), fitted(on_gpu)
+    rivals = {}
+    if with_plain_scan:
+        with _switch("0"), mock.patch("jaxtmm.engine.placement.LEAST_WIDTH", 0):
+            fitted(on_gpu)
+            rivals["plain scan"] = fitted(on_gpu)
+    with jax.default_device(jax.devices("cpu")[0]):
+        fitted(y[:40])  # its kernel serves every size of batch
+        rivals["CPU"] = fitted(y)
+    line = f"{MONTHLY}, a fit of each series, float64, {count:,} x {steps}\n"
+    line += f"  kernel {own:.3g} s, and {first:.3g} s at first"
+    for name, (seconds, _) in rivals.items():
+        line += f"; {name} {verdict(seconds / own, None if with_plain_scan else 5)}"
+    worst = max(float(error(*jax.device_get((found, other)))) for _, other in rivals.values())
+    right = worst <= TOLERANCE[64]
+    print(f"{line}; error {worst:.0e}" + "; DISAGREES" * (not right), flush=True)
+    return right, rivals["plain scan"][0] / own if with_plain_scan else np.inf
+
+
+def measure(jobs, batches, repeats):
+    """Print every row, and return the number that had a fault."""
+    began = time.perf_counter()
     outcomes = []
-    for (name, build), wide, (count, steps) in product(MODELS.items(), (False, True), SHAPES):
-        with jax.enable_x64(wide):
-            model = build()
-            # The first shape has gaps, which dynamax does not take.
-            gaps, y = (count, steps) == SHAPES[0], drawn(model, steps, count)
-            y = with_gaps(y) if gaps else y
-            print(f"{name}, {y.dtype}, {count:,} x {steps}" + ", 10% missing" * gaps)
-            models = jax.device_put(own_models(model, count))
-            outcomes += [contest(model, work, models, y, repeats) for work in WORK]
-        jax.clear_caches()
-    faults = sum(not right for right, _ in outcomes)
-    gains = [gain for _, gain in outcomes if gain is not None]
-    print(f"\n{faults} of {len(outcomes)} jobs had a wrong answer, or a kernel that did not run.")
-    if gains:
-        low, middle, high = np.percentile(gains, [0, 50, 100])
-        print(f"The plain scan took {low:.2f} to {high:.2f} times as long, typically {middle:.2f}.")
-    verdict = "speaks for" if gains and not faults and min(gains) >= 1 else "does not speak for"
-    print(f"This run {verdict} making CUDA kernels the default.")
+    for job in jobs:
+        with jax.enable_x64(job.bits == 64):
+            outcomes.append(contest(job, repeats))
+    with jax.enable_x64(True):
+        outcomes += [fits(*batch) for batch in batches]
+    right, gains = zip(*outcomes, strict=True)
+    print(f"\n{right.count(False)} of {len(right)} rows had a wrong answer or no kernel.")
+    print(f"The plain scan took at least {min(gains):.2f} times as long as a kernel.")
+    print(f"All this took {time.perf_counter() - began:.0f} s.")
+    return right.count(False)
 
 
 def main(repeats):
-    if jax.default_backend() == "gpu":
-        measure(repeats)
-    else:
+    if jax.default_backend() != "gpu":
         print("JAX has no GPU here, so nothing is measured.")
+    elif measure(JOBS, FITS, repeats):
+        raise SystemExit(1)

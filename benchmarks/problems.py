@@ -73,3 +73,24 @@ def exact_switching(size):
         initial_mean=np.zeros((size, 2)),
         initial_cov=np.tile(np.eye(2), (size, 1, 1)),
     )
+
+
+def _move(x, u=None):
+    return np.kron([[1, 1], [0, 1]], np.eye(2)).astype(x.dtype) @ x
+
+
+def _radar(x, u=None):
+    return jnp.stack([jnp.sqrt(x[0] ** 2 + x[1] ** 2), jnp.arctan2(x[1], x[0])])
+
+
+def range_and_bearing():
+    """A target in a plane, with nearly constant velocity, seen from the origin."""
+    return tmm.NonlinearStateSpace(
+        transition=_move,
+        transition_cov=0.001 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1.0]], np.eye(2)),
+        observation=_radar,
+        observation_cov=np.diag([1.0, 0.02**2]),
+        initial_mean=np.array([400.0, -200.0, 1.0, 1.0]),
+        initial_cov=np.diag([25.0, 25.0, 0.04, 0.04]),
+        angles=[1],
+    )

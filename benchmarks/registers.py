@@ -1,6 +1,5 @@
 """The registers and spills of CUDA kernels, as NVIDIA's assembler reports them. It needs no GPU."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -16,7 +15,6 @@ import numpy as np
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import MODELS, WORK
 from jaxtmm.compiler.cuda import launch
-from jaxtmm.engine import cuda_check, routes
 
 ARCHITECTURES = "sm_80", "sm_90"
 
@@ -47,43 +45,41 @@ def assembled(code, architecture):
 
 
 def kernels_of(name, work):
-    """The PTX of each kernel in a job, in the current float width. None of them is run.
+    """The printer of each kernel in a job, in the current float width. None of them is run.
 
     A job has two if it takes a shortcut when y has no gaps. Those on standby are left out.
     """
-    model, found, by_kernel = MODELS[name](), [], routes._by_cuda_kernel
-    y = jax.ShapeDtypeStruct((64, 9, model.observation_dim), jax.dtypes.canonicalize_dtype(float))
+    model, found, choose = MODELS[name](), [], launch.choose_printer
+    y = jax.ShapeDtypeStruct((64, 9, model.channels(None)), jax.dtypes.canonicalize_dtype(float))
 
-    def noting(*arguments, standby=False):
-        def note(kernel, *_):
-            found.extend([] if standby else [launch.compile_to_ptx(kernel.text)])
+    def noting(program, batch, compact):
+        printer = choose(program, batch, compact)
+        found.extend([] if compact else [printer])
+        return printer
 
-        with mock.patch.object(cuda_check, "require_verified", note):
-            return by_kernel(*arguments, standby=standby)
-
-    with (
-        mock.patch.dict(os.environ, JAXTMM_CUDA_KERNELS="1"),
-        mock.patch.object(routes, "_by_cuda_kernel", noting),
-    ):
+    launch.fault()  # its trial kernel is no part of the job
+    with mock.patch.object(launch, "choose_printer", noting):
         traced = jax.jit(lambda *a: WORK[work](*a)).trace(tmm.PerSeries.repeat(model, 64), y)
         traced.lower(lowering_platforms=("cuda",))
     return found
 
 
-def _cell(name, work, architecture):
-    usages = [assembled(code, architecture) for code in kernels_of(name, work)]
+def _cell(name, work):
+    printers = kernels_of(name, work)
+    usages = [assembled(launch.compile_to_ptx(each.text), "sm_90") for each in printers]
+    if shared := max((each.shared_bytes for each in printers), default=0):
+        return f"block, {shared / 2**10:.0f} KB"
     return "{} / {:,}".format(*np.max(usages, 0)) if usages else "plain scan"
 
 
 def main(repeats):
     if ptxas() is None:
-        print("There is no ptxas here. It comes with the package nvidia-cuda-nvcc-cu12.")
+        print("There is no ptxas here. It comes with the package nvidia-cuda-nvcc.")
         return
     print(subprocess.run([ptxas(), "--version"], capture_output=True, text=True).stdout.strip())
-    for architecture in ARCHITECTURES:
-        print(f"\nRegisters / spilled bytes on {architecture}: {', '.join(WORK)}")
-        for name in MODELS:
-            for wide in (False, True):
-                with jax.enable_x64(wide):
-                    cells = " | ".join(_cell(name, work, architecture) for work in WORK)
-                print(f"| {name} | float{32 + 32 * wide} | {cells} |", flush=True)
+    print(f"\nOn sm_90, registers / spilled bytes, or a block's shared memory: {', '.join(WORK)}")
+    for name in MODELS:
+        for wide in (False, True):
+            with jax.enable_x64(wide):
+                cells = " | ".join(_cell(name, work) for work in WORK)
+            print(f"| {name} | float{32 + 32 * wide} | {cells} |", flush=True)

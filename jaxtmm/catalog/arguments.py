@@ -27,9 +27,9 @@ from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import Noise, Part, Stencil
 from jaxtmm.models.recipe import with_parts
 from jaxtmm.models.sparsity import with_sparsity
+from jaxtmm.runtime.devices import to_device, to_host
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.pytrees import zeros_and_ones
-from jaxtmm.runtime.tracing import to_device, to_host
 from jaxtmm.runtime.types import Numbers
 
 

@@ -36,9 +36,10 @@ from jaxtmm.models.sparsity import with_sparsity
 from jaxtmm.numerics.gaussian import Affine, fixed_point
 from jaxtmm.numerics.linalg import matmul, outer, reciprocal, sandwich
 from jaxtmm.numerics.polynomials import lag_polynomial, product, quotient
+from jaxtmm.runtime.devices import to_device
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import is_traced, namespace, to_device
+from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 

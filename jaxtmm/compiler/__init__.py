@@ -9,6 +9,8 @@ Its modules, in the order in which they work:
     program.py         the graphs of a loop's steps, joined into the phases of a kernel
     whole_function.py  a function that holds one loop as one program, with all its other work
     schedule.py        the order of a phase's operations, and its branches
+    allocate.py        a place in memory for each value that outlives its block of code
+    plan.py            the one or two kernels of a program, and their call from XLA
     llvm.py            LLVM IR for one instruction, with the formulas of elementary.py
     cpu/               a kernel for a CPU: its machine code, and the call from XLA or Python
     cuda/              a kernel for an NVIDIA GPU: its PTX, and the launch by XLA

@@ -132,12 +132,16 @@ class Function:
 
     @contextlib.contextmanager
     def count(
-        self, start: int | str, stop: int | str, step: int = 1, carry: Sequence[list[str]] = ()
+        self,
+        start: int | str,
+        stop: int | str,
+        step: int | str = 1,
+        carry: Sequence[list[str]] = (),
     ) -> Iterator[str]:
         """Open a loop like `range(start, stop, step)`, which must not be empty.
 
-        Each entry of `carry` is a list of a type and a value. Inside, the value is that of the
-        current round, and is to be replaced by that of the next.
+        The only step that may be negative is -1. Each entry of `carry` is a list of a type and a
+        value. Inside, the value is that of the current round, and is to be replaced by the next.
         """
         before = self.block
         head = self._name("loop")
@@ -152,7 +156,7 @@ class Function:
             variable[1] = self.let("")
         yield counter[1]
         counter[1] = self.let(f"add i64 {counter[1]}, {step}")
-        more = self.let(f"icmp {'slt' if step > 0 else 'sgt'} i64 {counter[1]}, {stop}")
+        more = self.let(f"icmp {'sgt' if step == -1 else 'slt'} i64 {counter[1]}, {stop}")
         self.do(f"br i1 {more}, label %{head}, label %{after}")
         for i, ((kind, value), first) in enumerate(zip(variables, firsts, strict=True), place):
             self.lines[i] += f"phi {kind} [{first}, %{before}], [{value}, %{self.block}]"
@@ -258,7 +262,7 @@ class Lanes:
 
     count: int
     mask: np.dtype
-    formulas: ClassVar[dict[str, Callable[[Any], Any]]] = EXPANSIONS
+    formulas: ClassVar[dict[str, Callable[..., Any]]] = EXPANSIONS
     library: ClassVar[frozenset[str]] = LIBRARY
 
     def of(self, scalar: str) -> str:
@@ -375,11 +379,11 @@ class Lanes:
             totals = [*totals[2:], self.apply(f, "add", dtype, dtype, *totals[:2])]
         return totals[0]
 
-    def _written_out(self, f: Function, op: str, dtype: np.dtype, argument: str) -> str:
+    def _written_out(self, f: Function, op: str, dtype: np.dtype, *arguments: str) -> str:
         """Write an elementary function by its formula. LLVM drops the products that were fused."""
         graph = Graph()
-        values = {graph.input(dtype): argument}
-        result = self.formulas[op](Scalar(graph, 0)).node
+        values = {graph.input(dtype): argument for argument in arguments}
+        result = self.formulas[op](*(Scalar(graph, node) for node in values)).node
         for node in sorted(graph.reachable([result]) - values.keys()):
             name = graph.ops[node]
             kind = graph.types[node]

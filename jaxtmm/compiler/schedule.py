@@ -19,8 +19,9 @@ _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a phase; a branch gets a quarter.
 # Compiling takes about 0.2 ms for each. A longer stretch runs from a table, at half the speed.
 MOST_UNROLLED = 8000
-_MOST_UNROLLED_IF_COLD = 200
-_UNLIMITED = 2**60
+MOST_UNROLLED_IF_COLD = 200
+ALL_UNROLLED = 2**60
+ALL_TABLED = -1
 # Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
 _WORTH_A_PRODUCT = 800
 _FEWEST_TERMS = 8
@@ -108,14 +109,14 @@ class Schedule(NamedTuple):
         return [item for name in STEPWISE for item in self.codes.get(name, ())]
 
 
-def schedule(program: Program, compact: bool = False, tables: bool = True) -> Schedule:
+def schedule(program: Program, unrolled: int = MOST_UNROLLED) -> Schedule:
     """Order a program.
 
-    With `compact`, all but the shortest stretches run from tables. Without `tables`, none does.
+    A step has at most `unrolled` operations written out, and the rest runs from tables. That may
+    also be `ALL_UNROLLED` or `ALL_TABLED`.
     """
     graph = program.graph
-    cold = _MOST_UNROLLED_IF_COLD if tables else _UNLIMITED
-    hot = MOST_UNROLLED if tables and not compact else cold
+    cold = unrolled if unrolled == ALL_UNROLLED else min(unrolled, MOST_UNROLLED_IF_COLD)
     roots = {name: phase.roots() for name, phase in program.phases.items()}
     needed = {name: graph.reachable(nodes) for name, nodes in roots.items()}
     varying = program.varying(set().union(*needed.values()))
@@ -124,7 +125,7 @@ def schedule(program: Program, compact: bool = False, tables: bool = True) -> Sc
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
-        limit = hot if name in STEPWISE else cold
+        limit = unrolled if name in STEPWISE else cold
         codes[name] = _Scheduler(program, own, roots[name], varying, limit).code()
     hoisted -= varying
     first = [*roots["start"], *hoisted]
@@ -253,7 +254,7 @@ class _Scheduler:
             stretch = list(run)
             parts += stretch if branching else self._around_products(stretch)
         costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
-        while sum(costs.values()) > limit:
+        while costs and sum(costs.values()) > limit:
             del costs[max(costs, key=costs.__getitem__)]
         code: Code = []
         for i, part in enumerate(parts):
@@ -282,7 +283,7 @@ class _Scheduler:
             long = each.node in factors and min(map(uses.__getitem__, factors[each.node])) > 1
             depths[each.node] = depth = long + max(map(depths.__getitem__, each.args))
             (sums if long else rest)[depth].append(each)
-        if self.limit == _UNLIMITED or all(_cost_of(s) < _WORTH_A_PRODUCT for s in sums.values()):
+        if self.limit == ALL_UNROLLED or all(_cost_of(s) < _WORTH_A_PRODUCT for s in sums.values()):
             return [stretch]
         parts: list = [[]]
         for depth in range(max(depths.values()) + 1):

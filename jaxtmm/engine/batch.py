@@ -1,4 +1,4 @@
-"""Running a function of one series over a batch: by `vmap`, in tiles, or on several devices."""
+"""Running a function of one series over a batch: by `vmap`, or on several devices."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxtmm.engine.series import Series
 from jaxtmm.methods.base import AbstractMethod, Fields
@@ -30,8 +30,6 @@ class Layout:
         sharding: how the series are spread over devices, or None.
         maybe_complete: whether to look for gaps at run time, and take a shortcut if there is none.
         own_covariances: whether inputs give each series its own covariances under a shared model.
-        tile: the number of series to take at a time, or None to take all at once. A `while_loop`
-            waits for the slowest series that it is taken with.
     """
 
     size: int | None = None
@@ -40,7 +38,6 @@ class Layout:
     sharding: NamedSharding | None = None
     maybe_complete: bool = False
     own_covariances: bool = False
-    tile: int | None = None
 
     def axes(self, model: PyTree, series: Series, *rest: PyTree) -> tuple:
         """Return the series axis, 0 or None, of each leaf of a pass's arguments."""
@@ -81,7 +78,7 @@ def over_batch(
     If the function returns a dict, the entries that `shared` names come back once, as `Shared`.
     """
     if layout.sharding is not None:
-        return _sharded(function, layout, method, model, series, *rest)
+        return on_each_device(partial(over_batch, function), layout, method, model, series, *rest)
     model, series, rest = replicate((model, series, rest))
     if layout.maybe_complete:
         decided = dataclasses.replace(layout, maybe_complete=False)
@@ -97,9 +94,6 @@ def over_batch(
     if layout.size is None:
         return function(method, model, series, *rest)
 
-    if layout.tile is not None and layout.size > layout.tile:
-        return _in_tiles(partial(function, method), layout, model, series, *rest)
-
     def one(*arguments: PyTree) -> tuple[PyTree, Fields]:
         result = function(method, *arguments)
         common = {name: Shared(result.pop(name)) for name in shared if name in result}
@@ -110,48 +104,38 @@ def over_batch(
     return result | common if common else result
 
 
-def _split_and_pad(layout: Layout, arguments: tuple, multiple: int) -> tuple[PyTree, PyTree]:
-    """Part the arrays that have a series axis from the rest, and pad that axis to a multiple.
+def take_series(layout: Layout, rows: Int[Array | np.ndarray, " n"], *arguments: PyTree) -> tuple:
+    """Select some series, from the model, the data and any further arguments of a pass."""
 
-    The padding repeats the last series.
-    """
-    size = layout.size
-    assert size is not None
-    marks = jax.tree.map(lambda _, axis: axis == 0, arguments, layout.axes(*arguments))
-    batched, rest = eqx.partition(arguments, marks)
-    if extra := -size % multiple:
-        rows = np.minimum(np.arange(size + extra), size - 1)
-        batched = jax.tree.map(lambda a: jnp.asarray(a)[rows], replicate(batched))
-    return batched, rest
+    def take(leaf: Any, axis: int | None) -> Any:
+        return leaf if axis is None else jnp.asarray(replicate(leaf))[rows]
+
+    return jax.tree.map(take, arguments, layout.axes(*arguments))
 
 
-def _in_tiles(function: Callable[..., PyTree], layout: Layout, *arguments: PyTree) -> PyTree:
-    """Take a tile of series at a time. A last tile that was not full would be compiled again."""
-    assert layout.tile is not None
-    batched, rest = _split_and_pad(layout, arguments, layout.tile)
-    result = jax.lax.map(
-        lambda own: function(*eqx.combine(own, rest)), batched, batch_size=layout.tile
-    )
-    return jax.tree.map(lambda a: a[: layout.size], result)
-
-
-def _sharded(
+def on_each_device(
     function: Callable[..., Any], layout: Layout, method: PyTree, *arguments: PyTree
 ) -> Any:
-    """Give each device its own series, repeating the last one to make the shares equal."""
+    """Call `function(layout, method, model, series, *rest)` on each device's own series.
+
+    The last series is repeated to make the shares equal.
+    """
     sharding, size = layout.sharding, layout.size
     assert sharding is not None and size is not None
     mesh, spec = sharding.mesh, sharding.spec
     shares = mesh.size // sharding.shard_shape((mesh.size,))[0]
     extra = -size % shares
     local = dataclasses.replace(layout, size=(size + extra) // shares, sharding=None)
-    split, rest = _split_and_pad(layout, arguments, shares)
+    if extra:
+        arguments = take_series(layout, np.minimum(np.arange(size + extra), size - 1), *arguments)
+    marks = jax.tree.map(lambda _, axis: axis == 0, arguments, layout.axes(*arguments))
+    split, rest = eqx.partition(arguments, marks)
     whole, static = eqx.partition((method, rest), eqx.is_array)
     split, whole = reshard_for_map(split, mesh, spec), reshard_for_map(whole, mesh, PartitionSpec())
 
     def on_device(split: PyTree, whole: PyTree) -> Any:
         method, rest = eqx.combine(whole, static)
-        return over_batch(function, local, method, *eqx.combine(split, rest))
+        return function(local, method, *eqx.combine(split, rest))
 
     result = jax.shard_map(
         on_device, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec, check_vma=False

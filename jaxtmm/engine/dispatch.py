@@ -1,15 +1,16 @@
 """Running a pass on every series of a task, by the route that suits it.
 
-There are two routes, and `run` chooses between them:
+`placement.py` chooses the device of a bare call. There are then two routes:
 
 - A bare call on a CPU runs eagerly as a kernel if it can, and gives NumPy arrays. See `eager.py`.
 - Any other call is compiled by XLA for its shapes, after rounding its length up where that is
   cheap. `routes.py` then makes each loop in the program a kernel or a plain scan.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -23,6 +24,8 @@ from jaxtmm.engine import eager, passes
 from jaxtmm.engine.batch import Layout, Shared, over_batch, shared_fields
 from jaxtmm.engine.eager import BoundKernel, LeadingAxes
 from jaxtmm.engine.passes import Pass
+from jaxtmm.engine.placement import stays_on_cpu
+from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series, State, rounded_length
 from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Fields
 from jaxtmm.models.arguments import float_dtype
@@ -30,6 +33,7 @@ from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.runtime import resources
+from jaxtmm.runtime.devices import on_cpu, to_default_device
 from jaxtmm.runtime.numpy_eval import eval_numpy
 from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays
 from jaxtmm.runtime.sharding import cast_varying_alike
@@ -92,21 +96,41 @@ def run(job: Pass, task: Task, state: State | None = None) -> Fields:
 
     Each field has the series axis first, unless it comes back as `Shared`.
     """
-    task, states = _prepare(job, task, state)
-    fields = _run_eagerly(job, task, states) if _can_be_eager(job, task, states) else None
-    return _run_by_xla(job, task, states) if fields is None else fields
+    with _placed(job, task, state) as task:
+        task, states = _prepare(job, task, state)
+        fields = _run_eagerly(job, task, states) if _can_be_eager(job, task, states) else None
+        return _run_by_xla(job, task, states) if fields is None else fields
 
 
 def bind_kernel(job: Pass, task: Task, state: State) -> BoundKernel | None:
     """Return the kernel that `run` would call, for a caller who will call it many times."""
-    task, states = _prepare(job, task, state)
-    return _bind(job, task, states) if _can_be_eager(job, task, states) else None
+    with _placed(job, task, state) as task:
+        task, states = _prepare(job, task, state)
+        return _bind(job, task, states) if _can_be_eager(job, task, states) else None
 
 
 def initial_states(task: Task) -> State:
     """Compute the state of each series before step 0."""
-    task = _prepare(passes.START, task, None)[0]
-    return eval_numpy(over_batch, passes.START, task.layout, task.method, task.model, task.series)
+    with _placed(passes.START, task, None) as task:
+        task = _prepare(passes.START, task, None)[0]
+        given = task.layout, task.method, task.model, task.series
+        return eval_numpy(over_batch, passes.START, *given)
+
+
+@contextlib.contextmanager
+def _placed(job: Pass, task: Task, state: State | None) -> Iterator[Task]:
+    """Make the CPU the default device if the task is to stay there, and bring its model over."""
+    options: dict[str, Any] = dict(job.options)
+    steps = options.get("num_steps") or task.series.y.shape[-2] + job.horizon
+    paths = options.get("num_samples", 1)
+    given = task.method, task.model, task.layout, task.series, state
+    if not stays_on_cpu(*given, steps=steps, paths=paths):
+        yield task
+        return
+    with on_cpu():
+        yield task.replace(
+            method=to_default_device(task.method), model=to_default_device(task.model)
+        )
 
 
 def _prepare(job: Pass, task: Task, state: State | None) -> tuple[Task, tuple[State, ...]]:
@@ -176,7 +200,7 @@ def _with_exact_start(task: Task) -> Task:
     """Use a method with a faster diffuse start, if there is one and it pays."""
     model, series = task.model, task.series
     long = task.layout.size is None and series.y.shape[-2] > _LONGEST_FOR_EXACT_START
-    if long or not model._diffuse:
+    if long or not model._diffuse or not is_readable((model, series)):
         return task
     method = method_of(task.method, "_exactly_initialised")(
         model, lambda name: common_entries(getattr(model, name)), series.starts_observed
@@ -253,6 +277,8 @@ def _run_by_xla(job: Pass, task: Task, states: tuple[State, ...]) -> Fields:
     """Run a pass under `jit`. One series is padded to a length that other calls will share."""
     method, model, series = task.method, task.model, task.series
     bare = not is_traced((method, model, series, states)) and not inside_jit()
+    if bare and not job.reports_start and not states and plain_setting() is None:
+        method = _with_exact_start(task).method
     num_rows = None
     if _is_worth_padding(task, states):
         num_rows = job.horizon or len(series.y)

@@ -15,15 +15,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtmm.compiler.cpu.host import Call, HostLaunch, HostProgram, works
-from jaxtmm.compiler.cpu.plan import require_light
+from jaxtmm.compiler.cpu.kernel import require_light
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.whole_function import compile_whole
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
+from jaxtmm.runtime.devices import is_host_array, runs_on_cpu
 from jaxtmm.runtime.numpy_eval import canonicalise, trace_arrays
 from jaxtmm.runtime.pytrees import Skeleton
-from jaxtmm.runtime.tracing import cached, is_host_array, is_readable, is_untransformed, runs_on_cpu
+from jaxtmm.runtime.tracing import cached, is_readable, is_untransformed
 
 _STAND_IN_LENGTH = 2
 

@@ -43,9 +43,9 @@ from jaxtmm.numerics.linalg import INLINE, choose, diagonal
 from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import batch_first, transposable
+from jaxtmm.runtime.devices import runs_on_cpu
 from jaxtmm.runtime.keys import fixed_key
 from jaxtmm.runtime.pytrees import record
-from jaxtmm.runtime.tracing import runs_on_cpu
 
 # Takes, from the carry of a method or of its faster variant, the part that is the method's own.
 Own = Callable[[PyTree], PyTree]

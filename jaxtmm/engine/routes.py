@@ -1,8 +1,7 @@
 """Choosing how a traced loop runs, and recording the choice in the compiled program.
 
-On a CPU a loop is a kernel if the compiler takes it. On an NVIDIA GPU the user must ask for that
-too, and the kernel must pass a check. Anything else is a `vmap` of `lax.scan`. Every reason for a
-plain scan that does not come from the compiler is in this file.
+On a CPU or an NVIDIA GPU, a loop is a kernel if the compiler takes it. Anything else is a `vmap` of
+`lax.scan`. Every reason for a plain scan that does not come from the compiler is in this file.
 """
 
 import re
@@ -16,20 +15,22 @@ from jax import lax
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from jaxtmm.compiler.cpu.xla import XlaLaunch
-from jaxtmm.compiler.cuda.codegen import WARP
-from jaxtmm.compiler.cuda.launch import CudaKernel
+from jaxtmm.compiler.cpu import xla
+from jaxtmm.compiler.cuda import launch as cuda
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
-from jaxtmm.engine import cuda_check, xla_hints
+from jaxtmm.compiler.plan import XlaLaunch
+from jaxtmm.engine import xla_hints
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, run
+from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.sharding import varying_axes
-from jaxtmm.runtime.tracing import CUDA_SWITCH, tuning_is_off, under_checkify, wants_cuda_kernels
+from jaxtmm.runtime.tracing import CUDA_SWITCH, cuda_kernels_are_off, tuning_is_off, under_checkify
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
 _WORTH_CHECKING = 12
 # The number of series that a plain scan or a compiled fit takes at a time on a CPU.
 TILE = 32
+_KINDS = "plain scan", "kernel"
 _ON_STANDBY = "in case the model's zeros and ones were changed, "
 
 
@@ -39,24 +40,27 @@ class Route(NamedTuple):
     Attributes:
         kernel: True for a compiled kernel, False for a plain `lax.scan`.
         reason: a sentence on why, or on the form of the kernel. Its wording may change.
+        device: the kind of device that it runs on, as JAX names it: "cpu", "gpu" or "tpu".
     """
 
     kernel: bool
     reason: str
+    device: str = "cpu"
 
     def __str__(self) -> str:
-        return f"{'kernel' if self.kernel else 'plain scan'}: {self.reason}"
+        return f"{_KINDS[self.kernel]} on the {self.device.upper()}: {self.reason}"
 
 
 def _recorded(route: Route) -> Any:
     """Return a scope that names the route in the operations made inside it, as profilers show."""
-    return jax.named_scope("jaxtmm{" + re.sub(r"[^ -~]|[\"\\/{}]", " ", str(route)) + "}")
+    reason = re.sub(r"[^ -~]|[\"\\/{}]", " ", route.reason)
+    return jax.named_scope(f"jaxtmm{{{_KINDS[route.kernel]}: {reason}}}")
 
 
-def recorded_in(text: str) -> tuple[Route, ...]:
-    """Find the distinct routes named in the text of a lowered program."""
+def recorded_in(text: str, device: str = "cpu") -> tuple[Route, ...]:
+    """Find the distinct routes named in the text of a program that was lowered for a device."""
     found = dict.fromkeys(re.findall(r"jaxtmm\{(kernel|plain scan): (.*?)\}", text))
-    return tuple(Route(kind == "kernel", reason) for kind, reason in found)
+    return tuple(Route(kind == "kernel", reason, device) for kind, reason in found)
 
 
 def plain_setting() -> str | None:
@@ -113,13 +117,15 @@ def by_plain_scan(
         return over_axes(partial(run, loop, scan=scan), batch)(*operands)
 
 
+def _by_kernel(launch: XlaLaunch, loop: Loop, operands: tuple, standby: bool) -> list[Any]:
+    form = f"{_ON_STANDBY if standby else ''}{loop.work}, {launch.description}"
+    with _recorded(Route(True, form)):
+        return launch(operands)
+
+
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
-        launch = XlaLaunch.of_loop(loop, batch, compact=standby)
-        with _recorded(
-            Route(True, (_ON_STANDBY if standby else "") + f"{loop.work}, {launch.description}")
-        ):
-            return launch(operands)
+        return _by_kernel(xla.launch_of(loop, batch, compact=standby), loop, operands, standby)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
 
@@ -153,13 +159,10 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 
 def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
-        kernel = CudaKernel(loop, batch)
-        if loop.moving is not None and kernel.history_bytes * loop.length > HISTORY_BYTES:
+        carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
+        if loop.moving is not None and carry * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
-        cuda_check.require_verified(kernel, loop, batch)
-        form = f"{loop.work}, by CUDA with a series to each thread"
-        with _recorded(Route(True, (_ON_STANDBY if standby else "") + form)):
-            return kernel.run(loop, batch, operands)
+        return _by_kernel(cuda.launch_of(loop, batch, compact=standby), loop, operands, standby)
     except Unsupported as error:
         reason = (_ON_STANDBY if standby else "") + str(error)
         return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)
@@ -189,10 +192,6 @@ def _on_cpu(*operands: Array, loop: Loop, batch: Batch) -> list[Any]:
 
 def _on_gpu(*operands: Array, loop: Loop, batch: Batch) -> list[Any]:
     """Run a loop on an NVIDIA GPU."""
-    if not wants_cuda_kernels():
-        reason = f"{CUDA_SWITCH} is not 1"
-    elif batch.size < WARP:
-        reason = f"a CUDA kernel needs at least {WARP} series, to fill one warp"
-    else:
-        return _checking_patterns(_by_cuda_kernel, *operands, loop=loop, batch=batch)
-    return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)
+    if cuda_kernels_are_off():
+        return by_plain_scan(*operands, loop=loop, batch=batch, reason=f"{CUDA_SWITCH} is 0")
+    return _checking_patterns(_by_cuda_kernel, *operands, loop=loop, batch=batch)

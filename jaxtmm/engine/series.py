@@ -19,9 +19,10 @@ from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.names import UNTAGGED, Names, Tag, tag_of
 from jaxtmm.models.sparsity import hinted_patterns
 from jaxtmm.numerics.linalg import choose, first_row
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.precision import for_pickle, from_pickle
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
-from jaxtmm.runtime.tracing import is_readable, namespace, to_host
+from jaxtmm.runtime.tracing import is_readable, namespace
 
 # --------------------------------------------------------------------------------------------------
 # Inputs and `PerStep` entries that are NaN at a step where y is missing, and nothing reads them.
@@ -182,10 +183,10 @@ class Series:
 
     def starts_observed(self, steps: int) -> bool:
         """Whether each series of concrete data has all of its first steps, and no known state."""
-        y = np.asarray(self.y)
-        fewest = steps if self.length is None else np.min(self.length)
+        y = to_host(self.y)
+        fewest = steps if self.length is None else np.min(np.asarray(self.length))
         enough = not self.has_states and min(y.shape[-2], int(fewest)) >= steps
-        return enough and (self.complete or not np.isnan(y[..., :steps, :]).any())
+        return enough and (self.complete or not np.isnan(np.asarray(y[..., :steps, :])).any())
 
 
 @record

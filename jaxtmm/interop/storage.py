@@ -34,9 +34,10 @@ from jaxtmm.models.names import (
 from jaxtmm.models.parametric import Marker, Parametric
 from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.models.sparsity import with_sparsity_of_values
+from jaxtmm.runtime.devices import to_device
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.precision import float64, is_widened, narrow, restore, source_of
-from jaxtmm.runtime.tracing import ARRAYS, is_traced, to_device
+from jaxtmm.runtime.tracing import ARRAYS, is_traced
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn
 

@@ -20,8 +20,9 @@ from jaxtmm.models.base import Model, at_step
 from jaxtmm.models.component import first_member
 from jaxtmm.models.recipe import Named
 from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import eval_numpy
-from jaxtmm.runtime.tracing import is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import is_traced, namespace
 
 Columns = Float[Array, "B k rows"]
 

@@ -27,8 +27,8 @@ from jaxtmm.models.base import Model
 from jaxtmm.models.component import cast
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.numerics.gaussian import log_density
+from jaxtmm.runtime.devices import to_device
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import to_device
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import match, read_key

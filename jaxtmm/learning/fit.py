@@ -15,6 +15,7 @@ from jax.sharding import AbstractMesh, Mesh
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxtmm.engine.placement import stays_on_cpu
 from jaxtmm.labels.panel import Labels
 from jaxtmm.labels.tables import format_list
 from jaxtmm.learning import initial
@@ -44,6 +45,7 @@ from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import ExactSwitching
 from jaxtmm.models.validation import validate
 from jaxtmm.numerics.linalg import choose
+from jaxtmm.runtime.devices import has_choice, on_cpu, to_default_device, to_host
 from jaxtmm.runtime.keys import fixed_key
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
 from jaxtmm.runtime.pytrees import method_of
@@ -54,9 +56,9 @@ from jaxtmm.runtime.tracing import (
     inside_jit,
     is_readable,
     is_traced,
+    is_untransformed,
     mode_context,
     namespace,
-    to_host,
 )
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.runtime.warnings import warn
@@ -157,6 +159,8 @@ def fit_out_of_core(
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
+# In choosing its device, a fit counts as this many passes. It takes more, but compiles for longer.
+_REPEATS = 10
 _FAILED = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
 Function = TypeVar("Function", bound=Callable[..., FitResult])
 
@@ -545,14 +549,37 @@ def fit(
         fit_one_batch = partial(fit, **options._replace(progress=False)._asdict())
         return fit_out_of_core(fit_one_batch, model, batches, data, quiet=progress is False)
     request, read = _read_data(model, y, batches, data, options)
+    start = _for_series(model, request)
+    steps = _REPEATS * request.series.y.shape[-2]
+    small = stays_on_cpu(request.method, request.model, request.layout, request.series, steps=steps)
+    placed = has_choice() and is_untransformed() and request.layout.sharding is None
+    with on_cpu() if small else nullcontext():
+        if placed:
+            # Every evaluation reads the data, so it goes to its device once.
+            start, series = to_default_device((start, request.series))
+            request = request.replace(series=series)
+        return _fit(start, request, read, options, key, states is not None, regimes is not None)
+
+
+def _fit(
+    model: Component,
+    request: Request,
+    read: ReadBatches | None,
+    options: _Options,
+    key: PRNGKeyArray | None,
+    knows_states: bool,
+    knows_regimes: bool,
+) -> FitResult:
+    """Fit a model that has no labels to data that has been read."""
+    free, _, optimizer, max_steps, _, penalty, starts, _, progress = options
 
     # Choose what to move, and the optimiser that moves it.
-    start = _complete(copy_numpy_arrays(_for_series(model, request)), request, free)
+    start = _complete(copy_numpy_arrays(model), request, free)
     template, notes = _template(start, free)
     one = first_member(template) if request.layout.per_series else template
     given = _problem(template, one, request, options)
     problem = with_traces(given, one, request)
-    if max_steps and states is None and penalty is None:
+    if max_steps and not knows_states and penalty is None:
         problem, held = identified(problem, one, request, whole=read is None)
         notes += "".join(f" {note}" for note in held)
         if held:
@@ -578,7 +605,7 @@ def fit(
         problems = _with_given_starts(problems, start, request, options, key)
     problems = dataclasses.replace(problems, problem=problems.problem.with_held_entries())
     if starts is None and max_steps and read is None and not isinstance(chosen, OptaxOptimizer):
-        hidden = isinstance(request.model, RegimeModel) and regimes is None and states is None
+        hidden = isinstance(request.model, RegimeModel) and not (knows_regimes or knows_states)
         problems = _with_usual_starts(problems, request.model, hidden)
     outcome = optimise(problems, chosen, max_steps, progress, read)
     num_starts = problems.lead[-1] if problems.starts else 1

@@ -17,12 +17,9 @@ from jaxtmm.models.component import Component, fields
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.recipe import Named, parts_of, repeated_states, spans
+from jaxtmm.runtime.devices import is_on_cpu
 from jaxtmm.runtime.numpy_eval import eval_numpy
-from jaxtmm.runtime.tracing import (
-    eagerly,
-    is_on_cpu,
-    is_readable,
-)
+from jaxtmm.runtime.tracing import eagerly, is_readable
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.match import Request
 from jaxtmm.verbs.warnings import some_series

@@ -38,8 +38,9 @@ from jaxtmm.models.recipe import (
 from jaxtmm.models.regimes import ChainModel
 from jaxtmm.numerics.linalg import diagonal, reciprocal
 from jaxtmm.numerics.polynomials import partial_correlations
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
-from jaxtmm.runtime.tracing import eagerly, is_readable, is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import eagerly, is_readable, is_traced, namespace
 
 # --------------------------------------------------------------------------------------------------
 # Random starts around a model.

@@ -8,7 +8,7 @@ and its gradient is compiled. Otherwise it calls the compiled loop, for a few st
 """
 
 import contextlib
-import dataclasses
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -46,13 +46,19 @@ from jaxtmm.models.component import Component
 from jaxtmm.models.recipe import Named
 from jaxtmm.numerics.linalg import choose
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.devices import runs_on_cpu
 from jaxtmm.runtime.numpy_eval import eval_numpy
-from jaxtmm.runtime.tracing import inside_jit, is_traced, namespace, runs_on_cpu
+from jaxtmm.runtime.tracing import inside_jit, is_traced, namespace
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.batches import PATIENCE, progress_bar
 
 # The fits that have ended are dropped once they are this share of those being evaluated.
 _WORTH_DROPPING = 0.1
+# A compiled loop drops them after this many evaluations.
+_SWEEP = 8
+# The number of fits that it takes at a time on a GPU. Fewer would leave much of an H100 idle, and
+# more would make the last few fits wait on a larger tile.
+GPU_TILE = 2**14
 # A compiled loop returns to Python about this often, to draw the bar and to notice Ctrl-C.
 _CHUNK_SECONDS = 0.3
 
@@ -263,11 +269,22 @@ def _begin(
 def _traced_loop(
     problems: ProblemSet, optimizer: Optimizer, runs: _Run, budget: ArrayLike
 ) -> tuple[_Run, Array, Array]:
-    """Evaluate each fit at most `budget` more times.
+    """Evaluate each fit about `budget` more times.
 
     Returns:
         The runs, the most steps that any has taken, and whether any is still running.
     """
+    layout = problems.layout
+    if layout.per_series and isinstance(layout.size, int):
+        runs = problems.on_each_device(partial(_in_tiles, optimizer, budget), runs)
+    else:
+        runs = _together(optimizer, budget, problems, runs)
+    progress = runs.state.progress
+    return runs, progress.steps.max(), progress.running.any()
+
+
+def _together(optimizer: Optimizer, budget: ArrayLike, problems: ProblemSet, runs: _Run) -> _Run:
+    """Evaluate all the fits side by side, until the last has ended or the budget is spent."""
 
     def loop(problem: Problem, data: Data, run: _Run) -> _Run:
         def goes_on(carry: tuple[Array, _Run]) -> Array:
@@ -280,13 +297,41 @@ def _traced_loop(
 
         return sharding.while_loop(goes_on, step, (jnp.int32(0), run))[1]
 
-    layout = problems.layout
-    if layout.per_series and isinstance(layout.size, int) and runs_on_cpu():
-        # A tile of series then waits only for its own slowest member.
-        problems = dataclasses.replace(problems, layout=dataclasses.replace(layout, tile=TILE))
-    runs = problems.map(loop, runs)
-    progress = runs.state.progress
-    return runs, progress.steps.max(), progress.running.any()
+    return problems.map(loop, runs)
+
+
+def _in_tiles(optimizer: Optimizer, budget: ArrayLike, problems: ProblemSet, runs: _Run) -> _Run:
+    """Evaluate the series' own fits a tile at a time, leaving out those that have ended.
+
+    Each sweep gathers the series that are still running into tiles of one size, so one program
+    serves however few are left.
+    """
+    size, starts = problems.lead[0], math.prod(problems.lead[1:])
+    width = TILE if runs_on_cpu() else max(GPU_TILE // starts, 1)
+    if size <= width:
+        return _together(optimizer, budget, problems, runs)
+
+    def running(runs: _Run) -> Array:
+        return runs.state.progress.running.reshape(size, starts).any(1)
+
+    def sweep(carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
+        left, runs = carry
+        going = running(runs)
+        order = jnp.argsort(~going)
+
+        def tile(carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
+            first, runs = carry
+            rows = jax.lax.dynamic_slice_in_dim(order, jnp.minimum(first, size - width), width)
+            own = jax.tree.map(lambda a: a[rows], runs)
+            own = _together(optimizer, jnp.minimum(left, _SWEEP), problems.take(rows), own)
+            runs = jax.tree.map(lambda a, b: a.at[rows].set(b, unique_indices=True), runs, own)
+            return first + width, runs
+
+        count = going.sum(dtype=jnp.int32)
+        runs = sharding.while_loop(lambda c: c[0] < count, tile, (jnp.int32(0), runs))[1]
+        return left - _SWEEP, runs
+
+    return sharding.while_loop(lambda c: (c[0] > 0) & running(c[1]).any(), sweep, (budget, runs))[1]
 
 
 @eqx.filter_jit
@@ -476,6 +521,8 @@ class _CompiledFits(_HostFits):
     def __init__(
         self, problems: ProblemSet, optimizer: Optimizer, max_steps: int, earlier: _Earlier | None
     ) -> None:
+        # Only an optimiser that reads nothing but the likelihood can do without the first steps.
+        problems = problems.with_exact_start() if optimizer.runs_in_numpy else problems
         self._problems = problems.rounded_up()
         self._optimizer = optimizer
         self._runs = _begin(self._problems, optimizer, max_steps, earlier)

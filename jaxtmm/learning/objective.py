@@ -11,17 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from jaxtmm.engine import eager
-from jaxtmm.engine.batch import Layout, over_batch
+from jaxtmm.engine.batch import Layout, on_each_device, over_batch, take_series
 from jaxtmm.engine.eager import LeadingAxes
+from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.problem import Data, DataSummary, Problem
 from jaxtmm.models.component import Component
+from jaxtmm.runtime.devices import all_on_cpu, to_default_device
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
 from jaxtmm.runtime.pytrees import Skeleton, record, split_arrays, static
-from jaxtmm.runtime.tracing import is_readable, to_device, with_floats_traced
+from jaxtmm.runtime.sharding import replicate
+from jaxtmm.runtime.tracing import is_readable, with_floats_traced
 from jaxtmm.runtime.types import AnyArray
 
 # Reads data that is in `Batches`, from the first batch each time that it is called.
@@ -88,6 +91,32 @@ class ProblemSet:
             return of_series(*self._apart(), self.series, *rest)
         return over_batch(of_series, self.layout, *self._apart(), self.series, *rest)
 
+    def _with(self, layout: Layout, shared: Problem, own: tuple, series: Series) -> "ProblemSet":
+        problem = dataclasses.replace(shared, template=own[0], summary=own[1])
+        return dataclasses.replace(self, problem=problem, series=series, layout=layout)
+
+    def take(self, rows: Int[Array, " n"]) -> "ProblemSet":
+        """Select some of the series, each of which has its own fit."""
+        shared, own = self._apart()
+        layout = dataclasses.replace(self.layout, size=len(rows))
+        return self._with(layout, shared, *take_series(self.layout, rows, own, self.series))
+
+    def on_each_device(self, function: Callable[..., Any], *rest: PyTree) -> Any:
+        """Call `function(problems, *rest)` with each device's share of the series' own fits."""
+        if self.layout.sharding is None:
+            return function(*replicate((self, *rest)))
+
+        def local(layout: Layout, shared: Problem, own: tuple, series: Series, *rest: Any) -> Any:
+            return function(self._with(layout, shared, own, series), *rest)
+
+        return on_each_device(local, self.layout, *self._apart(), self.series, *rest)
+
+    def with_exact_start(self) -> "ProblemSet":
+        """Use a method with a faster diffuse start, if there is one for this model and data."""
+        if not is_readable(self) or plain_setting() is not None:
+            return self
+        return dataclasses.replace(self, problem=self.problem.with_exact_start(self.series))
+
     def each(self, function: Callable[..., Any], *rest: PyTree) -> Any:
         """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
         shared, own = self._apart()
@@ -105,7 +134,7 @@ class ProblemSet:
             problem.timed
             or problem.method.needs_key
             or problem.method.associative
-            or not is_readable(self)
+            or not all_on_cpu(self)
         ):
             return self
         steps = rounded_length(self.series.y.shape[-2])
@@ -252,8 +281,8 @@ class CompiledObjective(Objective):
     """An objective that XLA compiles, which works on any device."""
 
     def __init__(self, problems: ProblemSet) -> None:
-        arrays, self._skeleton = split_arrays(problems.rounded_up())
-        self._arrays = arrays if problems.layout.sharding is not None else to_device(arrays)
+        arrays, self._skeleton = split_arrays(problems.with_exact_start().rounded_up())
+        self._arrays = arrays if problems.layout.sharding is not None else to_default_device(arrays)
         self._lead = problems.lead
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

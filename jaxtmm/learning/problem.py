@@ -28,7 +28,7 @@ from jaxtmm.numerics.gaussian import cholesky, is_semidefinite, whiten
 from jaxtmm.numerics.linalg import matmul
 from jaxtmm.runtime.pytrees import Pattern, Patterns, method_of, record, static
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import is_on_cpu, is_readable, namespace
+from jaxtmm.runtime.tracing import is_readable, namespace
 from jaxtmm.verbs.read import build_model, join_states, without_padding
 from jaxtmm.verbs.user_code import with_code_key
 
@@ -260,7 +260,7 @@ class Problem:
             written = moving_entries(model.base._linear, model.parts, set(model.intact))
             model = model.base
         linear = getattr(model, "_linear", None)
-        if linear is None or not all(is_on_cpu(f.value) for f in matrices(linear)):
+        if linear is None or not is_readable([f.value for f in matrices(linear)]):
             return model, {}
         blocks = {name: block for block in self.blocks for name in block.names}
         found = {}

@@ -31,16 +31,10 @@ from jaxtmm.models.parametric import Parametric
 from jaxtmm.models.parts import Noise
 from jaxtmm.models.recipe import Named, entries_of
 from jaxtmm.models.regimes import RegimeModel
+from jaxtmm.runtime.devices import beside, is_host_array, to_device, to_host
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy
 from jaxtmm.runtime.precision import RoundsItself, float64, narrow, restore
-from jaxtmm.runtime.tracing import (
-    allowing_nan,
-    is_host_array,
-    is_traced,
-    namespace,
-    to_device,
-    to_host,
-)
+from jaxtmm.runtime.tracing import allowing_nan, is_traced, namespace
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.runtime.warnings import warn
 from jaxtmm.verbs.inference import residuals_of
@@ -290,11 +284,14 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _in_width_of_fit(method: Method) -> Method:
-    """Decorate a method of a `FitResult`, so that it computes in the width that the fit did."""
+    """Decorate a method of a `FitResult`, so that it computes in the fit's width, on its device."""
 
     @functools.wraps(method)
     def wrapped(self: "FitResult", *arguments: Any, **keywords: Any) -> Any:
-        with float64(self._is_wide):
+        with (
+            float64(self._is_wide),
+            beside(self._outcome.model if self._context is None else self._context.problems),
+        ):
             return method(self, *arguments, **keywords)
 
     return wrapped  # type: ignore[return-value]

@@ -223,6 +223,11 @@ class AbstractMethod(eqx.Module, Generic[M]):
         return False
 
     @property
+    def _num_draws(self) -> int:
+        """The number of particles or members that it carries for each series."""
+        return 1
+
+    @property
     def _noisy(self) -> bool:
         """Whether it draws discrete choices, so that its likelihood jumps even under one key."""
         return self.needs_key

@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jaxtmm.models.constraints import Kind, check_contents, valid_or_nan
-from jaxtmm.runtime.tracing import ARRAYS, is_host_array, is_readable, is_traced, to_device, to_host
+from jaxtmm.runtime.devices import is_host_array, to_device, to_host
+from jaxtmm.runtime.tracing import ARRAYS, is_readable, is_traced
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 # Without `jit`, a bare `grad` or `vmap` would compile the loop again at every call.

@@ -33,11 +33,13 @@ from jaxtmm.models.names import (
     tag_for,
     with_names,
 )
+from jaxtmm.runtime.devices import to_default_device, to_device, to_host
 from jaxtmm.runtime.keys import is_key
-from jaxtmm.runtime.precision import keeps_digits
+from jaxtmm.runtime.precision import computes_wide, keeps_digits
 from jaxtmm.runtime.pytrees import method_of, split_arrays
+from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import is_traced, namespace, to_device, to_host
+from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray
 
 # --------------------------------------------------------------------------------------------------
@@ -260,6 +262,11 @@ def dtype_of(model: Component) -> np.dtype:
     return float_dtype(model)
 
 
+# A batch of models with this many bytes is made on JAX's default device. On the CPU it would add a
+# millisecond or more to every call on a GPU.
+_LARGE_BATCH = 2**23
+
+
 class PerSeries(Labelled):
     """Gives each series of a batch its own parameters.
 
@@ -310,13 +317,18 @@ class PerSeries(Labelled):
         return None if ids is None else list(ids.keys)
 
     @classmethod
-    @keeps_digits
+    @computes_wide
     def repeat(cls, model: Component, num_series: int) -> "PerSeries":
         """Repeat one model for every series, as the start of a series-by-series fit."""
         size = series_count(num_series)
         arrays, rest = split_arrays(to_host(model))
         repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
-        return cls(rest.filled(to_device(repeated)))
+        place = (
+            to_default_device
+            if isinstance(size, int) and size_of(repeated) >= _LARGE_BATCH
+            else to_device
+        )
+        return cls(rest.filled(place(repeated)))
 
     @classmethod
     @keeps_digits

@@ -14,10 +14,11 @@ from jaxtyping import Array, PyTree
 from jaxtmm.models.arguments import PerStep, in_type, is_float_array
 from jaxtmm.models.constraints import Kind
 from jaxtmm.models.names import keeps_names
+from jaxtmm.runtime.devices import is_on_cpu
 from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.precision import for_pickle, from_pickle, keeps_digits
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import ARRAYS, cached, is_on_cpu, is_traced
+from jaxtmm.runtime.tracing import ARRAYS, cached, is_traced
 from jaxtmm.runtime.types import AnyArray
 
 # --------------------------------------------------------------------------------------------------

@@ -23,7 +23,7 @@ from jaxtmm.numerics.linalg import (
     sandwich,
     symmetric,
 )
-from jaxtmm.runtime.tracing import to_host
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.types import AnyArray
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].

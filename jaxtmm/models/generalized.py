@@ -30,8 +30,9 @@ from jaxtmm.models.recipe import parts_of, with_parts
 from jaxtmm.numerics.gaussian import draw
 from jaxtmm.numerics.linalg import diagonal, matmul, matvec, outer, reciprocal, root
 from jaxtmm.numerics.special import draw_counts, log_mass
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import is_readable, namespace, to_host
+from jaxtmm.runtime.tracing import is_readable, namespace
 from jaxtmm.runtime.types import Numbers
 
 # --------------------------------------------------------------------------------------------------

@@ -36,9 +36,10 @@ from jaxtmm.models.parts import PLAIN_FIELDS, Noise, Part, Plain, Recipe
 from jaxtmm.models.recipe import WithParts, parts_of, repeated_states, with_parts
 from jaxtmm.models.sparsity import Sparsity, expected, with_sparsity
 from jaxtmm.numerics.linalg import block_diagonal, matmul, symmetric
+from jaxtmm.runtime.devices import to_device, to_host
 from jaxtmm.runtime.numpy_eval import eval_numpy, numpy_or_jit
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import is_traced, to_device, to_host
+from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 # --------------------------------------------------------------------------------------------------

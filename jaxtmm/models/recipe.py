@@ -23,9 +23,10 @@ from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import COVARIANCE, VARIANCE, Arrays, Constraint, Part, Recipe, Sample
 from jaxtmm.numerics.polynomials import made_stationary
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import eval_or_map_numpy, eval_to_device, numpy_or_jit
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import eagerly, is_readable, to_host
+from jaxtmm.runtime.tracing import eagerly, is_readable
 
 Linear = TypeVar("Linear", bound=LinearModel)
 Parts = tuple[Part, ...]

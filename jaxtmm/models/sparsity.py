@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxtmm.models.arguments import OFFSET_FIELDS
 from jaxtmm.models.component import Component, Field, fields, replace_unchecked
+from jaxtmm.runtime.devices import is_on_cpu
 from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
-from jaxtmm.runtime.tracing import is_on_cpu, is_readable
+from jaxtmm.runtime.tracing import is_readable
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 Hinted = TypeVar("Hinted", bound=Component)
@@ -48,11 +49,16 @@ def with_sparsity(model: Hinted, **values: Numbers) -> Hinted:
     return replace_unchecked(model, _sparsity=Sparsity(**values))
 
 
-def common_entries(matrix: AnyArray) -> np.ndarray:
-    """A concrete matrix, with NaN for the entries that differ between the series of a batch."""
-    array = np.asarray(matrix)
-    series = array.reshape(-1, *array.shape[-2:])
-    return np.where((series == series[0]).all(0), series[0], np.nan)
+def common_entries(matrix: AnyArray, rank: int = 2) -> np.ndarray:
+    """A concrete matrix, with NaN for the entries that differ between the series of a batch.
+
+    A batch is compared on the device where it lies.
+    """
+    array: Any = np.asarray(matrix) if is_on_cpu(matrix) or matrix.ndim == rank else matrix
+    axes = tuple(range(array.ndim - rank))
+    with jax.core.eval_context():
+        low, high = jax.device_get((array.min(axes), array.max(axes)))
+    return np.where(low == high, low, np.nan)
 
 
 def structure_in(field: Field, entries: np.ndarray) -> np.ndarray:
@@ -97,10 +103,14 @@ def hinted_patterns(model: Component) -> Patterns:
 def checked_patterns(model: Component) -> Patterns:
     """The same, but certain wherever the leaf can be read now, without the entries that differ."""
     leaves = jax.tree.leaves(model)
-    return tuple(
-        (i, pattern.confirmed(np.asarray(leaves[i])) if is_on_cpu(leaves[i]) else pattern)
-        for i, pattern in hinted_patterns(model)
-    )
+
+    def checked(leaf: AnyArray, pattern: Pattern) -> Pattern:
+        if is_on_cpu(leaf):
+            return pattern.confirmed(np.asarray(leaf))
+        readable = is_readable(leaf)
+        return pattern.confirmed(common_entries(leaf, pattern.values.ndim)) if readable else pattern
+
+    return tuple((i, checked(leaves[i], pattern)) for i, pattern in hinted_patterns(model))
 
 
 def readable(model: Component, name: str) -> np.ndarray | None:

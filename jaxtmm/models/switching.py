@@ -28,9 +28,10 @@ from jaxtmm.models.linear import Pairwise, StateSpace
 from jaxtmm.models.names import keeps_names, new_uninitialised
 from jaxtmm.models.regimes import Memory, Observation
 from jaxtmm.numerics.transitions import Edges, Shift
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import eval_to_device
 from jaxtmm.runtime.precision import keeps_digits
-from jaxtmm.runtime.tracing import is_traced, to_host
+from jaxtmm.runtime.tracing import is_traced
 from jaxtmm.runtime.types import Numbers
 
 

@@ -19,18 +19,11 @@ from jax.extend.core import JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+from jaxtmm.runtime.devices import is_host_array, to_device
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
 from jaxtmm.runtime.pytrees import Skeleton, split_arrays
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import (
-    allowing_nan,
-    cached,
-    is_host_array,
-    is_readable,
-    is_untransformed,
-    mode_context,
-    to_device,
-)
+from jaxtmm.runtime.tracing import allowing_nan, cached, is_readable, is_untransformed, mode_context
 from jaxtmm.runtime.types import AnyArray, AnyJaxpr, Atom
 
 # --------------------------------------------------------------------------------------------------

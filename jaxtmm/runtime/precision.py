@@ -20,8 +20,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtmm.runtime.devices import beside, is_host_array, to_device
 from jaxtmm.runtime.threads import is_forked
-from jaxtmm.runtime.tracing import is_host_array, is_readable, is_untransformed, to_device
+from jaxtmm.runtime.tracing import is_readable, is_untransformed
 from jaxtmm.runtime.types import AnyArray
 
 Tree = TypeVar("Tree")
@@ -142,7 +143,7 @@ def call_in_float64(function: Callable[..., Any], arguments: tuple, keywords: di
     return made if isinstance(made, RoundsItself) else narrow(made)
 
 
-def keeps_digits(function: Function) -> Function:
+def computes_wide(function: Function) -> Function:
     """Decorate a function so that a bare call computes what it would with `jax_enable_x64`."""
 
     @functools.wraps(function)
@@ -154,6 +155,19 @@ def keeps_digits(function: Function) -> Function:
         made, *rest = arguments
         call_in_float64(functools.partial(function, made), tuple(rest), keywords)
         return vars(made).update(narrow(vars(made)))
+
+    return wrapped  # type: ignore[return-value]
+
+
+def keeps_digits(function: Function) -> Function:
+    """Decorate as `computes_wide` does, and keep a call on host arrays on the CPU."""
+    wide = computes_wide(function)
+    first = function.__name__ == "__init__"  # an object that is being built has no leaves yet
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with beside((arguments[first:], keywords)):
+            return wide(*arguments, **keywords)
 
     return wrapped  # type: ignore[return-value]
 

@@ -7,9 +7,12 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import jax
 from jaxtyping import PyTree
+
+from jaxtmm.runtime.devices import default_device
 
 ROOT = Path("/")
 
@@ -101,17 +104,17 @@ def cores() -> int:
 
 
 @functools.cache
-def _of_accelerator() -> float | None:
-    device = jax.local_devices()[0]
+def _of_accelerator(device: Any) -> float | None:
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
 
-def memory_capacity(devices: int = 1) -> float:
+def memory_capacity(devices: int = 1, like: Any = None) -> float:
     """Return the bytes of memory that some devices have in all.
 
-    The CPU devices of one process share its memory.
+    They are `like` a given one, or else the default. The CPU devices of one process share its
+    memory.
     """
-    if (own := _of_accelerator()) is not None:
+    if (own := _of_accelerator(like or default_device())) is not None:
         return devices * own
     return math.ceil(devices / jax.local_device_count()) * memory()
 

@@ -1,4 +1,4 @@
-"""What JAX is doing with a value: tracing it, holding it on a device, or checking it."""
+"""What JAX is doing with a value: tracing it, or checking it."""
 
 import functools
 import inspect
@@ -16,8 +16,6 @@ from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
-
-from jaxtmm.runtime.threads import require_unforked
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,61 +57,12 @@ def eagerly() -> AbstractContextManager:
     return jax.ensure_compile_time_eval() if inside_jit() else nullcontext()
 
 
-def is_on_cpu(array: object) -> bool:
-    """Whether NumPy can read an array without a transfer."""
-    if not isinstance(array, jax.Array):
-        return True
-    devices: Any = () if isinstance(array, jax.core.Tracer) else array.sharding.device_set
-    return [device.platform for device in devices] == ["cpu"]
-
-
-def is_host_array(array: Any) -> bool:
-    """Whether an array holds numbers on the host, and asks for no particular device.
-
-    JAX would put the results of such arrays on its default device, as `to_device` does.
-    """
-    if isinstance(array, _NUMPY):
-        return array.dtype.kind in "biuf"
-    if not is_on_cpu(array) or getattr(array.dtype, "kind", "key") not in "biuf":
-        return False
-    return not array.committed or array.sharding.device_set == {jax.local_devices()[0]}
-
-
-def runs_on_cpu() -> bool:
-    """Whether JAX computes on a CPU unless it is told otherwise."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (
-        jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
-    ) == "cpu"
-
-
 def namespace(*arrays: object) -> Any:
     """Return `jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
             return jnp
     return np
-
-
-def to_host(tree: Tree) -> Tree:
-    """Replace a pytree's JAX arrays by NumPy views, unless one of them is not a host array."""
-    leaves, structure = jax.tree.flatten(tree)
-    if not all(is_host_array(leaf) for leaf in leaves if isinstance(leaf, jax.Array)):
-        return tree
-    return jax.tree.unflatten(
-        structure, [np.asarray(a) if isinstance(a, jax.Array) else a for a in leaves]
-    )
-
-
-def to_device(tree: Tree) -> Tree:
-    """Replace a pytree's NumPy arrays by JAX arrays. This compiles nothing, and stages nothing."""
-    leaves, structure = jax.tree.flatten(tree)
-    if places := [i for i, leaf in enumerate(leaves) if isinstance(leaf, _NUMPY)]:
-        require_unforked()
-        with jax.core.eval_context():
-            for i, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
-                leaves[i] = array
-    return jax.tree.unflatten(structure, leaves)
 
 
 def copy_numpy_arrays(tree: Tree) -> Tree:
@@ -153,14 +102,14 @@ def tuning_is_off() -> bool:
     return os.environ.get("JAXTMM_CPU_TUNING") == "0"
 
 
-def wants_cuda_kernels() -> bool:
-    """Whether the user has asked for kernels on a GPU too."""
-    return os.environ.get(CUDA_SWITCH) == "1"
+def cuda_kernels_are_off() -> bool:
+    """Whether the user has asked for plain scans on a GPU."""
+    return os.environ.get(CUDA_SWITCH) == "0"
 
 
 def mode_context() -> AbstractContextManager:
     """Return a context in which `jit` reuses no trace that was made in other modes."""
-    modes = tuning_is_off(), wants_cuda_kernels(), under_checkify(), debugs_floats()
+    modes = tuning_is_off(), cuda_kernels_are_off(), under_checkify(), debugs_floats()
     return nullcontext() if modes == _NOTED.value else _NOTED(modes)
 
 

@@ -19,7 +19,8 @@ from jaxtmm.models.arguments import COUNT_FIELDS, OBSERVATION_FIELDS
 from jaxtmm.models.base import Model
 from jaxtmm.models.component import fields
 from jaxtmm.models.recipe import parts_of
-from jaxtmm.runtime.tracing import is_traced, namespace, to_host
+from jaxtmm.runtime.devices import to_host
+from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.verbs.read import CheckedData
 

@@ -18,8 +18,9 @@ from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import LinearModel
 from jaxtmm.models.recipe import Parts, parts_of, spans
 from jaxtmm.numerics.linalg import matvec, sandwich
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import numpy_or_jit
-from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import copy_numpy_arrays, is_traced, namespace
 from jaxtmm.runtime.types import Numeric
 
 # What y gains from outside the state, and its name unless some part claims it.

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout
 from jaxtmm.engine.dispatch import run
 from jaxtmm.engine.passes import Pass
+from jaxtmm.engine.placement import noting_choices
 from jaxtmm.engine.routes import Route, recorded_in
 from jaxtmm.engine.series import Series, State, fields_allowing_nan
 from jaxtmm.labels.panel import Labels, Panel, split_labels
@@ -32,15 +34,9 @@ from jaxtmm.models.jump_system import JumpSystem
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
+from jaxtmm.runtime.devices import on_cpu, runs_on_cpu, to_device, to_host
 from jaxtmm.runtime.precision import float64, has_x64, restore, source_of
-from jaxtmm.runtime.tracing import (
-    is_readable,
-    is_traced,
-    is_untransformed,
-    namespace,
-    to_device,
-    to_host,
-)
+from jaxtmm.runtime.tracing import is_readable, is_traced, is_untransformed, namespace
 from jaxtmm.runtime.types import Numbers, Tabular
 from jaxtmm.verbs.batches import Batches, Inputs, Observations, as_batches
 from jaxtmm.verbs.match import Request, check_per_step, input_rows, make_request, match, read_key
@@ -605,7 +601,7 @@ def viterbi(
 
 
 def explain(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> tuple[Route, ...]:
-    """Say how each loop over time in `function(*arguments, **keywords)` would run, and why.
+    """Say how each loop over time in `function(*arguments, **keywords)` would run, where, and why.
 
     The call is traced and its kernels are compiled, but no filter is run. If the program chooses
     among several loops as it runs, for instance by whether y has gaps, all of them are listed.
@@ -621,6 +617,12 @@ def explain(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -
         results = jax.tree.leaves(function(*arguments, **keywords))
         return [result for result in results if isinstance(result, jax.Array)]
 
-    program = jax.jit(call).lower().compiler_ir()
+    with noting_choices() as choices:
+        traced = jax.jit(call).trace()
+    with on_cpu() if choices and all(choices) else nullcontext():
+        program, device = (
+            traced.lower().compiler_ir(),
+            "cpu" if runs_on_cpu() else jax.default_backend(),
+        )
     text = program.operation.get_asm(enable_debug_info=True, large_elements_limit=16)  # type: ignore[union-attr]
-    return recorded_in(text)
+    return recorded_in(text, device)

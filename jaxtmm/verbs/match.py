@@ -40,17 +40,11 @@ from jaxtmm.models.names import NO_NAMES, Ids, Names
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.regimes import RegimeModel
 from jaxtmm.models.switching import Switching
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.keys import as_threefry, is_key
 from jaxtmm.runtime.precision import restore
 from jaxtmm.runtime.pytrees import method_of
-from jaxtmm.runtime.tracing import (
-    copy_numpy_arrays,
-    eagerly,
-    is_readable,
-    is_traced,
-    namespace,
-    to_host,
-)
+from jaxtmm.runtime.tracing import copy_numpy_arrays, eagerly, is_readable, is_traced, namespace
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.verbs.batches import Observations
 from jaxtmm.verbs.calendar import GivenRows, on_calendar, require_steady_clock

@@ -31,17 +31,11 @@ from jaxtmm.numerics.least_squares import observability
 from jaxtmm.numerics.linalg import diagonal, matmul, reciprocal, sandwich, variances_of
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.autodiff import NO_RULE
+from jaxtmm.runtime.devices import to_host
 from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.precision import DefaultWidthOnly, call_in_float64, has_x64, source_of
 from jaxtmm.runtime.pytrees import split_arrays
-from jaxtmm.runtime.tracing import (
-    allowing_nan,
-    is_readable,
-    is_traced,
-    is_untransformed,
-    namespace,
-    to_host,
-)
+from jaxtmm.runtime.tracing import allowing_nan, is_readable, is_traced, is_untransformed, namespace
 from jaxtmm.runtime.types import AnyArray, Numeric
 from jaxtmm.verbs.batches import Batches
 

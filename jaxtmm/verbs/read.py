@@ -23,10 +23,11 @@ from jaxtmm.models.recipe import Named
 from jaxtmm.models.switching import ExactSwitching, Switching
 from jaxtmm.models.validation import validate
 from jaxtmm.runtime import resources
+from jaxtmm.runtime.devices import is_on_cpu, to_host
 from jaxtmm.runtime.pytrees import method_of
 from jaxtmm.runtime.sharding import explicit_sharding, replicate, reshard
 from jaxtmm.runtime.threads import require_unforked
-from jaxtmm.runtime.tracing import is_on_cpu, is_traced, namespace, to_host
+from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray, Numbers, Tabular
 from jaxtmm.verbs.batches import Observations
 

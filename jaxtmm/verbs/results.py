@@ -20,15 +20,9 @@ from jaxtmm.models.base import PREDICTIVE
 from jaxtmm.models.names import NO_NAMES
 from jaxtmm.numerics.transitions import PairLaw, linear_in_leaves
 from jaxtmm.runtime import resources
+from jaxtmm.runtime.devices import to_device, to_host
 from jaxtmm.runtime.precision import RoundsItself, float64, narrow, restore
-from jaxtmm.runtime.tracing import (
-    is_readable,
-    is_traced,
-    is_untransformed,
-    namespace,
-    to_device,
-    to_host,
-)
+from jaxtmm.runtime.tracing import is_readable, is_traced, is_untransformed, namespace
 from jaxtmm.verbs.components import ComponentInputs, Components, split
 from jaxtmm.verbs.intervals import gaussian_interval, predictive_interval
 from jaxtmm.verbs.match import Request

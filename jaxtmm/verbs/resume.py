@@ -28,8 +28,9 @@ from jaxtmm.labels.times import (
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.names import NO_NAMES, UNTAGGED, Ids, Names
+from jaxtmm.runtime.devices import is_host_array
 from jaxtmm.runtime.sharding import replicate
-from jaxtmm.runtime.tracing import inside_jit, is_host_array, is_readable, is_traced
+from jaxtmm.runtime.tracing import inside_jit, is_readable, is_traced
 from jaxtmm.runtime.types import AnyArray
 from jaxtmm.verbs.match import MissingInputError, Request, match
 from jaxtmm.verbs.read import CheckedData, CheckedModel, read, select_ids, select_rows

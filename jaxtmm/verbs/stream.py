@@ -24,9 +24,10 @@ from jaxtmm.models.component import fields
 from jaxtmm.models.names import tag_of
 from jaxtmm.models.parametric import AnyModel
 from jaxtmm.models.switching import ExactSwitching, Switching
+from jaxtmm.runtime.devices import is_host_array, on_cpu, to_device, to_host
 from jaxtmm.runtime.precision import RoundsItself, has_x64, keeps_digits, narrow
 from jaxtmm.runtime.pytrees import method_of
-from jaxtmm.runtime.tracing import is_host_array, is_untransformed, to_device, to_host
+from jaxtmm.runtime.tracing import is_untransformed
 from jaxtmm.runtime.types import Tabular
 from jaxtmm.verbs.match import Request, match
 from jaxtmm.verbs.precision import call_in_width, has_wide_data, largest_precise_value
@@ -104,7 +105,8 @@ class Stream:
         view = partial(self._view, packed)
         arrays = view(places) if type(places) is int else jax.tree.map(view, places)
         direct = is_untransformed() and (has_x64() or self._y.itemsize <= 4)
-        return _as_jax(arrays) if direct else narrow(arrays, remember=places is self._state)
+        with on_cpu():
+            return _as_jax(arrays) if direct else narrow(arrays, remember=places is self._state)
 
     def _is_of(self, model: AnyModel) -> bool:
         if model is not self._model:

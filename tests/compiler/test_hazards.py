@@ -16,7 +16,7 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler import llvm
-from jaxtmm.compiler.cpu import jit, plan, xla
+from jaxtmm.compiler.cpu import jit, kernel, xla
 from tests.support import close, local_level
 
 ROOT = Path(__file__).parents[2]
@@ -72,7 +72,7 @@ def test_offsets_match_the_header_that_jaxlib_ships(tmp_path):
 
 def test_eight_threads_compile_and_call_at_once(monkeypatch):
     """Each call asks for more helpers than XLA's pool has, and may itself be on a worker."""
-    monkeypatch.setattr(plan, "cores", lambda: 16)
+    monkeypatch.setattr(kernel, "cores", lambda: 16)
     y = np.random.default_rng(0).normal(size=(8, 203, 400, 1))
     y[:, :, 7] = np.nan
     model = local_level(1.0, 2.0, observation_offset=0.25)

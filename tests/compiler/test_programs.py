@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxtmm.compiler import program, schedule
-from jaxtmm.compiler.cpu import plan
+from jaxtmm.compiler.cpu import kernel
 from jaxtmm.engine.loop import scan, scan_and_return, summed_scan
 from jaxtmm.numerics.linalg import matmul
 from tests.compiler.programs import (
@@ -36,7 +36,7 @@ def form(seed, monkeypatch):
     if seed % 3 == 1:
         monkeypatch.setattr(schedule, "MOST_UNROLLED", 40)
     if seed % 5 in (2, 3):
-        monkeypatch.setattr(plan, "HISTORY_BYTES", 64)
+        monkeypatch.setattr(kernel, "HISTORY_BYTES", 64)
     narrow = seed % 7 in (3, 6)
     return (19, 1, 3, 37)[seed % 4], *((np.float32, 2e-3) if narrow else (np.float64, 1e-10))
 
@@ -107,7 +107,7 @@ def test_axes_that_only_some_operands_have():
 
 @pytest.mark.parametrize(("size", "dtype"), [(1, np.float64), (1, np.float32), (5, np.float64)])
 def test_large_matrix_products_from_tables(size, dtype, monkeypatch):
-    monkeypatch.setattr(plan, "MOST_WORK_ALONE", np.inf)
+    monkeypatch.setattr(kernel, "MOST_WORK_ALONE", np.inf)
     rng = np.random.default_rng(0)
     w, carry = (rng.normal(size=(size, 27, n)).astype(dtype) / 6 for n in (27, 21))
 

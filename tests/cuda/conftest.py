@@ -2,20 +2,43 @@ import jax
 import pytest
 
 from benchmarks.registers import ARCHITECTURES, assembled
-from tests.cuda.emulator import Emulator
+from jaxtmm.compiler.cuda import launch
+from jaxtmm.engine import placement
+from tests.cuda.emulator import Emulator, Recorder
 
 _APART = jax.make_user_context()
 
 
 @pytest.fixture
 def gpu(monkeypatch, pytestconfig):
-    """An `Emulator`. What is traced and compiled under it is kept apart from all else.
+    """A `Recorder` of the real GPU if JAX has one, and otherwise an `Emulator`.
 
-    With `--assemble`, NVIDIA's assembler must then take every kernel that the test has written.
+    Even the smallest work goes to it. What is traced and compiled under it is kept apart from all
+    else. With `--assemble`, NVIDIA's assembler must then take every kernel that was written.
     """
+    monkeypatch.delenv("JAXTMM_CUDA_KERNELS", raising=False)
+    monkeypatch.setattr(placement, "LEAST_WIDTH", 0)
+    launch.fault.cache_clear()
+    assert launch.fault() is None
     with _APART(object()):
-        yield (emulator := Emulator(monkeypatch))
-    for code in emulator.written.values():
+        yield (device := (Recorder if jax.default_backend() == "gpu" else Emulator)(monkeypatch))
+    launch.fault.cache_clear()
+    for code in device.written.values():
         assert ".approx" not in code and ".ftz" not in code, "a kernel gives up digits"
         if pytestconfig.getoption("assemble"):
             assert all(assembled(code, architecture).registers for architecture in ARCHITECTURES)
+
+
+@pytest.fixture
+def emulator(gpu):
+    if not isinstance(gpu, Emulator):
+        pytest.skip("it needs the emulator, and so a machine with no GPU")
+    return gpu
+
+
+@pytest.fixture(params=["thread", "block"])
+def form(request, monkeypatch):
+    """Gives each series a thread, as these small steps get by default, or else a block."""
+    if request.param == "block":
+        monkeypatch.setattr(launch, "MOST_ASSEMBLY", -1)
+    return request.param

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtmm as tmm
-from jaxtmm.compiler.cpu import plan
+from jaxtmm.compiler.cpu import kernel
 from jaxtmm.engine import scan
 from tests.support import KEY, Case, close, compilations, covariance, local_level, switching_model
 
@@ -120,7 +120,7 @@ def test_settled_gains_are_renewed_at_gaps(method):
         close(getattr(settled, name), getattr(renewed, name)[0], 1e-11)
 
 
-@pytest.mark.parametrize(("route", "tuning"), [(plan, "1"), (scan, "0")])
+@pytest.mark.parametrize(("route", "tuning"), [(kernel, "1"), (scan, "0")])
 def test_checkpointed_gradient_equals_plain_differentiation(monkeypatch, route, tuning):
     monkeypatch.setattr(route, "HISTORY_BYTES", 64)
     monkeypatch.setenv("JAXTMM_CPU_TUNING", tuning)

@@ -7,13 +7,13 @@ at the start of each, and the way back runs each span forward again to refill th
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.cpu.allocate import MemoryMap
+from jaxtmm.compiler.allocate import MemoryMap
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
+from jaxtmm.compiler.plan import Buffer
 from jaxtmm.compiler.program import STEPWISE
 from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction
 
@@ -207,18 +207,6 @@ ALIGNMENT = 128
 SIZES = ("series", "steps", "span", "tiles", "threads", "share")
 UNIT = 4096
 _LONGEST_UNROLLED_TRANSFER = 16
-
-
-class Buffer(NamedTuple):
-    """An operand or a result: its type, its entries at one step, and whether it has a time axis.
-
-    If it is `shared`, it is sure to be the same for all series.
-    """
-
-    dtype: np.dtype
-    size: int
-    by_step: bool
-    shared: bool = False
 
 
 def aligned(size: int) -> int:

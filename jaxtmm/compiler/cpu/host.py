@@ -15,11 +15,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from jaxtmm.compiler.cpu import jit
-from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, Buffer, TilePrinter
-from jaxtmm.compiler.cpu.plan import Axes, Kernel, Plan, passes_self_test
+from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.kernel import Kernel
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch
+from jaxtmm.compiler.plan import Axes, Buffer, Plan, passes_self_test
 from jaxtmm.compiler.program import Halves, Program
 from jaxtmm.compiler.whole_function import Feed, Whole
 from jaxtmm.runtime.resources import cores

@@ -1,25 +1,21 @@
 """Calling a plan's kernels from an XLA program, through its foreign function interface."""
 
 import functools
-import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
-from jaxtmm.compiler.cpu.plan import Kernel, Plan, passes_self_test, require_light
+from jaxtmm.compiler.cpu.kernel import Kernel, require_light
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function, Module
 from jaxtmm.compiler.loop import Batch, Loop
-from jaxtmm.compiler.program import build
-from jaxtmm.compiler.whole_function import ResultForm
+from jaxtmm.compiler.plan import Plan, XlaLaunch, self_test_fault
 from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
@@ -242,6 +238,11 @@ class XlaKernel(Kernel):
         advised = 1 + len(self.results) if "madvise" in target.symbols else 0
         define(printer.module, range(first, first + advised))
 
+    @property
+    def description(self) -> str:
+        """Its form, in words for a user."""
+        return f"{self.operations:,} operations a step outside branches, {self.lanes} series a tile"
+
     def call(
         self, steps: int, operands: Sequence[Any], shapes: Sequence[tuple[int, ...]]
     ) -> list[Any]:
@@ -258,77 +259,17 @@ class XlaKernel(Kernel):
         return list(call(np.array(table, np.int32), *operands))[1:]
 
 
-class XlaLaunch:
-    """A plan at some sizes, to be called in a program that JAX is tracing.
+def launch_of(loop: Loop, batch: Batch, compact: bool = False) -> XlaLaunch:
+    """Compile a loop for this machine. It raises `Unsupported` if that cannot be done.
 
-    Args:
-        plan: what to run.
-        sizes: the size of each batch axis.
-        steps: the length of the arrays over time.
-        target: the CPU to compile for.
-        compact: whether to run all from tables, which is slower but compiles at once.
+    With `compact`, all runs from tables, which is slower but compiles at once.
     """
-
-    def __init__(
-        self,
-        plan: Plan,
-        sizes: tuple[int, ...],
-        steps: int,
-        target: jit.Target,
-        compact: bool = False,
-    ) -> None:
-        halves = None if compact else plan.halves(math.prod(sizes), steps)
-        self._steps = steps
-        self._num_results = len(plan.results)
-        self._shapes = [shape for shape, _ in plan.shapes(sizes, steps, halves)]
-        self._kernels = plan.kernels(
-            partial(XlaKernel, target=target, compact=compact), sizes, halves
-        )
-
-    @classmethod
-    def of_loop(cls, loop: Loop, batch: Batch, compact: bool = False) -> "XlaLaunch":
-        """Compile a loop for this machine. It raises `Unsupported` if that cannot be done."""
-        batch.require_countable(loop.length)
-        if batch.size == 1 and not compact:
-            require_light(loop)
-        results = [
-            ResultForm(k.shape, k.dtype, by_step) for k, by_step in loop.kept(loop.result_types())
-        ]
-        plan = Plan(build(loop), results, batch.operands, batch.results)
-        # LLVM takes time and memory to load, so it waits until the loop has been accepted.
-        return cls(plan, batch.sizes, loop.length, working_target(), compact)
-
-    @property
-    def description(self) -> str:
-        """The form of its kernels, in words for a user."""
-        kernel = self._kernels[-1]
-        text = f"{kernel.operations:,} operations a step outside branches"
-        text += f", {kernel.lanes} series a tile"
-        return f"{text}, after one pass for what all series share" if self._kernels[1:] else text
-
-    def __call__(self, operands: Sequence[Array]) -> list[Array]:
-        found: dict[int, Array] = {}
-        for kernel in self._kernels:
-            handed = [found[i] for i in sorted(found) if i >= self._num_results]
-            shapes = [self._shapes[i] for i in kernel.results]
-            values = kernel.call(self._steps, [*operands, *handed], shapes)
-            found.update(zip(kernel.results, values, strict=True))
-        return [found[i] for i in range(self._num_results)]
-
-
-def _self_test_fault() -> str | None:
-    def launch(plan: Plan, rows: np.ndarray) -> np.ndarray:
-        call = XlaLaunch(plan, (), len(rows), jit.host())
-        on_cpu = jax.device_put(rows, jax.local_devices(backend="cpu")[0])
-        return np.asarray(jax.jit(lambda rows: call([rows])[0])(on_cpu))
-
-    try:
-        # In a thread of its own, the test is no part of whatever JAX is tracing in this one.
-        with ThreadPoolExecutor(1) as pool:
-            passed = pool.submit(passes_self_test, launch).result()
-    except (Unsupported, RuntimeError, OSError) as error:
-        return str(error)
-    return None if passed else "a trial kernel gave a wrong answer under this version of XLA"
+    if batch.size == 1 and not compact:
+        require_light(loop)
+    plan = Plan.of_loop(loop, batch)
+    # LLVM takes time and memory to load, so it waits until the loop has been accepted.
+    make = partial(XlaKernel, target=working_target(), compact=compact)
+    return XlaLaunch(plan, batch.sizes, loop.length, make, shares=not compact)
 
 
 @functools.cache
@@ -337,7 +278,8 @@ def fault() -> str | None:
 
     The first call warns if there is a reason.
     """
-    if reason := _self_test_fault():
+    make = partial(XlaKernel, target=jit.host(), compact=False)
+    if reason := self_test_fault(make, jax.local_devices(backend="cpu")[0]):
         warn(
             f"Under jit, filters will run as plain scans, which are right but slower: {reason}. A "
             "newer jaxtmm may suit this JAX. Set JAXTMM_CPU_TUNING=0 to ask for plain scans.",

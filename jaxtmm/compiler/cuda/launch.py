@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.compiler.cuda import codegen
-from jaxtmm.compiler.cuda.codegen import ENTRY, FORMULAS, WARP, Stored, ThreadPrinter
+from jaxtmm.compiler.cuda.blocks import BlockPrinter
+from jaxtmm.compiler.cuda.codegen import ENTRY, Printer
+from jaxtmm.compiler.cuda.formulas import FORMULAS
+from jaxtmm.compiler.cuda.layout import deinterleave, interleave
+from jaxtmm.compiler.cuda.threads import ThreadPrinter, registers_needed
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
 from jaxtmm.compiler.loop import Batch, Loop
-from jaxtmm.compiler.program import STEPWISE, Program, build
-from jaxtmm.compiler.schedule import Schedule, cost, instructions_of, schedule
+from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
+from jaxtmm.compiler.program import Program
+from jaxtmm.compiler.schedule import ALL_TABLED, ALL_UNROLLED, cost, instructions_of, schedule
+from jaxtmm.runtime.devices import first_device
+from jaxtmm.runtime.resources import memory_capacity
+from jaxtmm.runtime.tracing import CUDA_SWITCH
+from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
 # Turning a kernel's IR into PTX, which NVIDIA's driver assembles, and having XLA launch it.
@@ -51,112 +60,130 @@ def compile_to_ptx(text: str) -> str:
 
 
 def launch(
-    text: str, blocks: int, operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct]
+    printer: Printer, blocks: int, operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct]
 ) -> Sequence[Any]:
-    """Run a kernel on some blocks of threads.
-
-    A block is one warp, so that even a modest batch is spread over many multiprocessors.
-    """
-    shape = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=WARP, block_y=1, block_z=1)
-    numbers = {name: np.int32(n) for name, n in (shape | {"shared_mem_bytes": 0}).items()}
-    call = jax.ffi.ffi_call(TARGET, results)
-    return call(
+    """Run a kernel on some blocks of threads."""
+    numbers = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=printer.threads, block_y=1, block_z=1)
+    numbers["shared_mem_bytes"] = printer.shared_bytes
+    return jax.ffi.ffi_call(TARGET, results)(
         *operands,
-        name=name_of(text),
+        name=name_of(printer.text),
         kernel_type="ptx",
-        kernel_data=compile_to_ptx(text),
-        **numbers,
+        kernel_data=compile_to_ptx(printer.text),
+        **{name: np.int32(number) for name, number in numbers.items()},
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# How many registers a step needs, estimated before anything is assembled.
-
-
-def registers_needed(program: Program, order: Schedule) -> int:
-    """Compute the most 32-bit registers that are in use at once in a step, forward or back.
-
-    A value is in use from where it is computed to where it is last read. One that the loop does
-    not change, such as a parameter, is in use throughout. Booleans have registers of their own.
-    """
-    graph = program.graph
-    most = 0
-
-    def words(node: int) -> int:
-        dtype = graph.types[node]
-        return 0 if node in graph.values or dtype.kind == "b" else -(-dtype.itemsize // 4)
-
-    for name in (name for name in STEPWISE if name in program.phases):
-        code = order.codes[name]
-        roots = program.phases[name].roots()
-        steps = list(instructions_of(code))
-        read = {arg for each in steps for arg in each.args} - {each.node for each in steps}
-        live = {*roots, *(read - program.varying(read))}
-        used = sum(map(words, live))
-        most = max(most, used)
-        for node, _, args in reversed(steps):
-            fresh = set(args) - live
-            used += sum(map(words, fresh)) - words(node) * (node in live)
-            live |= fresh
-            most = max(most, used)
-    return most
 
 
 # --------------------------------------------------------------------------------------------------
 # A loop as one CUDA kernel: the way into the compiler for a GPU.
 
-# A thread has 255 registers, and spills what does not fit to cached memory. With this many in use,
-# one warp spills about 100 KB, which is near the size of a multiprocessor's cache.
-MOST_REGISTERS = 4 * 255
-# All the code is written out, and NVIDIA's assembler takes many seconds over more than this.
-MOST_OPERATIONS = 25_000
+# The time that NVIDIA's assembler takes over written-out code grows with its operations times the
+# registers in use, counting no fewer than `_FEWEST_REGISTERS`. At this product it is about 8 s.
+MOST_ASSEMBLY = 5 * 10**7
+_FEWEST_REGISTERS = 2000
+# A block's shared memory on an H100, which stands in when the process has no GPU to ask.
+_SHARED_BYTES = 227 * 2**10
+# A smaller batch leaves a GPU room to repeat the work that its series share, at no cost in time.
+FEWEST_TO_SHARE = 2048
+# The histories of all the workers may take this share of the GPU's memory.
+HISTORY_SHARE = 0.2
+
+
+def choose_printer(program: Program, batch: Batch, compact: bool) -> Printer:
+    """Give each series a thread if the step is small enough for that, and otherwise a block."""
+    order = schedule(program, ALL_UNROLLED)
+    used = {each.op for code in order.codes.values() for each in instructions_of(code)}
+    if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
+        raise Unsupported(f"a CUDA kernel has no formula for `{lacking[0]}`")
+    registers = max(registers_needed(program, order), _FEWEST_REGISTERS)
+    most = MOST_ASSEMBLY // 8 if compact else MOST_ASSEMBLY
+    if sum(map(cost, order.codes.values())) * registers <= most:
+        return ThreadPrinter(program, order, batch)
+    printer = BlockPrinter(program, schedule(program, ALL_TABLED), batch)
+    if printer.shared_bytes > getattr(
+        first_device("cuda"), "shared_memory_per_block_optin", _SHARED_BYTES
+    ):
+        raise TooLarge(
+            f"the step needs {printer.shared_bytes // 2**10:,} KB of shared memory for each "
+            "series, which is more than this GPU gives a block of threads"
+        )
+    return printer
 
 
 class CudaKernel:
-    """The kernel of a loop. It serves any batch with the same axes, and any number of steps.
+    """The kernel of a program.
 
-    Attributes:
-        text: its IR.
-        history_bytes: what it stores for the way back, for each series and step.
+    Args:
+        program: what to compile.
+        results: the buffer of each result that the program has, by position.
+        batch: the series that it is to run on.
+        compact: whether it is unlikely to run, so that little time should go to assembling it.
     """
 
-    def __init__(self, loop: Loop, batch: Batch) -> None:
-        batch.require_countable(loop.length)
-        program = build(loop, on_gpu=True)
-        order = schedule(program, tables=False)
-        used = {each.op for code in order.codes.values() for each in instructions_of(code)}
-        if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
-            raise Unsupported(f"a CUDA kernel has no formula for `{lacking[0]}`")
-        if (registers := registers_needed(program, order)) > MOST_REGISTERS:
-            raise TooLarge(f"the step needs about {registers:,} registers in each thread")
-        if sum(map(cost, order.codes.values())) > MOST_OPERATIONS:
-            raise TooLarge(f"a CUDA kernel would have more than {MOST_OPERATIONS:,} operations")
-        self._printer = printer = ThreadPrinter(program, order, batch)
-        self.text = printer.text
-        self.history_bytes = sum(len(a.nodes) * a.dtype.itemsize for a in printer.histories)
+    def __init__(
+        self, program: Program, results: dict[int, Buffer], batch: Batch, compact: bool = False
+    ) -> None:
+        self.results = results
+        self._batch = batch
+        self._printer = choose_printer(program, batch, compact)
+        self.description = f"by CUDA with {self._printer.description}"
 
-    def run(self, loop: Loop, batch: Batch, operands: Sequence[Any]) -> list[Any]:
-        """Run the kernel's loop, at the length and the batch sizes given here."""
+    def _blocks(self, steps: int) -> int:
+        """Count the blocks: enough for every series, unless their histories would not fit."""
         printer = self._printer
-        forms = batch.result_shapes(loop)
+        history = steps * sum(len(a.nodes) * a.dtype.itemsize for a in printer.histories)
+        room = HISTORY_SHARE * memory_capacity(like=first_device("cuda")) // max(history, 1)
+        needed = -(-self._batch.size // printer.workers)
+        rounds = -(-needed // max(int(min(room, 2**40)) // printer.workers, 1))
+        return -(-needed // rounds)
 
-        def leading(array: Stored) -> tuple[int, ...]:
-            return *batch.shape(array.has), *([loop.length] if array.by_step else [])
-
-        given: list[Any] = [np.array([batch.size, loop.length, *batch.sizes], np.int32)]
+    def call(
+        self, steps: int, operands: Sequence[Any], shapes: Sequence[tuple[int, ...]]
+    ) -> list[Any]:
+        """Launch the kernel, and return results of these shapes."""
+        printer, batch = self._printer, self._batch
+        blocks = self._blocks(steps)
+        given: list[Any] = [np.array([batch.size, steps, *batch.sizes, *printer.tables], np.int32)]
         for array in printer.operands:
-            parts = [jnp.reshape(operands[i], (*leading(array), -1)) for i in array.places]
-            given.append(codegen.interleave(jnp.concatenate(parts, -1), sum(array.has)))
+            series = math.prod(batch.shape(array.has))
+            parts = [operands[i].reshape(series, steps**array.by_step, -1) for i in array.places]
+            given.append(interleave(jnp.concatenate(parts, -1).reshape(series, -1), array.lanes))
+        counts = [math.prod(batch.shape(array.has)) for array in printer.results]
+        counts += [min(blocks * printer.workers, batch.size)] * len(printer.histories)
         wanted = [
-            jax.ShapeDtypeStruct(
-                codegen.stored_shape((*leading(a), len(a.nodes)), sum(a.has)), a.dtype
-            )
-            for a in (*printer.results, *printer.histories)
+            jax.ShapeDtypeStruct(array.shape(count, steps), array.dtype)
+            for array, count in zip((*printer.results, *printer.histories), counts, strict=True)
         ]
-        written = launch(self.text, codegen.warps(batch.size), given, wanted)
-        found = {
-            i: codegen.deinterleave(values, forms[i][0], sum(array.has))
-            for array, values in zip(printer.results, written, strict=False)
-            for i in array.places
-        }
-        return [found[i] if i in found else np.empty(*form) for i, form in enumerate(forms)]
+        written = launch(printer, blocks, given, wanted) if printer.results else []
+        found = {a.places[0]: values for a, values in zip(printer.results, written, strict=False)}
+        return [
+            deinterleave(found[i], shape) if i in found else np.empty(shape, buffer.dtype)
+            for (i, buffer), shape in zip(self.results.items(), shapes, strict=True)
+        ]
+
+
+@functools.cache
+def fault() -> str | None:
+    """Say why XLA cannot launch kernels here, or return None. The first call warns of a reason.
+
+    A process without a GPU can only be compiling for another machine, and can check nothing.
+    """
+    if (gpu := first_device("cuda")) is not None and (reason := self_test_fault(CudaKernel, gpu)):
+        reason = f"this JAX or its GPU cannot launch a CUDA kernel: {reason.splitlines()[0]}"
+        warn(
+            f"Filters will run as plain scans, which are right but slower, since {reason}. "
+            f"A newer jaxtmm may suit this JAX. Set {CUDA_SWITCH}=0 to ask for plain scans.",
+            RuntimeWarning,
+        )
+        return reason
+    return None
+
+
+def launch_of(loop: Loop, batch: Batch, compact: bool = False) -> XlaLaunch:
+    """Compile a loop for an NVIDIA GPU. It raises `Unsupported` if that cannot be done."""
+    plan = Plan.of_loop(loop, batch, on_gpu=True)
+    if reason := fault():
+        raise Unsupported(reason)
+    make = functools.partial(CudaKernel, compact=compact)
+    shares = not compact and batch.size >= FEWEST_TO_SHARE
+    return XlaLaunch(plan, batch.sizes, loop.length, make, shares)

@@ -117,6 +117,10 @@ class Ensemble(AbstractMethod[GaussianModel]):
         return True
 
     @property
+    def _num_draws(self) -> int:
+        return self.num_members
+
+    @property
     def _noisy(self) -> bool:
         return False
 

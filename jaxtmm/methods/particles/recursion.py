@@ -226,6 +226,10 @@ class PopulationMethod(AbstractMethod[M]):
     def needs_key(self) -> bool:
         return True
 
+    @property
+    def _num_draws(self) -> int:
+        return self.num_particles
+
     def even(self, dtype: DTypeLike) -> Float[Array, " N"]:
         """Equal log-weights."""
         return jnp.full(self.num_particles, -math.log(self.num_particles), dtype)

@@ -16,7 +16,8 @@ from jaxtmm.methods.base import Datum
 from jaxtmm.methods.regimes.recursion import Mixture
 from jaxtmm.models.regimes import Memory, RegimeModel
 from jaxtmm.numerics.discrete import Law
-from jaxtmm.runtime.tracing import namespace, to_host
+from jaxtmm.runtime.devices import to_host
+from jaxtmm.runtime.tracing import namespace
 
 # The most pairs of a tuple and an arriving regime that a step will weigh.
 MOST_PATHS = 1024

@@ -1,28 +1,25 @@
-"""The plan of a program on a CPU: which kernels run it, and with what sizes.
+"""A program's kernel on a CPU: its IR, its sizes, and whether it suits one series.
 
-A plan is the same whoever calls its kernels. `xla.py` calls them from an XLA program, and `host.py`
-calls them from Python. Each of those has a subclass of `Kernel`, which adds its entry point.
+A kernel is the same whoever calls it. `xla.py` calls it from an XLA program, and `host.py` calls it
+from Python. Each of those has a subclass of `Kernel`, which adds its entry point.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
-from jaxtyping import ArrayLike
 
+from jaxtmm.compiler.allocate import MemoryMap
 from jaxtmm.compiler.cpu import jit
-from jaxtmm.compiler.cpu.allocate import MemoryMap
-from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, Buffer, TilePrinter
+from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, TilePrinter
 from jaxtmm.compiler.expand import least_work
-from jaxtmm.compiler.graph import Graph, TooLarge
+from jaxtmm.compiler.graph import TooLarge
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
-from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, split, with_results
-from jaxtmm.compiler.schedule import CodeBlock, cost, schedule
-from jaxtmm.compiler.whole_function import ResultForm
+from jaxtmm.compiler.plan import Buffer
+from jaxtmm.compiler.program import Program
+from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, CodeBlock, cost, schedule
 from jaxtmm.runtime.resources import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of one more pass.
@@ -32,10 +29,6 @@ HISTORY_BYTES = 2**24
 # LLVM's own vectoriser repays its time only on a short step with many like operations.
 _MOST_TO_VECTORISE = 2500
 _FEWEST_EXPONENTIALS = 24
-# Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
-# with the number of steps, so that is done only within a limit of memory.
-FEWEST_TO_SHARE = 32
-MOST_HANDED_BYTES = 2**23
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
 # A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on
@@ -43,10 +36,6 @@ MOST_WORK_ALONE = 10_000
 MOST_WORK_ON_VECTORS = 4500
 LONG_VECTOR = 32
 VERY_LONG_VECTOR = 64
-
-
-# For each of some arrays, whether it has each batch axis.
-Axes = tuple[tuple[bool, ...], ...]
 
 
 class Kernel(ABC):
@@ -80,7 +69,7 @@ class Kernel(ABC):
     ) -> None:
         self.results = results
         self.batch = batch
-        order = schedule(program, compact)
+        order = schedule(program, MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED)
         self._num_operands = len(program.operands)
         self.operations = cost([item for item in order.step if isinstance(item, CodeBlock)])
         self.work = 20 + self.operations + cost(order.step) // 8
@@ -119,105 +108,6 @@ class Kernel(ABC):
         threads = max(1, min(cores(), tiles, tiles * steps * self.work // self._worth_a_thread))
         values = batch.size, steps, span, tiles, threads, -(-memory // UNIT)
         return dict(zip(SIZES, values, strict=True))
-
-
-K = TypeVar("K", bound=Kernel)
-
-
-class Plan:
-    """How a program runs: as one kernel, or as two, of which the first does what all series share.
-
-    The arrays of a launch are numbered: first come the results, and then whatever the first kernel
-    hands to the second.
-
-    Args:
-        program: what to compile.
-        results: the form of each of its results.
-        operand_axes: for each operand, whether it has each batch axis.
-        result_axes: the same for each result.
-    """
-
-    def __init__(
-        self, program: Program, results: Sequence[ResultForm], operand_axes: Axes, result_axes: Axes
-    ) -> None:
-        self.program = program
-        self.results = results
-        self.operand_axes = operand_axes
-        self.result_axes = result_axes
-
-    def batch(self, sizes: tuple[int, ...]) -> Batch:
-        """Describe a batch with axes of these sizes."""
-        return Batch(sizes, self.operand_axes, self.result_axes)
-
-    @functools.cached_property
-    def _halves(self) -> Halves | None:
-        shared_results = [not any(has) for has in self.result_axes]
-        return split(self.program, [any(has) for has in self.operand_axes], shared_results)
-
-    def halves(self, num_series: int, steps: int) -> Halves | None:
-        """Return the work that series share and the rest, or None if one kernel is better."""
-        if num_series < FEWEST_TO_SHARE or (halves := self._halves) is None:
-            return None
-        handed = steps * sum(len(port.nodes) * port.dtype.itemsize for port in halves.handed)
-        return halves if handed <= MOST_HANDED_BYTES else None
-
-    def shapes(
-        self, sizes: tuple[int, ...], steps: int, halves: Halves | None
-    ) -> list[tuple[tuple[int, ...], np.dtype]]:
-        """List the shape and the type of each array of a launch."""
-        batch = self.batch(sizes)
-        forms = [
-            (batch.shape(has), form)
-            for has, form in zip(self.result_axes, self.results, strict=True)
-        ]
-        forms += [((), form) for form in _handed(halves)]
-        return [
-            ((*lead, *((steps,) if by_step else ()), *shape), dtype)
-            for lead, (shape, dtype, by_step) in forms
-        ]
-
-    def kernels(
-        self, make: Callable[..., K], sizes: tuple[int, ...], halves: Halves | None
-    ) -> list[K]:
-        """Make the kernels in the order in which they run. `make` takes a `Kernel`'s arguments."""
-        batch = self.batch(sizes)
-        forms = [*self.results, *_handed(halves)]
-        parts = [(self.program, batch)]
-        if halves is not None:
-            alone = Batch((), ((),) * len(batch.operands), ((),) * len(forms))
-            handed = ((False,) * len(sizes),) * len(halves.handed)
-            parts = [
-                (halves.common, alone),
-                (halves.own, batch._replace(operands=batch.operands + handed)),
-            ]
-        buffers = [Buffer(dtype, math.prod(shape), by_step) for shape, dtype, by_step in forms]
-        kernels = []
-        for part, axes in parts:
-            made = {i: buffers[i] for phase in part.phases.values() for i in phase.results}
-            kernels.append(
-                make(part, made, axes._replace(results=tuple(axes.results[i] for i in made)))
-            )
-        return kernels
-
-
-def _handed(halves: Halves | None) -> list[ResultForm]:
-    ports = () if halves is None else halves.handed
-    return [ResultForm((len(port.nodes),), port.dtype, port.by_step) for port in ports]
-
-
-def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
-    """Whether a launcher gets the right answer from a kernel that adds up three numbers."""
-    graph = Graph()
-    dtype = np.dtype(np.int32)
-    row, total = graph.input(dtype), graph.input(dtype)
-    phases = {
-        "start": Phase({}, {total: graph.constant(0, dtype)}),
-        "forward": Phase({}, {total: graph.node("add", dtype, total, row)}),
-    }
-    program = Program(graph, [Port([row], dtype, True)], phases)
-    program = with_results(program, [Output("finish", np.array(total))])
-    plan = Plan(program, [ResultForm((), dtype, False)], ((),), ((),))
-    return bool(launch(plan, np.array([7, 50, 300], dtype)) == 357)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -1,5 +1,6 @@
-"""A CUDA kernel's IR, run on the CPU for each thread number, equals the plain scan."""
+"""A CUDA kernel of either form equals the plain scan, on a GPU or in the emulator."""
 
+import math
 from functools import partial
 from itertools import compress, product
 
@@ -12,8 +13,8 @@ from scipy import special
 
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import own_models
-from jaxtmm.compiler.cuda import codegen
-from jaxtmm.compiler.cuda.codegen import FORMULAS
+from jaxtmm.compiler.cuda import launch, layout
+from jaxtmm.compiler.cuda.formulas import FORMULAS
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.loop import equations, part_of
 from jaxtmm.engine.loop import scan
@@ -22,8 +23,6 @@ from tests.compiler.programs import SPECIAL, agree, on_kernel, random_arguments,
 from tests.support import Case, switching_model
 from tests.tour import FAMILIES, arrays
 
-# A kernel for a GPU has no sine.
-OPERATIONS = [each for each in programs.OPERATIONS if "sin" not in each.__code__.co_names]
 WIDTHS = {np.float64: 1e-10, np.float32: 2e-3}
 SEEDS = [pytest.param(seed, marks=[pytest.mark.cuda] * (seed > 0)) for seed in range(8)]
 MODELS = {
@@ -39,10 +38,10 @@ pytestmark = pytest.mark.usefixtures("gpu")
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("check", [programs.check_there_and_back, programs.check_gradients])
-def test_random_steps(gpu, check, seed):
+def test_random_steps(gpu, form, check, seed):
     size, dtype = (45, 32, 33, 70)[seed % 4], list(WIDTHS)[seed % 3 == 2]
-    check(seed, size, dtype, WIDTHS[dtype], OPERATIONS)
-    assert gpu.launches[-1] == (size, 11)
+    check(seed, size, dtype, WIDTHS[dtype])
+    assert gpu.shapes[-1] == (size, 11)
 
 
 @pytest.mark.cuda
@@ -56,7 +55,7 @@ def test_random_steps(gpu, check, seed):
         ("diffuse", np.float64, True),
     ],
 )
-def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype, shared):
+def test_the_families_with_gaps_and_ragged_lengths(gpu, form, monkeypatch, name, dtype, shared):
     """Series 0 is empty, and the 43 series leave 21 threads of the second block idle."""
     with jax.enable_x64(dtype == np.float64):
         rng, model, size = np.random.default_rng(0), MODELS[name](), 43
@@ -67,10 +66,8 @@ def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype
         gaps = rng.random(shape) < 0.2
         options = dict(lengths=lengths)
         if name == "exact switching":  # which must be told how long a traced gap can be
-            # In float64, the smoother of a longer gap needs too many registers for a kernel.
-            longest = 2 if dtype == np.float32 else 1
-            gaps[:, longest :: longest + 1] = False
-            options["method"] = tmm.Forward(longest_gap=longest)
+            gaps[:, 2::3] = False
+            options["method"] = tmm.Forward(longest_gap=2)
         y[gaps | (np.arange(12) >= lengths[:, None])[..., None]] = np.nan
         models = model if shared else own_models(model, size)
 
@@ -83,34 +80,46 @@ def test_the_families_with_gaps_and_ragged_lengths(gpu, monkeypatch, name, dtype
             return heights, jax.grad(total)(models), list(map(arrays, results))
 
         found = on_kernel(everything, models, y)
-        assert gpu.launches.count((size, 12)) == 4
-        monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
+        assert gpu.shapes.count((size, 12)) == 4
+        monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "0")
         expected, routes = run(everything, models, y)
-    assert routes == (tmm.Route(False, "JAXTMM_CUDA_KERNELS is not 1"),)
+    assert routes == (tmm.Route(False, "JAXTMM_CUDA_KERNELS is 0"),)
     assert np.isfinite(expected[0]).all() and len(np.unique(expected[0])) > size // 2
     agree(found, expected, WIDTHS[dtype])
 
 
-@pytest.mark.cuda
-def test_a_bare_fit_and_forecast_of_many_series(gpu, monkeypatch):
-    rng = np.random.default_rng(0)
-    y = rng.normal(size=(35, 40, 1)).cumsum(1) + rng.normal(size=(35, 40, 1))
-
-    def job():
-        fitted = tmm.fit(tmm.PerSeries.repeat(tmm.catalog.local_level(1.0, 1.0), 35), y)
-        return fitted.log_likelihood, tmm.forecast(fitted.model, y, 3).observation_mean
-
-    found = job()
-    assert sum(series == 35 for series, _ in gpu.launches) > 5
-    monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
-    gpu.launches.clear()
-    agree(found, job(), 1e-6)
-    assert not gpu.launches
+@pytest.mark.parametrize("check", [programs.check_there_and_back, programs.check_gradients])
+def test_the_threads_of_a_block_wait_for_one_another(emulator, monkeypatch, check):
+    monkeypatch.setattr(launch, "MOST_ASSEMBLY", -1)
+    emulator.block = 3
+    check(1, 2, np.float64, 1e-10)
+    emulator.spoil = lambda text: text.replace("call void @llvm.nvvm.barrier0()", "")
+    with pytest.raises(AssertionError, match="Not equal"):
+        check(1, 2, np.float64, 1e-10)
 
 
-def test_axes_that_only_some_arrays_have(gpu):
+@pytest.mark.parametrize("check", [programs.check_there_and_back, programs.check_gradients])
+def test_a_worker_takes_several_series_if_their_histories_would_not_fit(
+    gpu, form, monkeypatch, check
+):
+    monkeypatch.setattr(launch, "HISTORY_SHARE", 0)
+    check(2, 70, np.float64, 1e-10)
+    assert gpu.launches == [(70, 11, 1)]
+
+
+def test_work_that_series_share_gets_a_kernel_of_its_own(gpu, form, monkeypatch):
+    monkeypatch.setattr(launch, "FEWEST_TO_SHARE", 0)
+    model = MODELS["dense"]()
+    y = np.random.default_rng(0).normal(size=(35, 6, model.observation_dim))
+    found = arrays(tmm.smooth(model, y))
+    assert gpu.shapes == [(1, 6), (35, 6)]
+    monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "0")
+    agree(found, arrays(tmm.smooth(model, y)), 1e-10)
+
+
+def test_axes_that_only_some_arrays_have(form):
     """The first output has one batch axis, the second has two, and the last carry has all three."""
-    step = random_step(0, 6, OPERATIONS)
+    step = random_step(0, 6)
     w, carry, rows = random_arguments(0, 35, 5, np.float64)
 
     def over_all(scan):
@@ -128,7 +137,7 @@ def test_axes_that_only_some_arrays_have(gpu):
     agree(on_kernel(over_all(scan), *arguments), over_all(lax.scan)(*arguments), 1e-12)
 
 
-def test_a_branch_that_is_decided_before_the_loop(gpu):
+def test_a_branch_that_is_decided_before_the_loop(form):
     def total(scan, w, rows):
         def step(carry, row):
             scale = lax.cond(w > 0, lambda: jnp.exp(w), lambda: jnp.log1p(w * w))
@@ -143,10 +152,10 @@ def test_a_branch_that_is_decided_before_the_loop(gpu):
 
 def test_neighbouring_series_lie_side_by_side():
     array = np.arange(40 * 5 * 3).reshape(40, 5, 3)
-    stored = codegen.interleave(array, 1)
-    assert stored.shape == codegen.stored_shape(array.shape, 1) == (2, 15, 32)
+    stored = layout.interleave(array.reshape(40, -1), 32)
+    assert stored.shape == (2, 15, 32)
     assert list(stored[1, 4 * 3 + 2, :8]) == list(array[32:, 4, 2])
-    agree(codegen.deinterleave(stored, array.shape, 1), array, 0)
+    agree(layout.deinterleave(stored, array.shape), array, 0)
 
 
 def each_series(function, *values):
@@ -183,7 +192,7 @@ def of_booleans(a, b):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int32, np.uint8, np.int64, bool])
-def test_every_operation(dtype):
+def test_every_operation(form, dtype):
     """LLVM would end the process on one that it cannot write as PTX."""
     function, tolerance, values = of_booleans, 0, [0, 1] * 3
     if np.dtype(dtype).kind == "f":
@@ -215,6 +224,36 @@ def test_the_formulas_keep_their_digits(dtype):
     for a, b in zip(found, [*exact, np.log(np.longdouble(subnormal))], strict=True):
         close(a, b)
     close(gamma, special.gammaln(np.float64(x)), atol=64 * info.eps)
+
+
+@pytest.mark.parametrize("dtype", WIDTHS)
+def test_the_circular_functions_keep_their_digits(dtype):
+    eps, rng = np.finfo(dtype).eps, np.random.default_rng(0)
+    sizes = np.concatenate([np.exp(rng.uniform(-25, 30, 1500)), np.arange(1, 500) * np.pi / 2])
+    x = np.concatenate([sizes, -sizes, rng.uniform(-7, 7, 1000)]).astype(dtype)
+    arguments = x, rng.permutation(x), np.tanh(x)
+
+    def formulas(xp, x, other, unit):
+        inverses = xp.arctan2(x, other), xp.arctan(x), xp.arcsin(unit), xp.arccos(unit)
+        return [xp.sin(x), xp.cos(x), xp.tan(x), *inverses]
+
+    found = each_series(partial(formulas, jnp), *arguments)
+    for a, b in zip(found, formulas(np, *map(np.longdouble, arguments)), strict=True):
+        np.testing.assert_allclose(a, b, rtol=4 * eps)
+
+
+@pytest.mark.parametrize("dtype", WIDTHS)
+def test_powers_and_error_functions_keep_their_digits(dtype):
+    info, rng = np.finfo(dtype), np.random.default_rng(0)
+    x = np.concatenate([rng.uniform(-6, 6, 2000), 26 ** rng.uniform(-5, 1, 1000)]).astype(dtype)
+    base = np.exp(rng.uniform(-3, 3, len(x))).astype(dtype)
+    power, erf, erfc = each_series(lambda x, b: [b**x, lax.erf(x), lax.erfc(x)], x, base)
+    exact = np.longdouble(base) ** x
+    # In float64, a power is as wrong as one rounding error in its exponent would make it.
+    allowed = info.eps * (2 + 2 * abs(np.log(exact)) * (dtype == np.float64))
+    assert (abs(power / exact - 1) < allowed).all()
+    np.testing.assert_allclose(erf, list(map(math.erf, x)), rtol=4 * info.eps)
+    np.testing.assert_allclose(erfc, list(map(math.erfc, x)), rtol=16 * info.eps, atol=info.tiny)
 
 
 def _fading():
@@ -251,7 +290,7 @@ def test_numbers_that_a_cpu_takes_as_zero_do_no_harm(monkeypatch, build, method)
             return result.ok, result.log_likelihood, arrays(result).get("mean")
 
         found = on_kernel(smoothed, build())
-        monkeypatch.delenv("JAXTMM_CUDA_KERNELS")
+        monkeypatch.setenv("JAXTMM_CUDA_KERNELS", "0")
         expected = run(smoothed, build())[0]
     assert expected[0].all()
     agree(found, expected, WIDTHS[np.float32])
