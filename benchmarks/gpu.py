@@ -59,7 +59,8 @@ JOBS = [
     Job(DENSE, "smoother", 64, 1, 1000),
     Job(MONTHLY, "likelihood", 64, 30_000, 144),
     Job(MONTHLY, "gradient", 64, 10_000, 144),
-    Job(MONTHLY, "filter", 32, 10_000, 144),
+    Job(MONTHLY, "filter", 64, 10_000, 144),
+    Job(MONTHLY, "smoother", 32, 10_000, 144),
     Job(MONTHLY, "smoother", 64, 10_000, 144),
     Job(MONTHLY, "forecast", 64, 30_000, 144),
     Job(HOURLY, "smoother", 64, 2000, 144),
@@ -97,13 +98,15 @@ def _comparable(result):
 
 @jax.jit
 def error(found, expected):
-    """The largest difference, as a share of the largest finite entry of its array. NaN is one."""
+    """The largest difference, as a share of the largest finite entry of its array. NaN counts as 1.
 
-    def share(a, b):
-        size = jnp.where(jnp.isfinite(b), abs(b), 0).max(initial=1e-30)
-        return jnp.nan_to_num(jnp.where(a == b, 0, abs(a - b)) / size, nan=1).max(initial=0)
-
-    return jnp.stack(jax.tree.leaves(jax.tree.map(share, found, expected))).max()
+    An array that is zero but for rounding, as some of a gradient is, is judged beside the others.
+    """
+    found, expected = jax.tree.leaves(found), jax.tree.leaves(expected)
+    sizes = jnp.stack([jnp.where(jnp.isfinite(b), abs(b), 0).max(initial=0) for b in expected])
+    gaps = (jnp.where(a == b, 0, abs(a - b)) for a, b in zip(found, expected, strict=True))
+    gaps = jnp.stack([gap.max(initial=0) for gap in gaps])
+    return jnp.nan_to_num(gaps / jnp.maximum(sizes, 1e-6 * sizes.max()), nan=1).max()
 
 
 def _switch(value):

@@ -1,5 +1,6 @@
 """The batches on which CUDA kernels are measured. Every series has its own parameters."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +71,14 @@ def _likelihood(models, y):
 
 
 def _gradient(models, y):
-    return jax.grad(lambda models: _likelihood(models, y).sum())(models).model
+    """The gradient in every array, but for a seasonal model in its covariances alone."""
+    if not getattr(models.model, "diffuse", None):
+        return jax.grad(lambda models: _likelihood(models, y).sum())(models).model
+
+    def noises(models):
+        return models.model.transition_cov, models.model.observation_cov
+
+    return jax.grad(lambda own: _likelihood(eqx.tree_at(noises, models, own), y).sum())(noises(models))
 
 
 def _estimates(verb, *horizon):

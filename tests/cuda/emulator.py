@@ -40,7 +40,7 @@ done:
 
 
 def _for_the_cpu(text):
-    text = re.sub(r"(declare \w+ @llvm\.nvvm|@slots =|call void asm).*", "", text)
+    text = re.sub(r"(declare \w+ @llvm\.nvvm|@slots =).*", "", text)
     text = re.sub(
         r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"load i32, ptr @\1", text
     )

@@ -21,7 +21,9 @@ from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import STEPWISE, Program
 from jaxtmm.compiler.schedule import Branch, Code, Instruction, Schedule
 
-PREFETCH = True
+# The tables lie one after another, and this many of their entries are copied to shared memory at a
+# time. A short run would otherwise spend most of its time waiting for its table.
+WINDOW = 1024
 
 
 def _open_memory(f: Function) -> None:
@@ -39,11 +41,6 @@ def _own_rows(f: Function, width: int) -> Iterator[list[str]]:
     """Open a loop over this thread's rows of a table, which is stored column by column."""
     _open_memory(f)
     first = special(f, "tid")
-    if PREFETCH:
-        end = f.offset("%rows", f.let(f"mul i64 %count, {width}"), "i32")
-        f.do(
-            f'call void asm sideeffect "prefetch.L1 [$0];", "l"(ptr {f.offset(end, first, "[32 x i8]")})'
-        )
     with f.when(f.let(f"icmp ult i64 {first}, %count")):
         with f.count(first, "%count", special(f, "ntid")) as i:
             row = f.offset("%rows", i, "i32")
@@ -59,9 +56,12 @@ class BlockPrinter(Printer):
 
     def __init__(self, program: Program, order: Schedule, batch: Batch) -> None:
         self._map = MemoryMap(program, order, 1, SCALAR.mask)
+        self._window = -(-self._map.size // 4) * 4
+        # Where in the tables the window starts, if that is known at this point of the code.
+        self._copied: int | None = None
         super().__init__(program, order, batch, 1)
-        self.shared_bytes = self._map.size
-        self.tables += [0] * 8 * self.threads
+        self.shared_bytes = self._window + 4 * WINDOW
+        self.tables += [0] * WINDOW
 
     def worker(self, f: Function) -> tuple[str, str]:
         _open_memory(f)
@@ -81,6 +81,7 @@ class BlockPrinter(Printer):
             if name not in STEPWISE:
                 self._phase(f, name, "0")
                 continue
+            self._copied = None
             with f.count(*self.bounds(f, name)) as step:
                 for array in self.operands:
                     if array.by_step:
@@ -96,7 +97,7 @@ class BlockPrinter(Printer):
         routine = self._map.routines[name]
         self._code(f, routine.code, routine.slots)
         for array in self.results_of(name):
-            with f.when(self.writes[array]):
+            with self._when(f, self.writes[array]):
                 self._store(f, array, step, routine.slots)
         self._code(f, routine.updates, routine.slots)
 
@@ -105,11 +106,19 @@ class BlockPrinter(Printer):
             if isinstance(item, Branch):
                 test = SCALAR.load(f, BOOL, slots[item.test])
                 _barrier(f)  # the branch may use the slot of its test for something else
-                with f.when(test if item.side else f.let(f"xor i1 {test}, true")):
+                with self._when(f, test if item.side else f.let(f"xor i1 {test}, true")):
                     self._code(f, item.code, slots)
                 continue
             for run in item.groups if item.tabled else self._by_type(item.groups):
                 self._run(f, run, slots)
+
+    @contextlib.contextmanager
+    def _when(self, f: Function, test: str) -> Iterator[None]:
+        """Open a branch, which all the threads of a block take alike."""
+        before = self._copied
+        with f.when(test):
+            yield
+        self._copied = before if self._copied == before else None
 
     def _by_type(self, moves: list[list[Instruction]]) -> list[list[Instruction]]:
         """Gather the moves that update the carries into runs. No other block lacks a table."""
@@ -161,7 +170,29 @@ class BlockPrinter(Printer):
                 one(g, *entries)
 
         routine = f.module.define(name, "ptr %rows, i64 %count" + ", ptr %data" * len(data), body)
-        table = f.offset("%table", 2 + self.levels + len(self.tables), "i32")
-        self.tables += np.transpose(rows).ravel().tolist()
+        table = self._table(f, np.transpose(rows).ravel().tolist())
         f.call_own(routine, f"ptr {table}", len(rows), *(f"ptr {pointer}" for pointer in data))
         _barrier(f)
+
+    def _table(self, f: Function, entries: list[int]) -> str:
+        """Add a table, and return a pointer to it, which for a short one is into the window."""
+        start = len(self.tables)
+        self.tables += entries
+        whole = f.offset("%table", 2 + self.levels + start, "i32")
+        if len(entries) > WINDOW // 4:
+            return whole
+        if self._copied is None or len(self.tables) > self._copied + WINDOW:
+            f.call_own(f.module.define("copy_window", "ptr %rows", self._copy), f"ptr {whole}")
+            _barrier(f)
+            self._copied = start
+        return f.offset("%memory", self._window + 4 * (start - self._copied))
+
+    def _copy(self, f: Function) -> None:
+        """Print the routine that fills the window. A thread's loads all come before its stores."""
+        _open_memory(f)
+        stride = 4 * self.threads
+        with f.count(special(f, "tid"), self.threads, special(f, "ntid")) as i:
+            source, target = (f.offset(pointer, i, "i32") for pointer in ("%rows", "%memory"))
+            values = {at: f.load("i32", source, at) for at in range(0, 4 * WINDOW, stride)}
+            for at, value in values.items():
+                f.store("i32", value, target, self._window + at)
