@@ -148,9 +148,9 @@ def contest(job, repeats):
     found = kernel()
     own = _median(kernel, repeats)
     each = 1e9 * own / job.series / job.steps
-    form = "block" if any("each block" in route.reason for route in routes) else "thread"
+    form = "memory" if any("in memory" in route.reason for route in routes) else "registers"
     line = f"{job.model}, {job.work}, float{job.bits}, {job.series:,} x {job.steps:,}\n"
-    line += f"  kernel {each:.3g} ns, a {form} for each series"
+    line += f"  kernel {each:.3g} ns, in {form}"
     ratios, worst = {}, 0.0
     for name, call in calls.items():
         part = _comparable if name == "dynamax" else lambda result: result

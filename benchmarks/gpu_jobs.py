@@ -78,7 +78,9 @@ def _gradient(models, y):
     def noises(models):
         return models.model.transition_cov, models.model.observation_cov
 
-    return jax.grad(lambda own: _likelihood(eqx.tree_at(noises, models, own), y).sum())(noises(models))
+    return jax.grad(lambda own: _likelihood(eqx.tree_at(noises, models, own), y).sum())(
+        noises(models)
+    )
 
 
 def _estimates(verb, *horizon):

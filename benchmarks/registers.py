@@ -67,8 +67,8 @@ def kernels_of(name, work):
 def _cell(name, work):
     printers = kernels_of(name, work)
     usages = [assembled(launch.compile_to_ptx(each.text), "sm_90") for each in printers]
-    if shared := max((each.shared_bytes for each in printers), default=0):
-        return f"block, {shared / 2**10:.0f} KB"
+    if working := max((each.working_bytes for each in printers), default=0):
+        return f"{working / 1000:.0f} KB in memory"
     return "{} / {:,}".format(*np.max(usages, 0)) if usages else "plain scan"
 
 
@@ -77,7 +77,7 @@ def main(repeats):
         print("There is no ptxas here. It comes with the package nvidia-cuda-nvcc.")
         return
     print(subprocess.run([ptxas(), "--version"], capture_output=True, text=True).stdout.strip())
-    print(f"\nOn sm_90, registers / spilled bytes, or a block's shared memory: {', '.join(WORK)}")
+    print(f"\nOn sm_90, registers / spilled bytes, or a thread's working memory: {', '.join(WORK)}")
     for name in MODELS:
         for wide in (False, True):
             with jax.enable_x64(wide):

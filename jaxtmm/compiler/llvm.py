@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
+from jaxtmm.compiler.schedule import CodeBlock
 from jaxtmm.runtime.types import Numeric
 
 OLDEST_LLVMLITE = 0, 46
@@ -424,3 +425,23 @@ class Lanes:
         else:
             name = "bitcast" if before == after else "trunc"
         return f.let(f"{name} {before} {value} to {after}")
+
+
+def write_block(
+    f: Function, lanes: Lanes, graph: Graph, block: CodeBlock, slots: dict[int, int]
+) -> None:
+    """Write out a block of code, which loads from slots what it needs, and stores what has one."""
+    types = graph.types
+    values = {}
+
+    def read(node: int) -> str:
+        if node in graph.values:
+            return lanes.literal(graph.values[node], types[node])
+        if node not in values:
+            values[node] = lanes.load(f, types[node], slots[node])
+        return values[node]
+
+    for ((node, op, args),) in block.groups:
+        values[node] = lanes.apply(f, op, types[node], types[args[-1]], *map(read, args))
+        if node in slots:
+            lanes.store(f, types[node], values[node], slots[node])

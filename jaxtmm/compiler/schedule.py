@@ -21,7 +21,6 @@ _WORTH_SKIPPING = 12
 MOST_UNROLLED = 8000
 MOST_UNROLLED_IF_COLD = 200
 ALL_UNROLLED = 2**60
-ALL_TABLED = -1
 # Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
 _WORTH_A_PRODUCT = 800
 _FEWEST_TERMS = 8
@@ -112,8 +111,8 @@ class Schedule(NamedTuple):
 def schedule(program: Program, unrolled: int = MOST_UNROLLED) -> Schedule:
     """Order a program.
 
-    A step has at most `unrolled` operations written out, and the rest runs from tables. That may
-    also be `ALL_UNROLLED` or `ALL_TABLED`.
+    A step has at most `unrolled` operations written out, and the rest runs from tables. With
+    `ALL_UNROLLED`, nothing does.
     """
     graph = program.graph
     cold = unrolled if unrolled == ALL_UNROLLED else min(unrolled, MOST_UNROLLED_IF_COLD)
@@ -254,7 +253,7 @@ class _Scheduler:
             stretch = list(run)
             parts += stretch if branching else self._around_products(stretch)
         costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
-        while costs and sum(costs.values()) > limit:
+        while sum(costs.values()) > limit:
             del costs[max(costs, key=costs.__getitem__)]
         code: Code = []
         for i, part in enumerate(parts):

@@ -36,9 +36,10 @@ def emulator(gpu):
     return gpu
 
 
-@pytest.fixture(params=["thread", "block"])
+@pytest.fixture(params=["registers", "memory", "tables"])
 def form(request, monkeypatch):
-    """Gives each series a thread, as these small steps get by default, or else a block."""
-    if request.param == "block":
+    """Gives these small steps each form of kernel. The last is what a large step mostly runs."""
+    if request.param != "registers":
         monkeypatch.setattr(launch, "MOST_ASSEMBLY", -1)
-    return request.param
+    if request.param == "tables":
+        monkeypatch.setattr(launch, "UNROLLED", 0)

@@ -1,13 +1,12 @@
 """A stand-in for a GPU, which runs a kernel's own IR on the CPU, one thread after another.
 
 It takes the place of XLA's launch, and so gets the same grid and the same buffers. The IR changes
-only in how it meets the hardware: it reads its block and thread numbers from variables, its shared
-memory is a buffer, and a barrier is a call. All else in the package runs as it would on a GPU.
+in two ways only: its function is an ordinary one, and it reads its block and thread numbers from
+variables. Everything else in the package runs as it would on a GPU.
 """
 
 import ctypes
 import re
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -19,91 +18,36 @@ from jaxtmm.engine import routes
 from jaxtmm.runtime.devices import first_device, runs_on_cpu
 
 MARGIN, UNWRITTEN = 4096, 0xA5
-_HARDWARE = """
-@ctaid = global i32 0
-@nctaid = global i32 0
-@tid = global i32 0
-@ntid = global i32 0
-@shared = global ptr null
-@waiter = global ptr null
-define internal void @barrier() {
-  %waiter = load ptr, ptr @waiter
-  %alone = icmp eq ptr %waiter, null
-  br i1 %alone, label %done, label %wait
-wait:
-  call void %waiter()
-  br label %done
-done:
-  ret void
-}
-"""
 
 
 def _for_the_cpu(text):
-    text = re.sub(r"(declare \w+ @llvm\.nvvm|@slots =).*", "", text)
-    text = re.sub(
-        r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"load i32, ptr @\1", text
-    )
-    text = re.sub("addrspacecast .*", "load ptr, ptr @shared", text)
-    text = text.replace("llvm.nvvm.barrier0", "barrier").replace("ptx_kernel", "")
-    return _HARDWARE + text.replace(codegen.ENTRY, "handler")
+    number = r"i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)"
+    text = re.sub(f"call {number}", r"load i32, ptr @\1", text)
+    text = re.sub(f"declare {number}", r"@\1 = global i32 0", text)
+    return text.replace("ptx_kernel", "").replace(codegen.ENTRY, "handler")
 
 
-def _in_turns(kernel, tid, waiter, count):
-    """Run the threads of a block. Each goes on until a barrier, and then the next has its turn."""
-    turns = [threading.Semaphore(0) for _ in range(count)]
-
-    def take(own):
-        assert turns[own].acquire(timeout=60), "the threads did not all reach a barrier"
-        tid.value = own
-
-    def wait():
-        own = tid.value
-        turns[own - 1].release()
-        take(own)
-
-    def thread(own):
-        take(own)
-        kernel()
-        turns[own - 1].release()
-
-    callback = ctypes.CFUNCTYPE(None)(wait)
-    waiter.value = ctypes.cast(callback, ctypes.c_void_p).value
-    turns[1].release()
-    with ThreadPoolExecutor(count) as pool:
-        list(pool.map(thread, range(count)))
-    waiter.value = None
-
-
-def _run(text, blocks, threads, shared, operands, results):
+def _run(text, blocks, threads, operands, results):
     """Each buffer lies between margins, and no thread may write there or in an operand."""
     address, engine = jit.load(_for_the_cpu(text))
-    arrays = *operands, *results, np.empty(shared, np.uint8)
-    memory = [np.full(a.size * a.dtype.itemsize + 2 * MARGIN, UNWRITTEN, np.uint8) for a in arrays]
-    *buffers, slots = (
+    sizes = [a.size * a.dtype.itemsize for a in (*operands, *results)]
+    memory = [np.full(size + 2 * MARGIN, UNWRITTEN, np.uint8) for size in sizes]
+    buffers = [
         whole[MARGIN:-MARGIN].view(a.dtype).reshape(a.shape)
-        for whole, a in zip(memory, arrays, strict=True)
-    )
+        for whole, a in zip(memory, (*operands, *results), strict=True)
+    ]
     for buffer, operand in zip(buffers, operands, strict=False):
         buffer[...] = operand
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(buffers))(address)
+    kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(buffers))(address)
+    grid, block, lane = (
+        ctypes.c_int32.from_address(engine.get_global_value_address(name))
+        for name in ("nctaid", "ctaid", "tid")
+    )
+    grid.value = blocks
     pointers = [buffer.ctypes.data for buffer in buffers]
-
-    def variable(name, kind=ctypes.c_int32):
-        return kind.from_address(engine.get_global_value_address(name))
-
-    block, tid = variable("ctaid"), variable("tid")
-    variable("nctaid").value, variable("ntid").value = blocks, threads
-    variable("shared", ctypes.c_void_p).value = slots.ctypes.data
-    together = threads if shared else 1
-    for number in np.random.default_rng(0).permutation(blocks * threads // together).tolist():
-        block.value, tid.value = divmod(number * together, threads)
-        slots[:] = UNWRITTEN
-        if together == 1:
-            function(*pointers)
-        else:
-            waiter = variable("waiter", ctypes.c_void_p)
-            _in_turns(lambda: function(*pointers), tid, waiter, together)
+    for number in np.random.default_rng(0).permutation(blocks * threads).tolist():
+        block.value, lane.value = divmod(number, threads)
+        kernel(*pointers)
     assert all((m[:MARGIN] == UNWRITTEN).all() and (m[-MARGIN:] == UNWRITTEN).all() for m in memory)
     assert all(a.tobytes() == b.tobytes() for a, b in zip(buffers, operands, strict=False))
     return buffers[len(operands) :]
@@ -139,13 +83,12 @@ class Emulator(Recorder):
     Attributes:
         runs: the number of series in each launch that has run.
         spoil: is applied to the IR before it runs.
-        block: the number of threads that share a series, where a whole block would.
         real_call: JAX's own `ffi_call`.
     """
 
     def __init__(self, patch):
         super().__init__(patch)
-        self.runs, self.spoil, self.block = [], lambda text: text, 1
+        self.runs, self.spoil = [], lambda text: text
         self.real_call = jax.ffi.ffi_call
         # XLA's threads take subnormal numbers as zero. A GPU does not, and nor does this thread.
         self._worker = ThreadPoolExecutor(1)
@@ -159,19 +102,19 @@ class Emulator(Recorder):
         if target != "__gpu$xla.gpu.ptx":
             return self.real_call(target, results)
 
-        def launch(*operands, name, kernel_data, grid_x, block_x, shared_mem_bytes, **rest):
+        def launch(*operands, name, kernel_data, grid_x, block_x, **rest):
             (text,) = (text for text, code in self.written.items() if code == kernel_data)
             entry = kernel_data.split(f".entry {name}(")[1].split(")")[0]
             assert entry.count(".param ") == len(operands) + len(results)
             assert all(a.size for a in (*operands, *results))
-            assert rest == dict(kernel_type="ptx", grid_y=1, grid_z=1, block_y=1, block_z=1)
-            shared = int(shared_mem_bytes)
-            grid = int(grid_x), self.block if shared else int(block_x), shared
+            assert rest == dict(
+                kernel_type="ptx", grid_y=1, grid_z=1, block_y=1, block_z=1, shared_mem_bytes=0
+            )
 
             def run(*operands):
                 operands = list(map(np.asarray, operands))
                 self.runs.append(int(operands[0][0]))
-                job = self.spoil(text), *grid, operands, results
+                job = self.spoil(text), int(grid_x), int(block_x), operands, results
                 return self._worker.submit(_run, *job).result()
 
             return jax.pure_callback(run, results, *operands)

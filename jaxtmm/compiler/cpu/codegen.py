@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxtmm.compiler.allocate import MemoryMap
 from jaxtmm.compiler.graph import BOOL
-from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
+from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type, write_block
 from jaxtmm.compiler.plan import Buffer
 from jaxtmm.compiler.program import STEPWISE
-from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction
+from jaxtmm.compiler.schedule import Branch, Code, Instruction
 
 # --------------------------------------------------------------------------------------------------
 # Long stretches of instructions, as loops over tables of slots.
@@ -451,26 +451,8 @@ class TilePrinter:
                 for run in item.groups:
                     self._tables.run(f, run, slots)
             elif item.groups:
-                self._block(f, item, slots)
-
-    def _block(self, f: Function, block: CodeBlock, slots: dict[int, int]) -> None:
-        lanes = self.lanes
-        types = self.graph.types
-        values = {}
-
-        def read(node: int) -> str:
-            if node not in values:
-                known = node in self.graph.values
-                values[node] = (
-                    self._literal(node) if known else lanes.load(f, types[node], slots[node])
-                )
-            return values[node]
-
-        for ((node, op, args),) in block.groups:
-            values[node] = lanes.apply(f, op, types[node], types[args[-1]], *map(read, args))
-            if node in slots:
-                lanes.store(f, types[node], values[node], slots[node])
-        f.fence()
+                write_block(f, self.lanes, self.graph, item, slots)
+                f.fence()
 
 
 def _copy(f: Function, target: str, source: str, size: int) -> None:

@@ -1,14 +1,16 @@
 """What the two forms of CUDA kernel share: their parameters, and the way through the series.
 
-A worker takes one series through the whole loop, and then goes on to another. It is a thread in
-`threads.py`, and a block of threads in `blocks.py`. The history that a way back reads belongs to
-the worker and not to the series, so its memory does not grow with the batch.
+A thread takes one series through the whole loop, and then goes on to another if there are more
+series than threads. The history that a way back reads belongs to the thread and not to the series,
+so its memory need not grow with the batch. A block is one warp, so that even a modest batch is
+spread over many multiprocessors.
 
-The kernel's parameters are a table of integers, the operands that it reads, its results, and then
-one history for each type of carry. The table starts with the numbers of series and of steps, and
-the size of each batch axis, so one kernel serves any shape.
+The kernel's parameters are a table of integers, the operands that it reads, its results, one
+history for each type of carry, and any working memory. The table starts with the numbers of series
+and of steps, and the size of each batch axis, so one kernel serves any shape.
 """
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from typing import ClassVar
@@ -16,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxtmm.compiler.cuda.formulas import FORMULAS
-from jaxtmm.compiler.cuda.layout import Stored
+from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
 from jaxtmm.compiler.loop import Batch
@@ -30,16 +32,21 @@ _BYTE = np.dtype(np.uint8)
 NARROW = 32
 
 
-class _OneThread(Lanes):
+@dataclasses.dataclass(frozen=True)
+class Thread(Lanes):
+    """The arithmetic of one thread."""
+
+    count: int = 1
+    mask: np.dtype = _BYTE
     formulas = FORMULAS
     library = frozenset()
 
 
-SCALAR = _OneThread(1, _BYTE)
+SCALAR = Thread()
 
 
 def special(f: Function, name: str) -> str:
-    """Read the number of this thread or block ("tid", "ctaid"), or their count ("ntid", ...)."""
+    """Read the number of a thread or block ("tid", "ctaid"), or the count of blocks ("nctaid")."""
     return f.let(f"zext i32 {f.call('i32', f'llvm.nvvm.read.ptx.sreg.{name}.x')} to i64")
 
 
@@ -67,7 +74,7 @@ class Printer(ABC):
         program: the loop.
         order: its schedule.
         batch: says which arrays have which axes. Its results are those of the program, in order.
-        lanes: the number of series that are interleaved, in the arrays where that pays.
+        working_bytes: the working memory that a thread needs. Its warp's is `%memory`.
 
     Attributes:
         operands: those that the kernel reads. Those of one form are joined, so that XLA never
@@ -75,20 +82,18 @@ class Printer(ABC):
         results: those that have any entries.
         histories: the forward carries that the backward phase reads, in an array for each type.
         tables: what follows the sizes in the table of integers.
-        shared_bytes: the shared memory that a block needs.
         text: the IR.
-        threads: the number of threads in a block.
-        workers: the number of workers in a block.
         description: the form of the kernel, in words for a user.
     """
 
-    threads: ClassVar[int]
-    workers: ClassVar[int]
     description: ClassVar[str]
 
-    def __init__(self, program: Program, order: Schedule, batch: Batch, lanes: int) -> None:
+    def __init__(
+        self, program: Program, order: Schedule, batch: Batch, working_bytes: int = 0
+    ) -> None:
         graph, ports, phases = self.graph, _, self.phases = program
         self.levels = len(batch.sizes)
+        lanes = WARP if batch.size >= WARP else 1  # padding would multiply a few series' memory
         self.reads = {
             name: Counter([*operands_of(order.codes[name]), *phase.roots()])
             for name, phase in phases.items()
@@ -117,9 +122,10 @@ class Printer(ABC):
                 recalled[graph.types[node]].append(node)
         self.histories = [Stored(nodes, kind, True, (), lanes) for kind, nodes in recalled.items()]
         self.tables: list[int] = []
-        self.shared_bytes = 0
+        self.working_bytes = working_bytes
         self._arrays = [*self.operands, *self.results, *self.histories]
         given = ["%table", *(f"%array{i}" for i in range(len(self._arrays)))]
+        given += ["%working"] * bool(working_bytes)
         parameters = ", ".join(
             f"ptr noalias{' readonly' if i <= len(self.operands) else ''} {name}"
             for i, name in enumerate(given)
@@ -129,23 +135,22 @@ class Printer(ABC):
         self.text = module.text()
 
     @abstractmethod
-    def worker(self, f: Function) -> tuple[str, str]:
-        """Print whatever a worker does first, and return its number and the count of workers."""
-
-    @abstractmethod
     def series(self, f: Function) -> None:
         """Print all the phases of one series."""
 
     def _kernel(self, f: Function) -> None:
-        worker, workers = self.worker(f)
+        first, threads = (f.let(f"mul i64 {special(f, n)}, {WARP}") for n in ("ctaid", "nctaid"))
+        thread = f.let(f"add i64 {first}, {special(f, 'tid')}")
+        if self.working_bytes:
+            f.do(f"%memory = getelementptr [{self.working_bytes} x i8], ptr %working, i64 {first}")
         count, self._steps = f.entry("%table", 0), f.entry("%table", 1)
-        with f.when(f.let(f"icmp uge i64 {worker}, {count}")):
+        with f.when(f.let(f"icmp uge i64 {thread}, {count}")):
             f.do("ret void")
-        with f.count(worker, count, workers) as series:
-            self._locate(f, series, worker)
+        with f.count(thread, count, threads) as series:
+            self._locate(f, series, thread)
             self.series(f)
 
-    def _locate(self, f: Function, series: str, worker: str) -> None:
+    def _locate(self, f: Function, series: str, thread: str) -> None:
         """Find where this series starts in each array, and whether it is to write there."""
         sizes = [f.entry("%table", 2 + level) for level in range(self.levels)]
         digits = []
@@ -156,7 +161,7 @@ class Printer(ABC):
         digits = [rest, *digits[::-1]]
         self._starts, self.writes = dict[Stored, str](), dict[Stored, str]()
         for i, array in enumerate(self._arrays):
-            index, others = worker if array in self.histories else "0", "0"
+            index, others = thread if array in self.histories else "0", "0"
             for digit, size, there in zip(digits, sizes, array.has, strict=False):
                 if there:
                     index = f.let(f"add i64 {f.let(f'mul i64 {index}, {size}')}, {digit}")

@@ -10,18 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.compiler.cuda.blocks import BlockPrinter
 from jaxtmm.compiler.cuda.codegen import ENTRY, Printer
 from jaxtmm.compiler.cuda.formulas import FORMULAS
-from jaxtmm.compiler.cuda.layout import deinterleave, interleave
-from jaxtmm.compiler.cuda.threads import ThreadPrinter, registers_needed
+from jaxtmm.compiler.cuda.in_memory import MemoryPrinter
+from jaxtmm.compiler.cuda.in_registers import RegisterPrinter, registers_needed
+from jaxtmm.compiler.cuda.layout import WARP, deinterleave, interleave
 from jaxtmm.compiler.elementary import LIBRARY
-from jaxtmm.compiler.graph import TooLarge, Unsupported
+from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import ALL_TABLED, ALL_UNROLLED, cost, instructions_of, schedule
+from jaxtmm.compiler.schedule import (
+    ALL_UNROLLED,
+    MOST_UNROLLED_IF_COLD,
+    cost,
+    instructions_of,
+    schedule,
+)
 from jaxtmm.runtime.devices import first_device
 from jaxtmm.runtime.resources import memory_capacity
 from jaxtmm.runtime.tracing import CUDA_SWITCH
@@ -63,8 +69,8 @@ def launch(
     printer: Printer, blocks: int, operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct]
 ) -> Sequence[Any]:
     """Run a kernel on some blocks of threads."""
-    numbers = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=printer.threads, block_y=1, block_z=1)
-    numbers["shared_mem_bytes"] = printer.shared_bytes
+    numbers = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=WARP, block_y=1, block_z=1)
+    numbers["shared_mem_bytes"] = 0
     return jax.ffi.ffi_call(TARGET, results)(
         *operands,
         name=name_of(printer.text),
@@ -81,16 +87,15 @@ def launch(
 # registers in use, counting no fewer than `_FEWEST_REGISTERS`. At this product it is about 8 s.
 MOST_ASSEMBLY = 5 * 10**7
 _FEWEST_REGISTERS = 2000
-# A block's shared memory on an H100, which stands in when the process has no GPU to ask.
-_SHARED_BYTES = 227 * 2**10
+UNROLLED = 8000
 # A smaller batch leaves a GPU room to repeat the work that its series share, at no cost in time.
 FEWEST_TO_SHARE = 2048
-# The histories of all the workers may take this share of the GPU's memory.
-HISTORY_SHARE = 0.2
+# The histories and the working memory of all the threads may take this share of the GPU's memory.
+MEMORY_SHARE = 0.2
 
 
 def choose_printer(program: Program, batch: Batch, compact: bool) -> Printer:
-    """Give each series a thread if the step is small enough for that, and otherwise a block."""
+    """Keep a step's values in registers if it is small enough for that, and otherwise in memory."""
     order = schedule(program, ALL_UNROLLED)
     used = {each.op for code in order.codes.values() for each in instructions_of(code)}
     if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
@@ -98,16 +103,10 @@ def choose_printer(program: Program, batch: Batch, compact: bool) -> Printer:
     registers = max(registers_needed(program, order), _FEWEST_REGISTERS)
     most = MOST_ASSEMBLY // 8 if compact else MOST_ASSEMBLY
     if sum(map(cost, order.codes.values())) * registers <= most:
-        return ThreadPrinter(program, order, batch)
-    printer = BlockPrinter(program, schedule(program, ALL_TABLED), batch)
-    if printer.shared_bytes > getattr(
-        first_device("cuda"), "shared_memory_per_block_optin", _SHARED_BYTES
-    ):
-        raise TooLarge(
-            f"the step needs {printer.shared_bytes // 2**10:,} KB of shared memory for each "
-            "series, which is more than this GPU gives a block of threads"
-        )
-    return printer
+        return RegisterPrinter(program, order, batch)
+    return MemoryPrinter(
+        program, schedule(program, MOST_UNROLLED_IF_COLD if compact else UNROLLED), batch
+    )
 
 
 class CudaKernel:
@@ -126,15 +125,16 @@ class CudaKernel:
         self.results = results
         self._batch = batch
         self._printer = choose_printer(program, batch, compact)
-        self.description = f"by CUDA with {self._printer.description}"
+        self.description = f"by CUDA with a series to each thread and {self._printer.description}"
 
     def _blocks(self, steps: int) -> int:
-        """Count the blocks: enough for every series, unless their histories would not fit."""
+        """Count the blocks: enough for every series, unless their memory would not fit."""
         printer = self._printer
         history = steps * sum(len(a.nodes) * a.dtype.itemsize for a in printer.histories)
-        room = HISTORY_SHARE * memory_capacity(like=first_device("cuda")) // max(history, 1)
-        needed = -(-self._batch.size // printer.workers)
-        rounds = -(-needed // max(int(min(room, 2**40)) // printer.workers, 1))
+        each = WARP * max(history + printer.working_bytes, 1)
+        room = MEMORY_SHARE * memory_capacity(like=first_device("cuda")) / each
+        needed = -(-self._batch.size // WARP)
+        rounds = -(-needed // int(np.clip(room, 1, needed)))
         return -(-needed // rounds)
 
     def call(
@@ -149,11 +149,13 @@ class CudaKernel:
             parts = [operands[i].reshape(series, steps**array.by_step, -1) for i in array.places]
             given.append(interleave(jnp.concatenate(parts, -1).reshape(series, -1), array.lanes))
         counts = [math.prod(batch.shape(array.has)) for array in printer.results]
-        counts += [min(blocks * printer.workers, batch.size)] * len(printer.histories)
+        counts += [min(blocks * WARP, batch.size)] * len(printer.histories)
         wanted = [
             jax.ShapeDtypeStruct(array.shape(count, steps), array.dtype)
             for array, count in zip((*printer.results, *printer.histories), counts, strict=True)
         ]
+        if printer.working_bytes:
+            wanted.append(jax.ShapeDtypeStruct((blocks, WARP * printer.working_bytes), np.uint8))
         written = launch(printer, blocks, given, wanted) if printer.results else []
         found = {a.places[0]: values for a, values in zip(printer.results, written, strict=False)}
         return [

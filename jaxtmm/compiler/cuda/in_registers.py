@@ -1,4 +1,4 @@
-"""A CUDA kernel in which each thread takes a series, and all the code is written out.
+"""A CUDA kernel whose values lie in registers, and whose code is all written out.
 
 Every value is a register of its own, and NVIDIA's assembler decides where it lives. A branch is
 taken by each thread for itself. This is the faster form, while the step is small enough for it.
@@ -7,8 +7,8 @@ taken by each thread for itself. This is the faster form, while the step is smal
 from collections import ChainMap, Counter
 from collections.abc import MutableMapping
 
-from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, special, write
-from jaxtmm.compiler.cuda.layout import WARP, Stored
+from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, write
+from jaxtmm.compiler.cuda.layout import Stored
 from jaxtmm.compiler.llvm import Function, scalar_type
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import STEPWISE, Program
@@ -47,21 +47,14 @@ def registers_needed(program: Program, order: Schedule) -> int:
     return most
 
 
-class ThreadPrinter(Printer):
-    """Prints a kernel with a series to each thread, from a schedule that has no tables."""
+class RegisterPrinter(Printer):
+    """Prints a kernel whose values lie in registers, from a schedule that has no tables."""
 
-    # A block is one warp, so that even a modest batch is spread over many multiprocessors.
-    threads = workers = WARP
-    description = "a series to each thread"
+    description = "its values in registers"
 
     def __init__(self, program: Program, order: Schedule, batch: Batch) -> None:
         self._codes = order.codes
-        super().__init__(program, order, batch, WARP if batch.size >= WARP else 1)
-
-    def worker(self, f: Function) -> tuple[str, str]:
-        block, blocks, thread, threads = (special(f, n) for n in ("ctaid", "nctaid", "tid", "ntid"))
-        first = f.let(f"mul i64 {block}, {threads}")
-        return f.let(f"add i64 {first}, {thread}"), f.let(f"mul i64 {blocks}, {threads}")
+        super().__init__(program, order, batch)
 
     def series(self, f: Function) -> None:
         values: Values = {}
