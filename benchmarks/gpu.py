@@ -22,6 +22,7 @@ from benchmarks.gpu_jobs import (
     DENSE,
     HIDDEN_MARKOV,
     HOURLY,
+    MODELS,
     MONTHLY,
     SWITCHING,
     TRACKS,
@@ -57,13 +58,12 @@ JOBS = [
     Job(DENSE, "filter", 32, 100_000, 100),
     Job(DENSE, "smoother", 32, 100_000, 100),
     Job(DENSE, "smoother", 64, 1, 1000),
-    Job(MONTHLY, "likelihood", 64, 30_000, 144),
+    Job(MONTHLY, "likelihood", 32, 30_000, 144),
     Job(MONTHLY, "gradient", 64, 10_000, 144),
     Job(MONTHLY, "filter", 64, 10_000, 144),
-    Job(MONTHLY, "smoother", 32, 10_000, 144),
     Job(MONTHLY, "smoother", 64, 10_000, 144),
     Job(MONTHLY, "forecast", 64, 30_000, 144),
-    Job(HOURLY, "smoother", 64, 2000, 144),
+    Job(HOURLY, "smoother", 64, 4000, 144),
     Job(SWITCHING, "filter", 32, 100_000, 100),
     Job(HIDDEN_MARKOV, "smoother", 32, 100_000, 100),
     Job(TRACKS, "filter", 64, 100_000, 100),
@@ -113,9 +113,12 @@ def _switch(value):
     return mock.patch.dict(os.environ, JAXTMM_CUDA_KERNELS=value)
 
 
-def _lowered(function, arguments, switch):
-    with _switch(switch):
-        return jax.jit(lambda *a: function(*a)).lower(*arguments)
+def _ready(program, arguments, bits):
+    """Compile a program, and run it once, which is when NVIDIA's driver assembles a kernel."""
+    with jax.enable_x64(bits == 64):
+        call = partial(program.compile(), *arguments)
+        jax.block_until_ready(call())
+    return call
 
 
 def _median(call, repeats):
@@ -130,20 +133,19 @@ def contest(job, repeats):
     cpu = jax.devices("cpu")[0]
     on_cpu = jax.device_put(given, cpu)
     work = WORK[job.work]
-    programs = {"kernel": _lowered(work, given, "1"), "plain scan": _lowered(work, given, "0")}
-    with jax.default_device(cpu):
-        programs["CPU"] = _lowered(work, on_cpu, "1")
+    rivals = {"kernel": (work, given, "1"), "plain scan": (work, given, "0")}
+    rivals["CPU"] = work, on_cpu, "1"
     if job.model == DENSE and importlib.util.find_spec("dynamax"):
-        programs["dynamax"] = _lowered(partial(_dynamax, job.work), given, "0")
+        rivals["dynamax"] = partial(_dynamax, job.work), given, "0"
+    programs, pending = {}, {}
+    with ThreadPoolExecutor() as pool:  # each is compiled while the next is traced
+        for name, (function, arguments, switch) in rivals.items():
+            with _switch(switch), jax.default_device(cpu if name == "CPU" else None):
+                programs[name] = jax.jit(lambda *a, f=function: f(*a)).lower(*arguments)
+            pending[name] = pool.submit(_ready, programs[name], arguments, job.bits)
+    calls = {name: future.result() for name, future in pending.items()}
     routes = recorded_in(programs["kernel"].as_text(debug_info=True))
     routes = [route for route in routes if not route.reason.startswith("in case")]
-    with ThreadPoolExecutor() as pool:
-        compiled = dict(
-            zip(programs, pool.map(lambda p: p.compile(), programs.values()), strict=True)
-        )
-    calls = {
-        name: partial(p, *(on_cpu if name == "CPU" else given)) for name, p in compiled.items()
-    }
     kernel = calls.pop("kernel")
     found = kernel()
     own = _median(kernel, repeats)
@@ -197,6 +199,35 @@ def fits(count, with_plain_scan, steps=144):
     return right, rivals["plain scan"][0] / own if with_plain_scan else np.inf
 
 
+def small_work(repeats):
+    """Print the times of some small calls on host data, and the same with the CPU as default."""
+    y = seasonal_walks(50, 144)
+
+    def stream():
+        state = tmm.init(model)
+        for value in y[:7].ravel()[:1000].tolist():
+            state = tmm.step(model, state, value)[0]
+        return state.log_likelihood
+
+    model = MODELS[MONTHLY]()
+    calls = {
+        "building the model": MODELS[MONTHLY],
+        "1,000 calls of step": stream,
+        "the likelihood of 50 series": lambda: tmm.log_likelihood(model, y),
+    }
+    print(f"{MONTHLY}, small calls on host data")
+    for name, call in calls.items():
+        seconds = []
+        for device in None, jax.devices("cpu")[0]:
+            with jax.default_device(device):
+                call()
+                seconds.append(_median(call, repeats))
+        print(
+            f"  {name} {1e3 * seconds[0]:.3g} ms; with the CPU as JAX's default {1e3 * seconds[1]:.3g} ms",
+            flush=True,
+        )
+
+
 def measure(jobs, batches, repeats):
     """Print every row, and return the number that had a fault."""
     began = time.perf_counter()
@@ -205,6 +236,7 @@ def measure(jobs, batches, repeats):
         with jax.enable_x64(job.bits == 64):
             outcomes.append(contest(job, repeats))
     with jax.enable_x64(True):
+        small_work(repeats)
         outcomes += [fits(*batch) for batch in batches]
     right, gains = zip(*outcomes, strict=True)
     print(f"\n{right.count(False)} of {len(right)} rows had a wrong answer or no kernel.")

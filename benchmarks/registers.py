@@ -15,6 +15,7 @@ import numpy as np
 import jaxtmm as tmm
 from benchmarks.gpu_jobs import MODELS, WORK
 from jaxtmm.compiler.cuda import launch
+from jaxtmm.engine import routes
 
 ARCHITECTURES = "sm_80", "sm_90"
 
@@ -50,16 +51,19 @@ def kernels_of(name, work):
     A job has two if it takes a shortcut when y has no gaps. Those on standby are left out.
     """
     model, found, choose = MODELS[name](), [], launch.choose_printer
-    y = jax.ShapeDtypeStruct((64, 9, model.channels(None)), jax.dtypes.canonicalize_dtype(float))
+    count = launch.LARGE_BATCH
+    y = jax.ShapeDtypeStruct((count, 9, model.channels(None)), jax.dtypes.canonicalize_dtype(float))
 
-    def noting(program, batch, compact):
-        printer = choose(program, batch, compact)
-        found.extend([] if compact else [printer])
-        return printer
+    def noting(*arguments):
+        found.append(choose(*arguments))
+        return found[-1]
 
     launch.fault()  # its trial kernel is no part of the job
-    with mock.patch.object(launch, "choose_printer", noting):
-        traced = jax.jit(lambda *a: WORK[work](*a)).trace(tmm.PerSeries.repeat(model, 64), y)
+    with (
+        mock.patch.object(launch, "choose_printer", noting),
+        mock.patch.object(routes, "_MOST_ON_STANDBY", -1),
+    ):
+        traced = jax.jit(lambda *a: WORK[work](*a)).trace(tmm.PerSeries.repeat(model, count), y)
         traced.lower(lowering_platforms=("cuda",))
     return found
 

@@ -23,8 +23,8 @@ from jaxtmm.runtime.tracing import is_traced, is_untransformed
 # The work of one series at one step is counted as the entries of its model, times its draws.
 # A step with less work than this that can be done side by side leaves a GPU nearly idle.
 LEAST_WIDTH = 2**17
-# A CPU kernel does this much work in a few seconds of one core, which a GPU may spend compiling.
-LEAST_WORK = 2**32
+# A CPU kernel does this much work in about half a second of one core.
+LEAST_WORK = 2**31
 
 # While `explain` traces a function, this lists whether each of its calls would stay on the CPU.
 _EXPLAINED: ContextVar[list[bool] | None] = ContextVar("explained", default=None)

@@ -28,6 +28,8 @@ from jaxtmm.runtime.tracing import CUDA_SWITCH, cuda_kernels_are_off, tuning_is_
 
 # Fewer expected entries than this do not repay a second kernel for when they differ.
 _WORTH_CHECKING = 12
+# On a GPU, that second kernel is made only for a step with no more arithmetic than this.
+_MOST_ON_STANDBY = 10_000
 # The number of series that a plain scan or a compiled fit takes at a time on a CPU.
 TILE = 32
 _KINDS = "plain scan", "kernel"
@@ -162,7 +164,9 @@ def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = 
         carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
         if loop.moving is not None and carry * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
-        return _by_kernel(cuda.launch_of(loop, batch, compact=standby), loop, operands, standby)
+        if standby and cuda.dense_work(loop) > _MOST_ON_STANDBY:
+            raise TooLarge("so large a step is compiled sooner as a plain scan")
+        return _by_kernel(cuda.launch_of(loop, batch), loop, operands, standby)
     except Unsupported as error:
         reason = (_ON_STANDBY if standby else "") + str(error)
         return by_plain_scan(*operands, loop=loop, batch=batch, reason=reason)

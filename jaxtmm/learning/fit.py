@@ -159,8 +159,9 @@ def fit_out_of_core(
 
 # The number of starts for a model with regimes, unless the user says.
 _USUAL_STARTS = 8
-# In choosing its device, a fit counts as this many passes. It takes more, but compiles for longer.
-_REPEATS = 10
+# In choosing its device, a fit counts as this many passes. It takes many more, but a GPU also
+# spends far longer compiling it.
+_REPEATS = 2
 _FAILED = Status.COLLAPSED, Status.BAD_START, Status.NO_DATA, Status.TOO_SHORT
 Function = TypeVar("Function", bound=Callable[..., FitResult])
 

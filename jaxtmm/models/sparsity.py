@@ -4,7 +4,7 @@ They are a hint and never a promise: `equinox.tree_at` or an optimiser may chang
 are compared with the model's arrays before each use, on the host or else inside the program.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtmm.models.arguments import OFFSET_FIELDS
 from jaxtmm.models.component import Component, Field, fields, replace_unchecked
 from jaxtmm.runtime.devices import is_on_cpu
 from jaxtmm.runtime.pytrees import Pattern, Patterns, zeros_and_ones
-from jaxtmm.runtime.tracing import is_readable
+from jaxtmm.runtime.tracing import is_readable, namespace
 from jaxtmm.runtime.types import AnyArray, Numbers
 
 Hinted = TypeVar("Hinted", bound=Component)
@@ -49,16 +49,21 @@ def with_sparsity(model: Hinted, **values: Numbers) -> Hinted:
     return replace_unchecked(model, _sparsity=Sparsity(**values))
 
 
+def _common(matrix: AnyArray, rank: int) -> Any:
+    axes = tuple(range(matrix.ndim - rank))
+    low = matrix.min(axes)
+    return namespace(matrix).where(low == matrix.max(axes), low, np.nan)
+
+
 def common_entries(matrix: AnyArray, rank: int = 2) -> np.ndarray:
     """A concrete matrix, with NaN for the entries that differ between the series of a batch.
 
     A batch is compared on the device where it lies.
     """
-    array: Any = np.asarray(matrix) if is_on_cpu(matrix) or matrix.ndim == rank else matrix
-    axes = tuple(range(array.ndim - rank))
+    if is_on_cpu(matrix) or matrix.ndim == rank:
+        return _common(np.asarray(matrix), rank)
     with jax.core.eval_context():
-        low, high = jax.device_get((array.min(axes), array.max(axes)))
-    return np.where(low == high, low, np.nan)
+        return np.array(jax.jit(_common, static_argnums=1)(matrix, rank))
 
 
 def structure_in(field: Field, entries: np.ndarray) -> np.ndarray:

@@ -40,6 +40,6 @@ def emulator(gpu):
 def form(request, monkeypatch):
     """Gives these small steps each form of kernel. The last is what a large step mostly runs."""
     if request.param != "registers":
-        monkeypatch.setattr(launch, "MOST_ASSEMBLY", -1)
+        monkeypatch.setattr(launch, "MOST_OPERATIONS", -1)
     if request.param == "tables":
-        monkeypatch.setattr(launch, "UNROLLED", 0)
+        monkeypatch.setattr(launch, "MOST_UNROLLED", 0)

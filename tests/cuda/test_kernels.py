@@ -98,7 +98,7 @@ def test_a_thread_takes_several_series_if_their_histories_would_not_fit(
 
 
 def test_work_that_series_share_gets_a_kernel_of_its_own(gpu, form, monkeypatch):
-    monkeypatch.setattr(launch, "FEWEST_TO_SHARE", 0)
+    monkeypatch.setattr(launch, "LARGE_BATCH", 0)
     model = MODELS["dense"]()
     y = np.random.default_rng(0).normal(size=(35, 6, model.observation_dim))
     found = arrays(tmm.smooth(model, y))

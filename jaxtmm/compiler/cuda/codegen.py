@@ -29,7 +29,7 @@ ENTRY = "jaxtmm_kernel"
 _BYTE = np.dtype(np.uint8)
 # A thread reads rows of up to this many bytes where they lie, since the cache then holds its next
 # few steps. That spares a copy of y.
-NARROW = 32
+_NARROW = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Printer(ABC):
         self.operands = []
         for (dtype, by_step, has), places in alike.items():
             nodes = [node for i in places for node in ports[i].nodes]
-            wide = by_step and any(has) and len(nodes) * dtype.itemsize > NARROW
+            wide = by_step and any(has) and len(nodes) * dtype.itemsize > _NARROW
             self.operands.append(Stored(nodes, dtype, by_step, has, lanes**wide, tuple(places)))
         written = [(name, *r) for name, phase in phases.items() for r in phase.results.items()]
         self.results = []

@@ -19,10 +19,10 @@ from jaxtmm.compiler.program import STEPWISE, Program
 from jaxtmm.compiler.schedule import Branch, Code, Instruction, Schedule
 
 # A thread asks for about this many values before it uses any, so that their waits overlap.
-LOADS = 32
-_MOST_ROWS = 8
+_LOADS = 64
+_MOST_ROWS = 16
 # One function copies at most this many entries between an array and the slots.
-_LONGEST_COPY = 16 * LOADS
+_LONGEST_COPY = 8 * _LOADS
 
 
 class _InSlots(Thread):
@@ -119,7 +119,7 @@ class MemoryPrinter(Printer):
         node, op, args = run[0]
         result, *types = (self.graph.types[n] for n in (node, *args))
         width = 1 + len(args)
-        together = max(1, min(LOADS // len(args), _MOST_ROWS)) if len(run) > 1 else 1
+        together = max(1, min(_LOADS // len(args), _MOST_ROWS)) if len(run) > 1 else 1
 
         def body(g: Function) -> None:
             with g.count(0, "%count", together * width) as i:
@@ -154,8 +154,8 @@ class MemoryPrinter(Printer):
         source, target = ("%data", f"%lane{dtype.itemsize}")[:: 1 if to_slots else -1]
 
         def body(g: Function, first: int) -> None:
-            for i in range(first, min(first + _LONGEST_COPY, len(pairs)), LOADS):
-                values = {to: read(g, dtype, source, at) for at, to in pairs[i : i + LOADS]}
+            for i in range(first, min(first + _LONGEST_COPY, len(pairs)), _LOADS):
+                values = {to: read(g, dtype, source, at) for at, to in pairs[i : i + _LOADS]}
                 for to, value in values.items():
                     write(g, dtype, value, target, to)
 

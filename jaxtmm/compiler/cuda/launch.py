@@ -16,14 +16,16 @@ from jaxtmm.compiler.cuda.in_memory import MemoryPrinter
 from jaxtmm.compiler.cuda.in_registers import RegisterPrinter, registers_needed
 from jaxtmm.compiler.cuda.layout import WARP, deinterleave, interleave
 from jaxtmm.compiler.elementary import LIBRARY
+from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
-from jaxtmm.compiler.loop import Batch, Loop
+from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
 from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import (
     ALL_UNROLLED,
-    MOST_UNROLLED_IF_COLD,
+    MOST_UNROLLED,
+    CodeBlock,
     cost,
     instructions_of,
     schedule,
@@ -83,30 +85,55 @@ def launch(
 # --------------------------------------------------------------------------------------------------
 # A loop as one CUDA kernel: the way into the compiler for a GPU.
 
-# The time that NVIDIA's assembler takes over written-out code grows with its operations times the
-# registers in use, counting no fewer than `_FEWEST_REGISTERS`. At this product it is about 8 s.
-MOST_ASSEMBLY = 5 * 10**7
-_FEWEST_REGISTERS = 2000
-UNROLLED = 8000
-# A smaller batch leaves a GPU room to repeat the work that its series share, at no cost in time.
-FEWEST_TO_SHARE = 2048
+# A thread has 255 registers, and the assembler spills the rest to memory that the driver sets aside.
+# Past either limit that takes over a few seconds, and gains little on a kernel with its own slots.
+MOST_REGISTERS = 2500
+MOST_OPERATIONS = 16_000
+# A batch of this size keeps a GPU busy. A smaller one waits on the length of a step alone, so it has
+# room to repeat the work that its series share.
+LARGE_BATCH = 2048
 # The histories and the working memory of all the threads may take this share of the GPU's memory.
 MEMORY_SHARE = 0.2
 
+# These say when a kernel beats the plain scan, as measured on an H100. A step with this many
+# operations outside branches always does.
+SHORT_STEP = 6500
+# In a small batch, one of XLA's operations on arrays takes as long as this many of a thread's.
+_FOR_EACH_EQUATION = 3.5
+# In a large one, a kernel must leave out all but this share of the arithmetic that XLA would do.
+_SHARE_OF_DENSE = 0.4
+# XLA's gradient takes this many times the work of its value.
+_GRADIENT = 3
 
-def choose_printer(program: Program, batch: Batch, compact: bool) -> Printer:
+
+def dense_work(loop: Loop) -> int:
+    """Count the scalar operations that a plain scan does in a step."""
+    work = sum(least_work(body.jaxpr) for body in (loop.forward, loop.backward) if body)
+    return work if loop.moving is None else _GRADIENT * work
+
+
+def _longest_step(loop: Loop, busy: bool) -> float:
+    """Compute the operations in a step at which a kernel stops being faster than the plain scan."""
+    bodies = (body for body in (loop.forward, loop.backward) if body)
+    count = sum(repeats for body in bodies for _, repeats in equations(body.jaxpr.eqns))
+    waiting = _FOR_EACH_EQUATION * count * (1 if loop.moving is None else _GRADIENT)
+    return max(SHORT_STEP, waiting, busy * _SHARE_OF_DENSE * dense_work(loop))
+
+
+def choose_printer(program: Program, batch: Batch, longest: float) -> Printer:
     """Keep a step's values in registers if it is small enough for that, and otherwise in memory."""
     order = schedule(program, ALL_UNROLLED)
     used = {each.op for code in order.codes.values() for each in instructions_of(code)}
     if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
         raise Unsupported(f"a CUDA kernel has no formula for `{lacking[0]}`")
-    registers = max(registers_needed(program, order), _FEWEST_REGISTERS)
-    most = MOST_ASSEMBLY // 8 if compact else MOST_ASSEMBLY
-    if sum(map(cost, order.codes.values())) * registers <= most:
+    if (step := cost([item for item in order.step if isinstance(item, CodeBlock)])) > longest:
+        raise TooLarge(
+            f"XLA is faster on this batch, as a thread would do {step:,} operations a step"
+        )
+    short = sum(map(cost, order.codes.values())) <= MOST_OPERATIONS
+    if short and registers_needed(program, order) <= MOST_REGISTERS:
         return RegisterPrinter(program, order, batch)
-    return MemoryPrinter(
-        program, schedule(program, MOST_UNROLLED_IF_COLD if compact else UNROLLED), batch
-    )
+    return MemoryPrinter(program, schedule(program, MOST_UNROLLED), batch)
 
 
 class CudaKernel:
@@ -116,15 +143,15 @@ class CudaKernel:
         program: what to compile.
         results: the buffer of each result that the program has, by position.
         batch: the series that it is to run on.
-        compact: whether it is unlikely to run, so that little time should go to assembling it.
+        longest: the most operations that a step may have outside branches.
     """
 
     def __init__(
-        self, program: Program, results: dict[int, Buffer], batch: Batch, compact: bool = False
+        self, program: Program, results: dict[int, Buffer], batch: Batch, longest: float = math.inf
     ) -> None:
         self.results = results
         self._batch = batch
-        self._printer = choose_printer(program, batch, compact)
+        self._printer = choose_printer(program, batch, longest)
         self.description = f"by CUDA with a series to each thread and {self._printer.description}"
 
     def _blocks(self, steps: int) -> int:
@@ -181,11 +208,13 @@ def fault() -> str | None:
     return None
 
 
-def launch_of(loop: Loop, batch: Batch, compact: bool = False) -> XlaLaunch:
+def launch_of(loop: Loop, batch: Batch) -> XlaLaunch:
     """Compile a loop for an NVIDIA GPU. It raises `Unsupported` if that cannot be done."""
     plan = Plan.of_loop(loop, batch, on_gpu=True)
     if reason := fault():
         raise Unsupported(reason)
-    make = functools.partial(CudaKernel, compact=compact)
-    shares = not compact and batch.size >= FEWEST_TO_SHARE
-    return XlaLaunch(plan, batch.sizes, loop.length, make, shares)
+    large = batch.size >= LARGE_BATCH
+    # XLA does shared work once, as for one series, however large the batch is.
+    busy = large and plan.halves(batch.size, loop.length) is None
+    make = functools.partial(CudaKernel, longest=_longest_step(loop, busy))
+    return XlaLaunch(plan, batch.sizes, loop.length, make, shares=large)
