@@ -222,10 +222,8 @@ def small_work(repeats):
             with jax.default_device(device):
                 call()
                 seconds.append(_median(call, repeats))
-        print(
-            f"  {name} {1e3 * seconds[0]:.3g} ms; with the CPU as JAX's default {1e3 * seconds[1]:.3g} ms",
-            flush=True,
-        )
+        usual, without = (f"{1e3 * each:.3g} ms" for each in seconds)
+        print(f"  {name} {usual}; with the CPU as JAX's default {without}", flush=True)
 
 
 def measure(jobs, batches, repeats):

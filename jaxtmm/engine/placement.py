@@ -63,7 +63,7 @@ def stays_on_cpu(
     """
     if not has_choice():
         return False
-    stays = not is_traced((method, model, series, states)) and all_on_cpu((series, states))
+    stays = not is_traced((method, model)) and all_on_cpu((series, states))
     stays = stays and layout.sharding is None and not method.associative
     stays = stays and all(is_on_cpu(a) or not a.committed for a in jax.tree.leaves(model))
     if stays:

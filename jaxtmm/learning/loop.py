@@ -331,7 +331,8 @@ def _in_tiles(optimizer: Optimizer, budget: ArrayLike, problems: ProblemSet, run
         runs = sharding.while_loop(lambda c: c[0] < count, tile, (jnp.int32(0), runs))[1]
         return left - _SWEEP, runs
 
-    return sharding.while_loop(lambda c: (c[0] > 0) & running(c[1]).any(), sweep, (budget, runs))[1]
+    start = jnp.asarray(budget), runs
+    return sharding.while_loop(lambda c: (c[0] > 0) & running(c[1]).any(), sweep, start)[1]
 
 
 @eqx.filter_jit

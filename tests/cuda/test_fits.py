@@ -26,7 +26,7 @@ def test_a_fit_and_forecast_of_m3_series_from_a_table(gpu, monkeypatch):
     table = pd.concat(
         pd.DataFrame({"id": s.sn, "ds": months[: len(s.x)], "y": s.x}) for s in chosen
     )
-    panel = tmm.from_long(table, id="id", time="ds", value="y")
+    panel = tmm.from_long(table, id="id", time="ds", values="y")
     assert len(set(panel.lengths)) > 5
 
     def job():

@@ -46,14 +46,17 @@ def test_random_steps(gpu, form, check, seed):
 
 @pytest.mark.cuda
 @pytest.mark.parametrize(
-    ("name", "dtype", "shared"),
+    ("name", "dtype", "shared", "form"),
     [
-        *product(["dense", "exact switching", "HiddenMarkov"], WIDTHS, [False]),
-        ("triplet", np.float32, False),
-        ("Categorical", np.float32, False),
-        ("Poisson", np.float64, False),
-        ("diffuse", np.float64, True),
+        *product(["dense", "exact switching", "HiddenMarkov"], WIDTHS, [False], ["registers"]),
+        ("triplet", np.float32, False, "registers"),
+        ("Categorical", np.float32, False, "registers"),
+        ("Poisson", np.float64, False, "registers"),
+        ("diffuse", np.float64, True, "registers"),
+        ("diffuse", np.float32, False, "memory"),
+        ("HiddenMarkov", np.float64, False, "tables"),
     ],
+    indirect=["form"],
 )
 def test_the_families_with_gaps_and_ragged_lengths(gpu, form, monkeypatch, name, dtype, shared):
     """Series 0 is empty, and the 43 series leave 21 threads of the second block idle."""

@@ -17,7 +17,7 @@ from jaxtmm.compiler.cuda.in_registers import RegisterPrinter, registers_needed
 from jaxtmm.compiler.cuda.layout import WARP, deinterleave, interleave
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.expand import least_work
-from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
@@ -85,12 +85,12 @@ def launch(
 # --------------------------------------------------------------------------------------------------
 # A loop as one CUDA kernel: the way into the compiler for a GPU.
 
-# A thread has 255 registers, and the assembler spills the rest to memory that the driver sets aside.
-# Past either limit that takes over a few seconds, and gains little on a kernel with its own slots.
+# A thread has 255 registers, and the assembler spills whatever does not fit. Past either of these
+# limits that takes it many seconds, and gains little over a kernel that keeps its values in memory.
 MOST_REGISTERS = 2500
 MOST_OPERATIONS = 16_000
-# A batch of this size keeps a GPU busy. A smaller one waits on the length of a step alone, so it has
-# room to repeat the work that its series share.
+# A batch of this size keeps a GPU busy. A smaller one waits on the length of a step alone, so it
+# has room to repeat the work that its series share.
 LARGE_BATCH = 2048
 # The histories and the working memory of all the threads may take this share of the GPU's memory.
 MEMORY_SHARE = 0.2
