@@ -43,7 +43,7 @@ test-lowest: .venv-lowest/.ready
 test-newest: .venv-newest/.ready
 	.venv-newest/bin/python $(PYTEST) $(ON_NEWEST)
 
-# It needs Linux, but no GPU.
+# It needs Linux, but no GPU. It runs on JAX 0.11.
 test-cuda: .venv-cuda/.ready
 	JAX_PLATFORMS=cpu .venv-cuda/bin/python $(PYTEST) -m "cuda or not cuda" --assemble tests/cuda --dist worksteal
 

@@ -31,7 +31,7 @@ from benchmarks.gpu_jobs import (
     seasonal_walks,
 )
 from benchmarks.timing import timed, verdict
-from jaxtmm.engine.routes import recorded_in
+from jaxtmm.engine import routes
 
 # The error allowed, as a share of a result's largest entry. dynamax adds 1e-9 to each covariance.
 TOLERANCE = {32: 2e-3, 64: 1e-6}
@@ -122,9 +122,16 @@ def _ready(program, arguments, bits):
 
 
 def _median(call, repeats):
-    """The median seconds of a warm call. A slow one is timed only once."""
-    first = timed(call)[0]
-    return np.median([first, *(timed(call)[0] for _ in range((repeats - 1) * (first < 0.3)))])
+    """The median seconds of a warm call. A slow one is timed only once.
+
+    The calls follow one another without a pause, as they do in a training loop.
+    """
+    seconds = [timed(call)[0]]
+    for _ in range((repeats - 1) * (seconds[0] < 0.3)):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    return np.median(seconds)
 
 
 def contest(job, repeats):
@@ -133,24 +140,28 @@ def contest(job, repeats):
     cpu = jax.devices("cpu")[0]
     on_cpu = jax.device_put(given, cpu)
     work = WORK[job.work]
-    rivals = {"kernel": (work, given, "1"), "plain scan": (work, given, "0")}
-    rivals["CPU"] = work, on_cpu, "1"
+    rivals = {"kernel": (work, given), "plain scan": (work, given)}
+    rivals["CPU"] = work, on_cpu
     if job.model == DENSE and importlib.util.find_spec("dynamax"):
-        rivals["dynamax"] = partial(_dynamax, job.work), given, "0"
+        rivals["dynamax"] = partial(_dynamax, job.work), given
     programs, pending = {}, {}
     with ThreadPoolExecutor() as pool:  # each is compiled while the next is traced
-        for name, (function, arguments, switch) in rivals.items():
-            with _switch(switch), jax.default_device(cpu if name == "CPU" else None):
+        for name, (function, arguments) in rivals.items():
+            # Changing the environment here would crash the threads that are compiling.
+            switch = mock.patch.object(
+                routes, "cuda_kernels_are_off", return_value=name == "plain scan"
+            )
+            with switch, jax.default_device(cpu if name == "CPU" else None):
                 programs[name] = jax.jit(lambda *a, f=function: f(*a)).lower(*arguments)
             pending[name] = pool.submit(_ready, programs[name], arguments, job.bits)
     calls = {name: future.result() for name, future in pending.items()}
-    routes = recorded_in(programs["kernel"].as_text(debug_info=True))
-    routes = [route for route in routes if not route.reason.startswith("in case")]
+    taken = routes.recorded_in(programs["kernel"].as_text(debug_info=True))
+    taken = [route for route in taken if not route.reason.startswith("in case")]
     kernel = calls.pop("kernel")
     found = kernel()
     own = _median(kernel, repeats)
     each = 1e9 * own / job.series / job.steps
-    form = "memory" if any("in memory" in route.reason for route in routes) else "registers"
+    form = "memory" if any("in memory" in route.reason for route in taken) else "registers"
     line = f"{job.model}, {job.work}, float{job.bits}, {job.series:,} x {job.steps:,}\n"
     line += f"  kernel {each:.3g} ns, in {form}"
     ratios, worst = {}, 0.0
@@ -163,7 +174,7 @@ def contest(job, repeats):
         line += f"; {name} {verdict(ratios[name], job.aim if name == 'dynamax' else None)}"
     if (job.model, job.work) == (DENSE, "likelihood"):
         line += f"; an H100's floor {verdict(FLOOR_NS[job.bits] / each, 0.3)}"
-    faults = [f"NO KERNEL: {route.reason}" for route in routes if not route.kernel]
+    faults = [f"NO KERNEL: {route.reason}" for route in taken if not route.kernel]
     faults += ["DISAGREES"] * (worst > TOLERANCE[job.bits])
     print("; ".join([line, f"error {worst:.0e}", *faults]), flush=True)
     return not faults, ratios["plain scan"]

@@ -39,6 +39,7 @@ def emulator(gpu):
 @pytest.fixture(params=["registers", "memory", "tables"])
 def form(request, monkeypatch):
     """Gives these small steps each form of kernel. The last is what a large step mostly runs."""
+    monkeypatch.setattr(launch, "SHORT_STEP", 10**6)
     if request.param != "registers":
         monkeypatch.setattr(launch, "MOST_OPERATIONS", -1)
     if request.param == "tables":
