@@ -122,7 +122,7 @@ def fit_out_of_core(
                 f"model: the series of batch {len(outcomes)} do not have the free parameters of "
                 "batch 0, as some of their matrices were changed by hand; name them in free="
             )
-        outcome = found._outcome
+        outcome = jax.device_get(found._outcome)  # or they would pile up on a GPU
         if stopped:
             history = np.pad(outcome.history, ((0, 0), (0, outcomes[0].history.shape[1] - 1)))
             status = np.where(outcome.status == Status.OUT_OF_STEPS, Status.RUNNING, outcome.status)

@@ -34,7 +34,7 @@ def is_host_array(array: Any) -> bool:
         return array.dtype.kind in "biuf"
     if not is_on_cpu(array) or getattr(array.dtype, "kind", "key") not in "biuf":
         return False
-    return not array.committed or array.sharding.device_set == {jax.local_devices()[0]}
+    return not array.committed or array.sharding.device_set == {first_device("cpu")}
 
 
 def runs_on_cpu() -> bool:
