@@ -122,12 +122,12 @@ def _ready(program, arguments, bits):
 
 
 def _median(call, repeats):
-    """The median seconds of a warm call. A slow one is timed only once.
+    """The median seconds of a warm call. A slow one is timed once, and a quick one more often.
 
     The calls follow one another without a pause, as they do in a training loop.
     """
     seconds = [timed(call)[0]]
-    for _ in range((repeats - 1) * (seconds[0] < 0.3)):
+    while seconds[0] < 0.3 and (len(seconds) < repeats or sum(seconds) < 0.01 * repeats):
         began = time.perf_counter()
         jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)

@@ -553,12 +553,12 @@ def fit(
     start = _for_series(model, request)
     steps = _REPEATS * request.series.y.shape[-2]
     small = stays_on_cpu(request.method, request.model, request.layout, request.series, steps=steps)
-    placed = has_choice() and is_untransformed() and request.layout.sharding is None
+    large = not small and has_choice() and is_untransformed() and request.layout.sharding is None
+    if large:  # every evaluation reads the data, so it goes to the accelerator once
+        rows = to_default_device(request.series.rows)
+        request = request.replace(series=request.series.with_rows(**rows))
     with on_cpu() if small else nullcontext():
-        if placed:
-            # Every evaluation reads the data, so it goes to its device once.
-            start, series = to_default_device((start, request.series))
-            request = request.replace(series=series)
+        start = to_default_device(start) if small or large else start
         return _fit(start, request, read, options, key, states is not None, regimes is not None)
 
 

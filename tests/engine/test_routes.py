@@ -125,7 +125,11 @@ def printing(x, u):
 def test_a_step_that_the_compiler_cannot_take(transition, words):
     options = dict(method=tmm.Unscented())
     (route,) = tmm.explain(tmm.log_likelihood, nonlinear(transition), Y, **options)
-    assert not route.kernel and words in route.reason and str(route).startswith("plain scan on the CPU: ")
+    assert (
+        not route.kernel
+        and words in route.reason
+        and str(route).startswith("plain scan on the CPU: ")
+    )
     expected = tmm.log_likelihood(local_level(0.5, 1.0, initial_cov=1.0), Y)
     close(tmm.log_likelihood(nonlinear(transition), Y, **options), expected)
 
