@@ -19,10 +19,10 @@ from jaxtmm.compiler.program import STEPWISE, Program
 from jaxtmm.compiler.schedule import Branch, Code, Instruction, Schedule
 
 # A thread asks for about this many values before it uses any, so that their waits overlap.
-_LOADS = 32
-_MOST_ROWS = 8
+_LOADS = 64
+_MOST_ROWS = 16
 # One function copies at most this many entries between an array and the slots.
-_LONGEST_COPY = 16 * _LOADS
+_LONGEST_COPY = 8 * _LOADS
 
 
 class _InSlots(Thread):

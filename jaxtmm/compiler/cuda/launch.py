@@ -91,7 +91,7 @@ MOST_REGISTERS = 2500
 MOST_OPERATIONS = 16_000
 # A batch of this size keeps a GPU busy. A smaller one waits on the length of a step alone, so it
 # has room to repeat the work that its series share.
-LARGE_BATCH = 2048
+LARGE_BATCH = 4000
 # The histories and the working memory of all the threads may take this share of the GPU's memory.
 MEMORY_SHARE = 0.2
 
