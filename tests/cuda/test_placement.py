@@ -36,7 +36,9 @@ def test_small_work_compiles_nothing_and_never_leaves_the_cpu(gpu, caplog):
         state, estimate = tmm.step(model, tmm.init(model), 1.0)
         fitted = tmm.fit(tmm.PerSeries.repeat(tmm.catalog.local_level(), 3), y[:3], max_steps=3)
         found = tmm.log_likelihood(LEVEL, Y), tmm.forecast(fitted.model, y[:3], 2), model
-    assert "Compiling jit(_" not in caplog.text and not gpu.launches
+        assert "Compiling jit(_" not in caplog.text and not gpu.launches
+        tmm.filter(LEVEL, Y[0], method=tmm.Kalman(parallel=True))
+        assert "Compiling jit(_" in caplog.text
     assert platforms((found, state, estimate.mean, fitted.model)) == {"cpu"}
     close(found[0], HEIGHTS)
 
