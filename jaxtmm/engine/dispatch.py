@@ -200,7 +200,7 @@ def _with_exact_start(task: Task) -> Task:
     """Use a method with a faster diffuse start, if there is one and it pays."""
     model, series = task.model, task.series
     long = task.layout.size is None and series.y.shape[-2] > _LONGEST_FOR_EXACT_START
-    if long or not model._diffuse or not is_readable((model, series)):
+    if long or not model._diffuse:
         return task
     method = method_of(task.method, "_exactly_initialised")(
         model, lambda name: common_entries(getattr(model, name)), series.starts_observed
@@ -277,7 +277,7 @@ def _run_by_xla(job: Pass, task: Task, states: tuple[State, ...]) -> Fields:
     """Run a pass under `jit`. One series is padded to a length that other calls will share."""
     method, model, series = task.method, task.model, task.series
     bare = not is_traced((method, model, series, states)) and not inside_jit()
-    if bare and not job.reports_start and not states and plain_setting() is None:
+    if bare and not job.reports_start and plain_setting() is None and is_readable((model, series)):
         method = _with_exact_start(task).method
     num_rows = None
     if _is_worth_padding(task, states):

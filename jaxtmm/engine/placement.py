@@ -56,7 +56,7 @@ def stays_on_cpu(
         method: the algorithm.
         model: it follows the data, unless the user has committed it to a device.
         layout: how the series are batched.
-        series: the data.
+        series: the data. If the user has committed y to the CPU, it stays whatever its size.
         states: any that it goes on from, which count as data.
         steps: the number of steps that each series takes, in all its passes.
         paths: the number of paths to draw for each series.
@@ -64,17 +64,17 @@ def stays_on_cpu(
     if not has_choice():
         return False
     stays = not is_traced((method, model)) and all_on_cpu((series, states))
-    stays = stays and layout.sharding is None and not method.associative
+    stays = stays and layout.sharding is None
     stays = stays and all(is_on_cpu(a) or not a.committed for a in jax.tree.leaves(model))
-    if stays:
+    if stays and not getattr(series.rows.get("y"), "committed", False):
         size = layout.size or 1
-        entries = sum(
-            math.prod(f.value.shape[layout.per_series + f.per_step :]) for f in fields(model)
+        shapes = (
+            field.value.shape[layout.per_series + field.per_step :] for field in fields(model)
         )
-        work = entries * max(method._num_draws, paths)
+        work = sum(map(math.prod, shapes)) * max(method._num_draws, paths)
         # XLA compiles a loop that draws for either device, so the GPU then has nothing to repay.
         repaid = series.key is not None or method.needs_key or size * work * steps >= LEAST_WORK
-        stays = work * (size if repaid else 1) < LEAST_WIDTH
+        stays = work * (size if repaid else 1) < LEAST_WIDTH and not method.associative
     if (choices := _EXPLAINED.get()) is not None:
         choices.append(stays)
     return stays and is_untransformed()

@@ -39,7 +39,7 @@ def test_a_fit_and_forecast_of_m3_series_from_a_table(gpu, monkeypatch):
     steps = max(panel.lengths)
     assert {size for size, _ in gpu.shapes} == {32, 40} and {(40, steps), (40, 18)} < {*gpu.shapes}
     # Without the held zeros and the known first gains, the fit's kernel would be far longer.
-    assert next(iter(gpu.written)).count("fmuladd") < 2500
+    assert 1000 < next(iter(gpu.written)).count("fmuladd") < 2500
     launches = len(gpu.launches)
     with on_the_cpu():
         expected = job()

@@ -48,6 +48,8 @@ def test_large_work_on_host_data_goes_to_the_gpu(gpu, monkeypatch):
     close(tmm.log_likelihood(LEVEL, Y), HEIGHTS)
     assert not gpu.launches
     monkeypatch.setattr(placement, "LEAST_WORK", 1000)
+    close(tmm.log_likelihood(LEVEL, jax.device_put(Y, jax.devices("cpu")[0])), HEIGHTS)
+    assert not gpu.launches
     close(tmm.log_likelihood(LEVEL, Y), HEIGHTS)
     assert gpu.shapes == [(35, 9)]
 
