@@ -107,6 +107,11 @@ class Schedule(NamedTuple):
         """The code of one step, forward and back."""
         return [item for name in STEPWISE for item in self.codes.get(name, ())]
 
+    @property
+    def operations(self) -> int:
+        """The cost of one step, not counting what a branch may skip."""
+        return cost([item for item in self.step if isinstance(item, CodeBlock)])
+
 
 def schedule(program: Program, unrolled: int = MOST_UNROLLED) -> Schedule:
     """Order a program.

@@ -323,12 +323,8 @@ class PerSeries(Labelled):
         size = series_count(num_series)
         arrays, rest = split_arrays(to_host(model))
         repeated = [namespace(a).broadcast_to(a, (size, *a.shape)) for a in arrays]
-        place = (
-            to_default_device
-            if isinstance(size, int) and size_of(repeated) >= _LARGE_BATCH
-            else to_device
-        )
-        return cls(rest.filled(place(repeated)))
+        large = isinstance(size, int) and size_of(repeated) >= _LARGE_BATCH
+        return cls(rest.filled(to_default_device(repeated) if large else to_device(repeated)))
 
     @classmethod
     @keeps_digits

@@ -620,9 +620,7 @@ def explain(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -
     with noting_choices() as choices:
         traced = jax.jit(call).trace()
     with on_cpu() if choices and all(choices) else nullcontext():
-        program, device = (
-            traced.lower().compiler_ir(),
-            "cpu" if runs_on_cpu() else jax.default_backend(),
-        )
+        program = traced.lower().compiler_ir()
+        device = "cpu" if runs_on_cpu() else jax.default_backend()
     text = program.operation.get_asm(enable_debug_info=True, large_elements_limit=16)  # type: ignore[union-attr]
     return recorded_in(text, device)

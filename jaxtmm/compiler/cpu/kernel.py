@@ -19,7 +19,7 @@ from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, CodeBlock, cost, schedule
+from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, cost, schedule
 from jaxtmm.runtime.resources import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of one more pass.
@@ -71,7 +71,7 @@ class Kernel(ABC):
         self.batch = batch
         order = schedule(program, MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED)
         self._num_operands = len(program.operands)
-        self.operations = cost([item for item in order.step if isinstance(item, CodeBlock)])
+        self.operations = order.operations
         self.work = 20 + self.operations + cost(order.step) // 8
         types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)

@@ -16,6 +16,7 @@ from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function, Module
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import Plan, XlaLaunch, self_test_fault
+from jaxtmm.runtime.devices import first_device
 from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
@@ -279,7 +280,7 @@ def fault() -> str | None:
     The first call warns if there is a reason.
     """
     make = partial(XlaKernel, target=jit.host(), compact=False)
-    if reason := self_test_fault(make, jax.local_devices(backend="cpu")[0]):
+    if reason := self_test_fault(make, first_device("cpu")):
         warn(
             f"Under jit, filters will run as plain scans, which are right but slower: {reason}. A "
             "newer jaxtmm may suit this JAX. Set JAXTMM_CPU_TUNING=0 to ask for plain scans.",

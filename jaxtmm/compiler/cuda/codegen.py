@@ -91,7 +91,8 @@ class Printer(ABC):
     def __init__(
         self, program: Program, order: Schedule, batch: Batch, working_bytes: int = 0
     ) -> None:
-        graph, ports, phases = self.graph, _, self.phases = program
+        graph, ports, phases = program
+        self.graph, self.phases = graph, phases
         self.levels = len(batch.sizes)
         lanes = WARP if batch.size >= WARP else 1  # padding would multiply a few series' memory
         self.reads = {

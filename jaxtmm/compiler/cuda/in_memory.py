@@ -1,8 +1,8 @@
 """A CUDA kernel whose values lie in slots of memory, as those of a CPU kernel do.
 
-NVIDIA's assembler takes minutes to find registers for one large step. Here each block of code is a
-small function, which keeps values in registers only while it runs, and the longest stretches run
-from tables. So the time to assemble a kernel hardly grows with the state.
+NVIDIA's assembler can take a minute to find registers for one large step. Here each block of code
+is a small function, which keeps values in registers only while it runs, and the longest stretches
+run from tables. So the time to assemble a kernel grows far more slowly than its step does.
 """
 
 from collections.abc import Callable, Container

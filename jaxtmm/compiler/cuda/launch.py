@@ -25,7 +25,6 @@ from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import (
     ALL_UNROLLED,
     MOST_UNROLLED,
-    CodeBlock,
     cost,
     instructions_of,
     schedule,
@@ -126,7 +125,7 @@ def choose_printer(program: Program, batch: Batch, longest: float) -> Printer:
     used = {each.op for code in order.codes.values() for each in instructions_of(code)}
     if lacking := sorted(used & LIBRARY - FORMULAS.keys()):
         raise Unsupported(f"a CUDA kernel has no formula for `{lacking[0]}`")
-    if (step := cost([item for item in order.step if isinstance(item, CodeBlock)])) > longest:
+    if (step := order.operations) > longest:
         raise TooLarge(
             f"XLA is faster on this batch, as a thread would do {step:,} operations a step"
         )
