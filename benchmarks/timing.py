@@ -2,7 +2,10 @@
 
 import ctypes
 import gc
+import json
 import os
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -93,6 +96,13 @@ def peak_bytes(call):
         done.set()
         watcher.join()
     return np.max(samples) - samples[0]
+
+
+def in_new_process(job, *arguments, **variables):
+    """What a function returns in a process of its own. Its module must print that, as a script."""
+    command = [sys.executable, "-W", "ignore", "-m", job.__module__, job.__name__, *arguments]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"} | variables
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def verdict(ratio, aim):

@@ -203,7 +203,8 @@ class _Lifetimes:
         """
         previous = {node: held for node, held in self.merged.items() if node not in kept}
         claimed = set()
-        for node, held in previous.copy().items():
+        # An outer branch moves first, and is passed more often than those inside it.
+        for node, held in sorted(previous.items(), key=lambda pair: self.first[pair[1]]):
             source = self._moved[held]
             own = source not in kept or source in self.phase.updates
             if own and source not in claimed and self.last[source] < self.first[node]:

@@ -189,8 +189,8 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
     branches = eqn.params["branches"]
     if eqn.params.get("branches_platforms"):
         raise Unsupported("the step has code for each platform")
-    if index.node in graph.values:
-        return expand(graph, branches[graph.values[index.node]], operands[1:])
+    if (decided := graph.values.get(index.node, graph.decided.get(index.node))) is not None:
+        return expand(graph, branches[decided], operands[1:])
     two = len(branches) == 2
     results: list[Nodes] = []
     for i, branch in enumerate(branches):
@@ -199,7 +199,9 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
             taken = index.apply("convert", dtype=bool)
             taken = taken if i else ~taken
         pairs = zip(eqn.invars[1:], operands[1:], strict=True)
+        graph.decided[index.node] = i
         side = expand(graph, branch, [marked(graph, "gate", v, x, taken.node) for v, x in pairs])
+        del graph.decided[index.node]
         if results:
             triples = zip(eqn.outvars, side, results, strict=True)
             side = [marked(graph, "branch", v, taken.node, a, b) for v, a, b in triples]

@@ -243,6 +243,7 @@ class Graph:
         differentiable: whether to keep the nodes that only reverse mode needs.
         follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
+        decided: the side that is being expanded, for the index of each `cond` around it.
         outer: outside a loop, a function that is offered each equation with its operands first.
             It returns the results, or None to leave the equation to the usual rules.
     """
@@ -251,6 +252,7 @@ class Graph:
         self.has_subnormals = on_gpu or platform.machine().lower() not in ("x86_64", "amd64")
         self.differentiable = self.follows_custom_rules = differentiable
         self.traced_rules: dict[int, tuple] = {}
+        self.decided: dict[int, int] = {}
         self.outer: Callable[[Any, list], list | None] | None = None
         self.ops: list[str] = []
         self.types: list[np.dtype] = []

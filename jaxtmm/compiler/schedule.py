@@ -150,6 +150,8 @@ class _Scheduler:
         self.reads = Counter(roots)
         for each in self.plan.values():
             self.reads.update(each.args)
+        # For each side of a test: the cost of its work so far, and of the part that is unrolled.
+        self.costs, self.unrolled = Counter[tuple[int, bool]](), Counter[tuple[int, bool]]()
         self._fuse()
         self.paths = self._paths()
 
@@ -174,8 +176,7 @@ class _Scheduler:
             for node in nodes:
                 known = paths.setdefault(node, path)
                 if known is not path and known != path[: len(known)]:
-                    same = [a == b for a, b in zip(known, path, strict=False)]
-                    paths[node] = known[: [*same, False].index(False)]
+                    paths[node] = tuple(side for side in known if side in path)
 
         for each in reversed(self.plan.values()):
             path = paths[each.node]
@@ -196,36 +197,39 @@ class _Scheduler:
         """Arrange the instructions that lie `depth` or more branches deep, into code and branches.
 
         The nodes behind a test wait until one of its selections is read, so that they form one
-        branch and not many.
+        branch and not many. They are also released if code behind another test reads them.
         """
         items: list = []
         sides: defaultdict[tuple[int, bool], list[Instruction]] = defaultdict(list)
         selections: defaultdict[int, list[Instruction]] = defaultdict(list)
-        waiting: dict[int, int] = {}
+        # The test that each node waits for, with its side if it is no selection.
+        waiting: dict[int, tuple[int, bool | None]] = {}
 
         def release(test: int) -> None:
-            chosen = selections.pop(test)
-            for each in chosen:
+            chosen = selections.pop(test, [])
+            true, false = (sides.pop((test, s), []) for s in (True, False))
+            for each in (*chosen, *true, *false):
                 del waiting[each.node]
-            true, false = (
-                self._arranged(sides.pop((test, s), []), depth + 1) for s in (True, False)
-            )
+            true, false = (self._arranged(side, depth + 1) for side in (true, false))
             items.extend(self._branch(test, true, false, chosen))
 
         for each in instructions:
+            path = self.paths[each.node]
+            selects = len(path) == depth and self._is_lazy(each)
+            place = (each.args[0], None) if selects else path[depth] if path[depth:] else None
             if not waiting.keys().isdisjoint(each.args):
                 for arg in each.args:
                     if arg in waiting:
-                        release(waiting[arg])
-            if len(path := self.paths[each.node]) > depth:
-                sides[path[depth]].append(each)
-            elif self._is_lazy(each):
-                selections[each.args[0]].append(each)
-                waiting[each.node] = each.args[0]
-            else:
+                        test, side = waiting[arg]
+                        if side is None or place not in ((test, side), (test, None)):
+                            release(test)
+            if place is None:
                 items.append(each)
-        while selections:
-            release(next(iter(selections)))
+                continue
+            waiting[each.node] = place
+            (selections[place[0]] if selects else sides[path[depth]]).append(each)
+        while waiting:
+            release(next(iter(waiting.values()))[0])
         return items
 
     def _branch(self, test: int, true: list, false: list, selections: list[Instruction]) -> list:
@@ -233,12 +237,16 @@ class _Scheduler:
 
         The costlier side writes over the values of the other, in the lanes that take it.
         """
-        side = _cost_of(true) > _cost_of(false)
+        for taken, items in (True, true), (False, false):
+            self.costs[test, taken] += _cost_of(items)
+        # A test may have several branches, since its work is released as it is needed.
+        side = self.costs[test, True] > self.costs[test, False]
         rare, common = (true, false) if side else (false, true)
-        if _cost_of(rare) + len(selections) // 4 < _WORTH_SKIPPING or not rare:
-            return [*common, *rare, *(each._replace(op="select") for each in selections)]
+        skipped = _cost_of(rare) + len(selections) // 4
         if _cost_of(common) >= _WORTH_SKIPPING:
-            common = [Branch(test, not side, self._in_blocks(common, self.limit // 4))]
+            common = [Branch(test, not side, self._in_branch(common, test, not side))]
+        if skipped < _WORTH_SKIPPING or not self.costs[test, side]:
+            return [*common, *rare, *(each._replace(op="select") for each in selections)]
         moves, merges = [], []
         for node, _, (_, a, b) in selections:
             held = self.graph.input(self.graph.types[node])
@@ -247,9 +255,16 @@ class _Scheduler:
                 Instruction(node, "merge" if side else "merge_not", (test, a if side else b, held))
             )
         # The merges have their own block, so that they follow every read of what they replace.
-        code = self._in_blocks(rare, self.limit // 4)
-        code += self._in_blocks(merges, self.limit // 32)
+        code = self._in_branch(rare, test, side)
+        code += self._in_blocks(merges, self.limit // 16)
         return [*common, *moves, Branch(test, side, code)]
+
+    def _in_branch(self, items: list, test: int, side: bool) -> Code:
+        """Gather one side of a branch into blocks. All the branches of a test share one limit."""
+        code = self._in_blocks(items, self.limit // 4 - self.unrolled[test, side])
+        written = [item for item in code if isinstance(item, CodeBlock) and not item.tabled]
+        self.unrolled[test, side] += cost(list(written))
+        return code
 
     def _in_blocks(self, items: list, limit: int) -> Code:
         """Gather the stretches between branches into blocks. The longest become tables first."""

@@ -27,14 +27,14 @@ from jaxtmm.engine.passes import Pass
 from jaxtmm.engine.placement import stays_on_cpu
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series, State, rounded_length
-from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Fields
+from jaxtmm.methods.base import SERIES_FIELDS, AbstractMethod, Facts, Fields
 from jaxtmm.models.arguments import float_dtype
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.runtime import resources
 from jaxtmm.runtime.devices import on_cpu, to_default_device
-from jaxtmm.runtime.numpy_eval import eval_numpy
+from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays
 from jaxtmm.runtime.sharding import cast_varying_alike
 from jaxtmm.runtime.tracing import (
@@ -44,6 +44,7 @@ from jaxtmm.runtime.tracing import (
     inside_jit,
     is_readable,
     is_traced,
+    is_untransformed,
     mode_context,
     with_floats_traced,
 )
@@ -52,10 +53,6 @@ _REMEDY = (
     "Keep fewer fields, as in keep=['mean']; pass the series a part at a time, as jaxtmm.Batches "
     "or by resuming from .state; or call log_likelihood, which stores no history."
 )
-
-
-# One series that is longer than this gains more from a steady state than from a faster start.
-_LONGEST_FOR_EXACT_START = 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +95,7 @@ def run(job: Pass, task: Task, state: State | None = None) -> Fields:
     """
     with _placed(job, task, state) as task:
         task, states = _prepare(job, task, state)
+        task = _for_likelihood(task) if job is passes.LOG_LIKELIHOOD else task
         fields = _run_eagerly(job, task, states) if _can_be_eager(job, task, states) else None
         return _run_by_xla(job, task, states) if fields is None else fields
 
@@ -158,6 +156,20 @@ def _prepare(job: Pass, task: Task, state: State | None) -> tuple[Task, tuple[St
     return Task(method, model, series, layout), states
 
 
+def _for_likelihood(task: Task) -> Task:
+    """Let the method of a bare call give way to one that finds the likelihood alone, but sooner."""
+    model, series = task.model, task.series
+    bare = is_untransformed() and is_readable((model, series))
+    if not bare or series.has_states or plain_setting() is not None:
+        return task
+
+    def always(test: Callable[[Model], Any]) -> bool:
+        return bool(np.all(eval_or_map_numpy(test, (), (model,), task.layout.per_series)))
+
+    facts = Facts(lambda name: common_entries(getattr(model, name)), always, series.unbroken_length)
+    return task.replace(method=method_of(task.method, "_for_likelihood")(model, facts))
+
+
 def _is_bare_on_cpu(task: Task, states: tuple[State, ...]) -> bool:
     """Whether the call is sequential, draws nothing, and is outside any transformation on a CPU."""
     if task.layout.sharding is not None or task.series.key is not None or task.method.associative:
@@ -178,8 +190,6 @@ def _can_be_eager(job: Pass, task: Task, states: tuple[State, ...]) -> bool:
 def _run_eagerly(job: Pass, task: Task, states: tuple[State, ...]) -> Fields | None:
     """Run a pass as a kernel, or return None if the compiler refuses it."""
     shared = task.shared_fields
-    if not job.reports_start:
-        task = _with_exact_start(task)
     if job.horizon:  # a kernel holds one loop, so a forecast takes two kernels
         filtered = _run_eagerly(passes.filtering(keep=()), task, states)
         if filtered is None:
@@ -194,18 +204,6 @@ def _run_eagerly(job: Pass, task: Task, states: tuple[State, ...]) -> Fields | N
         arrays = [a if has[0] else np.broadcast_to(a, (size, *a.shape)) for a, has in pairs]
     fields = kernel.result.filled(arrays)
     return fields | {name: Shared(fields[name][0]) for name in shared if name in fields}
-
-
-def _with_exact_start(task: Task) -> Task:
-    """Use a method with a faster diffuse start, if there is one and it pays."""
-    model, series = task.model, task.series
-    long = task.layout.size is None and series.y.shape[-2] > _LONGEST_FOR_EXACT_START
-    if long or not model._diffuse:
-        return task
-    method = method_of(task.method, "_exactly_initialised")(
-        model, lambda name: common_entries(getattr(model, name)), series.starts_observed
-    )
-    return task.replace(method=method)
 
 
 def _bind(job: Pass, task: Task, states: tuple[State, ...]) -> BoundKernel | None:
@@ -277,8 +275,6 @@ def _run_by_xla(job: Pass, task: Task, states: tuple[State, ...]) -> Fields:
     """Run a pass under `jit`. One series is padded to a length that other calls will share."""
     method, model, series = task.method, task.model, task.series
     bare = not is_traced((method, model, series, states)) and not inside_jit()
-    if bare and not job.reports_start and plain_setting() is None and is_readable((model, series)):
-        method = _with_exact_start(task).method
     num_rows = None
     if _is_worth_padding(task, states):
         num_rows = job.horizon or len(series.y)

@@ -663,7 +663,6 @@ class Pass:
         name: the name under which a method may ask to make this pass several times.
         one_loop: whether it holds just one loop over time, as a kernel does.
         stores_history: whether it stores the filter's carry at every step.
-        reports_start: whether it reports the first steps, which rules out a shortcut for them.
         horizon: the number of steps after y that it goes on to predict, in a second loop.
     """
 
@@ -672,7 +671,6 @@ class Pass:
     name: PassName | None = None
     one_loop: bool = False
     stores_history: bool = False
-    reports_start: bool = True
     horizon: int = 0
 
     def __call__(
@@ -686,9 +684,7 @@ def _log_likelihood_field(method: AbstractMethod, model: Model, series: Series) 
 
 
 START = Pass(initial_state)
-LOG_LIKELIHOOD = Pass(
-    _log_likelihood_field, name="log_likelihood", one_loop=True, reports_start=False
-)
+LOG_LIKELIHOOD = Pass(_log_likelihood_field, name="log_likelihood", one_loop=True)
 # The second loop of a forecast, from a state that the first has just made.
 PREDICTION = Pass(predict_series, one_loop=True)
 # The same loop from a state that the user gave, which has to be checked.
@@ -714,7 +710,7 @@ def fixed_lag_smoothing(method: AbstractMethod, lag: int, keep: Keep) -> Pass:
 def forecasting(horizon: int) -> Pass:
     """Describe a filter that is followed by a forecast."""
     options = (("horizon", horizon),)
-    return Pass(forecast_series, options, "filter", reports_start=False, horizon=horizon)
+    return Pass(forecast_series, options, "filter", horizon=horizon)
 
 
 def forecast_sampling(num_samples: int, keep: Keep) -> Pass:

@@ -181,12 +181,18 @@ class Series:
         rows = {name: longer(name, rows) for name, rows in self.rows.items()}
         return dataclasses.replace(self, rows=rows, length=length)
 
-    def starts_observed(self, steps: int) -> bool:
-        """Whether each series of concrete data has all of its first steps, and no known state."""
-        y = to_host(self.y)
-        fewest = steps if self.length is None else np.min(np.asarray(self.length))
-        enough = not self.has_states and min(y.shape[-2], int(fewest)) >= steps
-        return enough and (self.complete or not np.isnan(np.asarray(y[..., :steps, :])).any())
+    def unbroken_length(self) -> int | None:
+        """The length of concrete data, or None if a series has a gap between two of its values."""
+        y, length = to_host((self.y, self.length))
+        steps = y.shape[-2]
+        if self.complete:
+            return steps
+        xp = namespace(y, length)
+        seen = ~xp.isnan(y).any(-1)
+        if length is not None:
+            seen &= xp.indices(seen.shape, sparse=True)[-1] < length[..., None]
+        runs = seen[..., :1].sum(-1) + (seen[..., 1:] & ~seen[..., :-1]).sum(-1)
+        return steps if (runs <= 1).all() else None
 
 
 @record

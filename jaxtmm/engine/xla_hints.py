@@ -232,8 +232,8 @@ _LARGEST_ARRAY = 2**18
 # The operations that XLA writes out itself.
 _INLINE = (FUSED | REDUCTIONS | VIEWS).union(
     """bitcast_convert_type cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice
-    gather iota jaxtmm_stop_gradient jit random_bits random_fold_in random_split random_unwrap
-    random_wrap rev scan split threefry2x32 unstack while""".split()
+    gather iota jaxtmm_any_member jaxtmm_stop_gradient jit random_bits random_fold_in random_split
+    random_unwrap random_wrap remat2 rev scan split threefry2x32 unstack while""".split()
 )
 
 

@@ -522,8 +522,8 @@ class _CompiledFits(_HostFits):
     def __init__(
         self, problems: ProblemSet, optimizer: Optimizer, max_steps: int, earlier: _Earlier | None
     ) -> None:
-        # Only an optimiser that reads nothing but the likelihood can do without the first steps.
-        problems = problems.with_exact_start() if optimizer.runs_in_numpy else problems
+        # Only an optimiser that reads nothing but the likelihood can take a shortcut to it.
+        problems = problems.for_likelihood() if optimizer.runs_in_numpy else problems
         self._problems = problems.rounded_up()
         self._optimizer = optimizer
         self._runs = _begin(self._problems, optimizer, max_steps, earlier)

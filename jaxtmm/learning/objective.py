@@ -19,6 +19,7 @@ from jaxtmm.engine.eager import LeadingAxes
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series, rounded_length
 from jaxtmm.learning.problem import Data, DataSummary, Problem
+from jaxtmm.models.base import Model
 from jaxtmm.models.component import Component
 from jaxtmm.runtime.devices import all_on_cpu, to_default_device
 from jaxtmm.runtime.numpy_eval import eval_numpy, map_numpy
@@ -111,11 +112,15 @@ class ProblemSet:
 
         return on_each_device(local, self.layout, *self._apart(), self.series, *rest)
 
-    def with_exact_start(self) -> "ProblemSet":
-        """Use a method with a faster diffuse start, if there is one for this model and data."""
+    def for_likelihood(self) -> "ProblemSet":
+        """Use a method that finds the likelihood alone, if there is a faster one for this data."""
         if not is_readable(self) or plain_setting() is not None:
             return self
-        return dataclasses.replace(self, problem=self.problem.with_exact_start(self.series))
+
+        def always(test: Callable[[Model], Array]) -> bool:
+            return bool(np.all(self.each(_holds_anywhere, test)))
+
+        return dataclasses.replace(self, problem=self.problem.for_likelihood(self.series, always))
 
     def each(self, function: Callable[..., Any], *rest: PyTree) -> Any:
         """Apply `function(problem, *rest)` to each fit, with nothing to compile if NumPy can."""
@@ -145,6 +150,17 @@ class ProblemSet:
         """The numbers of series with a fit of their own and of starts, where it has those axes."""
         rank = self.layout.per_series + self.starts
         return split_arrays(self.problem.template)[0][0].shape[:rank] if rank else ()
+
+
+def _holds_anywhere(problem: Problem, test: Callable[[Model], Array]) -> Array:
+    """Test the model at the start, and at a point that shares no coordinate with it.
+
+    An equation between its entries that holds at such a point does so at all.
+    """
+    theta = 0.01 * np.sin(1 + np.arange(problem.size)).astype(problem.dtype)
+    return jax.vmap(lambda at: test(problem.filtered(problem.values(at))))(
+        np.stack([0 * theta, theta])
+    ).all()
 
 
 def _of_starts(function: Callable, starts: bool, shared: Problem, own: tuple, *rest: PyTree) -> Any:
@@ -207,7 +223,7 @@ class KernelObjective(Objective):
         each = layout.per_series
         count = math.prod(lead)
         pooled = 1 if each else layout.size or 1
-        problem = problem.with_exact_start(series)
+        problem = problems.for_likelihood().problem
         own_starts = lead[-1] if problems.starts else 1
         own = np.arange(count) // own_starts
         starts = max(starts, own_starts)
@@ -281,7 +297,7 @@ class CompiledObjective(Objective):
     """An objective that XLA compiles, which works on any device."""
 
     def __init__(self, problems: ProblemSet) -> None:
-        arrays, self._skeleton = split_arrays(problems.with_exact_start().rounded_up())
+        arrays, self._skeleton = split_arrays(problems.for_likelihood().rounded_up())
         self._arrays = arrays if problems.layout.sharding is not None else to_default_device(arrays)
         self._lead = problems.lead
 

@@ -15,7 +15,7 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.batch import Layout, over_batch
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.parameters import Block
-from jaxtmm.methods.base import AbstractMethod
+from jaxtmm.methods.base import AbstractMethod, Facts
 from jaxtmm.models.arguments import check_returned_shape
 from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import Component, Field, cast, fields, replace_leaves
@@ -288,14 +288,18 @@ class Problem:
         )
         return dataclasses.replace(self, held=tuple(held.values()), method=method)
 
-    def with_exact_start(self, series: Series) -> "Problem":
-        """Use a method with a faster diffuse start for this concrete data, if there is one."""
-        if not self.burn_in or self.score is not None:
-            return self
+    def for_likelihood(
+        self, series: Series, always: Callable[[Callable[[Model], Array]], bool]
+    ) -> "Problem":
+        """Let the method give way to one that finds the likelihood alone, but sooner.
+
+        The template and the data are concrete. `always` is as in `Facts`.
+        """
         model, fixed = self._fixed_entries()
-        method = method_of(self.method, "_exactly_initialised")(
-            model, lambda name: fixed[name][1], series.starts_observed
-        )
+        if not fixed or self.score is not None or series.has_states:
+            return self
+        facts = Facts(lambda name: fixed[name][1], always, series.unbroken_length)
+        method = method_of(self.method, "_for_likelihood")(model, facts)
         return dataclasses.replace(self, method=method)
 
     def _is_valid(self, values: Values, model: Model) -> Any:

@@ -162,6 +162,21 @@ GapMasks = Callable[[], Bool[np.ndarray, "sets dy"]]
 KnownEntries = Callable[[str], np.ndarray | None]
 
 
+class Facts(NamedTuple):
+    """What is sure of a bare call or a fit, in every series and at every evaluation.
+
+    Attributes:
+        entries: returns a matrix of the model in NumPy, with NaN for the entries that may differ.
+        always: says whether a test, which takes one series' model, holds throughout.
+        unbroken_length: returns the length of the longest series, or None if any has a gap between
+            two of its values.
+    """
+
+    entries: Callable[[str], np.ndarray]
+    always: Callable[[Callable[[Any], Array]], bool]
+    unbroken_length: Callable[[], int | None]
+
+
 PassName = Literal["filter", "smooth", "log_likelihood"]
 
 
@@ -307,16 +322,10 @@ class AbstractMethod(eqx.Module, Generic[M]):
         """Return a variant that is faster for these entries, with the same carry and results."""
         return self
 
-    def _exactly_initialised(
-        self, model: M, entries: Callable[[str], np.ndarray], observed: Callable[[int], bool]
-    ) -> "AbstractMethod":
-        """Return a variant with a faster diffuse start, which cannot report its first steps.
+    def _for_likelihood(self, model: M, facts: Facts) -> "AbstractMethod":
+        """Return a variant that is faster, but gives only the likelihood of whole series.
 
-        Args:
-            model: the model, which may have a series axis.
-            entries: returns a matrix in NumPy, with NaN for the entries that are not the same in
-                every series and at every evaluation.
-            observed: says whether every series has its first so many values, and no known state.
+        The model may have a series axis.
         """
         return self
 

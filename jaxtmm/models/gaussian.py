@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxtmm.models.arguments import Reader, in_type
+from jaxtmm.models.arguments import INPUT_FIELDS, OFFSET_FIELDS, Reader, in_type
 from jaxtmm.models.base import LinearLaw, Model
 from jaxtmm.models.parts import Recipe
 from jaxtmm.models.sparsity import Sparsity
@@ -168,6 +168,11 @@ class LinearModel(GaussianModel):
     @property
     def _linear(self) -> "LinearModel":
         return self
+
+    @property
+    def _time_invariant(self) -> bool:
+        """Whether every step has the same matrices, but for its offsets and inputs."""
+        return not self.regressors and set(self.per_step) <= {*OFFSET_FIELDS, *INPUT_FIELDS}
 
     def gained(self, cov: Float[Array, "dw dw"]) -> Float[Array, "s s"]:
         """The covariance of G w, from that of w."""

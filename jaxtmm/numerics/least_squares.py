@@ -134,6 +134,17 @@ class Triangle(NamedTuple):
         start = self._replace(scales=self.scales + later.scales)
         return sharding.scan(lambda factor, row: (factor._rotated(row)[0], None), start, rows)[0]
 
+    def basis(self) -> Float[Array, "q q"]:
+        """The transposed inverse of U. Its rows, weighted by U d, add up to d."""
+        index = jnp.arange(len(self.values))
+
+        def substitute(j: int | Array, basis: Array) -> Array:
+            column = jnp.where(index < j, self.upper[:, j], 0)
+            row = basis[j] - matvec(basis.T, column)
+            return jnp.where((index == j)[:, None], row[None], basis)
+
+        return fold(len(index), substitute, jnp.eye(len(index), dtype=self.upper.dtype))
+
     def solved(self, cost: Float[Array, "m q"] | None = None) -> "Solution":
         """The law of d. Where rows leave it open, its mean is the shortest that fits them.
 
@@ -141,11 +152,6 @@ class Triangle(NamedTuple):
         """
         size = len(self.values)
         index = jnp.arange(size)
-
-        def substitute(j: int | Array, basis: Array) -> Array:
-            column = jnp.where(index < j, self.upper[:, j], 0)
-            row = basis[j] - matvec(basis.T, column)
-            return jnp.where((index == j)[:, None], row[None], basis)
 
         def project(j: int | Array, basis: Array) -> Array:
             weighed = basis[j]
@@ -157,7 +163,7 @@ class Triangle(NamedTuple):
             shares = jnp.where(index == j, 0, shares) * reciprocal(shares[j], ~self.known[j])
             return basis - outer(shares, basis[j])
 
-        basis = fold(size, substitute, jnp.eye(size, dtype=self.upper.dtype))
+        basis = self.basis()
         basis = sharding.cond(self.known.all(), lambda: basis, lambda: fold(size, project, basis))
         return Solution(basis, self.values, self.variances, self.known, self.scales)
 
@@ -226,6 +232,10 @@ def _product(a: Float[Array, "m n"], b: Float[Array, "n k"]) -> Float[Array, "m 
     return _settled(matmul(a, b), matmul(jnp.abs(a), jnp.abs(b)))
 
 
+# The values of `Design.left` once it has made its correction, and once the start has ended.
+SPENT, ENDED = -1, -2
+
+
 class Design(NamedTuple):
     """The determinant of the first independent rows, found from the model's F and H alone.
 
@@ -235,7 +245,7 @@ class Design(NamedTuple):
 
     Attributes:
         unseen: the loadings of the state on the directions of d that no row has reached.
-        left: the number of those directions, or -1 once `spent`.
+        left: the number of those directions, or else `SPENT` or `ENDED`.
         excess: the log of the determinant so far, less the logs of the `Triangle`'s pivots.
     """
 
@@ -245,7 +255,7 @@ class Design(NamedTuple):
 
     def spent(self) -> "Design":
         """The design that makes no further correction."""
-        return self._replace(left=jnp.full_like(self.left, -1))
+        return self._replace(left=jnp.minimum(self.left, SPENT))
 
     def after(self, F: Array, H: Float[Array, "y s"], observed: Bool[Array, " y"]) -> "Design":
         """One step later. Each channel that sees a direction eliminates it."""

@@ -44,6 +44,10 @@ def identity_primitive(name: str) -> Primitive:
     return primitive
 
 
+# The identity on a flag, but for its rule under `vmap`, which is in `sharding.py`.
+ANY_MEMBER = identity_primitive("jaxtmm_any_member")
+
+
 def called_jaxpr(eqn: JaxprEqn) -> Any:
     """Return the jaxpr that an equation merely calls, or None."""
     return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
@@ -112,6 +116,7 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "copy": lambda x: x,
+    ANY_MEMBER.name: lambda x: x,
     "name": lambda x, name: x,
     "pad": _pad,
     "reshape": lambda x, new_sizes, dimensions, **_: (

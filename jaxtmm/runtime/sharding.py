@@ -12,10 +12,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.interpreters import batching
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxtmm.runtime.jaxprs import ANY_MEMBER
 from jaxtmm.runtime.tracing import under_checkify
 from jaxtmm.runtime.types import AnyArray
 
@@ -103,6 +104,17 @@ def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), *sides)
 
 
+def rarely(test: Array, costly: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """Branch as `cond` does, but under `vmap` too skip the costly side unless a member takes it.
+
+    A gradient takes that side again, or the usual one would have to fill its records with zeros.
+    """
+    costly = jax.checkpoint(costly, prevent_cse=False)
+    if varying_axes(test):
+        return cond(test, costly, usual)
+    return branch(for_any_member(test), lambda: branch(test, costly, usual), usual)
+
+
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTree = None, **options: Any
 ) -> tuple[Any, Any]:
@@ -130,8 +142,12 @@ def while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry
     return _while_loop(going, step, carry)
 
 
-for_any_member: Any = custom_vmap(lambda flag: flag)
-for_any_member.def_vmap(lambda _, __, flags: (for_any_member(flags.any()), False))
+def for_any_member(flag: Array) -> Array:
+    """Return a flag, or under `vmap` whether it holds for any member."""
+    return ANY_MEMBER.bind(flag)
+
+
+batching.primitive_batchers[ANY_MEMBER] = lambda flags, _: (for_any_member(flags[0].any()), None)
 
 
 def _while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree) -> Tree:

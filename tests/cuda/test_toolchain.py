@@ -110,7 +110,7 @@ def test_a_round_of_a_seasonal_fit_has_as_many_launches_for_any_length():
     def program(steps):
         y, lengths = seasonal_walks(1000, steps), np.arange(1000) % 9 + steps - 8
         fitted = tmm.fit(tmm.PerSeries.repeat(start, 1000), y, lengths=lengths, max_steps=0)
-        problems = fitted._context.problems.with_exact_start()
+        problems = fitted._context.problems.for_likelihood()
 
         def evaluate(arrays, thetas):
             return skeleton.filled(arrays).map(lambda p, d, x: p.loss_and_gradient(x, d), thetas)

@@ -38,6 +38,7 @@ from jaxtmm.models.gaussian import GaussianModel, System
 from jaxtmm.numerics.gaussian import cholesky, whiten
 from jaxtmm.numerics.least_squares import Solution
 from jaxtmm.numerics.linalg import (
+    choose_lazily,
     diagonal,
     matmul,
     matvec,
@@ -298,6 +299,11 @@ class GaussianMethod(AbstractMethod[M]):
             shown = start.widened(cov, now, *diffuse.scales(done))
             cov, lag = cov + start.between(now, now), lag + start.between(ahead, now)
             later += start.between(ahead, ahead)
+        if back.ended is not None:  # the loadings are then zero, and a kernel skips all their work
+            plain = law.cov, law.cov, law.lag, back.cov, back.tracks[1]
+            carried = shown, cov, lag, later, earlier.tracks[1]
+            shown, cov, lag, later, track = choose_lazily(back.ended, plain, carried)
+            earlier = earlier._replace(tracks=(earlier.tracks[0], track))
         return earlier, {
             **hidden_moments(model, mean, shown),
             "lag_one_cov": lag[:x, :x],
@@ -340,6 +346,8 @@ def backward_terms(
     if back.start is None:
         return two_steps, (done.means,)
     mean, loadings = done.state.tracks(back.start)
+    if back.ended is not None:
+        mean = choose_lazily(back.ended, done.state.mean, mean)
     return two_steps, (
         advance(mean, done.system, done.gains, datum.y, datum.observed),
         diffuse.advance_loadings(loadings, done.system, done.gains, datum.observed),
@@ -389,7 +397,7 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
 
     def step(self, model: GaussianModel, carry: PyTree, datum: Datum) -> Step:
         done = self.base.halves(model, carry[0], datum)
-        outcome = self.base.step(model, carry[0], datum)
+        outcome = self.base.report(model, datum, done)
         following = self._perturbed(carry[1], done, datum).following
         return outcome._replace(carry=(outcome.carry, following))
 

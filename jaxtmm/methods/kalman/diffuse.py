@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtmm.methods.kalman.recursion import (
     Covariance,
@@ -25,7 +25,7 @@ from jaxtmm.methods.kalman.recursion import (
 )
 from jaxtmm.models.gaussian import GaussianModel, LinearModel, System
 from jaxtmm.numerics.gaussian import Channels, draw
-from jaxtmm.numerics.least_squares import Design, Row, Solution, Triangle
+from jaxtmm.numerics.least_squares import ENDED, SPENT, Design, Row, Solution, Triangle
 from jaxtmm.numerics.linalg import (
     choose_lazily,
     diagonal,
@@ -42,6 +42,8 @@ from jaxtmm.runtime import sharding
 from jaxtmm.runtime.keys import normal
 
 _TREND_COST = 100
+# A state's scale is taken from y if it shows there within this many steps.
+_LONGEST_DELAY = 3
 
 MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
@@ -53,13 +55,19 @@ class Diffuse(NamedTuple):
         loadings: A'.
         factor: the rows so far.
         design: corrects the likelihood for rounding in the rows that it leaves out.
-        floor: a variance natural to each state, by which rounding is judged.
+        floor: a variance natural to each state, by which rounding is judged. A diffuse state
+            starts with it.
     """
 
     loadings: Float[Array, "q s"]
     factor: Triangle
     design: Design
     floor: Float[Array, " s"]
+
+    @property
+    def ended(self) -> Bool[Array, ""]:
+        """Whether `diffuse_end.py` has folded it in, so that the loadings are zero."""
+        return self.design.left == ENDED
 
 
 class GaussianState(NamedTuple):
@@ -87,18 +95,32 @@ class GaussianState(NamedTuple):
         return self.mean + matvec(A.T, start.mean), matmul(start.basis, A)
 
 
+def _resolution(system: System, noise: Float[Array, " s"]) -> Float[Array, " s"]:
+    """About the variance with which one observation places each state, or 0 if none soon does."""
+    F, _, _, H, _, R, _ = system
+    variances = diagonal(R) + matvec(H * H, noise)
+    information = matvec((H * H).T, reciprocal(variances, variances > 0))
+    for _ in range(_LONGEST_DELAY):
+        information = jnp.where(information > 0, information, matvec((F * F).T, information))
+    return reciprocal(information, information > 0)
+
+
 def start(model: GaussianModel) -> GaussianState:
     """The law of s_0.
 
     A diffuse state also gets a finite variance, which changes no result. Without it the filter
-    given d could stay certain of a direction in which it is unstable, and A would overflow.
+    given d could stay certain of a direction in which it is unstable, and A would overflow. It is
+    also the yardstick for ending the start. If the matrices vary in time, their first values may
+    be far from the others, so only the state's own noise is used.
     """
     mean, cov = model.start()
     if not isinstance(model, LinearModel) or (flags := model.diffuse) is None:
         return GaussianState(mean, Covariance(cov))
     flat = np.pad(flags, (0, len(mean) - len(flags)))
-    system = model.system(None)
-    floor = noise_reach(*lax.stop_gradient((system.F**2, diagonal(system.Q))))
+    system = lax.stop_gradient(model.system(None))
+    floor = noise_reach(system.F**2, diagonal(system.Q))
+    if model._time_invariant:
+        floor += jnp.where(flat, _resolution(system, floor), 0)
     cov = jnp.where(flat[:, None] | flat[None], jnp.diag(floor), cov)
     A = jnp.asarray(np.eye(len(mean))[flat], mean.dtype)
     count = int(flat.sum())
@@ -106,6 +128,20 @@ def start(model: GaussianModel) -> GaussianState:
     return GaussianState(
         mean, Covariance(cov), Diffuse(A, Triangle.empty(count, mean.dtype), design, floor)
     )
+
+
+def without_needless_design(
+    diffuse: Diffuse, system: System, flat: Int[np.ndarray, " q"]
+) -> Diffuse:
+    """Drop the correction of the likelihood, if constant matrices make all rows whole numbers.
+
+    Such rows, as those of trends and dummies, are never nearly collinear.
+    """
+    F, H = system.F[:, flat], system.H[:, flat]
+    leaks = np.isin(np.arange(len(F)), flat, invert=True)[:, None] & (F != 0)
+    whole = (F == jnp.floor(F)).all() & (H == jnp.floor(H)).all() & ~leaks.any()
+    design = diffuse.design
+    return diffuse._replace(design=design._replace(left=jnp.where(whole, SPENT, design.left)))
 
 
 def motion(model: GaussianModel) -> Float[Array, "q q"] | None:

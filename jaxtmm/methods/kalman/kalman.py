@@ -1,6 +1,5 @@
 """The Kalman filter that a user chooses, and its shortcuts. `recursion.py` has its equations."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxtmm.methods.base import (
     AbstractMethod,
     Datum,
+    Facts,
     Fields,
     GapMasks,
     KnownEntries,
@@ -22,19 +21,19 @@ from jaxtmm.methods.base import (
 )
 from jaxtmm.methods.kalman import parallel
 from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
-from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update
+from jaxtmm.methods.kalman.chandrasekhar import chandrasekhar_for
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update, without_needless_design
+from jaxtmm.methods.kalman.diffuse_end import ended_if_settled, reopened
 from jaxtmm.methods.kalman.recursion import (
     Covariance,
     Gains,
-    correct,
     gains,
-    propagate,
     square_root_gains,
     suits_univariate_update,
     univariate_gains,
 )
 from jaxtmm.methods.kalman.smoother import Backward
-from jaxtmm.models.arguments import INPUT_FIELDS, OFFSET_FIELDS, flag, one_of
+from jaxtmm.models.arguments import flag, one_of
 from jaxtmm.models.base import Model
 from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
@@ -65,7 +64,7 @@ class SteadyState(AbstractMethod[LinearModel]):
     A derivative may still be moving when its value has settled, so this is never differentiated.
     """
 
-    base: GaussianMethod
+    base: "Kalman"
 
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
@@ -90,8 +89,9 @@ class SteadyState(AbstractMethod[LinearModel]):
         reusable = settled & (observed == datum.observed).all()
         kept = gains._replace(following=state.spread), settled
         gains, settled = sharding.cond(reusable, lambda: kept, refresh)
-        done = update(state, system, gains, datum.y, datum.observed)
-        step = self.base.report(model, datum, done)
+        step = self.base.with_gains(model, state, system, gains, datum)
+        if state.diffuse is not None:  # ending the start changes the covariance
+            settled &= step.carry.diffuse.ended == state.diffuse.ended
         return step._replace(carry=(step.carry, gains, datum.observed, settled))
 
     def backward_init(self, model: LinearModel, carry: GaussianState, datum: Datum) -> PyTree:
@@ -281,37 +281,17 @@ class Kalman(GaussianMethod[LinearModel]):
             return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
         return self
 
-    def _exactly_initialised(
-        self,
-        model: LinearModel,
-        entries: Callable[[str], np.ndarray],
-        observed: Callable[[int], bool],
-    ) -> AbstractMethod:
-        if type(self) is not Kalman or self.square_root or self.parallel:
+    def _for_likelihood(self, model: LinearModel, facts: Facts) -> AbstractMethod:
+        plain = type(self) is Kalman and not (self.square_root or self.parallel)
+        if not plain or type(model) is not StateSpace:
             return self
-        if type(model) is not StateSpace or model.diffuse is None or model.observation_dim != 1:
-            return self
-        if (
-            model.correlated
-            or model.regressors
-            or {"transition", "observation"} & set(model.per_step)
-        ):
-            return self
-        # Near a unit root a stationary state's huge variance passes to the diffuse ones, and
-        # float32 then loses too many digits for a fit to see that it has reached no maximum.
-        if model.transition.dtype.itemsize <= 4 and not all(model.diffuse):
-            return self
-        if not observed(sum(model.diffuse)):
-            return self
-        table = np.vstack([entries("transition"), entries("observation")], dtype=np.float64)
-        return _exact_initial_filter(table.tobytes(), model.diffuse, model.transition.dtype) or self
+        return chandrasekhar_for(model, facts) or self
 
     def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
 
     def without_derivatives(self, model: LinearModel) -> AbstractMethod | None:
-        moving = set(model.per_step) - {*OFFSET_FIELDS, *INPUT_FIELDS}
-        return None if moving or model.regressors or self.parallel else SteadyState(self)
+        return SteadyState(self) if model._time_invariant and not self.parallel else None
 
     def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
         return model.system(datum.input)
@@ -326,6 +306,53 @@ class Kalman(GaussianMethod[LinearModel]):
             return state
         return state._replace(spread=Covariance(state.spread.cov, cholesky(state.spread.cov)))
 
+    def _ends_start(self, state: GaussianState) -> bool:
+        """Whether there is a diffuse start that this form folds in once it is settled."""
+        return state.diffuse is not None and not (self.square_root or self.parallel)
+
+    def step(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Step:
+        if datum.state is not None or not self._ends_start(carry):
+            return super().step(model, carry, datum)
+        done = self.halves(model, carry, datum)
+        return self.with_gains(model, carry, done.system, done.gains, datum)
+
+    def with_gains(
+        self, model: LinearModel, state: GaussianState, system: System, gains: Gains, datum: Datum
+    ) -> Step:
+        """Take a step whose covariance half is at hand."""
+
+        def taken(state: GaussianState) -> Step:
+            return self.report(model, datum, update(state, system, gains, datum.y, datum.observed))
+
+        if state.diffuse is None or not self._ends_start(state):
+            return taken(state)
+
+        diffuse, flat = state.diffuse, np.flatnonzero(np.asarray(model.diffuse))
+
+        def augmented() -> Step:
+            lean = without_needless_design(diffuse, system, flat)
+            step = taken(state._replace(diffuse=lean) if model._time_invariant else state)
+            return step._replace(carry=ended_if_settled(step.carry, flat, datum.index))
+
+        def plain() -> Step:
+            step = taken(state._replace(diffuse=None))
+            return step._replace(carry=step.carry._replace(diffuse=diffuse))
+
+        return sharding.rarely(~diffuse.ended, augmented, plain)
+
+    def backward_init(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Backward:
+        back = super().backward_init(model, carry, datum)
+        ends = carry.diffuse is not None and self._ends_start(carry)
+        return back._replace(ended=carry.diffuse.ended) if ends else back  # type: ignore[union-attr]
+
+    def retreat(
+        self, model: LinearModel, back: Backward, done: Update, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        if back.ended is not None and (diffuse := done.state.diffuse) is not None:
+            later, at_fold = back, back.ended & ~diffuse.ended
+            back = sharding.rarely(at_fold, lambda: reopened(later, done.following), lambda: later)
+        return super().retreat(model, back, done, datum)
+
     def carries(
         self, model: LinearModel, carry: GaussianState, over_time: OverTime
     ) -> tuple[GaussianState, Array]:
@@ -335,82 +362,3 @@ class Kalman(GaussianMethod[LinearModel]):
         self, model: LinearModel, back: Backward, carries: GaussianState, over_time: OverTime
     ) -> Backward:
         return parallel.backward_carries(self, back, carries, over_time)
-
-
-# --------------------------------------------------------------------------------------------------
-# A diffuse start whose first steps can be worked out before the data is seen.
-#
-# Suppose that one channel pins down m diffuse states in its first m steps. The gain at each of
-# those steps is then P H' / (H P H'), where P is the infinite part of the covariance. It depends on
-# F and H alone. Joseph's form is right for any gain, so with these it gives the finite part, and
-# from step m on the filter is an ordinary one. That is several times quicker than `diffuse.py`,
-# but does not give the laws of the first m steps.
-
-# The finite part of the covariance loses about the square of the first rows' condition number.
-_WORST_CONDITION = {8: 2000, 4: 20}
-
-
-class ExactInitialKalman(GaussianMethod[StateSpace]):
-    """The Kalman filter with given gains at its first steps, for likelihoods and forecasts."""
-
-    first_gains: Float[Array, "m s 1"]
-
-    @property
-    def _data_free_fields(self) -> tuple[str, ...]:
-        return COVARIANCE_FIELDS
-
-    def accepts(self, model: Model) -> bool:
-        return isinstance(model, StateSpace)
-
-    def system(self, model: StateSpace, state: GaussianState, datum: Datum) -> System:
-        return model.system(datum.input)
-
-    def init(self, model: StateSpace, datum: Datum) -> GaussianState:
-        mean, cov = model.start()
-        flat = np.array(model.diffuse)
-        return GaussianState(mean, Covariance(jnp.where(flat[:, None] | flat[None], 0, cov)))
-
-    def halves(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Update:
-        system = model.system(datum.input)
-        early = datum.index < len(self.first_gains)
-        given = lax.dynamic_index_in_dim(self.first_gains, datum.index, keepdims=False)
-        correction = correct(
-            carry.spread,
-            system.H,
-            system.R,
-            datum.observed,
-            lambda K: choose_lazily(early, given, K),
-        )
-        gains = propagate(carry.spread, system, correction._replace(sound=correction.sound | early))
-        done = update(carry, system, gains, datum.y, datum.observed)
-        return done._replace(log_likelihood=jnp.where(early, 0, done.log_likelihood))
-
-    def ahead(
-        self, model: StateSpace, carry: GaussianState
-    ) -> tuple[AbstractMethod, GaussianState]:
-        return Kalman(), carry
-
-
-def _times(matrix: np.ndarray, A: np.ndarray) -> np.ndarray:
-    """The product, which is NaN wherever an entry that is not known meets one that is not zero."""
-    return np.where(np.isnan(matrix) @ (A != 0), np.nan, np.nan_to_num(matrix) @ A)
-
-
-@functools.lru_cache(64)
-def _exact_initial_filter(
-    entries: bytes, diffuse: tuple[bool, ...], dtype: np.dtype
-) -> ExactInitialKalman | None:
-    table = np.frombuffer(entries).reshape(-1, len(diffuse))
-    F, H = table[:-1], table[-1:]
-    whole = left = np.eye(len(diffuse))[:, list(diffuse)]
-    rows, gains = [], []
-    with np.errstate(all="ignore"):
-        for _ in range(sum(diffuse)):
-            rows.append(_times(H, whole)[0])
-            seen = _times(H, left)
-            gains.append(left @ seen.T / (seen @ seen.T))
-            whole, left = _times(F, whole), _times(F, left - gains[-1] @ seen)
-    sound = np.isfinite(rows).all() and np.isfinite(gains).all() and np.isfinite(whole).all()
-    if not sound or not np.linalg.cond(rows) < _WORST_CONDITION[dtype.itemsize]:
-        return None
-    return ExactInitialKalman(first_gains=np.array(gains, dtype))  # type: ignore[arg-type]

@@ -56,6 +56,7 @@ class Backward(NamedTuple):
         peak: the largest that each diagonal entry of N has been, which sets its rounding error.
         cov: the smoothed covariance.
         start: the law of a diffuse start given all of y. The other fields are then given it.
+        ended: whether the start had been folded in by this step, if the filter may have done so.
     """
 
     tracks: tuple[BackwardMean, ...]
@@ -63,6 +64,7 @@ class Backward(NamedTuple):
     peak: Float[Array, " s"]
     cov: Float[Array, "s s"]
     start: Solution | None = None
+    ended: Bool[Array, ""] | None = None
 
     @classmethod
     def at_end(cls, means: tuple[Array, ...], cov: Array, start: Solution | None) -> "Backward":
@@ -230,5 +232,5 @@ def smooth_step(
         sandwich(two_steps.L.T, mirrored(back.information)) + two_steps.own_information()
     )
     peak = jnp.maximum(back.peak, lax.stop_gradient(diagonal(information)))
-    earlier = Backward(tracks, information, peak, law.cov[:s, :s], back.start)
+    earlier = Backward(tracks, information, peak, law.cov[:s, :s], back.start, back.ended)
     return earlier, two_steps.with_observation(law, means)
