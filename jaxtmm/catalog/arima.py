@@ -42,6 +42,9 @@ from jaxtmm.runtime.precision import keeps_digits
 from jaxtmm.runtime.tracing import is_traced, namespace
 from jaxtmm.runtime.types import AnyArray, Numbers
 
+# With this many channels for each factor, the data all but shows the factors.
+_CHANNELS_FOR_A_FACTOR = 8
+
 
 def stationary_cov(F: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """P such that P = F P F' + Q."""
@@ -447,6 +450,14 @@ def varmax(
     return model_of(made, values, each("observation_var", observation_var, d), diffuse=diffuse)
 
 
+def _ridge(weights: Array, y: Array, X: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    """Regress each row of y on X with its own weights. What they leave open stays near zero."""
+    xp, k = namespace(weights, y, X), X.shape[1]
+    gram = (weights @ (X[:, :, None] * X[:, None]).reshape(-1, k * k)).reshape(-1, k, k)
+    least = 1e-4 * gram.diagonal(0, 1, 2).mean(0) + xp.finfo(X.dtype).tiny
+    return xp.linalg.solve(gram + xp.diag(least)[None], ((weights * y) @ X)[..., None])[..., 0]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Factors(Part):
     """The factors' states, then any states of each channel's own autoregression."""
@@ -495,7 +506,10 @@ class Factors(Part):
         return found | {"initial_cov": stationary_cov(found["transition"], found["transition_cov"])}
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
-        """The factors start as the principal components of the scaled channels."""
+        """The factors start as the principal components of the scaled channels.
+
+        If the channels are many, those are good enough to regress each channel on.
+        """
         xp = sample.xp
         sd = xp.sqrt(sample.power())
         scaled = sample.steady / sd[None, None]
@@ -515,7 +529,27 @@ class Factors(Part):
             * (np.arange(self.error_order) == 0)[None].astype(sd.dtype)
         )
         errors = {"error_ar": own, "error_var": 0.3 * sd**2} if self.error_order else {}
+        if self.channels >= _CHANNELS_FOR_A_FACTOR * self.factors and not self.error_order:
+            loadings, rho, errors["unexplained"] = self._regressed(sample, paths)
         return {"loadings": loadings, "ar": _first_lag(values["ar"], rho), **errors}
+
+    def _regressed(self, sample: Sample, paths: Array) -> tuple[Array, Array, Array]:
+        """Regress the channels on the factors and the factors on the channels, a few times over.
+
+        It gives the loadings, the factors' autocorrelations and the noise in each channel.
+        """
+        xp, power = sample.xp, sample.power()
+        y = sample.steady.reshape(-1, self.channels)
+        seen, y = (~xp.isnan(y)).astype(y.dtype), xp.nan_to_num(y)
+        factors = xp.nan_to_num(paths).reshape(len(y), -1)
+        for _ in range(4):
+            loadings = _ridge(seen.T, y.T, factors)
+            squares = (seen * (y - factors @ loadings.T) ** 2).sum(0)
+            noise = xp.maximum(squares / xp.maximum(seen.sum(0) - self.factors, 1), 0.01 * power)
+            factors = _ridge(seen / noise[None], y, loadings)
+        paths = xp.where(xp.isnan(paths), xp.nan, factors.reshape(paths.shape))
+        rho = autocorrelation(paths, 1) * int(self.order > 0)
+        return loadings * xp.sqrt(average(paths**2) * (1 - rho**2))[None], rho, noise
 
 
 @keeps_digits

@@ -12,9 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.program import Phase, Program
-from jaxtmm.compiler.schedule import Branch, Code, CodeBlock, Instruction, Schedule
-
-_LONGEST_UNROLLED_COPY = 256
+from jaxtmm.compiler.schedule import (
+    LONGEST_UNROLLED_COPY,
+    Branch,
+    Code,
+    CodeBlock,
+    Instruction,
+    Schedule,
+)
 
 
 class Routine(NamedTuple):
@@ -141,7 +146,7 @@ class MemoryMap:
         return [self._moves(moves) for moves in (aside, copies) if moves]
 
     def _moves(self, moves: list[Instruction]) -> CodeBlock:
-        if len(moves) <= _LONGEST_UNROLLED_COPY:
+        if len(moves) <= LONGEST_UNROLLED_COPY:
             return CodeBlock([[move] for move in moves], False)
         runs = defaultdict(list)
         for move in moves:

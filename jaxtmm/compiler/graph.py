@@ -115,7 +115,13 @@ def _selection(op: str) -> Callable[..., int | None]:
             return graph.node(op, dtype, graph.args[test][0], b, a)
         if dtype == BOOL and a in graph.values and b in graph.values:
             return test if graph.values[a] else graph.node("not", BOOL, test)
-        if op == "branch" and not graph.differentiable:
+        plain = not graph.differentiable
+        if op == "select" and graph.ops[a] == "branch" and b in graph.args[a][1:] and plain:
+            # What a branch mostly leaves alone needs no selection outside it.
+            inner, *sides = graph.args[a]
+            sides = [graph.node(op, dtype, test, side, b) for side in sides]
+            return graph.node("branch", dtype, inner, *sides)
+        if op == "branch" and plain:
             return None  # a chain of branches can update one value in place
         # Inside one side of a test, the same test is already decided.
         if graph.ops[a] == op and graph.args[a][0] == test:

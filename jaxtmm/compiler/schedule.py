@@ -21,6 +21,7 @@ _WORTH_SKIPPING = 12
 MOST_UNROLLED = 8000
 MOST_UNROLLED_IF_COLD = 200
 ALL_UNROLLED = 2**60
+LONGEST_UNROLLED_COPY = 256
 # Dense matrix products of this cost run faster from tables, which reuse each loaded factor.
 _WORTH_A_PRODUCT = 800
 _FEWEST_TERMS = 8
@@ -271,7 +272,13 @@ class _Scheduler:
         parts: list = []
         for branching, run in groupby(items, lambda item: isinstance(item, Branch)):
             stretch = list(run)
-            parts += stretch if branching else self._around_products(stretch)
+            # The moves before a branch end a stretch. They may all turn out to be needed.
+            moves = [] if branching else [each for each in stretch if each.op == "move"]
+            if len(moves) > LONGEST_UNROLLED_COPY and self.limit != ALL_UNROLLED:
+                rest = stretch[: -len(moves)]
+                parts += *(self._around_products(rest) if rest else ()), self._tabled(moves)
+            else:
+                parts += stretch if branching else self._around_products(stretch)
         costs = {i: _cost_of(part) for i, part in enumerate(parts) if isinstance(part, list)}
         while sum(costs.values()) > limit:
             del costs[max(costs, key=costs.__getitem__)]

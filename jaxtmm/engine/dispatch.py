@@ -95,7 +95,7 @@ def run(job: Pass, task: Task, state: State | None = None) -> Fields:
     """
     with _placed(job, task, state) as task:
         task, states = _prepare(job, task, state)
-        task = _for_likelihood(task) if job is passes.LOG_LIKELIHOOD else task
+        task = task if job.reads is None else _with_shortcut(task, job.reads)
         fields = _run_eagerly(job, task, states) if _can_be_eager(job, task, states) else None
         return _run_by_xla(job, task, states) if fields is None else fields
 
@@ -156,8 +156,8 @@ def _prepare(job: Pass, task: Task, state: State | None) -> tuple[Task, tuple[St
     return Task(method, model, series, layout), states
 
 
-def _for_likelihood(task: Task) -> Task:
-    """Let the method of a bare call give way to one that finds the likelihood alone, but sooner."""
+def _with_shortcut(task: Task, reads: tuple[str, ...]) -> Task:
+    """Let the method of a bare call give way to one that finds only these fields, but sooner."""
     model, series = task.model, task.series
     bare = is_untransformed() and is_readable((model, series))
     if not bare or series.has_states or plain_setting() is not None:
@@ -167,7 +167,7 @@ def _for_likelihood(task: Task) -> Task:
         return bool(np.all(eval_or_map_numpy(test, (), (model,), task.layout.per_series)))
 
     facts = Facts(lambda name: common_entries(getattr(model, name)), always, series.unbroken_length)
-    return task.replace(method=method_of(task.method, "_for_likelihood")(model, facts))
+    return task.replace(method=method_of(task.method, "_shortcut")(model, facts, reads))
 
 
 def _is_bare_on_cpu(task: Task, states: tuple[State, ...]) -> bool:
@@ -194,7 +194,9 @@ def _run_eagerly(job: Pass, task: Task, states: tuple[State, ...]) -> Fields | N
         filtered = _run_eagerly(passes.filtering(keep=()), task, states)
         if filtered is None:
             return None
-        job, task, states = passes.PREDICTION, task.future(job.horizon), (filtered["state"],)
+        state = filtered["state"]
+        states = (dataclasses.replace(state, carry=task.method._pruned(state.carry)),)
+        job, task = passes.PREDICTION, task.future(job.horizon)
     if (kernel := _bind(job, task, states)) is None:
         return None
     arrays = kernel.call()

@@ -663,6 +663,8 @@ class Pass:
         name: the name under which a method may ask to make this pass several times.
         one_loop: whether it holds just one loop over time, as a kernel does.
         stores_history: whether it stores the filter's carry at every step.
+        reads: the fields of a filter or smoother that it needs besides the likelihood, or None if
+            those may be any.
         horizon: the number of steps after y that it goes on to predict, in a second loop.
     """
 
@@ -671,6 +673,7 @@ class Pass:
     name: PassName | None = None
     one_loop: bool = False
     stores_history: bool = False
+    reads: Keep = None
     horizon: int = 0
 
     def __call__(
@@ -684,7 +687,7 @@ def _log_likelihood_field(method: AbstractMethod, model: Model, series: Series) 
 
 
 START = Pass(initial_state)
-LOG_LIKELIHOOD = Pass(_log_likelihood_field, name="log_likelihood", one_loop=True)
+LOG_LIKELIHOOD = Pass(_log_likelihood_field, name="log_likelihood", one_loop=True, reads=())
 # The second loop of a forecast, from a state that the first has just made.
 PREDICTION = Pass(predict_series, one_loop=True)
 # The same loop from a state that the user gave, which has to be checked.
@@ -693,12 +696,15 @@ RESUMED_PREDICTION = Pass(resumed_predict_series, one_loop=True)
 
 def filtering(keep: Keep) -> Pass:
     """Describe a filter that stores these fields."""
-    return Pass(filter_series, (("keep", keep),), "filter", one_loop=True)
+    reads = None if keep is None else (*keep, "state")
+    return Pass(filter_series, (("keep", keep),), "filter", one_loop=True, reads=reads)
 
 
 def smoothing(keep: Keep) -> Pass:
     """Describe a smoother that stores these fields."""
-    return Pass(smooth_series, (("keep", keep),), "smooth", one_loop=True, stores_history=True)
+    return dataclasses.replace(
+        filtering(keep), function=smooth_series, name="smooth", stores_history=True
+    )
 
 
 def fixed_lag_smoothing(method: AbstractMethod, lag: int, keep: Keep) -> Pass:
@@ -710,7 +716,7 @@ def fixed_lag_smoothing(method: AbstractMethod, lag: int, keep: Keep) -> Pass:
 def forecasting(horizon: int) -> Pass:
     """Describe a filter that is followed by a forecast."""
     options = (("horizon", horizon),)
-    return Pass(forecast_series, options, "filter", horizon=horizon)
+    return Pass(forecast_series, options, "filter", reads=("state",), horizon=horizon)
 
 
 def forecast_sampling(num_samples: int, keep: Keep) -> Pass:

@@ -22,6 +22,7 @@ from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import XlaLaunch
 from jaxtmm.engine import xla_hints
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, run
+from jaxtmm.engine.sparse import with_sparse_products
 from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.sharding import varying_axes
 from jaxtmm.runtime.tracing import CUDA_SWITCH, cuda_kernels_are_off, tuning_is_off, under_checkify
@@ -134,6 +135,7 @@ def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = F
 
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
     """Run a plain scan on a CPU, taking a batch a part at a time where that is faster."""
+    loop = with_sparse_products(loop)
     size = batch.size if len(batch.sizes) == 1 else None
     axes = [0 if any(has) else None for has in batch.operands]
     in_parts = partial(

@@ -30,6 +30,7 @@ Columns = Float[Array, "B k rows"]
 _BLOCK = 2**22
 # A regression that would take more operations than this, for one series, is not made.
 _MOST_WORK = 1e10
+_BESIDE_THE_MEAN = {"transition", "transition_cov", "observation", "observation_cov", "initial_cov"}
 
 
 class MeanSlopes(NamedTuple):
@@ -51,22 +52,43 @@ class MeanSlopes(NamedTuple):
 
 
 def _mean_slopes(problem: Problem) -> MeanSlopes:
-    def matrices(theta: Array) -> tuple[tuple, tuple]:
-        model = at_step(problem.filtered(problem.values(theta))._linear, 0)
-        step = model.system(None)
-        B, D = model._input_matrices(model.input_dim)
-        means = jnp.c_[step.f, B], jnp.c_[step.h, D]
-        others = step.F, step.Q, step.H, step.R, model.initial_mean
-        return (means, jnp.concatenate([a.ravel() for a in others])), (step.F, step.H)
+    def model_at(theta: Array) -> Any:
+        return at_step(problem.filtered(problem.values(theta))._linear, 0)
 
-    (means, others), (F, H) = jax.jacfwd(matrices, has_aux=True)(problem.zero)
+    def offsets(theta: Array) -> tuple[Array, Array]:
+        step = (model := model_at(theta)).system(None)
+        B, D = model._input_matrices(model.input_dim)
+        return jnp.c_[step.f, B], jnp.c_[step.h, D]
+
+    def others(theta: Array) -> tuple[Array, tuple]:
+        """Add up the other matrices, with weights under which no two changes cancel."""
+        step = (model := model_at(theta)).system(None)
+        arrays = step.F, step.Q, step.H, step.R, model.initial_mean
+        entries = jnp.concatenate([a.ravel() for a in arrays])
+        weights = np.random.default_rng(0).uniform(1, 2, len(entries)).astype(entries.dtype)
+        return (weights * entries).sum(), (step.F, step.H)
+
+    # The Jacobian of those matrices would have the square of the channels for each coordinate.
+    elsewhere, (F, H) = jax.grad(others, has_aux=True)(problem.zero)
+    means = jax.jacfwd(offsets)(problem.zero)
     moves = (means[0] != 0).any((0, 1)) | (means[1] != 0).any((0, 1))
-    return MeanSlopes(F, H, means[0], means[1], moves & (others == 0).all(0))
+    return MeanSlopes(F, H, means[0], means[1], moves & (elsewhere == 0))
+
+
+def _may_move_the_mean(problem: Problem) -> bool:
+    """Whether a fit may have a coordinate in an offset or in the effect of an input."""
+    if problem.flags(lambda b: b.logarithmic).all():
+        return False
+    if not isinstance(template := problem.template, Named):
+        return True
+    fields = {field for part in template.parts for field in part.moving()}
+    fields |= {name for b in problem.blocks for name in b.names if name not in template.values}
+    return not fields <= _BESIDE_THE_MEAN
 
 
 def mean_slopes(problem: Problem, model: Model, per_series: bool) -> MeanSlopes | None:
     """Find the slopes at the start of the first series' fit, or None if no coordinate has any."""
-    if (linear := model._linear) is None or problem.flags(lambda b: b.logarithmic).all():
+    if (linear := model._linear) is None or not _may_move_the_mean(problem):
         return None
     # Only a parameter that is the same at every step has one slope.
     if not set(linear.per_step) <= {"transition_cov", "observation_cov", "noise_cov"}:

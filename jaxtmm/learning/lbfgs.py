@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtmm.learning.optimizer import (
+    MOST_COORDINATES,
     Fit,
     Optimizer,
     ParameterInfo,
@@ -34,7 +35,8 @@ from jaxtmm.runtime.tracing import namespace
 #
 # A real coordinate is moved until the change in its gradient, times the move, is of a set size;
 # that gives its scale. A logarithmic one is moved far downhill, since the gradient of a variance
-# that has become negligible is too small to show that it should grow.
+# that has become negligible is too small to show that it should grow. A large problem moves many
+# real coordinates at once, and passes over the logarithmic ones that are plainly not negligible.
 
 _MOST_TRIES = 8
 
@@ -46,14 +48,14 @@ class DiagonalScaling(NamedTuple):
         place: the probe's place in `ParameterInfo.places`.
         end: the place at which the round is over.
         tries: the number of probes made at this place.
-        stretch: the next move of a real coordinate, in hundredths of its scale.
+        stretch: the next move of each real coordinate, in hundredths of its scale.
         scales: for each coordinate, the move that changes the loss by about 1/2.
     """
 
     place: Int[Array, "*N"]
     end: Int[Array, "*N"]
     tries: Int[Array, "*N"]
-    stretch: Float[Array, "*N"]
+    stretch: Float[Array, "P *N"]
     scales: Float[Array, "P *N"]
 
     @classmethod
@@ -63,7 +65,7 @@ class DiagonalScaling(NamedTuple):
         entries = abs(info.entries)
         zero = info.each(0)
         sized = (info.places >= 0) & (info.places < info.num_real) & (entries > 0)
-        one = xp.ones_like(info.steps)
+        one = xp.ones_like(entries)
         return cls(zero, info.num_real, zero, one, xp.where(sized, entries, info.units))
 
     def again(self, info: ParameterInfo) -> "DiagonalScaling":
@@ -86,22 +88,33 @@ class DiagonalScaling(NamedTuple):
         size = where(self.leaping(info), leap, 0.01 * self.stretch * self.scales)
         return xp.where(info.places == self.place, xp.where(gradient > 0, -size, size), 0)
 
-    def absorb(self, info: ParameterInfo, move: Array, change: Array) -> "DiagonalScaling":
-        """Take in the change of gradient that a move made. It is NaN for a loss of NaN or inf."""
+    def absorb(
+        self, info: ParameterInfo, theta: Array, move: Array, change: Array
+    ) -> "DiagonalScaling":
+        """Take in the change of gradient that a move from `theta` made.
+
+        That change is NaN for a loss of NaN or inf.
+        """
         xp = info.xp
-        here = info.places == self.place
+        here = (info.places == self.place) & info.active
         real = ~self.leaping(info)
-        bend = abs(xp.where(here, move * change, 0).sum(0))
+        bend = abs(move * change)
         sound = (bend > (1e-8 if info.entries.itemsize > 4 else 1e-5)) & (bend < 1e-2)
         factor = xp.where(xp.isfinite(bend), xp.clip(0.01 / xp.sqrt(bend), 1e-4, 1e4), 1e-3)
-        idle = ~(here & info.active).any(0)
-        done = idle | where(real, sound | (self.tries >= _MOST_TRIES - 1), self.tries >= 1)
-        stretch = self.stretch * factor
+        measured = (sound | ~here).all(0) | (self.tries >= _MOST_TRIES - 1)
+        done = ~here.any(0) | where(real, measured, self.tries >= 1)
+        stretch = xp.where(here, self.stretch * factor, 1)
+        place = increment_if(self.place, done)
+        if len(theta) > MOST_COORDINATES:
+            # A negligible variance has either fallen far, or had no gradient to move it at all.
+            doubtful = (abs(theta) > 3) | (abs(theta) < 1e-5) | ~info.logarithmic
+            place = xp.where(doubtful & (info.places >= place), info.places, self.end).min(0)
+            place = xp.minimum(place, self.end)
         return self._replace(
-            place=increment_if(self.place, done),
+            place=place,
             tries=where(done, info.each(0), self.tries + 1),
             stretch=xp.where(done, 1, stretch),
-            scales=xp.where(here & real & sound, self.scales * stretch, self.scales),
+            scales=xp.where(here & real & sound & done, self.scales * stretch, self.scales),
         )
 
 
@@ -304,7 +317,7 @@ class LBFGS(Optimizer[_State]):
         leapt = probing & scaling.leaping(info) & finite & (gain > 10 * self.tolerance + noise)
         change = branch(finite, lambda: trial.gradient - point.gradient, lambda: xp.nan * move)
         scaling = branch(
-            probing, partial(scaling.absorb, info, move, change), lambda: state.scaling
+            probing, partial(scaling.absorb, info, point.theta, move, change), lambda: state.scaling
         )
         accepted = first | leapt | searching & found
         point = pick(accepted, trial, point)
@@ -355,8 +368,6 @@ class LBFGS(Optimizer[_State]):
 # with no curvature may still rise at a higher order, as an autoregression does from zero when only
 # every third value is seen. So a few long steps are tried along any such direction, either way.
 
-# With more coordinates, the Hessian would cost more than the fit.
-MOST_COORDINATES = 300
 # A gain for each observed step that is too small to pursue, whatever the precision.
 _NEGLIGIBLE = 1e-7
 # The steps that are tried along a flat direction.

@@ -30,8 +30,10 @@ from jaxtmm.runtime.tracing import namespace
 from jaxtmm.runtime.types import Numeric
 
 Tree = TypeVar("Tree")
-# With more coordinates of one kind than this, the scales of that kind are not measured.
-_MOST_PROBED = 1000
+# With more coordinates than this, measuring each on its own would cost more than the fit.
+MOST_COORDINATES = 300
+# Those that have units are then probed in this many groups.
+_GROUPS = 13
 
 
 def where(condition: Bool[Array, "*N"], if_true: Numeric, if_false: Numeric) -> Any:
@@ -100,8 +102,9 @@ class ParameterInfo(NamedTuple):
         headroom: see `Problem.headroom`.
         correlations: for an autoregression, the inverse tanh of each partial correlation at the
             start, which its coordinate adds to. NaN for other coordinates.
-        places: the place of each in a round of probes, or -1. Those that have units come first.
-        num_real: the number of those.
+        places: the place of each in a round of probes, or -1. Those that have units come first,
+            and in a large problem several share a place.
+        num_real: the number of their places.
         num_probed: the number of places.
         steps: the number of steps with an observation.
     """
@@ -136,13 +139,13 @@ class ParameterInfo(NamedTuple):
             return jax.lax.rsqrt(jnp.maximum(entries, 1)) if is_rate else jnp.ones_like(entries)
 
         logarithmic = problem.flags(lambda b: b.logarithmic)
-        kinds = map(
+        real, logs = map(
             np.flatnonzero, (~logarithmic & problem.flags(lambda b: not b.weights), logarithmic)
         )
-        # Each coordinate is probed on its own, so a kind that has too many goes without.
-        real, logs = (a if len(a) <= _MOST_PROBED else a[:0] for a in kinds)
+        groups = len(real) if problem.size <= MOST_COORDINATES else min(len(real), _GROUPS)
         places = np.full(len(logarithmic), -1, np.int32)
-        places[np.concatenate([real, logs])] = np.arange(len(real) + len(logs))
+        places[real] = np.arange(len(real)) % max(groups, 1)
+        places[logs] = groups + np.arange(len(logs))
         return cls(
             jnp.arange(problem.size, dtype=jnp.int32),
             problem.entries(),
@@ -153,8 +156,8 @@ class ParameterInfo(NamedTuple):
             problem.headroom(),
             problem.gathered(correlations, problem.bases),
             jnp.asarray(places),
-            jnp.int32(len(real)),
-            jnp.int32(len(real) + len(logs)),
+            jnp.int32(groups),
+            jnp.int32(groups + len(logs)),
             problem.summary.steps,
         )
 

@@ -299,7 +299,7 @@ class Problem:
         if not fixed or self.score is not None or series.has_states:
             return self
         facts = Facts(lambda name: fixed[name][1], always, series.unbroken_length)
-        method = method_of(self.method, "_for_likelihood")(model, facts)
+        method = method_of(self.method, "_shortcut")(model, facts, ())
         return dataclasses.replace(self, method=method)
 
     def _is_valid(self, values: Values, model: Model) -> Any:

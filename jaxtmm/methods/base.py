@@ -322,10 +322,10 @@ class AbstractMethod(eqx.Module, Generic[M]):
         """Return a variant that is faster for these entries, with the same carry and results."""
         return self
 
-    def _for_likelihood(self, model: M, facts: Facts) -> "AbstractMethod":
-        """Return a variant that is faster, but gives only the likelihood of whole series.
+    def _shortcut(self, model: M, facts: Facts, reads: tuple[str, ...]) -> "AbstractMethod":
+        """Return a variant that is faster, but gives only the likelihood and the fields `reads`.
 
-        The model may have a series axis.
+        The model may have a series axis. The carry is this method's own if `reads` has "state".
         """
         return self
 
@@ -353,6 +353,10 @@ class AbstractMethod(eqx.Module, Generic[M]):
     def ahead(self, model: M, carry: PyTree) -> "tuple[AbstractMethod, PyTree]":
         """Return the method and the carry that a forecast goes on with."""
         return self, carry
+
+    def _pruned(self, carry: PyTree) -> PyTree:
+        """Drop from a concrete carry, or a batch of them, whatever its forecast will not need."""
+        return carry
 
     def _drawn(self, model: M, carry: PyTree, datum: Datum) -> PyTree:
         """Draw what `model.draw_step` carries into this step, given the steps before it."""

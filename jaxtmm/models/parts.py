@@ -73,12 +73,14 @@ class Sample:
         wanders: whether the model has a diffuse state, and so follows the level of y.
         has_mean: whether it has an offset to estimate.
         u: the inputs, if there are any.
+        unexplained: the variance that a part has left in each channel, if one could tell.
     """
 
     y: Rows
     wanders: bool = False
     has_mean: bool = False
     u: Float[Array, "B T du"] | None = None
+    unexplained: Float[Array, " dy"] | None = None
 
     @property
     def xp(self) -> Any:
@@ -177,7 +179,10 @@ class Part:
         raise NotImplementedError
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
-        """Starting values, made with `sample.xp`. Each is broadcast to its parameter's shape."""
+        """Starting values, made with `sample.xp`. Each is broadcast to its parameter's shape.
+
+        An entry "unexplained" is no parameter, but goes into the sample for the parts after it.
+        """
         return {}
 
     def input_effect(self, sample: Sample, values: Arrays) -> Any:
@@ -250,7 +255,7 @@ class Noise(Part):
         return {self.parameter: (R[0, 0], diagonal(R), R)[self.forms.index(self.form)]}
 
     def guess(self, sample: Sample, values: Arrays) -> dict[str, Any]:
-        power = 0.3 * sample.power()
+        power = 0.3 * sample.power() if sample.unexplained is None else sample.unexplained
         options = power.mean(), power, sample.xp.diag(power)
         return {self.parameter: options[self.forms.index(self.form)]}
 

@@ -205,7 +205,10 @@ def guess_values(
     for i in sorted(range(len(parts)), key=offsets.__getitem__):
         own = found[i]
         seen = dataclasses.replace(sample, y=y - effect[None, None]) if offsets[i] else sample
-        for name, start in parts[i].guess(seen, own).items():
+        starts = parts[i].guess(seen, own)
+        if (unexplained := starts.pop("unexplained", None)) is not None:
+            sample = dataclasses.replace(sample, unexplained=unexplained)
+        for name, start in starts.items():
             start = xp.broadcast_to(xp.asarray(start, y.dtype), own[name].shape)
             own[name] = xp.where(xp.isnan(own[name]), start, own[name])
         effect = effect + parts[i].input_effect(sample, own)

@@ -29,6 +29,8 @@ HISTORY_BYTES = 2**24
 # LLVM's own vectoriser repays its time only on a short step with many like operations.
 _MOST_TO_VECTORISE = 2500
 _FEWEST_EXPONENTIALS = 24
+# One series seldom repays the seconds that LLVM takes to write out a larger program.
+_MOST_NODES_ALONE = 40_000
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
 # A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on
@@ -69,6 +71,7 @@ class Kernel(ABC):
     ) -> None:
         self.results = results
         self.batch = batch
+        compact |= batch.size == 1 and len(program.graph.ops) > _MOST_NODES_ALONE
         order = schedule(program, MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED)
         self._num_operands = len(program.operands)
         self.operations = order.operations
@@ -133,7 +136,11 @@ def _works_on_vectors(loop: Loop, length: int) -> bool:
     carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
     if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
         return False
-    return not any(eqn.primitive.name in ("scan", "while") for eqn, _ in equations(jaxpr.eqns))
+    return not _holds_loop(loop)
+
+
+def _holds_loop(loop: Loop) -> bool:
+    return any(e.primitive.name in ("scan", "while") for e, _ in equations(loop.forward.jaxpr.eqns))
 
 
 def require_light(loop: Loop) -> None:
@@ -141,5 +148,7 @@ def require_light(loop: Loop) -> None:
     most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
     if least_work(loop.forward.jaxpr) * _density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
-    if _works_on_vectors(loop, VERY_LONG_VECTOR):
+    rows = [kind.shape for kind, by_step in loop.operand_types() if by_step]
+    wide = any(len(shape) == 1 and shape[0] >= VERY_LONG_VECTOR for shape in rows)
+    if wide and not _holds_loop(loop) or _works_on_vectors(loop, VERY_LONG_VECTOR):
         raise TooLarge("XLA is faster on one series whose step works on such long vectors")

@@ -1,5 +1,6 @@
 """The Kalman filter that a user chooses, and its shortcuts. `recursion.py` has its equations."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxtmm.methods.base import (
+    OK_KEY,
     AbstractMethod,
     Datum,
     Facts,
@@ -22,6 +24,7 @@ from jaxtmm.methods.base import (
 from jaxtmm.methods.kalman import parallel
 from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
 from jaxtmm.methods.kalman.chandrasekhar import chandrasekhar_for
+from jaxtmm.methods.kalman.collapse import collapse
 from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update, without_needless_design
 from jaxtmm.methods.kalman.diffuse_end import ended_if_settled, reopened
 from jaxtmm.methods.kalman.recursion import (
@@ -39,7 +42,7 @@ from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.linalg import choose_lazily, diagonal, mirrored, outer, root
+from jaxtmm.numerics.linalg import choose_lazily, diagonal, matvec, mirrored, outer, root
 from jaxtmm.runtime import sharding
 
 # --------------------------------------------------------------------------------------------------
@@ -281,11 +284,19 @@ class Kalman(GaussianMethod[LinearModel]):
             return Kalman(False, self.parallel, self.smoother, diagonal_noise=True)
         return self
 
-    def _for_likelihood(self, model: LinearModel, facts: Facts) -> AbstractMethod:
+    def _shortcut(self, model: LinearModel, facts: Facts, reads: tuple[str, ...]) -> AbstractMethod:
         plain = type(self) is Kalman and not (self.square_root or self.parallel)
         if not plain or type(model) is not StateSpace:
             return self
-        return chandrasekhar_for(model, facts) or self
+        if not self.diagonal_noise:
+            return self if reads else chandrasekhar_for(model, facts) or self
+        varies = model.regressors or {"observation", "observation_cov"} & set(model.per_step)
+        if model.diffuse is not None or varies or not _OF_THE_STATE.issuperset(reads):
+            return self
+        read = tuple(np.flatnonzero(facts.entries("observation").any(0)).tolist())
+        if not 0 < 2 * len(read) <= model.observation_dim or not facts.always(_has_own_noises):
+            return self
+        return CollapsedKalman(read, self.smoother)
 
     def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
@@ -328,10 +339,10 @@ class Kalman(GaussianMethod[LinearModel]):
             return taken(state)
 
         diffuse, flat = state.diffuse, np.flatnonzero(np.asarray(model.diffuse))
+        lean = without_needless_design(diffuse, system, flat) if model._time_invariant else diffuse
 
         def augmented() -> Step:
-            lean = without_needless_design(diffuse, system, flat)
-            step = taken(state._replace(diffuse=lean) if model._time_invariant else state)
+            step = taken(state._replace(diffuse=lean))
             return step._replace(carry=ended_if_settled(step.carry, flat, datum.index))
 
         def plain() -> Step:
@@ -339,6 +350,10 @@ class Kalman(GaussianMethod[LinearModel]):
             return step._replace(carry=step.carry._replace(diffuse=diffuse))
 
         return sharding.rarely(~diffuse.ended, augmented, plain)
+
+    def _pruned(self, carry: GaussianState) -> GaussianState:
+        ended = carry.diffuse is not None and np.all(carry.diffuse.ended)
+        return carry._replace(diffuse=None) if ended else carry
 
     def backward_init(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Backward:
         back = super().backward_init(model, carry, datum)
@@ -362,3 +377,62 @@ class Kalman(GaussianMethod[LinearModel]):
         self, model: LinearModel, back: Backward, carries: GaussianState, over_time: OverTime
     ) -> Backward:
         return parallel.backward_carries(self, back, carries, over_time)
+
+
+# --------------------------------------------------------------------------------------------------
+# The Kalman filter of many channels, when nothing is asked of y itself. See `collapse.py`.
+
+_OF_THE_STATE = frozenset(
+    "state step_log_likelihood mean cov predicted_mean predicted_cov lag_one_cov".split()
+)
+
+
+def _has_own_noises(model: StateSpace) -> Bool[Array, ""]:
+    R = model.observation_cov
+    return jnp.where(np.eye(len(R), dtype=bool), R > 0, R == 0).all()
+
+
+class CollapsedKalman(GaussianMethod[StateSpace]):
+    """Filters the collapsed channels of a model whose H is zero but in the columns `read`."""
+
+    read: tuple[int, ...] = eqx.field(static=True)
+    smoother: str = eqx.field(static=True)
+
+    @property
+    def _data_free_fields(self) -> tuple[str, ...]:
+        return COVARIANCE_FIELDS
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, StateSpace)
+
+    def system(self, model: StateSpace, state: GaussianState, datum: Datum) -> System:
+        return model.system(datum.input)
+
+    def _collapsed(
+        self, model: StateSpace, state: GaussianState, datum: Datum
+    ) -> tuple[Update, Datum]:
+        few = collapse(model.system(datum.input), self.read, datum.y, datum.observed)
+        gained = few.log_density + matvec(few.score[None], state.mean)[0]
+        state = state._replace(mean=state.mean + matvec(mirrored(state.spread.cov), few.score))
+        step = gains(state.spread, few.system, few.observed)
+        done = update(state, few.system, step, few.y, few.observed)
+        datum = dataclasses.replace(datum, y=few.y, observed=few.observed)
+        return done._replace(log_likelihood=done.log_likelihood + gained), datum
+
+    def step(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Step:
+        done, datum = self._collapsed(model, carry, datum)
+        step = self.report(model, datum, done)
+        return step._replace(estimate=_of_the_state(step.estimate))
+
+    def backward_step(
+        self, model: StateSpace, back: Backward, carry: GaussianState, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        earlier, estimate = self.retreat(model, back, *self._collapsed(model, carry, datum))
+        return earlier, _of_the_state(estimate)
+
+    def ahead(self, model: StateSpace, carry: PyTree) -> tuple[AbstractMethod, PyTree]:
+        return Kalman(diagonal_noise=True), carry
+
+
+def _of_the_state(estimate: Fields) -> Fields:
+    return {name: a for name, a in estimate.items() if name in _OF_THE_STATE or name == OK_KEY}
