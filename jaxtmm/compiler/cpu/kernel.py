@@ -40,6 +40,12 @@ LONG_VECTOR = 32
 VERY_LONG_VECTOR = 64
 
 
+def _is_large(program: Program) -> bool:
+    """Whether a program has very many nodes, or reads a very long vector at each step."""
+    widest = max((len(port.nodes) for port in program.operands if port.by_step), default=0)
+    return len(program.graph.ops) > _MOST_NODES_ALONE or widest >= VERY_LONG_VECTOR
+
+
 class Kernel(ABC):
     """The LLVM IR of a program. It serves any number of series and steps.
 
@@ -71,7 +77,7 @@ class Kernel(ABC):
     ) -> None:
         self.results = results
         self.batch = batch
-        compact |= batch.size == 1 and len(program.graph.ops) > _MOST_NODES_ALONE
+        compact |= batch.size == 1 and _is_large(program)
         order = schedule(program, MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED)
         self._num_operands = len(program.operands)
         self.operations = order.operations
@@ -136,11 +142,7 @@ def _works_on_vectors(loop: Loop, length: int) -> bool:
     carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
     if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
         return False
-    return not _holds_loop(loop)
-
-
-def _holds_loop(loop: Loop) -> bool:
-    return any(e.primitive.name in ("scan", "while") for e, _ in equations(loop.forward.jaxpr.eqns))
+    return not any(eqn.primitive.name in ("scan", "while") for eqn, _ in equations(jaxpr.eqns))
 
 
 def require_light(loop: Loop) -> None:
@@ -148,7 +150,5 @@ def require_light(loop: Loop) -> None:
     most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
     if least_work(loop.forward.jaxpr) * _density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
-    rows = [kind.shape for kind, by_step in loop.operand_types() if by_step]
-    wide = any(len(shape) == 1 and shape[0] >= VERY_LONG_VECTOR for shape in rows)
-    if wide and not _holds_loop(loop) or _works_on_vectors(loop, VERY_LONG_VECTOR):
+    if _works_on_vectors(loop, VERY_LONG_VECTOR):
         raise TooLarge("XLA is faster on one series whose step works on such long vectors")
