@@ -190,7 +190,9 @@ def main(repeats):
         ours, reached = in_new_process(clocked, job.__name__)
         theirs, expected = in_new_process(clocked, job.__name__, module)
         print(f"{name}\n  jaxtmm {ours:.2f} s   {module.split('.')[0]} {theirs:.2f} s", end="   ")
-        print(f"{verdict(theirs / ours, aim)}; results {reached:.6g} and {expected:.6g}", flush=True)
+        print(
+            f"{verdict(theirs / ours, aim)}; results {reached:.6g} and {expected:.6g}", flush=True
+        )
     # A step's arithmetic grows as the square of the states, and in proportion to the channels.
     for kind, sizes, power in [("season", (36, 365), 2), ("channels", (30, 300), 1)]:
         allowed = (sizes[1] / sizes[0]) ** power

@@ -13,6 +13,7 @@ from jaxtmm.models.arguments import numbers, whole_number
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.constraints import trusted
 from jaxtmm.models.convert import lagged_arguments, lagged_sparsity
+from jaxtmm.models.gaussian import require_size
 from jaxtmm.models.linear import StateSpace, Triplet, hints_of, summed_sparsity
 from jaxtmm.models.names import keeps_names
 from jaxtmm.models.parts import (
@@ -177,11 +178,15 @@ class Sarima(Part):
             found = np.convolve(found, np.r_[1, np.zeros(lag - 1), -1])
         return found
 
+    @property
+    def size(self) -> int:
+        p, d, q = self.order
+        P, D, Q, s = self.seasonal_order
+        return max(d + D * s + p + P * s, q + Q * s + 1)
+
     def stencil(self) -> Stencil:
-        p, _, q = self.order
-        P, _, Q, s = self.seasonal_order
-        m = sum(self.lags())
-        n = m + max(p + P * s, q + Q * s + 1 - m, 0)
+        p, P, s = self.order[0], self.seasonal_order[0], self.seasonal_order[3]
+        m, n = sum(self.lags()), self.size
         F = np.eye(n, k=1)
         start = np.zeros((n, n))
         F[m - 1 : m, :m] = -self._differencing()[:0:-1]
@@ -280,6 +285,7 @@ def sarima(
     if any(seasonal[:3]) and seasonal[3] < 2:
         raise ValueError(f"seasonal_order: expected a period s of at least 2, got {seasonal}")
     made = Sarima(name=name, order=order, seasonal_order=seasonal, drift=drift is not False)
+    require_size("seasonal_order" if any(seasonal[:3]) else "order", made.size)
     if made.drift and not made.lags():
         raise ValueError("drift: expected False without differences; add constant() for a mean")
     given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
@@ -437,6 +443,7 @@ def varmax(
     """
     d, du = whole_number("num_channels", num_channels, 1), whole_number("num_inputs", num_inputs, 0)
     p, q = read_order("order", order if isinstance(order, tuple | list) else (order, 0), "pq")
+    require_size("num_channels", d * max(p, q + 1), d)
     values = {
         "ar": parameter("ar", ar, (p, d, d), "real"),
         "ma": parameter("ma", ma, (q, d, d), "real"),
@@ -588,6 +595,7 @@ def dynamic_factor(
     if m > d:
         raise ValueError(f"num_factors: expected at most num_channels = {d}, got {m}")
     order, k = whole_number("order", order, 0), whole_number("error_order", error_order, 0)
+    require_size("num_channels", m * max(order, 1) + d * k, d)
     made = Factors(name=name, channels=d, factors=m, order=order, error_order=k)
     given = {"loadings": loadings, "ar": ar, "error_ar": error_ar}
     values = {n: parameter(n, given[n], s, "real") for n, s in made.shapes().items() if n in given}

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxtmm.catalog.arguments import each, initial_law, model_of, parameter
 from jaxtmm.models.arguments import check_between, numbers, whole_number
+from jaxtmm.models.gaussian import require_size
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.models.parts import (
     VARIANCE,
@@ -189,6 +190,7 @@ def seasonal(
         size = int(2 * harmonics - (2 * harmonics == period))
     else:
         raise ValueError(f"harmonics: expected at most period / 2 = {period / 2}, got {harmonics}")
+    require_size("period" if harmonics is None else "harmonics", size)
     return model_of(
         Season(name=name, states=size, harmonic=harmonics is not None, period=float(period)),
         {"variance": parameter("variance", variance)},

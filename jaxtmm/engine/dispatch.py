@@ -33,8 +33,9 @@ from jaxtmm.models.base import Model, time_varying
 from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.runtime import resources
-from jaxtmm.runtime.devices import on_cpu, to_default_device
+from jaxtmm.runtime.devices import on_cpu, runs_on_cpu, to_default_device
 from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
+from jaxtmm.runtime.progress import watching
 from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays
 from jaxtmm.runtime.sharding import cast_varying_alike
 from jaxtmm.runtime.tracing import (
@@ -53,6 +54,10 @@ _REMEDY = (
     "Keep fewer fields, as in keep=['mean']; pass the series a part at a time, as jaxtmm.Batches "
     "or by resuming from .state; or call log_likelihood, which stores no history."
 )
+# A call is watched by a progress bar if compiling for so many states may take seconds, or running
+# so many entries of covariances may.
+_LARGE_STATE = 24
+_LONG_WORK = 5e7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,6 +98,23 @@ def run(job: Pass, task: Task, state: State | None = None) -> Fields:
 
     Each field has the series axis first, unless it comes back as `Shared`.
     """
+    if not _may_be_long(job, task):
+        return _run(job, task, state)
+    with watching(job.name or "jaxtmm"):
+        return jax.block_until_ready(_run(job, task, state))
+
+
+def _may_be_long(job: Pass, task: Task) -> bool:
+    """Whether a bare call has enough work that it may keep someone waiting."""
+    y, linear = task.series.y, task.model._linear
+    if not is_untransformed() or not runs_on_cpu():
+        return False
+    states = 4 if linear is None else linear.transition.shape[-1]
+    steps = (task.layout.size or 1) * (y.shape[-2] + job.horizon) * task.method._num_draws
+    return states >= _LARGE_STATE or steps * states * (states + y.shape[-1]) > _LONG_WORK
+
+
+def _run(job: Pass, task: Task, state: State | None) -> Fields:
     with _placed(job, task, state) as task:
         task, states = _prepare(job, task, state)
         task = task if job.reads is None else _with_shortcut(task, job.reads)

@@ -21,8 +21,9 @@ from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import XlaLaunch
 from jaxtmm.engine import xla_hints
-from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, run
+from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, reporting, run
 from jaxtmm.engine.sparse import with_sparse_products
+from jaxtmm.runtime.progress import is_watched
 from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.sharding import varying_axes
 from jaxtmm.runtime.tracing import CUDA_SWITCH, cuda_kernels_are_off, tuning_is_off, under_checkify
@@ -33,6 +34,8 @@ _WORTH_CHECKING = 12
 _MOST_ON_STANDBY = 10_000
 # The number of series that a plain scan or a compiled fit takes at a time on a CPU.
 TILE = 32
+# A plain scan moves the progress bar if it carries this many bytes.
+_WORTH_REPORTING = 2**16
 _KINDS = "plain scan", "kernel"
 _ON_STANDBY = "in case the model's zeros and ones were changed, "
 
@@ -133,6 +136,12 @@ def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = F
         return _without_kernel(loop, batch, operands, error)
 
 
+def _has_large_carry(loop: Loop, batch: Batch) -> bool:
+    """Whether a step is so long that it hardly notices a call to Python."""
+    carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
+    return batch.size * carry > _WORTH_REPORTING
+
+
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
     """Run a plain scan on a CPU, taking a batch a part at a time where that is faster."""
     loop = with_sparse_products(loop)
@@ -149,6 +158,9 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 
     draws = xla_hints.draws(loop)
     with _recorded(Route(False, str(why))):
+        if is_watched() and loop.moving is None and not draws and _has_large_carry(loop, batch):
+            scan = reporting(lax.scan if batch.sizes else xla_hints.scan, len(loop.bodies[::2]))
+            return over_axes(partial(run, loop, scan=scan), batch)(*operands)
         if not batch.sizes and (draws or isinstance(why, TooLarge)):
             return with_hints(*operands)
         # One series at a time, a branch that is not taken costs nothing.

@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from jaxtmm.compiler.loop import Batch, Body, Loop, part_of
 from jaxtmm.runtime.jaxprs import called_jaxpr, scan_counts
+from jaxtmm.runtime.progress import report
 from jaxtmm.runtime.types import AnyJaxpr
 
 # --------------------------------------------------------------------------------------------------
@@ -150,6 +151,8 @@ def dependent_results(loop: Loop, flags: Sequence[bool]) -> list[bool]:
 Scan = Callable[..., tuple[Any, Any]]
 # A longer history of carries, for one series, is replaced by square-root checkpoints.
 HISTORY_BYTES = 64 * 2**20
+# The number of times that a long scan tells the progress bar where it stands.
+_REPORTS = 50
 
 
 def over_axes(function: Callable[..., Sequence[Any]], batch: Batch) -> Callable[..., Any]:
@@ -216,6 +219,28 @@ def checkpointed_scan(
     """
     step = step if reverse else jax.checkpoint(step, prevent_cse=False)
     return lax.scan(step, carry, rows, reverse=reverse)
+
+
+def reporting(scan: Scan, passes: int) -> Scan:
+    """Make a scan tell the progress bar where it stands, in a loop of one or two passes."""
+
+    def scan_and_report(step: Callable, carry: PyTree, rows: PyTree, reverse: bool = False) -> Any:
+        length = len(jax.tree.leaves(rows)[0])
+
+        def tell(taken: Array) -> None:
+            share = (reverse + int(taken) / length) / passes
+            report(lambda: share)
+
+        def counted(both: tuple[Array, PyTree], row: PyTree) -> tuple[tuple, PyTree]:
+            taken, (carry, outputs) = both[0], step(both[1], row)
+            due = taken % -(-length // _REPORTS) == 0
+            lax.cond(due, lambda: jax.debug.callback(tell, taken), lambda: None)
+            return (taken + 1, carry), outputs
+
+        (_, last), outputs = scan(counted, (jnp.int32(0), carry), rows, reverse=reverse)
+        return last, outputs
+
+    return scan_and_report
 
 
 def run(loop: Loop, *operands: Array, scan: Scan = lax.scan) -> list[Any]:

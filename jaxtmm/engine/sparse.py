@@ -102,7 +102,7 @@ def _product(lines: list[Line], side: int, summed: tuple, *factors: Array) -> Ar
 def _sparse_product(eqn: JaxprEqn, supports: Sequence[Support | None]) -> JaxprEqn:
     """Rewrite a product of matrices, if one of its factors is sparse."""
     summed, batch = eqn.params["dimension_numbers"]
-    types = [v.aval for v in eqn.invars]
+    types: list[Any] = [v.aval for v in eqn.invars]
     if any(batch) or len(summed[0]) != 1 or types[0].dtype != types[1].dtype:
         return eqn
     for side, support in enumerate(supports):

@@ -188,7 +188,7 @@ def without_repeats(whole: ClosedJaxpr, loops: bool = False) -> Callable[..., Se
     jaxpr = body.jaxpr
     reads: Counter = Counter(v for v in jaxpr.outvars if not isinstance(v, Literal))
     for eqn in reversed(jaxpr.eqns):
-        for v in {v for v in eqn.invars if not isinstance(v, Literal)}:
+        for v in {v for v in eqn.invars if eqn.outvars and not isinstance(v, Literal)}:
             view = _is_view(eqn)
             result = eqn.outvars[0]
             spread = max(1, -(-_size(result) // max(1, _size(v))))
@@ -199,6 +199,9 @@ def without_repeats(whole: ClosedJaxpr, loops: bool = False) -> Callable[..., Se
         costs = Counter[Any]()
         for eqn in jaxpr.eqns:
             operands = _read(values, eqn.invars)
+            if not eqn.outvars:  # it has only a side effect
+                apply(eqn, *operands)
+                continue
             name = eqn.primitive.name
             result = eqn.outvars[0]
             wide_log = name == "log" and _size(result) >= 4

@@ -48,9 +48,9 @@ from jaxtmm.numerics.linalg import choose
 from jaxtmm.runtime import sharding
 from jaxtmm.runtime.devices import runs_on_cpu
 from jaxtmm.runtime.numpy_eval import eval_numpy
+from jaxtmm.runtime.progress import PATIENCE, progress_bar
 from jaxtmm.runtime.tracing import inside_jit, is_traced, namespace
 from jaxtmm.runtime.warnings import warn
-from jaxtmm.verbs.batches import PATIENCE, progress_bar
 
 # The fits that have ended are dropped once they are this share of those being evaluated.
 _WORTH_DROPPING = 0.1

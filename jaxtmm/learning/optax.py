@@ -185,7 +185,8 @@ class OptaxOptimizer(eqx.Module, Optimizer[_State]):
         first = progress.steps < 0
         probing = scaling.running & ~first
         change = jnp.where(trial.finite, trial.gradient - point.gradient, jnp.nan)
-        scaling = choose(probing, scaling.absorb(info, theta - point.theta, change), scaling)
+        probed = scaling.absorb(info, point.theta, theta - point.theta, change)
+        scaling = choose(probing, probed, scaling)
         accepted = first | trial.finite & ~probing
         point = choose(accepted, trial, point)
         # The lowest of many noisy losses is only the luckiest, so a noisy fit keeps its last point.

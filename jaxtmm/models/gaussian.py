@@ -28,6 +28,9 @@ from jaxtmm.runtime.types import AnyArray
 
 # Each (channel, state, input) adds u[input] x[state] to y[channel].
 Regressors = tuple[tuple[int, int, int], ...]
+# Every matrix of a linear model is stored whole, and a gradient keeps dozens of them.
+MOST_STATES = 2048
+MOST_CHANNELS = 4096
 
 
 class System(NamedTuple):
@@ -52,6 +55,22 @@ class System(NamedTuple):
         if self.S is None:
             return block_diagonal(self.Q, self.R)
         return jnp.block([[self.Q, self.S], [self.S.mT, self.R]])
+
+
+def require_size(name: str, states: int, channels: int = 1) -> None:
+    """Raise for a linear model that is too large to filter exactly."""
+    if states > MOST_STATES:
+        raise ValueError(
+            f"{name}: the model would have {states:,} states, and the most is {MOST_STATES:,}. "
+            "For a long season take a few harmonics, as in seasonal(period, harmonics=10), which "
+            "has 20 states. For any other large state, use Ensemble(n)."
+        )
+    if channels > MOST_CHANNELS:
+        raise ValueError(
+            f"{name}: the model would have {channels:,} channels, and the most is "
+            f"{MOST_CHANNELS:,}. If they are separate series, pass them as a batch of shape "
+            "(B, T, 1). Otherwise average groups of channels that are alike."
+        )
 
 
 def pairwise_system(F: Array, f: Array, Q: Array, hidden: int, timing: str) -> System:

@@ -1,6 +1,5 @@
 """Data that is read a batch at a time."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,10 +11,9 @@ from jaxtmm.models.arguments import whole_number
 from jaxtmm.models.base import PerSeries
 from jaxtmm.models.names import names_of
 from jaxtmm.models.parametric import AnyModel
+from jaxtmm.runtime.progress import progress_bar
 from jaxtmm.runtime.types import AnyArray, Tabular
 
-# A bar that was not asked for appears after this many seconds.
-PATIENCE = 2
 _KEYWORDS = ("inputs", "lengths", "regimes", "auxiliary", "states")
 
 
@@ -130,17 +128,3 @@ def as_batches(y: object, state: State | None = None) -> Batches | None:
     if batches is not None and state is not None:
         raise ValueError("state: expected None with Batches, whose batches are separate series")
     return batches
-
-
-def progress_bar(progress: bool | None, iterable: Iterable | None = None, **options: Any) -> Any:
-    """Make a progress bar.
-
-    With `progress=None`, it is shown only to someone who has been waiting.
-    """
-    # A notebook without widgets gets the text bar, and need not be told.
-    warnings.filterwarnings("ignore", "IProgress not found")
-    from tqdm.auto import tqdm
-
-    hidden = None if progress is None else not progress
-    options = {"delay": PATIENCE if progress is None else 0} | options
-    return tqdm(iterable, disable=hidden, leave=False, **options)

@@ -32,7 +32,7 @@ from jaxtmm.methods.regimes.recursion import Mixture
 from jaxtmm.models.arguments import float_dtype, holds_nan
 from jaxtmm.models.base import Model
 from jaxtmm.models.component import cast, fields, replace_unchecked
-from jaxtmm.models.gaussian import LinearModel
+from jaxtmm.models.gaussian import LinearModel, require_size
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.hidden_markov import HiddenMarkov
 from jaxtmm.models.markov_autoregression import MarkovAutoregression
@@ -410,6 +410,8 @@ def _join_states_to_y(checked: CheckedModel, data: CheckedData) -> tuple[Checked
 def _configured(
     method: AbstractMethod, one: Model, data: CheckedData, given: Iterable[str]
 ) -> AbstractMethod:
+    if (linear := one._linear) is not None and not method.needs_key:
+        require_size("model", linear.hidden_dim, linear.observation_dim)
     with eagerly():
         method = method_of(method, "configure")(one, _gap_masks(data), frozenset(given))
     if one._diffuse is not None and not method.handles_diffuse:

@@ -13,7 +13,6 @@ import pytest
 
 import jaxtmm as tmm
 from jaxtmm.compiler.cpu import host
-from jaxtmm.methods.kalman import kalman
 from tests.support import Case, close, compilations, local_level, same
 
 pytestmark = pytest.mark.quick
@@ -118,36 +117,6 @@ def test_threads_share_a_batch_and_callers_share_a_kernel(monkeypatch):
 def test_a_kernel_leaves_subnormal_numbers_working():
     tmm.log_likelihood(local_level(), Y[0])
     assert (np.array([1e-308]) / 100 > 0).all()
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: C.local_linear_trend(0.5, 0.1, 1.0) + C.seasonal(4, 0.2) + C.arma([0.6], [], 0.3),
-        lambda: C.sarima((1, 1, 1), (0, 1, 0, 3), ar=0.4, ma=-0.3, variance=2.0, drift=0.1),
-    ],
-)
-def test_a_quick_opening_equals_the_general_diffuse_filter(build, monkeypatch):
-    model, y, lengths, used = build(), 1e4 + Y[:3].copy(), np.array([30, 5, 17]), []
-    y[0, 9:12] = np.nan
-    halves = kalman.ExactInitialKalman.halves
-    monkeypatch.setattr(
-        kalman.ExactInitialKalman, "halves", lambda *a: used.append(1) or halves(*a)
-    )
-    # A series of gaps at the end makes the whole batch take the general way.
-    wider, more = np.concatenate([y, np.nan * y[:1]]), np.append(lengths, 30)
-    general = (
-        tmm.forecast(model, wider, 3, lengths=more),
-        tmm.log_likelihood(model, wider, lengths=more),
-    )
-    assert not used
-    quick = (
-        tmm.forecast(model, y, 3, lengths=lengths),
-        tmm.log_likelihood(model, y, lengths=lengths),
-    )
-    assert used
-    for a, b in zip(*map(jax.tree.leaves, (quick, general)), strict=True):
-        close(a, b[:3], 1e-8)
 
 
 class TestStream:

@@ -23,6 +23,7 @@ from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.plan import Axes, Buffer, Plan, passes_self_test
 from jaxtmm.compiler.program import Halves, Program
 from jaxtmm.compiler.whole_function import Feed, Whole
+from jaxtmm.runtime.progress import report
 from jaxtmm.runtime.resources import cores
 from jaxtmm.runtime.threads import wait_for
 from jaxtmm.runtime.tracing import cached
@@ -207,24 +208,31 @@ class HostLaunch:
             values = kernel.sizes(axes, steps)
             table = np.array([*values.values(), *axes.sizes[::-1], *sum(strides, [])], np.int32)
             long = values["tiles"] * steps * kernel.work > _LONG_CALL
-            self._calls.append((kernel, table.ctypes.data, values["threads"], long, table))
+            self._calls.append(
+                (kernel, table.ctypes.data, values["threads"], long, values["tiles"], table)
+            )
 
     def run(self, table: int, owner: object) -> None:
         """Run on the table at an address. `owner` keeps all the memory alive for other threads."""
-        for kernel, sizes, threads, long, _ in self._calls:
+        for kernel, sizes, threads, long, tiles, _ in self._calls:
             if threads == 1 and not long:
                 kernel.run(table, sizes)
             else:
-                _together(functools.partial(kernel.run, table, sizes), threads, long, self, owner)
+                work = functools.partial(kernel.run, table, sizes)
+                _together(work, tiles, threads, long, self, owner)
 
 
-def _together(work: Callable[[int], None], threads: int, long: bool, *owners: object) -> None:
+def _together(
+    work: Callable[[int], None], tiles: int, threads: int, long: bool, *owners: object
+) -> None:
     """Share the tiles among some threads.
 
     The caller takes tiles too, and never waits for a helper that has not started. But in a `long`
     call the main thread only waits, since Python cannot handle Ctrl-C while it is in a kernel.
     """
     claimed = ctypes.c_int64(0)
+    if long:
+        report(lambda: max(claimed.value - threads, 0) / tiles)
     helpers = []
     listens = long and threading.current_thread() is threading.main_thread()
 

@@ -54,7 +54,10 @@ OFFSETS = {
 }
 METADATA_EXTENSION = 1
 _MADV_HUGEPAGE = 14
+_MADV_POPULATE_WRITE = 23
+_WORTH_ADVICE = 2**19
 _WORTH_HUGE_PAGES = 2**22
+_MOST_AT_ONCE = 2**24
 # The fields of a job, which lives until the last thread that knows of it lets go.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
 
@@ -155,20 +158,26 @@ def _ask_for_help(f: Function, job: str, threads: str, struct: str) -> None:
             _request(f, api, "Error_Destroy", struct, error=error)
 
 
-def _ask_for_huge_pages(f: Function, sizes: str, lengths: range) -> None:
-    """Ask for large pages.
+def _ask_for_pages(f: Function, sizes: str, lengths: range) -> None:
+    """Ask for the results' memory in large pages, or all at once.
 
-    Linux otherwise maps fresh memory 4 KB at a time, which takes longer than filling it.
+    Linux otherwise maps fresh memory 4 KB at a time, which takes longer than filling it. A result
+    of a few megabytes is mostly outside any whole large page. A larger one is best left to the
+    threads that fill it.
     """
     for i, place in enumerate(lengths):
         units = f.entry(sizes, place)
-        with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_HUGE_PAGES // UNIT}")):
+        with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_ADVICE // UNIT}")):
             data = buffer(f, "results", i)
             address = f.let(f"ptrtoint ptr {data} to i64")
             # The advice must start on a page, which has 64 KB at most.
             start = f.offset(data, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 65535"))
             size = f.let(f"sub i64 {f.let(f'mul i64 {units}, {UNIT}')}, {2 * 65536}")
-            f.call("i32", "madvise", f"ptr {start}", f"i64 {size}", f"i32 {_MADV_HUGEPAGE}")
+            advise = partial(f.call, "i32", "madvise", f"ptr {start}", f"i64 {size}")
+            with f.when(f.let(f"icmp sge i64 {units}, {_WORTH_HUGE_PAGES // UNIT}")):
+                advise(f"i32 {_MADV_HUGEPAGE}")
+            with f.when(f.let(f"icmp slt i64 {units}, {_MOST_AT_ONCE // UNIT}")):
+                advise(f"i32 {_MADV_POPULATE_WRITE}")
 
 
 def _handler(f: Function, lengths: range) -> None:
@@ -179,7 +188,7 @@ def _handler(f: Function, lengths: range) -> None:
     with f.when(f.let(f"icmp ne ptr {extension}, null")):
         _describe(f, extension)
     sizes = buffer(f, "operands", 0)
-    _ask_for_huge_pages(f, sizes, lengths)
+    _ask_for_pages(f, sizes, lengths)
     tiles, threads = (f.entry(sizes, SIZES.index(name)) for name in ("tiles", "threads"))
 
     def begin(job: str) -> None:

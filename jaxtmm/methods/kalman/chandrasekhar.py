@@ -43,7 +43,7 @@ class _Carry(NamedTuple):
     W: Float[Array, " n"]
     V: Float[Array, ""]
     M: Float[Array, ""]
-    count: Int[Array, ""]
+    seen: Int[Array, ""]
 
 
 class Chandrasekhar(AbstractMethod[StateSpace]):
@@ -63,24 +63,24 @@ class Chandrasekhar(AbstractMethod[StateSpace]):
 
     def step(self, model: StateSpace, carry: _Carry, datum: Datum) -> Step:
         form, system = self.differences, model.system(datum.input)
-        mean, K, W, V, M, count = carry
+        mean, K, W, V, M, seen = carry
         (y,), (observed,) = datum.y, datum.observed
         # The first values only fill the lags. W is zero until then, so K and V stay as they are.
         lags = len(form.coefficients)
-        scored = observed & (count >= lags)
+        scored = observed & (seen >= lags)
         expected = form.observed(system, mean) + system.h[0]
         e = y - expected
         law = Channels.of(V[None], (scored & (V != 0))[None], scored[None], jnp.zeros(1, V.dtype))
         density = law.log_density(e[None], (jnp.abs(y) + jnp.abs(expected))[None])
         mean = form.moved(system, mean) + form.offset(system, y) + K * (e * law.precision[0])
 
-        W = W if lags else jnp.where(count == 0, observed * K, W)
+        W = W if lags else jnp.where(seen == 0, observed * K, W)
         Z, FW = form.observed(system, W), form.moved(system, W)
         K, following = K + FW * (M * Z), V + M * Z * Z
-        begins = observed & (count == lags - 1)
+        begins = observed & (seen == lags - 1)
         W = FW - K * jnp.where(begins, -1, Z * reciprocal(following, following != 0))
         M = jnp.where(scored, M * following * law.precision[0], M)
-        return Step(_Carry(mean, K, W, following, M, count + observed), density, {})
+        return Step(_Carry(mean, K, W, following, M, seen + observed), density, {})
 
 
 def _starts_stationary(model: StateSpace) -> Bool[Array, ""]:

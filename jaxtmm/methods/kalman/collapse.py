@@ -54,7 +54,7 @@ def collapse(
     least = roundoff(y) ** 2 * matvec(columns * columns, weights)
     index = jnp.arange(len(read))
 
-    def eliminate(j: int | Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(j: int | Array, carry: tuple) -> tuple:
         columns, e, U, coefficients, D = carry
         here, weighted = index == j, weights * columns[j]
         products = matvec(columns, weighted)

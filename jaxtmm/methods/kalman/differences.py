@@ -12,7 +12,7 @@ Its likelihood is that of y given its first m values, which is the likelihood of
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +42,7 @@ class Differences(NamedTuple):
     others: tuple[int, ...]
     driven: tuple[int, ...]
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
+    def _arrays(self) -> tuple[Any, ...]:
         positions = (np.array(own, np.int32) for own in self[2:])
         return np.array(self.coefficients), self.responses.values, *positions
 
@@ -141,7 +141,7 @@ def differences_of(
     if F.values[z][:, x].any() or not (abs(rows) < 1e6).all():
         return None
     # The first row that depends on those before it gives the polynomial.
-    triangle = np.linalg.qr(rows.T, "r")
+    triangle: Any = np.linalg.qr(rows.T, "r")
     m = int(np.argmin([*(abs(triangle.diagonal()) > 1e-9), False]))
     delta = -np.rint(np.linalg.solve(triangle[:m, :m], triangle[:m, m]))[::-1]
     psi = [seen[0]]

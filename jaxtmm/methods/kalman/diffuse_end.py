@@ -46,11 +46,12 @@ def ended_if_settled(
     assert diffuse is not None
     factor, design = diffuse.factor, diffuse.design
     limits = _MOST_GROWTH * diffuse.floor[flat]
-    kept = mean, cov, diffuse.loadings, design.left
+    A = diffuse.loadings
+    kept = mean, cov, A, design.left
 
     def folded() -> tuple[Array, ...]:
         basis = factor.basis()
-        B = matmul(basis, diffuse.loadings)
+        B = matmul(basis, A)
         shift, added = matvec(B.T, factor.values), matmul(B.T * factor.variances[None], B)
         new = mean + shift, mirrored(cov + added), jnp.zeros_like(B), jnp.int32(ENDED)
         return choose((matvec((basis * basis).T, factor.variances) < limits).all(), new, kept)
