@@ -106,12 +106,21 @@ def run(job: Pass, task: Task, state: State | None = None) -> Fields:
 
 def _may_be_long(job: Pass, task: Task) -> bool:
     """Whether a bare call has enough work that it may keep someone waiting."""
-    y, linear = task.series.y, task.model._linear
     if not is_untransformed() or not runs_on_cpu():
         return False
-    states = 4 if linear is None else linear.transition.shape[-1]
-    steps = (task.layout.size or 1) * (y.shape[-2] + job.horizon) * task.method._num_draws
-    return states >= _LARGE_STATE or steps * states * (states + y.shape[-1]) > _LONG_WORK
+    linear = task.model._linear
+    states = 4 if linear is None else linear.hidden_dim
+    channels = task.series.y.shape[-1] if "y" in task.series.rows else 1
+    steps, paths = _steps_and_paths(job, task)
+    steps *= (task.layout.size or 1) * max(task.method._num_draws, paths)
+    return states >= _LARGE_STATE or steps * states * (states + channels) > _LONG_WORK
+
+
+def _steps_and_paths(job: Pass, task: Task) -> tuple[int, int]:
+    """Count the steps that each series takes, and the paths that are drawn for it."""
+    options: dict[str, Any] = dict(job.options)
+    steps = options.get("num_steps") or task.series.y.shape[-2] + job.horizon
+    return steps, options.get("num_samples", 1)
 
 
 def _run(job: Pass, task: Task, state: State | None) -> Fields:
@@ -140,9 +149,7 @@ def initial_states(task: Task) -> State:
 @contextlib.contextmanager
 def _placed(job: Pass, task: Task, state: State | None) -> Iterator[Task]:
     """Make the CPU the default device if the task is to stay there, and bring its model over."""
-    options: dict[str, Any] = dict(job.options)
-    steps = options.get("num_steps") or task.series.y.shape[-2] + job.horizon
-    paths = options.get("num_samples", 1)
+    steps, paths = _steps_and_paths(job, task)
     given = task.method, task.model, task.layout, task.series, state
     if not stays_on_cpu(*given, steps=steps, paths=paths):
         yield task
