@@ -15,29 +15,12 @@ import jax
 import numpy as np
 
 import jaxtmm as tmm
+from benchmarks.problems import with_factors, with_seasons
 from benchmarks.timing import bytes_in_use, in_new_process, verdict
 
 C = tmm.catalog
 AIRLINE = dict(order=(0, 1, 1), seasonal_order=(0, 1, 1, 52))
 HARMONICS = {48: 10, 336: 6}
-
-
-def with_seasons(periods, steps, missing=0.0):
-    """A level and some seasons that all drift, seen through noise of variance 1."""
-    rng = np.random.default_rng(0)
-    y = np.cumsum(0.3 * rng.normal(size=steps)) + rng.normal(size=steps)
-    for period in periods:
-        turns = rng.normal(size=(-(-steps // period), period))
-        y += (2 * rng.normal(size=period) + np.cumsum(0.2 * turns, 0)).ravel()[:steps]
-    return np.where(rng.random(steps) < missing, np.nan, y)
-
-
-def with_factors(channels, steps=200):
-    rng, factors = np.random.default_rng(0), np.zeros((steps, 2))
-    for n in range(steps):
-        factors[n] = [0.8, 0.5] * factors[n - 1] + rng.normal(size=2)
-    noise = rng.normal(size=(steps, channels)) * rng.uniform(0.5, 1.5, channels)
-    return factors @ rng.normal(size=(2, channels)) + noise
 
 
 def fitted(model, y, **options):

@@ -94,3 +94,21 @@ def range_and_bearing():
         initial_cov=np.diag([25.0, 25.0, 0.04, 0.04]),
         angles=[1],
     )
+
+
+def with_seasons(periods, steps, missing=0.0):
+    """A level and some seasons that all drift, seen through noise of variance 1."""
+    rng = np.random.default_rng(0)
+    y = np.cumsum(0.3 * rng.normal(size=steps)) + rng.normal(size=steps)
+    for period in periods:
+        turns = rng.normal(size=(-(-steps // period), period))
+        y += (2 * rng.normal(size=period) + np.cumsum(0.2 * turns, 0)).ravel()[:steps]
+    return np.where(rng.random(steps) < missing, np.nan, y)
+
+
+def with_factors(channels, steps=200):
+    rng, factors = np.random.default_rng(0), np.zeros((steps, 2))
+    for n in range(steps):
+        factors[n] = [0.8, 0.5] * factors[n - 1] + rng.normal(size=2)
+    noise = rng.normal(size=(steps, channels)) * rng.uniform(0.5, 1.5, channels)
+    return factors @ rng.normal(size=(2, channels)) + noise

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from jaxtmm.compiler.cpu import jit
+from jaxtmm.engine import dispatch
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -91,3 +92,13 @@ def _release_compiled_programs():
     if _crowded():
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def methods(monkeypatch):
+    """The method that each bare call has run."""
+    used, choose = [], dispatch._with_shortcut
+    monkeypatch.setattr(
+        dispatch, "_with_shortcut", lambda *a: used.append((t := choose(*a)).method) or t
+    )
+    return used

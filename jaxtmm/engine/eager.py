@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from jaxtmm.compiler.cpu.host import Call, HostLaunch, HostProgram, works
 from jaxtmm.compiler.cpu.kernel import require_light
+from jaxtmm.compiler.expand import LARGEST_ARRAY
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.whole_function import compile_whole
 from jaxtmm.engine.routes import plain_setting
@@ -120,6 +121,8 @@ def bind(
         if timed:
             steps = shape[0]
             shape = (_STAND_IN_LENGTH, *shape[1:])
+        if math.prod(shape[timed:]) > LARGEST_ARRAY:  # the compiler would refuse it after tracing
+            return None
         types.append((shape, array.dtype))
     as_for = max(as_for, math.prod(sizes))
     trace = function, skeleton, tuple(types), jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -147,9 +147,8 @@ def differences_of(
     psi = [seen[0]]
     for coefficient in delta:
         psi.append(psi[-1] @ own + coefficient * seen[0])
-    # A polynomial whose roots are on the unit circle reads the same backwards, but for its sign.
-    whole = np.r_[1, delta]
-    if (abs(psi.pop()) > 1e-12).any() or (whole[::-1] != whole[-1] * whole).any():
+    # If the last coefficient is zero, part of the start fades, and a late start would not see it.
+    if (abs(psi.pop()) > 1e-12).any() or not delta[-1:].all():
         return None
     driven = np.flatnonzero(noisy.values[x])
     positions = (tuple(own.tolist()) for own in (x, z, driven))
