@@ -29,7 +29,7 @@ from jaxtmm.runtime.autodiff import BATCH_FIRST
 from jaxtmm.runtime.jaxprs import called_jaxpr
 
 # XLA compiles more work than this, on whole arrays, sooner than it can be expanded.
-_MOST_OUTSIDE = 200_000
+_MOST_OUTSIDE = 700_000
 
 
 class Feed(NamedTuple):
