@@ -105,6 +105,24 @@ def _less(graph: "Graph", dtype: np.dtype, a: int, b: int) -> int | None:
     return graph.constant(False, BOOL) if never else None
 
 
+def _inside_branch(graph: "Graph", dtype: np.dtype, test: int, a: int, b: int) -> int | None:
+    """Move select(test, a, b) into a, if that is a branch which on one side leaves b as it is."""
+    if graph.ops[a] != "branch":
+        return None
+    inner, true, false = graph.args[a]
+
+    def is_b(side: int) -> bool:
+        return b == (graph.args[side][0] if graph.ops[side] == "gate" else side)
+
+    def selected(side: int, taken: int) -> int:
+        return graph.node("select", dtype, test, side, graph.node("gate", dtype, b, taken))
+
+    if is_b(true):
+        false = selected(false, graph.node("not", BOOL, inner))
+        return graph.node("branch", dtype, inner, true, false)
+    return graph.node("branch", dtype, inner, selected(true, inner), false) if is_b(false) else None
+
+
 def _selection(op: str) -> Callable[..., int | None]:
     def rule(graph: "Graph", dtype: np.dtype, test: int, a: int, b: int) -> int | None:
         if test in graph.values:
@@ -115,13 +133,9 @@ def _selection(op: str) -> Callable[..., int | None]:
             return graph.node(op, dtype, graph.args[test][0], b, a)
         if dtype == BOOL and a in graph.values and b in graph.values:
             return test if graph.values[a] else graph.node("not", BOOL, test)
-        plain = not graph.differentiable
-        if op == "select" and graph.ops[a] == "branch" and b in graph.args[a][1:] and plain:
-            # What a branch mostly leaves alone needs no selection outside it.
-            inner, *sides = graph.args[a]
-            sides = [graph.node(op, dtype, test, side, b) for side in sides]
-            return graph.node("branch", dtype, inner, *sides)
-        if op == "branch" and plain:
+        if op == "select" and (inside := _inside_branch(graph, dtype, test, a, b)) is not None:
+            return inside
+        if op == "branch" and not graph.differentiable:
             return None  # a chain of branches can update one value in place
         # Inside one side of a test, the same test is already decided.
         if graph.ops[a] == op and graph.args[a][0] == test:

@@ -188,11 +188,18 @@ class Series:
         if self.complete:
             return steps
         xp = namespace(y, length)
-        seen = ~xp.isnan(y).any(-1)
-        if length is not None:
-            seen &= xp.indices(seen.shape, sparse=True)[-1] < length[..., None]
-        runs = seen[..., :1].sum(-1) + (seen[..., 1:] & ~seen[..., :-1]).sum(-1)
-        return steps if (runs <= 1).all() else None
+
+        def is_unbroken(y: Array, length: Array | None) -> bool:
+            seen = ~xp.isnan(y).any(-1)
+            if length is not None:
+                seen &= xp.indices(seen.shape, sparse=True)[-1] < length[..., None]
+            runs = seen[..., :1].sum(-1) + (seen[..., 1:] & ~seen[..., :-1]).sum(-1)
+            return bool((runs <= 1).all())
+
+        # Where gaps are common, the first few series settle the question.
+        if y.ndim == 3 and not is_unbroken(*jax.tree.map(lambda a: a[:4], (y, length))):
+            return None
+        return steps if is_unbroken(y, length) else None
 
 
 @record

@@ -298,7 +298,7 @@ class Problem:
         model, fixed = self._fixed_entries()
         if not fixed or self.score is not None or series.has_states:
             return self
-        facts = Facts(lambda name: fixed[name][1], always, series.unbroken_length)
+        facts = Facts(lambda name: fixed[name][1], always, series.unbroken_length, repeated=True)
         method = method_of(self.method, "_shortcut")(model, facts, ())
         return dataclasses.replace(self, method=method)
 

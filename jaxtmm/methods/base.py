@@ -170,11 +170,13 @@ class Facts(NamedTuple):
         always: says whether a test, which takes one series' model, holds throughout.
         unbroken_length: returns the length of the longest series, or None if any has a gap between
             two of its values.
+        repeated: whether the pass will be made many times, as in a fit.
     """
 
     entries: Callable[[str], np.ndarray]
     always: Callable[[Callable[[Any], Array]], bool]
     unbroken_length: Callable[[], int | None]
+    repeated: bool = False
 
 
 PassName = Literal["filter", "smooth", "log_likelihood"]

@@ -98,6 +98,8 @@ def chandrasekhar_for(model: StateSpace, facts: Facts) -> Chandrasekhar | None:
     flags = model.diffuse or (False,) * model.state_dim
     simple = model.observation_dim == 1 and model._time_invariant and not model.correlated
     pays = any(flags) or len(flags) >= _FEWEST_STATES
+    # To test the start of every model in a batch takes longer than one pass would save.
+    pays &= all(flags) or facts.repeated or model.transition.ndim == 2
     if not (simple and pays and model.transition.dtype.itemsize == 8):
         return None
     if (steps := facts.unbroken_length()) is None:

@@ -42,8 +42,6 @@ from jaxtmm.runtime import sharding
 from jaxtmm.runtime.keys import normal
 
 _TREND_COST = 100
-# A state's scale is taken from y if it shows there within this many steps.
-_LONGEST_DELAY = 3
 
 MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
@@ -96,12 +94,12 @@ class GaussianState(NamedTuple):
 
 
 def _resolution(system: System, noise: Float[Array, " s"]) -> Float[Array, " s"]:
-    """About the variance with which one observation places each state, or 0 if none soon does."""
+    """About the variance with which one observation places each state, or 0 if none does."""
     F, _, _, H, _, R, _ = system
-    variances = diagonal(R) + matvec(H * H, noise)
+    # A level has little noise of its own if it is the slope that wanders.
+    variances = diagonal(R) + matvec(H * H, jnp.maximum(noise, matvec(F * F, noise)))
     information = matvec((H * H).T, reciprocal(variances, variances > 0))
-    for _ in range(_LONGEST_DELAY):
-        information = jnp.where(information > 0, information, matvec((F * F).T, information))
+    information = noise_reach((F * F).T, information)
     return reciprocal(information, information > 0)
 
 

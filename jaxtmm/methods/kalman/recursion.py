@@ -40,6 +40,7 @@ from jaxtmm.models.gaussian import System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import Channels, Whitener, cholesky, drop_residue, update_cov, whiten
 from jaxtmm.numerics.linalg import (
+    choose_lazily,
     diagonal,
     flush,
     fold,
@@ -113,7 +114,11 @@ def noise_reach(F2: Float[Array, "s s"], noise: Float[Array, " s"]) -> Float[Arr
 
     `F2` holds the squares of the entries of F. A state that no noise reaches gets zero.
     """
-    return fold(len(noise) - 1, lambda _, v: jnp.where(v > 0, v, matvec(F2, v)), noise)
+
+    def spread(_: int | Array, v: Array) -> Array:
+        return choose_lazily((v > 0).all(), v, jnp.where(v > 0, v, matvec(F2, v)))
+
+    return fold(len(noise) - 1, spread, noise)
 
 
 def correct(
