@@ -12,11 +12,8 @@ from benchmarks import timing
 from jaxtmm.runtime.resources import cores
 
 TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "tracking", "particle", "learning"]
-GROUPS = [
-    "gpu",
-    *TABLES,
-    *"waiting large tables stand_ins fits starts scale sweeps registers".split(),
-]
+OTHERS = "waiting large tables stand_ins fits starts scale sweeps registers".split()
+GROUPS = ["gpu", *TABLES, *OTHERS]
 
 
 def hardware():

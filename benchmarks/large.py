@@ -1,4 +1,4 @@
-"""Long seasons, many channels and many fits, against the fastest peer that was found for each.
+"""Long seasons, many channels and many fits, compilation included.
 
 Each job runs in a new process with no cache on disk. Its clock starts after the imports and counts
 the CPU seconds of all threads, so compilation is included and a second core gains nothing.
@@ -16,6 +16,7 @@ import numpy as np
 
 import jaxtmm as tmm
 from benchmarks.problems import with_factors, with_seasons
+from benchmarks.ssfortran_peer import fit_trends_and_seasons
 from benchmarks.timing import bytes_in_use, in_new_process, verdict
 
 C = tmm.catalog
@@ -54,8 +55,10 @@ def daily_likelihood():
 
 def half_hourly():
     y, future = np.float64(fcompdata.taylor.x), np.float64(fcompdata.taylor.xx)
-    # The two libraries condition on different values, so the forecasts are compared.
-    score = lambda forecast: -np.abs(np.ravel(forecast) / future - 1).mean()  # noqa: E731
+
+    def score(forecast):
+        """The two libraries condition on different values, so their forecasts are compared."""
+        return -np.abs(np.ravel(forecast) / future - 1).mean()
 
     def ours():
         daily, weekly = (C.seasonal(period, harmonics=n) for period, n in HARMONICS.items())
@@ -117,8 +120,7 @@ def monthly():
         return fitted(model, y, lengths=lengths).log_likelihood.mean()
 
     def theirs(peer):
-        parts = lambda: [peer.Irregular(), peer.Trend(), peer.Seasonal(12)]  # noqa: E731
-        found = peer.fit_many([peer.StructuralModel(y, parts()) for y in series], compute_cov=False)
+        found = fit_trends_and_seasons(series)
         # It counts the 13 values that settle the start. That adds the same to every series.
         return np.mean([one.llf for one in found]) + 6.5 * np.log(2 * np.pi) + np.log(144)
 
@@ -126,14 +128,18 @@ def monthly():
 
 
 STATSMODELS = "statsmodels.tsa.api"
+# For each job: its name, the peer's module, the ratio to reach, and how far our number may be below
+# the peer's. ssfortran finds another maximum in a few series, which is sometimes the higher.
 JOBS = {
-    weekly_airline: ("fit the airline model to 520 weeks of CO2", STATSMODELS, 1),
-    daily_likelihood: ("log-likelihood of a level + 365 days, T = 1,100", STATSMODELS, 2),
-    half_hourly: ("fit and forecast two seasons of 3,696 half-hours", STATSMODELS, 2),
-    hourly: ("fit a level + 24 + 168 hours, T = 1,000", STATSMODELS, 2),
-    wide: ("fit 2 factors to 300 channels, T = 200", STATSMODELS, 1),
-    monthly: ("fit a trend + season to 1,428 monthly M3 series", "ssfortran", 15),
+    weekly_airline: ("fit the airline model to 520 weeks of CO2", STATSMODELS, 1, 0.01),
+    daily_likelihood: ("log-likelihood of a level + 365 days, T = 1,100", STATSMODELS, 2, 1e-6),
+    half_hourly: ("fit and forecast two seasons of 3,696 half-hours", STATSMODELS, 2, 0),
+    hourly: ("fit a level + 24 + 168 hours, T = 1,000", STATSMODELS, 2, 0.01),
+    wide: ("fit 2 factors to 300 channels, T = 200", STATSMODELS, 1, 0.01),
+    monthly: ("fit a trend + season to 1,428 monthly M3 series", "ssfortran", 15, 0.05),
 }
+# The peers' idle threads would spin, and be charged for it.
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 def clocked(name, module=None):
@@ -169,13 +175,13 @@ def first_call(verb, kind, size):
 
 
 def main(repeats):
-    for job, (name, module, aim) in JOBS.items():
-        ours, reached = in_new_process(clocked, job.__name__)
-        theirs, expected = in_new_process(clocked, job.__name__, module)
+    for job, (name, module, aim, shortfall) in JOBS.items():
+        ours, reached = in_new_process(clocked, job.__name__, **ONE_THREAD)
+        theirs, expected = in_new_process(clocked, job.__name__, module, **ONE_THREAD)
         print(f"{name}\n  jaxtmm {ours:.2f} s   {module.split('.')[0]} {theirs:.2f} s", end="   ")
-        print(
-            f"{verdict(theirs / ours, aim)}; results {reached:.6g} and {expected:.6g}", flush=True
-        )
+        print(f"{verdict(theirs / ours, aim)}; results {reached:.7g}, {expected:.7g}", flush=True)
+        assert reached > expected - shortfall
+        assert job is not daily_likelihood or reached < expected + shortfall
     # A step's arithmetic grows as the square of the states, and in proportion to the channels.
     for kind, sizes, power in [("season", (36, 365), 2), ("channels", (30, 300), 1)]:
         allowed = (sizes[1] / sizes[0]) ** power

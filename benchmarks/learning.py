@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import ssfortran
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxtmm as tmm
@@ -22,6 +23,18 @@ def statsmodels_fit(y):
         return peer.loglike(peer.fit(disp=False, return_params=True))
 
 
+def ssfortran_fits(y):
+    def one(series):
+        peer = ssfortran.MappedModel(series[:, 0], k_states=1, k_params=2, start_params=[1.0, 1.0])
+        peer["design"] = peer["transition"] = peer["selection"] = [[1.0]]
+        peer.initialize_known(np.zeros(1), np.array([[1e4]]))
+        peer.map(0, "obs_cov", 0, 0).map(1, "state_cov", 0, 0)
+        peer.constrain([0, 1], "positive")
+        return peer
+
+    return np.array([found.llf for found in ssfortran.fit_many(map(one, y), compute_cov=False)])
+
+
 def no_worse(ours, theirs):
     gains = np.asarray(ours) - theirs
     print(f"(our log-likelihood less theirs: from {gains.min():.2g} to {gains.max():.2g})")
@@ -35,7 +48,8 @@ def contests(count=1000, steps=200):
     peers = {
         "statsmodels loop": Peer(
             lambda: np.array([statsmodels_fit(one) for one in y]), 20, no_worse, cold=3
-        )
+        ),
+        "ssfortran": Peer(lambda: ssfortran_fits(y), check=no_worse),
     }
     yield Contest(
         "fit, 1,000 x 200, own parameters",

@@ -119,6 +119,10 @@ def one_series(steps=100_000):
         "cuthbert": Peer(cuthbert(arrays, y), 5),
     }
     yield Contest("filter, T = 100,000", steps, lambda: our_filter(model, y), peers)
+    half = y[: steps // 2]
+    ours = bound(lambda arrays, y: our_filter(state_space(*arrays), y), arrays, half)
+    peers = {"dynamax": Peer(bound(dynamax_filter, arrays, half), 45)}
+    yield Contest("filter under jit, T = 50,000", len(half), ours, peers)
     gappy = with_gaps(y)
     peers = {"statsmodels": Peer(statsmodels(arrays, gappy)[0])}
     yield Contest(
