@@ -452,7 +452,11 @@ class Timeline:
 
 def initial_state(method: AbstractMethod, model: Model, series: Series) -> State:
     """Compute the state before step 0."""
-    time = Timeline(model, series)
+    # A kernel is told of a loop's known entries, and this shows them to the work before it too.
+    leaves = jax.tree.leaves(model)
+    fitting = ((i, p) for i, p in series.patterns or () if p.values.shape == leaves[i].shape)
+    known = {i: pattern.imposed(leaves[i]) for i, pattern in fitting if pattern.certain}
+    time = Timeline(replace_leaves(model, known), series)
     carry = jax.tree.map(jnp.asarray, method.init(*time.at(0, time.first_row())))
     zero = jnp.zeros((), series.y.dtype)
     return State(carry, jnp.int32(0), zero, jnp.int32(-1), series.key, zero)

@@ -7,6 +7,7 @@ from types import MethodType
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -101,6 +102,10 @@ class Pattern:
         """Whether each entry is as expected, in a NumPy or JAX array that may have batch axes."""
         lead = (None,) * (array.ndim - self.values.ndim)
         return (array == self.values.astype(array.dtype)[lead]) | ~self.known[lead]
+
+    def imposed(self, array: AnyArray) -> Any:
+        """Return a traced array in which the known entries are constants."""
+        return jnp.where(self.known, np.nan_to_num(self.values).astype(array.dtype), array)
 
     def confirmed(self, array: np.ndarray) -> "Pattern":
         """Return a certain pattern, of those entries that are as expected throughout a batch."""

@@ -30,7 +30,7 @@ HISTORY_BYTES = 2**24
 _MOST_TO_VECTORISE = 2500
 _FEWEST_EXPONENTIALS = 24
 # One series seldom repays the seconds that LLVM takes to write out a larger program.
-_MOST_NODES_ALONE = 40_000
+_MOST_NODES_ALONE = 20_000
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
 # A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on

@@ -27,7 +27,6 @@ Lines 2, 3, 5 and 7 see the data only through its gaps. They are the covariance 
 `gains`, which a batch can share. Lines 1, 4 and 6 are the mean half, `advance`.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -126,13 +125,11 @@ def correct(
     H: Array,
     R: Array,
     observed: Array,
-    impose: Callable[[Array], Array] | None = None,
     onto: Float[Array, "k s"] | None = None,
 ) -> Correction:
     """Lines 2, 3 and 5.
 
-    Line 5 is Joseph's form, which holds for any gain. `impose` is given the optimal one, and
-    returns the one to use. With `onto` = E, the gain and the filtered covariance are those of E s
+    Line 5 is Joseph's form. With `onto` = E, the gain and the filtered covariance are those of E s
     alone.
     """
     P = mirrored(spread.cov)
@@ -142,7 +139,6 @@ def correct(
     size = _size(H, P) + diagonal(R)
     whitener = whiten(V, observed, scale=size, floor=floor)
     K = whitener.gain(cross if onto is None else matmul(onto, cross))
-    K = K if impose is None else impose(K)
     # A variance below the rounding error of its own terms is noise, however it came out.
     sound = (whitener.precision * size * roundoff(P) <= 1).all()
     noise_free = (floor == 0).any()
