@@ -30,7 +30,7 @@ HISTORY_BYTES = 2**24
 _MOST_TO_VECTORISE = 2500
 _FEWEST_EXPONENTIALS = 24
 # One series seldom repays the seconds that LLVM takes to write out a larger program.
-_MOST_NODES_ALONE = 20_000
+_MOST_NODES_ALONE = 40_000
 # One series cannot fill the lanes, so with a longer step XLA's own vector code is faster.
 MOST_WORK_ALONE = 10_000
 # A step on vectors, such as one over a chain's regimes, suits XLA sooner: with this much work on
@@ -40,10 +40,13 @@ LONG_VECTOR = 32
 VERY_LONG_VECTOR = 64
 
 
-def _is_large(program: Program) -> bool:
-    """Whether a program has very many nodes, or reads a very long vector at each step."""
+def _most_unrolled(program: Program, alone: bool) -> int:
+    """Choose how much of a step to write out, which is less for one series of a large model."""
     widest = max((len(port.nodes) for port in program.operands if port.by_step), default=0)
-    return len(program.graph.ops) > _MOST_NODES_ALONE or widest >= VERY_LONG_VECTOR
+    if alone and widest >= VERY_LONG_VECTOR:
+        return MOST_UNROLLED_IF_COLD
+    large = alone and len(program.graph.ops) > _MOST_NODES_ALONE
+    return MOST_UNROLLED // 4 if large else MOST_UNROLLED
 
 
 class Kernel(ABC):
@@ -77,8 +80,8 @@ class Kernel(ABC):
     ) -> None:
         self.results = results
         self.batch = batch
-        compact |= batch.size == 1 and _is_large(program)
-        order = schedule(program, MOST_UNROLLED_IF_COLD if compact else MOST_UNROLLED)
+        limit = MOST_UNROLLED_IF_COLD if compact else _most_unrolled(program, batch.size == 1)
+        order = schedule(program, limit)
         self._num_operands = len(program.operands)
         self.operations = order.operations
         self.work = 20 + self.operations + cost(order.step) // 8
