@@ -24,13 +24,15 @@ STEPWISE = "forward", "backward"
 class Port(NamedTuple):
     """An operand: the nodes of its entries, and whether it has them for every step.
 
-    If it is `shared`, it is sure to be the same for all series.
+    If it is `shared`, it is sure to be the same for all series. `is_vector` says that it has one
+    axis at a step.
     """
 
     nodes: list[int]
     dtype: np.dtype
     by_step: bool
     shared: bool = False
+    is_vector: bool = False
 
 
 class Phase(NamedTuple):
@@ -163,7 +165,7 @@ def build(loop: Loop, on_gpu: bool = False) -> Program:
     kinds = loop.operand_types()
     arrays = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
     ports = [
-        Port(nodes.ravel().tolist(), kind.dtype, by_step)
+        Port(nodes.ravel().tolist(), kind.dtype, by_step, is_vector=nodes.ndim == 1)
         for nodes, (kind, by_step) in zip(arrays, kinds, strict=True)
     ]
     phases, outputs = phases_of(graph, loop, arrays)

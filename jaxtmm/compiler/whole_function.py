@@ -78,7 +78,8 @@ class _Outside:
             if np.prod(shape) > LARGEST_ARRAY:
                 raise TooLarge("an argument is too large for a kernel")
             nodes = self.graph.inputs(shape, dtype)
-            self.ports[source] = nodes, Port(nodes.ravel().tolist(), dtype, by_step)
+            port = Port(nodes.ravel().tolist(), dtype, by_step, is_vector=nodes.ndim == 1)
+            self.ports[source] = nodes, port
         return self.ports[source][0]
 
     def __call__(self, eqn: Any, operands: list) -> Any:

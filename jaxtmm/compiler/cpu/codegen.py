@@ -241,7 +241,9 @@ class TilePrinter:
         self.memory_map = memory_map
         self.program = memory_map.program
         self.graph = memory_map.graph
-        operands = [Buffer(p.dtype, len(p.nodes), *p[2:]) for p in self.program.operands]
+        operands = [
+            Buffer(p.dtype, len(p.nodes), p.by_step, p.shared) for p in self.program.operands
+        ]
         self.buffers = [*operands, *results.values()]
         self.levels = levels
         self._places = {i: place for place, i in enumerate(results, len(operands))}

@@ -42,8 +42,8 @@ VERY_LONG_VECTOR = 64
 
 def _most_unrolled(program: Program, alone: bool) -> int:
     """Choose how much of a step to write out, which is less for one series of a large model."""
-    widest = max((len(port.nodes) for port in program.operands if port.by_step), default=0)
-    if alone and widest >= VERY_LONG_VECTOR:
+    rows = [port.nodes for port in program.operands if port.by_step and port.is_vector]
+    if alone and max(map(len, rows), default=0) >= VERY_LONG_VECTOR:
         return MOST_UNROLLED_IF_COLD
     large = alone and len(program.graph.ops) > _MOST_NODES_ALONE
     return MOST_UNROLLED // 4 if large else MOST_UNROLLED

@@ -411,7 +411,9 @@ class CollapsedKalman(GaussianMethod[StateSpace]):
     def _collapsed(
         self, model: StateSpace, state: GaussianState, datum: Datum
     ) -> tuple[Update, Datum]:
-        few = collapse(model.system(datum.input), self.read, datum.y, datum.observed)
+        # Only the diagonal of R is read, so it need not be made symmetric.
+        system = model.system(datum.input)._replace(R=model.observation_cov)
+        few = collapse(system, self.read, datum.y, datum.observed)
         gained = few.log_density + matvec(few.score[None], state.mean)[0]
         state = state._replace(mean=state.mean + matvec(mirrored(state.spread.cov), few.score))
         step = gains(state.spread, few.system, few.observed)
