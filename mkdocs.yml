@@ -10,6 +10,7 @@ nav:
   - Conventions: conventions.md
   - Ready-made models: catalog.md
   - Linear models: linear.md
+  - Long seasons and many channels: large.md
   - Switching and hidden Markov models: switching.md
   - Nonlinear models and particles: nonlinear.md
   - Outliers: outliers.md

@@ -243,9 +243,12 @@ class GaussianMethod(AbstractMethod[M]):
         step = self.gains(state.spread, system, datum.observed)
         return update(state, system, step, datum.y, datum.observed)
 
+    def _laws(self, model: M, done: Update) -> tuple:
+        return diffuse.reported(done, diffuse.motion(model))
+
     def report(self, model: M, datum: Datum, done: Update) -> Step:
         """The outcome of a step, from its halves."""
-        laws = diffuse.reported(done, diffuse.motion(model))
+        laws = self._laws(model, done)
         correction = done.gains.correction
         estimate = filter_fields(model, datum, laws, done.standardised, done.scored)
         ok = jnp.isfinite(done.means.filtered + diagonal(correction.filtered.cov)).all()

@@ -298,10 +298,12 @@ def scales(done: Update) -> tuple[Float[Array, "q s+y"], Float[Array, " s+y"]]:
 
 
 @traced_once
-def reported(done: Update, cost: Array | None = None) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
+def reported(
+    done: Update, cost: Array | None = None, unchanged: Solution | None = None
+) -> tuple[MeanAndCov, MeanAndCov, MeanAndCov]:
     """The moments of s_n and of y_n given y_{0:n-1}, and those of s_n given y_{0:n}.
 
-    `cost` is the model's `motion`.
+    `cost` is the model's `motion`. `unchanged` is the law of d, if the step observes nothing.
     """
     state = done.state
     means = done.means
@@ -313,7 +315,7 @@ def reported(done: Update, cost: Array | None = None) -> tuple[MeanAndCov, MeanA
     )
     if state.diffuse is None:
         return laws
-    before, after = state.diffuse.factor.solved(cost), done.diffuse.factor.solved(cost)
+    before, after = (unchanged or own.factor.solved(cost) for own in (state.diffuse, done.diffuse))
     size, floor = scales(done)
     s = len(state.mean)
 

@@ -25,7 +25,14 @@ from jaxtmm.methods.kalman import parallel
 from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
 from jaxtmm.methods.kalman.chandrasekhar import chandrasekhar_for
 from jaxtmm.methods.kalman.collapse import collapse
-from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update, without_needless_design
+from jaxtmm.methods.kalman.diffuse import (
+    GaussianState,
+    Update,
+    motion,
+    reported,
+    update,
+    without_needless_design,
+)
 from jaxtmm.methods.kalman.diffuse_end import ended_if_settled, reopened
 from jaxtmm.methods.kalman.recursion import (
     Covariance,
@@ -42,6 +49,7 @@ from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
+from jaxtmm.numerics.least_squares import Solution
 from jaxtmm.numerics.linalg import choose_lazily, diagonal, matvec, mirrored, outer, root
 from jaxtmm.runtime import sharding
 
@@ -355,6 +363,11 @@ class Kalman(GaussianMethod[LinearModel]):
         ended = carry.diffuse is not None and np.all(carry.diffuse.ended)
         return carry._replace(diffuse=None) if ended else carry
 
+    def ahead(self, model: LinearModel, carry: GaussianState) -> tuple[AbstractMethod, PyTree]:
+        if carry.diffuse is None:
+            return self, carry
+        return DiffuseForecast(self, carry.diffuse.factor.solved(motion(model))), carry
+
     def backward_init(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Backward:
         back = super().backward_init(model, carry, datum)
         ends = carry.diffuse is not None and self._ends_start(carry)
@@ -377,6 +390,39 @@ class Kalman(GaussianMethod[LinearModel]):
         self, model: LinearModel, back: Backward, carries: GaussianState, over_time: OverTime
     ) -> Backward:
         return parallel.backward_carries(self, back, carries, over_time)
+
+
+class DiffuseForecast(GaussianMethod[LinearModel]):
+    """Takes steps that observe nothing, and so solves only once for the law of a diffuse start."""
+
+    base: Kalman
+    start: Solution
+
+    def accepts(self, model: Model) -> bool:
+        return self.base.accepts(model)
+
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
+        return self.base.system(model, state, datum)
+
+    def gains(self, spread: Covariance, system: System, observed: Array) -> Gains:
+        return self.base.gains(spread, system, observed)
+
+    def _laws(self, model: LinearModel, done: Update) -> tuple:
+        return reported(done, unchanged=self.start)
+
+    def step(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Step:
+        diffuse = carry.diffuse
+        assert diffuse is not None
+        done = self.halves(model, carry, datum)
+
+        def taken(state: GaussianState) -> Step:
+            again = update(state, done.system, done.gains, datum.y, datum.observed)
+            loadings = (again.diffuse or diffuse).loadings
+            following = again.following._replace(diffuse=diffuse._replace(loadings=loadings))
+            return self.report(model, datum, again)._replace(carry=following)
+
+        plain = carry._replace(diffuse=None)
+        return sharding.rarely(~diffuse.ended, lambda: taken(carry), lambda: taken(plain))
 
 
 # --------------------------------------------------------------------------------------------------
