@@ -31,7 +31,7 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _operations(eqn: Any) -> int:
+def _operations(eqn: Any, side: Callable[..., int] = min) -> int:
     name = eqn.primitive.name
     size = sum(map(_size, eqn.outvars))
     if name == "dot_general":
@@ -39,13 +39,18 @@ def _operations(eqn: Any) -> int:
         return size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
     if name in ARITHMETIC:
         return size
-    inner = [least_work(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]
-    return min(inner, default=0) * eqn.params.get("length", 1)
+    inner = [sum(_operations(e, side) for e in j.eqns) for j in jaxprs_in_params(eqn.params)]
+    return side(inner, default=0) * eqn.params.get("length", 1)
 
 
 def least_work(jaxpr: AnyJaxpr) -> int:
     """Count a jaxpr's scalar operations along its cheapest branches, if no entry were known."""
     return sum(map(_operations, jaxpr.eqns))
+
+
+def most_work(jaxpr: AnyJaxpr) -> int:
+    """Count them along its costliest branches."""
+    return sum(_operations(eqn, max) for eqn in jaxpr.eqns)
 
 
 def check(eqns: Sequence[JaxprEqn]) -> None:

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxtmm.compiler.cpu import xla
 from jaxtmm.compiler.cuda import launch as cuda
+from jaxtmm.compiler.expand import most_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import XlaLaunch
@@ -178,7 +179,7 @@ def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = 
         carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
         if loop.moving is not None and carry * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
-        if standby and cuda.dense_work(loop) > _MOST_ON_STANDBY:
+        if standby and cuda.dense_work(loop, most_work) > _MOST_ON_STANDBY:
             raise TooLarge("so large a step is compiled sooner as a plain scan")
         return _by_kernel(cuda.launch_of(loop, batch), loop, operands, standby)
     except Unsupported as error:

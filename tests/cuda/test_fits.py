@@ -38,8 +38,8 @@ def test_a_fit_and_forecast_of_m3_series_from_a_table(gpu, monkeypatch):
     heights, forecasts = job()
     steps = max(panel.lengths)
     assert {size for size, _ in gpu.shapes} == {32, 40} and {(40, steps), (40, 18)} < {*gpu.shapes}
-    # Without the held zeros and the known first gains, the fit's kernel would be far longer.
-    assert 1000 < next(iter(gpu.written)).count("fmuladd") < 2500
+    # Without the held zeros and the differences, the fit's kernel would be far longer.
+    assert 100 < next(iter(gpu.written)).count("fmuladd") < 1000
     launches = len(gpu.launches)
     with on_the_cpu():
         expected = job()

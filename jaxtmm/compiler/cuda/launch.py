@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,7 @@ from jaxtmm.compiler.schedule import (
 from jaxtmm.runtime.devices import first_device
 from jaxtmm.runtime.resources import memory_capacity
 from jaxtmm.runtime.tracing import CUDA_SWITCH
+from jaxtmm.runtime.types import AnyJaxpr
 from jaxtmm.runtime.warnings import warn
 
 # --------------------------------------------------------------------------------------------------
@@ -105,9 +106,9 @@ _SHARE_OF_DENSE = 0.4
 _GRADIENT = 3
 
 
-def dense_work(loop: Loop) -> int:
+def dense_work(loop: Loop, count: Callable[[AnyJaxpr], int] = least_work) -> int:
     """Count the scalar operations that a plain scan does in a step."""
-    work = sum(least_work(body.jaxpr) for body in (loop.forward, loop.backward) if body)
+    work = sum(count(body.jaxpr) for body in (loop.forward, loop.backward) if body)
     return work if loop.moving is None else _GRADIENT * work
 
 
