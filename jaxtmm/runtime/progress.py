@@ -4,13 +4,14 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 # A bar that was not asked for appears after this many seconds.
 PATIENCE = 2
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-# For each call that is being watched, a function that gives the share of its work that is done.
-_watched: dict[object, Callable[[], float]] = {}
+# The calls that are being watched. Each has a function that gives the `share` of its work done.
+_watched: list[SimpleNamespace] = []
 
 
 def progress_bar(progress: bool | None, iterable: Iterable | None = None, **options: Any) -> Any:
@@ -34,24 +35,25 @@ def is_watched() -> bool:
 
 def report(share: Callable[[], float]) -> None:
     """Say how far the running loop has come. XLA calls this from a thread of its own."""
-    for key in list(_watched)[-1:]:
-        _watched[key] = share
+    for call in _watched[-1:]:
+        call.share = share
 
 
 @contextlib.contextmanager
 def watching(name: str) -> Iterator[None]:
     """Show a bar if this context lasts. Until a loop reports, only its clock moves."""
     done = threading.Event()
+    call = SimpleNamespace(share=lambda: 0)
 
     def show() -> None:
         if done.wait(PATIENCE):
             return
         with progress_bar(None, total=1, desc=name, bar_format=_FORMAT, delay=0) as bar:
             while not done.wait(PATIENCE / 10):
-                bar.n = min(_watched[done](), 1)
+                bar.n = min(call.share(), 1)
                 bar.refresh()
 
-    _watched[done] = lambda: 0
+    _watched.append(call)
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
     try:
@@ -59,4 +61,4 @@ def watching(name: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
-        del _watched[done]
+        _watched.remove(call)

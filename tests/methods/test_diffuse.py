@@ -27,6 +27,18 @@ def flat_case(family, seed=0, **options):
     return case, rest
 
 
+def check_smoothed(case, law, **options):
+    """Smooth a case, and compare every field with the dense law."""
+    smoothed, hidden = tmm.smooth(case.model, case.y, **options), case.dense.hidden
+    check_moments(case, smoothed, *law.moments(hidden[:-1]), 1e-8)
+    lags = np.array([law.cov(b, a) for a, b in zip(hidden, hidden[1:], strict=False)])
+    close(smoothed.lag_one_cov, lags[:, : case.dx, : case.dx], 1e-8)
+    close(smoothed.observation_mean, law.moments(case.dense.y)[0], 1e-8)
+    close(smoothed.observation_cov, law.moments(case.dense.y)[1], 1e-8)
+    close(smoothed.log_likelihood, law.log_likelihood, 1e-8)
+    return smoothed
+
+
 def cases():
     quick = {"plain": "correlated", "square_root": "pairwise-synchronous"}
     for form in EVERY_FORM:
@@ -41,13 +53,7 @@ def cases():
 def test_every_form_equals_dense_conditioning(form, family, seed, singular):
     case, rest = flat_case(family, seed, singular=singular, per_step=True)
     options, law = dict(inputs=case.inputs, method=EVERY_FORM[form]), case.dense.given(rest)
-    smoothed, hidden = tmm.smooth(case.model, case.y, **options), case.dense.hidden
-    check_moments(case, smoothed, *law.moments(hidden[:-1]), 1e-8)
-    lags = np.array([law.cov(b, a) for a, b in zip(hidden, hidden[1:], strict=False)])
-    close(smoothed.lag_one_cov, lags[:, : case.dx, : case.dx], 1e-8)
-    close(smoothed.observation_mean, law.moments(case.dense.y)[0], 1e-8)
-    close(smoothed.observation_cov, law.moments(case.dense.y)[1], 1e-8)
-    close(smoothed.log_likelihood, law.log_likelihood, 1e-8)
+    smoothed = check_smoothed(case, law, **options)
     filtered = tmm.filter(case.model, case.y, **options)
     close(filtered.mean[-1], smoothed.mean[-1], 1e-8)
     close(filtered.cov[-1], smoothed.cov[-1], 1e-8)

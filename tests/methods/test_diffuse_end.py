@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtmm as tmm
-from tests.methods.test_diffuse import flat_case
-from tests.methods.test_kalman import check_moments
+from tests.methods.test_diffuse import check_smoothed, flat_case
 from tests.oracles.flat import least_squares
 from tests.support import FAMILIES, check_gradient, close, same
 
@@ -42,15 +41,7 @@ def test_the_smoother_equals_dense_conditioning_on_both_sides_of_the_end(family)
     @given(seed=st.integers(0, 2**31), singular=st.booleans())
     def check(seed, singular):
         case, rest = flat_case(family, seed, singular=singular, steps=10)
-        law, hidden = case.dense.given(rest), case.dense.hidden
-        smoothed = tmm.smooth(case.model, case.y, inputs=case.inputs)
-        ended.append(has_ended(smoothed))
-        check_moments(case, smoothed, *law.moments(hidden[:-1]), 1e-8)
-        lags = np.array([law.cov(b, a) for a, b in zip(hidden, hidden[1:], strict=False)])
-        close(smoothed.lag_one_cov, lags[:, : case.dx, : case.dx], 1e-8)
-        close(smoothed.observation_mean, law.moments(case.dense.y)[0], 1e-8)
-        close(smoothed.observation_cov, law.moments(case.dense.y)[1], 1e-8)
-        close(smoothed.log_likelihood, law.log_likelihood, 1e-8)
+        ended.append(has_ended(check_smoothed(case, case.dense.given(rest), inputs=case.inputs)))
 
     check()
     assert np.mean(ended) > 0.5

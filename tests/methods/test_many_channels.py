@@ -11,7 +11,7 @@ from jaxtmm.engine import passes
 from jaxtmm.engine.scan import hoist
 from jaxtmm.engine.series import Series
 from jaxtmm.learning.objective import KernelObjective, ProblemSet
-from jaxtmm.methods.kalman.kalman import CollapsedKalman
+from jaxtmm.methods.kalman.collapse import CollapsedKalman
 from tests.methods.test_kalman import check_filter, check_moments, check_smoother
 from tests.oracles.dense import Dense, filtered
 from tests.oracles.flat import eliminated

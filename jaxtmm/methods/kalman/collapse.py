@@ -13,16 +13,34 @@ A missing channel has no weight. If the others then leave a column with nothing 
 entry of y* is missing. No normal equation is formed, so a nearly noise-free channel does no harm.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxtmm.methods.base import OK_KEY, AbstractMethod, Datum, Facts, Fields, Step
+from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, update
+from jaxtmm.methods.kalman.recursion import gains
+from jaxtmm.methods.kalman.smoother import Backward
+from jaxtmm.models.base import Model
 from jaxtmm.models.gaussian import System
-from jaxtmm.numerics.linalg import diagonal, fold, matvec, one_over, outer, reciprocal, roundoff
+from jaxtmm.models.linear import StateSpace
+from jaxtmm.numerics.linalg import (
+    diagonal,
+    fold,
+    matvec,
+    mirrored,
+    one_over,
+    outer,
+    reciprocal,
+    roundoff,
+)
 
 
 class Collapsed(NamedTuple):
@@ -87,3 +105,80 @@ def collapse(
         -(logs + matvec(e[None], weighted)[0]) / 2,
         matvec(placed, score - lax.stop_gradient(score)),
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# The Kalman filter of many channels, when nothing is asked of y itself.
+
+_OF_THE_STATE = frozenset(
+    "state step_log_likelihood mean cov predicted_mean predicted_cov lag_one_cov".split()
+)
+
+
+def _has_own_noises(model: StateSpace) -> Bool[Array, ""]:
+    R = model.observation_cov
+    return jnp.where(np.eye(len(R), dtype=bool), R > 0, R == 0).all()
+
+
+class CollapsedKalman(GaussianMethod[StateSpace]):
+    """Filters the collapsed channels of a model whose H is zero but in the columns `read`."""
+
+    base: GaussianMethod
+    read: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def prefers_rts(self) -> bool:
+        return self.base.prefers_rts
+
+    @property
+    def _data_free_fields(self) -> tuple[str, ...]:
+        return COVARIANCE_FIELDS
+
+    def accepts(self, model: Model) -> bool:
+        return isinstance(model, StateSpace)
+
+    def system(self, model: StateSpace, state: GaussianState, datum: Datum) -> System:
+        return model.system(datum.input)
+
+    def _collapsed(
+        self, model: StateSpace, state: GaussianState, datum: Datum
+    ) -> tuple[Update, Datum]:
+        # Only the diagonal of R is read, so it need not be made symmetric.
+        system = model.system(datum.input)._replace(R=model.observation_cov)
+        few = collapse(system, self.read, datum.y, datum.observed)
+        gained = few.log_density + matvec(few.score[None], state.mean)[0]
+        state = state._replace(mean=state.mean + matvec(mirrored(state.spread.cov), few.score))
+        step = gains(state.spread, few.system, few.observed)
+        done = update(state, few.system, step, few.y, few.observed)
+        datum = dataclasses.replace(datum, y=few.y, observed=few.observed)
+        return done._replace(log_likelihood=done.log_likelihood + gained), datum
+
+    def step(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Step:
+        done, datum = self._collapsed(model, carry, datum)
+        step = self.report(model, datum, done)
+        return step._replace(estimate=_of_the_state(step.estimate))
+
+    def backward_step(
+        self, model: StateSpace, back: Backward, carry: GaussianState, datum: Datum
+    ) -> tuple[PyTree, Fields]:
+        earlier, estimate = self.retreat(model, back, *self._collapsed(model, carry, datum))
+        return earlier, _of_the_state(estimate)
+
+    def ahead(self, model: StateSpace, carry: PyTree) -> tuple[AbstractMethod, PyTree]:
+        return self.base, carry
+
+
+def _of_the_state(estimate: Fields) -> Fields:
+    return {name: a for name, a in estimate.items() if name in _OF_THE_STATE or name == OK_KEY}
+
+
+def collapsed_for(
+    base: GaussianMethod, model: StateSpace, facts: Facts, reads: tuple[str, ...]
+) -> CollapsedKalman | None:
+    """Make the method for a model and some fields, or return None if it cannot serve them."""
+    varies = model.regressors or {"observation", "observation_cov"} & set(model.per_step)
+    if model.diffuse is not None or varies or not _OF_THE_STATE.issuperset(reads):
+        return None
+    read = tuple(np.flatnonzero(facts.entries("observation").any(0)).tolist())
+    pays = 0 < 2 * len(read) <= model.observation_dim
+    return CollapsedKalman(base, read) if pays and facts.always(_has_own_noises) else None

@@ -42,6 +42,8 @@ from jaxtmm.runtime import sharding
 from jaxtmm.runtime.keys import normal
 
 _TREND_COST = 100
+# Rows of larger whole numbers than this can be nearly collinear.
+_LARGEST_WHOLE = 100
 
 MeanAndCov = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
@@ -131,13 +133,14 @@ def start(model: GaussianModel) -> GaussianState:
 def without_needless_design(
     diffuse: Diffuse, system: System, flat: Int[np.ndarray, " q"]
 ) -> Diffuse:
-    """Drop the correction of the likelihood, if constant matrices make all rows whole numbers.
+    """Drop the correction of the likelihood, if F and H are constant and of small whole numbers.
 
-    Such rows, as those of trends and dummies, are never nearly collinear.
+    Their rows, such as those of trends and dummies, are never nearly collinear.
     """
-    F, H = system.F[:, flat], system.H[:, flat]
+    F, H = jnp.abs(system.F[:, flat]), jnp.abs(system.H[:, flat])
     leaks = np.isin(np.arange(len(F)), flat, invert=True)[:, None] & (F != 0)
-    whole = (F == jnp.floor(F)).all() & (H == jnp.floor(H)).all() & ~leaks.any()
+    entries = jnp.concatenate([F, H])
+    whole = (entries == jnp.floor(jnp.minimum(entries, _LARGEST_WHOLE))).all() & ~leaks.any()
     design = diffuse.design
     return diffuse._replace(design=design._replace(left=jnp.where(whole, SPENT, design.left)))
 

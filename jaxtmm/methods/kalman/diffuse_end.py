@@ -22,11 +22,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxtmm.methods.kalman.diffuse import GaussianState
-from jaxtmm.methods.kalman.recursion import Covariance
+from jaxtmm.methods.base import Datum, Step
+from jaxtmm.methods.kalman.base import GaussianMethod
+from jaxtmm.methods.kalman.diffuse import GaussianState, Update, reported, update
+from jaxtmm.methods.kalman.recursion import Covariance, Gains
 from jaxtmm.methods.kalman.smoother import Backward, BackwardMean
+from jaxtmm.models.base import Model
+from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.numerics.gaussian import whiten
-from jaxtmm.numerics.least_squares import ENDED, SPENT
+from jaxtmm.numerics.least_squares import ENDED, SPENT, Solution
 from jaxtmm.numerics.linalg import choose, diagonal, matmul, matvec, mirrored, reciprocal
 from jaxtmm.runtime import sharding
 
@@ -94,3 +98,36 @@ def reopened(back: Backward, state: GaussianState) -> Backward:
         start,
         jnp.asarray(False),
     )
+
+
+class DiffuseForecast(GaussianMethod[LinearModel]):
+    """Takes steps that observe nothing, and so solves only once for the law of a diffuse start."""
+
+    base: GaussianMethod
+    start: Solution
+
+    def accepts(self, model: Model) -> bool:
+        return self.base.accepts(model)
+
+    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
+        return self.base.system(model, state, datum)
+
+    def gains(self, spread: Covariance, system: System, observed: Array) -> Gains:
+        return self.base.gains(spread, system, observed)
+
+    def _laws(self, model: LinearModel, done: Update) -> tuple:
+        return reported(done, unchanged=self.start)
+
+    def step(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Step:
+        diffuse = carry.diffuse
+        assert diffuse is not None
+        done = self.halves(model, carry, datum)
+
+        def taken(state: GaussianState) -> Step:
+            again = update(state, done.system, done.gains, datum.y, datum.observed)
+            loadings = (again.diffuse or diffuse).loadings
+            following = again.following._replace(diffuse=diffuse._replace(loadings=loadings))
+            return self.report(model, datum, again)._replace(carry=following)
+
+        plain = carry._replace(diffuse=None)
+        return sharding.rarely(~diffuse.ended, lambda: taken(carry), lambda: taken(plain))

@@ -1,6 +1,5 @@
 """The Kalman filter that a user chooses, and its shortcuts. `recursion.py` has its equations."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxtmm.methods.base import (
-    OK_KEY,
     AbstractMethod,
     Datum,
     Facts,
@@ -24,16 +22,15 @@ from jaxtmm.methods.base import (
 from jaxtmm.methods.kalman import parallel
 from jaxtmm.methods.kalman.base import COVARIANCE_FIELDS, GaussianMethod
 from jaxtmm.methods.kalman.chandrasekhar import chandrasekhar_for
-from jaxtmm.methods.kalman.collapse import collapse
+from jaxtmm.methods.kalman.collapse import collapsed_for
 from jaxtmm.methods.kalman.diffuse import (
     GaussianState,
     Update,
     motion,
-    reported,
     update,
     without_needless_design,
 )
-from jaxtmm.methods.kalman.diffuse_end import ended_if_settled, reopened
+from jaxtmm.methods.kalman.diffuse_end import DiffuseForecast, ended_if_settled, reopened
 from jaxtmm.methods.kalman.recursion import (
     Covariance,
     Gains,
@@ -49,8 +46,7 @@ from jaxtmm.models.conditional import ConditionallyLinear
 from jaxtmm.models.gaussian import LinearModel, System
 from jaxtmm.models.linear import StateSpace
 from jaxtmm.numerics.gaussian import cholesky
-from jaxtmm.numerics.least_squares import Solution
-from jaxtmm.numerics.linalg import choose_lazily, diagonal, matvec, mirrored, outer, root
+from jaxtmm.numerics.linalg import choose_lazily, diagonal, mirrored, outer, root
 from jaxtmm.runtime import sharding
 
 # --------------------------------------------------------------------------------------------------
@@ -298,13 +294,7 @@ class Kalman(GaussianMethod[LinearModel]):
             return self
         if not self.diagonal_noise:
             return self if reads else chandrasekhar_for(model, facts) or self
-        varies = model.regressors or {"observation", "observation_cov"} & set(model.per_step)
-        if model.diffuse is not None or varies or not _OF_THE_STATE.issuperset(reads):
-            return self
-        read = tuple(np.flatnonzero(facts.entries("observation").any(0)).tolist())
-        if not 0 < 2 * len(read) <= model.observation_dim or not facts.always(_has_own_noises):
-            return self
-        return CollapsedKalman(read, self.smoother)
+        return collapsed_for(self, model, facts, reads) or self
 
     def gains_without_gaps(self, model: LinearModel, shared: bool) -> bool:
         return shared
@@ -390,97 +380,3 @@ class Kalman(GaussianMethod[LinearModel]):
         self, model: LinearModel, back: Backward, carries: GaussianState, over_time: OverTime
     ) -> Backward:
         return parallel.backward_carries(self, back, carries, over_time)
-
-
-class DiffuseForecast(GaussianMethod[LinearModel]):
-    """Takes steps that observe nothing, and so solves only once for the law of a diffuse start."""
-
-    base: Kalman
-    start: Solution
-
-    def accepts(self, model: Model) -> bool:
-        return self.base.accepts(model)
-
-    def system(self, model: LinearModel, state: GaussianState, datum: Datum) -> System:
-        return self.base.system(model, state, datum)
-
-    def gains(self, spread: Covariance, system: System, observed: Array) -> Gains:
-        return self.base.gains(spread, system, observed)
-
-    def _laws(self, model: LinearModel, done: Update) -> tuple:
-        return reported(done, unchanged=self.start)
-
-    def step(self, model: LinearModel, carry: GaussianState, datum: Datum) -> Step:
-        diffuse = carry.diffuse
-        assert diffuse is not None
-        done = self.halves(model, carry, datum)
-
-        def taken(state: GaussianState) -> Step:
-            again = update(state, done.system, done.gains, datum.y, datum.observed)
-            loadings = (again.diffuse or diffuse).loadings
-            following = again.following._replace(diffuse=diffuse._replace(loadings=loadings))
-            return self.report(model, datum, again)._replace(carry=following)
-
-        plain = carry._replace(diffuse=None)
-        return sharding.rarely(~diffuse.ended, lambda: taken(carry), lambda: taken(plain))
-
-
-# --------------------------------------------------------------------------------------------------
-# The Kalman filter of many channels, when nothing is asked of y itself. See `collapse.py`.
-
-_OF_THE_STATE = frozenset(
-    "state step_log_likelihood mean cov predicted_mean predicted_cov lag_one_cov".split()
-)
-
-
-def _has_own_noises(model: StateSpace) -> Bool[Array, ""]:
-    R = model.observation_cov
-    return jnp.where(np.eye(len(R), dtype=bool), R > 0, R == 0).all()
-
-
-class CollapsedKalman(GaussianMethod[StateSpace]):
-    """Filters the collapsed channels of a model whose H is zero but in the columns `read`."""
-
-    read: tuple[int, ...] = eqx.field(static=True)
-    smoother: str = eqx.field(static=True)
-
-    @property
-    def _data_free_fields(self) -> tuple[str, ...]:
-        return COVARIANCE_FIELDS
-
-    def accepts(self, model: Model) -> bool:
-        return isinstance(model, StateSpace)
-
-    def system(self, model: StateSpace, state: GaussianState, datum: Datum) -> System:
-        return model.system(datum.input)
-
-    def _collapsed(
-        self, model: StateSpace, state: GaussianState, datum: Datum
-    ) -> tuple[Update, Datum]:
-        # Only the diagonal of R is read, so it need not be made symmetric.
-        system = model.system(datum.input)._replace(R=model.observation_cov)
-        few = collapse(system, self.read, datum.y, datum.observed)
-        gained = few.log_density + matvec(few.score[None], state.mean)[0]
-        state = state._replace(mean=state.mean + matvec(mirrored(state.spread.cov), few.score))
-        step = gains(state.spread, few.system, few.observed)
-        done = update(state, few.system, step, few.y, few.observed)
-        datum = dataclasses.replace(datum, y=few.y, observed=few.observed)
-        return done._replace(log_likelihood=done.log_likelihood + gained), datum
-
-    def step(self, model: StateSpace, carry: GaussianState, datum: Datum) -> Step:
-        done, datum = self._collapsed(model, carry, datum)
-        step = self.report(model, datum, done)
-        return step._replace(estimate=_of_the_state(step.estimate))
-
-    def backward_step(
-        self, model: StateSpace, back: Backward, carry: GaussianState, datum: Datum
-    ) -> tuple[PyTree, Fields]:
-        earlier, estimate = self.retreat(model, back, *self._collapsed(model, carry, datum))
-        return earlier, _of_the_state(estimate)
-
-    def ahead(self, model: StateSpace, carry: PyTree) -> tuple[AbstractMethod, PyTree]:
-        return Kalman(diagonal_noise=True), carry
-
-
-def _of_the_state(estimate: Fields) -> Fields:
-    return {name: a for name, a in estimate.items() if name in _OF_THE_STATE or name == OK_KEY}
