@@ -74,13 +74,13 @@ class Chandrasekhar(AbstractMethod[StateSpace]):
         density = law.log_density(e[None], (jnp.abs(y) + jnp.abs(expected))[None])
         mean = form.moved(system, mean) + form.offset(system, y) + K * (e * law.precision[0])
 
-        W = W if lags else jnp.where(seen == 0, observed * K, W)
+        W = W if lags else jnp.where(observed & (seen == 0), K, W)
         Z, FW = form.observed(system, W), form.moved(system, W)
         K, following = K + FW * (M * Z), V + M * Z * Z
         begins = observed & (seen == lags - 1)
         W = FW - K * jnp.where(begins, -1, Z * reciprocal(following, following != 0))
         M = jnp.where(scored, M * following * law.precision[0], M)
-        return Step(_Carry(mean, K, W, following, M, seen + observed), density, {})
+        return Step(_Carry(mean, K, W, following, M, seen + jnp.int32(observed)), density, {})
 
 
 def _starts_stationary(model: StateSpace) -> Bool[Array, ""]:

@@ -78,7 +78,7 @@ def collapse(
         products = matvec(columns, weighted)
         used = products[j] > least[j]
         inverse = reciprocal(products[j], used)
-        shares = jnp.where(here, used, jnp.where(D > 0, 0, products * inverse))
+        shares = jnp.where(here, used.astype(y.dtype), jnp.where(D > 0, 0, products * inverse))
         coefficient = matvec(e[None], weighted)[0] * inverse
         return (
             columns - outer(shares, columns[j]),
