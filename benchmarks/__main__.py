@@ -11,7 +11,7 @@ import jax
 from benchmarks import timing
 from jaxtmm.runtime.resources import cores
 
-TABLES = ["linear", "seasonal", "m3", "discrete", "structure", "tracking", "particle", "learning"]
+TABLES = "linear derivatives seasonal m3 discrete structure tracking particle learning".split()
 OTHERS = "waiting large tables stand_ins fits starts scale sweeps registers".split()
 GROUPS = ["gpu", *TABLES, *OTHERS]
 

@@ -5,8 +5,9 @@ Its modules, in the order in which they work:
     loop.py            the input: a loop's steps as jaxprs, and what is known of its operands
     expand.py          a jaxpr to a graph of scalar operations, by the rules of arithmetic.py
     graph.py           that graph, and the rules that simplify it
-    adjoint.py         reverse mode on the graph
-    program.py         the graphs of a loop's steps, joined into the phases of a kernel
+    autodiff.py        forward and reverse mode on the graph
+    recurrence.py      the graphs of a loop's steps joined into sweeps, and their derivatives
+    program.py         those sweeps as the phases of a kernel, and the work that series share
     whole_function.py  a function that holds one loop as one program, with all its other work
     schedule.py        the order of a phase's operations, and its branches
     allocate.py        a place in memory for each value that outlives its block of code

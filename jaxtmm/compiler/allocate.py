@@ -38,6 +38,20 @@ class Routine(NamedTuple):
     slots: dict[int, int]
 
 
+class Carries(NamedTuple):
+    """The carries of a sweep, which lie together in memory. Those with a history come first.
+
+    Attributes:
+        offset: where they start, in bytes.
+        recalled: the bytes of those that later sweeps read.
+        size: the bytes of them all.
+    """
+
+    offset: int
+    recalled: int
+    size: int
+
+
 class MemoryMap:
     """The routines of a program, and where its values lie.
 
@@ -49,8 +63,8 @@ class MemoryMap:
 
     Attributes:
         slots: the offsets of the values that keep their slots.
-        history: the bytes, from offset 0, of the forward carries that the backward phase reads.
-        carried: the bytes, from offset 0, of all the forward carries.
+        recalls: for each sweep, the earlier ones whose carries it reads.
+        carries: where the carries lie, for each sweep that a later one reads.
         size: the bytes in all.
     """
 
@@ -62,12 +76,16 @@ class MemoryMap:
         self.slots: dict[int, int] = {}
         self.size = 0
         phases = program.phases
-        codes, hoisted = schedule
-        recalled = self.graph.reachable(phases["backward"].roots() if "backward" in phases else ())
-        self._keep(recalled.intersection(phases["forward"].updates))
-        self.history = self.size
-        self._keep(phases["forward"].updates)
-        self.carried = self.size
+        codes, hoisted, _ = schedule
+        self.recalls = program.recalled()
+        self.carries: dict[str, Carries] = {}
+        for name in self.recalls:
+            offset = self.size
+            self._keep(n for read in self.recalls.values() for n in read.get(name, ()))
+            recalled = self.size - offset
+            self._keep(phases[name].updates)
+            if recalled:
+                self.carries[name] = Carries(offset, recalled, self.size - offset)
         used = self.graph.reachable(n for phase in phases.values() for n in phase.roots())
         self._keep(n for n in used if not self.graph.args[n] or n in hoisted)
         self._keep(n for phase in phases.values() for n in phase.updates)

@@ -111,7 +111,7 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
     params = eqn.params
     if graph.outer is not None and (results := graph.outer(eqn, operands)) is not None:
         return results
-    if graph.follows_custom_rules and name.startswith("custom_"):
+    if graph.rules_to_follow and name.startswith("custom_"):
         return _with_own_derivative(graph, eqn, operands)
     if (inner := called_jaxpr(eqn)) is not None:
         if params.get("name") == SUBNORMAL and not graph.has_subnormals:
@@ -156,8 +156,11 @@ def marked(graph: Graph, op: str, variable: Any, *operands: np.ndarray | int) ->
 
 
 def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
-    """A `custom_jvp` call. Its rule is linear in the tangents, so the operands can stand in for
-    them: the derivative of the rule's result is then the derivative that the rule defines."""
+    """Expand a `custom_jvp` call, so that its results have the derivative that its rule defines.
+
+    The rule is linear in the tangents. So it is given the `increment` of each operand in their
+    place, and the derivative of what it returns is then the one that is wanted.
+    """
     if eqn.primitive.name != "custom_jvp_call":
         raise Unsupported("the step has a `custom_vjp` rule")
     held = eqn.params["num_consts"]
@@ -180,10 +183,11 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
         graph.traced_rules[id(eqn)] = eqn, staged
     body, constants, _ = graph.traced_rules[id(eqn)][1]
     literals = [graph.constants(constant, constant.dtype) for constant in constants]
-    stopped = [marked(graph, "stop", v, x) for v, x in zip(eqn.invars, operands, strict=True)]
-    graph.follows_custom_rules = False  # a rule may call its own function
-    results = expand(graph, body.jaxpr, literals + stopped + [operands[i] for i in moving])
-    graph.follows_custom_rules = True
+    increments = [marked(graph, "increment", eqn.invars[i], operands[i]) for i in moving]
+    # A rule may call its own function, whose rule then gives the derivative of the next order.
+    graph.rules_to_follow -= 1
+    results = expand(graph, body.jaxpr, literals + operands + increments)
+    graph.rules_to_follow += 1
     for i, slope in zip(floats, results[len(eqn.outvars) :], strict=True):
         results[i] = marked(graph, "linked", eqn.outvars[i], results[i], slope)
     return results[: len(eqn.outvars)]

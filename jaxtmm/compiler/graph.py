@@ -12,6 +12,7 @@ Most operations bear the name of their `lax` or C counterpart. These are the oth
     stop(x)                x, with no derivative
     gate(x, test)          x as one side of a branch sees it; its derivative flows if the test holds
     linked(x, y)           the value of x with the derivative of y
+    increment(x)           zero with the derivative of x, which stands for the tangent of x
 """
 
 import copy
@@ -196,6 +197,12 @@ def _stop(graph: "Graph", dtype: np.dtype, a: int, *_: int) -> int | None:
     return a if idle or a in graph.values or graph.ops[a] == "stop" else None
 
 
+def _increment(graph: "Graph", dtype: np.dtype, a: int) -> int | None:
+    """Simplify `increment`, which is a plain zero unless its operand can have a derivative."""
+    moves = graph.differentiable and a not in graph.values and graph.ops[a] != "stop"
+    return None if moves else graph.constant(0, dtype)
+
+
 def _linked(graph: "Graph", dtype: np.dtype, value: int, slope: int) -> int | None:
     """Simplify `linked`, which has its first operand's value and its second's derivative."""
     if graph.differentiable and slope not in graph.values:
@@ -212,6 +219,7 @@ RULES: dict[str, Callable[..., int | None]] = {
     "div": _div,
     "dot": _dot,
     "gate": _stop,
+    "increment": _increment,
     "linked": _linked,
     "lt": _less,
     "max": _same,
@@ -234,6 +242,8 @@ Nodes = np.ndarray
 
 # Building the graph of a larger step takes longer than the kernel would save.
 MOST_NODES = 500_000
+# The operations that a rule of differentiation may apply to a tangent.
+_LINEAR = set("add branch convert div dot gate increment linked mul neg select stop sub".split())
 
 
 class Unsupported(Exception):
@@ -260,17 +270,22 @@ class Graph:
         ops: each node's operation, with `types` and `args`.
         values: the value of each constant.
         has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
-        differentiable: whether to keep the nodes that only reverse mode needs.
-        follows_custom_rules: whether a `custom_jvp` call is expanded with its own derivative.
+        order: the number of derivatives that will be taken.
+        differentiable: whether that is any. If not, the nodes that only they need are left out.
+        rules_to_follow: how many `custom_jvp` rules, one inside another, are still to be expanded.
+        linear: the nodes of such rules that depend on an `increment`. Only that dependence has a
+            derivative.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
         decided: the side that is being expanded, for the index of each `cond` around it.
         outer: outside a loop, a function that is offered each equation with its operands first.
             It returns the results, or None to leave the equation to the usual rules.
     """
 
-    def __init__(self, differentiable: bool = False, on_gpu: bool = False) -> None:
+    def __init__(self, order: int = 0, on_gpu: bool = False) -> None:
         self.has_subnormals = on_gpu or platform.machine().lower() not in ("x86_64", "amd64")
-        self.differentiable = self.follows_custom_rules = differentiable
+        self.order = self.rules_to_follow = order
+        self.differentiable = order > 0
+        self.linear: set[int] = set()
         self.traced_rules: dict[int, tuple] = {}
         self.decided: dict[int, int] = {}
         self.outer: Callable[[Any, list], list | None] | None = None
@@ -289,10 +304,18 @@ class Graph:
     def _append(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
         if len(self.ops) >= MOST_NODES:
             raise TooLarge(f"the step has more than {MOST_NODES:,} scalar operations")
+        if op == "increment" or self.linear and not self.linear.isdisjoint(args):
+            self._mark_linear(op, args)
         self.ops.append(op)
         self.types.append(dtype)
         self.args.append(args)
         return len(self.ops) - 1
+
+    def _mark_linear(self, op: str, args: tuple[int, ...]) -> None:
+        if op not in _LINEAR:
+            raise Unsupported("a `custom_jvp` rule of the step is not linear in its tangents")
+        if op != "linked" or args[0] in self.linear:
+            self.linear.add(len(self.ops))
 
     def input(self, dtype: np.dtype) -> int:
         """Make a new node that equals no other."""

@@ -96,6 +96,12 @@ class Function:
         """Take the smaller of two 64-bit integers."""
         return self.let(f"select i1 {self.let(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
 
+    def in_direction(self, start: str, stop: str, direction: int) -> tuple[str, str, int]:
+        """Give the bounds for `count` that cover a range upwards, for 1, or downwards, for -1."""
+        if direction > 0:
+            return start, stop, 1
+        return self.let(f"sub i64 {stop}, 1"), self.let(f"sub i64 {start}, 1"), -1
+
     def call(self, result: str, name: str, *arguments: str) -> str:
         """Call an intrinsic or a function of the C library. Each argument starts with its type."""
         types = ", ".join(a[: a.index(">") + 1] if a[0] == "<" else a.split()[0] for a in arguments)

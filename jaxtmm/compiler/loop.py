@@ -1,9 +1,10 @@
 """What the compiler takes: the steps of a loop as jaxprs, and what is known of its operands."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import compress
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.runtime.pytrees import Pattern
+from jaxtmm.runtime.resources import size_of
 
 
 def equations(eqns: Sequence[JaxprEqn], repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
@@ -79,13 +81,26 @@ class Operands(NamedTuple):
     rows: list
 
 
+class Derivative(NamedTuple):
+    """The derivative of some of a loop's results in some of its operands, both by position.
+
+    Forward mode takes a tangent for each of the operands, and gives one for each of the results.
+    Reverse mode takes a cotangent for each of the results, and gives one for each of the operands.
+    What it takes are its seeds.
+    """
+
+    reverse: bool
+    operands: tuple[int, ...]
+    results: tuple[int, ...]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Loop:
     """A scan over rows, which may be followed by a second scan from the last row to the first.
 
     Its results are the last carry and the stacked outputs of the first scan, then those of the
-    second. If `moving` is given, they are instead the last entry of the last carry, which is a
-    scalar, and its gradient with respect to each of those operands.
+    second. Each of its `derivatives` in turn adds its seeds to the operands, and what it gives to
+    the results.
 
     Attributes:
         forward: (constants, carry, row) -> (carry, outputs).
@@ -95,7 +110,7 @@ class Loop:
         turn: (constants, the last carry) -> the first backward carry.
         backward: (constants, backward carry, the carry that entered the row, row) ->
             (backward carry, outputs).
-        moving: the positions of the operands to differentiate with respect to.
+        derivatives: those that are taken, the innermost first.
         dropped: the positions of the results that nothing reads, which are left out.
     """
 
@@ -105,7 +120,7 @@ class Loop:
     patterns: tuple[Pattern | None, ...]
     turn: Body | None = None
     backward: Body | None = None
-    moving: tuple[int, ...] | None = None
+    derivatives: tuple[Derivative, ...] = ()
     dropped: frozenset[int] = frozenset()
 
     @property
@@ -116,9 +131,25 @@ class Loop:
     @property
     def work(self) -> str:
         """What it computes, in words for a user."""
-        if self.moving is not None:
-            return "value and gradient"
-        return "forward" if self.backward is None else "forward and back"
+        passes = "forward" if self.backward is None else "forward and back"
+        modes = " over ".join("reverse" if d.reverse else "forward" for d in self.derivatives[::-1])
+        return f"{passes}, with a derivative in {modes} mode" if modes else passes
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether any of its derivatives is in reverse mode, which stores a history."""
+        return any(derivative.reverse for derivative in self.derivatives)
+
+    @property
+    def gives_one_number(self) -> bool:
+        """Whether its only result is one real number, as a log-likelihood is."""
+        (kind, by_step), *others = self.kept(self.result_types())
+        return not (others or by_step or kind.shape) and kind.dtype.kind == "f"
+
+    @property
+    def carry_bytes(self) -> int:
+        """The size of the forward carry of one series."""
+        return size_of([kind for kind, _ in self.split(self.operand_types()).carry])
 
     @property
     def num_back_carries(self) -> int:
@@ -131,36 +162,84 @@ class Loop:
         return dataclasses.replace(self, patterns=tuple(certain))
 
     def split(self, operands: Sequence[Any]) -> Operands:
-        """Sort a list with an entry for each operand by role."""
+        """Sort a list with an entry for each operand by role. The seeds are left out."""
         counts = [b.num_constants if b else 0 for b in (self.forward, self.turn, self.backward)]
+        rows = len(self.forward.jaxpr.invars) - counts[0] - self.num_carries
         rest = iter(operands)
-        groups = [[next(rest) for _ in range(count)] for count in (*counts, self.num_carries)]
-        return Operands._make([*groups, list(rest)])
+        return Operands._make(list(islice(rest, n)) for n in (*counts, self.num_carries, rows))
 
-    def operand_types(self) -> list[tuple[Any, bool]]:
-        """List each operand's type at one step, and whether it has an entry for every step."""
+    @functools.cached_property
+    def _types(self) -> tuple[list, list, list[range]]:
+        """The types of the operands and of the results, and where each derivative's seeds are."""
         constants = [v for body in self.bodies for v in body.jaxpr.invars[: body.num_constants]]
         rest = self.forward.jaxpr.invars[self.forward.num_constants :]
         first_row = len(constants) + self.num_carries
-        return [(v.aval, i >= first_row) for i, v in enumerate([*constants, *rest])]
-
-    def kept(self, results: Iterable[Any]) -> list[Any]:
-        """Take a list with an entry for each result, and remove those of the dropped results."""
-        return [result for i, result in enumerate(results) if i not in self.dropped]
-
-    def result_types(self) -> list[tuple[Any, bool]]:
-        """List each result's type at one step, and whether it has a time axis, dropped or not."""
-        if self.moving is not None:
-            total = self.forward.jaxpr.outvars[self.num_carries - 1]
-            operands = self.operand_types()
-            return [(total.aval, False), *(operands[i] for i in self.moving)]
+        operands = [(v.aval, i >= first_row) for i, v in enumerate([*constants, *rest])]
         scans = (self.forward, self.num_carries), (self.backward, self.num_back_carries)
-        return [
+        results = [
             (v.aval, i >= count)
             for body, count in scans
             if body is not None
             for i, v in enumerate(body.jaxpr.outvars)
         ]
+        places = []
+        for reverse, moving, moved in self.derivatives:
+            sides = [operands[i] for i in moving], [results[i] for i in moved]
+            seeds, given = sides[::-1] if reverse else sides
+            places.append(range(len(operands), len(operands) + len(seeds)))
+            operands, results = operands + seeds, results + given
+        return operands, results, places
+
+    def operand_types(self) -> list[tuple[Any, bool]]:
+        """List each operand's type at one step, and whether it has an entry for every step."""
+        return self._types[0]
+
+    def result_types(self) -> list[tuple[Any, bool]]:
+        """List each result's type at one step, and whether it has a time axis, dropped or not."""
+        return self._types[1]
+
+    def seed_places(self) -> list[range]:
+        """List, for each derivative, the positions of its seeds among the operands."""
+        return self._types[2]
+
+    def kept(self, results: Iterable[Any]) -> list[Any]:
+        """Take a list with an entry for each result, and remove those of the dropped results."""
+        return [result for i, result in enumerate(results) if i not in self.dropped]
+
+    def kept_places(self) -> list[int]:
+        """List the positions of the results that are not dropped."""
+        return self.kept(range(len(self.result_types())))
+
+    def with_derivative(
+        self, derivative: Derivative, seed: Pattern | None = None, values: bool = False
+    ) -> "Loop":
+        """Return the loop that gives a derivative of this one, and its `values` too if asked.
+
+        `seed` is what is known of every seed.
+        """
+        # The derivative with respect to an entry that was folded into the code would be zero.
+        patterns = (
+            None if i in derivative.operands and p is not None and not p.certain else p
+            for i, p in enumerate(self.patterns)
+        )
+        seeds = derivative.results if derivative.reverse else derivative.operands
+        return dataclasses.replace(
+            self,
+            patterns=(*patterns, *[seed] * len(seeds)),
+            derivatives=(*self.derivatives, derivative),
+            dropped=self.dropped if values else frozenset(range(len(self.result_types()))),
+        )
+
+    def without_last_derivative(self) -> "Loop":
+        """Return the loop of which this is a derivative, with the results that this needs of it."""
+        *earlier, last = self.derivatives
+        count = len(self.result_types()) - len(last.operands if last.reverse else last.results)
+        return dataclasses.replace(
+            self,
+            patterns=self.patterns[: self.seed_places()[-1].start],
+            derivatives=tuple(earlier),
+            dropped=frozenset(i for i in self.dropped if i < count and i not in last.results),
+        )
 
 
 # --------------------------------------------------------------------------------------------------

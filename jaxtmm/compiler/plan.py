@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtmm.compiler.graph import Graph, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
-from jaxtmm.compiler.program import Halves, Output, Phase, Port, Program, build, split, with_results
+from jaxtmm.compiler.program import Halves, Program, program_of, split
+from jaxtmm.compiler.recurrence import Output, Port, Recurrence, Sweep, recurrence_of
 from jaxtmm.compiler.whole_function import ResultForm
 
 # Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
@@ -64,7 +65,7 @@ class Plan:
         batch.require_countable(loop.length)
         kinds = loop.kept(loop.result_types())
         results = [ResultForm(kind.shape, kind.dtype, by_step) for kind, by_step in kinds]
-        return cls(build(loop, on_gpu), results, batch.operands, batch.results)
+        return cls(program_of(recurrence_of(loop, on_gpu)), results, batch.operands, batch.results)
 
     def batch(self, sizes: tuple[int, ...]) -> Batch:
         """Describe a batch with axes of these sizes."""
@@ -133,13 +134,11 @@ def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
     """Whether a launcher gets the right answer from a kernel that adds up three numbers."""
     graph = Graph()
     dtype = np.dtype(np.int32)
-    row, total = graph.input(dtype), graph.input(dtype)
-    phases = {
-        "start": Phase({}, {total: graph.constant(0, dtype)}),
-        "forward": Phase({}, {total: graph.node("add", dtype, total, row)}),
-    }
-    program = Program(graph, [Port([row], dtype, True)], phases)
-    program = with_results(program, [Output("finish", np.array(total))])
+    row, total, last = (graph.input(dtype) for _ in range(3))
+    values = graph.constant(0, dtype), graph.node("add", dtype, total, row), last
+    sweep = Sweep(1, *({total: value} for value in values))
+    ports, outputs = [Port([row], dtype, True)], [Output(None, np.array(last))]
+    program = program_of(Recurrence(graph, ports, [sweep], outputs))
     plan = Plan(program, [ResultForm((), dtype, False)], ((),), ((),))
     return bool(launch(plan, np.array([7, 50, 300], dtype)) == 357)
 

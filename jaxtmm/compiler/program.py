@@ -1,10 +1,10 @@
-"""A whole loop as one scalar graph, divided into the phases that a kernel runs.
+"""A recurrence as the phases that a kernel runs: its sweeps, with the work before and after each.
 
-    start, forward for every row, finish
-    start, forward for every row, turn, backward for every row from the last, finish
+    start, sweep 0, finish
+    start, sweep 0, turn 1, sweep 1, ..., finish
 
-A carry is an input node that phases give new values to. The backward phase also reads the forward
-carries, as they were when they entered its row.
+A carry is an input node that phases give new values to. A sweep also reads the carries of earlier
+sweeps, as they were when they entered its row, so those have a history.
 """
 
 from collections import defaultdict
@@ -13,33 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.adjoint import Adjoints, sources
-from jaxtmm.compiler.expand import check, expand
-from jaxtmm.compiler.graph import Graph, Nodes, nodes_of
-from jaxtmm.compiler.loop import Loop
-
-STEPWISE = "forward", "backward"
-
-
-class Port(NamedTuple):
-    """An operand: the nodes of its entries, and whether it has them for every step.
-
-    If it is `shared`, it is sure to be the same for all series. `is_vector` says that it has one
-    axis at a step.
-    """
-
-    nodes: list[int]
-    dtype: np.dtype
-    by_step: bool
-    shared: bool = False
-    is_vector: bool = False
+from jaxtmm.compiler.graph import Graph
+from jaxtmm.compiler.recurrence import Port, Recurrence
 
 
 class Phase(NamedTuple):
-    """The results that a phase writes, by position, and the values that it gives to carries."""
+    """The results that a phase writes, by position, and the values that it gives to carries.
+
+    Its `direction` is that of a sweep, or 0 if it runs once.
+    """
 
     results: dict[int, list[int]]
     updates: dict[int, int]
+    direction: int = 0
 
     def roots(self) -> list[int]:
         """List the nodes that it must compute."""
@@ -50,14 +36,8 @@ class Phase(NamedTuple):
         return Phase(
             {i: [new.get(n, n) for n in nodes] for i, nodes in self.results.items()},
             {new.get(n, n): new.get(value, value) for n, value in self.updates.items()},
+            self.direction,
         )
-
-
-class Output(NamedTuple):
-    """The nodes of a result, and the phase that writes them. A stepwise one writes every row."""
-
-    phase: str
-    nodes: Nodes
 
 
 class Program(NamedTuple):
@@ -66,6 +46,22 @@ class Program(NamedTuple):
     graph: Graph
     operands: list[Port]
     phases: dict[str, Phase]
+
+    @property
+    def sweeps(self) -> list[str]:
+        """The names of the phases that run for every row."""
+        return [name for name, phase in self.phases.items() if phase.direction]
+
+    def recalled(self) -> dict[str, dict[str, set[int]]]:
+        """Find, for each sweep, the earlier sweeps that it reads, and which of their carries."""
+        sweeps = self.sweeps
+        found: dict[str, dict[str, set[int]]] = {name: {} for name in sweeps}
+        for i, name in enumerate(sweeps[1:], 1):
+            reads = self.graph.reachable(self.phases[name].roots())
+            for earlier in sweeps[:i]:
+                if carries := reads.intersection(self.phases[earlier].updates):
+                    found[name][earlier] = carries
+        return found
 
     def varying(self, nodes: Iterable[int]) -> set[int]:
         """Find the nodes that change from step to step.
@@ -91,148 +87,37 @@ class Program(NamedTuple):
         return self.graph.reachable(seeds, readers.__getitem__)
 
 
-def _flat(arrays: Sequence[Nodes]) -> list[int]:
-    return [node for array in arrays for node in array.ravel().tolist()]
+def _replaced(graph: Graph, roots: list[int], new: dict[int, int]) -> dict[int, int]:
+    """Make again the nodes that the roots need, with some inputs replaced by others."""
+    new = dict(new)
+    # A node's operands have smaller numbers than it has, so older nodes cannot change.
+    for node in sorted(graph.reachable(roots, stop=range(min(new, default=len(graph.ops))))):
+        if not new.keys().isdisjoint(graph.args[node]):
+            args = (new.get(arg, arg) for arg in graph.args[node])
+            new[node] = graph.node(graph.ops[node], graph.types[node], *args)
+    return new
 
 
-def _paired(carry: Sequence[Nodes], values: Sequence[Nodes]) -> dict[int, int]:
-    return dict(zip(_flat(carry), _flat(values), strict=True))
+def program_of(recurrence: Recurrence) -> Program:
+    """Divide a recurrence into phases, and drop the carries that no result depends on."""
+    graph, ports, sweeps, outputs = recurrence
 
+    def written(sweep: int | None) -> dict[int, list[int]]:
+        return {i: x.nodes.ravel().tolist() for i, x in enumerate(outputs) if x.sweep == sweep}
 
-def _last_carry(graph: Graph, carry: Sequence[Nodes], updates: dict[int, int]) -> list[Nodes]:
-    """Return the carry after the last step. Of entries that always get one value, one is kept.
-
-    That is how a symmetric matrix comes to be carried as a triangle.
-    """
-    read = graph.reachable(updates.values())
-    keeper = {updates[n]: n for n in sorted(updates, key=read.__contains__)}
-    keeper |= {value: value for value in keeper if value in graph.values}
-    return [nodes_of([keeper[updates[n]] for n in x.ravel().tolist()], x.shape) for x in carry]
-
-
-def phases_of(
-    graph: Graph, loop: Loop, arrays: Sequence[Nodes]
-) -> tuple[dict[str, Phase], list[Output]]:
-    """Make the phases of a loop, with no results yet, and list the results that it can give."""
-    arrays = [np.array(nodes) for nodes in arrays]
-    for nodes, (kind, _), pattern in zip(arrays, loop.operand_types(), loop.patterns, strict=True):
-        if pattern is not None:
-            nodes[pattern.known] = graph.constants(pattern.values[pattern.known], kind.dtype)
-    operands = loop.split(arrays)
-    count = loop.num_carries
-    carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
-    results = expand(graph, loop.forward.jaxpr, [*operands.forward, *carry, *operands.rows])
-    phases = {
-        "start": Phase({}, _paired(carry, operands.carry)),
-        "forward": Phase({}, _paired(carry, results[:count])),
-    }
-    last = _last_carry(graph, carry, phases["forward"].updates)
-    outputs = [Output("forward", nodes) for nodes in results[count:]]
-    if loop.turn is None or loop.backward is None:
-        return phases, [Output("finish", nodes) for nodes in last] + outputs
-    first = expand(graph, loop.turn.jaxpr, [*operands.turn, *last])
-    back = [graph.inputs(v.aval.shape, v.aval.dtype) for v in loop.turn.jaxpr.outvars]
-    results = expand(
-        graph, loop.backward.jaxpr, [*operands.backward, *back, *carry, *operands.rows]
-    )
-    # The way back restores the earlier values of the forward carries, so the last are set aside.
-    aside = {n: graph.input(graph.types[n]) for n in sorted(set(_flat(last)) - graph.values.keys())}
-    last = [nodes_of([aside.get(n, n) for n in x.ravel().tolist()], x.shape) for x in last]
-    phases["turn"] = Phase({}, _paired(back, first) | {held: n for n, held in aside.items()})
-    phases["backward"] = Phase({}, _paired(back, results[: len(back)]))
-    return phases, [
-        *(Output("finish", nodes) for nodes in last),
-        *outputs,
-        *(Output("finish", nodes) for nodes in back),
-        *(Output("backward", nodes) for nodes in results[len(back) :]),
-    ]
-
-
-def with_results(program: Program, outputs: Sequence[Output]) -> Program:
-    """Give a program these results, and drop the carries that none of them depends on."""
-    phases = {name: Phase({}, phase.updates) for name, phase in program.phases.items()}
-    phases.setdefault("finish", Phase({}, {}))
-    for i, (name, nodes) in enumerate(outputs):
-        phases[name].results[i] = nodes.ravel().tolist()
-    program = prune(program._replace(phases=phases))
-    return _simplify(program) if program.graph.differentiable else program
-
-
-def build(loop: Loop, on_gpu: bool = False) -> Program:
-    """Build the program of a loop."""
-    check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
-    graph = Graph(loop.moving is not None, on_gpu)
-    kinds = loop.operand_types()
-    arrays = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
-    ports = [
-        Port(nodes.ravel().tolist(), kind.dtype, by_step, is_vector=nodes.ndim == 1)
-        for nodes, (kind, by_step) in zip(arrays, kinds, strict=True)
-    ]
-    phases, outputs = phases_of(graph, loop, arrays)
-    program = Program(graph, ports, phases)
-    if loop.moving is not None:
-        total = int(outputs[loop.num_carries - 1].nodes)
-        program, outputs = with_gradient(program, total, loop.moving)
-    return with_results(program, loop.kept(outputs))
-
-
-def _active(program: Program, total: int, moving: Iterable[int]) -> set[int]:
-    """Find the nodes that lie on a path of derivatives from a moving entry to the total."""
-    graph = program.graph
-    first = program.phases["start"].updates
-    following = program.phases["forward"].updates
-
-    def upstream(node: int) -> Sequence[int]:
-        return (first[node], following[node]) if node in first else sources(graph, node)
-
-    useful = graph.reachable([total], upstream)
-    readers = defaultdict(list)
-    for node in useful:
-        for source in upstream(node):
-            readers[source].append(node)
-    return graph.reachable(useful.intersection(moving), readers.__getitem__)
-
-
-def with_gradient(
-    program: Program, total: int, moving: Sequence[int]
-) -> tuple[Program, list[Output]]:
-    """Add a reverse pass to a program.
-
-    It also returns the outputs: a value, and then its gradient in some operands.
-
-    `total` is a node that may depend on the last carry. The backward phase takes its step again
-    and carries the adjoint of each forward carry. Work that is the same at every step is
-    differentiated once, at the finish, from summed adjoints.
-    """
-    graph, ports, phases = program
-    first = phases["start"].updates
-    following = phases["forward"].updates
-    active = _active(program, total, (n for i in moving for n in ports[i].nodes))
-    varying = program.varying(graph.reachable([*following.values(), total]))
-    after, step, once = (Adjoints(graph, active) for _ in range(3))
-    after.add(total, graph.constant(1, graph.types[total]))
-    after.sweep(active & varying)
-    back = {node: graph.input(graph.types[node]) for node in following if node in active}
-    for node, adjoint in back.items():
-        step.add(following[node], adjoint)
-        once.add(first[node], adjoint)
-    step.sweep(active & varying)
-    seeds = {adjoint: after.take(node) for node, adjoint in back.items()}
-    updates = {adjoint: step.take(node) for node, adjoint in back.items()}
-    for node in sorted({*step.pending(), *after.pending()} - varying):
-        running = graph.input(graph.types[node])
-        step.add(node, running)
-        once.add(node, running)
-        seeds[running], updates[running] = after.take(node), step.take(node)
-    once.sweep(active - varying)
-
-    def gradient(port: Port) -> Output:
-        name, adjoints = ("backward", step) if port.by_step else ("finish", once)
-        return Output(name, np.array(list(map(adjoints.take, port.nodes)), np.int64))
-
-    phases = phases | {"turn": Phase({}, seeds), "backward": Phase({}, updates)}
-    outputs = [Output("turn", nodes_of(total, ())), *(gradient(ports[i]) for i in moving)]
-    return Program(graph, ports, phases), outputs
+    phases = {"start": Phase({}, sweeps[0].first)}
+    for i, sweep in enumerate(sweeps):
+        phases[f"sweep{i}"] = Phase(written(i), sweep.following, sweep.direction)
+        is_last = i == len(sweeps) - 1
+        after = Phase(written(None), {}) if is_last else Phase({}, sweeps[i + 1].first)
+        # The next phase reads the last carry where it lies. Later sweeps restore its earlier
+        # values there, so for any other phase it is set aside.
+        last = {end: carry for carry, end in sweep.last.items()}
+        after = after.renamed(_replaced(graph, after.roots(), last))
+        after.updates.update({} if is_last else last)
+        phases["finish" if is_last else f"turn{i + 1}"] = after
+    program = prune(Program(graph, ports, phases))
+    return _simplify(program) if graph.differentiable else program
 
 
 def _live(program: Program) -> set[int]:
@@ -257,7 +142,7 @@ def prune(program: Program) -> Program:
 
 
 def _simplify(program: Program) -> Program:
-    """Copy a program into a new graph, without the nodes that served only reverse mode."""
+    """Copy a program into a new graph, without the nodes that served only its derivatives."""
     old = program.graph
     graph = Graph()
     new = {}
@@ -323,6 +208,7 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
             name: Phase(
                 {i: nodes for i, nodes in phase.results.items() if shared[i] == is_common},
                 {n: value for n, value in phase.updates.items() if (n in common) == is_common},
+                phase.direction,
             )
             for name, phase in phases.items()
         }
@@ -330,19 +216,23 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
     first = part(True)
     second = part(False)
     copy = graph.copy()
-    backward = program.downstream(phases["turn"].updates if "turn" in phases else (), live)
+    sweeps = program.sweeps
+    # A step's value is handed over by the last of the sweeps whose carries it reads.
+    ready = {n: i for i, name in enumerate(sweeps) for n in phases[name].updates}
+    for node in sorted(common - ready.keys()):
+        ready[node] = max((ready.get(arg, 0) for arg in graph.args[node]), default=0)
     handed: list[Port] = []
     # A carry means one thing inside the loops and another after each, so each is cut off apart.
-    for names in (STEPWISE, ["turn"], ["finish"]):
-        names = [name for name in names if name in phases]
+    for names in (sweeps, *([name] for name in list(phases)[1:] if name not in sweeps)):
         needed = graph.reachable((n for s in names for n in second[s].roots()), stop=common)
         groups: dict[tuple[str, np.dtype], list[int]] = {}
         for node in sorted(needed & common):
-            groups.setdefault((names[-(node in backward)], graph.types[node]), []).append(node)
+            name = names[ready[node] if names is sweeps else 0]
+            groups.setdefault((name, graph.types[node]), []).append(node)
         new = {node: copy.input(graph.types[node]) for node in sorted(needed & common)}
         for (name, dtype), nodes in groups.items():
             first[name].results[len(shared) + len(handed)] = nodes
-            handed.append(Port([new[n] for n in nodes], dtype, name in STEPWISE, shared=True))
+            handed.append(Port([new[n] for n in nodes], dtype, names is sweeps, shared=True))
         for node in sorted(needed - common):
             args = tuple(new.get(a, a) for a in graph.args[node])
             if args != graph.args[node]:

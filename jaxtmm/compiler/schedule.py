@@ -11,7 +11,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from jaxtmm.compiler.elementary import COST, EXPANSIONS, LIBRARY
-from jaxtmm.compiler.program import STEPWISE, Program
+from jaxtmm.compiler.program import Program
 
 _COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY], COST)
 # Skipping fewer operations than this saves less than the branch costs.
@@ -98,15 +98,16 @@ def cost(code: Code) -> int:
 
 
 class Schedule(NamedTuple):
-    """The code of each phase, and the nodes that the start computes for the later phases."""
+    """The code of each phase, the nodes that the start computes for the rest, and the sweeps."""
 
     codes: dict[str, Code]
     hoisted: set[int]
+    sweeps: list[str]
 
     @property
     def step(self) -> Code:
-        """The code of one step, forward and back."""
-        return [item for name in STEPWISE for item in self.codes.get(name, ())]
+        """The code of one step, in all the sweeps."""
+        return [item for name in self.sweeps for item in self.codes[name]]
 
     @property
     def operations(self) -> int:
@@ -130,12 +131,12 @@ def schedule(program: Program, unrolled: int = MOST_UNROLLED) -> Schedule:
     for name in list(roots)[1:]:
         own = needed[name] & varying
         hoisted.update(roots[name], *(graph.args[node] for node in own))
-        limit = unrolled if name in STEPWISE else cold
+        limit = unrolled if program.phases[name].direction else cold
         codes[name] = _Scheduler(program, own, roots[name], varying, limit).code()
     hoisted -= varying
     first = [*roots["start"], *hoisted]
     start = _Scheduler(program, graph.reachable(first), first, varying, cold).code()
-    return Schedule({"start": start} | codes, hoisted)
+    return Schedule({"start": start} | codes, hoisted, program.sweeps)
 
 
 class _Scheduler:

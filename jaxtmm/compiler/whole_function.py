@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, check, expand, least_work
+from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, expand, least_work
 from jaxtmm.compiler.graph import Graph, TooLarge, Unsupported, checked_type
-from jaxtmm.compiler.loop import Loop
-from jaxtmm.compiler.program import (
-    STEPWISE,
+from jaxtmm.compiler.loop import Derivative, Loop
+from jaxtmm.compiler.program import Program, program_of
+from jaxtmm.compiler.recurrence import (
     Output,
-    Phase,
     Port,
-    Program,
-    phases_of,
-    with_gradient,
-    with_results,
+    Recurrence,
+    Sweep,
+    reverse_mode,
+    sweeps_of,
+    with_known_entries,
 )
 from jaxtmm.numerics.linalg import FIRST_ROW, FIXED_POINT
 from jaxtmm.runtime.autodiff import BATCH_FIRST
@@ -70,7 +70,7 @@ class _Outside:
         self.admit = admit
         self.iterating = False
         self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
-        self.phases: dict[str, Phase] = {}
+        self.sweeps: list[Sweep] = []
 
     def operand(self, source: Feed, shape: tuple, dtype: np.dtype, by_step: bool = False) -> Any:
         """Return the nodes of an operand, which is added at its first use."""
@@ -78,8 +78,7 @@ class _Outside:
             if np.prod(shape) > LARGEST_ARRAY:
                 raise TooLarge("an argument is too large for a kernel")
             nodes = self.graph.inputs(shape, dtype)
-            port = Port(nodes.ravel().tolist(), dtype, by_step, is_vector=nodes.ndim == 1)
-            self.ports[source] = nodes, port
+            self.ports[source] = nodes, Port.of(nodes, dtype, by_step)
         return self.ports[source][0]
 
     def __call__(self, eqn: Any, operands: list) -> Any:
@@ -109,22 +108,20 @@ class _Outside:
     def _loop(self, eqn: JaxprEqn, operands: list) -> list:
         loop: Loop = eqn.params["loop"]
         timed = [by_step for _, by_step in loop.operand_types()]
-        if self.phases or eqn.params["batch"].sizes or loop.moving is not None:
+        if self.sweeps or eqn.params["batch"].sizes or loop.derivatives:
             raise Unsupported("the function holds more than one plain loop")
         if timed != [isinstance(x, _Rows) for x in operands] or any(
             isinstance(x, Output) for x in operands
         ):
             raise Unsupported("the rows of the loop are not arguments of the function")
-        if self.graph.differentiable and loop.backward is not None:
-            raise Unsupported("only a forward loop has an adjoint")
-        check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
         self.admit(loop)
         # The steps of the loop follow the ordinary rules, and not those of the work around it.
         self.graph.outer = None
         arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
-        self.phases, outputs = phases_of(self.graph, loop.with_certain_patterns(), arrays)
+        arrays = with_known_entries(self.graph, loop.with_certain_patterns(), arrays)
+        self.sweeps, outputs = sweeps_of(self.graph, loop, arrays)
         self.graph.outer = self
-        return [x if x.phase in STEPWISE else x.nodes for x in loop.kept(outputs)]
+        return [x.nodes if x.sweep is None else x for x in loop.kept(outputs)]
 
 
 def compile_whole(
@@ -144,7 +141,7 @@ def compile_whole(
         raise Unsupported("the function has a side effect")
     if least_work(jaxpr) + sum(np.size(c) for c in closed.consts) > _MOST_OUTSIDE:
         raise TooLarge("the work outside the loop is too large for a kernel")
-    graph = Graph(differentiable=moving is not None)
+    graph = Graph(order=int(moving is not None))
     graph.outer = outside = _Outside(graph, admit)
     arguments: list[Any] = []
     for i, (variable, by_step) in enumerate(zip(jaxpr.invars, timed, strict=True)):
@@ -154,16 +151,18 @@ def compile_whole(
         arguments.append(_Rows(i, nodes) if by_step else nodes)
     found: list[Any] = expand(graph, closed, arguments)
     graph.outer = None
-    if not outside.phases or any(isinstance(x, _Rows) for x in found):
+    if not outside.sweeps or any(isinstance(x, _Rows) for x in found):
         raise Unsupported("the function has no loop, or returns a series that it was given")
     # What the loop has not written step by step is written once, when it has finished.
-    outputs = [x if isinstance(x, Output) else Output("finish", x) for x in found]
+    outputs = [x if isinstance(x, Output) else Output(None, x) for x in found]
     results = [
-        ResultForm(x.nodes.shape, v.aval.dtype, x.phase in STEPWISE)
+        ResultForm(x.nodes.shape, v.aval.dtype, x.sweep is not None)
         for x, v in zip(outputs, jaxpr.outvars, strict=True)
     ]
-    program = Program(graph, [port for _, port in outside.ports.values()], outside.phases)
+    ports = [port for _, port in outside.ports.values()]
+    recurrence = Recurrence(graph, ports, outside.sweeps, outputs)
     if moving is not None:
-        program, outputs = with_gradient(program, int(found[0]), [moving])
+        seed = graph.constants(1, results[0].dtype)
+        recurrence = reverse_mode(recurrence, Derivative(True, (moving,), (0,)), [seed])
         results.append(ResultForm(jaxpr.invars[moving].aval.shape, results[0].dtype, False))
-    return Whole(with_results(program, outputs), list(outside.ports), results)
+    return Whole(program_of(recurrence), list(outside.ports), results)

@@ -1,12 +1,10 @@
-"""The loops over time: a scan, a scan there and back, and a sum with a gradient of its own.
+"""The loops over time: a scan, a scan there and back, and a sum.
 
-Each is one JAX primitive, which picks its route when it is compiled. Only then are the platform and
-the final shapes known, with every `vmap` around the loop. See `routes.py` for the choice.
+Each traces its steps into a `Loop`, and hands that to the primitive of `primitive.py`.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -14,108 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxtmm.compiler.expand import check
 from jaxtmm.compiler.graph import Unsupported
-from jaxtmm.compiler.loop import Batch, Body, Loop, Staged, trace
-from jaxtmm.engine import routes
-from jaxtmm.engine.scan import checkpointed_scan, dependent_results, hoist, row_shapes
+from jaxtmm.compiler.loop import Body, Loop, Staged, trace
+from jaxtmm.engine.primitive import bind
+from jaxtmm.engine.scan import hoist, row_shapes
 from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime.pytrees import Pattern
 from jaxtmm.runtime.sharding import cast_varying, varying_axes
-from jaxtmm.runtime.tracing import under_checkify
-from jaxtmm.runtime.warnings import warn
 
 Advance = Callable[[Any, Any], tuple[Any, Any]]
 # Arrays that a step may close over, each with what is known of its entries.
 Known = Sequence[tuple[Any, Pattern]]
 
 _LARGEST_LITERAL = 4096
-
-
-def _result_types(*_: object, loop: Loop, batch: Batch) -> list[Any]:
-    return [jax.core.ShapedArray(*kind) for kind in batch.result_shapes(loop)]
-
-
-def _batch(values: Sequence[Any], axes: Sequence[Any], *, loop: Loop, batch: Batch) -> tuple:
-    """Apply `vmap` to a loop, by adding an axis to its batch, however many that has already."""
-    flags = [axis is not None for axis in axes]
-    values = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(values, axes, strict=True)]
-    varying = dependent_results(loop, flags)
-    wider = Batch(
-        (values[flags.index(True)].shape[0], *batch.sizes),
-        tuple((flag, *has) for flag, has in zip(flags, batch.operands, strict=True)),
-        tuple((flag, *has) for flag, has in zip(varying, batch.results, strict=True)),
-    )
-    return _loop.bind(*values, loop=loop, batch=wider), [0 if flag else None for flag in varying]
-
-
-def _drop_unused(used: list[bool], *rest: PyTree) -> tuple[list[bool], Any]:
-    """Stop computing and storing the results that nothing reads."""
-    eqn = rest[-1]  # JAX 0.12 passes one more argument before it
-    if all(used) or not any(used):
-        return [any(used)] * len(eqn.invars), eqn if any(used) else None
-    loop, batch = eqn.params["loop"], eqn.params["batch"]
-    places = zip(loop.kept(range(len(loop.result_types()))), used, strict=True)
-    loop = dataclasses.replace(loop, dropped=loop.dropped | {i for i, read in places if not read})
-    batch = batch._replace(results=tuple(h for h, u in zip(batch.results, used, strict=True) if u))
-    outvars = [v for v, read in zip(eqn.outvars, used, strict=True) if read]
-    return [True] * len(eqn.invars), eqn.replace(
-        params=dict(loop=loop, batch=batch), outvars=outvars
-    )
-
-
-def _lower(context: mlir.LoweringRuleContext, *operands: Array, **params: Any) -> Any:
-    route = routes.choose_route(context)
-    return mlir.lower_fun(route, multiple_results=True)(context, *operands, **params)
-
-
-def _differentiate(operands: Sequence[Array], tangents: Sequence[Array], **params: Any) -> tuple:
-    """Take JAX's own derivative of the plain scan."""
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    reason = "only the first derivative of a log-likelihood has a kernel"
-
-    def run(chosen: dict[int, Array]) -> list[Array]:
-        given = [chosen.get(i, operand) for i, operand in enumerate(operands)]
-        return routes.by_plain_scan(*given, **params, reason=reason, scan=checkpointed_scan)
-
-    return jax.jvp(run, ({i: operands[i] for i in moving},), (moving,))
-
-
-class _LoopPrimitive(Primitive):
-    """A primitive that stands for a whole loop, which `checkify` cannot see into."""
-
-    def bind(self, *values: Array, **params: Any) -> Any:
-        # It is never traced under `checkify`, so it can only come from a trace that JAX has kept.
-        if under_checkify():
-            warn(
-                "checkify cannot see inside the filters of a jitted function that was first called "
-                "without it. Check the function without its jit, or call jax.clear_caches() first."
-            )
-        return super().bind(*values, **params)
-
-
-_loop = _LoopPrimitive("jaxtmm_loop")
-_loop.multiple_results = True
-_loop.def_impl(partial(routes.by_plain_scan, reason="the loop runs outside jit"))
-_loop.def_abstract_eval(_result_types)
-mlir.register_lowering(_loop, _lower)
-ad.primitive_jvps[_loop] = _differentiate
-batching.primitive_batchers[_loop] = _batch
-partial_eval.dce_rules[_loop] = _drop_unused
-
-
-def _bind(loop: Loop, operands: Sequence[Any]) -> list[Any]:
-    alone = Batch((), ((),) * len(operands), ((),) * len(loop.kept(loop.result_types())))
-    if reason := routes.obstacle(loop, operands):
-        return routes.by_plain_scan(*operands, loop=loop, batch=alone, reason=reason)
-    return _loop.bind(*operands, loop=loop, batch=alone)
 
 
 def _in_python() -> bool:
@@ -223,7 +137,7 @@ def scan(step: Advance, carry: PyTree, rows: PyTree, known: Known = ()) -> tuple
     if _in_python():
         return lax.scan(step, carry, rows)
     forward = _stage_forward(step, carry, rows)
-    results = _bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
+    results = bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
     return jax.tree.unflatten(jax.tree.structure((carry, forward.results[1])), results)
 
 
@@ -263,7 +177,7 @@ def scan_and_return(
     middle = _stage(lambda last: _as_carry(turn(last), last), carry)
     backward = _stage(_keeping_mesh_axes(step_back), middle.results, carry, row_shapes(rows))
     _check_carry(middle.results, backward.results[0])
-    results = _bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
+    results = bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
     shapes = carry, forward.results[1], middle.results, backward.results[1]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -271,10 +185,7 @@ def scan_and_return(
 def summed_scan(
     step: Advance, carry: PyTree, rows: PyTree, dtype: DTypeLike, known: Known = ()
 ) -> Float[Array, ""]:
-    """Add up the scalars that `step(carry, row)` returns over time, storing no history.
-
-    Its gradient is offered as a `custom_jvp`, so that forward mode and Hessians work as well.
-    """
+    """Add up the scalars that `step(carry, row)` returns over time, storing no history."""
 
     def accumulate(state: tuple, row: PyTree) -> tuple[tuple, None]:
         carry, term = step(state[0], row)
@@ -288,35 +199,4 @@ def summed_scan(
         _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
     )
     loop, operands = _assemble([forward], start, rows, known)
-
-    def summed(*operands: Array) -> Array:
-        others = frozenset(range(len(start) - 1))
-        return _bind(dataclasses.replace(loop, dropped=others), operands)[0]
-
-    # A gradient with respect to a value that all devices share would be summed over them, and then
-    # counted on each. Only a user's function can close over such a value, and JAX handles it.
-    tracers = [a for a in operands if isinstance(a, jax.core.Tracer) and a.dtype == dtype]
-    if any(varying_axes(a) != varying_axes(state) for a in tracers):
-        return summed(*operands)
-
-    total = jax.custom_jvp(summed)
-
-    def derivative(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
-        moving = tuple(
-            i
-            for i, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
-        )
-        # The derivative with respect to an entry that was folded into the code would be zero.
-        patterns = tuple(
-            None if i in moving and pattern is not None and not pattern.certain else pattern
-            for i, pattern in enumerate(loop.patterns)
-        )
-        value, *gradients = _bind(
-            dataclasses.replace(loop, moving=moving, patterns=patterns), operands
-        )
-        slopes = ((g * tangents[i]).sum().real for i, g in zip(moving, gradients, strict=True))
-        return value, sum((slope.astype(value.dtype) for slope in slopes), jnp.zeros_like(value))
-
-    total.defjvp(derivative, symbolic_zeros=True)
-    return total(*operands)
+    return bind(dataclasses.replace(loop, dropped=frozenset(range(len(start) - 1))), operands)[0]

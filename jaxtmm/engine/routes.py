@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jaxtmm.compiler.cpu import xla
 from jaxtmm.compiler.cuda import launch as cuda
-from jaxtmm.compiler.expand import most_work
+from jaxtmm.compiler.expand import check, most_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import XlaLaunch
@@ -25,7 +25,6 @@ from jaxtmm.engine import xla_hints
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, reporting, run
 from jaxtmm.engine.sparse import with_sparse_products
 from jaxtmm.runtime.progress import is_watched
-from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.sharding import varying_axes
 from jaxtmm.runtime.tracing import CUDA_SWITCH, cuda_kernels_are_off, tuning_is_off, under_checkify
 
@@ -92,6 +91,21 @@ def obstacle(loop: Loop, operands: Sequence[Array]) -> str | None:
     return plain_setting() or ("the call is under checkify" if under_checkify() else None)
 
 
+def obstacle_to_derivative(loop: Loop, batch: Batch) -> str | None:
+    """Say why a loop's derivative is best left to JAX on any platform, or return None.
+
+    JAX's own derivative of a plain scan keeps what it needs from the pass that gives the values,
+    where a derivative that is a loop takes that pass again.
+    """
+    if loop.gives_one_number:
+        return None
+    try:
+        check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+    except Unsupported as error:
+        return str(error)
+    return None
+
+
 def platform_of(context: mlir.LoweringRuleContext) -> str:
     """Name the platform that a program is being compiled for, or all of them if it has several."""
     return " and ".join(context.platforms or context.module_context.platforms)
@@ -139,8 +153,7 @@ def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = F
 
 def _has_large_carry(loop: Loop, batch: Batch) -> bool:
     """Whether a step is so long that it hardly notices a call to Python."""
-    carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
-    return batch.size * carry > _WORTH_REPORTING
+    return batch.size * loop.carry_bytes > _WORTH_REPORTING
 
 
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
@@ -151,7 +164,7 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
     )
-    with_hints = partial(run, loop, scan=xla_hints.scan)
+    with_hints = xla_hints.hinted(partial(run, loop))
 
     def alone(*tile: Array) -> list[Any]:
         results = with_hints(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
@@ -159,9 +172,11 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 
     draws = xla_hints.draws(loop)
     with _recorded(Route(False, str(why))):
-        if is_watched() and loop.moving is None and not draws and _has_large_carry(loop, batch):
-            scan = reporting(lax.scan if batch.sizes else xla_hints.scan, len(loop.bodies[::2]))
-            return over_axes(partial(run, loop, scan=scan), batch)(*operands)
+        if is_watched() and not (loop.derivatives or draws) and _has_large_carry(loop, batch):
+            watched = partial(run, loop, scan=reporting(len(loop.bodies[::2])))
+            return (over_axes(watched, batch) if batch.sizes else xla_hints.hinted(watched))(
+                *operands
+            )
         if not batch.sizes and (draws or isinstance(why, TooLarge)):
             return with_hints(*operands)
         # One series at a time, a branch that is not taken costs nothing.
@@ -169,15 +184,14 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
             return in_parts(alone, width=1)
         whole = over_axes(partial(run, loop), batch)
         # Tile by tile, the history of a gradient does not grow with the batch.
-        if loop.moving is not None and isinstance(size, int):
+        if loop.is_reversed and isinstance(size, int):
             return in_parts(whole, width=TILE)
         return whole(*operands)
 
 
 def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
-        carry = size_of([kind for kind, _ in loop.split(loop.operand_types()).carry])
-        if loop.moving is not None and carry * loop.length > HISTORY_BYTES:
+        if loop.is_reversed and loop.carry_bytes * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
         if standby and cuda.dense_work(loop, most_work) > _MOST_ON_STANDBY:
             raise TooLarge("so large a step is compiled sooner as a plain scan")

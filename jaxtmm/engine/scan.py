@@ -1,7 +1,7 @@
 """The time loops written with `lax.scan`: what a loop means, and how it runs without a kernel.
 
-Differentiating `lax.scan` stores every intermediate of every step. For a gradient, the forward scan
-here stores only the carry, and the reverse scan takes the step again.
+Differentiating `lax.scan` stores every intermediate of every step. The gradient of a loop here
+stores only the carry, and takes each step again.
 """
 
 import math
@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 from jaxtmm.compiler.loop import Batch, Body, Loop, part_of
 from jaxtmm.runtime.jaxprs import called_jaxpr, scan_counts
 from jaxtmm.runtime.progress import report
+from jaxtmm.runtime.resources import size_of
 from jaxtmm.runtime.types import AnyJaxpr
 
 # --------------------------------------------------------------------------------------------------
@@ -126,8 +127,6 @@ def dependent_outputs(jaxpr: AnyJaxpr, flags: Sequence[bool]) -> list[bool]:
 
 def dependent_results(loop: Loop, flags: Sequence[bool]) -> list[bool]:
     """Say for each result of a loop, unless dropped, whether it depends on a flagged operand."""
-    if loop.moving is not None:
-        return loop.kept([True] * (1 + len(loop.moving)))
     given = loop.split(flags)
     results = _fixed_point(
         lambda carry: dependent_outputs(loop.forward.jaxpr, given.forward + carry + given.rows),
@@ -141,6 +140,11 @@ def dependent_results(loop: Loop, flags: Sequence[bool]) -> list[bool]:
             ),
             dependent_outputs(loop.turn.jaxpr, given.turn + carry),
         )
+    for derivative, places in zip(loop.derivatives, loop.seed_places(), strict=True):
+        if derivative.reverse:
+            results += [any(flags)] * len(derivative.operands)
+        else:
+            results += [results[i] or any(flags[k] for k in places) for i in derivative.results]
     return loop.kept(results)
 
 
@@ -213,16 +217,37 @@ def in_tiles(
 def checkpointed_scan(
     step: Callable[..., Any], carry: PyTree, rows: PyTree, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """Run a `lax.scan` whose gradient stores only a forward step's carry, and takes the step again.
+    """Run a `lax.scan` whose gradient stores only the carry of each step, and takes the step again.
 
-    A smoother's backward step is stored whole, since on a batch taking it again is slower.
+    A smoother's backward step is stored whole, since on a batch taking it again is slower. Of a
+    long series only every √T-th carry is stored, and the steps between two are taken once more.
     """
-    step = step if reverse else jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(step, carry, rows, reverse=reverse)
+    length = len(jax.tree.leaves(rows)[0])
+    short = length * size_of(carry) <= HISTORY_BYTES
+    step = step if reverse and short else jax.checkpoint(step, prevent_cse=False)
+    scan = partial(lax.scan, step, reverse=reverse)
+    if short:
+        return scan(carry, rows)
+    width = math.isqrt(length)
+    whole = length - length % width
+    blocks = jax.tree.map(lambda a: a[:whole].reshape(whole // width, width, *a.shape[1:]), rows)
+    tail = jax.tree.map(lambda a: a[whole:], rows)
+    if reverse:
+        carry, of_tail = scan(carry, tail)
+    carry, outputs = lax.scan(
+        jax.checkpoint(scan, prevent_cse=False), carry, blocks, reverse=reverse
+    )
+    if not reverse:
+        carry, of_tail = scan(carry, tail)
+
+    def joined(stacked: Array, rest: Array) -> Array:
+        return jnp.concatenate([stacked.reshape(whole, *rest.shape[1:]), rest])
+
+    return carry, jax.tree.map(joined, outputs, of_tail)
 
 
-def reporting(scan: Scan, passes: int) -> Scan:
-    """Make a scan tell the progress bar where it stands, in a loop of one or two passes."""
+def reporting(passes: int) -> Scan:
+    """Make a scan that tells the progress bar where it stands, in a loop of one or two passes."""
 
     def scan_and_report(step: Callable, carry: PyTree, rows: PyTree, reverse: bool = False) -> Any:
         length = len(jax.tree.leaves(rows)[0])
@@ -237,7 +262,7 @@ def reporting(scan: Scan, passes: int) -> Scan:
             lax.cond(due, lambda: jax.debug.callback(tell, taken), lambda: None)
             return (taken + 1, carry), outputs
 
-        (_, last), outputs = scan(counted, (jnp.int32(0), carry), rows, reverse=reverse)
+        (_, last), outputs = lax.scan(counted, (jnp.int32(0), carry), rows, reverse=reverse)
         return last, outputs
 
     return scan_and_report
@@ -245,8 +270,8 @@ def reporting(scan: Scan, passes: int) -> Scan:
 
 def run(loop: Loop, *operands: Array, scan: Scan = lax.scan) -> list[Any]:
     """Run a loop on one series."""
-    if loop.moving is not None:
-        return loop.kept(_with_gradient(loop, operands, scan))
+    if loop.derivatives:
+        return _with_derivative(loop, operands)
     given = loop.split(operands)
     count = loop.num_carries
     recalled = [False] * count
@@ -290,105 +315,25 @@ def _hoisted(body: Body, constants: list) -> Callable[..., list]:
     return partial(inner.__call__, *before(*constants))
 
 
-def _substitute(values: Sequence[Any], chosen: dict[int, Any]) -> list:
-    return [chosen.get(i, value) for i, value in enumerate(values)]
+def _with_derivative(loop: Loop, operands: Sequence[Any]) -> list[Any]:
+    """Run a loop that has a derivative, as JAX's own derivative of the loop without it."""
+    reverse, moving, moved = loop.derivatives[-1]
+    inner = loop.without_last_derivative()
+    count = len(inner.patterns)
+    seeds = list(operands[count:])
 
+    def function(*chosen: Array) -> tuple[list, dict[int, Array]]:
+        new = dict(zip(moving, chosen, strict=True))
+        given = [new.get(i, operand) for i, operand in enumerate(operands[:count])]
+        values = run(inner, *given, scan=checkpointed_scan if loop.is_reversed else lax.scan)
+        results = dict(zip(inner.kept_places(), values, strict=True))
+        return [results[i] for i in moved], results
 
-def _is_float(array: Array) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def _with_gradient(loop: Loop, operands: Sequence[Any], scan: Scan) -> list[Any]:
-    given = loop.split(operands)
-    before, body = hoist(loop.forward)
-    moves = loop.split([i in (loop.moving or ()) for i in range(len(operands))])
-    spread = dependent_outputs(before.jaxpr, moves.forward)
-
-    def flagged(values: Sequence[Any], flags: Sequence[bool]) -> dict[int, Any]:
-        return {i: a for i, a in enumerate(values) if flags[i] and _is_float(a)}
-
-    def prepare(chosen: dict[int, Any]) -> tuple[dict[int, Any], list]:
-        constants = before(*_substitute(given.forward, chosen))
-        return flagged(constants, spread), constants
-
-    moving, pull, constants = jax.vjp(prepare, flagged(given.forward, moves.forward), has_aux=True)
-    reverse = _Reverse(body, constants, moving, list(flagged(given.rows, moves.rows)), scan)
-    total, (of_carry, of_constants), of_rows = reverse.gradient(given.carry, given.rows)
-    of_carry = {i: of_carry[i] for i in flagged(given.carry, moves.carry)}
-    groups = pull(of_constants)[0], of_carry, of_rows
-    return [total, *(group[i] for group in groups for i in sorted(group))]
-
-
-class _Reverse:
-    """Reverse mode for the last entry of a scan's last carry.
-
-    Args:
-        body: a step with no outputs.
-        constants: its constants.
-        moving: those of them that need a gradient, by position.
-        moving_rows: the positions of the rows that need one.
-        scan: how to scan.
-    """
-
-    def __init__(
-        self, body: Body, constants: list, moving: dict, moving_rows: list, scan: Scan
-    ) -> None:
-        self.body, self.constants, self.scan = body, constants, scan
-        self.moving, self.moving_rows = moving, moving_rows
-
-    def _forward(self, carry: list, rows: list, store: bool) -> tuple[list, Any]:
-        def advance(carry: list, row: list) -> tuple[list, Any]:
-            return self.body(*self.constants, *carry, *row), carry if store else None
-
-        return self.scan(advance, carry, rows)
-
-    def _retrace(self, adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
-        of_carry, of_constants = adjoints
-        carry, row = stored
-
-        def step(*chosen: dict) -> dict:
-            parts = map(_substitute, (self.constants, carry, row), chosen)
-            following = self.body(*(a for part in parts for a in part))
-            return {i: following[i] for i in of_carry}
-
-        here = self.moving, {i: carry[i] for i in of_carry}, {i: row[i] for i in self.moving_rows}
-        added, earlier, of_row = jax.vjp(step, *here)[1](of_carry)
-        return (earlier, jax.tree.map(jnp.add, of_constants, added)), of_row
-
-    def _span(self, adjoints: tuple, carry: list, rows: list) -> tuple[Any, tuple, dict]:
-        last, history = self._forward(carry, rows, store=True)
-        return last[-1], *self.scan(self._retrace, adjoints, (history, rows), reverse=True)
-
-    def gradient(self, carry: list, rows: list) -> tuple[Any, tuple, dict]:
-        """Return the value, and the gradients of the first carry, the constants and the rows."""
-        seeds = {i: jnp.zeros_like(a) for i, a in enumerate(carry) if _is_float(a)}
-        seeds[len(carry) - 1] = jnp.ones_like(carry[-1])
-        adjoints = (seeds, jax.tree.map(jnp.zeros_like, self.moving))
-        length = len(rows[0])
-        if length * sum(a.size * a.dtype.itemsize for a in carry) <= HISTORY_BYTES:
-            return self._span(adjoints, carry, rows)
-
-        # Storing every √T-th carry, and retaking each block on the way back, costs one more forward
-        # pass and needs memory for only 2 √T carries.
-        width = math.isqrt(length)
-        count = (length - 1) // width
-        starts = jnp.arange(count) * width
-
-        def block(start: Array) -> list:
-            return [lax.dynamic_slice_in_dim(a, start, width) for a in rows]
-
-        def checkpoint(carry: list, start: Array) -> tuple[list, list]:
-            return self._forward(carry, block(start), store=False)[0], carry
-
-        def revisit(adjoints: tuple, stored: tuple) -> tuple[tuple, dict]:
-            return self._span(adjoints, stored[0], block(stored[1]))[1:]
-
-        last, saved = lax.scan(checkpoint, carry, starts)
-        total, adjoints, of_tail = self._span(adjoints, last, [a[count * width :] for a in rows])
-        adjoints, of_blocks = lax.scan(revisit, adjoints, (saved, starts), reverse=True)
-        of_rows = jax.tree.map(
-            lambda blocks, rest: jnp.concatenate([blocks.reshape(-1, *rest.shape[1:]), rest]),
-            of_blocks,
-            of_tail,
-        )
-        return total, adjoints, of_rows
+    point = [operands[i] for i in moving]
+    if reverse:
+        _, pullback, results = jax.vjp(function, *point, has_aux=True)
+        added = pullback(seeds)
+    else:
+        _, added, results = jax.jvp(function, point, seeds, has_aux=True)
+    results |= enumerate(added, len(inner.result_types()))
+    return [results[i] for i in loop.kept_places()]

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 from jaxtmm.compiler.loop import Loop, apply, equations, trace
 from jaxtmm.engine.scan import row_shapes
 from jaxtmm.numerics.special import add_compensated, vector_log
-from jaxtmm.runtime.jaxprs import called_jaxpr
+from jaxtmm.runtime.jaxprs import called_jaxpr, scan_counts
 from jaxtmm.runtime.types import AnyJaxpr, Atom
 
 # --------------------------------------------------------------------------------------------------
@@ -159,14 +159,16 @@ def _is_view(eqn: JaxprEqn) -> bool:
     return name in VIEWS or name in REDUCTIONS and _size(eqn.invars[0]) == _size(eqn.outvars[0])
 
 
-def _inlined(jaxpr: AnyJaxpr, *arguments: Array) -> list[Any]:
+def _inlined(jaxpr: AnyJaxpr, *arguments: Array, apply: Callable[..., list] = apply) -> list[Any]:
     """Evaluate a jaxpr, looking through its calls. Derivative rules no longer matter by now."""
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
     for eqn in jaxpr.eqns:
         operands = _read(values, eqn.invars)
         inner = called_jaxpr(eqn)
-        results = apply(eqn, *operands) if inner is None else _inlined(inner, *operands)
+        results = (
+            apply(eqn, *operands) if inner is None else _inlined(inner, *operands, apply=apply)
+        )
         values.update(zip(eqn.outvars, results, strict=True))
     return _read(values, jaxpr.outvars)
 
@@ -296,7 +298,7 @@ def _as_one_call(loop: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def scan(
+def _scan(
     step: Callable[..., Any], carry: PyTree, rows: PyTree, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run `lax.scan` on one series, with the hints where they are safe."""
@@ -322,3 +324,27 @@ def scan(
         return lax.scan(flat, carry, rows, reverse=reverse)
 
     return (_as_one_call(loop) if whole else loop)(*leaves)
+
+
+def _with_hints(eqn: JaxprEqn, *operands: Array) -> list[Any]:
+    """Evaluate an equation, with the hints if it is a scan over some rows."""
+    first, count = scan_counts(eqn) if eqn.primitive.name == "scan" else (0, len(operands))
+    if not (rows := list(operands[first + count :])):
+        return apply(eqn, *operands)
+
+    def step(carry: list, row: list) -> tuple[list, list]:
+        results = _inlined(eqn.params["jaxpr"], *operands[:first], *carry, *row)
+        return results[:count], results[count:]
+
+    last, outputs = _scan(step, list(operands[first:][:count]), rows, eqn.params["reverse"])
+    return last + outputs
+
+
+def hinted(function: Callable[..., list]) -> Callable[..., list]:
+    """Give the hints to the scans of a function of one series. It cannot then be differentiated."""
+
+    def run(*arguments: Array) -> list[Any]:
+        body, constants, _ = trace(function, *arguments)
+        return _inlined(body.jaxpr, *constants, *arguments, apply=_with_hints)
+
+    return run

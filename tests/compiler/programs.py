@@ -49,6 +49,7 @@ OPERATIONS = [
     lambda a, b, c, row, w: lax.fori_loop(0, 3, lambda i, x: x / 2 + b[i], a),
     lambda a, b, c, row, w: flush(a, row > 0) + one_over(2 + b * b),
     lambda a, b, c, row, w: lax.stop_gradient(a) * b,
+    lambda a, b, c, row, w: lax.cond(row[2] > 0, lambda x: jnp.log(x[2]) * a, lambda x: b, row),
 ]
 
 
@@ -124,6 +125,52 @@ def check_there_and_back(seed, size, dtype, tolerance, operations=OPERATIONS):
     ours, plain = partial(one, scan_and_return), partial(one, there_and_back)
     arguments = random_arguments(seed, size, 11, dtype, special=0.02)
     agree(on_kernel(jax.vmap(ours), *arguments), jax.jit(jax.vmap(plain))(*arguments), tolerance)
+
+
+def _like(rng, tree):
+    return jax.tree.map(lambda a: rng.normal(size=a.shape).astype(a.dtype), tree)
+
+
+def differentiated(function, modes, seed):
+    """A function's derivative in each mode in turn, "f" or "r", with random tangents or cotangents.
+
+    Each derivative also returns the values that it is taken at, so the next is taken of both.
+    """
+    if not modes:
+        return function
+
+    def derivative(*arguments):
+        rng = np.random.default_rng([seed, len(modes)])
+        if modes[0] == "f":
+            return jax.jvp(function, arguments, _like(rng, arguments))
+        values, pullback = jax.vjp(function, *arguments)
+        return values, pullback(_like(rng, values))
+
+    return differentiated(derivative, modes[1:], seed)
+
+
+def check_derivatives(seed, modes, size, dtype, tolerance, operations=OPERATIONS):
+    """A loop there and back, whose series share their constants if the seed is odd."""
+    length = 14 // len(modes)
+    step, other = random_step(seed, length, operations), random_step(seed + 99, 4, operations)
+
+    def step_back(w, back, carry, row):
+        return other(w, (back[0], back[1] * carry[1], back[2] + carry[0]), row)
+
+    def one(both_ways, w, carry, rows):
+        def turn(last):
+            return last[2], last[0] * last[1], w[0]
+
+        return both_ways(partial(step, w), turn, partial(step_back, w), carry, rows)
+
+    w, carry, rows = random_arguments(seed, size, 7, dtype)
+    rows += np.sign(rows) / 4  # a step divides by them, and each derivative does so once more
+    arguments, axes = ((w[0], carry, rows), (None, 0, 0)) if seed % 2 else ((w, carry, rows), 0)
+    ours, plain = (
+        differentiated(jax.vmap(partial(one, f), axes), modes, seed)
+        for f in (scan_and_return, there_and_back)
+    )
+    agree(on_kernel(ours, *arguments), jax.jit(plain)(*arguments), tolerance)
 
 
 def check_gradients(seed, size, dtype, tolerance, operations=OPERATIONS):

@@ -1,4 +1,4 @@
-"""Random steps give the same values and gradients in a kernel as in `lax.scan`."""
+"""Random steps give the same values and derivatives in a kernel as in `lax.scan`."""
 
 from functools import partial
 
@@ -15,8 +15,10 @@ from jaxtmm.numerics.linalg import matmul
 from tests.compiler.programs import (
     NUM_SEEDS,
     agree,
+    check_derivatives,
     check_gradients,
     check_there_and_back,
+    differentiated,
     on_kernel,
     random_arguments,
     random_step,
@@ -50,6 +52,66 @@ def test_values_there_and_back(seed, form):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_gradients(seed, form):
     check_gradients(seed, *form)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("modes", ["f", "r"])
+def test_derivatives_of_every_result(seed, modes, form):
+    check_derivatives(seed, modes, *form)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_higher_derivatives(seed, form):
+    modes = ("rf", "fr", "rr", "ff", "rr", "rfr")[seed % 6]
+    check_derivatives(seed, modes, *form)
+
+
+@jax.custom_jvp
+def with_own_rule(x):
+    """A function whose rule is not its derivative, and calls the function again."""
+    return jnp.sin(x)
+
+
+with_own_rule.defjvps(lambda t, _, x: t * (jnp.tanh(x) + with_own_rule(x / 2)))
+
+
+@pytest.mark.parametrize("modes", ["r", "ff", "rf", "fr", "rr", "frf"])
+def test_a_custom_rule_holds_at_every_order(modes):
+    """The reference is a Python loop, since `lax.scan` forgets such a rule after reverse mode."""
+
+    def step(x, row):
+        return (with_own_rule(x * row) + x / 2,) * 2
+
+    def unrolled(x, rows):
+        return jnp.stack([x := step(x, row)[0] for row in rows])
+
+    arguments = np.array(0.3), np.array([0.9, -1.2, 0.4])
+    ours, plain = (differentiated(f, modes, 0) for f in (lambda *a: scan(step, *a)[1], unrolled))
+    agree(on_kernel(ours, *arguments), jax.jit(plain)(*arguments), 1e-12)
+
+
+def test_a_rule_that_is_not_linear_is_left_to_jax():
+    one_sided = jax.custom_jvp(jnp.abs)
+    one_sided.defjvps(lambda t, _, x: jnp.where(x == 0, jnp.abs(t), jnp.sign(x) * t))
+
+    def slopes(rows):
+        return jax.jvp(
+            lambda r: scan(lambda x, row: (x, one_sided(row)), 0.0, r)[1], [rows], [-rows - 1]
+        )[1]
+
+    found, routes = run(slopes, np.array([0.0, 2.0]))
+    assert "not linear" in routes[-1].reason
+    agree(found, np.array([1.0, -3.0]), 0)
+
+
+def test_a_pullback_can_be_transposed():
+    w, carry, rows = jax.tree.map(lambda a: a[0], random_arguments(0, 1, 5, np.float64))
+
+    def pushed(scan, tangent):
+        values, pullback = jax.vjp(lambda w: scan(partial(random_step(0), w), carry, rows)[1], w)
+        return jax.linear_transpose(pullback, values)((tangent,))
+
+    agree(on_kernel(partial(pushed, scan), w), pushed(lax.scan, w), 1e-11)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::3])

@@ -1,8 +1,9 @@
 """The LLVM IR of a CPU kernel, which takes one tile of series through a whole loop.
 
 Its memory holds the slots, then a pointer for each lane into each buffer, then the history of
-carries that a backward phase reads. A long series is taken in spans: the first pass keeps the carry
-at the start of each, and the way back runs each span forward again to refill the history.
+the carries that later sweeps read. A long series is taken in spans, and the history holds only one.
+A sweep then keeps its carry at the start of each span, and runs that span again when a later sweep
+comes to it.
 """
 
 import contextlib
@@ -14,7 +15,6 @@ from jaxtmm.compiler.allocate import MemoryMap
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type, write_block
 from jaxtmm.compiler.plan import Buffer
-from jaxtmm.compiler.program import STEPWISE
 from jaxtmm.compiler.schedule import Branch, Code, Instruction
 
 # --------------------------------------------------------------------------------------------------
@@ -227,6 +227,8 @@ class TilePrinter:
 
     Attributes:
         fixed_bytes: the memory that a tile needs, without its history.
+        history_bytes: the memory that the history needs for each step of a span.
+        checkpoint_bytes: the memory that it needs for each span.
     """
 
     def __init__(
@@ -252,6 +254,10 @@ class TilePrinter:
         self._tables = Tables(lanes, self.graph.types, memory_map.spare, vector_bytes)
         self._pointers = aligned(memory_map.size)
         self._panel = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
+        self.history_bytes = sum(carries.recalled for carries in memory_map.carries.values())
+        self.checkpoint_bytes = max(
+            (c.offset + c.size for c in memory_map.carries.values()), default=0
+        )
         for name in memory_map.routines:
             self._define_phase(name)
         self.fixed_bytes = aligned(self._panel + self._tables.panel_bytes)
@@ -270,31 +276,36 @@ class TilePrinter:
                 f"@{name}", "ptr %memory", f"ptr {history}", start, stop, "%tile", "ptr %sizes"
             )
 
-        run("start")
-        if "backward" not in self.memory_map.routines:
-            run("forward", 0, steps)
-            run("finish")
-            return
-        checkpoints = f.offset(history, f.let(f"mul i64 {span}, {self.memory_map.history}"))
+        carries = self.memory_map.carries
+        checkpoints = f.offset(history, f.let(f"mul i64 {span}, {self.history_bytes}"))
         last = f.let(f"udiv i64 {f.let(f'sub i64 {steps}, 1')}, {span}")
+        count = f.let(f"add i64 {last}, 1")
+        # For each sweep that has a history, the span that the history holds.
+        held = {name: f.let("alloca i64") for name in carries}
 
-        def bounds(i: str) -> tuple[str, str, str]:
+        def run_span(name: str, i: str, again: bool) -> None:
+            if name in carries:
+                saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.checkpoint_bytes}"))
+                offset, _, size = carries[name]
+                target, source = ("%memory", saved) if again else (saved, "%memory")
+                _copy(f, f.offset(target, offset), f.offset(source, offset), size)
+                f.store("i64", i, held[name])
             start = f.let(f"mul i64 {i}, {span}")
-            saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.memory_map.carried}"))
-            return start, f.least(f.let(f"add i64 {start}, {span}"), steps), saved
+            run(name, start, f.least(f.let(f"add i64 {start}, {span}"), steps))
 
-        with f.count(0, f.let(f"add i64 {last}, 1")) as i:
-            start, stop, saved = bounds(i)
-            _copy(f, saved, "%memory", self.memory_map.carried)
-            run("forward", start, stop)
-        run("turn")
-        with f.count(last, -1, -1) as i:
-            start, stop, saved = bounds(i)
-            with f.when(f.let(f"icmp ne i64 {i}, {last}")):
-                _copy(f, "%memory", saved, self.memory_map.carried)
-                run("forward", start, stop)
-            run("backward", start, stop)
-        run("finish")
+        # For each sweep, the earlier ones that it reads, and those that they read in turn.
+        needs: dict[str, set[str]] = {}
+        for name, phase in self.program.phases.items():
+            if not phase.direction:
+                run(name)
+                continue
+            read = self.memory_map.recalls[name]
+            needs[name] = set(read).union(*(needs[earlier] for earlier in read))
+            with f.count(*f.in_direction("0", count, phase.direction)) as i:
+                for earlier in filter(needs[name].__contains__, carries):
+                    with f.when(f.let(f"icmp ne i64 {i}, {f.load('i64', held[earlier])}")):
+                        run_span(earlier, i, again=True)
+                run_span(name, i, again=False)
 
     def _locate(self, f: Function, i: int, buffer: Buffer, first: str, steps: str) -> None:
         """Point each lane at its series. Lanes past the end of the batch repeat the last series."""
@@ -331,7 +342,8 @@ class TilePrinter:
     def _define_phase(self, name: str) -> None:
         memory_map = self.memory_map
         routine = self.memory_map.routines[name]
-        stepwise = name in STEPWISE
+        direction = self.program.phases[name].direction
+        stepwise = direction != 0
         reads = (
             self.graph.reachable(self.program.phases[name].roots())
             if stepwise
@@ -363,24 +375,23 @@ class TilePrinter:
                     )
             if not stepwise:
                 return once(f, "0")
-            forward = name == "forward"
-            first, end = "%start", "%stop"
-            if not forward:
-                first, end = f.let("sub i64 %stop, 1"), f.let("sub i64 %start, 1")
-            with f.count(first, end, 1 if forward else -1) as step:
-                # The carries lie together at the front of the memory, so one copy stores or recalls
-                # a step.
-                if memory_map.history:
-                    place = f.let(
-                        f"mul i64 {f.let(f'sub i64 {step}, %start')}, {memory_map.history}"
-                    )
-                    kept = f.offset("%history", place)
-                    target, source = (kept, "%memory") if forward else ("%memory", kept)
-                    _copy(f, target, source, memory_map.history)
+            with f.count(*f.in_direction("%start", "%stop", direction)) as step:
+                self._keep_history(f, name, step)
                 once(f, step)
 
         parameters = "ptr %memory, ptr %history, i64 %start, i64 %stop, i64 %tile, ptr %sizes"
         self.module.define(name, parameters, body)
+
+    def _keep_history(self, f: Function, name: str, step: str) -> None:
+        """Store a sweep's own carries as they enter a step, and recall those that it reads."""
+        place = f.let(f"mul i64 {f.let(f'sub i64 {step}, %start')}, {self.history_bytes}")
+        kept = f.offset("%history", place)
+        for owner, (offset, size, _) in self.memory_map.carries.items():
+            if owner == name:
+                _copy(f, kept, f.offset("%memory", offset), size)
+            elif owner in self.memory_map.recalls[name]:
+                _copy(f, f.offset("%memory", offset), kept, size)
+            kept = f.offset(kept, size)
 
     def _writes(self, f: Function, i: int) -> str:
         """Whether this tile writes a result. One that all series share is left to the first."""

@@ -22,7 +22,7 @@ from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, cost, schedule
 from jaxtmm.runtime.resources import cores
 
-# A tile with a longer history than this takes its series in spans, at the cost of one more pass.
+# A tile with a longer history than this takes its series in spans, at the cost of further passes.
 HISTORY_BYTES = 2**24
 
 
@@ -63,7 +63,7 @@ class Kernel(ABC):
         text: the IR.
         batch: the batch that it was made for.
         lanes: the number of series in a tile.
-        operations: those of one step, forward and back, not counting what a branch may skip.
+        operations: those of one step, in all the sweeps, not counting what a branch may skip.
         work: a guess at the time of a step in operations, given that some branches are taken.
     """
 
@@ -97,7 +97,7 @@ class Kernel(ABC):
         packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
         packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
         self.text = (jit.VECTORISE if packed else "") + printer.module.text()
-        self._bytes = printer.fixed_bytes, memory_map.history, memory_map.carried
+        self._bytes = printer.fixed_bytes, printer.history_bytes, printer.checkpoint_bytes
 
     @abstractmethod
     def _address(self, f: Function, place: int) -> str:

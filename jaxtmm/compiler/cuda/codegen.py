@@ -1,13 +1,13 @@
 """What the two forms of CUDA kernel share: their parameters, and the way through the series.
 
 A thread takes one series through the whole loop, and then goes on to another if there are more
-series than threads. The history that a way back reads belongs to the thread and not to the series,
+series than threads. The history that later sweeps read belongs to the thread and not to the series,
 so its memory need not grow with the batch. A block is one warp, so that even a modest batch is
 spread over many multiprocessors.
 
 The kernel's parameters are a table of integers, the operands that it reads, its results, one
-history for each type of carry, and any working memory. The table starts with the numbers of series
-and of steps, and the size of each batch axis, so one kernel serves any shape.
+history for each sweep and type of carry, and any working memory. The table starts with the numbers
+of series and of steps, and the size of each batch axis, so one kernel serves any shape.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
 from jaxtmm.compiler.loop import Batch
-from jaxtmm.compiler.program import STEPWISE, Program
+from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import Schedule, operands_of
 
 ENTRY = "jaxtmm_kernel"
@@ -80,7 +80,8 @@ class Printer(ABC):
         operands: those that the kernel reads. Those of one form are joined, so that XLA never
             passes one buffer twice.
         results: those that have any entries.
-        histories: the forward carries that the backward phase reads, in an array for each type.
+        histories: the carries that later sweeps read, in an array for each sweep and type. Each is
+            given with the name of its sweep.
         tables: what follows the sizes in the table of integers.
         text: the IR.
         description: the form of the kernel, in words for a user.
@@ -114,14 +115,17 @@ class Printer(ABC):
         self.results = []
         for (name, i, nodes), has in zip(written, batch.results, strict=True):
             if nodes:
-                by_step = name in STEPWISE
+                by_step = phases[name].direction != 0
                 own = lanes if by_step and any(has) else 1
                 self.results.append(Stored(nodes, graph.types[nodes[0]], by_step, has, own, (i,)))
         recalled = defaultdict(list)
-        for node in phases["forward"].updates:
-            if node in self.reads.get("backward", ()):
-                recalled[graph.types[node]].append(node)
-        self.histories = [Stored(nodes, kind, True, (), lanes) for kind, nodes in recalled.items()]
+        recalls = program.recalled()
+        for name in recalls:
+            for node in sorted(set().union(*(read.get(name, ()) for read in recalls.values()))):
+                recalled[name, graph.types[node]].append(node)
+        self.histories = {
+            Stored(nodes, kind, True, (), lanes): name for (name, kind), nodes in recalled.items()
+        }
         self.tables: list[int] = []
         self.working_bytes = working_bytes
         self._arrays = [*self.operands, *self.results, *self.histories]
@@ -176,10 +180,8 @@ class Printer(ABC):
             self._starts[array] = f.offset(f"%array{i}", place, in_memory(array.dtype))
 
     def bounds(self, f: Function, name: str) -> tuple[str, str, int]:
-        """Return the range of steps that a stepwise phase takes."""
-        if name == "forward":
-            return "0", self._steps, 1
-        return f.let(f"sub i64 {self._steps}, 1"), "-1", -1
+        """Return the range of steps that a sweep takes."""
+        return f.in_direction("0", self._steps, self.phases[name].direction)
 
     def row(self, f: Function, array: Stored, step: str) -> tuple[str, dict[int, int]]:
         """Return a pointer to an array's row at a step, and the node at each offset in it."""

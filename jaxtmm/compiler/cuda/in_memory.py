@@ -15,7 +15,7 @@ from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, write_block
 from jaxtmm.compiler.loop import Batch
-from jaxtmm.compiler.program import STEPWISE, Program
+from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import Branch, Code, Instruction, Schedule
 
 # A thread asks for about this many values before it uses any, so that their waits overlap.
@@ -66,18 +66,18 @@ class MemoryPrinter(Printer):
             if not array.by_step:
                 self._load(f, array, "0", slots)
         for name in self.phases:
-            if name not in STEPWISE:
+            if not self.phases[name].direction:
                 self._phase(f, name, "0")
                 continue
             with f.count(*self.bounds(f, name)) as step:
                 for array in self.operands:
                     if array.by_step:
                         self._load(f, array, step, self.reads[name])
-                for array in self.histories:
-                    if name == "forward":
+                for array, owner in self.histories.items():
+                    if name == owner:
                         self._store(f, array, step, slots)
                     else:
-                        self._load(f, array, step, slots)
+                        self._load(f, array, step, self.reads[name])
                 self._phase(f, name, step)
 
     def _phase(self, f: Function, name: str, step: str) -> None:

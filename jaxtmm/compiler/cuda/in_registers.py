@@ -11,7 +11,7 @@ from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, write
 from jaxtmm.compiler.cuda.layout import Stored
 from jaxtmm.compiler.llvm import Function, scalar_type
 from jaxtmm.compiler.loop import Batch
-from jaxtmm.compiler.program import STEPWISE, Program
+from jaxtmm.compiler.program import Program
 from jaxtmm.compiler.schedule import Branch, Code, Schedule, instructions_of, operands_of
 
 # The name in the IR of each node that has been computed.
@@ -19,7 +19,7 @@ Values = MutableMapping[int, str]
 
 
 def registers_needed(program: Program, order: Schedule) -> int:
-    """Compute the most 32-bit registers that are in use at once in a step, forward or back.
+    """Compute the most 32-bit registers that are in use at once in a step of any sweep.
 
     A value is in use from where it is computed to where it is last read. One that the loop does
     not change, such as a parameter, is in use throughout. Booleans have registers of their own.
@@ -31,7 +31,7 @@ def registers_needed(program: Program, order: Schedule) -> int:
         dtype = graph.types[node]
         return 0 if node in graph.values or dtype.kind == "b" else -(-dtype.itemsize // 4)
 
-    for name in (name for name in STEPWISE if name in program.phases):
+    for name in program.sweeps:
         code = order.codes[name]
         roots = program.phases[name].roots()
         steps = list(instructions_of(code))
@@ -62,7 +62,7 @@ class RegisterPrinter(Printer):
             for array in self.operands:
                 if not array.by_step:
                     self._load(f, array, "0", self.reads[name], values)
-            if name in STEPWISE:
+            if self.phases[name].direction:
                 self._loop(f, name, values)
             else:
                 values.update(self._phase(f, name, "0", values))
@@ -93,8 +93,8 @@ class RegisterPrinter(Printer):
             for array in self.operands:
                 if array.by_step:
                     self._load(f, array, step, reads, inside)
-            for array in self.histories:
-                if name == "forward":
+            for array, owner in self.histories.items():
+                if name == owner:
                     self._store(f, array, step, inside)
                 else:
                     self._load(f, array, step, reads, inside)

@@ -102,21 +102,21 @@ SHORT_STEP = 6500
 _FOR_EACH_EQUATION = 3.5
 # In a large one, a kernel must leave out all but this share of the arithmetic that XLA would do.
 _SHARE_OF_DENSE = 0.4
-# XLA's gradient takes this many times the work of its value.
-_GRADIENT = 3
+# Each derivative multiplies XLA's work by this.
+_DERIVATIVE = 3
 
 
 def dense_work(loop: Loop, count: Callable[[AnyJaxpr], int] = least_work) -> int:
     """Count the scalar operations that a plain scan does in a step."""
     work = sum(count(body.jaxpr) for body in (loop.forward, loop.backward) if body)
-    return work if loop.moving is None else _GRADIENT * work
+    return work * _DERIVATIVE ** len(loop.derivatives)
 
 
 def _longest_step(loop: Loop, busy: bool) -> float:
     """Compute the operations in a step at which a kernel stops being faster than the plain scan."""
     bodies = (body for body in (loop.forward, loop.backward) if body)
     count = sum(repeats for body in bodies for _, repeats in equations(body.jaxpr.eqns))
-    waiting = _FOR_EACH_EQUATION * count * (1 if loop.moving is None else _GRADIENT)
+    waiting = _FOR_EACH_EQUATION * count * _DERIVATIVE ** len(loop.derivatives)
     return max(SHORT_STEP, waiting, busy * _SHARE_OF_DENSE * dense_work(loop))
 
 

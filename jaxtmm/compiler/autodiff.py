@@ -1,15 +1,16 @@
-"""Reverse mode on a scalar graph.
+"""Forward and reverse mode on a scalar graph.
 
-The adjoint of a node is the sum, over the nodes that read it, of their adjoint times a partial
-derivative. Ties and selections follow JAX, so that both give the same number at a kink.
+The tangent of a node is the sum, over its operands, of their tangent times a partial derivative.
+Its adjoint is the like sum over the nodes that read it. Ties and selections follow JAX, so that
+both give the same number at a kink. The nodes made here can be differentiated again.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
-from jaxtmm.compiler.graph import Graph, Scalar, Unsupported
+from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
 
 
 def _share(x: Scalar, other: Scalar, result: Scalar) -> Scalar:
@@ -75,7 +76,59 @@ def sources(graph: Graph, node: int) -> tuple[int, ...]:
     args = graph.args[node]
     if op in _FLAT or graph.types[node].kind != "f":
         return ()
-    return args[1:] if op in ("branch", "linked", "select") else args[:1] if op == "gate" else args
+    args = args[1:] if op in ("branch", "linked", "select") else args[:1] if op == "gate" else args
+    if node in graph.linear and op not in ("increment", "linked"):
+        return tuple(arg for arg in args if arg in graph.linear)
+    return args
+
+
+def _terms(graph: Graph, node: int, active: Container[int]) -> Iterator[tuple[int, int]]:
+    """Yield each active source of an arithmetic node, with the partial derivative in it."""
+    op, args = graph.ops[node], graph.args[node]
+    among = graph.linear if node in graph.linear else active
+    if op == "dot":
+        yield from ((a, args[i ^ 1]) for i, a in enumerate(args) if a in active and a in among)
+    elif op in PARTIALS:
+        result, *operands = (Scalar(graph, n) for n in (node, *args))
+        for operand, partial in zip(args, PARTIALS[op](result, *operands), strict=True):
+            if operand in active and operand in among:
+                yield operand, result.like(partial).node
+    else:
+        raise Unsupported(f"the compiler has no derivative for `{op}`")
+
+
+class Tangents:
+    """The tangents of some nodes. Calling it gives that of any node, which is zero for the rest.
+
+    Args:
+        graph: a differentiable graph.
+        active: the nodes that need a tangent.
+        given: the tangents of the inputs among them.
+    """
+
+    def __init__(self, graph: Graph, active: set[int], given: dict[int, int]) -> None:
+        self.graph = graph
+        self._found = dict(given)
+        for node in sorted(active - given.keys()):
+            self._found[node] = self._of(node)
+
+    def __call__(self, node: int) -> int:
+        found = self._found.get(node)
+        return self.graph.constant(0, self.graph.types[node]) if found is None else found
+
+    def _of(self, node: int) -> int:
+        graph = self.graph
+        op, dtype, args = graph.ops[node], graph.types[node], graph.args[node]
+        if op in ("increment", "linked"):
+            return self(args[-1])
+        if op == "gate":
+            return graph.node(op, dtype, self(args[0]), args[1])
+        if op in ("branch", "select"):
+            return graph.node(op, dtype, args[0], self(args[1]), self(args[2]))
+        if op in ("add", "convert", "neg", "sub"):
+            return graph.node(op, dtype, *map(self, args))
+        terms = _terms(graph, node, self._found)
+        return graph.node("dot", dtype, *(n for a, partial in terms for n in (self(a), partial)))
 
 
 class Adjoints:
@@ -129,24 +182,23 @@ class Adjoints:
         dtype = graph.types[node]
         args = graph.args[node]
         zero = graph.constant(0, dtype)
-        if op == "dot":
-            for i, factor in enumerate(args):
-                self.add(factor, adjoint, args[i ^ 1])
-        elif op == "select":
+        if op == "select":
             self.add(args[1], graph.node("select", dtype, args[0], adjoint, zero))
             self.add(args[2], graph.node("select", dtype, args[0], zero, adjoint))
         elif op == "gate":
             # The side of a branch that is not taken may hold NaN, which must not leak out.
             self._add_side(args[0], graph.node("branch", dtype, args[1], adjoint, zero))
-        elif op in ("branch", "linked"):
-            # Both sides of a branch get the whole adjoint, since each ends at its own gates.
-            for source in args[1:]:
-                self.add(source, adjoint)
+        elif op == "branch":
+            # Both sides get the whole adjoint, since each ends at its own gates. Going back, the
+            # adjoint is itself what enters a side, so a further derivative needs a gate there.
+            for side, test in (args[1], args[0]), (args[2], graph.node("not", BOOL, args[0])):
+                if side in self.active:
+                    again = graph.order > 1
+                    self.add(side, graph.node("gate", dtype, adjoint, test) if again else adjoint)
+        elif op in ("increment", "linked"):
+            self.add(args[-1], adjoint)
         elif op == "convert":
             self.add(args[0], graph.node("convert", graph.types[args[0]], adjoint))
-        elif op in PARTIALS:
-            result, *operands = (Scalar(graph, n) for n in (node, *args))
-            for operand, partial in zip(args, PARTIALS[op](result, *operands), strict=True):
-                self.add(operand, adjoint, result.like(partial).node)
         else:
-            raise Unsupported(f"the compiler has no derivative for `{op}`")
+            for source, partial in _terms(graph, node, self.active):
+                self.add(source, adjoint, partial)
