@@ -1,8 +1,8 @@
-"""The elementary functions that filters call at every step, written in plain arithmetic.
+"""The elementary functions that filters and networks call at every step, in plain arithmetic.
 
-LLVM would call the C library once for each lane. These formulas run on all lanes at once, and are
-within 2 units in the last place. Like XLA on a CPU, they take subnormal numbers as zero. Their
-arguments are of the class `graph.Scalar`.
+LLVM would call the C library once for each lane. These formulas run on all lanes at once. `exp` and
+`log` are within 2 units in the last place, and the others within 4. Like XLA on a CPU, they take
+subnormal numbers as zero. Their arguments are of the class `graph.Scalar`.
 """
 
 import math
@@ -81,11 +81,33 @@ def logistic(x: Scalar) -> Any:
     return 1 / (1 + exp(-x))
 
 
-EXPANSIONS: dict[str, Callable[[Any], Any]] = {"exp": exp, "log": log, "logistic": logistic}
+def log1p(x: Scalar) -> Any:
+    """Compute log(1 + x). With u = 1 + x as rounded, the factor x / (u - 1) undoes the rounding."""
+    u = 1 + x
+    return (log(u) * (x / (u - 1))).unless(u.equals(1) | u.equals(np.inf), x)
+
+
+def expm1(x: Scalar) -> Any:
+    """Compute exp x - 1, by Taylor's series near zero, where the difference would cancel."""
+    orders = range(1, 16 if x.dtype.itemsize == 8 else 9)
+    series = x * polynomial(x, [1 / math.factorial(n) for n in orders])
+    return (exp(x) - 1).unless(x.apply("abs") < 0.5, series)
+
+
+def tanh(x: Scalar) -> Any:
+    """Compute tanh x. With t = exp(-2 |x|) - 1, its size is -t / (t + 2)."""
+    t = expm1(x.apply("abs") * -2)
+    size = -t / (t + 2)
+    return size.unless(x < 0, -size).unless(x.equals(0), x)
+
+
+EXPANSIONS: dict[str, Callable[[Any], Any]] = {
+    f.__name__: f for f in (exp, expm1, log, log1p, logistic, tanh)
+}
 # About the number of operations in each.
 COST = 30
 # The functions that are left to the C library, lane by lane.
 LIBRARY = frozenset(
-    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 fmod lgamma log1p
-    pow sin sinh tan tanh""".split()
+    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 fmod lgamma pow sin sinh
+    tan""".split()
 )

@@ -31,7 +31,8 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _operations(eqn: Any, side: Callable[..., int] = min) -> int:
+def operations(eqn: Any, side: Callable[..., int] = min) -> int:
+    """Count an equation's scalar operations. `side` chooses among the counts of its branches."""
     name = eqn.primitive.name
     size = sum(map(_size, eqn.outvars))
     if name == "dot_general":
@@ -39,18 +40,18 @@ def _operations(eqn: Any, side: Callable[..., int] = min) -> int:
         return size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
     if name in ARITHMETIC:
         return size
-    inner = [sum(_operations(e, side) for e in j.eqns) for j in jaxprs_in_params(eqn.params)]
+    inner = [sum(operations(e, side) for e in j.eqns) for j in jaxprs_in_params(eqn.params)]
     return side(inner, default=0) * eqn.params.get("length", 1)
 
 
 def least_work(jaxpr: AnyJaxpr) -> int:
     """Count a jaxpr's scalar operations along its cheapest branches, if no entry were known."""
-    return sum(map(_operations, jaxpr.eqns))
+    return sum(map(operations, jaxpr.eqns))
 
 
 def most_work(jaxpr: AnyJaxpr) -> int:
     """Count them along its costliest branches."""
-    return sum(_operations(eqn, max) for eqn in jaxpr.eqns)
+    return sum(operations(eqn, max) for eqn in jaxpr.eqns)
 
 
 def check(eqns: Sequence[JaxprEqn]) -> None:
@@ -69,7 +70,7 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
             name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called_jaxpr(eqn)
         ):
             raise Unsupported(f"the compiler has no rule for the operation `{name}`")
-        if name == "dot_general" and _operations(eqn) > _LARGEST_PRODUCT:
+        if name == "dot_general" and operations(eqn) > _LARGEST_PRODUCT:
             raise TooLarge("the step multiplies matrices that are too large for a kernel")
     if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > LARGEST_ARRAY:
         raise TooLarge("the step's arrays are too large for a kernel")

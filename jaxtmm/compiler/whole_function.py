@@ -25,11 +25,15 @@ from jaxtmm.compiler.recurrence import (
     with_known_entries,
 )
 from jaxtmm.numerics.linalg import FIRST_ROW, FIXED_POINT
-from jaxtmm.runtime.autodiff import BATCH_FIRST
 from jaxtmm.runtime.jaxprs import called_jaxpr
 
 # XLA compiles more work than this, on whole arrays, sooner than it can be expanded.
 _MOST_OUTSIDE = 700_000
+
+
+# Is shown a loop before it is expanded, with the arguments that each of its operands comes from. It
+# may raise `Unsupported`.
+Admit = Callable[[Loop, list[set[int]]], None]
 
 
 class Feed(NamedTuple):
@@ -65,7 +69,7 @@ class _Rows(NamedTuple):
 class _Outside:
     """The rules for the equations around the loop; see `Graph.outer`."""
 
-    def __init__(self, graph: Graph, admit: Callable[[Loop], None]) -> None:
+    def __init__(self, graph: Graph, admit: Admit) -> None:
         self.graph = graph
         self.admit = admit
         self.iterating = False
@@ -86,8 +90,6 @@ class _Outside:
         mark = eqn.params.get("name")
         if isinstance(eqn.params.get("loop"), Loop):
             return self._loop(eqn, operands)
-        if eqn.primitive is BATCH_FIRST:
-            return operands[0]
         if mark == FIXED_POINT:
             self.iterating = True
             results = expand(self.graph, called_jaxpr(eqn), operands)
@@ -114,10 +116,12 @@ class _Outside:
             isinstance(x, Output) for x in operands
         ):
             raise Unsupported("the rows of the loop are not arguments of the function")
-        self.admit(loop)
+        arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
+        origins = {n: feed.argument for feed, (_, port) in self.ports.items() for n in port.nodes}
+        reached = (self.graph.reachable(x.ravel().tolist()) for x in arrays)
+        self.admit(loop, [{origins[n] for n in nodes if n in origins} for nodes in reached])
         # The steps of the loop follow the ordinary rules, and not those of the work around it.
         self.graph.outer = None
-        arrays = [x.nodes if isinstance(x, _Rows) else x for x in operands]
         arrays = with_known_entries(self.graph, loop.with_certain_patterns(), arrays)
         self.sweeps, outputs = sweeps_of(self.graph, loop, arrays)
         self.graph.outer = self
@@ -125,7 +129,7 @@ class _Outside:
 
 
 def compile_whole(
-    closed: ClosedJaxpr, timed: Sequence[bool], moving: int | None, admit: Callable[[Loop], None]
+    closed: ClosedJaxpr, timed: Sequence[bool], moving: int | None, admit: Admit
 ) -> Whole:
     """Make one program of a traced function. It raises `Unsupported` if there can be none.
 
@@ -134,7 +138,7 @@ def compile_whole(
         timed: for each argument, whether its first axis is time.
         moving: if given, the function returns one number, and the program also gives its gradient
             with respect to this argument.
-        admit: is shown the loop before it is expanded, and may raise `Unsupported`.
+        admit: may refuse the loop.
     """
     jaxpr = closed.jaxpr
     if jaxpr.effects:

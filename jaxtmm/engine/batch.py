@@ -16,6 +16,7 @@ from jaxtmm.engine.series import Series
 from jaxtmm.methods.base import AbstractMethod, Fields
 from jaxtmm.numerics.transitions import linear_in_leaves
 from jaxtmm.runtime import sharding
+from jaxtmm.runtime.autodiff import batch_first, transposable
 from jaxtmm.runtime.sharding import replicate, reshard_for_map
 
 
@@ -91,16 +92,37 @@ def over_batch(
             )
 
         return sharding.branch(jnp.isnan(series.y).any(), branch(False), branch(True))
+    mapped = partial(_mapped, function, layout, shared)
+    if rest or not series.one_covariance or method.without_derivatives(model) is None:
+        return mapped(method, model, series, *rest)
+
+    # A pass may now take the method's faster variant. Whenever a derivative is taken, it and the
+    # value are those of the method itself.
+    def plain(method: PyTree, model: PyTree, series: Series) -> Any:
+        return batch_first(mapped(method, model, dataclasses.replace(series, one_covariance=False)))
+
+    fast = eqx.filter_custom_jvp(lambda *arguments: batch_first(mapped(*arguments)))
+    fast.def_jvp(transposable(partial(eqx.filter_jvp, plain)))
+    return fast(method, model, series)
+
+
+def _mapped(
+    function: Callable[..., Any],
+    layout: Layout,
+    shared: tuple[str, ...],
+    method: PyTree,
+    *arguments: PyTree,
+) -> Any:
     if layout.size is None:
-        return function(method, model, series, *rest)
+        return function(method, *arguments)
 
     def one(*arguments: PyTree) -> tuple[PyTree, Fields]:
         result = function(method, *arguments)
         common = {name: Shared(result.pop(name)) for name in shared if name in result}
         return result, common
 
-    axes = layout.axes(model, series, *rest)
-    result, common = eqx.filter_vmap(one, in_axes=axes, out_axes=(0, None))(model, series, *rest)
+    axes = layout.axes(*arguments)
+    result, common = eqx.filter_vmap(one, in_axes=axes, out_axes=(0, None))(*arguments)
     return result | common if common else result
 
 

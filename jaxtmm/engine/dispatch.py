@@ -172,7 +172,7 @@ def _prepare(job: Pass, task: Task, state: State | None) -> tuple[Task, tuple[St
     series = dataclasses.replace(
         task.series,
         patterns=checked_patterns(model),
-        one_covariance=layout.size is None or bool(task.shared_fields),
+        one_covariance=bool(job.name and (layout.size is None or task.shared_fields)),
     )
     model, method = with_floats_traced(
         lambda model, method: _over_series(job, layout, False, method, model, series, *states),

@@ -18,7 +18,9 @@ from jaxtmm.compiler.cpu.host import Call, HostLaunch, HostProgram, works
 from jaxtmm.compiler.cpu.kernel import require_light
 from jaxtmm.compiler.expand import LARGEST_ARRAY
 from jaxtmm.compiler.graph import Unsupported
+from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.whole_function import compile_whole
+from jaxtmm.engine.costs import require_little_shared, require_small_network
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
@@ -28,6 +30,8 @@ from jaxtmm.runtime.pytrees import Skeleton
 from jaxtmm.runtime.tracing import cached, is_readable, is_untransformed
 
 _STAND_IN_LENGTH = 2
+# A kernel serves any batch, so it is chosen for one of this size.
+_STAND_IN_SIZE = 32
 
 
 class LeadingAxes(NamedTuple):
@@ -66,9 +70,19 @@ def _planned(
     closed, rest = _traced(*trace)
     if not is_readable(closed.consts):
         return None
+
+    def admit(loop: Loop, arguments: list[set[int]]) -> None:
+        levels = [k for k in range(len(leads[0].axes)) if any(lead.axes[k] for lead in leads)]
+        axes = [tuple(any(leads[i].axes[k] for i in own) for k in levels) for own in arguments]
+        batch = Batch((_STAND_IN_SIZE,) * len(levels), tuple(axes), ())
+        require_small_network(loop, batch)
+        if alone:
+            require_light(loop)
+        elif moving is not None:
+            require_little_shared(loop, batch)
+
     try:
-        timed = [lead.timed for lead in leads]
-        program = compile_whole(closed, timed, moving, require_light if alone else lambda _: None)
+        program = compile_whole(closed, [lead.timed for lead in leads], moving, admit)
     except Unsupported:
         return None
     return (HostProgram.of(program, tuple(s.axes for s in leads)), rest) if works() else None

@@ -42,7 +42,6 @@ from jaxtmm.models.component import replace_leaves
 from jaxtmm.numerics.linalg import INLINE, choose, diagonal
 from jaxtmm.numerics.special import add_compensated
 from jaxtmm.runtime import sharding
-from jaxtmm.runtime.autodiff import batch_first, transposable
 from jaxtmm.runtime.devices import runs_on_cpu
 from jaxtmm.runtime.keys import fixed_key
 from jaxtmm.runtime.pytrees import record
@@ -193,25 +192,13 @@ def filter_with_history(
     return fields | _summary(time, state, end, _whole), carries
 
 
-def _fastest(
-    run: Callable[..., Any], method: AbstractMethod, model: Model, series: Series, allowed: bool
-) -> Any:
-    """Call `run(method, model, series, own)`, with the method's faster variant if that is allowed.
+def _fastest(method: AbstractMethod, model: Model, allowed: bool) -> tuple[AbstractMethod, Own]:
+    """Choose the method's faster variant, if it has one and that is allowed.
 
-    Whenever a derivative is taken, it and the value are those of the method itself.
+    `over_batch` sees to it that no derivative is taken of the variant.
     """
-
-    def plain(method: AbstractMethod, model: Model, series: Series) -> Any:
-        return batch_first(run(method, model, series, _whole))
-
-    def fast(method: AbstractMethod, model: Model, series: Series) -> Any:
-        return batch_first(run(method.without_derivatives(model), model, series, itemgetter(0)))
-
-    if not allowed or method.without_derivatives(model) is None:
-        return run(method, model, series, _whole)
-    function = eqx.filter_custom_jvp(fast)
-    function.def_jvp(transposable(partial(eqx.filter_jvp, plain)))
-    return function(method, model, series)
+    variant = method.without_derivatives(model) if allowed else None
+    return (method, _whole) if variant is None else (variant, itemgetter(0))
 
 
 def filter_series(
@@ -225,16 +212,11 @@ def filter_series(
     """Filter one series, from step 0 or from a state."""
     if state is None and "filter" in method._repeats(model):
         return cast(MultiPassMethod, method)._repeated("filter", model, SinglePasses(series), keep)
-
-    def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
-        return _forward(method, model, series, state, keep, own)
-
-    return _fastest(run, method, model, series, series.one_covariance and state is None)
+    method, own = _fastest(method, model, series.one_covariance and state is None)
+    return _forward(method, model, series, state, keep, own)
 
 
-def _log_likelihood(
-    method: AbstractMethod, model: Model, series: Series, _: Own = _whole
-) -> Float[Array, ""]:
+def _log_likelihood(method: AbstractMethod, model: Model, series: Series) -> Float[Array, ""]:
     time = Timeline(model, series)
 
     def advance(progress: tuple, row: PyTree) -> tuple[tuple, Array]:
@@ -257,9 +239,8 @@ def series_log_likelihood(method: AbstractMethod, model: Model, series: Series) 
         )
     if method.associative:
         return _forward(method, model, series, None, ())["log_likelihood"]
-    return _fastest(
-        _log_likelihood, method, model, series, series.one_covariance and not series.has_states
-    )
+    method, _ = _fastest(method, model, series.one_covariance and not series.has_states)
+    return _log_likelihood(method, model, series)
 
 
 def smooth_series(
@@ -268,11 +249,8 @@ def smooth_series(
     """Filter, then run the method's backward pass over the stored carries."""
     if "smooth" in method._repeats(model):
         return cast(MultiPassMethod, method)._repeated("smooth", model, SinglePasses(series), keep)
-
-    def run(method: AbstractMethod, model: Model, series: Series, own: Own) -> Fields:
-        return _smooth(method, model, series, keep, own)
-
-    return _fastest(run, method, model, series, series.one_covariance)
+    method, own = _fastest(method, model, series.one_covariance)
+    return _smooth(method, model, series, keep, own)
 
 
 def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, own: Own) -> Fields:

@@ -1,7 +1,8 @@
 """Choosing how a traced loop runs, and recording the choice in the compiled program.
 
 On a CPU or an NVIDIA GPU, a loop is a kernel if the compiler takes it. Anything else is a `vmap` of
-`lax.scan`. Every reason for a plain scan that does not come from the compiler is in this file.
+`lax.scan`. Every reason for a plain scan that does not come from the compiler is in this file
+or in `costs.py`.
 """
 
 import re
@@ -22,6 +23,7 @@ from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.plan import XlaLaunch
 from jaxtmm.engine import xla_hints
+from jaxtmm.engine.costs import require_little_shared, require_small_network
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, reporting, run
 from jaxtmm.engine.sparse import with_sparse_products
 from jaxtmm.runtime.progress import is_watched
@@ -97,10 +99,13 @@ def obstacle_to_derivative(loop: Loop, batch: Batch) -> str | None:
     JAX's own derivative of a plain scan keeps what it needs from the pass that gives the values,
     where a derivative that is a loop takes that pass again.
     """
-    if loop.gives_one_number:
-        return None
     try:
-        check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+        require_little_shared(loop, batch)
+        if not xla_hints.draws(loop):
+            require_small_network(loop, batch)
+        # A single number comes with its gradient, so for that no pass is repeated.
+        if not loop.gives_one_number:
+            check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
     except Unsupported as error:
         return str(error)
     return None
@@ -146,6 +151,7 @@ def _by_kernel(launch: XlaLaunch, loop: Loop, operands: tuple, standby: bool) ->
 
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
+        require_small_network(loop, batch)
         return _by_kernel(xla.launch_of(loop, batch, compact=standby), loop, operands, standby)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
@@ -191,6 +197,7 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 
 def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
+        require_small_network(loop, batch)
         if loop.is_reversed and loop.carry_bytes * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
         if standby and cuda.dense_work(loop, most_work) > _MOST_ON_STANDBY:

@@ -223,7 +223,7 @@ def checkpointed_scan(
     long series only every √T-th carry is stored, and the steps between two are taken once more.
     """
     length = len(jax.tree.leaves(rows)[0])
-    short = length * size_of(carry) <= HISTORY_BYTES
+    short = length * size_of(jax.tree.map(jax.typeof, carry)) <= HISTORY_BYTES
     step = step if reverse and short else jax.checkpoint(step, prevent_cse=False)
     scan = partial(lax.scan, step, reverse=reverse)
     if short:

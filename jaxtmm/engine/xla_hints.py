@@ -125,8 +125,8 @@ REDUCTIONS = frozenset(
 FUSED = frozenset(
     """abs add add_any and atan2 ceil clamp concatenate convert_element_type copy cos div eq erf
     erf_inv exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min
-    mul ne neg not or pad pow rem rsqrt select_n shift_left shift_right_logical sign sin sqrt square
-    stack stop_gradient sub tan tanh xor""".split()
+    mul ne neg not one_minus_square or pad pow rem rsqrt select_n shift_left shift_right_logical
+    sign sin sqrt square stack stop_gradient sub tan tanh xor""".split()
 )
 # The number of operations from which an expression is stored, not repeated.
 _WORTH_KEEPING = 6

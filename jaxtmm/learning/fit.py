@@ -23,6 +23,7 @@ from jaxtmm.learning.callbacks import code_key_of, with_code, with_traces, witho
 from jaxtmm.learning.dispersion import is_overdispersed
 from jaxtmm.learning.em import EM, EMOptimizer, require_closed_form
 from jaxtmm.learning.identifiability import identified
+from jaxtmm.learning.implicit import with_implicit_derivative
 from jaxtmm.learning.initial import with_random_starts
 from jaxtmm.learning.lbfgs import lbfgs
 from jaxtmm.learning.loop import Outcome, is_timed, optimise, stoppable, timed
@@ -35,7 +36,7 @@ from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContex
 from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import function, whole_number
-from jaxtmm.models.base import Model, PerSeries, time_varying
+from jaxtmm.models.base import Model, PerSeries, missing_parameters, time_varying
 from jaxtmm.models.component import Component, cast, first_member
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
@@ -404,6 +405,15 @@ def _polish(
     return eval_or_map_numpy(choose, (), (going, later, outcome), bool(going.ndim))
 
 
+def _search(
+    optimizer: Optimizer, options: _Options, read: ReadBatches | None, problems: ProblemSet
+) -> Outcome:
+    """Run the optimiser from every start, and polish the best."""
+    outcome = optimise(problems, optimizer, options.max_steps, options.progress, read)
+    best = ProblemSet(problems.problem, problems.series, problems.layout)
+    return _polish(outcome, best, optimizer, options, read)
+
+
 def _message_context(problem: Problem, request: Request, notes: str) -> MessageContext:
     model = problem.template
     columns = request.labels.columns
@@ -572,10 +582,16 @@ def _fit(
     knows_regimes: bool,
 ) -> FitResult:
     """Fit a model that has no labels to data that has been read."""
-    free, _, optimizer, max_steps, _, penalty, starts, _, progress = options
+    free, _, optimizer, max_steps, _, penalty, starts, *_ = options
+    # Starts and scales come from the data, but they do not move the maximum. So they get no
+    # derivative, unless `free` may hold a value that the model has left to the data.
+    moving = request
+    if is_traced(request.series):
+        request = request.replace(series=jax.lax.stop_gradient(request.series))
+    may_hold = free is not None and bool(missing_parameters(model))
 
     # Choose what to move, and the optimiser that moves it.
-    start = _complete(copy_numpy_arrays(model), request, free)
+    start = _complete(copy_numpy_arrays(model), moving if may_hold else request, free)
     template, notes = _template(start, free)
     one = first_member(template) if request.layout.per_series else template
     given = _problem(template, one, request, options)
@@ -597,6 +613,11 @@ def _fit(
     chosen = _choose_optimizer(given, options, key)
     read_again = None
     if read is not None:
+        if is_traced(problem):
+            raise TypeError(
+                "y: a fit reads Batches from Python, so it cannot run under jit, vmap or grad; "
+                "pass the data as one array"
+            )
         problem, checksum = _with_summary_of_batches(problem, read)
         read_again = partial(read_unchanged, read, checksum)
 
@@ -608,12 +629,15 @@ def _fit(
     if starts is None and max_steps and read is None and not isinstance(chosen, OptaxOptimizer):
         hidden = isinstance(request.model, RegimeModel) and not (knows_regimes or knows_states)
         problems = _with_usual_starts(problems, request.model, hidden)
-    outcome = optimise(problems, chosen, max_steps, progress, read)
     num_starts = problems.lead[-1] if problems.starts else 1
+    search = partial(_search, chosen, options, read)
+    problems = dataclasses.replace(problems, series=moving.series)
+    outcome = (
+        with_implicit_derivative(search, problems) if is_traced(problems) else search(problems)
+    )
     # What follows concerns the best start alone, so it has no axis of starts.
     problem = dataclasses.replace(problems.problem, template=problem.template)
     problems = ProblemSet(problem, request.series, request.layout)
-    outcome = _polish(outcome, problems, chosen, options, read)
 
     if problem.build is not None:
         outcome = outcome._replace(model=with_code(outcome.model, template))

@@ -24,7 +24,10 @@ from jaxtmm.learning.problem import Data, Problem
 from jaxtmm.verbs.match import Request
 
 # A logarithmic coordinate with less information than this is not held away from its boundary.
-_LEAST_INFORMATION = 1e-3
+LEAST_INFORMATION = 1e-3
+# A direction is flat if a Hessian with a unit diagonal curves less than this along it, by the bytes
+# in a float.
+LEAST_CURVATURE = {8: 1e-6, 4: 1e-3}
 # A probe's length in standard errors, and at most in a logarithm, by the bytes in a float.
 _PROBES = {8: 3e-3, 4: 5e-2}
 _MOST_RESIZINGS = 8
@@ -157,7 +160,7 @@ def delta_method(
     logarithmic: np.ndarray,
 ) -> Errors:
     """Compute standard errors by the delta method, leaving out the directions that are flat."""
-    least = 1e-6 if curvature.itemsize > 4 else 1e-3
+    least = LEAST_CURVATURE[curvature.itemsize]
     curvature = (curvature + curvature.T).astype(float) / 2
     gradients = gradients.astype(float)
     moving = (gradients != 0).any(1)
@@ -165,7 +168,7 @@ def delta_method(
         return Errors(np.where(moving, np.nan, 0), True)
     information = np.abs(np.diag(curvature))
     absent = active & (information == 0)
-    edge = active & ~absent & logarithmic & (information < _LEAST_INFORMATION)
+    edge = active & ~absent & logarithmic & (information < LEAST_INFORMATION)
     inner = active & ~absent & ~edge
     unit = 1 / np.sqrt(information[inner])
     spectrum, axes = np.linalg.eigh(curvature[np.ix_(inner, inner)] * np.outer(unit, unit))

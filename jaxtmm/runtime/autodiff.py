@@ -57,24 +57,24 @@ def jacobian(function: Function, point: Float[Array, " n"]) -> Float[Array, "m n
 
 Tree = TypeVar("Tree")
 
-BATCH_FIRST = identity_primitive("jaxtmm_batch_first")
+_BATCH_FIRST = identity_primitive("jaxtmm_batch_first")
 
 
 def _batch(values: tuple, axes: tuple) -> tuple[Any, int | None]:
     (value,) = values
     (axis,) = axes
     if axis is None:
-        return BATCH_FIRST.bind(value), None
-    return BATCH_FIRST.bind(jnp.moveaxis(value, axis, 0)), 0
+        return _BATCH_FIRST.bind(value), None
+    return _BATCH_FIRST.bind(jnp.moveaxis(value, axis, 0)), 0
 
 
-ad.deflinear2(BATCH_FIRST, lambda cotangent, _: [cotangent])
-batching.primitive_batchers[BATCH_FIRST] = _batch
+ad.deflinear2(_BATCH_FIRST, lambda cotangent, _: [cotangent])
+batching.primitive_batchers[_BATCH_FIRST] = _batch
 
 
 def batch_first(tree: Tree) -> Tree:
     """Return the pytree unchanged, but make each outer `vmap` put its axis first in every array."""
-    return jax.tree.map(lambda a: BATCH_FIRST.bind(a) if isinstance(a, jax.Array) else a, tree)
+    return jax.tree.map(lambda a: _BATCH_FIRST.bind(a) if isinstance(a, jax.Array) else a, tree)
 
 
 # --------------------------------------------------------------------------------------------------

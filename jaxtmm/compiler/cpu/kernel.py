@@ -126,7 +126,7 @@ class Kernel(ABC):
 # Whether a kernel suits one series, which cannot fill the lanes.
 
 
-def _density(loop: Loop) -> float:
+def density(loop: Loop) -> float:
     """Compute the share of the entries that are not known, in the loop's largest constants."""
     kinds = loop.split(loop.operand_types()).forward
     patterns = loop.split(loop.patterns).forward
@@ -151,7 +151,7 @@ def _works_on_vectors(loop: Loop, length: int) -> bool:
 def require_light(loop: Loop) -> None:
     """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
     most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
-    if least_work(loop.forward.jaxpr) * _density(loop) > most:
+    if least_work(loop.forward.jaxpr) * density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
     if _works_on_vectors(loop, VERY_LONG_VECTOR):
         raise TooLarge("XLA is faster on one series whose step works on such long vectors")

@@ -40,26 +40,6 @@ def log(x: Scalar) -> Any:
     return scaled - x.like(0).unless(small, info.nmant * math.log(2))
 
 
-def log1p(x: Scalar) -> Any:
-    """Compute log(1 + x). With u = 1 + x as rounded, the factor x / (u - 1) undoes the rounding."""
-    u = 1 + x
-    return (elementary.log(u) * (x / (u - 1))).unless(u.equals(1) | u.equals(np.inf), x)
-
-
-def expm1(x: Scalar) -> Any:
-    """Compute exp x - 1, by Taylor's series near zero, where the difference would cancel."""
-    orders = range(1, 16 if x.dtype.itemsize == 8 else 9)
-    series = x * polynomial(x, [1 / math.factorial(n) for n in orders])
-    return (exp(x) - 1).unless(x.apply("abs") < 0.5, series)
-
-
-def tanh(x: Scalar) -> Any:
-    """Compute tanh x. With t = exp(-2 |x|) - 1, its size is -t / (t + 2)."""
-    t = expm1(x.apply("abs") * -2)
-    size = -t / (t + 2)
-    return size.unless(x < 0, -size).unless(x.equals(0), x)
-
-
 def lgamma(x: Scalar) -> Any:
     """Compute log |Γ(x)|. Near its zeros, such as 1 and 2, the error is absolute and not relative.
 
@@ -220,5 +200,5 @@ def erfc(x: Scalar) -> Any:
     return tail.unless(x < 0, 2 - tail).unless(x.apply("abs") < 1, 1 - _erf_near_zero(x))
 
 
-_OWN = acos, asin, atan, atan2, cos, erf, erfc, expm1, lgamma, log, log1p, pow, sin, tan, tanh
+_OWN = acos, asin, atan, atan2, cos, erf, erfc, lgamma, log, pow, sin, tan
 FORMULAS: dict[str, Callable[..., Any]] = elementary.EXPANSIONS | {f.__name__: f for f in _OWN}
