@@ -36,7 +36,7 @@ from jaxtmm.learning.result import BARE, NO_EM, X_ROWS, FitResult, MessageContex
 from jaxtmm.learning.standard_errors import FitContext, read_unchanged, require_unchanged
 from jaxtmm.methods.base import AbstractMethod
 from jaxtmm.models.arguments import function, whole_number
-from jaxtmm.models.base import Model, PerSeries, missing_parameters, time_varying
+from jaxtmm.models.base import Model, PerSeries, time_varying
 from jaxtmm.models.component import Component, cast, first_member
 from jaxtmm.models.generalized import Generalized
 from jaxtmm.models.names import NO_NAMES, Ids, Tag, names_of, with_names
@@ -583,15 +583,12 @@ def _fit(
 ) -> FitResult:
     """Fit a model that has no labels to data that has been read."""
     free, _, optimizer, max_steps, _, penalty, starts, *_ = options
-    # Starts and scales come from the data, but they do not move the maximum. So they get no
-    # derivative, unless `free` may hold a value that the model has left to the data.
-    moving = request
-    if is_traced(request.series):
-        request = request.replace(series=jax.lax.stop_gradient(request.series))
-    may_hold = free is not None and bool(missing_parameters(model))
+    series = request.series
+    if is_traced(series):  # starts and scales come from the data, but do not move the maximum
+        request = request.replace(series=jax.lax.stop_gradient(series))
 
     # Choose what to move, and the optimiser that moves it.
-    start = _complete(copy_numpy_arrays(model), moving if may_hold else request, free)
+    start = _complete(copy_numpy_arrays(model), request, free)
     template, notes = _template(start, free)
     one = first_member(template) if request.layout.per_series else template
     given = _problem(template, one, request, options)
@@ -631,7 +628,7 @@ def _fit(
         problems = _with_usual_starts(problems, request.model, hidden)
     num_starts = problems.lead[-1] if problems.starts else 1
     search = partial(_search, chosen, options, read)
-    problems = dataclasses.replace(problems, series=moving.series)
+    problems = dataclasses.replace(problems, series=series)
     outcome = (
         with_implicit_derivative(search, problems) if is_traced(problems) else search(problems)
     )

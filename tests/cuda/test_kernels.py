@@ -44,6 +44,21 @@ def test_random_steps(gpu, form, check, seed):
     assert gpu.shapes[-1] == (size, 11)
 
 
+@pytest.mark.parametrize(
+    ("seed", "modes"),
+    [
+        (0, "r"),
+        *(
+            pytest.param(*case, marks=pytest.mark.cuda)
+            for case in enumerate(["f", "r", "rf", "rr"], 1)
+        ),
+    ],
+)
+def test_derivatives_of_random_steps(gpu, form, seed, modes):
+    programs.check_derivatives(seed, modes, 33, np.float64, WIDTHS[np.float64])
+    assert gpu.shapes[-1] == (33, 7)
+
+
 @pytest.mark.cuda
 @pytest.mark.parametrize(
     ("name", "dtype", "shared", "form"),

@@ -72,26 +72,29 @@ PAIR = np.array([0.5, 1.5])
 
 
 @pytest.mark.parametrize(
-    ("function", "argument", "compiled"),
+    ("function", "argument"),
     [
-        (lambda v: jax.jit(lambda v: height(v))(v), 0.5, True),
-        (jax.value_and_grad(height), 0.5, True),
-        (jax.jacfwd(height), 0.5, True),
-        (jax.grad(lambda y: height(0.5, y)), Y[0], True),
-        (jax.grad(jax.checkpoint(height)), 0.5, True),
-        (jax.vmap(lambda v: height(v, Y)), PAIR, True),
-        (jax.vmap(jax.grad(height)), PAIR, True),
-        (jax.grad(lambda v: grid(v).sum()), PAIR, True),
-        (lambda v: jax.lax.map(level, v), PAIR, True),
-        (jax.hessian(height), 0.5, False),
-        (jax.grad(level), 0.5, False),
+        (lambda v: jax.jit(lambda v: height(v))(v), 0.5),
+        (jax.value_and_grad(height), 0.5),
+        (jax.jacfwd(height), 0.5),
+        (jax.grad(lambda y: height(0.5, y)), Y[0]),
+        (jax.grad(jax.checkpoint(height)), 0.5),
+        (jax.vmap(lambda v: height(v, Y)), PAIR),
+        (jax.vmap(jax.grad(height)), PAIR),
+        (jax.grad(lambda v: grid(v).sum()), PAIR),
+        (lambda v: jax.lax.map(level, v), PAIR),
+        (jax.hessian(height), 0.5),
+        (jax.grad(jax.grad(height)), 0.5),
+        (jax.grad(level), 0.5),
+        (jax.jacfwd(level), 0.5),
+        (jax.grad(lambda v: jax.lax.map(jax.checkpoint(level), v).sum()), PAIR),
+        (jax.jacrev(lambda v: tmm.smooth(local_level(v, 2.0), Y).cov[:, 3]), 0.5),
+        (jax.grad(lambda y: tmm.forecast(local_level(), y, 2).mean.sum()), Y),
     ],
 )
 @pytest.mark.quick
-def test_which_transformations_reach_a_kernel(monkeypatch, function, argument, compiled):
-    found, routes = run(function, argument)
-    assert {route.kernel for route in routes} == {compiled}
-    assert compiled or "only the first derivative" in routes[0].reason
+def test_transformations_reach_a_kernel(monkeypatch, function, argument):
+    found = on_kernel(function, argument)
     monkeypatch.setenv("JAXTMM_CPU_TUNING", "0")
     agree(found, run(function, argument)[0], 1e-11)
 

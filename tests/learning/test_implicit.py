@@ -117,11 +117,15 @@ def test_a_variance_on_its_boundary_stays_there():
 
 
 @pytest.mark.slow
-def test_a_value_that_is_taken_from_the_data_and_then_held():
-    check(
-        lambda y: joined(tmm.fit(catalog.local_level(), y, free="level_var", **EXACTLY).model),
-        WALKS[0],
-    )
+def test_a_value_that_starts_from_the_data_and_is_held_stays_where_it_started():
+    def fitted(model, y):
+        return tmm.fit(model, y, free="level_var", **EXACTLY).model
+
+    def slope(model):
+        return jax.grad(lambda y: fitted(model, y).transition_cov.sum())(WALKS[0])
+
+    noise = fitted(catalog.local_level(), WALKS[0]).observation_cov.item()
+    close(slope(catalog.local_level()), slope(catalog.local_level(1.0, noise)), 1e-7)
 
 
 @pytest.mark.slow
