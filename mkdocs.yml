@@ -16,6 +16,7 @@ nav:
   - Outliers: outliers.md
   - Counts: counts.md
   - Fitting: fitting.md
+  - Learning through a filter: derivatives.md
   - Bayesian fitting: bayesian.md
   - Batches and devices: batches.md
   - Tables, ids and dates: tables.md

@@ -134,5 +134,5 @@ def test_the_readme_runs_from_a_wheel_and_from_a_git_url(source, tmp_path):
         printed = run(python, "-W", "error", "-c", code, cwd=tmp_path, PATH=str(python.parent))
         assert len(promised) == 2 and printed.splitlines()[:2] == promised
         assert "[14000 rows x 4 columns]" in printed and "plain scan" not in printed
-        assert "kernel on the CPU: value and gradient" in printed
+        assert "kernel on the CPU: forward, with a derivative in reverse mode" in printed
         assert "kernel on the CPU: forward and back" in printed

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
+from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY, digamma
 from jaxtmm.compiler.graph import Graph, Nodes, Scalar, Unsupported, nodes_of
 
 _LONGEST_CHAIN = 8
@@ -219,6 +219,7 @@ ARITHMETIC: dict[str, Callable[..., Nodes]] = {
     "convert_element_type": _direct("convert"),
     "cumprod": _running("mul"),
     "cumsum": _running("add"),
+    "digamma": _formula(digamma),
     "dot_general": _dot_general,
     "ge": _direct("le", swap=True),
     "gt": _direct("lt", swap=True),

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
+from jaxtmm.compiler.elementary import digamma
 from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
 
 
@@ -52,6 +53,7 @@ PARTIALS: dict[str, Callable[..., tuple]] = {
     "exp2": lambda z, x: (z * math.log(2),),
     "expm1": lambda z, x: (z + 1,),
     "fmod": _of_fmod,
+    "lgamma": lambda z, x: (digamma(x),),
     "log": lambda z, x: (1 / x,),
     "log1p": lambda z, x: (1 / (x + 1),),
     "logistic": lambda z, x: (z * (1 - z),),

@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxtmm.compiler.graph import Scalar
+from jaxtmm.numerics.special import STIRLING
+
+_RAISED_BY = 10
 
 
 def polynomial(x: Scalar, coefficients: Sequence[float]) -> Any:
@@ -99,6 +102,24 @@ def tanh(x: Scalar) -> Any:
     t = expm1(x.apply("abs") * -2)
     size = -t / (t + 2)
     return size.unless(x < 0, -size).unless(x.equals(0), x)
+
+
+def digamma(x: Scalar) -> Any:
+    """Compute ψ, the derivative of log Γ, from operations that have derivatives themselves.
+
+    The argument is raised by ψ(z + 1) = ψ(z) + 1 / z until the derivative of Stirling's series
+    holds. A negative one is reflected by ψ(1 - x) - ψ(x) = π / tan πx.
+    """
+    negative = x < 0
+    z = x.unless(negative, 1 - x)
+    inverse = 1 / (z + _RAISED_BY)
+    slopes = [(2 * n + 1) * term for n, term in enumerate(STIRLING)]
+    series = inverse / 2 + inverse * inverse * polynomial(inverse * inverse, slopes)
+    value = (z + _RAISED_BY).apply("log") - series - sum(1 / (z + k) for k in range(_RAISED_BY))
+    x = x.apply("gate", negative)
+    fraction = x - x.apply("roundeven")
+    reflection = (math.pi / (math.pi * fraction).apply("tan")).unless(fraction.equals(0), np.nan)
+    return value - negative.apply("branch", reflection, x.like(0), dtype=x.dtype)
 
 
 EXPANSIONS: dict[str, Callable[[Any], Any]] = {

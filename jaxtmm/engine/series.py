@@ -359,7 +359,7 @@ class Timeline:
         )
         self.size = len(series.y)
         self.rows = jax.tree.map(self._window, (series.rows, time_varying(model)))
-        self._first = None if series.length is None else self.first_row()
+        self._first = None if series.length is None else jax.tree.map(self._sound, self.first_row())
 
     @property
     def known(self) -> list[tuple[Array, Pattern]]:
@@ -370,6 +370,12 @@ class Timeline:
             (leaves[i], p)
             for i, p in (hinted_patterns(self.model) if patterns is None else patterns)
         ]
+
+    def _sound(self, first: Array) -> Array:
+        """Take the NaN out of the first row of an empty series, where that row is padding too."""
+        if not jnp.issubdtype(first.dtype, jnp.floating):
+            return first
+        return jnp.where(jnp.isnan(first) & ~self.live(0), 1, first)
 
     def _window(self, array: Array) -> Array:
         if len(array) == self.size:

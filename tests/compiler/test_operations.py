@@ -22,6 +22,7 @@ def differentiable(a, b):
         *(getattr(lax, name)(a) for name in SMOOTH),
         *(getattr(lax, name)(a, b) for name in BINARY),
         *(a**n for n in (-3, 0, 2, 5)),
+        *(lax.lgamma(jnp.abs(a)), lax.digamma(jnp.where(a == 0, 1, a))),
         lax.clamp(jnp.full_like(a, -1), a, b),
         jax.grad(lambda a: a * jnp.sin(a))(a),
         *(jax.grad(jnp.tanh)(a), jnp.log2(a), jnp.polyval(jnp.stack([b, 2 * b, -b]), a)),
@@ -35,7 +36,6 @@ def of_floats(a, b):
         *(function(a) for function in steps),
         *(getattr(lax, name)(a, b) for name in COMPARISONS),
         *(a.astype(kind) for kind in (bool, np.int32, np.uint8, np.float32, np.float64)),
-        lax.lgamma(jnp.abs(a)),
         jnp.signbit(a * b) | jnp.isnan(a * b),
         0 * a,
     ]

@@ -12,7 +12,7 @@ from jaxtmm.compiler.cpu import kernel
 from jaxtmm.engine import scan
 from tests.compiler.programs import agree, differentiated, on_kernel, run
 from tests.engine.test_routes import COMPILED
-from tests.matrix import METHODS, MODELS, suited
+from tests.matrix import METHODS, MODELS, Swinging, suited
 from tests.support import KEY, close, local_level
 
 QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward")]
@@ -26,8 +26,12 @@ def real_fields(result):
 
 
 def every_field(model, y, **options):
-    results = tmm.filter(model, y, **options), tmm.smooth(model, y, **options)
-    return list(map(real_fields, (*results, tmm.forecast(model, y, 2, **options))))
+    results = [tmm.filter(model, y, **options), tmm.smooth(model, y, **options)]
+    if not isinstance(
+        getattr(model, "model", model), Swinging
+    ):  # it has no forecast in closed form
+        results.append(tmm.forecast(model, y, 2, **options))
+    return list(map(real_fields, results))
 
 
 def check_against_plain_scan(monkeypatch, function, modes, *arguments):
@@ -85,11 +89,13 @@ def test_inputs_and_parameters_that_change_at_every_step(monkeypatch, start):
     rng = np.random.default_rng(0)
     y, lengths = ragged(rng, 6, 1)
     u, noises = rng.normal(size=(6, STEPS + 2, 1)), rng.uniform(0.5, 2, STEPS + 2)
+    u[0] = np.nan  # the padding of the empty series
 
     def fields(noises, gain, u, y):
         past, whole = (with_inputs(start, noises[:n], gain) for n in (STEPS, None))
         smoothed = tmm.smooth(past, y, inputs=u[:, :STEPS], lengths=lengths)
-        return [*map(real_fields, (smoothed, tmm.forecast(whole, y, 2, inputs=u, lengths=lengths)))]
+        ahead = tmm.forecast(whole, y[1:], 2, inputs=u[1:], lengths=lengths[1:])
+        return real_fields(smoothed), real_fields(ahead)
 
     check_against_plain_scan(monkeypatch, fields, "r", noises, rng.normal(size=(2, 1)), u, y)
 
