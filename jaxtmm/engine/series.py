@@ -427,6 +427,7 @@ class Timeline:
             key=None if series.key is None else jax.random.fold_in(series.key, index),
             complete=series.complete,
             _asked=self._asked,
+            _live=live,
             _unknown=unknown,
             **known,
         )

@@ -60,6 +60,7 @@ class Datum(eqx.Module):
     key: PRNGKeyArray | None = None
     complete: bool = eqx.field(static=True, default=False)
     _asked: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    _live: Bool[Array, ""] | None = eqx.field(default=None, repr=False)
     _unknown: PyTree = eqx.field(default=None, repr=False)
     _linearisation: PyTree = eqx.field(default=None, repr=False)
 

@@ -12,7 +12,7 @@ from jaxtmm.compiler.cpu import kernel
 from jaxtmm.engine import scan
 from tests.compiler.programs import agree, differentiated, on_kernel, run
 from tests.engine.test_routes import COMPILED
-from tests.matrix import METHODS, MODELS, Swinging, suited
+from tests.matrix import METHODS, MODELS, PAIRS, Swinging, suited
 from tests.support import KEY, close, local_level
 
 QUICK = [("Triplet", "Kalman"), ("HiddenMarkov", "Forward")]
@@ -76,6 +76,25 @@ def test_every_field_of_every_method(monkeypatch, family, name, modes):
         return every_field(eqx.combine(arrays, rest), y, method=METHODS[name], lengths=lengths)
 
     check_against_plain_scan(monkeypatch, fields, modes, arrays, np.array(suited(family, y)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "name"), [pair for pair in PAIRS if "parallel" in pair[1]])
+def test_padding_does_not_reach_the_gradient_of_a_parallel_method(family, name):
+    model = MODELS[family]()
+    y, lengths = ragged(np.random.default_rng(0), 4, model.observation_dim, gaps=False)
+
+    def slope(method):
+        def total(y):
+            return jnp.nansum(
+                tmm.filter(model, y, method=method, lengths=lengths).step_log_likelihood
+            )
+
+        return jax.jit(jax.grad(total))(y)
+
+    found = slope(METHODS[name])
+    assert np.isfinite(found).all()
+    close(found, slope(None))
 
 
 def with_inputs(start, noises, gain):

@@ -1,5 +1,7 @@
 """The exact filters over regimes: the forward algorithm, and Hamilton's filter."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -191,6 +193,12 @@ Exact = HiddenMarkov | ExactSwitching | AbstractExactSwitching
 
 def _terms(model: Exact, carry: Mixture, datum: Datum, edges: Edges) -> Terms:
     """Line 1 of the recursion, or what a model that is not Gaussian gives in its place."""
+    if datum._live is not None and not (datum.complete or isinstance(model, HiddenMarkov)):
+        # These terms are NaN at a gap. Padding is discarded, but its NaN would reach a gradient.
+        padding = ~datum._live
+        y = jnp.where(padding, carry.y, datum.y)
+        datum = dataclasses.replace(datum, y=y, observed=datum.observed | padding)
+        carry = carry._replace(observed=carry.observed | padding)
     if isinstance(model, Switching):
         return recursion.exact_terms(model, carry, datum, edges)
     return model._terms(
