@@ -71,8 +71,11 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Array, **params: Any) -
 
 
 def _differentiable_scan(*operands: Array, loop: Loop, batch: Batch, reason: str) -> list[Any]:
-    """Run a loop as a plain scan that JAX may differentiate. A side effect must not be repeated."""
-    once = any(body.jaxpr.effects for body in loop.bodies)
+    """Run a loop as a plain scan that JAX may differentiate.
+
+    A side effect or a check must not be repeated, so a step that has one is stored whole.
+    """
+    once = under_checkify() or any(body.jaxpr.effects for body in loop.bodies)
     scan = jax.lax.scan if once else checkpointed_scan
     return routes.by_plain_scan(*operands, loop=loop, batch=batch, reason=reason, scan=scan)
 

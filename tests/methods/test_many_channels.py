@@ -81,8 +81,7 @@ def test_the_work_of_a_step_is_linear_in_the_channels():
         call = jax.make_jaxpr(
             lambda m, y: passes.series_log_likelihood(DIAGONAL, m, Series({"y": y}))
         )
-        (total,) = (e for e in call(case.model, case.y).eqns if "call_jaxpr" in e.params)
-        loop = total.params["call_jaxpr"].eqns[-1].params["loop"]
+        (loop,) = (e.params["loop"] for e in call(case.model, case.y).eqns if "loop" in e.params)
         return least_work(hoist(loop.forward)[1].jaxpr)
 
     assert work(100) < 10.5 * work(10)
