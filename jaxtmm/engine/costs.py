@@ -15,7 +15,7 @@ from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.engine.scan import dependent_results
 from jaxtmm.numerics.linalg import MATRIX_PRODUCT
 
-# With this many multiplications a step, as in two hidden layers of 40 under `Extended`, one product
+# With this many multiplications a step, as in two hidden layers of 42 under `Extended`, one product
 # for the whole batch is faster than a kernel.
 _LARGE_NETWORK = 10_000
 # These are nanoseconds for one step of a gradient on a CPU. For each series, a kernel takes the
@@ -65,7 +65,7 @@ def require_little_shared(loop: Loop, batch: Batch) -> None:
     gain = _OPERATION * work * density(loop) + _ENTRY * entries - _SERIES
     whole = dataclasses.replace(loop, dropped=frozenset())
     for level, size in enumerate(batch.sizes):
-        if size * gain > _SHARED * work:
+        if isinstance(size, int) and size * gain > _SHARED * work:
             own = dependent_results(whole, [has[level] for has in batch.operands])
             if not own[covariance]:
                 raise TooLarge("XLA is faster on the gradient of a shared model this large")

@@ -520,7 +520,8 @@ def fit(
 
     Covariances stay valid and probabilities stay on the simplex. A zero variance or probability
     stays zero. Once a fit has run for two seconds, Ctrl-C makes it warn and return the best model
-    so far. The arguments from `method` on are those of `filter`.
+    so far. Under `grad` or `jvp`, the result has the derivative of the maximum with respect to the
+    data and to whatever is held fixed. The arguments from `method` on are those of `filter`.
 
     Args:
         model: the start. A shared model is fitted to the whole batch, and a `PerSeries` model
