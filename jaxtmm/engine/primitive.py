@@ -14,13 +14,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxtmm.compiler.loop import Batch, Derivative, Loop
+from jaxtmm.compiler.loop import Batch, Body, Derivative, Loop
 from jaxtmm.engine import routes
 from jaxtmm.engine.scan import checkpointed_scan, dependent_results
+from jaxtmm.runtime.jaxprs import as_call, rewrite
 from jaxtmm.runtime.pytrees import Pattern
 from jaxtmm.runtime.tracing import under_checkify
 from jaxtmm.runtime.warnings import warn
@@ -70,12 +71,23 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Array, **params: Any) -
 # from one call and their tangents from a second, which is linear in the tangents that it is given.
 
 
+def _without_checkpoint(eqn: JaxprEqn) -> JaxprEqn:
+    if eqn.primitive.name not in ("checkpoint", "remat2"):
+        return eqn
+    return as_call(eqn, Body(eqn.params["jaxpr"], 0))
+
+
 def _differentiable_scan(*operands: Array, loop: Loop, batch: Batch, reason: str) -> list[Any]:
     """Run a loop as a plain scan that JAX may differentiate.
 
-    A side effect or a check must not be repeated, so a step that has one is stored whole.
+    A side effect must not be repeated, so a step that has one is stored whole. So is a step under
+    `checkify`, which fails on a checkpoint that holds a check.
     """
-    once = under_checkify() or any(body.jaxpr.effects for body in loop.bodies)
+    if checked := under_checkify():
+        bodies = (Body(rewrite(b.jaxpr, _without_checkpoint), b.num_constants) for b in loop.bodies)
+        names = "forward", "turn", "backward"
+        loop = dataclasses.replace(loop, **dict[str, Any](zip(names, bodies, strict=False)))
+    once = checked or any(body.jaxpr.effects for body in loop.bodies)
     scan = jax.lax.scan if once else checkpointed_scan
     return routes.by_plain_scan(*operands, loop=loop, batch=batch, reason=reason, scan=scan)
 

@@ -180,9 +180,8 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
     with _recorded(Route(False, str(why))):
         if is_watched() and not (loop.derivatives or draws) and _has_large_carry(loop, batch):
             watched = partial(run, loop, scan=reporting(len(loop.bodies[::2])))
-            return (over_axes(watched, batch) if batch.sizes else xla_hints.hinted(watched))(
-                *operands
-            )
+            whole = over_axes(watched, batch) if batch.sizes else xla_hints.hinted(watched)
+            return whole(*operands)
         if not batch.sizes and (draws or isinstance(why, TooLarge)):
             return with_hints(*operands)
         # One series at a time, a branch that is not taken costs nothing.

@@ -11,7 +11,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +18,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool, Float
 
 from jaxtmm.compiler.loop import Body, Loop
+from jaxtmm.runtime.jaxprs import as_call
 from jaxtmm.runtime.pytrees import Pattern
 
 # For each matrix that is known to have zeros, the entries that may be something else.
@@ -108,9 +108,7 @@ def _sparse_product(eqn: JaxprEqn, supports: Sequence[Support | None]) -> JaxprE
     for side, support in enumerate(supports):
         lines = None if support is None else lines_of(support if summed[side][0] else support.T)
         if lines is not None:
-            product = jax.jit(functools.partial(_product, lines, side, summed))
-            (call,) = jax.make_jaxpr(product)(*types).eqns
-            return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+            return as_call(eqn, functools.partial(_product, lines, side, summed))
     return eqn
 
 

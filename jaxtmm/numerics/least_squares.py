@@ -95,7 +95,8 @@ class Triangle(NamedTuple):
         def rotate(carry: tuple[Row, Array], place: tuple) -> tuple[tuple[Row, Array], tuple]:
             row, pivot = carry
             j, (U, z, D, known, scale) = place
-            x = row.loading[j]
+            # The gradient of an index would be a scatter, on which `checkify` fails under `vmap`.
+            x = jnp.where(index == j, row.loading, 0).sum()
             v = row.variance
             U = jnp.where(index > j, U, 0)
             noise = _tolerance(x) ** 2 * (row.loading_size[j] ** 2 + scale * v)

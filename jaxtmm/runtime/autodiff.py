@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jax.interpreters import ad, batching
 from jaxtyping import Array, Float, PyTree
 
-from jaxtmm.runtime.jaxprs import identity_primitive
+from jaxtmm.runtime.jaxprs import as_call, identity_primitive, rewrite
 from jaxtmm.runtime.sharding import branch, for_any_member
 from jaxtmm.runtime.types import AnyJaxpr
 
@@ -116,24 +116,10 @@ def _switch(sides: tuple, index: Array, *operands: Array) -> list:
     return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
-def _equation(eqn: JaxprEqn) -> JaxprEqn:
-    eqn = eqn.replace(params={name: _rewrite_branches(value) for name, value in eqn.params.items()})
+def _with_shared_test(eqn: JaxprEqn) -> JaxprEqn:
     if eqn.primitive.name != "cond" or eqn.effects or "branches_platforms" in eqn.params:
         return eqn
-    switch = jax.jit(partial(_switch, eqn.params["branches"]))
-    (call,) = jax.make_jaxpr(switch)(*(v.aval for v in eqn.invars)).eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-
-
-def _rewrite_branches(value: Any) -> Any:
-    """Rewrite the branches in a jaxpr, or in any other parameter of an equation."""
-    if type(value) is tuple:
-        return tuple(map(_rewrite_branches, value))
-    if not hasattr(value, "eqns"):
-        return value
-    if getattr(value, "jaxpr", value) is not value:
-        return value.replace(jaxpr=_rewrite_branches(value.jaxpr))
-    return value.replace(eqns=list(map(_equation, value.eqns)))
+    return as_call(eqn, partial(_switch, eqn.params["branches"]))
 
 
 def transposable(rule: Callable[..., Result]) -> Callable[..., Result]:
@@ -141,7 +127,7 @@ def transposable(rule: Callable[..., Result]) -> Callable[..., Result]:
 
     def run(*arguments: PyTree) -> Result:
         closed, shapes, others = eqx.filter_make_jaxpr(lambda: rule(*arguments))()
-        arrays = jaxpr_as_fun(_rewrite_branches(closed))()
+        arrays = jaxpr_as_fun(rewrite(closed, _with_shared_test))()
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), others)
 
     return run

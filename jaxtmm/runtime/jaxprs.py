@@ -53,6 +53,25 @@ def called_jaxpr(eqn: JaxprEqn) -> Any:
     return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
 
 
+def as_call(eqn: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
+    """Make an equation that calls a function in place of this one."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in eqn.invars)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def rewrite(value: Any, rule: Callable[[JaxprEqn], JaxprEqn]) -> Any:
+    """Apply a rule to every equation in a jaxpr, or in any other parameter of an equation."""
+    if type(value) is tuple:
+        return tuple(rewrite(part, rule) for part in value)
+    if not hasattr(value, "eqns"):
+        return value
+    if getattr(value, "jaxpr", value) is not value:
+        return value.replace(jaxpr=rewrite(value.jaxpr, rule))
+    inner = ({name: rewrite(p, rule) for name, p in eqn.params.items()} for eqn in value.eqns)
+    eqns = (eqn.replace(params=params) for eqn, params in zip(value.eqns, inner, strict=True))
+    return value.replace(eqns=list(map(rule, eqns)))
+
+
 def scan_counts(eqn: Any) -> tuple[int, int]:
     """Count the constants and the carries of a `scan`.
 

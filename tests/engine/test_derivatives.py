@@ -132,6 +132,25 @@ def test_second_derivatives_of_a_smoother(monkeypatch, start, modes):
     check_against_plain_scan(monkeypatch, fields, modes, np.array([0.5, 0.1, 1.0]), y)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("modes", ["f", "r"])
+@pytest.mark.parametrize("square_root", [False, True])
+def test_an_exported_derivative_of_what_series_share(square_root, modes):
+    """An export takes the plain scan only once the derivative is a loop, as a TPU would."""
+
+    def fields(variance, y):
+        model, method = (
+            local_level(variance, 1.0, initial_cov=1.0),
+            tmm.Kalman(square_root=square_root),
+        )
+        return real_fields(tmm.smooth(model, y, method=method))
+
+    arguments = np.array(0.5), np.random.default_rng(0).normal(size=(3, 5, 1))
+    derivative = differentiated(fields, modes, 0)
+    exported = jax.export.export(jax.jit(derivative))(*arguments)
+    agree(exported.call(*arguments), on_kernel(derivative, *arguments), 1e-10)
+
+
 def _regimes(spread):
     chain = tmm.MarkovChain(transition=jax.nn.softmax(spread * jnp.eye(2)))
     emission = tmm.emissions.Gaussian(mean=jnp.array([-1, spread]), cov=np.array([1.0, 2.0]))

@@ -86,6 +86,15 @@ def test_checkify_says_so_when_jit_hands_it_a_trace_that_it_cannot_see_into():
         checkify.checkify(height, checkify.index_checks)(Y)
 
 
+def test_a_diffuse_start_under_checkify():
+    def height(y):
+        return tmm.log_likelihood(tmm.catalog.local_level(1.0, 1.0), y)
+
+    error, found = checkify.checkify(height, checkify.index_checks)(y := observations("", 2))
+    assert error.get() is None
+    close(found, height(y))
+
+
 @pytest.mark.slow
 def test_a_fit_of_each_series_under_checkify():
     start, y = tmm.PerSeries.repeat(tmm.catalog.local_level(), 2), observations("", 2)
