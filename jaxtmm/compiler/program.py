@@ -87,11 +87,10 @@ class Program(NamedTuple):
         return self.graph.reachable(seeds, readers.__getitem__)
 
 
-def _replaced(graph: Graph, roots: list[int], new: dict[int, int]) -> dict[int, int]:
-    """Make again the nodes that the roots need, with some inputs replaced by others."""
-    new = dict(new)
-    # A node's operands have smaller numbers than it has, so older nodes cannot change.
-    for node in sorted(graph.reachable(roots, stop=range(min(new, default=len(graph.ops))))):
+def _remade(graph: Graph, nodes: Iterable[int], replaced: dict[int, int]) -> dict[int, int]:
+    """Make again those of the nodes that depend on a replaced one, and return every replacement."""
+    new = dict(replaced)
+    for node in sorted(nodes):
         if not new.keys().isdisjoint(graph.args[node]):
             args = (new.get(arg, arg) for arg in graph.args[node])
             new[node] = graph.node(graph.ops[node], graph.types[node], *args)
@@ -113,7 +112,9 @@ def program_of(recurrence: Recurrence) -> Program:
         # The next phase reads the last carry where it lies. Later sweeps restore its earlier
         # values there, so for any other phase it is set aside.
         last = {end: carry for carry, end in sweep.last.items()}
-        after = after.renamed(_replaced(graph, after.roots(), last))
+        # A node's operands have smaller numbers than it has, so older nodes cannot change.
+        older = range(min(last, default=len(graph.ops)))
+        after = after.renamed(_remade(graph, graph.reachable(after.roots(), stop=older), last))
         after.updates.update({} if is_last else last)
         phases["finish" if is_last else f"turn{i + 1}"] = after
     program = prune(Program(graph, ports, phases))
@@ -233,10 +234,7 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
         for (name, dtype), nodes in groups.items():
             first[name].results[len(shared) + len(handed)] = nodes
             handed.append(Port([new[n] for n in nodes], dtype, names is sweeps, shared=True))
-        for node in sorted(needed - common):
-            args = tuple(new.get(a, a) for a in graph.args[node])
-            if args != graph.args[node]:
-                new[node] = copy.node(graph.ops[node], graph.types[node], *args)
+        new = _remade(copy, needed - common, new)
         second |= {name: second[name].renamed(new) for name in names}
     saved = sum(len(graph.args[n]) // 2 for n in common)
     handing = _COST_OF_HANDING * sum(len(p.nodes) for p in handed if p.by_step)

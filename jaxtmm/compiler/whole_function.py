@@ -102,7 +102,7 @@ class _Outside:
         if mark == FIRST_ROW and isinstance(rows := operands[0], _Rows):
             kind = eqn.outvars[0].aval
             return [self.operand(Feed(rows.argument, True), kind.shape, kind.dtype)]
-        # A derivative of its own that a call has around the loop is replaced by the adjoint.
+        # A call that is given a whole series may hold the loop.
         if called_jaxpr(eqn) is not None:
             return expand(self.graph, called_jaxpr(eqn), operands)
         raise Unsupported(f"the operation `{name}` takes a whole series outside the loop")

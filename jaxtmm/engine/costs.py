@@ -50,7 +50,8 @@ def require_small_network(loop: Loop, batch: Batch) -> None:
     """Raise `TooLarge` if a step is mostly products with weights that the series share."""
     jaxpr = loop.forward.jaxpr
     products = _users_products(jaxpr.eqns)
-    if products > max(_LARGE_NETWORK, least_work(jaxpr) / 2) and _shares_weights(loop, batch):
+    large = products > _LARGE_NETWORK and products > least_work(jaxpr) / 2
+    if large and _shares_weights(loop, batch):
         raise TooLarge("the step is mostly a network's matrix products, which XLA does faster")
 
 
