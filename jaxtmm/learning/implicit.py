@@ -98,7 +98,11 @@ def with_implicit_derivative(
     search: Callable[[ProblemSet], Outcome], problems: ProblemSet
 ) -> Outcome:
     """Return `search(problems)`, with the derivative of the maximum and not that of the search."""
-    solve = eqx.filter_custom_jvp(lambda problems: batch_first(search(problems)))
+
+    @eqx.filter_custom_jvp
+    def solve(problems: ProblemSet) -> Outcome:
+        # Outside `jit` the search runs in NumPy, but the caller is to see JAX arrays.
+        return batch_first(jax.tree.map(jnp.asarray, search(problems)))
 
     @solve.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:

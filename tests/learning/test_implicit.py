@@ -76,6 +76,15 @@ def test_a_held_value_and_a_penalty_move_the_fit_but_a_start_does_not():
     assert not slopes[:, 0].any()
 
 
+def test_the_value_beside_a_derivative_is_a_jax_array():
+    def variance(y):
+        return tmm.fit(catalog.local_level(), y).params["level_var"]
+
+    value, slope = jax.jvp(variance, (NILE,), (NILE,))
+    assert isinstance(value, jax.Array)
+    close(slope, 2 * value, 1e-5)
+
+
 @pytest.mark.slow
 def test_each_series_with_gaps_and_its_own_length():
     models = tmm.PerSeries.repeat(catalog.local_level(), 3)
