@@ -14,6 +14,7 @@ from cuthbertlib import resampling
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
+from benchmarks import plain_c
 from benchmarks.problems import KEY, drawn
 from benchmarks.timing import Contest, Peer
 
@@ -62,12 +63,30 @@ def bootstrap(count=10_000, steps=1000):
             return json.loads(peer.stdout.readline())
 
         peers = {
-            "particles": Peer(ask, 3, within_monte_carlo_error),
-            "cuthbert": Peer(cuthbert_filter(y, count), 3, within_monte_carlo_error),
+            "particles": Peer(ask, 10, within_monte_carlo_error),
+            "cuthbert": Peer(cuthbert_filter(y, count), 10, within_monte_carlo_error),
         }
         yield Contest(
             "bootstrap filter, 10,000 particles, per particle per step", count * steps, ours, peers
         )
+
+
+def against_c(num_series, count, aim, steps=1000):
+    model = tmm.catalog.stochastic_volatility()
+    y = np.array(drawn(model, steps, num_series))
+
+    def ours():
+        result = tmm.filter(model, y, method=tmm.Particle(count), key=KEY)
+        return result.mean[..., 0], result.log_likelihood
+
+    def agree(ours, theirs):
+        assert np.sqrt(np.mean((ours[0] - theirs[0]) ** 2)) < 2.5 / np.sqrt(count)
+        assert abs(np.mean(ours[1] - np.array(theirs[1]))) < 1
+
+    peer = plain_c.bootstrap_filter(y, count)
+    peers = {} if peer is None else {"plain C, one core": Peer(peer, aim, agree)}
+    name = f"bootstrap filter, {num_series} series of {count:,} particles, per particle per step"
+    return Contest(name, num_series * count * steps, ours, peers)
 
 
 def learned(count=100, steps=1000):
@@ -93,5 +112,7 @@ def learned(count=100, steps=1000):
 
 
 def contests():
+    yield against_c(1, 12_000, 0.6)
+    yield against_c(96, 400, 1)
     yield from bootstrap()
     yield from learned()

@@ -1,4 +1,4 @@
-"""A peer in plain C on one core, which shows how much the library's guards and generality cost."""
+"""Peers in plain C on one core, which show how much the library's guards and generality cost."""
 
 import ctypes
 import shutil
@@ -10,15 +10,18 @@ import numpy as np
 
 from benchmarks.timing import medians
 
-SOURCE = Path(__file__).with_name("plain_kalman.c")
+
+def _library(source, *flags):
+    with tempfile.TemporaryDirectory() as folder:
+        file, source = f"{folder}/peer.so", Path(__file__).with_name(source)
+        command = ["cc", *flags, "-march=native", "-shared", "-fPIC", source, "-o", file, "-lm"]
+        subprocess.run(command, check=True)
+        return ctypes.CDLL(file)
 
 
 def _built(arrays, y, lanes):
-    with tempfile.TemporaryDirectory() as folder:
-        file = f"{folder}/peer.so"
-        flags = "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", f"-DLANES={lanes}"
-        subprocess.run(["cc", *flags, SOURCE, "-o", file, "-lm"], check=True)
-        function = ctypes.CDLL(file).log_likelihoods
+    flags = "-O3", "-ffp-contract=fast", f"-DLANES={lanes}"
+    function = _library("plain_kalman.c", *flags).log_likelihoods
 
     def in_tiles(array):
         return np.ascontiguousarray(array.reshape(len(y) // lanes, lanes, -1).mT)
@@ -40,3 +43,22 @@ def likelihoods(arrays, y):
         return None
     calls = [_built(arrays, y, lanes) for lanes in (2, 4, 8)]
     return calls[medians(calls, 5).argmin()]
+
+
+def bootstrap_filter(y, count):
+    """The call that gives the means and log-likelihoods of a batch of stochastic volatilities."""
+    if shutil.which("cc") is None:
+        return None
+    function = _library("plain_particles.c", "-Ofast").filter
+    function.restype = ctypes.c_double
+    y = np.ascontiguousarray(y[..., 0])
+
+    def call():
+        means, variances = np.empty(y.shape), np.empty(y.shape)
+        steps, rows = ctypes.c_long(y.shape[1]), zip(y, means, variances, strict=True)
+        return means, [
+            function(own.ctypes, steps, count, seed, mean.ctypes, variance.ctypes)
+            for seed, (own, mean, variance) in enumerate(rows)
+        ]
+
+    return call

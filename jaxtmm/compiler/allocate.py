@@ -2,6 +2,7 @@
 
 A kernel's working memory is one array of slots, each holding a value for every lane. Operands,
 carries and the results of the start keep their slots. A phase's other values share the rest.
+If a value is one for each member of a population, its slot holds an array of them all.
 """
 
 import math
@@ -11,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop
 from jaxtmm.compiler.program import Phase, Program
-from jaxtmm.compiler.schedule import (
-    LONGEST_UNROLLED_COPY,
-    Branch,
-    Code,
-    CodeBlock,
-    Instruction,
-    Schedule,
-)
+from jaxtmm.compiler.schedule import LONGEST_UNROLLED_COPY, Schedule
+
+# The most members of a population that a loop takes at a time. Their slots are padded to suit.
+MOST_MEMBER_LANES = 16
+# The number of members in a strip, which one block of a loop finishes before the next begins.
+STRIP = int(__import__("os").environ.get("S", 128))
+# Memory that starts at a multiple of this many bytes suits any vector.
+ALIGNMENT = 8 * MOST_MEMBER_LANES
 
 
 class Routine(NamedTuple):
@@ -27,15 +29,16 @@ class Routine(NamedTuple):
 
     Attributes:
         code: computes the phase's values.
-        results: the slots of the entries of each result, to be written after `code`.
-        updates: then gives the carries their new values.
+        updates: after the results have been written, gives the carries their new values.
         slots: the offset in bytes of each node that has a slot.
+        transient: the nodes that only one loop over members needs. Their slots hold no more than
+            one strip of members, and are counted from the start of a thread's own.
     """
 
     code: Code
-    results: dict[int, list[int]]
     updates: Code
     slots: dict[int, int]
+    transient: set[int]
 
 
 class Carries(NamedTuple):
@@ -65,7 +68,8 @@ class MemoryMap:
         slots: the offsets of the values that keep their slots.
         recalls: for each sweep, the earlier ones whose carries it reads.
         carries: where the carries lie, for each sweep that a later one reads.
-        size: the bytes in all.
+        size: the bytes in all, but for the transient values.
+        transient_bytes: the bytes of those, which each thread has for itself.
     """
 
     def __init__(self, program: Program, schedule: Schedule, lanes: int, mask: np.dtype) -> None:
@@ -74,7 +78,7 @@ class MemoryMap:
         self.lanes = lanes
         self.mask = mask
         self.slots: dict[int, int] = {}
-        self.size = 0
+        self.size = self.transient_bytes = 0
         phases = program.phases
         codes, hoisted, _ = schedule
         self.recalls = program.recalled()
@@ -98,13 +102,17 @@ class MemoryMap:
             largest = max(largest, self.size)
         self.size = largest
 
-    def width(self, node: int) -> int:
+    def width(self, node: int, transient: bool = False) -> int:
         """Return the bytes in a node's slot."""
         dtype = self.graph.types[node]
-        return self.lanes * (self.mask if dtype.kind == "b" else dtype).itemsize
+        count = self.lanes
+        if node in self.graph.per_member:
+            count = STRIP if transient else self.graph.population
+            count += -count % MOST_MEMBER_LANES
+        return count * (self.mask if dtype.kind == "b" else dtype).itemsize
 
     def _fresh(self, width: int) -> int:
-        start = -(-self.size // width) * width
+        start = self.size + -self.size % min(width, ALIGNMENT)
         self.size = start + width
         return start
 
@@ -114,7 +122,7 @@ class MemoryMap:
 
     def _routine(self, phase: Phase, code: Code) -> Routine:
         lives = _Lifetimes(code, phase)
-        owners = lives.owners(self.slots)
+        owners = lives.owners(self.slots, self.graph.per_member)
         slots = dict(self.slots)
         # A merge whose result keeps its slot has its move write there too.
         slots |= {held: slots[node] for node, held in lives.merged.items() if node in slots}
@@ -124,24 +132,33 @@ class MemoryMap:
         # A carry's next value is computed straight into its slot if the old one is done with.
         for carry, value in phase.updates.items():
             owner = owners.get(value, value)
-            if owner not in slots and ends[carry] <= lives.written[owner]:
+            alike = self.width(owner) == self.width(carry)
+            if alike and owner not in slots and ends[carry] <= lives.written[owner]:
                 slots[owner] = slots[carry]
         needed = {owners.get(node, node) for node in lives.stored} - slots.keys()
-        self._share(sorted(needed), lives.first, ends, slots)
+        transient = {n for n in needed & self.graph.per_member if lives.in_one_loop(n, ends[n])}
+        self._share(sorted(needed - transient), lives.first, ends, slots, False)
+        size, self.size = self.size, 0
+        self._share(sorted(transient), lives.first, ends, slots, True)
+        self.size, self.transient_bytes = size, max(self.transient_bytes, self.size)
+        transient |= {node for node, owner in owners.items() if owner in transient}
         slots |= {node: slots[owner] for node, owner in owners.items()}
-        results = {i: [slots[n] for n in nodes] for i, nodes in phase.results.items()}
-        return Routine(_without_idle(code, slots), results, self._copies(phase, slots), slots)
+        updates = self._copies(phase, slots)
+        return Routine(_without_idle(code, slots, transient), updates, slots, transient)
 
-    def _share(self, nodes: list[int], first: dict, ends: dict, slots: dict[int, int]) -> None:
+    def _share(
+        self, nodes: list[int], first: dict, ends: dict, slots: dict[int, int], transient: bool
+    ) -> None:
         """Give each node a slot that no other needs during its life."""
         free: defaultdict[int, list[int]] = defaultdict(list)
         events = [(first[n], False, n) for n in nodes] + [(ends[n], True, n) for n in nodes]
         for _, over, node in sorted(events):
-            pool = free[self.width(node)]
+            width = self.width(node, transient)
+            pool = free[width]
             if over:
                 pool.append(slots[node])
             else:
-                slots[node] = pool.pop() if pool else self._fresh(self.width(node))
+                slots[node] = pool.pop() if pool else self._fresh(width)
 
     def _copies(self, phase: Phase, slots: dict[int, int]) -> Code:
         """List the updates that are not yet in place.
@@ -153,15 +170,19 @@ class MemoryMap:
         aside, copies = [], []
         for carry, value in pending.items():
             if slots[value] in targets:
-                aside.append(
-                    Instruction(self.graph.input(self.graph.types[value]), "move", (value,))
-                )
+                aside.append(Instruction(self.graph.input_like(value), "move", (value,)))
                 value = aside[-1].node
                 slots[value] = self._fresh(self.width(value))
             # The target is a new name for the carry's slot, since the carry itself is an operand.
-            copies.append(Instruction(self.graph.input(self.graph.types[carry]), "move", (value,)))
+            copies.append(Instruction(self.graph.input_like(carry), "move", (value,)))
             slots[copies[-1].node] = slots[carry]
-        return [self._moves(moves) for moves in (aside, copies) if moves]
+        code: Code = []
+        for moves in aside, copies:
+            if looped := [[move] for move in moves if move.node in self.graph.per_member]:
+                code.append(MemberLoop([CodeBlock(looped, False)]))
+            if uniform := [move for move in moves if move.node not in self.graph.per_member]:
+                code.append(self._moves(uniform))
+        return code
 
     def _moves(self, moves: list[Instruction]) -> CodeBlock:
         if len(moves) <= LONGEST_UNROLLED_COPY:
@@ -172,14 +193,21 @@ class MemoryMap:
         return CodeBlock(list(runs.values()), True)
 
 
-def _steps(code: Code) -> Iterator[tuple[CodeBlock | None, list[Instruction]]]:
-    """Yield each group with its block, in order. The test of a branch counts as an instruction."""
+def _steps(
+    code: Code, loop: MemberLoop | None = None
+) -> Iterator[tuple[MemberLoop | None, CodeBlock | None, list[Instruction]]]:
+    """Yield each group in order, with its loop over members and its block.
+
+    The test of a branch counts as an instruction.
+    """
     for item in code:
-        if isinstance(item, Branch):
-            yield None, [Instruction(-1, "test", (item.test,))]
-            yield from _steps(item.code)
+        if isinstance(item, CodeBlock):
+            yield from ((loop, item, group) for group in item.groups)
+        elif isinstance(item, Branch):
+            yield loop, None, [Instruction(-1, "test", (item.test,))]
+            yield from _steps(item.code, loop)
         else:
-            yield from ((item, group) for group in item.groups)
+            yield from _steps(item.code, item)
 
 
 class _Lifetimes:
@@ -202,7 +230,9 @@ class _Lifetimes:
         self._moved: dict[int, int] = {}
         self.merged: dict[int, int] = {}
         homes: dict[int, CodeBlock | None] = {}
-        for time, (block, group) in enumerate(_steps(code), 1):
+        self._loops: dict[float, MemberLoop | None] = {}
+        for time, (loop, block, group) in enumerate(_steps(code), 1):
+            self._loops[time] = loop
             tabled = block is None or block.tabled
             for node, op, args in group:
                 self.first[node] = time
@@ -218,7 +248,12 @@ class _Lifetimes:
                     self.merged[node] = args[2]
         self.last.update(dict.fromkeys(phase.roots(), math.inf))
 
-    def owners(self, kept: dict[int, int]) -> dict[int, int]:
+    def in_one_loop(self, node: int, end: float) -> bool:
+        """Whether a node is computed in the loop over members that holds the group `end`."""
+        loop = self._loops[self.first[node]]
+        return loop is not None and loop is self._loops.get(end)
+
+    def owners(self, kept: dict[int, int], per_member: set[int]) -> dict[int, int]:
         """Map each node that takes over another's slot to the first node that had that slot.
 
         A merge writes where its move did. The move itself costs nothing if its operand is not read
@@ -230,6 +265,7 @@ class _Lifetimes:
         for node, held in sorted(previous.items(), key=lambda pair: self.first[pair[1]]):
             source = self._moved[held]
             own = source not in kept or source in self.phase.updates
+            own &= (source in per_member) == (node in per_member)
             if own and source not in claimed and self.last[source] < self.first[node]:
                 claimed.add(source)
                 previous[held] = source
@@ -239,15 +275,18 @@ class _Lifetimes:
         return owners
 
 
-def _without_idle(code: Code, slots: dict[int, int]) -> Code:
+def _without_idle(code: Code, slots: dict[int, int], transient: set[int]) -> Code:
     """Remove the moves from a slot to itself."""
 
     def busy(each: Instruction) -> bool:
-        return each.op != "move" or slots[each.node] != slots.get(each.args[0])
+        source, target = ((slots.get(n), n in transient) for n in (each.args[0], each.node))
+        return each.op != "move" or source != target
 
-    return [
-        item._replace(code=_without_idle(item.code, slots))
-        if isinstance(item, Branch)
-        else item._replace(groups=[g for group in item.groups if (g := list(filter(busy, group)))])
-        for item in code
-    ]
+    kept: Code = []
+    for item in code:
+        if isinstance(item, CodeBlock):
+            groups = [g for group in item.groups if (g := list(filter(busy, group)))]
+            kept += [item._replace(groups=groups)] if groups else []
+        elif inner := _without_idle(item.code, slots, transient):
+            kept.append(item._replace(code=inner))
+    return kept

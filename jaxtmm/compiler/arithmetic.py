@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY, digamma
+from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY, digamma, erf_inv
 from jaxtmm.compiler.graph import Graph, Nodes, Scalar, Unsupported, nodes_of
 
 _LONGEST_CHAIN = 8
@@ -217,10 +217,12 @@ ARITHMETIC: dict[str, Callable[..., Nodes]] = {
     "bitcast_convert_type": _bitcast,
     "clamp": _formula(_clamp),
     "convert_element_type": _direct("convert"),
+    "cummax": _running("max"),
     "cumprod": _running("mul"),
     "cumsum": _running("add"),
     "digamma": _formula(digamma),
     "dot_general": _dot_general,
+    "erf_inv": _formula(erf_inv),
     "ge": _direct("le", swap=True),
     "gt": _direct("lt", swap=True),
     "integer_pow": _formula(_power),

@@ -8,6 +8,7 @@ both give the same number at a kink. The nodes made here can be differentiated a
 import math
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from jaxtmm.compiler.elementary import digamma
@@ -70,6 +71,7 @@ PARTIALS: dict[str, Callable[..., tuple]] = {
     "tanh": lambda z, x: ((1 + z) * (1 - z),),
 }
 _FLAT = frozenset("bitcast ceil floor roundeven stop".split())
+_TRANSPOSED = {"gather": "scatter_add", "scatter_add": "gather"}
 
 
 def sources(graph: Graph, node: int) -> tuple[int, ...]:
@@ -92,9 +94,9 @@ def _terms(graph: Graph, node: int, active: Container[int]) -> Iterator[tuple[in
         yield from ((a, args[i ^ 1]) for i, a in enumerate(args) if a in active and a in among)
     elif op in PARTIALS:
         result, *operands = (Scalar(graph, n) for n in (node, *args))
-        for operand, partial in zip(args, PARTIALS[op](result, *operands), strict=True):
+        for operand, slope in zip(args, PARTIALS[op](result, *operands), strict=True):
             if operand in active and operand in among:
-                yield operand, result.like(partial).node
+                yield operand, result.like(slope).node
     else:
         raise Unsupported(f"the compiler has no derivative for `{op}`")
 
@@ -123,14 +125,14 @@ class Tangents:
         op, dtype, args = graph.ops[node], graph.types[node], graph.args[node]
         if op in ("increment", "linked"):
             return self(args[-1])
-        if op == "gate":
+        if op in ("gate", "gather", "scatter_add"):
             return graph.node(op, dtype, self(args[0]), args[1])
         if op in ("branch", "select"):
             return graph.node(op, dtype, args[0], self(args[1]), self(args[2]))
-        if op in ("add", "convert", "neg", "sub"):
+        if op in ("add", "convert", "neg", "sub", "total_add"):
             return graph.node(op, dtype, *map(self, args))
         terms = _terms(graph, node, self._found)
-        return graph.node("dot", dtype, *(n for a, partial in terms for n in (self(a), partial)))
+        return graph.node("dot", dtype, *(n for a, slope in terms for n in (self(a), slope)))
 
 
 class Adjoints:
@@ -144,39 +146,48 @@ class Adjoints:
     def __init__(self, graph: Graph, active: set[int]) -> None:
         self.graph, self.active = graph, active
         self._terms: defaultdict[int, list[int]] = defaultdict(list)
+        # The terms that every member of a population gives to a uniform node.
+        self._from_members: defaultdict[int, list[int]] = defaultdict(list)
 
-    def add(self, node: int, adjoint: int, factor: int | None = None) -> None:
-        """Add a term to a node's adjoint."""
+    def add(self, node: int, adjoint: int, reader: int, factor: int | None = None) -> None:
+        """Add a term to a node's adjoint. It is a term for each member if the `reader` has one."""
         if node in self.active:
             one = self.graph.constant(1, self.graph.types[node])
-            self._terms[node] += adjoint, one if factor is None else factor
+            terms = self._from_members if self._is_spread(node, reader) else self._terms
+            terms[node] += adjoint, one if factor is None else factor
+
+    def _is_spread(self, node: int, reader: int) -> bool:
+        return reader in self.graph.per_member and node not in self.graph.per_member
 
     def pending(self) -> list[int]:
         """List the nodes whose adjoint has not been taken."""
-        return sorted(self._terms)
+        return sorted(self._terms.keys() | self._from_members.keys())
 
     def take(self, node: int) -> int:
         """Add up a node's terms, and then forget them."""
-        return self.graph.node("dot", self.graph.types[node], *self._terms.pop(node, ()))
+        graph, dtype = self.graph, self.graph.types[node]
+        if terms := self._from_members.pop(node, None):
+            self.add(node, graph.node("total_add", dtype, graph.node("dot", dtype, *terms)), node)
+        return graph.node("dot", dtype, *self._terms.pop(node, ()))
 
     def sweep(self, nodes: Iterable[int]) -> None:
         """Pass the adjoints of these nodes on to their operands, from the last node down."""
         for node in sorted(nodes, reverse=True):
-            if node in self._terms and self.graph.args[node]:
+            if (node in self._terms or node in self._from_members) and self.graph.args[node]:
                 self._pass_on(node, self.take(node))
 
-    def _add_side(self, node: int, side: int) -> None:
+    def _add_side(self, node: int, side: int, gate: int) -> None:
         """Add what one side of a branch gives, in one term with what the other side gave."""
         graph = self.graph
         dtype = self.graph.types[node]
         terms = self._terms.get(node)
-        if terms and graph.values.get(terms[-1]) == 1:
+        if terms and graph.values.get(terms[-1]) == 1 and not self._is_spread(node, gate):
             these, those = graph.args[side], graph.args[terms[-2]]
             if graph.ops[side] == graph.ops[terms[-2]] == "branch" and these[0] == those[0]:
                 sums = (graph.node("add", dtype, these[i], those[i]) for i in (1, 2))
                 terms[-2] = graph.node("branch", dtype, these[0], *sums)
                 return
-        self.add(node, side)
+        self.add(node, side, gate)
 
     def _pass_on(self, node: int, adjoint: int) -> None:
         graph = self.graph
@@ -184,23 +195,31 @@ class Adjoints:
         dtype = graph.types[node]
         args = graph.args[node]
         zero = graph.constant(0, dtype)
+        add = partial(self.add, reader=node)
         if op == "select":
-            self.add(args[1], graph.node("select", dtype, args[0], adjoint, zero))
-            self.add(args[2], graph.node("select", dtype, args[0], zero, adjoint))
+            add(args[1], graph.node("select", dtype, args[0], adjoint, zero))
+            add(args[2], graph.node("select", dtype, args[0], zero, adjoint))
         elif op == "gate":
             # The side of a branch that is not taken may hold NaN, which must not leak out.
-            self._add_side(args[0], graph.node("branch", dtype, args[1], adjoint, zero))
+            self._add_side(args[0], graph.node("branch", dtype, args[1], adjoint, zero), node)
         elif op == "branch":
             # Both sides get the whole adjoint, since each ends at its own gates. Going back, the
             # adjoint is itself what enters a side, so a further derivative needs a gate there.
             for side, test in (args[1], args[0]), (args[2], graph.node("not", BOOL, args[0])):
                 if side in self.active:
                     again = graph.order > 1
-                    self.add(side, graph.node("gate", dtype, adjoint, test) if again else adjoint)
+                    add(side, graph.node("gate", dtype, adjoint, test) if again else adjoint)
         elif op in ("increment", "linked"):
-            self.add(args[-1], adjoint)
+            add(args[-1], adjoint)
         elif op == "convert":
-            self.add(args[0], graph.node("convert", graph.types[args[0]], adjoint))
+            add(args[0], graph.node("convert", graph.types[args[0]], adjoint))
+        elif op == "total_add":
+            add(args[0], adjoint)
+        elif op == "gather" and node not in graph.per_member:
+            chosen = graph.node("eq", BOOL, graph.member(), args[1])
+            add(args[0], graph.node("select", dtype, chosen, adjoint, zero))
+        elif op in _TRANSPOSED:
+            add(args[0], graph.node(_TRANSPOSED[op], dtype, adjoint, args[1]))
         else:
-            for source, partial in _terms(graph, node, self.active):
-                self.add(source, adjoint, partial)
+            for source, slope in _terms(graph, node, self.active):
+                add(source, adjoint, factor=slope)

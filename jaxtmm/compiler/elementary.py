@@ -5,16 +5,22 @@ LLVM would call the C library once for each lane. These formulas run on all lane
 subnormal numbers as zero. Their arguments are of the class `graph.Scalar`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from jaxtmm.compiler.graph import Scalar
 from jaxtmm.numerics.special import STIRLING
 
 _RAISED_BY = 10
+# The two parts of `erf_inv` meet at this w. The second reaches the largest float below 1.
+_CENTRAL = 6.25
+_TAIL_CENTRE, _TAIL_WIDTH = 4.3, 1.8
 
 
 def polynomial(x: Scalar, coefficients: Sequence[float]) -> Any:
@@ -120,6 +126,37 @@ def digamma(x: Scalar) -> Any:
     fraction = x - x.apply("roundeven")
     reflection = (math.pi / (math.pi * fraction).apply("tan")).unless(fraction.equals(0), np.nan)
     return value - negative.apply("branch", reflection, x.like(0), dtype=x.dtype)
+
+
+@functools.cache
+def _quantile_coefficients(tail: bool, degree: int) -> list[float]:
+    """Interpolate erf_inv(x) / x, as a function of the u that `erf_inv` has in one of its parts."""
+
+    def ratio(u: float) -> float:
+        w = (u * _TAIL_WIDTH + _TAIL_CENTRE) ** 2 if tail else (u + 1) * _CENTRAL / 2
+        x = math.sqrt(-math.expm1(-w))
+        return -NormalDist().inv_cdf(math.exp(-w) / (1 + x) / 2) / math.sqrt(2) / x
+
+    nodes = chebyshev.chebpts1(8 * degree)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, list(map(ratio, nodes)), degree)).tolist()
+
+
+def erf_inv(x: Scalar) -> Any:
+    """Compute the inverse of the error function, by which JAX makes a normal draw.
+
+    As Giles (2011) found, it is x times a smooth function of w = -log(1 - x²). That function is a
+    polynomial in w for all but one draw in a thousand, and in the root of w for the rest.
+    """
+    degree = 25 if x.dtype.itemsize == 8 else 10
+    w = -((1 - x) * (1 + x)).apply("log")
+    far = w > _CENTRAL
+    central = w.apply("gate", ~far) * (2 / _CENTRAL) - 1
+    tail = (w.apply("gate", far).apply("sqrt") - _TAIL_CENTRE) * (1 / _TAIL_WIDTH)
+    sides = (
+        polynomial(u, _quantile_coefficients(is_tail, degree + 4 * is_tail))
+        for u, is_tail in ((tail, True), (central, False))
+    )
+    return x * far.apply("branch", *sides, dtype=x.dtype).unless(w.equals(np.inf), np.inf)
 
 
 EXPANSIONS: dict[str, Callable[[Any], Any]] = {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jaxtmm.compiler.graph import (
     checked_type,
 )
 from jaxtmm.compiler.loop import apply, equations, trace
+from jaxtmm.compiler.population import expand_equation, involves_population, shape_of
+from jaxtmm.compiler.random import BLOCK_COST, CIPHERS, RANDOM
 from jaxtmm.numerics.linalg import LAZY_CHOICE, MATRIX_PRODUCT, SUBNORMAL
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
 from jaxtmm.runtime.types import AnyJaxpr
@@ -27,26 +30,34 @@ LARGEST_ARRAY = 2**15
 _LARGEST_PRODUCT = 2**19
 
 
-def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+def _size(variable: Any, population: int = 0) -> int:
+    """Count a variable's entries, or those of one member if it has the population's axis."""
+    shape = shape_of(variable)
+    return math.prod(shape) // (population if population and population in shape else 1)
 
 
-def operations(eqn: Any, side: Callable[..., int] = min) -> int:
-    """Count an equation's scalar operations. `side` chooses among the counts of its branches."""
+def operations(eqn: Any, side: Callable[..., int] = min, population: int = 0) -> int:
+    """Count an equation's scalar operations, with those on a population for one member only.
+
+    `side` chooses among the counts of its branches.
+    """
     name = eqn.primitive.name
-    size = sum(map(_size, eqn.outvars))
+    size = sum(_size(v, population) for v in eqn.outvars)
     if name == "dot_general":
-        summed = eqn.params["dimension_numbers"][0][0]
-        return size * math.prod(eqn.invars[0].aval.shape[i] for i in summed)
-    if name in ARITHMETIC:
-        return size
-    inner = [sum(operations(e, side) for e in j.eqns) for j in jaxprs_in_params(eqn.params)]
+        summed = (eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0])
+        return size * math.prod(length for length in summed if length != population)
+    if name in ARITHMETIC or name in CIPHERS:
+        return size * (BLOCK_COST if name in CIPHERS else 1)
+    inner = [
+        sum(operations(e, side, population) for e in jaxpr.eqns)
+        for jaxpr in jaxprs_in_params(eqn.params)
+    ]
     return side(inner, default=0) * eqn.params.get("length", 1)
 
 
-def least_work(jaxpr: AnyJaxpr) -> int:
+def least_work(jaxpr: AnyJaxpr, population: int = 0) -> int:
     """Count a jaxpr's scalar operations along its cheapest branches, if no entry were known."""
-    return sum(map(operations, jaxpr.eqns))
+    return sum(operations(eqn, min, population) for eqn in jaxpr.eqns)
 
 
 def most_work(jaxpr: AnyJaxpr) -> int:
@@ -54,7 +65,7 @@ def most_work(jaxpr: AnyJaxpr) -> int:
     return sum(operations(eqn, max) for eqn in jaxpr.eqns)
 
 
-def check(eqns: Sequence[JaxprEqn]) -> None:
+def check(eqns: Sequence[JaxprEqn], population: int = 0) -> None:
     """Raise `Unsupported` for all that can be seen without expanding the equations."""
     found = list(equations(eqns))
     variables = [v for eqn, _ in found for v in (*eqn.invars, *eqn.outvars)]
@@ -63,16 +74,15 @@ def check(eqns: Sequence[JaxprEqn]) -> None:
     work = 0
     for eqn, repeats in found:
         name = eqn.primitive.name
-        size = sum(map(_size, eqn.outvars))
-        if name in ARITHMETIC:
-            work += repeats * size
-        elif not (
-            name in REARRANGEMENTS or name in LOOKUPS or name in _CONTROL or called_jaxpr(eqn)
-        ):
+        size = sum(_size(v, population) for v in eqn.outvars)
+        if name in ARITHMETIC or name in CIPHERS:
+            work += repeats * size * (BLOCK_COST if name in CIPHERS else 1)
+        elif not (name in _OTHERS or called_jaxpr(eqn)):
             raise Unsupported(f"the compiler has no rule for the operation `{name}`")
-        if name == "dot_general" and operations(eqn) > _LARGEST_PRODUCT:
+        if name == "dot_general" and operations(eqn, min, population) > _LARGEST_PRODUCT:
             raise TooLarge("the step multiplies matrices that are too large for a kernel")
-    if work > 2 * MOST_NODES or max(map(_size, variables), default=0) > LARGEST_ARRAY:
+    largest = max((_size(v, population) for v in variables), default=0)
+    if work > 2 * MOST_NODES or largest > LARGEST_ARRAY:
         raise TooLarge("the step's arrays are too large for a kernel")
 
 
@@ -121,8 +131,21 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
         # inside.
         named = params.get("name") in (LAZY_CHOICE, MATRIX_PRODUCT)
         return expand(graph, inner, operands, params["name"] if named else mark)
+    if involves_population(graph, eqn):
+        return expand_equation(graph, eqn, operands, partial(_by_rule, graph, eqn, mark))
+    return _by_rule(graph, eqn, mark, operands)
+
+
+def _by_rule(graph: Graph, eqn: Any, mark: str, operands: list[Any], /, **replaced: Any) -> Any:
+    """Expand a primitive, with other values for some of its parameters."""
+    name = eqn.primitive.name
+    params = eqn.params | replaced
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, operands)
+    if name in RANDOM:
+        drawn = RANDOM[name](graph, *operands, **params)
+        # From JAX 0.12 on, `random_bits` returns a list.
+        return [drawn] if name == "random_bits" and eqn.primitive.multiple_results else drawn
     if name in REARRANGEMENTS:
         return REARRANGEMENTS[name](*operands, **params)
     if name in LOOKUPS:
@@ -153,7 +176,11 @@ def _equation(graph: Graph, eqn: Any, operands: list[Any], mark: str) -> Any:
 
 def marked(graph: Graph, op: str, variable: Any, *operands: np.ndarray | int) -> Nodes:
     """Apply an operation entry by entry, in the type of a jaxpr's variable."""
-    return graph.map(op, variable.aval.dtype, *operands)
+    return graph.map(op, checked_type(variable.aval.dtype), *operands)
+
+
+def _is_float(variable: Any) -> bool:
+    return checked_type(variable.aval.dtype).kind == "f"
 
 
 def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
@@ -165,8 +192,8 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
     if eqn.primitive.name != "custom_jvp_call":
         raise Unsupported("the step has a `custom_vjp` rule")
     held = eqn.params["num_consts"]
-    moving = [i for i, v in enumerate(eqn.invars) if i >= held and v.aval.dtype.kind == "f"]
-    floats = [i for i, v in enumerate(eqn.outvars) if v.aval.dtype.kind == "f"]
+    moving = [i for i, v in enumerate(eqn.invars) if i >= held and _is_float(v)]
+    floats = [i for i, v in enumerate(eqn.outvars) if _is_float(v)]
 
     def rule(values: list, tangents: list) -> tuple[list, list]:
         def call(*chosen: np.ndarray | int) -> tuple[list, list]:
@@ -180,7 +207,7 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
     if id(eqn) not in graph.traced_rules:
         shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
         staged = trace(rule, shapes, [shapes[i] for i in moving])
-        check(staged.body.jaxpr.eqns)
+        check(staged.body.jaxpr.eqns, graph.population)
         graph.traced_rules[id(eqn)] = eqn, staged
     body, constants, _ = graph.traced_rules[id(eqn)][1]
     literals = [graph.constants(constant, constant.dtype) for constant in constants]
@@ -225,10 +252,13 @@ def _scan(graph: Graph, eqn: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
     def body(*nodes: Nodes) -> list[Nodes]:
         return expand(graph, eqn.params["jaxpr"], list(nodes))
 
-    return unrolled_scan(eqn, body, operands, np.int64)
+    return unrolled_scan(
+        eqn, body, operands, lambda kind: np.empty(graph.stored_shape(kind.shape), int)
+    )
 
 
 _CONTROL: dict[str, Callable[..., list[Nodes]]] = {"cond": _cond, "scan": _scan}
+_OTHERS = {*_CONTROL, *LOOKUPS, *RANDOM, *REARRANGEMENTS}
 
 
 # --------------------------------------------------------------------------------------------------

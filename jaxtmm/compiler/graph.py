@@ -13,6 +13,15 @@ Most operations bear the name of their `lax` or C counterpart. These are the oth
     gate(x, test)          x as one side of a branch sees it; its derivative flows if the test holds
     linked(x, y)           the value of x with the derivative of y
     increment(x)           zero with the derivative of x, which stands for the tangent of x
+
+A graph may have a population, such as the particles of a filter. One node then stands for a value
+of every member, and these operations join the members. See `population.py`.
+
+    member(size)           each member's number, from 0
+    total_add(x)           the sum over the members; likewise for max, min, and, or
+    running_add(x)         the sum up to each member; likewise for max
+    gather(x, i)           the x of member i
+    scatter_add(x, i)      for each member, the sum of the x of all those whose i is its number
 """
 
 import copy
@@ -24,6 +33,7 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxtmm.runtime.keys import is_key, key_type, pack_keys
 from jaxtmm.runtime.numpy_eval import ENTRYWISE
 from jaxtmm.runtime.types import Numbers, Numeric
 
@@ -36,6 +46,13 @@ from jaxtmm.runtime.types import Numbers, Numeric
 # term.
 
 BOOL = np.dtype(bool)
+INDEX = np.dtype(np.int32)
+# A random key is its two words side by side, as they lie in memory.
+KEY = np.dtype(np.uint64)
+# The operations that give one value for a whole population.
+TOTALS = frozenset(f"total_{op}" for op in ("add", "and", "max", "min", "or"))
+# Those whose value for one member depends on other members.
+EXCHANGES = frozenset(("gather", "running_add", "running_max", "scatter_add"))
 
 # Operations whose operands may be swapped. Putting them in one order lets equal nodes merge.
 COMMUTATIVE = frozenset("add and eq max min mul ne or xor".split())
@@ -210,7 +227,18 @@ def _linked(graph: "Graph", dtype: np.dtype, value: int, slope: int) -> int | No
     return graph.node("stop", dtype, value)
 
 
+def _if_uniform(graph: "Graph", dtype: np.dtype, a: int, *_: int) -> int | None:
+    """Simplify an operation that picks among the members' values, if those are all the same."""
+    return None if a in graph.per_member else a
+
+
+def _total_add(graph: "Graph", dtype: np.dtype, a: int) -> int | None:
+    size = graph.constant(graph.population, dtype)
+    return None if a in graph.per_member else graph.node("dot", dtype, a, size)
+
+
 RULES: dict[str, Callable[..., int | None]] = {
+    **dict.fromkeys([*TOTALS, "gather", "running_max"], _if_uniform),
     "add": _add,
     "and": _logical(True),
     "bitcast": _bitcast,
@@ -231,6 +259,7 @@ RULES: dict[str, Callable[..., int | None]] = {
     "select": _selection("select"),
     "stop": _stop,
     "sub": _sub,
+    "total_add": _total_add,
 }
 
 
@@ -244,6 +273,7 @@ Nodes = np.ndarray
 MOST_NODES = 500_000
 # The operations that a rule of differentiation may apply to a tangent.
 _LINEAR = set("add branch convert div dot gate increment linked mul neg select stop sub".split())
+_LINEAR |= {"gather", "scatter_add", "total_add"}
 
 
 class Unsupported(Exception):
@@ -255,10 +285,10 @@ class TooLarge(Unsupported):
 
 
 def checked_type(dtype: DTypeLike) -> np.dtype:
-    """Return the type, or raise `Unsupported` if the compiler does not have it."""
-    if not isinstance(dtype, np.dtype):
-        raise Unsupported("the step draws random numbers")
-    if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
+    """Return the compiler's type for one of JAX's, or raise `Unsupported` if it has none."""
+    if not isinstance(dtype, np.dtype) and dtype == key_type():
+        return KEY
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biu" and dtype.char not in "fd":
         raise Unsupported(f"the step computes in {dtype}")
     return dtype
 
@@ -269,6 +299,8 @@ class Graph:
     Attributes:
         ops: each node's operation, with `types` and `args`.
         values: the value of each constant.
+        population: the number of members, or 0 if it has no population.
+        per_member: the nodes that have a value for each member. The others are uniform.
         has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
         order: the number of derivatives that will be taken.
         differentiable: whether that is any. If not, the nodes that only they need are left out.
@@ -276,17 +308,21 @@ class Graph:
         linear: the nodes of such rules that depend on an `increment`. Only that dependence has a
             derivative.
         traced_rules: each such call's equation and traced derivative, by the equation's id.
+        words: the two words of each random key that was made from them.
         decided: the side that is being expanded, for the index of each `cond` around it.
         outer: outside a loop, a function that is offered each equation with its operands first.
             It returns the results, or None to leave the equation to the usual rules.
     """
 
-    def __init__(self, order: int = 0, on_gpu: bool = False) -> None:
+    def __init__(self, order: int = 0, on_gpu: bool = False, population: int = 0) -> None:
+        self.population = population
+        self.per_member: set[int] = set()
         self.has_subnormals = on_gpu or platform.machine().lower() not in ("x86_64", "amd64")
         self.order = self.rules_to_follow = order
         self.differentiable = order > 0
         self.linear: set[int] = set()
         self.traced_rules: dict[int, tuple] = {}
+        self.words: dict[int, tuple[int, int]] = {}
         self.decided: dict[int, int] = {}
         self.outer: Callable[[Any, list], list | None] | None = None
         self.ops: list[str] = []
@@ -306,10 +342,19 @@ class Graph:
             raise TooLarge(f"the step has more than {MOST_NODES:,} scalar operations")
         if op == "increment" or self.linear and not self.linear.isdisjoint(args):
             self._mark_linear(op, args)
+        if self.population and self._is_per_member(op, args):
+            self.per_member.add(len(self.ops))
         self.ops.append(op)
         self.types.append(dtype)
         self.args.append(args)
         return len(self.ops) - 1
+
+    def _is_per_member(self, op: str, args: tuple[int, ...]) -> bool:
+        if op == "gather":
+            return args[1] in self.per_member
+        if op in EXCHANGES or op == "member":
+            return True
+        return op not in TOTALS and not self.per_member.isdisjoint(args)
 
     def _mark_linear(self, op: str, args: tuple[int, ...]) -> None:
         if op not in _LINEAR:
@@ -317,9 +362,25 @@ class Graph:
         if op != "linked" or args[0] in self.linear:
             self.linear.add(len(self.ops))
 
-    def input(self, dtype: np.dtype) -> int:
+    def input(self, dtype: np.dtype, per_member: bool = False) -> int:
         """Make a new node that equals no other."""
-        return self._append("input", dtype, ())
+        node = self._append("input", dtype, ())
+        if per_member:
+            self.per_member.add(node)
+        return node
+
+    def input_like(self, node: int) -> int:
+        """Make a new input that can hold the value of a node."""
+        return self.input(self.types[node], node in self.per_member)
+
+    def member(self) -> int:
+        """Make the node of each member's number."""
+        return self.node("member", INDEX, self.constant(self.population, INDEX))
+
+    def stored_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Give the shape of an array's nodes, in which the population's axis has size 1."""
+        axis = population_axis(shape, self.population)
+        return shape if axis is None else (*shape[:axis], 1, *shape[axis + 1 :])
 
     def constant(self, value: Numeric, dtype: np.dtype) -> int:
         """Make the node of a number."""
@@ -348,11 +409,14 @@ class Graph:
     def inputs(self, shape: tuple[int, ...], dtype: DTypeLike) -> Nodes:
         """Make an array of new inputs."""
         dtype = checked_type(dtype)
-        return nodes_of([self.input(dtype) for _ in range(np.prod(shape, dtype=int))], shape)
+        stored = self.stored_shape(shape)
+        nodes = [self.input(dtype, stored != shape) for _ in range(math.prod(stored))]
+        return nodes_of(nodes, stored)
 
     def constants(self, values: Numbers, dtype: np.dtype) -> Nodes:
         """Make the nodes of an array of numbers."""
-        array = np.asarray(values, checked_type(dtype))
+        dtype = checked_type(dtype)
+        array = np.asarray(pack_keys(values) if is_key(values) else values, dtype)
         return nodes_of([self.constant(value, dtype) for value in array.flat], array.shape)
 
     def map(self, op: str, dtype: np.dtype, *operands: np.ndarray | int) -> Nodes:
@@ -389,6 +453,11 @@ class Graph:
             frontier = set().union(*(edges(n) for n in frontier if n not in stop)) - seen
             seen |= frontier
         return seen
+
+
+def population_axis(shape: tuple[int, ...], population: int) -> int | None:
+    """Find the first axis that is as long as the population, if there is one."""
+    return shape.index(population) if population and population in shape else None
 
 
 def nodes_of(entries: Any, shape: tuple[int, ...]) -> Nodes:
@@ -442,7 +511,7 @@ class Scalar:
     __mul__ = __rmul__ = _binary("mul")
     __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
     __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
-    __and__, __or__ = _binary("and"), _binary("or")
+    __and__, __or__, __xor__ = _binary("and"), _binary("or"), _binary("xor")
     __lshift__, __rshift__ = _binary("shift_left"), _binary("shift_right_logical")
     __lt__, __gt__ = _binary("lt", test=True), _binary("lt", swap=True, test=True)
     __le__, __ge__ = _binary("le", test=True), _binary("le", swap=True, test=True)

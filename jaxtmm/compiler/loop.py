@@ -8,6 +8,7 @@ from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import ArrayLike, PyTree
@@ -112,6 +113,8 @@ class Loop:
             (backward carry, outputs).
         derivatives: those that are taken, the innermost first.
         dropped: the positions of the results that nothing reads, which are left out.
+        population: the length of an axis whose members the steps treat alike, as they do the
+            particles of a filter, or 0. A kernel then has a member in each vector lane.
     """
 
     forward: Body
@@ -122,11 +125,22 @@ class Loop:
     backward: Body | None = None
     derivatives: tuple[Derivative, ...] = ()
     dropped: frozenset[int] = frozenset()
+    population: int = 0
 
     @property
     def bodies(self) -> list[Body]:
         """Those of the three bodies that it has."""
         return [body for body in (self.forward, self.turn, self.backward) if body is not None]
+
+    @property
+    def equations(self) -> list[JaxprEqn]:
+        """The equations of all its bodies."""
+        return [eqn for body in self.bodies for eqn in body.jaxpr.eqns]
+
+    @property
+    def draws(self) -> bool:
+        """Whether it draws random numbers."""
+        return any(eqn.primitive.name.startswith("random_") for eqn, _ in equations(self.equations))
 
     @property
     def work(self) -> str:
@@ -144,7 +158,7 @@ class Loop:
     def gives_one_number(self) -> bool:
         """Whether its only result is one real number, as a log-likelihood is."""
         (kind, by_step), *others = self.kept(self.result_types())
-        return not (others or by_step or kind.shape) and kind.dtype.kind == "f"
+        return not (others or by_step or kind.shape) and jnp.issubdtype(kind.dtype, jnp.floating)
 
     @property
     def carry_bytes(self) -> int:

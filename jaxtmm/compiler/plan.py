@@ -15,6 +15,7 @@ from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.program import Halves, Program, program_of, split
 from jaxtmm.compiler.recurrence import Output, Port, Recurrence, Sweep, recurrence_of
 from jaxtmm.compiler.whole_function import ResultForm
+from jaxtmm.runtime.keys import is_key, key_type
 
 # Shared work gets a kernel of its own in a batch of at least this size. What it hands over grows
 # with the number of steps, so that is done only within a limit of memory.
@@ -27,15 +28,20 @@ K = TypeVar("K")
 
 
 class Buffer(NamedTuple):
-    """An operand or a result: its type, its entries at one step, and whether it has a time axis.
+    """An operand or a result: its type, its shape at one step, and whether it has a time axis.
 
     If it is `shared`, it is sure to be the same for all series.
     """
 
     dtype: np.dtype
-    size: int
+    shape: tuple[int, ...]
     by_step: bool
     shared: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of its entries at one step."""
+        return math.prod(self.shape)
 
 
 class Plan:
@@ -64,6 +70,8 @@ class Plan:
         """Plan a loop. It raises `Unsupported` if the compiler cannot take it."""
         batch.require_countable(loop.length)
         kinds = loop.kept(loop.result_types())
+        if any(kind.dtype == key_type() for kind, _ in kinds):
+            raise Unsupported("the loop returns random keys")
         results = [ResultForm(kind.shape, kind.dtype, by_step) for kind, by_step in kinds]
         return cls(program_of(recurrence_of(loop, on_gpu)), results, batch.operands, batch.results)
 
@@ -78,7 +86,8 @@ class Plan:
 
     def halves(self, num_series: int, steps: int) -> Halves | None:
         """Return the work that series share and the rest, or None if one kernel is better."""
-        if num_series < FEWEST_TO_SHARE or (halves := self._halves) is None:
+        alone = num_series < FEWEST_TO_SHARE or self.program.graph.population
+        if alone or (halves := self._halves) is None:
             return None
         handed = steps * sum(len(port.nodes) * port.dtype.itemsize for port in halves.handed)
         return halves if handed <= MOST_HANDED_BYTES else None
@@ -115,7 +124,7 @@ class Plan:
                 (halves.common, alone),
                 (halves.own, batch._replace(operands=batch.operands + handed)),
             ]
-        buffers = [Buffer(dtype, math.prod(shape), by_step) for shape, dtype, by_step in forms]
+        buffers = [Buffer(dtype, shape, by_step) for shape, dtype, by_step in forms]
         kernels = []
         for part, axes in parts:
             made = {i: buffers[i] for phase in part.phases.values() for i in phase.results}
@@ -137,7 +146,7 @@ def passes_self_test(launch: Callable[[Plan, np.ndarray], ArrayLike]) -> bool:
     row, total, last = (graph.input(dtype) for _ in range(3))
     values = graph.constant(0, dtype), graph.node("add", dtype, total, row), last
     sweep = Sweep(1, *({total: value} for value in values))
-    ports, outputs = [Port([row], dtype, True)], [Output(None, np.array(last))]
+    ports, outputs = [Port([row], dtype, True, ())], [Output(None, np.array(last))]
     program = program_of(Recurrence(graph, ports, [sweep], outputs))
     plan = Plan(program, [ResultForm((), dtype, False)], ((),), ((),))
     return bool(launch(plan, np.array([7, 50, 300], dtype)) == 357)
@@ -198,6 +207,7 @@ class XlaLaunch:
         return f"{text}, after one pass for what all series share" if self._kernels[1:] else text
 
     def __call__(self, operands: Sequence[Array]) -> list[Array]:
+        operands = [jax.random.key_data(a) if is_key(a) else a for a in operands]
         found: dict[int, Array] = {}
         for kernel in self._kernels:
             handed = [found[i] for i in sorted(found) if i >= self._num_results]

@@ -145,7 +145,7 @@ def prune(program: Program) -> Program:
 def _simplify(program: Program) -> Program:
     """Copy a program into a new graph, without the nodes that served only its derivatives."""
     old = program.graph
-    graph = Graph()
+    graph = Graph(population=old.population)
     new = {}
     for node in sorted(_live(program).union(*(port.nodes for port in program.operands))):
         op = old.ops[node]
@@ -153,7 +153,7 @@ def _simplify(program: Program) -> Program:
         if node in old.values:
             new[node] = graph.constant(old.values[node], dtype)
         elif op == "input":
-            new[node] = graph.input(dtype)
+            new[node] = graph.input(dtype, node in old.per_member)
         else:
             new[node] = graph.node(op, dtype, *map(new.__getitem__, old.args[node]))
     ports = [port._replace(nodes=[new[n] for n in port.nodes]) for port in program.operands]
@@ -233,7 +233,9 @@ def split(program: Program, batched: Sequence[bool], shared: Sequence[bool]) -> 
         new = {node: copy.input(graph.types[node]) for node in sorted(needed & common)}
         for (name, dtype), nodes in groups.items():
             first[name].results[len(shared) + len(handed)] = nodes
-            handed.append(Port([new[n] for n in nodes], dtype, names is sweeps, shared=True))
+            handed.append(
+                Port([new[n] for n in nodes], dtype, names is sweeps, (len(nodes),), True)
+            )
         new = _remade(copy, needed - common, new)
         second |= {name: second[name].renamed(new) for name in names}
     saved = sum(len(graph.args[n]) // 2 for n in common)

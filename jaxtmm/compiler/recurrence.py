@@ -9,33 +9,33 @@ The derivative of a recurrence is a recurrence too, so derivatives nest to any o
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtmm.compiler.autodiff import Adjoints, Tangents, sources
 from jaxtmm.compiler.expand import check, expand
-from jaxtmm.compiler.graph import Graph, Nodes, nodes_of
-from jaxtmm.compiler.loop import Derivative, Loop
+from jaxtmm.compiler.graph import Graph, Nodes, checked_type, nodes_of
+from jaxtmm.compiler.loop import Body, Derivative, Loop
+from jaxtmm.compiler.population import require_stored
 
 
 class Port(NamedTuple):
     """An operand: the nodes of its entries, and whether it has them for every step.
 
-    If it is `shared`, it is sure to be the same for all series. `is_vector` says that it has one
-    axis at a step.
+    If it is `shared`, it is sure to be the same for all series. Its `shape` is that at one step.
     """
 
     nodes: list[int]
     dtype: np.dtype
     by_step: bool
+    shape: tuple[int, ...]
     shared: bool = False
-    is_vector: bool = False
 
     @classmethod
-    def of(cls, nodes: Nodes, dtype: np.dtype, by_step: bool) -> "Port":
-        """Describe an operand, given its nodes in the shape of one step."""
-        return cls(nodes.ravel().tolist(), dtype, by_step, is_vector=nodes.ndim == 1)
+    def of(cls, nodes: Nodes, kind: Any, by_step: bool) -> "Port":
+        """Describe an operand, given its nodes and its type at one step."""
+        return cls(nodes.ravel().tolist(), checked_type(kind.dtype), by_step, kind.shape)
 
 
 class Sweep(NamedTuple):
@@ -88,9 +88,10 @@ def _sweep(
     """
     updates = dict(_paired(carry, following))
     read = graph.reachable(updates.values())
-    keepers = {updates[n]: n for n in sorted(updates, key=read.__contains__)}
-    last = {n: graph.input(graph.types[n]) for v, n in keepers.items() if v not in graph.values}
-    values = [[last.get(keepers[v], v) for v in x.ravel().tolist()] for x in following]
+    keys = {n: (value, n in graph.per_member) for n, value in updates.items()}
+    keepers = {keys[n]: n for n in sorted(updates, key=read.__contains__)}
+    last = {n: graph.input_like(n) for n in keepers.values() if updates[n] not in graph.values}
+    values = [[last.get(keepers[keys[n]], updates[n]) for n in x.ravel().tolist()] for x in carry]
     ends = [nodes_of(entries, x.shape) for entries, x in zip(values, carry, strict=True)]
     return Sweep(direction, dict(_paired(carry, first)), updates, last), ends
 
@@ -99,26 +100,34 @@ def with_known_entries(graph: Graph, loop: Loop, arrays: Sequence[Nodes]) -> lis
     """Put constants in place of the entries of a loop's operands that its patterns give."""
     arrays = [np.array(nodes) for nodes in arrays]
     for nodes, (kind, _), pattern in zip(arrays, loop.operand_types(), loop.patterns, strict=True):
-        if pattern is not None:
+        if pattern is not None and nodes.shape == kind.shape:
             nodes[pattern.known] = graph.constants(pattern.values[pattern.known], kind.dtype)
     return arrays
+
+
+def _expanded(graph: Graph, body: Body, arrays: Sequence[Nodes]) -> list[Nodes]:
+    results = expand(graph, body.jaxpr, arrays)
+    require_stored(graph, body.jaxpr.outvars, results)
+    return results
 
 
 def sweeps_of(
     graph: Graph, loop: Loop, arrays: Sequence[Nodes]
 ) -> tuple[list[Sweep], list[Output]]:
     """Expand a loop's steps on the nodes of its operands. Its derivatives are not taken."""
-    check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+    check(loop.equations, loop.population)
     given = loop.split(arrays)
+    first_carry = loop.forward.jaxpr.invars[loop.forward.num_constants :][: loop.num_carries]
+    require_stored(graph, first_carry, given.carry)
     carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
-    results = expand(graph, loop.forward.jaxpr, [*given.forward, *carry, *given.rows])
+    results = _expanded(graph, loop.forward, [*given.forward, *carry, *given.rows])
     there, last = _sweep(graph, 1, carry, given.carry, results[: len(carry)])
     outputs = [*(Output(None, x) for x in last), *(Output(0, x) for x in results[len(carry) :])]
     if loop.turn is None or loop.backward is None:
         return [there], outputs
-    first = expand(graph, loop.turn.jaxpr, [*given.turn, *last])
+    first = _expanded(graph, loop.turn, [*given.turn, *last])
     later = [graph.inputs(v.aval.shape, v.aval.dtype) for v in loop.turn.jaxpr.outvars]
-    results = expand(graph, loop.backward.jaxpr, [*given.backward, *later, *carry, *given.rows])
+    results = _expanded(graph, loop.backward, [*given.backward, *later, *carry, *given.rows])
     back, last = _sweep(graph, -1, later, first, results[: len(later)])
     outputs += *(Output(None, x) for x in last), *(Output(1, x) for x in results[len(later) :])
     return [there, back], outputs
@@ -126,10 +135,10 @@ def sweeps_of(
 
 def recurrence_of(loop: Loop, on_gpu: bool = False) -> Recurrence:
     """Expand a loop and take its derivatives. The results that it drops are left out."""
-    graph = Graph(len(loop.derivatives), on_gpu)
+    graph = Graph(len(loop.derivatives), on_gpu, loop.population)
     kinds = loop.operand_types()
     inputs = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
-    ports = [Port.of(x, k.dtype, by_step) for x, (k, by_step) in zip(inputs, kinds, strict=True)]
+    ports = [Port.of(x, *kind) for x, kind in zip(inputs, kinds, strict=True)]
     arrays = with_known_entries(graph, loop, inputs)
     recurrence = Recurrence(graph, ports, *sweeps_of(graph, loop, arrays))
     for derivative, places in zip(loop.derivatives, loop.seed_places(), strict=True):
@@ -173,7 +182,7 @@ def _varying(recurrence: Recurrence) -> set[int]:
 
 
 def _inputs_like(graph: Graph, nodes: Iterable[int]) -> dict[int, int]:
-    return {node: graph.input(graph.types[node]) for node in nodes}
+    return {node: graph.input_like(node) for node in nodes}
 
 
 def forward_mode(recurrence: Recurrence, derivative: Derivative, seeds: list[Nodes]) -> Recurrence:
@@ -225,19 +234,19 @@ def reverse_mode(recurrence: Recurrence, derivative: Derivative, seeds: list[Nod
     step, once = Adjoints(graph, active), Adjoints(graph, active)
     for i, cotangents in zip(derivative.results, seeds, strict=True):
         for node, seed in _paired([outputs[i].nodes], [cotangents]):
-            (once if outputs[i].sweep is None else step).add(node, seed)
+            (once if outputs[i].sweep is None else step).add(node, seed, seed)
     adjoints = [_inputs_like(graph, (c for c in sweep.first if c in active)) for sweep in sweeps]
     ends = [_inputs_like(graph, own.values()) for own in adjoints]
     for sweep, own, last in zip(sweeps, adjoints, ends, strict=True):
         for carry, adjoint in own.items():
-            step.add(sweep.following[carry], adjoint)
-            once.add(sweep.first[carry], last[adjoint])
+            step.add(sweep.following[carry], adjoint, carry)
+            once.add(sweep.first[carry], last[adjoint], carry)
     step.sweep(active & varying)
     sums = _inputs_like(graph, sorted(set(step.pending()) - varying))
     ends[0] |= _inputs_like(graph, sums.values())
     for node, total in sums.items():
-        step.add(node, total)
-        once.add(node, ends[0][total])
+        step.add(node, total, node)
+        once.add(node, ends[0][total], node)
     adjoints[0] |= sums
     once.sweep(active - varying)
 

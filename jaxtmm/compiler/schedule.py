@@ -6,14 +6,15 @@ That is how a guard whose outcome is fixed for a series costs nothing in the loo
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from itertools import groupby
+from collections.abc import Iterable
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
-from jaxtmm.compiler.elementary import COST, EXPANSIONS, LIBRARY
+from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop, cost
+from jaxtmm.compiler.fusion import is_memberwise, short_blocks, stages
+from jaxtmm.compiler.graph import EXCHANGES
 from jaxtmm.compiler.program import Program
 
-_COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY], COST)
 # Skipping fewer operations than this saves less than the branch costs.
 _WORTH_SKIPPING = 12
 # The most operations that are written out as machine code in a phase; a branch gets a quarter.
@@ -32,71 +33,6 @@ _LONGEST_BLOCK = 600
 Path = tuple[tuple[int, bool], ...]
 
 
-class Instruction(NamedTuple):
-    """One operation. Besides those of the graph, `op` may be one of these:
-
-    move(a)                a copy
-    merge(test, a, b)      a `select` that writes over b, where b lies; merge_not negates the test
-    fma, fms, fnma         see `Graph.fused`
-    """
-
-    node: int
-    op: str
-    args: tuple[int, ...]
-
-    @property
-    def cost(self) -> int:
-        """About the number of machine instructions that it takes. Most moves need none."""
-        return len(self.args) // 2 if self.op == "dot" else _COSTS.get(self.op, 1)
-
-
-class CodeBlock(NamedTuple):
-    """Instructions that run together, in groups.
-
-    In a tabled block, each group is a run of independent instructions of one kind. Otherwise each
-    group is one instruction.
-    """
-
-    groups: list[list[Instruction]]
-    tabled: bool
-
-
-class Branch(NamedTuple):
-    """Code that is skipped unless the test equals `side` in some lane."""
-
-    test: int
-    side: bool
-    code: "Code"
-
-
-Code = list[CodeBlock | Branch]
-
-
-def blocks(code: Code) -> Iterator[CodeBlock]:
-    """List every block, with those inside branches."""
-    for item in code:
-        yield from blocks(item.code) if isinstance(item, Branch) else [item]
-
-
-def instructions_of(code: Code) -> Iterator[Instruction]:
-    """List every instruction, with those inside branches."""
-    return (each for block in blocks(code) for group in block.groups for each in group)
-
-
-def operands_of(code: Code) -> Iterator[int]:
-    """List every node that the code reads, as often as it does so."""
-    for item in code:
-        if isinstance(item, Branch):
-            yield from (item.test, *operands_of(item.code))
-        else:
-            yield from (arg for each in instructions_of([item]) for arg in each.args)
-
-
-def cost(code: Code) -> int:
-    """Compute the cost of the code when every branch is taken."""
-    return sum(each.cost for each in instructions_of(code))
-
-
 class Schedule(NamedTuple):
     """The code of each phase, the nodes that the start computes for the rest, and the sweeps."""
 
@@ -112,7 +48,8 @@ class Schedule(NamedTuple):
     @property
     def operations(self) -> int:
         """The cost of one step, not counting what a branch may skip."""
-        return cost([item for item in self.step if isinstance(item, CodeBlock)])
+        looped = [item for loop in self.step if isinstance(loop, MemberLoop) for item in loop.code]
+        return cost([item for item in (*self.step, *looped) if isinstance(item, CodeBlock)])
 
 
 def schedule(program: Program, unrolled: int = MOST_UNROLLED) -> Schedule:
@@ -171,6 +108,9 @@ class _Scheduler:
         fixed = each.op == "select" and each.args[0] not in self.varying
         return each.op == "branch" or fixed and each.node in self.varying
 
+    def _is_uniform(self, side: tuple[int, bool]) -> bool:
+        return side[0] not in self.graph.per_member
+
     def _paths(self) -> dict[int, Path]:
         paths: dict[int, Path] = dict.fromkeys(self.roots, ())
 
@@ -182,6 +122,9 @@ class _Scheduler:
 
         for each in reversed(self.plan.values()):
             path = paths[each.node]
+            if self.graph.population and not is_memberwise(self.graph, each):
+                # It needs all the members, whichever side each of them takes.
+                path = paths[each.node] = tuple(takewhile(self._is_uniform, path))
             if self._is_lazy(each):
                 test, a, b = each.args
                 need([test], path)
@@ -193,13 +136,14 @@ class _Scheduler:
 
     def code(self) -> Code:
         """Return the phase's code."""
-        return self._in_blocks(self._arranged(list(self.plan.values()), 0), self.limit)
+        return self._in_loops(self._arranged(list(self.plan.values()), 0, False), self.limit, False)
 
-    def _arranged(self, instructions: list[Instruction], depth: int) -> list:
+    def _arranged(self, instructions: list[Instruction], depth: int, looped: bool) -> list:
         """Arrange the instructions that lie `depth` or more branches deep, into code and branches.
 
         The nodes behind a test wait until one of its selections is read, so that they form one
         branch and not many. They are also released if code behind another test reads them.
+        `looped` says that one of the branches around them has a test for each member.
         """
         items: list = []
         sides: defaultdict[tuple[int, bool], list[Instruction]] = defaultdict(list)
@@ -212,8 +156,9 @@ class _Scheduler:
             true, false = (sides.pop((test, s), []) for s in (True, False))
             for each in (*chosen, *true, *false):
                 del waiting[each.node]
-            true, false = (self._arranged(side, depth + 1) for side in (true, false))
-            items.extend(self._branch(test, true, false, chosen))
+            inside = looped or test in self.graph.per_member
+            true, false = (self._arranged(side, depth + 1, inside) for side in (true, false))
+            items.extend(self._branch(test, true, false, chosen, inside))
 
         for each in instructions:
             path = self.paths[each.node]
@@ -234,7 +179,9 @@ class _Scheduler:
             release(next(iter(waiting.values()))[0])
         return items
 
-    def _branch(self, test: int, true: list, false: list, selections: list[Instruction]) -> list:
+    def _branch(
+        self, test: int, true: list, false: list, selections: list[Instruction], looped: bool
+    ) -> list:
         """Make a branch.
 
         The costlier side writes over the values of the other, in the lanes that take it.
@@ -246,26 +193,57 @@ class _Scheduler:
         rare, common = (true, false) if side else (false, true)
         skipped = _cost_of(rare) + len(selections) // 4
         if _cost_of(common) >= _WORTH_SKIPPING:
-            common = [Branch(test, not side, self._in_branch(common, test, not side))]
+            common = [Branch(test, not side, self._in_branch(common, test, not side, looped))]
         if skipped < _WORTH_SKIPPING or not self.costs[test, side]:
             return [*common, *rare, *(each._replace(op="select") for each in selections)]
         moves, merges = [], []
         for node, _, (_, a, b) in selections:
-            held = self.graph.input(self.graph.types[node])
+            held = self.graph.input_like(node)
             moves.append(Instruction(held, "move", (b if side else a,)))
             merges.append(
                 Instruction(node, "merge" if side else "merge_not", (test, a if side else b, held))
             )
+        if self.graph.population and not looped:  # a loop of their own would be one more pass
+            return [
+                *common,
+                *moves,
+                Branch(test, side, self._in_branch(rare + merges, test, side, False)),
+            ]
         # The merges have their own block, so that they follow every read of what they replace.
-        code = self._in_branch(rare, test, side)
-        code += self._in_blocks(merges, self.limit // 16)
+        code = self._in_branch(rare, test, side, looped)
+        code += self._in_loops(merges, self.limit // 16, looped)
         return [*common, *moves, Branch(test, side, code)]
 
-    def _in_branch(self, items: list, test: int, side: bool) -> Code:
+    def _in_branch(self, items: list, test: int, side: bool, looped: bool) -> Code:
         """Gather one side of a branch into blocks. All the branches of a test share one limit."""
-        code = self._in_blocks(items, self.limit // 4 - self.unrolled[test, side])
+        code = self._in_loops(items, self.limit // 4 - self.unrolled[test, side], looped)
         written = [item for item in code if isinstance(item, CodeBlock) and not item.tabled]
         self.unrolled[test, side] += cost(list(written))
+        return code
+
+    def _in_loops(self, items: list, limit: int, looped: bool) -> Code:
+        """Gather items into blocks, and a population's into loops unless they are `looped` already.
+
+        A member's code is all written out. An exchange between members is a tabled block.
+        """
+        code: Code = []
+        if looped:
+            for branching, run in groupby(items, lambda item: isinstance(item, Branch)):
+                stretch = list(run)
+                code += stretch if branching else short_blocks(self.graph, self._unrolled(stretch))
+            return code
+        if not self.graph.population:
+            return self._in_blocks(items, limit)
+        for is_loop, stage in stages(self.graph, items):
+            if is_loop:
+                code.append(MemberLoop(self._in_loops(stage, limit, True)))
+                continue
+            for exchanging, run in groupby(stage, lambda item: item[1] in EXCHANGES):
+                stretch = list(run)
+                if exchanging:
+                    code += [CodeBlock([[each]], True) for each in stretch]
+                else:
+                    code += self._in_blocks(stretch, limit)
         return code
 
     def _in_blocks(self, items: list, limit: int) -> Code:

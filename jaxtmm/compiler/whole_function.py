@@ -13,7 +13,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, expand, least_work
 from jaxtmm.compiler.graph import Graph, TooLarge, Unsupported, checked_type
-from jaxtmm.compiler.loop import Derivative, Loop
+from jaxtmm.compiler.loop import Derivative, Loop, equations
+from jaxtmm.compiler.population import require_stored
 from jaxtmm.compiler.program import Program, program_of
 from jaxtmm.compiler.recurrence import (
     Output,
@@ -76,13 +77,13 @@ class _Outside:
         self.ports: dict[Feed, tuple[np.ndarray, Port]] = {}
         self.sweeps: list[Sweep] = []
 
-    def operand(self, source: Feed, shape: tuple, dtype: np.dtype, by_step: bool = False) -> Any:
+    def operand(self, source: Feed, kind: Any, by_step: bool = False) -> Any:
         """Return the nodes of an operand, which is added at its first use."""
         if source not in self.ports:
-            if np.prod(shape) > LARGEST_ARRAY:
+            if np.prod(self.graph.stored_shape(kind.shape)) > LARGEST_ARRAY:
                 raise TooLarge("an argument is too large for a kernel")
-            nodes = self.graph.inputs(shape, dtype)
-            self.ports[source] = nodes, Port.of(nodes, dtype, by_step)
+            nodes = self.graph.inputs(kind.shape, kind.dtype)
+            self.ports[source] = nodes, Port.of(nodes, kind, by_step)
         return self.ports[source][0]
 
     def __call__(self, eqn: Any, operands: list) -> Any:
@@ -100,8 +101,7 @@ class _Outside:
         if not any(isinstance(x, _Rows | Output) for x in operands):
             return None
         if mark == FIRST_ROW and isinstance(rows := operands[0], _Rows):
-            kind = eqn.outvars[0].aval
-            return [self.operand(Feed(rows.argument, True), kind.shape, kind.dtype)]
+            return [self.operand(Feed(rows.argument, True), eqn.outvars[0].aval)]
         # A call that is given a whole series may hold the loop.
         if called_jaxpr(eqn) is not None:
             return expand(self.graph, called_jaxpr(eqn), operands)
@@ -143,24 +143,28 @@ def compile_whole(
     jaxpr = closed.jaxpr
     if jaxpr.effects:
         raise Unsupported("the function has a side effect")
-    if least_work(jaxpr) + sum(np.size(c) for c in closed.consts) > _MOST_OUTSIDE:
+    loops = (eqn.params.get("loop") for eqn, _ in equations(jaxpr.eqns))
+    population = max((loop.population for loop in loops if isinstance(loop, Loop)), default=0)
+    if least_work(jaxpr, population) + sum(np.size(c) for c in closed.consts) > _MOST_OUTSIDE:
         raise TooLarge("the work outside the loop is too large for a kernel")
-    graph = Graph(order=int(moving is not None))
+    graph = Graph(order=int(moving is not None), population=population)
     graph.outer = outside = _Outside(graph, admit)
     arguments: list[Any] = []
     for i, (variable, by_step) in enumerate(zip(jaxpr.invars, timed, strict=True)):
-        shape = variable.aval.shape[by_step:]
-        dtype = checked_type(variable.aval.dtype)
-        nodes = outside.operand(Feed(i), shape, dtype, by_step)
+        kind = variable.aval.update(shape=variable.aval.shape[by_step:])
+        nodes = outside.operand(Feed(i), kind, by_step)
         arguments.append(_Rows(i, nodes) if by_step else nodes)
     found: list[Any] = expand(graph, closed, arguments)
     graph.outer = None
     if not outside.sweeps or any(isinstance(x, _Rows) for x in found):
         raise Unsupported("the function has no loop, or returns a series that it was given")
+    require_stored(graph, jaxpr.outvars, found)
     # What the loop has not written step by step is written once, when it has finished.
     outputs = [x if isinstance(x, Output) else Output(None, x) for x in found]
     results = [
-        ResultForm(x.nodes.shape, v.aval.dtype, x.sweep is not None)
+        ResultForm(
+            v.aval.shape[x.sweep is not None :], checked_type(v.aval.dtype), x.sweep is not None
+        )
         for x, v in zip(outputs, jaxpr.outvars, strict=True)
     ]
     ports = [port for _, port in outside.ports.values()]

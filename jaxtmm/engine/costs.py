@@ -24,14 +24,16 @@ _LARGE_NETWORK = 10_000
 _OPERATION, _ENTRY, _SERIES, _SHARED = 0.2, 0.9, 700, 0.5
 
 
-def _users_products(eqns: list[JaxprEqn]) -> int:
+def _users_products(eqns: list[JaxprEqn], population: int) -> int:
     """Count the multiplications in the matrix products that are not the filter's own."""
     total = 0
     for eqn in eqns:
         if eqn.primitive.name == "dot_general":
-            total += operations(eqn)
+            total += operations(eqn, min, population)
         elif eqn.params.get("name") != MATRIX_PRODUCT:
-            sides = (_users_products(inner.eqns) for inner in jaxprs_in_params(eqn.params))
+            sides = (
+                _users_products(inner.eqns, population) for inner in jaxprs_in_params(eqn.params)
+            )
             total += min(sides, default=0) * eqn.params.get("length", 1)
     return total
 
@@ -49,8 +51,8 @@ def _shares_weights(loop: Loop, batch: Batch) -> bool:
 def require_small_network(loop: Loop, batch: Batch) -> None:
     """Raise `TooLarge` if a step is mostly products with weights that the series share."""
     jaxpr = loop.forward.jaxpr
-    products = _users_products(jaxpr.eqns)
-    large = products > _LARGE_NETWORK and products > least_work(jaxpr) / 2
+    products = _users_products(jaxpr.eqns, loop.population)
+    large = products > _LARGE_NETWORK and products > least_work(jaxpr, loop.population) / 2
     if large and _shares_weights(loop, batch):
         raise TooLarge("the step is mostly a network's matrix products, which XLA does faster")
 
@@ -61,6 +63,8 @@ def require_little_shared(loop: Loop, batch: Batch) -> None:
     A kernel computes those once too, but their adjoints differ from series to series. XLA adds the
     adjoints up first, and so takes the covariances' steps back only once.
     """
+    if loop.population:
+        return
     entries, covariance = _largest(loop.split(loop.operand_types()).carry)
     work = least_work(loop.forward.jaxpr)
     gain = _OPERATION * work * density(loop) + _ENTRY * entries - _SERIES

@@ -34,6 +34,7 @@ from jaxtmm.models.component import replace_unchecked
 from jaxtmm.models.sparsity import checked_patterns, common_entries, readable
 from jaxtmm.runtime import resources
 from jaxtmm.runtime.devices import on_cpu, runs_on_cpu, to_default_device
+from jaxtmm.runtime.keys import is_key
 from jaxtmm.runtime.numpy_eval import eval_numpy, eval_or_map_numpy
 from jaxtmm.runtime.progress import watching
 from jaxtmm.runtime.pytrees import Skeleton, method_of, split_arrays
@@ -110,7 +111,7 @@ def _may_be_long(job: Pass, task: Task) -> bool:
         return False
     linear = task.model._linear
     states = 4 if linear is None else linear.hidden_dim
-    channels = task.series.y.shape[-1] if "y" in task.series.rows else 1
+    channels = max(task.series.y.shape[-1], 1)
     steps, paths = _steps_and_paths(job, task)
     steps *= (task.layout.size or 1) * max(task.method._num_draws, paths)
     return states >= _LARGE_STATE or steps * states * (states + channels) > _LONG_WORK
@@ -119,8 +120,7 @@ def _may_be_long(job: Pass, task: Task) -> bool:
 def _steps_and_paths(job: Pass, task: Task) -> tuple[int, int]:
     """Count the steps that each series takes, and the paths that are drawn for it."""
     options: dict[str, Any] = dict(job.options)
-    steps = options.get("num_steps") or task.series.y.shape[-2] + job.horizon
-    return steps, options.get("num_samples", 1)
+    return task.series.y.shape[-2] + job.horizon, options.get("num_samples", 1)
 
 
 def _run(job: Pass, task: Task, state: State | None) -> Fields:
@@ -200,8 +200,8 @@ def _with_shortcut(task: Task, reads: tuple[str, ...]) -> Task:
 
 
 def _is_bare_on_cpu(task: Task, states: tuple[State, ...]) -> bool:
-    """Whether the call is sequential, draws nothing, and is outside any transformation on a CPU."""
-    if task.layout.sharding is not None or task.series.key is not None or task.method.associative:
+    """Whether the call is sequential, and is outside any transformation on a CPU."""
+    if task.layout.sharding is not None or task.method.associative:
         return False
     return eager.is_possible(split_arrays((task.method, task.model, task.series, states))[0])
 
@@ -233,7 +233,7 @@ def _run_eagerly(job: Pass, task: Task, states: tuple[State, ...]) -> Fields | N
         # A result that no series can affect was computed once, so it gets its axis as a view.
         pairs = zip(arrays, kernel.call.launch.plan.result_axes, strict=True)
         arrays = [a if has[0] else np.broadcast_to(a, (size, *a.shape)) for a, has in pairs]
-    fields = kernel.result.filled(arrays)
+    fields = kernel.filled(arrays)
     return fields | {name: Shared(fields[name][0]) for name in shared if name in fields}
 
 
@@ -248,6 +248,8 @@ def _bind(job: Pass, task: Task, states: tuple[State, ...]) -> BoundKernel | Non
     batched = layout.size is not None
     leads = list(_leading_axes(skeleton, batched, layout.per_series, layout.shared_rows))
     for i, lead in enumerate(leads):
+        if is_key(arrays[i]):
+            continue
         array = np.asarray(arrays[i])
         if any(lead.axes) and layout.size != 1 and array.size and not array.strides[0]:
             # This is a view of one array that all the series share.
@@ -327,7 +329,7 @@ def _run_by_xla(job: Pass, task: Task, states: tuple[State, ...]) -> Fields:
 def _is_worth_padding(task: Task, states: tuple[State, ...]) -> bool:
     if task.layout.size is not None or task.method.max_steps or time_varying(task.model):
         return False
-    return _is_bare_on_cpu(task, states) and len(task.series.y) > 1
+    return task.series.key is None and _is_bare_on_cpu(task, states) and len(task.series.y) > 1
 
 
 def _over_series(

@@ -25,6 +25,7 @@ from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
 from jaxtmm.runtime.devices import is_host_array, runs_on_cpu
+from jaxtmm.runtime.keys import is_key, key_type, pack_keys, unpack_keys
 from jaxtmm.runtime.numpy_eval import canonicalise, trace_arrays
 from jaxtmm.runtime.pytrees import Skeleton
 from jaxtmm.runtime.tracing import cached, is_readable, is_untransformed
@@ -50,11 +51,19 @@ class BoundKernel(NamedTuple):
     call: Call
     arguments: Skeleton
     result: Skeleton
+    keys: tuple[int, ...]
+
+    def filled(self, arrays: list[np.ndarray]) -> PyTree:
+        """Make the function's result from the kernel's arrays, of which some may be `keys`."""
+        return self.result.filled(
+            [unpack_keys(a) if i in self.keys else a for i, a in enumerate(arrays)]
+        )
 
 
 def is_possible(arrays: Sequence[Any]) -> bool:
     """Whether a call on these arrays is bare and on a CPU, with kernels turned on."""
-    bare = is_untransformed() and all(map(is_host_array, arrays))
+    numbers = (jax.random.key_data(array) if is_key(array) else array for array in arrays)
+    bare = is_untransformed() and all(map(is_host_array, numbers))
     return bare and runs_on_cpu() and plain_setting() is None
 
 
@@ -66,7 +75,7 @@ def _traced(function: Callable[..., Any], skeleton: Skeleton, types: tuple, _x64
 @cached(256)
 def _planned(
     trace: tuple, leads: tuple[LeadingAxes, ...], moving: int | None, alone: bool
-) -> tuple[HostProgram, Skeleton] | None:
+) -> tuple[HostProgram, Skeleton, tuple[int, ...]] | None:
     closed, rest = _traced(*trace)
     if not is_readable(closed.consts):
         return None
@@ -85,7 +94,8 @@ def _planned(
         program = compile_whole(closed, [lead.timed for lead in leads], moving, admit)
     except Unsupported:
         return None
-    return (HostProgram.of(program, tuple(s.axes for s in leads)), rest) if works() else None
+    keys = tuple(i for i, kind in enumerate(closed.out_avals) if kind.dtype == key_type())
+    return (HostProgram.of(program, tuple(s.axes for s in leads)), rest, keys) if works() else None
 
 
 @cached(64)
@@ -96,7 +106,7 @@ def _launch(
     as_for: int,
     admit: Callable[..., None] | None,
 ) -> Any:
-    plan, rest = planned
+    plan, rest, _ = planned
     try:
         return HostLaunch(plan, sizes, steps, as_for, admit and functools.partial(admit, rest))
     except Unsupported:
@@ -106,7 +116,7 @@ def _launch(
 def bind(
     function: Callable[..., Any],
     skeleton: Skeleton,
-    arrays: Sequence[np.ndarray],
+    arrays: Sequence[Any],
     leads: tuple[LeadingAxes, ...],
     sizes: tuple[int, ...],
     *,
@@ -127,7 +137,7 @@ def bind(
         as_for: use the kernels of a batch of this size if the batch is smaller.
         admit: is shown the skeleton and the shapes of the results first, and may raise.
     """
-    arrays = [canonicalise(array) for array in arrays]
+    arrays = [array if is_key(array) else canonicalise(array) for array in arrays]
     types = []
     steps = 0
     for array, (axes, timed) in zip(arrays, leads, strict=True):
@@ -135,7 +145,8 @@ def bind(
         if timed:
             steps = shape[0]
             shape = (_STAND_IN_LENGTH, *shape[1:])
-        if math.prod(shape[timed:]) > LARGEST_ARRAY:  # the compiler would refuse it after tracing
+        # The compiler would refuse it after tracing. With keys, it may be that of a population.
+        if math.prod(shape[timed:]) > LARGEST_ARRAY and not any(map(is_key, arrays)):
             return None
         types.append((shape, array.dtype))
     as_for = max(as_for, math.prod(sizes))
@@ -143,7 +154,8 @@ def bind(
     planned = _planned(trace, leads, moving, as_for == 1)
     if planned is None or (launch := _launch(planned, sizes, steps, as_for, admit)) is None:
         return None
-    return BoundKernel(Call(launch, arrays), skeleton, planned[1])
+    arrays = [pack_keys(array) if is_key(array) else array for array in arrays]
+    return BoundKernel(Call(launch, arrays), skeleton, *planned[1:])
 
 
 def model_axes(model: PyTree, axes: tuple[bool, ...]) -> list[LeadingAxes]:
@@ -162,4 +174,4 @@ def series_axes(
     rows = [
         LeadingAxes(none if name in shared_rows else axes, True) for name in sorted(series.rows)
     ]
-    return rows + ([LeadingAxes(axes)] if series.length is not None else [])
+    return rows + [LeadingAxes(axes) for own in (series.length, series.key) if own is not None]

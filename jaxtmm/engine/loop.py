@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxtmm.compiler.expand import check
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.loop import Body, Loop, Staged, trace
+from jaxtmm.compiler.population import FEWEST_MEMBERS
 from jaxtmm.engine.primitive import bind
 from jaxtmm.engine.scan import hoist, row_shapes
 from jaxtmm.numerics.special import add_compensated
@@ -38,6 +39,11 @@ def _in_python() -> bool:
     A user's function is then given numbers.
     """
     return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _in_lanes(population: int) -> int:
+    """Return the size of a population, or 0 if it is too small to have the vector lanes."""
+    return population if population >= FEWEST_MEMBERS else 0
 
 
 def _as_carry(carry: PyTree, others: PyTree) -> Any:
@@ -71,18 +77,20 @@ def _pattern(constant: Array, known: Known) -> Pattern | None:
 
 
 def _assemble(
-    steps: Sequence[Staged], carry: list, rows: PyTree, known: Known
+    steps: Sequence[Staged], carry: list, rows: PyTree, known: Known, population: int
 ) -> tuple[Loop, list]:
     """Make a loop and its operands, from a forward step and perhaps a turn and a backward step."""
     constants = [constant for step in steps for constant in step.constants]
     rest = [*carry, *jax.tree.leaves(rows)]
     patterns = (*(_pattern(constant, known) for constant in constants), *[None] * len(rest))
     turn, backward = (step.body for step in steps[1:]) if steps[1:] else (None, None)
-    loop = Loop(steps[0].body, len(carry), len(rest[-1]), patterns, turn, backward)
+    loop = Loop(
+        steps[0].body, len(carry), len(rest[-1]), patterns, turn, backward, population=population
+    )
     return loop, constants + rest
 
 
-def _stage(function: Callable[..., Any], *arguments: PyTree) -> Staged:
+def _stage(population: int, function: Callable[..., Any], *arguments: PyTree) -> Staged:
     """Trace a step of a loop.
 
     A kernel does its own hoisting, and sees more zeros for it. So the invariant work is evaluated
@@ -90,7 +98,7 @@ def _stage(function: Callable[..., Any], *arguments: PyTree) -> Staged:
     """
     staged = trace(function, *arguments)
     try:
-        check(staged.body.jaxpr.eqns)
+        check(staged.body.jaxpr.eqns, population)
     except Unsupported:
         before, body = hoist(staged.body)
         return Staged(body, before(*staged.constants), staged.results)
@@ -125,19 +133,24 @@ def _check_carry(before: PyTree, after: PyTree) -> None:
         )
 
 
-def _stage_forward(step: Advance, carry: PyTree, rows: PyTree) -> Staged:
-    staged = _stage(_keeping_mesh_axes(step), carry, row_shapes(rows))
+def _stage_forward(population: int, step: Advance, carry: PyTree, rows: PyTree) -> Staged:
+    staged = _stage(population, _keeping_mesh_axes(step), carry, row_shapes(rows))
     _check_carry(carry, staged.results[0])
     return staged
 
 
-def scan(step: Advance, carry: PyTree, rows: PyTree, known: Known = ()) -> tuple[Any, Any]:
-    """Run `lax.scan(step, carry, rows)`, as a kernel where that is possible."""
-    carry = _as_carry(carry, rows)
+def scan(
+    step: Advance, carry: PyTree, rows: PyTree, known: Known = (), population: int = 0
+) -> tuple[Any, Any]:
+    """Run `lax.scan(step, carry, rows)`, as a kernel where that is possible.
+
+    The last two arguments are those of `scan_and_return`.
+    """
+    carry, population = _as_carry(carry, rows), _in_lanes(population)
     if _in_python():
         return lax.scan(step, carry, rows)
-    forward = _stage_forward(step, carry, rows)
-    results = bind(*_assemble([forward], jax.tree.leaves(carry), rows, known))
+    forward = _stage_forward(population, step, carry, rows)
+    results = bind(*_assemble([forward], jax.tree.leaves(carry), rows, known, population))
     return jax.tree.unflatten(jax.tree.structure((carry, forward.results[1])), results)
 
 
@@ -148,6 +161,7 @@ def scan_and_return(
     carry: PyTree,
     rows: PyTree,
     known: Known = (),
+    population: int = 0,
 ) -> tuple[Any, Any, Any, Any]:
     """Run a scan, and then a second one from the last row to the first.
 
@@ -159,11 +173,12 @@ def scan_and_return(
         carry: the first forward carry.
         rows: arrays with time on their first axis.
         known: what is known of the arrays that the functions close over.
+        population: the number of particles, members or paths that each step takes, if any.
 
     Returns:
         The last carry and the outputs of the first scan, then those of the second.
     """
-    carry = _as_carry(carry, rows)
+    carry, population = _as_carry(carry, rows), _in_lanes(population)
     if _in_python():
 
         def recorded(before: PyTree, row: PyTree) -> tuple[Any, tuple]:
@@ -173,17 +188,26 @@ def scan_and_return(
         last, (outputs, history) = lax.scan(recorded, carry, rows)
         back = lax.scan(lambda b, a: step_back(b, *a), turn(last), (history, rows), reverse=True)
         return last, outputs, *back
-    forward = _stage_forward(step, carry, rows)
-    middle = _stage(lambda last: _as_carry(turn(last), last), carry)
-    backward = _stage(_keeping_mesh_axes(step_back), middle.results, carry, row_shapes(rows))
+    forward = _stage_forward(population, step, carry, rows)
+    middle = _stage(population, lambda last: _as_carry(turn(last), last), carry)
+    backward = _stage(
+        population, _keeping_mesh_axes(step_back), middle.results, carry, row_shapes(rows)
+    )
     _check_carry(middle.results, backward.results[0])
-    results = bind(*_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known))
+    results = bind(
+        *_assemble([forward, middle, backward], jax.tree.leaves(carry), rows, known, population)
+    )
     shapes = carry, forward.results[1], middle.results, backward.results[1]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def summed_scan(
-    step: Advance, carry: PyTree, rows: PyTree, dtype: DTypeLike, known: Known = ()
+    step: Advance,
+    carry: PyTree,
+    rows: PyTree,
+    dtype: DTypeLike,
+    known: Known = (),
+    population: int = 0,
 ) -> Float[Array, ""]:
     """Add up the scalars that `step(carry, row)` returns over time, storing no history."""
 
@@ -191,12 +215,12 @@ def summed_scan(
         carry, term = step(state[0], row)
         return (carry, *add_compensated(state[:0:-1], term)[::-1]), None
 
-    zero = jnp.zeros((), dtype)
+    zero, population = jnp.zeros((), dtype), _in_lanes(population)
     state = _as_carry((carry, zero, zero), rows)
     if _in_python():
         return lax.scan(accumulate, state, rows)[0][-1]
     forward, start = _without_dead_carry(
-        _stage_forward(accumulate, state, rows), jax.tree.leaves(state)
+        _stage_forward(population, accumulate, state, rows), jax.tree.leaves(state)
     )
-    loop, operands = _assemble([forward], start, rows, known)
+    loop, operands = _assemble([forward], start, rows, known, population)
     return bind(dataclasses.replace(loop, dropped=frozenset(range(len(start) - 1))), operands)[0]

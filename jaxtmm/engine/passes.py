@@ -37,7 +37,7 @@ from jaxtmm.methods.base import (
     select_fields,
     subkey,
 )
-from jaxtmm.models.base import Model, time_varying
+from jaxtmm.models.base import Model
 from jaxtmm.models.component import replace_leaves
 from jaxtmm.numerics.linalg import INLINE, choose, diagonal
 from jaxtmm.numerics.special import add_compensated
@@ -166,7 +166,9 @@ def _forward(
         end, fields, _ = _in_parallel(method, time, state.carry, keep)
     else:
         advance = partial(_advance, method, time, keep)
-        end, fields = scan(advance, _Progress.at_start(state), time.rows, time.known)
+        end, fields = scan(
+            advance, _Progress.at_start(state), time.rows, time.known, method._num_draws
+        )
     return fields | _summary(time, state, end, own)
 
 
@@ -188,7 +190,9 @@ def filter_with_history(
     if method.associative:
         end, fields, carries = _in_parallel(method, time, state.carry, terms)
     else:
-        end, (fields, carries) = scan(advance, _Progress.at_start(state), time.rows, time.known)
+        end, (fields, carries) = scan(
+            advance, _Progress.at_start(state), time.rows, time.known, method._num_draws
+        )
     return fields | _summary(time, state, end, _whole), carries
 
 
@@ -228,7 +232,7 @@ def _log_likelihood(method: AbstractMethod, model: Model, series: Series) -> Flo
         return (n + 1, carry), term
 
     start = jnp.int32(0), initial_state(method, model, series).carry
-    return summed_scan(advance, start, time.rows, series.y.dtype, time.known)
+    return summed_scan(advance, start, time.rows, series.y.dtype, time.known, method._num_draws)
 
 
 def series_log_likelihood(method: AbstractMethod, model: Model, series: Series) -> Float[Array, ""]:
@@ -303,6 +307,7 @@ def _smooth(method: AbstractMethod, model: Model, series: Series, keep: Keep, ow
             (_Progress.at_start(state), time.first_row()),
             time.rows,
             time.known,
+            method._num_draws,
         )
     summary = _summary(time, state, end, own)
     first = jnp.where(summary["ok"] & (failure < end.n), failure, summary["first_failure"])
@@ -407,7 +412,7 @@ def predict_series(method: AbstractMethod, model: Model, series: Series, state: 
         step = call_method("predict", method, now, carry, datum)
         return (n + 1, step.carry), step.estimate
 
-    fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known)[1]
+    fields = scan(advance, (jnp.int32(0), carry), time.rows, time.known, method._num_draws)[1]
     return {**fields, "ok": state.ok, "first_failure": state.first_failure}
 
 
@@ -439,7 +444,8 @@ def sample_forecast_series(
 ) -> Fields:
     """Draw paths from a state on, over a series that `future_steps` made, with that series' key.
 
-    The method draws where each path starts, and from there the model is simulated.
+    The method draws where each path starts, and from there the model is simulated. The paths are
+    on the axis after time.
     """
     check_state(method, model, series, state)
     time = Timeline(model, series, state.num_steps)
@@ -461,33 +467,33 @@ def sample_forecast_series(
             step = call_method("predict", method, now, carry, datum)
             carry = step.carry
             drawn = _mask_diffuse(drawn, step.estimate)
-        return (n + 1, paths, carry), select_fields(drawn, keep)
+        return (n + 1, paths, carry), jax.tree.map(unless_failed, select_fields(drawn, keep))
+
+    def unless_failed(paths: Array) -> Array:
+        blank = jnp.nan if jnp.issubdtype(paths.dtype, jnp.inexact) else -1
+        return jnp.where(state.ok, paths, jnp.asarray(blank).astype(paths.dtype))
 
     starts = jax.vmap(lambda k: method._drawn(now, carry, dataclasses.replace(datum, key=k)))(
         keys(datum, 6)
     )
-    fields = sharding.scan(advance, (jnp.int32(0), starts, carry if diffuse else None), time.rows)[
-        1
-    ]
-
-    def finished(rows: Array) -> Array:
-        blank = jnp.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else -1
-        return jnp.where(state.ok, rows.swapaxes(0, 1), jnp.asarray(blank).astype(rows.dtype))
-
-    return jax.tree.map(finished, fields) | {"ok": state.ok, "first_failure": state.first_failure}
+    first = jnp.int32(0), starts, carry if diffuse else None
+    fields = scan(advance, first, time.rows, time.known, num_samples)[1]
+    return fields | {"ok": state.ok, "first_failure": state.first_failure}
 
 
-def simulate_series(_: AbstractMethod, model: Model, series: Series, *, num_steps: int) -> Fields:
-    """Draw one series. Only the inputs and the key of `series` are read."""
+def simulate_series(_: AbstractMethod, model: Model, series: Series) -> Fields:
+    """Draw one series, from the inputs and the key of `series`. Its y gives only the length."""
     first, rest = jax.random.split(series.key)
+    time = Timeline(model, series)
 
-    def advance(carry: PyTree, row: tuple) -> tuple[Any, dict]:
-        n, u, entries = row
-        return replace_leaves(model, entries).draw_step(jax.random.fold_in(rest, n), carry, u)
+    def advance(progress: tuple, row: tuple) -> tuple[tuple, dict]:
+        n, carry = progress
+        now, key = replace_leaves(model, row[1]), jax.random.fold_in(rest, n)
+        carry, drawn = now.draw_step(key, carry, row[0].get("input"))
+        return (n + 1, carry), drawn
 
-    rows = jnp.arange(num_steps, dtype=jnp.int32), series.inputs, time_varying(model)
-    at_start = replace_leaves(model, {i: leaf[0] for i, leaf in rows[2].items()})
-    return scan(advance, at_start.draw_start(first), rows)[1]
+    start = replace_leaves(model, time.first_row()[1]).draw_start(first)
+    return scan(advance, (jnp.int32(0), start), time.rows, time.known)[1]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -520,7 +526,7 @@ def _each_row(
     def one(n: Array, row: tuple) -> tuple[Array, PyTree]:
         return n + 1, function(*time.at(n, row[0]), *row[1:])
 
-    return scan(one, jnp.int32(0), (time.rows, *rows), time.known)[1]
+    return scan(one, jnp.int32(0), (time.rows, *rows), time.known, method._num_draws)[1]
 
 
 def _by_backward_steps(
@@ -670,6 +676,7 @@ LOG_LIKELIHOOD = Pass(_log_likelihood_field, name="log_likelihood", one_loop=Tru
 PREDICTION = Pass(predict_series, one_loop=True)
 # The same loop from a state that the user gave, which has to be checked.
 RESUMED_PREDICTION = Pass(resumed_predict_series, one_loop=True)
+SIMULATION = Pass(simulate_series, one_loop=True)
 
 
 def filtering(keep: Keep) -> Pass:
@@ -699,9 +706,5 @@ def forecasting(horizon: int) -> Pass:
 
 def forecast_sampling(num_samples: int, keep: Keep) -> Pass:
     """Describe the drawing of paths from a state on."""
-    return Pass(sample_forecast_series, (("num_samples", num_samples), ("keep", keep)))
-
-
-def simulation(num_steps: int) -> Pass:
-    """Describe the drawing of one series from the model."""
-    return Pass(simulate_series, (("num_steps", num_steps),))
+    options = ("num_samples", num_samples), ("keep", keep)
+    return Pass(sample_forecast_series, options, one_loop=True)

@@ -20,9 +20,8 @@ from jaxtmm.compiler.cpu import xla
 from jaxtmm.compiler.cuda import launch as cuda
 from jaxtmm.compiler.expand import check, most_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
-from jaxtmm.compiler.loop import Batch, Loop
+from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import XlaLaunch
-from jaxtmm.engine import xla_hints
 from jaxtmm.engine.costs import require_little_shared, require_small_network
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, reporting, run
 from jaxtmm.engine.sparse import with_sparse_products
@@ -101,11 +100,10 @@ def obstacle_to_derivative(loop: Loop, batch: Batch) -> str | None:
     """
     try:
         require_little_shared(loop, batch)
-        if not xla_hints.draws(loop):
-            require_small_network(loop, batch)
+        require_small_network(loop, batch)
         # A single number comes with its gradient, so for that no pass is repeated.
         if not loop.gives_one_number:
-            check([eqn for body in loop.bodies for eqn in body.jaxpr.eqns])
+            check(loop.equations, loop.population)
     except Unsupported as error:
         return str(error)
     return None
@@ -162,6 +160,10 @@ def _has_large_carry(loop: Loop, batch: Batch) -> bool:
     return batch.size * loop.carry_bytes > _WORTH_REPORTING
 
 
+def _branches(loop: Loop) -> bool:
+    return any(eqn.primitive.name == "cond" for eqn, _ in equations(loop.forward.jaxpr.eqns))
+
+
 def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported) -> list[Any]:
     """Run a plain scan on a CPU, taking a batch a part at a time where that is faster."""
     loop = with_sparse_products(loop)
@@ -170,22 +172,17 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
     in_parts = partial(
         in_tiles, values=operands, axes=axes, batched=[any(h) for h in batch.results]
     )
-    with_hints = xla_hints.hinted(partial(run, loop))
 
     def alone(*tile: Array) -> list[Any]:
-        results = with_hints(*(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
+        results = run(loop, *(v if a is None else v[0] for v, a in zip(tile, axes, strict=True)))
         return [r[None] if any(has) else r for r, has in zip(results, batch.results, strict=True)]
 
-    draws = xla_hints.draws(loop)
     with _recorded(Route(False, str(why))):
-        if is_watched() and not (loop.derivatives or draws) and _has_large_carry(loop, batch):
+        if is_watched() and not (loop.derivatives or loop.draws) and _has_large_carry(loop, batch):
             watched = partial(run, loop, scan=reporting(len(loop.bodies[::2])))
-            whole = over_axes(watched, batch) if batch.sizes else xla_hints.hinted(watched)
-            return whole(*operands)
-        if not batch.sizes and (draws or isinstance(why, TooLarge)):
-            return with_hints(*operands)
-        # One series at a time, a branch that is not taken costs nothing.
-        if draws and isinstance(size, int) and (size == 1 or xla_hints.branches(loop)):
+            return over_axes(watched, batch)(*operands)
+        # One series at a time, a population is resampled only at the steps at which it has to be.
+        if loop.population and isinstance(size, int) and _branches(loop):
             return in_parts(alone, width=1)
         whole = over_axes(partial(run, loop), batch)
         # Tile by tile, the history of a gradient does not grow with the batch.
@@ -217,7 +214,7 @@ def _checking_patterns(
     """
     expected = {i: p for i, p in enumerate(loop.patterns) if p is not None and not p.certain}
     general = loop.with_certain_patterns()
-    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or xla_hints.draws(loop):
+    if sum(p.known.sum() for p in expected.values()) < _WORTH_CHECKING or loop.draws:
         return by_kernel(general, batch, *operands)
     holds = reduce(jnp.logical_and, (p.agrees(operands[i]).all() for i, p in expected.items()))
     standby = partial(by_kernel, general, batch, standby=True)

@@ -242,7 +242,7 @@ class AbstractMethod(eqx.Module, Generic[M]):
 
     @property
     def _num_draws(self) -> int:
-        """The number of particles or members that it carries for each series."""
+        """The number of particles, members or paths that it carries for each series."""
         return 1
 
     @property

@@ -1,32 +1,37 @@
 """Random draws in bulk: standard normal noise, and the resampling of particles.
 
-On a CPU, `jax.random.normal` runs its cipher as a loop of passes over memory and then inverts the
-error function element by element; that was most of the time of a particle filter. Here one fused,
-vectorised pass makes a draw from each block of the same cipher.
+Each normal draw comes from one block of a cipher, whose counter is the draw's place in its array.
+So it does not matter in what order the draws are made, or by how many cores. `jax.random.normal`
+is of that kind too, but it inverts the error function, which takes several times as long.
 """
 
 import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.numerics.special import polynomial
-from jaxtmm.runtime.keys import as_threefry, uniform
+from jaxtmm.runtime.keys import as_threefry, counters, uniform
 from jaxtmm.runtime.tracing import under_checkify
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-# The Pade approximant of sin(x) / x in x^2, exact in float32 up to a quarter turn.
-_SINE = (
-    (11511339840.0, -1640635920.0, 52785432.0, -479249.0),
-    (11511339840.0, 277920720.0, 3177720.0, 18361.0),
-)
+_HALF_ROOT_TWO = int(np.float32(math.sqrt(0.5)).view(np.int32))
+# Taylor's series of sin(x) / x in x^2, which is exact in float32 up to a quarter turn.
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)]
 
 
-def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tuple[Array, Array]:
-    """The Threefry-2x32 cipher with 20 rounds, of Salmon, Moraes, Dror and Shaw (2011)."""
+def threefry(key: Sequence[Any], a: Any, b: Any) -> tuple[Any, Any]:
+    """The Threefry-2x32 cipher with 20 rounds, of Salmon, Moraes, Dror and Shaw (2011).
+
+    The key's two words and the counter's are unsigned arrays, or the compiler's scalars.
+    """
     schedule = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
     a, b = a + schedule[0], b + schedule[1]
     for block in range(1, 6):
@@ -34,10 +39,24 @@ def threefry(key: UInt32[Array, " 2"], a: UInt32[Array, " n"], b: Array) -> tupl
             a += b
             b = ((b << turn) | (b >> (32 - turn))) ^ a
         a = a + schedule[block % 3]
-        b = b + schedule[(block + 1) % 3] + block
+        b = b + (schedule[(block + 1) % 3] + block)
     return a, b
 
 
+def _squared_radius(fraction: Float[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    """-2 log u, for a float32 u, to float32's precision.
+
+    With u = 2^k m and m within a factor sqrt 2 of 1, log m = 2 atanh((m - 1) / (m + 1)). The split
+    is exact and the rest is done in `dtype`, so any two devices agree up to rounding in that type.
+    """
+    bits = lax.bitcast_convert_type(fraction, jnp.int32)
+    k = (bits - _HALF_ROOT_TWO) >> 23
+    m = lax.bitcast_convert_type(bits - (k << 23), jnp.float32).astype(dtype)
+    s = (m - 1) / (m + 1)
+    return k.astype(dtype) * -math.log(4) + s * polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)])
+
+
+@partial(jax.jit, static_argnums=(1, 2))
 def standard_normals(
     key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "..."]:
@@ -46,14 +65,11 @@ def standard_normals(
     They have float32's resolution in either width, and lie within 6.7 standard deviations.
     """
     words = jax.random.key_data(as_threefry(key))
-    counter = lax.iota(jnp.uint32, math.prod(shape))
-    blocks = threefry(words, counter, jnp.zeros_like(counter))
+    blocks = threefry((words[0], words[1]), counters(shape), np.uint32(0))
     a, b = (lax.bitcast_convert_type(w, jnp.int32).astype(jnp.float32) + 0.5 for w in blocks)
-    radius = jnp.sqrt(-2 * jnp.log(jnp.abs(a) * 2.0**-31))
-    angle = b * (math.pi * 2.0**-32)
-    # XLA never repeats a division, so ending on one keeps the cipher from running for each user.
-    above, below = (polynomial(angle * angle, coefficients) for coefficients in _SINE)
-    return (radius * angle * above / below).astype(dtype).reshape(shape)
+    radius = jnp.sqrt(_squared_radius(jnp.abs(a) * 2.0**-31, dtype))
+    angle = b.astype(dtype) * (math.pi * 2.0**-32)
+    return radius * angle * polynomial(angle * angle, _SINE)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -15,7 +15,6 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.extend.linear_util import WrappedFun
 from jax.interpreters import mlir
-from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jaxtmm.runtime.keys import is_key
@@ -90,12 +89,12 @@ def unrolled_scan(
     eqn: JaxprEqn,
     body: Callable[..., list],
     operands: Sequence[np.ndarray],
-    dtype: DTypeLike | None = None,
+    empty: Callable[[Any], np.ndarray] = lambda kind: np.empty(kind.shape, kind.dtype),
 ) -> list[np.ndarray]:
-    """Run a `scan` on NumPy arrays. Its outputs have their own types unless one is given."""
+    """Run a `scan` on NumPy arrays. `empty` makes the array for an output of some type."""
     first, count = scan_counts(eqn)
     carry, rows = operands[first : first + count], operands[first + count :]
-    outputs = [np.empty(v.aval.shape, dtype or v.aval.dtype) for v in eqn.outvars[count:]]  # type: ignore[attr-defined]
+    outputs = [empty(v.aval) for v in eqn.outvars[count:]]
     for i in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
         results = body(*operands[:first], *carry, *(row[i, ...] for row in rows))
         carry = results[:count]

@@ -5,13 +5,15 @@ and `numerics/random.py` runs the cipher itself on the two words of a key.
 """
 
 import math
-from functools import reduce
+from functools import cache, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.random import threefry_2x32
+import numpy as np
+from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 _KIND = "threefry2x32"
 
@@ -24,6 +26,22 @@ def is_key(value: object) -> bool:
 def fixed_key() -> PRNGKeyArray:
     """Return a key that is always the same, whatever JAX's default kind is."""
     return jax.random.key(0, impl=_KIND)
+
+
+@cache
+def key_type() -> Any:
+    """Return the `dtype` of the package's keys."""
+    return jax.eval_shape(fixed_key).dtype
+
+
+def pack_keys(keys: Any) -> np.ndarray:
+    """Turn each key into one 64-bit integer, which NumPy can hold."""
+    return np.ascontiguousarray(jax.random.key_data(keys)).view(np.uint64)[..., 0]
+
+
+def unpack_keys(packed: np.ndarray) -> PRNGKeyArray:
+    """Undo `pack_keys`."""
+    return jax.random.wrap_key_data(np.array(packed[..., None]).view(np.uint32), impl=_KIND)
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -45,12 +63,19 @@ def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
 # exclusive or, so the two are unrelated. Here a float32 draw is made from the leading word.
 
 
+def counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    """Number an array's entries in order. It has no reshape, so a kernel can follow each axis."""
+    total = jnp.zeros(shape, jnp.uint32)
+    for axis, size in enumerate(shape):
+        total = total * np.uint32(size) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return total
+
+
 def _leading_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Round JAX's uniform draws in float64 to float32, without computing any float64."""
-    count = math.prod(shape)
-    counter = jnp.concatenate([jnp.zeros(count, jnp.uint32), jnp.arange(count, dtype=jnp.uint32)])
-    words = threefry_2x32(jax.random.key_data(as_threefry(key)), counter)[:count]
-    return (((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23).reshape(shape)
+    words = jax.random.key_data(as_threefry(key))
+    given = jnp.broadcast_arrays(words[0], words[1], np.uint32(0), counters(shape))
+    return ((threefry2x32_p.bind(*given)[0] >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:

@@ -21,7 +21,7 @@ from jaxtmm.engine.routes import Route, recorded_in
 from jaxtmm.engine.series import Series, State, fields_allowing_nan
 from jaxtmm.labels.panel import Labels, Panel, split_labels
 from jaxtmm.labels.times import LastTimes, format_time
-from jaxtmm.methods.base import FORWARD_FIELDS, AbstractMethod, Fields
+from jaxtmm.methods.base import FORWARD_FIELDS, SERIES_FIELDS, AbstractMethod, Fields
 from jaxtmm.methods.kalman.kalman import NEEDS_DRAWS, Conditioned, Kalman
 from jaxtmm.methods.particles.particle import Particle
 from jaxtmm.methods.regimes.base import MixtureMethod, Viterbi
@@ -403,6 +403,12 @@ def sample_forecast(
     paths = run(
         passes.forecast_sampling(count, kept_fields(keep)), request.future(horizon, keys), state
     )
+    time = int(request.layout.size is not None)
+    paths |= {
+        name: jax.tree.map(lambda a: a.swapaxes(time, time + 1), field)
+        for name, field in paths.items()
+        if name not in SERIES_FIELDS
+    }
     warn_of_infinite_paths(paths)
     return as_result(Samples, paths, request, ahead=True)
 
@@ -474,6 +480,7 @@ def _simulate(
                 f"{name}: expected finite values, got NaN; a simulation reads them all"
             )
     rows = {k: v.astype(dtype) for k, v in input_rows(checked.one, inputs, steps).items()}
+    rows["y"] = np.empty((steps, 0), dtype)
     layout = Layout(
         size, checked.size is not None, tuple(k for k, v in rows.items() if v.ndim == 2)
     )
@@ -482,7 +489,7 @@ def _simulate(
     tracing = Tracing(dtype, checked.one.channels(u), None if u is None else u.shape[0])
     method, traced = tracing.applied(Kalman(), cast(checked.model, dtype), checked.size)
     request = Request(method, traced, series, layout, Labels())
-    drawn = run(passes.simulation(steps), request)
+    drawn = run(passes.SIMULATION, request)
     require_digits(request.model, series.with_rows(y=drawn["observations"]), layout.per_series)
     return as_result(Simulation, drawn, request)
 

@@ -87,7 +87,7 @@ class Stream:
         """Make a stream that is ready to take the request's step, or return None if none can."""
         if request.layout.size is not None or not request.series.rows.keys() <= {"y", "input"}:
             return None
-        if jax.tree.leaves(request.method):
+        if jax.tree.leaves((request.method, state.key)):
             return None
         # A NumPy array in a model could be changed in place, behind the stream's back.
         if any(f.per_step or not isinstance(f.value, jax.Array) for f in fields(model)):

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxtmm.compiler.allocate import MemoryMap
-from jaxtmm.compiler.graph import BOOL
+from jaxtmm.compiler.allocate import ALIGNMENT, MemoryMap, Routine
+from jaxtmm.compiler.code import Branch, Code, Instruction, MemberLoop
+from jaxtmm.compiler.cpu import team
+from jaxtmm.compiler.cpu.members import MemberPrinter
+from jaxtmm.compiler.graph import BOOL, EXCHANGES, population_axis
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type, write_block
 from jaxtmm.compiler.plan import Buffer
-from jaxtmm.compiler.schedule import Branch, Code, Instruction
 
 # --------------------------------------------------------------------------------------------------
 # Long stretches of instructions, as loops over tables of slots.
@@ -199,12 +201,10 @@ class Tables:
 # --------------------------------------------------------------------------------------------------
 # The function that takes one tile of series through a whole loop.
 
-ALIGNMENT = 128
-
-
 # The table that a kernel is called with starts with these. `share` is the working memory of one
-# thread, in units of `UNIT` bytes.
-SIZES = ("series", "steps", "span", "tiles", "threads", "share")
+# thread, in units of `UNIT` bytes. `team` is the number of threads that share one series; see
+# `team.py`.
+SIZES = ("series", "steps", "span", "tiles", "threads", "share", "team")
 UNIT = 4096
 _LONGEST_UNROLLED_TRANSFER = 16
 
@@ -243,9 +243,7 @@ class TilePrinter:
         self.memory_map = memory_map
         self.program = memory_map.program
         self.graph = memory_map.graph
-        operands = [
-            Buffer(p.dtype, len(p.nodes), p.by_step, p.shared) for p in self.program.operands
-        ]
+        operands = [Buffer(p.dtype, p.shape, p.by_step, p.shared) for p in self.program.operands]
         self.buffers = [*operands, *results.values()]
         self.levels = levels
         self._places = {i: place for place, i in enumerate(results, len(operands))}
@@ -253,19 +251,23 @@ class TilePrinter:
         self.module = Module()
         self._tables = Tables(lanes, self.graph.types, memory_map.spare, vector_bytes)
         self._pointers = aligned(memory_map.size)
-        self._panel = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
+        self._header = aligned(self._pointers + 8 * lanes.count * len(self.buffers))
+        self._panel = self._header + ALIGNMENT
+        self._members = MemberPrinter(memory_map, vector_bytes, self._header)
         self.history_bytes = sum(carries.recalled for carries in memory_map.carries.values())
         self.checkpoint_bytes = max(
             (c.offset + c.size for c in memory_map.carries.values()), default=0
         )
         for name in memory_map.routines:
             self._define_phase(name)
-        self.fixed_bytes = aligned(self._panel + self._tables.panel_bytes)
-        parameters = "ptr %frame, ptr %sizes, ptr %memory, i64 %tile"
+        self.fixed_bytes = aligned(max(self._panel + self._tables.panel_bytes, self._members.end))
+        parameters = "ptr %frame, ptr %sizes, ptr %memory, i64 %tile, ptr %team"
         self.module.define("tile", parameters, self._tile)
 
     def _tile(self, f: Function) -> None:
         steps, span = (f.entry("%sizes", SIZES.index(name)) for name in ("steps", "span"))
+        if (strips := self._members.strips) > 1:
+            team.join(f, f.entry("%sizes", SIZES.index("team")), strips, self._header)
         first = f.let(f"mul i64 %tile, {self.lanes.count}")
         for place, buffer in enumerate(self.buffers):
             self._locate(f, place, buffer, first, steps)
@@ -306,6 +308,8 @@ class TilePrinter:
                     with f.when(f.let(f"icmp ne i64 {i}, {f.load('i64', held[earlier])}")):
                         run_span(earlier, i, again=True)
                 run_span(name, i, again=False)
+        if strips > 1:
+            team.dismiss(f)
 
     def _locate(self, f: Function, i: int, buffer: Buffer, first: str, steps: str) -> None:
         """Point each lane at its series. Lanes past the end of the batch repeat the last series."""
@@ -354,17 +358,17 @@ class TilePrinter:
             for i, port in enumerate(self.program.operands):
                 if port.by_step == stepwise and (stepwise or name == "start"):
                     entries = [
-                        (memory_map.slots[node], k)
+                        (node, k)
                         for k, node in enumerate(port.nodes)
                         if node in reads and node not in self.graph.values
                     ]
-                    self._transfer(f, "read", i, entries, step)
-            self._code(f, routine.code, routine.slots)
-            for i, slots in routine.results.items():
-                entries = [(slot, k) for k, slot in enumerate(slots)]
+                    self._transfer(f, "read", i, entries, memory_map.slots, step)
+            self._code(f, routine.code, routine)
+            for i, nodes in self.program.phases[name].results.items():
+                entries = [(node, k) for k, node in enumerate(nodes)]
                 with f.when(self._writes(f, self._places[i])):
-                    self._transfer(f, "write", self._places[i], entries, step)
-            self._code(f, routine.updates, routine.slots)
+                    self._transfer(f, "write", self._places[i], entries, routine.slots, step)
+            self._code(f, routine.updates, routine)
 
         def body(f: Function) -> None:
             f.do(f"%panel = getelementptr i8, ptr %memory, i64 {self._panel}")
@@ -401,10 +405,18 @@ class TilePrinter:
         return f.let(f"icmp ne i64 {either}, 0")
 
     def _transfer(
-        self, f: Function, way: str, i: int, entries: list[tuple[int, int]], step: str
+        self,
+        f: Function,
+        way: str,
+        i: int,
+        nodes: list[tuple[int, int]],
+        slots: dict[int, int],
+        step: str,
     ) -> None:
-        """Read or write entries of a buffer at one step. Each is a slot and a place in the row."""
-        dtype, size, by_step, shared = self.buffers[i]
+        """Read or write entries of a buffer at one step. Each is a node and a place in the row."""
+        buffer = self.buffers[i]
+        dtype, shape, by_step, shared = buffer
+        size, entries = buffer.size, [(slots[node], place) for node, place in nodes]
         if not entries:
             return
         lanes = self.lanes
@@ -438,6 +450,11 @@ class TilePrinter:
                 one(g, starts, g.entry(entry, 0), g.entry(entry, 1))
 
         pointers = f.offset("%memory", self._pointers + 8 * lanes.count * i)
+        if population_axis(shape, self.graph.population) is not None:
+            row = f.offset(f.load("ptr", pointers), step, whole)
+            for node, place in nodes:
+                self._members.transfer(f, way, buffer, row, node, slots[node], place)
+            return
         # A short row that moves at every step is worth its own code. Anything else runs from a
         # table, through one routine for each type, which keeps compilation short.
         if by_step and len(entries) <= _LONGEST_UNROLLED_TRANSFER:
@@ -454,16 +471,21 @@ class TilePrinter:
     def _literal(self, node: int) -> str:
         return self.lanes.literal(self.graph.values[node], self.graph.types[node])
 
-    def _code(self, f: Function, code: Code, slots: dict[int, int]) -> None:
+    def _code(self, f: Function, code: Code, routine: Routine) -> None:
+        slots = routine.slots
         for item in code:
             if isinstance(item, Branch):
                 test = self.lanes.load(f, BOOL, slots[item.test])
                 with f.when(self.lanes.anywhere(f, test, item.side), likely=False):
-                    self._code(f, item.code, slots)
+                    self._code(f, item.code, routine)
+            elif isinstance(item, MemberLoop):
+                self._members.loop(f, item, routine)
+            elif item.groups[0][0].op in EXCHANGES:
+                self._members.exchange(f, item.groups[0][0], slots)
             elif item.tabled:
                 for run in item.groups:
                     self._tables.run(f, run, slots)
-            elif item.groups:
+            else:
                 write_block(f, self.lanes, self.graph, item, slots)
                 f.fence()
 

@@ -14,9 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxtmm.compiler.allocate import ALIGNMENT
 from jaxtmm.compiler.cpu import jit
-from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
 from jaxtmm.compiler.cpu.kernel import Kernel
+from jaxtmm.compiler.cpu.team import LINE, TEAM_BYTES
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch
@@ -43,6 +45,7 @@ def _handler(f: Function, x86: bool) -> None:
     """Take tiles until none is left. It returns 1 if there is no memory to work in.
 
     `%shared` counts the tiles that all threads have claimed, and is null if there is one thread.
+    A cache line further on, it has the fields of a team.
     """
     own, control = f.let("alloca i64"), f.let("alloca i32")
     f.store("i64", 0, own)
@@ -69,7 +72,14 @@ def _handler(f: Function, x86: bool) -> None:
                 set_control(usual)
             f.call("void", "free", f"ptr {block}")
             f.do("ret i32 0")
-        f.call_own("@tile", "ptr %frame", "ptr %sizes", f"ptr {memory}", tile)
+        f.call_own(
+            "@tile",
+            "ptr %frame",
+            "ptr %sizes",
+            f"ptr {memory}",
+            tile,
+            f"ptr {f.offset('%shared', LINE)}",
+        )
 
 
 class HostKernel(Kernel):
@@ -230,7 +240,7 @@ def _together(
     The caller takes tiles too, and never waits for a helper that has not started. But in a `long`
     call the main thread only waits, since Python cannot handle Ctrl-C while it is in a kernel.
     """
-    claimed = ctypes.c_int64(0)
+    claimed = ctypes.c_int64.from_buffer(bytearray(LINE + TEAM_BYTES))
     if long:
         report(lambda: max(claimed.value - threads, 0) / tiles)
     helpers = []

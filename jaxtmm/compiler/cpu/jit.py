@@ -18,7 +18,7 @@ from jaxtmm.runtime.threads import call_interruptibly
 _MATHEMATICS = (*sorted(LIBRARY), "ceil", "floor", "rint")
 _SYMBOLS = (
     *(name + suffix for name in _MATHEMATICS for suffix in ("", "f")),
-    *("free", "malloc", "memcpy", "memmove", "memset", "sched_yield"),
+    *("calloc", "free", "malloc", "memcpy", "memmove", "memset", "sched_yield"),
 )
 # Windows has its own way to yield, and probes the stack in any function with a large frame.
 _BY_SYSTEM = {

@@ -10,16 +10,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtmm.compiler.allocate import MemoryMap
+from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap
+from jaxtmm.compiler.code import cost, instructions_of
 from jaxtmm.compiler.cpu import jit
-from jaxtmm.compiler.cpu.codegen import ALIGNMENT, SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.team import MOST_THREADS
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import TooLarge
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, cost, schedule
+from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, Schedule, schedule
 from jaxtmm.runtime.resources import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of further passes.
@@ -38,15 +40,31 @@ MOST_WORK_ALONE = 10_000
 MOST_WORK_ON_VECTORS = 4500
 LONG_VECTOR = 32
 VERY_LONG_VECTOR = 64
+# The operations of one member of a population are all written out, and there may be this many.
+MOST_FOR_A_MEMBER = 20_000
+# An operation takes about this many members at once.
+_MEMBERS_AT_ONCE = 4
+# A thread joins in the work on one population for every this many operations in a step.
+_WORTH_HELPING = int(__import__("os").environ.get("H", 100_000))
 
 
 def _most_unrolled(program: Program, alone: bool) -> int:
     """Choose how much of a step to write out, which is less for one series of a large model."""
-    rows = [port.nodes for port in program.operands if port.by_step and port.is_vector]
+    rows = [port.nodes for port in program.operands if port.by_step and len(port.shape) == 1]
     if alone and max(map(len, rows), default=0) >= VERY_LONG_VECTOR:
         return MOST_UNROLLED_IF_COLD
     large = alone and len(program.graph.ops) > _MOST_NODES_ALONE
     return MOST_UNROLLED // 4 if large else MOST_UNROLLED
+
+
+def _require_small_members(order: Schedule, memory_map: MemoryMap) -> None:
+    """Raise `TooLarge` if a population's code would take too long to compile, or its memory."""
+    members = memory_map.graph.per_member
+    written = (each for code in order.codes.values() for each in instructions_of(code))
+    if sum(each.cost for each in written if each.node in members) > MOST_FOR_A_MEMBER:
+        raise TooLarge("the step of one member of the population is too large for a kernel")
+    if memory_map.size >= 2**31:
+        raise TooLarge("the population is too large for a kernel")
 
 
 class Kernel(ABC):
@@ -80,21 +98,31 @@ class Kernel(ABC):
     ) -> None:
         self.results = results
         self.batch = batch
-        limit = MOST_UNROLLED_IF_COLD if compact else _most_unrolled(program, batch.size == 1)
-        order = schedule(program, limit)
+        self.population = program.graph.population
+        alone = batch.size == 1 or self.population > 0
+        order = schedule(
+            program, MOST_UNROLLED_IF_COLD if compact else _most_unrolled(program, alone)
+        )
         self._num_operands = len(program.operands)
         self.operations = order.operations
         self.work = 20 + self.operations + cost(order.step) // 8
+        self.work *= max(1, self.population // _MEMBERS_AT_ONCE)
         types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
-        self.lanes = 1 if batch.size == 1 else target.vector_bytes // width
+        self.lanes = 1 if alone else target.vector_bytes // width
         memory_map = MemoryMap(program, order, self.lanes, np.dtype(f"i{width}"))
+        if self.population:
+            _require_small_members(order, memory_map)
         printer = TilePrinter(
             memory_map, results, len(batch.sizes), target.vector_bytes, self._address
         )
         self._define_handler(printer, target)
         # One series leaves the lanes idle. Many exponentials show a step that can fill them itself.
-        packed = self.lanes == 1 and not compact and self.operations <= _MOST_TO_VECTORISE
+        packed = (
+            self.lanes == 1
+            and not (compact or self.population)
+            and self.operations <= _MOST_TO_VECTORISE
+        )
         packed = packed and program.graph.ops.count("exp") >= _FEWEST_EXPONENTIALS
         self.text = (jit.VECTORISE if packed else "") + printer.module.text()
         self._bytes = printer.fixed_bytes, printer.history_bytes, printer.checkpoint_bytes
@@ -117,8 +145,12 @@ class Kernel(ABC):
         """Compute the values of `SIZES` for a call."""
         tiles = -(-batch.size // self.lanes)
         span, memory = self._memory(steps)
-        threads = max(1, min(cores(), tiles, tiles * steps * self.work // self._worth_a_thread))
-        values = batch.size, steps, span, tiles, threads, -(-memory // UNIT)
+        useful = max(1, min(cores(), tiles * steps * self.work // self._worth_a_thread))
+        team = 1
+        if tiles == 1 and self.population > STRIP:
+            most = min(MOST_THREADS, self.population // STRIP, self.work // _WORTH_HELPING)
+            team = tiles = max(1, min(useful, most))
+        values = batch.size, steps, span, tiles, min(useful, tiles), -(-memory // UNIT), team
         return dict(zip(SIZES, values, strict=True))
 
 
@@ -150,6 +182,8 @@ def _works_on_vectors(loop: Loop, length: int) -> bool:
 
 def require_light(loop: Loop) -> None:
     """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
+    if loop.population:  # its members fill the lanes
+        return
     most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
     if least_work(loop.forward.jaxpr) * density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
 from jaxtmm.compiler.cpu.kernel import Kernel, require_light
+from jaxtmm.compiler.cpu.team import LINE, TEAM_BYTES
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function, Module
 from jaxtmm.compiler.loop import Batch, Loop
@@ -58,7 +59,8 @@ _MADV_POPULATE_WRITE = 23
 _WORTH_ADVICE = 2**19
 _WORTH_HUGE_PAGES = 2**22
 _MOST_AT_ONCE = 2**24
-# The fields of a job, which lives until the last thread that knows of it lets go.
+# The fields of a job, which lives until the last thread that knows of it lets go. A cache line
+# further on are those of a team.
 _FRAME, _TILES, _CLAIMED, _DONE, _THREADS, _HOLDERS = range(0, 48, 8)
 
 
@@ -107,9 +109,8 @@ def _work(f: Function) -> None:
     memory = f.offset(part, f.let(f"and i64 {f.let(f'sub i64 0, {address}')}, 127"))
     f.store("i64", first, "%held")
     with f.forever():
-        f.do(
-            f"call void @tile(ptr {frame}, ptr {sizes}, ptr {memory}, i64 {f.load('i64', '%held')})"
-        )
+        pointers = (f"ptr {pointer}" for pointer in (frame, sizes, memory))
+        f.call_own("@tile", *pointers, f.load("i64", "%held"), f"ptr {f.offset('%job', LINE)}")
         _add(f, "%job", _DONE, 1)
         following = _add(f, "%job", _CLAIMED, 1)
         with f.when(f.let(f"icmp sge i64 {following}, {tiles}")):
@@ -181,7 +182,9 @@ def _ask_for_pages(f: Function, sizes: str, lengths: range) -> None:
 
 
 def _handler(f: Function, lengths: range) -> None:
-    own, struct, held = (f.let(f"alloca [{count} x i64]") for count in (6, 5, 1))
+    own, struct, held = (
+        f.let(f"alloca [{count} x i64]") for count in ((LINE + TEAM_BYTES) // 8, 5, 1)
+    )
     with f.when(f.let(f"xor i1 {_has(f, '%frame', 'CallFrame.rets.rets')}, true")):
         f.do("ret ptr null")  # the trial kernel then fails, and no other is used
     extension = _field(f, "%frame", "CallFrame.extension_start")
@@ -198,7 +201,7 @@ def _handler(f: Function, lengths: range) -> None:
             f.store("i64", int(field == _HOLDERS), job, field)
 
     with f.when(f.let(f"icmp sgt i64 {threads}, 1")):
-        job = f.call("ptr", "malloc", "i64 48")
+        job = f.call("ptr", "calloc", "i64 1", f"i64 {LINE + TEAM_BYTES}")
         with f.when(f.let(f"icmp ne ptr {job}, null")):
             begin(job)
             _ask_for_help(f, job, threads, struct)
@@ -209,6 +212,7 @@ def _handler(f: Function, lengths: range) -> None:
                     f.do(f"call void @release(ptr {job})")
                     f.do("ret ptr null")
                 f.call("i32", "sched_yield")
+    f.store("i64", 0, own, LINE)  # all that a team needs, if its leader must work alone
     begin(own)
     f.do(f"call void @work(ptr {own}, ptr {held})")
     f.do("ret ptr null")
@@ -251,7 +255,12 @@ class XlaKernel(Kernel):
     @property
     def description(self) -> str:
         """Its form, in words for a user."""
-        return f"{self.operations:,} operations a step outside branches, {self.lanes} series a tile"
+        lanes = (
+            f"{self.population:,} members in lanes"
+            if self.population
+            else f"{self.lanes} series a tile"
+        )
+        return f"{self.operations:,} operations a step outside branches, {lanes}"
 
     def call(
         self, steps: int, operands: Sequence[Any], shapes: Sequence[tuple[int, ...]]
@@ -260,7 +269,10 @@ class XlaKernel(Kernel):
         batch = self.batch
         sizes = self.sizes(batch, steps)
         strides = [n for has in (*batch.operands, *batch.results) for n in batch.strides(has)]
-        scratch = jax.ShapeDtypeStruct((sizes["threads"], sizes["share"], UNIT), np.uint8)
+        parts = sizes["threads"] // sizes["team"]
+        scratch = jax.ShapeDtypeStruct((parts, sizes["share"], UNIT), np.uint8)
+        if sizes["team"] > 1:  # whichever thread leads, it finds the one part
+            sizes["share"] = 0
         dtypes = [buffer.dtype for buffer in self.results.values()]
         results = [scratch, *map(jax.ShapeDtypeStruct, shapes, dtypes)]
         lengths = [a.size * a.dtype.itemsize // UNIT for a in results]

@@ -10,13 +10,14 @@ from collections.abc import Callable, Container
 import numpy as np
 
 from jaxtmm.compiler.allocate import MemoryMap
+from jaxtmm.compiler.code import Branch, Code, Instruction
 from jaxtmm.compiler.cuda.codegen import Printer, Thread, read, special, write
 from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
 from jaxtmm.compiler.llvm import Function, write_block
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import Branch, Code, Instruction, Schedule
+from jaxtmm.compiler.schedule import Schedule
 
 # A thread asks for about this many values before it uses any, so that their waits overlap.
 _LOADS = 64

@@ -7,12 +7,13 @@ taken by each thread for itself. This is the faster form, while the step is smal
 from collections import ChainMap, Counter
 from collections.abc import MutableMapping
 
+from jaxtmm.compiler.code import Branch, Code, instructions_of, operands_of
 from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, write
 from jaxtmm.compiler.cuda.layout import Stored
 from jaxtmm.compiler.llvm import Function, scalar_type
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import Branch, Code, Schedule, instructions_of, operands_of
+from jaxtmm.compiler.schedule import Schedule
 
 # The name in the IR of each node that has been computed.
 Values = MutableMapping[int, str]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtmm.compiler.code import cost, instructions_of
 from jaxtmm.compiler.cuda.codegen import ENTRY, Printer
 from jaxtmm.compiler.cuda.formulas import FORMULAS
 from jaxtmm.compiler.cuda.in_memory import MemoryPrinter
@@ -22,13 +23,7 @@ from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import (
-    ALL_UNROLLED,
-    MOST_UNROLLED,
-    cost,
-    instructions_of,
-    schedule,
-)
+from jaxtmm.compiler.schedule import ALL_UNROLLED, MOST_UNROLLED, schedule
 from jaxtmm.runtime.devices import first_device
 from jaxtmm.runtime.resources import memory_capacity
 from jaxtmm.runtime.tracing import CUDA_SWITCH
@@ -210,6 +205,8 @@ def fault() -> str | None:
 
 def launch_of(loop: Loop, batch: Batch) -> XlaLaunch:
     """Compile a loop for an NVIDIA GPU. It raises `Unsupported` if that cannot be done."""
+    if loop.draws or loop.population:
+        raise Unsupported("the step draws random numbers")
     plan = Plan.of_loop(loop, batch, on_gpu=True)
     if reason := fault():
         raise Unsupported(reason)

@@ -367,6 +367,10 @@ class PerturbedSmoother(AbstractMethod[GaussianModel]):
     base: GaussianMethod
     num_samples: int = eqx.field(static=True)
 
+    @property
+    def _num_draws(self) -> int:
+        return self.num_samples
+
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 

@@ -220,6 +220,10 @@ class _WithPast(AbstractMethod[GaussianModel]):
     base: Ensemble
     lag: int = eqx.field(static=True)
 
+    @property
+    def _num_draws(self) -> int:
+        return self.base._num_draws
+
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)
 

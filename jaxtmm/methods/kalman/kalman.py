@@ -150,6 +150,10 @@ class Conditioned(AbstractMethod[ConditionallyLinear]):
     def handles_diffuse(self) -> bool:
         return True
 
+    @property
+    def _num_draws(self) -> int:
+        return self.base._num_draws
+
     def accepts(self, model: Model) -> bool:
         return isinstance(model, ConditionallyLinear)
 

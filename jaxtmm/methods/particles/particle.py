@@ -114,6 +114,9 @@ def have_merged(cloud: PyTree, chosen: Int[Array, " paths"], ess: Array) -> Bool
 class Filter(Protocol):
     """What it needs of `Particle`."""
 
+    @property
+    def _num_draws(self) -> int: ...
+
     def accepts(self, model: Model) -> bool: ...
 
     def init(self, model: Model, datum: Datum) -> Population: ...
@@ -144,6 +147,10 @@ class FixedLagSmoother(AbstractMethod[Model]):
 
     base: Filter
     lag: int = eqx.field(static=True)
+
+    @property
+    def _num_draws(self) -> int:
+        return self.base._num_draws
 
     def accepts(self, model: Model) -> bool:
         return self.base.accepts(model)

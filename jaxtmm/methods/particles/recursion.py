@@ -23,7 +23,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
@@ -120,7 +119,7 @@ def mask_nan_particles(
         """The move is made a second time, with a sound particle in the place of each lost one."""
         values, alive = primals
         invalid, lost = _faults(*moved(jax.lax.stop_gradient(values)), alive)
-        donor = jnp.where(lost, 0, np.arange(len(lost), dtype=np.int32)).max()
+        donor = jnp.where(lost, 0, jnp.arange(len(lost), dtype=jnp.int32)).max()
         slopes = {
             i: slope
             for i, slope in enumerate(tangents[0])

@@ -361,6 +361,10 @@ class RegimeSampler(_Derived):
 
     num_samples: int = eqx.field(static=True)
 
+    @property
+    def _num_draws(self) -> int:
+        return self.num_samples
+
     def merged(self, model: RegimeModel, carry: Mixture, datum: Datum) -> Merged:
         return self.base.merged(model, carry, datum)
 

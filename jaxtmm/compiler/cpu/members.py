@@ -1,0 +1,303 @@
+"""The LLVM IR of the work on a population, for one series, with a member in each vector lane.
+
+A loop takes the members a strip at a time, and each of its blocks goes through the whole strip
+before the next one does. The CPU can then work on several rounds of a short block at once, and the
+values between blocks stay in its cache.
+
+A total is added up within each strip, and then over the strips in order. So it does not depend on
+which thread took which strip, or on how many threads there are.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap, Routine
+from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop, instructions_of
+from jaxtmm.compiler.cpu import team
+from jaxtmm.compiler.graph import BOOL, INDEX, TOTALS
+from jaxtmm.compiler.llvm import Function, Lanes, scalar_type
+from jaxtmm.compiler.plan import Buffer
+
+
+def _neutral(op: str, dtype: np.dtype) -> float:
+    """Return the value that a total starts from."""
+    if op in ("total_max", "total_min"):
+        info = np.iinfo(dtype) if dtype.kind != "f" else None
+        low, high = (-np.inf, np.inf) if info is None else (info.min, info.max)
+        return low if op == "total_max" else high
+    return -1 if op == "total_and" else 0
+
+
+def _combined(f: Function, lanes: Lanes, op: str, dtype: np.dtype, total: str, value: str) -> str:
+    """Add a value to a total. An extreme passes over a NaN, and so is a single instruction."""
+    if op not in ("total_max", "total_min"):
+        return lanes.apply(f, op.removeprefix("total_"), dtype, dtype, total, value)
+    order = (total, value) if op == "total_max" else (value, total)
+    beats = lanes.apply(f, "lt", BOOL, dtype, *order)
+    return lanes.apply(f, "select", dtype, dtype, beats, value, total)
+
+
+def _counting(lanes: Lanes, first: int) -> str:
+    """Write a vector of consecutive numbers, with its type."""
+    return f"{lanes.type(INDEX)} <{', '.join(f'i32 {first + i}' for i in range(lanes.count))}>"
+
+
+class _Position(NamedTuple):
+    """Where a loop stands.
+
+    Attributes:
+        routine: the phase that it belongs to.
+        member: the member in the first lane.
+        in_strip: that member's place in its strip.
+        transients: where this thread keeps the transient values.
+    """
+
+    routine: Routine
+    member: str
+    in_strip: str
+    transients: str
+
+
+class MemberPrinter:
+    """Prints the loops over a population's members, and the exchanges between them.
+
+    Args:
+        memory_map: the program, laid out for one series.
+        vector_bytes: the width of the CPU's vectors.
+        start: where its own memory begins. That holds a note of the team, then each thread's
+            transient values, and then the totals of each strip. Only the note must last from
+            one loop to the next.
+
+    Attributes:
+        strips: the number of strips in a loop.
+        end: where the memory ends that the loops printed so far need.
+    """
+
+    def __init__(self, memory_map: MemoryMap, vector_bytes: int, start: int) -> None:
+        self.graph = memory_map.graph
+        self.size = self.graph.population
+        self.strips = -(-self.size // STRIP)
+        self.one = Lanes(1, memory_map.mask)
+        # A vector of 32-bit words is then full, and one of float64 is two independent ones.
+        self.lanes = Lanes(int(__import__("os").environ.get("L", 8)), memory_map.mask)
+        self.start, self._transient_bytes = start, memory_map.transient_bytes
+        threads = min(self.strips, team.MOST_THREADS)
+        self.end = self._totals = start + ALIGNMENT + threads * self._transient_bytes
+        self._names = (f"members{i}" for i in itertools.count())
+
+    def _stored(self, dtype: np.dtype) -> np.dtype:
+        return self.one.mask if dtype == BOOL else dtype
+
+    def _spread(self, f: Function, dtype: np.dtype, value: str) -> str:
+        """Put one value in every lane."""
+        kind = self.lanes.type(dtype)
+        first = f.let(f"insertelement {kind} poison, {scalar_type(dtype)} {value}, i32 0")
+        zeros = f"{self.lanes.type(INDEX)} zeroinitializer"
+        return f.let(f"shufflevector {kind} {first}, {kind} poison, {zeros}")
+
+    def _numbers(self, f: Function, first: str) -> str:
+        """Give the numbers of the members that a loop is at."""
+        start = self._spread(f, INDEX, f.let(f"trunc i64 {first} to i32"))
+        return f.let(f"add {_counting(self.lanes, 0)}, {start}")
+
+    def _over_strips(self, f: Function, body: Callable[[Function, str, str], None]) -> None:
+        """Run some code for every strip. It is given the strip's first member, and its length."""
+
+        def strip(g: Function) -> None:
+            first = g.let(f"mul i64 %strip, {STRIP}")
+            body(g, first, g.least(g.let(f"sub i64 {self.size}, {first}"), STRIP))
+
+        routine = f.module.define(next(self._names), team.LOOP_PARAMETERS, strip)
+        if self.strips == 1:
+            f.call_own(routine, "ptr %memory", 0, 0)
+        else:
+            team.run_loop(f, routine, self.strips, self.start)
+
+    def loop(self, f: Function, loop: MemberLoop, routine: Routine) -> None:
+        """Print a loop over the members. The lanes past the last member hold anything."""
+        lanes, types = self.lanes, self.graph.types
+        totals = [each for each in instructions_of(loop.code) if each.op in TOTALS]
+        row = -(-8 * len(totals) // team.LINE) * team.LINE
+        self.end = max(self.end, self._totals + self.strips * row)
+
+        def part(g: Function, strip: str, total: Instruction) -> str:
+            """Find where one strip's part of a total lies."""
+            place = self._totals + 8 * totals.index(total)
+            return g.let(f"add i64 {g.let(f'mul i64 {strip}, {row}')}, {place}")
+
+        def strip(g: Function, first: str, length: str) -> None:
+            passed = g.let(f"mul i64 %rank, {self._transient_bytes}")
+            transients = g.let(f"add i64 {passed}, {self.start + ALIGNMENT}")
+            for item in loop.code:
+                own = [each for each in instructions_of([item]) if each.op in TOTALS]
+                sums = {each.node: self._empty(lanes, each) for each in own}
+                with g.count(0, length, lanes.count, list(sums.values())) as i:
+                    at = _Position(routine, g.let(f"add i64 {first}, {i}"), i, transients)
+                    self._code(g, [item], at, sums)
+                for each in own:
+                    value = self._across_lanes(g, each, sums[each.node][1])
+                    self.one.store(g, types[each.node], value, part(g, "%strip", each))
+
+        self._over_strips(f, strip)
+        if not totals:
+            return
+        sums = [self._empty(self.one, each) for each in totals]
+        with f.count(0, self.strips, 1, sums) as i:
+            for each, total in zip(totals, sums, strict=True):
+                value = self.one.load(f, types[each.node], part(f, i, each))
+                total[1] = _combined(f, self.one, each.op, types[each.node], total[1], value)
+        for each, (_, value) in zip(totals, sums, strict=True):
+            self.one.store(f, types[each.node], value, routine.slots[each.node])
+
+    def _empty(self, lanes: Lanes, total: Instruction) -> list[str]:
+        """Start a total, as a variable for `Function.count`."""
+        dtype = self.graph.types[total.node]
+        return [lanes.type(dtype), lanes.literal(_neutral(total.op, dtype), dtype)]
+
+    def _across_lanes(self, f: Function, total: Instruction, value: str) -> str:
+        """Reduce a total's lanes to one value, by halving them."""
+        dtype, lanes = self.graph.types[total.node], self.lanes
+        while lanes.count > 2:
+            kind, half = lanes.type(dtype), Lanes(lanes.count // 2, lanes.mask)
+            halves = (
+                f.let(f"shufflevector {kind} {value}, {kind} poison, {_counting(half, first)}")
+                for first in (0, half.count)
+            )
+            value, lanes = _combined(f, half, total.op, dtype, *halves), half
+        both = (lanes.lane(f, scalar_type(dtype), value, i) for i in (0, 1))
+        return _combined(f, self.one, total.op, dtype, *both)
+
+    def _code(self, f: Function, code: Code, at: _Position, sums: dict) -> None:
+        for item in code:
+            if isinstance(item, CodeBlock):
+                self._block(f, item, at, sums)
+            elif isinstance(item, Branch):
+                test = self._load(f, item.test, at)
+                with f.when(self.lanes.anywhere(f, test, item.side), likely=False):
+                    self._code(f, item.code, at, sums)
+
+    def _place(self, f: Function, node: int, at: _Position) -> str:
+        """Find where the values lie of the members that a loop is at."""
+        transient = node in at.routine.transient
+        first, base = (at.in_strip, at.transients) if transient else (at.member, 0)
+        passed = f.let(f"mul i64 {first}, {self._stored(self.graph.types[node]).itemsize}")
+        return f.let(f"add i64 {f.let(f'add i64 {base}, {passed}')}, {at.routine.slots[node]}")
+
+    def _load(self, f: Function, node: int, at: _Position) -> str:
+        dtype = self.graph.types[node]
+        if node in self.graph.values:
+            return self.lanes.literal(self.graph.values[node], dtype)
+        if node in self.graph.per_member:
+            return self.lanes.load(f, dtype, self._place(f, node, at))
+        stored = self._stored(dtype)
+        value = self._spread(f, stored, self.one.load(f, stored, at.routine.slots[node]))
+        return (
+            self.lanes.apply(f, "lt", BOOL, stored, value, "zeroinitializer")
+            if dtype == BOOL
+            else value
+        )
+
+    def _block(self, f: Function, block: CodeBlock, at: _Position, sums: dict) -> None:
+        lanes, types = self.lanes, self.graph.types
+        values: dict[int, str] = {}
+        for ((node, op, args),) in block.groups:
+            values |= {a: self._load(f, a, at) for a in args if a not in values}
+            dtype, given = types[node], [values[a] for a in args]
+            if op in TOTALS:
+                if self.size % lanes.count:
+                    limit = lanes.literal(self.size, INDEX)
+                    inside = lanes.apply(f, "lt", BOOL, INDEX, self._numbers(f, at.member), limit)
+                    neutral = lanes.literal(_neutral(op, dtype), dtype)
+                    given = [lanes.apply(f, "select", dtype, dtype, inside, *given, neutral)]
+                sums[node][1] = _combined(f, lanes, op, dtype, sums[node][1], *given)
+                continue
+            if op == "member":
+                values[node] = self._numbers(f, at.member)
+            elif op.startswith("merge") and args[0] not in self.graph.per_member:
+                values[node] = given[1]  # the branch around it has decided for all the members
+            else:
+                values[node] = lanes.apply(f, op, dtype, types[args[-1]], *given)
+            if node in at.routine.slots:
+                lanes.store(f, dtype, values[node], self._place(f, node, at))
+
+    def exchange(self, f: Function, instruction: Instruction, slots: dict[int, int]) -> None:
+        """Print an operation in which members read or write one another's values."""
+        node, op, args = instruction
+        dtype, one = self._stored(self.graph.types[node]), self.one
+
+        def place(g: Function, node: int, i: str, dtype: np.dtype = dtype) -> str:
+            passed = g.let(f"mul i64 {i}, {dtype.itemsize * (node in self.graph.per_member)}")
+            return g.let(f"add i64 {passed}, {slots[node]}")
+
+        def named(g: Function, i: str) -> str:
+            """Read an index. It may be anything, if a skipped branch was to compute it."""
+            index = one.load(g, INDEX, place(g, args[1], i, INDEX))
+            return g.least(g.let(f"zext i32 {index} to i64"), self.size - 1)
+
+        def gather(g: Function, first: str, length: str) -> None:
+            with g.count(first, g.let(f"add i64 {first}, {length}")) as i:
+                value = one.load(g, dtype, place(g, args[0], named(g, i)))
+                one.store(g, dtype, value, place(g, node, i))
+
+        def scatter(g: Function) -> None:
+            with g.count(0, self.size) as i:
+                one.store(g, dtype, one.literal(0, dtype), place(g, node, i))
+            with g.count(0, self.size) as i:
+                target = place(g, node, named(g, i))
+                terms = (one.load(g, dtype, at) for at in (target, place(g, args[0], i)))
+                one.store(g, dtype, one.apply(g, "add", dtype, dtype, *terms), target)
+
+        def running(g: Function) -> None:
+            kind = op.replace("running", "total")
+            total, has_nan = self._empty(one, instruction._replace(op=kind)), ["i1", "false"]
+            with g.count(0, self.size, 1, [total, has_nan]) as i:
+                value = one.load(g, dtype, place(g, args[0], i))
+                result = total[1] = _combined(g, one, kind, dtype, total[1], value)
+                if op == "running_max" and dtype.kind == "f":
+                    is_nan = one.apply(g, "ne", BOOL, dtype, value, value)
+                    has_nan[1] = one.apply(g, "or", BOOL, BOOL, has_nan[1], is_nan)
+                    nan = one.literal(np.nan, dtype)
+                    result = one.apply(g, "select", dtype, dtype, has_nan[1], nan, result)
+                one.store(g, dtype, result, place(g, node, i))
+
+        if op != "gather":
+            body = scatter if op == "scatter_add" else running
+            f.call_own(f.module.define(next(self._names), "ptr %memory", body), "ptr %memory")
+        elif node in self.graph.per_member:
+            self._over_strips(f, gather)
+        else:
+            gather(f, "0", "1")
+
+    def transfer(
+        self, f: Function, way: str, buffer: Buffer, row: str, node: int, slot: int, entry: int
+    ) -> None:
+        """Read or write one entry of every member, in a buffer's row."""
+        dtype = buffer.dtype
+        outside = np.dtype(np.uint8) if dtype == BOOL else dtype
+        scalar = scalar_type(outside)
+        stride = math.prod(buffer.shape[buffer.shape.index(self.size) + 1 :])
+
+        def body(g: Function) -> None:
+            with g.count(0, self.size) as i:
+                there = g.offset("%row", g.let(f"mul i64 {i}, %stride"), scalar)
+                here = g.let(f"mul i64 {i}, %bytes")
+                if way == "read":
+                    value = g.load(scalar, there)
+                    if dtype == BOOL:
+                        value = self.one.apply(g, "convert", dtype, outside, value)
+                    self.one.store(g, dtype, value, here)
+                else:
+                    value = self.one.load(g, dtype, here)
+                    if dtype == BOOL:
+                        value = self.one.apply(g, "convert", outside, dtype, value)
+                    g.store(scalar, value, there)
+
+        parameters = "ptr %memory, i64 %bytes, ptr %row, i64 %stride"
+        routine = f.module.define(f"{way}.members.{dtype}", parameters, body)
+        first = f.offset(row, entry // stride * stride * self.size + entry % stride, scalar)
+        width = self._stored(dtype).itemsize * (node in self.graph.per_member)
+        f.call_own(routine, f"ptr {f.offset('%memory', slot)}", width, f"ptr {first}", stride)
