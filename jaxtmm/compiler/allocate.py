@@ -19,7 +19,7 @@ from jaxtmm.compiler.schedule import LONGEST_UNROLLED_COPY, Schedule
 # The most members of a population that a loop takes at a time. Their slots are padded to suit.
 MOST_MEMBER_LANES = 16
 # The number of members in a strip, which one block of a loop finishes before the next begins.
-STRIP = int(__import__("os").environ.get("S", 128))
+STRIP = 512
 # Memory that starts at a multiple of this many bytes suits any vector.
 ALIGNMENT = 8 * MOST_MEMBER_LANES
 
@@ -102,14 +102,18 @@ class MemoryMap:
             largest = max(largest, self.size)
         self.size = largest
 
+    def _size(self, node: int) -> int:
+        dtype = self.graph.types[node]
+        return (self.mask if dtype.kind == "b" else dtype).itemsize
+
     def width(self, node: int, transient: bool = False) -> int:
         """Return the bytes in a node's slot."""
-        dtype = self.graph.types[node]
-        count = self.lanes
-        if node in self.graph.per_member:
-            count = STRIP if transient else self.graph.population
-            count += -count % MOST_MEMBER_LANES
-        return count * (self.mask if dtype.kind == "b" else dtype).itemsize
+        size = self._size(node)
+        if node not in self.graph.per_member:
+            return self.lanes * size
+        # With an odd number of units in each, the slots do not compete for one part of the cache.
+        units = -(-(STRIP if transient else self.graph.population) * size // ALIGNMENT)
+        return (units | 1) * ALIGNMENT
 
     def _fresh(self, width: int) -> int:
         start = self.size + -self.size % min(width, ALIGNMENT)
@@ -132,7 +136,7 @@ class MemoryMap:
         # A carry's next value is computed straight into its slot if the old one is done with.
         for carry, value in phase.updates.items():
             owner = owners.get(value, value)
-            alike = self.width(owner) == self.width(carry)
+            alike = (owner in self.graph.per_member) == (carry in self.graph.per_member)
             if alike and owner not in slots and ends[carry] <= lives.written[owner]:
                 slots[owner] = slots[carry]
         needed = {owners.get(node, node) for node in lives.stored} - slots.keys()
@@ -150,11 +154,12 @@ class MemoryMap:
         self, nodes: list[int], first: dict, ends: dict, slots: dict[int, int], transient: bool
     ) -> None:
         """Give each node a slot that no other needs during its life."""
-        free: defaultdict[int, list[int]] = defaultdict(list)
+        free: defaultdict[tuple, list[int]] = defaultdict(list)
         events = [(first[n], False, n) for n in nodes] + [(ends[n], True, n) for n in nodes]
         for _, over, node in sorted(events):
             width = self.width(node, transient)
-            pool = free[width]
+            # Members of one size lie at the same places, so a loop can pass a slot on as it goes.
+            pool = free[width, self._size(node) * (node in self.graph.per_member)]
             if over:
                 pool.append(slots[node])
             else:

@@ -6,9 +6,7 @@ from typing import NamedTuple
 from jaxtmm.compiler.elementary import COST, EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import EXCHANGES
 
-_COSTS = {"move": 0, "sqrt": int(__import__("os").environ.get("Q", 1))} | dict.fromkeys(
-    [*EXPANSIONS, *LIBRARY, *EXCHANGES], COST
-)
+_COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY, *EXCHANGES], COST)
 
 
 class Instruction(NamedTuple):

@@ -15,7 +15,7 @@ Item = Instruction | Branch
 
 # About how many cycles pass before the result of a slow operation can be used.
 _CYCLES = {"div": 13, "sqrt": 20} | dict.fromkeys(EXPANSIONS, 60)
-_LONGEST_CHAIN = int(__import__("os").environ.get("C", 80))
+_LONGEST_CHAIN = 80
 
 
 def is_memberwise(graph: Graph, item: Item) -> bool:

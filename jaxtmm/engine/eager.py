@@ -20,7 +20,7 @@ from jaxtmm.compiler.expand import LARGEST_ARRAY
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.loop import Batch, Loop
 from jaxtmm.compiler.whole_function import compile_whole
-from jaxtmm.engine.costs import require_little_shared, require_small_network
+from jaxtmm.engine.costs import require_little_shared, require_small_products
 from jaxtmm.engine.routes import plain_setting
 from jaxtmm.engine.series import Series
 from jaxtmm.models.component import fields
@@ -84,7 +84,7 @@ def _planned(
         levels = [k for k in range(len(leads[0].axes)) if any(lead.axes[k] for lead in leads)]
         axes = [tuple(any(leads[i].axes[k] for i in own) for k in levels) for own in arguments]
         batch = Batch((_STAND_IN_SIZE,) * len(levels), tuple(axes), ())
-        require_small_network(loop, batch)
+        require_small_products(loop, batch)
         if alone:
             require_light(loop)
         elif moving is not None:

@@ -22,7 +22,7 @@ from jaxtmm.compiler.expand import check, most_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import XlaLaunch
-from jaxtmm.engine.costs import require_little_shared, require_small_network
+from jaxtmm.engine.costs import require_little_shared, require_small_products
 from jaxtmm.engine.scan import HISTORY_BYTES, Scan, in_tiles, over_axes, reporting, run
 from jaxtmm.engine.sparse import with_sparse_products
 from jaxtmm.runtime.progress import is_watched
@@ -100,7 +100,7 @@ def obstacle_to_derivative(loop: Loop, batch: Batch) -> str | None:
     """
     try:
         require_little_shared(loop, batch)
-        require_small_network(loop, batch)
+        require_small_products(loop, batch)
         # A single number comes with its gradient, so for that no pass is repeated.
         if not loop.gives_one_number:
             check(loop.equations, loop.population)
@@ -149,7 +149,7 @@ def _by_kernel(launch: XlaLaunch, loop: Loop, operands: tuple, standby: bool) ->
 
 def _by_cpu_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
-        require_small_network(loop, batch)
+        require_small_products(loop, batch)
         return _by_kernel(xla.launch_of(loop, batch, compact=standby), loop, operands, standby)
     except Unsupported as error:
         return _without_kernel(loop, batch, operands, error)
@@ -193,7 +193,7 @@ def _without_kernel(loop: Loop, batch: Batch, operands: tuple, why: Unsupported)
 
 def _by_cuda_kernel(loop: Loop, batch: Batch, *operands: Array, standby: bool = False) -> list[Any]:
     try:
-        require_small_network(loop, batch)
+        require_small_products(loop, batch)
         if loop.is_reversed and loop.carry_bytes * loop.length > HISTORY_BYTES:
             raise TooLarge("the gradient of so long a series needs the plain scan's checkpoints")
         if standby and cuda.dense_work(loop, most_work) > _MOST_ON_STANDBY:

@@ -1,6 +1,6 @@
 """Random draws in bulk: standard normal noise, and the resampling of particles.
 
-Each normal draw comes from one block of a cipher, whose counter is the draw's place in its array.
+Each pair of normal draws comes from one block of a cipher, whose counter is its place in an array.
 So it does not matter in what order the draws are made, or by how many cores. `jax.random.normal`
 is of that kind too, but it inverts the error function, which takes several times as long.
 """
@@ -21,25 +21,29 @@ from jaxtmm.numerics.special import polynomial
 from jaxtmm.runtime.keys import as_threefry, counters, uniform
 from jaxtmm.runtime.tracing import under_checkify
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
+# The cipher's authors found no statistical flaw with this many rounds. The other seven are a margin
+# of safety, which the key of each step still has.
+_ROUNDS_FOR_NOISE = 13
 _HALF_ROOT_TWO = int(np.float32(math.sqrt(0.5)).view(np.int32))
-# Taylor's series of sin(x) / x in x^2, which is exact in float32 up to a quarter turn.
+# Taylor's series of sin(x) / x and cos x in x^2, which are exact in float32 up to a quarter turn.
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)]
+_COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]
 
 
-def threefry(key: Sequence[Any], a: Any, b: Any) -> tuple[Any, Any]:
-    """The Threefry-2x32 cipher with 20 rounds, of Salmon, Moraes, Dror and Shaw (2011).
+def threefry(key: Sequence[Any], a: Any, b: Any, rounds: int = 20) -> tuple[Any, Any]:
+    """The Threefry-2x32 cipher of Salmon, Moraes, Dror and Shaw (2011). JAX uses 20 rounds.
 
     The key's two words and the counter's are unsigned arrays, or the compiler's scalars.
     """
     schedule = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
     a, b = a + schedule[0], b + schedule[1]
-    for block in range(1, 6):
-        for turn in _ROTATIONS[(block - 1) % 2]:
-            a += b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a = a + schedule[block % 3]
-        b = b + (schedule[(block + 1) % 3] + block)
+    for i in range(rounds):
+        turn, block = _ROTATIONS[i % 8], i // 4 + 1
+        a += b
+        b = ((b << turn) | (b >> (32 - turn))) ^ a
+        if i % 4 == 3:
+            a, b = a + schedule[block % 3], b + (schedule[(block + 1) % 3] + block)
     return a, b
 
 
@@ -65,11 +69,15 @@ def standard_normals(
     They have float32's resolution in either width, and lie within 6.7 standard deviations.
     """
     words = jax.random.key_data(as_threefry(key))
-    blocks = threefry((words[0], words[1]), counters(shape), np.uint32(0))
+    places = counters((*shape[:-1], -(-shape[-1] // 2)))
+    blocks = threefry((words[0], words[1]), places, np.uint32(0), _ROUNDS_FOR_NOISE)
     a, b = (lax.bitcast_convert_type(w, jnp.int32).astype(jnp.float32) + 0.5 for w in blocks)
     radius = jnp.sqrt(_squared_radius(jnp.abs(a) * 2.0**-31, dtype))
+    # The angle covers half a turn, and the sign of the first word chooses the half.
     angle = b.astype(dtype) * (math.pi * 2.0**-32)
-    return radius * angle * polynomial(angle * angle, _SINE)
+    sine, cosine = (polynomial(angle * angle, terms) for terms in (_SINE, _COSINE))
+    pair = radius * angle * sine, jnp.where(a < 0, -radius, radius) * cosine
+    return jnp.concatenate(pair, -1)[..., : shape[-1]]
 
 
 # --------------------------------------------------------------------------------------------------

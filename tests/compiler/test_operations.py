@@ -11,8 +11,8 @@ from jaxtmm.compiler.loop import equations
 from jaxtmm.engine.loop import scan, summed_scan
 from tests.compiler.programs import SPECIAL, agree, on_kernel
 
-SMOOTH = """abs acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p
-logistic neg rsqrt sin sinh sqrt square tan tanh""".split()
+SMOOTH = """abs acos acosh asin asinh atan atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 log
+log1p logistic neg rsqrt sin sinh sqrt square tan tanh""".split()
 BINARY = "add atan2 div max min mul pow rem sub".split()
 COMPARISONS = "eq ge gt le lt ne".split()
 
@@ -54,7 +54,7 @@ def of_integers(a, b):
 def of_vectors(x, i):
     table = jnp.outer(x, x[:3])
     return [
-        *(f(x) for f in (jnp.max, jnp.min, jnp.sum, jnp.prod, jnp.cumsum, jnp.cumprod)),
+        *(f(x) for f in (jnp.max, jnp.min, jnp.sum, jnp.prod, jnp.cumsum, jnp.cumprod, lax.cummax)),
         *(jnp.argmax(x), jnp.argmin(x), (x > 0).all(), (x > 0).any(), table.T @ table),
         *(x[i], table[:, i], x.at[i].set(7), x.at[jnp.array([i, 1])].add(x[:2])),
         *(jnp.take(x, jnp.array([i, 2]), mode=mode) for mode in ("fill", "clip")),

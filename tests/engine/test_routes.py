@@ -167,9 +167,13 @@ def test_what_a_batch_shares_is_done_once(diffuse):
     agree(slope(model), jax.tree.map(lambda a: a.sum(0), slope(own).model), 1e-9)
 
 
-def test_particles_take_the_plain_scan():
-    (route,) = tmm.explain(tmm.filter, local_level(), Y[0], method=tmm.Particle(5), key=KEY)
-    assert not route.kernel and "random numbers" in route.reason
+def test_particles_take_a_kernel_unless_large_matrices_move_them():
+    options = dict(method=tmm.Particle(50), key=KEY)
+    (route,) = tmm.explain(tmm.filter, local_level(), Y[0], **options)
+    assert route.kernel and "50 members" in route.reason
+    large = tmm.catalog.seasonal(40, 1.0, initial_cov=1.0) + local_level()
+    (route,) = tmm.explain(tmm.filter, large, Y[0], **options)
+    assert not route.kernel and "large matrices" in route.reason
 
 
 def test_the_switch_takes_effect_after_a_first_call(monkeypatch):

@@ -1,7 +1,5 @@
 """Every fast path equals the plain one, in value and gradient."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +30,7 @@ def tuned_equals_plain(monkeypatch, function, *arguments, tolerance=1e-10):
     tuned = jax.jit(lambda *a: function(*a))(*arguments)
     monkeypatch.setenv("JAXTMM_CPU_TUNING", "0")
     lowered = jax.jit(lambda *a: function(*a)).lower(*arguments)
-    assert not re.search("xla_cpu_small_call|custom_call @jaxtmm", lowered.as_text())
+    assert "custom_call @jaxtmm" not in lowered.as_text()
     jax.tree.map(lambda a, b: close(a, b, tolerance), tuned, lowered.compile()(*arguments))
 
 
@@ -82,7 +80,7 @@ def test_a_large_population_in_one_kernel(monkeypatch, scheme):
             model, y, method=tmm.Particle(5003, resampling=scheme, ess_threshold=1), key=KEY
         )
 
-    tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5), tolerance=1e-5)
+    tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5))
 
 
 def test_nested_vmaps():

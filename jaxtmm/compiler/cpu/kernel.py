@@ -11,9 +11,10 @@ from typing import ClassVar
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap
-from jaxtmm.compiler.code import cost, instructions_of
+from jaxtmm.compiler.code import cost
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
+from jaxtmm.compiler.cpu.members import member_cost
 from jaxtmm.compiler.cpu.team import MOST_THREADS
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import TooLarge
@@ -21,7 +22,7 @@ from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer
 from jaxtmm.compiler.program import Program
-from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, Schedule, schedule
+from jaxtmm.compiler.schedule import MOST_UNROLLED, MOST_UNROLLED_IF_COLD, schedule
 from jaxtmm.runtime.resources import cores
 
 # A tile with a longer history than this takes its series in spans, at the cost of further passes.
@@ -45,7 +46,7 @@ MOST_FOR_A_MEMBER = 20_000
 # An operation takes about this many members at once.
 _MEMBERS_AT_ONCE = 4
 # A thread joins in the work on one population for every this many operations in a step.
-_WORTH_HELPING = int(__import__("os").environ.get("H", 100_000))
+_WORTH_HELPING = 100_000
 
 
 def _most_unrolled(program: Program, alone: bool) -> int:
@@ -57,11 +58,11 @@ def _most_unrolled(program: Program, alone: bool) -> int:
     return MOST_UNROLLED // 4 if large else MOST_UNROLLED
 
 
-def _require_small_members(order: Schedule, memory_map: MemoryMap) -> None:
-    """Raise `TooLarge` if a population's code would take too long to compile, or its memory."""
-    members = memory_map.graph.per_member
-    written = (each for code in order.codes.values() for each in instructions_of(code))
-    if sum(each.cost for each in written if each.node in members) > MOST_FOR_A_MEMBER:
+def _require_small_members(memory_map: MemoryMap) -> None:
+    """Raise `TooLarge` if a population's code would take too long to compile, or if its slots
+    lie past where a table of 32-bit offsets can reach.
+    """
+    if member_cost(memory_map) > MOST_FOR_A_MEMBER:
         raise TooLarge("the step of one member of the population is too large for a kernel")
     if memory_map.size >= 2**31:
         raise TooLarge("the population is too large for a kernel")
@@ -112,7 +113,7 @@ class Kernel(ABC):
         self.lanes = 1 if alone else target.vector_bytes // width
         memory_map = MemoryMap(program, order, self.lanes, np.dtype(f"i{width}"))
         if self.population:
-            _require_small_members(order, memory_map)
+            _require_small_members(memory_map)
         printer = TilePrinter(
             memory_map, results, len(batch.sizes), target.vector_bytes, self._address
         )

@@ -15,12 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap, Routine
+from jaxtmm.compiler.allocate import ALIGNMENT, MOST_MEMBER_LANES, STRIP, MemoryMap, Routine
 from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop, instructions_of
 from jaxtmm.compiler.cpu import team
 from jaxtmm.compiler.graph import BOOL, INDEX, TOTALS
 from jaxtmm.compiler.llvm import Function, Lanes, scalar_type
 from jaxtmm.compiler.plan import Buffer
+
+_SHORT_CODE = 2000
+
+
+def member_cost(memory_map: MemoryMap) -> int:
+    """Count the operations that are written out for one member, in all the phases."""
+    code = [item for routine in memory_map.routines.values() for item in routine.code]
+    return sum(e.cost for e in instructions_of(code) if e.node in memory_map.graph.per_member)
 
 
 def _neutral(op: str, dtype: np.dtype) -> float:
@@ -82,8 +90,10 @@ class MemberPrinter:
         self.size = self.graph.population
         self.strips = -(-self.size // STRIP)
         self.one = Lanes(1, memory_map.mask)
-        # A vector of 32-bit words is then full, and one of float64 is two independent ones.
-        self.lanes = Lanes(int(__import__("os").environ.get("L", 8)), memory_map.mask)
+        # The lanes fill one vector of 32-bit words, or two if the code is short. LLVM splits them
+        # into the CPU's own vectors, which then do not wait for one another.
+        lanes = vector_bytes // (2 if member_cost(memory_map) <= _SHORT_CODE else 4)
+        self.lanes = Lanes(min(lanes, MOST_MEMBER_LANES), memory_map.mask)
         self.start, self._transient_bytes = start, memory_map.transient_bytes
         threads = min(self.strips, team.MOST_THREADS)
         self.end = self._totals = start + ALIGNMENT + threads * self._transient_bytes
