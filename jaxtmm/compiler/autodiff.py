@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from jaxtmm.compiler.elementary import digamma
-from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
+from jaxtmm.compiler.graph import BOOL, INDEX, Graph, Scalar, Unsupported
 
 
 def _share(x: Scalar, other: Scalar, result: Scalar) -> Scalar:
@@ -129,7 +129,7 @@ class Tangents:
             return graph.node(op, dtype, self(args[0]), args[1])
         if op in ("branch", "select"):
             return graph.node(op, dtype, args[0], self(args[1]), self(args[2]))
-        if op in ("add", "convert", "neg", "sub", "total_add"):
+        if op in ("add", "convert", "neg", "pack", "sub", "total_add"):
             return graph.node(op, dtype, *map(self, args))
         terms = _terms(graph, node, self._found)
         return graph.node("dot", dtype, *(n for a, slope in terms for n in (self(a), slope)))
@@ -213,6 +213,10 @@ class Adjoints:
             add(args[-1], adjoint)
         elif op == "convert":
             add(args[0], graph.node("convert", graph.types[args[0]], adjoint))
+        elif op == "pack":
+            for i, source in enumerate(args):
+                own = graph.node("gather", dtype, adjoint, graph.constant(i, INDEX))
+                self.add(source, own, source)
         elif op == "total_add":
             add(args[0], adjoint)
         elif op == "gather" and node not in graph.per_member:

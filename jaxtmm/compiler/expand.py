@@ -20,7 +20,7 @@ from jaxtmm.compiler.graph import (
     checked_type,
 )
 from jaxtmm.compiler.loop import apply, equations, trace
-from jaxtmm.compiler.population import expand_equation, involves_population, shape_of
+from jaxtmm.compiler.population import all_packed, expand_equation, involves_population, shape_of
 from jaxtmm.compiler.random import BLOCK_COST, CIPHERS, RANDOM
 from jaxtmm.numerics.linalg import LAZY_CHOICE, MATRIX_PRODUCT, SUBNORMAL
 from jaxtmm.runtime.jaxprs import REARRANGEMENTS, called_jaxpr, unrolled_scan
@@ -215,6 +215,7 @@ def _with_own_derivative(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[
     # A rule may call its own function, whose rule then gives the derivative of the next order.
     graph.rules_to_follow -= 1
     results = expand(graph, body.jaxpr, literals + operands + increments)
+    results = all_packed(graph, body.jaxpr.outvars, results)
     graph.rules_to_follow += 1
     for i, slope in zip(floats, results[len(eqn.outvars) :], strict=True):
         results[i] = marked(graph, "linked", eqn.outvars[i], results[i], slope)
@@ -239,6 +240,7 @@ def _cond(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
         graph.decided[index.node] = i
         side = expand(graph, branch, [marked(graph, "gate", v, x, taken.node) for v, x in pairs])
         del graph.decided[index.node]
+        side = all_packed(graph, eqn.outvars, side)
         if results:
             triples = zip(eqn.outvars, side, results, strict=True)
             side = [marked(graph, "branch", v, taken.node, a, b) for v, a, b in triples]
@@ -250,7 +252,8 @@ def _scan(graph: Graph, eqn: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
     """Unroll a loop that is inside the step."""
 
     def body(*nodes: Nodes) -> list[Nodes]:
-        return expand(graph, eqn.params["jaxpr"], list(nodes))
+        inner = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+        return all_packed(graph, inner.outvars, expand(graph, eqn.params["jaxpr"], list(nodes)))
 
     return unrolled_scan(
         eqn, body, operands, lambda kind: np.empty(graph.stored_shape(kind.shape), int)

@@ -18,9 +18,11 @@ A graph may have a population, such as the particles of a filter. One node then 
 of every member, and these operations join the members. See `population.py`.
 
     member(size)           each member's number, from 0
+    table(k)               each member's entry in the k-th of the graph's `tables`
     total_add(x)           the sum over the members; likewise for max, min, and, or
     running_add(x)         the sum up to each member; likewise for max
     gather(x, i)           the x of member i
+    pack(a, b, ...)        a for member 0, b for member 1, and so on
     scatter_add(x, i)      for each member, the sum of the x of all those whose i is its number
 """
 
@@ -52,7 +54,7 @@ KEY = np.dtype(np.uint64)
 # The operations that give one value for a whole population.
 TOTALS = frozenset(f"total_{op}" for op in ("add", "and", "max", "min", "or"))
 # Those whose value for one member depends on other members.
-EXCHANGES = frozenset(("gather", "running_add", "running_max", "scatter_add"))
+EXCHANGES = frozenset(("gather", "pack", "running_add", "running_max", "scatter_add", "table"))
 
 # Operations whose operands may be swapped. Putting them in one order lets equal nodes merge.
 COMMUTATIVE = frozenset("add and eq max min mul ne or xor".split())
@@ -232,13 +234,20 @@ def _if_uniform(graph: "Graph", dtype: np.dtype, a: int, *_: int) -> int | None:
     return None if a in graph.per_member else a
 
 
+def _gather(graph: "Graph", dtype: np.dtype, a: int, index: int) -> int | None:
+    """Simplify the reading of a known member, from a node that was packed."""
+    if index in graph.values and (row := graph.unpacked.get(a)) is not None:
+        return row[graph.values[index]]
+    return _if_uniform(graph, dtype, a)
+
+
 def _total_add(graph: "Graph", dtype: np.dtype, a: int) -> int | None:
     size = graph.constant(graph.population, dtype)
     return None if a in graph.per_member else graph.node("dot", dtype, a, size)
 
 
 RULES: dict[str, Callable[..., int | None]] = {
-    **dict.fromkeys([*TOTALS, "gather", "running_max"], _if_uniform),
+    **dict.fromkeys([*TOTALS, "running_max"], _if_uniform),
     "add": _add,
     "and": _logical(True),
     "bitcast": _bitcast,
@@ -247,6 +256,7 @@ RULES: dict[str, Callable[..., int | None]] = {
     "div": _div,
     "dot": _dot,
     "gate": _stop,
+    "gather": _gather,
     "increment": _increment,
     "linked": _linked,
     "lt": _less,
@@ -256,6 +266,7 @@ RULES: dict[str, Callable[..., int | None]] = {
     "neg": _undoes("neg"),
     "not": _undoes("not"),
     "or": _logical(False),
+    "pack": lambda graph, dtype, *nodes: nodes[0] if len(set(nodes)) == 1 else None,
     "select": _selection("select"),
     "stop": _stop,
     "sub": _sub,
@@ -273,7 +284,7 @@ Nodes = np.ndarray
 MOST_NODES = 500_000
 # The operations that a rule of differentiation may apply to a tangent.
 _LINEAR = set("add branch convert div dot gate increment linked mul neg select stop sub".split())
-_LINEAR |= {"gather", "scatter_add", "total_add"}
+_LINEAR |= {"gather", "pack", "scatter_add", "total_add"}
 
 
 class Unsupported(Exception):
@@ -301,6 +312,9 @@ class Graph:
         values: the value of each constant.
         population: the number of members, or 0 if it has no population.
         per_member: the nodes that have a value for each member. The others are uniform.
+        may_unpack: whether an operation may be expanded member by member; see `packing.py`.
+        tables: lists of whole numbers, with one for each member.
+        unpacked: for each node that was packed, those that it was packed from.
         has_subnormals: whether the code may meet subnormal numbers. On an x86 CPU it never does.
         order: the number of derivatives that will be taken.
         differentiable: whether that is any. If not, the nodes that only they need are left out.
@@ -317,6 +331,9 @@ class Graph:
     def __init__(self, order: int = 0, on_gpu: bool = False, population: int = 0) -> None:
         self.population = population
         self.per_member: set[int] = set()
+        self.may_unpack = False
+        self.tables: list[tuple[int, ...]] = []
+        self.unpacked: dict[int, list[int]] = {}
         self.has_subnormals = on_gpu or platform.machine().lower() not in ("x86_64", "amd64")
         self.order = self.rules_to_follow = order
         self.differentiable = order > 0
@@ -376,6 +393,12 @@ class Graph:
     def member(self) -> int:
         """Make the node of each member's number."""
         return self.node("member", INDEX, self.constant(self.population, INDEX))
+
+    def table(self, entries: Iterable[int]) -> int:
+        """Make the node that has one of these whole numbers for each member."""
+        if (row := tuple(map(int, entries))) not in self.tables:
+            self.tables.append(row)
+        return self.node("table", INDEX, self.constant(self.tables.index(row), INDEX))
 
     def stored_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Give the shape of an array's nodes, in which the population's axis has size 1."""

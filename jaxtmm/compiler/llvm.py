@@ -112,6 +112,11 @@ class Function:
         self.do(text)
         return ""
 
+    def copy(self, target: str, source: str, size: int) -> None:
+        """Copy some bytes."""
+        pointers = f"ptr {target}", f"ptr {source}"
+        self.call("void", "llvm.memcpy.p0.p0.i64", *pointers, f"i64 {size}", "i1 false")
+
     def call_own(self, name: str, *arguments: int | str) -> None:
         """Call a function of this module. An argument that has no type is a 64-bit integer."""
         typed = (a if " " in a else f"i64 {a}" for a in map(str, arguments))

@@ -4,8 +4,8 @@ That axis is known by its length. An array of nodes has size 1 along it, and eac
 the values of all the members. So the graph is that of one member, however many there are.
 
 An operation that treats each member alone follows its usual rule, with 1 for the population's size.
-The few that join the members become the graph's own operations for that. Anything else, such as
-an array with two axes of that length, is refused.
+The few that join the members become the graph's own operations for that. Anything else is expanded
+member by member, if the graph allows that, and is otherwise refused.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxtmm.compiler.arithmetic import Products
+from jaxtmm.compiler.arithmetic import ARITHMETIC, Products
 from jaxtmm.compiler.graph import INDEX, Graph, Nodes, Scalar, Unsupported, checked_type
+from jaxtmm.compiler.packing import packed, unpacked
 
 # A smaller population is expanded member by member. Its size could be that of any other axis.
 FEWEST_MEMBERS = 8
@@ -24,8 +25,12 @@ FEWEST_MEMBERS = 8
 Usual = Callable[..., Any]
 
 
-def _refusal(eqn: Any) -> Unsupported:
-    return Unsupported(f"the compiler has no rule for this `{eqn.primitive.name}` of a population")
+# The parameters by which an operation shows that it does not go entry by entry.
+_AXES = {"axes", "axis"}
+
+
+class _Mixes(Exception):
+    """An operation mixes the members in a way that has no rule here."""
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
@@ -39,27 +44,48 @@ def involves_population(graph: Graph, eqn: Any) -> bool:
     return size > 0 and any(size in shape_of(v) for v in (*eqn.invars, *eqn.outvars))
 
 
-def require_stored(graph: Graph, variables: Sequence[Any], arrays: Sequence[Any]) -> None:
-    """Raise unless each array has one node for all the members, wherever its shape allows that."""
-    for variable, nodes in zip(variables, arrays, strict=True):
-        if isinstance(nodes, np.ndarray) and nodes.shape != graph.stored_shape(shape_of(variable)):
-            raise Unsupported("another axis of the step is as long as its population")
+def all_packed(graph: Graph, variables: Sequence[Any], arrays: Sequence[Any]) -> list[Any]:
+    """Give the array of each variable one node for all the members, if its shape allows that."""
+    return [packed(graph, x, shape_of(v)) for v, x in zip(variables, arrays, strict=True)]
 
 
 def expand_equation(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     """Expand an equation that involves the population, and that holds no jaxpr of a call."""
     name = eqn.primitive.name
-    axes = [_axis(v, x) for v, x in zip(eqn.invars, operands, strict=True)]
+    variables = *eqn.invars, *eqn.outvars
     # The diagonal of a square matrix is a reshape and a slice, and the square of its size may
     # happen to be the size of the population.
     if name in ("reshape", "slice"):
-        return usual(operands) if axes[0] is None else _RULES[name](graph, eqn, operands, usual)
-    if any(shape_of(v).count(graph.population) > 1 for v in (*eqn.invars, *eqn.outvars)):
-        raise Unsupported("an array of the step has two axes as long as its population")
-    require_stored(graph, eqn.invars, operands)
-    results = _RULES.get(name, _memberwise)(graph, eqn, operands, usual)
-    require_stored(graph, eqn.outvars, results if eqn.primitive.multiple_results else [results])
-    return results
+        if _axis(eqn.invars[0], operands[0]) is None:
+            return usual(operands)
+    else:
+        operands = all_packed(graph, eqn.invars, operands)
+    try:
+        if any(shape_of(v).count(graph.population) > 1 for v in variables):
+            return _over_pairs(graph, eqn, operands, usual)
+        return _RULES.get(name, _memberwise)(graph, eqn, operands, usual)
+    except _Mixes:
+        pairs = zip(operands, map(shape_of, eqn.invars), strict=True)
+        return usual([unpacked(graph, x, shape) for x, shape in pairs])
+
+
+def _over_pairs(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
+    """Expand an equation on arrays with two axes as long as the population. Its own is first."""
+    name = eqn.primitive.name
+    if name in ("cond", "iota", "reshape", "slice", "squeeze") or name.startswith("reduce_"):
+        return _RULES.get(name, _memberwise)(graph, eqn, operands, usual)
+    shape = shape_of(eqn.outvars[0])
+    entrywise = name in ARITHMETIC and name not in _RULES and not eqn.params.keys() & _AXES
+    if not graph.may_unpack or not (entrywise or name == "broadcast_in_dim"):
+        raise _Mixes
+    places = eqn.params.get("broadcast_dimensions", range(len(shape)))
+    operands = [
+        x
+        if (axis := _axis(v, x)) is None or places[axis] == shape.index(graph.population)
+        else unpacked(graph, x, shape_of(v))
+        for v, x in zip(eqn.invars, operands, strict=True)
+    ]
+    return usual(operands) if entrywise else _broadcast(graph, eqn, operands, usual)
 
 
 def _axis(variable: Any, nodes: Nodes | Products) -> int | None:
@@ -72,13 +98,12 @@ def _memberwise(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     """Apply the usual rule to an operation that leaves the population's axis alone."""
     params = eqn.params
     if eqn.primitive.name == "scan" and params["length"] == graph.population:
-        raise _refusal(eqn)
+        raise Unsupported("the step has a loop over its population")
     axis = _axis(eqn.invars[0], operands[0]) if operands else None
     if axis is not None:
         along = {
             "argmax": lambda: axis in params["axes"],
             "argmin": lambda: axis in params["axes"],
-            "concatenate": lambda: axis == params["dimension"],
             "cumprod": lambda: axis == params["axis"],
             "dynamic_update_slice": lambda: _axis(eqn.invars[1], operands[1]) != axis,
             "pad": lambda: any(params["padding_config"][axis]),
@@ -89,7 +114,11 @@ def _memberwise(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
             "unstack": lambda: axis == params["axis"],
         }
         if eqn.primitive.name in along and along[eqn.primitive.name]():
-            raise _refusal(eqn)
+            raise _Mixes
+    if eqn.primitive.name == "concatenate" and params["dimension"] in map(
+        _axis, eqn.invars, operands
+    ):
+        raise _Mixes
     return usual(operands)
 
 
@@ -103,7 +132,7 @@ def _broadcast(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
 
 def _iota(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     shape = eqn.params["shape"]
-    if shape[eqn.params["dimension"]] != graph.population:
+    if eqn.params["dimension"] != shape.index(graph.population):
         return _broadcast(graph, eqn, operands, usual)
     numbers = np.full(graph.stored_shape(shape), graph.member())
     return graph.map("convert", checked_type(eqn.params["dtype"]), numbers)
@@ -113,9 +142,9 @@ def _reshape(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     before, after = shape_of(eqn.invars[0]), eqn.params["new_sizes"]
     axis, stored = _axis(eqn.invars[0], operands[0]), graph.stored_shape(after)
     if stored == after or eqn.params["dimensions"] is not None:
-        raise _refusal(eqn)
+        raise _Mixes
     if np.prod(before[:axis]) != np.prod(after[: after.index(graph.population)]):
-        raise _refusal(eqn)
+        raise _Mixes
     return usual(operands, new_sizes=stored)
 
 
@@ -165,7 +194,7 @@ def _running(op: str) -> Callable[..., Any]:
         if _axis(eqn.invars[0], operands[0]) != eqn.params["axis"]:
             return usual(operands)
         if eqn.params["reverse"]:
-            raise _refusal(eqn)
+            raise _Mixes
         return _each(graph, _widened, f"running_{op}", operands[0])
 
     return rule
@@ -178,7 +207,7 @@ def _running(op: str) -> Callable[..., Any]:
 def _clamped(graph: Graph, indices: Nodes) -> tuple[Scalar, Scalar]:
     """Take the one index in an array. Give the nearest member's number, and whether it differs."""
     if indices.size != 1:
-        raise Unsupported("the step looks up several members of its population at once")
+        raise _Mixes
     index = Scalar(graph, indices.item())
     last = min(graph.population - 1, np.iinfo(index.dtype).max)
     inside = index.apply("max", 0).apply("min", last)
@@ -188,7 +217,7 @@ def _clamped(graph: Graph, indices: Nodes) -> tuple[Scalar, Scalar]:
 def _taken(graph: Graph, eqn: Any, x: Nodes, index: Nodes, count: int) -> Nodes:
     """Take the entries of `count` members from an index on, which must be one member or all."""
     if count not in (1, graph.population):
-        raise _refusal(eqn)
+        raise _Mixes
     if count > 1 or not x.size:
         return x
     return graph.map("gather", graph.types[x.flat[0]], x, _clamped(graph, index)[0].node)
@@ -198,7 +227,7 @@ def _dynamic_slice(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     x, *starts = operands
     sizes, axis = eqn.params["slice_sizes"], _axis(eqn.invars[0], x)
     if axis is None:
-        raise _refusal(eqn)
+        raise _Mixes
     x = _taken(graph, eqn, x, starts[axis], sizes[axis])
     return usual([x, *starts], slice_sizes=graph.stored_shape(sizes))
 
@@ -214,7 +243,7 @@ def _gather(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
         x = _taken(graph, eqn, x, first, sizes[axis])
         return usual([x, indices], slice_sizes=graph.stored_shape(sizes))
     if sizes[axis] != 1:
-        raise _refusal(eqn)
+        raise _Mixes
     clip = lax.GatherScatterMode.CLIP
     found = usual([_taken(graph, eqn, x, indices, 1), indices], mode=clip)
     if eqn.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
@@ -234,7 +263,7 @@ def _scatter(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     if in_window and axis is not None and axis not in numbers.scatter_dims_to_operand_dims:
         return usual(operands)
     if eqn.primitive.name != "scatter-add" or (x.ndim, axis, of_indices) != (1, 0, 0):
-        raise _refusal(eqn)
+        raise _Mixes
     index, outside = _clamped(graph, indices)
     update = Scalar(graph, updates.item())
     if eqn.params["mode"] != lax.GatherScatterMode.CLIP:

@@ -146,6 +146,7 @@ def _simplify(program: Program) -> Program:
     """Copy a program into a new graph, without the nodes that served only its derivatives."""
     old = program.graph
     graph = Graph(population=old.population)
+    graph.tables, graph.may_unpack = old.tables, old.may_unpack
     new = {}
     for node in sorted(_live(program).union(*(port.nodes for port in program.operands))):
         op = old.ops[node]

@@ -17,7 +17,7 @@ from jaxtmm.compiler.autodiff import Adjoints, Tangents, sources
 from jaxtmm.compiler.expand import check, expand
 from jaxtmm.compiler.graph import Graph, Nodes, checked_type, nodes_of
 from jaxtmm.compiler.loop import Body, Derivative, Loop
-from jaxtmm.compiler.population import require_stored
+from jaxtmm.compiler.population import all_packed
 
 
 class Port(NamedTuple):
@@ -106,9 +106,7 @@ def with_known_entries(graph: Graph, loop: Loop, arrays: Sequence[Nodes]) -> lis
 
 
 def _expanded(graph: Graph, body: Body, arrays: Sequence[Nodes]) -> list[Nodes]:
-    results = expand(graph, body.jaxpr, arrays)
-    require_stored(graph, body.jaxpr.outvars, results)
-    return results
+    return all_packed(graph, body.jaxpr.outvars, expand(graph, body.jaxpr, arrays))
 
 
 def sweeps_of(
@@ -118,7 +116,7 @@ def sweeps_of(
     check(loop.equations, loop.population)
     given = loop.split(arrays)
     first_carry = loop.forward.jaxpr.invars[loop.forward.num_constants :][: loop.num_carries]
-    require_stored(graph, first_carry, given.carry)
+    given = given._replace(carry=all_packed(graph, first_carry, given.carry))
     carry = [graph.inputs(k.shape, k.dtype) for k, _ in loop.split(loop.operand_types()).carry]
     results = _expanded(graph, loop.forward, [*given.forward, *carry, *given.rows])
     there, last = _sweep(graph, 1, carry, given.carry, results[: len(carry)])
@@ -136,6 +134,8 @@ def sweeps_of(
 def recurrence_of(loop: Loop, on_gpu: bool = False) -> Recurrence:
     """Expand a loop and take its derivatives. The results that it drops are left out."""
     graph = Graph(len(loop.derivatives), on_gpu, loop.population)
+    # A population of draws may be far too large to take apart.
+    graph.may_unpack = not loop.draws
     kinds = loop.operand_types()
     inputs = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
     ports = [Port.of(x, *kind) for x, kind in zip(inputs, kinds, strict=True)]

@@ -6,7 +6,7 @@ That is how a guard whose outcome is fixed for a series costs nothing in the loo
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
@@ -238,13 +238,20 @@ class _Scheduler:
             if is_loop:
                 code.append(MemberLoop(self._in_loops(stage, limit, True)))
                 continue
-            for exchanging, run in groupby(stage, lambda item: item[1] in EXCHANGES):
+            for kind, run in groupby(stage, self._kind_of_exchange):
                 stretch = list(run)
-                if exchanging:
-                    code += [CodeBlock([[each]], True) for each in stretch]
-                else:
-                    code += self._in_blocks(stretch, limit)
+                code += [CodeBlock([stretch], True)] if kind else self._in_blocks(stretch, limit)
         return code
+
+    def _kind_of_exchange(self, item: Instruction | Branch) -> Hashable:
+        """Return what the exchanges in one block have in common, or None for any other item.
+
+        Only the reads of known members share a block.
+        """
+        if isinstance(item, Branch) or item.op not in EXCHANGES:
+            return None
+        known = item.op == "gather" and item.args[1] in self.graph.values
+        return self.graph.types[item.node].str if known else item
 
     def _in_blocks(self, items: list, limit: int) -> Code:
         """Gather the stretches between branches into blocks. The longest become tables first."""

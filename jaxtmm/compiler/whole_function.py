@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtmm.compiler.expand import ITERATION, LARGEST_ARRAY, expand, least_work
 from jaxtmm.compiler.graph import Graph, TooLarge, Unsupported, checked_type
 from jaxtmm.compiler.loop import Derivative, Loop, equations
-from jaxtmm.compiler.population import require_stored
+from jaxtmm.compiler.population import all_packed
 from jaxtmm.compiler.program import Program, program_of
 from jaxtmm.compiler.recurrence import (
     Output,
@@ -158,7 +158,7 @@ def compile_whole(
     graph.outer = None
     if not outside.sweeps or any(isinstance(x, _Rows) for x in found):
         raise Unsupported("the function has no loop, or returns a series that it was given")
-    require_stored(graph, jaxpr.outvars, found)
+    found = all_packed(graph, jaxpr.outvars, found)
     # What the loop has not written step by step is written once, when it has finished.
     outputs = [x if isinstance(x, Output) else Output(None, x) for x in found]
     results = [

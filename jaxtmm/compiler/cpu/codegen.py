@@ -59,13 +59,12 @@ class Tables:
         op = run[0].op
         dtype = self.types[run[0].node]
         if op != "dot":
-            self._entrywise(f, op, [dtype, *(self.types[a] for a in run[0].args)], rows)
+            self.entrywise(f, op, [dtype, *(self.types[a] for a in run[0].args)], rows)
         elif not self._as_matrix_product(f, dtype, rows):
             self._sums(f, dtype, rows)
 
-    def _entrywise(
-        self, f: Function, op: str, types: list[np.dtype], rows: list[list[int]]
-    ) -> None:
+    def entrywise(self, f: Function, op: str, types: list[np.dtype], rows: list[list[int]]) -> None:
+        """Print an operation for each row, which has the slot of its result and of each operand."""
         lanes = self.lanes
 
         def body(g: Function) -> None:
@@ -290,7 +289,7 @@ class TilePrinter:
                 saved = f.offset(checkpoints, f.let(f"mul i64 {i}, {self.checkpoint_bytes}"))
                 offset, _, size = carries[name]
                 target, source = ("%memory", saved) if again else (saved, "%memory")
-                _copy(f, f.offset(target, offset), f.offset(source, offset), size)
+                f.copy(f.offset(target, offset), f.offset(source, offset), size)
                 f.store("i64", i, held[name])
             start = f.let(f"mul i64 {i}, {span}")
             run(name, start, f.least(f.let(f"add i64 {start}, {span}"), steps))
@@ -392,9 +391,9 @@ class TilePrinter:
         kept = f.offset("%history", place)
         for owner, (offset, size, _) in self.memory_map.carries.items():
             if owner == name:
-                _copy(f, kept, f.offset("%memory", offset), size)
+                f.copy(kept, f.offset("%memory", offset), size)
             elif owner in self.memory_map.recalls[name]:
-                _copy(f, f.offset("%memory", offset), kept, size)
+                f.copy(f.offset("%memory", offset), kept, size)
             kept = f.offset(kept, size)
 
     def _writes(self, f: Function, i: int) -> str:
@@ -468,6 +467,12 @@ class TilePrinter:
         table = f.module.table([n for e in entries for n in e])
         f.call_own(routine, "ptr %memory", f"ptr {pointers}", first, table, 2 * len(entries))
 
+    def _exchange(self, f: Function, run: list[Instruction], slots: dict[int, int]) -> None:
+        if rows := self._members.moves(run, slots):
+            self._tables.entrywise(f, "move", [self.graph.types[run[0].node]] * 2, rows)
+        else:
+            self._members.exchange(f, run[0], slots)
+
     def _literal(self, node: int) -> str:
         return self.lanes.literal(self.graph.values[node], self.graph.types[node])
 
@@ -481,16 +486,10 @@ class TilePrinter:
             elif isinstance(item, MemberLoop):
                 self._members.loop(f, item, routine)
             elif item.groups[0][0].op in EXCHANGES:
-                self._members.exchange(f, item.groups[0][0], slots)
+                self._exchange(f, item.groups[0], slots)
             elif item.tabled:
                 for run in item.groups:
                     self._tables.run(f, run, slots)
             else:
                 write_block(f, self.lanes, self.graph, item, slots)
                 f.fence()
-
-
-def _copy(f: Function, target: str, source: str, size: int) -> None:
-    f.call(
-        "void", "llvm.memcpy.p0.p0.i64", f"ptr {target}", f"ptr {source}", f"i64 {size}", "i1 false"
-    )

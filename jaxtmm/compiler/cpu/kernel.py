@@ -4,6 +4,7 @@ A kernel is the same whoever calls it. `xla.py` calls it from an XLA program, an
 from Python. Each of those has a subclass of `Kernel`, which adds its entry point.
 """
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -43,6 +44,8 @@ LONG_VECTOR = 32
 VERY_LONG_VECTOR = 64
 # The operations of one member of a population are all written out, and there may be this many.
 MOST_FOR_A_MEMBER = 20_000
+# XLA is not as slow on the entries of a long vector, so less compiling is repaid there.
+MOST_FOR_AN_ENTRY = 10_000
 # An operation takes about this many members at once.
 _MEMBERS_AT_ONCE = 4
 # A thread joins in the work on one population for every this many operations in a step.
@@ -62,7 +65,8 @@ def _require_small_members(memory_map: MemoryMap) -> None:
     """Raise `TooLarge` if a population's code would take too long to compile, or if its slots
     lie past where a table of 32-bit offsets can reach.
     """
-    if member_cost(memory_map) > MOST_FOR_A_MEMBER:
+    most = MOST_FOR_AN_ENTRY if memory_map.graph.may_unpack else MOST_FOR_A_MEMBER
+    if member_cost(memory_map) > most:
         raise TooLarge("the step of one member of the population is too large for a kernel")
     if memory_map.size >= 2**31:
         raise TooLarge("the population is too large for a kernel")
@@ -172,21 +176,42 @@ def density(loop: Loop) -> float:
     return max(shares, default=1.0)
 
 
-def _works_on_vectors(loop: Loop, length: int) -> bool:
-    """Whether a step carries vectors of this length, but no such matrix, and holds no loop."""
-    jaxpr, count = loop.forward.jaxpr, loop.forward.num_constants
-    carried = [v.aval.shape for v in jaxpr.invars[count : count + loop.num_carries]]
-    if max((sum(size >= length for size in shape) for shape in carried), default=0) != 1:
-        return False
-    return not any(eqn.primitive.name in ("scan", "while") for eqn, _ in equations(jaxpr.eqns))
+def _carried_vector(loop: Loop) -> int:
+    """Give the length of a step's longest carried vector, or 0 unless that is all that it works on.
+
+    A step that carries a matrix of two long sides does not count, nor does one that holds a loop.
+    """
+    shapes = [kind.shape for kind, _ in loop.split(loop.operand_types()).carry]
+    if max((sum(size >= LONG_VECTOR for size in shape) for shape in shapes), default=0) != 1:
+        return 0
+    if any(
+        eqn.primitive.name in ("scan", "while") for eqn, _ in equations(loop.forward.jaxpr.eqns)
+    ):
+        return 0
+    return max(size for shape in shapes for size in shape)
 
 
 def require_light(loop: Loop) -> None:
     """Raise `TooLarge` unless a kernel suits the loop even when there is only one series."""
     if loop.population:  # its members fill the lanes
         return
-    most = MOST_WORK_ON_VECTORS if _works_on_vectors(loop, LONG_VECTOR) else MOST_WORK_ALONE
+    length = _carried_vector(loop)
+    most = MOST_WORK_ON_VECTORS if length else MOST_WORK_ALONE
     if least_work(loop.forward.jaxpr) * density(loop) > most:
         raise TooLarge("XLA is faster on one series whose step is this large and dense")
-    if _works_on_vectors(loop, VERY_LONG_VECTOR):
+    if length >= VERY_LONG_VECTOR:
         raise TooLarge("XLA is faster on one series whose step works on such long vectors")
+
+
+def for_one_series(loop: Loop) -> Loop:
+    """Return a loop as a kernel for one series is to take it. It may raise `TooLarge`.
+
+    If the step works on long vectors, their entries fill the lanes as a population's members do.
+    """
+    try:
+        require_light(loop)
+    except TooLarge:
+        if loop.draws or not (length := _carried_vector(loop)):
+            raise
+        return dataclasses.replace(loop, population=length)
+    return loop

@@ -11,6 +11,7 @@ which thread took which strip, or on how many threads there are.
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ from jaxtmm.compiler.llvm import Function, Lanes, scalar_type
 from jaxtmm.compiler.plan import Buffer
 
 _SHORT_CODE = 2000
+# A fixed exchange is written out if it has no more runs than this. A short run is one vector.
+_MOST_RUNS = 32
+_LONGEST_SPREAD = 32
 
 
 def member_cost(memory_map: MemoryMap) -> int:
@@ -52,6 +56,23 @@ def _combined(f: Function, lanes: Lanes, op: str, dtype: np.dtype, total: str, v
 def _counting(lanes: Lanes, first: int) -> str:
     """Write a vector of consecutive numbers, with its type."""
     return f"{lanes.type(INDEX)} <{', '.join(f'i32 {first + i}' for i in range(lanes.count))}>"
+
+
+def _copy_runs(f: Function, runs: list[list[int]], dtype: np.dtype) -> None:
+    """Copy the members that some runs name, from the array `%from` to the array `%to`."""
+    scalar, done = scalar_type(dtype), 0
+    for run in runs:
+        target, source = f.offset("%to", done, scalar), f.offset("%from", run[0], scalar)
+        if len(run) > _LONGEST_SPREAD:
+            f.copy(target, source, len(run) * dtype.itemsize)
+        else:
+            lanes = Lanes(len(run), dtype)
+            if run[0] == run[-1]:
+                value = lanes.joined(f, scalar, [f.load(scalar, source)] * len(run))
+            else:
+                value = f.let(f"load {lanes.type(dtype)}, ptr {source}, align 1")
+            f.do(f"store {lanes.type(dtype)} {value}, ptr {target}, align 1")
+        done += len(run)
 
 
 class _Position(NamedTuple):
@@ -234,6 +255,36 @@ class MemberPrinter:
             if node in at.routine.slots:
                 lanes.store(f, dtype, values[node], self._place(f, node, at))
 
+    def _runs(self, index: int) -> list[list[int]]:
+        """Cut a table into a few runs, each of neighbours or of one member, if that is possible."""
+        if self.graph.ops[index] != "table":
+            return []
+        runs: list[list[int]] = []
+        for entry in self.graph.tables[self.graph.values[self.graph.args[index][0]]]:
+            run = runs[-1] if runs else [-2]
+            step = entry - run[-1]
+            if (
+                step == 1
+                and run[-1] - run[0] == len(run) - 1
+                or step == 0
+                and run[0] == run[-1]
+                and len(run) < _LONGEST_SPREAD
+            ):
+                run.append(entry)
+            else:
+                runs.append([entry])
+        return runs if len(runs) <= _MOST_RUNS else []
+
+    def moves(self, run: list[Instruction], slots: dict[int, int]) -> list[list[int]]:
+        """List the target and the source of each value, if exchanges only move known members."""
+        (node, op, args), values = run[0], self.graph.values
+        size = self._stored(self.graph.types[node]).itemsize
+        if op == "pack":
+            return [[slots[node] + size * i, slots[source]] for i, source in enumerate(args)]
+        if op == "gather" and args[1] in values:
+            return [[slots[n], slots[x] + size * int(values[i])] for n, _, (x, i) in run]
+        return []
+
     def exchange(self, f: Function, instruction: Instruction, slots: dict[int, int]) -> None:
         """Print an operation in which members read or write one another's values."""
         node, op, args = instruction
@@ -274,9 +325,19 @@ class MemberPrinter:
                     result = one.apply(g, "select", dtype, dtype, has_nan[1], nan, result)
                 one.store(g, dtype, result, place(g, node, i))
 
-        if op != "gather":
+        if op == "table":
+            entries = f.module.table(self.graph.tables[self.graph.values[args[0]]])
+            f.copy(f.offset("%memory", slots[node]), entries.removeprefix("ptr "), 4 * self.size)
+        elif op != "gather":
             body = scatter if op == "scatter_add" else running
             f.call_own(f.module.define(next(self._names), "ptr %memory", body), "ptr %memory")
+        elif runs := self._runs(args[1]):
+            routine = f.module.define(
+                f"runs.{dtype}.{args[1]}",
+                "ptr %to, ptr %from",
+                partial(_copy_runs, runs=runs, dtype=dtype),
+            )
+            f.call_own(routine, *(f"ptr {f.offset('%memory', slots[n])}" for n in (node, args[0])))
         elif node in self.graph.per_member:
             self._over_strips(f, gather)
         else:

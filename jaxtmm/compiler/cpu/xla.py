@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
-from jaxtmm.compiler.cpu.kernel import Kernel, require_light
+from jaxtmm.compiler.cpu.kernel import Kernel, for_one_series
 from jaxtmm.compiler.cpu.team import LINE, TEAM_BYTES
 from jaxtmm.compiler.graph import Unsupported
 from jaxtmm.compiler.llvm import Function, Module
@@ -287,7 +287,7 @@ def launch_of(loop: Loop, batch: Batch, compact: bool = False) -> XlaLaunch:
     With `compact`, all runs from tables, which is slower but compiles at once.
     """
     if batch.size == 1 and not compact:
-        require_light(loop)
+        loop = for_one_series(loop)
     plan = Plan.of_loop(loop, batch)
     # LLVM takes time and memory to load, so it waits until the loop has been accepted.
     make = partial(XlaKernel, target=working_target(), compact=compact)
