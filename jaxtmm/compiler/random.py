@@ -115,7 +115,7 @@ CIPHERS: dict[str, Callable[..., Any]] = {
     "random_split": _split,
     "threefry2x32": _cipher,
 }
-RANDOM = CIPHERS | {
+RANDOM: dict[str, Callable[..., Any]] = CIPHERS | {
     "random_clone": lambda graph, keys: keys,
     "random_seed": _seed,
     "random_unwrap": _unwrap,

@@ -72,8 +72,7 @@ def stays_on_cpu(
             field.value.shape[layout.per_series + field.per_step :] for field in fields(model)
         )
         work = sum(map(math.prod, shapes)) * max(method._num_draws, paths)
-        # XLA compiles a loop that draws for either device, so the GPU then has nothing to repay.
-        repaid = series.key is not None or method.needs_key or size * work * steps >= LEAST_WORK
+        repaid = size * work * steps >= LEAST_WORK
         stays = work * (size if repaid else 1) < LEAST_WIDTH and not method.associative
     if (choices := _EXPLAINED.get()) is not None:
         choices.append(stays)

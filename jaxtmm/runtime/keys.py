@@ -1,7 +1,7 @@
 """Random keys. Inside the package every key is of one kind, whatever kind the user gave.
 
 The others would not do: under `vmap`, an "rbg" key draws for the whole batch from its first member,
-and `numerics/random.py` runs the cipher itself on the two words of a key.
+and a kernel runs the cipher itself on the two words of a key.
 """
 
 import math
@@ -41,7 +41,8 @@ def pack_keys(keys: Any) -> np.ndarray:
 
 def unpack_keys(packed: np.ndarray) -> PRNGKeyArray:
     """Undo `pack_keys`."""
-    return jax.random.wrap_key_data(np.array(packed[..., None]).view(np.uint32), impl=_KIND)
+    words: Any = np.array(packed[..., None]).view(np.uint32)
+    return jax.random.wrap_key_data(words, impl=_KIND)
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:

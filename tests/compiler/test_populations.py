@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 from scipy.special import erfinv
 
+import jaxtmm as tmm
 from jaxtmm.engine.loop import scan
 from jaxtmm.numerics.linalg import choose_lazily, matvec
 from jaxtmm.runtime.keys import normal
@@ -121,31 +122,50 @@ def test_a_long_sum_keeps_its_digits_in_float32():
     np.testing.assert_allclose(found, 1e5, rtol=2e-7)
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: x[::-1],
-        lambda x: jnp.roll(x, 1, 0),
-        lambda x: lax.pad(x, 0.0, [(1, -1, 0), (0, 0, 0)]),
-        lambda x: x.ravel(),
-        lambda x: x.reshape(2, 12),
-        lambda x: x @ x.T,
-        lambda x: x.argmax(0),
-        lambda x: x.prod(0),
-        lambda x: x.at[3].set(0),
-        lambda x: lax.dynamic_update_slice(x, x[:1], (2, 0)),
-        lambda x: x[jnp.array([1, 4])],
-        lambda x: lax.cumsum(x, 0, reverse=True),
-        lambda x: lax.scan(lambda a, b: (a / 2 + b,) * 2, x[0], x)[1],
-        lambda x: x[:, 0] * jnp.tile(x[0], 6),
-        lambda x: jnp.tile(x[0], 6),
-    ],
-)
-def test_any_other_mixing_of_members_is_a_plain_scan(function):
+MIXINGS = [
+    lambda x: x[::-1],
+    lambda x: jnp.roll(x, 1, 0),
+    lambda x: lax.pad(x, 0.0, [(1, -1, 0), (0, 0, 0)]),
+    lambda x: x.ravel(),
+    lambda x: x.reshape(2, 12),
+    lambda x: x @ x.T,
+    lambda x: x * x.argmax(0)[None],
+    lambda x: x.prod(0),
+    lambda x: x.at[3].set(0),
+    lambda x: lax.dynamic_update_slice(x, x[:1], (2, 0)),
+    lambda x: x[jnp.array([1, 4])],
+    lambda x: lax.cumsum(x, 0, reverse=True),
+    lambda x: x[:, 0] * jnp.tile(x[0], 6),
+    lambda x: jnp.tile(x[0], 6),
+    lambda x: jnp.concatenate([x[3:], 2 * x[:3]]),
+    lambda x: jnp.repeat(x[:4], 3, 0) + x.reshape(3, 4, 2).swapaxes(0, 1).reshape(12, 2),
+    lambda x: (x[:, :1] * x[None, :, 1] + jnp.eye(12, k=1)).sum(0),
+    lambda x: jnp.exp(x[:, :1] - x[None, :, 1]).T.sum(1),
+]
+
+
+def test_fixed_mixings_of_members_and_their_gradients():
+    def function(scanner, carry, rows):
+        def step(x, row):
+            return jnp.tanh(x[::-1] + row), [mixing(x * row) for mixing in MIXINGS]
+
+        return scanner(step, carry, rows)
+
     rows = np.random.default_rng(0).normal(size=(3, 12, 2))
-    found, expected, (route,) = on_both_routes(function, rows, 12)
+    ours, plain = (
+        differentiated(partial(function, scanner), "r", 0)
+        for scanner in (partial(scan, population=12), lax.scan)
+    )
+    agree(on_kernel(ours, rows[0], rows), jax.jit(plain)(rows[0], rows), 1e-12)
+
+
+@pytest.mark.parametrize("mixing", [*MIXINGS, lambda x: lax.map(jnp.sin, x)])
+def test_a_population_of_draws_is_never_taken_apart(mixing):
+    def step(_, seed):
+        return None, mixing(jax.random.normal(jax.random.key(seed), (12, 2)))
+
+    (route,) = tmm.explain(lambda: scan(step, None, np.arange(3), population=12))
     assert not route.kernel and "population" in route.reason
-    agree(found, expected, 1e-12)
 
 
 @pytest.mark.parametrize("population", [0, 10])

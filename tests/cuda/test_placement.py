@@ -58,7 +58,8 @@ def test_explain_names_the_device():
     assert str(tmm.explain(tmm.filter, LEVEL, Y)[0]).startswith("kernel on the CPU: ")
     assert str(tmm.explain(jax.jit(tmm.filter), LEVEL, Y)[0]).startswith("kernel on the GPU: ")
     assert device_of(tmm.filter, LEVEL, Y, method=tmm.Particle(10), key=KEY) == "cpu"
-    assert device_of(tmm.filter, LEVEL, Y, method=tmm.Particle(10_000), key=KEY) == "gpu"
+    assert device_of(tmm.filter, LEVEL, Y, method=tmm.Particle(10_000), key=KEY) == "cpu"
+    assert device_of(tmm.filter, LEVEL, Y, method=tmm.Particle(100_000), key=KEY) == "gpu"
     assert device_of(jax.grad(lambda model: tmm.log_likelihood(model, Y[0])), LEVEL) == "gpu"
 
 

@@ -83,6 +83,41 @@ def test_a_large_population_in_one_kernel(monkeypatch, scheme):
     tuned_equals_plain(monkeypatch, run, linear(2, 1), np.linspace(0, 2, 5))
 
 
+def long_chain(kind):
+    rng = np.random.default_rng(0)
+    if kind == "semi-Markov":
+        sojourns = rng.dirichlet(np.ones(25), 3)
+        return tmm.AuxiliaryChain.from_sojourns(jumps=(1 - np.eye(3)) / 2, sojourns=sojourns)
+    if kind == "table":
+        return tmm.MarkovChain(transition=rng.dirichlet(np.ones(64), 64))
+    return tmm.AuxiliaryChain(
+        auxiliary=tmm.MarkovChain(transition=rng.dirichlet(np.ones(8), 8)),
+        regime_transitions=rng.dirichlet(np.ones(9), (8, 9)),
+        regime_initial=np.full(9, 1 / 9),
+    )
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["semi-Markov", *(pytest.param(k, marks=pytest.mark.slow) for k in ("table", "factored"))],
+)
+def test_the_values_of_one_long_chain_in_lanes(monkeypatch, kind):
+    """The outlier takes the step through logarithms."""
+    chain = long_chain(kind)
+    means = (
+        chain.by_regime(np.arange(chain.num_regimes) / 4) if kind != "table" else np.arange(64) / 4
+    )
+    emission = tmm.emissions.Gaussian(mean=means, cov=np.ones(len(means)))
+    model, y = tmm.HiddenMarkov(chain=chain, emission=emission), [0, 1, np.nan, 2, 3000, 1, 0.5]
+
+    def run(model, y):
+        return value_and_grad(model, y), tmm.smooth(model, y).regime_probs
+
+    value_and_grad = jax.value_and_grad(tmm.log_likelihood)
+    assert all("members in lanes" in route.reason for route in tmm.explain(run, model, y))
+    tuned_equals_plain(monkeypatch, run, model, np.array(y), tolerance=1e-8)
+
+
 def test_nested_vmaps():
     y = np.random.default_rng(0).normal(size=(2, 3, 8))
     inner = jax.vmap(lambda y: tmm.log_likelihood(local_level(), y))

@@ -36,6 +36,32 @@ FILTERS |= {
     name: (*pair, OPEN_GAP, FOLDER.with_name("version_7"))
     for name, pair in exact_across_gaps().items()
 }
+# The releases that saved these states drew other noise for the same key. These are the particles,
+# log-weights, effective size and log-likelihood that their filters gave.
+EARLIER_DRAWS = {
+    "particle": [
+        [1930.075871253, 1906.168164535, 1867.470020933, 1936.686024967],
+        [-7.873192110398, -4.839210837433, -0.008493577052521, -8.718726579385],
+        1.017067298435,
+        -368.9105549423,
+    ],
+    "auxiliary": [
+        [-103.1945438192, 140.8910877769, 78.62241269704, 29.82207626779],
+        [-2.832811738907, -1.628563942012, -0.7271061710372, -1.340800566925],
+        2.906980634712,
+        -21.4966397106,
+    ],
+}
+
+
+def as_saved(name, state):
+    def drawn(state):
+        return *state.carry[:3], state.log_likelihood
+
+    if name not in EARLIER_DRAWS:
+        return state
+    pairs = zip(EARLIER_DRAWS[name], drawn(state), strict=True)
+    return eqx.tree_at(drawn, state, [np.reshape(old, new.shape) for old, new in pairs])
 
 
 @pytest.mark.parametrize(
@@ -46,7 +72,7 @@ FILTERS |= {
 @pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
 def test_a_filter_goes_on_from_a_file(name, tmp_path):
     model, method, y, folder = FILTERS[name]
-    state = tmm.filter(model, y, method=method, key=KEY).state
+    state = as_saved(name, tmm.filter(model, y, method=method, key=KEY).state)
     tmm.save(tmp_path / "state", state)
     expected = tmm.filter(model, y, state=state)
     for path in (tmp_path / "state", folder / f"{name}.tmm"):

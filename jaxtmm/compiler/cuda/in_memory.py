@@ -10,7 +10,7 @@ from collections.abc import Callable, Container
 import numpy as np
 
 from jaxtmm.compiler.allocate import MemoryMap
-from jaxtmm.compiler.code import Branch, Code, Instruction
+from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction
 from jaxtmm.compiler.cuda.codegen import Printer, Thread, read, special, write
 from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
@@ -95,10 +95,10 @@ class MemoryPrinter(Printer):
                 test = _SLOTS.load(f, BOOL, slots[item.test])
                 with f.when(test if item.side else f.let(f"xor i1 {test}, true")):
                     self._code(f, item.code, slots)
-            elif item.tabled:
+            elif isinstance(item, CodeBlock) and item.tabled:
                 for run in item.groups:
                     self._run(f, run, slots)
-            elif item.groups:
+            elif isinstance(item, CodeBlock):
                 self._call(f, lambda g, b=item: write_block(g, _SLOTS, self.graph, b, slots))
 
     def _call(

@@ -7,7 +7,7 @@ taken by each thread for itself. This is the faster form, while the step is smal
 from collections import ChainMap, Counter
 from collections.abc import MutableMapping
 
-from jaxtmm.compiler.code import Branch, Code, instructions_of, operands_of
+from jaxtmm.compiler.code import Branch, Code, CodeBlock, instructions_of, operands_of
 from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, write
 from jaxtmm.compiler.cuda.layout import Stored
 from jaxtmm.compiler.llvm import Function, scalar_type
@@ -117,7 +117,7 @@ class RegisterPrinter(Printer):
             if isinstance(item, Branch):
                 self._branch(f, item, reads, values)
                 continue
-            for ((node, op, args),) in item.groups:
+            for node, op, args in instructions_of([item]):
                 if op.startswith("merge"):  # inside its branch, the test is decided
                     op = "move"
                     args = args[1:2]
@@ -139,7 +139,7 @@ class RegisterPrinter(Printer):
         old = {
             node: self._read(args[2], values)
             for item in branch.code
-            if not isinstance(item, Branch)
+            if isinstance(item, CodeBlock)
             for ((node, op, args),) in item.groups
             if op.startswith("merge")
         }

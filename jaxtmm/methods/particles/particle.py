@@ -217,7 +217,7 @@ def _leaf_cov(weights: Array, values: Array) -> Array:
     spread = flat - _average(weights, flat)[None]
     if flat.shape[1] > 4:
         return matmul((weights[:, None] * spread).T, spread)
-    # A matrix product would be a library call, and the filter no longer one CPU kernel.
+    # For so few entries, a plain scan's call of a library would take longer than the product.
     return _average(weights, outer(spread, spread))
 
 
