@@ -102,6 +102,11 @@ class MemoryMap:
             largest = max(largest, self.size)
         self.size = largest
 
+    @property
+    def code(self) -> Code:
+        """The code of all the phases."""
+        return [item for routine in self.routines.values() for item in routine.code]
+
     def _size(self, node: int) -> int:
         dtype = self.graph.types[node]
         return (self.mask if dtype.kind == "b" else dtype).itemsize
@@ -111,9 +116,9 @@ class MemoryMap:
         size = self._size(node)
         if node not in self.graph.per_member:
             return self.lanes * size
-        # With an odd number of units in each, the slots do not compete for one part of the cache.
+        # Slots that lay a power of two apart would compete for one part of the cache.
         units = -(-(STRIP if transient else self.graph.population) * size // ALIGNMENT)
-        return (units | 1) * ALIGNMENT
+        return (units | 5) * ALIGNMENT
 
     def _fresh(self, width: int) -> int:
         start = self.size + -self.size % min(width, ALIGNMENT)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxtmm.compiler.elementary import COST, EXPANSIONS, LIBRARY
-from jaxtmm.compiler.graph import EXCHANGES
+from jaxtmm.compiler.graph import EXCHANGES, Graph
 
 _COSTS = {"move": 0} | dict.fromkeys([*EXPANSIONS, *LIBRARY, *EXCHANGES], COST)
 
@@ -80,3 +80,8 @@ def operands_of(code: Code) -> Iterator[int]:
 def cost(code: Code) -> int:
     """Compute the cost of the code when every branch is taken."""
     return sum(each.cost for each in instructions_of(code))
+
+
+def member_cost(graph: Graph, code: Code) -> int:
+    """Compute the part of that cost which is paid for each member of a population."""
+    return sum(each.cost for each in instructions_of(code) if each.node in graph.per_member)

@@ -135,7 +135,7 @@ def recurrence_of(loop: Loop, on_gpu: bool = False) -> Recurrence:
     """Expand a loop and take its derivatives. The results that it drops are left out."""
     graph = Graph(len(loop.derivatives), on_gpu, loop.population)
     # A population of draws may be far too large to take apart.
-    graph.may_unpack = not loop.draws
+    graph.may_unpack = loop.population > 0 and not loop.draws
     kinds = loop.operand_types()
     inputs = [graph.inputs(kind.shape, kind.dtype) for kind, _ in kinds]
     ports = [Port.of(x, *kind) for x, kind in zip(inputs, kinds, strict=True)]

@@ -15,7 +15,7 @@ from jaxtmm.compiler.allocate import ALIGNMENT, MemoryMap, Routine
 from jaxtmm.compiler.code import Branch, Code, Instruction, MemberLoop
 from jaxtmm.compiler.cpu import team
 from jaxtmm.compiler.cpu.members import MemberPrinter
-from jaxtmm.compiler.graph import BOOL, EXCHANGES, population_axis
+from jaxtmm.compiler.graph import BOOL, EXCHANGES, INDEX, population_axis
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type, write_block
 from jaxtmm.compiler.plan import Buffer
 
@@ -372,10 +372,7 @@ class TilePrinter:
         def body(f: Function) -> None:
             f.do(f"%panel = getelementptr i8, ptr %memory, i64 {self._panel}")
             if name == "start":
-                for node in sorted(memory_map.slots.keys() & self.graph.values.keys()):
-                    self.lanes.store(
-                        f, self.graph.types[node], self._literal(node), memory_map.slots[node]
-                    )
+                self._store_constants(f)
             if not stepwise:
                 return once(f, "0")
             with f.count(*f.in_direction("%start", "%stop", direction)) as step:
@@ -473,8 +470,21 @@ class TilePrinter:
         else:
             self._members.exchange(f, run[0], slots)
 
-    def _literal(self, node: int) -> str:
-        return self.lanes.literal(self.graph.values[node], self.graph.types[node])
+    def _store_constants(self, f: Function) -> None:
+        """Fill the slots of the constants. The numbers of members may be many, so a table has those."""
+        graph, slots, lanes = self.graph, self.memory_map.slots, self.lanes
+        rows = []
+        for node in sorted(slots.keys() & graph.values.keys()):
+            dtype, value = graph.types[node], graph.values[node]
+            if dtype == INDEX and graph.population:
+                rows += slots[node], int(value)
+            else:
+                lanes.store(f, dtype, lanes.literal(value, dtype), slots[node])
+        if rows:
+            table = f.module.table(rows).removeprefix("ptr ")
+            with f.count(0, len(rows), 2) as i:
+                row = f.offset(table, i, "i32")
+                lanes.store(f, INDEX, f.load("i32", row, 4), f.entry(row, 0))
 
     def _code(self, f: Function, code: Code, routine: Routine) -> None:
         slots = routine.slots

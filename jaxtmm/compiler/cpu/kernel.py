@@ -12,10 +12,9 @@ from typing import ClassVar
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap
-from jaxtmm.compiler.code import cost
+from jaxtmm.compiler.code import cost, member_cost
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
-from jaxtmm.compiler.cpu.members import member_cost
 from jaxtmm.compiler.cpu.team import MOST_THREADS
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import TooLarge
@@ -49,13 +48,13 @@ MOST_FOR_AN_ENTRY = 10_000
 # An operation takes about this many members at once.
 _MEMBERS_AT_ONCE = 4
 # A thread joins in the work on one population for every this many operations in a step.
-_WORTH_HELPING = 100_000
+_WORTH_HELPING = 400_000
 
 
 def _most_unrolled(program: Program, alone: bool) -> int:
     """Choose how much of a step to write out, which is less for one series of a large model."""
     rows = [port.nodes for port in program.operands if port.by_step and len(port.shape) == 1]
-    if alone and max(map(len, rows), default=0) >= VERY_LONG_VECTOR:
+    if program.graph.may_unpack or alone and max(map(len, rows), default=0) >= VERY_LONG_VECTOR:
         return MOST_UNROLLED_IF_COLD
     large = alone and len(program.graph.ops) > _MOST_NODES_ALONE
     return MOST_UNROLLED // 4 if large else MOST_UNROLLED
@@ -66,7 +65,7 @@ def _require_small_members(memory_map: MemoryMap) -> None:
     lie past where a table of 32-bit offsets can reach.
     """
     most = MOST_FOR_AN_ENTRY if memory_map.graph.may_unpack else MOST_FOR_A_MEMBER
-    if member_cost(memory_map) > most:
+    if member_cost(memory_map.graph, memory_map.code) > most:
         raise TooLarge("the step of one member of the population is too large for a kernel")
     if memory_map.size >= 2**31:
         raise TooLarge("the population is too large for a kernel")
@@ -111,7 +110,9 @@ class Kernel(ABC):
         self._num_operands = len(program.operands)
         self.operations = order.operations
         self.work = 20 + self.operations + cost(order.step) // 8
-        self.work *= max(1, self.population // _MEMBERS_AT_ONCE)
+        if self.population:
+            share = member_cost(program.graph, order.step) / max(cost(order.step), 1)
+            self.work += int(self.work * share * self.population / _MEMBERS_AT_ONCE)
         types = [port.dtype for port in program.operands] + [b.dtype for b in results.values()]
         width = max((dtype.itemsize for dtype in types if dtype.kind == "f"), default=4)
         self.lanes = 1 if alone else target.vector_bytes // width

@@ -17,7 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, MOST_MEMBER_LANES, STRIP, MemoryMap, Routine
-from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop, instructions_of
+from jaxtmm.compiler.code import (
+    Branch,
+    Code,
+    CodeBlock,
+    Instruction,
+    MemberLoop,
+    instructions_of,
+    member_cost,
+)
 from jaxtmm.compiler.cpu import team
 from jaxtmm.compiler.graph import BOOL, INDEX, TOTALS
 from jaxtmm.compiler.llvm import Function, Lanes, scalar_type
@@ -27,12 +35,6 @@ _SHORT_CODE = 2000
 # A fixed exchange is written out if it has no more runs than this. A short run is one vector.
 _MOST_RUNS = 32
 _LONGEST_SPREAD = 32
-
-
-def member_cost(memory_map: MemoryMap) -> int:
-    """Count the operations that are written out for one member, in all the phases."""
-    code = [item for routine in memory_map.routines.values() for item in routine.code]
-    return sum(e.cost for e in instructions_of(code) if e.node in memory_map.graph.per_member)
 
 
 def _neutral(op: str, dtype: np.dtype) -> float:
@@ -113,7 +115,9 @@ class MemberPrinter:
         self.one = Lanes(1, memory_map.mask)
         # The lanes fill one vector of 32-bit words, or two if the code is short. LLVM splits them
         # into the CPU's own vectors, which then do not wait for one another.
-        lanes = vector_bytes // (2 if member_cost(memory_map) <= _SHORT_CODE else 4)
+        lanes = vector_bytes // (
+            2 if member_cost(self.graph, memory_map.code) <= _SHORT_CODE else 4
+        )
         self.lanes = Lanes(min(lanes, MOST_MEMBER_LANES), memory_map.mask)
         self.start, self._transient_bytes = start, memory_map.transient_bytes
         threads = min(self.strips, team.MOST_THREADS)
@@ -152,7 +156,7 @@ class MemberPrinter:
         """Print a loop over the members. The lanes past the last member hold anything."""
         lanes, types = self.lanes, self.graph.types
         totals = [each for each in instructions_of(loop.code) if each.op in TOTALS]
-        row = -(-8 * len(totals) // team.LINE) * team.LINE
+        row = 8 * len(totals)
         self.end = max(self.end, self._totals + self.strips * row)
 
         def part(g: Function, strip: str, total: Instruction) -> str:
