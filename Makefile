@@ -18,7 +18,7 @@ VERSIONS = tests/test_package.py tests/verbs/test_sweep.py tests/compiler/test_p
 INTERFACES = tests/compiler/test_hazards.py tests/engine/test_routes.py tests/verbs/test_jax_modes.py \
 	tests/verbs/test_captured_values.py tests/verbs/test_user_code.py tests/verbs/test_differential.py \
 	tests/engine/test_shortcuts.py tests/runtime/test_autodiff.py tests/engine/test_derivatives.py \
-	tests/learning/test_implicit.py
+	tests/learning/test_implicit.py tests/compiler/test_populations.py
 ON_NEWEST = $(VERSIONS) $(INTERFACES)
 
 .PHONY: demo test test-more test-slow test-lowest test-newest test-cuda test-all lint docs notebooks bench

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -109,6 +110,7 @@ def test_a_name_depends_on_the_code_and_on_the_cpu():
 def test_the_persistent_cache_serves_a_process_with_another_hash_seed(tmp_path):
     code = """
 import re
+from functools import partial
 hits = []
 jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
 def work(model, y):
@@ -155,10 +157,12 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
         return tmm.log_likelihood(model, y, method=tmm.Unscented()).sum()
 
     jax.jit(jax.grad(loss)).lower(model)
+    assert texts and all(f"<{target.vector_bytes // 8} x double>" in text for text in texts)
+    particles = partial(tmm.log_likelihood, method=tmm.Particle(1001), key=jax.random.key(0))
+    jax.jit(particles).lower(tmm.catalog.stochastic_volatility(), np.ones(5))
     jax.clear_caches()
-    assert texts
+    assert "@members" in texts[-1]
     for text in texts:
-        assert f"<{target.vector_bytes // 8} x double>" in text
         assembly = target.machine().emit_assembly(target.parse(text))
         labels = set(re.findall(r"^\s*\"?([\w.$@]+)\"?:", assembly, re.MULTILINE))
         pattern = (
@@ -166,7 +170,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
         )
         called = {name.removesuffix("@GOTPAGE") for name in re.findall(pattern, assembly)} - labels
         names = {name.removeprefix("_") if "apple" in target.triple else name for name in called}
-        assert "malloc" in names and names <= target.symbols.keys()
+        assert "calloc" in names and names <= target.symbols.keys()
 
 
 @pytest.fixture

@@ -137,12 +137,26 @@ def test_a_step_that_the_compiler_cannot_take(transition, words):
     close(tmm.log_likelihood(nonlinear(transition), Y, **options), expected)
 
 
-def test_a_large_dense_step_is_compiled_for_a_batch_but_not_for_one_series():
+def test_a_large_dense_step_is_not_compiled_for_one_series():
+    rng, eye = np.random.default_rng(0), np.eye(24)
+    model = tmm.StateSpace(
+        transition=rng.normal(size=(24, 24)) / 8,
+        transition_cov=eye,
+        observation=rng.normal(size=(1, 24)),
+        observation_cov=1.0,
+        initial_mean=np.zeros(24),
+        initial_cov=eye,
+    )
+    routes = tmm.explain(tmm.log_likelihood, model, Y[0])
+    assert routes and all(not r.kernel and "large and dense" in r.reason for r in routes)
+
+
+def test_the_lanes_take_the_values_of_one_long_chain_or_the_series_of_a_batch():
     chain = tmm.MarkovChain(transition=np.random.default_rng(0).dirichlet([1] * 40, 40))
     emission = tmm.emissions.Gaussian(mean=np.linspace(-2, 2, 40), cov=np.ones(40))
     model = tmm.HiddenMarkov(chain=chain, emission=emission)
     (route,) = tmm.explain(tmm.log_likelihood, model, Y[0])
-    assert not route.kernel and "large and dense" in route.reason
+    assert route.kernel and "40 members in lanes" in route.reason
     close(tmm.log_likelihood(model, Y[0]), on_kernel(lambda: tmm.log_likelihood(model, Y))[0])
 
 

@@ -132,7 +132,7 @@ def test_smoothing_holds_no_table_until_it_is_read():
     model = hidden_markov(semi_markov(3, 200)[0])
     result = tmm.smooth(model, np.random.default_rng(0).normal(size=1000))
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(result)) < 30e6
-    assert not tmm.explain(tmm.log_likelihood, model, np.zeros(9))[0].kernel
+    assert "600 members in lanes" in tmm.explain(tmm.log_likelihood, model, np.zeros(9))[0].reason
     assert "transition_probs=float64[1000, 600, 600]" in repr(result)
     row = jax.tree.map(lambda a: a[7] if a.shape[:1] == (1000,) else a, result)
     close(row.transition_probs.sum(1), result.joint_probs[7])

@@ -471,7 +471,7 @@ class TilePrinter:
             self._members.exchange(f, run[0], slots)
 
     def _store_constants(self, f: Function) -> None:
-        """Fill the slots of the constants. The numbers of members may be many, so a table has those."""
+        """Fill the slots of the constants. Members' numbers may be many, so a table has those."""
         graph, slots, lanes = self.graph, self.memory_map.slots, self.lanes
         rows = []
         for node in sorted(slots.keys() & graph.values.keys()):
