@@ -166,7 +166,7 @@ def test_other_cpus_compile_and_call_only_what_is_provided(target, monkeypatch):
         assembly = target.machine().emit_assembly(target.parse(text))
         labels = set(re.findall(r"^\s*\"?([\w.$@]+)\"?:", assembly, re.MULTILINE))
         pattern = (
-            r"\b(?:bl|callq?|movabsq|adrp\s+\w+,|movz\s+\w+,)\s+\$?(?:#?:\w+:)?([A-Za-z_][\w.@]*)"
+            r"\t(?:bl|callq?|movabsq|adrp\s+\w+,|movz\s+\w+,)\s+\$?(?:#?:\w+:)?([A-Za-z_][\w.@]*)"
         )
         called = {name.removesuffix("@GOTPAGE") for name in re.findall(pattern, assembly)} - labels
         names = {name.removeprefix("_") if "apple" in target.triple else name for name in called}

@@ -147,7 +147,7 @@ def test_a_large_dense_step_is_not_compiled_for_one_series():
         initial_mean=np.zeros(24),
         initial_cov=eye,
     )
-    routes = tmm.explain(tmm.log_likelihood, model, Y[0])
+    routes = tmm.explain(tmm.log_likelihood, model, Y[0], method=tmm.Extended())
     assert routes and all(not r.kernel and "large and dense" in r.reason for r in routes)
 
 

@@ -201,13 +201,13 @@ def test_a_failure_on_a_noise_free_channel_names_the_proposal_that_works(dtype):
 @pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
 def test_the_auxiliary_filter_is_unbiased_and_varies_less(family):
     case = Case(family, gaps=True, steps=12)
-    exact, y = tmm.filter(case.model, case.y, inputs=case.inputs), np.stack([case.y] * 2000)
+    exact, y = tmm.filter(case.model, case.y, inputs=case.inputs), repeated(case.y, 20_000)
     ratios = {}
     for proposal in "prior", "optimal", "auxiliary":
         method = tmm.Particle(50, proposal, ess_threshold=1.0)
         found = tmm.log_likelihood(case.model, y, inputs=case.inputs, method=method, key=KEY)
         ratios[proposal] = np.exp(found - exact.log_likelihood)
-    assert abs(ratios["auxiliary"].mean() - 1) < 3 * ratios["auxiliary"].std() / 2000**0.5
+    assert abs(ratios["auxiliary"].mean() - 1) < 3 * ratios["auxiliary"].std() / len(y) ** 0.5
     spreads = {name: np.log(values).std() for name, values in ratios.items()}
     assert spreads["auxiliary"] < spreads["optimal"] < spreads["prior"]
 
