@@ -48,7 +48,7 @@ MOST_FOR_AN_ENTRY = 10_000
 # An operation takes about this many members at once.
 _MEMBERS_AT_ONCE = 4
 # A thread joins in the work on one population for every this many operations in a step.
-_WORTH_HELPING = 400_000
+_WORTH_HELPING = 200_000
 
 
 def _most_unrolled(program: Program, alone: bool) -> int:

@@ -1,9 +1,9 @@
 """The LLVM IR by which several threads share the population of one series.
 
-One thread leads: it runs the kernel, and posts each loop over the members as it comes to it. The
-others help with the strips of that loop, and then watch for the next. Each thread starts with its
-own range of strips, whose values are still in its cache, and goes on to what is left of the others.
-So the leader never waits for a helper to start, only for a strip that a helper has claimed.
+One thread leads: it runs the kernel, and posts each loop over the members as it comes to it. Each
+thread has the same range of strips in every loop, so their values stay in its cache. When the
+leader has done its own range, it takes any that a helper has not claimed. So it never waits for a
+helper to start, only for one to finish.
 
 To a kernel's caller, each thread's work is a tile. The first tile leads. A helper's tile ends when
 the leader's does, or at once if that has already happened.
@@ -16,9 +16,9 @@ MOST_THREADS = 32
 LINE = 64
 # The number of loops posted so far or -1 at the end, the latest one, and the leader's memory.
 _POSTED, _LOOP, _MEMORY = 0, 8, 16
-# The strips of that loop that are finished, and the next strip to claim in each thread's range.
-_DONE, _NEXT = LINE, 2 * LINE
-TEAM_BYTES = _NEXT + MOST_THREADS * LINE
+# The number of that loop's ranges that are finished, and for each range whether it is claimed.
+_DONE, _CLAIMED = LINE, 2 * LINE
+TEAM_BYTES = _CLAIMED + MOST_THREADS * LINE
 # A thread that has looked this often in vain offers its core to others.
 _PATIENCE = 4096
 # A loop is a function of the leader's memory, a thread's rank, and a strip's number.
@@ -44,33 +44,28 @@ def _publish(f: Function, pointer: str, value: int | str) -> None:
     f.do(f"store atomic i64 {value}, ptr {pointer} release, align 8")
 
 
-def _counter(f: Function, rank: str) -> str:
-    return f.offset(f.offset("%team", _NEXT), rank, f"[{LINE} x i8]")
+def _flag(f: Function, rank: str) -> str:
+    return f.offset(f.offset("%team", _CLAIMED), rank, f"[{LINE} x i8]")
 
 
-def _first_strip(f: Function, rank: str, strips: int) -> str:
-    return f.let(f"udiv i64 {f.let(f'mul i64 {rank}, {strips}')}, %threads")
+def _take_range(f: Function, rank: int | str, owner: str, strips: int) -> None:
+    """Run the strips of one thread's range, unless some thread has claimed them."""
 
-
-def _take_strips(f: Function, rank: int | str, strips: int) -> None:
-    """Run strips until none is left."""
-
-    def drain(g: Function) -> None:
-        """The posted loop is read only once a strip is held, since until then it may change."""
-        end = _first_strip(g, g.let("add i64 %range, 1"), strips)
-        with g.count(0, strips + 1) as taken:
-            strip = g.let(f"atomicrmw add ptr {_counter(g, '%range')}, i64 1 acq_rel")
-            with g.when(g.let(f"icmp sge i64 {strip}, {end}")):
-                with g.when(g.let(f"icmp ne i64 {taken}, 0")):
-                    g.let(f"atomicrmw add ptr {g.offset('%team', _DONE)}, i64 {taken} acq_rel")
-                g.do("ret void")
+    def body(g: Function) -> None:
+        """The posted loop is read only once the range is held, since until then it may change."""
+        claimed = g.let(f"atomicrmw xchg ptr {_flag(g, '%owner')}, i64 1 acq_rel")
+        with g.when(g.let(f"icmp eq i64 {claimed}, 0")):
             loop, memory = (g.load("ptr", "%team", field) for field in (_LOOP, _MEMORY))
-            g.call_own(loop, f"ptr {memory}", "%rank", strip)
+            first, end = (
+                g.let(f"udiv i64 {g.let(f'mul i64 {k}, {strips}')}, %threads")
+                for k in ("%owner", g.let("add i64 %owner, 1"))
+            )
+            with g.count(first, end) as strip:
+                g.call_own(loop, f"ptr {memory}", "%rank", strip)
+            g.let(f"atomicrmw add ptr {g.offset('%team', _DONE)}, i64 1 acq_rel")
 
-    routine = f.module.define("drain", "ptr %team, i64 %threads, i64 %rank, i64 %range", drain)
-    with f.count(0, "%threads") as k:
-        other = f.let(f"urem i64 {f.let(f'add i64 {rank}, {k}')}, %threads")
-        f.call_own(routine, "ptr %team", "%threads", rank, other)
+    routine = f.module.define("range", "ptr %team, i64 %threads, i64 %rank, i64 %owner", body)
+    f.call_own(routine, "ptr %team", "%threads", rank, owner)
 
 
 def run_loop(f: Function, loop: str, strips: int, header: int) -> None:
@@ -86,10 +81,11 @@ def run_loop(f: Function, loop: str, strips: int, header: int) -> None:
         _publish(g, g.offset("%team", _DONE), 0)
         g.store("ptr", "%loop", "%team", _LOOP)
         with g.count(0, "%threads") as rank:
-            _publish(g, _counter(g, rank), _first_strip(g, rank, strips))
+            _publish(g, _flag(g, rank), 0)
         _publish(g, "%team", g.let(f"add i64 {g.load('i64', '%team', _POSTED)}, 1"))
-        _take_strips(g, 0, strips)
-        _watch(g, _DONE, strips, "eq")
+        with g.count(0, "%threads") as owner:
+            _take_range(g, 0, owner, strips)
+        _watch(g, _DONE, "%threads", "eq")
 
     f.call_own(
         f.module.define("share", "ptr %memory, ptr %loop", body), "ptr %memory", f"ptr {loop}"
@@ -101,7 +97,7 @@ def join(f: Function, threads: str, strips: int, header: int) -> None:
 
     Args:
         f: the tile's function, which has `%team`, `%tile` and `%memory`.
-        threads: the size of the team, which is 1 if the tiles are series.
+        threads: the size of the team, which is 1 if the tiles are series, and at most `strips`.
         strips: the number of strips in a loop.
         header: where the leader's memory has 16 bytes in which to note its team.
     """
@@ -113,7 +109,7 @@ def join(f: Function, threads: str, strips: int, header: int) -> None:
             seen[1] = _watch(f, _POSTED, seen[1], "ne")
             with f.when(f.let(f"icmp slt i64 {seen[1]}, 0")):
                 f.do("ret void")
-            _take_strips(f, "%tile", strips)
+            _take_range(f, "%tile", "%tile", strips)
     f.store("ptr", "%team", "%memory", header)
     f.store("i64", "%threads", "%memory", header + 8)
     with f.when(shared):
