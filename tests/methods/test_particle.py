@@ -1,6 +1,5 @@
 """The Monte Carlo filters against exact ones."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,19 +8,10 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 
 import jaxtmm as tmm
-from jaxtmm.engine import dispatch
 from tests.support import KEY, Autoregression, Case, close, local_level, switching_model
 
 AR = local_level(0.5, 1.0, transition=0.8, initial_cov=1.0)
 Y = np.random.default_rng(0).normal(size=(20, 1))
-
-
-@pytest.fixture
-def many_particles(monkeypatch):
-    """For a test that would spend longer running unoptimised code than optimising it."""
-    options = {"xla_backend_optimization_level": 1}
-    compiled = eqx.filter_jit(dispatch._over_series, compiler_options=options)
-    monkeypatch.setattr(dispatch, "_compiled", compiled)
 
 
 def repeated(y, count):
@@ -109,7 +99,7 @@ def test_own_proposal_keeps_the_likelihood_unbiased():
     "method", [tmm.RaoBlackwell(2000), tmm.Particle(2000, "optimal")], ids=["rao", "plain"]
 )
 @pytest.mark.quick
-def test_switching_filters_converge_to_the_exact_one(method, many_particles):
+def test_switching_filters_converge_to_the_exact_one(method):
     model = switching_model(dx=1, dy=1)
     exact, result = tmm.filter(model, Y), tmm.filter(model, repeated(Y, 30), method=method, key=KEY)
     within_error(np.exp(result.log_likelihood - exact.log_likelihood), 1)
@@ -121,7 +111,7 @@ def test_switching_filters_converge_to_the_exact_one(method, many_particles):
     ("proposal", "error", "share"), [("prior", 0.0456, 0.42), ("optimal", 0.0447, 0.71)]
 )
 @pytest.mark.filterwarnings("ignore:the filter failed.*a few particles")
-def test_the_papers_nonlinear_triplet(proposal, error, share, many_particles):
+def test_the_papers_nonlinear_triplet(proposal, error, share):
     model = tmm.catalog.nonlinear_triplet()
     drawn = tmm.simulate(model, 100, key=KEY, num_series=400)
     method = tmm.Particle(100, proposal, ess_threshold=1 / 3)

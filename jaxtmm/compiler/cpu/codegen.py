@@ -473,7 +473,7 @@ class TilePrinter:
     def _store_constants(self, f: Function) -> None:
         """Fill the slots of the constants. Members' numbers may be many, so a table has those."""
         graph, slots, lanes = self.graph, self.memory_map.slots, self.lanes
-        rows = []
+        rows: list[int] = []
         for node in sorted(slots.keys() & graph.values.keys()):
             dtype, value = graph.types[node], graph.values[node]
             if dtype == INDEX and graph.population:
