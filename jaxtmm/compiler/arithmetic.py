@@ -204,14 +204,6 @@ def _round(x: Scalar, *, rounding_method: lax.RoundingMethod) -> Scalar:
     return even.unless((x - even).apply("abs").equals(0.5), x + _sign(x) / 2).apply("stop")
 
 
-def _rank(x: Scalar) -> Scalar:
-    """Give an integer that is in the order in which `searchsorted` takes all floats, even NaN."""
-    if x.dtype.kind != "f":
-        return x
-    bits = x.apply("bitcast", dtype=f"i{x.dtype.itemsize}")
-    return bits.unless(bits < 0, bits ^ np.iinfo(bits.dtype).max)
-
-
 _UNCHANGED = "abs add and ceil eq floor le lt max min mul ne neg not or sqrt sub xor".split()
 _SHIFTS = "shift_left", "shift_right_arithmetic", "shift_right_logical"
 # Each takes the graph, the result's type, and a primitive's operands and parameters.
@@ -236,8 +228,6 @@ ARITHMETIC: dict[str, Callable[..., Nodes]] = {
     "integer_pow": _formula(_power),
     "iota": _iota,
     "is_finite": _formula(lambda x: x.apply("abs") < np.inf),
-    "le_to": _formula(lambda a, b: _rank(a) <= _rank(b)),
-    "lt_to": _formula(lambda a, b: _rank(a) < _rank(b)),
     "log2": _formula(lambda x, **_: x.apply("log") * math.log2(math.e)),
     "one_minus_square": _formula(lambda x: (1 + x) * (1 - x)),
     "polynomial": _formula(lambda x, *terms, **_: reduce(lambda p, a: p * x + a, terms[::-1])),

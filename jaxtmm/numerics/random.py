@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtmm.numerics.special import polynomial
+from jaxtmm.runtime import sharding
 from jaxtmm.runtime.keys import as_threefry, counters, uniform
 from jaxtmm.runtime.tracing import under_checkify
 
@@ -103,9 +104,20 @@ def _from_running_counts(counts: Int[Array, " n"], size: int) -> Int[Array, " si
 
 
 def _independent(key: PRNGKeyArray, weights: Array, size: int) -> Int[Array, " size"]:
-    points = uniform(key, (size,), weights.dtype)
-    found = jnp.searchsorted(_cumulative(weights), points, side="right")
-    return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
+    """For each of some uniform points, the first index whose running total exceeds it.
+
+    The bisection is written out, since a kernel has no rule for `jnp.searchsorted`.
+    """
+    points, totals = uniform(key, (size,), weights.dtype), _cumulative(weights)
+    last = len(weights) - 1
+
+    def halve(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, stride = search
+        further = jnp.minimum(found + stride, last)
+        return jnp.where(totals[further - 1] <= points, further, found), stride // 2
+
+    start = jnp.zeros(size, jnp.int32), jnp.int32(2 ** last.bit_length() // 2)
+    return sharding.fori_loop(last.bit_length(), halve, start)[0]
 
 
 def resample(

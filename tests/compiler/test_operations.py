@@ -36,7 +36,6 @@ def of_floats(a, b):
         *(function(a) for function in steps),
         *(getattr(lax, name)(a, b) for name in COMPARISONS),
         *(a.astype(kind) for kind in (bool, np.int32, np.uint8, np.float32, np.float64)),
-        *(jnp.searchsorted(a[None], b, side) for side in ("left", "right")),
         jnp.signbit(a * b) | jnp.isnan(a * b),
         0 * a,
     ]

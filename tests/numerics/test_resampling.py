@@ -1,4 +1,4 @@
-"""Resampling, noise and the logarithm, against their definitions."""
+"""Resampling, against its definition."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,14 @@ import pytest
 
 from jaxtmm.numerics.random import SCHEMES, resample
 from tests.support import KEY
+
+
+@pytest.mark.parametrize("count", [1, 2, 8, 9, 100])
+def test_independent_draws_invert_the_running_totals(count):
+    weights = np.random.default_rng(0).random(count) * (np.arange(count) % 3 != 1)
+    points = jax.random.uniform(KEY, (500,)) * weights.sum()
+    expected = np.searchsorted(np.cumsum(weights), points, "right")
+    np.testing.assert_array_equal(resample(KEY, weights, 500, "multinomial"), expected)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
