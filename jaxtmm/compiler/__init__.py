@@ -11,7 +11,7 @@ Its modules, in the order in which they work:
     recurrence.py      the graphs of a loop's steps joined into sweeps, and their derivatives
     program.py         those sweeps as the phases of a kernel, and the work that series share
     whole_function.py  a function that holds one loop as one program, with all its other work
-    schedule.py        the order of a phase's operations, and its branches, as code.py holds them
+    schedule.py        the order of a phase's operations, and its branches, as in instructions.py
     fusion.py          the loops over a population's members, within that order
     allocate.py        a place in memory for each value that outlives its block of code
     plan.py            the one or two kernels of a program, and their call from XLA

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop
+from jaxtmm.compiler.instructions import Branch, Code, CodeBlock, Instruction, MemberLoop
 from jaxtmm.compiler.program import Phase, Program
 from jaxtmm.compiler.schedule import LONGEST_UNROLLED_COPY, Schedule
 

@@ -141,10 +141,7 @@ def _formula(function: Callable[..., Scalar]) -> Callable[..., Nodes]:
     """Make the rule that applies a function of scalars entry by entry."""
 
     def rule(graph: Graph, dtype: np.dtype, *operands: Nodes, **params: Any) -> Nodes:
-        arrays = np.broadcast_arrays(*operands)
-        entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
-        results = [function(*(Scalar(graph, n) for n in args), **params).node for args in entries]
-        return nodes_of(results, arrays[0].shape)
+        return graph.each(partial(function, **params), *operands)
 
     return rule
 

@@ -7,9 +7,15 @@ exchanges between members, and branches that all the members take together.
 
 from collections import defaultdict
 
-from jaxtmm.compiler.code import Branch, CodeBlock, Instruction, instructions_of, operands_of
 from jaxtmm.compiler.elementary import EXPANSIONS
 from jaxtmm.compiler.graph import EXCHANGES, TOTALS, Graph
+from jaxtmm.compiler.instructions import (
+    Branch,
+    CodeBlock,
+    Instruction,
+    instructions_of,
+    operands_of,
+)
 
 Item = Instruction | Branch
 
@@ -33,12 +39,11 @@ def stages(graph: Graph, items: list[Item]) -> list[tuple[bool, list[Item]]]:
     # The first stage that can read each item's values. A total is complete only after its loop.
     ready: list[int] = []
     for i, item in enumerate(items):
-        is_branch = isinstance(item, Branch)
         reads = operands_of([item]) if isinstance(item, Branch) else item.args
         made = instructions_of([item]) if isinstance(item, Branch) else [item]
         sources.append({makers[node] for node in reads if node in makers})
         makers |= {each.node: i for each in made}
-        is_total = not is_branch and item[1] in TOTALS
+        is_total = isinstance(item, Instruction) and item.op in TOTALS
         earliest = max((ready[source] for source in sources[i]), default=0)
         places.append(earliest + (earliest % 2 != (is_total or is_memberwise(graph, item))))
         ready.append(places[i] + is_total)

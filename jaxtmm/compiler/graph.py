@@ -448,6 +448,13 @@ class Graph:
         entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
         return nodes_of([self.node(op, dtype, *args) for args in entries], arrays[0].shape)
 
+    def each(self, function: Callable[..., "Scalar"], *operands: Nodes) -> Nodes:
+        """Apply a function of scalars entry by entry, with broadcasting."""
+        arrays = np.broadcast_arrays(*operands)
+        entries = zip(*(array.ravel().tolist() for array in arrays), strict=True)
+        results = [function(*(Scalar(self, n) for n in args)).node for args in entries]
+        return nodes_of(results, arrays[0].shape)
+
     def fused(self, node: int, may_absorb: Callable[[int], bool]) -> tuple[str, tuple] | None:
         """Express a sum or difference with a product as one operation on (a, b, c), or give None.
 

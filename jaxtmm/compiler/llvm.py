@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtmm.compiler.code import CodeBlock
 from jaxtmm.compiler.elementary import EXPANSIONS, LIBRARY
 from jaxtmm.compiler.graph import BOOL, Graph, Scalar, Unsupported
+from jaxtmm.compiler.instructions import CodeBlock
 from jaxtmm.runtime.types import Numeric
 
 OLDEST_LLVMLITE = 0, 46

@@ -9,6 +9,7 @@ member by member, if the graph allows that, and is otherwise refused.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,7 @@ def _slice(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     axis: Any = _axis(eqn.invars[0], operands[0])
     starts, limits = list(eqn.params["start_indices"]), list(eqn.params["limit_indices"])
     first = np.array(graph.constant(starts[axis], INDEX))
-    x = _taken(graph, eqn, operands[0], first, shape_of(eqn.outvars[0])[axis])
+    x = _taken(graph, operands[0], first, shape_of(eqn.outvars[0])[axis])
     starts[axis], limits[axis] = 0, 1
     return usual([x], start_indices=starts, limit_indices=limits)
 
@@ -175,16 +176,12 @@ def _widened(op: str, x: Scalar) -> Scalar:
     return x.apply("convert", dtype=wide).apply(op).apply("convert", dtype=x.dtype)
 
 
-def _each(graph: Graph, function: Callable[[str, Scalar], Scalar], op: str, x: Nodes) -> Nodes:
-    return np.vectorize(lambda n: function(op, Scalar(graph, int(n))).node, [np.int64])(x)
-
-
 def _reduction(op: str) -> Callable[..., Any]:
     def rule(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
         summed = eqn.params.get("axes") or eqn.params.get("dimension_numbers", [[()]])[0][0]
         own = usual(operands)
         across = _axis(eqn.invars[0], operands[0]) in summed
-        return _each(graph, _total, op, own) if across else own
+        return graph.each(partial(_total, op), own) if across else own
 
     return rule
 
@@ -195,7 +192,7 @@ def _running(op: str) -> Callable[..., Any]:
             return usual(operands)
         if eqn.params["reverse"]:
             raise _Mixes
-        return _each(graph, _widened, f"running_{op}", operands[0])
+        return graph.each(partial(_widened, f"running_{op}"), operands[0])
 
     return rule
 
@@ -214,7 +211,7 @@ def _clamped(graph: Graph, indices: Nodes) -> tuple[Scalar, Scalar]:
     return inside.apply("convert", dtype=INDEX), ~inside.equals(index)
 
 
-def _taken(graph: Graph, eqn: Any, x: Nodes, index: Nodes, count: int) -> Nodes:
+def _taken(graph: Graph, x: Nodes, index: Nodes, count: int) -> Nodes:
     """Take the entries of `count` members from an index on, which must be one member or all."""
     if count not in (1, graph.population):
         raise _Mixes
@@ -228,7 +225,7 @@ def _dynamic_slice(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
     sizes, axis = eqn.params["slice_sizes"], _axis(eqn.invars[0], x)
     if axis is None:
         raise _Mixes
-    x = _taken(graph, eqn, x, starts[axis], sizes[axis])
+    x = _taken(graph, x, starts[axis], sizes[axis])
     return usual([x, *starts], slice_sizes=graph.stored_shape(sizes))
 
 
@@ -240,12 +237,12 @@ def _gather(graph: Graph, eqn: Any, operands: list, usual: Usual) -> Any:
         return usual(operands)
     if axis not in numbers.start_index_map:
         first = np.array(graph.constant(0, INDEX))
-        x = _taken(graph, eqn, x, first, sizes[axis])
+        x = _taken(graph, x, first, sizes[axis])
         return usual([x, indices], slice_sizes=graph.stored_shape(sizes))
     if sizes[axis] != 1:
         raise _Mixes
     clip = lax.GatherScatterMode.CLIP
-    found = usual([_taken(graph, eqn, x, indices, 1), indices], mode=clip)
+    found = usual([_taken(graph, x, indices, 1), indices], mode=clip)
     if eqn.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return found
     dtype = checked_type(eqn.outvars[0].aval.dtype)

@@ -40,15 +40,6 @@ def _block(key: Scalar, counter: Scalar) -> tuple[Scalar, Scalar]:
     return threefry(_words(key), counter.like(0), counter)
 
 
-def _each(graph: Graph, function: Callable[..., Any], *operands: Nodes) -> Nodes:
-    """Apply a function of scalars entry by entry, with broadcasting."""
-
-    def one(*nodes: int) -> int:
-        return function(*(Scalar(graph, int(node)) for node in nodes)).node
-
-    return np.vectorize(one, [np.int64])(*operands)
-
-
 def _counted(graph: Graph, keys: Nodes, shape: tuple[int, ...]) -> tuple[Nodes, Nodes]:
     """Pair each key with the place of each entry in an array of this shape."""
     if not jax.config.jax_threefry_partitionable or math.prod(shape) > 2**32:  # type: ignore[attr-defined]
@@ -74,12 +65,12 @@ def _bits(graph: Graph, keys: Nodes, *, bit_width: int, shape: tuple, **options:
             else (a ^ b).apply("convert", dtype=f"u{bit_width // 8}")
         )
 
-    return _each(graph, bits, *_counted(graph, keys, shape))
+    return graph.each(bits, *_counted(graph, keys, shape))
 
 
 def _fold_in(graph: Graph, keys: Nodes, data: Nodes) -> Nodes:
-    return _each(
-        graph, lambda key, n: _key(*_block(key, n.apply("convert", dtype=_WORD))), keys, data
+    return graph.each(
+        lambda key, n: _key(*_block(key, n.apply("convert", dtype=_WORD))), keys, data
     )
 
 
@@ -93,7 +84,7 @@ def _seed(graph: Graph, seeds: Nodes, **_: object) -> Nodes:
         high = (seed >> 32).apply("convert", dtype=_WORD) if seed.dtype.itemsize == 8 else 0
         return _key(low.like(high), low)
 
-    return _each(graph, key, seeds)
+    return graph.each(key, seeds)
 
 
 def _unwrap(graph: Graph, keys: Nodes) -> Nodes:
@@ -105,7 +96,7 @@ def _cipher(graph: Graph, *operands: Nodes) -> list[Nodes]:
     def block(first: Scalar, second: Scalar, a: Scalar, b: Scalar) -> Scalar:
         return _key(*threefry((first, second), a, b))
 
-    return list(np.moveaxis(_unwrap(graph, _each(graph, block, *operands)), -1, 0))
+    return list(np.moveaxis(_unwrap(graph, graph.each(block, *operands)), -1, 0))
 
 
 # Each takes the graph, and a primitive's operands and parameters. These run the cipher.
@@ -119,5 +110,5 @@ RANDOM: dict[str, Callable[..., Any]] = CIPHERS | {
     "random_clone": lambda graph, keys: keys,
     "random_seed": _seed,
     "random_unwrap": _unwrap,
-    "random_wrap": lambda graph, words, **_: _each(graph, _key, words[..., 0], words[..., 1]),
+    "random_wrap": lambda graph, words, **_: graph.each(_key, words[..., 0], words[..., 1]),
 }

@@ -10,9 +10,9 @@ from collections.abc import Hashable, Iterable
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
-from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction, MemberLoop, cost
 from jaxtmm.compiler.fusion import is_memberwise, short_blocks, stages
 from jaxtmm.compiler.graph import EXCHANGES
+from jaxtmm.compiler.instructions import Branch, Code, CodeBlock, Instruction, MemberLoop, cost
 from jaxtmm.compiler.program import Program
 
 # Skipping fewer operations than this saves less than the branch costs.

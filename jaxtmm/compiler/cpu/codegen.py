@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, MemoryMap, Routine
-from jaxtmm.compiler.code import Branch, Code, Instruction, MemberLoop
 from jaxtmm.compiler.cpu import team
 from jaxtmm.compiler.cpu.members import MemberPrinter
 from jaxtmm.compiler.graph import BOOL, EXCHANGES, INDEX, population_axis
+from jaxtmm.compiler.instructions import Branch, Code, Instruction, MemberLoop
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type, write_block
 from jaxtmm.compiler.plan import Buffer
 

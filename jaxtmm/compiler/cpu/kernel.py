@@ -12,12 +12,12 @@ from typing import ClassVar
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, STRIP, MemoryMap
-from jaxtmm.compiler.code import cost, member_cost
 from jaxtmm.compiler.cpu import jit
 from jaxtmm.compiler.cpu.codegen import SIZES, UNIT, TilePrinter
 from jaxtmm.compiler.cpu.team import MOST_THREADS
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import TooLarge
+from jaxtmm.compiler.instructions import cost, member_cost
 from jaxtmm.compiler.llvm import Function
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer

@@ -17,7 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtmm.compiler.allocate import ALIGNMENT, MOST_MEMBER_LANES, STRIP, MemoryMap, Routine
-from jaxtmm.compiler.code import (
+from jaxtmm.compiler.cpu import team
+from jaxtmm.compiler.graph import BOOL, INDEX, TOTALS
+from jaxtmm.compiler.instructions import (
     Branch,
     Code,
     CodeBlock,
@@ -26,8 +28,6 @@ from jaxtmm.compiler.code import (
     instructions_of,
     member_cost,
 )
-from jaxtmm.compiler.cpu import team
-from jaxtmm.compiler.graph import BOOL, INDEX, TOTALS
 from jaxtmm.compiler.llvm import Function, Lanes, scalar_type
 from jaxtmm.compiler.plan import Buffer
 

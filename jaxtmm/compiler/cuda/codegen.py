@@ -17,10 +17,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtmm.compiler.code import operands_of
 from jaxtmm.compiler.cuda.formulas import FORMULAS
 from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
+from jaxtmm.compiler.instructions import operands_of
 from jaxtmm.compiler.llvm import Function, Lanes, Module, scalar_type
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import Program

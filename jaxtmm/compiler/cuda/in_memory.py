@@ -10,10 +10,10 @@ from collections.abc import Callable, Container
 import numpy as np
 
 from jaxtmm.compiler.allocate import MemoryMap
-from jaxtmm.compiler.code import Branch, Code, CodeBlock, Instruction
 from jaxtmm.compiler.cuda.codegen import Printer, Thread, read, special, write
 from jaxtmm.compiler.cuda.layout import WARP, Stored
 from jaxtmm.compiler.graph import BOOL
+from jaxtmm.compiler.instructions import Branch, Code, CodeBlock, Instruction
 from jaxtmm.compiler.llvm import Function, write_block
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import Program

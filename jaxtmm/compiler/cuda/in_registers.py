@@ -7,9 +7,9 @@ taken by each thread for itself. This is the faster form, while the step is smal
 from collections import ChainMap, Counter
 from collections.abc import MutableMapping
 
-from jaxtmm.compiler.code import Branch, Code, CodeBlock, instructions_of, operands_of
 from jaxtmm.compiler.cuda.codegen import SCALAR, Printer, read, write
 from jaxtmm.compiler.cuda.layout import Stored
+from jaxtmm.compiler.instructions import Branch, Code, CodeBlock, instructions_of, operands_of
 from jaxtmm.compiler.llvm import Function, scalar_type
 from jaxtmm.compiler.loop import Batch
 from jaxtmm.compiler.program import Program

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtmm.compiler.code import cost, instructions_of
 from jaxtmm.compiler.cuda.codegen import ENTRY, Printer
 from jaxtmm.compiler.cuda.formulas import FORMULAS
 from jaxtmm.compiler.cuda.in_memory import MemoryPrinter
@@ -19,6 +18,7 @@ from jaxtmm.compiler.cuda.layout import WARP, deinterleave, interleave
 from jaxtmm.compiler.elementary import LIBRARY
 from jaxtmm.compiler.expand import least_work
 from jaxtmm.compiler.graph import TooLarge, Unsupported
+from jaxtmm.compiler.instructions import cost, instructions_of
 from jaxtmm.compiler.llvm import FAILURES, LOCK, binding, checked_module
 from jaxtmm.compiler.loop import Batch, Loop, equations
 from jaxtmm.compiler.plan import Buffer, Plan, XlaLaunch, self_test_fault
