@@ -12,6 +12,7 @@ from jaxtmm.compiler.cpu import kernel
 from jaxtmm.numerics.random import SCHEMES
 from tests.matrix import MODELS, suited
 from tests.support import KEY, Autoregression, Case, close, compilations, same
+from tests.tour import FAMILIES
 
 Y = np.random.default_rng(0).normal(size=(3, 12, 1))
 Y[1, 4] = np.nan
@@ -64,11 +65,16 @@ def test_filters(monkeypatch, family, proposal):
     ("family", "verb"),
     cases(
         [("Switching", "forecast")],
-        [("Switching", "filter"), ("ExactSwitching", "log_likelihood")],
+        [
+            ("Switching", "filter"),
+            ("ExactSwitching", "log_likelihood"),
+            ("ConditionallyLinear", "filter"),
+            ("ConditionallyLinear", "forecast"),
+        ],
     ),
 )
 def test_rao_blackwell(monkeypatch, family, verb):
-    model, more = MODELS[family](), [3] * (verb == "forecast")
+    model, more = FAMILIES[family](), [3] * (verb == "forecast")
 
     def call(y):
         return getattr(tmm, verb)(model, y, *more, method=tmm.RaoBlackwell(50), key=KEY)
